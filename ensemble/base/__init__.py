@@ -1,0 +1,1 @@
+"""Errors, machine limits and compilation, shared by every layer."""

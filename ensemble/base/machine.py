@@ -1,0 +1,46 @@
+"""How much memory this process may take."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from ensemble.base.errors import InputError
+from ensemble.base.wording import byte_size
+
+_ALWAYS_FITS = 2**26
+
+
+def memory_limit() -> int:
+    """Bytes that can still be taken, under the machine's, the container's and the shell's limits."""
+    process = psutil.Process()
+    usage = process.memory_info()
+    limits = [psutil.virtual_memory().available, *(limit - usage.rss for limit in _cgroup_limits())]
+    if hasattr(psutil, "RLIMIT_AS"):
+        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space > 0:
+            limits.append(address_space - usage.vms)
+    return max(0, min(limits))
+
+
+def require_memory(needed: float, purpose: str, way_out: str = "Use fewer nodes", key: str = "grid") -> None:
+    """Refuse, before it is taken, memory that is not there."""
+    if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
+        raise InputError(
+            f"needs {byte_size(needed)} of memory for {purpose}, but {byte_size(limit)} is available. "
+            f"{way_out}, or a machine with more memory.",
+            key,
+        )
+
+
+def _cgroup_limits() -> list[int]:
+    """Containers and batch systems set their limit on the process's control group or on one above it."""
+    limits = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):
+                    limits.append(int(Path(f"/sys/fs/cgroup/{controllers}{folder}", name).read_text()))
+    return limits

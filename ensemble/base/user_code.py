@@ -1,0 +1,80 @@
+"""Functions that users supply, by reference or as "file.py:name"."""
+
+import hashlib
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from ensemble.base.errors import InputError, shown, suggest
+
+_FOLDER: ContextVar[Path | None] = ContextVar("folder", default=None)
+
+
+@contextmanager
+def files_relative_to(folder: Path) -> Iterator[None]:
+    token = _FOLDER.set(folder)
+    try:
+        yield
+    finally:
+        _FOLDER.reset(token)
+
+
+def input_file(name: str | Path) -> Path:
+    """Where a file that a workflow names is."""
+    return (_FOLDER.get() or Path()) / Path(name).expanduser()
+
+
+def user_function(value: object) -> Callable[..., Any]:
+    """A callable as it is, or the one that "file.py:name" points to."""
+    if callable(value):
+        return value
+    file, _, name = value.rpartition(":") if isinstance(value, str) else ("", "", "")
+    if not file or not name.isidentifier():
+        raise InputError(f'is {shown(value)}. Give a function, or its file and name as in "model.py:solve".')
+    module = _load(input_file(file))
+    function: object = getattr(module, name, None)
+    if not callable(function):
+        defined = [key for key, item in vars(module).items() if getattr(item, "__module__", "") == module.__name__]
+        way_out = suggest(name, defined) if defined else "Define it there."
+        raise InputError(f"names '{name}', which is not a function in {file}. {way_out}")
+    return function
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    return str(getattr(function, "__qualname__", type(function).__name__))
+
+
+def failure(error: BaseException) -> str:
+    """An exception from users' code on one line, with the place where it arose."""
+    ours = str(Path(__file__).parents[1])
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
+    place = f" (line {frames[0].lineno} of {Path(frames[0].filename).name})" if frames else ""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"
+
+
+def _load(path: Path) -> ModuleType:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"names {path}, which cannot be read ({error.strerror}). Check the path.") from None
+    name = f"ensemble_user_{hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path.resolve())
+        if (folder := str(path.resolve().parent)) not in sys.path:
+            sys.path.append(folder)  # so that it can import its neighbours
+        try:
+            exec(compile(source, module.__file__, "exec"), vars(module))
+        except (Exception, SystemExit) as error:
+            del sys.modules[name]
+            raise InputError(f"names {path}, which fails with {failure(error)}. Mend that file.") from error
+        # Remote workers need not have the file.
+        cloudpickle.register_pickle_by_value(module)
+    return sys.modules[name]

@@ -1,0 +1,1 @@
+"""Blocks of realizations as dask tasks."""

@@ -1,0 +1,1 @@
+"""What users touch: `Ensemble`, the workflow file and the command line."""

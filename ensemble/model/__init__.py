@@ -1,0 +1,1 @@
+"""Grids and covariances: what is to be sampled."""

@@ -1,0 +1,123 @@
+"""One axis of a grid."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.base.arrays import EPSILON, Array
+from ensemble.base.errors import InputError, shown
+from ensemble.base.parameters import Count, Number, Parameters, number
+
+
+class _Spacing(Parameters):
+    start: Number = 0.0
+    step: Number | None = None
+    stop: Number | None = None
+    size: Count | None = None
+
+    synonyms = {"n": "size", "num": "size", "count": "size", "end": "stop", "spacing": "step", "origin": "start"}
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Nodes in rising or falling order. An even axis has a `step` and needs no memory; an uneven one has None."""
+
+    size: int
+    start: float
+    step: float | None
+    given: Array | None = None
+    stop: float | None = None
+
+    @classmethod
+    def parse(cls, value: object) -> "Axis":
+        """From coordinates, or from a table with start, step, stop and size."""
+        if isinstance(value, Axis):
+            return value
+        if isinstance(value, Mapping):
+            return cls._from_spacing(_Spacing(**value))
+        if isinstance(value, range) and len(value):
+            return cls._from_spacing(_Spacing(start=value.start, step=value.step, size=len(value)))
+        return cls._from_coordinates(value)
+
+    @classmethod
+    def _from_spacing(cls, spacing: _Spacing) -> Self:
+        start, step, stop, size = spacing.start, spacing.step, spacing.stop, spacing.size
+        if [step, stop, size].count(None) > 1:
+            raise InputError("needs two of step, stop and size, as in { step = 0.1, size = 100 }.")
+        if step == 0:
+            raise InputError("is 0, so all nodes would coincide. Give another step.", "step")
+        if step is not None and stop is not None:
+            steps = (stop - start) / step
+            if not 0 <= steps < 2**62 or abs(steps - round(steps)) > 1e-6 or size not in (None, round(steps) + 1):
+                nodes = f" with {size:,} nodes" if size else ""
+                raise InputError(
+                    f"does not get from {start:g} to {stop:g} in steps of {step:g}{nodes}. "
+                    "Give size with either step or stop."
+                )
+            size = round(steps) + 1
+        assert size is not None
+        if size == 1:
+            return cls(1, start, 1.0)
+        step = (stop - start) / (size - 1) if stop is not None else step
+        assert step is not None
+        rounding = EPSILON * max(abs(start), abs(start + step * (size - 1)))
+        if abs(step) <= 2 * rounding:
+            raise InputError(
+                f"has {size:,} nodes {abs(step):g} apart from {start:g} on, which cannot be told apart. "
+                "Use a larger step or fewer nodes."
+            )
+        return cls(size, start, step if stop is None else _shortest(step, rounding / (size - 1)), stop=stop)
+
+    @classmethod
+    def _from_coordinates(cls, value: object) -> Self:
+        given = np.asarray([number(node) for node in value] if isinstance(value, list | tuple) else value)
+        if given.ndim != 1 or given.size == 0 or given.dtype.kind not in "iuf":
+            raise InputError(
+                f"is {shown(value)}. Give the nodes' coordinates as a flat list of numbers, "
+                "or a table such as { step = 0.1, size = 100 }."
+            )
+        nodes = given.astype(np.float64)
+        nodes.flags.writeable = False
+        largest = number(np.abs(nodes).max())
+        if nodes.size == 1:
+            return cls(1, float(nodes[0]), 1.0)
+        gaps = np.diff(nodes) * np.sign(nodes[1] - nodes[0])
+        if (gaps <= 0).any():
+            at = int(np.argmax(gaps <= 0))
+            raise InputError(
+                f"has {nodes[at + 1]:g} after {nodes[at]:g}. Give each node once, in rising or falling order."
+            )
+        # Coordinates that are even but for their own rounding stand for the even lattice.
+        rounding = largest * (float(np.finfo(given.dtype).eps) if given.dtype.kind == "f" else EPSILON)
+        step = _shortest(float(nodes[-1] - nodes[0]) / (nodes.size - 1), rounding / (nodes.size - 1))
+        allowed = min(max(4 * rounding, 1e-9 * abs(step)), 0.05 * abs(step))
+        even = np.abs(nodes - nodes[0] - step * np.arange(nodes.size)).max() <= allowed
+        return cls(nodes.size, float(nodes[0]), step if even else None, nodes)
+
+    @property
+    def coordinates(self) -> Array:
+        """The nodes as the user gave them, which label the data."""
+        if self.given is not None:
+            return self.given
+        return self.positions if self.stop is None else np.linspace(self.start, self.stop, self.size)
+
+    @property
+    def offsets(self) -> Array:
+        """Distances from the first node, free of the rounding in large coordinates."""
+        return self.coordinates - self.start if self.step is None else self.step * np.arange(self.size, dtype=float)
+
+    @property
+    def positions(self) -> Array:
+        return self.coordinates if self.step is None else self.start + self.offsets
+
+    def settings(self) -> dict[str, Any] | list[float]:
+        if self.step is None:
+            return [float(node) for node in self.coordinates]
+        return {"start": self.start, "step": self.step, "size": self.size}
+
+
+def _shortest(value: float, slack: float) -> float:
+    """The number with the fewest digits within `slack`, so that each way to write an axis gives the same step."""
+    return next(short for digits in range(1, 18) if abs((short := float(f"{value:.{digits}g}")) - value) <= slack)

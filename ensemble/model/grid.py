@@ -1,0 +1,93 @@
+"""Rectilinear grids."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.errors import InputError, shown, suggest
+from ensemble.base.parameters import checked, text
+from ensemble.base.wording import by
+from ensemble.model.axis import Axis
+from ensemble.model.domain import AXIS_NAMES, Coordinate, Domain
+
+
+class Grid(Domain):
+    """A grid of one to three axes.
+
+    Each axis is an array of coordinates, rising or falling, or a table such as `{"step": 0.1, "size": 100}` with
+    `start`, `step`, `stop` and `size`. `units` labels the coordinates. Fields have the dimensions (z, y, x).
+    """
+
+    def __init__(
+        self, x: Any = None, y: Any = None, z: Any = None, *, units: str | None = None, **unknown: object
+    ) -> None:
+        for key in unknown:
+            raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, 'units'])}", key)
+        given = zip(AXIS_NAMES, (x, y, z), strict=True)
+        self.axes = {name: checked(name, Axis.parse, value) for name, value in given if value is not None}
+        if not self.axes:
+            raise InputError("is missing. A grid needs an axis, such as x = { step = 0.1, size = 100 }.", "x")
+        self.units = None if units is None else checked("units", text, units)
+        self.names = tuple(self.axes)
+        self.dims = self.names[::-1]
+        self.shape = tuple(self.axes[name].size for name in self.dims)
+
+    @classmethod
+    def like(cls, data: Any) -> Self:
+        """The grid of an xarray object, whose axes are called x, y and z or carry CF's `axis` attribute."""
+        found = {}
+        for name, coordinate in getattr(data, "coords", {}).items():
+            axis = str(name if str(name).lower() in AXIS_NAMES else coordinate.attrs.get("axis")).lower()
+            if axis in AXIS_NAMES and coordinate.dims == (name,):
+                found[axis] = coordinate
+        if not found:
+            has = f"has the coordinates {shown(list(data.coords))}" if hasattr(data, "coords") else "is not from xarray"
+            raise InputError(f"needs coordinates called x, y or z, but the data {has}. Rename them.", "Grid.like")
+        units = {coordinate.attrs.get("units") or None for coordinate in found.values()}
+        return cls(**{axis: item.values for axis, item in found.items()}, units=units.pop() if len(units) == 1 else None)
+
+    @property
+    def x(self) -> Array:
+        return self._along("x")
+
+    @property
+    def y(self) -> Array:
+        return self._along("y")
+
+    @property
+    def z(self) -> Array:
+        return self._along("z")
+
+    def _along(self, name: str) -> Array:
+        if name not in self.axes:
+            raise AttributeError(f"The grid has no {name} axis, only {', '.join(self.names)}.")
+        return self.axes[name].coordinates
+
+    @property
+    def steps(self) -> tuple[float, ...] | None:
+        """The signed step along each of `names`, or None if an axis is uneven."""
+        steps = tuple(axis.step for axis in self.axes.values() if axis.step is not None)
+        return steps if len(steps) == self.ndim else None
+
+    def positions(self, nodes: AnyArray | None = None) -> list[Array]:
+        indices = np.unravel_index(np.arange(self.size) if nodes is None else nodes, self.shape)[::-1]
+        return [
+            axis.coordinates[index] if axis.step is None else axis.start + axis.step * index
+            for axis, index in zip(self.axes.values(), indices, strict=True)
+        ]
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        return {
+            name: ((name,), self.axes[name].coordinates, self._attributes(name) | {"axis": name.upper()})
+            for name in self.dims
+        }
+
+    def settings(self) -> dict[str, Any]:
+        axes: dict[str, Any] = {name: axis.settings() for name, axis in self.axes.items()}
+        return axes | ({"units": self.units} if self.units else {})
+
+    def __repr__(self) -> str:
+        spacing = ", ".join("uneven" if axis.step is None else f"{axis.step:.4g}" for axis in self.axes.values())
+        units = f" {self.units}" if self.units else ""
+        return f"Grid of {by(self.shape[::-1])} nodes in {', '.join(self.names)} with spacing {spacing}{units}"

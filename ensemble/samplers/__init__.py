@@ -1,0 +1,1 @@
+"""Noise, and the linear maps that turn it into fields."""

@@ -1,0 +1,143 @@
+"""The interface of a sampler, and of the method that sets one up."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ensemble.base.arrays import AnyArray
+from ensemble.base.errors import InputError
+from ensemble.base.parameters import Parameters
+from ensemble.base.saving import Saveable
+from ensemble.model.covariance import Covariance
+from ensemble.model.domain import Domain
+from ensemble.samplers.noise import GivenNoise, Noise, PhiloxNoise
+
+METHODS: dict[str, type["Method"]] = {}
+
+# Costs are nominal nanoseconds on one core. They are constants, so that `auto` does not depend on the machine.
+NOISE_COST = 2.3
+
+# Values that stay in the second-level cache while they are worked on.
+CACHED_VALUES = 2**15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sampler(Saveable, ABC):
+    """A linear map from white noise to a centred Gaussian field.
+
+    A subclass is a frozen dataclass of arrays and plain values. A run stores those, so that every worker and every
+    later extension applies the same map. A realization's bits must not depend on which others are made with it.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    # The largest difference between the covariance sampled and the one asked for, over the variance.
+    covariance_error: float
+
+    @property
+    @abstractmethod
+    def noise_size(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Nominal nanoseconds for one realization."""
+
+    @abstractmethod
+    def fill(self, out: AnyArray, noise: Noise) -> None:
+        """Write one field for each row of `noise` to the C-contiguous `out`, of shape (n, *shape)."""
+
+    def sample(self, out: AnyArray, noise: PhiloxNoise) -> None:
+        """Write the realizations from `noise.first` on."""
+        self.fill(out, noise)
+
+    def apply(self, noise: ArrayLike) -> AnyArray:
+        """Map noise of shape (n, noise_size) to fields of shape (n, *grid.shape)."""
+        values = np.asarray(noise)
+        if values.ndim != 2 or values.shape[1] != self.noise_size or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"has shape {values.shape} and type {values.dtype}. Give real numbers of shape (n, {self.noise_size}).",
+                "noise",
+            )
+        out = np.empty((len(values), *self.shape), self.dtype)
+        if len(values):
+            self.fill(out, GivenNoise(values))
+        return out
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float64)
+
+    @property
+    def scratch_bytes(self) -> int:
+        """Memory that one call takes beside `out`."""
+        return 0
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What set-up resolved, as plain values for people and for the run's record."""
+        return {}
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __repr__(self) -> str:
+        return f"{self.name} sampler with covariance error {self.covariance_error:.1e}"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a method is asked to sample."""
+
+    covariance: Covariance
+    grid: Domain
+    tolerance: float
+
+    @cached_property
+    def variance(self) -> float:
+        return self.covariance.largest_variance(self.grid)
+
+
+class UnsuitableError(Exception):
+    """A method cannot serve a problem. The reason continues a sentence that begins with the method's name."""
+
+    def __init__(self, reason: str, way_out: str = "") -> None:
+        super().__init__(reason, way_out)
+        self.reason = reason
+        self.way_out = way_out
+
+
+class Method(Parameters):
+    """Options for one way to sample. A subclass that sets `name` can be named in a workflow file."""
+
+    name: ClassVar[str]
+    # Whether `auto` may pick it, with its default options.
+    automatic: ClassVar[bool] = True
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        if "name" in vars(cls):
+            METHODS[cls.name] = cls
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the user asked for an approximation, which the tolerance then does not bind."""
+        return False
+
+    def least_cost(self, problem: Problem) -> float:
+        """A lower bound on the sampler's cost, found at once. Raises `UnsuitableError` where that is plain."""
+        raise NotImplementedError
+
+    def prepare(self, problem: Problem) -> Sampler:
+        """Set up, after `least_cost` has passed. Raises `UnsuitableError`."""
+        raise NotImplementedError
+
+    def record(self, problem: Problem) -> dict[str, Any]:
+        """What a run keeps of it, as plain values."""
+        return {"name": self.name} | self.settings()
