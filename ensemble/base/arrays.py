@@ -1,6 +1,7 @@
 """Array types, and cutting work into pieces."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,3 +24,22 @@ def spans(start: int, stop: int, length: int) -> Iterator[tuple[int, int]]:
 def open_mesh(vectors: Sequence[AnyArray]) -> list[AnyArray]:
     """Reshape vector `i` to lie along axis `i`, so that they broadcast against each other."""
     return list(np.meshgrid(*vectors, indexing="ij", sparse=True, copy=False))
+
+
+def along(axis: int, index: slice | int | AnyArray) -> tuple[Any, ...]:
+    """An index into one axis alone."""
+    return (*[slice(None)] * axis, index)
+
+
+def slabs(shape: Sequence[int], values: int = 2**18) -> Iterator[slice]:
+    """Slices of the first axis that each hold about that many values."""
+    for start, stop in spans(0, shape[0], max(1, values * shape[0] // max(1, math.prod(shape)))):
+        yield slice(start, stop)
+
+
+def tabulate(function: Callable[[list[Array]], Array], vectors: Sequence[Array]) -> Array:
+    """A function on the mesh of `vectors`, slab by slab so that its temporaries stay small."""
+    table = np.empty([len(vector) for vector in vectors])
+    for slab in slabs(table.shape):
+        table[slab] = function(open_mesh([vectors[0][slab], *vectors[1:]]))
+    return table

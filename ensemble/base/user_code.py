@@ -1,10 +1,11 @@
 """Functions that users supply, by reference or as "file.py:name"."""
 
 import hashlib
+import inspect
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
@@ -49,6 +50,20 @@ def user_function(value: object) -> Callable[..., Any]:
 
 def function_name(function: Callable[..., Any]) -> str:
     return str(getattr(function, "__qualname__", type(function).__name__))
+
+
+def fingerprint(code: object) -> str:
+    """Changes when the file that defines a function or an object changes, or the values that it carries."""
+    digest = hashlib.sha256()
+    with suppress(Exception):  # code typed at a prompt has no source
+        digest.update(Path(inspect.getfile(code if inspect.isroutine(code) else type(code))).read_bytes())
+    carried = [cell.cell_contents for cell in getattr(code, "__closure__", None) or ()]
+    carried += [getattr(code, key, None) for key in ("__dict__", "__defaults__", "args", "keywords")]
+    with suppress(Exception):
+        digest.update(cloudpickle.dumps(carried))
+    if compiled := getattr(code, "__code__", None):
+        digest.update(compiled.co_code + repr([item for item in compiled.co_consts if not inspect.iscode(item)]).encode())
+    return digest.hexdigest()[:16]
 
 
 def failure(error: BaseException) -> str:

@@ -112,6 +112,20 @@ class Axis:
     def positions(self) -> Array:
         return self.coordinates if self.step is None else self.start + self.offsets
 
+    def refined(self) -> "Axis":
+        """With a node half way between each two. The old nodes keep their coordinates."""
+        if self.size == 1:
+            return self
+        nodes = None
+        if self.given is not None:
+            nodes = np.repeat(self.given, 2)
+            nodes = (nodes[:-1] + nodes[1:]) / 2
+        return Axis(2 * self.size - 1, self.start, self.step and self.step / 2, nodes, self.stop)
+
+    def part(self, nodes: slice) -> "Axis":
+        given = self.coordinates[nodes]
+        return Axis(len(given), float(self.positions[nodes][0]), self.step if len(given) > 1 else 1.0, given)
+
     def settings(self) -> dict[str, Any] | list[float]:
         if self.step is None:
             return [float(node) for node in self.coordinates]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.base.arrays import Array, spans
+from ensemble.base.arrays import AnyArray, Array, slabs, spans
 from ensemble.base.errors import InputError, shown
 from ensemble.base.machine import require_memory
 from ensemble.base.parameters import NotNegative, Parameters, checked, one_of
@@ -45,11 +45,15 @@ class Covariance(Parameters):
     def matrix(self, grid: Domain) -> Array:
         """The dense covariance between all nodes, in storage order."""
         require_memory(8 * grid.size**2, "a dense covariance matrix")
-        nodes = grid.positions()
+        nodes = self.places(grid)
         matrix = np.empty((grid.size, grid.size))
-        for start, stop in spans(0, grid.size, max(1, 2**18 // grid.size)):
-            matrix[start:stop] = self.between([axis[start:stop, None] for axis in nodes], nodes)
+        for rows in slabs(matrix.shape):
+            matrix[rows] = self.between([axis[rows, None] for axis in nodes], nodes)
         return matrix
+
+    def places(self, grid: Domain, nodes: AnyArray | None = None) -> list[Array]:
+        """Positions to pass to `between`. Where only lags matter, they are free of the rounding in map coordinates."""
+        return (grid.at_origin() if self.is_stationary else grid).positions(nodes)
 
     def largest_variance(self, grid: Domain) -> float:
         """What errors are divided by."""
@@ -64,6 +68,11 @@ class Covariance(Parameters):
     @property
     def is_stationary(self) -> bool:
         return True
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether it is positive semi-definite on every set of nodes, so that a residual's diagonal bounds the rest."""
+        return all(type(term).__module__.startswith("ensemble.") and term.model != "custom" for term in self.terms)
 
     @property
     def is_mirror_symmetric(self) -> bool:

@@ -65,7 +65,7 @@ class Custom(Covariance):
         return InputError(f"'{function_name(self.function)}' {problem}.", "function")
 
     def _matrix_at(self, grid: Domain, nodes: AnyArray) -> Array:
-        positions = grid.positions(nodes)
+        positions = self.places(grid, nodes)
         return self.between([axis[:, None] for axis in positions], positions)
 
     def check(self, grid: Domain) -> None:

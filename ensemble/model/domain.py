@@ -2,11 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.errors import InputError, suggest
+from ensemble.base.parameters import checked, text
+from ensemble.model.crs import as_wkt, axis_attributes
 
 AXIS_NAMES = ("x", "y", "z")
 
@@ -21,6 +25,7 @@ class Domain(ABC):
     dims: tuple[str, ...]  # the dimensions of one realization, slowest first
     shape: tuple[int, ...]
     units: str | None
+    crs: str | None
 
     @property
     def size(self) -> int:
@@ -34,6 +39,18 @@ class Domain(ABC):
     @abstractmethod
     def positions(self, nodes: AnyArray | None = None) -> list[Array]:
         """One flat array for each of `names`: of all nodes in storage order, or of those with these flat indices."""
+
+    def nearest(self, place: Sequence[float]) -> int:
+        """The flat index of the node nearest to a place, given in the order of `names`."""
+        return int(np.argmin(sum((axis - at) ** 2 for axis, at in zip(self.positions(), place, strict=True))))
+
+    def at_origin(self) -> "Domain":
+        """The same nodes, moved if that makes their differences more exact."""
+        return self
+
+    def bounds(self) -> list[tuple[float, float]]:
+        """The least and greatest coordinate along each of `names`."""
+        return [(float(axis.min()), float(axis.max())) for axis in self.positions()]
 
     @abstractmethod
     def coordinates(self) -> dict[str, Coordinate]:
@@ -49,8 +66,24 @@ class Domain(ABC):
             return np.arange(self.size)
         return np.unique((np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * self.size).astype(np.int64))
 
+    def field_attributes(self) -> dict[str, str]:
+        return {"grid_mapping": "crs"} if self.crs else {}
+
+    def _label(self, units: object, crs: object, unknown: dict[str, object]) -> None:
+        for key in unknown:
+            raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, 'units', 'crs'])}", key)
+        self.units = None if units is None else checked("units", text, units)
+        self.crs = None if crs is None else checked("crs", as_wkt, crs)
+
+    def _labels(self) -> dict[str, str]:
+        return {key: value for key, value in (("units", self.units), ("crs", self.crs)) if value}
+
     def _attributes(self, name: str) -> dict[str, str]:
-        return {"long_name": name} | ({"units": self.units} if self.units else {})
+        attributes = {"long_name": name} | ({"units": self.units} if self.units else {})
+        return attributes | (axis_attributes(self.crs, name) if self.crs else {})
+
+    def _crs_coordinate(self) -> dict[str, Coordinate]:
+        return {"crs": ((), np.array(0, np.int32), {"crs_wkt": self.crs, "spatial_ref": self.crs})} if self.crs else {}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Domain) and self.settings() == other.settings()

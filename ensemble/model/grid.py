@@ -1,5 +1,7 @@
 """Rectilinear grids."""
 
+from collections.abc import Iterable, Sequence
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -16,19 +18,17 @@ class Grid(Domain):
     """A grid of one to three axes.
 
     Each axis is an array of coordinates, rising or falling, or a table such as `{"step": 0.1, "size": 100}` with
-    `start`, `step`, `stop` and `size`. `units` labels the coordinates. Fields have the dimensions (z, y, x).
+    `start`, `step`, `stop` and `size`. `units` and `crs` label the coordinates. Fields have the dimensions (z, y, x).
     """
 
     def __init__(
-        self, x: Any = None, y: Any = None, z: Any = None, *, units: str | None = None, **unknown: object
+        self, x: Any = None, y: Any = None, z: Any = None, *, units: str | None = None, crs: Any = None, **unknown: object
     ) -> None:
-        for key in unknown:
-            raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, 'units'])}", key)
+        self._label(units, crs, unknown)
         given = zip(AXIS_NAMES, (x, y, z), strict=True)
         self.axes = {name: checked(name, Axis.parse, value) for name, value in given if value is not None}
         if not self.axes:
             raise InputError("is missing. A grid needs an axis, such as x = { step = 0.1, size = 100 }.", "x")
-        self.units = None if units is None else checked("units", text, units)
         self.names = tuple(self.axes)
         self.dims = self.names[::-1]
         self.shape = tuple(self.axes[name].size for name in self.dims)
@@ -45,7 +45,9 @@ class Grid(Domain):
             has = f"has the coordinates {shown(list(data.coords))}" if hasattr(data, "coords") else "is not from xarray"
             raise InputError(f"needs coordinates called x, y or z, but the data {has}. Rename them.", "Grid.like")
         units = {coordinate.attrs.get("units") or None for coordinate in found.values()}
-        return cls(**{axis: item.values for axis, item in found.items()}, units=units.pop() if len(units) == 1 else None)
+        crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
+        axes = {axis: item.values for axis, item in found.items()}
+        return cls(**axes, units=units.pop() if len(units) == 1 else None, crs=crs)
 
     @property
     def x(self) -> Array:
@@ -77,15 +79,39 @@ class Grid(Domain):
             for axis, index in zip(self.axes.values(), indices, strict=True)
         ]
 
+    def nearest(self, place: Sequence[float]) -> int:
+        index = [np.abs(axis.positions - at).argmin() for axis, at in zip(self.axes.values(), place, strict=True)]
+        return int(np.ravel_multi_index(index[::-1], self.shape))
+
+    def _with(self, axes: Iterable[Axis]) -> "Grid":
+        grid = copy(self)
+        grid.axes = dict(zip(self.names, axes, strict=True))
+        grid.shape = tuple(grid.axes[name].size for name in self.dims)
+        return grid
+
+    def at_origin(self) -> "Grid":
+        return self._with(Axis(axis.size, 0.0, axis.step) if axis.step else axis for axis in self.axes.values())
+
+    def refined(self, levels: int = 1) -> "Grid":
+        """The grid with its spacing halved that many times."""
+        return self._with(axis.refined() for axis in self.axes.values()).refined(levels - 1) if levels else self
+
+    def part(self, nodes: Sequence[slice]) -> "Grid":
+        """From one slice for each array dimension."""
+        return self._with(axis.part(span) for axis, span in zip(self.axes.values(), nodes[::-1], strict=True))
+
+    def bounds(self) -> list[tuple[float, float]]:
+        return [(float(ends.min()), float(ends.max())) for ends in self.positions(np.array([0, self.size - 1]))]
+
     def coordinates(self) -> dict[str, Coordinate]:
         return {
             name: ((name,), self.axes[name].coordinates, self._attributes(name) | {"axis": name.upper()})
             for name in self.dims
-        }
+        } | self._crs_coordinate()
 
     def settings(self) -> dict[str, Any]:
         axes: dict[str, Any] = {name: axis.settings() for name, axis in self.axes.items()}
-        return axes | ({"units": self.units} if self.units else {})
+        return axes | self._labels()
 
     def __repr__(self) -> str:
         spacing = ", ".join("uneven" if axis.step is None else f"{axis.step:.4g}" for axis in self.axes.values())

@@ -121,11 +121,12 @@ class Radial(Covariance):
             for axis, length in enumerate(lengths)
         )
 
+    def extent(self, ndim: int) -> Array:
+        """How far the lags within r = 1 go along each axis. They fill an ellipsoid, or a box if it is separable."""
+        return np.asarray(np.linalg.norm(np.linalg.inv(self.scaling(ndim)), ord=1 if self.separable else 2, axis=1))
+
     def reach(self, level: float, ndim: int) -> Array:
-        unscaling = np.linalg.inv(self.scaling(ndim))
-        # The lags within r fill an ellipsoid, or a box if the model is separable.
-        extent = np.linalg.norm(unscaling, ord=1 if self.separable else 2, axis=1)
-        return np.asarray(self.distance_at(level / self.variance) * extent)
+        return self.distance_at(level / self.variance) * self.extent(ndim)
 
     def record(self, grid: Domain) -> Any:
         record = super().record(grid) | {"length": self.lengths(grid.names).tolist()}

@@ -1,24 +1,119 @@
-"""The `arma` method: one recursive filter along each axis."""
+"""The `arma` method: one rational filter along each axis of a separable covariance (Zhu et al. 2023)."""
 
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+
+from ensemble.base.arrays import Array, spans
+from ensemble.base.errors import InputError
+from ensemble.base.parameters import for_each_axis, number, per_axis, several, whole
 from ensemble.model.grid import Grid
 from ensemble.samplers.cascade import COST_PER_NODE, cascade, exponential_factors
-from ensemble.samplers.sampler import Method, Problem, Sampler, UnsuitableError
+from ensemble.samplers.factoring import product_error
+from ensemble.samplers.filter_design import MOST_POLES, lags_that_matter, shortest_filter
+from ensemble.samplers.filters import Filter, filter_cost
+from ensemble.samplers.lattice import Lattice
+from ensemble.samplers.maximum_entropy import denominator
+from ensemble.samplers.noise import Noise
+from ensemble.samplers.sampler import CACHED_VALUES, NOISE_COST, Method, Problem, Sampler
+from ensemble.samplers.stepwise import separated
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FilterSampler(Sampler):
+    filters: tuple[Filter, ...]  # for each array axis
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return tuple(nodes + len(line.b) - 1 for nodes, line in zip(self.shape, self.filters, strict=True))
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(self.noise_shape)
+
+    @property
+    def cost(self) -> float:
+        return (NOISE_COST + sum(filter_cost(len(b), len(a) - 1) for b, a in self.coefficients)) * self.noise_size
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 16 * self.noise_size
+
+    @property
+    def coefficients(self) -> list[tuple[Array, Array]]:
+        """(b, a) along x, y, z, as `scipy.signal.lfilter` takes them."""
+        return [(line.b, line.a) for line in self.filters[::-1]]
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"order": [len(a) - 1 for _, a in self.coefficients], "taps": [len(b) for b, _ in self.coefficients]}
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        for first, last in spans(0, len(out), max(1, CACHED_VALUES // self.noise_size)):
+            values = np.empty((last - first, self.noise_size))
+            noise.skip(first).fill(values)
+            values = values.reshape(-1, *self.noise_shape)
+            for axis, line in enumerate(self.filters, start=1):
+                values = line(values, axis, out[first:last] if axis == len(self.shape) else None)
 
 
 class Arma(Method):
-    """Recursive filters along the axes, for the separable exponential covariance. The cost is linear."""
+    """A recursive filter along each axis of a separable covariance, at linear cost and with a stationary start.
+
+    The exponential gets its exact AR(1) filter; any other model the cheapest filter that meets the tolerance. With
+    `order`, one value or one for each axis, it is the maximum-entropy filter that matches the covariance up to that
+    lag, with the given `numerator` (b₀, b₁, …), whatever error it has beyond.
+    """
 
     name = "arma"
 
+    order: Annotated[int | tuple[int, ...], PlainValidator(per_axis(whole(0, MOST_POLES)))] | None = None
+    numerator: Annotated[tuple[float, ...], PlainValidator(several(number))] | None = None
+
+    @model_validator(mode="after")
+    def _numerator_is_usable(self) -> Self:
+        if self.numerator is not None and self.order is None:
+            raise InputError("is given without order. Give both, or neither to meet the tolerance.", "numerator")
+        if self.numerator is not None and not (any(self.numerator) and len(self.numerator) <= MOST_POLES):
+            raise InputError(f"must have 1 to {MOST_POLES} values, not all zero, such as [1.0, -0.2].", "numerator")
+        return self
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.order is not None
+
     def least_cost(self, problem: Problem) -> float:
-        if not isinstance(problem.grid, Grid):
-            raise UnsuitableError("needs a grid")
-        if exponential_factors(problem.covariance, problem.grid.ndim) is None:
-            raise UnsuitableError("needs a separable exponential covariance, not rotated")
+        separated(problem)
+        if self.order is not None or exponential_factors(problem.covariance, problem.grid.ndim) is None:
+            Lattice.of(problem.covariance, problem.grid)
+            return (COST_PER_NODE + 1) * problem.grid.size
         return COST_PER_NODE * problem.grid.size
 
     def prepare(self, problem: Problem) -> Sampler:
-        factors = exponential_factors(problem.covariance, problem.grid.ndim)
-        assert factors is not None
         assert isinstance(problem.grid, Grid)
-        return cascade(factors, problem.grid)
+        if self.order is None and (factors := exponential_factors(problem.covariance, problem.grid.ndim)):
+            return cascade(factors, problem.grid)
+        lines = [Lattice.of(covariance, line) for covariance, line in separated(problem)]
+        if self.order is None:
+            tolerance, most_cost = problem.tolerance / (len(lines) + 0.1), problem.budget / problem.grid.size
+            filters = [shortest_filter(line, tolerance, most_cost) for line in lines]
+        else:
+            b, orders = np.array(self.numerator or [1.0]), for_each_axis(self.order, problem.grid.names, "method.order")
+            filters = [
+                Filter.of(b, denominator(line.at([np.arange(order + 1.0)]), b), line.size)
+                for line, order in zip(lines, orders[::-1], strict=True)
+            ]
+        return FilterSampler(self.name, problem.grid.shape, _error(lines, filters), tuple(filters))
+
+
+def _error(lines: list[Lattice], filters: list[Filter]) -> float:
+    axes = [lags_that_matter(line, item.b, item.a) for line, item in zip(lines, filters, strict=True)]
+    wanted, sampled, rounding = zip(*axes, strict=True)
+    if math.prod(map(len, wanted)) > 2**23:
+        return product_error([np.abs(w - s).max() / w[0] + r for w, s, r in axes])
+    difference = reduce(np.multiply.outer, wanted) - reduce(np.multiply.outer, sampled)
+    return float(np.abs(difference).max() / math.prod(line.variance for line in lines) + sum(rounding))

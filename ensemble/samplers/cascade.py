@@ -35,6 +35,12 @@ class CascadeSampler(Sampler):
         return COST_PER_NODE * self.size
 
     @property
+    def coefficients(self) -> list[tuple[Array, Array]]:
+        """(b, a) along x, y, z, as `scipy.signal.lfilter` takes them. An uneven axis has one row for each gap."""
+        rows = (recursion[1:] if len(recursion) > 2 else recursion[1] for recursion in self.recursions[::-1])
+        return [(row[..., 1:], np.stack([np.ones_like(row[..., 0]), -row[..., 0]], axis=-1)) for row in rows]
+
+    @property
     def choices(self) -> dict[str, Any]:
         return {"order": [1] * len(self.shape)}
 

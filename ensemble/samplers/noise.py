@@ -6,6 +6,7 @@ so any part of any realization's noise can be made alone. Stored runs depend on 
 
 import math
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -15,6 +16,17 @@ from ensemble.base.jit import inlined, kernel
 
 MAX_SEED = 2**64 - 1
 MAX_REALIZATIONS = 2**31
+
+
+# The purpose is 65536 × (0, or 1 + the multilevel estimator's level) + 16 × the level + the use.
+PURPOSES_OF_AN_ENSEMBLE = 2**16
+
+
+class Use(IntEnum):
+    FIELD = 0
+    COARSER_TORUS = 1
+    OBSERVATIONS = 2
+    AXES = 4  # and the next two
 
 
 class Noise(Protocol):
@@ -40,6 +52,10 @@ class PhiloxNoise:
 
     def skip(self, rows: int) -> Self:
         return replace(self, first=self.first + rows)
+
+    def stream(self, level: int, use: int) -> Self:
+        """Independent noise for the same realizations."""
+        return replace(self, purpose=self.purpose + 16 * level + use)
 
 
 @dataclass(frozen=True)

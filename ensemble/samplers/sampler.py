@@ -74,6 +74,11 @@ class Sampler(Saveable, ABC):
         return np.dtype(np.float64)
 
     @property
+    def batch(self) -> int:
+        """Realizations that are cheaper made together than apart, a power of two."""
+        return 1
+
+    @property
     def scratch_bytes(self) -> int:
         """Memory that one call takes beside `out`."""
         return 0
@@ -98,6 +103,10 @@ class Problem:
     covariance: Covariance
     grid: Domain
     tolerance: float
+    # `auto` has no use for a sampler that costs more. This may end a search early, but never changes its result.
+    budget: float = math.inf
+    # The user's covariance, where the method has made another its target.
+    given: Covariance | None = None
 
     @cached_property
     def variance(self) -> float:
@@ -113,12 +122,17 @@ class UnsuitableError(Exception):
         self.way_out = way_out
 
 
+class OverBudgetError(UnsuitableError):
+    def __init__(self) -> None:
+        super().__init__("costs more")
+
+
 class Method(Parameters):
     """Options for one way to sample. A subclass that sets `name` can be named in a workflow file."""
 
     name: ClassVar[str]
-    # Whether `auto` may pick it, with its default options.
-    automatic: ClassVar[bool] = True
+    # Why `auto` never picks it, if that is so.
+    passed_over: ClassVar[str] = ""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -130,6 +144,10 @@ class Method(Parameters):
         """Whether the user asked for an approximation, which the tolerance then does not bind."""
         return False
 
+    def target(self, covariance: Covariance, grid: Domain) -> Covariance:
+        """The covariance that the fields are to have."""
+        return covariance
+
     def least_cost(self, problem: Problem) -> float:
         """A lower bound on the sampler's cost, found at once. Raises `UnsuitableError` where that is plain."""
         raise NotImplementedError
@@ -138,6 +156,7 @@ class Method(Parameters):
         """Set up, after `least_cost` has passed. Raises `UnsuitableError`."""
         raise NotImplementedError
 
-    def record(self, problem: Problem) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         """What a run keeps of it, as plain values."""
-        return {"name": self.name} | self.settings()
+        fields = type(self).model_fields
+        return {"name": self.name} | {k: v for k, v in self.settings().items() if getattr(self, k) != fields[k].default}

@@ -1,0 +1,53 @@
+"""Scattered points."""
+
+from typing import Any
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.errors import InputError, shown, suggest
+from ensemble.base.parameters import checked, number, text
+from ensemble.base.wording import counted
+from ensemble.model.domain import AXIS_NAMES, Coordinate, Domain
+
+
+class Points(Domain):
+    """Scattered nodes, from one list of coordinates for each axis. Fields have the dimension `point`."""
+
+    def __init__(
+        self, x: Any = None, y: Any = None, z: Any = None, *, units: str | None = None, crs: Any = None, **unknown: object
+    ) -> None:
+        self._label(units, crs, unknown)
+        given = zip(AXIS_NAMES, (x, y, z), strict=True)
+        self.columns = {name: checked(name, _column, value) for name, value in given if value is not None}
+        if not self.columns:
+            raise InputError("is missing. Give the points' coordinates, such as x = [0.0, 0.4, 1.0].", "x")
+        if len(lengths := {len(column) for column in self.columns.values()}) > 1:
+            counts = ", ".join(f"{len(column)} in {name}" for name, column in self.columns.items())
+            raise InputError(f"differ in number: {counts}. Give one for each point on every axis.", "coordinates")
+        self.names = tuple(self.columns)
+        self.dims = ("point",)
+        self.shape = (lengths.pop(),)
+
+    def positions(self, nodes: AnyArray | None = None) -> list[Array]:
+        return [column if nodes is None else column[nodes] for column in self.columns.values()]
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        return {name: (self.dims, column, self._attributes(name)) for name, column in self.columns.items()} | self._crs_coordinate()
+
+    def settings(self) -> dict[str, Any]:
+        columns: dict[str, Any] = {name: column.tolist() for name, column in self.columns.items()}
+        return {"points": columns | self._labels()}
+
+    def __repr__(self) -> str:
+        return f"{counted(self.size, 'scattered point')} in {', '.join(self.names)}"
+
+
+def _column(value: object) -> Array:
+    given = np.asarray([number(item) for item in value] if isinstance(value, list | tuple) else value)
+    if given.ndim != 1 or given.size == 0 or given.dtype.kind not in "iuf":
+        raise InputError(f"is {shown(value)}. Give a flat list of numbers, one for each point.")
+    number(np.abs(given).max())
+    column = given.astype(np.float64)
+    column.flags.writeable = False
+    return column

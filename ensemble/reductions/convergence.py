@@ -1,0 +1,58 @@
+"""Means over the first n samples, for a ladder of n, in a form that merges."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ensemble.base.arrays import Array
+from ensemble.base.saving import Saveable
+from ensemble.reductions.moments import Moments, ratio
+
+MILESTONES = sorted({round(step * 10**power) for power in range(10) for step in (1, 1.5, 2, 3, 5, 7)})
+
+
+@dataclass(frozen=True, eq=False)
+class RunningMean(Saveable):
+    """Of consecutive samples, which may have weights."""
+
+    whole: Moments
+    # With the weights squared, for the standard error. None where all are equal.
+    spread: Moments | None
+    milestones: tuple[int, ...]
+    prefixes: tuple[Moments, ...]  # from this range's first sample up to each milestone within it
+    count: int
+
+    @classmethod
+    def of(cls, values: Array, first: int, weights: Array | None = None, history: bool = True) -> Self:
+        def up_to(stop: int) -> Moments:
+            return Moments.of(values[:stop], None if weights is None else weights[:stop])
+
+        milestones = tuple(mark for mark in MILESTONES if history and first < mark <= first + len(values))
+        spread = None if weights is None else Moments.of(values, weights**2)
+        return cls(up_to(len(values)), spread, milestones, tuple(up_to(mark - first) for mark in milestones), len(values))
+
+    def __add__(self, later: Self) -> Self:
+        return type(self)(
+            self.whole + later.whole,
+            self.spread + later.spread if self.spread and later.spread else None,
+            self.milestones + later.milestones,
+            self.prefixes + tuple(self.whole + prefix for prefix in later.prefixes),
+            self.count + later.count,
+        )
+
+    @property
+    def mean(self) -> Array:
+        return np.where(self.whole.weight > 0, self.whole.mean, np.nan)
+
+    @property
+    def standard_error(self) -> Array:
+        if self.spread is None:
+            return self.whole.standard_error
+        squares = self.spread.squares + self.spread.weight * (self.spread.mean - self.whole.mean) ** 2
+        return np.sqrt(ratio(squares, self.whole.weight**2 - self.spread.weight * (1 + 1e-12)))
+
+    def history(self) -> tuple[np.ndarray, list[Moments]]:
+        """The milestones and the count itself, with the moments up to each."""
+        marks = dict(zip(self.milestones, self.prefixes, strict=True)) | {self.count: self.whole}
+        return np.array(list(marks)), list(marks.values())

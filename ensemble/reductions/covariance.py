@@ -1,0 +1,156 @@
+"""The sample covariance and the variogram by lag, with their standard errors and convergence."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, Array
+from ensemble.reductions.convergence import RunningMean
+from ensemble.reductions.lags import Lines, directions
+from ensemble.reductions.moments import ratio
+from ensemble.reductions.reduction import Additive, Batch, Context, Results, variable
+from ensemble.reductions.verdict import CoMoments, probe_lags, verdict
+
+_BY_LAG = ("direction", "lag")
+
+
+def _products(lines: Sequence[Lines], parts: Sequence[Array]) -> Array:
+    """One row for each realization, with the directions one after the other."""
+    return np.hstack([sum(line.products(part) for part in parts) for line in lines])
+
+
+def _pairs(lines: Sequence[Lines], present: AnyArray | None) -> Array:
+    if present is None:
+        return np.concatenate([line.pairs for line in lines])
+    same = (present == present[0]).all()
+    pairs = np.rint(_products(lines, [(present[:1] if same else present) * 1.0]))
+    return np.repeat(pairs, len(present), axis=0) if same else pairs
+
+
+def _table(lines: Sequence[Lines], values: Array) -> Array:
+    """By direction and lag. Directions with fewer lags end in NaN."""
+    table = np.full((len(lines), max(line.lags for line in lines)), np.nan)
+    table[np.arange(table.shape[1]) < np.array([[line.lags] for line in lines])] = values
+    return table
+
+
+def _targets(lines: Sequence[Lines], context: Context) -> Array | None:
+    targets = [context.target.along(line) for line in lines]
+    known = [target for target in targets if target is not None]
+    return np.concatenate(known) if len(known) == len(lines) else None
+
+
+def _about_the_mean(estimates: Array, of_offset: Array | None, count: int) -> Array:
+    """Products about the centre become those about the ensemble mean, with Bessel's correction."""
+    return estimates if of_offset is None else (estimates - of_offset) * ratio(count, count - 1)
+
+
+def _offset(context: Context) -> Batch | None:
+    if context.offset is None:
+        return None
+    present = np.asarray(context.counts > 0)[None] if np.ndim(context.counts) else None
+    return Batch(context.offset[None], 0, np.zeros(()), context.grid, present=present)
+
+
+def _probes(lines: Sequence[Lines], estimates: Array) -> Array:
+    firsts = np.cumsum([0, *(line.lags for line in lines)])
+    drops = (np.diff(estimates[..., first + probe_lags(line.lags)]) for first, line in zip(firsts, lines, strict=False))
+    return np.concatenate([estimates[..., :1], *drops], axis=-1)
+
+
+@dataclass(frozen=True)
+class LagCovariance(Additive):
+    """Standard errors come from the spread between realizations, which are independent where lags and pairs are not."""
+
+    most_lags: int
+    biased: bool = False
+
+    def of(self, batch: Batch) -> tuple[RunningMean, CoMoments]:
+        lines = directions(batch.grid, self.most_lags)
+        pairs = _pairs(lines, batch.present)
+        estimates = ratio(_products(lines, batch.parts), pairs)
+        means = ratio(batch.deviations.real.reshape(len(estimates), -1).sum(axis=1), pairs[..., 0])
+        probes = CoMoments.of(np.column_stack([means, _probes(lines, estimates)]))
+        return RunningMean.of(estimates, batch.first, None if batch.present is None else pairs), probes
+
+    def standard_error(self, state: tuple[RunningMean, CoMoments]) -> float:
+        return float(np.fmax.reduce(state[0].standard_error))
+
+    def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
+        (running, probes), lines = state, directions(context.grid, self.most_lags)
+        offset = _offset(context)
+        of_offset = offset and ratio(_products(lines, offset.parts), _pairs(lines, offset.present))[0]
+        estimate, error = _about_the_mean(running.mean, of_offset, context.count), running.standard_error
+        target = _targets(lines, context)
+        units = {"units": context.grid.units} if context.grid.units else {}
+        distances = _table(lines, np.concatenate([line.distances(context.grid) for line in lines]))
+        names = np.array([line.name for line in lines], object)
+        samples, prefixes = running.history()
+        results.coordinates |= {
+            "direction": variable(("direction",), names, "direction"),
+            "lag": variable(("lag",), np.arange(distances.shape[1]), "lag in steps"),
+            "distance": variable(_BY_LAG, distances, "distance", **units),
+            "samples": variable(("samples",), samples, "realizations so far"),
+        }
+        about = "known" if offset is None else "ensemble"
+        noise = _mean_square(error) * context.count / samples / context.scale**2
+        results.variables |= {
+            "covariance": variable(_BY_LAG, _table(lines, estimate), f"sample covariance about the {about} mean"),
+            "covariance_stderr": variable(_BY_LAG, _table(lines, error), "its Monte Carlo standard error"),
+            "convergence_expected": variable(
+                ("samples",), np.sqrt(noise + context.target.error**2), "what sampling noise and the sampler's error give"
+            ),
+        }
+        if self.biased:
+            shrunk = estimate * _pairs(lines, None) / context.grid.size
+            results.variables["covariance_biased"] = variable(_BY_LAG, _table(lines, shrunk), "divided by the node count")
+        if target is not None:
+            history = (np.where(prefix.weight > 0, prefix.mean, np.nan) for prefix in prefixes)
+            errors = [_mean_square(_about_the_mean(means, of_offset, context.count) - target) for means in history]
+            results.variables["covariance_target"] = variable(_BY_LAG, _table(lines, target), "covariance of the model")
+            results.variables["convergence_error"] = variable(
+                ("samples",), np.sqrt(errors) / context.scale, "RMS error of the covariance, over the variance"
+            )
+            residuals = np.append(probes.mean[0] if offset is None else np.nan, _probes(lines, estimate - target))
+            # An error within the default tolerance is no disagreement; that of a chosen approximation is one.
+            results.attributes |= verdict(probes, residuals, 2 * min(context.target.error + 1e-13, 1e-6) * context.scale)
+
+
+def _mean_square(values: Array) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.mean(known**2)) if known.size else np.nan
+
+
+def _pair_means(lines: Sequence[Lines], values: Array, present: AnyArray | None) -> Array:
+    """Over the pairs at each lag, the sum of the mean of their two values."""
+    # The cross products with the mask, from two autocorrelations of like size.
+    size = np.abs(values).mean() or 1.0
+    mask = size if present is None else size * present
+    return (_products(lines, [values + mask]) - _products(lines, [values - mask])) / (4 * size)
+
+
+@dataclass(frozen=True)
+class Variogram(Additive):
+    """Half the mean squared difference of the deviations from the mean."""
+
+    most_lags: int
+
+    def _estimates(self, batch: Batch) -> tuple[Array, Array]:
+        lines = directions(batch.grid, self.most_lags)
+        squares, pairs = _pair_means(lines, np.abs(batch.deviations) ** 2, batch.present), _pairs(lines, batch.present)
+        return ratio(np.maximum(squares - _products(lines, batch.parts), 0), pairs), pairs
+
+    def of(self, batch: Batch) -> RunningMean:
+        estimates, pairs = self._estimates(batch)
+        return RunningMean.of(estimates, batch.first, None if batch.present is None else pairs)
+
+    def finish(self, state: RunningMean, context: Context, results: Results) -> None:
+        lines, offset = directions(context.grid, self.most_lags), _offset(context)
+        estimate = _about_the_mean(state.mean, offset and self._estimates(offset)[0][0], context.count)
+        results.variables["variogram"] = variable(_BY_LAG, _table(lines, estimate), "sample semivariogram")
+        results.variables["variogram_stderr"] = variable(_BY_LAG, _table(lines, state.standard_error), "its standard error")
+        if (covariance := _targets(lines, context)) is not None and context.target.variance is not None:
+            variance = np.broadcast_to(context.target.variance, (1, *context.grid.shape))
+            target = _pair_means(lines, variance, None)[0] / _pairs(lines, None) - covariance
+            results.variables["variogram_target"] = variable(_BY_LAG, _table(lines, target), "semivariogram of the model")

@@ -1,0 +1,72 @@
+"""A user's own mergeable statistic."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ensemble.base.arrays import AnyArray
+from ensemble.base.errors import RunError
+from ensemble.base.user_code import failure
+from ensemble.reductions.labelling import labelled, unlabelled
+from ensemble.reductions.reduction import Additive, Batch, Context, Results
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+State = dict[str, AnyArray]
+
+
+class Statistic(ABC):
+    """Subclass this to add a statistic. Its state is a dict of arrays of numbers, so that a run can save it."""
+
+    @abstractmethod
+    def chunk(self, fields: "xr.DataArray") -> Mapping[str, ArrayLike]:
+        """The state of some realizations, which lie along the dimension `realization`."""
+
+    def combine(self, first: State, second: State) -> Mapping[str, ArrayLike]:
+        """The state of two sets of realizations together. By default, the sums."""
+        return {key: first[key] + second[key] for key in first}
+
+    def finalize(self, state: State, realizations: int) -> Mapping[str, ArrayLike]:
+        """The variables to add to the statistics. By default, the state over the count: means, if it holds sums."""
+        return {key: total / realizations for key, total in state.items()}
+
+
+@dataclass(frozen=True)
+class CustomReduction(Additive):
+    statistic: Statistic
+
+    @contextmanager
+    def _guarded(self, step: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise RunError(f"{type(self.statistic).__name__}.{step} fails with {failure(error)}.") from error
+
+    def _state(self, returned: Any) -> State:
+        return {name: values for name, (_, values, _) in unlabelled(returned, type(self.statistic).__name__)[0].items()}
+
+    def of(self, batch: Batch) -> State:
+        fields = labelled(batch.values.copy(), batch.grid, batch.first + np.arange(len(batch.values)))
+        with self._guarded("chunk"):
+            return self._state(self.statistic.chunk(fields))
+
+    def merge(self, earlier: State, later: State) -> State:
+        with self._guarded("combine"):
+            return self._state(self.statistic.combine(self._state(earlier), self._state(later)))
+
+    def finish(self, state: State, context: Context, results: Results) -> None:
+        with self._guarded("finalize"):
+            returned = self.statistic.finalize(self._state(state), context.count)
+            variables, coordinates = unlabelled(returned, type(self.statistic).__name__)
+            if taken := variables.keys() & (results.variables | results.coordinates).keys():
+                raise ValueError(f"the statistics already have '{taken.pop()}'; give it another name")
+        results.coordinates |= {name: item for name, item in coordinates.items() if name not in results.coordinates}
+        for name, (dims, values, attributes) in variables.items():
+            on_grid = values.shape == context.grid.shape and dims[0].startswith(f"{name}_dim")
+            results.variables[name] = context.grid.dims if on_grid else dims, values, attributes

@@ -1,0 +1,51 @@
+"""Handing arrays to users' code as xarray objects, and taking back what it returns."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray
+from ensemble.base.errors import shown
+from ensemble.model.domain import Domain
+from ensemble.reductions.reduction import Results, Variable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def realization_coordinate(numbers: Any) -> Variable:
+    return ("realization",)[: np.ndim(numbers)], numbers, {"standard_name": "realization"}
+
+
+def labelled(values: Any, grid: Domain, numbers: Any) -> "xr.DataArray":
+    """One realization, if `numbers` is a number, or several."""
+    import xarray as xr
+
+    realization = realization_coordinate(numbers)
+    coordinates = {"realization": realization, **grid.coordinates()}
+    return xr.DataArray(values, coordinates, (*realization[0], *grid.dims), "field", grid.field_attributes())
+
+
+def dataset(results: Results) -> "xr.Dataset":
+    import xarray as xr
+
+    return xr.Dataset(results.variables, results.coordinates, results.attributes)
+
+
+def unlabelled(returned: Any, default_name: str) -> tuple[dict[str, Variable], dict[str, Variable]]:
+    """The variables and coordinates in a number, an array, a DataArray, or a dict or Dataset of them."""
+    variables: dict[str, Variable] = {}
+    coordinates: dict[str, Variable] = {}
+    for name, item in (returned if isinstance(returned, Mapping) else {default_name: returned}).items():
+        values: AnyArray = np.array(item)
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("__"):
+            raise ValueError(f"the name {shown(name)} cannot name a variable; use letters, digits and underscores")
+        if values.dtype.kind not in "biuf" or values.size == 0:
+            raise ValueError(f"'{name}' is {shown(item)}; return a real number, an array of them, or a dict of those")
+        dims = tuple(map(str, getattr(item, "dims", (f"{name}_dim{axis}" for axis in range(values.ndim)))))
+        variables[name] = dims, values.astype(float), {}
+        for dim in dims:
+            if dim in getattr(item, "indexes", ()) and item[dim].dtype.kind in "iuf":
+                coordinates[dim] = (dim,), item[dim].values, {}
+    return variables, coordinates

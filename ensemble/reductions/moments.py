@@ -1,0 +1,50 @@
+"""Weighted means and sums of squared deviations that merge without cancellation (Chan, Golub and LeVeque)."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.saving import Saveable
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = np.nan) -> Array:
+    """top / bottom where bottom is positive."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    return np.divide(top, bottom, out=np.full(top.shape, otherwise, np.result_type(top, float)), where=bottom > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Saveable):
+    weight: Any  # a number, or one for each element
+    mean: AnyArray
+    squares: Array
+
+    @classmethod
+    def of(cls, values: AnyArray, weights: Array | None = None) -> Self:
+        """Over the first axis. Values of weight zero may be NaN."""
+        if weights is None:
+            mean = values.mean(axis=0)
+            return cls(len(values), mean, (np.abs(values - mean) ** 2).sum(axis=0))
+        values, weight = np.where(weights > 0, values, 0), weights.sum(axis=0)
+        mean = ratio((weights * values).sum(axis=0), weight, 0.0)
+        return cls(weight, mean, (weights * np.abs(values - mean) ** 2).sum(axis=0))
+
+    def __add__(self, other: Self) -> Self:
+        weight, step = self.weight + other.weight, other.mean - self.mean
+        share = ratio(other.weight, weight, 0.0)
+        squares = (step * step.conj()).real * (self.weight * share)
+        squares += self.squares
+        squares += other.squares
+        step *= share
+        step += self.mean
+        return type(self)(weight, step, squares)
+
+    @property
+    def variance(self) -> Array:
+        return ratio(self.squares, self.weight - 1)
+
+    @property
+    def standard_error(self) -> Array:
+        return np.sqrt(ratio(self.variance, self.weight))

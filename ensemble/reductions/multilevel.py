@@ -1,0 +1,153 @@
+"""Giles' adaptive multilevel Monte Carlo estimator.
+
+E[P_L] = E[P_0] + Σ E[P_l - P_(l-1)], with each term from its own realizations. Half of the mean square error goes to
+their variance and half to the bias, which is extrapolated from the last terms.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+
+from ensemble.base.arrays import Array
+from ensemble.base.errors import InputError
+from ensemble.base.parameters import Parameters, Positive, Text, whole
+from ensemble.base.saving import Saveable
+from ensemble.reductions.levels import rate
+from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.reduction import Results, variable
+
+# A call costs about this many nodes before it does any work.
+_OVERHEAD = 200
+
+
+class MultilevelOptions(Parameters):
+    """`cost_exponent` says how the model's cost grows with the nodes. Timings would make the estimate unrepeatable."""
+
+    synonyms = {"levels": "max_level", "max_levels": "max_level", "eps": "rmse", "tolerance": "rmse"}
+
+    rmse: Positive
+    output: Text | None = None
+    min_level: Annotated[int, PlainValidator(whole(1, 20))] | None = None
+    max_level: Annotated[int, PlainValidator(whole(1, 20))] = 6
+    initial_samples: Annotated[int, PlainValidator(whole(8, 10**6))] = 64
+    cost_exponent: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _levels_rise(self) -> Self:
+        if (self.min_level or 0) > self.max_level:
+            raise InputError(f"is {self.min_level}, above max_level = {self.max_level}. Lower it.", "min_level")
+        return self
+
+    def costs(self, nodes: list[int]) -> Array:
+        """Of one sample on each level, which solves that level and the one before."""
+        alone = (np.array(nodes, float) + _OVERHEAD) ** min(self.cost_exponent, 4)
+        return alone + np.append(0, alone[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Term(Saveable):
+    """The samples of one level."""
+
+    moments: Moments  # of the difference, the fine value and the coarse value
+    third: float  # sums of powers of the difference's deviations from its mean
+    fourth: float
+
+    @classmethod
+    def of(cls, fine: Array, coarse: Array) -> Self:
+        moments = Moments.of(np.column_stack([fine - coarse, fine, coarse]))
+        deviations = fine - coarse - moments.mean[0]
+        return cls(moments, float((deviations**3).sum()), float((deviations**4).sum()))
+
+    def __add__(self, other: Self) -> Self:
+        moments, third, fourth = self.moments + other.moments, 0.0, 0.0
+        for part in (self, other):
+            step, count, second = part.moments.mean[0] - moments.mean[0], part.moments.weight, part.moments.squares[0]
+            third += part.third + 3 * step * second + count * step**3
+            fourth += part.fourth + 4 * step * part.third + 6 * step**2 * second + count * step**4
+        return type(self)(moments, third, fourth)
+
+
+def _guarded(values: Array) -> tuple[Array, float]:
+    """Values with their rate of decay. One that is small by chance is held to half of what the one before suggests."""
+    fitted = rate(values[1:])
+    power = max(0.5, fitted) if math.isfinite(fitted) else 0.5
+    values = values.copy()
+    for level in range(2, len(values)):
+        values[level] = max(values[level], values[level - 1] / 2 ** (power + 1))
+    return values, power
+
+
+def _bias(terms: list[Term]) -> float:
+    means, alpha = _guarded(np.abs([term.moments.mean[0] for term in terms]))
+    last = means[1:][-2:][::-1]
+    return float((last / 2 ** (alpha * np.arange(len(last)))).max() / (2**alpha - 1))
+
+
+def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> list[int]:
+    """How many samples each level should have next. When that is what they have, the estimate is complete."""
+    counts = [int(term.moments.weight) for term in terms]
+    first_levels = 1 + (options.min_level or min(2, options.max_level))
+    if len(terms) < first_levels:
+        return counts + [options.initial_samples] * (first_levels - len(terms))
+    variances, beta = _guarded(np.array([term.moments.variance[0] for term in terms]))
+
+    def optimal(variances: Array) -> list[int]:
+        spent = costs[: len(variances)]
+        return [math.ceil(n) for n in np.sqrt(variances / spent) * np.sqrt(variances * spent).sum() / (options.rmse**2 / 2)]
+
+    wanted = optimal(variances)
+    if any(more > 1.01 * count for more, count in zip(wanted, counts, strict=True)):
+        # Growing by steps keeps an early overestimate of a variance from costing much.
+        return [max(count, min(more, 8 * count)) for more, count in zip(wanted, counts, strict=True)]
+    if _bias(terms) > options.rmse / math.sqrt(2) and len(terms) <= options.max_level:
+        expected = optimal(np.append(variances, variances[-1] / 2**beta))[-1]
+        return [*counts, max(options.initial_samples // 4, min(expected, options.initial_samples), 8)]
+    return [max(pair) for pair in zip(wanted, counts, strict=True)]
+
+
+def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: list[float], complete: bool) -> Results:
+    counts, costs = np.array([term.moments.weight for term in terms]), costs[: len(terms)]
+    means, variances, errors = (np.array([getattr(term.moments, key) for term in terms]).T for key in ("mean", "variance", "standard_error"))
+    kurtosis = ratio(counts * [term.fourth for term in terms], np.array([term.moments.squares[0] for term in terms]) ** 2)
+    # The coarse values of a level and the fine ones of the level before estimate the same mean.
+    consistency = np.append(np.nan, ratio(np.abs(means[2, 1:] - means[1, :-1]), 3 * np.hypot(errors[2, 1:], errors[1, :-1]), 0.0))
+    columns = {
+        "samples": (counts, "samples"),
+        "mean": (means[1], "mean of the output"),
+        "variance": (variances[1], "variance of the output"),
+        "difference_mean": (means[0], "mean of its difference from the level before"),
+        "difference_variance": (variances[0], "variance of that difference"),
+        "kurtosis": (kurtosis, "kurtosis of that difference; above 100 its variance is unreliable"),
+        "consistency": (consistency, "above 1, the level's coarse values do not have the law of the level before"),
+        "cost": (costs, "nominal cost of a sample"),
+        "seconds": (np.array(seconds) / counts, "measured time for a sample"),
+    }
+    standard_error, bias = float(np.linalg.norm(errors[0])), _bias(terms) if len(terms) > 1 else math.nan
+    scalars: dict[str, tuple[Any, str]] = {
+        "estimate": (means[0].sum(), "multilevel estimate of the mean"),
+        "standard_error": (standard_error, "its standard error"),
+        "bias": (bias, "its estimated bias"),
+        "rmse": (math.hypot(standard_error, bias), "its estimated root mean square error"),
+        "alpha": (rate(np.abs(means[0, 1:])), "rate at which the differences' means fall"),
+        "beta": (rate(variances[0, 1:]), "rate at which their variances fall"),
+        "gamma": (-rate(columns["seconds"][0][1:]), "rate at which the measured time grows"),
+    }
+    converged = complete and bias <= options.rmse / math.sqrt(2)
+    if converged:
+        statement = f"The estimate meets the root mean square error of {options.rmse:g}."
+    elif complete:
+        statement = (
+            f"Level {len(terms) - 1}, the finest allowed, leaves a bias of about {bias:.2g}, too much for a root mean "
+            f"square error of {options.rmse:g}. Raise max_level."
+        )
+    else:
+        statement = "The estimate is unfinished."
+    return Results(
+        {name: variable(("level",), *column) for name, column in columns.items()}
+        | {name: variable((), *scalar) for name, scalar in scalars.items()},
+        {"level": variable(("level",), np.arange(len(terms)), "level")},
+        {"rmse_asked": options.rmse, "converged": int(converged), "statement": statement, "realizations": int(counts.sum())},
+    )

@@ -1,0 +1,172 @@
+"""Statistics over realizations at each node."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.jit import kernel
+from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.reduction import Additive, Batch, Context, Reduction, Results, variable
+
+
+@dataclass(frozen=True)
+class NodeMoments(Reduction):
+    """The mean and the variance."""
+
+    def add(self, state: Moments | None, batch: Batch) -> Moments:
+        values = batch.values
+        if batch.present is not None or values.dtype.kind == "c":
+            added = Moments.of(values, None if batch.present is None else batch.present * 1.0)
+            return added if state is None else state + added
+        state = state or Moments(0, np.zeros(values.shape[1:]), np.zeros(values.shape[1:]))
+        _welford(values.reshape(len(values), -1), state.weight, state.mean.reshape(-1), state.squares.reshape(-1))
+        return Moments(state.weight + len(values), state.mean, state.squares)
+
+    def merge(self, earlier: Moments, later: Moments) -> Moments:
+        if np.ndim(earlier.weight) or earlier.mean.dtype.kind == "c":
+            return earlier + later
+        merged = Moments(earlier.weight + later.weight, np.empty_like(later.mean), np.empty_like(later.squares))
+        arrays = (array.reshape(-1) for item in (earlier, later, merged) for array in (item.mean, item.squares))
+        _merge(earlier.weight, later.weight / merged.weight, *arrays)
+        return merged
+
+    def finish(self, state: Moments, context: Context, results: Results) -> None:
+        dims, shape, target = context.grid.dims, context.grid.shape, context.target
+        results.variables["mean"] = variable(dims, context.mean, "mean over realizations")
+        results.variables["variance"] = variable(dims, state.variance, "variance over realizations")
+        if np.ndim(state.weight):
+            results.variables["count"] = variable(dims, state.weight.astype(np.int64), "realizations with a value")
+        for name, values in (("mean", target.mean), ("variance", target.variance)):
+            if values is not None:
+                varies = np.size(values) > 1
+                expected = np.broadcast_to(values, shape) if varies else np.reshape(values, ())
+                results.variables[f"{name}_target"] = variable(dims if varies else (), expected, f"{name} of the model")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 16 * nodes
+
+
+@kernel
+def _welford(values: Array, count: int, mean: Array, squares: Array) -> None:
+    for start in range(0, mean.size, 1024):
+        means, sums = mean[start : start + 1024], squares[start : start + 1024]
+        for row in range(len(values)):
+            share, new = 1 / (count + row + 1), values[row, start : start + 1024]
+            for k in range(means.size):
+                step = new[k] - means[k]
+                means[k] += step * share
+                sums[k] += step * (new[k] - means[k])
+
+
+@kernel
+def _merge(count: int, share: float, mean: Array, squares: Array, later_mean: Array, later_squares: Array, out_mean: Array, out_squares: Array) -> None:
+    for k in range(mean.size):
+        step = later_mean[k] - mean[k]
+        out_mean[k] = mean[k] + step * share
+        out_squares[k] = squares[k] + later_squares[k] + step * step * (count * share)
+
+
+@dataclass(frozen=True)
+class Shape(Additive):
+    """Skewness and excess kurtosis, from powers of the deviations from a centre near the mean."""
+
+    def of(self, batch: Batch) -> tuple[Array, ...]:
+        deviations = batch.deviations
+        squares = deviations * deviations
+        return tuple(power.sum(axis=0) for power in (deviations, squares, squares * deviations, squares * squares))
+
+    def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
+        m1, m2, m3, m4 = (ratio(total, context.counts) for total in state)
+        variance = np.maximum(m2 - m1**2, 0)
+        skewness = ratio(m3 - 3 * m1 * m2 + 2 * m1**3, variance**1.5)
+        kurtosis = ratio(m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4, variance**2) - 3
+        results.variables["skewness"] = variable(context.grid.dims, skewness, "skewness over realizations")
+        results.variables["kurtosis"] = variable(context.grid.dims, kurtosis, "excess kurtosis over realizations")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 32 * nodes
+
+
+@dataclass(frozen=True)
+class Exceedance(Additive):
+    thresholds: tuple[float, ...]
+
+    def of(self, batch: Batch) -> AnyArray:
+        return np.array([(batch.values > threshold).sum(axis=0) for threshold in self.thresholds])
+
+    def finish(self, state: AnyArray, context: Context, results: Results) -> None:
+        dims, share = ("threshold", *context.grid.dims), ratio(state, context.counts)
+        error = np.sqrt(ratio(share * (1 - share), context.counts))
+        results.coordinates["threshold"] = variable(("threshold",), np.array(self.thresholds), "threshold")
+        results.variables["exceedance"] = variable(dims, share, "probability of a value above the threshold")
+        results.variables["exceedance_stderr"] = variable(dims, error, "its standard error")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 8 * nodes * len(self.thresholds)
+
+
+# Bins cover this many standard deviations on each side. The outer two reach on to the extremes.
+_SPAN = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Quantiles(Reduction):
+    """From a histogram at each node, whose bins follow a pilot sample; of the logarithm, if that was all positive."""
+
+    probabilities: tuple[float, ...]
+    location: Array
+    spread: Array
+    logarithmic: bool
+
+    @property
+    def bins(self) -> int:
+        return 1024 if self.location.size <= 2**13 else 256 if self.location.size <= 2**17 else 96
+
+    def add(self, state: Any, batch: Batch) -> Any:
+        values, size = batch.values.reshape(len(batch.values), -1), self.location.size
+        counts, least, most = state or (np.zeros((size, self.bins), np.uint32), np.full(size, np.inf), np.full(size, -np.inf))
+        scaled = np.log(np.maximum(values, 1e-300)) if self.logarithmic else values
+        _count((scaled - self.location) * (self.bins / (2 * _SPAN) / self.spread) + self.bins / 2, counts)
+        return counts, np.fmin(least, np.fmin.reduce(values)), np.fmax(most, np.fmax.reduce(values))
+
+    def merge(self, earlier: Any, later: Any) -> Any:
+        return earlier[0] + later[0], np.minimum(earlier[1], later[1]), np.maximum(earlier[2], later[2])
+
+    def finish(self, state: Any, context: Context, results: Results) -> None:
+        counts, least, most = state
+        totals, nodes = counts.cumsum(axis=1, dtype=np.uint32), np.arange(len(counts))
+        empty = totals[:, -1] == 0
+        least, most = np.where(empty, np.nan, least), np.where(empty, np.nan, most)
+
+        def ranked(rank: Array) -> tuple[Array, Array]:
+            """The value of that rank, with those in a bin spread evenly over it, and the bin's width."""
+            found = (totals > rank[:, None]).argmax(axis=1)
+            edges = self.location + self.spread * _SPAN * (2 * (found + np.array([[0], [1]])) / self.bins - 1)
+            low, high = np.clip(np.exp(edges) if self.logarithmic else edges, least, most)
+            low, high = np.where(found == 0, least, low), np.where(found == self.bins - 1, most, high)
+            within = 1 - ratio(totals[nodes, found] - rank - 0.5, counts[nodes, found])
+            return np.where(rank == 0, least, np.where(rank + 1 == totals[:, -1], most, low + within * (high - low))), high - low
+
+        values, widths = [], []
+        for probability in self.probabilities:
+            rank = probability * np.maximum(totals[:, -1] - 1.0, 0)
+            (below, first_width), (above, second_width) = ranked(np.floor(rank)), ranked(np.ceil(rank))
+            values.append((below + (above - below) * (rank % 1)).reshape(context.grid.shape))
+            widths.append(np.maximum(first_width, second_width).reshape(context.grid.shape))
+        dims = ("probability", *context.grid.dims)
+        results.coordinates["probability"] = variable(dims[:1], np.array(self.probabilities), "probability")
+        results.variables["quantiles"] = variable(dims, np.array(values), "quantiles over realizations")
+        results.variables["quantiles_resolution"] = variable(dims, np.array(widths), "bound on the error from binning")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 4 * nodes * (self.bins + 4)
+
+
+@kernel
+def _count(places: Array, counts: AnyArray) -> None:
+    for node in range(places.shape[1]):
+        for place in places[:, node]:
+            if place == place:
+                counts[node, int(min(max(place, 0), counts.shape[1] - 1))] += 1

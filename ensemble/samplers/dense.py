@@ -1,0 +1,83 @@
+"""Dense factors of the covariance matrix (Pichot 2016, algorithm 1)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from ensemble.base.arrays import EPSILON, Array
+from ensemble.base.machine import require_memory
+from ensemble.base.products import PRODUCT_COST, multiply
+from ensemble.samplers.factoring import CHOLESKY_NODES, cholesky_factor, factor_error
+from ensemble.samplers.noise import Noise
+from ensemble.samplers.sampler import NOISE_COST, Method, Problem, Sampler, UnsuitableError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DenseSampler(Sampler):
+    factor: Array  # one row for each noise value
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.factor)
+
+    @property
+    def cost(self) -> float:
+        return NOISE_COST * self.noise_size + (0.5 + PRODUCT_COST * self.noise_size) * self.size
+
+    @property
+    def batch(self) -> int:
+        return 16
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"rank": self.noise_size}
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        values = np.empty((len(out), self.noise_size))
+        noise.fill(values)
+        multiply(values, self.factor, out.reshape(len(out), -1))
+
+
+class _Dense(Method):
+    node_limit: ClassVar[int]
+
+    def least_cost(self, problem: Problem) -> float:
+        if problem.grid.size > self.node_limit:
+            raise UnsuitableError(f"takes at most {self.node_limit:,} nodes, and there are {problem.grid.size:,}")
+        # At equal rank, a factor for each axis is cheaper.
+        return 1.0 * problem.grid.size
+
+    def prepare(self, problem: Problem) -> Sampler:
+        factor = self.factor(problem)
+        return DenseSampler(self.name, problem.grid.shape, factor_error(problem.covariance, problem.grid, factor), factor)
+
+    def factor(self, problem: Problem) -> Array:
+        raise NotImplementedError
+
+
+class Cholesky(_Dense):
+    """The Cholesky factor, for any covariance on up to 20,000 nodes or points. It pivots if the matrix is singular."""
+
+    name = "cholesky"
+    node_limit = CHOLESKY_NODES
+
+    def factor(self, problem: Problem) -> Array:
+        return cholesky_factor(problem.covariance, problem.grid, problem.budget / (PRODUCT_COST * problem.grid.size))
+
+
+class Eigen(_Dense):
+    """Eigenvectors scaled by the roots of their eigenvalues, for any covariance on up to 10,000 nodes or points."""
+
+    name = "eigen"
+    passed_over = "is no cheaper than cholesky"
+    node_limit = 10_000
+
+    def factor(self, problem: Problem) -> Array:
+        require_memory(32 * problem.grid.size**2, "a dense eigendecomposition")
+        matrix = problem.covariance.matrix(problem.grid)
+        floor = 16 * EPSILON * matrix.diagonal().max()
+        values, vectors = linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+        kept = np.flatnonzero(values > max(floor, -values[0]))[::-1]
+        return np.ascontiguousarray(vectors.T[kept] * np.sqrt(values[kept, None]))

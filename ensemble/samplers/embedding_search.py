@@ -1,0 +1,173 @@
+"""Finding the smallest embedding that meets a tolerance."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ensemble.base.arrays import Array
+from ensemble.base.machine import require_memory
+from ensemble.base.wording import by
+from ensemble.samplers.embedding import Embedding, cut_off_reach
+from ensemble.samplers.lattice import Lattice
+from ensemble.samplers.sampler import OverBudgetError, UnsuitableError
+from ensemble.samplers.torus import errors_of, table_of, total
+from ensemble.samplers.trend import Trend, low_modes, trend_modes, trend_of
+
+SMALLEST_TOLERANCE = 1e-13
+
+_SMOOTHEST = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Embedded:
+    """What an embedding really gives, once its negative power is set to zero."""
+
+    embedding: Embedding
+    power: Array
+    trend: Trend | None
+    error: float
+    roughness: float
+
+    @property
+    def shortfall(self) -> float:
+        """The least tolerance that it meets.
+
+        A smooth field's variogram at one step can be far below the tolerance, so it must also be right to within the
+        tolerance's square root, relative to itself.
+        """
+        return max(self.error, self.roughness**2)
+
+
+def fast_size(least: float) -> int:
+    """The next even size whose FFT is fast."""
+    return 2 * int(fft.next_fast_len(max(1, math.ceil(min(least, 2.0**50) / 2)), real=True))
+
+
+def size_limit(lattice: Lattice) -> int:
+    return max(2**27, 32 * lattice.size)
+
+
+def embed(lattice: Lattice, embedding: Embedding, with_trend_above: float = math.inf) -> Embedded:
+    """Measure an embedding. A trend is tried if negative power alone gives an error above `with_trend_above`."""
+    sizes = embedding.sizes
+    stored = embedding.size / (2 ** len(sizes) if lattice.is_folded else 1)
+    require_memory(40 * stored, f"a circulant embedding of {by(sizes[::-1])}")
+    power, trend = embedding.power(lattice), None
+    if _negative(power, sizes) > with_trend_above * lattice.variance and (modes := trend_modes(sizes, lattice.nodes)):
+        trend = trend_of(power, sizes, lattice.nodes, modes)
+    return measured(lattice, embedding, power, sizes, trend)
+
+
+def measured(lattice: Lattice, embedding: Embedding, power: Array, sizes: tuple[int, ...], trend: Trend | None) -> Embedded:
+    whole = power
+    if trend:
+        trend.add_to(power, sizes, -1)
+    np.maximum(power, 0, out=power)
+    if trend:
+        trend.add_to(whole := power.copy(), sizes, 1)
+    error, roughness = errors_of(table_of(whole, sizes, lattice.is_folded), sizes, lattice.is_folded, lattice)
+    return Embedded(embedding, power, trend, error + (trend.error / lattice.variance if trend else 0.0), roughness)
+
+
+def refined(lattice: Lattice, embedding: Embedding, trend: Trend | None, level: int) -> Embedded:
+    """The same torus, sampled `level` times twice as finely."""
+    sizes = tuple(size << level for size in embedding.sizes)
+    require_memory(48 * math.prod(sizes), f"a circulant embedding of {by(sizes[::-1])}", "Use fewer levels or a window")
+    return measured(lattice.refined(level), embedding, embedding.power(lattice, sizes), sizes, trend)
+
+
+def search(lattice: Lattice, tolerance: float, most_points: float = math.inf, trends: bool = True) -> Embedded:
+    """The first embedding on a ladder of sizes that meets the tolerance."""
+    if tolerance < SMALLEST_TOLERANCE:
+        raise UnsuitableError(
+            f"cannot meet a tolerance of {tolerance:g}, which is below the rounding of an FFT",
+            f"give a tolerance of {SMALLEST_TOLERANCE:g} or more",
+        )
+    affordable = max(2**22, 2 ** len(lattice.nodes) * 1.5 * lattice.size)
+    nearest: tuple[float, Embedding] | None = None
+    for embedding in _ladder(lattice, tolerance):
+        if embedding.size > most_points:
+            raise OverBudgetError
+        trend_above = tolerance / 2 if trends and embedding.order == _SMOOTHEST else math.inf
+        miss = _screen(lattice, embedding, tolerance, math.isfinite(trend_above))
+        if miss <= tolerance:
+            found = embed(lattice, embedding, trend_above)
+            miss = found.shortfall
+            # On a coarse torus, aliasing hides negative power that refinement would bring out.
+            if miss <= tolerance and (level := int(math.log2(2**16 / embedding.size) / len(lattice.nodes))) > 0:
+                miss = refined(lattice, embedding, found.trend, min(level, 4)).error
+            if miss <= tolerance:
+                return found
+        if embedding.size <= affordable and (nearest is None or miss < nearest[0]):
+            nearest = miss, embedding
+    reached = embed(lattice, nearest[1]).shortfall if nearest else math.inf
+    raise UnsuitableError(
+        f"finds no embedding of up to {size_limit(lattice):,} points that meets the tolerance of {tolerance:g}",
+        f"give a tolerance of {2 * reached:.0e}" if reached < 0.25 else "",
+    )
+
+
+def _negative(power: Array, sizes: tuple[int, ...]) -> float:
+    return total(np.maximum(-power, 0), sizes)
+
+
+def _screen(lattice: Lattice, embedding: Embedding, tolerance: float, trend: bool) -> float:
+    """An error that the embedding will have at least, from few points: aliasing can only cancel negative power."""
+    modes = trend_modes(embedding.sizes, lattice.nodes) if trend else None
+    for points in (2**12, 2**15, 2**19):
+        if 4 * points > embedding.size:
+            break
+        coarse = list(embedding.sizes)
+        while math.prod(coarse) > points:
+            coarse[np.argmax(coarse)] = fast_size(max(coarse) / 1.5)
+        power = embedding.power(lattice, coarse)
+        if modes:
+            within = [min(count, size // 2) for count, size in zip(modes, coarse, strict=True)]
+            power[low_modes(power, coarse, within)[1]] = 0
+        if (miss := _negative(power, tuple(coarse)) / lattice.variance) > 2 * tolerance:
+            return miss
+    return 0.0
+
+
+def _ladder(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
+    ladders = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.05)]
+    if lattice.covariance.reach(lattice.variance, len(lattice.steps)) is None:  # the reach is only a guess
+        ladders.append(_blends(lattice, 30.0 * np.array(lattice.nodes), wraps=False))
+    seen = set()
+    for embedding in heapq.merge(*ladders, _cut_offs(lattice), key=lambda item: item.size):
+        if embedding.size > size_limit(lattice):
+            return
+        if embedding not in seen:
+            seen.add(embedding)
+            yield embedding
+
+
+def _blends(lattice: Lattice, reach: Array, wraps: bool) -> Iterator[Embedding]:
+    """Pad each axis by a growing share of the covariance's reach, until wrapping around that far is smaller."""
+    spans = np.array(lattice.nodes) - 1.0
+    mirror = 2 * spans + (0 if lattice.is_folded else 1)
+    wrapped = [fast_size(span + max(steps, 1)) if wraps else math.inf for span, steps in zip(spans, reach, strict=True)]
+    share, last = 0.0, 0.0
+    while True:
+        blended = [fast_size(size) for size in mirror + share * reach]
+        sizes = tuple(int(min(pair)) for pair in zip(blended, wrapped, strict=True))
+        flat = tuple(float(span) if size < wrap else math.inf for span, size, wrap in zip(spans, sizes, wrapped, strict=True))
+        if all(map(math.isinf, flat)):
+            yield Embedding(sizes, flat)
+            return
+        if math.prod(sizes) > 1.15 * last:
+            last = math.prod(sizes)
+            fades = Embedding(sizes, flat).kind == "blended"
+            yield from (Embedding(sizes, flat, order) for order in ((3, 5, _SMOOTHEST) if fades else (1,)))
+        share = 1.15 * share or 0.05 * float(np.min((spans + 1) / np.maximum(reach, 1e-9)))
+
+
+def _cut_offs(lattice: Lattice) -> Iterator[Embedding]:
+    for stretch in (1.05, 1.2, 1.4, 1.7, 2.0, 2.4, 3.0, 4.0):
+        if (reach := cut_off_reach(lattice, stretch)) is not None:
+            sizes = tuple(fast_size(nodes + steps) for nodes, steps in zip(lattice.nodes, reach, strict=True))
+            yield from (Embedding(sizes, (math.inf,) * len(sizes), order, stretch) for order in (2, 3))

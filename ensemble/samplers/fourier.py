@@ -1,0 +1,197 @@
+"""Fields as sums of Fourier modes with independent random amplitudes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ensemble.base.arrays import AnyArray, Array, along, spans
+from ensemble.base.jit import kernel
+from ensemble.samplers.embedding import Embedding
+from ensemble.samplers.noise import Noise
+from ensemble.samplers.sampler import CACHED_VALUES, NOISE_COST, Sampler
+from ensemble.samplers.torus import unfolded
+from ensemble.samplers.trend import Trend
+
+COST_PER_POINT = NOISE_COST + 4.0
+
+
+def amplitudes(power: Array, sizes: Sequence[int]) -> Array:
+    """Standard deviations for the real and imaginary part of each mode in the half spectrum.
+
+    The planes at zero and at the Nyquist wavenumber have no mirror image and lose their imaginary part: hence √2.
+    """
+    amplitude = np.sqrt(power / 2)
+    amplitude[[0, -1] if sizes[0] % 2 == 0 else 0] *= math.sqrt(2)
+    return amplitude
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FourierSampler(Sampler):
+    """A real field from noise drawn in the half spectrum of a torus, and cropped to the grid."""
+
+    sizes: tuple[int, ...]
+    amplitude: Array
+    embedding: Embedding | None = None
+    trend: Trend | None = None
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return tuple(count for count in self.shape if count > 1) or (1,)
+
+    @property
+    def torus_noise_size(self) -> int:
+        return 2 * len(self.amplitude) * math.prod(self.sizes[1:])
+
+    @property
+    def noise_size(self) -> int:
+        return self.torus_noise_size + (len(self.trend.factor) if self.trend else 0)
+
+    @property
+    def cost(self) -> float:
+        return COST_PER_POINT * self.noise_size
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 8 * (3 * self.sizes[0] * math.prod(self.nodes[1:]) + 4 * math.prod(self.sizes[1:]))
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        sizes = iter(self.sizes)
+        torus = [next(sizes) if count > 1 else 1 for count in self.shape][::-1]
+        kind = self.embedding.kind + (" with a trend" if self.trend else "") if self.embedding else "periodic"
+        return {"torus": torus, "embedding": kind}
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        for first, last in spans(0, len(out), max(1, 2 * CACHED_VALUES // self.noise_size)):
+            rows, fields = noise.skip(first), out[first:last].reshape(-1, *self.nodes)
+            half = np.empty((len(fields), len(self.amplitude), *self.nodes[1:]), complex)
+            for planes, modes in self.planes(rows, len(fields)):
+                half[:, planes] = invert_within_planes(modes, self.nodes)
+            invert_across_planes(half, self.sizes[0], fields)
+            self.add_trend(fields, rows)
+
+    def planes(self, noise: Noise, rows: int, growth: int = 1) -> Iterator[tuple[slice, AnyArray]]:
+        """The random modes, a few planes of the first axis at a time so that they are transformed in cache."""
+        plane = 2 * math.prod(self.sizes[1:])
+        for start, stop in spans(0, len(self.amplitude), max(1, 2 * CACHED_VALUES // (plane * growth))):
+            values = np.empty((rows, (stop - start) * plane))
+            noise.fill(values, start * plane)
+            modes = values.view(complex).reshape(rows, stop - start, *self.sizes[1:])
+            self.shape_noise(modes, start)
+            scale(modes, self.amplitude[start:stop])
+            yield slice(start, stop), modes
+
+    def adjoint(self, values: Array) -> Array:
+        """The transpose of `apply`: from rows of values at the nodes to rows of noise."""
+        fields = values.reshape(-1, *self.nodes)
+        modes = fft.rfft(fields, self.sizes[0], axis=1)
+        for axis, size in enumerate(self.sizes[1:], start=2):
+            modes = fft.fft(modes, size, axis=axis, overwrite_x=True)
+        modes = np.ascontiguousarray(modes)
+        modes[:, 1 : (self.sizes[0] + 1) // 2] *= 2
+        scale(modes, self.amplitude)
+        noise = modes.view(float).reshape(len(values), -1)
+        return np.hstack([noise, self.trend.adjoint(fields)]) if self.trend else noise
+
+    def power(self) -> Array:
+        """The power of each mode, with the trend's put back."""
+        power = (self.amplitude / amplitudes(np.ones((len(self.amplitude),) + (1,) * (len(self.sizes) - 1)), self.sizes)) ** 2
+        if self.trend:
+            self.trend.add_to(power, self.sizes, 1)
+        return power
+
+    def shape_noise(self, modes: AnyArray, first_plane: int) -> None:
+        """A subclass may change the white noise before it is scaled."""
+
+    def add_trend(self, fields: Array, noise: Noise) -> None:
+        if self.trend:
+            values = np.empty((len(fields), len(self.trend.factor)))
+            noise.fill(values, self.torus_noise_size)
+            fields += self.trend.values(values, fields.shape[1:])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ComplexFourierSampler(FourierSampler):
+    """A complex field from the whole spectrum. Here `amplitude` is the same on every plane: sqrt(power / 2)."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.complex128)
+
+    @property
+    def torus_noise_size(self) -> int:
+        return 2 * math.prod(self.sizes)
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 40 * math.prod(self.sizes)
+
+    def fill(self, out: AnyArray, noise: Noise) -> None:
+        for rows, fields in self.complex_fields(noise, len(out)):
+            out[rows] = fields
+
+    def complex_fields(self, noise: Noise, count: int) -> Iterator[tuple[slice, AnyArray]]:
+        mirrored = [np.arange(len(self.amplitude), self.sizes[0]), *map(np.arange, self.sizes[1:])]
+        folded = self.amplitude.shape[1:] != self.sizes[1:]
+        upper = self.amplitude[len(mirrored[0]) : 0 : -1] if folded else unfolded(self.amplitude, self.sizes, mirrored)
+        for first, last in spans(0, count, max(1, 2 * CACHED_VALUES // self.noise_size)):
+            values = np.empty((last - first, self.noise_size))
+            noise.skip(first).fill(values)
+            modes = values.view(complex).reshape(-1, *self.sizes)
+            for row in modes:
+                scale(row[None, : len(self.amplitude)], self.amplitude)
+                scale(row[None, len(self.amplitude) :], np.ascontiguousarray(upper))
+            fields = fft.ifft(invert_within_planes(modes, self.nodes), axis=1, norm="forward")[:, : self.nodes[0]]
+            yield slice(first, last), fields.reshape(-1, *self.shape)
+
+
+def invert_within_planes(modes: AnyArray, nodes: Sequence[int]) -> AnyArray:
+    """Transform all axes but the first, cropping each before the next so that less is left to do."""
+    for axis in range(len(nodes), 1, -1):
+        modes = fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)[along(axis, slice(nodes[axis - 1]))]
+    return modes
+
+
+def invert_across_planes(half: AnyArray, size: int, out: Array) -> None:
+    half, fields = half.reshape(*half.shape[:2], -1), out.reshape(*out.shape[:2], -1)
+    for start, stop in spans(0, half.shape[2], max(8, CACHED_VALUES // size)):
+        lines = fft.irfft(half[:, :, start:stop], size, axis=1, norm="forward")
+        fields[:, :, start:stop] = lines[:, : out.shape[1]]
+
+
+def scale(modes: AnyArray, amplitude: Array) -> None:
+    """Multiply contiguous modes of shape (rows, planes, ...) by an amplitude that may be folded."""
+    if amplitude.shape == modes.shape[1:]:
+        _scale_flat(modes.view(float).reshape(len(modes), -1), amplitude.reshape(-1))
+    elif modes.size:
+        middle = modes.shape[2] if modes.ndim == 4 else 1
+        values = modes.view(float).reshape(*modes.shape[:2], middle, -1)
+        _scale_folded(values, amplitude.reshape(len(amplitude), -1, amplitude.shape[-1]))
+
+
+@kernel
+def _scale_flat(values: Array, amplitude: Array) -> None:
+    for row in values:
+        for k in range(amplitude.size):
+            row[2 * k] *= amplitude[k]
+            row[2 * k + 1] *= amplitude[k]
+
+
+@kernel
+def _scale_folded(values: Array, amplitude: Array) -> None:
+    middle, size = values.shape[2], values.shape[3] // 2
+    for row in range(values.shape[0]):
+        for plane in range(values.shape[1]):
+            for j in range(middle):
+                line, factors = values[row, plane, j], amplitude[plane, min(j, middle - j)]
+                for k in range(factors.size):
+                    line[2 * k] *= factors[k]
+                    line[2 * k + 1] *= factors[k]
+                upper, top = line[2 * factors.size :], np.uint64(size - factors.size)
+                for m in range(top):
+                    upper[np.uint64(2) * m] *= factors[top - m]
+                    upper[np.uint64(2) * m + np.uint64(1)] *= factors[top - m]

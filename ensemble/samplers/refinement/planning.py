@@ -1,0 +1,206 @@
+"""Choosing how each level is made. No choice depends on how many levels follow, so levels can be added later."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from ensemble.base.arrays import Array, open_mesh
+from ensemble.model.covariance import Covariance
+from ensemble.model.grid import Grid
+from ensemble.samplers.arma import FilterSampler
+from ensemble.samplers.cascade import exponential_factors
+from ensemble.samplers.circulant import Circulant
+from ensemble.samplers.convolution import Convolution
+from ensemble.samplers.embedding_search import refined, search
+from ensemble.samplers.filters import autocovariance
+from ensemble.samplers.fourier import FourierSampler
+from ensemble.samplers.lattice import Lattice
+from ensemble.samplers.refinement.aliases import AliasStage, alias_amplitudes, mismatch
+from ensemble.samplers.refinement.by_axis import markov_stage, separable_stage
+from ensemble.samplers.refinement.dense import MOST_FINE_NODES, dense_stage
+from ensemble.samplers.refinement.stage import Stage
+from ensemble.samplers.sampler import Problem, Sampler, UnsuitableError
+from ensemble.samplers.solvers import Solver, solver_for
+from ensemble.samplers.stepwise import separated
+from ensemble.samplers.torus import errors_of, look_up, table_of, unfolded
+
+# Errors below this are rounding, whose signs are as good as random.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """What is known of the covariance that a level really has."""
+
+    grid: Grid
+    error: float = 0.0
+    at: Callable[[Sequence[Array]], Array] | None = None  # by lag in steps of its lattice, if it is stationary
+    by_axis: list[Array] | None = None  # as a product of matrices
+    dense: Array | None = None
+
+    @classmethod
+    def of(cls, sampler: Sampler, covariance: Covariance, grid: Grid) -> "Coarse":
+        """`grid` may be a part of the sampler's."""
+        if isinstance(sampler, FilterSampler):
+            rows = (autocovariance(item.b, item.a, nodes)[0] for item, nodes in zip(sampler.filters, grid.shape, strict=True))
+            small = max(grid.shape) <= MOST_FINE_NODES
+            return cls(grid, sampler.covariance_error, by_axis=list(map(linalg.toeplitz, rows)) if small else None)
+        if isinstance(sampler, FourierSampler) and sampler.embedding:
+            lattice = Lattice.of(covariance, grid)
+            if len(lattice.nodes) == len(sampler.sizes):
+                table = table_of(sampler.power(), sampler.sizes, lattice.is_folded)
+                error, _ = errors_of(table, sampler.sizes, lattice.is_folded, lattice)
+                return cls(grid, error, at=partial(look_up, table, sampler.sizes))
+        return cls(grid, sampler.covariance_error)
+
+
+# A stage as far as it has got, and what is then known of its finest level.
+_Step = tuple[Stage, Coarse]
+
+
+def plan_stages(
+    covariance: Covariance, coarse: Coarse, levels: int, tolerance: float, own_torus: FourierSampler | None = None
+) -> tuple[Stage, ...]:
+    """`own_torus` is the sampler of the coarse level, if its modes can be drawn again."""
+    stages: list[Stage] = []
+    while (remaining := levels - sum(len(stage.errors) for stage in stages)) > 0:
+        limit, nearest = max(tolerance, 30 * coarse.error if coarse.error > tolerance else 0), None
+        failure = UnsuitableError(
+            f"needs a separable covariance, or a stationary one on an even grid, beyond {MOST_FINE_NODES:,} nodes",
+            "use fewer levels or a window",
+        )
+        for way in _ways(covariance, coarse, tolerance, None if stages else own_torus):
+            try:
+                steps = way()
+                first = next(steps)
+                if first[0].errors[-1] <= limit:
+                    later = itertools.takewhile(lambda step, most=limit: step[0].errors[-1] <= most, steps)  # type: ignore[misc]
+                    *_, nearest = itertools.chain([first], itertools.islice(later, remaining - 1))
+                    break
+                nearest = min(nearest or first, first, key=lambda step: step[0].errors[-1])
+            except UnsuitableError as error:
+                failure = error
+        if nearest is None:
+            raise failure
+        if (error_reached := nearest[0].errors[-1]) > tolerance >= coarse.error:
+            raise UnsuitableError(
+                f"has an error of {error_reached:.1e} at level {levels - remaining + 1}, above the tolerance",
+                f"give a tolerance of {2 * error_reached:.0e}, or add a small nugget",
+            )
+        stages.append(nearest[0])
+        coarse = nearest[1]
+    return tuple(stages)
+
+
+def _ways(
+    covariance: Covariance, coarse: Coarse, tolerance: float, own_torus: FourierSampler | None
+) -> Iterator[Callable[[], Iterator[_Step]]]:
+    """From the cheapest on."""
+    fine = coarse.grid.refined()
+    if factors := exponential_factors(covariance, fine.ndim):
+        stage = markov_stage(factors, coarse.grid, coarse.error)
+        yield lambda: iter([(stage, Coarse(fine, stage.errors[0]))])
+    if own_torus:
+        yield lambda: _aliases(own_torus, Lattice.of(covariance, coarse.grid), coarse.grid)
+    if covariance.factors(fine.ndim) and max(fine.shape) <= MOST_FINE_NODES:
+        yield partial(_by_axis, covariance, coarse, tolerance)
+    with suppress(UnsuitableError):
+        yield partial(_traced, Lattice.of(covariance, coarse.grid), coarse, tolerance)
+    if fine.size <= MOST_FINE_NODES:
+        yield partial(_dense, covariance, coarse, tolerance)
+
+
+def _growth(rows: Sequence[Array], error: float) -> float:
+    """How much kriging with the product of these weights can magnify an error of unknown pattern."""
+    norms = (np.linalg.norm(weights, 2 if error < _ROUNDING else 1, axis=1).max() for weights in rows)
+    return float(np.prod([max(1.0, norm) ** 2 for norm in norms]))
+
+
+def _by_axis(covariance: Covariance, coarse: Coarse, tolerance: float) -> Iterator[_Step]:
+    lines = separated(Problem(covariance, coarse.grid, tolerance))
+    stage, matrices = separable_stage(lines, coarse.by_axis or [item.matrix(line) for item, line in lines], tolerance)
+    error = stage.errors[0]
+    if coarse.by_axis is None:
+        rows = [step.kriging.weights @ step.kriging.whitening for step in stage.steps if step.kriging]
+        error += coarse.error * _growth(rows, coarse.error)
+    known = coarse.by_axis is not None or coarse.error < _ROUNDING
+    yield replace(stage, errors=(error,)), Coarse(coarse.grid.refined(), error, by_axis=matrices if known else None)
+
+
+def _dense(covariance: Covariance, coarse: Coarse, tolerance: float) -> Iterator[_Step]:
+    sampled = covariance.matrix(coarse.grid) if coarse.dense is None else coarse.dense
+    stage, matrix = dense_stage(covariance, coarse.grid, sampled, tolerance)
+    error = stage.errors[0]
+    if coarse.dense is None:
+        error += coarse.error * _growth([stage.kriging.weights @ stage.kriging.whitening], coarse.error)
+    known = coarse.dense is not None or coarse.error < _ROUNDING
+    yield replace(stage, errors=(error,)), Coarse(coarse.grid.refined(), error, dense=matrix if known else None)
+
+
+def _aliases(torus: FourierSampler, lattice: Lattice, grid: Grid, solver: Solver | None = None) -> Iterator[_Step]:
+    assert torus.embedding
+    stage = AliasStage("aliases" if solver is None else "traced aliases", (), torus, (), solver)
+    planes = [np.arange(len(torus.amplitude)), *map(np.arange, torus.sizes[1:])]
+    parents, inherited = unfolded(torus.amplitude, torus.sizes, planes)[:, None], 0.0
+    for level in itertools.count(1):
+        fine = refined(lattice, torus.embedding, torus.trend, level)
+        children = alias_amplitudes(fine.power, torus.sizes, level)
+        inherited += mismatch(parents, children) / lattice.variance
+        error, parents, sizes = fine.error + inherited, children, [size << level for size in torus.sizes]
+        stage = replace(stage, errors=(*stage.errors, error), amplitudes=(*stage.amplitudes, children))
+        if torus.trend:
+            torus.trend.add_to(fine.power, sizes, 1)
+        table = table_of(fine.power, sizes, lattice.is_folded)
+        yield stage, Coarse(grid.refined(level), error, at=partial(look_up, table, sizes))
+
+
+def exact_torus(lattice: Lattice, shape: tuple[int, ...], tolerance: float) -> FourierSampler:
+    """Kriging magnifies a torus's error, so one far below the tolerance is worth several times the size."""
+    found = search(lattice, tolerance / 4)
+    for share in (1e-4, 1e-2):
+        if found.error > share * tolerance:
+            with suppress(UnsuitableError):
+                found = search(lattice, share * tolerance, 3 * found.embedding.size)
+    return Circulant().sampler(found, shape)
+
+
+def _traced(lattice: Lattice, coarse: Coarse, tolerance: float) -> Iterator[_Step]:
+    torus = exact_torus(lattice, coarse.grid.shape, tolerance)
+    solver = solver_for(torus, lattice)
+    added = None
+    for stage, fine in _aliases(torus, lattice, coarse.grid, solver):
+        added = _tracing_error(torus, lattice, solver, coarse, fine) if added is None else added
+        errors = tuple(error + added for error in stage.errors)
+        yield replace(stage, errors=errors), replace(fine, error=errors[-1])
+
+
+def probe_nodes(first: Sequence[int], last: Sequence[int]) -> list[tuple[int, ...]]:
+    """New nodes of the next level where kriging is least stable, by the corners and edges of a box, and at its centre."""
+    places = ({2 * low + 1, (low + high - 1) | 1, 2 * high - 1} for low, high in zip(first, last, strict=True))
+    return sorted(itertools.product(*places))
+
+
+def _tracing_error(torus: FourierSampler, lattice: Lattice, solver: Solver, coarse: Coarse, fine: Coarse) -> float:
+    """What the coarse level's own error and the regularisation add, from the kriging weights of the probe nodes."""
+    assert fine.at
+    mesh = open_mesh([2.0 * np.arange(nodes) for nodes in lattice.nodes])
+    probes = probe_nodes([0] * len(mesh), [nodes - 1 for nodes in lattice.nodes])
+    probes = probes[: len(probes) // 2 + 1]  # the rest are their mirror images
+    rows = solver(np.array([fine.at([m - p for m, p in zip(mesh, probe, strict=True)]).ravel() for probe in probes]))
+    own = partial(look_up, table_of(torus.power(), torus.sizes, lattice.is_folded), torus.sizes)
+    sampled = coarse.at or lattice.at
+
+    def excess(counts: list[Array]) -> Array:
+        within = [np.clip(count, 1 - nodes, nodes - 1) for count, nodes in zip(counts, lattice.nodes, strict=True)]
+        return sampled(within) - own(within)
+
+    images = Convolution.with_function(excess, lattice.nodes, lattice.nodes)(rows)
+    error = max(np.abs(images).max(), np.abs(images @ rows.T).max())
+    error = (error + 2 * solver.floor * max(1.0, (rows**2).sum(axis=1).max())) / lattice.variance
+    # Nodes of later levels lie nearer to the edges than the probes do.
+    return float(max(2 * error + 2 * solver.residual, coarse.error) + (0 if coarse.at else coarse.error * _growth([rows], coarse.error)))

@@ -1,0 +1,135 @@
+"""Solving with the covariance matrix of an even grid, plus a small `floor` on its diagonal."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from ensemble.base.arrays import Array, slabs
+from ensemble.base.machine import require_memory
+from ensemble.base.products import PRODUCT_COST, multiply
+from ensemble.base.saving import Saveable
+from ensemble.samplers.fourier import FourierSampler
+from ensemble.samplers.lattice import Lattice
+from ensemble.samplers.sampler import UnsuitableError
+from ensemble.samplers.vecchia import Whitening, whitening_of
+
+_ALWAYS_DENSE, _MOST_DENSE = 1200, 8500
+_MOST_ITERATIONS = 1000
+
+# The floor as a share of the variance, the relative residual, and the preconditioner's neighbours in 1, 2 and 3-d.
+_EXACT = (1e-10, 1e-9, (12, 48, 80))
+_FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
+
+
+@dataclass(frozen=True, eq=False)
+class Solver(Saveable, ABC):
+    floor: float
+    residual: float  # what may be left of the right-hand side, relative to it
+
+    @abstractmethod
+    def __call__(self, values: Array) -> Array:
+        """One solution for each row, whose bits do not depend on the other rows."""
+
+    @abstractmethod
+    def distances(self, values: Array) -> Array:
+        """The squared Mahalanobis distance of each row."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSolver(Solver):
+    whitening: Array  # the inverse of the Cholesky factor
+
+    def _white(self, values: Array) -> Array:
+        return multiply(self.whitening, values.T).T
+
+    def __call__(self, values: Array) -> Array:
+        return multiply(self._white(values), self.whitening)
+
+    def distances(self, values: Array) -> Array:
+        return np.asarray((self._white(values) ** 2).sum(axis=1))
+
+    @property
+    def cost(self) -> float:
+        return 8 * PRODUCT_COST * self.whitening.size
+
+
+@dataclass(frozen=True, eq=False)
+class IterativeSolver(Solver):
+    """Conjugate gradients, with products by FFT."""
+
+    torus: FourierSampler
+    preconditioner: Whitening
+    iterations: int = 0  # what a typical field takes
+
+    def __call__(self, values: Array) -> Array:
+        solution, iterations = self.iterate(values, 4 * _MOST_ITERATIONS)
+        if iterations is None:
+            raise UnsuitableError("finds that conjugate gradients do not converge", "add a small nugget")
+        return solution
+
+    def distances(self, values: Array) -> Array:
+        # Each iteration raises this towards the distance, so stopping early does no harm.
+        return np.asarray((self.iterate(values, self.iterations + 20)[0] * values).sum(axis=1))
+
+    @property
+    def cost(self) -> float:
+        return self.iterations * (2 * self.torus.cost + 2 * self.preconditioner.nodes.size)
+
+    def iterate(self, values: Array, most: int) -> tuple[Array, int | None]:
+        solution, rows, residual = np.zeros_like(values), np.arange(len(values)), values.copy()
+        goal = self.residual**2 * _dot(values, values)
+        direction, size = np.zeros_like(values), np.ones((len(values), 1))
+        for iteration in range(most):
+            going = (_dot(residual, residual) > goal)[:, 0]
+            if not going.any():
+                return solution, iteration
+            if not going.all():
+                rows, residual, goal, direction, size = (item[going] for item in (rows, residual, goal, direction, size))
+            guess = self.preconditioner.inverse_times(residual)
+            last_size, size = size, _dot(residual, guess)
+            direction = guess + size / last_size * direction
+            image = covariance_times(self.torus, direction) + self.floor * direction
+            step = size / _dot(direction, image)
+            solution[rows] += step * direction
+            residual -= step * image
+        return solution, None
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.asarray((first * second).sum(axis=1, keepdims=True))
+
+
+def covariance_times(torus: FourierSampler, values: Array) -> Array:
+    out = np.empty_like(values)
+    for rows in slabs((len(values), torus.noise_size)):
+        out[rows] = torus.apply(torus.adjoint(values[rows])).reshape(-1, torus.size)
+    return out
+
+
+def solver_for(torus: FourierSampler, lattice: Lattice) -> Solver:
+    """For the covariance that `torus` really samples."""
+    if torus.size > _ALWAYS_DENSE:
+        field = torus.apply(np.random.default_rng(0).standard_normal((1, torus.noise_size))).reshape(1, -1)
+        for share, residual, neighbours in (_EXACT, _FOR_SMOOTH_MODELS)[: 1 + (torus.size > _MOST_DENSE)]:
+            floor = share * lattice.variance
+            whitening = whitening_of(lattice, floor, neighbours[len(lattice.nodes) - 1])
+            solver = IterativeSolver(floor, residual, torus, whitening)
+            if (iterations := solver.iterate(field, 150 if share == _EXACT[0] else _MOST_ITERATIONS)[1]) is not None:
+                return replace(solver, iterations=iterations)
+    if torus.size > _MOST_DENSE:
+        raise UnsuitableError(
+            f"finds the covariance too smooth to solve with on more than {_MOST_DENSE:,} nodes",
+            "add a small nugget, or use fewer nodes",
+        )
+    floor = _EXACT[0] * lattice.variance
+    require_memory(24 * torus.size**2, "a dense solve")
+    matrix = covariance_times(torus, np.eye(torus.size))
+    matrix.flat[:: torus.size + 1] += floor
+    factor = linalg.cholesky(matrix, lower=True, overwrite_a=True)
+    return DenseSolver(floor, 0.0, np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]))

@@ -1,0 +1,75 @@
+"""The spectral method (Holmes 2008): the grid itself is the torus."""
+
+import math
+
+import numpy as np
+
+from ensemble.base.arrays import Array, tabulate
+from ensemble.base.errors import InputError
+from ensemble.base.machine import require_memory
+from ensemble.base.parameters import Flag
+from ensemble.model.covariance import Covariance
+from ensemble.model.domain import Domain
+from ensemble.model.spectrum import Periodic, PowerSpectrum
+from ensemble.samplers.circulant import Padding, padded_nodes
+from ensemble.samplers.fourier import COST_PER_POINT, ComplexFourierSampler, FourierSampler, amplitudes
+from ensemble.samplers.lattice import Lattice
+from ensemble.samplers.sampler import Method, Problem, Sampler
+from ensemble.samplers.torus import errors_of, power_of, table_of
+
+# A power spectrum's covariance, against which wrapping around is measured, is that on a torus this much larger.
+_OPEN_SPACE = (16, 4, 3)
+
+
+class Spectral(Method):
+    """Fourier modes of the grid, from a covariance or a `PowerSpectrum`. The field wraps around at the edges.
+
+    That counts as its error unless `periodic` is set. `padding` adds nodes to each axis of the torus, which lessens
+    it. With `complex`, the field is complex and E[f(x + h) conj f(x)] = C(h).
+    """
+
+    name = "spectral"
+    passed_over = "wraps around at the edges"
+
+    periodic: Flag = False
+    complex: Flag = False
+    padding: Padding = 0
+
+    @property
+    def is_approximate(self) -> bool:
+        return True
+
+    def target(self, covariance: Covariance, grid: Domain) -> Covariance:
+        if not (self.periodic or isinstance(covariance, PowerSpectrum)):
+            return covariance
+        if self.periodic and np.any(self.padding):
+            raise InputError("is given for a periodic field, whose period is the grid. Leave it out.", "method.padding")
+        lattice = Lattice.of(covariance, grid)
+        factor = 1 if self.periodic else _OPEN_SPACE[len(lattice.nodes) - 1]
+        require_memory(48 * lattice.size * factor ** len(lattice.nodes), "the spectrum")
+        return self._periodic(lattice, [count * factor for count in lattice.nodes])
+
+    def least_cost(self, problem: Problem) -> float:
+        return COST_PER_POINT * Lattice.of(problem.covariance, problem.grid).size
+
+    def prepare(self, problem: Problem) -> Sampler:
+        lattice = Lattice.of(problem.covariance, problem.grid)
+        sizes = tuple(padded_nodes(self.padding, problem, lattice))
+        require_memory(64 * math.prod(sizes), "the spectrum")
+        periodic = self._periodic(Lattice.of(problem.given or problem.covariance, problem.grid), list(sizes))
+        power = np.maximum(power_of(periodic.table.T.reshape(sizes), sizes, folded=False), 0)
+        error, _ = errors_of(table_of(power, sizes, folded=False), sizes, False, lattice)
+        if self.complex:
+            return ComplexFourierSampler(self.name, problem.grid.shape, error, sizes, np.sqrt(power / 2))
+        return FourierSampler(self.name, problem.grid.shape, error, sizes, amplitudes(power, sizes))
+
+    @staticmethod
+    def _periodic(lattice: Lattice, sizes: list[int]) -> Periodic:
+        along = dict(zip(lattice.axes, sizes, strict=True))
+        shape = [along.get(axis, 1) for axis in range(len(lattice.steps))]
+        if isinstance(lattice.covariance, PowerSpectrum):
+            return lattice.covariance.on_torus(shape, lattice.steps)
+        # Each lag takes the shorter way round. Half way, where both ways are as short, it takes their mean.
+        table: Array = tabulate(lattice.at, [np.rint(np.fft.fftfreq(size) * size) for size in sizes])
+        table = (table + np.roll(np.flip(table), 1, tuple(range(table.ndim)))) / 2
+        return Periodic(table=table.T.reshape(shape), steps=lattice.steps)
