@@ -1,0 +1,1 @@
+"""Conditional realizations, by kriging what an unconditional one misses at the observations."""

@@ -1,0 +1,87 @@
+"""Everything that turns (seed, index) into a realization on each level."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.saving import Saveable
+from ensemble.model.point_maps import FunctionMap, PointMap
+from ensemble.samplers.conditioning.conditioner import Conditioner
+from ensemble.samplers.noise import PhiloxNoise
+from ensemble.samplers.refinement.refiner import Refiner, slices
+from ensemble.samplers.sampler import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Saveable):
+    """Plain data but for a user's transform, so a run keeps it and all workers sample the same fields."""
+
+    sampler: Sampler
+    means: tuple[Array, ...]  # of the Gaussian field on each level
+    transform: PointMap | None = None
+    conditioner: Conditioner | None = None
+    refiner: Refiner | None = None
+
+    @property
+    def levels(self) -> int:
+        return len(self.means) - 1
+
+    @property
+    def needs_code(self) -> bool:
+        return isinstance(self.transform, FunctionMap)
+
+    def without_code(self) -> "Source":
+        return replace(self, transform=FunctionMap(None, None)) if self.needs_code else self
+
+    def with_code(self, transform: PointMap | None) -> "Source":
+        return replace(self, transform=transform) if self.needs_code else self
+
+    def shape(self, level: int) -> tuple[int, ...]:
+        if level and self.refiner:
+            return tuple((last - first << level) + 1 for first, last in self.refiner.window)
+        return self.sampler.shape
+
+    def error(self, level: int) -> float:
+        """The covariance error of the unconditional field, or that of the observations' ties to it if that is more."""
+        own = self.refiner.errors[level - 1] if level and self.refiner else self.sampler.covariance_error
+        return max(own, self.conditioner.error(level)) if self.conditioner else own
+
+    def cost(self, level: int) -> float:
+        """Nominal nanoseconds for one realization up to that level."""
+        refining = self.refiner.cost(level) * (3 if self.conditioner else 1) if self.refiner else 0.0
+        return self.sampler.cost + refining + (self.conditioner.cost if self.conditioner else 0.0)
+
+    def realize(self, noise: PhiloxNoise, count: int, level: int = 0) -> list[AnyArray]:
+        """The realizations from `noise.first` on, at each level up to `level`."""
+        levels = self.gaussian(noise, count, level)
+        for fields, mean in zip(levels, self.means, strict=False):
+            if mean.any():
+                fields += mean
+        return levels if self.transform is None else [self.transform(fields) for fields in levels]
+
+    def gaussian(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
+        """The same before the prior mean and the transform."""
+        fields = np.empty((count, *self.sampler.shape), self.sampler.dtype)
+        self.sampler.sample(fields, noise)
+        refiner, conditioner = self.refiner if level else None, self.conditioner
+        if conditioner is None:
+            finer = refiner.refine(fields, noise, level)[1:] if refiner else []
+        elif refiner is None:
+            finer, means = [], conditioner.condition(fields, noise)[1]
+        else:
+            region = fields[(slice(None), *slices(refiner.region))]
+            if region.shape == fields.shape:
+                # The refiner may draw the coarse modes again, and these know nothing of the observations.
+                finer = refiner.refine(fields, noise, level)[1:]
+                weights, means = conditioner.condition(fields, noise)
+                sources = conditioner.readout.transposed(weights).reshape(fields.shape)
+            else:
+                means = conditioner.condition(fields, noise)[1]
+                finer, sources = refiner.refine(fields, noise, level)[1:], np.zeros(region.shape)
+            conditioner.condition_finer([region, *finer], sources, means, noise)
+        levels = [fields, *(refiner.crop(item, step) for step, item in enumerate(finer, start=1) if refiner)]
+        if conditioner and not conditioner.data.mean_is_known:
+            for item in levels:
+                item += means.reshape(-1, *[1] * (fields.ndim - 1))
+        return levels
