@@ -1,7 +1,9 @@
-"""How much memory this process may take."""
+"""What this process may take of the machine."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -31,6 +33,19 @@ def require_memory(needed: float, purpose: str, way_out: str = "Use fewer nodes"
             f"{way_out}, or a machine with more memory.",
             key,
         )
+
+
+def single_blas_thread() -> AbstractContextManager[object]:
+    """Tasks bring their own threads, and factors must not depend on the number of cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def _cgroup_limits() -> list[int]:

@@ -72,7 +72,7 @@ class Covariance(Parameters):
     @property
     def is_proven(self) -> bool:
         """Whether it is positive semi-definite on every set of nodes, so that a residual's diagonal bounds the rest."""
-        return all(type(term).__module__.startswith("ensemble.") and term.model != "custom" for term in self.terms)
+        return all(type(term).__module__.startswith("ensemble.") and getattr(term, "model", "custom") != "custom" for term in self.terms)
 
     @property
     def is_mirror_symmetric(self) -> bool:
@@ -93,7 +93,7 @@ class Covariance(Parameters):
 
     def record(self, grid: Domain) -> Any:
         """What a run keeps of it, to tell later whether it is the same. Equal covariances give equal records."""
-        return {"model": self.model} | self.settings()
+        return {"model": getattr(self, "model", type(self).__name__)} | self.settings()
 
     def __add__(self, other: object) -> "Covariance":
         if not isinstance(other, Covariance):

@@ -37,15 +37,20 @@ class Layout(Saveable):
         return sum(map(math.prod, self.shapes.values()))
 
     def split(self, rows: AnyArray) -> dict[str, AnyArray]:
-        pieces = np.split(rows, np.cumsum([math.prod(shape) for shape in self.shapes.values()])[:-1], axis=-1)
-        return {name: piece.reshape((*rows.shape[:-1], *shape)) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
+        parts, start = {}, 0
+        for name, shape in self.shapes.items():
+            parts[name] = rows[..., start : start + math.prod(shape)].reshape((*rows.shape[:-1], *shape))
+            start += math.prod(shape)
+        return parts
 
 
 class Model:
     """A function of one realization, on one level."""
 
-    def __init__(self, function: Callable[..., Any], grid: Domain, level: int, layout: Layout | None = None) -> None:
-        self.function, self.level, self.layout = function, level, layout
+    def __init__(self, function: Callable[..., Any], grid: Domain, level: int) -> None:
+        self.function, self.level = function, level
+        self.layout: Layout | None = None
+        self.returns_names = False
         self._template = labelled(np.broadcast_to(0.0, grid.shape), grid, 0)
 
     def __call__(self, values: AnyArray, number: int) -> Array:
@@ -53,12 +58,15 @@ class Model:
         realization = self._template.copy(deep=False, data=values.copy())
         realization["realization"].variable.values = np.asarray(number)
         try:
-            variables, coordinates = unlabelled(self.function(realization), "output")
+            returned = self.function(realization)
+            self.returns_names = hasattr(returned, "keys")
+            variables, coordinates = unlabelled(returned, "output")
+            variables = dict(sorted(variables.items()))
             shapes = {name: values.shape for name, (_, values, _) in variables.items()}
             if self.layout is None:
                 self.layout = _layout(variables, coordinates)
             if shapes != self.layout.shapes:
-                raise ValueError(f"it returns the shapes {shapes}, but {self.layout.shapes} for the first realization")
+                raise ValueError(f"it returns the shapes {shapes}, but {self.layout.shapes} before")
             for name, (_, output, _) in variables.items():
                 if not np.isfinite(output).all():
                     raise ValueError(f"'{name}' is {output[~np.isfinite(output)].flat[0]}, and must be finite")

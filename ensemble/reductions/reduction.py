@@ -62,7 +62,7 @@ class Context:
 
 
 @dataclass
-class Results:
+class Results(Saveable):
     variables: dict[str, Variable]
     coordinates: dict[str, Variable]
     attributes: dict[str, Any]

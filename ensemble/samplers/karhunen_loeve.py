@@ -41,6 +41,11 @@ class Expansion(Saveable):
     # For each part, the row that each term takes.
     rows: tuple[AnyArray, ...]
 
+    def first(self, count: int) -> "Expansion":
+        rows = tuple(row[:count] for row in self.rows)
+        weights = tuple(part[: row.max() + 1] for part, row in zip(self.weights, rows, strict=True))
+        return Expansion(self.eigenvalues[:count], self.total_variance, weights, rows)
+
     @property
     def choices(self) -> dict[str, Any]:
         retained = float(self.eigenvalues.sum() / self.total_variance)
@@ -121,7 +126,7 @@ class KarhunenLoeve(Method):
             if self.retained_variance is not None:
                 share = np.cumsum(expansion.eigenvalues) / expansion.total_variance
                 if share[-1] >= self.retained_variance or count == available:
-                    return _sampler(problem, parts, _first(expansion, int((share < self.retained_variance).sum()) + 1))
+                    return _sampler(problem, parts, expansion.first(int((share < self.retained_variance).sum()) + 1))
             else:
                 sampler = _sampler(problem, parts, expansion)
                 if self.terms is not None or sampler.covariance_error <= problem.tolerance:
@@ -173,13 +178,7 @@ def _expand(parts: list[_Part], count: int) -> Expansion:
         products = np.outer(eigenvalues, values).ravel()
         order = np.argsort(-products, kind="stable")[:count]
         eigenvalues, rows = products[order], [*(row[order // len(values)] for row in rows), order % len(values)]
-    return _first(Expansion(eigenvalues, total, tuple(weights), tuple(rows)), count)
-
-
-def _first(expansion: Expansion, count: int) -> Expansion:
-    rows = tuple(row[:count] for row in expansion.rows)
-    weights = tuple(part[: row.max() + 1] for part, row in zip(expansion.weights, rows, strict=True))
-    return Expansion(expansion.eigenvalues[:count], expansion.total_variance, weights, rows)
+    return Expansion(eigenvalues, total, tuple(weights), tuple(rows)).first(count)
 
 
 def _sampler(problem: Problem, parts: list[_Part], expansion: Expansion) -> Sampler:
@@ -211,7 +210,7 @@ def _shortest(problem: Problem, parts: list[_Part], expansion: Expansion, sample
     too_few, enough = 0, len(expansion.eigenvalues)
     while enough - too_few > max(1, enough // 32):
         count = (too_few + enough) // 2
-        shorter = _sampler(problem, parts, _first(expansion, count))
+        shorter = _sampler(problem, parts, expansion.first(count))
         if shorter.covariance_error <= problem.tolerance:
             enough, sampler = count, shorter
         else:

@@ -1,0 +1,100 @@
+"""Keeping a bounded window of tasks in flight, and taking their results in order."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Generator
+from typing import Any
+
+from ensemble.execution.executor import Executor, Span
+from ensemble.execution.interrupt import Interrupt
+from ensemble.execution.job import Job, Part
+from ensemble.execution.placement import executor_for
+from ensemble.execution.progress import progress
+
+# A task costs a scheduler about a millisecond, so tasks grow with the cluster and its share stays small.
+_TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
+_POLL_SECONDS, _GRACE_SECONDS = 0.1, 2.0
+
+
+def parts_of(
+    job: Job,
+    start: int,
+    stop: int,
+    workers: int | None = None,
+    interrupt: Interrupt | None = None,
+    next_check: Callable[[int], int] | None = None,
+    label: str = "realizations",
+) -> Generator[Part, None, None]:
+    """Adjacent parts from `start` on, until `stop`, a failure or an interrupt. None reaches across a `next_check`."""
+    if start >= stop:
+        return
+    with executor_for(job, workers) as executor, progress(label, start, stop) as show:
+        cutter, done, give_up = _Cutter(job, start, stop, next_check), start, math.inf
+        window: deque[tuple[Any, int]] = deque()
+        while done < stop and time.monotonic() < give_up:
+            # A time limit shorter than the start-up would otherwise never get anywhere.
+            if interrupt and interrupt.is_due and math.isinf(give_up) and (done > start or interrupt.signal or cutter.age > 5):
+                executor.hurry()
+                give_up = time.monotonic() + _GRACE_SECONDS
+            while math.isinf(give_up) and cutter.next < stop and sum(tasks for _, tasks in window) < 2 * executor.slots + executor.group - 1:
+                spans = cutter.cut(executor)
+                window.append((executor.submit(spans), len(spans)))
+            if not window:
+                return
+            if part := executor.result(window[0][0], _POLL_SECONDS):
+                window.popleft()
+                cutter.note(part)
+                done = part.stop
+                yield part
+                if not part.is_whole:
+                    return
+            show(done)
+
+
+class _Cutter:
+    """Cuts the realizations into tasks: by nominal cost, or by the time that a user's model has taken so far."""
+
+    def __init__(self, job: Job, start: int, stop: int, next_check: Callable[[int], int] | None) -> None:
+        self.job, self.next, self.stop, self.next_check = job, start, stop, next_check
+        self.seconds_each, self.longest, self.began = job.seconds_each, 1, time.monotonic()
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.began
+
+    def note(self, part: Part) -> None:
+        if self.job.seconds_each is None and part.stop > part.start:
+            self.seconds_each = max(part.seconds, 1e-6) / (part.stop - part.start)
+            self.longest = max(self.longest, 8 * (part.stop - part.start))
+
+    def cut(self, executor: Executor) -> list[Span]:
+        limit = min(self.stop, self.next_check(self.next)) if self.next_check else self.stop
+        spans: list[Span] = []
+        while self.next < limit and len(spans) < executor.group:
+            length, block = self._length(executor.slots), self.job.block
+            end = self.next + length
+            if length >= block or self.job.seconds_each is not None:
+                end = max(end // block, self.next // block + 1) * block
+            spans.append((self.next, min(end, limit)))
+            self.next = spans[-1][1]
+        return spans
+
+    def _length(self, slots: int) -> int:
+        if self.seconds_each is None:
+            return 1
+        # Tasks shrink towards the end, so that all workers finish together.
+        share = (self.stop - self.next) * self.seconds_each / (2 * slots)
+        seconds = min(max(_TASK_SECONDS, _SECONDS_FOR_EACH_SLOT * slots), max(share, _SHORTEST_TASK))
+        length = max(1, int(seconds / self.seconds_each))
+        return length if self.job.seconds_each else min(length, self.longest)
+
+
+def total_of(job: Job, count: int, workers: int | None = None) -> Part:
+    """All in one pass, without checkpoints."""
+    total = Part(0, 0)
+    for part in parts_of(job, 0, count, workers):
+        total = job.merge(total, part)
+        if total.failure:
+            raise total.failure
+    return total

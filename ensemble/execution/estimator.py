@@ -1,0 +1,121 @@
+"""Running the multilevel estimator: each level is an ensemble of its own."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.base.errors import InputError, suggest
+from ensemble.base.saving import Saveable
+from ensemble.execution.driver import parts_of
+from ensemble.execution.interrupt import Interrupt
+from ensemble.execution.job import EnsembleJob, ModelCall
+from ensemble.execution.tally import Outputs
+from ensemble.model.domain import Domain
+from ensemble.reductions.multilevel import MultilevelOptions, Term, next_counts, table
+from ensemble.reductions.outputs import Layout
+from ensemble.reductions.reduction import Results
+from ensemble.samplers.noise import MAX_REALIZATIONS, PURPOSES_OF_AN_ENSEMBLE
+from ensemble.storage.folder import Folder
+
+_PAIR = Layout({"fine": (), "coarse": ()}, {"fine": (), "coarse": ()})
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Saveable):
+    """The counts that are aimed at are kept too, so an interruption changes no later decision."""
+
+    terms: tuple[Term, ...] = ()
+    outputs: tuple[Outputs, ...] = ()
+    seconds: tuple[float, ...] = ()
+    aims: tuple[int, ...] = ()
+    nodes: tuple[int, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    is_complete: bool = False
+
+    def results(self, options: MultilevelOptions) -> Results:
+        return table(list(self.terms), options, options.costs(list(self.nodes)), list(self.seconds), self.is_complete)
+
+
+@dataclass(frozen=True)
+class _Scalar:
+    """The one number of a model's outputs that is estimated."""
+
+    function: Callable[..., Any]
+    output: str | None
+
+    def __post_init__(self) -> None:
+        vars(self)["__qualname__"] = getattr(self.function, "__qualname__", "model")
+
+    def __call__(self, realization: Any) -> Any:
+        returned = self.function(realization)
+        if hasattr(returned, "keys"):
+            numbers = [str(name) for name in returned if np.size(returned[name]) == 1]
+            if self.output not in numbers and (self.output or len(numbers) != 1):
+                raise InputError(f"must name one of the model's numbers. {suggest(self.output or '', numbers)}", "multilevel.output")
+            returned = returned[self.output or numbers[0]]
+        if np.size(returned) != 1:
+            raise InputError(f"needs one number from the model, which returns {np.size(returned)}. Return a dict with one.", "multilevel")
+        return np.reshape(np.asarray(returned), ())
+
+
+def level_job(job: EnsembleJob, model: Callable[..., Any], output: str | None, grid_at: Callable[[int], Domain]) -> EnsembleJob:
+    """The model on the job's level and the one before, with noise that no other level shares."""
+    call = ModelCall(_Scalar(model, output), {at: grid_at(at) for at in (job.level, job.level - 1) if at >= 0})
+    return replace(job, model=call, noise=replace(job.noise, purpose=(job.level + 1) * PURPOSES_OF_AN_ENSEMBLE))
+
+
+def estimates(
+    estimate: Estimate,
+    options: MultilevelOptions,
+    model: Callable[..., Any],
+    job_at: Callable[[int], EnsembleJob],
+    grid_at: Callable[[int], Domain],
+    workers: int | None = None,
+    interrupt: Interrupt | None = None,
+    folder: Folder | None = None,
+) -> Iterator[Estimate]:
+    """The estimate after each task, until it is complete or interrupted."""
+    nodes = tuple(grid_at(0).size if not level else _nodes(grid_at(1), level - 1) for level in range(max(options.max_level + 1, len(estimate.terms))))
+    if estimate.options != options.settings():
+        estimate = replace(estimate, aims=(), nodes=nodes, options=options.settings(), is_complete=False)
+    while not estimate.is_complete:
+        for level, aim in enumerate(estimate.aims):
+            done = estimate.outputs[level].count if level < len(estimate.outputs) else 0
+            if done < aim:
+                job = level_job(job_at(level), model, options.output, grid_at)
+                with closing(parts_of(job, done, aim, workers, interrupt, label=f"samples on level {level}")) as parts:
+                    for part in parts:
+                        if part.outputs:
+                            yield (estimate := _added(estimate, level, np.vstack(part.outputs), part.seconds, folder))
+                        if part.failure:
+                            raise part.failure
+                        done = part.stop
+                if done < aim or (interrupt and interrupt.is_due):
+                    return
+        aims = tuple(next_counts(list(estimate.terms), options, options.costs(list(nodes))))
+        estimate = replace(estimate, aims=aims, is_complete=aims == tuple(item.count for item in estimate.outputs))
+        if (needed := _needed(estimate, options)) > MAX_REALIZATIONS:
+            raise InputError(f"is {options.rmse:g}, which needs about {needed:.0e} samples. Give a larger one.", "multilevel.rmse")
+    yield estimate
+
+
+def _needed(estimate: Estimate, options: MultilevelOptions) -> float:
+    return float(2 * estimate.terms[0].moments.variance[0] / options.rmse**2) if estimate.terms else 0.0
+
+
+def _nodes(grid: Domain, levels: int) -> int:
+    return int(min(2.0**62, np.prod([(size - 1) * 2.0**levels + 1 for size in grid.shape])))
+
+
+def _added(estimate: Estimate, level: int, rows: np.ndarray, seconds: float, folder: Folder | None) -> Estimate:
+    rows = rows if level else np.column_stack([rows, np.zeros(len(rows))])
+    terms, outputs, times, term = list(estimate.terms), list(estimate.outputs), list(estimate.seconds), Term.of(*rows.T)
+    if level == len(terms):
+        terms, outputs, times = [*terms, term], [*outputs, Outputs.begin(_PAIR, f"multilevel/level{level}.zarr")], [*times, 0.0]
+    else:
+        terms[level] += term
+    outputs[level], times[level] = outputs[level].added(rows, _PAIR, folder), times[level] + seconds
+    return replace(estimate, terms=tuple(terms), outputs=tuple(outputs), seconds=tuple(times))

@@ -1,0 +1,71 @@
+"""Reducing an ensemble that is read instead of generated."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, slabs, spans
+from ensemble.base.errors import RunError
+from ensemble.execution.job import Job, Part
+from ensemble.reductions.reducer import Reducer
+
+_BLOCK_VALUES, _LARGEST_READ = 2**21, 2**24
+
+
+class UnexpectedGapsError(RunError):
+    """Values are missing, though none were in the first block."""
+
+
+@dataclass(frozen=True)
+class ForeignJob(Job):
+    variable: Any  # of xarray, in memory or lazy
+    order: tuple[Hashable, ...]  # the realizations' dimension, then z, y, x
+    reducers: Sequence[Reducer] = ()
+    masked: bool = False
+    opening: AnyArray | None = None  # the first block, which was read for the pilot
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(self.variable.sizes[dim] for dim in self.order[1:])
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        """Whole chunks of the store where they fit, so that each is read once."""
+        dim = self.order[0]
+        chunk = self.variable.chunksizes.get(dim, [self.variable.encoding.get("preferred_chunks", {}).get(dim, 1)])[0]
+        if chunk * self.nodes > _LARGEST_READ:
+            return max(1, _LARGEST_READ // self.nodes)
+        return int(chunk * max(1, _BLOCK_VALUES // (chunk * self.nodes)))
+
+    @property
+    def seconds_each(self) -> float:
+        return 2e-8 * self.nodes
+
+    @property
+    def task_bytes(self) -> int:
+        return 32 * self.block * self.nodes + 3 * sum(reducer.state_bytes for reducer in self.reducers)
+
+    def for_shipping(self) -> "ForeignJob":
+        return replace(self, opening=None)
+
+    def read(self, first: int, last: int) -> AnyArray:
+        if self.opening is not None and last <= len(self.opening):
+            return self.opening[first:last]
+        try:
+            values = self.variable.isel({self.order[0]: slice(first, last)}).compute(scheduler="synchronous")
+        except (OSError, ValueError, RuntimeError) as error:
+            raise RunError(f"Realizations {first} to {last - 1} cannot be read: {error}") from error
+        return np.ascontiguousarray(values.transpose(*self.order).values, np.result_type(values.dtype, float))
+
+    def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part:
+        states = None
+        for first, last in spans(start, stop, self.block):
+            values = self.read(first, last)
+            if not self.masked and not np.isfinite(values).all():
+                return Part(start, start, failure=UnexpectedGapsError(), is_whole=False)
+            for rows in slabs(values.shape, 2**20):
+                states = self.reducers[0].add(states, values[rows], first + rows.start, masked=self.masked)
+        return Part(start, stop, (states,) if states else ())

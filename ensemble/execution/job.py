@@ -1,0 +1,208 @@
+"""The fused task: generate a block, write it and reduce it while it is in cache."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, Array, spans
+from ensemble.base.errors import RunError
+from ensemble.model.domain import Domain
+from ensemble.reductions.outputs import Layout, Model, ModelError
+from ensemble.reductions.reducer import Reducer, States
+from ensemble.samplers.noise import PhiloxNoise
+from ensemble.samplers.source import Source
+from ensemble.storage.folder import Folder
+from ensemble.storage.run_directory import RunDirectory
+from ensemble.storage.series import Series
+
+_BLOCK_BYTES, _LONGEST_BLOCK, _BLOCK_NANOSECONDS = 2**23, 2**14, 1e9
+# Nominal nanoseconds to write and reduce one value.
+_HANDLING_COST = 10.0
+
+
+def block_length(source: Source, level: int) -> int:
+    """Realizations that are made and stored together: a power of two, of about 8 MB and at most a second."""
+    most = min(_BLOCK_BYTES / (8 * math.prod(source.shape(level))), _BLOCK_NANOSECONDS / source.cost(level), _LONGEST_BLOCK)
+    return 1 << max(0, round(math.log2(most) - 0.3), 1 if source.sampler.batch == 2 and not level else 0)
+
+
+@dataclass
+class Part:
+    """What came of the realizations from `start` to `stop`."""
+
+    start: int
+    stop: int
+    states: tuple[States, ...] = ()  # for each level
+    outputs: list[Array] = field(default_factory=list)  # the model's, for the last of these realizations
+    layout: Layout | None = None
+    failure: RunError | None = None  # why realization `stop` is not among them
+    is_whole: bool = True
+    seconds: float = 0.0
+
+
+class Job(ABC):
+    reducers: Sequence[Reducer]
+    # A task is best a whole number of these.
+    block: int
+
+    @abstractmethod
+    def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part: ...
+
+    @property
+    @abstractmethod
+    def seconds_each(self) -> float | None:
+        """Nominal time for one realization. None if only timing can tell."""
+
+    @property
+    @abstractmethod
+    def task_bytes(self) -> int: ...
+
+    def for_shipping(self) -> "Job":
+        """Without what a worker can fetch for itself."""
+        return self
+
+    def arrive(self) -> "Job":
+        """Ready to work in another process. Raises `RunError` if that process cannot serve."""
+        return self
+
+    def merge(self, earlier: Part, later: Part) -> Part:
+        """Nothing that follows a gap is kept."""
+        if not earlier.is_whole:
+            return earlier
+        if earlier.layout and later.layout and earlier.layout.shapes != later.layout.shapes:
+            change = f"returns the shapes {later.layout.shapes} for realization {later.start}, but {earlier.layout.shapes} before"
+            return replace(earlier, failure=ModelError(f"The model {change}."), is_whole=False)
+        states = earlier.states or later.states
+        if earlier.states and later.states:
+            states = tuple(r.merge(a, b) for r, a, b in zip(self.reducers, earlier.states, later.states, strict=True))
+        outputs, seconds = earlier.outputs + later.outputs, earlier.seconds + later.seconds
+        return replace(later, start=earlier.start, states=states, outputs=outputs, layout=earlier.layout or later.layout, seconds=seconds)
+
+
+@dataclass(frozen=True)
+class Destination:
+    folder: Folder
+    run_id: str
+    source_name: str
+    series: tuple[Series, ...] = ()  # for each level; none if the fields are not kept
+    stored: tuple[int, ...] = ()  # realizations that each already holds
+
+    def confirm(self) -> None:
+        """A worker without the shared mount would otherwise fill its own disk."""
+        record = RunDirectory(self.folder).record_if_any(for_writing=False)
+        if record is None or record["id"] != self.run_id:
+            where = getattr(self.folder, "path", self.folder.location)
+            raise RunError(f"The run at {where} cannot be seen. Every worker needs it at that path, or at a URL.")
+
+
+@dataclass(frozen=True)
+class ModelCall:
+    function: Callable[..., Any]
+    # The levels to call it on. Its outputs on these lie side by side.
+    grids: dict[int, Domain]
+    first: int = 0  # earlier realizations have their outputs already
+
+
+@dataclass(frozen=True)
+class EnsembleJob(Job):
+    source: Source
+    noise: PhiloxNoise
+    level: int
+    single_precision: bool
+    reducers: Sequence[Reducer] = ()
+    model: ModelCall | None = None
+    destination: Destination | None = None
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        if self.destination and self.destination.series:
+            return self.destination.series[-1].block
+        return block_length(self.source, self.level)
+
+    @property
+    def nodes(self) -> int:
+        return sum(math.prod(self.source.shape(level)) for level in range(self.level + 1))
+
+    @property
+    def seconds_each(self) -> float | None:
+        return None if self.model else 1e-9 * (self.source.cost(self.level) + _HANDLING_COST * self.nodes)
+
+    @property
+    def task_bytes(self) -> int:
+        copies = 1 + self.single_precision + bool(self.source.transform) + 3 * bool(self.level or self.source.conditioner)
+        fields = self.source.sampler.dtype.itemsize * self.block * self.nodes * copies
+        scratch = self.source.sampler.scratch_bytes * 2 ** (self.level * len(self.source.shape(0)))
+        return fields + scratch + 2 * sum(reducer.state_bytes for reducer in self.reducers)
+
+    def for_shipping(self) -> "EnsembleJob":
+        if self.destination is None:
+            return self
+        return replace(self, source=Source(None, (), self.source.transform))  # type: ignore[arg-type]
+
+    def arrive(self) -> "EnsembleJob":
+        if self.destination is None:
+            return self
+        self.destination.confirm()
+        source = RunDirectory(self.destination.folder).load(self.destination.source_name)
+        if source is None:
+            raise RunError(f"records/{self.destination.source_name}.npz of the run cannot be read. Run again to mend it.")
+        return replace(self, source=source.with_code(self.source.transform))
+
+    def realize(self, first: int, count: int, level: int | None = None) -> list[AnyArray]:
+        levels = self.source.realize(self.noise.skip(first), count, self.level if level is None else level)
+        if self.single_precision:
+            return [fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32) for fields in levels]
+        return levels
+
+    def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part:
+        began, part = time.perf_counter(), Part(start, start)
+        models = [Model(self.model.function, grid, level) for level, grid in self.model.grids.items()] if self.model else []
+        if self.destination and self.destination.series:
+            self.destination.confirm()
+        for first, last in spans(start, stop, self.block):
+            if cancelled():
+                break
+            levels = self._made_and_written(first, last)
+            part.stop = self._modelled(part, models, levels, first, last, cancelled) if models else last
+            if (count := part.stop - first) and self.reducers:
+                # In double precision, but of the values as they are stored.
+                levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
+                steps = zip(self.reducers, part.states or [None] * len(levels), levels, [None, *levels], strict=False)
+                part.states = tuple(reducer.add(state, fields, first, coarser) for reducer, state, fields, coarser in steps)
+            if part.stop < last:
+                break
+        part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began
+        return part
+
+    def _made_and_written(self, first: int, last: int) -> list[AnyArray]:
+        """Whoever makes a block's first realization writes the whole block, so no chunk is ever written in parts."""
+        if self.destination is None:
+            return self.realize(first, last - first)
+        pairs = enumerate(zip(self.destination.series, self.destination.stored, strict=True))
+        due = {level: series for level, (series, stored) in pairs if first % series.block == 0 and first >= stored}
+        whole = any(series.block == self.block for series in due.values())
+        levels = self.realize(first, self.block if whole else last - first)
+        for level, series in due.items():
+            fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]
+            series.write(self.destination.folder, first, {"field": fields})
+        return levels
+
+    def _modelled(self, part: Part, models: list[Model], levels: list[AnyArray], first: int, last: int, cancelled: Callable[[], bool]) -> int:
+        """Returns the first realization that is not done."""
+        assert self.model
+        rows, reached = [], min(last, max(first, self.model.first))
+        try:
+            while reached < last and not cancelled():
+                rows.append(np.concatenate([model(levels[model.level][reached - first], reached) for model in models]))
+                reached += 1
+        except ModelError as error:
+            part.failure = error
+        if rows:
+            part.outputs.append(np.array(rows))
+            part.layout = models[0].layout
+        return reached

@@ -1,0 +1,79 @@
+"""Where tasks run: on dask's threads, or on a `distributed` cluster."""
+
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any
+
+from ensemble.base.machine import memory_limit, require_memory, single_blas_thread
+from ensemble.execution.executor import Executor, Span
+from ensemble.execution.job import Job, Part
+
+
+class Threads(Executor):
+    def __init__(self, job: Job, workers: int) -> None:
+        from dask.threaded import ContextAwareThreadPoolExecutor
+
+        self.job, self.workers, self.cancelled = job, workers, threading.Event()
+        self.pool = ContextAwareThreadPoolExecutor(workers, thread_name_prefix="ensemble")
+
+    @property
+    def slots(self) -> int:
+        return self.workers
+
+    def submit(self, spans: Sequence[Span]) -> Future[Part]:
+        future: Future[Part] = self.pool.submit(self.job.work, *spans[0], self.cancelled.is_set)
+        return future
+
+    def result(self, handle: Future[Part], seconds: float) -> Part | None:
+        try:
+            handle.exception(seconds)
+        except TimeoutError:
+            return None
+        return handle.result()
+
+    def hurry(self) -> None:
+        self.cancelled.set()
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that dask would use, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    import dask.base
+    import distributed
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if isinstance(client, distributed.Client) else None
+
+
+def thread_count(job: Job, workers: int | None) -> int:
+    """As many as asked, or as dask would take, and as fit in memory."""
+    import dask.config
+    import dask.system
+
+    require_memory(1.5 * job.task_bytes, "one task")
+    if workers is None:
+        alone = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        workers = 1 if alone else dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    return max(1, min(workers, int(0.8 * memory_limit() / job.task_bytes) - 1))
+
+
+@contextmanager
+def executor_for(job: Job, workers: int | None) -> Iterator[Executor]:
+    if client := active_client():
+        from ensemble.execution.on_cluster import on_cluster
+
+        with on_cluster(client, job) as executor:
+            yield executor
+        return
+    threads = Threads(job, thread_count(job, workers))
+    try:
+        with single_blas_thread():
+            yield threads
+    finally:
+        threads.hurry()
+        # A user's model may take long to return, and what it would write is right whenever it lands.
+        threads.pool.shutdown(wait=job.seconds_each is not None, cancel_futures=True)

@@ -1,0 +1,48 @@
+"""The model's outputs as they arrive in order: their statistics, and their store."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ensemble.base.arrays import Array
+from ensemble.base.saving import Saveable
+from ensemble.reductions.outputs import Layout, ModelError, OutputMeans
+from ensemble.reductions.reduction import Results
+from ensemble.storage.folder import Folder
+from ensemble.storage.series import Series
+
+_BLOCK_VALUES, _LONGEST_BLOCK = 2**17, 2**12
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs(Saveable):
+    """The driver alone writes them, as tasks of a slow model are far shorter than a block."""
+
+    layout: Layout
+    series: Series
+    count: int = 0
+    means: OutputMeans | None = None
+    tail: Array | None = None  # the rows of the last block, if it is not full
+
+    @classmethod
+    def begin(cls, layout: Layout, path: str) -> Self:
+        block = min(_LONGEST_BLOCK, max(1, _BLOCK_VALUES // layout.size))
+        variables = {name: (layout.dims[name], shape, float, {"long_name": name}) for name, shape in layout.shapes.items()}
+        return cls(layout, Series.of(path, block, variables, Results({}, layout.coordinates, {})))
+
+    def added(self, rows: Array, layout: Layout, folder: Folder | None) -> Self:
+        if layout.shapes != self.layout.shapes:
+            raise ModelError(f"The model returns the shapes {layout.shapes} for realization {self.count}, but {self.layout.shapes} before.")
+        means, block = OutputMeans.of(self.layout, rows, self.count), self.series.block
+        first, pending = self.count - self.count % block, rows if self.tail is None else np.vstack([self.tail, rows])
+        while len(pending) >= block:
+            if folder:
+                self.series.write(folder, first, self.layout.split(pending[:block]))
+            first, pending = first + block, pending[block:]
+        return replace(self, count=self.count + len(rows), means=self.means + means if self.means else means, tail=pending)
+
+    def flush(self, folder: Folder, since: int) -> None:
+        if self.tail is not None and len(self.tail):
+            self.series.write(folder, self.count - len(self.tail), self.layout.split(self.tail))
+        self.series.resize(folder, self.count, since)

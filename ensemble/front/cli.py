@@ -1,0 +1,77 @@
+"""The command line."""
+
+import logging
+import os
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from ensemble._version import __version__
+from ensemble.base.errors import InputError, RunBusyError, RunError
+from ensemble.front.commands import export, fit, new, plan, reduce, report, run, status, verify
+from ensemble.front.commands.shared import BAD_INPUT, FAILED, TRY_AGAIN
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+for command in (new.new, plan.plan, run.run, status.status, verify.verify, report.report, reduce.reduce, fit.fit, export.export):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ensemble {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """Monte Carlo ensembles of Gaussian random fields.
+
+    Exit status: 0 done, 1 failed, 2 bad input, 75 unfinished or busy, so try again.
+    """
+
+
+def _interrupted(*_: object) -> NoReturn:
+    raise _InterruptedError
+
+
+class _InterruptedError(BaseException):
+    """Unlike KeyboardInterrupt, it passes through the argument parser."""
+
+
+def main() -> NoReturn:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    log = logging.getLogger("ensemble")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and (name == "SIGINT" or signal.getsignal(getattr(signal, name)) != signal.SIG_IGN):
+            signal.signal(getattr(signal, name), _interrupted)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    code, message = 0, ""
+    try:
+        app(prog_name="ensemble")
+    except SystemExit as ending:
+        code = ending.code if isinstance(ending.code, int) else 0
+    except InputError as error:
+        code, message = BAD_INPUT, str(error)
+    except RunError as error:
+        code, message = TRY_AGAIN if isinstance(error, RunBusyError) else FAILED, str(error)
+    except MemoryError:
+        code, message = FAILED, "Memory ran out. Use fewer workers or nodes; finished work is kept."
+    except _InterruptedError:
+        code, message = TRY_AGAIN, "Interrupted. Finished work is kept; run again to resume."
+    if message:
+        print(message, file=sys.stderr)
+    if code == TRY_AGAIN:  # a user's model may still be busy on a thread, and nobody wants its result
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)

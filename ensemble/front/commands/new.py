@@ -1,0 +1,34 @@
+"""ensemble new"""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ensemble.base.errors import InputError, suggest
+from ensemble.base.shipped import shipped_folder
+from ensemble.front.commands.shared import Json, show
+
+
+def new(name: Annotated[str | None, typer.Argument(help="A shipped workflow.")] = None, json: Json = False) -> None:
+    """Copy a shipped workflow here. Without a name, list them."""
+    workflows = {path.stem: path for path in sorted(shipped_folder("workflows").glob("*.toml"))}
+    if name is None:
+        titles = {key: path.read_text("utf-8").splitlines()[0].lstrip("# ") for key, path in workflows.items()}
+        show(titles, (f"{key:<22}{title}" for key, title in titles.items()), json)
+        return
+    if (workflow := workflows.get(name.lower().removesuffix(".toml"))) is None:
+        raise InputError(f"There is no workflow called '{name}'. {suggest(name, workflows)}")
+    companions = re.findall(r'^\w+ = "([\w-]+\.(?:py|csv))', workflow.read_text("utf-8"), re.MULTILINE)
+    files = {Path(file): (workflow.parent / file).read_bytes() for file in (workflow.name, *companions)}
+    try:
+        for path, data in files.items():
+            if path.exists() and path.read_bytes() != data:
+                raise InputError(f"{path} exists and has other content. Move it away, or work in another folder.")
+        for path, data in files.items():
+            path.write_bytes(data)
+    except OSError as error:
+        raise InputError(f"Cannot write {error.filename} here: {error.strerror}. Work in another folder.") from None
+    names = list(map(str, files))
+    show({"files": names}, [f"Wrote {' and '.join(names)}. Next: ensemble run {workflow.name}"], json)

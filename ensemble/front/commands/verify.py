@@ -1,0 +1,37 @@
+"""ensemble verify"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ensemble.base.wording import counted
+from ensemble.front.commands.shared import FAILED, Json, RunPath, show
+
+
+def verify(
+    path: RunPath,
+    repair: Annotated[bool, typer.Option("--repair", help="Make the bad files again.")] = False,
+    workflow: Annotated[Path | None, typer.Option(metavar="FILE", help="For repairs that need your own functions.")] = None,
+    json: Json = False,
+) -> None:
+    """Read every chunk of a run against its checksum."""
+    from ensemble.front.commands.run import request_of
+    from ensemble.front.integrity import faults_of, repaired
+    from ensemble.front.workflow import about
+    from ensemble.storage.remote import folder_at
+    from ensemble.storage.run_directory import RunDirectory
+
+    directory, request = RunDirectory(folder_at(path, "DIR")), None
+    if workflow:
+        with about(workflow):
+            _, request = request_of(workflow, path, 1, None)
+    checked, faults = faults_of(directory)
+    left = repaired(directory, faults, request) if repair and faults else faults
+    lines = [f"{name}: {fault}{'' if name in left else ', repaired'}" for name, fault in faults.items()]
+    lines.append(f"Checked {counted(checked, 'file')}: {f'{len(faults):,} bad' if faults else 'all are sound'}.")
+    if left:
+        lines.append("The rest need the workflow: add --workflow FILE." if repair else "Make them again with --repair.")
+    show({"checked": checked, "bad": faults, "repaired": [name for name in faults if name not in left]}, lines, json)
+    if left:
+        raise typer.Exit(FAILED)

@@ -1,0 +1,206 @@
+"""A random field: what is to be sampled, and how."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ensemble.base.errors import InputError, shown, within
+from ensemble.base.machine import require_memory, single_blas_thread
+from ensemble.base.parameters import checked, positive
+from ensemble.base.wording import by, counted
+from ensemble.front.observations import Measurements
+from ensemble.model import brownian  # noqa: F401 (it registers its models)
+from ensemble.model.covariance import Covariance, covariance_from_tables
+from ensemble.model.custom import Custom
+from ensemble.model.domain import Domain
+from ensemble.model.grid import Grid
+from ensemble.model.mean import Mean
+from ensemble.model.point_maps import PointMap
+from ensemble.model.spectrum import PowerSpectrum
+from ensemble.model.transforms import as_transform
+from ensemble.reductions.derived_targets import KrigingTarget, TransformedTarget
+from ensemble.reductions.labelling import dataset
+from ensemble.reductions.reduction import Results, variable
+from ensemble.reductions.target import CovarianceTarget, Target
+from ensemble.samplers.choice import Choice, as_method, choose, pose
+from ensemble.samplers.conditioning.conditioner import conditioner_of, with_levels
+from ensemble.samplers.karhunen_loeve import ExpansionSampler, KarhunenLoeve, SeparableExpansionSampler
+from ensemble.samplers.refinement.refiner import Box, plan_refiner, slices
+from ensemble.samplers.sampler import Sampler
+from ensemble.samplers.source import Source
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def as_covariance(value: object, grid: Domain) -> Covariance:
+    with within("covariance"):
+        if isinstance(value, type):
+            raise InputError(f"is the class {value.__name__}. Give an object, such as {value.__name__}(length=1.0).")
+        covariance = value if isinstance(value, Covariance) else Custom(value) if callable(value) else covariance_from_tables(value)
+        covariance.check(grid)
+    return covariance
+
+
+class FieldDefinition:
+    """Checked at once, but set up only on demand: a run that resumes brings its own sampler."""
+
+    def __init__(
+        self,
+        covariance: Any,
+        grid: Domain,
+        mean: Any = None,
+        method: Any = "auto",
+        tolerance: float = 1e-6,
+        transform: Any = None,
+        observations: Any = None,
+    ) -> None:
+        if not isinstance(grid, Domain):
+            raise InputError(f"is {shown(grid)}. Give a Grid or Points, after the covariance.", "grid")
+        require_memory(8 * grid.size, "one realization")
+        self.grid, self.covariance = grid, as_covariance(covariance, grid)
+        self.method, self.tolerance = checked("method", as_method, method), checked("tolerance", positive, tolerance)
+        self.transform = None if transform is None else checked("transform", as_transform, transform)
+        self._mean = Mean(0.0 if mean is None else mean, grid)
+        fixes_mean = self.transform is not None and self.transform.sets_distribution
+        if fixes_mean and self._mean.values.size == 1 and self._mean.values != 0:
+            raise InputError(f"is {self._mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean")
+        self._mean_is_known = mean is not None or observations is None or fixes_mean
+        self._problem = pose(self.method, self.covariance, grid, self.tolerance)
+        self._measurements = None if observations is None else Measurements(observations, grid)
+        if getattr(self.method, "complex", False) and (self.transform or self._measurements):
+            raise InputError("is set, but transforms and observations need a real field. Leave one out.", "method.complex")
+        if self._measurements:
+            self._measurements.check_near(self._problem.covariance, grid)
+
+    @cached_property
+    def _point_map(self) -> PointMap | None:
+        observed = self._measurements.values if self._measurements else None
+        return self.transform.point_map(math.sqrt(self._problem.variance), observed) if self.transform else None
+
+    @cached_property
+    def _choice(self) -> Choice:
+        with single_blas_thread():
+            choice = choose(self.method, self._problem)
+            # Kriging magnifies a sampler's error, so observations get a smaller one where that costs little.
+            if self._measurements and choice.sampler.covariance_error > 0.01 * self.tolerance:
+                with suppress(InputError):
+                    finer = replace(self._problem, tolerance=0.01 * self.tolerance, budget=2 * choice.sampler.cost)
+                    return replace(choice, sampler=choose(choice.method, finer).sampler)
+        return choice
+
+    @cached_property
+    def _source(self) -> Source:
+        conditioner = None
+        if self._measurements:
+            data = self._measurements.gaussian(self._point_map, self._mean, self._mean_is_known)
+            with single_blas_thread():
+                conditioner = conditioner_of(self._problem.covariance, self.grid, data, self.tolerance)
+        elif self._point_map:  # its complaints belong to the set-up
+            self._point_map.moments(self._mean.values, np.asarray(self._problem.variance))
+            self._point_map(self._mean.values.reshape(-1)[:1] + np.zeros(2))
+        return Source(self._choice.sampler, (self._mean.values,), self._point_map, conditioner)
+
+    def _grid_at(self, level: int, window: Box) -> Domain:
+        return self.grid.part(slices(window)).refined(level) if level and isinstance(self.grid, Grid) else self.grid
+
+    def _refined(self, source: Source, levels: int, window: Box) -> Source:
+        """With at least that many levels. Those that it has stay as they are."""
+        if levels <= source.levels:
+            return source
+        covariance, conditioner = self._problem.covariance, source.conditioner
+        with single_blas_thread():
+            refiner = plan_refiner(covariance, self.grid, source.sampler, levels, window, self.tolerance)
+            refiner = refiner.after(source.refiner) if source.refiner else refiner
+            if conditioner and isinstance(self.grid, Grid):
+                grids = [self.grid.part(slices(refiner.region)).refined(level) for level in range(levels + 1)]
+                conditioner = with_levels(conditioner, covariance, grids, self.tolerance)
+        means = (self._mean.on(self._grid_at(level, window)) for level in range(source.levels + 1, levels + 1))
+        return replace(source, means=(*source.means, *means), conditioner=conditioner, refiner=refiner)
+
+    def _target(self, source: Source, level: int, window: Box) -> Target:
+        grid = self._grid_at(level, window)
+        prior = CovarianceTarget(self._problem.covariance, grid, source.means[level], source.error(level))
+        target = KrigingTarget(prior, source.conditioner) if source.conditioner else prior
+        return TransformedTarget(target, source.transform, grid) if source.transform else target
+
+    def _modes(self, sampler: Sampler, at: Domain, most: int | None = None) -> Results | None:
+        """All eigenvalues of an expansion, with the `most` leading eigenfunctions."""
+        if not (isinstance(sampler, ExpansionSampler | SeparableExpansionSampler) and isinstance(self.method, KarhunenLoeve)):
+            return None
+        eigenvalues = sampler.expansion.eigenvalues
+        functions = self.method.eigenfunctions(self._problem, sampler.expansion.first(most or len(eigenvalues)), at)
+        dim = "term" if most is None else "leading_term"
+        variables = {
+            "eigenvalue": variable(("term",), eigenvalues, "eigenvalue"),
+            "eigenfunction": variable((dim, *at.dims), functions.reshape(-1, *at.shape), "eigenfunction"),
+        }
+        terms = {"term": len(eigenvalues), dim: len(functions)}
+        coordinates = {name: variable((name,), np.arange(1, count + 1), "term") for name, count in terms.items()}
+        return Results(variables, coordinates | at.coordinates(), sampler.choices)
+
+    def _record(self) -> dict[str, Any]:
+        """What decides the realizations, beside the seed."""
+        is_spectrum = isinstance(self.covariance, PowerSpectrum)
+        return {
+            "grid": self.grid.settings(),
+            "covariance": (self._problem.covariance if is_spectrum else self.covariance).record(self.grid),
+            "mean": self._mean.record() if self._mean_is_known or self._mean.values.any() else None,
+            "method": self.method.record(),
+            "tolerance": self.tolerance,
+            "transform": self.transform and self.transform.record(),
+            "observations": self._measurements and self._measurements.record(),
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Factors do not travel in task graphs."""
+        return {key: value for key, value in vars(self).items() if key not in ("_choice", "_source")}
+
+    def _description(self) -> str:
+        transformed = f", through the transform {self.transform.name}" if self.transform else ""
+        observed = f", conditioned on {counted(len(self._measurements.rows), 'observation')}" if self._measurements else ""
+        return f"{self.covariance}{transformed}{observed}"
+
+
+class RandomField(FieldDefinition):
+    """A Gaussian random field on a `Grid` or `Points`, with its sampler set up.
+
+    `mean` is a number, an array or a function of the coordinates, and 0 by default; with `observations` and no mean it
+    is estimated (ordinary kriging). `method` is a name or an object from `ensemble.methods`. Set-up refuses a
+    covariance error above `tolerance`, unless the method is an approximation that was asked for. `transform` is applied
+    after the mean. `observations` is a file, a DataFrame or an `Observations`.
+    """
+
+    def __init__(
+        self,
+        covariance: Any,
+        grid: Domain,
+        mean: Any = None,
+        method: Any = "auto",
+        tolerance: float = 1e-6,
+        transform: Any = None,
+        observations: Any = None,
+    ) -> None:
+        super().__init__(covariance, grid, mean, method, tolerance, transform, observations)
+        self._source  # noqa: B018
+
+    @property
+    def sampler(self) -> Sampler:
+        """The linear map from white noise to the centred, unconditional Gaussian field."""
+        return self._choice.sampler
+
+    def modes(self, at: Domain | None = None) -> "xr.Dataset":
+        """The Karhunen-Loève `eigenvalue` and `eigenfunction` of each term, on the field's nodes or on any others."""
+        at = self.grid if at is None else at
+        if not isinstance(at, Domain) or at.names != self.grid.names:
+            raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")
+        if (modes := self._modes(self.sampler, at)) is None:
+            raise InputError(f"is {self.sampler.name}, which has no modes. Use methods.KarhunenLoeve(terms=...).", "method")
+        return dataset(modes)
+
+    def __repr__(self) -> str:
+        return f"Random field with {self._description()} on {by(self.grid.shape[::-1])} nodes, by the {self.sampler!r}"

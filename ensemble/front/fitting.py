@@ -1,0 +1,315 @@
+"""From observations to a covariance."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ensemble.base.arrays import Array
+from ensemble.base.errors import InputError, shown
+from ensemble.base.parameters import checked, flag, number, one_of, positive, several, text, whole
+from ensemble.base.wording import counted
+from ensemble.model.covariance import Covariance
+from ensemble.model.domain import AXIS_NAMES
+from ensemble.reductions.fitting import FITTED_MODELS, Candidate, fit_models, semivariance
+from ensemble.reductions.variogram import Directions, Variogram, check_count, default_cutoff, empirical_variogram
+from ensemble.storage.tables import Table, read_columns
+from ensemble.storage.tables.header import folded
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+_TRANSFORMS = ("lognormal", "normal-score")
+_MOST_DIRECTIONS = 36
+_LARGEST_VALUE = 1e29  # its square must still be a valid variance
+# A wide sector averages long and short ranges, and would understate the anisotropy.
+_FITTED_ANGLES = range(0, 180, 10)
+# Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^DvP"
+
+_log = logging.getLogger("ensemble")
+
+
+def fit(
+    observations: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, ArrayLike]",
+    value: str,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    z: str | None = None,
+    transform: str | None = None,
+    model: str | None = None,
+    bins: int = 15,
+    cutoff: float | None = None,
+    directions: int | Sequence[float] | None = None,
+    anisotropic: bool = False,
+    sheet: str | None = None,
+    missing: Sequence[float] = (),
+) -> "Fit":
+    """Fit a covariance with a nugget to the variogram of the column `value` in a file, a DataFrame or a dict.
+
+    `x`, `y` and `z` name the coordinates' columns. Each defaults to the column of that name if there is one, and ""
+    leaves it out. `transform` is "lognormal" or "normal-score". Without a `model`, the best of exponential, gaussian,
+    spherical and matern is taken. The variogram has `bins` equal bins up to `cutoff`, by default a third of the
+    diagonal of the bounding box. `directions` adds variograms by direction: a count, or a list of degrees
+    counter-clockwise from +x. `anisotropic` fits two lengths and an angle in 2-d. `sheet` names a sheet of a
+    workbook, and `missing` lists numbers that stand for no value.
+    """
+    transform = None if transform is None else checked("transform", one_of(_TRANSFORMS), transform)
+    models = list(FITTED_MODELS) if model is None else [checked("model", one_of(FITTED_MODELS), model)]
+    bins = checked("bins", whole(3, 1000), bins)
+    cutoff = None if cutoff is None else checked("cutoff", positive, cutoff)
+    anisotropic = checked("anisotropic", flag, anisotropic)
+    angles = checked("directions", _angles, 4 if anisotropic and directions is None else directions)
+
+    table = _read(observations, checked("value", text, value), {"x": x, "y": y, "z": z}, sheet, missing)
+    axes = tuple(name for name in AXIS_NAMES if name in table.values)
+    _check_space(table, axes, angles, anisotropic)
+    positions = np.column_stack([table.values[name] for name in axes])
+    _check_places(table, positions)
+    values = _transformed(table, transform)
+    reach = cutoff or default_cutoff(positions)
+
+    def variogram_at(angles: Sequence[float]) -> Variogram:
+        sectors = Directions.at_angles(angles, len(axes)) if angles else None
+        return empirical_variogram(positions, values, bins, reach, sectors)
+
+    overall, by_direction = variogram_at(()), variogram_at(angles) if angles else None
+    candidates = fit_models(variogram_at(_FITTED_ANGLES) if anisotropic else overall, models)
+    _warn_of_weak_fit(candidates[0], overall, reach)
+    variogram = _dataset(overall, by_direction, angles).assign_attrs(cutoff=reach)
+    return Fit(
+        candidates[0].covariance,
+        float(values.mean()),
+        variogram,
+        tuple(candidates),
+        source=table.name,
+        column=table.headers["value"],
+        axes=axes,
+        transform=transform,
+        observations=len(values),
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A covariance fitted to observations. It and `mean` describe the values after the transform."""
+
+    covariance: Covariance
+    mean: float
+    variogram: "xr.Dataset"
+    candidates: tuple[Candidate, ...]  # every model that was tried, the best first
+    source: str
+    column: str
+    axes: tuple[str, ...]
+    transform: str | None
+    observations: int
+
+    @property
+    def _quantity(self) -> str:
+        forms = {"lognormal": "log {}", "normal-score": "the normal scores of {}"}
+        return forms.get(self.transform or "", "{}").format(self.column)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.covariance}, fitted to {self._quantity} at {counted(self.observations, 'observation')} in "
+            f"{', '.join(self.axes)} from {self.source}, with mean {self.mean:.7g}."
+        )
+
+    def to_toml(self) -> str:
+        """`[[covariance]]` blocks for the end of a workflow file."""
+        comments = [f"Fitted to {self._quantity} at {counted(self.observations, 'observation')} from {self.source}."]
+        comments.append(f"These go above the workflow's first table: mean = {self.mean:.7g}")
+        if self.transform:
+            comments[-1] += f' and transform = "{self.transform}"'
+        lines = list(map(comment, comments))
+        for block in blocks(self.covariance):
+            lines += ["", "[[covariance]]", f'model = "{block.pop("model")}"']
+            lines += [f"{key} = {value!r}" for key, value in block.items()]
+        return "\n".join(lines) + "\n"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The variogram as points, whose area grows with their pairs, and the fitted model as a line."""
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(layout="constrained")[1]
+        best, data = self.candidates[0], self.variogram
+        name = f"{best.model} + nugget" if best.structure else "nugget"
+        distance = np.linspace(0, data.attrs["cutoff"], 301)[1:]
+        is_anisotropic = best.structure is not None and isinstance(best.structure.length, tuple)
+        if not is_anisotropic:
+            ax.plot(distance, semivariance(self.covariance, [distance]), color="black", label=name)
+        if "direction" not in data.dims:
+            _scatter(ax, data, "", 0, "observed")
+        for index in range(data.sizes.get("direction", 0)):
+            along = data.isel(direction=index)
+            angle = np.radians(float(along["angle"]))
+            _scatter(ax, along, "directional_", index, "vertical" if np.isnan(angle) else f"{along.direction.item()}°")
+            if is_anisotropic:
+                curve = semivariance(self.covariance, [distance * np.cos(angle), distance * np.sin(angle)])
+                ax.plot(distance, curve, color=_COLOURS[index % len(_COLOURS)])
+        ax.set(xlabel="distance", xlim=(0, data.attrs["cutoff"]), ylim=(0, None))
+        ax.set_ylabel(f"semivariance of {_printable(self._quantity)}", parse_math=False)
+        ax.set_title(f"{_printable(self.source)}: {name}", parse_math=False)
+        ax.legend(frameon=False, loc="lower right", ncols=1 + data.sizes.get("direction", 0) // 8)
+        return ax
+
+
+def blocks(covariance: Covariance) -> list[dict[str, Any]]:
+    """The tables of a workflow file for a fitted covariance."""
+    return [
+        {"model": term.model} | {key: value for key, value in term.settings().items() if key in term.model_fields_set}
+        for term in covariance.terms
+    ]
+
+
+def comment(line: str) -> str:
+    """A TOML comment, which no name in it can break out of."""
+    return f"# {_printable(line)}".rstrip()
+
+
+def _printable(line: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in line)
+
+
+def _scatter(ax: "Axes", data: "xr.Dataset", prefix: str, index: int, label: str) -> None:
+    pairs = data[f"{prefix}pairs"].values
+    ax.scatter(
+        data[f"{prefix}distance"].values,
+        data[f"{prefix}semivariance"].values,
+        s=10 + 50 * pairs / max(1, pairs.max()),
+        color=_COLOURS[index % len(_COLOURS)],
+        marker=_MARKERS[index % len(_MARKERS)],
+        label=label,
+    )
+
+
+def _angles(directions: object) -> tuple[float, ...]:
+    if directions is None:
+        return ()
+    if not isinstance(directions, list | tuple | range | np.ndarray):
+        if (count := whole(1)(directions)) > _MOST_DIRECTIONS:
+            raise InputError(f"is {count}. Give a count of at most {_MOST_DIRECTIONS}, or a list of angles.")
+        return tuple(180 * step / count for step in range(count))
+    if len(angles := several(number)(directions)) > _MOST_DIRECTIONS:
+        raise InputError(f"has {len(angles)} angles. Give at most {_MOST_DIRECTIONS}.")
+    return angles
+
+
+def _read(
+    source: Any, value: str, named: Mapping[str, str | None], sheet: str | None, missing: Sequence[float]
+) -> Table:
+    columns = {"value": value} | {
+        axis: checked(axis, text, name) for axis, name in named.items() if name not in (None, "")
+    }
+    taken: dict[str, str] = {}
+    for role, name in columns.items():
+        if (other := taken.setdefault(name.strip(), role)) != role:
+            raise InputError(f"is {shown(name)}, which is also the column of {other}. Name another.", role)
+    # In a table of x, y and z, the values are often what is called z.
+    defaults = [axis for axis, name in named.items() if name is None and axis not in map(folded, taken)]
+    table = read_columns(source, columns | {axis: axis for axis in defaults}, defaults, sheet, missing)
+    for note in table.notes:
+        _log.warning(note)
+    check_count(len(table.rows), table.name)
+    for role, column in table.values.items():
+        _refuse_first(table, role, np.abs(column) > _LARGEST_VALUE, "is too large. Use other units, or empty the cell")
+    return table
+
+
+def _refuse_first(table: Table, role: str, bad: Any, problem: str) -> None:
+    if len(places := np.flatnonzero(bad)):
+        more = f" The same holds for {counted(len(places) - 1, 'more row')}." if len(places) > 1 else ""
+        raise InputError(
+            f"{table.name}, row {table.rows[places[0]]}, column {shown(table.headers[role])}: "
+            f"{table.values[role][places[0]]:g} {problem}.{more}"
+        )
+
+
+def _check_space(table: Table, axes: tuple[str, ...], angles: Sequence[float], anisotropic: bool) -> None:
+    if not axes:
+        raise InputError(f"{table.name} has no column called x, y or z. Name the columns that hold the coordinates.")
+    has = f"{table.name} has coordinates in {', '.join(axes)}"
+    if anisotropic and len(axes) != 2:
+        way_out = 'Leave it out, or leave out an axis by naming its column "".' if len(axes) == 3 else "Leave it out."
+        raise InputError(f"needs two axes, but {has}. {way_out}", "anisotropic")
+    if angles and len(axes) == 1:
+        raise InputError(f"needs two or three axes, but {has} alone. Leave it out.", "directions")
+
+
+def _check_places(table: Table, positions: Array) -> None:
+    _, first, place = np.unique(positions, axis=0, return_index=True, return_inverse=True)
+    if len(first) < 3:
+        raise InputError(
+            f"{table.name} has observations at {counted(len(first), 'place')}, too few for a variogram. "
+            "A useful one needs 30 or more."
+        )
+    earlier = first[place.ravel()]
+    if len(repeats := np.flatnonzero(earlier != np.arange(len(positions)))):
+        _log.warning(
+            f"{table.name}: an earlier row has the same place for {counted(len(repeats), 'row')}, such as rows "
+            f"{table.rows[earlier[repeats[0]]]} and {table.rows[repeats[0]]}. Pairs at one place are left out."
+        )
+
+
+def _transformed(table: Table, transform: str | None) -> Array:
+    values = table.values["value"]
+    if np.ptp(values) == 0:
+        raise InputError(
+            f"{table.name}: column {shown(table.headers['value'])} is {values[0]:g} in every row, "
+            "so it has no variogram. Name another."
+        )
+    if transform == "lognormal":
+        problem = "has no logarithm. Give a value above zero, empty the cell, or use the normal-score transform"
+        _refuse_first(table, "value", values <= 0, problem)
+        return np.log(values)
+    if transform == "normal-score":
+        from scipy.special import ndtri
+
+        _, level, ties = np.unique(values, return_inverse=True, return_counts=True)
+        scores = ndtri((np.arange(len(values)) + 0.5) / len(values))
+        return np.asarray((np.add.reduceat(scores, np.cumsum(ties) - ties) / ties)[level])
+    return values
+
+
+def _warn_of_weak_fit(best: Candidate, overall: Variogram, cutoff: float) -> None:
+    if best.structure is None:
+        _log.warning("The variogram does not rise with distance, so the fit is a nugget alone. Try a shorter cutoff.")
+        return
+    longest = float(np.max(best.structure.length or 0))
+    if longest > cutoff:
+        _log.warning(
+            f"The fitted length, {longest:.4g}, is beyond the cutoff, {cutoff:.4g}, so it and the variance are "
+            "poorly known. Give a longer cutoff, or take a trend out of the values."
+        )
+    elif longest * best.structure.range_in_lengths() < np.nanmin(overall.distance) * 1.5:
+        _log.warning("The variogram levels off within its first bins, so the length is poorly known. Give more bins.")
+
+
+def _dataset(overall: Variogram, by_direction: Variogram | None, angles: Sequence[float]) -> "xr.Dataset":
+    import xarray as xr
+
+    meanings = {
+        "pairs": "pairs of observations",
+        "distance": "mean distance of the pairs",
+        "semivariance": "half the mean squared difference",
+    }
+    data = xr.Dataset(coords={"bin": np.arange(1, overall.pairs.size + 1)})
+    for name, meaning in meanings.items():
+        data[name] = ("bin", getattr(overall, name)[0], {"long_name": meaning})
+        if by_direction:
+            data[f"directional_{name}"] = (("direction", "bin"), getattr(by_direction, name), {"long_name": meaning})
+    if by_direction and by_direction.directions:
+        verticals = len(by_direction.pairs) - len(angles)
+        data.coords["direction"] = [f"{angle:g}" for angle in angles] + ["vertical"] * verticals
+        data.coords["angle"] = ("direction", [*angles, *[np.nan] * verticals], {"units": "degree"})
+        data.attrs["angle_tolerance"] = by_direction.directions.tolerance
+    return data

@@ -1,0 +1,192 @@
+"""The same reductions and refinement, for fields that were made elsewhere."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.base.arrays import AnyArray, slabs, spans
+from ensemble.base.errors import InputError, shown, suggest, within
+from ensemble.base.machine import require_memory, single_blas_thread
+from ensemble.base.parameters import checked, positive
+from ensemble.execution.driver import total_of
+from ensemble.execution.foreign_job import ForeignJob, UnexpectedGapsError
+from ensemble.front.field import as_covariance
+from ensemble.front.members import level_count, seed_or_fresh
+from ensemble.model.axis import Axis
+from ensemble.model.domain import AXIS_NAMES
+from ensemble.model.grid import Grid
+from ensemble.model.mean import Mean
+from ensemble.reductions.labelling import dataset
+from ensemble.reductions.options import StatisticsOptions
+from ensemble.reductions.reducer import PILOT, Basis, Reducer
+from ensemble.reductions.reduction import Results
+from ensemble.reductions.target import CovarianceTarget, Target
+from ensemble.samplers.noise import PhiloxNoise
+from ensemble.samplers.refinement.refiner import plan_refiner, slices, window_box
+from ensemble.samplers.sampler import UnsuitableError
+
+_USUAL_NAMES = {
+    "x": ("x", "lon", "longitude", "easting", "east"),
+    "y": ("y", "lat", "latitude", "northing", "north"),
+    "z": ("z", "depth", "height", "elevation", "level", "layer"),
+}
+_ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
+# Refinement's noise differs from that of an ensemble with the same seed, which the data may have come from.
+_FOREIGN_PURPOSE = 2**31
+
+
+def _as_array(data: object) -> xr.DataArray:
+    if isinstance(data, xr.Dataset) and len(data.data_vars) == 1:
+        data = next(iter(data.data_vars.values()))
+    if not isinstance(data, xr.DataArray) or data.dtype.kind not in "biufc" or not data.size:
+        raise InputError(f"is {shown(data)}. Give one xarray.DataArray of numbers.", "the data")
+    return data
+
+
+def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -> tuple[Grid, dict[str, Hashable]]:
+    """A dimension's name or its CF `axis` attribute says which axis it is; otherwise the last is x."""
+    if not 1 <= len(dims) <= 3:
+        raise InputError(f"has {len(dims)} dimensions in space ({', '.join(map(str, dims))}). Select one to three.", "the data")
+    axes: dict[str, Hashable] = {}
+    for dim in dims:
+        hints = {str(dim).lower(), str(data[dim].attrs.get("axis", "")).lower()}
+        axes |= dict.fromkeys([axis for axis in AXIS_NAMES if hints & set(_USUAL_NAMES[axis]) and axis not in axes][:1], dim)
+    others = (dim for dim in reversed(dims) if dim not in axes.values())
+    axes |= dict(zip([axis for axis in AXIS_NAMES if axis not in axes], list(others), strict=False))
+    nodes: dict[str, Any] = {}
+    for axis, dim in axes.items():
+        if needs_coordinates and dim not in data.coords:
+            raise InputError(f"has no coordinates along '{dim}', which a covariance needs. Assign them.", "the data")
+        nodes[axis] = range(data.sizes[dim])
+        with within(str(dim)) if needs_coordinates else suppress(InputError):
+            nodes[axis] = Axis.parse(data[dim].values)
+    units = {data[dim].attrs.get("units") for dim in dims}
+    return Grid(**nodes, units=str(units.pop() or "") or None if len(units) == 1 else None), axes
+
+
+def _mean_on(mean: Any, grid: Grid, axes: dict[str, Hashable]) -> Mean:
+    if isinstance(mean, xr.DataArray):
+        mean = mean.reset_coords(drop=True).rename({dim: axis for axis, dim in axes.items() if dim in mean.dims and dim != axis})
+    return Mean(mean, grid)
+
+
+def reduced(data: object, dim: Hashable, covariance: Any, mean: Any, options: dict[str, Any], workers: int | None = None) -> Results:
+    array = _as_array(data)
+    if dim not in array.dims:
+        raise InputError(f"is {shown(dim)}, which the data lacks. {suggest(str(dim), map(str, array.dims))}", "dim")
+    grid, axes = _grid_of(array, [name for name in array.dims if name != dim], covariance is not None)
+    with within("statistics"):
+        wanted = StatisticsOptions(**options)
+    wanted.check(grid, array.dtype.kind == "c")
+    require_memory(160 * grid.size, "the statistics of one realization", key="the data")
+    known, count = None if mean is None else _mean_on(mean, grid, axes).values, array.sizes[dim]
+    target = Target() if covariance is None else CovarianceTarget(as_covariance(covariance, grid), grid, known)
+    job = ForeignJob(array.variable, (dim, *(axes[name] for name in grid.dims)))
+    job = replace(job, opening=job.read(0, min(count, job.block)))
+    job = replace(job, masked=job.opening is not None and not np.isfinite(job.opening).all())
+
+    def pilot() -> Iterator[AnyArray]:
+        return (job.read(first, last) for first, last in spans(0, min(PILOT, count), job.block))
+
+    reducer = Reducer(wanted, grid, Basis.of(wanted, known, pilot))
+    try:
+        states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
+    except UnexpectedGapsError:
+        job = replace(job, masked=True)
+        states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
+    if not np.any(states[0].weight):
+        raise InputError("has no values: all are NaN. Check the variable.", "the data")
+    if known is None and not np.isin(states[0].weight, (0, count)).all():
+        # Where the gaps differ between realizations, products cannot be moved to another centre afterwards.
+        reducer = Reducer(wanted, grid, replace(reducer.basis, centre=states[0].mean))
+        states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
+    return _renamed(reducer.finish(states, count, target), axes, array)
+
+
+def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -> Results:
+    """Back to the data's own names and labels, unless a name is one of the statistics'."""
+    taken = (results.variables | results.coordinates).keys() - axes.keys()
+    names = {axis: str(dim) for axis, dim in axes.items() if str(dim) not in taken}
+    dims, directions, attributes = results.coordinates["direction"]
+    results.coordinates["direction"] = dims, np.array([names.get(name, name) for name in directions], object), attributes
+    for axis, dim in axes.items():
+        if array[dim].dtype.kind in "iufOU":
+            own = {key: item for key, item in array[dim].attrs.items() if isinstance(item, str)}
+            results.coordinates[axis] = (axis,), array[dim].values, own
+    variables, coordinates = (
+        {names.get(name, name): (tuple(names.get(dim, dim) for dim in dims), *rest) for name, (dims, *rest) in group.items()}
+        for group in (results.variables, results.coordinates)
+    )
+    return Results(variables, coordinates, results.attributes)  # type: ignore[arg-type]
+
+
+def statistics(data: xr.DataArray, dim: Hashable = "realization", covariance: Any = None, mean: Any = None, **options: Any) -> xr.Dataset:
+    """The statistics of any ensemble, in memory or lazy, with the options of `[statistics]`.
+
+    Products are about `mean` if it is given, else about the ensemble mean. With `covariance`, they are compared with it.
+    NaN counts as missing.
+    """
+    results = dataset(reduced(data, dim, covariance, mean, options))
+    return results.transpose(..., *(name for name in _as_array(data).dims if name != dim and name in results.dims))
+
+
+def refine(
+    data: xr.DataArray,
+    covariance: Any,
+    levels: int = 1,
+    seed: int | None = None,
+    *,
+    mean: Any = 0.0,
+    window: Any = None,
+    dim: Hashable | None = None,
+    tolerance: float = 1e-6,
+) -> xr.DataArray:
+    """Refine Gaussian fields that have this covariance and mean, keeping their values at their own nodes.
+
+    `dim` names the dimension that counts realizations, if it is not called realization, member or sample.
+    """
+    array, levels, seed = _as_array(data), checked("levels", level_count, levels), seed_or_fresh(seed)
+    if dim is not None and dim not in array.dims:
+        raise InputError(f"is {shown(dim)}, which the data lacks. {suggest(str(dim), map(str, array.dims))}", "dim")
+    counting = [name for name in array.dims if name == dim or (dim is None and str(name).lower() in _ENSEMBLE_DIMS)][:1]
+    grid, axes = _grid_of(array, [name for name in array.dims if name not in counting], needs_coordinates=True)
+    model, trend, names = as_covariance(covariance, grid), _mean_on(mean, grid, axes), {dim: axis for axis, dim in axes.items()}
+    box = window_box({names.get(key, key): ends for key, ends in window.items()} if isinstance(window, dict) else window, grid)
+    if not levels:
+        return array.isel({axes[name]: part for name, part in zip(grid.dims, slices(box), strict=True)}).copy()
+    with single_blas_thread():
+        refiner = plan_refiner(model, grid, None, levels, box, checked("tolerance", positive, tolerance))
+    fine, order = grid.part(slices(box)).refined(levels), [*counting, *(axes[name] for name in grid.dims)]
+    require_memory(16 * (array.size + fine.size * array.size // grid.size), "the refined fields", "Refine fewer at a time", "levels")
+    given = array.transpose(*order).values.reshape(-1, *grid.shape)
+    if given.dtype.kind == "c" or not np.isfinite(given).all():
+        raise InputError("has values that are missing, infinite or complex. Refinement needs a real one at every node.", "the data")
+    out, noise = np.empty((len(given), *fine.shape)), PhiloxNoise(seed, purpose=_FOREIGN_PURPOSE)
+    for rows in slabs((len(given), fine.size), 2**20):
+        centred = given[rows] - trend.values.astype(float)
+        _check_plausible(*refiner.stages[0].misfit(np.ascontiguousarray(centred[(slice(None), *slices(refiner.region))])), rows.start)
+        try:
+            out[rows] = refiner.crop(refiner.refine(centred, noise.skip(rows.start), levels)[-1], levels)
+        except UnsuitableError as error:
+            raise InputError(f"cannot be refined: refinement {error.reason}. You can {error.way_out}.", "the data") from None
+    out += trend.on(fine)
+    out[(slice(None), *[slice(None, None, 2**levels)] * grid.ndim)] = given[(slice(None), *slices(box))]
+    coordinates = {name: item for name, item in array.coords.items() if not set(item.dims) & names.keys()}
+    spaces = {axes[name]: (axes[name], fine.axes[name].coordinates, array[axes[name]].attrs) for name in grid.dims}
+    attributes = array.attrs | {"refinement_seed": seed, "covariance_error": refiner.errors[-1]}
+    return xr.DataArray(out if counting else out[0], coordinates | spaces, order, array.name, attributes).transpose(*array.dims)
+
+
+def _check_plausible(distances: AnyArray, expected: int, first: int) -> None:
+    """Chance alone, or a variance a few times off, stays well below this bound."""
+    if (worst := distances.max()) > 10 * expected + 50:
+        raise InputError(
+            f"cannot have come from this covariance and mean: realization {first + int(distances.argmax())} is about "
+            f"{np.sqrt(worst / expected):.2g} times as rough or as large as they allow. Check the length, the variance and "
+            "the mean; rounded or noisy data needs a Nugget.",
+            "the data",
+        )

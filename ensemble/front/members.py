@@ -1,0 +1,111 @@
+"""What the Python interface and the workflow file share: a field with a seed, levels and a precision."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray, spans
+from ensemble.base.errors import InputError, RunError, shown
+from ensemble.base.parameters import checked, whole
+from ensemble.execution.job import EnsembleJob
+from ensemble.front.field import FieldDefinition
+from ensemble.model.domain import Domain
+from ensemble.reductions.levels import across_levels
+from ensemble.reductions.options import StatisticsOptions
+from ensemble.reductions.reducer import PILOT, Basis, Reducer, States
+from ensemble.reductions.reduction import Results
+from ensemble.reductions.target import Target
+from ensemble.samplers.noise import MAX_REALIZATIONS, MAX_SEED, PhiloxNoise
+from ensemble.samplers.refinement.refiner import MOST_LEVELS, Box, whole_box
+from ensemble.samplers.source import Source
+
+realization_count = whole(1, MAX_REALIZATIONS)
+level_count = whole(0, MOST_LEVELS)
+
+
+def seed_or_fresh(seed: object) -> int:
+    """A fresh seed fits a double, so that every reader of JSON keeps it whole."""
+    return secrets.randbits(53) if seed is None else checked("seed", whole(0, MAX_SEED), seed)
+
+
+def precision(value: Any) -> str:
+    try:
+        name = np.dtype(value.strip().lower() if isinstance(value, str) else value).name
+    except (TypeError, ValueError, SyntaxError):
+        name = ""
+    if name not in ("float32", "float64"):
+        raise InputError(f'is {shown(value)}. Give "float64" or "float32".')
+    return name
+
+
+@dataclass(frozen=True)
+class Members:
+    field: FieldDefinition
+    seed: int
+    dtype: str
+    levels: int
+    window: Box
+
+    def grid(self, level: int) -> Domain:
+        return self.field._grid_at(level, self.window)
+
+    def source(self, stored: Source | None = None, levels: int = 0) -> Source:
+        return self.field._refined(stored or self.field._source, max(levels, self.levels), self.window)
+
+    def job(self, source: Source, level: int | None = None) -> EnsembleJob:
+        return EnsembleJob(source, PhiloxNoise(self.seed), self.levels if level is None else level, self.dtype == "float32")
+
+    def record(self) -> dict[str, Any]:
+        window = None
+        if self.window != whole_box(self.field.grid):
+            window = {name: list(ends) for name, ends in zip(self.field.grid.names, self.grid(1).bounds(), strict=True)}
+        return {"seed": self.seed, **self.field._record(), "window": window, "dtype": self.dtype}
+
+    def probe(self, source: Source) -> list[float]:
+        """A few values of the first realization, which tell whether a sampler that was set up again is the same."""
+        levels = source.gaussian(PhiloxNoise(0), 1, source.levels)
+        return [float(value) for level, fields in enumerate(levels) for value in fields.real.flat[self.grid(level).some_nodes(6)]]
+
+    def rebuilt(self, probe: list[float], levels: int = 0) -> Source:
+        source = self.source(levels=levels)
+        if not np.allclose(self.probe(source), probe, rtol=0, atol=1e-7 * np.abs(probe).max()):
+            raise RunError(
+                "This machine's libraries factor the covariance differently, and would give other fields. "
+                "Use a run directory, which keeps the factor; if it has lost records/source-*.npz, restore that."
+            )
+        return source
+
+
+class Reducing:
+    """The statistics of every level of some members."""
+
+    def __init__(self, members: Members, source: Source, options: StatisticsOptions, bases: tuple[Basis, ...] = ()) -> None:
+        self.members, self.source, self.options = members, source, options
+        options.check(members.grid(0), source.sampler.dtype.kind == "c")
+        levels = range(members.levels + 1)
+        self.bases = bases or tuple(Basis.of(options, self.targets[level].mean, self._pilot(level)) for level in levels)
+        self.reducers = [Reducer(options, members.grid(level), self.bases[level], level) for level in levels]
+
+    @cached_property
+    def targets(self) -> list[Target]:
+        return [self.members.field._target(self.source, level, self.members.window) for level in range(self.members.levels + 1)]
+
+    def _pilot(self, level: int) -> Callable[[], Iterator[AnyArray]]:
+        job = self.members.job(self.source, level)
+        return lambda: (job.source.realize(job.noise.skip(a), b - a, level)[level] for a, b in spans(0, PILOT, job.block))
+
+    def results(self, states: tuple[States, ...], count: int) -> dict[str, Results]:
+        levels = [reducer.finish(state, count, target) for reducer, state, target in zip(self.reducers, states, self.targets, strict=True)]
+        for level, results in enumerate(levels):
+            results.attributes |= provenance(self.members, self.source, level)
+        return {f"level{level}": results for level, results in enumerate(levels)} | ({"levels": across_levels(levels)} if levels[1:] else {})
+
+
+def provenance(members: Members, source: Source, level: int) -> dict[str, Any]:
+    # NetCDF has no integer above 2⁶³.
+    seed = members.seed if members.seed < 2**63 else str(members.seed)
+    return {"seed": seed, "level": level, "method": source.sampler.name, "covariance_error": source.error(level)}

@@ -1,0 +1,142 @@
+"""Observations as users give them, and their way back to the Gaussian field."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from ensemble.base.arrays import Array
+from ensemble.base.errors import InputError, shown, within
+from ensemble.base.parameters import Parameters, Text, not_negative, number, several
+from ensemble.base.user_code import input_file
+from ensemble.base.wording import counted
+from ensemble.model.covariance import Covariance
+from ensemble.model.domain import AXIS_NAMES, Domain
+from ensemble.model.mean import Mean
+from ensemble.model.point_maps import PointMap
+from ensemble.samplers.conditioning.conditioner import MOST_OBSERVATIONS, Data
+
+log = logging.getLogger("ensemble")
+
+
+def _table(value: object) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return input_file(os.fspath(value)).absolute()
+    if not (isinstance(value, Mapping) or hasattr(value, "columns")):
+        raise InputError(f"is {shown(value)}. Give the name of a file, or a DataFrame.")
+    return value
+
+
+class Observations(Parameters):
+    """Measured values in a file or a DataFrame. `value`, `x`, `y` and `z` name its columns.
+
+    `error` is the standard deviation of the measurement error, in the values' units: a number, or a column's name.
+    `missing` lists codes that stand for no value, and `sheet` names the sheet of a workbook.
+    """
+
+    file: Annotated[Any, PlainValidator(_table)]
+    value: Text = "value"
+    x: Text = "x"
+    y: Text = "y"
+    z: Text = "z"
+    error: Annotated[float | str, PlainValidator(lambda v: v if isinstance(v, str) else not_negative(v))] | None = None
+    missing: Annotated[tuple[float, ...], PlainValidator(several(number))] | None = None
+    sheet: Text | None = None
+
+    def __init__(self, file: Any = None, **values: Any) -> None:
+        super().__init__(**values, **({} if file is None else {"file": file}))
+
+    def __str__(self) -> str:
+        return f"Observations of '{self.value}' in {self.file.name if isinstance(self.file, os.PathLike) else 'a table'}"
+
+
+def as_observations(value: object) -> Observations:
+    if isinstance(value, Observations):
+        return value
+    if isinstance(value, Mapping) and ("file" in value or any(isinstance(item, str) for item in value.values())):
+        return Observations(**value)
+    # In a table with one column beside the coordinates and the errors, that is the value.
+    columns = value if isinstance(value, Mapping) else getattr(value, "columns", ())
+    others = [str(name) for name in columns if str(name).strip().lower() not in (*AXIS_NAMES, "error")]
+    return Observations(value, **({"value": others[0]} if len(others) == 1 else {}))
+
+
+class Measurements:
+    """The observations, read and checked."""
+
+    def __init__(self, given: object, grid: Domain) -> None:
+        from ensemble.storage.tables import read_columns
+
+        with within("observations"):
+            spec = as_observations(given)
+        columns = {role: getattr(spec, role) for role in (*grid.names, "value")}
+        if not isinstance(spec.error, float):
+            columns["error"] = spec.error or "error"
+        table = read_columns(spec.file, columns, ["error"] * (spec.error is None), spec.sheet, spec.missing or ())
+        for note in table.notes:
+            log.warning("%s", note)
+        self.name, self.header, self.names = table.name, table.headers["value"], grid.names
+        if len(table.rows) > MOST_OBSERVATIONS:
+            raise InputError(f"has {len(table.rows):,} observations, past the limit of {MOST_OBSERVATIONS:,}. Thin or average them.", self.name)
+        errors = table.values.get("error", np.full(len(table.rows), spec.error if isinstance(spec.error, float) else 0.0))
+        if (errors < 0).any():
+            row = int(np.argmax(errors < 0))
+            raise InputError(f"has {errors[row]:g} in row {table.rows[row]}, column '{table.headers['error']}'. Give errors of zero or more.", self.name)
+        self.places, self.values, self.errors, self.rows = [table.values[name] for name in grid.names], table.values["value"], errors, table.rows
+        self._drop_repeats()
+
+    def _drop_repeats(self) -> None:
+        first_at: dict[tuple[float, ...], int] = {}
+        kept = np.ones(len(self.rows), bool)
+        for index in map(int, np.flatnonzero(self.errors == 0)):
+            first = first_at.setdefault(place := tuple(float(axis[index]) for axis in self.places), index)
+            kept[index] = first == index
+            if self.values[first] != self.values[index]:
+                raise InputError(
+                    f"has {self.values[first]:g} in row {self.rows[first]} and {self.values[index]:g} in row {self.rows[index]} of "
+                    f"column '{self.header}', both exact and both at {list(place)}. Keep one, or give a measurement error.",
+                    self.name,
+                )
+        if not kept.all():
+            log.warning("%s: skipped %s that repeated an earlier one.", self.name, counted(int((~kept).sum()), "row"))
+        self.places = [axis[kept] for axis in self.places]
+        self.values, self.errors, self.rows = self.values[kept], self.errors[kept], self.rows[kept]
+
+    def check_near(self, covariance: Covariance, grid: Domain) -> None:
+        inside = [np.clip(axis, *bounds) for axis, bounds in zip(self.places, grid.bounds(), strict=True)]
+        outside = np.any([axis != near for axis, near in zip(self.places, inside, strict=True)], axis=0)
+        if outside.all() and np.abs(covariance.between(self.places, inside)).max() < 1e-3 * covariance.largest_variance(grid):
+            ranges = zip(grid.names, self.places, grid.bounds(), strict=True)
+            spans = "; ".join(f"{name} from {axis.min():g} to {axis.max():g}, the grid from {low:g} to {high:g}" for name, axis, (low, high) in ranges)
+            raise InputError(f"has no observation anywhere near the grid: {spans}. Check the columns and their units.", self.name)
+
+    def gaussian(self, transform: PointMap | None, mean: Mean, mean_is_known: bool) -> Data:
+        values, errors = self.values, self.errors
+        if transform:
+            values = transform.inverse(self.values)
+            if np.isnan(values).any():
+                row = int(np.argmax(np.isnan(values)))
+                raise InputError(
+                    f"has {self.values[row]:g} in row {self.rows[row]}, column '{self.header}', which the transform never gives "
+                    "(a logarithm needs values above zero). Correct that row, or remove it.",
+                    self.name,
+                )
+            errors = self._gaussian_errors(transform, values) if errors.any() else errors
+        return Data(tuple(self.places), values - mean.at(self.places), errors, self.rows, mean_is_known)
+
+    def _gaussian_errors(self, transform: PointMap, gaussian: Array) -> Array:
+        """To first order: the error over the transform's slope at the observed value."""
+        step = 1e-3 if hasattr(transform, "slope") else 0.25 * (gaussian.std() or 1.0)
+        slopes = np.abs(transform(gaussian + step) - transform(gaussian - step)) / (2 * step)
+        return np.asarray(self.errors / np.maximum(slopes, 1e-3 * np.median(slopes) + 1e-300))
+
+    def as_csv(self) -> bytes:
+        rows = np.column_stack([*self.places, self.values, self.errors]).tolist()
+        return "\n".join([",".join([*self.names, "value", "error"]), *(",".join(map(repr, row)) for row in rows), ""]).encode()
+
+    def record(self) -> dict[str, Any]:
+        return {"count": len(self.rows), "sha256": hashlib.sha256(self.as_csv()).hexdigest()}

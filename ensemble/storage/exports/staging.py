@@ -1,0 +1,50 @@
+"""Writing files so that a failure leaves none half-written."""
+
+import errno
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ensemble.base.errors import InputError, RunError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A folder to write in. If all goes well, its files are then moved to the folder of `path`."""
+    with _writing(path):
+        _check_replaceable(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=".partial-", dir=path.parent))
+    try:
+        yield folder
+        with _writing(path):
+            # An index has the shortest name, and comes after the files that it lists.
+            files = sorted(folder.iterdir(), key=lambda file: -len(file.name))
+            for file in files:
+                _check_replaceable(path.with_name(file.name))
+            for file in files:
+                file.replace(path.with_name(file.name))
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise RunError(f"There is no room for {path}. Free some space, or write less.") from error
+        raise
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'not a plain file'}. Give the name of a file.")
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = "A part of its folder's path is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"{path} cannot be written: {cause}. Choose another place.") from None

@@ -1,0 +1,81 @@
+"""Opening ensembles that were written elsewhere, and writing their statistics."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import xarray as xr
+
+from ensemble.base.errors import InputError, suggest
+from ensemble.reductions.labelling import dataset
+from ensemble.reductions.reduction import Results
+from ensemble.storage.exports import export_statistics
+from ensemble.storage.folder import LocalFolder
+from ensemble.storage.remote import folder_at
+from ensemble.storage.zarr_format import store_files
+
+_MARK = {"source": "ensemble reduce"}
+
+
+def _open(store: str) -> xr.Dataset:
+    folder = folder_at(store, "the store")
+    if not folder.names():
+        raise InputError(f"{store} does not exist, or is empty. Check the path.")
+    if "run.json" in folder.names():
+        raise InputError(f"{store} is a run directory, which has its statistics. To reduce it anyway, give {store}/fields/level0.zarr.")
+    if {"zarr.json", ".zgroup", ".zmetadata"} & set(folder.names()):
+        with warnings.catch_warnings(action="ignore"):  # metadata need not be consolidated
+            return xr.open_dataset(folder.store(""), engine="zarr", chunks=None, decode_times=False, cache=False)
+    import fsspec
+
+    file = folder.path if isinstance(folder, LocalFolder) else fsspec.open(store).open()
+    return xr.open_dataset(file, decode_times=False, cache=False)
+
+
+@contextmanager
+def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArray]:
+    try:
+        opened = _open(store)
+    except InputError:
+        raise
+    except Exception as error:  # each backend has its own kinds
+        cause = str(error).split(". ")[0]
+        raise InputError(f"{store} cannot be opened as a zarr store or a NetCDF file ({cause}). Check the path.") from None
+    with opened:
+        names = list(map(str, opened.data_vars))
+        fitting = [key for key in names if dim in opened[key].dims and opened[key].ndim > 1] or names
+        if name not in names and (name is not None or len(fitting) != 1):
+            problem = "is missing" if name is None else f"is '{name}', which {store} lacks"
+            raise InputError(f"{problem}. {suggest(name or '', names)}", "--variable")
+        yield opened[name or fitting[0]]
+
+
+def check_replaceable(output: str) -> None:
+    """Only an earlier result of the same command is ever overwritten."""
+    folder = folder_at(output, "--output")
+    if not folder.names():
+        return
+    with suppress(Exception):
+        if output.endswith(".nc"):
+            with xr.open_dataset(output) as earlier:
+                attributes = earlier.attrs
+        else:
+            attributes = json.loads(folder.read("zarr.json") or b"")["attributes"]
+        if _MARK.items() <= attributes.items():
+            return
+    raise InputError(f"is {output}, which exists and was not written by this command. Give another.", "--output")
+
+
+def write_statistics(results: Results, output: str) -> None:
+    results.attributes |= _MARK
+    if output.endswith(".nc"):
+        export_statistics(dataset(results), Path(output), "netcdf")
+        return
+    folder = folder_at(output, "--output")
+    for name in ["zarr.json", *folder.names()]:
+        folder.remove(name)
+    for name, data in store_files(results).items():
+        folder.write(name, data)
+    folder.remove("records")

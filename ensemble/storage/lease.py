@@ -1,0 +1,124 @@
+"""One writer at a time, without clean-up after a dead one.
+
+A kernel lock ends with its process, but does not reach across hosts or into object stores. So the holder also keeps
+a numbered lease fresh. Whoever finds the last lease dead creates the next number, which only one can do. The fields
+do not depend on any of this, as every writer would write the same bytes.
+"""
+
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ensemble.base.errors import RunBusyError, RunError
+from ensemble.storage.folder import Folder
+
+HEARTBEAT_SECONDS = 10.0
+EXPIRY_SECONDS = 90.0
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def _process_table() -> str:
+    """Names the set of processes that this one can see."""
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    return socket.gethostname()
+
+
+def _birth(pid: int) -> float | None:
+    """Tells a process from a later one with its number. None if it is dead."""
+    with suppress(psutil.Error):
+        if (process := psutil.Process(pid)).status() != psutil.STATUS_ZOMBIE:
+            return process.create_time() - (psutil.boot_time() if psutil.LINUX else 0)
+    return None
+
+
+def _numbers(folder: Folder) -> list[int]:
+    leases = (name[6:-5] for name in folder.names("records") if name.startswith("lease-"))
+    return sorted(int(number) for number in leases if number.isdigit())
+
+
+def _name(number: int) -> str:
+    return f"records/lease-{number}.json"
+
+
+def holder(folder: Folder, numbers: list[int] | None = None) -> dict[str, Any] | None:
+    """The host, pid and starting time of the live holder, if there is one."""
+    numbers = _numbers(folder) if numbers is None else numbers
+    with suppress(ValueError, KeyError, TypeError, IndexError):
+        lease = json.loads(folder.read(_name(numbers[-1])) or b"")
+        if lease["processes"] == _process_table():
+            birth = _birth(lease["pid"])
+            alive = birth is not None and abs(birth - lease["birth"]) < 2
+        else:
+            alive = time.time() - lease["heartbeat"] < EXPIRY_SECONDS
+        if alive and not lease["released"]:
+            return {key: lease[key] for key in ("host", "pid", "started")}
+    return None
+
+
+def busy(folder: Folder, found: dict[str, Any] | None) -> RunBusyError:
+    who = f"process {found['pid']} on {found['host']}, since {found['started']}" if found else "another process"
+    return RunBusyError(f"{folder.location} is being written by {who}. Try again when it has ended.")
+
+
+class Lease:
+    def __init__(self, folder: Folder, number: int) -> None:
+        self.folder, self.number = folder, number
+        self._identity = {"host": socket.gethostname(), "pid": os.getpid(), "started": now()}
+        self._identity |= {"processes": _process_table(), "birth": _birth(os.getpid())}
+
+    def content(self, released: bool = False) -> bytes:
+        return json.dumps(self._identity | {"heartbeat": time.time(), "released": released}).encode()
+
+    def confirm(self) -> None:
+        """A holder that was suspended past the expiry may have been replaced."""
+        if _numbers(self.folder)[-1:] != [self.number]:
+            raise busy(self.folder, holder(self.folder))
+
+    def renew(self, released: bool = False) -> None:
+        with suppress(RunError):  # the run's own writes report a full disk
+            self.confirm()
+            self.folder.write(_name(self.number), self.content(released))
+
+
+@contextmanager
+def leased(folder: Folder) -> Iterator[Lease]:
+    with folder.kernel_lock("records/lock") as locked:
+        if locked is False:
+            time.sleep(0.2)  # so that a holder which has just begun can be named
+            raise busy(folder, holder(folder))
+        numbers = _numbers(folder)
+        if (found := holder(folder, numbers)) and not (locked and found["pid"] == os.getpid()):
+            raise busy(folder, found)
+        lease = Lease(folder, max(numbers, default=0) + 1)
+        if not folder.create(_name(lease.number), lease.content()):
+            raise busy(folder, holder(folder))
+        lease.confirm()
+        ended = threading.Event()
+
+        def beat() -> None:
+            while not ended.wait(HEARTBEAT_SECONDS):
+                lease.renew()
+
+        heart = threading.Thread(target=beat, name="lease", daemon=True)
+        heart.start()
+        try:
+            for number in numbers:
+                folder.remove(_name(number))
+            yield lease
+        finally:
+            ended.set()
+            heart.join()
+            lease.renew(released=True)

@@ -1,0 +1,95 @@
+"""Folders behind fsspec URLs, such as s3://bucket/run."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from ensemble.base.errors import InputError, shown
+from ensemble.storage.folder import Folder, LocalFolder
+
+
+def folder_at(location: object, key: str = "output.path") -> Folder:
+    if not isinstance(location, str | os.PathLike) or not str(location).strip() or "\0" in str(location):
+        raise InputError(f"is {shown(location)}. Give a folder or a URL.", key)
+    text = os.fspath(location)
+    if text.startswith("file://"):
+        return LocalFolder(Path(unquote(text.removeprefix("file://"))))
+    if "://" not in text:
+        return LocalFolder(Path(text))
+    if "?" in text or any(":" in urlsplit(part).netloc.rpartition("@")[0] for part in text.split("::")):
+        raise InputError(
+            "is a URL with credentials or options, which would end up in logs. Give the bare URL, and put those in "
+            "the environment or in fsspec's configuration.",
+            key,
+        )
+    try:
+        return RemoteFolder(text.rstrip("/"))
+    except (ImportError, ValueError, TypeError) as error:
+        way_out = "Install the s3 extra" if text.startswith("s3") else "Check it, and install its fsspec package"
+        raise InputError(f"is {text}, which cannot be opened ({error}). {way_out}.", key) from None
+
+
+class RemoteFolder(Folder):
+    """Object stores write each file atomically by themselves."""
+
+    def __init__(self, url: str) -> None:
+        import fsspec
+
+        self.location = url
+        self._files, self._root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RemoteFolder, (self.location,)  # each worker brings its own credentials
+
+    @contextmanager
+    def _trying(self, action: str, name: str) -> Iterator[str]:
+        try:
+            yield f"{self._root}/{name}".rstrip("/")
+        except Exception as error:  # each backend has its own kinds
+            raise self.failure(action, name, error) from None
+
+    def _put(self, path: str, data: bytes, **options: str) -> None:
+        try:
+            self._files.pipe_file(path, data, **options)
+        except FileNotFoundError:
+            if "s3" in self._files.protocol:  # the bucket is missing, and is not ours to make
+                raise
+            self._files.makedirs(path.rpartition("/")[0], exist_ok=True)
+            self._files.pipe_file(path, data, **options)
+
+    def read(self, name: str) -> bytes | None:
+        with self._trying("read", name) as path, suppress(FileNotFoundError):
+            return bytes(self._files.cat_file(path))
+        return None
+
+    def write(self, name: str, *parts: Any, durable: bool = False) -> None:
+        with self._trying("write", name) as path:
+            self._put(path, b"".join(parts))
+
+    def create(self, name: str, data: bytes) -> bool:
+        with self._trying("write", name) as path, suppress(FileExistsError):
+            self._put(path, data, mode="create")
+            return True
+        return False
+
+    def names(self, folder: str = "") -> list[str]:
+        with self._trying("list", folder) as path, suppress(FileNotFoundError):
+            found = (entry.rstrip("/") for entry in self._files.ls(path, detail=False) if entry != f"{path}/")
+            return sorted(entry.rpartition("/")[2] for entry in found)
+        return []
+
+    def remove(self, name: str) -> None:
+        with self._trying("remove", name) as path, suppress(FileNotFoundError):
+            self._files.rm(path, recursive=True)
+
+    def replace_tree(self, name: str, files: Mapping[str, bytes]) -> None:
+        """There is no renaming, so the store's root goes first and comes back last."""
+        self.remove(f"{name}/zarr.json")
+        for key in sorted(files, key=lambda key: key == "zarr.json"):
+            self.write(f"{name}/{key}", files[key])
+
+    def store(self, name: str) -> Any:
+        return f"{self.location}/{name}"

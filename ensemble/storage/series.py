@@ -1,0 +1,77 @@
+"""A store that grows along `realization`, by whole blocks."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.base.arrays import AnyArray
+from ensemble.base.errors import RunError
+from ensemble.base.saving import Saveable
+from ensemble.reductions.labelling import realization_coordinate
+from ensemble.reductions.reduction import Results
+from ensemble.storage.folder import Folder
+from ensemble.storage.zarr_format import ArrayLayout, labels, store_files
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Saveable):
+    path: str
+    block: int
+    arrays: dict[str, ArrayLayout]
+    shapes: dict[str, tuple[int, ...]]  # of one realization
+    frame: Results  # the other coordinates, and the attributes
+
+    @classmethod
+    def of(cls, path: str, block: int, variables: Mapping[str, tuple[tuple[str, ...], tuple[int, ...], Any, dict[str, Any]]], frame: Results) -> Self:
+        """`variables` gives the dimensions, shape, type and attributes of each in one realization."""
+        arrays = {
+            name: ArrayLayout.of(name, ("realization", *dims), (block, *shape), dtype, attributes | labels(dims, frame))
+            for name, (dims, shape, dtype, attributes) in variables.items()
+        }
+        return cls(path, block, arrays, {name: item[1] for name, item in variables.items()}, frame)
+
+    @property
+    def block_bytes(self) -> int:
+        sizes = (math.prod(self.shapes[name]) * np.dtype(array.dtype).itemsize for name, array in self.arrays.items())
+        return self.block * sum(sizes)
+
+    def frame_files(self, count: int, since: int = 0) -> Iterator[tuple[str, bytes]]:
+        """Everything but the data. The root comes last, so a reader sees the old length or the new one."""
+        dims, _, attributes = realization_coordinate([0])
+        numbers = ArrayLayout("realization", dims, (min(2**18, 64 * self.block),), "int64", attributes)
+        for first in range(since - since % numbers.chunk[0], count, numbers.chunk[0]):
+            key, _ = next(numbers.tiles(numbers.chunk, first))
+            yield f"{self.path}/{key}", b"".join(numbers.encode(first + np.arange(numbers.chunk[0])))
+        arrays = {name: array.metadata((count, *self.shapes[name])) for name, array in self.arrays.items()}
+        for key, data in store_files(self.frame, arrays | {"realization": numbers.metadata((count,))}).items():
+            if not since or key.endswith("zarr.json"):
+                yield f"{self.path}/{key}", data
+
+    def resize(self, folder: Folder, count: int, since: int = 0) -> None:
+        """No chunk is deleted. `since` is a length at which the store is known to be whole."""
+        for name, data in self.frame_files(count, since):
+            folder.write(name, data)
+
+    def chunks(self, first: int) -> Iterator[tuple[str, ArrayLayout, tuple[slice, ...]]]:
+        for name, array in self.arrays.items():
+            for key, where in array.tiles((self.block, *self.shapes[name]), first):
+                yield f"{self.path}/{key}", array, where
+
+    def write(self, folder: Folder, first: int, values: Mapping[str, AnyArray], only: set[str] | None = None) -> None:
+        """The block that begins at `first`."""
+        for name, array, where in self.chunks(first):
+            if only is None or name in only:
+                folder.write(name, *array.encode(values[array.name][where]))
+
+    def read(self, folder: Folder, variable: str, first: int) -> AnyArray:
+        values = np.empty((self.block, *self.shapes[variable]), self.arrays[variable].dtype)
+        for name, array, where in self.chunks(first):
+            if array.name == variable:
+                data = folder.read(name)
+                if (fault := array.fault(data)) or data is None:
+                    raise RunError(f"{folder.location}/{name} is {fault}. Make it again with: ensemble verify --repair")
+                values[where] = array.decode(data)[tuple(slice(part.stop - part.start) for part in where)]
+        return values
