@@ -10,4 +10,15 @@ from ensemble.samplers.random_phase import RandomPhase
 from ensemble.samplers.spectral import Spectral
 from ensemble.samplers.stepwise import Stepwise
 
-__all__ = ["Arma", "Auto", "Cholesky", "Circulant", "CirculantPair", "Eigen", "KarhunenLoeve", "RandomPhase", "Spectral", "Stepwise"]
+__all__ = [
+    "Arma",
+    "Auto",
+    "Cholesky",
+    "Circulant",
+    "CirculantPair",
+    "Eigen",
+    "KarhunenLoeve",
+    "RandomPhase",
+    "Spectral",
+    "Stepwise",
+]

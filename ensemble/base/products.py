@@ -98,7 +98,9 @@ def _multiply(left: Array, stack: Array, outs: Array) -> None:
 
 
 @inlined
-def _add_singly(left: Array, right: Array, out: Array, i: int, end: int, k: int, bottom: int, first: int, last: int) -> None:
+def _add_singly(
+    left: Array, right: Array, out: Array, i: int, end: int, k: int, bottom: int, first: int, last: int
+) -> None:
     for row in range(i, end):
         for step in range(k, bottom):
             weight, source, target = left[row, step], right[step, first:last], out[row, first:last]

@@ -62,7 +62,9 @@ def fingerprint(code: object) -> str:
     with suppress(Exception):
         digest.update(cloudpickle.dumps(carried))
     if compiled := getattr(code, "__code__", None):
-        digest.update(compiled.co_code + repr([item for item in compiled.co_consts if not inspect.iscode(item)]).encode())
+        digest.update(
+            compiled.co_code + repr([item for item in compiled.co_consts if not inspect.iscode(item)]).encode()
+        )
     return digest.hexdigest()[:16]
 
 

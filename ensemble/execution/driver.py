@@ -34,10 +34,19 @@ def parts_of(
         window: deque[tuple[Any, int]] = deque()
         while done < stop and time.monotonic() < give_up:
             # A time limit shorter than the start-up would otherwise never get anywhere.
-            if interrupt and interrupt.is_due and math.isinf(give_up) and (done > start or interrupt.signal or cutter.age > 5):
+            if (
+                interrupt
+                and interrupt.is_due
+                and math.isinf(give_up)
+                and (done > start or interrupt.signal or cutter.age > 5)
+            ):
                 executor.hurry()
                 give_up = time.monotonic() + _GRACE_SECONDS
-            while math.isinf(give_up) and cutter.next < stop and sum(tasks for _, tasks in window) < 2 * executor.slots + executor.group - 1:
+            while (
+                math.isinf(give_up)
+                and cutter.next < stop
+                and sum(tasks for _, tasks in window) < 2 * executor.slots + executor.group - 1
+            ):
                 spans = cutter.cut(executor)
                 window.append((executor.submit(spans), len(spans)))
             if not window:

@@ -54,14 +54,21 @@ class _Scalar:
         if hasattr(returned, "keys"):
             numbers = [str(name) for name in returned if np.size(returned[name]) == 1]
             if self.output not in numbers and (self.output or len(numbers) != 1):
-                raise InputError(f"must name one of the model's numbers. {suggest(self.output or '', numbers)}", "multilevel.output")
+                raise InputError(
+                    f"must name one of the model's numbers. {suggest(self.output or '', numbers)}", "multilevel.output"
+                )
             returned = returned[self.output or numbers[0]]
         if np.size(returned) != 1:
-            raise InputError(f"needs one number from the model, which returns {np.size(returned)}. Return a dict with one.", "multilevel")
+            raise InputError(
+                f"needs one number from the model, which returns {np.size(returned)}. Return a dict with one.",
+                "multilevel",
+            )
         return np.reshape(np.asarray(returned), ())
 
 
-def level_job(job: EnsembleJob, model: Callable[..., Any], output: str | None, grid_at: Callable[[int], Domain]) -> EnsembleJob:
+def level_job(
+    job: EnsembleJob, model: Callable[..., Any], output: str | None, grid_at: Callable[[int], Domain]
+) -> EnsembleJob:
     """The model on the job's level and the one before, with noise that no other level shares."""
     call = ModelCall(_Scalar(model, output), {at: grid_at(at) for at in (job.level, job.level - 1) if at >= 0})
     return replace(job, model=call, noise=replace(job.noise, purpose=(job.level + 1) * PURPOSES_OF_AN_ENSEMBLE))
@@ -78,7 +85,10 @@ def estimates(
     folder: Folder | None = None,
 ) -> Iterator[Estimate]:
     """The estimate after each task, until it is complete or interrupted."""
-    nodes = tuple(grid_at(0).size if not level else _nodes(grid_at(1), level - 1) for level in range(max(options.max_level + 1, len(estimate.terms))))
+    nodes = tuple(
+        grid_at(0).size if not level else _nodes(grid_at(1), level - 1)
+        for level in range(max(options.max_level + 1, len(estimate.terms)))
+    )
     if estimate.options != options.settings():
         estimate = replace(estimate, aims=(), nodes=nodes, options=options.settings(), is_complete=False)
     while not estimate.is_complete:
@@ -98,7 +108,9 @@ def estimates(
         aims = tuple(next_counts(list(estimate.terms), options, options.costs(list(nodes))))
         estimate = replace(estimate, aims=aims, is_complete=aims == tuple(item.count for item in estimate.outputs))
         if (needed := _needed(estimate, options)) > MAX_REALIZATIONS:
-            raise InputError(f"is {options.rmse:g}, which needs about {needed:.0e} samples. Give a larger one.", "multilevel.rmse")
+            raise InputError(
+                f"is {options.rmse:g}, which needs about {needed:.0e} samples. Give a larger one.", "multilevel.rmse"
+            )
     yield estimate
 
 
@@ -114,7 +126,11 @@ def _added(estimate: Estimate, level: int, rows: np.ndarray, seconds: float, fol
     rows = rows if level else np.column_stack([rows, np.zeros(len(rows))])
     terms, outputs, times, term = list(estimate.terms), list(estimate.outputs), list(estimate.seconds), Term.of(*rows.T)
     if level == len(terms):
-        terms, outputs, times = [*terms, term], [*outputs, Outputs.begin(_PAIR, f"multilevel/level{level}.zarr")], [*times, 0.0]
+        terms, outputs, times = (
+            [*terms, term],
+            [*outputs, Outputs.begin(_PAIR, f"multilevel/level{level}.zarr")],
+            [*times, 0.0],
+        )
     else:
         terms[level] += term
     outputs[level], times[level] = outputs[level].added(rows, _PAIR, folder), times[level] + seconds

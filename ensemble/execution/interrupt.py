@@ -23,7 +23,9 @@ def seconds(value: object) -> float:
         return positive(value)
     text, amount = value.lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
-        return positive(sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)))
+        return positive(
+            sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+        )
     if re.fullmatch(amount, text):
         return positive(float(text))
     if not re.fullmatch(f"({amount}(s|sec|m|min|h|d))+", text):
@@ -47,7 +49,9 @@ class Interrupt:
             yield
             return
         numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-        previous = {number: handler for number in numbers if (handler := signal.getsignal(number)) not in (signal.SIG_IGN, None)}
+        previous = {
+            number: handler for number in numbers if (handler := signal.getsignal(number)) not in (signal.SIG_IGN, None)
+        }
 
         def restore() -> None:
             for number, handler in previous.items():

@@ -27,7 +27,9 @@ _HANDLING_COST = 10.0
 
 def block_length(source: Source, level: int) -> int:
     """Realizations that are made and stored together: a power of two, of about 8 MB and at most a second."""
-    most = min(_BLOCK_BYTES / (8 * math.prod(source.shape(level))), _BLOCK_NANOSECONDS / source.cost(level), _LONGEST_BLOCK)
+    most = min(
+        _BLOCK_BYTES / (8 * math.prod(source.shape(level))), _BLOCK_NANOSECONDS / source.cost(level), _LONGEST_BLOCK
+    )
     return 1 << max(0, round(math.log2(most) - 0.3), 1 if source.sampler.batch == 2 and not level else 0)
 
 
@@ -81,7 +83,14 @@ class Job(ABC):
         if earlier.states and later.states:
             states = tuple(r.merge(a, b) for r, a, b in zip(self.reducers, earlier.states, later.states, strict=True))
         outputs, seconds = earlier.outputs + later.outputs, earlier.seconds + later.seconds
-        return replace(later, start=earlier.start, states=states, outputs=outputs, layout=earlier.layout or later.layout, seconds=seconds)
+        return replace(
+            later,
+            start=earlier.start,
+            states=states,
+            outputs=outputs,
+            layout=earlier.layout or later.layout,
+            seconds=seconds,
+        )
 
 
 @dataclass(frozen=True)
@@ -134,7 +143,9 @@ class EnsembleJob(Job):
 
     @property
     def task_bytes(self) -> int:
-        copies = 1 + self.single_precision + bool(self.source.transform) + 3 * bool(self.level or self.source.conditioner)
+        copies = (
+            1 + self.single_precision + bool(self.source.transform) + 3 * bool(self.level or self.source.conditioner)
+        )
         fields = self.source.sampler.dtype.itemsize * self.block * self.nodes * copies
         scratch = self.source.sampler.scratch_bytes * 2 ** (self.level * len(self.source.shape(0)))
         return fields + scratch + 2 * sum(reducer.state_bytes for reducer in self.reducers)
@@ -150,7 +161,9 @@ class EnsembleJob(Job):
         self.destination.confirm()
         source = RunDirectory(self.destination.folder).load(self.destination.source_name)
         if source is None:
-            raise RunError(f"records/{self.destination.source_name}.npz of the run cannot be read. Run again to mend it.")
+            raise RunError(
+                f"records/{self.destination.source_name}.npz of the run cannot be read. Run again to mend it."
+            )
         return replace(self, source=source.with_code(self.source.transform))
 
     def realize(self, first: int, count: int, level: int | None = None) -> list[AnyArray]:
@@ -161,7 +174,9 @@ class EnsembleJob(Job):
 
     def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part:
         began, part = time.perf_counter(), Part(start, start)
-        models = [Model(self.model.function, grid, level) for level, grid in self.model.grids.items()] if self.model else []
+        models = (
+            [Model(self.model.function, grid, level) for level, grid in self.model.grids.items()] if self.model else []
+        )
         if self.destination and self.destination.series:
             self.destination.confirm()
         for first, last in spans(start, stop, self.block):
@@ -173,7 +188,9 @@ class EnsembleJob(Job):
                 # In double precision, but of the values as they are stored.
                 levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
                 steps = zip(self.reducers, part.states or [None] * len(levels), levels, [None, *levels], strict=False)
-                part.states = tuple(reducer.add(state, fields, first, coarser) for reducer, state, fields, coarser in steps)
+                part.states = tuple(
+                    reducer.add(state, fields, first, coarser) for reducer, state, fields, coarser in steps
+                )
             if part.stop < last:
                 break
         part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began
@@ -192,7 +209,15 @@ class EnsembleJob(Job):
             series.write(self.destination.folder, first, {"field": fields})
         return levels
 
-    def _modelled(self, part: Part, models: list[Model], levels: list[AnyArray], first: int, last: int, cancelled: Callable[[], bool]) -> int:
+    def _modelled(
+        self,
+        part: Part,
+        models: list[Model],
+        levels: list[AnyArray],
+        first: int,
+        last: int,
+        cancelled: Callable[[], bool],
+    ) -> int:
         """Returns the first realization that is not done."""
         assert self.model
         rows, reached = [], min(last, max(first, self.model.first))

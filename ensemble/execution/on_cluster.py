@@ -55,7 +55,9 @@ class _Delivery(distributed.WorkerPlugin):  # type: ignore[misc]
                 try:
                     shipped: Job = cloudpickle.loads(self.payload)
                 except Exception as error:
-                    raise RunError(f"It cannot load the job: {failure(error)}. Give it the driver's packages.") from None
+                    raise RunError(
+                        f"It cannot load the job: {failure(error)}. Give it the driver's packages."
+                    ) from None
                 self.unpacked = shipped.arrive()
                 self.limits.enter_context(single_blas_thread())
             return self.unpacked
@@ -135,7 +137,10 @@ class OnCluster(Executor):
             futures = self.client.map(_work, [self.name] * len(spans), starts, stops, key=keys, priority=-starts[0])
             while len(futures) > 1:
                 groups = [futures[first : first + _FAN_IN] for first in range(0, len(futures), _FAN_IN)]
-                futures = [self.client.submit(_merge, self.name, *parts, key=f"merge-{uuid.uuid4().hex}", priority=1) for parts in groups]
+                futures = [
+                    self.client.submit(_merge, self.name, *parts, key=f"merge-{uuid.uuid4().hex}", priority=1)
+                    for parts in groups
+                ]
         return _Handle(spans, futures[0])
 
     def result(self, handle: _Handle, seconds: float) -> Part | None:

@@ -29,7 +29,11 @@ def progress(label: str, start: int, total: int) -> Iterator[Callable[[int], Non
         if (elapsed := time.monotonic() - began) < due:
             return
         rate = (done - start) / elapsed
-        pace = f"{rate:,.{0 if rate > 20 else 2}f} per second, {duration((total - done) / rate)} left" if rate else "starting"
+        pace = (
+            f"{rate:,.{0 if rate > 20 else 2}f} per second, {duration((total - done) / rate)} left"
+            if rate
+            else "starting"
+        )
         if not _is_watched():
             due = elapsed + min(max(5.0, elapsed / 4), 600.0)
             log.info("%s of %s %s, %s", f"{done:,}", f"{total:,}", label, pace)
@@ -49,6 +53,12 @@ def _bar(total: int) -> Any:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
-    bar = Progress(BarColumn(), TextColumn("{task.description}"), console=Console(stderr=True), transient=True, redirect_stdout=False)
+    bar = Progress(
+        BarColumn(),
+        TextColumn("{task.description}"),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
     bar.add_task("", total=total)
     return bar

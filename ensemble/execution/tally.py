@@ -28,19 +28,25 @@ class Outputs(Saveable):
     @classmethod
     def begin(cls, layout: Layout, path: str) -> Self:
         block = min(_LONGEST_BLOCK, max(1, _BLOCK_VALUES // layout.size))
-        variables = {name: (layout.dims[name], shape, float, {"long_name": name}) for name, shape in layout.shapes.items()}
+        variables = {
+            name: (layout.dims[name], shape, float, {"long_name": name}) for name, shape in layout.shapes.items()
+        }
         return cls(layout, Series.of(path, block, variables, Results({}, layout.coordinates, {})))
 
     def added(self, rows: Array, layout: Layout, folder: Folder | None) -> Self:
         if layout.shapes != self.layout.shapes:
-            raise ModelError(f"The model returns the shapes {layout.shapes} for realization {self.count}, but {self.layout.shapes} before.")
+            raise ModelError(
+                f"The model returns the shapes {layout.shapes} for realization {self.count}, but {self.layout.shapes} before."
+            )
         means, block = OutputMeans.of(self.layout, rows, self.count), self.series.block
         first, pending = self.count - self.count % block, rows if self.tail is None else np.vstack([self.tail, rows])
         while len(pending) >= block:
             if folder:
                 self.series.write(folder, first, self.layout.split(pending[:block]))
             first, pending = first + block, pending[block:]
-        return replace(self, count=self.count + len(rows), means=self.means + means if self.means else means, tail=pending)
+        return replace(
+            self, count=self.count + len(rows), means=self.means + means if self.means else means, tail=pending
+        )
 
     def flush(self, folder: Folder, since: int) -> None:
         if self.tail is not None and len(self.tail):

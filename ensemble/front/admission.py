@@ -38,12 +38,16 @@ def check_same_problem(folder: Folder, record: dict[str, Any], members: Members,
     method, is_auto = asked.pop("method"), isinstance(members.field.method, Auto)
     found = list(differences({key: recorded.get(key) for key in asked}, asked))
     if not found and not (is_auto and record["sampler"]["automatic"]):
-        found = list(differences(recorded["method"], members.field._choice.method.record() if is_auto else method, "method"))
+        found = list(
+            differences(recorded["method"], members.field._choice.method.record() if is_auto else method, "method")
+        )
     if found:
         raise _another_problem(folder, list(dict.fromkeys(found)))
 
 
-def check_same_model(folder: Folder, members: Members, source: Source, study: Study, outputs: Outputs, level: int) -> None:
+def check_same_model(
+    folder: Folder, members: Members, source: Source, study: Study, outputs: Outputs, level: int
+) -> None:
     """The model's code has changed. A mended model may go on, but only if it gives the outputs that are stored."""
     assert study.model
     model = Model(study.model, members.grid(level), level)
@@ -52,13 +56,21 @@ def check_same_model(folder: Folder, members: Members, source: Source, study: St
         first = number - number % outputs.series.block
         stored = [outputs.series.read(folder, name, first)[number - first].ravel() for name in outputs.layout.shapes]
         same = model.layout and model.layout.shapes == outputs.layout.shapes
-        if not (same and all(np.allclose(new.ravel(), old, rtol=0, atol=1e-8 * np.abs(old).max()) for new, old in zip(outputs.layout.split(row).values(), stored, strict=True))):
+        if not (
+            same
+            and all(
+                np.allclose(new.ravel(), old, rtol=0, atol=1e-8 * np.abs(old).max())
+                for new, old in zip(outputs.layout.split(row).values(), stored, strict=True)
+            )
+        ):
             raise _another_problem(folder, [f"the model gives other outputs for realization {number} than in the run"])
 
 
 def field_series(members: Members, source: Source, study: Study, record: dict[str, Any] | None) -> list[Series]:
     """A store for each level. A level's block divides that of the level before, so that tasks can serve both."""
-    blocks = [level["block_size"] for level in record["levels"]] if record else [study.block_size or block_length(source, 0)]
+    blocks = (
+        [level["block_size"] for level in record["levels"]] if record else [study.block_size or block_length(source, 0)]
+    )
     for level in range(len(blocks), members.levels + 1):
         blocks.append(math.gcd(blocks[-1], block_length(source, level)))
     dtype = np.result_type(members.dtype, np.complex64) if source.sampler.dtype.kind == "c" else members.dtype
@@ -73,7 +85,10 @@ def field_series(members: Members, source: Source, study: Study, record: dict[st
 
 def disk_bytes(series: Sequence[Series], count: int, stored: Sequence[int], state_bytes: int) -> int:
     """Still to be written. The states are there three times: in the checkpoint, the statistics and their copy."""
-    blocks = (max(0, math.ceil(count / item.block) - math.ceil(done / item.block)) for item, done in zip(series, stored, strict=False))
+    blocks = (
+        max(0, math.ceil(count / item.block) - math.ceil(done / item.block))
+        for item, done in zip(series, stored, strict=False)
+    )
     return sum(more * item.block_bytes for more, item in zip(blocks, series, strict=True)) + 3 * state_bytes
 
 

@@ -15,7 +15,17 @@ from ensemble.front.commands.shared import BAD_INPUT, FAILED, TRY_AGAIN
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-for command in (new.new, plan.plan, run.run, status.status, verify.verify, report.report, reduce.reduce, fit.fit, export.export):
+for command in (
+    new.new,
+    plan.plan,
+    run.run,
+    status.status,
+    verify.verify,
+    report.report,
+    reduce.reduce,
+    fit.fit,
+    export.export,
+):
     app.command()(command)
 
 
@@ -27,7 +37,9 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Monte Carlo ensembles of Gaussian random fields.
 
@@ -45,7 +57,9 @@ class _InterruptedError(BaseException):
 
 def main() -> NoReturn:
     handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    handler.setFormatter(
+        logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    )
     log = logging.getLogger("ensemble")
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -22,7 +22,15 @@ from ensemble.execution.job import EnsembleJob
 from ensemble.execution.lazy import PerProcess, lazy_rows
 from ensemble.front.field import RandomField
 from ensemble.front.launch import Request, launch
-from ensemble.front.members import Members, Reducing, level_count, precision, provenance, realization_count, seed_or_fresh
+from ensemble.front.members import (
+    Members,
+    Reducing,
+    level_count,
+    precision,
+    provenance,
+    realization_count,
+    seed_or_fresh,
+)
 from ensemble.front.run import Run
 from ensemble.front.study import Study
 from ensemble.model.domain import Domain
@@ -51,7 +59,9 @@ class Ensemble:
         if not isinstance(field, RandomField):
             raise InputError(f"is {shown(field)}. Give a RandomField(covariance, grid).", "field")
         self.field, self.realizations = field, checked("realizations", realization_count, realizations)
-        self._members = Members(field, seed_or_fresh(seed), checked("dtype", precision, dtype), 0, whole_box(field.grid))
+        self._members = Members(
+            field, seed_or_fresh(seed), checked("dtype", precision, dtype), 0, whole_box(field.grid)
+        )
         self._source, self._seed_is_fresh = field._source, seed is None
         self._results: tuple[Any, dict[str, Results]] = None, {}
 
@@ -80,12 +90,19 @@ class Ensemble:
         numbers: Any = range(len(self))[index] if isinstance(index, slice) else np.asarray(index)
         if not isinstance(numbers, range):
             if numbers.dtype.kind not in "iu" or numbers.ndim > 1:
-                raise InputError(f"is {shown(index)}. Give a whole number, a slice or a list of whole numbers.", "the index")
+                raise InputError(
+                    f"is {shown(index)}. Give a whole number, a slice or a list of whole numbers.", "the index"
+                )
             if ((numbers < -len(self)) | (numbers >= len(self))).any():
                 raise IndexError(f"Realization {shown(index)} is not among the {len(self):,} of this ensemble.")
             numbers = numbers % len(self)
         count = len(numbers) if isinstance(numbers, range) else numbers.size
-        require_memory(16 * count * self.grid.size, counted(count, "realization"), "Use to_xarray(), which is lazy", "the selection")
+        require_memory(
+            16 * count * self.grid.size,
+            counted(count, "realization"),
+            "Use to_xarray(), which is lazy",
+            "the selection",
+        )
         job, wanted = self._members.job(self._source), np.asarray(numbers, int)
         flat, values = wanted.reshape(-1), np.empty((count, *self.grid.shape), self._dtype)
         runs = [0, *np.flatnonzero(np.diff(flat) != 1) + 1, count]
@@ -103,12 +120,18 @@ class Ensemble:
         return np.result_type(self._members.dtype, *[np.complex64] * (self._source.sampler.dtype.kind == "c"))
 
     def _portable(self) -> tuple[Members, PerProcess[Source]]:
-        return self._members, PerProcess(self._source, partial(self._members.rebuilt, self._members.probe(self._source)))
+        return self._members, PerProcess(
+            self._source, partial(self._members.rebuilt, self._members.probe(self._source))
+        )
 
     def to_xarray(self, block_size: int | None = None) -> xr.Dataset:
         """A lazy Dataset with `field(realization, z, y, x)`, in chunks of `block_size` realizations."""
-        block = self._members.job(self._source).block if block_size is None else checked("block_size", whole(1), block_size)
-        values = lazy_rows(partial(_fields, *self._portable()), (len(self), *self.grid.shape), self._dtype, block, "realize")
+        block = (
+            self._members.job(self._source).block if block_size is None else checked("block_size", whole(1), block_size)
+        )
+        values = lazy_rows(
+            partial(_fields, *self._portable()), (len(self), *self.grid.shape), self._dtype, block, "realize"
+        )
         fields = labelled(values, self.grid, np.arange(len(self)))
         return fields.to_dataset().assign_attrs(provenance(self._members, self._source, self.level))
 
@@ -151,9 +174,15 @@ class Ensemble:
         first(job.realize(0, 1)[-1][0], 0)
         layout, block = first.layout, max(1, min(job.block, len(self) // _MODEL_TASKS))
         assert layout
-        rows = lazy_rows(partial(_outputs, *self._portable(), function, layout), (len(self), layout.size), float, block, "model")
-        variables: dict[str, Any] = {name: (("realization", *layout.dims[name]), part) for name, part in layout.split(rows).items()}
-        outputs = xr.Dataset(variables, {"realization": realization_coordinate(np.arange(len(self)))} | layout.coordinates)
+        rows = lazy_rows(
+            partial(_outputs, *self._portable(), function, layout), (len(self), layout.size), float, block, "model"
+        )
+        variables: dict[str, Any] = {
+            name: (("realization", *layout.dims[name]), part) for name, part in layout.split(rows).items()
+        }
+        outputs = xr.Dataset(
+            variables, {"realization": realization_coordinate(np.arange(len(self)))} | layout.coordinates
+        )
         return outputs if first.returns_names else outputs["output"]
 
     def multilevel(self, model: Callable[[xr.DataArray], Any], rmse: float, **options: Any) -> xr.Dataset:
@@ -166,7 +195,9 @@ class Ensemble:
             return self._members.job(source, level)
 
         estimate = Estimate()
-        for estimate in estimates(Estimate(), wanted, checked("model", user_function, model), job_at, self._members.grid):  # noqa: B007
+        for estimate in estimates(
+            Estimate(), wanted, checked("model", user_function, model), job_at, self._members.grid
+        ):  # noqa: B007
             pass
         return dataset(estimate.results(wanted))
 
@@ -192,7 +223,9 @@ def _fields(members: Members, source: PerProcess[Source], first: int, count: int
     return members.job(source()).realize(first, count)[-1]
 
 
-def _outputs(members: Members, source: PerProcess[Source], function: Callable[..., Any], layout: Layout, first: int, count: int) -> AnyArray:
+def _outputs(
+    members: Members, source: PerProcess[Source], function: Callable[..., Any], layout: Layout, first: int, count: int
+) -> AnyArray:
     model = Model(function, members.grid(members.levels), members.levels)
     model.layout = layout
     return np.array([model(fields, first + row) for row, fields in enumerate(_fields(members, source, first, count))])

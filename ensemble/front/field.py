@@ -41,7 +41,13 @@ def as_covariance(value: object, grid: Domain) -> Covariance:
     with within("covariance"):
         if isinstance(value, type):
             raise InputError(f"is the class {value.__name__}. Give an object, such as {value.__name__}(length=1.0).")
-        covariance = value if isinstance(value, Covariance) else Custom(value) if callable(value) else covariance_from_tables(value)
+        covariance = (
+            value
+            if isinstance(value, Covariance)
+            else Custom(value)
+            if callable(value)
+            else covariance_from_tables(value)
+        )
         covariance.check(grid)
     return covariance
 
@@ -68,12 +74,16 @@ class FieldDefinition:
         self._mean = Mean(0.0 if mean is None else mean, grid)
         fixes_mean = self.transform is not None and self.transform.sets_distribution
         if fixes_mean and self._mean.values.size == 1 and self._mean.values != 0:
-            raise InputError(f"is {self._mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean")
+            raise InputError(
+                f"is {self._mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean"
+            )
         self._mean_is_known = mean is not None or observations is None or fixes_mean
         self._problem = pose(self.method, self.covariance, grid, self.tolerance)
         self._measurements = None if observations is None else Measurements(observations, grid)
         if getattr(self.method, "complex", False) and (self.transform or self._measurements):
-            raise InputError("is set, but transforms and observations need a real field. Leave one out.", "method.complex")
+            raise InputError(
+                "is set, but transforms and observations need a real field. Leave one out.", "method.complex"
+            )
         if self._measurements:
             self._measurements.check_near(self._problem.covariance, grid)
 
@@ -130,7 +140,9 @@ class FieldDefinition:
 
     def _modes(self, sampler: Sampler, at: Domain, most: int | None = None) -> Results | None:
         """All eigenvalues of an expansion, with the `most` leading eigenfunctions."""
-        if not (isinstance(sampler, ExpansionSampler | SeparableExpansionSampler) and isinstance(self.method, KarhunenLoeve)):
+        if not (
+            isinstance(sampler, ExpansionSampler | SeparableExpansionSampler) and isinstance(self.method, KarhunenLoeve)
+        ):
             return None
         eigenvalues = sampler.expansion.eigenvalues
         functions = self.method.eigenfunctions(self._problem, sampler.expansion.first(most or len(eigenvalues)), at)
@@ -162,7 +174,9 @@ class FieldDefinition:
 
     def _description(self) -> str:
         transformed = f", through the transform {self.transform.name}" if self.transform else ""
-        observed = f", conditioned on {counted(len(self._measurements.rows), 'observation')}" if self._measurements else ""
+        observed = (
+            f", conditioned on {counted(len(self._measurements.rows), 'observation')}" if self._measurements else ""
+        )
         return f"{self.covariance}{transformed}{observed}"
 
 
@@ -199,7 +213,9 @@ class RandomField(FieldDefinition):
         if not isinstance(at, Domain) or at.names != self.grid.names:
             raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")
         if (modes := self._modes(self.sampler, at)) is None:
-            raise InputError(f"is {self.sampler.name}, which has no modes. Use methods.KarhunenLoeve(terms=...).", "method")
+            raise InputError(
+                f"is {self.sampler.name}, which has no modes. Use methods.KarhunenLoeve(terms=...).", "method"
+            )
         return dataset(modes)
 
     def __repr__(self) -> str:

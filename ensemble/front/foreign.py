@@ -50,11 +50,15 @@ def _as_array(data: object) -> xr.DataArray:
 def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -> tuple[Grid, dict[str, Hashable]]:
     """A dimension's name or its CF `axis` attribute says which axis it is; otherwise the last is x."""
     if not 1 <= len(dims) <= 3:
-        raise InputError(f"has {len(dims)} dimensions in space ({', '.join(map(str, dims))}). Select one to three.", "the data")
+        raise InputError(
+            f"has {len(dims)} dimensions in space ({', '.join(map(str, dims))}). Select one to three.", "the data"
+        )
     axes: dict[str, Hashable] = {}
     for dim in dims:
         hints = {str(dim).lower(), str(data[dim].attrs.get("axis", "")).lower()}
-        axes |= dict.fromkeys([axis for axis in AXIS_NAMES if hints & set(_USUAL_NAMES[axis]) and axis not in axes][:1], dim)
+        axes |= dict.fromkeys(
+            [axis for axis in AXIS_NAMES if hints & set(_USUAL_NAMES[axis]) and axis not in axes][:1], dim
+        )
     others = (dim for dim in reversed(dims) if dim not in axes.values())
     axes |= dict(zip([axis for axis in AXIS_NAMES if axis not in axes], list(others), strict=False))
     nodes: dict[str, Any] = {}
@@ -70,11 +74,15 @@ def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) 
 
 def _mean_on(mean: Any, grid: Grid, axes: dict[str, Hashable]) -> Mean:
     if isinstance(mean, xr.DataArray):
-        mean = mean.reset_coords(drop=True).rename({dim: axis for axis, dim in axes.items() if dim in mean.dims and dim != axis})
+        mean = mean.reset_coords(drop=True).rename(
+            {dim: axis for axis, dim in axes.items() if dim in mean.dims and dim != axis}
+        )
     return Mean(mean, grid)
 
 
-def reduced(data: object, dim: Hashable, covariance: Any, mean: Any, options: dict[str, Any], workers: int | None = None) -> Results:
+def reduced(
+    data: object, dim: Hashable, covariance: Any, mean: Any, options: dict[str, Any], workers: int | None = None
+) -> Results:
     array = _as_array(data)
     if dim not in array.dims:
         raise InputError(f"is {shown(dim)}, which the data lacks. {suggest(str(dim), map(str, array.dims))}", "dim")
@@ -112,19 +120,28 @@ def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -
     taken = (results.variables | results.coordinates).keys() - axes.keys()
     names = {axis: str(dim) for axis, dim in axes.items() if str(dim) not in taken}
     dims, directions, attributes = results.coordinates["direction"]
-    results.coordinates["direction"] = dims, np.array([names.get(name, name) for name in directions], object), attributes
+    results.coordinates["direction"] = (
+        dims,
+        np.array([names.get(name, name) for name in directions], object),
+        attributes,
+    )
     for axis, dim in axes.items():
         if array[dim].dtype.kind in "iufOU":
             own = {key: item for key, item in array[dim].attrs.items() if isinstance(item, str)}
             results.coordinates[axis] = (axis,), array[dim].values, own
     variables, coordinates = (
-        {names.get(name, name): (tuple(names.get(dim, dim) for dim in dims), *rest) for name, (dims, *rest) in group.items()}
+        {
+            names.get(name, name): (tuple(names.get(dim, dim) for dim in dims), *rest)
+            for name, (dims, *rest) in group.items()
+        }
         for group in (results.variables, results.coordinates)
     )
     return Results(variables, coordinates, results.attributes)  # type: ignore[arg-type]
 
 
-def statistics(data: xr.DataArray, dim: Hashable = "realization", covariance: Any = None, mean: Any = None, **options: Any) -> xr.Dataset:
+def statistics(
+    data: xr.DataArray, dim: Hashable = "realization", covariance: Any = None, mean: Any = None, **options: Any
+) -> xr.Dataset:
     """The statistics of any ensemble, in memory or lazy, with the options of `[statistics]`.
 
     Products are about `mean` if it is given, else about the ensemble mean. With `covariance`, they are compared with it.
@@ -154,31 +171,50 @@ def refine(
         raise InputError(f"is {shown(dim)}, which the data lacks. {suggest(str(dim), map(str, array.dims))}", "dim")
     counting = [name for name in array.dims if name == dim or (dim is None and str(name).lower() in _ENSEMBLE_DIMS)][:1]
     grid, axes = _grid_of(array, [name for name in array.dims if name not in counting], needs_coordinates=True)
-    model, trend, names = as_covariance(covariance, grid), _mean_on(mean, grid, axes), {dim: axis for axis, dim in axes.items()}
-    box = window_box({names.get(key, key): ends for key, ends in window.items()} if isinstance(window, dict) else window, grid)
+    model, trend, names = (
+        as_covariance(covariance, grid),
+        _mean_on(mean, grid, axes),
+        {dim: axis for axis, dim in axes.items()},
+    )
+    box = window_box(
+        {names.get(key, key): ends for key, ends in window.items()} if isinstance(window, dict) else window, grid
+    )
     if not levels:
         return array.isel({axes[name]: part for name, part in zip(grid.dims, slices(box), strict=True)}).copy()
     with single_blas_thread():
         refiner = plan_refiner(model, grid, None, levels, box, checked("tolerance", positive, tolerance))
     fine, order = grid.part(slices(box)).refined(levels), [*counting, *(axes[name] for name in grid.dims)]
-    require_memory(16 * (array.size + fine.size * array.size // grid.size), "the refined fields", "Refine fewer at a time", "levels")
+    require_memory(
+        16 * (array.size + fine.size * array.size // grid.size),
+        "the refined fields",
+        "Refine fewer at a time",
+        "levels",
+    )
     given = array.transpose(*order).values.reshape(-1, *grid.shape)
     if given.dtype.kind == "c" or not np.isfinite(given).all():
-        raise InputError("has values that are missing, infinite or complex. Refinement needs a real one at every node.", "the data")
+        raise InputError(
+            "has values that are missing, infinite or complex. Refinement needs a real one at every node.", "the data"
+        )
     out, noise = np.empty((len(given), *fine.shape)), PhiloxNoise(seed, purpose=_FOREIGN_PURPOSE)
     for rows in slabs((len(given), fine.size), 2**20):
         centred = given[rows] - trend.values.astype(float)
-        _check_plausible(*refiner.stages[0].misfit(np.ascontiguousarray(centred[(slice(None), *slices(refiner.region))])), rows.start)
+        _check_plausible(
+            *refiner.stages[0].misfit(np.ascontiguousarray(centred[(slice(None), *slices(refiner.region))])), rows.start
+        )
         try:
             out[rows] = refiner.crop(refiner.refine(centred, noise.skip(rows.start), levels)[-1], levels)
         except UnsuitableError as error:
-            raise InputError(f"cannot be refined: refinement {error.reason}. You can {error.way_out}.", "the data") from None
+            raise InputError(
+                f"cannot be refined: refinement {error.reason}. You can {error.way_out}.", "the data"
+            ) from None
     out += trend.on(fine)
     out[(slice(None), *[slice(None, None, 2**levels)] * grid.ndim)] = given[(slice(None), *slices(box))]
     coordinates = {name: item for name, item in array.coords.items() if not set(item.dims) & names.keys()}
     spaces = {axes[name]: (axes[name], fine.axes[name].coordinates, array[axes[name]].attrs) for name in grid.dims}
     attributes = array.attrs | {"refinement_seed": seed, "covariance_error": refiner.errors[-1]}
-    return xr.DataArray(out if counting else out[0], coordinates | spaces, order, array.name, attributes).transpose(*array.dims)
+    return xr.DataArray(out if counting else out[0], coordinates | spaces, order, array.name, attributes).transpose(
+        *array.dims
+    )
 
 
 def _check_plausible(distances: AnyArray, expected: int, first: int) -> None:

@@ -45,13 +45,19 @@ def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
     folder, record, counts = directory.folder, directory.record(), _counts(directory)
     begun = bool(directory.progress().get("finished") or folder.names("statistics"))
     records = [record["source"], "stores", *["checkpoint", "results"] * begun]
-    found = {f"records/{name}.npz": None if directory.load(name) is not None else "missing or corrupt" for name in records}
+    found = {
+        f"records/{name}.npz": None if directory.load(name) is not None else "missing or corrupt" for name in records
+    }
     found["records/progress.json"] = None if directory.progress() or not begun else "missing or corrupt"
     if begun and not holder(folder):  # a live launch is replacing these
         for name, expected in _small_files(directory):
             data = folder.read(name)
             found[name] = _json_fault(data, expected) if name.endswith(".json") else fault(data, None)
-    blocks = [(series, first) for path, series in stores_of(directory).items() for first in range(0, counts.get(path, 0), series.block)]
+    blocks = [
+        (series, first)
+        for path, series in stores_of(directory).items()
+        for first in range(0, counts.get(path, 0), series.block)
+    ]
 
     def check(block: tuple[Series, int]) -> dict[str, str | None]:
         return {name: array.fault(folder.read(name)) for name, array, _ in block[0].chunks(block[1])}
@@ -66,7 +72,9 @@ def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
 
 def _json_fault(data: bytes | None, expected: bytes) -> str | None:
     try:
-        return "missing" if data is None else None if json.loads(data).keys() == json.loads(expected).keys() else "corrupt"
+        return (
+            "missing" if data is None else None if json.loads(data).keys() == json.loads(expected).keys() else "corrupt"
+        )
     except (ValueError, AttributeError):
         return "corrupt"
 
@@ -86,7 +94,9 @@ def repaired(directory: RunDirectory, faults: dict[str, str], request: Request |
             if name in faults:
                 folder.write(name, data)
         for path, series in stores_of(directory).items():
-            for first in range(0, _counts(directory).get(path, 0) if any(name.startswith(path) for name in faults) else 0, series.block):
+            for first in range(
+                0, _counts(directory).get(path, 0) if any(name.startswith(path) for name in faults) else 0, series.block
+            ):
                 if bad := {name for name, _, _ in series.chunks(first) if name in faults}:
                     _remake(directory, series, first, bad, launch)
     return faults_of(directory)[1]
@@ -111,4 +121,6 @@ def _remake(directory: RunDirectory, series: Series, first: int, bad: set[str], 
             raise part.failure
         layout = Layout(series.shapes, {})
         rows = np.vstack(part.outputs)
-        series.write(directory.folder, first, layout.split(np.pad(rows, ((0, 0), (0, layout.size - rows.shape[1])))), bad)
+        series.write(
+            directory.folder, first, layout.split(np.pad(rows, ((0, 0), (0, layout.size - rows.shape[1])))), bad
+        )

@@ -79,7 +79,9 @@ class Launch:
             self.members = replace(self.members, levels=max(self.members.levels, len(self.record["levels"]) - 1))
         saved = directory.load("checkpoint") if self.record else None
         self.is_lost = saved is None and bool(self.progress.get("finished"))
-        self.state: Checkpoint = saved or Checkpoint(finished=self.progress.get("finished", 0), stored=tuple(self.progress.get("stored", ())))
+        self.state: Checkpoint = saved or Checkpoint(
+            finished=self.progress.get("finished", 0), stored=tuple(self.progress.get("stored", ()))
+        )
         if self.state.key != (key := self.study.reduction_key(self.members.levels)):
             self.state = replace(self.state, key=key, bases=(), reduced=0, states=())
         self.requested = max(self._asked(), self.state.finished)
@@ -105,7 +107,11 @@ class Launch:
         if self.record:
             stored = self.directory.load(self.record["source"])
             self.is_source_saved = stored is not None
-            stored = stored.with_code(field._point_map) if stored else self.members.rebuilt(self.record["probe"], self.record["source_levels"])
+            stored = (
+                stored.with_code(field._point_map)
+                if stored
+                else self.members.rebuilt(self.record["probe"], self.record["source_levels"])
+            )
         self.source = self.members.source(stored)
         self.is_source_saved = bool(self.record) and self.is_source_saved and self.source is stored
         self.series = field_series(self.members, self.source, self.study, self.record)
@@ -113,7 +119,9 @@ class Launch:
         self.reducing = Reducing(self.members, self.source, self.study.statistics, self.state.bases)
         self.state = replace(self.state, bases=self.reducing.bases, stored=stored_counts)
         state_bytes = sum(reducer.state_bytes for reducer in self.reducing.reducers)
-        require_memory(4 * state_bytes + (0 if active_client() else self.job().task_bytes), "one task and the statistics")
+        require_memory(
+            4 * state_bytes + (0 if active_client() else self.job().task_bytes), "one task and the statistics"
+        )
         # A run that may stop early is not held to its cap.
         certain = self.state.finished + 1 if self.study.stop else self.requested
         self.disk_bytes = disk_bytes(self.series * self.study.fields, self.requested, stored_counts, state_bytes)
@@ -131,7 +139,10 @@ class Launch:
             self.state = replace(self.state, reduced=0, states=())
         estimate, options = self.state.estimate, self.study.multilevel
         if estimate and options and estimate.options.get("output") != options.output:
-            raise InputError(f"is {options.output!r}, but {estimate.options.get('output')!r} in the run. Give another output folder.", "multilevel.output")
+            raise InputError(
+                f"is {options.output!r}, but {estimate.options.get('output')!r} in the run. Give another output folder.",
+                "multilevel.output",
+            )
 
     @property
     def _outputs_path(self) -> str:
@@ -139,10 +150,16 @@ class Launch:
 
     def job(self) -> EnsembleJob:
         level, model = self.members.levels, self.study.model
-        call = ModelCall(model, {level: self.members.grid(level)}, self.state.outputs.count if self.state.outputs else 0) if model else None
+        call = (
+            ModelCall(model, {level: self.members.grid(level)}, self.state.outputs.count if self.state.outputs else 0)
+            if model
+            else None
+        )
         series = tuple(self.series) * self.study.fields
         destination = replace(self._destination(), series=series, stored=self.state.stored[: len(series)])
-        return replace(self.members.job(self.source), reducers=self.reducing.reducers, model=call, destination=destination)
+        return replace(
+            self.members.job(self.source), reducers=self.reducing.reducers, model=call, destination=destination
+        )
 
     def _destination(self) -> Destination:
         return Destination(self.folder, *((self.record["id"], self.record["source"]) if self.record else ("", "")))
@@ -176,7 +193,9 @@ class Launch:
         if self._meets_stop():
             return
         job, checks = self.job(), Stop.next_check if self.study.stop else None
-        with closing(parts_of(job, self.state.reduced, self.requested, self.request.workers, interrupt, checks)) as parts:
+        with closing(
+            parts_of(job, self.state.reduced, self.requested, self.request.workers, interrupt, checks)
+        ) as parts:
             for part in parts:
                 self._take(job, part)
                 if part.failure:
@@ -192,7 +211,14 @@ class Launch:
             outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder)
         states = job.merge(Part(0, state.reduced, state.states), part).states
         stored = tuple(max(count, part.stop) for count in state.stored)
-        self.state = replace(state, reduced=part.stop, states=states, finished=max(state.finished, part.stop), stored=stored, outputs=outputs)
+        self.state = replace(
+            state,
+            reduced=part.stop,
+            states=states,
+            finished=max(state.finished, part.stop),
+            stored=stored,
+            outputs=outputs,
+        )
 
     def _meets_stop(self) -> bool:
         state, stop, of = self.state, self.study.stop, self.study.stops_on
@@ -200,7 +226,10 @@ class Launch:
             if of == "model" and state.outputs and state.outputs.means:
                 error = state.outputs.means.standard_error
             else:
-                error = max(r.standard_error(s, of, t) for r, s, t in zip(self.reducing.reducers, state.states, self.reducing.targets, strict=True))
+                error = max(
+                    r.standard_error(s, of, t)
+                    for r, s, t in zip(self.reducing.reducers, state.states, self.reducing.targets, strict=True)
+                )
             self.is_stopped = error <= stop.standard_error
         return self.is_stopped
 
@@ -215,20 +244,35 @@ class Launch:
             return replace(self.members.job(self.source, level), destination=self._destination())
 
         begun, options = self.state.estimate or Estimate(), self.study.multilevel
-        for estimate in estimates(begun, options, self.study.model, job_at, self.members.grid, self.request.workers, interrupt, self.folder):
+        for estimate in estimates(
+            begun, options, self.study.model, job_at, self.members.grid, self.request.workers, interrupt, self.folder
+        ):
             self.state = replace(self.state, estimate=estimate)
             self._checkpoint_if_due()
-        return bool(self.state.estimate and self.state.estimate.is_complete and self.state.estimate.options == options.settings())
+        return bool(
+            self.state.estimate
+            and self.state.estimate.is_complete
+            and self.state.estimate.options == options.settings()
+        )
 
     def _write_record(self) -> None:
         old, source, field = self.record or {}, self.source, self.members.field
         saved = {key: old[key] for key in ("source", "source_levels", "probe") if self.is_source_saved}
-        saved = saved or {"source": self.directory.save_source(source.without_code()), "source_levels": source.levels, "probe": self.members.probe(source)}
+        saved = saved or {
+            "source": self.directory.save_source(source.without_code()),
+            "source_levels": source.levels,
+            "probe": self.members.probe(source),
+        }
         method = old["workflow"]["method"] if old else field._choice.method.record()
-        workflow = old.get("workflow", self.members.record()) | {"window": self.members.record()["window"], "method": method}
+        workflow = old.get("workflow", self.members.record()) | {
+            "window": self.members.record()["window"],
+            "method": method,
+        }
         workflow |= {"realizations": self.requested, "levels": self.members.levels, "fields": self.study.fields}
         sampler = {"method": source.sampler.name, "automatic": isinstance(field.method, Auto), **source.sampler.choices}
-        versions = {"ensemble": __version__, "python": platform.python_version()} | {name: importlib.metadata.version(name) for name in _LIBRARIES}
+        versions = {"ensemble": __version__, "python": platform.python_version()} | {
+            name: importlib.metadata.version(name) for name in _LIBRARIES
+        }
         self.record = {
             "format_version": FORMAT_VERSION,
             "id": old.get("id", uuid.uuid4().hex),
@@ -261,7 +305,9 @@ class Launch:
     def _checkpoint_if_due(self) -> None:
         if (began := time.monotonic()) > self.next_checkpoint:
             self._checkpoint()
-            self.next_checkpoint = time.monotonic() + max(_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE * (time.monotonic() - began))
+            self.next_checkpoint = time.monotonic() + max(
+                _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE * (time.monotonic() - began)
+            )
 
     def _checkpoint(self, complete: bool = False) -> None:
         """Data first, then the checkpoint, then what follows from it: a kill at any point loses only the newest work."""
@@ -276,7 +322,9 @@ class Launch:
         # Statistics that are being made anew replace the old ones only when they have caught up.
         if state.reduced == state.finished > 0:
             results = self._results()
-            self.directory.save("results", {"statistics": results, "outputs": [item.series for item in self._outputs()]}, durable=False)
+            self.directory.save(
+                "results", {"statistics": results, "outputs": [item.series for item in self._outputs()]}, durable=False
+            )
             for name, item in results.items():
                 self.folder.replace_tree(f"statistics/{name}.zarr", store_files(item))
             self.progress["summary"] = summary_of(results)
@@ -312,13 +360,23 @@ class Launch:
 def level_records(source: Source, blocks: list[int]) -> list[dict[str, Any]]:
     records: list[dict[str, Any]] = []
     for level, block in enumerate(blocks):
-        records.append({"nodes": list(source.shape(level)[::-1]), "covariance_error": source.error(level), "block_size": block})
+        records.append(
+            {"nodes": list(source.shape(level)[::-1]), "covariance_error": source.error(level), "block_size": block}
+        )
         if level and source.refiner:
-            records[-1] |= {"refinement": source.refiner.names[level - 1], "outside_error": source.refiner.outside_error}
+            records[-1] |= {
+                "refinement": source.refiner.names[level - 1],
+                "outside_error": source.refiner.outside_error,
+            }
     return records
 
 
-def launch(directory: RunDirectory, request: Request, interrupt: Interrupt, around: Callable[[Launch], AbstractContextManager[object]] = nullcontext) -> Launch:
+def launch(
+    directory: RunDirectory,
+    request: Request,
+    interrupt: Interrupt,
+    around: Callable[[Launch], AbstractContextManager[object]] = nullcontext,
+) -> Launch:
     """`around` is entered only once there is work to do and the run is ours, so it may start a cluster."""
     while True:
         attempt = Launch(directory, request)
@@ -329,7 +387,9 @@ def launch(directory: RunDirectory, request: Request, interrupt: Interrupt, arou
         attempt.prepare()
         with leased(directory.folder) as lease:
             # Another launch may have come and gone since these were read.
-            if directory.record_if_any() == attempt.record and (not attempt.record or directory.progress() == attempt.progress):
+            if directory.record_if_any() == attempt.record and (
+                not attempt.record or directory.progress() == attempt.progress
+            ):
                 with around(attempt), interrupt.deferring_signals():
                     attempt.carry_out(lease, interrupt)
                 if request.study.report and attempt.progress.get("summary"):

@@ -57,7 +57,9 @@ class Members:
         return self.field._refined(stored or self.field._source, max(levels, self.levels), self.window)
 
     def job(self, source: Source, level: int | None = None) -> EnsembleJob:
-        return EnsembleJob(source, PhiloxNoise(self.seed), self.levels if level is None else level, self.dtype == "float32")
+        return EnsembleJob(
+            source, PhiloxNoise(self.seed), self.levels if level is None else level, self.dtype == "float32"
+        )
 
     def record(self) -> dict[str, Any]:
         window = None
@@ -68,7 +70,11 @@ class Members:
     def probe(self, source: Source) -> list[float]:
         """A few values of the first realization, which tell whether a sampler that was set up again is the same."""
         levels = source.gaussian(PhiloxNoise(0), 1, source.levels)
-        return [float(value) for level, fields in enumerate(levels) for value in fields.real.flat[self.grid(level).some_nodes(6)]]
+        return [
+            float(value)
+            for level, fields in enumerate(levels)
+            for value in fields.real.flat[self.grid(level).some_nodes(6)]
+        ]
 
     def rebuilt(self, probe: list[float], levels: int = 0) -> Source:
         source = self.source(levels=levels)
@@ -83,7 +89,9 @@ class Members:
 class Reducing:
     """The statistics of every level of some members."""
 
-    def __init__(self, members: Members, source: Source, options: StatisticsOptions, bases: tuple[Basis, ...] = ()) -> None:
+    def __init__(
+        self, members: Members, source: Source, options: StatisticsOptions, bases: tuple[Basis, ...] = ()
+    ) -> None:
         self.members, self.source, self.options = members, source, options
         options.check(members.grid(0), source.sampler.dtype.kind == "c")
         levels = range(members.levels + 1)
@@ -92,17 +100,27 @@ class Reducing:
 
     @cached_property
     def targets(self) -> list[Target]:
-        return [self.members.field._target(self.source, level, self.members.window) for level in range(self.members.levels + 1)]
+        return [
+            self.members.field._target(self.source, level, self.members.window)
+            for level in range(self.members.levels + 1)
+        ]
 
     def _pilot(self, level: int) -> Callable[[], Iterator[AnyArray]]:
         job = self.members.job(self.source, level)
-        return lambda: (job.source.realize(job.noise.skip(a), b - a, level)[level] for a, b in spans(0, PILOT, job.block))
+        return lambda: (
+            job.source.realize(job.noise.skip(a), b - a, level)[level] for a, b in spans(0, PILOT, job.block)
+        )
 
     def results(self, states: tuple[States, ...], count: int) -> dict[str, Results]:
-        levels = [reducer.finish(state, count, target) for reducer, state, target in zip(self.reducers, states, self.targets, strict=True)]
+        levels = [
+            reducer.finish(state, count, target)
+            for reducer, state, target in zip(self.reducers, states, self.targets, strict=True)
+        ]
         for level, results in enumerate(levels):
             results.attributes |= provenance(self.members, self.source, level)
-        return {f"level{level}": results for level, results in enumerate(levels)} | ({"levels": across_levels(levels)} if levels[1:] else {})
+        return {f"level{level}": results for level, results in enumerate(levels)} | (
+            {"levels": across_levels(levels)} if levels[1:] else {}
+        )
 
 
 def provenance(members: Members, source: Source, level: int) -> dict[str, Any]:

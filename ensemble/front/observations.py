@@ -51,7 +51,9 @@ class Observations(Parameters):
         super().__init__(**values, **({} if file is None else {"file": file}))
 
     def __str__(self) -> str:
-        return f"Observations of '{self.value}' in {self.file.name if isinstance(self.file, os.PathLike) else 'a table'}"
+        return (
+            f"Observations of '{self.value}' in {self.file.name if isinstance(self.file, os.PathLike) else 'a table'}"
+        )
 
 
 def as_observations(value: object) -> Observations:
@@ -81,12 +83,25 @@ class Measurements:
             log.warning("%s", note)
         self.name, self.header, self.names = table.name, table.headers["value"], grid.names
         if len(table.rows) > MOST_OBSERVATIONS:
-            raise InputError(f"has {len(table.rows):,} observations, past the limit of {MOST_OBSERVATIONS:,}. Thin or average them.", self.name)
-        errors = table.values.get("error", np.full(len(table.rows), spec.error if isinstance(spec.error, float) else 0.0))
+            raise InputError(
+                f"has {len(table.rows):,} observations, past the limit of {MOST_OBSERVATIONS:,}. Thin or average them.",
+                self.name,
+            )
+        errors = table.values.get(
+            "error", np.full(len(table.rows), spec.error if isinstance(spec.error, float) else 0.0)
+        )
         if (errors < 0).any():
             row = int(np.argmax(errors < 0))
-            raise InputError(f"has {errors[row]:g} in row {table.rows[row]}, column '{table.headers['error']}'. Give errors of zero or more.", self.name)
-        self.places, self.values, self.errors, self.rows = [table.values[name] for name in grid.names], table.values["value"], errors, table.rows
+            raise InputError(
+                f"has {errors[row]:g} in row {table.rows[row]}, column '{table.headers['error']}'. Give errors of zero or more.",
+                self.name,
+            )
+        self.places, self.values, self.errors, self.rows = (
+            [table.values[name] for name in grid.names],
+            table.values["value"],
+            errors,
+            table.rows,
+        )
         self._drop_repeats()
 
     def _drop_repeats(self) -> None:
@@ -109,10 +124,17 @@ class Measurements:
     def check_near(self, covariance: Covariance, grid: Domain) -> None:
         inside = [np.clip(axis, *bounds) for axis, bounds in zip(self.places, grid.bounds(), strict=True)]
         outside = np.any([axis != near for axis, near in zip(self.places, inside, strict=True)], axis=0)
-        if outside.all() and np.abs(covariance.between(self.places, inside)).max() < 1e-3 * covariance.largest_variance(grid):
+        if outside.all() and np.abs(covariance.between(self.places, inside)).max() < 1e-3 * covariance.largest_variance(
+            grid
+        ):
             ranges = zip(grid.names, self.places, grid.bounds(), strict=True)
-            spans = "; ".join(f"{name} from {axis.min():g} to {axis.max():g}, the grid from {low:g} to {high:g}" for name, axis, (low, high) in ranges)
-            raise InputError(f"has no observation anywhere near the grid: {spans}. Check the columns and their units.", self.name)
+            spans = "; ".join(
+                f"{name} from {axis.min():g} to {axis.max():g}, the grid from {low:g} to {high:g}"
+                for name, axis, (low, high) in ranges
+            )
+            raise InputError(
+                f"has no observation anywhere near the grid: {spans}. Check the columns and their units.", self.name
+            )
 
     def gaussian(self, transform: PointMap | None, mean: Mean, mean_is_known: bool) -> Data:
         values, errors = self.values, self.errors
@@ -136,7 +158,9 @@ class Measurements:
 
     def as_csv(self) -> bytes:
         rows = np.column_stack([*self.places, self.values, self.errors]).tolist()
-        return "\n".join([",".join([*self.names, "value", "error"]), *(",".join(map(repr, row)) for row in rows), ""]).encode()
+        return "\n".join(
+            [",".join([*self.names, "value", "error"]), *(",".join(map(repr, row)) for row in rows), ""]
+        ).encode()
 
     def record(self) -> dict[str, Any]:
         return {"count": len(self.rows), "sha256": hashlib.sha256(self.as_csv()).hexdigest()}

@@ -41,5 +41,6 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
         "disk_bytes": launch.disk_bytes,
         "workers": workers,
         "has_model": request.study.model is not None,
-        "seconds": ((launch.requested - launch.state.reduced) * seconds_each + launch.disk_bytes / _BYTES_PER_SECOND) / workers,
+        "seconds": ((launch.requested - launch.state.reduced) * seconds_each + launch.disk_bytes / _BYTES_PER_SECOND)
+        / workers,
     }

@@ -30,10 +30,18 @@ def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset
     folder = directory.folder
     series = {item.path: item for item in directory.load("stores") or ()}.get(path) or stores_of(directory).get(path)
     if series is None or (count and folder.read(f"{path}/zarr.json") is None):
-        raise RunError(f"{folder.location} lacks {path} or its records. Copy the whole run, or run it again to mend it.")
+        raise RunError(
+            f"{folder.location} lacks {path} or its records. Copy the whole run, or run it again to mend it."
+        )
     variables = {}
     for name, array in series.arrays.items():
-        rows = lazy_rows(partial(_rows, folder, series, name), (count, *series.shapes[name]), array.dtype, series.block, "read")
-        variables[name] = array.dims, rows, {key: item for key, item in array.attributes.items() if key != "coordinates"}
+        rows = lazy_rows(
+            partial(_rows, folder, series, name), (count, *series.shapes[name]), array.dtype, series.block, "read"
+        )
+        variables[name] = (
+            array.dims,
+            rows,
+            {key: item for key, item in array.attributes.items() if key != "coordinates"},
+        )
     coordinates = {"realization": realization_coordinate(np.arange(count))} | series.frame.coordinates
     return dataset(Results(variables, coordinates, series.frame.attributes))

@@ -1,1 +1,2 @@
-def report_html(run): return "x"
+def report_html(run):
+    return "x"

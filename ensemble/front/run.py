@@ -65,7 +65,10 @@ class Run:
     def _level(self, level: object) -> int:
         count = len(self.record["levels"])
         if isinstance(level, bool) or level not in range(count):
-            raise InputError(f"is {shown(level)}, but the run has {'only level 0' if count == 1 else f'levels 0 to {count - 1}'}.", "level")
+            raise InputError(
+                f"is {shown(level)}, but the run has {'only level 0' if count == 1 else f'levels 0 to {count - 1}'}.",
+                "level",
+            )
         return range(count).index(level)  # type: ignore[arg-type]
 
     def fields(self, level: int = 0) -> "xr.Dataset":

@@ -69,6 +69,8 @@ class Study(Parameters):
         return {
             "statistics": self.statistics.record(),
             "stop": self.stop and self.stop.settings() | {"of": self.stops_on},
-            "model": {"function": function_name(self.model), "fingerprint": fingerprint(self.model)} if self.model else None,
+            "model": {"function": function_name(self.model), "fingerprint": fingerprint(self.model)}
+            if self.model
+            else None,
             "multilevel": self.multilevel and self.multilevel.settings(),
         }

@@ -31,9 +31,15 @@ def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
     if "model" in results:
         means = (key for key, item in results["model"].variables.items() if key.endswith("_mean") and not item[0])
         names = [key.removesuffix("_mean") for key in means]
-        summary["model"] = {name: {key: number("model", f"{name}_{key}") for key in ("mean", "stderr")} for name in names}
+        summary["model"] = {
+            name: {key: number("model", f"{name}_{key}") for key in ("mean", "stderr")} for name in names
+        }
     if estimate := results.get("multilevel"):
-        columns = {key: [number("multilevel", key, i) for i in range(len(item[1]))] for key, item in estimate.variables.items() if item[0]}
+        columns = {
+            key: [number("multilevel", key, i) for i in range(len(item[1]))]
+            for key, item in estimate.variables.items()
+            if item[0]
+        }
         scalars = {key: number("multilevel", key) for key, item in estimate.variables.items() if not item[0]}
         summary["multilevel"] = scalars | estimate.attributes | {"table": columns}
     return summary
@@ -49,13 +55,17 @@ def figure(value: float | None, digits: int = 3) -> str:
 
 def method_line(sampler: dict[str, Any]) -> str:
     choices = {key: value for key, value in sampler.items() if key not in ("method", "automatic")}
-    details = ", ".join(f"{key.replace('_', ' ')} {by(value) if isinstance(value, list) else value}" for key, value in choices.items())
+    details = ", ".join(
+        f"{key.replace('_', ' ')} {by(value) if isinstance(value, list) else value}" for key, value in choices.items()
+    )
     return f"{sampler['method']}{f' ({details})' if details else ''}"
 
 
 def sentences(status: dict[str, Any]) -> Iterator[str]:
     finished, requested = status["finished"], status["requested"]
-    state = {"complete": "complete", "running": "running", "unfinished": "unfinished; run again to resume"}[status["state"]]
+    state = {"complete": "complete", "running": "running", "unfinished": "unfinished; run again to resume"}[
+        status["state"]
+    ]
     count = counted(finished, "realization") if finished == requested else f"{finished:,} of {requested:,} realizations"
     yield f"{status['path']}: {count}, {'the standard error is reached' if status['stopped_early'] else state}."
     if holder := status["holder"]:
@@ -85,14 +95,29 @@ def agreement(level: dict[str, Any]) -> Iterator[str]:
     if level["verdict"] in ("agrees", "disagrees"):
         yield f"The ensemble {level['verdict']} with its model (p = {figure(level['p_value'], 2)})."
     else:
-        yield "There are too few realizations for a verdict." if level["verdict"] else "No model covariance is known to compare with."
+        yield (
+            "There are too few realizations for a verdict."
+            if level["verdict"]
+            else "No model covariance is known to compare with."
+        )
 
 
 def _multilevel(estimate: dict[str, Any]) -> Iterator[str]:
     yield f"Multilevel estimate: {figure(estimate['estimate'], 6)} +/- {figure(estimate['standard_error'], 2)}, bias about {figure(estimate['bias'], 2)}."
     columns = {"samples": "samples", "mean": "mean", "variance": "variance", "difference_mean": "diff. mean"}
-    columns |= {"difference_variance": "diff. var.", "kurtosis": "kurtosis", "consistency": "check", "seconds": "seconds"}
+    columns |= {
+        "difference_variance": "diff. var.",
+        "kurtosis": "kurtosis",
+        "consistency": "check",
+        "seconds": "seconds",
+    }
     yield "  level" + "".join(f"{title:>11}" for title in columns.values())
     for level, samples in enumerate(estimate["table"]["samples"]):
-        yield f"  {level:>5}{samples:>11,.0f}" + "".join(f"{figure(estimate['table'][key][level]):>11}" for key in list(columns)[1:])
-    yield "  " + ", ".join(f"{rate} {figure(estimate[rate], 2)}" for rate in ("alpha", "beta", "gamma")) + f". {estimate['statement']}"
+        yield f"  {level:>5}{samples:>11,.0f}" + "".join(
+            f"{figure(estimate['table'][key][level]):>11}" for key in list(columns)[1:]
+        )
+    yield (
+        "  "
+        + ", ".join(f"{rate} {figure(estimate[rate], 2)}" for rate in ("alpha", "beta", "gamma"))
+        + f". {estimate['statement']}"
+    )

@@ -24,7 +24,12 @@ from ensemble.samplers.refinement.refiner import window_box
 
 _LARGEST_FILE = 2**25
 _DEFAULT_WITH_MULTILEVEL = 100
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 class _Output(Parameters):
@@ -83,17 +88,33 @@ def read_workflow(file: Path) -> Workflow:
         except InputError as error:
             section, _, key = error.key.rpartition(".")
             if section and key in _Sections.model_fields and error.problem.startswith("is not a known key"):
-                raise InputError(f"is under [{section}], but belongs at the top of the file. Move it above the first [table].", key) from None
+                raise InputError(
+                    f"is under [{section}], but belongs at the top of the file. Move it above the first [table].", key
+                ) from None
             raise
 
 
 def _workflow(sections: _Sections, file: Path) -> Workflow:
     grid, output = _domain(sections), sections.output
-    field = FieldDefinition(sections.covariance, grid, sections.mean, sections.method, sections.tolerance, sections.transform, sections.observations)
-    members = Members(field, seed_or_fresh(sections.seed), output.dtype, sections.levels, window_box(sections.window, grid))
+    field = FieldDefinition(
+        sections.covariance,
+        grid,
+        sections.mean,
+        sections.method,
+        sections.tolerance,
+        sections.transform,
+        sections.observations,
+    )
+    members = Members(
+        field, seed_or_fresh(sections.seed), output.dtype, sections.levels, window_box(sections.window, grid)
+    )
     if sections.window is not None and not (sections.levels or sections.multilevel):
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")
-    given = {key: item for key in ("statistics", "stop", "model", "multilevel") if (item := getattr(sections, key)) is not None}
+    given = {
+        key: item
+        for key in ("statistics", "stop", "model", "multilevel")
+        if (item := getattr(sections, key)) is not None
+    }
     study = Study(fields=output.fields, block_size=output.block_size, report=output.report, **given)
     realizations = sections.realizations or (_DEFAULT_WITH_MULTILEVEL if study.multilevel else None)
     return Workflow(members, study, realizations, sections.seed is None, output.path or f"runs/{file.stem}")
@@ -101,7 +122,10 @@ def _workflow(sections: _Sections, file: Path) -> Workflow:
 
 def _domain(sections: _Sections) -> Domain:
     if (sections.grid is None) == (sections.points is None):
-        raise InputError("is missing. Give [grid] with x = { step = 0.1, size = 100 }, or [points] in its place, but not both.", "grid")
+        raise InputError(
+            "is missing. Give [grid] with x = { step = 0.1, size = 100 }, or [points] in its place, but not both.",
+            "grid",
+        )
     key, table = ("grid", sections.grid) if sections.points is None else ("points", sections.points)
     if not isinstance(table, Mapping):
         raise InputError(f"is {shown(table)}. Give a table with the axes x, y and z that exist.", key)
@@ -114,14 +138,20 @@ def parsed(file: Path) -> dict[str, Any]:
         with file.open("rb") as stream:
             data = stream.read(_LARGEST_FILE + 1)
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}. Check the path; 'ensemble new' lists workflows to start from.") from None
+        raise InputError(
+            f"cannot be read: {error.strerror}. Check the path; 'ensemble new' lists workflows to start from."
+        ) from None
     if len(data) > _LARGEST_FILE:
         raise InputError("is larger than 32 MB, the limit for a workflow file. Check the path.")
     text = re.sub("\r\n?", "\n", _decoded(data)).lstrip("\ufeff")
     try:
         content: dict[str, Any] = _folded(tomllib.loads(text), "")
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "Put Windows paths in 'single quotes'." if "\\" in text else 'Text needs "straight quotes", and numbers a decimal point.'
+        hint = (
+            "Put Windows paths in 'single quotes'."
+            if "\\" in text
+            else 'Text needs "straight quotes", and numbers a decimal point.'
+        )
         raise InputError(f"is not valid TOML: {error}. {hint}") from None
     return content
 

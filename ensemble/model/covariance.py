@@ -72,7 +72,10 @@ class Covariance(Parameters):
     @property
     def is_proven(self) -> bool:
         """Whether it is positive semi-definite on every set of nodes, so that a residual's diagonal bounds the rest."""
-        return all(type(term).__module__.startswith("ensemble.") and getattr(term, "model", "custom") != "custom" for term in self.terms)
+        return all(
+            type(term).__module__.startswith("ensemble.") and getattr(term, "model", "custom") != "custom"
+            for term in self.terms
+        )
 
     @property
     def is_mirror_symmetric(self) -> bool:

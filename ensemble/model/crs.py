@@ -18,4 +18,6 @@ def axis_attributes(wkt: str, name: str) -> dict[str, str]:
     import pyproj
 
     axes = pyproj.CRS.from_wkt(wkt).cs_to_cf()
-    return next(({key: str(item) for key, item in axis.items()} for axis in axes if axis.get("axis") == name.upper()), {})
+    return next(
+        ({key: str(item) for key, item in axis.items()} for axis in axes if axis.get("axis") == name.upper()), {}
+    )

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.base.arrays import AnyArray, Array
-from ensemble.base.errors import InputError, shown, suggest
-from ensemble.base.parameters import checked, text
+from ensemble.base.errors import InputError, shown
+from ensemble.base.parameters import checked
 from ensemble.base.wording import by
 from ensemble.model.axis import Axis
 from ensemble.model.domain import AXIS_NAMES, Coordinate, Domain
@@ -22,7 +22,14 @@ class Grid(Domain):
     """
 
     def __init__(
-        self, x: Any = None, y: Any = None, z: Any = None, *, units: str | None = None, crs: Any = None, **unknown: object
+        self,
+        x: Any = None,
+        y: Any = None,
+        z: Any = None,
+        *,
+        units: str | None = None,
+        crs: Any = None,
+        **unknown: object,
     ) -> None:
         self._label(units, crs, unknown)
         given = zip(AXIS_NAMES, (x, y, z), strict=True)

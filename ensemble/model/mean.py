@@ -36,7 +36,9 @@ class Mean:
         if hasattr(value, "dims") and set(value.dims) <= set(grid.dims):
             for dim in set(value.dims) & set(value.coords) & set(grid.names):
                 ours = grid.coordinates()[dim][1]
-                if value.sizes[dim] == len(ours) and not np.allclose(value[dim], ours, rtol=1e-7, atol=1e-6 * np.ptp(ours)):
+                if value.sizes[dim] == len(ours) and not np.allclose(
+                    value[dim], ours, rtol=1e-7, atol=1e-6 * np.ptp(ours)
+                ):
                     raise InputError(f"has other {dim} coordinates than the grid. Interpolate it to the grid.", "mean")
             value = value.expand_dims([dim for dim in grid.dims if dim not in value.dims]).transpose(*grid.dims)
         with suppress(ValueError, TypeError):
@@ -77,11 +79,15 @@ class Mean:
         named = dict(zip(self.grid.names, (np.array(place) for place in places), strict=True))
         takes: list[str] = []
         with suppress(ValueError, TypeError):
-            takes = [key for key, item in inspect.signature(self.function).parameters.items() if item.default is item.empty]
+            takes = [
+                key for key, item in inspect.signature(self.function).parameters.items() if item.default is item.empty
+            ]
         try:
             with np.errstate(all="ignore"):
                 by_name = takes and set(takes) <= named.keys()
-                result = self.function(**{key: named[key] for key in takes}) if by_name else self.function(*named.values())
+                result = (
+                    self.function(**{key: named[key] for key in takes}) if by_name else self.function(*named.values())
+                )
             values = np.broadcast_to(np.asarray(result).astype(float, casting="same_kind"), places[0].shape)
             if not np.isfinite(values).all():
                 raise ValueError("it returns values that are not finite")
@@ -108,7 +114,9 @@ def _loaded(name: str) -> Array:
     try:
         return np.asarray(np.load(input_file(name), allow_pickle=False))
     except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"names {name}, which is not a readable NumPy array ({error}). Check the path.", "mean") from None
+        raise InputError(
+            f"names {name}, which is not a readable NumPy array ({error}). Check the path.", "mean"
+        ) from None
 
 
 def _compact(values: Array) -> Array:

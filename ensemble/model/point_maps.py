@@ -53,7 +53,9 @@ class Exponentiation(PointMap):
         return physical, physical**2 * np.expm1(self.slope**2 * variance)
 
     def covariance(self, mean: float, variance: float, covariances: Array) -> Array:
-        return np.asarray(self.moments(np.asarray(mean), np.asarray(variance))[0] ** 2 * np.expm1(self.slope**2 * covariances))
+        return np.asarray(
+            self.moments(np.asarray(mean), np.asarray(variance))[0] ** 2 * np.expm1(self.slope**2 * covariances)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +113,9 @@ class Steps(PointMap):
         from scipy import special
 
         edges = [-np.inf, *self.thresholds, np.inf]
-        shares = np.diff([special.ndtr((edge - mean) / np.sqrt(np.maximum(variance, 1e-300))) for edge in edges], axis=0)
+        shares = np.diff(
+            [special.ndtr((edge - mean) / np.sqrt(np.maximum(variance, 1e-300))) for edge in edges], axis=0
+        )
         expected = np.tensordot(self.values, shares, 1)
         return expected, np.maximum(np.tensordot(self.values**2, shares, 1) - expected**2, 0)
 
@@ -119,7 +123,10 @@ class Steps(PointMap):
         """Two indicators' covariance is the integral over ρ of the bivariate density at their thresholds."""
         nodes, weights = np.polynomial.legendre.leggauss(96)
         ends = np.arcsin(np.clip(covariances / variance, -1, 1))
-        total, steps = np.zeros_like(ends), list(zip((self.thresholds - mean) / math.sqrt(variance), np.diff(self.values), strict=True))
+        total, steps = (
+            np.zeros_like(ends),
+            list(zip((self.thresholds - mean) / math.sqrt(variance), np.diff(self.values), strict=True)),
+        )
         for node, weight in zip((nodes + 1) / 2, weights, strict=True):
             sine, cosine = np.sin(node * ends), np.cos(node * ends)
             for a, first in steps:
@@ -143,14 +150,20 @@ class FunctionMap(PointMap):
         values = self.unchecked(gaussian)
         if not np.isfinite(values).all():
             at = int(np.argmin(np.isfinite(values)))
-            raise RunError(f"The transform gives {values.flat[at]} for {gaussian.flat[at]:g}. It must give finite values.")
+            raise RunError(
+                f"The transform gives {values.flat[at]} for {gaussian.flat[at]:g}. It must give finite values."
+            )
         return values
 
     def inverse(self, values: Array) -> Array:
         if self.inverse_function is None:
-            raise InputError("is missing. Observations pass back through the transform, so give it.", "transform.inverse")
+            raise InputError(
+                "is missing. Observations pass back through the transform, so give it.", "transform.inverse"
+            )
         gaussian = _applied(self.inverse_function, values)
-        return np.where(np.isclose(self.unchecked(gaussian), values, rtol=1e-6, atol=0) & np.isfinite(gaussian), gaussian, np.nan)
+        return np.where(
+            np.isclose(self.unchecked(gaussian), values, rtol=1e-6, atol=0) & np.isfinite(gaussian), gaussian, np.nan
+        )
 
 
 def _applied(function: Callable[..., Any], values: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ensemble.base.arrays import AnyArray, Array
-from ensemble.base.errors import InputError, shown, suggest
-from ensemble.base.parameters import checked, number, text
+from ensemble.base.errors import InputError, shown
+from ensemble.base.parameters import checked, number
 from ensemble.base.wording import counted
 from ensemble.model.domain import AXIS_NAMES, Coordinate, Domain
 
@@ -15,7 +15,14 @@ class Points(Domain):
     """Scattered nodes, from one list of coordinates for each axis. Fields have the dimension `point`."""
 
     def __init__(
-        self, x: Any = None, y: Any = None, z: Any = None, *, units: str | None = None, crs: Any = None, **unknown: object
+        self,
+        x: Any = None,
+        y: Any = None,
+        z: Any = None,
+        *,
+        units: str | None = None,
+        crs: Any = None,
+        **unknown: object,
     ) -> None:
         self._label(units, crs, unknown)
         given = zip(AXIS_NAMES, (x, y, z), strict=True)
@@ -33,7 +40,9 @@ class Points(Domain):
         return [column if nodes is None else column[nodes] for column in self.columns.values()]
 
     def coordinates(self) -> dict[str, Coordinate]:
-        return {name: (self.dims, column, self._attributes(name)) for name, column in self.columns.items()} | self._crs_coordinate()
+        return {
+            name: (self.dims, column, self._attributes(name)) for name, column in self.columns.items()
+        } | self._crs_coordinate()
 
     def settings(self) -> dict[str, Any]:
         columns: dict[str, Any] = {name: column.tolist() for name, column in self.columns.items()}

@@ -44,7 +44,9 @@ class PowerSpectrum(Covariance):
         try:
             with np.errstate(all="ignore"):
                 both = [self.function(*(sign * k for k in wavenumbers)) for sign in (1.0, -1.0)]
-            power, mirrored = (np.broadcast_to(side, wavenumbers[0].shape).astype(float, casting="safe") for side in both)
+            power, mirrored = (
+                np.broadcast_to(side, wavenumbers[0].shape).astype(float, casting="safe") for side in both
+            )
         except Exception as error:
             raise InputError(
                 f"{name} fails with {failure(error)}. It must take one array of wavenumbers for each axis, "

@@ -74,7 +74,9 @@ class Lognormal(Transform):
         return math.log(self.mean) - (self.log_variance or 0.0) / 2 if self.mean else None
 
     def point_map(self, deviation: float, observed: Array | None) -> PointMap:
-        return Exponentiation(self.log_mean or 0.0, math.sqrt(self.log_variance) / deviation if self.log_variance else 1.0)
+        return Exponentiation(
+            self.log_mean or 0.0, math.sqrt(self.log_variance) / deviation if self.log_variance else 1.0
+        )
 
 
 class NormalScore(Transform):
@@ -93,7 +95,9 @@ class NormalScore(Transform):
 
         values = np.sort(self.values if self.values else observed if observed is not None else [])
         if len(np.unique(values)) < 2:
-            raise InputError("needs at least two different values. Give observations, or a list as values.", "transform")
+            raise InputError(
+                "needs at least two different values. Give observations, or a list as values.", "transform"
+            )
         return Interpolation(deviation * special.ndtri((np.arange(len(values)) + 0.5) / len(values)), values)
 
 
@@ -129,7 +133,11 @@ class Categories(Transform):
     def point_map(self, deviation: float, observed: Array | None) -> PointMap:
         from scipy import special
 
-        cuts = deviation * special.ndtri(np.cumsum(self.proportions)[:-1]) if self.proportions else np.array(self.thresholds)
+        cuts = (
+            deviation * special.ndtri(np.cumsum(self.proportions)[:-1])
+            if self.proportions
+            else np.array(self.thresholds)
+        )
         return Steps(cuts, np.array(self.values or range(len(cuts) + 1), float))
 
 
@@ -146,7 +154,9 @@ class FunctionTransform(Transform):
 
     def record(self) -> dict[str, Any]:
         """Code is never stored, so some of its values stand for it."""
-        values = FunctionMap(self.function, None).unchecked(np.array([-12.0, -2.5, -1.0, -0.3, 0.0, 0.4, 1.1, 2.7, 6.0]))
+        values = FunctionMap(self.function, None).unchecked(
+            np.array([-12.0, -2.5, -1.0, -0.3, 0.0, 0.4, 1.1, 2.7, 6.0])
+        )
         return {"name": self.name, "values": [value if math.isfinite(value) else None for value in values.tolist()]}
 
 
@@ -161,6 +171,8 @@ def as_transform(value: object) -> Transform:
     if isinstance(value, str):
         return TRANSFORMS[one_of(TRANSFORMS)(value)]()
     if not isinstance(value, Mapping) or not value.keys() & {"name", "function"}:
-        raise InputError(f'is {shown(value)}. Give a name, or a table such as {{ name = "lognormal", mean = 2.0, std = 1.0 }}.')
+        raise InputError(
+            f'is {shown(value)}. Give a name, or a table such as {{ name = "lognormal", mean = 2.0, std = 1.0 }}.'
+        )
     kind = TRANSFORMS[checked("name", one_of(TRANSFORMS), value.get("name", "function"))]
     return kind(**{key: item for key, item in value.items() if key != "name"})

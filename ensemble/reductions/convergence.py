@@ -30,7 +30,9 @@ class RunningMean(Saveable):
 
         milestones = tuple(mark for mark in MILESTONES if history and first < mark <= first + len(values))
         spread = None if weights is None else Moments.of(values, weights**2)
-        return cls(up_to(len(values)), spread, milestones, tuple(up_to(mark - first) for mark in milestones), len(values))
+        return cls(
+            up_to(len(values)), spread, milestones, tuple(up_to(mark - first) for mark in milestones), len(values)
+        )
 
     def __add__(self, later: Self) -> Self:
         return type(self)(

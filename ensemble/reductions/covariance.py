@@ -99,12 +99,16 @@ class LagCovariance(Additive):
             "covariance": variable(_BY_LAG, _table(lines, estimate), f"sample covariance about the {about} mean"),
             "covariance_stderr": variable(_BY_LAG, _table(lines, error), "its Monte Carlo standard error"),
             "convergence_expected": variable(
-                ("samples",), np.sqrt(noise + context.target.error**2), "what sampling noise and the sampler's error give"
+                ("samples",),
+                np.sqrt(noise + context.target.error**2),
+                "what sampling noise and the sampler's error give",
             ),
         }
         if self.biased:
             shrunk = estimate * _pairs(lines, None) / context.grid.size
-            results.variables["covariance_biased"] = variable(_BY_LAG, _table(lines, shrunk), "divided by the node count")
+            results.variables["covariance_biased"] = variable(
+                _BY_LAG, _table(lines, shrunk), "divided by the node count"
+            )
         if target is not None:
             history = (np.where(prefix.weight > 0, prefix.mean, np.nan) for prefix in prefixes)
             errors = [_mean_square(_about_the_mean(means, of_offset, context.count) - target) for means in history]
@@ -114,7 +118,9 @@ class LagCovariance(Additive):
             )
             residuals = np.append(probes.mean[0] if offset is None else np.nan, _probes(lines, estimate - target))
             # An error within the default tolerance is no disagreement; that of a chosen approximation is one.
-            results.attributes |= verdict(probes, residuals, 2 * min(context.target.error + 1e-13, 1e-6) * context.scale)
+            results.attributes |= verdict(
+                probes, residuals, 2 * min(context.target.error + 1e-13, 1e-6) * context.scale
+            )
 
 
 def _mean_square(values: Array) -> float:
@@ -149,8 +155,12 @@ class Variogram(Additive):
         lines, offset = directions(context.grid, self.most_lags), _offset(context)
         estimate = _about_the_mean(state.mean, offset and self._estimates(offset)[0][0], context.count)
         results.variables["variogram"] = variable(_BY_LAG, _table(lines, estimate), "sample semivariogram")
-        results.variables["variogram_stderr"] = variable(_BY_LAG, _table(lines, state.standard_error), "its standard error")
+        results.variables["variogram_stderr"] = variable(
+            _BY_LAG, _table(lines, state.standard_error), "its standard error"
+        )
         if (covariance := _targets(lines, context)) is not None and context.target.variance is not None:
             variance = np.broadcast_to(context.target.variance, (1, *context.grid.shape))
             target = _pair_means(lines, variance, None)[0] / _pairs(lines, None) - covariance
-            results.variables["variogram_target"] = variable(_BY_LAG, _table(lines, target), "semivariogram of the model")
+            results.variables["variogram_target"] = variable(
+                _BY_LAG, _table(lines, target), "semivariogram of the model"
+            )

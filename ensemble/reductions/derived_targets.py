@@ -35,7 +35,9 @@ class KrigingTarget(Target):
     def _corrections(self, nodes: AnyArray) -> tuple[Array, Array]:
         """Rows A and one row b, such that the covariance is the prior's - AᵀA + bᵀb. b is for an unknown mean."""
         white, ones = self.conditioner.whitening @ self._cross(nodes), self.conditioner.whitening.sum(axis=1)
-        return white, np.zeros((1, len(nodes))) if self.data.mean_is_known else (1 - ones @ white)[None] / np.linalg.norm(ones)
+        return white, np.zeros((1, len(nodes))) if self.data.mean_is_known else (1 - ones @ white)[
+            None
+        ] / np.linalg.norm(ones)
 
     @cached_property
     def mean(self) -> Array:
@@ -91,7 +93,12 @@ class TransformedTarget(Target):
         if not (isinstance(prior, CovarianceTarget) and prior.stationary and getattr(prior.grid, "steps", True)):
             return None
         covariances = prior.along(lines)
-        if isinstance(self.transform, Exponentiation) and self.mean is not None and self.mean.size > 1 and covariances is not None:
+        if (
+            isinstance(self.transform, Exponentiation)
+            and self.mean is not None
+            and self.mean.size > 1
+            and covariances is not None
+        ):
             means = lines.products(np.broadcast_to(self.mean, (1, *lines.shape)))[0] / lines.pairs
             return np.asarray(means * np.expm1(self.transform.slope**2 * covariances))
         return self._stationary(covariances)

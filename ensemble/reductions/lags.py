@@ -146,8 +146,18 @@ def _direct_sums(values: Array, starts: AnyArray, lengths: AnyArray, stride: int
                         panel[np.uint64(i * width + line)] = field[np.uint64(origins[line] + i * stride)]
             panel[length * width : (length + 8) * width] = 0.0
             for lag in range(0, min(len(out), length), 8):
-                p0, p1, p2, p3 = panel[lag * width :], panel[(lag + 1) * width :], panel[(lag + 2) * width :], panel[(lag + 3) * width :]
-                p4, p5, p6, p7 = panel[(lag + 4) * width :], panel[(lag + 5) * width :], panel[(lag + 6) * width :], panel[(lag + 7) * width :]
+                p0, p1, p2, p3 = (
+                    panel[lag * width :],
+                    panel[(lag + 1) * width :],
+                    panel[(lag + 2) * width :],
+                    panel[(lag + 3) * width :],
+                )
+                p4, p5, p6, p7 = (
+                    panel[(lag + 4) * width :],
+                    panel[(lag + 5) * width :],
+                    panel[(lag + 6) * width :],
+                    panel[(lag + 7) * width :],
+                )
                 s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
                 for k in range((length - lag) * width):
                     value = panel[k]

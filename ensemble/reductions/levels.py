@@ -18,7 +18,9 @@ def interpolated(coarse: Array) -> Array:
     for axis in range(coarse.ndim - 1, 0, -1):
         fine = np.empty((*coarse.shape[:axis], 2 * coarse.shape[axis] - 1, *coarse.shape[axis + 1 :]))
         fine[along(axis, slice(0, None, 2))] = coarse
-        fine[along(axis, slice(1, None, 2))] = (coarse[along(axis, slice(1, None))] + coarse[along(axis, slice(-1))]) / 2
+        fine[along(axis, slice(1, None, 2))] = (
+            coarse[along(axis, slice(1, None))] + coarse[along(axis, slice(-1))]
+        ) / 2
         coarse = fine
     return coarse
 
@@ -48,7 +50,9 @@ class LevelDifference(Additive):
     def finish(self, state: Moments, context: Context, results: Results) -> None:
         rms, grid, target = math.sqrt(state.mean[0]), context.grid, context.target
         results.variables["level_difference"] = variable((), rms, "RMS difference from the interpolated level before")
-        results.variables["level_difference_stderr"] = variable((), ratio(state.standard_error[0], 2 * rms), "its standard error")
+        results.variables["level_difference_stderr"] = variable(
+            (), ratio(state.standard_error[0], 2 * rms), "its standard error"
+        )
         if target.stationary and target.mean is not None and isinstance(grid, Grid) and grid.steps:
             mean = np.broadcast_to(target.mean, grid.shape)[None]
             bends = mean - interpolated(mean[(slice(None), *[slice(None, None, 2)] * grid.ndim)])
@@ -71,5 +75,7 @@ def across_levels(levels: list[Results]) -> Results:
             values = np.array([float(level.variables[name][1]) for level in levels[1:]])
             results.variables[name] = (("level",), values, levels[1].variables[name][2])
             if not name.endswith("stderr"):
-                results.variables[name.replace("level_difference", "rate")] = variable((), rate(values), "fitted power of the spacing")
+                results.variables[name.replace("level_difference", "rate")] = variable(
+                    (), rate(values), "fitted power of the spacing"
+                )
     return results

@@ -27,7 +27,11 @@ class Matrix(Additive):
 
     def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
         products, sums, pairs = state
-        matrix = ratio(products, pairs) if context.offset is None else ratio(products - ratio(sums * sums.T, pairs), pairs - 1)
+        matrix = (
+            ratio(products, pairs)
+            if context.offset is None
+            else ratio(products - ratio(sums * sums.T, pairs), pairs - 1)
+        )
         dims = ("node", "other_node")
         for dim in dims:
             results.coordinates[dim] = variable((dim,), self.nodes, "flat index of the node")
@@ -38,9 +42,13 @@ class Matrix(Additive):
             errors = np.nan_to_num(matrix - target)
             results.variables |= {
                 "covariance_matrix_target": variable(dims, target, "that of the model"),
-                "matrix_max_error": variable((), np.abs(errors).max() / context.scale, "largest error, over the variance"),
+                "matrix_max_error": variable(
+                    (), np.abs(errors).max() / context.scale, "largest error, over the variance"
+                ),
                 "matrix_frobenius_error": variable(
-                    (), ratio(np.linalg.norm(errors), np.linalg.norm(target)), "Frobenius norm of the error, over the model's"
+                    (),
+                    ratio(np.linalg.norm(errors), np.linalg.norm(target)),
+                    "Frobenius norm of the error, over the model's",
                 ),
             }
 

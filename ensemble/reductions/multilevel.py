@@ -96,7 +96,9 @@ def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> 
 
     def optimal(variances: Array) -> list[int]:
         spent = costs[: len(variances)]
-        return [math.ceil(n) for n in np.sqrt(variances / spent) * np.sqrt(variances * spent).sum() / (options.rmse**2 / 2)]
+        return [
+            math.ceil(n) for n in np.sqrt(variances / spent) * np.sqrt(variances * spent).sum() / (options.rmse**2 / 2)
+        ]
 
     wanted = optimal(variances)
     if any(more > 1.01 * count for more, count in zip(wanted, counts, strict=True)):
@@ -110,10 +112,16 @@ def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> 
 
 def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: list[float], complete: bool) -> Results:
     counts, costs = np.array([term.moments.weight for term in terms]), costs[: len(terms)]
-    means, variances, errors = (np.array([getattr(term.moments, key) for term in terms]).T for key in ("mean", "variance", "standard_error"))
-    kurtosis = ratio(counts * [term.fourth for term in terms], np.array([term.moments.squares[0] for term in terms]) ** 2)
+    means, variances, errors = (
+        np.array([getattr(term.moments, key) for term in terms]).T for key in ("mean", "variance", "standard_error")
+    )
+    kurtosis = ratio(
+        counts * [term.fourth for term in terms], np.array([term.moments.squares[0] for term in terms]) ** 2
+    )
     # The coarse values of a level and the fine ones of the level before estimate the same mean.
-    consistency = np.append(np.nan, ratio(np.abs(means[2, 1:] - means[1, :-1]), 3 * np.hypot(errors[2, 1:], errors[1, :-1]), 0.0))
+    consistency = np.append(
+        np.nan, ratio(np.abs(means[2, 1:] - means[1, :-1]), 3 * np.hypot(errors[2, 1:], errors[1, :-1]), 0.0)
+    )
     columns = {
         "samples": (counts, "samples"),
         "mean": (means[1], "mean of the output"),
@@ -149,5 +157,10 @@ def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: 
         {name: variable(("level",), *column) for name, column in columns.items()}
         | {name: variable((), *scalar) for name, scalar in scalars.items()},
         {"level": variable(("level",), np.arange(len(terms)), "level")},
-        {"rmse_asked": options.rmse, "converged": int(converged), "statement": statement, "realizations": int(counts.sum())},
+        {
+            "rmse_asked": options.rmse,
+            "converged": int(converged),
+            "statement": statement,
+            "realizations": int(counts.sum()),
+        },
     )

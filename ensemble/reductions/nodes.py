@@ -61,7 +61,16 @@ def _welford(values: Array, count: int, mean: Array, squares: Array) -> None:
 
 
 @kernel
-def _merge(count: int, share: float, mean: Array, squares: Array, later_mean: Array, later_squares: Array, out_mean: Array, out_squares: Array) -> None:
+def _merge(
+    count: int,
+    share: float,
+    mean: Array,
+    squares: Array,
+    later_mean: Array,
+    later_squares: Array,
+    out_mean: Array,
+    out_squares: Array,
+) -> None:
     for k in range(mean.size):
         step = later_mean[k] - mean[k]
         out_mean[k] = mean[k] + step * share
@@ -126,7 +135,11 @@ class Quantiles(Reduction):
 
     def add(self, state: Any, batch: Batch) -> Any:
         values, size = batch.values.reshape(len(batch.values), -1), self.location.size
-        counts, least, most = state or (np.zeros((size, self.bins), np.uint32), np.full(size, np.inf), np.full(size, -np.inf))
+        counts, least, most = state or (
+            np.zeros((size, self.bins), np.uint32),
+            np.full(size, np.inf),
+            np.full(size, -np.inf),
+        )
         scaled = np.log(np.maximum(values, 1e-300)) if self.logarithmic else values
         _count((scaled - self.location) * (self.bins / (2 * _SPAN) / self.spread) + self.bins / 2, counts)
         return counts, np.fmin(least, np.fmin.reduce(values)), np.fmax(most, np.fmax.reduce(values))
@@ -147,7 +160,9 @@ class Quantiles(Reduction):
             low, high = np.clip(np.exp(edges) if self.logarithmic else edges, least, most)
             low, high = np.where(found == 0, least, low), np.where(found == self.bins - 1, most, high)
             within = 1 - ratio(totals[nodes, found] - rank - 0.5, counts[nodes, found])
-            return np.where(rank == 0, least, np.where(rank + 1 == totals[:, -1], most, low + within * (high - low))), high - low
+            return np.where(
+                rank == 0, least, np.where(rank + 1 == totals[:, -1], most, low + within * (high - low))
+            ), high - low
 
         values, widths = [], []
         for probability in self.probabilities:

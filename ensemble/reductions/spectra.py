@@ -32,7 +32,9 @@ def _at_signed_lags(covariance: Covariance, grid: Grid) -> Array:
 
 
 def _pair_counts(grid: Grid) -> Array:
-    return np.asarray(math.prod(open_mesh([size - np.abs(lags) for size, lags in zip(grid.shape, _signed_lags(grid), strict=True)])))
+    return np.asarray(
+        math.prod(open_mesh([size - np.abs(lags) for size, lags in zip(grid.shape, _signed_lags(grid), strict=True)]))
+    )
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,13 @@ class AllLags(Additive):
         for dim, name, counts, step in zip(dims, grid.dims, lags, _steps(grid), strict=True):
             results.coordinates[dim] = variable((dim,), counts, f"lag along {name} in steps")
             results.coordinates[f"distance_{name}"] = variable((dim,), counts * step, f"lag along {name}")
-        results.variables["covariance_map"] = variable(dims, ratio(fft.irfftn(power)[np.ix_(*lags)], pairs), "sample covariance")
+        results.variables["covariance_map"] = variable(
+            dims, ratio(fft.irfftn(power)[np.ix_(*lags)], pairs), "sample covariance"
+        )
         if covariance := context.target.stationary:
-            results.variables["covariance_map_target"] = variable(dims, _at_signed_lags(covariance, grid), "that of the model")
+            results.variables["covariance_map_target"] = variable(
+                dims, _at_signed_lags(covariance, grid), "that of the model"
+            )
 
     def state_bytes(self, nodes: int) -> int:
         return 64 * nodes
@@ -84,7 +90,9 @@ class Spectrum(Additive):
             power = (power - self._periodogram(context.offset[None], grid)[0]) * ratio(context.count, context.count - 1)
         dims = tuple(f"k{name}" for name in grid.dims)
         for dim, size, step in zip(dims, grid.shape, _steps(grid), strict=True):
-            results.coordinates[dim] = variable((dim,), 2 * np.pi * fft.fftshift(fft.fftfreq(size, step)), "angular wavenumber")
+            results.coordinates[dim] = variable(
+                (dim,), 2 * np.pi * fft.fftshift(fft.fftfreq(size, step)), "angular wavenumber"
+            )
         results.variables["spectrum"] = variable(dims, fft.fftshift(power), "mean periodogram")
         results.variables["spectrum_stderr"] = variable(dims, fft.fftshift(state.standard_error), "its standard error")
         if covariance := context.target.stationary:

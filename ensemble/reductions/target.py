@@ -68,7 +68,9 @@ class CovarianceTarget(Target):
         axes, moves = list(self.grid.axes.values()), lines.moves[::-1]
         lags = np.arange(lines.lags)
         if self.stationary and all(axis.step or not move for axis, move in zip(axes, moves, strict=True)):
-            return self.covariance.at([lags * (axis.step or 0.0) * move for axis, move in zip(axes, moves, strict=True)])
+            return self.covariance.at(
+                [lags * (axis.step or 0.0) * move for axis, move in zip(axes, moves, strict=True)]
+            )
         positions = [axis.positions for axis in axes]
         if factors := self.covariance.factors(len(axes)):
             sides = zip(factors, positions, moves, strict=True)

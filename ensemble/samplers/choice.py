@@ -39,7 +39,9 @@ def as_method(value: object) -> Method:
     if isinstance(value, str):
         return METHODS[one_of(METHODS)(value)]()
     if not isinstance(value, Mapping) or "name" not in value:
-        raise InputError(f'is {shown(value)}. Give a name, or a table such as {{ name = "karhunen-loeve", terms = 100 }}.')
+        raise InputError(
+            f'is {shown(value)}. Give a name, or a table such as {{ name = "karhunen-loeve", terms = 100 }}.'
+        )
     options = {key: item for key, item in value.items() if key != "name"}
     return METHODS[checked("name", one_of(METHODS), value["name"])](**options)
 
@@ -111,7 +113,10 @@ def _cheapest(problem: Problem) -> Choice:
     if best is None:
         reasons = "; ".join(f"{name} {error.reason}" for name, error in failures.items())
         ways_out = [error.way_out for error in failures.values() if error.way_out][:1]
-        ways_out += ["use fewer nodes", 'choose an approximation, such as method = { name = "karhunen-loeve", terms = 200 }']
+        ways_out += [
+            "use fewer nodes",
+            'choose an approximation, such as method = { name = "karhunen-loeve", terms = 200 }',
+        ]
         raise InputError(
             f"of {problem.tolerance:g} is met by no method: {reasons}. You can {', or '.join(ways_out)}.", "tolerance"
         )

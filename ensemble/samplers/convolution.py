@@ -29,7 +29,9 @@ class Convolution(Saveable):
         return cls.with_function(lattice.at, lattice.nodes, steps)
 
     @classmethod
-    def with_function(cls, function: Callable[[list[Array]], Array], nodes: tuple[int, ...], reach: Iterable[float]) -> Self:
+    def with_function(
+        cls, function: Callable[[list[Array]], Array], nodes: tuple[int, ...], reach: Iterable[float]
+    ) -> Self:
         """For an even function of the lag in steps, which vanishes beyond `reach`."""
         sizes = tuple(fast_size(count + extra) for count, extra in zip(nodes, reach, strict=True))
         table = tabulate(function, [np.rint(fft.fftfreq(size) * size) for size in sizes])

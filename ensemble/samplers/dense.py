@@ -51,7 +51,9 @@ class _Dense(Method):
 
     def prepare(self, problem: Problem) -> Sampler:
         factor = self.factor(problem)
-        return DenseSampler(self.name, problem.grid.shape, factor_error(problem.covariance, problem.grid, factor), factor)
+        return DenseSampler(
+            self.name, problem.grid.shape, factor_error(problem.covariance, problem.grid, factor), factor
+        )
 
     def factor(self, problem: Problem) -> Array:
         raise NotImplementedError

@@ -80,7 +80,9 @@ class Embedding(Saveable):
             return (lag < size) * 1.0
         if size <= 2 * flat:
             return np.asarray((1 + np.sign(size / 2 - lag)) / 2)
-        return np.asarray(special.betainc(self.order, self.order, np.clip((size - flat - lag) / (size - 2 * flat), 0, 1)))
+        return np.asarray(
+            special.betainc(self.order, self.order, np.clip((size - flat - lag) / (size - 2 * flat), 0, 1))
+        )
 
     def _cut_off(self, lattice: Lattice) -> tuple[Callable[[Sequence[Array]], Array], float]:
         """A covariance of bounded support, and the constant that it lacks on the grid."""

@@ -62,7 +62,9 @@ def embed(lattice: Lattice, embedding: Embedding, with_trend_above: float = math
     return measured(lattice, embedding, power, sizes, trend)
 
 
-def measured(lattice: Lattice, embedding: Embedding, power: Array, sizes: tuple[int, ...], trend: Trend | None) -> Embedded:
+def measured(
+    lattice: Lattice, embedding: Embedding, power: Array, sizes: tuple[int, ...], trend: Trend | None
+) -> Embedded:
     whole = power
     if trend:
         trend.add_to(power, sizes, -1)
@@ -155,7 +157,9 @@ def _blends(lattice: Lattice, reach: Array, wraps: bool) -> Iterator[Embedding]:
     while True:
         blended = [fast_size(size) for size in mirror + share * reach]
         sizes = tuple(int(min(pair)) for pair in zip(blended, wrapped, strict=True))
-        flat = tuple(float(span) if size < wrap else math.inf for span, size, wrap in zip(spans, sizes, wrapped, strict=True))
+        flat = tuple(
+            float(span) if size < wrap else math.inf for span, size, wrap in zip(spans, sizes, wrapped, strict=True)
+        )
         if all(map(math.isinf, flat)):
             yield Embedding(sizes, flat)
             return

@@ -99,7 +99,9 @@ class FourierSampler(Sampler):
 
     def power(self) -> Array:
         """The power of each mode, with the trend's put back."""
-        power = (self.amplitude / amplitudes(np.ones((len(self.amplitude),) + (1,) * (len(self.sizes) - 1)), self.sizes)) ** 2
+        power = (
+            self.amplitude / amplitudes(np.ones((len(self.amplitude),) + (1,) * (len(self.sizes) - 1)), self.sizes)
+        ) ** 2
         if self.trend:
             self.trend.add_to(power, self.sizes, 1)
         return power

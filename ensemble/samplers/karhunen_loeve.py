@@ -188,7 +188,9 @@ def _sampler(problem: Problem, parts: list[_Part], expansion: Expansion) -> Samp
         modes.append(covariance_product(covariance, nodes, grid)(weights))
     shape, name = problem.grid.shape, KarhunenLoeve.name
     if len(parts) == 1:
-        return ExpansionSampler(name, shape, factor_error(problem.covariance, problem.grid, modes[0]), modes[0], expansion)
+        return ExpansionSampler(
+            name, shape, factor_error(problem.covariance, problem.grid, modes[0]), modes[0], expansion
+        )
     factors = tuple(np.ascontiguousarray(rows.T) for rows in modes)
     return SeparableExpansionSampler(name, shape, _separable_error(parts, factors, expansion), factors, expansion)
 

@@ -50,7 +50,9 @@ def unfolded(power: Array, sizes: Sequence[int], wavenumbers: Sequence[np.ndarra
 def look_up(table: Array, sizes: Sequence[int], counts: Sequence[np.ndarray]) -> Array:
     """A table's values at any whole lags."""
     places = [count.astype(int) % size for count, size in zip(counts, sizes, strict=True)]
-    index = (k if kept == size else np.minimum(k, size - k) for k, size, kept in zip(places, sizes, table.shape, strict=True))
+    index = (
+        k if kept == size else np.minimum(k, size - k) for k, size, kept in zip(places, sizes, table.shape, strict=True)
+    )
     return table[tuple(index)]
 
 

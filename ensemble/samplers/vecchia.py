@@ -42,7 +42,10 @@ def whitening_of(lattice: Lattice, floor: float, neighbours: int) -> Whitening:
     index = np.indices(lattice.nodes).reshape(len(lattice.nodes), -1).T
     nodes = _earlier_neighbours(index, _places(lattice, index), width)
     # Rows with the same offsets have the same weights, and few kinds occur.
-    keys, scramble = np.empty(len(index), np.int64), np.random.default_rng(0).integers(2**62, size=(width, index.shape[1]))
+    keys, scramble = (
+        np.empty(len(index), np.int64),
+        np.random.default_rng(0).integers(2**62, size=(width, index.shape[1])),
+    )
     for rows in slabs(nodes.shape):
         keys[rows] = ((index[nodes[rows]] - index[rows, None]) * scramble).sum(axis=(1, 2))
     _, examples, pattern_of = np.unique(keys, return_index=True, return_inverse=True)

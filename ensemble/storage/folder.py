@@ -69,7 +69,9 @@ class Folder(ABC):
     def failure(self, action: str, name: str, error: BaseException) -> RunError:
         cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
         way_out = _WAYS_OUT.get(getattr(error, "errno", 0), "Check that it can be reached")
-        return RunError(f"Cannot {action} {self.location}/{name}: {cause}. {way_out}, and run again; finished work is kept.")
+        return RunError(
+            f"Cannot {action} {self.location}/{name}: {cause}. {way_out}, and run again; finished work is kept."
+        )
 
 
 class LocalFolder(Folder):

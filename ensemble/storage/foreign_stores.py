@@ -24,7 +24,9 @@ def _open(store: str) -> xr.Dataset:
     if not folder.names():
         raise InputError(f"{store} does not exist, or is empty. Check the path.")
     if "run.json" in folder.names():
-        raise InputError(f"{store} is a run directory, which has its statistics. To reduce it anyway, give {store}/fields/level0.zarr.")
+        raise InputError(
+            f"{store} is a run directory, which has its statistics. To reduce it anyway, give {store}/fields/level0.zarr."
+        )
     if {"zarr.json", ".zgroup", ".zmetadata"} & set(folder.names()):
         with warnings.catch_warnings(action="ignore"):  # metadata need not be consolidated
             return xr.open_dataset(folder.store(""), engine="zarr", chunks=None, decode_times=False, cache=False)
@@ -42,7 +44,9 @@ def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArr
         raise
     except Exception as error:  # each backend has its own kinds
         cause = str(error).split(". ")[0]
-        raise InputError(f"{store} cannot be opened as a zarr store or a NetCDF file ({cause}). Check the path.") from None
+        raise InputError(
+            f"{store} cannot be opened as a zarr store or a NetCDF file ({cause}). Check the path."
+        ) from None
     with opened:
         names = list(map(str, opened.data_vars))
         fitting = [key for key in names if dim in opened[key].dims and opened[key].ndim > 1] or names

@@ -21,12 +21,18 @@ def differences(recorded: Any, asked: Any, key: str = "", scale: float = 0.0) ->
         if found and is_sample:
             yield f"{key.removesuffix('.values')} gives other values than in the run"
         elif found:
-            yield from found if isinstance(recorded[0], dict) or len(recorded) > 3 else [_difference(recorded, asked, key)]
+            yield from (
+                found if isinstance(recorded[0], dict) or len(recorded) > 3 else [_difference(recorded, asked, key)]
+            )
     elif all(type(item) in (int, float) for item in (recorded, asked)) and float in (type(recorded), type(asked)):
         if abs(recorded - asked) > _SAME * max(abs(recorded), abs(asked), scale):
             yield _difference(recorded, asked, key)
     elif recorded != asked:
-        yield f"{key.removesuffix('.sha256')} has other data than in the run" if key.endswith("sha256") else _difference(recorded, asked, key)
+        yield (
+            f"{key.removesuffix('.sha256')} has other data than in the run"
+            if key.endswith("sha256")
+            else _difference(recorded, asked, key)
+        )
 
 
 def _difference(recorded: Any, asked: Any, key: str) -> str:

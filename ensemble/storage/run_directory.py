@@ -32,9 +32,13 @@ class RunDirectory:
         location = self.folder.location
         names = [name for name in self.folder.names() if name not in _STRAY and not name.startswith(".")]
         if (data := self.folder.read("run.json")) is None:
-            ours = names == ["records"] and all(name.startswith(_EARLY_RECORDS) for name in self.folder.names("records"))
+            ours = names == ["records"] and all(
+                name.startswith(_EARLY_RECORDS) for name in self.folder.names("records")
+            )
             if names and for_writing and not ours:
-                raise InputError(f"{location} is not a run directory, and is not empty: it has '{names[0]}'. Give another output.")
+                raise InputError(
+                    f"{location} is not a run directory, and is not empty: it has '{names[0]}'. Give another output."
+                )
             return None
         try:
             record: dict[str, Any] = json.loads(data)

@@ -25,7 +25,13 @@ class Series(Saveable):
     frame: Results  # the other coordinates, and the attributes
 
     @classmethod
-    def of(cls, path: str, block: int, variables: Mapping[str, tuple[tuple[str, ...], tuple[int, ...], Any, dict[str, Any]]], frame: Results) -> Self:
+    def of(
+        cls,
+        path: str,
+        block: int,
+        variables: Mapping[str, tuple[tuple[str, ...], tuple[int, ...], Any, dict[str, Any]]],
+        frame: Results,
+    ) -> Self:
         """`variables` gives the dimensions, shape, type and attributes of each in one realization."""
         arrays = {
             name: ArrayLayout.of(name, ("realization", *dims), (block, *shape), dtype, attributes | labels(dims, frame))

@@ -31,12 +31,16 @@ class ArrayLayout(Saveable):
     attributes: dict[str, Any]
 
     @classmethod
-    def of(cls, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: Any, attributes: dict[str, Any]) -> "ArrayLayout":
+    def of(
+        cls, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: Any, attributes: dict[str, Any]
+    ) -> "ArrayLayout":
         """With `shape` as its chunk, cut along its first axes if that is too large for a reader's comfort."""
         chunk, itemsize = [max(1, size) for size in shape], np.dtype(dtype).itemsize
         for axis in range(len(chunk)):
             chunk[axis] = math.ceil(chunk[axis] / math.ceil(math.prod(chunk) * itemsize / _LARGEST_CHUNK))
-        return cls(name, dims, tuple(chunk), "string" if np.dtype(dtype).kind in "OU" else np.dtype(dtype).name, attributes)
+        return cls(
+            name, dims, tuple(chunk), "string" if np.dtype(dtype).kind in "OU" else np.dtype(dtype).name, attributes
+        )
 
     def metadata(self, shape: tuple[int, ...]) -> dict[str, Any]:
         fill = {"s": "", "f": "NaN", "c": ["NaN", "NaN"]}.get(self.dtype[0], 0)
@@ -49,7 +53,10 @@ class ArrayLayout(Saveable):
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunk)}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": fill,
-            "codecs": [{"name": "vlen-utf8", "configuration": {}} if self.dtype == "string" else encoding, {"name": "crc32c"}],
+            "codecs": [
+                {"name": "vlen-utf8", "configuration": {}} if self.dtype == "string" else encoding,
+                {"name": "crc32c"},
+            ],
             "dimension_names": list(self.dims),
             "attributes": self.attributes,
         }
@@ -57,8 +64,13 @@ class ArrayLayout(Saveable):
     def tiles(self, shape: tuple[int, ...], first: int = 0) -> Iterator[tuple[str, tuple[slice, ...]]]:
         """The file and the part of each chunk, for values that begin at `first` on the first axis."""
         for corner in itertools.product(*map(range, [0] * len(shape), shape, self.chunk)):
-            index = ((start + first * (axis == 0)) // size for axis, (start, size) in enumerate(zip(corner, self.chunk, strict=True)))
-            where = (slice(start, min(start + size, end)) for start, size, end in zip(corner, self.chunk, shape, strict=True))
+            index = (
+                (start + first * (axis == 0)) // size
+                for axis, (start, size) in enumerate(zip(corner, self.chunk, strict=True))
+            )
+            where = (
+                slice(start, min(start + size, end)) for start, size, end in zip(corner, self.chunk, shape, strict=True)
+            )
             yield ".".join([f"{self.name}/c", *map(str, index)]), tuple(where)
 
     def encode(self, values: AnyArray) -> tuple[Any, bytes]:
@@ -73,7 +85,9 @@ class ArrayLayout(Saveable):
         return data, struct.pack("<I", google_crc32c.value(data))
 
     def fault(self, data: bytes | None) -> str | None:
-        return fault(data, None if self.dtype == "string" else math.prod(self.chunk) * np.dtype(self.dtype).itemsize + 4)
+        return fault(
+            data, None if self.dtype == "string" else math.prod(self.chunk) * np.dtype(self.dtype).itemsize + 4
+        )
 
     def decode(self, data: bytes) -> AnyArray:
         return np.frombuffer(data, np.dtype(self.dtype).newbyteorder("<"), math.prod(self.chunk)).reshape(self.chunk)
@@ -100,7 +114,13 @@ def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = No
     files, arrays = {}, dict(more or {})
     for name, (dims, given, attributes) in (results.coordinates | results.variables).items():
         values = np.asarray(given)
-        layout = ArrayLayout.of(name, dims, values.shape, values.dtype, attributes | (labels(dims, results) if name in results.variables else {}))
+        layout = ArrayLayout.of(
+            name,
+            dims,
+            values.shape,
+            values.dtype,
+            attributes | (labels(dims, results) if name in results.variables else {}),
+        )
         arrays[name] = layout.metadata(values.shape)
         files |= {key: b"".join(layout.encode(values[(*where, ...)])) for key, where in layout.tiles(values.shape)}
     root = {

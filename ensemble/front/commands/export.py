@@ -15,7 +15,9 @@ _SUFFIXES = {"netcdf": ".nc", "vtk": ".vtk", "gslib": ".gslib"}
 
 def export(
     path: RunPath,
-    to: Annotated[Path | None, typer.Option("--to", "--output", "-o", metavar="FILE", help="The file to write.")] = None,
+    to: Annotated[
+        Path | None, typer.Option("--to", "--output", "-o", metavar="FILE", help="The file to write.")
+    ] = None,
     format: Annotated[str | None, typer.Option(help="netcdf, vtk or gslib; by default from the file's suffix.")] = None,
     realizations: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0-9,15; by default all.")] = None,
     statistics: Annotated[bool, typer.Option("--statistics", help="The statistics in place of realizations.")] = False,
@@ -28,7 +30,10 @@ def export(
 
     run, kind = open_run(path), format.lower() if format else format_of(to) if to else "netcdf"
     if kind not in FORMATS:
-        raise InputError(f"is {shown(format) if format else f'not clear from the name {to}'}. {suggest(format or '', FORMATS)}", "--format")
+        raise InputError(
+            f"is {shown(format) if format else f'not clear from the name {to}'}. {suggest(format or '', FORMATS)}",
+            "--format",
+        )
     if statistics and realizations:
         raise InputError("is given with --statistics. Export one at a time.", "--realizations")
     to = to or Path(f"{Path(path.rstrip('/')).name or 'run'}{'-statistics' * statistics}{_SUFFIXES[kind]}")
@@ -51,6 +56,9 @@ def _chosen(text: str | None, count: int) -> list[int] | slice:
     for item in text.replace(" ", "").split(","):
         ends = re.fullmatch(r"(\d{1,12})(?:-(\d{1,12}))?", item)
         if not ends or not int(ends[1]) <= int(ends[2] or ends[1]) < count:
-            raise InputError(f"has {shown(item)}. Give numbers or rising ranges from 0 to {count - 1}, such as 0-9,15.", "--realizations")
+            raise InputError(
+                f"has {shown(item)}. Give numbers or rising ranges from 0 to {count - 1}, such as 0-9,15.",
+                "--realizations",
+            )
         numbers |= dict.fromkeys(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
     return list(numbers)

@@ -9,7 +9,14 @@ from ensemble.front.commands.shared import Cluster, Json, Output, Realizations, 
 from ensemble.front.summary import method_line
 
 
-def plan(file: WorkflowFile, output: Output = None, realizations: Realizations = None, workers: Workers = None, cluster: Cluster = None, json: Json = False) -> None:
+def plan(
+    file: WorkflowFile,
+    output: Output = None,
+    realizations: Realizations = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    json: Json = False,
+) -> None:
     """Show the method, its error, and the memory, disk and time that a run needs. Write nothing."""
     from ensemble.execution.clusters import description
     from ensemble.front.planning import plan_of
@@ -28,7 +35,10 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     yield f"Method: {method_line(plan['sampler'])}"
     yield from (f"  {name:<15} {outcome}" for name, outcome in plan["candidates"].items())
     for place, level in enumerate(plan["levels"]):
-        label, how = f"Level {place}" if plan["levels"][1:] else "Grid", f" (refined by {level['refinement']})" if place else ""
+        label, how = (
+            f"Level {place}" if plan["levels"][1:] else "Grid",
+            f" (refined by {level['refinement']})" if place else "",
+        )
         yield f"{label}: {by(level['nodes'])} nodes{how}, covariance error {level['covariance_error']:.1e}, blocks of {level['block_size']:,}"
     yield f"Memory: {byte_size(plan['task_bytes'])} for each task"
     yield f"Disk: {byte_size(plan['disk_bytes'])}"

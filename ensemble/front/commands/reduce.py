@@ -14,7 +14,10 @@ def reduce(
     variable: Annotated[str | None, typer.Option(help="The variable, if there are several.")] = None,
     dim: Annotated[str, typer.Option(help="The dimension that counts realizations.")] = "realization",
     output: Annotated[str | None, typer.Option("--output", "-o", help="A new .zarr store or .nc file.")] = None,
-    workflow: Annotated[Path | None, typer.Option(metavar="FILE", help="TOML with mean, [covariance] to compare with, and [statistics].")] = None,
+    workflow: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="TOML with mean, [covariance] to compare with, and [statistics]."),
+    ] = None,
     workers: Workers = None,
     json: Json = False,
 ) -> None:

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 log = logging.getLogger("ensemble")
 
 
-def request_of(file: Path, output: str | None, realizations: int | None, workers: int | None, add: int | None = None) -> tuple["RunDirectory", "Request"]:
+def request_of(
+    file: Path, output: str | None, realizations: int | None, workers: int | None, add: int | None = None
+) -> tuple["RunDirectory", "Request"]:
     from ensemble.base.parameters import checked
     from ensemble.front.launch import Request
     from ensemble.front.members import realization_count
@@ -39,11 +41,15 @@ def run(
     file: WorkflowFile,
     output: Output = None,
     realizations: Realizations = None,
-    add: Annotated[int | None, typer.Option(min=1, help="Grow the run by this many, up to --realizations if given.")] = None,
+    add: Annotated[
+        int | None, typer.Option(min=1, help="Grow the run by this many, up to --realizations if given.")
+    ] = None,
     workers: Workers = None,
     cluster: Cluster = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A running dask scheduler to use.")] = None,
-    time_limit: Annotated[str | None, typer.Option(metavar="TIME", help="Checkpoint and exit 75 after 90s, 15m, 2h.")] = None,
+    time_limit: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Checkpoint and exit 75 after 90s, 15m, 2h.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Run a workflow, or resume or extend its run."""
@@ -65,7 +71,9 @@ def run(
     @contextmanager
     def announced(attempt: "Launch") -> Iterator[None]:
         done, sampler = attempt.state.reduced, attempt.source.sampler
-        log.info("%s %s with the %r", f"Resuming at {done:,} in" if done else "Starting", attempt.folder.location, sampler)
+        log.info(
+            "%s %s with the %r", f"Resuming at {done:,} in" if done else "Starting", attempt.folder.location, sampler
+        )
         with connected:
             yield
 

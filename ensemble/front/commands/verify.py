@@ -12,7 +12,9 @@ from ensemble.front.commands.shared import FAILED, Json, RunPath, show
 def verify(
     path: RunPath,
     repair: Annotated[bool, typer.Option("--repair", help="Make the bad files again.")] = False,
-    workflow: Annotated[Path | None, typer.Option(metavar="FILE", help="For repairs that need your own functions.")] = None,
+    workflow: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For repairs that need your own functions.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Read every chunk of a run against its checksum."""

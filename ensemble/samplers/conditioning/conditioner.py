@@ -44,7 +44,9 @@ class Data(Saveable):
 
     def part(self, chosen: AnyArray) -> "Data":
         places = tuple(axis[chosen] for axis in self.places)
-        return replace(self, places=places, values=self.values[chosen], errors=self.errors[chosen], rows=self.rows[chosen])
+        return replace(
+            self, places=places, values=self.values[chosen], errors=self.errors[chosen], rows=self.rows[chosen]
+        )
 
     def on_nodes(self, grid: Domain) -> "Data":
         """Places that are nodes but for rounding get the nodes' very positions, so that they share their nugget."""
@@ -85,11 +87,15 @@ class Conditioner(Saveable):
     finer: tuple[FinerLevel, ...] = ()
 
     def error(self, level: int) -> float:
-        return max(self.readout.error, *(item.readout.error if item.readout else 0.0 for item in self.finer[:level]), 0.0)
+        return max(
+            self.readout.error, *(item.readout.error if item.readout else 0.0 for item in self.finer[:level]), 0.0
+        )
 
     @property
     def cost(self) -> float:
-        return len(self.readout.entries[0]) + (30.0 * self.readout.nodes if self.cross is None else 0.1 * self.cross.size)
+        return len(self.readout.entries[0]) + (
+            30.0 * self.readout.nodes if self.cross is None else 0.1 * self.cross.size
+        )
 
     def solve(self, misfits: Array) -> tuple[Array, Array]:
         """For each row, the weights of the observations' covariances, and the estimate of an unknown mean."""
@@ -121,7 +127,9 @@ class Conditioner(Saveable):
             if sources.any():
                 fields += step.spreading(sources.reshape(len(fields), -1).copy()).reshape(fields.shape)
             if step.data and step.before and step.readout and step.whitening is not None:
-                misfits = step.data.misfits(fields, step.readout, noise.stream(level, Use.OBSERVATIONS)) - means[:, None]
+                misfits = (
+                    step.data.misfits(fields, step.readout, noise.stream(level, Use.OBSERVATIONS)) - means[:, None]
+                )
                 weights = multiply(multiply(step.whitening, misfits.T).T, step.whitening)
                 new = step.readout.transposed(weights).reshape(fields.shape)
                 new[old] -= step.before.transposed(weights).reshape(coarse_sources.shape)
@@ -159,7 +167,10 @@ def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) ->
     weights, means = conditioner.solve(data.values[None])
     missed = np.abs(weights[0] @ matrix + means - data.values)
     # Huge weights of opposite sign mean that the field would swing wildly between the observations.
-    if missed.max() > 1e-5 * max(np.sqrt(variance), np.abs(data.values).max()) or np.abs(weights).max() * np.sqrt(variance) > 1e9:
+    if (
+        missed.max() > 1e-5 * max(np.sqrt(variance), np.abs(data.values).max())
+        or np.abs(weights).max() * np.sqrt(variance) > 1e9
+    ):
         worst = int(np.argmax(missed if missed.max() > 1e-5 * np.sqrt(variance) else np.abs(weights[0])))
         raise InputError(
             f"cannot all be met exactly under this covariance, least of all row {data.rows[worst]}: nearby values differ "
@@ -168,13 +179,17 @@ def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) ->
         )
 
 
-def with_levels(conditioner: Conditioner, covariance: Covariance, grids: Sequence[Grid], tolerance: float) -> Conditioner:
+def with_levels(
+    conditioner: Conditioner, covariance: Covariance, grids: Sequence[Grid], tolerance: float
+) -> Conditioner:
     """`grids` are level 0 and the finer ones, over the region that is refined. Levels that it has are kept."""
     data, before, finer = conditioner.data, conditioner.readout, list(conditioner.finer)
     if grids[0].size < before.nodes:
         sides = zip(data.places, grids[0].bounds(), grids[0].shape[::-1], strict=True)
         margins = [(axis, low, high, (high - low) / max(1, size - 1)) for axis, (low, high), size in sides]
-        data = data.part(np.all([(axis >= low - cell) & (axis <= high + cell) for axis, low, high, cell in margins], axis=0))
+        data = data.part(
+            np.all([(axis >= low - cell) & (axis <= high + cell) for axis, low, high, cell in margins], axis=0)
+        )
     try:
         for coarse, fine in list(zip(grids, grids[1:], strict=False))[len(finer) :]:
             spreading = spreading_of(covariance, fine)
@@ -183,7 +198,9 @@ def with_levels(conditioner: Conditioner, covariance: Covariance, grids: Sequenc
                 finer.append(FinerLevel(spreading))
                 continue
             loose = loose.on_nodes(fine)
-            before = readout_of(covariance, coarse, list(loose.places), cache(partial(spreading_of, covariance, coarse)), tolerance)
+            before = readout_of(
+                covariance, coarse, list(loose.places), cache(partial(spreading_of, covariance, coarse)), tolerance
+            )
             readout = readout_of(covariance, fine, list(loose.places), lambda found=spreading: found, tolerance)  # type: ignore[misc]
             # Residual variance below the error of its own computation says nothing.
             variance = covariance.largest_variance(coarse)

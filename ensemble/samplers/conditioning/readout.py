@@ -65,13 +65,18 @@ def nodes_at(grid: Domain, places: list[Array]) -> AnyArray:
     return np.where(np.any(apart, axis=0), -1, nodes)
 
 
-def readout_of(covariance: Covariance, grid: Domain, places: list[Array], spread: Callable[[], Spreading], tolerance: float) -> Readout:
+def readout_of(
+    covariance: Covariance, grid: Domain, places: list[Array], spread: Callable[[], Spreading], tolerance: float
+) -> Readout:
     """`places` that are nodes must have exactly their positions."""
     nodes, variance = nodes_at(grid, places), covariance.largest_variance(grid)
     rows = {place: (nodes[place : place + 1], np.ones(1)) for place in np.flatnonzero(nodes >= 0)}
     between = waiting = np.flatnonzero(nodes < 0)
     errors = np.zeros(len(nodes))
-    ways = [lambda chosen, w=w: _stencils(covariance, grid, chosen, w, variance) for w in _WIDTHS[grid.ndim - 1] * isinstance(grid, Grid)]  # type: ignore[misc]
+    ways = [
+        lambda chosen, w=w: _stencils(covariance, grid, chosen, w, variance)
+        for w in _WIDTHS[grid.ndim - 1] * isinstance(grid, Grid)
+    ]  # type: ignore[misc]
     for way in [*ways, lambda chosen: _over_all_nodes(covariance, grid, chosen, variance, tolerance)]:
         if not waiting.size:
             break
@@ -79,7 +84,10 @@ def readout_of(covariance: Covariance, grid: Domain, places: list[Array], spread
             found = way([axis[waiting] for axis in places])
         except UnsuitableError:
             break
-        new = _errors(covariance, grid, [axis[waiting] for axis in places], found, spread(), tolerance * variance) / variance
+        new = (
+            _errors(covariance, grid, [axis[waiting] for axis in places], found, spread(), tolerance * variance)
+            / variance
+        )
         for place, row, error in zip(waiting, found, new, strict=True):
             if place not in rows or error < errors[place]:
                 rows[place], errors[place] = row, error
@@ -92,7 +100,11 @@ def readout_of(covariance: Covariance, grid: Domain, places: list[Array], spread
         )
     ordered = [rows[place] for place in range(len(nodes))]
     indices, weights = (np.concatenate(column) for column in zip(*ordered, strict=True))
-    entries = weights, indices.astype(np.int32 if grid.size < 2**31 else np.int64), np.cumsum([0, *(len(row[0]) for row in ordered)])
+    entries = (
+        weights,
+        indices.astype(np.int32 if grid.size < 2**31 else np.int64),
+        np.cumsum([0, *(len(row[0]) for row in ordered)]),
+    )
     residual = _residual_factor(covariance, grid, [axis[between] for axis in places], [ordered[i] for i in between])
     return Readout(entries, grid.size, between, residual, float(errors.max()))
 
@@ -105,7 +117,9 @@ def _solve(matrix: Array, right: Array, variance: float) -> Array:
     """For each row. The floor keeps smooth models' weights bounded; what it costs shows in the measured error."""
     for share in (1e-13, 1e-11, 1e-9):
         with suppress(linalg.LinAlgError):
-            return np.asarray(linalg.cho_solve(linalg.cho_factor(matrix + share * variance * np.eye(len(matrix))), right.T).T)
+            return np.asarray(
+                linalg.cho_solve(linalg.cho_factor(matrix + share * variance * np.eye(len(matrix))), right.T).T
+            )
     raise UnsuitableError("meet a singular covariance matrix")
 
 
@@ -113,7 +127,11 @@ def _stencils(covariance: Covariance, grid: Any, places: list[Array], width: int
     shape, corners = [min(width, size) for size in grid.shape], []
     for name, place, count in zip(grid.dims, places[::-1], shape, strict=True):
         rising = np.argsort(nodes := grid.axes[name].positions)
-        corners.append(np.clip(np.floor(np.interp(place, nodes[rising], rising)).astype(int) + 1 - count // 2, 0, len(nodes) - count))
+        corners.append(
+            np.clip(
+                np.floor(np.interp(place, nodes[rising], rising)).astype(int) + 1 - count // 2, 0, len(nodes) - count
+            )
+        )
     offsets = np.ravel_multi_index(np.indices(shape), grid.shape).ravel()
     stencils = np.ravel_multi_index(corners, grid.shape)[:, None] + offsets
     right = covariance.between([axis[:, None] for axis in places], grid.positions(stencils))
@@ -129,7 +147,9 @@ def _stencils(covariance: Covariance, grid: Any, places: list[Array], width: int
     return [(nodes, _solve(matrix(nodes), row[None], variance)[0]) for nodes, row in zip(stencils, right, strict=True)]
 
 
-def _over_all_nodes(covariance: Covariance, grid: Domain, places: list[Array], variance: float, tolerance: float) -> list[_Row]:
+def _over_all_nodes(
+    covariance: Covariance, grid: Domain, places: list[Array], variance: float, tolerance: float
+) -> list[_Row]:
     if len(places[0]) * grid.size > _MOST_WEIGHTS:
         raise UnsuitableError("need too many weights")
     right = cross_covariance(covariance, grid, places)
@@ -142,7 +162,9 @@ def _over_all_nodes(covariance: Covariance, grid: Domain, places: list[Array], v
     return [(np.arange(grid.size), row) for row in weights]
 
 
-def _errors(covariance: Covariance, grid: Domain, places: list[Array], rows: list[_Row], spread: Spreading, allowed: float) -> Array:
+def _errors(
+    covariance: Covariance, grid: Domain, places: list[Array], rows: list[_Row], spread: Spreading, allowed: float
+) -> Array:
     def measure(chosen: AnyArray) -> Array:
         errors = np.empty(len(chosen))
         for part in slabs((len(chosen), grid.size)):
@@ -174,11 +196,15 @@ def _residual_factor(covariance: Covariance, grid: Domain, places: list[Array], 
     for i, (nodes, weights) in enumerate(rows):
         if whole is None:
             spans = (np.append(at, axis[i]) for at, axis in zip(grid.positions(nodes), places, strict=True))
-            near = np.all([np.abs(axis - axis[i]) <= 2 * np.ptp(span) for axis, span in zip(places, spans, strict=True)], axis=0)
+            near = np.all(
+                [np.abs(axis - axis[i]) <= 2 * np.ptp(span) for axis, span in zip(places, spans, strict=True)], axis=0
+            )
             kriged = cross_covariance(covariance, grid, [axis[near] for axis in places], nodes) @ weights
         else:
             near, kriged = np.ones(len(rows), bool), (whole if len(nodes) == grid.size else whole[:, nodes]) @ weights
-        matrix[i, near] = covariance.between([axis[near] for axis in places], [axis[i : i + 1] for axis in places]) - kriged
+        matrix[i, near] = (
+            covariance.between([axis[near] for axis in places], [axis[i : i + 1] for axis in places]) - kriged
+        )
         known[i, near] = 1
     values, vectors = linalg.eigh((matrix + matrix.T) / np.maximum(known + known.T, 1), driver="evd")
     return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0))).T[values > 0])

@@ -57,7 +57,10 @@ class AxisStage(Stage):
     @property
     def cost(self) -> float:
         ranks = (len(step.kriging.whitening) if step.kriging else 0 for step in self.steps)
-        return sum(s.residual.cost + s.residual.size * (2 + 2 * PRODUCT_COST * r) for s, r in zip(self.steps, ranks, strict=True))
+        return sum(
+            s.residual.cost + s.residual.size * (2 + 2 * PRODUCT_COST * r)
+            for s, r in zip(self.steps, ranks, strict=True)
+        )
 
     def misfit(self, coarse: Array) -> tuple[Array, int]:
         """Each line on its own, along the axis that fits worst, as one line's worth."""

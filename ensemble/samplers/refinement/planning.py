@@ -47,7 +47,10 @@ class Coarse:
     def of(cls, sampler: Sampler, covariance: Covariance, grid: Grid) -> "Coarse":
         """`grid` may be a part of the sampler's."""
         if isinstance(sampler, FilterSampler):
-            rows = (autocovariance(item.b, item.a, nodes)[0] for item, nodes in zip(sampler.filters, grid.shape, strict=True))
+            rows = (
+                autocovariance(item.b, item.a, nodes)[0]
+                for item, nodes in zip(sampler.filters, grid.shape, strict=True)
+            )
             small = max(grid.shape) <= MOST_FINE_NODES
             return cls(grid, sampler.covariance_error, by_axis=list(map(linalg.toeplitz, rows)) if small else None)
         if isinstance(sampler, FourierSampler) and sampler.embedding:
@@ -203,4 +206,7 @@ def _tracing_error(torus: FourierSampler, lattice: Lattice, solver: Solver, coar
     error = max(np.abs(images).max(), np.abs(images @ rows.T).max())
     error = (error + 2 * solver.floor * max(1.0, (rows**2).sum(axis=1).max())) / lattice.variance
     # Nodes of later levels lie nearer to the edges than the probes do.
-    return float(max(2 * error + 2 * solver.residual, coarse.error) + (0 if coarse.at else coarse.error * _growth([rows], coarse.error)))
+    return float(
+        max(2 * error + 2 * solver.residual, coarse.error)
+        + (0 if coarse.at else coarse.error * _growth([rows], coarse.error))
+    )

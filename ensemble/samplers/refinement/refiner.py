@@ -44,7 +44,9 @@ def window_box(window: object, grid: Domain) -> Box:
     if window is None:
         return whole_box(grid)
     if not isinstance(window, Mapping) or not isinstance(grid, Grid):
-        raise InputError(f"is {shown(window)}. Give a range for axes of a grid, such as {{ x = [2.0, 3.5] }}.", "window")
+        raise InputError(
+            f"is {shown(window)}. Give a range for axes of a grid, such as {{ x = [2.0, 3.5] }}.", "window"
+        )
     box = dict(zip(grid.dims, whole_box(grid), strict=True))
     for name, given in window.items():
         key = f"window.{name}"
@@ -53,7 +55,9 @@ def window_box(window: object, grid: Domain) -> Box:
         ends = checked(key, several(number), (given.start, given.stop) if isinstance(given, slice) else given)
         nodes, (low, high) = grid.axes[name].coordinates, grid.bounds()[grid.names.index(name)]
         if len(ends) != 2 or min(ends) == max(ends) or (len(nodes) > 1 and (min(ends) >= high or max(ends) <= low)):
-            raise InputError(f"is {shown(given)}. Give two different ends that overlap the grid's {low:g} to {high:g}.", key)
+            raise InputError(
+                f"is {shown(given)}. Give two different ends that overlap the grid's {low:g} to {high:g}.", key
+            )
         rising = np.argsort(nodes)
         places = np.interp(ends, nodes[rising], rising)
         first = min(int(np.floor(places.min() + 1e-9)), max(0, len(nodes) - 2))
@@ -105,7 +109,9 @@ class Refiner(Saveable):
         longer = self.stages[len(earlier)]
         if isinstance(last, AliasStage) and isinstance(longer, AliasStage):
             if last.torus.embedding != longer.torus.embedding:
-                raise RunError("This release would use another embedding for the run's levels, so it cannot add to them.")
+                raise RunError(
+                    "This release would use another embedding for the run's levels, so it cannot add to them."
+                )
             more = longer.amplitudes[len(last.errors) :]
             last = replace(last, errors=longer.errors, amplitudes=(*last.amplitudes, *more))
         return replace(self, stages=(*earlier, last, *self.stages[len(earlier) + 1 :]))
@@ -121,7 +127,12 @@ def plan_refiner(
         if isinstance(covariance, Periodic) or (sampler and sampler.dtype.kind == "c"):
             raise UnsuitableError("needs a real field with a covariance between the nodes too", "use another method")
         finest = grid.part(slices(window)).shape
-        require_memory(32 * np.prod([(n - 1) * 2.0**levels + 1 for n in finest]), f"level {levels}", "Use fewer levels, a window", "levels")
+        require_memory(
+            32 * np.prod([(n - 1) * 2.0**levels + 1 for n in finest]),
+            f"level {levels}",
+            "Use fewer levels, a window",
+            "levels",
+        )
         region, outside_error = _region(covariance, grid, window, tolerance)
         part = grid.part(slices(region))
         coarse = Coarse.of(sampler, covariance, part) if sampler else Coarse(part)
