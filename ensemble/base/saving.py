@@ -42,7 +42,7 @@ def from_bytes(data: bytes) -> Any:
 def _flatten(value: Any, arrays: dict[str, AnyArray]) -> Any:
     if isinstance(value, np.ndarray):
         name = f"array{len(arrays)}"
-        arrays[name] = value
+        arrays[name] = value.astype(str) if value.dtype.kind == "O" else value
         return {"array": name}
     if isinstance(value, Saveable) and is_dataclass(value):
         content = {field.name: _flatten(getattr(value, field.name), arrays) for field in fields(value)}
