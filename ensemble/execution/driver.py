@@ -14,7 +14,9 @@ from ensemble.execution.progress import progress
 
 # A task costs a scheduler about a millisecond, so tasks grow with the cluster and its share stays small.
 _TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
-_POLL_SECONDS, _GRACE_SECONDS = 0.1, 2.0
+_POLL_SECONDS, _GRACE_SECONDS, _FIRST_TASK_SECONDS = 0.1, 2.0, 5.0
+# A cluster grows until each of its threads has about this much left to do.
+_SECONDS_WORTH_A_SLOT = 30.0
 
 
 def parts_of(
@@ -29,17 +31,17 @@ def parts_of(
     """Adjacent parts from `start` on, until `stop`, a failure or an interrupt. None reaches across a `next_check`."""
     if start >= stop:
         return
-    with executor_for(job, workers) as executor, progress(label, start, stop) as show:
-        cutter, done, give_up = _Cutter(job, start, stop, next_check), start, math.inf
+    cutter, done, give_up = _Cutter(job, start, stop, next_check), start, math.inf
+    with (
+        executor_for(job, workers, lambda: cutter.useful_slots(stop - done)) as executor,
+        progress(label, start, stop) as show,
+    ):
+        began = time.monotonic()
         window: deque[tuple[Any, int]] = deque()
         while done < stop and time.monotonic() < give_up:
             # A time limit shorter than the start-up would otherwise never get anywhere.
-            if (
-                interrupt
-                and interrupt.is_due
-                and math.isinf(give_up)
-                and (done > start or interrupt.signal or cutter.age > 5)
-            ):
+            has_tried = done > start or time.monotonic() > began + _FIRST_TASK_SECONDS
+            if interrupt and math.isinf(give_up) and (interrupt.signal or (interrupt.is_due and has_tried)):
                 executor.hurry()
                 give_up = time.monotonic() + _GRACE_SECONDS
             while (
@@ -66,11 +68,11 @@ class _Cutter:
 
     def __init__(self, job: Job, start: int, stop: int, next_check: Callable[[int], int] | None) -> None:
         self.job, self.next, self.stop, self.next_check = job, start, stop, next_check
-        self.seconds_each, self.longest, self.began = job.seconds_each, 1, time.monotonic()
+        self.seconds_each, self.longest = job.seconds_each, 1
 
-    @property
-    def age(self) -> float:
-        return time.monotonic() - self.began
+    def useful_slots(self, left: int) -> int:
+        """A model that has not been timed yet is taken to be slow."""
+        return min(left, math.ceil(left * (self.seconds_each or _SECONDS_WORTH_A_SLOT) / _SECONDS_WORTH_A_SLOT))
 
     def note(self, part: Part) -> None:
         if self.job.seconds_each is None and part.stop > part.start:

@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
@@ -62,11 +62,11 @@ def thread_count(job: Job, workers: int | None) -> int:
 
 
 @contextmanager
-def executor_for(job: Job, workers: int | None) -> Iterator[Executor]:
+def executor_for(job: Job, workers: int | None, useful_slots: Callable[[], int]) -> Iterator[Executor]:
     if client := active_client():
         from ensemble.execution.on_cluster import on_cluster
 
-        with on_cluster(client, job) as executor:
+        with on_cluster(client, job, useful_slots) as executor:
             yield executor
         return
     threads = Threads(job, thread_count(job, workers))

@@ -1,0 +1,35 @@
+"""The cluster or the scheduler that a command is asked to use."""
+
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+
+from ensemble.base.errors import InputError, shown
+from ensemble.execution.clusters.cluster import connected
+from ensemble.execution.clusters.files import about_cluster, read_cluster
+
+
+def connection(cluster: Path | None, scheduler: str | None, workers: int | None) -> AbstractContextManager[object]:
+    """Bad input is refused at once. Nothing is started or contacted until the result is entered."""
+    if scheduler is not None:
+        return connected(_address(scheduler))
+    if cluster is None:
+        return nullcontext()
+    with about_cluster(cluster):
+        settings = read_cluster(cluster, workers)
+        settings.check_machine()
+    return settings.running()
+
+
+def description(cluster: Path, workers: int | None) -> tuple[str | None, int]:
+    """The job script or the manifest, and the most tasks that run at once."""
+    with about_cluster(cluster):
+        settings = read_cluster(cluster, workers)
+        return settings.script(), settings.slots
+
+
+def _address(text: str) -> str:
+    protocol, _, place = text.strip().rpartition("://")
+    host, _, port = place.rstrip("/").rpartition(":")
+    if not (host and port.isdecimal() and int(port) < 2**16) or protocol not in ("", "tcp", "tls", "ws", "wss"):
+        raise InputError(f"is {shown(text)}. Give an address with its port, as in tcp://10.0.0.5:8786.", "--scheduler")
+    return text.strip().rstrip("/")

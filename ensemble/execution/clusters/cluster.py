@@ -1,0 +1,157 @@
+"""What all kinds of cluster have in common."""
+
+import importlib.util
+import logging
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
+from typing import Annotated, Any, Self
+
+from pydantic import PlainValidator, model_validator
+
+from ensemble.base.errors import InputError, RunError, shown
+from ensemble.base.parameters import Parameters, whole
+
+# Each task is one thread, whatever libraries a user's model calls.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_CLOSING_SECONDS = 10
+
+# The driver calls it often, with the number of tasks that are worth running at once. It may raise `RunError`.
+Scaler = Callable[[int], None]
+SCALER: ContextVar[Scaler | None] = ContextVar("scaler", default=None)
+
+
+def matching(pattern: str, wanted: str) -> Callable[[object], str]:
+    def check(value: object) -> str:
+        if isinstance(value, bool) or not isinstance(value, str | int) or not re.fullmatch(pattern, str(value)):
+            raise InputError(f"is {shown(value)}. Give {wanted}.")
+        return str(value)
+
+    return check
+
+
+def _memory(value: object) -> int:
+    from dask.utils import parse_bytes
+
+    with suppress(ValueError, OverflowError):
+        if isinstance(value, str) and (count := parse_bytes(value)) >= 2e8:
+            return count
+    raise InputError(f"is {shown(value)}. Give 200MB or more, with its unit, as in 16GB.")
+
+
+def _environment(value: object) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise InputError("is not a table. Give names and values, as in { TZ: UTC }.")
+    for name, item in value.items():
+        if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", str(name)):
+            raise InputError(f"has the name {shown(name)}. Use letters, digits and underscores.")
+        if isinstance(item, bool) or not isinstance(item, str | int) or "\0" in str(item):
+            raise InputError("is not text. Put its value in quotes.", str(name))
+    return {str(name): str(item) for name, item in value.items()}
+
+
+Amount = Annotated[int, PlainValidator(whole(1, 100_000))]
+Memory = Annotated[int, PlainValidator(_memory)]
+
+
+class Cluster(Parameters, ABC):
+    synonyms = {"n_workers": "workers", "jobs": "workers", "threads": "cores", "env": "environment"}
+
+    cores: Amount = 1
+    environment: Annotated[dict[str, str], PlainValidator(_environment)] = {}
+
+    @property
+    def variables(self) -> dict[str, str]:
+        return _ONE_THREAD | self.environment
+
+    @property
+    @abstractmethod
+    def slots(self) -> int:
+        """The most tasks that run at once."""
+
+    def script(self) -> str | None:
+        """What would be submitted. Nothing is written or contacted."""
+        return None
+
+    def check_machine(self) -> None:
+        """Refuse if the cluster cannot be started from here."""
+
+    @abstractmethod
+    def running(self) -> AbstractContextManager[object]:
+        """Within it, dask's active client is this cluster's. All that was started ends with it."""
+
+
+class GrowingCluster(Cluster):
+    """It asks for as many workers as the work that is left can use.
+
+    dask's own adaptive scaling would never grow it, because the scheduler sees only a short window of the tasks.
+    """
+
+    workers: Amount
+    min_workers: Amount = 1
+    memory: Memory
+
+    @model_validator(mode="after")
+    def _bounds_are_in_order(self) -> Self:
+        if self.min_workers > self.workers:
+            raise InputError(f"is {self.min_workers}, but workers is {self.workers}. Give at most that.", "min_workers")
+        return self
+
+    @property
+    def slots(self) -> int:
+        return self.workers * self.cores
+
+    def workers_for(self, tasks: int) -> int:
+        return max(self.min_workers, min(self.workers, math.ceil(tasks / self.cores)))
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            way_out = f'Install it from the project\'s folder with: pip install ".[{extra}]"'
+            raise InputError(f"is {extra}, which needs {module.replace('_', '-')}. {way_out}", "kind")
+
+
+@contextmanager
+def starting(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (RunError, InputError):
+        raise
+    except Exception as error:  # each library has its own kinds
+        cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
+        raise RunError(f"Cannot {what}: {cause}. Check its settings, and run again; finished work is kept.") from None
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """dask logs a traceback for each broken connection, and the driver says in one line what matters of them."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def connected(cluster: Any, scaler: Scaler | None = None) -> Iterator[Any]:
+    """A client of a dask cluster, or of the scheduler at an address."""
+    import distributed
+
+    with silenced():
+        with starting(f"reach the scheduler at {getattr(cluster, 'scheduler_address', cluster)}"):
+            client = distributed.Client(cluster)
+        token = SCALER.set(scaler)
+        try:
+            yield client
+        finally:
+            SCALER.reset(token)
+            with suppress(Exception):  # its scheduler may be gone
+                client.close(timeout=_CLOSING_SECONDS if client.status == "running" else 1)

@@ -1,0 +1,86 @@
+"""Cluster files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ensemble.base.errors import InputError
+from ensemble.base.parameters import checked, one_of
+from ensemble.base.shipped import shipped_folder
+from ensemble.execution.clusters.cluster import Cluster, GrowingCluster
+from ensemble.execution.clusters.job_queue import Pbs, Slurm
+from ensemble.execution.clusters.kubernetes import Kubernetes
+from ensemble.execution.clusters.local import Local
+
+_KINDS: dict[str, type[Cluster]] = {"local": Local, "slurm": Slurm, "pbs": Pbs, "kubernetes": Kubernetes}
+_LARGEST_FILE = 2**20
+
+
+class _Loader(yaml.SafeLoader):
+    """Plain YAML reads 1:30:00 as a number in base 60 and 0123 as octal, and keeps the last of two equal keys."""
+
+    def construct_whole(self, node: yaml.ScalarNode) -> int | str:
+        text = str(node.value)
+        return int(text) if text == "0" or (text.lstrip("-").isdecimal() and text[0] != "0") else text
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [str(key.value) for key, _ in node.value]
+        for key in keys:
+            if keys.count(key) > 1:
+                raise InputError("is given twice. Keep one.", key)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
+
+
+@contextmanager
+def about_cluster(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def read_cluster(file: Path, workers: int | None = None) -> Cluster:
+    """From a file, or the name of a shipped one. `workers` fixes its size."""
+    if str(file).lower() in _KINDS and not file.is_file():
+        file = shipped_folder("cluster-configs") / f"{str(file).lower()}.yaml"
+    content = _parsed(file)
+    if "kind" not in content:
+        raise InputError(f"is missing. Give one of: {', '.join(_KINDS)}.", "kind")
+    kind = _KINDS[checked("kind", one_of(_KINDS), content.pop("kind"))]
+    if workers:
+        content |= dict.fromkeys(
+            ("workers", "min_workers") if issubclass(kind, GrowingCluster) else ["workers"], workers
+        )
+    return kind(**content)
+
+
+def _parsed(file: Path) -> dict[str, Any]:
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}. Give a file, or one of: {', '.join(_KINDS)}.") from None
+    if len(data) > _LARGEST_FILE:
+        raise InputError("is larger than 1 MB, the limit for a cluster file. Check the path.")
+    try:
+        content = yaml.load(data, _Loader)
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        # The library's own message quotes the line, which may hold a password.
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it is not text"
+        raise InputError(f"is not valid YAML: {problem}{f' on line {mark.line + 1}' if mark else ''}.") from None
+    if not isinstance(content, dict):
+        raise InputError("has no keys. Give lines such as kind: local.")
+    table: dict[str, Any] = {}
+    for key, value in content.items():
+        if (name := str(key).lower().replace("-", "_")) in table:
+            raise InputError("is given twice, in different spellings. Keep one.", name)
+        table[name] = value
+    return {key: value for key, value in table.items() if value is not None}
