@@ -1,0 +1,88 @@
+"""The little of a run directory that figures show."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ensemble.front.figures.located import Located, Side, with_units
+from ensemble.reductions.reduction import Results
+from ensemble.storage.run_directory import RunDirectory
+from ensemble.storage.zarr_format import ArrayLayout
+from ensemble.storage.zarr_reading import read_store
+
+# Realizations after the first are read only within this many bytes.
+_MOST_REALIZATIONS, _FIELD_BYTES = 4, 24_000_000
+_MOST_OUTPUTS, _MOST_OUTPUT_FILES = 2**16, 128
+_NEVER_SHOWN = ("quantiles_resolution", "exceedance_stderr", "spectrum_stderr")
+
+
+class StoredRun:
+    """Each part is read once, and is None where the run or this copy of it lacks that part."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        self.folder, self.record, self.progress = directory.folder, directory.record(), directory.progress()
+        self.workflow: dict[str, Any] = self.record["workflow"]
+        self._tables: dict[str, Results | None] = {}
+        self._fields: dict[int, list[Located]] = {}
+
+    def table(self, name: str) -> Results | None:
+        """A store under statistics/. Of the finer levels, only what does not grow with the grid."""
+
+        def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int | None:
+            is_finer = name.startswith("level") and name[5:].isdigit() and name != "level0"
+            is_large = not set(layout.dims) <= {"direction", "lag", "samples"}
+            return 0 if layout.name in _NEVER_SHOWN or (is_finer and is_large) else None
+
+        if name not in self._tables:
+            self._tables[name] = read_store(self.folder, f"statistics/{name}.zarr", rows)
+        return self._tables[name]
+
+    @property
+    def levels(self) -> list[Results]:
+        """The statistics of those that have some."""
+        return [found for level in range(len(self.record["levels"])) if (found := self.table(f"level{level}"))]
+
+    @property
+    def reduced(self) -> int:
+        """How many realizations the statistics are of."""
+        return int(self.levels[0].attributes["realizations"]) if self.levels else 0
+
+    def realizations(self, level: int) -> list[Located]:
+        """The first few of level 0, and the first of any other."""
+        if level not in self._fields:
+            self._fields[level] = self._read_fields(level, 1 if level else _MOST_REALIZATIONS)
+        return self._fields[level]
+
+    def _read_fields(self, level: int, most: int) -> list[Located]:
+        stored = self.progress.get("stored", [self.reduced] * len(self.record["levels"]))
+        count = min(most, stored[level]) if self.workflow["fields"] and level < len(stored) else 0
+
+        def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
+            each = int(np.prod(shape[1:])) * np.dtype(layout.dtype).itemsize
+            return min(count, max(layout.chunk[0], _FIELD_BYTES // each))
+
+        if not count or not (store := read_store(self.folder, f"fields/level{level}.zarr", rows)):
+            return []
+        dims, values, _ = store.variables["field"]
+        return [Located.of(dims[1:], row, store.coordinates) for row in values]
+
+    def outputs(self, names: list[str]) -> Results | None:
+        """The first values of these outputs of the model, which are numbers."""
+        path = f"model/level{len(self.record['levels']) - 1}.zarr"
+        count = min(_MOST_OUTPUTS, self.progress.get("outputs", {}).get(path, self.reduced))
+
+        def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
+            return int(min(count, _MOST_OUTPUT_FILES * layout.chunk[0])) if layout.name in names else 0
+
+        return read_store(self.folder, path, rows) if count and names else None
+
+    @cached_property
+    def observations(self) -> Located | None:
+        if not self.workflow.get("observations") or not (data := self.folder.read("observations.csv")):
+            return None
+        header, *lines = data.decode().splitlines()
+        columns = dict(zip(header.split(","), np.array([line.split(",") for line in lines], float).T, strict=True))
+        grid = self.workflow["grid"].get("points", self.workflow["grid"])
+        sides = tuple(Side(name, with_units(name, grid), columns[name]) for name in "xyz" if name in columns)
+        return Located(columns["value"], sides, scattered=True)

@@ -1,2 +1,0 @@
-def report_html(run):
-    return "x"

@@ -1,0 +1,98 @@
+"""The first screen: what was run, by which method, with what error, and whether it has converged."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ensemble.base.wording import by, counted
+from ensemble.front.figures import curves
+from ensemble.front.figures.fields import field_panels
+from ensemble.front.figures.panel import Panel
+from ensemble.front.figures.stored import StoredRun
+from ensemble.front.figures.ticks import tidy
+from ensemble.front.report.markup import card, cards, figures
+from ensemble.front.summary import agreement, figure, method_line, summary_of
+
+_VERDICTS = {
+    "agrees": ("Converges to its model", "good"),
+    "disagrees": ("Disagrees with its model", "notice"),
+    "too few realizations": ("Too early to tell", ""),
+    None: ("No model to compare with", ""),
+}
+
+
+def nodes(sizes: list[int]) -> str:
+    return by(sizes).replace("x", "×")
+
+
+def level_summaries(run: StoredRun) -> list[dict[str, Any]]:
+    """From the very statistics that are drawn, which a live run's status may be ahead of."""
+    found = summary_of({f"level{level}": results for level, results in enumerate(run.levels)})["levels"]
+    return [record | summary for record, summary in zip(run.record["levels"], found, strict=False)]
+
+
+def answers(run: StoredRun) -> Iterator[str]:
+    yield cards([_size(run), _method(run), _error(run), _verdict(run)])
+
+
+def _size(run: StoredRun) -> str:
+    levels, requested, progress = run.record["levels"], run.workflow["realizations"], run.progress
+    count = run.reduced or progress.get("finished", 0)
+    place = counted(levels[0]["nodes"][0], "scattered point") if "points" in run.workflow["grid"] else ""
+    text = f"On {place or nodes(levels[0]['nodes']) + ' nodes'}"
+    if levels[1:]:
+        text += f", refined to {nodes(levels[-1]['nodes'])}{' in a window' if run.workflow['window'] else ''}"
+    text += f", with seed {run.workflow['seed']}."
+    is_complete = progress.get("complete") and progress["requested"] == requested if progress else count >= requested
+    if not is_complete:
+        return card("Unfinished", f"{count:,} of {counted(requested, 'realization')}", text, "notice")
+    early = " It stopped on reaching its standard error." if progress.get("stopped_early") else ""
+    return card("Ensemble", counted(count, "realization"), text + early)
+
+
+def _method(run: StoredRun) -> str:
+    sampler = run.record["sampler"]
+    choices = method_line(sampler).removeprefix(sampler["method"]).strip()[1:-1].replace(" x ", " × ")
+    how = "Chosen automatically" if sampler["automatic"] else "Asked for by name"
+    return card("Method", sampler["method"], f"{how}: {choices}." if choices else f"{how}.")
+
+
+def _error(run: StoredRun) -> str:
+    error, tolerance = max(level["covariance_error"] for level in run.record["levels"]), run.workflow["tolerance"]
+    is_exact = error <= tolerance
+    judgement = f"{'Within' if is_exact else 'An approximation, beyond'} the tolerance of {tidy(f'{tolerance:g}')}"
+    text = f"{judgement}. It is the largest between any two nodes, over the variance."
+    return card("Covariance error", tidy(f"{error:.2g}"), text, "good" if is_exact else "notice")
+
+
+def _verdict(run: StoredRun) -> str:
+    if not (levels := level_summaries(run)):
+        return card("Convergence", "No statistics yet", "They are written at the run's first checkpoint.")
+    # The worst level speaks for all, and the finest among equals.
+    ranks = [(item["verdict"] == "disagrees", item["verdict"] != "agrees", at) for at, item in enumerate(levels)]
+    level = levels[place := max(ranks)[-1]]
+    answer, tone = _VERDICTS.get(level["verdict"]) or (str(level["verdict"]).capitalize(), "")
+    lines = " ".join(agreement(level)) if level["variance_stderr"] is not None else "One realization has no spread."
+    return card(f"Convergence{f', level {place}' if levels[1:] else ''}", answer, lines, tone)
+
+
+def estimates(run: StoredRun) -> Iterator[str]:
+    """What a run with a model was made for."""
+    if run.workflow["multilevel"] and (results := run.table("multilevel")):
+        estimate = summary_of({"multilevel": results})["multilevel"]
+        name = run.workflow["multilevel"].get("output") or "the model's output"
+        answer = f"{figure(estimate['estimate'], 5)} ± {figure(estimate['standard_error'], 2)}"
+        text = f"The mean of {name} and its standard error, with a bias of about {figure(estimate['bias'], 2)}."
+        tone = "good" if estimate["converged"] else "notice"
+        yield card("Multilevel estimate", answer, f"{text} {estimate['statement']}", tone)
+
+
+def glance(run: StoredRun) -> Iterator[str]:
+    panels: list[Panel] = []
+    if first := run.realizations(0)[:1]:
+        named = [("Realization 0", first[0])]
+        panels += field_panels(named, "field", observations=run.observations)
+    if run.levels and curves.directions(run.levels[0]):
+        panels.append(curves.by_direction(run.levels[0]))
+    if run.reduced > 1:
+        panels.append(curves.convergence(run.levels))
+    yield figures(panels)
