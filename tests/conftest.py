@@ -1,9 +1,12 @@
+import os
 import subprocess
 import sys
 
 import hypothesis
 import pytest
 
+# The tests run side by side, and idle BLAS threads would take their cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
 

@@ -8,9 +8,9 @@ def effective_permeability(field):
     """The uniform permeability that lets the same flow pass, with fixed heads at both ends and closed sides."""
     permeability = np.atleast_2d(field.values).astype(float)
     rows, columns = permeability.shape
-    # The shape of a cell. Reading it from `indexes` is much quicker than from the coordinates themselves.
-    x, y = field.indexes["x"], field.indexes["y"] if rows > 1 else None
-    aspect = abs((y[1] - y[0]) / (x[1] - x[0])) if rows > 1 else 1.0
+    # Plain arrays, as arithmetic on DataArrays would take longer than a small solve.
+    nodes = {name: axis.values for name, axis in field.coords.variables.items()}
+    aspect = abs((nodes["y"][1] - nodes["y"][0]) / (nodes["x"][1] - nodes["x"][0])) if rows > 1 else 1.0
 
     # Conductances between neighbours, from harmonic means. The volumes on the sides are half as high.
     heights = np.ones((rows, 1))

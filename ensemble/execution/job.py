@@ -77,8 +77,7 @@ class Job(ABC):
         if not earlier.is_whole:
             return earlier
         if earlier.layout and later.layout and earlier.layout.shapes != later.layout.shapes:
-            change = f"returns the shapes {later.layout.shapes} for realization {later.start}, but {earlier.layout.shapes} before"
-            return replace(earlier, failure=ModelError(f"The model {change}."), is_whole=False)
+            return replace(earlier, failure=earlier.layout.changed_to(later.layout, later.start), is_whole=False)
         states = earlier.states or later.states
         if earlier.states and later.states:
             states = tuple(r.merge(a, b) for r, a, b in zip(self.reducers, earlier.states, later.states, strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ensemble.base.arrays import Array
 from ensemble.base.saving import Saveable
-from ensemble.reductions.outputs import Layout, ModelError, OutputMeans
+from ensemble.reductions.outputs import Layout, OutputMeans
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder
 from ensemble.storage.series import Series
@@ -35,9 +35,7 @@ class Outputs(Saveable):
 
     def added(self, rows: Array, layout: Layout, folder: Folder | None) -> Self:
         if layout.shapes != self.layout.shapes:
-            raise ModelError(
-                f"The model returns the shapes {layout.shapes} for realization {self.count}, but {self.layout.shapes} before."
-            )
+            raise self.layout.changed_to(layout, self.count)
         means, block = OutputMeans.of(self.layout, rows, self.count), self.series.block
         first, pending = self.count - self.count % block, rows if self.tail is None else np.vstack([self.tail, rows])
         while len(pending) >= block:

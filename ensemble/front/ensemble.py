@@ -1,9 +1,11 @@
 """An ensemble of realizations."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -106,7 +108,7 @@ class Ensemble:
         job, wanted = self._members.job(self._source), np.asarray(numbers, int)
         flat, values = wanted.reshape(-1), np.empty((count, *self.grid.shape), self._dtype)
         runs = [0, *np.flatnonzero(np.diff(flat) != 1) + 1, count]
-        for start, stop in zip(runs, runs[1:], strict=False):
+        for start, stop in pairwise(runs):
             for first, last in spans(int(start), int(stop), job.block):
                 values[first:last] = job.realize(int(flat[first]), last - first)[-1]
         return labelled(values.reshape(*wanted.shape, *self.grid.shape), self.grid, wanted)
@@ -168,7 +170,7 @@ class Ensemble:
         return dataset((self._results[1] if is_current else self._reduced({}))["levels"]).copy(deep=True)
 
     def map(self, model: Callable[[xr.DataArray], Any]) -> xr.DataArray | xr.Dataset:
-        """`model` of each realization, lazily: a Dataset if it returns a dict. It is called once here, for its shapes."""
+        """`model` of each realization, lazily: a Dataset if it returns a dict. One call here finds its shapes."""
         function, job = checked("model", user_function, model), self._members.job(self._source)
         first = Model(function, self.grid, self.level)
         first(job.realize(0, 1)[-1][0], 0)
@@ -194,12 +196,8 @@ class Ensemble:
             source = self._members.source(source, level)
             return self._members.job(source, level)
 
-        estimate = Estimate()
-        for estimate in estimates(
-            Estimate(), wanted, checked("model", user_function, model), job_at, self._members.grid
-        ):  # noqa: B007
-            pass
-        return dataset(estimate.results(wanted))
+        steps = estimates(Estimate(), wanted, checked("model", user_function, model), job_at, self._members.grid)
+        return dataset(deque(steps, maxlen=1).pop().results(wanted))
 
     def run(self, path: Any, *, workers: int | None = None, time_limit: Any = None, **options: Any) -> Run:
         """Create, resume or extend a run directory, at a folder or a URL.

@@ -94,6 +94,8 @@ def agreement(level: dict[str, Any]) -> Iterator[str]:
         )
     if level["verdict"] in ("agrees", "disagrees"):
         yield f"The ensemble {level['verdict']} with its model (p = {figure(level['p_value'], 2)})."
+        if level["verdict"] == "disagrees" and level.get("covariance_error", 0) > 1e-4:
+            yield "The method is an approximation, and enough realizations always show that."
     else:
         yield (
             "There are too few realizations for a verdict."
@@ -103,7 +105,8 @@ def agreement(level: dict[str, Any]) -> Iterator[str]:
 
 
 def _multilevel(estimate: dict[str, Any]) -> Iterator[str]:
-    yield f"Multilevel estimate: {figure(estimate['estimate'], 6)} +/- {figure(estimate['standard_error'], 2)}, bias about {figure(estimate['bias'], 2)}."
+    value = f"{figure(estimate['estimate'], 6)} +/- {figure(estimate['standard_error'], 2)}"
+    yield f"Multilevel estimate: {value}, bias about {figure(estimate['bias'], 2)}."
     columns = {"samples": "samples", "mean": "mean", "variance": "variance", "difference_mean": "diff. mean"}
     columns |= {
         "difference_variance": "diff. var.",

@@ -10,6 +10,7 @@ from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.lags import Lines, directions
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, variable
+from ensemble.reductions.target import NEGLIGIBLE_ERROR
 from ensemble.reductions.verdict import CoMoments, probe_lags, verdict
 
 _BY_LAG = ("direction", "lag")
@@ -100,7 +101,7 @@ class LagCovariance(Additive):
             "covariance_stderr": variable(_BY_LAG, _table(lines, error), "its Monte Carlo standard error"),
             "convergence_expected": variable(
                 ("samples",),
-                np.sqrt(noise + context.target.error**2),
+                np.sqrt(noise + _squared_bias(lines, target, context)),
                 "what sampling noise and the sampler's error give",
             ),
         }
@@ -119,8 +120,16 @@ class LagCovariance(Additive):
             residuals = np.append(probes.mean[0] if offset is None else np.nan, _probes(lines, estimate - target))
             # An error within the default tolerance is no disagreement; that of a chosen approximation is one.
             results.attributes |= verdict(
-                probes, residuals, 2 * min(context.target.error + 1e-13, 1e-6) * context.scale
+                probes, residuals, 2 * min(context.target.error + 1e-13, NEGLIGIBLE_ERROR) * context.scale
             )
+
+
+def _squared_bias(lines: Sequence[Lines], target: Array | None, context: Context) -> float:
+    """The sampler's mean square error over these lags, or else the bound that its largest error gives."""
+    sampled = [found for line in lines if (found := context.target.sampled_along(line)) is not None]
+    if target is None or not sampled:
+        return context.target.error**2
+    return _mean_square(np.concatenate(sampled) - target) / context.scale**2
 
 
 def _mean_square(values: Array) -> float:

@@ -1,6 +1,6 @@
 """Handing arrays to users' code as xarray objects, and taking back what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +25,21 @@ def labelled(values: Any, grid: Domain, numbers: Any) -> "xr.DataArray":
     realization = realization_coordinate(numbers)
     coordinates = {"realization": realization, **grid.coordinates()}
     return xr.DataArray(values, coordinates, (*realization[0], *grid.dims), "field", grid.field_attributes())
+
+
+def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
+    """`labelled` for one realization after another. Building the indexes each time would outweigh a small model."""
+    import xarray as xr
+
+    template = labelled(np.broadcast_to(0.0, grid.shape), grid, 0)
+    coordinates, indexes = dict(template.coords.variables), dict(template.xindexes)
+
+    def label(values: AnyArray, number: int) -> "xr.DataArray":
+        own = coordinates | {"realization": xr.Variable(*realization_coordinate(np.asarray(number)), fastpath=True)}
+        field = xr.Variable(grid.dims, values, template.attrs, fastpath=True)
+        return xr.DataArray(field, own, name=template.name, indexes=dict(indexes), fastpath=True)
+
+    return label
 
 
 def dataset(results: Results) -> "xr.Dataset":

@@ -72,7 +72,8 @@ class StatisticsOptions(Parameters):
         count = grid.size if isinstance(self.matrix, bool) else len(self.matrix)
         if count > MOST_NODES:
             raise InputError(
-                f"would have {count:,} nodes, past its limit of {MOST_NODES:,}. List some, as in [[0.0, 0.0], [1.0, 0.5]].",
+                f"would have {count:,} nodes, past its limit of {MOST_NODES:,}. "
+                "List some, as in [[0.0, 0.0], [1.0, 0.5]].",
                 key,
             )
         if isinstance(self.matrix, bool):

@@ -13,7 +13,7 @@ from ensemble.base.saving import Saveable
 from ensemble.base.user_code import failure, function_name
 from ensemble.model.domain import Domain
 from ensemble.reductions.convergence import RunningMean
-from ensemble.reductions.labelling import labelled, unlabelled
+from ensemble.reductions.labelling import labeller, unlabelled
 from ensemble.reductions.reduction import Results, Variable, variable
 
 # Outputs of more values than this get no curve of convergence, which would be larger than their mean by far.
@@ -36,6 +36,11 @@ class Layout(Saveable):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes.values()))
 
+    def changed_to(self, other: "Layout", number: int) -> ModelError:
+        return ModelError(
+            f"The model returns the shapes {other.shapes} for realization {number}, but {self.shapes} before."
+        )
+
     def split(self, rows: AnyArray) -> dict[str, AnyArray]:
         parts, start = {}, 0
         for name, shape in self.shapes.items():
@@ -51,12 +56,11 @@ class Model:
         self.function, self.level = function, level
         self.layout: Layout | None = None
         self.returns_names = False
-        self._template = labelled(np.broadcast_to(0.0, grid.shape), grid, 0)
+        self._label = labeller(grid)
 
     def __call__(self, values: AnyArray, number: int) -> Array:
         # Its own copy, so that a model which writes to its input harms nothing.
-        realization = self._template.copy(deep=False, data=values.copy())
-        realization["realization"].variable.values = np.asarray(number)
+        realization = self._label(values.copy(), number)
         try:
             returned = self.function(realization)
             self.returns_names = hasattr(returned, "keys")

@@ -11,9 +11,12 @@ from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
 from ensemble.reductions.lags import Lines
+from ensemble.samplers.sampler import Sampler
 
 # Beyond this many evaluations, a covariance that varies along the grid gets no target by lag.
 _MOST_PAIRS = 10**9
+# No ensemble is large enough to show a covariance error as small as this.
+NEGLIGIBLE_ERROR = 1e-6
 
 
 class Target:
@@ -36,13 +39,26 @@ class Target:
         """The covariance at each lag, averaged over the pairs of nodes."""
         return None
 
+    def sampled_along(self, lines: Lines) -> Array | None:
+        """The same for the covariance that an approximate sampler really has."""
+        return None
+
     def between(self, nodes: AnyArray) -> Array | None:
         """The covariance matrix of the nodes with these flat indices."""
         return None
 
 
 class CovarianceTarget(Target):
-    def __init__(self, covariance: Covariance, grid: Domain, mean: Array | None, error: float = 0.0) -> None:
+    def __init__(
+        self,
+        covariance: Covariance,
+        grid: Domain,
+        mean: Array | None,
+        error: float = 0.0,
+        sampler: Sampler | None = None,
+    ) -> None:
+        self._sampler = sampler
+        self._sampled: dict[Lines, Array] = {}
         self.covariance, self.grid, self._mean, self.error = covariance, grid, mean, error
         self.scale = covariance.largest_variance(grid)
         self.stationary = covariance if covariance.is_stationary else None
@@ -61,6 +77,18 @@ class CovarianceTarget(Target):
     def between(self, nodes: AnyArray) -> Array:
         places = self.covariance.places(self.grid, nodes)
         return self.covariance.between([axis[:, None] for axis in places], places)
+
+    def sampled_along(self, lines: Lines) -> Array | None:
+        if (sampler := self._sampler) is None or self.error <= NEGLIGIBLE_ERROR:
+            return None
+        if lines not in self._sampled:
+            found = sampler.covariance_at([np.arange(lines.lags) * move for move in lines.moves])
+            if found is None:  # an expansion: the sum over its terms
+                terms = np.arange(sampler.noise_size)
+                modes = (sampler.apply(terms[rows, None] == terms) for rows in slabs((len(terms), sampler.size), 2**22))
+                found = sum(lines.products(part).sum(axis=0) for part in modes) / lines.pairs
+            self._sampled[lines] = found
+        return self._sampled[lines]
 
     def along(self, lines: Lines) -> Array | None:
         if not isinstance(self.grid, Grid):

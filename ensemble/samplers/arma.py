@@ -1,6 +1,7 @@
 """The `arma` method: one rational filter along each axis of a separable covariance (Zhu et al. 2023)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Annotated, Any, Self
@@ -8,14 +9,14 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
-from ensemble.base.arrays import Array, spans
+from ensemble.base.arrays import AnyArray, Array, spans
 from ensemble.base.errors import InputError
 from ensemble.base.parameters import for_each_axis, number, per_axis, several, whole
 from ensemble.model.grid import Grid
 from ensemble.samplers.cascade import COST_PER_NODE, cascade, exponential_factors
 from ensemble.samplers.factoring import product_error
 from ensemble.samplers.filter_design import MOST_POLES, lags_that_matter, shortest_filter
-from ensemble.samplers.filters import Filter, filter_cost
+from ensemble.samplers.filters import Filter, autocovariance, filter_cost
 from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.maximum_entropy import denominator
 from ensemble.samplers.noise import Noise
@@ -51,6 +52,10 @@ class FilterSampler(Sampler):
     @property
     def choices(self) -> dict[str, Any]:
         return {"order": [len(a) - 1 for _, a in self.coefficients], "taps": [len(b) for b, _ in self.coefficients]}
+
+    def covariance_at(self, steps: Sequence[AnyArray]) -> Array:
+        pairs = zip(self.filters, steps, strict=True)
+        return np.asarray(math.prod(autocovariance(f.b, f.a, np.abs(k).max() + 1)[0][np.abs(k)] for f, k in pairs))
 
     def fill(self, out: Array, noise: Noise) -> None:
         for first, last in spans(0, len(out), max(1, CACHED_VALUES // self.noise_size)):

@@ -13,7 +13,7 @@ from ensemble.base.jit import kernel
 from ensemble.samplers.embedding import Embedding
 from ensemble.samplers.noise import Noise
 from ensemble.samplers.sampler import CACHED_VALUES, NOISE_COST, Sampler
-from ensemble.samplers.torus import unfolded
+from ensemble.samplers.torus import look_up, table_of, unfolded
 from ensemble.samplers.trend import Trend
 
 COST_PER_POINT = NOISE_COST + 4.0
@@ -106,6 +106,12 @@ class FourierSampler(Sampler):
             self.trend.add_to(power, self.sizes, 1)
         return power
 
+    def covariance_at(self, steps: Sequence[AnyArray]) -> Array:
+        table = table_of(self.power(), self.sizes, folded=self.amplitude.shape[1:] != self.sizes[1:])
+        return look_up(
+            table, self.sizes, [k for k, count in zip(steps, self.shape, strict=True) if count > 1] or steps[:1]
+        )
+
     def shape_noise(self, modes: AnyArray, first_plane: int) -> None:
         """A subclass may change the white noise before it is scaled."""
 
@@ -131,6 +137,9 @@ class ComplexFourierSampler(FourierSampler):
     @property
     def scratch_bytes(self) -> int:
         return 40 * math.prod(self.sizes)
+
+    def power(self) -> Array:
+        return 2 * self.amplitude**2
 
     def fill(self, out: AnyArray, noise: Noise) -> None:
         for rows, fields in self.complex_fields(noise, len(out)):

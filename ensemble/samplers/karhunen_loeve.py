@@ -116,7 +116,8 @@ class KarhunenLoeve(Method):
         available = math.prod(nodes.size for _, _, nodes, _ in parts)
         if (self.terms or 0) > available:
             raise InputError(
-                f"is {self.terms:,}, but there are only {available:,} quadrature nodes. Give fewer terms, or more nodes.",
+                f"is {self.terms:,}, but there are only {available:,} quadrature nodes. "
+                "Give fewer terms, or more nodes.",
                 "method.terms",
             )
         count = self.terms or 32

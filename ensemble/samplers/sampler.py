@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -9,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.base.arrays import AnyArray
+from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.errors import InputError
 from ensemble.base.parameters import Parameters
 from ensemble.base.saving import Saveable
@@ -68,6 +69,10 @@ class Sampler(Saveable, ABC):
         if len(values):
             self.fill(out, GivenNoise(values))
         return out
+
+    def covariance_at(self, steps: Sequence[AnyArray]) -> Array | None:
+        """What it really samples, at lags in steps along each array axis. None unless that depends on the lag alone."""
+        return None
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -155,6 +160,9 @@ class Method(Parameters):
     def prepare(self, problem: Problem) -> Sampler:
         """Set up, after `least_cost` has passed. Raises `UnsuitableError`."""
         raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self._sentence(f"Method {getattr(self, 'name', type(self).__name__)}")
 
     def record(self) -> dict[str, Any]:
         """What a run keeps of it, as plain values."""

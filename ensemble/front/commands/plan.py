@@ -35,11 +35,9 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     yield f"Method: {method_line(plan['sampler'])}"
     yield from (f"  {name:<15} {outcome}" for name, outcome in plan["candidates"].items())
     for place, level in enumerate(plan["levels"]):
-        label, how = (
-            f"Level {place}" if plan["levels"][1:] else "Grid",
-            f" (refined by {level['refinement']})" if place else "",
-        )
-        yield f"{label}: {by(level['nodes'])} nodes{how}, covariance error {level['covariance_error']:.1e}, blocks of {level['block_size']:,}"
+        label = f"Level {place}" if plan["levels"][1:] else "Grid"
+        nodes = f"{by(level['nodes'])} nodes" + (f" (refinement: {level['refinement']})" if place else "")
+        yield f"{label}: {nodes}, covariance error {level['covariance_error']:.1e}, blocks of {level['block_size']:,}"
     yield f"Memory: {byte_size(plan['task_bytes'])} for each task"
     yield f"Disk: {byte_size(plan['disk_bytes'])}"
     without = ", without the model" if plan["has_model"] else ""

@@ -183,16 +183,23 @@ def _traced(lattice: Lattice, coarse: Coarse, tolerance: float) -> Iterator[_Ste
 
 
 def probe_nodes(first: Sequence[int], last: Sequence[int]) -> list[tuple[int, ...]]:
-    """New nodes of the next level where kriging is least stable, by the corners and edges of a box, and at its centre."""
+    """New nodes of the next level by the corners and edges of a box, where kriging is least stable, and its centre."""
     places = ({2 * low + 1, (low + high - 1) | 1, 2 * high - 1} for low, high in zip(first, last, strict=True))
     return sorted(itertools.product(*places))
+
+
+def _beside_corners(lattice: Lattice) -> Iterator[tuple[int, ...]]:
+    """The first new node along each edge, which has old nodes on one side only."""
+    for corner in itertools.product(*((0, 2 * nodes - 2) for nodes in lattice.nodes)):
+        for axis, place in enumerate(corner):
+            yield (*corner[:axis], abs(place - 1), *corner[axis + 1 :])
 
 
 def _tracing_error(torus: FourierSampler, lattice: Lattice, solver: Solver, coarse: Coarse, fine: Coarse) -> float:
     """What the coarse level's own error and the regularisation add, from the kriging weights of the probe nodes."""
     assert fine.at
     mesh = open_mesh([2.0 * np.arange(nodes) for nodes in lattice.nodes])
-    probes = probe_nodes([0] * len(mesh), [nodes - 1 for nodes in lattice.nodes])
+    probes = sorted({*probe_nodes([0] * len(mesh), [nodes - 1 for nodes in lattice.nodes]), *_beside_corners(lattice)})
     probes = probes[: len(probes) // 2 + 1]  # the rest are their mirror images
     rows = solver(np.array([fine.at([m - p for m, p in zip(mesh, probe, strict=True)]).ravel() for probe in probes]))
     own = partial(look_up, table_of(torus.power(), torus.sizes, lattice.is_folded), torus.sizes)
@@ -207,6 +214,6 @@ def _tracing_error(torus: FourierSampler, lattice: Lattice, solver: Solver, coar
     error = (error + 2 * solver.floor * max(1.0, (rows**2).sum(axis=1).max())) / lattice.variance
     # Nodes of later levels lie nearer to the edges than the probes do.
     return float(
-        max(2 * error + 2 * solver.residual, coarse.error)
+        max(3 * error + 2 * solver.residual, coarse.error)
         + (0 if coarse.at else coarse.error * _growth([rows], coarse.error))
     )
