@@ -1,7 +1,10 @@
 """Saving nested values and arrays without pickle, so that loading runs no code."""
 
+import importlib
 import io
 import json
+import pkgutil
+import zipfile
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -10,56 +13,104 @@ import numpy as np
 from ensemble.base.arrays import AnyArray
 
 _CLASSES: dict[str, type] = {}
+# Where classes are looked for that nothing has imported yet. A record names no module, so they may move among these.
+_LAYERS = ("reductions", "model", "samplers", "storage", "execution")
+
+
+class DamagedError(ValueError):
+    """The bytes are not those that were saved."""
+
+
+class UnknownError(ValueError):
+    """The bytes are sound, but hold a class or a field that this release does not have."""
 
 
 class Saveable:
-    """A dataclass that `to_bytes` can save. Its class name and field names are part of the run format."""
+    """A dataclass that `to_bytes` can save.
+
+    Its name and its fields' names are part of the run format. A field that is added later needs a default.
+    """
 
     def __init_subclass__(cls) -> None:
+        if (other := _CLASSES.get(cls.__name__, cls)).__module__ != cls.__module__:
+            raise TypeError(f"{other.__module__} has a saveable class called {cls.__name__} already.")
         _CLASSES[cls.__name__] = cls
 
 
 def to_bytes(value: Any) -> bytes:
     """An npz file of the arrays, with the structure around them as JSON. Equal values give equal bytes."""
     arrays: dict[str, Any] = {}
-    tree = json.dumps(_flatten(value, arrays))
+    tree = json.dumps({"value": _flatten(value, arrays), "arrays": len(arrays)})
     buffer = io.BytesIO()
     np.savez(buffer, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
     return buffer.getvalue()
 
 
 def from_bytes(data: bytes) -> Any:
-    """Raises `ValueError` if the data is damaged, which the zip file's checksums show."""
+    """Lists come back as tuples."""
     try:
-        with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-            return _restore(json.loads(arrays["tree"].tobytes()), arrays)
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            tree = json.loads(_array(archive, "tree").tobytes())
+            arrays = [_array(archive, f"array{number}") for number in range(tree["arrays"])]
     except MemoryError:
         raise
     except Exception as error:  # damage surfaces as almost any kind
-        raise ValueError(f"{type(error).__name__}: {error}") from error
+        raise DamagedError(f"{type(error).__name__}: {error}") from error
+    return _restore(tree["value"], arrays)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> AnyArray:
+    """The member is read to its end first, because only then is its checksum compared."""
+    values: AnyArray = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+    return values
 
 
 def _flatten(value: Any, arrays: dict[str, AnyArray]) -> Any:
     if isinstance(value, np.ndarray):
-        name = f"array{len(arrays)}"
-        arrays[name] = value.astype(str) if value.dtype.kind == "O" else value
-        return {"array": name}
+        arrays[f"array{len(arrays)}"] = value.astype(str) if value.dtype.kind == "O" else value
+        return {"array": len(arrays) - 1}
     if isinstance(value, Saveable) and is_dataclass(value):
         content = {field.name: _flatten(getattr(value, field.name), arrays) for field in fields(value)}
-        return {"class": type(value).__name__, "table": content}
+        return {"class": type(value).__name__, "fields": content}
     if isinstance(value, dict):
+        if not all(isinstance(key, str) for key in value):
+            raise TypeError(f"The keys {list(value)} would come back as text.")
         return {"table": {key: _flatten(item, arrays) for key, item in value.items()}}
     if isinstance(value, tuple | list):
         return [_flatten(item, arrays) for item in value]
+    if isinstance(value, complex | np.complexfloating):
+        return {"complex": [float(value.real), float(value.imag)]}
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _restore(tree: Any, arrays: Any) -> Any:
-    if isinstance(tree, list):
-        return tuple(_restore(item, arrays) for item in tree)
-    if not isinstance(tree, dict):
-        return tree
-    if "array" in tree:
-        return arrays[tree["array"]]
-    content = {key: _restore(item, arrays) for key, item in tree["table"].items()}
-    return _CLASSES[tree["class"]](**content) if "class" in tree else content
+def _restore(tree: Any, arrays: list[AnyArray]) -> Any:
+    match tree:
+        case list():
+            return tuple(_restore(item, arrays) for item in tree)
+        case {"array": number}:
+            return arrays[number]
+        case {"complex": parts}:
+            return complex(*parts)
+        case {"table": table}:
+            return {key: _restore(item, arrays) for key, item in table.items()}
+        case {"class": name, "fields": table}:
+            kind, content = _class(name), _restore({"table": table}, arrays)
+            try:
+                return kind(**content)
+            except TypeError as error:
+                raise UnknownError(f"a {name} with the fields {', '.join(content)}") from error
+        case dict():
+            raise UnknownError(f"an entry with the keys {', '.join(tree)}")
+    return tree
+
+
+def _class(name: str) -> type:
+    packages = (importlib.import_module(f"ensemble.{layer}") for layer in _LAYERS)
+    modules = (
+        found.name for layer in packages for found in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}.")
+    )
+    while name not in _CLASSES:
+        if (module := next(modules, None)) is None:
+            raise UnknownError(f"the class {name}")
+        importlib.import_module(module)
+    return _CLASSES[name]

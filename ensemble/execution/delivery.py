@@ -64,9 +64,8 @@ class Delivery(distributed.WorkerPlugin):
             raise RunError(f"It cannot load the job: {failure(error)}. Give it the driver's packages.") from None
         job = shipped.arrive()
         if self.memory and job.task_bytes > self.memory:
-            raise RunError(
-                f"It has {byte_size(self.memory)} of memory, but a task needs {byte_size(job.task_bytes)}. Give it more."
-            )
+            has, needed = byte_size(self.memory), byte_size(job.task_bytes)
+            raise RunError(f"It has {has} of memory, but a task needs {needed}. Give it more.")
         return job
 
 

@@ -33,7 +33,7 @@ def check_same_problem(folder: Folder, record: dict[str, Any], members: Members,
     recorded, asked = dict(record["workflow"]), members.record() | {"fields": study.fields}
     if recorded["model"] and not study.model:
         raise _another_problem(folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
-    if not record["source_levels"]:
+    if not record["source"]["levels"]:
         recorded["window"] = asked["window"]  # nothing has been refined yet
     method, is_auto = asked.pop("method"), isinstance(members.field.method, Auto)
     found = list(differences({key: recorded.get(key) for key in asked}, asked))
@@ -45,11 +45,10 @@ def check_same_problem(folder: Folder, record: dict[str, Any], members: Members,
         raise _another_problem(folder, list(dict.fromkeys(found)))
 
 
-def check_same_model(
-    folder: Folder, members: Members, source: Source, study: Study, outputs: Outputs, level: int
-) -> None:
+def check_same_model(folder: Folder, members: Members, source: Source, study: Study, outputs: Outputs) -> None:
     """The model's code has changed. A mended model may go on, but only if it gives the outputs that are stored."""
     assert study.model
+    level = outputs.series.level
     model = Model(study.model, members.grid(level), level)
     for number in sorted({0, outputs.count - 1}):
         row = model(members.job(source, level).realize(number, 1)[level][0], number)

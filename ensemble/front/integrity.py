@@ -1,126 +1,114 @@
-"""Finding the damaged files of a run, and making exactly those again."""
+"""Finding the damaged files of a run."""
 
 import json
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-
-import numpy as np
+from typing import Any
 
 from ensemble.base.arrays import spans
-from ensemble.execution.estimator import level_job
-from ensemble.execution.interrupt import Interrupt
-from ensemble.execution.job import EnsembleJob, ModelCall
 from ensemble.execution.progress import progress
-from ensemble.front.launch import Launch, Request
-from ensemble.front.reading import stores_of
-from ensemble.reductions.outputs import Layout
-from ensemble.samplers.noise import PhiloxNoise
-from ensemble.storage.lease import holder, leased
-from ensemble.storage.run_directory import RunDirectory
+from ensemble.storage.contents import Contents
+from ensemble.storage.run_directory import PROGRESS, RECORD_COPY, RunDirectory, is_sound_record
 from ensemble.storage.series import Series
 from ensemble.storage.zarr_format import fault, store_files
 
 _READERS = 4
 
+Findings = dict[str, str | None]
 
-def _counts(directory: RunDirectory) -> dict[str, int]:
-    done = directory.progress()
+
+def blocks_of(contents: Contents, done: dict[str, Any]) -> list[tuple[Series, int, int]]:
+    """Each finished block: its series, its first realization and the end of those that count."""
     fields = {f"fields/level{level}.zarr": count for level, count in enumerate(done.get("stored", ()))}
-    return fields | done.get("outputs", {})
+    counts = fields | done.get("outputs", {})
+    return [(item, *span) for item in contents.series for span in spans(0, counts.get(item.path, 0), item.block)]
 
 
-def _small_files(directory: RunDirectory) -> Iterator[tuple[str, bytes]]:
+def small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
     """Coordinates, metadata and statistics, as the records say they should be."""
-    workflow, counts = directory.record()["workflow"], _counts(directory)
-    for path, series in stores_of(directory).items():
-        full_length = path.startswith("fields") and not workflow["stop"]
-        yield from series.frame_files(workflow["realizations"] if full_length else counts.get(path, 0))
-    for name, results in (directory.load("results") or {}).get("statistics", {}).items():
+    workflow = directory.record()["workflow"]
+    yield RECORD_COPY, directory.folder.read("run.json") or b""
+    yield from contents.fixed_files()
+    for series in contents.series:
+        is_full = series.path.startswith("fields/") and not workflow["stop"]
+        length = workflow["realizations"] if is_full else done.get("outputs", {}).get(series.path, done.get("finished"))
+        yield from series.frame_files(length or 0)
+    for name, results in (directory.load("results") or {}).items():
         yield from ((f"statistics/{name}.zarr/{key}", data) for key, data in store_files(results).items())
 
 
 def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
     """How many files were checked, and what is wrong with each bad one."""
-    folder, record, counts = directory.folder, directory.record(), _counts(directory)
-    begun = bool(directory.progress().get("finished") or folder.names("statistics"))
-    records = [record["source"], "stores", *["checkpoint", "results"] * begun]
-    found = {
-        f"records/{name}.npz": None if directory.load(name) is not None else "missing or corrupt" for name in records
-    }
-    found["records/progress.json"] = None if directory.progress() or not begun else "missing or corrupt"
-    if begun and not holder(folder):  # a live launch is replacing these
-        for name, expected in _small_files(directory):
-            data = folder.read(name)
-            found[name] = _json_fault(data, expected) if name.endswith(".json") else fault(data, None)
-    blocks = [
-        (series, first)
-        for path, series in stores_of(directory).items()
-        for first in range(0, counts.get(path, 0), series.block)
-    ]
+    while True:  # again if a launch changed the records meanwhile
+        record, done = directory.record(), directory.progress()
+        contents = directory.load("stores") or Contents()
+        found = _records(directory, record, done) | _small(directory, contents, done)
+        if not any(found.values()) or (record, done) == (directory.record(), directory.progress()):
+            break
+        if not done.get("at_rest"):  # a live launch may never pause for long enough
+            found = {name: problem for name, problem in found.items() if problem != "missing"}
+            break
+    found |= _chunks(directory, blocks_of(contents, done))
+    return len(found), {name: problem for name, problem in found.items() if problem}
 
-    def check(block: tuple[Series, int]) -> dict[str, str | None]:
-        return {name: array.fault(folder.read(name)) for name, array, _ in block[0].chunks(block[1])}
 
+def _records(directory: RunDirectory, record: dict[str, Any], done: dict[str, Any]) -> Findings:
+    has_begun = bool(done["finished"] if done else directory.count_in_statistics())
+    present = directory.folder.names("records")
+
+    def problem(path: str) -> str:
+        return "corrupt" if path.removeprefix("records/") in present else "missing"
+
+    found: Findings = {"run.json": None}
+    for name in [record["source"]["name"], "stores", *["checkpoint", "results"] * has_begun]:
+        path = f"records/{name}.npz"
+        found[path] = problem(path) if directory.load(name) is None else None
+    if has_begun or problem(PROGRESS) == "corrupt":
+        found[PROGRESS] = None if done else problem(PROGRESS)
+    return found
+
+
+def _small(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Findings:
+    """A launch that is live, or was killed, may have left some unwritten or old. The next writes them all again."""
+    found: Findings = {}
+    for name, expected in small_files(directory, contents, done):
+        data = directory.folder.read(name)
+        if name == RECORD_COPY and is_sound_record(data):
+            found[name] = None
+        elif done.get("at_rest"):
+            found[name] = _difference(data, expected)
+        elif data is not None:
+            found[name] = _own_fault(name, data, expected)
+    return found
+
+
+def _difference(data: bytes | None, expected: bytes) -> str | None:
+    if data is None:
+        return "missing"
+    return None if data == expected else "truncated" if expected.startswith(data) else "corrupt"
+
+
+def _own_fault(name: str, data: bytes, expected: bytes) -> str | None:
+    """What a file shows by itself."""
+    if name.endswith(".csv"):
+        return _difference(data, expected)
+    if not name.endswith(".json"):
+        return fault(data, None)
+    try:
+        json.loads(data)
+    except ValueError:
+        return "corrupt"
+    return None
+
+
+def _chunks(directory: RunDirectory, blocks: list[tuple[Series, int, int]]) -> Findings:
+    def check(block: tuple[Series, int, int]) -> Findings:
+        return {name: array.fault(directory.folder.read(name)) for name, array, _ in block[0].chunks(block[1])}
+
+    found: Findings = {}
     with ThreadPoolExecutor(_READERS) as pool, progress("blocks", 0, len(blocks)) as show:
         for first, last in spans(0, len(blocks), 16 * _READERS):
             for result in pool.map(check, blocks[first:last]):
                 found |= result
             show(last)
-    return len(found), {name: problem for name, problem in found.items() if problem}
-
-
-def _json_fault(data: bytes | None, expected: bytes) -> str | None:
-    try:
-        return (
-            "missing" if data is None else None if json.loads(data).keys() == json.loads(expected).keys() else "corrupt"
-        )
-    except (ValueError, AttributeError):
-        return "corrupt"
-
-
-def repaired(directory: RunDirectory, faults: dict[str, str], request: Request | None) -> dict[str, str]:
-    """Returns the faults that are left. Users' code is never stored, so what needs it needs the `request`."""
-    folder = directory.folder
-    with leased(folder) as lease:
-        launch = None
-        if request:
-            launch = Launch(directory, replace(request, realizations=directory.record()["workflow"]["realizations"]))
-            launch.prepare()
-            if any(name.startswith("records/") for name in faults):
-                launch.carry_out(lease, Interrupt())
-                faults = faults_of(directory)[1]
-        for name, data in _small_files(directory):
-            if name in faults:
-                folder.write(name, data)
-        for path, series in stores_of(directory).items():
-            for first in range(
-                0, _counts(directory).get(path, 0) if any(name.startswith(path) for name in faults) else 0, series.block
-            ):
-                if bad := {name for name, _, _ in series.chunks(first) if name in faults}:
-                    _remake(directory, series, first, bad, launch)
-    return faults_of(directory)[1]
-
-
-def _remake(directory: RunDirectory, series: Series, first: int, bad: set[str], launch: Launch | None) -> None:
-    record, (kind, _, rest) = directory.record(), series.path.partition("/level")
-    level, source = int(rest.removesuffix(".zarr")), launch.source if launch else directory.load(record["source"])
-    if source is None or (launch is None and (source.needs_code or kind != "fields")):
-        return
-    job = EnsembleJob(source, PhiloxNoise(record["workflow"]["seed"]), level, record["workflow"]["dtype"] == "float32")
-    if kind == "fields":
-        series.write(directory.folder, first, {"field": job.realize(first, series.block)[level]}, bad)
-    elif launch and launch.study.model:
-        options = launch.study.multilevel
-        if kind == "model":
-            job = replace(job, model=ModelCall(launch.study.model, {level: launch.members.grid(level)}))
-        else:
-            job = level_job(job, launch.study.model, options.output if options else None, launch.members.grid)
-        part = job.work(first, min(first + series.block, _counts(directory)[series.path]), lambda: False)
-        if part.failure:
-            raise part.failure
-        layout = Layout(series.shapes, {})
-        rows = np.vstack(part.outputs)
-        series.write(
-            directory.folder, first, layout.split(np.pad(rows, ((0, 0), (0, layout.size - rows.shape[1])))), bad
-        )
+    return found

@@ -6,7 +6,8 @@ from typing import Any
 
 from ensemble.base.machine import single_blas_thread
 from ensemble.execution.placement import thread_count
-from ensemble.front.launch import Launch, Request, level_records
+from ensemble.front.launch import Launch, Request
+from ensemble.front.record import level_records
 from ensemble.storage.run_directory import RunDirectory
 
 # Typical of a local disk.

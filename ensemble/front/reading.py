@@ -1,6 +1,8 @@
 """The stores of a run as lazy datasets that never pass off a gap as data."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,14 +12,29 @@ from ensemble.base.errors import RunError
 from ensemble.execution.lazy import lazy_rows
 from ensemble.reductions.labelling import dataset, realization_coordinate
 from ensemble.reductions.reduction import Results
+from ensemble.storage.contents import Contents
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Series
+from ensemble.storage.zarr_reading import read_store
 
 
-def stores_of(directory: RunDirectory) -> dict[str, Series]:
-    outputs = (directory.load("results") or {}).get("outputs", ())
-    return {series.path: series for series in (*(directory.load("stores") or ()), *outputs)}
+def statistics_dataset(directory: RunDirectory, name: str) -> xr.Dataset:
+    """In memory. The records stand in for a store that is damaged, or that a launch is replacing just now."""
+    path = f"statistics/{name}.zarr"
+    try:
+        results, problem = read_store(directory.folder, path), f"{path} has not been written yet."
+    except RunError as error:
+        results, problem = None, str(error)
+    if (results := results or (directory.load("results") or {}).get(name)) is None:
+        raise RunError(f"{directory.folder.location}: {problem}")
+    variables = {key: (dims, values, _own(attributes)) for key, (dims, values, attributes) in results.variables.items()}
+    return dataset(replace(results, variables=variables)).copy(deep=True)
+
+
+def _own(attributes: dict[str, Any]) -> dict[str, Any]:
+    """xarray makes this one itself when it writes."""
+    return {key: item for key, item in attributes.items() if key != "coordinates"}
 
 
 def _rows(folder: Folder, series: Series, name: str, first: int, count: int) -> AnyArray:
@@ -28,20 +45,19 @@ def _rows(folder: Folder, series: Series, name: str, first: int, count: int) -> 
 
 def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset:
     folder = directory.folder
-    series = {item.path: item for item in directory.load("stores") or ()}.get(path) or stores_of(directory).get(path)
+    series = {item.path: item for item in (directory.load("stores") or Contents()).series}.get(path)
     if series is None or (count and folder.read(f"{path}/zarr.json") is None):
+        way_out = "Copy the whole run, or mend it with: ensemble verify --repair"
         raise RunError(
-            f"{folder.location} lacks {path} or its records. Copy the whole run, or run it again to mend it."
+            f"{folder.location} lacks {path} or its records. {way_out}"
+            if count
+            else f"{folder.location}: {path} has not been written yet."
         )
     variables = {}
     for name, array in series.arrays.items():
         rows = lazy_rows(
             partial(_rows, folder, series, name), (count, *series.shapes[name]), array.dtype, series.block, "read"
         )
-        variables[name] = (
-            array.dims,
-            rows,
-            {key: item for key, item in array.attributes.items() if key != "coordinates"},
-        )
+        variables[name] = array.dims, rows, _own(array.attributes)
     coordinates = {"realization": realization_coordinate(np.arange(count))} | series.frame.coordinates
     return dataset(Results(variables, coordinates, series.frame.attributes))

@@ -1,13 +1,12 @@
 """Reading a run directory."""
 
-import json
 from typing import TYPE_CHECKING, Any
 
-from ensemble.base.errors import InputError, shown
+from ensemble.base.errors import InputError, RunError, shown
 from ensemble.front.summary import sentences
 from ensemble.storage.lease import holder
 from ensemble.storage.remote import folder_at
-from ensemble.storage.run_directory import RunDirectory
+from ensemble.storage.run_directory import PROGRESS, RunDirectory
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,12 +36,11 @@ class Run:
     def status(self) -> dict[str, Any]:
         """Progress and the main results, as `ensemble status --json` prints them."""
         record, found, progress = self.record, holder(self._directory.folder), self._directory.progress()
-        if not progress and (root := self._directory.folder.read("statistics/level0.zarr/zarr.json")):
-            count = json.loads(root)["attributes"]["realizations"]  # a copy without the records
+        if not progress and (count := self._directory.count_in_statistics()):  # a copy without the records
             progress = {"finished": count, "complete": count >= record["workflow"]["realizations"]}
         finished, requested = progress.get("finished", 0), record["workflow"]["realizations"]
         summary, rate = dict(progress.get("summary", {})), progress.get("rate")
-        results = [*summary.pop("levels", ()), *[{}] * len(record["levels"])]
+        results: list[dict[str, Any]] = [*summary.pop("levels", ()), *[{}] * len(record["levels"])]
         complete = progress.get("complete") and progress.get("requested", requested) == requested
         return {
             "path": self.path,
@@ -76,14 +74,28 @@ class Run:
         level = self._level(level)
         if not self.record["workflow"]["fields"]:
             raise InputError(f"{self.path} was run with fields = false, and has the statistics alone.")
-        stored = [*self._directory.progress().get("stored", ()), *[0] * (level + 1)]
+        stored = [*self._progress().get("stored", ()), *[0] * (level + 1)]
         return self._series(f"fields/level{level}.zarr", stored[level])
 
     def outputs(self) -> "xr.Dataset":
         """What the model returned for each finished realization, lazily."""
         path = f"model/level{len(self.record['levels']) - 1}.zarr"
         self._require("model")
-        return self._series(path, self._directory.progress().get("outputs", {}).get(path, 0))
+        return self._series(path, self._progress().get("outputs", {}).get(path, 0))
+
+    def _progress(self) -> dict[str, Any]:
+        has_begun = self._directory.count_in_statistics()  # read first, as it is written later
+        if not (progress := self._directory.progress()) and has_begun:
+            raise RunError(
+                f"{self.path}/{PROGRESS} is missing or damaged, so what is finished is not known. "
+                "Copy the whole run, or mend it with: ensemble verify --repair"
+            )
+        return progress
+
+    def _statistics(self, name: str) -> "xr.Dataset":
+        from ensemble.front.reading import statistics_dataset
+
+        return statistics_dataset(self._directory, name)
 
     def _series(self, path: str, count: int) -> "xr.Dataset":
         from ensemble.front.reading import series_dataset
@@ -92,28 +104,28 @@ class Run:
 
     def statistics(self, level: int = 0) -> "xr.Dataset":
         """As of the last checkpoint."""
-        return self._directory.statistics(f"level{self._level(level)}")
+        return self._statistics(f"level{self._level(level)}")
 
     def level_convergence(self) -> "xr.Dataset":
         """The RMS difference between each level and the one before, with its theoretical value and fitted rate."""
         self._require("levels")
-        return self._directory.statistics("levels")
+        return self._statistics("levels")
 
     def model_statistics(self) -> "xr.Dataset":
         """The mean, variance, standard error and convergence of each of the model's outputs."""
         self._require("model")
-        return self._directory.statistics("model")
+        return self._statistics("model")
 
     def multilevel(self) -> "xr.Dataset":
         """The multilevel estimate and its table."""
         self._require("multilevel")
-        return self._directory.statistics("multilevel")
+        return self._statistics("multilevel")
 
     def modes(self) -> "xr.Dataset":
         """The Karhunen-Loève eigenvalues, and the leading eigenfunctions."""
         if self.record["sampler"]["method"] != "karhunen-loeve":
             raise InputError(f"{self.path} was not run with the method karhunen-loeve, so it has no modes.")
-        return self._directory.statistics("modes")
+        return self._statistics("modes")
 
     def _require(self, key: str) -> None:
         if not self.record["workflow"][key]:

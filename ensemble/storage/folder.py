@@ -110,9 +110,13 @@ class LocalFolder(Folder):
             partial.replace(path)
 
     def create(self, name: str, data: bytes) -> bool:
-        with self._trying("write", name) as path, suppress(FileExistsError):
-            with path.open("xb") as file:
-                file.write(data)
+        with self._trying("write", name) as path, self._scratch() as partial, suppress(FileExistsError):
+            partial.write_bytes(data)
+            try:
+                os.link(partial, path)  # so that nobody finds it empty
+            except OSError:  # it exists, or this file system has no links
+                with path.open("xb") as file:
+                    file.write(data)
             return True
         return False
 

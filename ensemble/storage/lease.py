@@ -10,6 +10,7 @@ import os
 import socket
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -23,6 +24,8 @@ from ensemble.storage.folder import Folder
 
 HEARTBEAT_SECONDS = 10.0
 EXPIRY_SECONDS = 90.0
+
+_HELD: set[str] = set()
 
 
 def now() -> str:
@@ -61,6 +64,8 @@ def holder(folder: Folder, numbers: list[int] | None = None) -> dict[str, Any] |
         if lease["processes"] == _process_table():
             birth = _birth(lease["pid"])
             alive = birth is not None and abs(birth - lease["birth"]) < 2
+            # On a full disk this process may have failed to write that it let go.
+            alive = alive and (lease["pid"] != os.getpid() or lease["token"] in _HELD)
         else:
             alive = time.time() - lease["heartbeat"] < EXPIRY_SECONDS
         if alive and not lease["released"]:
@@ -75,9 +80,9 @@ def busy(folder: Folder, found: dict[str, Any] | None) -> RunBusyError:
 
 class Lease:
     def __init__(self, folder: Folder, number: int) -> None:
-        self.folder, self.number = folder, number
+        self.folder, self.number, self.token = folder, number, uuid.uuid4().hex
         self._identity = {"host": socket.gethostname(), "pid": os.getpid(), "started": now()}
-        self._identity |= {"processes": _process_table(), "birth": _birth(os.getpid())}
+        self._identity |= {"processes": _process_table(), "birth": _birth(os.getpid()), "token": self.token}
 
     def content(self, released: bool = False) -> bytes:
         return json.dumps(self._identity | {"heartbeat": time.time(), "released": released}).encode()
@@ -94,31 +99,41 @@ class Lease:
 
 
 @contextmanager
+def _kept_fresh(lease: Lease) -> Iterator[None]:
+    ended = threading.Event()
+
+    def beat() -> None:
+        while not ended.wait(HEARTBEAT_SECONDS):
+            lease.renew()
+
+    heart = threading.Thread(target=beat, name="lease", daemon=True)
+    heart.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        heart.join()
+        lease.renew(released=True)
+
+
+@contextmanager
 def leased(folder: Folder) -> Iterator[Lease]:
     with folder.kernel_lock("records/lock") as locked:
         if locked is False:
             time.sleep(0.2)  # so that a holder which has just begun can be named
             raise busy(folder, holder(folder))
         numbers = _numbers(folder)
-        if (found := holder(folder, numbers)) and not (locked and found["pid"] == os.getpid()):
+        if found := holder(folder, numbers):
             raise busy(folder, found)
         lease = Lease(folder, max(numbers, default=0) + 1)
-        if not folder.create(_name(lease.number), lease.content()):
-            raise busy(folder, holder(folder))
-        lease.confirm()
-        ended = threading.Event()
-
-        def beat() -> None:
-            while not ended.wait(HEARTBEAT_SECONDS):
-                lease.renew()
-
-        heart = threading.Thread(target=beat, name="lease", daemon=True)
-        heart.start()
+        _HELD.add(lease.token)
         try:
-            for number in numbers:
-                folder.remove(_name(number))
-            yield lease
+            if not folder.create(_name(lease.number), lease.content()):
+                raise busy(folder, holder(folder))
+            with _kept_fresh(lease):
+                lease.confirm()
+                for number in numbers:
+                    folder.remove(_name(number))
+                yield lease
         finally:
-            ended.set()
-            heart.join()
-            lease.renew(released=True)
+            _HELD.discard(lease.token)

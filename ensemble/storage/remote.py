@@ -1,14 +1,18 @@
 """Folders behind fsspec URLs, such as s3://bucket/run."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
 from ensemble.base.errors import InputError, shown
 from ensemble.storage.folder import Folder, LocalFolder
+
+_WRITERS = 8
 
 
 def folder_at(location: object, key: str = "output.path") -> Folder:
@@ -17,9 +21,11 @@ def folder_at(location: object, key: str = "output.path") -> Folder:
     text = os.fspath(location)
     if text.startswith("file://"):
         return LocalFolder(Path(unquote(text.removeprefix("file://"))))
+    if re.match("(s3|gs|gcs|az|abfs):/[^/]", text):
+        raise InputError(f"is {shown(text)}, a URL that has lost a slash. Give it as text, with ://.", key)
     if "://" not in text:
         return LocalFolder(Path(text))
-    if "?" in text or any(":" in urlsplit(part).netloc.rpartition("@")[0] for part in text.split("::")):
+    if "?" in text or re.search("://[^/@]*:[^@]*@", text):
         raise InputError(
             "is a URL with credentials or options, which would end up in logs. Give the bare URL, and put those in "
             "the environment or in fsspec's configuration.",
@@ -88,8 +94,11 @@ class RemoteFolder(Folder):
     def replace_tree(self, name: str, files: Mapping[str, bytes]) -> None:
         """There is no renaming, so the store's root goes first and comes back last."""
         self.remove(f"{name}/zarr.json")
-        for key in sorted(files, key=lambda key: key == "zarr.json"):
-            self.write(f"{name}/{key}", files[key])
+        for stale in set(self.names(name)) - {key.partition("/")[0] for key in files}:
+            self.remove(f"{name}/{stale}")
+        with ThreadPoolExecutor(_WRITERS) as pool:
+            list(pool.map(lambda key: self.write(f"{name}/{key}", files[key]), files.keys() - {"zarr.json"}))
+        self.write(f"{name}/zarr.json", files["zarr.json"])
 
     def store(self, name: str) -> Any:
         return f"{self.location}/{name}"

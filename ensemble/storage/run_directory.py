@@ -2,20 +2,50 @@
 
 import hashlib
 import json
-import time
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ensemble.base.errors import InputError, RunError
+from ensemble.base.errors import InputError
 from ensemble.storage.folder import Folder
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 FORMAT_VERSION = 1
 
+RECORD_COPY = "records/run-copy.json"
+PROGRESS = "records/progress.json"
+
 _STRAY = ("lost+found", "Thumbs.db", "desktop.ini")
-_EARLY_RECORDS = ("lock", "lease-", "partial", "source-")
+# What a first launch writes before run.json.
+_EARLY_RECORDS = ("lock", "lease-", "partial", "source-", "stores.npz")
+# Nothing depends on these keys of run.json, so its checksum leaves them out.
+_NOTES = ("versions", "latest_versions")
+
+
+def digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _as_json(content: dict[str, Any]) -> bytes:
+    return json.dumps(content, indent=1).encode() + b"\n"
+
+
+def _from_json(data: bytes | None) -> dict[str, Any]:
+    with suppress(ValueError, RecursionError):
+        if isinstance(content := json.loads(data or b""), dict):
+            return content
+    return {}
+
+
+def _checksum(record: dict[str, Any]) -> str:
+    return digest({key: item for key, item in record.items() if key not in ("checksum", *_NOTES)})
+
+
+def is_sound_record(data: bytes | None) -> bool:
+    record = _from_json(data)
+    return record.get("checksum") == _checksum(record)
+
+
+def _is_litter(name: str) -> bool:
+    return name in _STRAY or name.startswith(".")
 
 
 class RunDirectory:
@@ -24,56 +54,84 @@ class RunDirectory:
 
     def record(self) -> dict[str, Any]:
         if (record := self.record_if_any(for_writing=False)) is None:
-            raise InputError(f"{self.folder.location} is not a run directory: it has no run.json. Check the path.")
+            raise InputError(
+                f"{self.folder.location} is not a run directory: it has no run.json. "
+                f"{self._way_back() or 'Check the path.'}"
+            )
         return record
 
     def record_if_any(self, for_writing: bool = True) -> dict[str, Any] | None:
         """None where a run may begin: in a folder that is absent or empty, or where a first launch was killed."""
-        location = self.folder.location
-        names = [name for name in self.folder.names() if name not in _STRAY and not name.startswith(".")]
-        if (data := self.folder.read("run.json")) is None:
-            ours = names == ["records"] and all(
-                name.startswith(_EARLY_RECORDS) for name in self.folder.names("records")
+        # Listed first: what another launch adds meanwhile comes after its run.json.
+        foreign = self._first_foreign_name() if for_writing else None
+        if (data := self.folder.read("run.json")) is not None:
+            return self._parsed(data)
+        if foreign:
+            raise InputError(
+                f"{self.folder.location} is not a run directory, and is not empty: it has '{foreign}'. "
+                f"{self._way_back() or 'Give another output.'}"
             )
-            if names and for_writing and not ours:
-                raise InputError(
-                    f"{location} is not a run directory, and is not empty: it has '{names[0]}'. Give another output."
-                )
-            return None
-        try:
-            record: dict[str, Any] = json.loads(data)
-            version = int(record["format_version"])
-            if version <= FORMAT_VERSION and not {"id", "workflow", "source", "levels"} <= record.keys():
-                raise KeyError("id")
-        except (ValueError, KeyError, TypeError):
+        return None
+
+    def _first_foreign_name(self) -> str | None:
+        names = [name for name in self.folder.names() if not _is_litter(name)]
+        if names == ["records"]:
+            early = (name for name in self.folder.names("records") if not _is_litter(name))
+            names = [f"records/{name}" for name in early if not name.startswith(_EARLY_RECORDS)]
+        return names[0] if names else None
+
+    def _parsed(self, data: bytes) -> dict[str, Any]:
+        record = _from_json(data)
+        if isinstance(version := record.get("format_version"), int) and version > FORMAT_VERSION:
             raise InputError(
-                f"{location}/run.json is damaged, or is not the record of a run. Restore it, or give another folder."
-            ) from None
-        if version > FORMAT_VERSION:
+                f"{self.folder.location} has format version {version}, and this release reads up to version "
+                f"{FORMAT_VERSION}. Upgrade ensemble."
+            )
+        if not is_sound_record(data):
             raise InputError(
-                f"{location} has format version {version}, and this release reads up to version {FORMAT_VERSION}. "
-                "Upgrade ensemble."
+                f"{self.folder.location}/run.json is damaged or edited, or is not the record of a run. "
+                f"{self._way_back() or 'Restore it, or give another folder.'}"
             )
         return record
 
-    def write_json(self, name: str, content: dict[str, Any]) -> None:
-        self.folder.write(name, json.dumps(content, indent=1).encode(), b"\n", durable=True)
+    def _way_back(self) -> str | None:
+        return None if self.folder.read(RECORD_COPY) is None else f"Copy its {RECORD_COPY} to run.json."
+
+    def write_record(self, record: dict[str, Any]) -> dict[str, Any]:
+        """Returns it as it will be read."""
+        data = _as_json(record | {"checksum": _checksum(record)})
+        for name in ("run.json", RECORD_COPY):
+            self.folder.write(name, data, durable=True)
+        return self._parsed(data)
 
     def progress(self) -> dict[str, Any]:
-        """Empty before the first checkpoint, and if it is damaged."""
-        with suppress(ValueError):
-            content = json.loads(self.folder.read("records/progress.json") or b"")
-            if isinstance(content, dict) and {"finished", "requested", "stored", "outputs"} <= content.keys():
-                return content
-        return {}
+        """Empty if it is missing or damaged."""
+        content = _from_json(self.folder.read(PROGRESS))
+        return content if content.pop("checksum", None) == digest(content) else {}
+
+    def write_progress(self, content: dict[str, Any]) -> None:
+        self.folder.write(PROGRESS, _as_json(content | {"checksum": digest(content)}), durable=True)
+
+    def count_in_statistics(self) -> int:
+        """What is known of the progress where its record is lost, or was not copied."""
+        with suppress(ValueError, KeyError, TypeError):
+            root = json.loads(self.folder.read("statistics/level0.zarr/zarr.json") or b"")
+            return int(root["attributes"]["realizations"])
+        return 0
 
     def load(self, name: str) -> Any:
-        """None if it is missing or damaged."""
-        from ensemble.base.saving import from_bytes
+        """None if it is missing or damaged. A sound record that cannot be understood is refused, never replaced."""
+        from ensemble.base.saving import DamagedError, UnknownError, from_bytes
 
-        with suppress(ValueError):
+        try:
             return from_bytes(self.folder.read(f"records/{name}.npz") or b"")
-        return None
+        except DamagedError:
+            return None
+        except UnknownError as error:
+            raise InputError(
+                f"{self.folder.location}/records/{name}.npz holds {error}, which this release does not know. "
+                "Use the release of ensemble that its run.json names under latest_versions, or a later one."
+            ) from None
 
     def save(self, name: str, value: Any, durable: bool = True) -> None:
         from ensemble.base.saving import to_bytes
@@ -88,20 +146,3 @@ class RunDirectory:
         name = f"source-{hashlib.sha256(data).hexdigest()[:16]}"
         self.folder.write(f"records/{name}.npz", data, durable=True)
         return name
-
-    def statistics(self, name: str) -> "xr.Dataset":
-        """In memory, and whole even while a launch replaces it."""
-        import xarray as xr
-
-        path, problem = f"statistics/{name}.zarr", "has not been written yet"
-        for pause in (0.0, 0.05, 0.2, 0.5, 1.0):
-            time.sleep(pause)
-            if (root := self.folder.read(f"{path}/zarr.json")) is not None:
-                try:
-                    with xr.open_zarr(self.folder.store(path), chunks=None) as store:
-                        dataset: xr.Dataset = store.load().drop_encoding()
-                    if self.folder.read(f"{path}/zarr.json") == root:
-                        return dataset
-                except (OSError, ValueError, KeyError) as error:
-                    problem = f"is damaged ({error}); mend it with ensemble verify --repair"
-        raise RunError(f"{self.folder.location}/{path} {problem}.")

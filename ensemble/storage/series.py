@@ -40,6 +40,10 @@ class Series(Saveable):
         return cls(path, block, arrays, {name: item[1] for name, item in variables.items()}, frame)
 
     @property
+    def level(self) -> int:
+        return int(self.path.rpartition("/level")[2].removesuffix(".zarr"))
+
+    @property
     def block_bytes(self) -> int:
         sizes = (math.prod(self.shapes[name]) * np.dtype(array.dtype).itemsize for name, array in self.arrays.items())
         return self.block * sum(sizes)

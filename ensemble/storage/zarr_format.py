@@ -111,9 +111,10 @@ def labels(dims: tuple[str, ...], results: Results) -> dict[str, str]:
 
 def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = None) -> dict[str, bytes]:
     """A whole store, with its consolidated root last. `more` is the metadata of arrays that are written elsewhere."""
-    files, arrays = {}, dict(more or {})
+    files: dict[str, bytes] = {}
+    arrays = dict(more or {})
     for name, (dims, given, attributes) in (results.coordinates | results.variables).items():
-        values = np.asarray(given)
+        values: Any = np.asarray(given)
         layout = ArrayLayout.of(
             name,
             dims,

@@ -74,7 +74,7 @@ def scheduler_here(**options: Any) -> Iterator[Any]:
 
     with silenced():
         with starting("start the cluster"):
-            cluster = distributed.LocalCluster(
+            cluster: Any = distributed.LocalCluster(
                 dashboard_address=f"{LOOPBACK}:0", silence_logs=logging.CRITICAL + 1, **options
             )
         try:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -57,7 +58,7 @@ def run(
     from ensemble.execution.interrupt import Interrupt, seconds
 
     interrupt = Interrupt(None if time_limit is None else checked("--time-limit", seconds, time_limit))
-    if scheduler and (cluster or workers):
+    if scheduler is not None and (cluster or workers):
         raise InputError("uses the workers that it has. Leave out --cluster and --workers.", "--scheduler")
 
     from ensemble.execution.clusters import connection
@@ -79,11 +80,11 @@ def run(
 
     with about(file):
         directory, request = request_of(file, output, realizations, workers, add)
-        attempt = launch(directory, request, interrupt, announced)
+        attempt = launch(directory, replace(request, is_on_cluster=bool(cluster or scheduler)), interrupt, announced)
     status = Run(directory).status()
     if request.realizations and status["finished"] > request.realizations:
         log.info("The run has %s realizations already, more than asked for. All are kept.", f"{status['finished']:,}")
     report = [f"Report: {status['path']}/report.html"] * (request.study.report and status["finished"] > 0)
     show(status, [*sentences(status), *report], json)
-    if not attempt.progress.get("complete"):
+    if not attempt.is_complete:
         raise typer.Exit(TRY_AGAIN)

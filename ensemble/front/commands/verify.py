@@ -19,17 +19,22 @@ def verify(
 ) -> None:
     """Read every chunk of a run against its checksum."""
     from ensemble.front.commands.run import request_of
-    from ensemble.front.integrity import faults_of, repaired
-    from ensemble.front.workflow import about
+    from ensemble.front.integrity import faults_of
     from ensemble.storage.remote import folder_at
     from ensemble.storage.run_directory import RunDirectory
 
     directory, request = RunDirectory(folder_at(path, "DIR")), None
     if workflow:
+        from ensemble.front.workflow import about
+
         with about(workflow):
             _, request = request_of(workflow, path, 1, None)
     checked, faults = faults_of(directory)
-    left = repaired(directory, faults, request) if repair and faults else faults
+    left = set(faults)
+    if repair and faults:
+        from ensemble.front.repair import repair_files
+
+        faults, left = repair_files(directory, faults, request)
     lines = [f"{name}: {fault}{'' if name in left else ', repaired'}" for name, fault in faults.items()]
     lines.append(f"Checked {counted(checked, 'file')}: {f'{len(faults):,} bad' if faults else 'all are sound'}.")
     if left:

@@ -1,0 +1,64 @@
+"""The content of run.json."""
+
+import importlib.metadata
+import platform
+import uuid
+from typing import Any
+
+from ensemble._version import __version__
+from ensemble.front.members import Members
+from ensemble.front.study import Study
+from ensemble.samplers.choice import Auto
+from ensemble.samplers.source import Source
+from ensemble.storage.lease import now
+from ensemble.storage.run_directory import FORMAT_VERSION
+
+_LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
+
+
+def run_record(
+    old: dict[str, Any] | None,
+    members: Members,
+    study: Study,
+    source: Source,
+    source_name: str,
+    blocks: list[int],
+    requested: int,
+) -> dict[str, Any]:
+    """The problem stays as the first launch wrote it."""
+    field, versions = members.field, {"ensemble": __version__, "python": platform.python_version()}
+    versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    record = old or {
+        "format_version": FORMAT_VERSION,
+        "id": uuid.uuid4().hex,
+        "created": now(),
+        "description": field._description(),
+        "workflow": members.record() | {"method": field._choice.method.record()},
+        "sampler": {"method": source.sampler.name, "automatic": isinstance(field.method, Auto)}
+        | source.sampler.choices,
+        "versions": versions,
+    }
+    workflow = {"window": members.record()["window"], "realizations": requested, "levels": members.levels}
+    is_saved = old is not None and old["source"]["name"] == source_name
+    return record | {
+        "workflow": record["workflow"] | workflow | {"fields": study.fields} | study.record(),
+        "levels": level_records(source, blocks),
+        "source": record["source"]
+        if is_saved
+        else {"name": source_name, "levels": source.levels, "probe": members.probe(source)},
+        "latest_versions": versions,
+    }
+
+
+def level_records(source: Source, blocks: list[int]) -> list[dict[str, Any]]:
+    records: list[dict[str, Any]] = []
+    for level, block in enumerate(blocks):
+        records.append(
+            {"nodes": list(source.shape(level)[::-1]), "covariance_error": source.error(level), "block_size": block}
+        )
+        if level and source.refiner:
+            records[-1] |= {
+                "refinement": source.refiner.names[level - 1],
+                "outside_error": source.refiner.outside_error,
+            }
+    return records
