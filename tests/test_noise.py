@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ensemble.samplers.noise import PhiloxNoise, box_muller, philox
+from ensemble.base.vectors import LANES, address, as_doubles, filled, store
+from ensemble.samplers.noise import PhiloxNoise, on_circle, philox, radius
 
 
 def normals(seed, rows, columns, first=0, position=0, purpose=0):
@@ -16,7 +17,20 @@ def normals(seed, rows, columns, first=0, position=0, purpose=0):
 
 @numba.njit
 def compiled_philox(words):
-    return philox(words[0], words[1], words[2], words[3], words[4])
+    out = np.empty(2 * LANES)
+    first, second = philox((filled(words[0]), filled(words[1]), filled(words[2]), filled(words[3])), np.int64(words[4]))
+    store(address(out), 0, LANES, as_doubles(first))
+    store(address(out), LANES, LANES, as_doubles(second))
+    return out.view(np.uint64)[0], out.view(np.uint64)[-1]
+
+
+@numba.njit
+def box_muller(first, second):
+    out = np.empty(2)
+    x, y = on_circle(filled(second), radius(filled(first)))
+    store(address(out), 0, 1, x)
+    store(address(out), 1, 1, y)
+    return out
 
 
 def plain_philox(counter, key):
@@ -65,8 +79,7 @@ def test_any_part_can_be_made_alone(position, count, row):
 
 def test_the_extreme_words_give_finite_and_accurate_values():
     words = np.array([0, 2**12, 2**63, 2**64 - 2**13, 2**64 - 1], np.uint64)
-    out = np.empty(2 * len(words))
-    box_muller(words, words[::-1].copy(), np.empty(len(words)), out)
+    out = np.ravel(list(map(box_muller, words, words[::-1])))
     expected = [plain_pair(int(first), int(second)) for first, second in zip(words, words[::-1], strict=True)]
     np.testing.assert_allclose(out, np.ravel(expected), rtol=1e-14, atol=4e-15)
 

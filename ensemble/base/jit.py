@@ -19,8 +19,14 @@ def summing_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A helper for kernels. It must share their file, as numba's cache does not see changes elsewhere."""
+    """A helper for kernels that takes arrays. Numba's cache sees only changes in a kernel's own file."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def helper(function: Function) -> Function:
+    """Like `inlined`, and far quicker to compile, for one that takes only numbers, vectors and addresses."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
 def _compile(function: Function, **options: Any) -> Function:

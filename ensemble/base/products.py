@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numba.extending import intrinsic
 
 from ensemble.base.arrays import Array
 from ensemble.base.jit import inlined, kernel
+from ensemble.base.vectors import fma
 
 # Nominal nanoseconds for one multiply-add.
 PRODUCT_COST = 0.07
@@ -52,14 +52,9 @@ def axes_cost(matrices: Sequence[Array]) -> float:
     return float(sum(passes))
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
-    return a(a, a, a), lambda _, builder, __, arguments: builder.fma(*arguments)
-
-
 @inlined
 def _four(a: Any, p: float, q: float, r: float, s: float, total: float) -> Any:
-    return _fma(a[3], s, _fma(a[2], r, _fma(a[1], q, _fma(a[0], p, total))))
+    return fma(a[3], s, fma(a[2], r, fma(a[1], q, fma(a[0], p, total))))
 
 
 @inlined
@@ -105,4 +100,4 @@ def _add_singly(
         for step in range(k, bottom):
             weight, source, target = left[row, step], right[step, first:last], out[row, first:last]
             for j in range(target.size):
-                target[j] = _fma(weight, source[j], target[j])
+                target[j] = fma(weight, source[j], target[j])

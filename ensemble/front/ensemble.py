@@ -214,7 +214,8 @@ class Ensemble:
 
     def __repr__(self) -> str:
         level = f" at level {self.level}" if self.level else ""
-        return f"Ensemble of {counted(len(self), 'realization')} of {by(self.grid.shape[::-1])} nodes{level}, with seed {self.seed}"
+        nodes = f"{by(self.grid.shape[::-1])} nodes{level}"
+        return f"Ensemble of {counted(len(self), 'realization')} of {nodes}, with seed {self.seed}"
 
 
 def _fields(members: Members, source: PerProcess[Source], first: int, count: int) -> AnyArray:

@@ -11,8 +11,21 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array
-from ensemble.base.jit import inlined, kernel
+from ensemble.base.arrays import Array
+from ensemble.base.jit import helper, kernel
+from ensemble.base.vectors import (
+    LANES,
+    address,
+    as_doubles,
+    as_words,
+    filled,
+    fma,
+    lane_numbers,
+    load,
+    root,
+    store,
+    zipped,
+)
 
 MAX_SEED = 2**64 - 1
 MAX_REALIZATIONS = 2**31
@@ -48,7 +61,7 @@ class PhiloxNoise:
     purpose: int = 0
 
     def fill(self, out: Array, position: int = 0) -> None:
-        _fill(out, np.uint64(self.seed), self.first, position, self.purpose)
+        _fill(out, np.empty(_PIECE), np.uint64(self.seed), self.first, position, self.purpose)
 
     def skip(self, rows: int) -> Self:
         return replace(self, first=self.first + rows)
@@ -71,103 +84,126 @@ class GivenNoise:
         return replace(self, values=self.values[rows:])
 
 
-# Pairs for each pass of the loops below, whose scratch arrays then stay in the first-level cache.
-_PAIRS = 256
-
-_U = np.uint64
-_LOW_WORD = _U(0xFFFFFFFF)
-_MANTISSA = _U(2**52 - 1)
-_ONE = _U(0x3FF0000000000000)
-_TWO_TO_52 = _U(0x4330000000000000)
-_ROOT_HALF = _U(0x3FE6A09E667F3BCD)
+_LOW_WORD, _MANTISSA, _SIGN = 2**32 - 1, 2**52 - 1, -(2**63)
+# The bits of 1, of 2⁵² and of sqrt(1/2).
+_ONE, _TWO_TO_52, _ROOT_HALF = 0x3FF0000000000000, 0x4330000000000000, 0x3FE6A09E667F3BCD
 _LOG_2 = 0.6931471805599453
 
-# Taylor coefficients, highest order first. Each series is cut where its next term falls below rounding.
-_ATANH = tuple(1 / (2 * k + 1) for k in range(9, -1, -1))
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
+# Taylor series in x² after Chebyshev economisation, highest order first. Each is within 2e-17 on its range.
+_ATANH = (
+    0.07308610050851845,
+    0.07665827264432241,
+    0.090914456571345,
+    0.11111105550939514,
+    0.14285714313099557,
+    0.19999999999949475,
+    0.3333333333333335,
+    1.0,
+)
+_SINE = (
+    1.5918101877910613e-10,
+    -2.5051131474663988e-08,
+    2.7557316100836803e-06,
+    -0.00019841269836755419,
+    0.008333333333330946,
+    -0.16666666666666666,
+    1.0,
+)
+_COSINE = (
+    -1.1367977510742616e-11,
+    2.08758863850232e-09,
+    -2.7557315564157524e-07,
+    2.480158729368732e-05,
+    -0.0013888888888880767,
+    0.04166666666666664,
+    -0.5,
+    1.0,
+)
+
+# Values for each pass of the loops below, which then stay in the first-level cache.
+_PIECE = 512
 
 
-@inlined
-def philox(c0: Any, c1: Any, c2: Any, c3: Any, key: Any) -> tuple[Any, Any]:
+@helper
+def _round(words: Any, key: int, number: int) -> Any:
+    """Only the low half of each word counts."""
+    p0, p1 = (words[0] & _LOW_WORD) * 0xD2511F53, (words[2] & _LOW_WORD) * 0xCD9E8D57
+    k0, k1 = key + number * 0x9E3779B9, (key >> 32) + number * 0xBB67AE85
+    return (p1 >> 32) ^ (words[1] ^ k0), p1, (p0 >> 32) ^ (words[3] ^ k1), p0
+
+
+@helper
+def philox(counter: Any, key: int) -> tuple[Any, Any]:
     """Four 32-bit counter words and a 64-bit key give two 64-bit words: (r0, r1) and (r2, r3), high half first."""
-    k0, k1 = key & _LOW_WORD, key >> _U(32)
-    for _ in range(10):
-        p0 = (c0 & _LOW_WORD) * _U(0xD2511F53)
-        p1 = (c2 & _LOW_WORD) * _U(0xCD9E8D57)
-        c0, c1, c2, c3 = (p1 >> _U(32)) ^ c1 ^ k0, p1, (p0 >> _U(32)) ^ c3 ^ k1, p0
-        k0, k1 = k0 + _U(0x9E3779B9), k1 + _U(0xBB67AE85)
-    return (c0 << _U(32)) | (c1 & _LOW_WORD), (c2 << _U(32)) | (c3 & _LOW_WORD)
+    half_way = _round(_round(_round(_round(_round(counter, key, 0), key, 1), key, 2), key, 3), key, 4)
+    r0, r1, r2, r3 = _round(_round(_round(_round(_round(half_way, key, 5), key, 6), key, 7), key, 8), key, 9)
+    return (r0 << 32) | (r1 & _LOW_WORD), (r2 << 32) | (r3 & _LOW_WORD)
 
 
-@inlined
-def _as_float(bits: Any) -> Any:
-    return np.uint64(bits).view(np.float64)
+@helper
+def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
+    total = filled(coefficients[0])
+    for k in range(1, len(coefficients)):
+        total = fma(total, x, coefficients[k])
+    return total
 
 
-@inlined
-def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    """Horner's rule on the odd and the even powers apart: two short chains overlap in the processor."""
-    square = x * x
-    odd, even = coefficients[0], coefficients[1]
-    for k in range(2, len(coefficients), 2):
-        odd, even = odd * square + coefficients[k], even * square + coefficients[k + 1]
-    return odd * x + even
-
-
-@inlined
-def _radius(word: Any) -> Any:
-    """sqrt(-2 log u) for u = (k + 1/2) / 2^52, where k is the top 52 bits."""
-    uniform = _as_float((word >> _U(12)) | _ONE) - (1 - 2.0**-53)
+@helper
+def radius(word: Any) -> Any:
+    """sqrt(-2 log u) for u = (k + 1/2) / 2⁵², where k is the top 52 bits."""
+    uniform = as_doubles((word >> 12) | _ONE) - (1 - 2.0**-53)
     # u = m 2^e with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1) / (m + 1)).
-    shifted = np.float64(uniform).view(np.uint64) + (_ONE - _ROOT_HALF)
-    exponent = _as_float((shifted >> _U(52)) | _TWO_TO_52) - (2.0**52 + 1023)
-    mantissa = _as_float((shifted & _MANTISSA) + _ROOT_HALF)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    return np.sqrt(exponent * (-2 * _LOG_2) - 4 * ratio * _polynomial(_ATANH, ratio * ratio))
+    shifted = as_words(uniform) + (_ONE - _ROOT_HALF)
+    exponent = as_doubles((shifted >> 52) | _TWO_TO_52) - (2.0**52 + 1023)
+    mantissa = as_doubles((shifted & _MANTISSA) + _ROOT_HALF)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return root(fma(-4.0 * ratio, _polynomial(_ATANH, ratio * ratio), exponent * (-2 * _LOG_2)))
 
 
-@inlined
-def _direction(word: Any) -> tuple[Any, Any]:
-    """A uniform point on the circle: the top 52 bits give an angle within ±45°, the lowest two its quadrant."""
-    angle = (_as_float((word >> _U(12)) | _ONE) - 1.5 + 2.0**-53) * (math.pi / 2)
-    square = angle * angle
-    cosine, sine = 1 + square * _polynomial(_COSINE, square), angle * _polynomial(_SINE, square)
-    quarter_turn = (word & _U(1)) != 0
-    sign = -1.0 if word & _U(2) else 1.0
-    return sign * (-sine if quarter_turn else cosine), sign * (cosine if quarter_turn else sine)
-
-
-@kernel
-def box_muller(first: AnyArray, second: AnyArray, radii: Array, out: Array) -> None:
-    """Two normal values for each pair of words. Library logarithms and sines neither vectorise nor are portable."""
-    pairs = out.size // 2
-    for i in range(pairs):
-        radii[i] = _radius(first[i])
-    for i in range(pairs):
-        cosine, sine = _direction(second[i])
-        out[2 * i] = radii[i] * cosine
-        out[2 * i + 1] = radii[i] * sine
+@helper
+def on_circle(word: Any, length: Any) -> tuple[Any, Any]:
+    """A uniform point at that distance: the top 52 bits give an angle within ±45°, the lowest two its quadrant."""
+    angle = fma(as_doubles((word >> 12) | _ONE) - 1.5, math.pi / 2, 2.0**-54 * math.pi)
+    square, length = angle * angle, as_doubles(as_words(length) ^ ((word << 62) & _SIGN))
+    x, y = as_words(length * _polynomial(_COSINE, square)), as_words(length * angle * _polynomial(_SINE, square))
+    swap = (x ^ y) & (0 - (word & 1))
+    return as_doubles(x ^ swap ^ (word << 63)), as_doubles(y ^ swap)
 
 
 @kernel
-def _fill(out: Array, key: Any, first_realization: int, position: int, purpose: int) -> None:
-    first, second = np.empty(_PAIRS, np.uint64), np.empty(_PAIRS, np.uint64)
-    radii, spare = np.empty(_PAIRS), np.empty(2 * _PAIRS)
+def _fill(out: Array, spare: Array, key: Any, first_realization: int, position: int, purpose: int) -> None:
+    """Library logarithms and sines neither vectorise nor are portable."""
     for row in range(out.shape[0]):
         done = 0
         while done < out.shape[1]:
-            pair, skipped = (position + done) >> 1, (position + done) & 1
-            count = min(2 * _PAIRS - skipped, out.shape[1] - done)
-            pairs = (skipped + count + 1) >> 1
-            for i in range(pairs):
-                counter = _U(pair + i)
-                first[i], second[i] = philox(counter, counter >> _U(32), _U(first_realization + row), _U(purpose), key)
-            target = out[row, done : done + count]
-            if count == 2 * pairs:
-                box_muller(first, second, radii, target)
-            else:
-                box_muller(first, second, radii, spare[: 2 * pairs])
-                for i in range(count):
-                    target[i] = spare[skipped + i]
+            skipped = (position + done) & 1
+            count = 1 if skipped else min(_PIECE, out.shape[1] - done)
+            _piece(
+                address(spare),
+                address(out),
+                row * out.shape[1] + done,
+                count,
+                skipped,
+                (position + done) >> 1,
+                first_realization + row,
+                purpose,
+                key,
+            )
             done += count
+
+
+@helper
+def _piece(
+    spare: Any, out: Any, at: int, count: int, skipped: int, pair: int, realization: int, purpose: int, key: Any
+) -> None:
+    """Two short loops overlap better in the processor than one long one."""
+    for i in range(0, count, 2 * LANES):
+        counters = lane_numbers(pair + i // 2)
+        first, second = philox((counters, counters >> 32, filled(realization), filled(purpose)), np.int64(key))
+        store(spare, i, LANES, as_doubles(first))
+        store(spare, i + LANES, LANES, as_doubles(second))
+    for i in range(0, count, 2 * LANES):
+        x, y = on_circle(as_words(load(spare, i + LANES)), radius(as_words(load(spare, i))))
+        low, high = zipped(y if skipped else x, y)
+        store(out, at + i, count - i, low)
+        store(out, at + i + LANES, count - i - LANES, high)

@@ -1,0 +1,31 @@
+"""Runs the benchmarks, each beside its peer, and prints a Markdown table. Name some to run only those."""
+
+import os
+import platform
+import sys
+from pathlib import Path
+
+os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+import cluster
+import conditioning
+import generators
+import refinement
+import study
+
+CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | cluster.CASES
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
+    return next((line.partition(": ")[2] for line in info if line.startswith("model name")), platform.machine())
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - CASES.keys():
+        sys.exit(f"There is no benchmark called {unknown.pop()}. Choose from: {', '.join(CASES)}.")
+    print(f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| case | ensemble | peer | reached | target |\n|---|---|---|---|---|", flush=True)
+    for name in sys.argv[1:] or CASES:
+        for row in CASES[name]():
+            print(f"| {row.case} | {row.ours} | {row.peer} | {row.reached} | {row.target} |", flush=True)

@@ -1,0 +1,75 @@
+"""Whole processes: the 3-d study, stored and reduced, and the fixed cost of a run."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from measure import Row, Usage, megabytes, process, times
+
+HERE = Path(__file__).parent
+WORKFLOWS = HERE.parent / "workflows"
+
+
+def quickest(*command: object, repeats: int = 2) -> Usage:
+    """Each time in a new folder, and with nothing left for the disk to write."""
+    usages = []
+    for _ in range(repeats):
+        os.sync()
+        with tempfile.TemporaryDirectory() as folder:
+            usages.append(process(sys.executable, *command, cwd=folder))
+    return min(usages, key=lambda usage: usage.seconds)
+
+
+def run(workflow: Path, count: int, workers: int = 2, repeats: int = 2) -> Usage:
+    return quickest("-m", "ensemble", "run", workflow, "--realizations", count, "--workers", workers, repeats=repeats)
+
+
+def shown(usage: Usage) -> str:
+    return f"{usage.seconds:.1f} s, {megabytes(usage.peak_bytes)}"
+
+
+def study() -> Iterator[Row]:
+    workflow = WORKFLOWS / "exponential-3d.toml"
+    run(workflow, 2, repeats=1)  # compiles the kernels
+    ours, plain = run(workflow, 400), quickest(HERE / "plain_study.py", "plain.zarr", 400, repeats=1)
+    case = "the 3-d study, 400 realizations, two cores"
+    yield Row(
+        case, shown(ours), f"plain dask {shown(plain)}", times(plain.seconds / ours.seconds), "4×, then 6×; 1,000 MB"
+    )
+
+    alone = run(workflow, 400, workers=1)
+    yield Row("two workers against one", shown(ours), shown(alone), times(alone.seconds / ours.seconds), "1.7×")
+
+    few, many = run(workflow, 100), run(workflow, 1000)
+    growth = f"{times(many.seconds / few.seconds)} the time, {times(many.peak_bytes / few.peak_bytes)} the memory"
+    yield Row("1,000 realizations against 100", shown(many), shown(few), growth, "at most 11× and 1.2×")
+
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "single.toml").write_text(workflow.read_text("utf-8") + 'dtype = "float32"\n', "utf-8")
+        single = run(Path(folder) / "single.toml", 400)
+    yield Row(
+        "the 3-d study in float32",
+        shown(single),
+        f"float64 {shown(ours)}",
+        times(ours.seconds / single.seconds),
+        "1.5×",
+    )
+
+
+def fixed_cost() -> Iterator[Row]:
+    ours = run(WORKFLOWS / "quickstart.toml", 1, repeats=6).seconds
+    imports = quickest("-c", "import dask.array, xarray, zarr, numba", repeats=6).seconds
+    peer = f"importing dask.array, xarray, zarr and numba {imports:.2f} s"
+    yield Row(
+        "the quickstart with one realization",
+        f"{ours:.2f} s",
+        peer,
+        f"{times(ours / imports)} the time",
+        "at most 1.5×",
+    )
+    yield Row("`ensemble --help`", f"{quickest('-m', 'ensemble', '--help', repeats=6).seconds:.2f} s", "", "", "0.5 s")
+
+
+CASES = {"study": study, "fixed-cost": fixed_cost}

@@ -1,0 +1,125 @@
+"""Eight doubles, or eight 64-bit words, as one value in a kernel, for loops that LLVM does not vectorise well.
+
+Each lane has plain IEEE arithmetic. LLVM splits a vector to fit the processor's registers, so the bits are the same
+on all. Numba's cache does not see changes to this file: after one, delete the `__pycache__` folders.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+_DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, name: str, lane: Any) -> None:
+        super().__init__(name)
+        self.lowered = ir.VectorType(lane, LANES)
+
+
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.lowered))
+_DOUBLES, _WORDS = _Vector("eight_doubles", _DOUBLE), _Vector("eight_words", _WORD)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), list(lanes)))
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    """A number stands for a vector of eight such."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    vector = builder.insert_element(ir.Constant(ir.VectorType(value.type, LANES), None), value, _INDEX(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
+
+
+def _define(operation: Any, kind: _Vector, instruction: str) -> None:
+    numbers = (types.float64,) if kind is _DOUBLES else (types.int64, types.uint64)
+
+    def generate(_: Any, builder: Any, __: Any, given: list[Any]) -> Any:
+        return getattr(builder, instruction)(*(_spread(builder, value) for value in given))
+
+    pairs = [(kind, kind), *((kind, number) for number in numbers), *((number, kind) for number in numbers)]
+    for pair in pairs:
+        lower_builtin(operation, *pair)(generate)
+    type_callable(operation)(lambda _: lambda a, b: kind if (a, b) in pairs else None)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _DOUBLES, _instruction)
+for _name in ("add", "sub", "mul", "and_", "or_", "xor", "lshift", "rshift"):
+    _define(getattr(operator, _name), _WORDS, {"lshift": "shl", "rshift": "lshr"}.get(_name, _name))
+
+
+def _primitive(signature: Callable[..., Any], generate: Callable[..., Any]) -> Any:
+    """`signature` maps the arguments' types to a signature, and `generate` their values to the result."""
+
+    def lowering(context: Any, builder: Any, found: Any, given: list[Any]) -> Any:
+        result = generate(builder, *cgutils.unpack_tuple(builder, given[0]))
+        return context.make_tuple(builder, found.return_type, result) if isinstance(result, list) else result
+
+    def typing(_: Any, *kinds: Any) -> Any:
+        found = signature(*map(types.unliteral, kinds))
+        return found.return_type(types.StarArgTuple.from_types(found.args)), lowering
+
+    return intrinsic(typing)
+
+
+def _library(name: str) -> Callable[..., Any]:
+    def generate(builder: Any, *given: Any) -> Any:
+        if any(isinstance(value.type, ir.VectorType) for value in given):
+            given = tuple(_spread(builder, value) for value in given)
+        kind = ir.FunctionType(given[0].type, [value.type for value in given])
+        suffix = "f64" if given[0].type == _DOUBLE else "v8f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), given)
+
+    return generate
+
+
+def _load(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.load(builder.bitcast(builder.gep(pointer, [index]), _DOUBLES.lowered.as_pointer()), align=8)
+
+
+def _store(builder: Any, pointer: Any, index: Any, count: Any, value: Any) -> None:
+    target = builder.gep(pointer, [index])
+    with builder.if_else(builder.icmp_signed("<", count, _WORD(LANES)), likely=False) as (some, every):
+        with some, builder.if_then(builder.icmp_signed(">", count, _WORD(0))):
+            cgutils.raw_memcpy(builder, target, cgutils.alloca_once_value(builder, value), count, 8)
+        with every:
+            builder.store(value, builder.bitcast(target, value.type.as_pointer()), align=8)
+
+
+def _zip(builder: Any, a: Any, b: Any) -> list[Any]:
+    return [_shuffle(builder, a, b, (first + k // 2 + k % 2 * LANES for k in range(LANES))) for first in (0, 4)]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def address(_: Any, array: Any) -> Any:
+    """Of a contiguous array that outlives its use. Unlike an array, it is passed on without counting references."""
+    return types.CPointer(array.dtype)(
+        array
+    ), lambda context, builder, _, given: context.make_array(array)(context, builder, given[0]).data
+
+
+# load(address, index) and store(address, index, count, vector), of the first `count` lanes. Neither checks bounds.
+load = _primitive(lambda pointer, _: _DOUBLES(pointer, types.int64), _load)
+store = _primitive(lambda pointer, *_: types.void(pointer, types.int64, types.int64, _DOUBLES), _store)
+# a b + c with one rounding, of numbers or vectors.
+fma = _primitive(lambda *kinds: (_DOUBLES if _DOUBLES in kinds else types.float64)(*kinds), _library("fma"))
+root = _primitive(lambda kind: kind(kind), _library("sqrt"))
+filled = _primitive(lambda kind: (_DOUBLES if kind == types.float64 else _WORDS)(kind), _spread)
+lane_numbers = _primitive(
+    lambda _: _WORDS(types.int64),
+    lambda builder, first: builder.add(_spread(builder, first), ir.Constant(_WORDS.lowered, list(range(LANES)))),
+)
+as_doubles = _primitive(_DOUBLES, lambda builder, words: builder.bitcast(words, _DOUBLES.lowered))
+as_words = _primitive(_WORDS, lambda builder, doubles: builder.bitcast(doubles, _WORDS.lowered))
+# Two vectors with the lanes a0, b0, a1, b1 and so on.
+zipped = _primitive(types.UniTuple(_DOUBLES, 2), _zip)
