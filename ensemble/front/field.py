@@ -27,7 +27,9 @@ from ensemble.reductions.labelling import dataset
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.target import CovarianceTarget, Target
 from ensemble.samplers.choice import Choice, as_method, choose, pose
-from ensemble.samplers.conditioning.conditioner import conditioner_of, with_levels
+from ensemble.samplers.conditioning.conditioner import conditioner_of
+from ensemble.samplers.conditioning.levels import finer_level
+from ensemble.samplers.conditioning.padding import Padding, padding_for
 from ensemble.samplers.karhunen_loeve import ExpansionSampler, KarhunenLoeve, SeparableExpansionSampler
 from ensemble.samplers.refinement.refiner import Box, plan_refiner, slices
 from ensemble.samplers.sampler import Sampler
@@ -93,15 +95,24 @@ class FieldDefinition:
         return self.transform.point_map(math.sqrt(self._problem.variance), observed) if self.transform else None
 
     @cached_property
-    def _choice(self) -> Choice:
+    def _padding(self) -> Padding | None:
+        # Other methods are defined by the grid's own nodes.
+        if not self._measurements or self.method.name not in ("auto", "circulant") or self.method.is_approximate:
+            return None
         with single_blas_thread():
-            choice = choose(self.method, self._problem)
+            return padding_for(self._problem, self._measurements.places)
+
+    @cached_property
+    def _choice(self) -> Choice:
+        problem = self._padding.problem if self._padding else self._problem
+        with single_blas_thread():
+            choice = choose(self.method, problem)
             # Kriging magnifies a sampler's error, so observations get a smaller one where that costs little.
             if self._measurements and choice.sampler.covariance_error > 0.01 * self.tolerance:
                 with suppress(InputError):
-                    finer = replace(self._problem, tolerance=0.01 * self.tolerance, budget=2 * choice.sampler.cost)
-                    return replace(choice, sampler=choose(choice.method, finer).sampler)
-        return choice
+                    finer = replace(problem, tolerance=0.01 * self.tolerance, budget=2 * choice.sampler.cost)
+                    choice = replace(choice, sampler=choose(choice.method, finer).sampler)
+        return replace(choice, sampler=self._padding.sampler(choice.sampler)) if self._padding else choice
 
     @cached_property
     def _source(self) -> Source:
@@ -109,8 +120,8 @@ class FieldDefinition:
         if self._measurements:
             data = self._measurements.gaussian(self._point_map, self._mean, self._mean_is_known)
             with single_blas_thread():
-                conditioner = conditioner_of(self._problem.covariance, self.grid, data, self.tolerance)
-        elif self._point_map:  # its complaints belong to the set-up
+                conditioner = conditioner_of(self._problem, data, self._padding)
+        if self._point_map:  # its complaints belong to the set-up
             self._point_map.moments(self._mean.values, np.asarray(self._problem.variance))
             self._point_map(self._mean.values.reshape(-1)[:1] + np.zeros(2))
         return Source(self._choice.sampler, (self._mean.values,), self._point_map, conditioner)
@@ -122,19 +133,23 @@ class FieldDefinition:
         """With at least that many levels. Those that it has stay as they are."""
         if levels <= source.levels:
             return source
-        covariance, conditioner = self._problem.covariance, source.conditioner
+        covariance, finer = self._problem.covariance, source.finer
         with single_blas_thread():
             refiner = plan_refiner(covariance, self.grid, source.sampler, levels, window, self.tolerance)
             refiner = refiner.after(source.refiner) if source.refiner else refiner
-            if conditioner and isinstance(self.grid, Grid):
-                grids = [self.grid.part(slices(refiner.region)).refined(level) for level in range(levels + 1)]
-                conditioner = with_levels(conditioner, covariance, grids, self.tolerance)
+            if source.conditioner and isinstance(self.grid, Grid):
+                region = self.grid.part(slices(refiner.region))
+                finer += tuple(
+                    finer_level(self._problem, source.conditioner.data, region.refined(level))
+                    for level in range(len(finer), levels)
+                )
         means = (self._mean.on(self._grid_at(level, window)) for level in range(source.levels + 1, levels + 1))
-        return replace(source, means=(*source.means, *means), conditioner=conditioner, refiner=refiner)
+        return replace(source, means=(*source.means, *means), refiner=refiner, finer=finer)
 
     def _target(self, source: Source, level: int, window: Box) -> Target:
         grid = self._grid_at(level, window)
-        prior = CovarianceTarget(self._problem.covariance, grid, source.means[level], source.error(level))
+        sampler = source.sampler if self.method.is_approximate and not level else None
+        prior = CovarianceTarget(self._problem.covariance, grid, source.means[level], source.error(level), sampler)
         target = KrigingTarget(prior, source.conditioner) if source.conditioner else prior
         return TransformedTarget(target, source.transform, grid) if source.transform else target
 
@@ -170,10 +185,10 @@ class FieldDefinition:
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors do not travel in task graphs."""
-        return {key: value for key, value in vars(self).items() if key not in ("_choice", "_source")}
+        return {key: value for key, value in vars(self).items() if key not in ("_padding", "_choice", "_source")}
 
     def _description(self) -> str:
-        transformed = f", through the transform {self.transform.name}" if self.transform else ""
+        transformed = f", through the {self.transform.name} transform" if self.transform else ""
         observed = (
             f", conditioned on {counted(len(self._measurements.rows), 'observation')}" if self._measurements else ""
         )
@@ -219,4 +234,4 @@ class RandomField(FieldDefinition):
         return dataset(modes)
 
     def __repr__(self) -> str:
-        return f"Random field with {self._description()} on {by(self.grid.shape[::-1])} nodes, by the {self.sampler!r}"
+        return f"Random field on {by(self.grid.shape[::-1])} nodes: {self._description()}, by the {self.sampler!r}"

@@ -16,6 +16,8 @@ from ensemble.samplers.conditioning.spreading import cross_covariance
 
 # Beyond this many pairs of an observation and a node, the target is the kriging mean and variance alone.
 _MOST_PAIRS = 2**26
+# A transform needs the covariance of each pair of nodes. This bounds pairs times observations, in each direction.
+_MOST_PRODUCTS = 2**30
 
 
 class KrigingTarget(Target):
@@ -35,9 +37,9 @@ class KrigingTarget(Target):
     def _corrections(self, nodes: AnyArray) -> tuple[Array, Array]:
         """Rows A and one row b, such that the covariance is the prior's - AᵀA + bᵀb. b is for an unknown mean."""
         white, ones = self.conditioner.whitening @ self._cross(nodes), self.conditioner.whitening.sum(axis=1)
-        return white, np.zeros((1, len(nodes))) if self.data.mean_is_known else (1 - ones @ white)[
-            None
-        ] / np.linalg.norm(ones)
+        if self.data.mean_is_known:
+            return white, np.zeros((1, len(nodes)))
+        return white, (1 - ones @ white)[None] / np.linalg.norm(ones)
 
     @cached_property
     def mean(self) -> Array:
@@ -65,6 +67,24 @@ class KrigingTarget(Target):
         a, b = (lines.products(rows).sum(axis=0) for rows in self._all_corrections)
         return np.asarray(prior + (b - a) / lines.pairs)
 
+    def lognormal_along(self, lines: Lines, means: Array, slope: float) -> Array | None:
+        """The same for exp(slope · f), which has these means."""
+        pairs, prior = len(self.data.values) * self.prior.grid.size, self.prior
+        if pairs > _MOST_PAIRS or pairs * lines.lags > _MOST_PRODUCTS or not _depends_on_lag_alone(prior):
+            return None
+        a, b = (rows.reshape(-1, *lines.shape) for rows in self._all_corrections)
+        averages = np.array(prior.along(lines))
+        for lag, unconditional in enumerate(averages):
+            first = (..., *(slice(size - lag * move) for size, move in zip(lines.shape, lines.moves, strict=True)))
+            second = (..., *(slice(lag * move, None) for move in lines.moves))
+            logs = unconditional - np.einsum("i...,i...->...", a[first], a[second]) + b[0][first] * b[0][second]
+            averages[lag] = np.mean(means[first] * means[second] * np.expm1(slope**2 * logs))
+        return averages
+
+
+def _depends_on_lag_alone(target: Target) -> bool:
+    return bool(isinstance(target, CovarianceTarget) and target.stationary and getattr(target.grid, "steps", True))
+
 
 class TransformedTarget(Target):
     def __init__(self, gaussian: Target, transform: PointMap, grid: Domain) -> None:
@@ -72,6 +92,7 @@ class TransformedTarget(Target):
         mean, variance = gaussian.mean, gaussian.variance
         self._moments = None if mean is None or variance is None else transform.moments(mean, variance)
         self.scale = float(self._moments[1].max()) if self._moments else None
+        self._along: dict[Lines, Array | None] = {}
 
     @property
     def mean(self) -> Array | None:
@@ -88,19 +109,19 @@ class TransformedTarget(Target):
         return self.transform.covariance(float(mean), float(variance), covariances)
 
     def along(self, lines: Lines) -> Array | None:
+        if lines not in self._along:
+            self._along[lines] = self._by_lag(lines)
+        return self._along[lines]
+
+    def _by_lag(self, lines: Lines) -> Array | None:
+        gaussian, transform, means = self.gaussian, self.transform, self.mean
+        if isinstance(gaussian, KrigingTarget) and isinstance(transform, Exponentiation) and means is not None:
+            return gaussian.lognormal_along(lines, means, transform.slope)
         # The transform of an average is not the average of the transforms, so all pairs at a lag must be alike.
-        prior = self.gaussian
-        if not (isinstance(prior, CovarianceTarget) and prior.stationary and getattr(prior.grid, "steps", True)):
-            return None
-        covariances = prior.along(lines)
-        if (
-            isinstance(self.transform, Exponentiation)
-            and self.mean is not None
-            and self.mean.size > 1
-            and covariances is not None
-        ):
-            means = lines.products(np.broadcast_to(self.mean, (1, *lines.shape)))[0] / lines.pairs
-            return np.asarray(means * np.expm1(self.transform.slope**2 * covariances))
+        covariances = gaussian.along(lines) if _depends_on_lag_alone(gaussian) else None
+        if isinstance(transform, Exponentiation) and means is not None and means.size > 1 and covariances is not None:
+            products = lines.products(np.broadcast_to(means, (1, *lines.shape)))[0] / lines.pairs
+            return np.asarray(products * np.expm1(transform.slope**2 * covariances))
         return self._stationary(covariances)
 
     def between(self, nodes: AnyArray) -> Array | None:

@@ -8,8 +8,9 @@ from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.saving import Saveable
 from ensemble.model.point_maps import FunctionMap, PointMap
 from ensemble.samplers.conditioning.conditioner import Conditioner
+from ensemble.samplers.conditioning.levels import FinerLevel, sample_levels
 from ensemble.samplers.noise import PhiloxNoise
-from ensemble.samplers.refinement.refiner import Refiner, slices
+from ensemble.samplers.refinement.refiner import Refiner
 from ensemble.samplers.sampler import Sampler
 
 
@@ -22,6 +23,7 @@ class Source(Saveable):
     transform: PointMap | None = None
     conditioner: Conditioner | None = None
     refiner: Refiner | None = None
+    finer: tuple[FinerLevel, ...] = ()  # how the levels beyond 0 are conditioned
 
     @property
     def levels(self) -> int:
@@ -45,7 +47,9 @@ class Source(Saveable):
     def error(self, level: int) -> float:
         """The covariance error of the unconditional field, or that of the observations' ties to it if that is more."""
         own = self.refiner.errors[level - 1] if level and self.refiner else self.sampler.covariance_error
-        return max(own, self.conditioner.error(level)) if self.conditioner else own
+        if self.conditioner is None:
+            return own
+        return max(own, self.conditioner.readout.error, *(step.error for step in self.finer[:level]))
 
     def cost(self, level: int) -> float:
         """Nominal nanoseconds for one realization up to that level."""
@@ -63,23 +67,14 @@ class Source(Saveable):
     def gaussian(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
         """The same before the prior mean and the transform."""
         fields = np.empty((count, *self.sampler.shape), self.sampler.dtype)
-        self.sampler.sample(fields, noise)
         refiner, conditioner = self.refiner if level else None, self.conditioner
         if conditioner is None:
+            self.sampler.sample(fields, noise)
             finer = refiner.refine(fields, noise, level)[1:] if refiner else []
         elif refiner is None:
-            finer, means = [], conditioner.condition(fields, noise)[1]
+            finer, means = [], conditioner.sample(self.sampler, fields, noise)
         else:
-            region = fields[(slice(None), *slices(refiner.region))]
-            if region.shape == fields.shape:
-                # The refiner may draw the coarse modes again, and these know nothing of the observations.
-                finer = refiner.refine(fields, noise, level)[1:]
-                weights, means = conditioner.condition(fields, noise)
-                sources = conditioner.readout.transposed(weights).reshape(fields.shape)
-            else:
-                means = conditioner.condition(fields, noise)[1]
-                finer, sources = refiner.refine(fields, noise, level)[1:], np.zeros(region.shape)
-            conditioner.condition_finer([region, *finer], sources, means, noise)
+            finer, means = sample_levels(self.sampler, conditioner, refiner, self.finer[:level], fields, noise)
         levels = [fields, *(refiner.crop(item, step) for step, item in enumerate(finer, start=1) if refiner)]
         if conditioner and not conditioner.data.mean_is_known:
             for item in levels:

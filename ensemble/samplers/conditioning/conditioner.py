@@ -1,30 +1,28 @@
-"""Turning unconditional realizations into conditional ones, level by level.
+"""Turning unconditional realizations into conditional ones.
 
-On level 0, the misfit between the observations and the realization's own noisy readings is kriged and added. A finer
-level is refined as if there were no observations; what it then misses at places between the coarser nodes is kriged
-with the covariance given those nodes, which leaves them unchanged.
+The misfit between the observations and the realization's own noisy readings is kriged and added.
 """
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 from scipy import linalg
 
-from ensemble.base.arrays import EPSILON, AnyArray, Array
+from ensemble.base.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.base.errors import InputError
 from ensemble.base.machine import require_memory
 from ensemble.base.products import multiply
 from ensemble.base.saving import Saveable
-from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
-from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of
+from ensemble.samplers.conditioning.padding import PaddedSampler, Padding
+from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of, within_tolerance
 from ensemble.samplers.conditioning.spreading import Spreading, cross_covariance, spreading_of
+from ensemble.samplers.conditioning.stencils import Stencils
 from ensemble.samplers.noise import PhiloxNoise, Use
-from ensemble.samplers.refinement.stage import coarse_nodes
-from ensemble.samplers.sampler import UnsuitableError
+from ensemble.samplers.sampler import Problem, Sampler
 
 MOST_OBSERVATIONS = 5000
 
@@ -60,21 +58,11 @@ class Data(Saveable):
         return self.values - readout(fields, values) - self.errors * values[:, len(self.values) :]
 
 
-def _whitening(matrix: Array, variance: float) -> Array:
+def whitening_of(matrix: Array, variance: float) -> Array:
     """W with Wᵀ W the inverse of a covariance matrix, cut to its numerical rank."""
     values, vectors = linalg.eigh(matrix, driver="evd")
     kept = values > 64 * EPSILON * max(values[-1], variance)
     return np.ascontiguousarray(vectors.T[kept] / np.sqrt(values[kept, None]))
-
-
-@dataclass(frozen=True, eq=False)
-class FinerLevel(Saveable):
-    spreading: Spreading
-    # Those observations that lie between the nodes of the level before; None if none does.
-    data: Data | None = None
-    before: Readout | None = None
-    readout: Readout | None = None
-    whitening: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +72,8 @@ class Conditioner(Saveable):
     whitening: Array
     cross: Array | None  # the covariances between observations and nodes, where that is the cheaper way
     spreading: Spreading | None
-    finer: tuple[FinerLevel, ...] = ()
-
-    def error(self, level: int) -> float:
-        return max(
-            self.readout.error, *(item.readout.error if item.readout else 0.0 for item in self.finer[:level]), 0.0
-        )
+    nodes: AnyArray  # the flat index of each observation's node, or -1
+    twins: AnyArray  # for each observation the first at its place, whose nugget it shares
 
     @property
     def cost(self) -> float:
@@ -106,59 +90,70 @@ class Conditioner(Saveable):
             white -= means[:, None] * ones
         return multiply(white, self.whitening), means
 
+    def sample(self, sampler: Sampler, fields: Array, noise: PhiloxNoise) -> Array:
+        """Write conditional fields, but for the unknown mean, which it returns for each."""
+        if isinstance(sampler, PaddedSampler):
+            rows = range(len(fields))
+            return np.concatenate([self._padded(sampler, fields[row : row + 1], noise.skip(row)) for row in rows])
+        sampler.sample(fields, noise)
+        return self.condition(fields, noise)[1]
+
     def condition(self, fields: Array, noise: PhiloxNoise) -> tuple[Array, Array]:
-        """Condition level 0 in place, but for the unknown mean. Returns what `solve` does."""
+        """In place, but for the unknown mean. Returns what `solve` does."""
         weights, means = self.solve(self.data.misfits(fields, self.readout, noise.stream(0, Use.OBSERVATIONS)))
-        fields += self.spread(weights).reshape(fields.shape)
+        for rows in slabs(fields.shape, 2**20):
+            fields[rows] += self._spread(weights[rows]).reshape(-1, *fields.shape[1:])
+        self._pin(fields, means)
         return weights, means
 
-    def spread(self, weights: Array) -> Array:
+    def _padded(self, sampler: PaddedSampler, fields: Array, noise: PhiloxNoise) -> Array:
+        wide, own = sampler.draw(fields, noise), noise.stream(0, Use.OBSERVATIONS)
+        on_nodes, nuggets = self.nodes >= 0, np.empty((1, len(self.nodes)))
+        at = (0, *np.unravel_index(self.nodes[on_nodes], sampler.shape))
+        own.fill(nuggets, 2 * len(self.nodes))
+        nuggets = math.sqrt(sampler.nugget) * nuggets[:, self.twins]
+        nuggets[0, on_nodes] = fields[at] - sampler.crop(wide)[at]
+        weights, means = self.solve(self.data.misfits(wide, self.readout, own) - nuggets)
+        fields += sampler.crop(self._spread(weights))
+        np.add.at(fields, at, sampler.nugget * weights[0, on_nodes])
+        self._pin(fields, means)
+        return means
+
+    def _pin(self, fields: Array, means: Array) -> None:
+        """Kriging meets exact observations at nodes only to within the errors of the others."""
+        exact = (self.nodes >= 0) & (self.data.errors == 0)
+        fields.reshape(len(fields), -1)[:, self.nodes[exact]] = self.data.values[exact] - means[:, None]
+
+    def _spread(self, weights: Array) -> Array:
         if self.cross is not None:
             return multiply(weights, self.cross)
         assert self.spreading
         return self.spreading(self.readout.transposed(weights))
 
-    def condition_finer(self, levels: list[Array], sources: Array, means: Array, noise: PhiloxNoise) -> None:
-        """`levels[0]` is conditional. The others still lack the covariances of the weights `sources` at its nodes."""
-        old = coarse_nodes(sources.ndim - 1)
-        for level, (step, fields) in enumerate(zip(self.finer, levels[1:], strict=False), start=1):
-            coarse_sources, sources = sources, np.zeros_like(fields)
-            sources[old] = coarse_sources
-            if sources.any():
-                fields += step.spreading(sources.reshape(len(fields), -1).copy()).reshape(fields.shape)
-            if step.data and step.before and step.readout and step.whitening is not None:
-                misfits = (
-                    step.data.misfits(fields, step.readout, noise.stream(level, Use.OBSERVATIONS)) - means[:, None]
-                )
-                weights = multiply(multiply(step.whitening, misfits.T).T, step.whitening)
-                new = step.readout.transposed(weights).reshape(fields.shape)
-                new[old] -= step.before.transposed(weights).reshape(coarse_sources.shape)
-                sources += new
-                fields += step.spreading(new.reshape(len(fields), -1)).reshape(fields.shape)
-            fields[old] = levels[level - 1]
 
-
-def _refusal(error: UnsuitableError) -> InputError:
-    return InputError(f"{error.reason}. You can {error.way_out}.", "observations")
-
-
-def conditioner_of(covariance: Covariance, grid: Domain, data: Data, tolerance: float) -> Conditioner:
-    data, variance = data.on_nodes(grid), covariance.largest_variance(grid)
+def conditioner_of(problem: Problem, data: Data, padding: Padding | None) -> Conditioner:
+    covariance, grid = problem.covariance, problem.grid
+    data, cross = data.on_nodes(grid), None
+    spreading: Spreading | None
     places = list(data.places)
+    require_memory(40 * len(data.values) ** 2, "kriging", "Use fewer observations", "observations")
     matrix = covariance.between([axis[:, None] for axis in places], places) + np.diag(data.errors**2)
-    spreading = cache(partial(spreading_of, covariance, grid))
-    try:
-        readout = readout_of(covariance, grid, places, spreading, tolerance)
-    except UnsuitableError as error:
-        raise _refusal(error) from None
-    pairs, whitening = len(matrix) * grid.size, _whitening(matrix, variance)
-    structured = isinstance(grid, Grid) and (covariance.factors(grid.ndim) or (covariance.is_stationary and grid.steps))
-    if not structured or (len(matrix) <= _FEW and pairs <= _MOST_DENSE):
-        require_memory(32 * pairs, "kriging", "Use fewer nodes or observations")
-        conditioner = Conditioner(data, readout, whitening, cross_covariance(covariance, grid, places), None)
+    if padding:
+        readout, spreading = within_tolerance(padding.readout, problem.tolerance), padding.spreading
     else:
-        conditioner = Conditioner(data, readout, whitening, None, spreading())
-    _check_honoured(conditioner, matrix, variance)
+        spread = cache(partial(spreading_of, covariance, grid))
+        stencils = Stencils(covariance, grid, problem.variance, problem.tolerance)
+        readout = within_tolerance(readout_of(stencils, places, spread), problem.tolerance)
+        pairs = len(matrix) * grid.size
+        fast = isinstance(grid, Grid) and (covariance.factors(grid.ndim) or (covariance.is_stationary and grid.steps))
+        if not fast or (len(matrix) <= _FEW and pairs <= _MOST_DENSE):
+            require_memory(16 * pairs, "kriging", "Use fewer nodes or observations")
+            cross = cross_covariance(covariance, grid, places)
+        spreading = spread() if cross is None else None
+    _, firsts, groups = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
+    whitening, nodes = whitening_of(matrix, problem.variance), nodes_at(grid, places)
+    conditioner = Conditioner(data, readout, whitening, cross, spreading, nodes, firsts[groups.ravel()])
+    _check_honoured(conditioner, matrix, problem.variance)
     return conditioner
 
 
@@ -173,40 +168,7 @@ def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) ->
     ):
         worst = int(np.argmax(missed if missed.max() > 1e-5 * np.sqrt(variance) else np.abs(weights[0])))
         raise InputError(
-            f"cannot all be met exactly under this covariance, least of all row {data.rows[worst]}: nearby values differ "
-            "by more than it allows. Give a measurement error, or add a nugget.",
+            f"cannot all be met exactly under this covariance, least of all row {data.rows[worst]}: nearby values "
+            "differ by more than it allows. Give a measurement error, or add a nugget.",
             "observations",
         )
-
-
-def with_levels(
-    conditioner: Conditioner, covariance: Covariance, grids: Sequence[Grid], tolerance: float
-) -> Conditioner:
-    """`grids` are level 0 and the finer ones, over the region that is refined. Levels that it has are kept."""
-    data, before, finer = conditioner.data, conditioner.readout, list(conditioner.finer)
-    if grids[0].size < before.nodes:
-        sides = zip(data.places, grids[0].bounds(), grids[0].shape[::-1], strict=True)
-        margins = [(axis, low, high, (high - low) / max(1, size - 1)) for axis, (low, high), size in sides]
-        data = data.part(
-            np.all([(axis >= low - cell) & (axis <= high + cell) for axis, low, high, cell in margins], axis=0)
-        )
-    try:
-        for coarse, fine in list(zip(grids, grids[1:], strict=False))[len(finer) :]:
-            spreading = spreading_of(covariance, fine)
-            loose = data.part(nodes_at(coarse, list(data.places)) < 0) if len(data.values) else data
-            if not len(loose.values):
-                finer.append(FinerLevel(spreading))
-                continue
-            loose = loose.on_nodes(fine)
-            before = readout_of(
-                covariance, coarse, list(loose.places), cache(partial(spreading_of, covariance, coarse)), tolerance
-            )
-            readout = readout_of(covariance, fine, list(loose.places), lambda found=spreading: found, tolerance)  # type: ignore[misc]
-            # Residual variance below the error of its own computation says nothing.
-            variance = covariance.largest_variance(coarse)
-            floor = 10 * max(before.error, readout.error, 1e-11) * variance
-            matrix = before.residual.T @ before.residual + np.diag(loose.errors**2 + floor)
-            finer.append(FinerLevel(spreading, loose, before, readout, _whitening(matrix, variance)))
-    except UnsuitableError as error:
-        raise _refusal(error) from None
-    return replace(conditioner, finer=tuple(finer))

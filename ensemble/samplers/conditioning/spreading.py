@@ -5,8 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
-from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.arrays import AnyArray, Array, along, open_mesh, slabs, spans
 from ensemble.base.jit import kernel
 from ensemble.base.machine import require_memory
 from ensemble.base.products import multiply, multiply_axes, multiply_axis
@@ -18,7 +19,7 @@ from ensemble.samplers.cascade import cascade, exponential_factors, recurse
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.factoring import CHOLESKY_NODES, cholesky_factor
 from ensemble.samplers.lattice import Lattice
-from ensemble.samplers.sampler import Problem, UnsuitableError
+from ensemble.samplers.sampler import CACHED_VALUES, Problem, UnsuitableError
 from ensemble.samplers.stepwise import separated
 
 # Above this rank along an axis, an FFT is cheaper.
@@ -79,11 +80,43 @@ class ByMatrix(Saveable):
         return multiply(weights, self.matrix)
 
 
-Spreading = ByRecursion | ByFactors | Convolution | ByMatrix
+@dataclass(frozen=True, eq=False)
+class ByTransform(Saveable):
+    """A convolution in two or three dimensions, a few planes or lines at a time so that they stay in cache."""
+
+    nodes: tuple[int, ...]
+    sizes: tuple[int, ...]
+    gains: Array  # in the layout of rfftn, but with the first axis last
+
+    @classmethod
+    def of(cls, whole: Convolution) -> "ByTransform":
+        return cls(whole.nodes, whole.sizes, np.ascontiguousarray(whole.gains.reshape(whole.sizes[0], -1).T))
+
+    def __call__(self, weights: Array) -> Array:
+        """It overwrites its argument."""
+        (count, *within), (size, *sizes) = self.nodes, self.sizes
+        modes = np.empty((count, *sizes[:-1], sizes[-1] // 2 + 1), complex)
+        lines, fields = modes.reshape(count, -1), weights.reshape(-1, *self.nodes)
+        for field in fields:
+            for planes in slabs(modes.shape, CACHED_VALUES):
+                modes[planes] = fft.rfftn(field[planes], sizes)
+            for first, last in spans(0, len(self.gains), max(8, CACHED_VALUES // size)):
+                part = fft.fft(lines[:, first:last].T, size)
+                part *= self.gains[first:last]
+                lines[:, first:last] = fft.ifft(part, overwrite_x=True)[:, :count].T
+            for planes in slabs(modes.shape, CACHED_VALUES):
+                part = modes[planes]
+                if len(within) == 2:
+                    part = fft.ifft(part, axis=1)[along(1, slice(within[0]))]
+                field[planes] = fft.irfft(part, sizes[-1])[..., : within[-1]]
+        return fields.reshape(weights.shape)
+
+
+Spreading = ByRecursion | ByFactors | ByTransform | Convolution | ByMatrix
 
 
 def spreading_of(covariance: Covariance, grid: Domain) -> Spreading:
-    """It takes and returns rows of one value for each node."""
+    """It takes and returns rows of one value for each node, and may overwrite those that it takes."""
     if isinstance(grid, Grid) and (factors := exponential_factors(covariance, grid.ndim)):
         return ByRecursion(grid.shape, cascade(factors, grid).recursions)
     lattice = None
@@ -95,10 +128,18 @@ def spreading_of(covariance: Covariance, grid: Domain) -> Spreading:
             return ByFactors(tuple(cholesky_factor(*line, _LOW_RANK if lattice else math.inf) for line in lines))
     if lattice:
         require_memory(48 * 2 ** len(lattice.nodes) * grid.size, "kriging")
-        return Convolution.of(lattice)
+        whole = Convolution.of(lattice)
+        return ByTransform.of(whole) if len(lattice.nodes) > 1 and grid.size > CACHED_VALUES else whole
     return ByMatrix(covariance.matrix(grid))
 
 
 def cross_covariance(covariance: Covariance, grid: Domain, places: list[Array], nodes: AnyArray | None = None) -> Array:
     """One row for each place, with its covariances to the nodes."""
-    return covariance.between([axis[:, None] for axis in places], grid.positions(nodes))
+    if nodes is None and isinstance(grid, Grid):
+        at = open_mesh([grid.axes[name].positions for name in grid.dims])[::-1]
+    else:
+        at = grid.positions(nodes)
+    cross = np.empty((len(places[0]), *np.broadcast_shapes(*(axis.shape for axis in at))))
+    for rows in slabs(cross.shape, 2**16):
+        cross[rows] = covariance.between([axis[rows].reshape(-1, *[1] * (cross.ndim - 1)) for axis in places], at)
+    return cross.reshape(len(cross), -1)
