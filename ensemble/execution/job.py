@@ -15,6 +15,7 @@ from ensemble.model.domain import Domain
 from ensemble.reductions.outputs import Layout, Model, ModelError
 from ensemble.reductions.reducer import Reducer, States
 from ensemble.samplers.noise import PhiloxNoise
+from ensemble.samplers.refinement.refiner import slices
 from ensemble.samplers.source import Source
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
@@ -186,7 +187,9 @@ class EnsembleJob(Job):
             if (count := part.stop - first) and self.reducers:
                 # In double precision, but of the values as they are stored.
                 levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
-                steps = zip(self.reducers, part.states or [None] * len(levels), levels, [None, *levels], strict=False)
+                under = levels[0][:, *slices(self.source.refiner.window)] if self.source.refiner else None
+                before = [None, under, *levels[1:]]  # level 1 covers the window alone
+                steps = zip(self.reducers, part.states or [None] * len(levels), levels, before, strict=False)
                 part.states = tuple(
                     reducer.add(state, fields, first, coarser) for reducer, state, fields, coarser in steps
                 )
