@@ -1,6 +1,7 @@
 """One definition of each parameter, for the Python classes and the workflow file alike."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -9,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
 
 from ensemble.base.errors import InputError, shown, suggest
+from ensemble.base.wording import brief, listed
 
 # Squares and products of parameters in this range neither overflow nor vanish.
 _SMALLEST, _LARGEST = 1e-60, 1e60
@@ -38,10 +40,25 @@ class Parameters(BaseModel):
         """The values that are not None, with lists for tuples, as in a workflow file."""
         return {key: _plain(value) for key, value in self if value is not None}
 
-    def __str__(self) -> str:
+    def _sentence(self, subject: str, always: tuple[str, ...] = ()) -> str:
+        """With the values that differ from their defaults. Flags that are set follow in brackets."""
         fields = type(self).model_fields
-        given = (f"{key}={value!r}" for key, value in self if value != fields[key].default)
-        return f"{type(self).__name__}({', '.join(given)})"
+        given = {
+            key.replace("_", " "): value
+            for key, value in self
+            if key in always or isinstance(value, np.ndarray) or value != fields[key].default
+        }
+        values = [f"{key} {brief(value)}" for key, value in given.items() if not isinstance(value, bool)]
+        flags = [key if value else f"not {key}" for key, value in given.items() if isinstance(value, bool)]
+        return subject + (f" with {listed(values)}" if values else "") + (f" ({', '.join(flags)})" if flags else "")
+
+    def __str__(self) -> str:
+        return self._sentence(self._subject)
+
+    @property
+    def _subject(self) -> str:
+        """The class's name as words."""
+        return re.sub("(?<=[a-z])(?=[A-Z])", " ", type(self).__name__).capitalize()
 
     def __repr__(self) -> str:
         return str(self)

@@ -27,3 +27,17 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 def by(sizes: Iterable[int]) -> str:
     return " x ".join(map(str, sizes))
+
+
+def brief(value: object) -> str:
+    """A parameter in a sentence: four digits, and a long list by its length."""
+    if isinstance(value, tuple | list):
+        return f"({', '.join(map(brief, value))})" if len(value) <= 6 else f"({len(value):,} values)"
+    if isinstance(value, float):
+        return f"{float(f'{value:.4g}'):g}"
+    return " ".join(str(getattr(value, "__qualname__", value)).split())
+
+
+def listed(items: Iterable[str]) -> str:
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last

@@ -38,27 +38,8 @@ class PerProcess(Generic[Value]):
             return value
 
 
-class _Rows:
-    """What `dask.array.from_array` needs. Only the realizations that an index asks for are made."""
-
-    def __init__(self, make: Callable[[int, int], AnyArray], shape: tuple[int, ...], dtype: Any) -> None:
-        self.make, self.shape, self.dtype, self.ndim = make, shape, np.dtype(dtype), len(shape)
-
-    def __getitem__(self, key: Any) -> AnyArray:
-        first, *rest = key if isinstance(key, tuple) else (key,)
-        if isinstance(first, int | np.integer):
-            return np.asarray(self.make(int(first), 1)[(0, *rest)])
-        rows = range(self.shape[0])[first]
-        if not rows:
-            return np.empty((0, *self.shape[1:]), self.dtype)[(slice(None), *rest)]
-        low, high = sorted((rows[0], rows[-1]))
-        return self.make(low, high + 1 - low)[(slice(None, None, rows.step), *rest)]
-
-
 def lazy_rows(make: Callable[[int, int], AnyArray], shape: tuple[int, ...], dtype: Any, block: int, name: str) -> Any:
     """`make(first, count)` gives that many rows."""
-    import dask.array
+    from ensemble.execution.selection import Rows, selectable  # dask.array is slow to import
 
-    rows, meta = _Rows(make, shape, dtype), np.empty((0,) * len(shape), dtype)
-    chunks = (block, *shape[1:])
-    return dask.array.from_array(rows, chunks, f"{name}-{uuid.uuid4().hex}", asarray=False, fancy=False, meta=meta)
+    return selectable(Rows(make, shape, np.dtype(dtype)), block, name)

@@ -4,61 +4,85 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 from ensemble.base.wording import duration
 
 log = logging.getLogger("ensemble")
 
-_QUIET_SECONDS = 1.0
+_QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 1.0, 0.5
 
-
-def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+# Takes the count so far, a sentence on it, and the seconds since the start.
+_Display = Callable[[int, str, float], None]
 
 
 @contextmanager
 def progress(label: str, start: int, total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with the count so far. Calls that end within a second show nothing."""
-    began, due = time.monotonic(), _QUIET_SECONDS
-    bar: Any = None
+    began = time.monotonic()
+    display: _Display | None = None
 
     def update(done: int) -> None:
-        nonlocal bar, due
-        if (elapsed := time.monotonic() - began) < due:
+        nonlocal display
+        if (elapsed := time.monotonic() - began) < _QUIET_SECONDS:
             return
-        rate = (done - start) / elapsed
-        pace = (
-            f"{rate:,.{0 if rate > 20 else 2}f} per second, {duration((total - done) / rate)} left"
-            if rate
-            else "starting"
-        )
-        if not _is_watched():
-            due = elapsed + min(max(5.0, elapsed / 4), 600.0)
-            log.info("%s of %s %s, %s", f"{done:,}", f"{total:,}", label, pace)
-        elif "ipykernel" in sys.modules:  # rich's live display would need ipywidgets
-            due = elapsed + 0.5
-            bar = bar or stack.callback(print, file=sys.stderr)
-            print(f"\r{done:,} of {total:,} {label}, {pace}   ", end="", file=sys.stderr, flush=True)
+        if done == total:
+            pace = f" in {duration(elapsed)}"
+        elif rate := (done - start) / elapsed:
+            pace = f", {rate:,.{0 if rate > 20 else 2}f} per second, {duration((total - done) / rate)} left"
         else:
-            bar = bar or stack.enter_context(_bar(total))
-            bar.update(bar.task_ids[0], completed=done, description=f"{done:,} of {total:,} {label}, {pace}")
+            pace = ", starting"
+        display = display or stack.enter_context(_display(total))
+        display(done, f"{done:,} of {total:,} {label}{pace}", elapsed)
 
     with ExitStack() as stack:
         yield update
 
 
-def _bar(total: int) -> Any:
+def _display(total: int) -> AbstractContextManager[_Display]:
+    if sys.stderr is not None and sys.stderr.isatty():
+        return _bar(total)
+    return _rewritten_line(total) if "ipykernel" in sys.modules else _log_lines()
+
+
+@contextmanager
+def _log_lines() -> Iterator[_Display]:
+    due = 0.0
+
+    def show(done: int, sentence: str, elapsed: float) -> None:
+        nonlocal due
+        if elapsed >= due:
+            due = elapsed + min(max(5.0, elapsed / 4), 600.0)
+            log.info("%s", sentence)
+
+    yield show
+
+
+@contextmanager
+def _rewritten_line(total: int) -> Iterator[_Display]:
+    """For a notebook, where rich's bar would need ipywidgets."""
+    due, width = 0.0, 0
+
+    def show(done: int, sentence: str, elapsed: float) -> None:
+        nonlocal due, width
+        if elapsed >= due or done == total:
+            due, width = elapsed + _SECONDS_BETWEEN_LINES, max(width, len(sentence))
+            print(f"\r{sentence:<{width}}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        print(file=sys.stderr)
+
+
+@contextmanager
+def _bar(total: int) -> Iterator[_Display]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
-    bar = Progress(
-        BarColumn(),
-        TextColumn("{task.description}"),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    )
-    bar.add_task("", total=total)
-    return bar
+    columns = BarColumn(20), TextColumn("{task.description}", markup=False)
+    console = Console(stderr=True, force_jupyter=False)
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
+    task = bar.add_task("", total=total)
+    with bar:
+        yield lambda done, sentence, elapsed: bar.update(task, completed=done, description=sentence)

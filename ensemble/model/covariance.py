@@ -106,6 +106,9 @@ class Covariance(Parameters):
     def __radd__(self, other: object) -> "Covariance":
         return self if other == 0 else self + other  # the built-in sum starts at 0
 
+    def __str__(self) -> str:
+        return self._sentence(f"{self._subject.replace('Matern', 'Matérn')} covariance", always=("variance",))
+
 
 class Nugget(Covariance):
     """White noise: `variance` at lag zero, and nothing elsewhere."""

@@ -93,4 +93,5 @@ class Custom(Covariance):
         return {"model": self.model, "stationary": self.stationary, "values": values.tolist()}
 
     def __str__(self) -> str:
-        return f"Custom({function_name(self.function)}{'' if self.stationary else ', stationary=False'})"
+        kind = "Covariance" if self.stationary else "Non-stationary covariance"
+        return f"{kind} from the function {function_name(self.function)}"

@@ -66,7 +66,7 @@ class PowerSpectrum(Covariance):
         return np.asarray(power)
 
     def __str__(self) -> str:
-        return f"PowerSpectrum({function_name(self.function)})"
+        return f"Power spectrum from the function {function_name(self.function)}"
 
 
 class Periodic(Covariance):
@@ -86,4 +86,4 @@ class Periodic(Covariance):
         return {"model": "periodic", "values": values[np.union1d(grid.some_nodes(64), [1 % grid.size])].tolist()}
 
     def __str__(self) -> str:
-        return f"Periodic(variance={self.table.flat[0]:.6g})"
+        return f"Periodic covariance with variance {self.table.flat[0]:.4g}"

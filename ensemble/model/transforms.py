@@ -29,6 +29,9 @@ class Transform(Parameters):
         if "name" in vars(cls):
             TRANSFORMS[cls.name] = cls
 
+    def __str__(self) -> str:
+        return self._sentence(f"{self._subject.removesuffix(' transform')} transform")
+
     @property
     def sets_distribution(self) -> bool:
         """Whether it fixes the values' distribution itself, so that the Gaussian field has mean zero."""
