@@ -1,13 +1,13 @@
 """Figures of an ensemble's statistics against distance, wavenumber, sample count and level."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ensemble.base.arrays import AnyArray
-from ensemble.front.figures.colours import GREY, INK, series_colour
+from ensemble.front.figures.colours import series_colour
 from ensemble.front.figures.fields import model_line
 from ensemble.front.figures.located import with_units
 from ensemble.front.figures.panel import Band, Line, Panel, Ruler
@@ -24,7 +24,7 @@ def values_of(results: Results, name: str) -> Any:
 
 
 def directions(results: Results) -> list[str]:
-    """Those with a lag beyond zero, and not the diagonal of a grid whose other axes are one node wide."""
+    """Those with a lag beyond zero."""
     lags = np.isfinite(values_of(results, "distance")).sum(axis=1)
     return [str(name) for name, count in zip(values_of(results, "direction"), lags, strict=True) if count > 1]
 
@@ -122,7 +122,11 @@ def _distinct(targets: list[Line]) -> list[Line]:
 
 
 def convergence(levels: Sequence[Results]) -> Panel:
-    panel = Panel("Convergence of the covariance", Ruler("realizations", log=True), Ruler("RMS error / variance", True))
+    panel = Panel(
+        "Convergence of the covariance",
+        Ruler("realizations", log=True, whole=True),
+        Ruler("RMS error / variance", log=True),
+    )
     for level, results in enumerate(levels):
         samples, error = values_of(results, "samples"), values_of(results, "convergence_error")
         if error is not None:
@@ -134,9 +138,6 @@ def convergence(levels: Sequence[Results]) -> Panel:
     for level, (samples, curve) in enumerate(expected[1:], start=1):
         if not np.allclose(curve[-1], expected[0][1][-1], rtol=0.25, atol=0, equal_nan=True):
             panel.marks.append(model_line(samples, curve, "", series_colour(level)))
-    floor, (samples, curve) = levels[0].attributes.get("covariance_error", 0), expected[0]
-    if floor > 0.2 * curve[-1]:
-        panel.marks.append(Line(samples[[0, -1]], np.full(2, floor), GREY, "the method's covariance error", width=1.0))
     return panel
 
 
@@ -161,7 +162,7 @@ def level_convergence(results: Results) -> Panel:
 def spectrum(results: Results) -> Panel:
     """Along each axis of wavenumbers, where the others are zero."""
     dims = results.variables["spectrum"][0]
-    units = _units_of_space(results.coordinates)
+    units = results.coordinates["distance"][2].get("units") if "distance" in results.coordinates else None
     x = Ruler(f"wavenumber{f' (rad / {units})' if units else ''}", log=True)
     panel, targets = Panel("Power spectrum", x, Ruler("spectral density", log=True)), []
     wavenumbers = [values_of(results, dim) for dim in dims]
@@ -175,10 +176,6 @@ def spectrum(results: Results) -> Panel:
             k, power = np.abs(wavenumbers[axis][side]), values_of(results, "spectrum")[cut]
             panel.marks.append(Line(k, power, series_colour(place), _along(dims[axis]), marked=len(k) <= 25))
             if (target := values_of(results, "spectrum_target")) is not None:
-                targets.append(model_line(k, target[cut], colour=INK))
+                targets.append(model_line(k, target[cut]))
     panel.marks += targets
     return panel
-
-
-def _units_of_space(coordinates: Mapping[str, Any]) -> Any:
-    return coordinates["distance"][2].get("units") if "distance" in coordinates else None

@@ -7,12 +7,20 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
-from ensemble.front.figures.colours import INK, ColourScale
-from ensemble.front.figures.panel import Band, Dots, Image, Line, Mark, Panel, envelope, thinned
-from ensemble.front.figures.ticks import ticks
+from ensemble.base.errors import InputError, shown
+from ensemble.front.figures.colours import INK, ColourScale, span
+from ensemble.front.figures.panel import Band, Dots, Image, Line, Mark, Panel, thinned
+from ensemble.front.figures.ticks import ticks, tidy
 
 _STRETCHES = 50_000
 _POINTS_IN_A_PIXEL = 0.85
+
+
+class _RoundNumbers(ticker.LogLocator):
+    """Matplotlib's own labels run into each other on a log axis of about one decade."""
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        return [value for value, _ in ticks(*span(np.array([vmin, vmax]), log=True), 7, log=True)]
 
 
 def draw(panel: Panel, ax: Axes | None) -> Axes:
@@ -20,15 +28,22 @@ def draw(panel: Panel, ax: Axes | None) -> Axes:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"is {shown(ax)}. Give one set of matplotlib's axes, and any options by name.", "ax")
     shading = _shading(panel.scale) if panel.scale else {}
     keys = panel.legend
     for mark in panel.marks:
-        _mark(ax, mark, shading, _literal(mark.label) if isinstance(mark, Line | Band | Dots) and mark in keys else "")
-    ax.set_title(_literal(panel.title))
+        label = next((_literal(key.label) for key in keys if key is mark), "")
+        _mark(ax, thinned(mark, _STRETCHES), shading, label)
+    # A legend would hide a part of a map.
+    ax.set_title(_literal(", with ".join([panel.title, *(key.label for key in keys if panel.scale)])))
     for name, ruler, axis in (("x", panel.x, ax.xaxis), ("y", panel.y, ax.yaxis)):
         ax.set(**{f"{name}label": _literal(ruler.label)})
         if ruler.log:
             ax.set(**{f"{name}scale": "log"})
+            axis.set_major_locator(_RoundNumbers())
+            axis.set_major_formatter(lambda value, _: tidy(f"{value:,g}"))
+            axis.set_minor_formatter(ticker.NullFormatter())
         elif ruler.whole:
             axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
         elif panel.scale:  # map coordinates are read whole
@@ -45,8 +60,8 @@ def draw(panel: Panel, ax: Axes | None) -> Axes:
     else:
         ax.grid(alpha=0.25)
         ax.set_axisbelow(True)
-    if keys:
-        ax.legend(fontsize="small", loc="upper right" if panel.scale else "best")
+    if keys and not panel.scale:
+        ax.legend(fontsize="small")
     return ax
 
 
@@ -77,7 +92,8 @@ def _bar(ax: Axes, scale: ColourScale, shading: dict[str, Any]) -> None:
 def _mark(ax: Axes, mark: Mark, shading: dict[str, Any], label: str) -> None:
     if isinstance(mark, Line):
         ax.plot(
-            *thinned(mark, _STRETCHES),
+            mark.x,
+            mark.y,
             color=mark.colour,
             linewidth=_POINTS_IN_A_PIXEL * mark.width,
             linestyle="--" if mark.dashed else "-",
@@ -86,8 +102,7 @@ def _mark(ax: Axes, mark: Mark, shading: dict[str, Any], label: str) -> None:
             label=label,
         )
     elif isinstance(mark, Band):
-        sides = envelope(mark.x, mark.low, mark.high, _STRETCHES)
-        ax.fill_between(*sides, color=mark.colour, alpha=mark.opacity, linewidth=0, label=label)
+        ax.fill_between(mark.x, mark.low, mark.high, color=mark.colour, alpha=mark.opacity, linewidth=0, label=label)
     elif isinstance(mark, Dots):
         fill = {"color": "white"} if mark.values is None or not shading else {"c": mark.values, **shading}
         edge = 0.8 * mark.outlined

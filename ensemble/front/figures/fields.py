@@ -52,6 +52,19 @@ def together(
     return panel
 
 
+def observation_panel(observations: Located) -> Panel:
+    (panel,) = field_panels([("Observed values", observations)], "value")
+    if len(observations.sides) == 1:  # a line would claim to know what lies between them
+        panel.marks = [Dots(observations.sides[0].places, observations.values)]
+    return panel
+
+
+def outline(field: Located, label: str) -> Line:
+    """Of a map."""
+    x, y = (np.array(span(side.places)) for side in field.sides)
+    return Line(x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], series_colour(1), label)
+
+
 def can_overlay(observations: Located, field: Located) -> bool:
     """In a volume, or beside a section through one, they would seem to be where they are not."""
     return observations.names == field.names and len(field.sides) < 3
@@ -98,7 +111,7 @@ def model_line(x: AnyArray, y: AnyArray, label: str = "model", colour: str = INK
 def slice_panels(title: str, field: Located, label: str) -> list[Panel]:
     """Through the middle of a volume, across z, y and x."""
     slices = [(field.names[axis], *field.through_middle(axis)) for axis in (2, 1, 0)]
-    return field_panels([(f"{title} at {name} = {at:.6g}", part) for name, part, at in slices], label)
+    return field_panels([(f"{title} at {name} = {at}", part) for name, part, at in slices], label)
 
 
 def _line(field: Located) -> Line:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ensemble.base.arrays import AnyArray
 from ensemble.front.figures.colours import span
+from ensemble.front.figures.ticks import tidy
 from ensemble.model.domain import AXIS_NAMES
 from ensemble.reductions.reduction import Variable
 
@@ -25,6 +26,11 @@ class Side:
     name: str
     label: str
     places: AnyArray
+
+    def written(self, place: float) -> str:
+        """To about a thousandth of the extent, however far from the origin that lies."""
+        decimals = 2 - int(np.floor(np.log10(np.ptp(self.places) or 1)))
+        return tidy(f"{round(place, decimals) + 0.0:,.12g}")
 
     def cells(self, most: int) -> tuple[AnyArray, tuple[float, float]]:
         """For equal cells in rising order, the index of each one's nearest node, and the ends of the row."""
@@ -67,12 +73,14 @@ class Located:
     def names(self) -> tuple[str, ...]:
         return tuple(side.name for side in self.sides)
 
-    def through_middle(self, axis: int) -> tuple[Self, float]:
+    def through_middle(self, axis: int) -> tuple[Self, str]:
         """The slice of a volume across one of its sides, and where it lies."""
         side = self.sides[axis]
         index = int(np.abs(side.places - (side.places.min() + side.places.max()) / 2).argmin())
         values = np.moveaxis(self.values, -1 - axis, 0)[index]
-        return replace(self, values=values, sides=self.sides[:axis] + self.sides[axis + 1 :]), float(side.places[index])
+        return replace(self, values=values, sides=self.sides[:axis] + self.sides[axis + 1 :]), side.written(
+            side.places[index]
+        )
 
 
 def _rank(dim: str, coordinates: Mapping[str, Variable]) -> int | None:

@@ -34,7 +34,7 @@ def running_mean(statistics: Results, name: str) -> Panel:
     # The wide bands of the first few would flatten the rest.
     shown = samples >= (10 if samples[-1] >= 50 else 1)
     samples, mean, error = samples[shown], mean[shown], 2 * error[shown]
-    panel = Panel(f"Running mean of {name}", Ruler("realizations", log=True), Ruler(name))
+    panel = Panel(f"Running mean of {name}", Ruler("realizations", log=True, whole=True), Ruler(name))
     panel.marks += [
         Band(samples, mean - error, mean + error, series_colour(0), "± 2 standard errors"),
         Line(samples, mean, series_colour(0), "mean", marked=True),

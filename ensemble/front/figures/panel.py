@@ -1,6 +1,6 @@
 """What a figure is made of, whatever draws it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -104,7 +104,7 @@ class Panel:
         return sorted(found.values(), key=lambda mark: isinstance(mark, Band))
 
 
-def envelope(x: AnyArray, low: AnyArray, high: AnyArray, most: int) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _envelope(x: AnyArray, low: AnyArray, high: AnyArray, most: int) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The extremes in at most that many stretches. Picking every n-th value would make a rough line look calm."""
     if len(x) <= most:
         return x, low, high
@@ -112,8 +112,12 @@ def envelope(x: AnyArray, low: AnyArray, high: AnyArray, most: int) -> tuple[Any
     return x[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
 
-def thinned(line: Line, most: int) -> tuple[AnyArray, AnyArray]:
-    if len(line.x) <= 2 * most:
-        return line.x, line.y
-    x, low, high = envelope(line.x, line.y, line.y, most)
-    return np.repeat(x, 2), np.column_stack([low, high]).ravel()
+def thinned(mark: Mark, most: int) -> Mark:
+    """A long line or band in that many stretches, and any other mark as it is."""
+    if isinstance(mark, Band):
+        x, low, high = _envelope(mark.x, mark.low, mark.high, most)
+        return replace(mark, x=x, low=low, high=high)
+    if isinstance(mark, Line) and len(mark.x) > 2 * most:
+        x, low, high = _envelope(mark.x, mark.y, mark.y, most)
+        return replace(mark, x=np.repeat(x, 2), y=np.column_stack([low, high]).ravel())
+    return mark

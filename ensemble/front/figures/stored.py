@@ -1,15 +1,19 @@
 """The little of a run directory that figures show."""
 
+import logging
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ensemble.base.errors import RunError
 from ensemble.front.figures.located import Located, Side, with_units
 from ensemble.reductions.reduction import Results
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.zarr_format import ArrayLayout
 from ensemble.storage.zarr_reading import read_store
+
+log = logging.getLogger("ensemble")
 
 # Realizations after the first are read only within this many bytes.
 _MOST_REALIZATIONS, _FIELD_BYTES = 4, 24_000_000
@@ -25,6 +29,7 @@ class StoredRun:
         self.workflow: dict[str, Any] = self.record["workflow"]
         self._tables: dict[str, Results | None] = {}
         self._fields: dict[int, list[Located]] = {}
+        self.damage = ""  # why some fields could not be read
 
     def table(self, name: str) -> Results | None:
         """A store under statistics/. Of the finer levels, only what does not grow with the grid."""
@@ -51,7 +56,11 @@ class StoredRun:
     def realizations(self, level: int) -> list[Located]:
         """The first few of level 0, and the first of any other."""
         if level not in self._fields:
-            self._fields[level] = self._read_fields(level, 1 if level else _MOST_REALIZATIONS)
+            try:
+                self._fields[level] = self._read_fields(level, 1 if level else _MOST_REALIZATIONS)
+            except RunError as error:  # the figures of the statistics can still be drawn
+                log.warning("The report leaves out some realizations: %s", error)
+                self._fields[level], self.damage = [], str(error)
         return self._fields[level]
 
     def _read_fields(self, level: int, most: int) -> list[Located]:

@@ -1,7 +1,7 @@
 """A panel as an HTML figure with inline SVG."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any, Self
 
@@ -9,12 +9,12 @@ import numpy as np
 
 from ensemble.base.arrays import AnyArray
 from ensemble.front.figures.colours import INK, ColourScale, span
-from ensemble.front.figures.panel import Band, Dots, Image, Line, Mark, Note, Panel, Ruler, envelope, thinned
+from ensemble.front.figures.panel import Band, Dots, Image, Line, Mark, Note, Panel, Ruler, thinned
 from ensemble.front.figures.png import png_url
 from ensemble.front.figures.ticks import Ticks, ticks, tidy
 
 # In pixels: about a digit's width, the margins above and below a frame, and the width of a colour bar.
-_DIGIT, _ABOVE, _BELOW, _BAR = 6.3, 8, 38, 10
+_DIGIT, _ABOVE, _BELOW, _BAR = 6.7, 8, 38, 10
 _STRETCHES = 400
 
 
@@ -53,6 +53,7 @@ class _Frame:
 
 
 def figure_html(panel: Panel, width: int) -> str:
+    panel = replace(panel, marks=[thinned(mark, _STRETCHES) for mark in panel.marks])
     keys = "".join(f"<li>{_swatch(mark)}{escape(mark.label)}</li>" for mark in panel.legend)
     legend = f'<ul class="legend">{keys}</ul>' if keys else ""
     return f"<figure><figcaption>{escape(panel.title)}</figcaption>{_svg(panel, width)}{legend}</figure>"
@@ -164,12 +165,11 @@ def _mark(mark: Mark, frame: _Frame, scale: ColourScale | None) -> str:
     if isinstance(mark, Note):
         return _text(*frame(*mark.at), mark.text, mark.side)
     if isinstance(mark, Line):
-        x, y = frame(*thinned(mark, _STRETCHES))
+        x, y = frame(mark.x, mark.y)
         path = "".join(f"M{_pairs(rows)}" for rows in _unbroken(x, y))
         return f'<path d="{path}" {_stroke(mark)}/>' + (_spots(x, y, mark.colour, 5) if mark.marked else "")
     if isinstance(mark, Band):
-        x, low, high = envelope(mark.x, mark.low, mark.high, _STRETCHES)
-        sides = _unbroken(*frame(x, np.maximum(low, frame.y.low)), frame(x, high)[1])
+        sides = _unbroken(*frame(mark.x, np.maximum(mark.low, frame.y.low)), frame(mark.x, mark.high)[1])
         path = "".join(f"M{_pairs(rows[:, :2])}{_pairs(rows[::-1, ::2])}z" for rows in sides)
         return f'<path d="{path}" fill="{mark.colour}" fill-opacity="{mark.opacity}"/>'
     return _dots(mark, frame, scale) if isinstance(mark, Dots) else _image(mark, frame, scale)

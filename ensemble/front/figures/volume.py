@@ -9,7 +9,6 @@ from ensemble.base.arrays import AnyArray
 from ensemble.front.figures.colours import GREY, INK, span
 from ensemble.front.figures.located import Located
 from ensemble.front.figures.panel import Dots, Image, Line, Note, Panel, Point, Ruler
-from ensemble.front.figures.ticks import tidy
 
 # Where a unit along x, y and z goes on the page.
 _VIEW = np.array([[0.80, 0.30], [-0.62, 0.38], [0.0, 0.86]])
@@ -33,7 +32,7 @@ def volume_panel(title: str, field: Located, detail: int, dot_size: float) -> Pa
     if field.scattered:
         fractions = (np.column_stack([side.places for side in field.sides]) - ends[:, 0]) / lengths
         x, y = (fractions @ view).T
-        panel.marks += [*_edges(view), Dots(x, y, field.values, "", dot_size, False)]
+        panel.marks += [*_edges(view), Dots(x, y, field.values, "", dot_size, len(x) < 300)]
     else:
         panel.marks += _faces(field.values, [index for index, _ in cells], view)
     panel.marks += _labels(field, view)
@@ -71,8 +70,9 @@ def _path(view: AnyArray, corners: Sequence[Sequence[float]], colour: str) -> Li
 
 
 def _edges(view: AnyArray) -> Iterator[Line]:
+    """Of the floor and the two far walls."""
     for first, second in itertools.combinations(itertools.product((0, 1), repeat=3), 2):
-        if np.abs(np.subtract(first, second)).sum() == 1:
+        if np.abs(np.subtract(first, second)).sum() == 1 and (0, 0, 1) not in (first, second):
             yield _path(view, [first, second], GREY)
 
 
@@ -80,9 +80,7 @@ def _labels(field: Located, view: AnyArray) -> Iterator[Note]:
     """Each side's name and its two ends, along the edges at the front and the left."""
     starts, shifts = (np.zeros(2), np.zeros(2), view[1]), ((0.03, -0.07), (-0.03, -0.07), (-0.03, 0.0))
     for axis, (side, start, shift) in enumerate(zip(field.sides, starts, shifts, strict=True)):
-        low, high = float(side.places.min()), float(side.places.max())
-        digits = 3 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low or 1) or 1)))
-        first, last = (tidy(f"{float(f'{end:.{digits}g}'):,.12g}") for end in (low, high))
+        first, last = side.written(side.places.min()), side.written(side.places.max())
         for fraction, text in ((0.04 * (axis == 2), first), (0.5, side.label), (0.96, last)):
             away = 1.5 if fraction == 0.5 else 1.0
             yield Note(_point(start + fraction * view[axis] + away * np.array(shift)), text, 1 if axis == 0 else -1)

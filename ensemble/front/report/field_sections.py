@@ -11,6 +11,8 @@ from ensemble.front.figures.fields import (
     can_overlay,
     field_panels,
     moment_panels,
+    observation_panel,
+    outline,
     slice_panels,
     together,
     variable_of,
@@ -32,13 +34,14 @@ _ENDINGS = ("_target", "_stderr", "_error", "_expected", "_biased")
 def realizations(run: StoredRun) -> Iterator[str]:
     if not (fields := run.realizations(0)):
         if run.reduced:
-            kept = run.workflow["fields"]
-            yield paragraph("This copy of the run has no fields." if kept else "The run keeps no fields.")
+            absence = "This copy of the run has no fields." if run.workflow["fields"] else "The run keeps no fields."
+            yield paragraph(run.damage or absence)
         return
     named, first = [(f"Realization {number}", field) for number, field in enumerate(fields)], fields[0]
     if len(first.sides) == 1:
         lines = [(name.lower(), field) for name, field in named]
-        yield figures([together(f"The first {counted(len(lines), 'realization')}", lines, "field", run.observations)])
+        title = f"The first {len(lines)} realizations" if lines[1:] else named[0][0]
+        yield figures([together(title, lines, "field", run.observations)])
         return
     if is_volume := len(first.sides) == 3 and not first.scattered:
         yield paragraph("The nearest corner is cut away, up to the three slices through the middle.")
@@ -54,7 +57,7 @@ def observations(run: StoredRun) -> Iterator[str]:
         where = "here and on the other figures" if is_overlaid else "here alone"
         count = counted(len(run.observations.values), "observation")
         yield paragraph(f"Every realization is conditioned on {count}, shown {where}.")
-        yield figures(field_panels([("Observed values", run.observations)], "value"))
+        yield figures([observation_panel(run.observations)])
 
 
 def moments(run: StoredRun) -> Iterator[str]:
@@ -64,7 +67,7 @@ def moments(run: StoredRun) -> Iterator[str]:
     panels = [panel for name in ("mean", "variance") for panel in moment_panels(results, name, run.observations)]
     text = f"Over {counted(run.reduced, 'realization')} at each node{' of level 0' * (len(run.levels) > 1)}."
     if any(panel.scale and panel.scale.diverging for panel in panels):
-        text += " White is the model's value."
+        text += " Between blue and orange, white is the model's value."
     variance = values_of(results, "variance").ravel()
     error = np.sqrt(variance[:: len(variance) // 10_000 + 1].mean() / run.reduced)
     yield paragraph(f"{text} The standard error of the mean at a node is about {error:.2g}.")
@@ -81,7 +84,9 @@ def covariance(run: StoredRun) -> Iterator[str]:
         yield from (paragraph(text), figures(panels))
         return
     errors = [curves.by_level(run.levels, direction, residuals=True) for direction in directions]
-    yield paragraph(f"{text} Its errors at nearby lags move together, so a whole stretch may leave the band by chance.")
+    if all(results.attributes.get("verdict") in ("agrees", "too few realizations") for results in run.levels):
+        text += " Errors at nearby lags move together, so a whole stretch may leave the band by chance."
+    yield paragraph(text)
     yield from map(figures, [panels, errors] if len(panels) > 1 else [panels + errors])
 
 
@@ -93,7 +98,10 @@ def levels(run: StoredRun) -> Iterator[str]:
     sizes = [nodes(level["nodes"]) for level in run.record["levels"]]
     firsts = [(level, run.realizations(level)[:1]) for level in range(len(run.levels))]
     named = [(f"Level {level}, {sizes[level]} nodes", first[0]) for level, first in firsts if first]
-    yield figures(field_panels(named, "realization 0", observations=run.observations))
+    panels = field_panels(named, "realization 0", observations=run.observations)
+    if run.workflow["window"] and len(named) > 1 and len(named[0][1].sides) == len(named[-1][1].sides) == 2:
+        panels[0].marks.append(outline(named[-1][1], "window"))
+    yield figures(panels)
     if differences := run.table("levels"):
         yield figures([curves.level_convergence(differences)])
     columns = {
@@ -134,7 +142,9 @@ def further_statistics(run: StoredRun) -> Iterator[str]:
         if stem in _DRAWN_ELSEWHERE or name == "covariance_map_target":
             continue
         if not dims:
-            numbers.append([name, figure(float(values), 6), attributes.get("long_name", "")])
+            numbers.append(
+                [name, figure(float(values) if np.isfinite(values) else None, 6), attributes.get("long_name", "")]
+            )
         elif name in ("exceedance", "quantiles"):
             panels += _by_threshold(results, name)
         elif len(dims) <= 3:

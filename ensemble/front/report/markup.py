@@ -25,7 +25,7 @@ section>.card p{max-width:none}
 .figures{display:grid;grid-template-columns:repeat(3,minmax(0,1fr));gap:14px 20px;margin:12px 0}
 .figures.four{grid-template-columns:repeat(4,minmax(0,1fr));column-gap:12px}
 .figures.two{grid-template-columns:repeat(2,minmax(0,1fr))}
-figure{margin:0;max-width:550px;break-inside:avoid}
+figure{margin:0;max-width:530px;break-inside:avoid}
 figcaption{font-size:14px;font-weight:600}
 .plot{display:block;width:100%;overflow:visible;font-size:11px;fill:#47515f}
 .label{fill:#1c2430;font-size:11.5px}
@@ -98,7 +98,7 @@ def figures(panels: Sequence[Panel]) -> str:
     """In rows of three, or of two or four where those come out even."""
     in_fours = len(panels) % 4 == 0 and len(panels) % 3 != 0
     in_twos = len(panels) < 3 or (len(panels) % 2 == 0 and are_flat(panels))
-    style, width = ("two", 480) if in_twos else ("four", 282) if in_fours else ("three", 360)
+    style, width = ("two", 450) if in_twos else ("four", 282) if in_fours else ("three", 360)
     drawn = "\n".join(figure_html(panel, width) for panel in panels)
     return drawn and f'<div class="figures {style}">{drawn}</div>'
 

@@ -37,7 +37,7 @@ def model(run: StoredRun) -> Iterator[str]:
     yield paragraph(f"What {run.workflow['model']['function']} gave for {counted(count, 'realization')}{where}.{more}")
     if numbers:
         summary = summary_of({"model": results})["model"]
-        variances = {name: float(values_of(results, f"{name}_variance")) for name in numbers}
+        variances = {name: float(values_of(results, f"{name}_variance")) if count > 1 else None for name in numbers}
         rows = (
             [name, figure(summary[name]["mean"], 6), figure(summary[name]["stderr"], 2), figure(variances[name], 4)]
             for name in numbers

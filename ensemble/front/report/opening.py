@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ensemble.base.wording import by, counted
+from ensemble.base.wording import counted
 from ensemble.front.figures import curves
 from ensemble.front.figures.fields import field_panels
 from ensemble.front.figures.panel import Panel
@@ -12,16 +12,16 @@ from ensemble.front.figures.ticks import tidy
 from ensemble.front.report.markup import card, cards, figures
 from ensemble.front.summary import agreement, figure, method_line, summary_of
 
+_MOST_OUTPUTS = 3
 _VERDICTS = {
     "agrees": ("Converges to its model", "good"),
     "disagrees": ("Disagrees with its model", "notice"),
     "too few realizations": ("Too early to tell", ""),
-    None: ("No model to compare with", ""),
 }
 
 
 def nodes(sizes: list[int]) -> str:
-    return by(sizes).replace("x", "×")
+    return " × ".join(f"{size:,}" for size in sizes)
 
 
 def level_summaries(run: StoredRun) -> list[dict[str, Any]]:
@@ -41,7 +41,7 @@ def _size(run: StoredRun) -> str:
     text = f"On {place or nodes(levels[0]['nodes']) + ' nodes'}"
     if levels[1:]:
         text += f", refined to {nodes(levels[-1]['nodes'])}{' in a window' if run.workflow['window'] else ''}"
-    text += f", with seed {run.workflow['seed']}."
+    text += f", with seed\N{NO-BREAK SPACE}{run.workflow['seed']}."
     is_complete = progress.get("complete") and progress["requested"] == requested if progress else count >= requested
     if not is_complete:
         return card("Unfinished", f"{count:,} of {counted(requested, 'realization')}", text, "notice")
@@ -67,12 +67,18 @@ def _error(run: StoredRun) -> str:
 def _verdict(run: StoredRun) -> str:
     if not (levels := level_summaries(run)):
         return card("Convergence", "No statistics yet", "They are written at the run's first checkpoint.")
-    # The worst level speaks for all, and the finest among equals.
-    ranks = [(item["verdict"] == "disagrees", item["verdict"] != "agrees", at) for at, item in enumerate(levels)]
-    level = levels[place := max(ranks)[-1]]
-    answer, tone = _VERDICTS.get(level["verdict"]) or (str(level["verdict"]).capitalize(), "")
-    lines = " ".join(agreement(level)) if level["variance_stderr"] is not None else "One realization has no spread."
-    return card(f"Convergence{f', level {place}' if levels[1:] else ''}", answer, lines, tone)
+    level = min(
+        levels, key=lambda item: (item["verdict"] != "disagrees", item["verdict"] == "agrees", item["p_value"] or 0)
+    )
+    topic = f"Convergence, worst of {len(levels)} levels" if levels[1:] else "Convergence"
+    if not (level["variance"] and level["variance_stderr"] is not None):
+        return card(topic, "No spread to judge by", "There is one realization, or all are the same.")
+    if level["verdict"] is None:
+        share = float(f"{100 * level['variance_stderr'] / level['variance']:.2g}")
+        answer, tone = f"Variance known to {share:g} %", ""
+    else:
+        answer, tone = _VERDICTS.get(level["verdict"]) or (str(level["verdict"]).capitalize(), "")
+    return card(topic, answer, " ".join(agreement(level)), tone)
 
 
 def estimates(run: StoredRun) -> Iterator[str]:
@@ -84,6 +90,11 @@ def estimates(run: StoredRun) -> Iterator[str]:
         text = f"The mean of {name} and its standard error, with a bias of about {figure(estimate['bias'], 2)}."
         tone = "good" if estimate["converged"] else "notice"
         yield card("Multilevel estimate", answer, f"{text} {estimate['statement']}", tone)
+    elif run.workflow["model"] and (results := run.table("model")):
+        numbers = summary_of({"model": results})["model"]
+        if 0 < len(numbers) <= _MOST_OUTPUTS and run.reduced > 1:
+            means = (f"{key} {figure(item['mean'], 5)} ± {figure(item['stderr'], 2)}" for key, item in numbers.items())
+            yield card("The model's outputs", ", ".join(means), "Means over realizations, with their standard errors.")
 
 
 def glance(run: StoredRun) -> Iterator[str]:

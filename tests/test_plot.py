@@ -1,0 +1,196 @@
+import io
+
+import matplotlib
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib import colors, pyplot
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ensemble as en
+
+matplotlib.use("agg")
+
+GRID = en.Grid(x=np.arange(12), y=np.arange(8), units="$\\no$")
+COVARIANCE = en.Exponential(length=3)
+WELLS = {"x": [3.5, 11.9], "y": [4.0, 1.0], "value": [1.5, -2.0]}
+
+
+def model(field):
+    return {"square": (field.values**2).mean(), "top": field.values.max()}
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def members():
+    return en.Ensemble(en.RandomField(COVARIANCE, GRID), 60, seed=1)
+
+
+@pytest.fixture(scope="module")
+def run(members, tmp_path_factory):
+    options = {"statistics": {"variogram": True, "spectrum": True}, "multilevel": {"rmse": 0.2, "output": "square"}}
+    return members.refine(1).run(tmp_path_factory.mktemp("run"), model=model, report=False, block_size=8, **options)
+
+
+@pytest.fixture(scope="module")
+def expansion():
+    return en.RandomField(COVARIANCE, GRID, method=en.methods.KarhunenLoeve(terms=7))
+
+
+def line(ax, label):
+    return next(item for item in ax.lines if item.get_label().startswith(label))
+
+
+@pytest.mark.parametrize("name", en.plot.__all__)
+def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
+    data = expansion if name in ("eigenvalues", "mode") else run
+    assert getattr(en.plot, name)(data, ax, **{"output": "top"} if name == "histogram" else {}) is ax
+    assert ax.has_data()
+    assert all([ax.get_title(), ax.get_xlabel(), ax.get_ylabel()])
+    assert not pyplot.get_fignums()
+    ax.figure.savefig(io.BytesIO(), format="raw", dpi=30)  # the units would fail here, if read as a formula
+
+
+def test_without_axes_it_makes_a_figure(members):
+    ax = en.plot.field(members[3])
+    assert pyplot.get_fignums() == [ax.figure.number]
+    assert ax.get_title() == "Realization 3"
+    pyplot.close(ax.figure)
+
+
+@pytest.mark.parametrize("kind", ["array", "several", "dataset", "ensemble", "run", "transposed", "descending"])
+def test_a_map_from_whatever_is_at_hand(kind, members, run, ax):
+    data, options = {
+        "array": (members[5], {}),
+        "several": (members[4:7], {"realization": 1}),
+        "dataset": (members.to_xarray(), {"realization": 5}),
+        "ensemble": (members, {"realization": -55}),
+        "run": (run, {"realization": 5}),
+        "transposed": (members[5].T, {}),
+        "descending": (members[5][::-1, ::-1], {}),
+    }[kind]
+    (image,) = en.plot.field(data, ax, **options).images
+    assert_allclose(image.get_array(), members[5], atol=1e-12)
+    assert (image.origin, image.get_extent()) == ("lower", [-0.5, 11.5, -0.5, 7.5])
+    assert ax.get_title() == "Realization 5"
+
+
+def test_an_uneven_axis_gives_each_node_its_own_stretch(ax):
+    (image,) = en.plot.field(xr.DataArray([[1.0, 2, 3]] * 2, {"y": [0, 1], "x": [0, 1, 4]}), ax).images
+    assert image.get_extent()[:2] == [-0.5, 5.5]
+    assert_allclose(np.unique(image.get_array()[0], return_counts=True)[1] / image.get_array().shape[1] * 6, [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("transform", "norm"),
+    [(None, colors.Normalize), ("lognormal", colors.LogNorm), (en.Categories(thresholds=[0, 1]), colors.BoundaryNorm)],
+)
+def test_the_colours_suit_the_values(transform, norm, ax):
+    members = en.Ensemble(en.RandomField(en.Exponential(length=1), GRID, transform=transform), 1, seed=2)
+    assert type(en.plot.field(members, ax).images[0].norm) is norm
+
+
+def test_lines_points_and_volumes():
+    def drawn(grid):
+        members = en.Ensemble(en.RandomField(COVARIANCE, grid), 9, seed=1)
+        return members, en.plot.field(members, Figure().subplots())
+
+    members, ax = drawn(en.Points(x=[3.0, 1.0, 2.0]))
+    assert_allclose([item.get_ydata() for item in ax.lines], members[:4].sortby("x"))
+    members, ax = drawn(en.Points(x=[3.0, 1.0, 2.0], z=[0.0, 5.0, 1.0]))
+    assert_array_equal(ax.collections[0].get_offsets(), [[3, 0], [1, 5], [2, 1]])
+    assert_allclose(ax.collections[0].get_array(), members[0])
+    members, ax = drawn(en.Grid(x=np.arange(5), y=np.arange(4), z=np.arange(3)))
+    assert_allclose(ax.collections[2].get_array(), members[0].sel(z=2))
+    assert {"x", "y", "z"} <= {text.get_text() for text in ax.texts}
+
+
+def test_covariance_with_its_band_and_target(run, ax):
+    expected = run.statistics().sel(direction="y").dropna("lag", subset=["covariance"])
+    en.plot.covariance(run.statistics(), ax, direction="y")
+    assert_allclose(line(ax, "ensemble").get_xydata().T, [expected["distance"], expected["covariance"]])
+    assert_allclose(line(ax, "model").get_ydata(), np.exp(-np.arange(8) / 3))
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((expected["covariance"] + 2 * expected["covariance_stderr"]).max())
+
+
+def test_levels_side_by_side(run, ax):
+    en.plot.covariance(run, ax, direction="x")
+    assert [len(line(ax, f"level {level}").get_xdata()) for level in (0, 1)] == [12, 23]
+
+
+def test_convergence_is_on_log_axes_beside_the_expected_curve(members, ax):
+    en.plot.convergence(members, ax)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    assert_allclose(line(ax, "ensemble").get_ydata(), members.statistics()["convergence_error"])
+    assert_allclose(line(ax, "expected").get_ydata(), members.statistics()["convergence_expected"])
+
+
+def test_the_spectrum_is_cut_through_zero(run, ax):
+    k, power = line(en.plot.spectrum(run, ax), "along ky").get_xydata().T
+    assert_allclose(power, run.statistics()["spectrum"].sel(kx=0, ky=-k))
+
+
+def test_observations_are_on_the_map_even_just_outside(tmp_path):
+    members = en.Ensemble(en.RandomField(COVARIANCE, GRID, observations=WELLS), 5, seed=1)
+    for data in (members, members.run(tmp_path, report=False, block_size=8)):
+        ax = en.plot.mean(data, Figure().subplots())
+        assert_array_equal(ax.collections[0].get_offsets().T, [WELLS["x"], WELLS["y"]])
+        assert_array_equal(ax.collections[0].get_array(), WELLS["value"])
+        assert ax.get_xlim()[1] > 11.9
+
+
+def test_a_foreign_ensemble_keeps_its_names_and_needs_no_target():
+    values = np.random.default_rng(0).normal(size=(7, 20, 5))
+    values[0, :, 0] = np.nan
+    data = xr.DataArray(values, {"lon": ("lon", np.arange(7.0), {"units": "degrees_east"})}, ("lon", "member", "lat"))
+    statistics = en.statistics(data, "member", spectrum=True)
+    ax = en.plot.mean(statistics, Figure().subplots())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon (degrees_east)", "lat")
+    assert_allclose(ax.images[0].get_array().filled(np.nan), values.mean(axis=1).T)
+    for name, labels in {
+        "covariance": ["along lon", "along lat", "along the diagonal"],
+        "convergence": ["expected"],
+        "spectrum": ["along kx", "along ky"],
+    }.items():
+        assert [item.get_label() for item in getattr(en.plot, name)(statistics, Figure().subplots()).lines] == labels
+    assert en.plot.field(data, Figure().subplots(), realization=2).get_title() == "Member 2"
+
+
+def test_the_histogram_of_a_mapped_model(members, ax):
+    values = members.map(model).compute()
+    en.plot.histogram(values, ax, output="top")
+    assert line(ax, "mean").get_xdata()[0] == pytest.approx(values["top"].mean())
+    x, y = ax.collections[0].get_paths()[0].vertices.T
+    area, width = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2, np.diff(np.unique(x))[0]
+    assert area / width == pytest.approx(60)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda run: en.plot.field(np.zeros((3, 3))), "ndarray. Give a DataArray"),
+        (lambda run: en.plot.field(run.statistics()), "Pick one"),
+        (lambda run: en.plot.field(run, realization=60), "realization is 60.*at most 59"),
+        (lambda run: en.plot.field(run, level=2), "levels 0 to 1"),
+        (lambda run: en.plot.field(xr.DataArray(np.ones((2, 2, 2, 2)))), "one to three in space"),
+        (lambda run: en.plot.covariance(run, direction="z"), "Choose from: x, y, diagonal"),
+        (lambda run: en.plot.covariance(run.fields()), "no variable 'covariance'"),
+        (lambda run: en.plot.covariance(run.statistics().sel(direction="x")), "lacks the dimension 'direction'"),
+        (lambda run: en.plot.covariance(run.statistics(), level=1), "only a Run or an Ensemble"),
+        (lambda run: en.plot.covariance(run, "x"), "ax is 'x'"),
+        (lambda run: en.plot.variogram(run.statistics().drop_vars("variogram")), "variogram = true"),
+        (lambda run: en.plot.histogram(run), "output is missing. Choose from: square, top"),
+        (lambda run: en.plot.eigenvalues(run), "karhunen-loeve"),
+        (lambda run: en.plot.multilevel(run, of="cost"), "Choose from: mean, variance, samples"),
+    ],
+)
+def test_bad_input_says_the_way_out(call, message, run):
+    with pytest.raises(en.InputError, match=message):
+        call(run)
+    assert not pyplot.get_fignums()
