@@ -27,7 +27,7 @@ def each(members: en.Ensemble, repeats: int = 9) -> float:
 
 
 def ours(covariance: en.Covariance, grid: en.Grid, method: str = "auto", dtype: str = "float64") -> en.Ensemble:
-    return en.Ensemble(en.RandomField(covariance, grid, method=method), max(1, 2**21 // grid.size), 1, dtype)
+    return en.Ensemble(en.RandomField(covariance, grid, method=method), max(1, 2**20 // grid.size), 1, dtype)
 
 
 def noise_seconds(count: int) -> float:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ensemble.base.vectors import LANES, address, as_doubles, filled, store
-from ensemble.samplers.noise import PhiloxNoise, on_circle, philox, radius
+from ensemble.samplers.noise import PhiloxNoise, box_muller, philox
 
 
 def normals(seed, rows, columns, first=0, position=0, purpose=0):
@@ -25,12 +25,10 @@ def compiled_philox(words):
 
 
 @numba.njit
-def box_muller(first, second):
-    out = np.empty(2)
-    x, y = on_circle(filled(second), radius(filled(first)))
-    store(address(out), 0, 1, x)
-    store(address(out), 1, 1, y)
-    return out
+def compiled_pair(first, second):
+    words = np.repeat(np.array([first, second]), LANES).view(np.float64)
+    box_muller(address(words), 2)
+    return words[:2]
 
 
 def plain_philox(counter, key):
@@ -79,7 +77,7 @@ def test_any_part_can_be_made_alone(position, count, row):
 
 def test_the_extreme_words_give_finite_and_accurate_values():
     words = np.array([0, 2**12, 2**63, 2**64 - 2**13, 2**64 - 1], np.uint64)
-    out = np.ravel(list(map(box_muller, words, words[::-1])))
+    out = np.ravel(list(map(compiled_pair, words, words[::-1])))
     expected = [plain_pair(int(first), int(second)) for first, second in zip(words, words[::-1], strict=True)]
     np.testing.assert_allclose(out, np.ravel(expected), rtol=1e-14, atol=4e-15)
 

@@ -18,13 +18,8 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
-def inlined(function: Function) -> Function:
-    """A helper for kernels that takes arrays. Numba's cache sees only changes in a kernel's own file."""
-    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
-
-
 def helper(function: Function) -> Function:
-    """Like `inlined`, and far quicker to compile, for one that takes only numbers, vectors and addresses."""
+    """Inlined into the kernels of its file. It takes numbers, vectors and addresses, as arrays would be counted."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 

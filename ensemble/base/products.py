@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from ensemble.base.arrays import Array
-from ensemble.base.jit import inlined, kernel
-from ensemble.base.vectors import fma
+from ensemble.base.jit import helper, kernel
+from ensemble.base.vectors import LANES, address, filled, fma, load, scratch, store
 
 # Nominal nanoseconds for one multiply-add.
 PRODUCT_COST = 0.07
 
-# A panel of the right matrix this large stays in cache while all rows pass over it.
-_COLUMNS, _DEPTH = 512, 64
+_ROWS, _COLUMNS, _DEPTH = 6, 128, 128
 
 
 def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
     out = np.empty((len(left), right.shape[1])) if out is None else out
-    _multiply(np.ascontiguousarray(left), np.ascontiguousarray(right)[None], out[None])
+    _products(left, right[None], out[None])
     return out
 
 
@@ -33,8 +32,7 @@ def multiply_axis(matrix: Array, values: Array, axis: int, out: Array | None = N
     if inner == 1:
         multiply(values.reshape(outer, matrix.shape[1]), matrix.T, out.reshape(outer, len(matrix)))
     else:
-        stack = np.ascontiguousarray(values).reshape(outer, matrix.shape[1], inner)
-        _multiply(np.ascontiguousarray(matrix), stack, out.reshape(outer, len(matrix), inner))
+        _products(matrix, values.reshape(outer, matrix.shape[1], inner), out.reshape(outer, len(matrix), inner))
     return out
 
 
@@ -52,52 +50,70 @@ def axes_cost(matrices: Sequence[Array]) -> float:
     return float(sum(passes))
 
 
-@inlined
-def _four(a: Any, p: float, q: float, r: float, s: float, total: float) -> Any:
-    return fma(a[3], s, fma(a[2], r, fma(a[1], q, fma(a[0], p, total))))
-
-
-@inlined
-def _weights(left: Array, i: int, k: int) -> tuple[float, float, float, float]:
-    return left[i, k], left[i, k + 1], left[i, k + 2], left[i, k + 3]
+def _products(left: Array, stack: Array, outs: Array) -> None:
+    # The kernel checks no bounds.
+    assert outs.shape == (len(stack), len(left), stack.shape[2])
+    assert left.shape[1] == stack.shape[1]
+    assert outs.flags.c_contiguous and outs.dtype == float  # noqa: PT018
+    memory = np.empty(_COLUMNS * _DEPTH + LANES)
+    aligned = memory[-memory.ctypes.data % 64 // 8 :]
+    _multiply(np.ascontiguousarray(left, float), np.ascontiguousarray(stack, float), outs, aligned)
 
 
 @kernel
-def _multiply(left: Array, stack: Array, outs: Array) -> None:
-    rows, depth = left.shape
-    for item in range(len(stack)):
-        right, out = stack[item], outs[item]
-        for first in range(0, out.shape[1], _COLUMNS):
-            last = min(first + _COLUMNS, out.shape[1])
+def _multiply(left: Array, stack: Array, outs: Array, memory: Array) -> None:
+    """Six rows of eight sums stay in registers, while a packed piece of the right matrix stays in cache."""
+    rows, (items, depth, columns) = len(left), stack.shape
+    a, b, out, packed = address(left), address(stack), address(outs), address(memory)
+    for item in range(items):
+        for first in range(0, columns, _COLUMNS):
+            width = min(_COLUMNS, columns - first)
             for top in range(0, max(depth, 1), _DEPTH):
-                bottom = min(top + _DEPTH, depth)
-                for i in range(0, rows, 4):
-                    if top == 0:
-                        out[i : i + 4, first:last] = 0.0
-                    for k in range(top, bottom, 4):
-                        if k + 4 > bottom:
-                            _add_singly(left, right, out, i, min(i + 4, rows), k, bottom, first, last)
-                            continue
-                        p, q = right[k, first:last], right[k + 1, first:last]
-                        r, s = right[k + 2, first:last], right[k + 3, first:last]
-                        for row in range(i, min(i + 4, rows), 2):
-                            a, u = _weights(left, row, k), out[row, first:last]
-                            if row + 1 == rows:
-                                for j in range(u.size):
-                                    u[j] = _four(a, p[j], q[j], r[j], s[j], u[j])
-                            else:
-                                b, v = _weights(left, row + 1, k), out[row + 1, first:last]
-                                for j in range(u.size):
-                                    w, x, y, z = p[j], q[j], r[j], s[j]
-                                    u[j], v[j] = _four(a, w, x, y, z, u[j]), _four(b, w, x, y, z, v[j])
+                height = min(_DEPTH, depth - top)
+                for k in range(height):
+                    at = (item * depth + top + k) * columns + first
+                    for j in range(0, width, LANES):
+                        store(packed, j * height + k * LANES, LANES, _some(b, at + j, width - j))
+                for i in range(0, rows, _ROWS):
+                    at = (item * rows + i) * columns + first
+                    for j in range(0, width, LANES):
+                        tile = at + j, columns, min(_ROWS, rows - i), width - j
+                        _add_tile(a, i * depth + top, depth, packed, j * height, height, out, tile, top > 0)
 
 
-@inlined
-def _add_singly(
-    left: Array, right: Array, out: Array, i: int, end: int, k: int, bottom: int, first: int, last: int
+@helper
+def _some(values: Any, at: int, count: int) -> Any:
+    """Up to eight values, then zeros."""
+    if count >= LANES:
+        return load(values, at)
+    spare = scratch()
+    for lane in range(LANES):
+        spare[lane] = values[at + lane] if lane < count else 0.0
+    return load(spare, 0)
+
+
+@helper
+def _add_tile(
+    a: Any, start: int, depth: int, packed: Any, strip: int, height: int, out: Any, tile: Any, adds: bool
 ) -> None:
-    for row in range(i, end):
-        for step in range(k, bottom):
-            weight, source, target = left[row, step], right[step, first:last], out[row, first:last]
-            for j in range(target.size):
-                target[j] = fma(weight, source[j], target[j])
+    at, stride, rows, count = tile
+    # Rows past the end repeat the last, and give the same sums.
+    r1, r2, r3, r4, r5 = min(1, rows - 1), min(2, rows - 1), min(3, rows - 1), min(4, rows - 1), rows - 1
+    s0 = s1 = s2 = s3 = s4 = s5 = filled(0.0)
+    if adds:
+        s0, s1, s2 = _some(out, at, count), _some(out, at + r1 * stride, count), _some(out, at + r2 * stride, count)
+        s3, s4, s5 = (
+            _some(out, at + r3 * stride, count),
+            _some(out, at + r4 * stride, count),
+            _some(out, at + r5 * stride, count),
+        )
+    for k in range(height):
+        b, i = load(packed, strip + k * LANES), start + k
+        s0, s1, s2 = fma(a[i], b, s0), fma(a[i + r1 * depth], b, s1), fma(a[i + r2 * depth], b, s2)
+        s3, s4, s5 = fma(a[i + r3 * depth], b, s3), fma(a[i + r4 * depth], b, s4), fma(a[i + r5 * depth], b, s5)
+    store(out, at, count, s0)
+    store(out, at + r1 * stride, count, s1)
+    store(out, at + r2 * stride, count, s2)
+    store(out, at + r3 * stride, count, s3)
+    store(out, at + r4 * stride, count, s4)
+    store(out, at + r5 * stride, count, s5)

@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+# Doubles that `scratch` gives, few enough to stay in the first-level cache.
+SCRATCH = 512
 
 _DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
@@ -106,6 +108,14 @@ def address(_: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(
         array
     ), lambda context, builder, _, given: context.make_array(array)(context, builder, given[0]).data
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def scratch(_: Any) -> Any:
+    """The address of aligned room on the stack, with one vector to spare."""
+    return types.CPointer(types.float64)(), lambda _, builder, *__: builder.bitcast(
+        cgutils.alloca_once(builder, _DOUBLES.lowered, SCRATCH // LANES + 1), _DOUBLE.as_pointer()
+    )
 
 
 # load(address, index) and store(address, index, count, vector), of the first `count` lanes. Neither checks bounds.

@@ -106,10 +106,14 @@ class Ensemble:
             "the selection",
         )
         job, wanted = self._members.job(self._source), np.asarray(numbers, int)
-        flat, values = wanted.reshape(-1), np.empty((count, *self.grid.shape), self._dtype)
-        runs = [0, *np.flatnonzero(np.diff(flat) != 1) + 1, count]
-        for start, stop in pairwise(runs):
-            for first, last in spans(int(start), int(stop), job.block):
+        flat = wanted.reshape(-1)
+        runs = pairwise([0, *np.flatnonzero(np.diff(flat) != 1) + 1, count])
+        pieces = [span for start, stop in runs for span in spans(int(start), int(stop), job.block)]
+        if len(pieces) == 1:
+            values = job.realize(int(flat[0]), count)[-1]
+        else:
+            values = np.empty((count, *self.grid.shape), self._dtype)
+            for first, last in pieces:
                 values[first:last] = job.realize(int(flat[first]), last - first)[-1]
         return labelled(values.reshape(*wanted.shape, *self.grid.shape), self.grid, wanted)
 

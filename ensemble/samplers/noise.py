@@ -15,7 +15,9 @@ from ensemble.base.arrays import Array
 from ensemble.base.jit import helper, kernel
 from ensemble.base.vectors import (
     LANES,
+    SCRATCH,
     address,
+    scratch,
     as_doubles,
     as_words,
     filled,
@@ -61,7 +63,7 @@ class PhiloxNoise:
     purpose: int = 0
 
     def fill(self, out: Array, position: int = 0) -> None:
-        _fill(out, np.empty(_PIECE), np.uint64(self.seed), self.first, position, self.purpose)
+        _fill(out, np.uint64(self.seed), self.first, position, self.purpose)
 
     def skip(self, rows: int) -> Self:
         return replace(self, first=self.first + rows)
@@ -120,9 +122,6 @@ _COSINE = (
     1.0,
 )
 
-# Values for each pass of the loops below, which then stay in the first-level cache.
-_PIECE = 512
-
 
 @helper
 def _round(words: Any, key: int, number: int) -> Any:
@@ -149,19 +148,17 @@ def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
 
 
 @helper
-def radius(word: Any) -> Any:
-    """sqrt(-2 log u) for u = (k + 1/2) / 2⁵², where k is the top 52 bits."""
+def _reduced(word: Any) -> tuple[Any, Any]:
+    """r and e with log u = 2 atanh r + e log 2, for u = (k + 1/2) / 2⁵², where k is the top 52 bits."""
     uniform = as_doubles((word >> 12) | _ONE) - (1 - 2.0**-53)
-    # u = m 2^e with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1) / (m + 1)).
+    # u = m 2^e with m in [sqrt(1/2), sqrt(2)).
     shifted = as_words(uniform) + (_ONE - _ROOT_HALF)
-    exponent = as_doubles((shifted >> 52) | _TWO_TO_52) - (2.0**52 + 1023)
     mantissa = as_doubles((shifted & _MANTISSA) + _ROOT_HALF)
-    ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return root(fma(-4.0 * ratio, _polynomial(_ATANH, ratio * ratio), exponent * (-2 * _LOG_2)))
+    return (mantissa - 1.0) / (mantissa + 1.0), as_doubles((shifted >> 52) | _TWO_TO_52) - (2.0**52 + 1023)
 
 
 @helper
-def on_circle(word: Any, length: Any) -> tuple[Any, Any]:
+def _on_circle(word: Any, length: Any) -> tuple[Any, Any]:
     """A uniform point at that distance: the top 52 bits give an angle within ±45°, the lowest two its quadrant."""
     angle = fma(as_doubles((word >> 12) | _ONE) - 1.5, math.pi / 2, 2.0**-54 * math.pi)
     square, length = angle * angle, as_doubles(as_words(length) ^ ((word << 62) & _SIGN))
@@ -170,40 +167,41 @@ def on_circle(word: Any, length: Any) -> tuple[Any, Any]:
     return as_doubles(x ^ swap ^ (word << 63)), as_doubles(y ^ swap)
 
 
-@kernel
-def _fill(out: Array, spare: Array, key: Any, first_realization: int, position: int, purpose: int) -> None:
-    """Library logarithms and sines neither vectorise nor are portable."""
-    for row in range(out.shape[0]):
-        done = 0
-        while done < out.shape[1]:
-            skipped = (position + done) & 1
-            count = 1 if skipped else min(_PIECE, out.shape[1] - done)
-            _piece(
-                address(spare),
-                address(out),
-                row * out.shape[1] + done,
-                count,
-                skipped,
-                (position + done) >> 1,
-                first_realization + row,
-                purpose,
-                key,
-            )
-            done += count
-
-
 @helper
-def _piece(
-    spare: Any, out: Any, at: int, count: int, skipped: int, pair: int, realization: int, purpose: int, key: Any
-) -> None:
-    """Two short loops overlap better in the processor than one long one."""
+def box_muller(words: Any, count: int) -> None:
+    """In place, from eight words for radii and then eight for angles to sixteen normal values, and so on.
+
+    Library logarithms and sines neither vectorise nor are portable. Short loops overlap best in the processor.
+    """
+    exponents = scratch()
     for i in range(0, count, 2 * LANES):
-        counters = lane_numbers(pair + i // 2)
-        first, second = philox((counters, counters >> 32, filled(realization), filled(purpose)), np.int64(key))
-        store(spare, i, LANES, as_doubles(first))
-        store(spare, i + LANES, LANES, as_doubles(second))
+        ratio, exponent = _reduced(as_words(load(words, i)))
+        store(words, i, LANES, ratio)
+        store(exponents, i, LANES, exponent)
     for i in range(0, count, 2 * LANES):
-        x, y = on_circle(as_words(load(spare, i + LANES)), radius(as_words(load(spare, i))))
-        low, high = zipped(y if skipped else x, y)
-        store(out, at + i, count - i, low)
-        store(out, at + i + LANES, count - i - LANES, high)
+        ratio, exponent = load(words, i), load(exponents, i)
+        store(words, i, LANES, fma(-4.0 * ratio, _polynomial(_ATANH, ratio * ratio), exponent * (-2 * _LOG_2)))
+    for i in range(0, count, 2 * LANES):
+        low, high = zipped(*_on_circle(as_words(load(words, i + LANES)), root(load(words, i))))
+        store(words, i, LANES, low)
+        store(words, i + LANES, LANES, high)
+
+
+@kernel
+def _fill(out: Array, key: Any, first_realization: int, position: int, purpose: int) -> None:
+    values, rows, columns = scratch(), out.shape[0], out.shape[1]
+    for row in range(rows):
+        done = 0
+        while done < columns:
+            # A piece begins with a whole pair, and ends where the next one is aligned.
+            pair, skipped = (position + done) >> 1, (position + done) & 1
+            count = min(SCRATCH - (position + done) % SCRATCH, columns - done)
+            high, realization = filled(pair >> 32), filled(first_realization + row)
+            for i in range(0, skipped + count, 2 * LANES):
+                first, second = philox((lane_numbers(pair + i // 2), high, realization, filled(purpose)), np.int64(key))
+                store(values, i, LANES, as_doubles(first))
+                store(values, i + LANES, LANES, as_doubles(second))
+            box_muller(values, skipped + count)
+            for i in range(0, count, LANES):
+                store(address(out), row * columns + done + i, count - i, load(values, skipped + i))
+            done += count
