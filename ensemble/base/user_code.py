@@ -62,6 +62,7 @@ def fingerprint(code: object) -> str:
     with suppress(Exception):
         digest.update(cloudpickle.dumps(carried))
     if compiled := getattr(code, "__code__", None):
+        digest.update(repr(compiled.co_names).encode())
         digest.update(
             compiled.co_code + repr([item for item in compiled.co_consts if not inspect.iscode(item)]).encode()
         )

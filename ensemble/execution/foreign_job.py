@@ -16,7 +16,7 @@ _BLOCK_VALUES, _LARGEST_READ = 2**21, 2**24
 
 
 class UnexpectedGapsError(RunError):
-    """Values are missing, though none were in the first block."""
+    """Values are missing, though none were in the first blocks."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class ForeignJob(Job):
     order: tuple[Hashable, ...]  # the realizations' dimension, then z, y, x
     reducers: Sequence[Reducer] = ()
     masked: bool = False
-    opening: AnyArray | None = None  # the first block, which was read for the pilot
+    opening: AnyArray | None = None  # the first blocks, kept from the pilot so that they are read once
 
     @property
     def nodes(self) -> int:
@@ -47,6 +47,13 @@ class ForeignJob(Job):
     @property
     def task_bytes(self) -> int:
         return 32 * self.block * self.nodes + 3 * sum(reducer.state_bytes for reducer in self.reducers)
+
+    def opened(self, pilot: int) -> "ForeignJob":
+        """With the blocks of that many realizations at hand if they fit, else the first. They tell of a mask."""
+        wanted = math.ceil(pilot / self.block) * self.block
+        count = min(self.variable.sizes[self.order[0]], wanted if wanted * self.nodes <= _LARGEST_READ else self.block)
+        opening = self.read(0, count)
+        return replace(self, opening=opening, masked=not np.isfinite(opening).all())
 
     def for_shipping(self) -> "ForeignJob":
         return replace(self, opening=None)

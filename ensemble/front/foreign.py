@@ -93,9 +93,7 @@ def reduced(
     require_memory(160 * grid.size, "the statistics of one realization", key="the data")
     known, count = None if mean is None else _mean_on(mean, grid, axes).values, array.sizes[dim]
     target = Target() if covariance is None else CovarianceTarget(as_covariance(covariance, grid), grid, known)
-    job = ForeignJob(array.variable, (dim, *(axes[name] for name in grid.dims)))
-    job = replace(job, opening=job.read(0, min(count, job.block)))
-    job = replace(job, masked=job.opening is not None and not np.isfinite(job.opening).all())
+    job = ForeignJob(array.variable, (dim, *(axes[name] for name in grid.dims))).opened(PILOT)
 
     def pilot() -> Iterator[AnyArray]:
         return (job.read(first, last) for first, last in spans(0, min(PILOT, count), job.block))

@@ -15,9 +15,9 @@ from ensemble.base.parameters import Parameters, Text, not_negative, number, sev
 from ensemble.base.user_code import input_file
 from ensemble.base.wording import counted
 from ensemble.model.covariance import Covariance
-from ensemble.model.domain import AXIS_NAMES, Domain
+from ensemble.model.domain import Domain
 from ensemble.model.mean import Mean
-from ensemble.model.point_maps import PointMap
+from ensemble.model.point_maps import Interpolation, PointMap
 from ensemble.samplers.conditioning.conditioner import MOST_OBSERVATIONS, Data
 
 log = logging.getLogger("ensemble")
@@ -34,6 +34,7 @@ def _table(value: object) -> Any:
 class Observations(Parameters):
     """Measured values in a file or a DataFrame. `value`, `x`, `y` and `z` name its columns.
 
+    Without a name, the values are in the column "value", or in the only one beside the coordinates and "error".
     `error` is the standard deviation of the measurement error, in the values' units: a number, or a column's name.
     `missing` lists codes that stand for no value, and `sheet` names the sheet of a workbook.
     """
@@ -61,10 +62,7 @@ def as_observations(value: object) -> Observations:
         return value
     if isinstance(value, Mapping) and ("file" in value or any(isinstance(item, str) for item in value.values())):
         return Observations(**value)
-    # In a table with one column beside the coordinates and the errors, that is the value.
-    columns = value if isinstance(value, Mapping) else getattr(value, "columns", ())
-    others = [str(name) for name in columns if str(name).strip().lower() not in (*AXIS_NAMES, "error")]
-    return Observations(value, **({"value": others[0]} if len(others) == 1 else {}))
+    return Observations(value)
 
 
 class Measurements:
@@ -78,7 +76,8 @@ class Measurements:
         columns = {role: getattr(spec, role) for role in (*grid.names, "value")}
         if not isinstance(spec.error, float):
             columns["error"] = spec.error or "error"
-        table = read_columns(spec.file, columns, ["error"] * (spec.error is None), spec.sheet, spec.missing or ())
+        optional, spare = ["error"] * (spec.error is None), None if "value" in spec.model_fields_set else "value"
+        table = read_columns(spec.file, columns, optional, spec.sheet, spec.missing or (), spare)
         for note in table.notes:
             log.warning("%s", note)
         self.name, self.header, self.names = table.name, table.headers["value"], grid.names
@@ -87,21 +86,17 @@ class Measurements:
                 f"has {len(table.rows):,} observations, past the limit of {MOST_OBSERVATIONS:,}. Thin or average them.",
                 self.name,
             )
-        errors = table.values.get(
-            "error", np.full(len(table.rows), spec.error if isinstance(spec.error, float) else 0.0)
-        )
-        if (errors < 0).any():
-            row = int(np.argmax(errors < 0))
+        self.places = [table.values[name] for name in grid.names]
+        self.values, self.rows = table.values["value"], table.rows
+        common = spec.error if isinstance(spec.error, float) else 0.0
+        self.errors = table.values.get("error", np.full(len(self.rows), common))
+        if (self.errors < 0).any():
+            row = int(np.argmax(self.errors < 0))
             raise InputError(
-                f"has {errors[row]:g} in row {table.rows[row]}, column '{table.headers['error']}'. Give errors of zero or more.",
+                f"has {self.errors[row]:g} in row {self.rows[row]}, column '{table.headers['error']}'. "
+                "Give errors of zero or more.",
                 self.name,
             )
-        self.places, self.values, self.errors, self.rows = (
-            [table.values[name] for name in grid.names],
-            table.values["value"],
-            errors,
-            table.rows,
-        )
         self._drop_repeats()
 
     def _drop_repeats(self) -> None:
@@ -112,8 +107,9 @@ class Measurements:
             kept[index] = first == index
             if self.values[first] != self.values[index]:
                 raise InputError(
-                    f"has {self.values[first]:g} in row {self.rows[first]} and {self.values[index]:g} in row {self.rows[index]} of "
-                    f"column '{self.header}', both exact and both at {list(place)}. Keep one, or give a measurement error.",
+                    f"has {self.values[first]:g} in row {self.rows[first]} and {self.values[index]:g} in row "
+                    f"{self.rows[index]} of column '{self.header}', both exact and both at {list(place)}. "
+                    "Keep one, or give a measurement error.",
                     self.name,
                 )
         if not kept.all():
@@ -124,9 +120,8 @@ class Measurements:
     def check_near(self, covariance: Covariance, grid: Domain) -> None:
         inside = [np.clip(axis, *bounds) for axis, bounds in zip(self.places, grid.bounds(), strict=True)]
         outside = np.any([axis != near for axis, near in zip(self.places, inside, strict=True)], axis=0)
-        if outside.all() and np.abs(covariance.between(self.places, inside)).max() < 1e-3 * covariance.largest_variance(
-            grid
-        ):
+        closest = np.abs(covariance.between(self.places, inside)).max()
+        if outside.all() and closest < 1e-3 * covariance.largest_variance(grid):
             ranges = zip(grid.names, self.places, grid.bounds(), strict=True)
             spans = "; ".join(
                 f"{name} from {axis.min():g} to {axis.max():g}, the grid from {low:g} to {high:g}"
@@ -143,8 +138,8 @@ class Measurements:
             if np.isnan(values).any():
                 row = int(np.argmax(np.isnan(values)))
                 raise InputError(
-                    f"has {self.values[row]:g} in row {self.rows[row]}, column '{self.header}', which the transform never gives "
-                    "(a logarithm needs values above zero). Correct that row, or remove it.",
+                    f"has {self.values[row]:g} in row {self.rows[row]}, column '{self.header}', which the "
+                    "transform never gives (a logarithm needs values above zero). Correct that row, or remove it.",
                     self.name,
                 )
             errors = self._gaussian_errors(transform, values) if errors.any() else errors
@@ -152,7 +147,8 @@ class Measurements:
 
     def _gaussian_errors(self, transform: PointMap, gaussian: Array) -> Array:
         """To first order: the error over the transform's slope at the observed value."""
-        step = 1e-3 if hasattr(transform, "slope") else 0.25 * (gaussian.std() or 1.0)
+        # The slope of a table of normal scores jumps from value to value, so it is taken over many.
+        step = 0.25 * transform.scores.std() if isinstance(transform, Interpolation) else 1e-4
         slopes = np.abs(transform(gaussian + step) - transform(gaussian - step)) / (2 * step)
         return np.asarray(self.errors / np.maximum(slopes, 1e-3 * np.median(slopes) + 1e-300))
 

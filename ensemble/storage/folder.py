@@ -58,6 +58,10 @@ class Folder(ABC):
     def store(self, name: str) -> Any:
         """What `xarray.open_zarr` takes."""
 
+    def file_in_the_way(self) -> str | None:
+        """One that stands where this folder, or one above it, would be."""
+        return None
+
     def free_bytes(self) -> int | None:
         return None
 
@@ -76,7 +80,7 @@ class Folder(ABC):
 
 class LocalFolder(Folder):
     def __init__(self, path: Path) -> None:
-        self.location, self.path = str(path), path.expanduser().absolute()
+        self.location, self.path = str(path), Path(os.path.expanduser(path)).absolute()
 
     @contextmanager
     def _trying(self, action: str, name: str) -> Iterator[Path]:
@@ -142,8 +146,11 @@ class LocalFolder(Folder):
     def store(self, name: str) -> Any:
         return self.path / name
 
+    def file_in_the_way(self) -> str | None:
+        return next((path.name for path in (self.path, *self.path.parents) if os.path.isfile(path)), None)
+
     def free_bytes(self) -> int:
-        return shutil.disk_usage(next(path for path in (self.path, *self.path.parents) if path.exists())).free
+        return shutil.disk_usage(next(filter(os.path.exists, (self.path, *self.path.parents)))).free
 
     @contextmanager
     def kernel_lock(self, name: str) -> Iterator[bool | None]:

@@ -20,7 +20,7 @@ def folder_at(location: object, key: str = "output.path") -> Folder:
         raise InputError(f"is {shown(location)}. Give a folder or a URL.", key)
     text = os.fspath(location)
     if text.startswith("file://"):
-        return LocalFolder(Path(unquote(text.removeprefix("file://"))))
+        text = unquote(text.removeprefix("file://"))
     if re.match("(s3|gs|gcs|az|abfs):/[^/]", text):
         raise InputError(f"is {shown(text)}, a URL that has lost a slash. Give it as text, with ://.", key)
     if "://" not in text:

@@ -62,6 +62,8 @@ class RunDirectory:
 
     def record_if_any(self, for_writing: bool = True) -> dict[str, Any] | None:
         """None where a run may begin: in a folder that is absent or empty, or where a first launch was killed."""
+        if for_writing and (file := self.folder.file_in_the_way()):
+            raise InputError(f"{self.folder.location} cannot be a folder, as {file} is a file. Give another output.")
         # Listed first: what another launch adds meanwhile comes after its run.json.
         foreign = self._first_foreign_name() if for_writing else None
         if (data := self.folder.read("run.json")) is not None:

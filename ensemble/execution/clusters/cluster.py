@@ -126,18 +126,14 @@ def starting(what: str) -> Iterator[None]:
         raise RunError(f"Cannot {what}: {cause}. Check its settings, and run again; finished work is kept.") from None
 
 
-@contextmanager
-def silenced() -> Iterator[None]:
-    """dask logs a traceback for each broken connection, and the driver says in one line what matters of them."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+def silence_dask() -> None:
+    """It logs a traceback for each broken connection, even at exit. The driver says what matters of them."""
+    import dask.config
+    import distributed  # noqa: F401 (it adds its handlers when it is imported)
+
+    if not dask.config.get("logging", None):
+        for logger in map(logging.getLogger, ("distributed", "tornado", "tornado.application", "asyncio")):
+            logger.handlers, logger.propagate = [logging.NullHandler()], False
 
 
 @contextmanager
@@ -145,13 +141,13 @@ def connected(cluster: Any, scaler: Scaler | None = None) -> Iterator[Any]:
     """A client of a dask cluster, or of the scheduler at an address."""
     import distributed
 
-    with silenced():
-        with starting(f"reach the scheduler at {getattr(cluster, 'scheduler_address', cluster)}"):
-            client = distributed.Client(cluster)
-        token = SCALER.set(scaler)
-        try:
-            yield client
-        finally:
-            SCALER.reset(token)
-            with suppress(Exception):  # its scheduler may be gone
-                client.close(timeout=_CLOSING_SECONDS if client.status == "running" else 1)
+    silence_dask()
+    with starting(f"reach the scheduler at {getattr(cluster, 'scheduler_address', cluster)}"):
+        client = distributed.Client(cluster)
+    token = SCALER.set(scaler)
+    try:
+        yield client
+    finally:
+        SCALER.reset(token)
+        with suppress(Exception):  # its scheduler may be gone
+            client.close(timeout=_CLOSING_SECONDS if client.status == "running" else 1)

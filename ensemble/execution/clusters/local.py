@@ -9,7 +9,7 @@ from typing import Any
 from ensemble.base.errors import InputError
 from ensemble.base.machine import memory_limit
 from ensemble.base.wording import byte_size
-from ensemble.execution.clusters.cluster import Amount, Cluster, Memory, connected, silenced, starting
+from ensemble.execution.clusters.cluster import Amount, Cluster, Memory, connected, silence_dask, starting
 
 log = logging.getLogger("ensemble")
 
@@ -72,15 +72,13 @@ def scheduler_here(**options: Any) -> Iterator[Any]:
     """A dask `LocalCluster` whose web pages are served to this machine alone."""
     import distributed
 
-    with silenced():
-        with starting("start the cluster"):
-            cluster: Any = distributed.LocalCluster(
-                dashboard_address=f"{LOOPBACK}:0", silence_logs=logging.CRITICAL + 1, **options
-            )
-        try:
-            dashboard = f"http://{LOOPBACK}:{cluster.scheduler.http_server.port}/status"
-            log.info("The scheduler is at %s, and its dashboard at %s", cluster.scheduler_address, dashboard)
-            yield cluster
-        finally:
-            with suppress(Exception):  # a worker that is slow to end is killed, and the run is none the worse
-                cluster.close()
+    silence_dask()
+    with starting("start the cluster"):
+        cluster: Any = distributed.LocalCluster(dashboard_address=f"{LOOPBACK}:0", silence_logs=False, **options)
+    try:
+        dashboard = f"http://{LOOPBACK}:{cluster.scheduler.http_server.port}/status"
+        log.info("The scheduler is at %s, and its dashboard at %s", cluster.scheduler_address, dashboard)
+        yield cluster
+    finally:
+        with suppress(Exception):  # a worker that is slow to end is killed, and the run is none the worse
+            cluster.close()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from ensemble.front.fitting import Fit
+    from ensemble.front.fit_result import Fit
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -53,6 +53,7 @@ def fit(
     """Fit a covariance to observations, and print it as blocks for a workflow file."""
     from ensemble.base.errors import InputError
     from ensemble.front import fitting
+    from ensemble.front.fit_result import comment
 
     picture = plot or Path(f"{file.stem}-variogram.png")
     if picture.suffix.lower() not in _PICTURES:
@@ -76,7 +77,7 @@ def fit(
     if as_json:
         typer.echo(json.dumps(_record(result) | {"plot": str(picture)}, indent=2, allow_nan=False))
     else:
-        comments = map(fitting.comment, [*_summary(result), f"The plot is in {picture}.", ""])
+        comments = map(comment, [*_summary(result), f"The plot is in {picture}.", ""])
         typer.echo("\n".join([*comments, result.to_toml()]), nl=False)
 
 
@@ -130,7 +131,7 @@ def _summary(result: "Fit") -> Iterator[str]:
 
 
 def _record(result: "Fit") -> dict[str, Any]:
-    from ensemble.front.fitting import blocks
+    from ensemble.front.fit_result import blocks
 
     variograms = dict(_variograms(result))
     return {

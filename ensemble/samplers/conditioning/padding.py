@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.arrays import Array
 from ensemble.model.axis import Axis
 from ensemble.model.covariance import Covariance, Nugget
 from ensemble.model.grid import Grid

@@ -24,13 +24,16 @@ def read_columns(
     optional: Collection[str] = (),
     sheet: str | None = None,
     missing: Sequence[float] = (),
+    spare: str | None = None,
 ) -> Table:
     """Read the column that `columns` names for each role, whatever its letter case and stray spaces.
 
     Roles in `optional` may be absent. `sheet` names a sheet of a workbook, and `missing` lists numbers that stand
     for no value. Rows that lack a value are left out, and counted in the table's notes, which callers should show.
+    The role `spare` takes the only column that is left over, if none has its name.
     """
-    request = Request({role: checked(role, text, name) for role, name in columns.items()}, frozenset(optional))
+    names = {role: checked(role, text, name) for role, name in columns.items()}
+    request = Request(names, frozenset(optional), spare)
     no_codes = isinstance(missing, list | tuple) and not missing
     codes = () if no_codes else checked("missing", several(number), missing)
     if isinstance(source, str | os.PathLike):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from ensemble.base.errors import InputError, shown
+from ensemble.model.domain import AXIS_NAMES
 from ensemble.storage.tables.cells import Cell, Cells, Row
 from ensemble.storage.tables.numerals import is_number
 
@@ -34,13 +35,14 @@ class Request:
 
     columns: Mapping[str, str]
     optional: frozenset[str]
+    spare: str | None = None  # a role that takes the only column left over, if none has its name
 
     def roles_in(self, cells: Sequence[Cell]) -> set[str]:
         names = set(map(folded, cells))
         return {role for role, name in self.columns.items() if folded(name) in names}
 
     def is_met_by(self, cells: Sequence[Cell]) -> bool:
-        return self.roles_in(cells) >= self.columns.keys() - self.optional
+        return self.roles_in(cells) >= self.columns.keys() - self.optional - {self.spare}
 
     def places(self, cells: Cells) -> dict[str, int]:
         """The position of each role's column, without the optional ones that are absent."""
@@ -48,6 +50,10 @@ class Request:
         for role, name in self.columns.items():
             alike = [place for place, written in enumerate(cells.header) if folded(written) == folded(name)]
             found = [place for place in alike if cells.header[place] == label(name)] or alike
+            if not found and role == self.spare:
+                taken = {"", *AXIS_NAMES, "error", *map(folded, self.columns.values())}
+                others = [place for place, written in enumerate(cells.header) if folded(written) not in taken]
+                found = others if len(others) == 1 else []
             if len(found) > 1:
                 raise InputError(
                     f"{cells.name}: columns {found[0] + 1} and {found[1] + 1} are both called {shown(name)}. "

@@ -1,0 +1,93 @@
+"""The cost of conditioning: on a large grid against the unconditional field, and on the Meuse data against GSTools."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measure import Row, best, megabytes, milliseconds, process, times
+
+import ensemble as en
+
+MEUSE = Path(__file__).parents[2] / "shared" / "data" / "meuse.csv"
+LARGE = en.Grid(x=np.arange(1000.0), y=np.arange(1000.0))
+COVARIANCES = {
+    "exponential": en.Exponential(length=50.0),
+    "exponential with a nugget": en.Exponential(length=50.0, variance=0.9) + en.Nugget(variance=0.1),
+    "separable exponential": en.Exponential(length=50.0, separable=True),
+}
+
+
+def _large_field(covariance: en.Covariance, where: str) -> en.RandomField:
+    rng = np.random.default_rng(0)
+    on_nodes = LARGE.positions(rng.choice(LARGE.size, 1000, replace=False))
+    x, y = on_nodes if where == "on" else rng.uniform(0, 999, (2, 1000))
+    return en.RandomField(covariance, LARGE, 0.0, observations={"x": x, "y": y, "value": rng.normal(size=1000)})
+
+
+def _seconds_each(field: en.RandomField, count: int) -> float:
+    members = en.Ensemble(field, count, seed=1)
+    return best(lambda: members[:]) / count
+
+
+def conditioning_cost() -> list[Row]:
+    rows = []
+    for name, covariance in COVARIANCES.items():
+        plain = _seconds_each(en.RandomField(covariance, LARGE), 2)
+        for where, most in (("on", 3), ("between", 10)):
+            ours = _seconds_each(_large_field(covariance, where), 2)
+            rows.append(
+                Row(
+                    f"1,000 observations {where} the nodes of 1000², {name}, one realization",
+                    milliseconds(ours),
+                    f"{milliseconds(plain)} unconditional",
+                    f"{times(ours / plain)} the cost",
+                    f"at most {most}×",
+                )
+            )
+    return rows
+
+
+def conditioning_memory() -> list[Row]:
+    rows = []
+    for where in ("on", "between"):
+        usage = process(sys.executable, __file__, where)
+        case = f"1,000 observations {where} the nodes of 1000²: set-up, 8 realizations, statistics and kriging targets"
+        rows.append(Row(case, f"{usage.seconds:.0f} s", "", f"{megabytes(usage.peak_bytes)} at peak", "under 2 GB"))
+    return rows
+
+
+def meuse() -> list[Row]:
+    import gstools
+
+    grid = en.Grid(x=np.arange(178_460, 181_541, 40.0), y=np.arange(329_620, 333_741, 40.0))
+    if MEUSE.exists():
+        name, table = "Meuse log zinc", pd.read_csv(MEUSE)
+        x, y, values = table.x.to_numpy(float), table.y.to_numpy(float), np.log(table.zinc.to_numpy())
+    else:
+        name, rng = "155 synthetic points in place of the Meuse data", np.random.default_rng(0)
+        (x, y), values = (rng.uniform(*ends, 155) for ends in grid.bounds()), rng.normal(5.9, 0.7, 155)
+    length, variance, nugget = 897.0209, 0.5906078, 0.05066243
+    covariance = en.Spherical(length=length, variance=variance) + en.Nugget(variance=nugget)
+    ours = _seconds_each(en.RandomField(covariance, grid, 5.9, observations={"x": x, "y": y, "value": values}), 64)
+
+    model = gstools.Spherical(dim=2, var=variance, len_scale=length, nugget=nugget)
+    peer = gstools.CondSRF(gstools.krige.Simple(model, [x, y], values, mean=5.9, exact=True))
+    peer.set_pos([grid.x, grid.y], "structured")  # so that it keeps its kriging field between realizations
+    seeds = iter(range(100))
+    theirs = best(lambda: peer(seed=next(seeds)))
+    return [
+        Row(
+            f"{name} on 78 × 104 nodes, one realization",
+            milliseconds(ours),
+            f"{milliseconds(theirs)} GSTools {gstools.__version__} CondSRF",
+            f"{times(theirs / ours)} faster",
+            "at least 30×",
+        )
+    ]
+
+
+CASES = {"conditioning-cost": conditioning_cost, "conditioning-memory": conditioning_memory, "meuse": meuse}
+
+if __name__ == "__main__":
+    en.Ensemble(_large_field(COVARIANCES["exponential"], sys.argv[1]), 8, seed=1).statistics()

@@ -1,0 +1,208 @@
+"""A real scheduler and real worker processes, on loopback."""
+
+import distributed
+import numpy as np
+import pytest
+import xarray as xr
+
+import ensemble as en
+from ensemble.execution import delivery, driver
+from ensemble.execution.job import EnsembleJob
+from processes import Processes, processes, wait_until  # noqa: F401
+from runs import (
+    COUNT,
+    HELD_AT,
+    assert_same,
+    assert_undisturbed,
+    calls,
+    finished,
+    is_held,
+    launched,
+    snapshot,
+    stores,
+    write_study,
+)
+
+GRID = en.Grid(x=np.linspace(0, 4, 9), y=np.linspace(0, 2, 5))
+WELLS = {"x": [0.3, 2.0, 3.1], "y": [0.2, 1.0, 1.9], "value": [1.0, 0.5, 0.2]}
+ENSEMBLES = {
+    "plain": lambda: en.Ensemble(en.RandomField(en.Exponential(length=1.0), GRID, method="circulant"), 70, 1),
+    "own-functions": lambda: en.Ensemble(
+        en.RandomField(lambda x, y: np.exp(-np.hypot(x, y)), GRID, lambda x, y: x, "eigen", transform=lambda f: f**3),
+        70,
+        2,
+        "float32",
+    ),
+    "observed-and-refined": lambda: en.Ensemble(
+        en.RandomField(en.Matern(nu=1.5, length=1.0), GRID, transform="lognormal", observations=WELLS), 70, 3
+    ).refine(1),
+}
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    """The address of two workers with enough threads for two rounds of merging."""
+    started = Processes(tmp_path_factory.mktemp("elsewhere"), tmp_path_factory.mktemp("logs"))
+    try:
+        _, address = started.scheduler()
+        for _ in range(2):
+            started.worker(address, nthreads=10)
+        yield address
+    finally:
+        started.close()
+
+
+def plugins(client):
+    return [name for names in client.run(lambda dask_worker: list(dask_worker.plugins)).values() for name in names]
+
+
+@pytest.mark.parametrize("name", ENSEMBLES)
+def test_a_client_gives_what_threads_give(shared, tmp_path, monkeypatch, name):
+    def everything(path):
+        members = ENSEMBLES[name]()
+        members.run(path, block_size=4, report=False, model=lambda field: field.values.max())
+        mapped = members.map(lambda field: field.values.sum()).compute()
+        return members.to_xarray(block_size=16).compute(), mapped, members.statistics(), stores(path)
+
+    expected = everything(tmp_path / "threads")
+    with distributed.Client(shared) as client:
+        monkeypatch.setattr(EnsembleJob, "work", None)  # so that none can run here
+        found = everything(tmp_path / "client")
+        assert not [name for name in plugins(client) if name.startswith("ensemble")]
+    xr.testing.assert_identical(found[0], expected[0])
+    xr.testing.assert_identical(found[1], expected[1])
+    xr.testing.assert_allclose(found[2], expected[2], rtol=1e-12, atol=1e-12)
+    assert_same(found[3], expected[3])
+
+
+def test_statistics_are_merged_on_the_workers(shared, tmp_path, monkeypatch):
+    merged, merge = [], EnsembleJob.merge
+    monkeypatch.setattr(EnsembleJob, "merge", lambda job, *parts: merged.append(parts[1].stop) or merge(job, *parts))
+    monkeypatch.setattr(driver._Cutter, "_length", lambda *_: 1)
+    with distributed.Client(shared):
+        launched(write_study(tmp_path, 120, model=False))
+    assert merged == [40, 80, 120]  # of 30 tasks
+    assert_undisturbed(tmp_path / "run", 120, model=False)
+
+
+def test_a_result_that_takes_longer_than_a_poll_to_fetch_arrives(shared, monkeypatch):
+    monkeypatch.setattr(driver, "_POLL_SECONDS", 1e-4)
+    field = en.RandomField(en.Exponential(length=9.0, separable=True), en.Grid(x=np.arange(999.0), y=np.arange(999.0)))
+    with distributed.Client(shared):
+        assert en.Ensemble(field, 2, 1).statistics().attrs["realizations"] == 2
+
+
+def test_a_models_failure_is_named_and_what_precedes_it_is_kept(shared, tmp_path):
+    with distributed.Client(shared), pytest.raises(en.RunError, match="realization 6 .*ZeroDivisionError"):
+        ENSEMBLES["plain"]().run(tmp_path, model=lambda field: 1 / (6 - int(field.realization)))
+    assert finished(tmp_path) == 6
+
+
+def test_a_model_finds_its_neighbours_on_the_workers(shared, processes, tmp_path):
+    write_study(tmp_path)
+    (tmp_path / "model.py").rename(tmp_path / "neighbour.py")
+    (tmp_path / "model.py").write_text("import neighbour\ndef total(field):\n    return neighbour.total(field)")
+    processes.run("run", "study.toml", "--scheduler", shared)
+    assert_undisturbed(tmp_path / "run")
+
+
+def test_a_worker_that_cannot_see_the_run_is_named(shared, tmp_path):
+    with (
+        distributed.Client(shared),
+        pytest.raises(en.RunError, match=r"Worker tcp://127\.0\.0\.1:\d+: .*cannot be seen"),
+    ):
+        launched(write_study(tmp_path), f"memory://{tmp_path.name}")  # each process has its own
+    assert calls(tmp_path) == []
+
+
+def test_the_tasks_of_a_killed_driver_do_no_harm(shared, processes, tmp_path):
+    killed = processes.start("run", write_study(tmp_path, held=True), "--scheduler", shared)
+    wait_until(lambda: is_held(tmp_path), killed)
+    killed.kill()
+    (tmp_path / "hold").unlink()
+    with distributed.Client(shared) as client:
+        wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.clients)) == 2)
+        launched(write_study(tmp_path, 41))
+        assert not [name for name in plugins(client) if name.startswith("ensemble")]
+    assert_undisturbed(tmp_path / "run", 41)
+
+
+def test_a_task_of_an_earlier_launch_may_run_again_after_an_extension(tmp_path, monkeypatch):
+    tasks, work = [], EnsembleJob.work
+    with monkeypatch.context() as patch:
+        patch.setattr(EnsembleJob, "work", lambda *arguments: tasks.append(arguments[:3]) or work(*arguments))
+        launched(write_study(tmp_path, 10))
+    launched(write_study(tmp_path, 17))
+    before = snapshot(tmp_path / "run")
+    for task in tasks:
+        work(*task, lambda: False)
+    assert len([name for name, item in snapshot(tmp_path / "run").items() if item != before[name]]) == 3
+    assert_undisturbed(tmp_path / "run", 17)
+
+
+def test_workers_are_killed_and_added_during_a_run(processes, tmp_path):
+    _, address = processes.scheduler()
+    first = [processes.worker(address) for _ in range(2)]
+    run = processes.start("run", write_study(tmp_path, held=True), "--scheduler", address)
+    wait_until(lambda: is_held(tmp_path), run)
+    for worker in first:
+        worker.kill()
+    late = processes.worker(address, nthreads=2)
+    (tmp_path / "hold").unlink()
+    run.ends_with(0)
+    assert late.pid in {pid for _, pid in calls(tmp_path)}
+    assert len(calls(tmp_path)) > COUNT  # so a task ran twice
+    assert_undisturbed(tmp_path / "run")
+
+
+def test_the_scheduler_is_killed_and_the_run_resumes(processes, shared, tmp_path):
+    scheduler, address = processes.scheduler()
+    processes.worker(address)
+    run = processes.start("run", write_study(tmp_path, held=True), "--scheduler", address)
+    wait_until(lambda: is_held(tmp_path), run)
+    scheduler.kill()
+    assert "connection to the scheduler was lost" in run.ends_with(1).errors
+    assert 0 < finished(tmp_path / "run") <= HELD_AT
+    (tmp_path / "hold").unlink()
+    processes.run("run", "study.toml", "--scheduler", shared)
+    assert_undisturbed(tmp_path / "run")
+
+
+def _be_another_version():
+    en._version.__version__ = delivery.__version__ = "0.0.1"
+
+
+def _be_impatient():
+    from ensemble.execution import on_cluster
+
+    on_cluster._FIRST_NOTICE_SECONDS = 0.1
+
+
+def test_absent_workers_are_mentioned_and_one_of_another_version_is_named(processes, tmp_path):
+    _, address = processes.scheduler()
+    command = ("run", write_study(tmp_path), "--scheduler", address)
+    waiting = processes.start(*command, before=_be_impatient)
+    wait_until(lambda: "No worker for" in waiting.errors, waiting)
+    processes.worker(address, before=_be_another_version)
+    for run in (waiting.ends_with(1), processes.run(*command, status=1)):  # it came late, and it is there already
+        assert "Worker tcp://127.0.0.1:" in run.errors
+        assert "has ensemble 0.0.1" in run.errors
+    assert calls(tmp_path) == []
+
+
+def _connect_briefly():
+    import dask.config
+
+    dask.config.set({"distributed.comm.timeouts.connect": "0.3s"})
+
+
+def test_a_scheduler_that_does_not_answer_is_named(processes, tmp_path):
+    import socket
+
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        run = processes.run("run", write_study(tmp_path), "--scheduler", address, status=1, before=_connect_briefly)
+    assert f"Cannot reach the scheduler at {address}" in run.errors
+    launched(tmp_path / "study.toml")
+    assert_undisturbed(tmp_path / "run")

@@ -1,0 +1,152 @@
+"""A real SLURM of one node, started on loopback from a scratch folder."""
+
+import getpass
+import os
+import shutil
+import signal
+import socket
+import stat
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+
+from processes import Processes, listening_hosts, processes, wait_until  # noqa: F401
+from runs import assert_undisturbed, calls, is_held, write_study
+
+pytest.importorskip("dask_jobqueue")
+pytest.importorskip("cryptography")
+
+_SEARCHED = f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin"
+PROGRAMS = {name: shutil.which(name, path=_SEARCHED) for name in ("munged", "slurmctld", "slurmd", "sbatch", "sinfo")}
+pytestmark = pytest.mark.skipif(not all(PROGRAMS.values()), reason="SLURM and munge are not installed")
+
+_CONFIGURATION = """
+ClusterName=test
+SlurmctldHost=localhost(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser={user}
+SlurmdUser={user}
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+MailProg=/bin/true
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SlurmdParameters=config_overrides
+MessageTimeout=60
+ReturnToService=2
+KillWait=1
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
+PartitionName=main Nodes=localhost Default=YES State=UP
+"""
+
+
+def ask(*command):
+    return subprocess.run(command, capture_output=True, text=True).stdout.split()
+
+
+def queue():
+    return ask("squeue", "--noheader", "--format=%i")
+
+
+def _free_ports(count):
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def slurm():
+    # Its own short folder, as the path of a socket has a limit.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name, pytest.MonkeyPatch.context() as patch:
+        folder, daemons = Path(name), Processes(Path(name), Path(name))
+        for part in ("state", "spool"):
+            (folder / part).mkdir()
+        (folder / "munge.key").touch(0o600)
+        (folder / "munge.key").write_bytes(os.urandom(128))
+        settings = _CONFIGURATION.format(folder=folder, user=getpass.getuser(), ports=_free_ports(2))
+        (folder / "slurm.conf").write_text(settings)
+        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n" if _is_old() else "CgroupPlugin=disabled\n")
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+        files = [f"--{part}-file={folder}/munge.{part}" for part in ("key", "pid", "log", "seed")]
+        try:
+            munge = daemons.program(
+                PROGRAMS["munged"], "--foreground", "--force", f"--socket={folder}/munge.socket", *files
+            )
+            wait_until((folder / "munge.socket").exists, munge)
+            servers = (
+                daemons.program(PROGRAMS["slurmctld"], "-D"),
+                daemons.program(PROGRAMS["slurmd"], "-D", "-N", "localhost"),
+            )
+            wait_until(lambda: ask("sinfo", "--noheader", "--format=%t") == ["idle"], *servers)
+            assert listening_hosts(psutil.Process(server.pid) for server in servers) == {"127.0.0.1"}
+            yield
+            ask("scancel", *queue())
+            wait_until(lambda: not queue())
+        finally:
+            daemons.close()
+
+
+def _is_old():
+    """Before 24.05 slurmd always loads a cgroup plugin, and that of version 2 needs systemd."""
+    return tuple(map(int, ask("sinfo", "--version")[-1].split(".")[:2])) < (24, 5)
+
+
+def start(processes, **settings):
+    cluster = {"kind": "slurm", "workers": 1, "memory": "1GB", "walltime": "30m", "interface": "lo", "logs": "my logs"}
+    (processes.folder / "cluster.yaml").write_text(yaml.safe_dump(cluster | settings))
+    return processes.start("run", "study.toml", "--cluster", "cluster.yaml")
+
+
+def test_a_job_that_is_cancelled_midway_is_replaced(processes, tmp_path):
+    write_study(tmp_path, held=True)
+    run = start(processes)
+    wait_until(lambda: is_held(tmp_path), run)
+    assert "The scheduler is at tls://127.0.0.1:" in run.errors
+    worker = psutil.Process(calls(tmp_path)[0][1])
+    assert listening_hosts([psutil.Process(run.pid), worker, worker.parent()]) == {"127.0.0.1"}
+    assert worker.environ()["OPENBLAS_NUM_THREADS"] == "1"
+    (keys,) = (tmp_path / "my logs").glob(".keys-*")
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (keys, keys / "key.pem")] == [0o700, 0o600]
+
+    (job,) = queue()
+    ask("scancel", job)
+    wait_until(lambda: job not in queue(), run)
+    (tmp_path / "hold").unlink()
+    run.ends_with(0)
+    assert len({pid for _, pid in calls(tmp_path)}) == 2
+    assert_undisturbed(tmp_path / "run")
+    assert not keys.exists()
+    wait_until(lambda: not queue())
+
+
+def test_a_signal_cancels_the_jobs_that_wait(processes, tmp_path):
+    write_study(tmp_path)
+    run = start(processes, workers=2, min_workers=2, directives=["--hold"])
+    wait_until(lambda: len(queue()) == 2, run)
+    os.kill(run.pid, signal.SIGTERM)
+    run.ends_with(75)
+    assert queue() == []
+
+
+def test_a_job_that_slurm_refuses_is_an_error(processes, tmp_path):
+    write_study(tmp_path)
+    assert "invalid partition specified: nowhere" in start(processes, queue="nowhere").ends_with(1).errors
+
+
+def test_workers_that_cannot_start_are_an_error_that_quotes_their_log(processes, tmp_path):
+    write_study(tmp_path)
+    errors = start(processes, workers=3, min_workers=3, python="/no/python").ends_with(1).errors
+    assert "/no/python: No such file or directory" in errors.splitlines()[-1]
