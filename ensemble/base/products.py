@@ -55,9 +55,43 @@ def _products(left: Array, stack: Array, outs: Array) -> None:
     assert outs.shape == (len(stack), len(left), stack.shape[2])
     assert left.shape[1] == stack.shape[1]
     assert outs.flags.c_contiguous and outs.dtype == float  # noqa: PT018
-    memory = np.empty(_COLUMNS * _DEPTH + LANES)
-    aligned = memory[-memory.ctypes.data % 64 // 8 :]
-    _multiply(np.ascontiguousarray(left, float), np.ascontiguousarray(stack, float), outs, aligned)
+    left, stack = np.ascontiguousarray(left, float), np.ascontiguousarray(stack, float)
+    if stack.shape[2] == 1:
+        _times_column(left, stack, outs)
+    elif len(left) <= 2:
+        _rows_times(left, stack, outs)
+    else:
+        memory = np.empty(_COLUMNS * _DEPTH + LANES)
+        _multiply(left, stack, outs, memory[-memory.ctypes.data % 64 // 8 :])
+
+
+@kernel
+def _times_column(left: Array, stack: Array, outs: Array) -> None:
+    """Six rows at a time, because each step of one sum must wait for the step before."""
+    last = len(left) - 1
+    for item in range(len(stack)):
+        for i in range(0, last + 1, _ROWS):
+            r0, r1, r2 = left[i], left[min(i + 1, last)], left[min(i + 2, last)]
+            r3, r4, r5 = left[min(i + 3, last)], left[min(i + 4, last)], left[min(i + 5, last)]
+            s0 = s1 = s2 = s3 = s4 = s5 = 0.0
+            for k in range(left.shape[1]):
+                b = stack[item, k, 0]
+                s0, s1, s2 = fma(r0[k], b, s0), fma(r1[k], b, s1), fma(r2[k], b, s2)
+                s3, s4, s5 = fma(r3[k], b, s3), fma(r4[k], b, s4), fma(r5[k], b, s5)
+            for row in range(min(_ROWS, last + 1 - i)):
+                outs[item, i + row, 0] = (s0, s1, s2, s3, s4, s5)[row]
+
+
+@kernel
+def _rows_times(left: Array, stack: Array, outs: Array) -> None:
+    """For so few rows, packing the right matrix would cost more than the product."""
+    outs[:] = 0.0
+    for item in range(len(stack)):
+        for k in range(left.shape[1]):
+            for i in range(len(left)):
+                a, b, out = left[i, k], stack[item, k], outs[item, i]
+                for j in range(len(out)):
+                    out[j] = fma(a, b[j], out[j])
 
 
 @kernel
