@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
@@ -91,7 +91,7 @@ def number(value: object) -> float:
         raise InputError(f"is {shown(value)}, which is not a number. Give a number{hint}.")
     if value != value or abs(value) == math.inf:
         raise InputError(f"is {value}. Give a finite number.")
-    if not abs(value) <= _LARGEST:
+    if not -_LARGEST <= cast(float, value) <= _LARGEST:
         raise InputError(f"is {shown(value)}, which is beyond {_LARGEST:g}. Use other units.")
     return float(value)
 

@@ -1,5 +1,6 @@
 """Running the multilevel estimator: each level is an ensemble of its own."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -119,7 +120,7 @@ def _needed(estimate: Estimate, options: MultilevelOptions) -> float:
 
 
 def _nodes(grid: Domain, levels: int) -> int:
-    return int(min(2.0**62, np.prod([(size - 1) * 2.0**levels + 1 for size in grid.shape])))
+    return min(1 << 62, math.prod(((size - 1) << levels) + 1 for size in grid.shape))
 
 
 def _added(estimate: Estimate, level: int, rows: np.ndarray, seconds: float, folder: Folder | None) -> Estimate:

@@ -147,7 +147,7 @@ class EnsembleJob(Job):
             1 + self.single_precision + bool(self.source.transform) + 3 * bool(self.level or self.source.conditioner)
         )
         fields = self.source.sampler.dtype.itemsize * self.block * self.nodes * copies
-        scratch = self.source.sampler.scratch_bytes * 2 ** (self.level * len(self.source.shape(0)))
+        scratch = self.source.sampler.scratch_bytes << (self.level * len(self.source.shape(0)))
         return fields + scratch + 2 * sum(reducer.state_bytes for reducer in self.reducers)
 
     def for_shipping(self) -> "EnsembleJob":

@@ -46,7 +46,8 @@ class Radial(Covariance):
         if self.length is not None:
             return np.array(for_each_axis(self.length, names, "length"))
         assert self.practical_range is not None
-        return np.array(for_each_axis(self.practical_range, names, "practical_range")) / self.range_in_lengths()
+        ranges: Array = np.array(for_each_axis(self.practical_range, names, "practical_range"))
+        return ranges / self.range_in_lengths()
 
     def range_in_lengths(self) -> float:
         """The practical range is where the correlation has fallen to exp(-3), about 5 %."""

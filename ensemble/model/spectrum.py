@@ -79,7 +79,8 @@ class Periodic(Covariance):
         counts = [lag / step for lag, step in zip(lags, self.steps, strict=True)]
         if any(np.abs(count - np.rint(count)).max() > 1e-3 for count in counts):
             raise InputError("is known only between the nodes of its own grid.", "a periodic or spectral covariance")
-        return self.table[tuple(np.rint(k).astype(int) % n for k, n in zip(counts, self.table.shape, strict=True))]
+        index = tuple(np.rint(k).astype(int) % n for k, n in zip(counts, self.table.shape, strict=True))
+        return np.asarray(self.table[index])
 
     def record(self, grid: Domain) -> Any:
         values = self.table.ravel()

@@ -81,7 +81,7 @@ class LagCovariance(Additive):
     def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
         (running, probes), lines = state, directions(context.grid, self.most_lags)
         offset = _offset(context)
-        of_offset = offset and ratio(_products(lines, offset.parts), _pairs(lines, offset.present))[0]
+        of_offset = ratio(_products(lines, offset.parts), _pairs(lines, offset.present))[0] if offset else None
         estimate, error = _about_the_mean(running.mean, of_offset, context.count), running.standard_error
         target = _targets(lines, context)
         units = {"units": context.grid.units} if context.grid.units else {}
@@ -162,7 +162,7 @@ class Variogram(Additive):
 
     def finish(self, state: RunningMean, context: Context, results: Results) -> None:
         lines, offset = directions(context.grid, self.most_lags), _offset(context)
-        estimate = _about_the_mean(state.mean, offset and self._estimates(offset)[0][0], context.count)
+        estimate = _about_the_mean(state.mean, self._estimates(offset)[0][0] if offset else None, context.count)
         results.variables["variogram"] = variable(_BY_LAG, _table(lines, estimate), "sample semivariogram")
         results.variables["variogram_stderr"] = variable(
             _BY_LAG, _table(lines, state.standard_error), "its standard error"

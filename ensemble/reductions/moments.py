@@ -12,7 +12,9 @@ from ensemble.base.saving import Saveable
 def ratio(top: Any, bottom: Any, otherwise: float = np.nan) -> Array:
     """top / bottom where bottom is positive."""
     top, bottom = np.broadcast_arrays(top, bottom)
-    return np.divide(top, bottom, out=np.full(top.shape, otherwise, np.result_type(top, float)), where=bottom > 0)
+    out = np.full(top.shape, otherwise, np.result_type(top, float))
+    np.divide(top, bottom, out=out, where=bottom > 0)
+    return out
 
 
 @dataclass(frozen=True, eq=False)

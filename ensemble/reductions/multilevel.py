@@ -44,7 +44,7 @@ class MultilevelOptions(Parameters):
     def costs(self, nodes: list[int]) -> Array:
         """Of one sample on each level, which solves that level and the one before."""
         alone = (np.array(nodes, float) + _OVERHEAD) ** min(self.cost_exponent, 4)
-        return alone + np.append(0, alone[:-1])
+        return np.asarray(alone + np.append(0, alone[:-1]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,9 @@ class Basis(Saveable):
     def of(cls, options: StatisticsOptions, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
         if mean is not None and not options.quantiles:
             return cls(np.asarray(mean), True)
-        plain, logs, positive = [], [], True
+        plain: list[Moments] = []
+        logs: list[Moments] = []
+        positive = True
         for values in pilot():
             present = np.isfinite(values)
             positive = positive and options.quantiles is not None and bool((values[present] > 0).all())

@@ -107,13 +107,14 @@ def _along_rows(values: Array, recursion: Array, start: int, stop: int) -> None:
     for row in range(0, rows - 3, 4):
         p, q, r, s = values[row], values[row + 1], values[row + 2], values[row + 3]
         f, g, h, k = (p[start - 1], q[start - 1], r[start - 1], s[start - 1]) if start else (0.0, 0.0, 0.0, 0.0)
-        for i in range(np.uint64(start), np.uint64(stop)):
-            a, b = recursion[min(i, np.uint64(last)), 0], recursion[min(i, np.uint64(last)), 1]
+        for node in range(start, stop):
+            i, step = np.uint64(node), np.uint64(min(node, last))  # unsigned, so that no index is checked for wrapping
+            a, b = recursion[step, 0], recursion[step, 1]
             f, g, h, k = a * f + b * p[i], a * g + b * q[i], a * h + b * r[i], a * k + b * s[i]
             p[i], q[i], r[i], s[i] = f, g, h, k
     for row in range(rows - rows % 4, rows):
         p = values[row]
         f = p[start - 1] if start else 0.0
-        for i in range(start, stop):
-            f = recursion[min(i, last), 0] * f + recursion[min(i, last), 1] * p[i]
-            p[i] = f
+        for node in range(start, stop):
+            f = recursion[min(node, last), 0] * f + recursion[min(node, last), 1] * p[node]
+            p[node] = f

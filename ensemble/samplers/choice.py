@@ -12,6 +12,7 @@ from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.spectrum import PowerSpectrum
 from ensemble.samplers import arma, circulant_pair, dense, karhunen_loeve, random_phase, spectral  # noqa: F401
+from ensemble.samplers.cascade import COST_PER_NODE
 from ensemble.samplers.sampler import METHODS, Method, OverBudgetError, Problem, Sampler, UnsuitableError
 
 
@@ -140,6 +141,6 @@ def _able(problem: Problem) -> list[str]:
     if problem.grid.size <= 2000:
         return [_cheapest(problem).method.name]
     costs, _ = _candidates(problem)
-    if costs.get("arma") == arma.COST_PER_NODE * problem.grid.size:
+    if costs.get("arma") == COST_PER_NODE * problem.grid.size:
         return ["arma"]
     return [name for name in ("stepwise", "circulant", "cholesky", "arma") if name in costs] or ["karhunen-loeve"]

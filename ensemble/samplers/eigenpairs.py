@@ -89,5 +89,6 @@ def _block_krylov(product: Product, size: int, count: int, block: int) -> tuple[
 
 def _orthonormal(rows: Array, against: Array) -> Array:
     for _ in range(2):  # once leaves too much where the rows are nearly dependent
-        rows = linalg.qr((rows - (rows @ against.T) @ against).T, mode="economic", check_finite=False)[0].T
+        rest = rows - (rows @ against.T) @ against
+        rows = np.asarray(linalg.qr(rest.T, mode="economic", check_finite=False)[0].T, np.float64)
     return rows

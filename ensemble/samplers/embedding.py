@@ -77,7 +77,7 @@ class Embedding(Saveable):
 
     def _weight(self, lag: Array, size: int, flat: float) -> Array:
         if math.isinf(flat):
-            return (lag < size) * 1.0
+            return (lag < size).astype(np.float64)
         if size <= 2 * flat:
             return np.asarray((1 + np.sign(size / 2 - lag)) / 2)
         return np.asarray(

@@ -75,7 +75,7 @@ class SeparableExpansionSampler(StepwiseSampler):
 
     def core(self, noise: Array) -> Array:
         core = np.zeros((len(noise), *self.ranks))
-        core[(slice(None), *self.expansion.rows)] = noise
+        np.moveaxis(core, 0, -1)[tuple(self.expansion.rows)] = noise.T
         return core
 
 
@@ -199,7 +199,7 @@ def _sampler(problem: Problem, parts: list[_Part], expansion: Expansion) -> Samp
 def _separable_error(parts: list[_Part], factors: tuple[Array, ...], expansion: Expansion) -> float:
     """What is left out is positive semi-definite, so its largest element is a variance."""
     kept = np.zeros((1, *(factor.shape[1] for factor in factors)))
-    kept[(0, *expansion.rows)] = 1
+    kept[0][tuple(expansion.rows)] = 1
     wanted = [covariance.between(line.positions(), line.positions()) for covariance, line, _, _ in parts]
     error = 0.0
     for slab in slabs([len(factor) for factor in factors], 2**22):

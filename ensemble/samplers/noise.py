@@ -17,7 +17,6 @@ from ensemble.base.vectors import (
     LANES,
     SCRATCH,
     address,
-    scratch,
     as_doubles,
     as_words,
     filled,
@@ -25,6 +24,7 @@ from ensemble.base.vectors import (
     lane_numbers,
     load,
     root,
+    scratch,
     store,
     zipped,
 )
@@ -132,7 +132,7 @@ def _round(words: Any, key: int, number: int) -> Any:
 
 
 @helper
-def philox(counter: Any, key: int) -> tuple[Any, Any]:
+def philox(counter: Any, key: Any) -> tuple[Any, Any]:
     """Four 32-bit counter words and a 64-bit key give two 64-bit words: (r0, r1) and (r2, r3), high half first."""
     half_way = _round(_round(_round(_round(_round(counter, key, 0), key, 1), key, 2), key, 3), key, 4)
     r0, r1, r2, r3 = _round(_round(_round(_round(_round(half_way, key, 5), key, 6), key, 7), key, 8), key, 9)

@@ -44,7 +44,7 @@ def _weights(nodes: Array, rule: str) -> Array:
     if not gaps.size:
         return np.ones(1)
     if rule == "trapezoid":
-        return (np.append(gaps, 0) + np.append(0, gaps)) / 2
+        return np.asarray((np.append(gaps, 0) + np.append(0, gaps)) / 2)
     return np.full(len(nodes), gaps.sum() / len(nodes))
 
 

@@ -90,9 +90,8 @@ class IterativeSolver(Solver):
             if not going.any():
                 return solution, iteration
             if not going.all():
-                rows, residual, goal, direction, size = (
-                    item[going] for item in (rows, residual, goal, direction, size)
-                )
+                rows = rows[going]
+                residual, goal, direction, size = (item[going] for item in (residual, goal, direction, size))
             guess = self.preconditioner.inverse_times(residual)
             last_size, size = size, _dot(residual, guess)
             direction = guess + size / last_size * direction

@@ -44,7 +44,7 @@ def unfolded(power: Array, sizes: Sequence[int], wavenumbers: Sequence[np.ndarra
         np.minimum(k, size - k) if axis == 0 or kept < size else np.where(mirrored, -k % size, k)
         for axis, (k, size, kept) in enumerate(zip(mesh, sizes, power.shape, strict=True))
     ]
-    return power[tuple(index)]
+    return np.asarray(power[tuple(index)])
 
 
 def look_up(table: Array, sizes: Sequence[int], counts: Sequence[np.ndarray]) -> Array:
@@ -53,7 +53,7 @@ def look_up(table: Array, sizes: Sequence[int], counts: Sequence[np.ndarray]) ->
     index = (
         k if kept == size else np.minimum(k, size - k) for k, size, kept in zip(places, sizes, table.shape, strict=True)
     )
-    return table[tuple(index)]
+    return np.asarray(table[tuple(index)])
 
 
 def errors_of(table: Array, sizes: Sequence[int], folded: bool, lattice: Lattice) -> tuple[float, float]:
