@@ -12,6 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
 from ensemble.samplers.conditioning import padding, stencils
+from ensemble.samplers.conditioning.by_transform import ByTransform
+from ensemble.samplers.convolution import Convolution
+from ensemble.samplers.lattice import Lattice
 
 MEUSE = Path(__file__).parents[2] / "shared" / "data" / "meuse.csv"
 
@@ -219,6 +222,16 @@ def test_many_observations_on_nodes(shape):
     members = en.Ensemble(en.RandomField(covariance, grid, 0.0, observations=table), 2, seed=0)
     mean = kriging(covariance, grid, table, 0.0, others := grid.some_nodes(50))[0]
     assert_allclose(members._source.realize(Probe({}), 1)[0].flat[others], mean, atol=1e-9)
+
+
+@pytest.mark.parametrize("share", [0.02, 1.0], ids=["sparse", "dense"])
+@pytest.mark.parametrize("shape", [(37, 21), (5, 200), (40, 2), (9, 7, 12)])
+def test_the_transform_multiplies_by_the_covariance_matrix(shape, share):
+    grid = en.Grid(**{name: range(size) for name, size in zip("xyz", shape, strict=False)})
+    covariance, rng = en.Exponential(length=(9.0, 3.0, 4.0)[: grid.ndim], angle=20), np.random.default_rng(0)
+    weights = rng.normal(size=(2, grid.size)) * (rng.random((2, grid.size)) < share)
+    spread = ByTransform.of(Convolution.of(Lattice.of(covariance, grid)))
+    assert_allclose(spread(weights.copy()), weights @ covariance.matrix(grid), atol=1e-11)
 
 
 @pytest.mark.parametrize("nugget", [0.0, 0.4])

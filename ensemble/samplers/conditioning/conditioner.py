@@ -13,7 +13,7 @@ from scipy import linalg
 from ensemble.base.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.base.errors import InputError
 from ensemble.base.machine import require_memory
-from ensemble.base.products import multiply
+from ensemble.base.products import PRODUCT_COST, multiply
 from ensemble.base.saving import Saveable
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
@@ -77,9 +77,7 @@ class Conditioner(Saveable):
 
     @property
     def cost(self) -> float:
-        return len(self.readout.entries[0]) + (
-            30.0 * self.readout.nodes if self.cross is None else 0.1 * self.cross.size
-        )
+        return self.readout.cost + (25.0 * self.readout.nodes if self.cross is None else PRODUCT_COST * self.cross.size)
 
     def solve(self, misfits: Array) -> tuple[Array, Array]:
         """For each row, the weights of the observations' covariances, and the estimate of an unknown mean."""

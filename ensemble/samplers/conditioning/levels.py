@@ -66,7 +66,7 @@ def finer_level(problem: Problem, data: Data, coarse: Grid) -> FinerLevel:
 
 
 def _are_near(data: Data, problem: Problem, region: Grid) -> AnyArray:
-    """Within a cell of the region, or beyond an edge that it shares with the grid. The region's margin hides the rest."""
+    """Within a cell of the region, or beyond an edge that it shares with the grid. Its margin hides the rest."""
     near = np.ones(len(data.values), bool)
     for axis, whole, (low, high), size in zip(
         data.places, problem.grid.bounds(), region.bounds(), region.shape[::-1], strict=True

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from ensemble.base.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.base.errors import InputError
-from ensemble.base.products import multiply
+from ensemble.base.products import PRODUCT_COST, multiply
 from ensemble.base.saving import Saveable
 from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
@@ -26,29 +26,41 @@ from ensemble.samplers.sampler import UnsuitableError
 # Up to this many pairs of a place and a node, every place is checked; beyond it, those by the edges and some others.
 _ALL_CHECKED = 2**22
 _OTHERS_CHECKED = 4
+# With more of the weights than this in use, a dense product is the faster.
+_DENSE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Readout(Saveable):
-    entries: tuple[Array, AnyArray, AnyArray]  # the weights, in compressed rows
+    weights: Array | tuple[Array, AnyArray, AnyArray]  # one row for each place: dense, or compressed
     nodes: int
     between: AnyArray  # which places are not nodes
     residual: Array  # a factor of those places' residual covariance, with one row for each noise value
     error: float  # of the covariance between places and nodes, over the variance
 
+    @property
+    def cost(self) -> float:
+        return len(self.weights[0]) if isinstance(self.weights, tuple) else PRODUCT_COST * self.weights.size
+
     @cached_property
-    def weights(self) -> Any:
-        return sparse.csr_array(self.entries, shape=(len(self.entries[2]) - 1, self.nodes))
+    def _sparse(self) -> Any:
+        return sparse.csr_array(self.weights, shape=(len(self.weights[2]) - 1, self.nodes))
 
     def __call__(self, fields: Array, noise: Array) -> Array:
-        values = np.array([self.weights @ field for field in fields.reshape(len(fields), -1)])
+        flat = fields.reshape(len(fields), -1)
+        if isinstance(self.weights, tuple):
+            values = np.array([self._sparse @ field for field in flat])
+        else:
+            values = multiply(self.weights, flat.T).T.copy()
         values[:, self.between] += multiply(noise[:, : len(self.residual)], self.residual)
         return values
 
     def transposed(self, amounts: Array) -> Array:
+        if not isinstance(self.weights, tuple):
+            return multiply(amounts, self.weights)
         if len(amounts) == 1:
-            return np.asarray(self.weights.T @ amounts[0])[None]
-        return np.array([self.weights.T @ row for row in amounts])
+            return np.asarray(self._sparse.T @ amounts[0])[None]
+        return np.array([self._sparse.T @ row for row in amounts])
 
 
 def nodes_at(grid: Domain, places: list[Array]) -> AnyArray:
@@ -62,7 +74,7 @@ def nodes_at(grid: Domain, places: list[Array]) -> AnyArray:
 def readout_of(
     stencils: Stencils, places: list[Array], spread: Callable[[], Spreading], ways: list[Way] | None = None
 ) -> Readout:
-    """The first way that meets the tolerance for each place, else the best. Places that are nodes must be so exactly."""
+    """The first way that meets the tolerance for each place, else the best. Places on nodes must be so exactly."""
     grid, nodes = stencils.grid, nodes_at(stencils.grid, places)
     rows = {place: (nodes[place : place + 1], np.ones(1)) for place in np.flatnonzero(nodes >= 0)}
     between = waiting = np.flatnonzero(nodes < 0)
@@ -86,15 +98,24 @@ def readout_of(
     if len(rows) < len(nodes):
         raise InputError("that are not at nodes cannot be tied to so many nodes. Use fewer nodes.", "observations")
     ordered = [rows[place] for place in range(len(nodes))]
-    index_type = np.int32 if grid.size < 2**31 else np.int64
-    entries = (
-        np.concatenate([weights for _, weights in ordered]),
-        np.concatenate([indices for indices, _ in ordered], dtype=index_type, casting="same_kind"),
-        np.cumsum([0, *(len(indices) for indices, _ in ordered)], dtype=index_type),
-    )
     loose = [axis[between] for axis in places]
     residual = _residual_factor(stencils.covariance, grid, loose, [ordered[i] for i in between])
-    return Readout(entries, grid.size, between, residual, float(errors.max()))
+    return Readout(_gathered(ordered, grid.size), grid.size, between, residual, float(errors.max()))
+
+
+def _gathered(rows: list[Row], nodes: int) -> Array | tuple[Array, AnyArray, AnyArray]:
+    counts = [len(indices) for indices, _ in rows]
+    if sum(counts) > _DENSE_SHARE * len(rows) * nodes:
+        dense = np.zeros((len(rows), nodes))
+        for line, (indices, weights) in zip(dense, rows, strict=True):
+            line[indices] = weights
+        return dense
+    index_type = np.int32 if nodes < 2**31 else np.int64
+    return (
+        np.concatenate([weights for _, weights in rows]),
+        np.concatenate([indices for indices, _ in rows], dtype=index_type, casting="same_kind"),
+        np.cumsum([0, *counts], dtype=index_type),
+    )
 
 
 def within_tolerance(readout: Readout, tolerance: float) -> Readout:

@@ -5,9 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
-from ensemble.base.arrays import AnyArray, Array, along, open_mesh, slabs, spans
+from ensemble.base.arrays import AnyArray, Array, open_mesh, slabs
 from ensemble.base.jit import kernel
 from ensemble.base.machine import require_memory
 from ensemble.base.products import multiply, multiply_axes, multiply_axis
@@ -16,6 +15,7 @@ from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
 from ensemble.samplers.cascade import cascade, exponential_factors, recurse
+from ensemble.samplers.conditioning.by_transform import ByTransform
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.factoring import CHOLESKY_NODES, cholesky_factor
 from ensemble.samplers.lattice import Lattice
@@ -78,38 +78,6 @@ class ByMatrix(Saveable):
 
     def __call__(self, weights: Array) -> Array:
         return multiply(weights, self.matrix)
-
-
-@dataclass(frozen=True, eq=False)
-class ByTransform(Saveable):
-    """A convolution in two or three dimensions, a few planes or lines at a time so that they stay in cache."""
-
-    nodes: tuple[int, ...]
-    sizes: tuple[int, ...]
-    gains: Array  # in the layout of rfftn, but with the first axis last
-
-    @classmethod
-    def of(cls, whole: Convolution) -> "ByTransform":
-        return cls(whole.nodes, whole.sizes, np.ascontiguousarray(whole.gains.reshape(whole.sizes[0], -1).T))
-
-    def __call__(self, weights: Array) -> Array:
-        """It overwrites its argument."""
-        (count, *within), (size, *sizes) = self.nodes, self.sizes
-        modes = np.empty((count, *sizes[:-1], sizes[-1] // 2 + 1), complex)
-        lines, fields = modes.reshape(count, -1), weights.reshape(-1, *self.nodes)
-        for field in fields:
-            for planes in slabs(modes.shape, CACHED_VALUES):
-                modes[planes] = fft.rfftn(field[planes], sizes)
-            for first, last in spans(0, len(self.gains), max(8, CACHED_VALUES // size)):
-                part = fft.fft(lines[:, first:last].T, size)
-                part *= self.gains[first:last]
-                lines[:, first:last] = fft.ifft(part, overwrite_x=True)[:, :count].T
-            for planes in slabs(modes.shape, CACHED_VALUES):
-                part = modes[planes]
-                if len(within) == 2:
-                    part = fft.ifft(part, axis=1)[along(1, slice(within[0]))]
-                field[planes] = fft.irfft(part, sizes[-1])[..., : within[-1]]
-        return fields.reshape(weights.shape)
 
 
 Spreading = ByRecursion | ByFactors | ByTransform | Convolution | ByMatrix
