@@ -51,6 +51,7 @@ SPELLINGS = {
     "title": "Survey of 2019, north field\n\n" + CLEAN,
     "padded title": "Survey;;\n;;\n" + SEMICOLONS,
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "a stray zero byte": "Sur\0vey\n" + CLEAN,
     "header case": CLEAN.replace("x,y,zinc", " X , Y, ZINC\u00a0"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "numpy": "# " + CLEAN.replace(",", " "),

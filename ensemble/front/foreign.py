@@ -142,8 +142,8 @@ def statistics(
 ) -> xr.Dataset:
     """The statistics of any ensemble, in memory or lazy, with the options of `[statistics]`.
 
-    Products are about `mean` if it is given, else about the ensemble mean. With `covariance`, they are compared with it.
-    NaN counts as missing.
+    Products are about `mean` if it is given, else about the ensemble mean. With `covariance`, they are compared with
+    it. NaN counts as missing.
     """
     results = dataset(reduced(data, dim, covariance, mean, options))
     return results.transpose(..., *(name for name in _as_array(data).dims if name != dim and name in results.dims))
@@ -220,7 +220,7 @@ def _check_plausible(distances: AnyArray, expected: int, first: int) -> None:
     if (worst := distances.max()) > 10 * expected + 50:
         raise InputError(
             f"cannot have come from this covariance and mean: realization {first + int(distances.argmax())} is about "
-            f"{np.sqrt(worst / expected):.2g} times as rough or as large as they allow. Check the length, the variance and "
-            "the mean; rounded or noisy data needs a Nugget.",
+            f"{np.sqrt(worst / expected):.2g} times as rough or as large as they allow. Check the length, the variance "
+            "and the mean; rounded or noisy data needs a Nugget.",
             "the data",
         )

@@ -25,7 +25,8 @@ def _open(store: str) -> xr.Dataset:
         raise InputError(f"{store} does not exist, or is empty. Check the path.")
     if "run.json" in folder.names():
         raise InputError(
-            f"{store} is a run directory, which has its statistics. To reduce it anyway, give {store}/fields/level0.zarr."
+            f"{store} is a run directory, which has its statistics. "
+            f"To reduce it anyway, give {store}/fields/level0.zarr."
         )
     if {"zarr.json", ".zgroup", ".zmetadata"} & set(folder.names()):
         with warnings.catch_warnings(action="ignore"):  # metadata need not be consolidated

@@ -62,7 +62,7 @@ class ColumnReader:
             plain = f"{small:.4f}".replace(POINT, written)
             raise InputError(
                 f"{self._where(row, place)}: {shown(cell)} may mean {small:g} or {large:g}, and the other numbers do "
-                f"not settle it. Use one decimal mark and no thousands separators, and write it as {plain} or {large:g}."
+                f"not settle it. Use one decimal mark and no thousands separators: write it as {plain} or {large:g}."
             )
         (mark,) = marks
         if mark != written:

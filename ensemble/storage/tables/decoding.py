@@ -26,7 +26,8 @@ _HEAD = 2**16
 def decoded_lines(data: bytes, name: str, column_names: Iterable[str]) -> list[str]:
     # DOS ends a file with Ctrl-Z, and data loggers pad with zeros.
     text = _decoded(data, name, column_names).rstrip("\x00\x1a").replace("\ufeff", "").removeprefix("ï»¿")
-    if _CONTROL.search(text):
+    # Text pasted from elsewhere may bring a stray control character. One byte in ten of binary data is one.
+    if len(_CONTROL.findall(text)) > 1 + len(text) // 200:
         raise InputError(f"{name} holds binary data, not a table. Save it as CSV or xlsx.")
     return re.split("\r\n|[\r\n]", text)
 
