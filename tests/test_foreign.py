@@ -4,6 +4,7 @@ import json
 
 import dask.array as da
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -99,6 +100,22 @@ def test_how_often_each_chunk_is_read(mask, mean, passes):
     assert np.bincount(reads).max() == passes
 
 
+@pytest.mark.parametrize(("has_room", "passes"), [(True, 1), (False, 4)])
+def test_chunks_that_span_many_realizations(monkeypatch, has_room, passes):
+    monkeypatch.setattr(foreign_job, "_LARGEST_READ", 300)
+    monkeypatch.setattr(foreign_job, "has_room_for", lambda _: has_room)
+    data, reads = example(70), []
+
+    def read(block, block_id=None):
+        reads.append(block_id)
+        return block
+
+    stored = data.transpose("east", "run", "north").chunk(run=40, north=2, east=4)
+    found = en.statistics(stored.copy(data=stored.data.map_blocks(read, meta=np.empty((0, 0, 0)))), "run", mean=1.5)
+    assert_like_numpy(found, data, 1.5)
+    assert max(map(reads.count, reads)) == passes
+
+
 def test_three_dimensions_with_any_names_and_integers():
     values = np.random.default_rng(0).integers(0, 200, (4, 9, 3, 5), dtype=np.uint8)
     found = en.statistics(xr.DataArray(values, dims=("a", "draw", "b", "c")), "draw")
@@ -140,6 +157,8 @@ def test_bad_input(change, options, message):
 def test_the_command(tmp_path, cli, store, output):
     data = example().where(~MASKS["fixed"]((14, 5, 6)))
     stored = data.transpose("east", "run", "north").to_dataset().assign(other=1 + data)
+    stored["projection"] = (), 0, pyproj.CRS("EPSG:28992").to_cf()
+    stored["head"].attrs["grid_mapping"] = "projection"
     if store.endswith(".nc"):
         stored.to_netcdf(tmp_path / store, engine="netcdf4", encoding={"head": {"_FillValue": -999.0}})
     else:
@@ -149,5 +168,6 @@ def test_the_command(tmp_path, cli, store, output):
     assert json.loads(cli("reduce", store, *options, "--output", output).stdout)["realizations"] == 14
     with (xr.open_dataset if output.endswith(".nc") else xr.open_zarr)(tmp_path / output) as found:
         assert_like_numpy(found, data)
+        assert pyproj.CRS(found[found["mean"].grid_mapping].crs_wkt).to_epsg() == 28992
         assert found.covariance_target.sel(direction="east", lag=2) == pytest.approx(np.exp(-1))
     assert "was not written by this command" in cli("reduce", store, *options, "--output", store, status=2).stderr

@@ -1,7 +1,8 @@
 """Reducing an ensemble that is read instead of generated."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from ensemble.base.arrays import AnyArray, slabs, spans
 from ensemble.base.errors import RunError
 from ensemble.execution.job import Job, Part
+from ensemble.execution.placement import active_client
 from ensemble.reductions.reducer import Reducer
+from ensemble.storage.rechunked import Rechunked, chunk_sizes, has_room_for
 
 _BLOCK_VALUES, _LARGEST_READ = 2**21, 2**24
 
@@ -26,19 +29,22 @@ class ForeignJob(Job):
     reducers: Sequence[Reducer] = ()
     masked: bool = False
     opening: AnyArray | None = None  # the first blocks, kept from the pilot so that they are read once
+    copy: Rechunked | None = None
 
     @property
     def nodes(self) -> int:
         return math.prod(self.variable.sizes[dim] for dim in self.order[1:])
 
     @property
+    def _chunk(self) -> int:
+        return 1 if self.copy else chunk_sizes(self.variable)[self.order[0]]
+
+    @property
     def block(self) -> int:  # type: ignore[override]
         """Whole chunks of the store where they fit, so that each is read once."""
-        dim = self.order[0]
-        chunk = self.variable.chunksizes.get(dim, [self.variable.encoding.get("preferred_chunks", {}).get(dim, 1)])[0]
-        if chunk * self.nodes > _LARGEST_READ:
+        if (chunk := self._chunk) * self.nodes > _LARGEST_READ:
             return max(1, _LARGEST_READ // self.nodes)
-        return int(chunk * max(1, _BLOCK_VALUES // (chunk * self.nodes)))
+        return chunk * max(1, _BLOCK_VALUES // (chunk * self.nodes))
 
     @property
     def seconds_each(self) -> float:
@@ -50,6 +56,11 @@ class ForeignJob(Job):
 
     def opened(self, pilot: int) -> "ForeignJob":
         """With the blocks of that many realizations at hand if they fit, else the first. They tell of a mask."""
+        # Each block would read every chunk again. A cluster's workers cannot share a copy, so they do that.
+        if self.block < self._chunk and not active_client() and has_room_for(self.variable):
+            with _reading("The data"):
+                copy = Rechunked(self.variable, self.order, _BLOCK_VALUES)
+            return replace(self, copy=copy).opened(pilot)
         wanted = math.ceil(pilot / self.block) * self.block
         count = min(self.variable.sizes[self.order[0]], wanted if wanted * self.nodes <= _LARGEST_READ else self.block)
         opening = self.read(0, count)
@@ -61,11 +72,13 @@ class ForeignJob(Job):
     def read(self, first: int, last: int) -> AnyArray:
         if self.opening is not None and last <= len(self.opening):
             return self.opening[first:last]
-        try:
-            values = self.variable.isel({self.order[0]: slice(first, last)}).compute(scheduler="synchronous")
-        except (OSError, ValueError, RuntimeError) as error:
-            raise RunError(f"Realizations {first} to {last - 1} cannot be read: {error}") from error
-        return np.ascontiguousarray(values.transpose(*self.order).values, np.result_type(values.dtype, float))
+        with _reading(f"Realizations {first} to {last - 1}"):
+            if self.copy:
+                values = self.copy.read(first, last)
+            else:
+                block = self.variable.isel({self.order[0]: slice(first, last)}).compute(scheduler="synchronous")
+                values = block.transpose(*self.order).values
+        return np.ascontiguousarray(values, np.result_type(values.dtype, float))
 
     def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part:
         states = None
@@ -76,3 +89,11 @@ class ForeignJob(Job):
             for rows in slabs(values.shape, 2**20):
                 states = self.reducers[0].add(states, values[rows], first + rows.start, masked=self.masked)
         return Part(start, stop, (states,) if states else ())
+
+
+@contextmanager
+def _reading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, RuntimeError) as error:
+        raise RunError(f"{what} cannot be read: {error}") from error

@@ -47,6 +47,11 @@ def _as_array(data: object) -> xr.DataArray:
     return data
 
 
+def _check_dim(dim: Hashable, data: xr.DataArray) -> None:
+    if dim not in data.dims:
+        raise InputError(f"is {shown(dim)}, which the data lacks. {suggest(str(dim), map(str, data.dims))}", "dim")
+
+
 def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -> tuple[Grid, dict[str, Hashable]]:
     """A dimension's name or its CF `axis` attribute says which axis it is; otherwise the last is x."""
     if not 1 <= len(dims) <= 3:
@@ -69,7 +74,9 @@ def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) 
         with within(str(dim)) if needs_coordinates else suppress(InputError):
             nodes[axis] = Axis.parse(data[dim].values)
     units = {data[dim].attrs.get("units") for dim in dims}
-    return Grid(**nodes, units=str(units.pop() or "") or None if len(units) == 1 else None), axes
+    unit = str(units.pop() or "") if len(units) == 1 else ""
+    crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
+    return Grid(**nodes, units=unit or None, crs=crs), axes
 
 
 def _mean_on(mean: Any, grid: Grid, axes: dict[str, Hashable]) -> Mean:
@@ -84,8 +91,7 @@ def reduced(
     data: object, dim: Hashable, covariance: Any, mean: Any, options: dict[str, Any], workers: int | None = None
 ) -> Results:
     array = _as_array(data)
-    if dim not in array.dims:
-        raise InputError(f"is {shown(dim)}, which the data lacks. {suggest(str(dim), map(str, array.dims))}", "dim")
+    _check_dim(dim, array)
     grid, axes = _grid_of(array, [name for name in array.dims if name != dim], covariance is not None)
     with within("statistics"):
         wanted = StatisticsOptions(**options)
@@ -118,11 +124,8 @@ def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -
     taken = (results.variables | results.coordinates).keys() - axes.keys()
     names = {axis: str(dim) for axis, dim in axes.items() if str(dim) not in taken}
     dims, directions, attributes = results.coordinates["direction"]
-    results.coordinates["direction"] = (
-        dims,
-        np.array([names.get(name, name) for name in directions], object),
-        attributes,
-    )
+    directions = np.array([names.get(name, name) for name in directions], object)
+    results.coordinates["direction"] = dims, directions, attributes
     for axis, dim in axes.items():
         if array[dim].dtype.kind in "iufOU":
             own = {key: item for key, item in array[dim].attrs.items() if isinstance(item, str)}
@@ -165,15 +168,12 @@ def refine(
     `dim` names the dimension that counts realizations, if it is not called realization, member or sample.
     """
     array, levels, seed = _as_array(data), checked("levels", level_count, levels), seed_or_fresh(seed)
-    if dim is not None and dim not in array.dims:
-        raise InputError(f"is {shown(dim)}, which the data lacks. {suggest(str(dim), map(str, array.dims))}", "dim")
+    if dim is not None:
+        _check_dim(dim, array)
     counting = [name for name in array.dims if name == dim or (dim is None and str(name).lower() in _ENSEMBLE_DIMS)][:1]
     grid, axes = _grid_of(array, [name for name in array.dims if name not in counting], needs_coordinates=True)
-    model, trend, names = (
-        as_covariance(covariance, grid),
-        _mean_on(mean, grid, axes),
-        {dim: axis for axis, dim in axes.items()},
-    )
+    model, trend = as_covariance(covariance, grid), _mean_on(mean, grid, axes)
+    names = {dim: axis for axis, dim in axes.items()}
     box = window_box(
         {names.get(key, key): ends for key, ends in window.items()} if isinstance(window, dict) else window, grid
     )

@@ -54,7 +54,9 @@ def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArr
         if name not in names and (name is not None or len(fitting) != 1):
             problem = "is missing" if name is None else f"is '{name}', which {store} lacks"
             raise InputError(f"{problem}. {suggest(name or '', names)}", "--variable")
-        yield opened[name or fitting[0]]
+        name = name or fitting[0]
+        mapping = str(opened[name].attrs.get("grid_mapping"))
+        yield opened.set_coords([mapping] if mapping in names else [])[name]
 
 
 def check_replaceable(output: str) -> None:
