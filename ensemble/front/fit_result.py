@@ -79,7 +79,7 @@ class Fit:
         ax.set(xlabel="distance", xlim=(0, data.attrs["cutoff"]), ylim=(0, None))
         ax.set_ylabel(f"semivariance of {_printable(self._quantity)}", parse_math=False)
         ax.set_title(f"{_printable(self.source)}: {name}", parse_math=False)
-        ax.legend(frameon=False, loc="lower right", ncols=1 + data.sizes.get("direction", 0) // 8)
+        ax.legend(loc="best", ncols=1 + data.sizes.get("direction", 0) // 8)
         return ax
 
 

@@ -10,7 +10,8 @@ from ensemble.base.errors import InputError, shown, suggest
 from ensemble.base.wording import counted
 from ensemble.front.commands.shared import Json, RunPath, show
 
-_SUFFIXES = {"netcdf": ".nc", "vtk": ".vtk", "gslib": ".gslib"}
+# VTK has a suffix for each kind of grid, which its writer adds.
+_SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib"}
 
 
 def export(
@@ -36,7 +37,9 @@ def export(
         )
     if statistics and realizations:
         raise InputError("is given with --statistics. Export one at a time.", "--realizations")
-    to = to or Path(f"{Path(path.rstrip('/')).name or 'run'}{'-statistics' * statistics}{_SUFFIXES[kind]}")
+    to = to or Path(
+        f"{Path(path.rstrip('/')).name or 'run'}{'-statistics' if statistics else '-fields'}{_SUFFIXES[kind]}"
+    )
     if statistics:
         written = export_statistics(run.statistics(level), to, kind)
     else:
