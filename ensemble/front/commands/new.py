@@ -11,15 +11,19 @@ from ensemble.base.shipped import shipped_folder
 from ensemble.front.commands.shared import Json, show
 
 
-def new(name: Annotated[str | None, typer.Argument(help="A shipped workflow.")] = None, json: Json = False) -> None:
+def new(
+    name: Annotated[str | None, typer.Argument(help="A workflow, or a template such as slurm.yaml or crontab.")] = None,
+    json: Json = False,
+) -> None:
     """Copy a shipped workflow here. Without a name, list them."""
     workflows = {path.stem: path for path in sorted(shipped_folder("workflows").glob("*.toml"))}
     if name is None:
         titles = {key: path.read_text("utf-8").splitlines()[0].lstrip("# ") for key, path in workflows.items()}
         show(titles, (f"{key:<22}{title}" for key, title in titles.items()), json)
         return
-    if (workflow := workflows.get(name.lower().removesuffix(".toml"))) is None:
-        raise InputError(f"There is no workflow called '{name}'. {suggest(name, workflows)}")
+    templates = {path.name: path for path in sorted(shipped_folder("cluster-configs").rglob("*")) if path.is_file()}
+    if (workflow := (workflows | templates).get(name.lower().removesuffix(".toml"))) is None:
+        raise InputError(f"There is no workflow or template called '{name}'. {suggest(name, workflows | templates)}")
     companions = re.findall(r'^\w+ = "([\w-]+\.(?:py|csv))', workflow.read_text("utf-8"), re.MULTILINE)
     files = {Path(file): (workflow.parent / file).read_bytes() for file in (workflow.name, *companions)}
     try:
@@ -31,4 +35,5 @@ def new(name: Annotated[str | None, typer.Argument(help="A shipped workflow.")] 
     except OSError as error:
         raise InputError(f"Cannot write {error.filename} here: {error.strerror}. Work in another folder.") from None
     names = list(map(str, files))
-    show({"files": names}, [f"Wrote {' and '.join(names)}. Next: ensemble run {workflow.name}"], json)
+    step = "edit it, as its comments say." if workflow.name in templates else f"ensemble run {workflow.name}"
+    show({"files": names}, [f"Wrote {' and '.join(names)}. Next: {step}"], json)
