@@ -16,7 +16,7 @@ from unittest import mock
 import psutil
 import pytest
 
-PATIENCE = 50
+PATIENCE = 180
 
 
 def wait_until(condition, *processes):

@@ -42,7 +42,7 @@ def total(field):
     with open(here / "calls", "a") as calls:
         print(number, os.getpid(), file=calls)
     if number == 0 and (here / "hold").exists():
-        time.sleep(2.1)  # until a checkpoint is due
+        time.sleep(float((here / "hold").read_text() or 0))
     while number >= {HELD_AT} and (here / "hold").exists():
         time.sleep(0.02)
     return {{"total": field.values.sum(), "edge": field.values[0]}}
@@ -50,7 +50,10 @@ def total(field):
 
 
 def write_study(folder, realizations=COUNT, levels=0, model=True, held=False):
-    """While the file `hold` exists, the model does not get past realization HELD_AT."""
+    """While the file `hold` exists, the model does not get past realization HELD_AT.
+
+    A number in that file delays the first realization by so many seconds.
+    """
     text = _STUDY.format(realizations=realizations, levels=levels, block=BLOCK)
     (folder / "study.toml").write_text(text + '[model]\nfunction = "model.py:total"\n' * model)
     (folder / "model.py").write_text(_MODEL)

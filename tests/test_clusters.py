@@ -11,14 +11,14 @@ from pathlib import Path
 import psutil
 import pytest
 import yaml
+from processes import listening_hosts, processes, wait_until  # noqa: F401
+from runs import assert_undisturbed, is_held, launched, write_study
 
 import ensemble as en
 from ensemble.execution.clusters import connection, description, jobs
 from ensemble.execution.clusters.files import read_cluster
 from ensemble.execution.driver import _Cutter
 from ensemble.execution.interrupt import seconds
-from processes import listening_hosts, processes, wait_until  # noqa: F401
-from runs import assert_undisturbed, is_held, launched, write_study
 
 QUEUE = {"workers": 4, "cores": 2, "memory": "2GB", "walltime": "1h"}
 AWKWARD = 'it\'s $(touch oops) `touch oops` "50%"; touch oops'
@@ -138,11 +138,17 @@ def test_plan_prints_the_shipped_job_scripts_and_writes_nothing(processes, tmp_p
     assert set(tmp_path.iterdir()) == before
 
 
+def test_new_copies_a_template(processes, tmp_path):
+    for name in ("slurm.yaml", "crontab"):
+        processes.run("new", name)
+    assert read_cluster(tmp_path / "slurm.yaml") == read_cluster(Path("slurm"))
+    assert "--add" in (tmp_path / "crontab").read_text()
+
+
 def test_the_kubernetes_manifest_fits_the_operators_schema(tmp_path):
     operator = pytest.importorskip("dask_kubernetes.operator")
     jsonschema = pytest.importorskip("jsonschema")
     from kubernetes_asyncio.client import models
-
     from manifests import assert_is_a
 
     definition = next(Path(operator.__file__).parent.glob("deployment/helm/*/crds/daskcluster.yaml"))
@@ -232,12 +238,14 @@ def test_a_refused_job_is_an_error_only_if_there_is_no_other(pbs, tmp_path, capl
 
 
 def test_a_local_cluster_stays_on_loopback_and_ends_on_ctrl_c(processes, tmp_path):
-    run = processes.start_afresh("run", write_study(tmp_path, held=True), "--cluster", "local", "--workers", 1)
+    write_study(tmp_path)
+    (tmp_path / "hold").write_text("2.1")  # a new interpreter has the real interval between checkpoints
+    run = processes.start_afresh("run", "study.toml", "--cluster", "local", "--workers", 1)
     wait_until(lambda: is_held(tmp_path), run)
     children = psutil.Process(run.pid).children(recursive=True)
     assert listening_hosts([psutil.Process(run.pid), *children]) == {"127.0.0.1"}
     os.killpg(run.pid, signal.SIGINT)  # as a terminal does
-    run.ends_with(75)
+    assert "distributed." not in run.ends_with(75).errors
     wait_until(lambda: not any(map(is_running, children)))
     (tmp_path / "hold").unlink()
     launched(tmp_path / "study.toml")

@@ -4,10 +4,6 @@ import distributed
 import numpy as np
 import pytest
 import xarray as xr
-
-import ensemble as en
-from ensemble.execution import delivery, driver
-from ensemble.execution.job import EnsembleJob
 from processes import Processes, processes, wait_until  # noqa: F401
 from runs import (
     COUNT,
@@ -22,6 +18,10 @@ from runs import (
     stores,
     write_study,
 )
+
+import ensemble as en
+from ensemble.execution import delivery, driver
+from ensemble.execution.job import EnsembleJob
 
 GRID = en.Grid(x=np.linspace(0, 4, 9), y=np.linspace(0, 2, 5))
 WELLS = {"x": [0.3, 2.0, 3.1], "y": [0.2, 1.0, 1.9], "value": [1.0, 0.5, 0.2]}

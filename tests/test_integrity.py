@@ -13,14 +13,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-
-import ensemble as en
-from ensemble.base import saving
-from ensemble.front.commands.run import request_of
-from ensemble.front.integrity import faults_of
-from ensemble.front.repair import repair_files
-from ensemble.storage.remote import folder_at
-from ensemble.storage.run_directory import RunDirectory
 from processes import processes  # noqa: F401
 from runs import (
     assert_same,
@@ -34,6 +26,14 @@ from runs import (
     undisturbed,
     write_study,
 )
+
+import ensemble as en
+from ensemble.base import saving
+from ensemble.front.commands.run import request_of
+from ensemble.front.integrity import faults_of
+from ensemble.front.repair import repair_files
+from ensemble.storage.remote import folder_at
+from ensemble.storage.run_directory import RunDirectory
 
 CHUNK = "fields/level0.zarr/field/c.{}.0.0"
 
@@ -270,9 +270,7 @@ def test_a_sound_record_that_is_not_understood_is_not_taken_for_damage(tmp_path,
 
 
 def test_a_fresh_process_finds_every_saveable_class():
-    import ensemble.front.repair  # noqa: F401
-
-    ours = [name for name, kind in saving._CLASSES.items() if kind.__module__.startswith("ensemble.")]
+    ours = [name for name, kind in saving.classes().items() if kind.__module__.startswith("ensemble.")]
     assert {"Checkpoint", "Contents", "DenseSampler"} < set(ours)
     script = f"from ensemble.base.saving import _class\nfor name in {ours}: _class(name)"
     subprocess.run([sys.executable, "-c", script], check=True)

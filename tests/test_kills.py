@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from processes import Processes, processes  # noqa: F401
+from runs import assert_undisturbed, launched, undisturbed, write_study
 
 import ensemble as en
 from ensemble.front.integrity import faults_of
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
-from processes import Processes, processes  # noqa: F401
-from runs import assert_undisturbed, launched, undisturbed, write_study
 
 KILLS = int(os.environ.get("ENSEMBLE_KILLS", "10"))
 FIRST, LAST = 6, 13

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from runs import assert_same, assert_undisturbed, calls, launched, snapshot, stores, write_study
 
 import ensemble as en
 from ensemble.storage import zarr_format
-from ensemble.storage.folder import LocalFolder
-from runs import assert_same, assert_undisturbed, calls, launched, snapshot, stores, write_study
+from ensemble.storage.folder import SCRATCH, LocalFolder
 
 GRID = en.Grid(x=np.linspace(0, 4, 9), y=np.linspace(0, 2, 5), units="m")
 SEPARABLE = en.Exponential(length=1.5, separable=True)
@@ -278,12 +278,12 @@ def test_zarr_itself_checks_the_checksums(tmp_path):
 
 
 def test_consolidated_metadata_is_never_stale_and_stores_hold_nothing_foreign(tmp_path):
-    run(members(10), tmp_path)
-    run(members(300), tmp_path)
+    run(members(10), tmp_path, block_size=4096)
+    run(members(17_000), tmp_path)  # past the first chunk of its coordinate
     for name in ("fields", "statistics"):
         listed = xr.open_zarr(tmp_path / name / "level0.zarr", consolidated=False)  # warns of foreign files
         xr.testing.assert_identical(listed, xr.open_zarr(tmp_path / name / "level0.zarr"))
-    assert stores(tmp_path)["fields/level0.zarr"].realization.values.tolist() == list(range(300))
+    assert stores(tmp_path)["fields/level0.zarr"].realization.values.tolist() == list(range(17_000))
 
 
 def test_a_resume_mends_a_store_whose_arrays_differ_in_length(tmp_path):
@@ -307,7 +307,7 @@ def test_large_blocks_are_cut_into_several_chunks(tmp_path, monkeypatch):
 def test_many_small_realizations_make_few_files_and_a_small_graph(tmp_path):
     opened = members(10**6, grid=en.Grid(x=np.arange(4.0))).run(tmp_path, report=False)
     assert opened.realizations == 10**6
-    assert len(snapshot(tmp_path)) < 150
+    assert len(snapshot(tmp_path)) < 200
     assert len(opened.fields().field.data.dask) < 100
 
 
@@ -317,3 +317,14 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(TypeError):
         folder.write("file", b"new", None)
     assert {name: data for name, (data, _) in snapshot(tmp_path).items()} == {"file": b"old"}
+
+
+def test_a_write_outlasts_a_launch_that_clears_the_unfinished_files(tmp_path, monkeypatch):
+    def clear(_):
+        monkeypatch.undo()
+        folder.remove(SCRATCH)
+
+    folder = LocalFolder(tmp_path)
+    monkeypatch.setattr("os.fsync", clear)
+    folder.write("report.html", b"whole", durable=True)
+    assert folder.read("report.html") == b"whole"

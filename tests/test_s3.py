@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+from processes import Processes, processes, wait_until  # noqa: F401
+from runs import assert_undisturbed, is_held, launched, printed, undisturbed, write_study
 
 import ensemble as en
 from ensemble.storage.remote import folder_at
-from processes import Processes, processes, wait_until  # noqa: F401
-from runs import assert_undisturbed, is_held, launched, printed, undisturbed, write_study
 
 s3fs = pytest.importorskip("s3fs")
 pytestmark = pytest.mark.skipif(not find_spec("moto"), reason="moto is not installed")

@@ -15,14 +15,6 @@ import numpy as np
 import pytest
 import typer.main
 import yaml
-
-import ensemble as en
-from ensemble.base.errors import RunBusyError
-from ensemble.base.shipped import shipped_folder
-from ensemble.execution.interrupt import seconds
-from ensemble.front.cli import app
-from ensemble.storage import lease
-from ensemble.storage.folder import LocalFolder
 from processes import processes, wait_until  # noqa: F401
 from runs import (
     COUNT,
@@ -37,6 +29,14 @@ from runs import (
     undisturbed,
     write_study,
 )
+
+import ensemble as en
+from ensemble.base.errors import RunBusyError
+from ensemble.base.shipped import shipped_folder
+from ensemble.execution.interrupt import seconds
+from ensemble.front.cli import app
+from ensemble.storage import lease
+from ensemble.storage.folder import LocalFolder
 
 TEMPLATES = shipped_folder("cluster-configs") / "scheduled"
 
@@ -143,7 +143,7 @@ def lease_from_another_host(folder, number, age):
 def test_a_holder_on_another_host_is_respected_until_its_lease_expires(tmp_path):
     study, folder = write_study(tmp_path), LocalFolder(tmp_path / "run")
     lease_from_another_host(folder, 3, age=0)
-    with pytest.raises(RunBusyError, match="process 4242 on node17"):
+    with pytest.raises(RunBusyError, match=r"process 4242 on node17.*90 s after it has died"):
         launched(study)
     lease_from_another_host(folder, 3, age=lease.EXPIRY_SECONDS + 1)
     launched(study)

@@ -14,7 +14,6 @@ from pathlib import Path
 import psutil
 import pytest
 import yaml
-
 from processes import Processes, listening_hosts, processes, wait_until  # noqa: F401
 from runs import assert_undisturbed, calls, is_held, write_study
 
@@ -78,8 +77,9 @@ def slurm():
         (folder / "munge.key").write_bytes(os.urandom(128))
         settings = _CONFIGURATION.format(folder=folder, user=getpass.getuser(), ports=_free_ports(2))
         (folder / "slurm.conf").write_text(settings)
-        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n" if _is_old() else "CgroupPlugin=disabled\n")
+        # Before any command of SLURM, which would otherwise look for this site's own controller.
         patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n" if _is_old() else "CgroupPlugin=disabled\n")
         files = [f"--{part}-file={folder}/munge.{part}" for part in ("key", "pid", "log", "seed")]
         try:
             munge = daemons.program(

@@ -5,6 +5,7 @@ import io
 import json
 import pkgutil
 import zipfile
+from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -104,13 +105,22 @@ def _restore(tree: Any, arrays: list[AnyArray]) -> Any:
     return tree
 
 
+def _modules() -> Iterator[str]:
+    for layer in (importlib.import_module(f"ensemble.{name}") for name in _LAYERS):
+        yield from (found.name for found in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}."))
+
+
 def _class(name: str) -> type:
-    packages = (importlib.import_module(f"ensemble.{layer}") for layer in _LAYERS)
-    modules = (
-        found.name for layer in packages for found in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}.")
-    )
+    modules = _modules()
     while name not in _CLASSES:
         if (module := next(modules, None)) is None:
             raise UnknownError(f"the class {name}")
         importlib.import_module(module)
     return _CLASSES[name]
+
+
+def classes() -> dict[str, type]:
+    """All that a record may name."""
+    for module in _modules():
+        importlib.import_module(module)
+    return dict(_CLASSES)

@@ -12,11 +12,15 @@ from ensemble.execution.job import Job, Part
 from ensemble.execution.placement import executor_for
 from ensemble.execution.progress import progress
 
-# A task costs a scheduler about a millisecond, so tasks grow with the cluster and its share stays small.
 _TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
 _POLL_SECONDS, _GRACE_SECONDS, _FIRST_TASK_SECONDS = 0.1, 2.0, 5.0
 # A cluster grows until each of its threads has about this much left to do.
 _SECONDS_WORTH_A_SLOT = 30.0
+
+
+def task_seconds(slots: int) -> float:
+    """A task costs the scheduler and the driver milliseconds, so tasks grow with the cluster and that load does not."""
+    return max(_TASK_SECONDS, _SECONDS_FOR_EACH_SLOT * slots)
 
 
 def parts_of(
@@ -96,7 +100,7 @@ class _Cutter:
             return 1
         # Tasks shrink towards the end, so that all workers finish together.
         share = (self.stop - self.next) * self.seconds_each / (2 * slots)
-        seconds = min(max(_TASK_SECONDS, _SECONDS_FOR_EACH_SLOT * slots), max(share, _SHORTEST_TASK))
+        seconds = min(task_seconds(slots), max(share, _SHORTEST_TASK))
         length = max(1, int(seconds / self.seconds_each))
         return length if self.job.seconds_each else min(length, self.longest)
 

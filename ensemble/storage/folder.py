@@ -104,7 +104,14 @@ class LocalFolder(Folder):
         return None
 
     def write(self, name: str, *parts: Any, durable: bool = False) -> None:
-        with self._trying("write", name) as path, self._scratch() as partial:
+        with self._trying("write", name) as path:
+            try:
+                self._write(path, parts, durable)
+            except FileNotFoundError:  # a launch has just cleared the scratch folder, as while a report is written
+                self._write(path, parts, durable)
+
+    def _write(self, path: Path, parts: tuple[Any, ...], durable: bool) -> None:
+        with self._scratch() as partial:
             with partial.open("wb") as file:
                 file.writelines(parts)
                 if durable:

@@ -75,7 +75,9 @@ def holder(folder: Folder, numbers: list[int] | None = None) -> dict[str, Any] |
 
 def busy(folder: Folder, found: dict[str, Any] | None) -> RunBusyError:
     who = f"process {found['pid']} on {found['host']}, since {found['started']}" if found else "another process"
-    return RunBusyError(f"{folder.location} is being written by {who}. Try again when it has ended.")
+    is_remote = found and found["host"] != socket.gethostname()
+    expiry = f", or {EXPIRY_SECONDS:.0f} s after it has died" if is_remote else ""
+    return RunBusyError(f"{folder.location} is being written by {who}. Try again when it has ended{expiry}.")
 
 
 class Lease:

@@ -15,6 +15,9 @@ from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder
 from ensemble.storage.zarr_format import ArrayLayout, labels, store_files
 
+# Of the coordinate `realization`. xarray reads all its chunks on opening, and a checkpoint writes the last again.
+_NUMBERS_IN_A_CHUNK = 2**14
+
 
 @dataclass(frozen=True, eq=False)
 class Series(Saveable):
@@ -51,10 +54,10 @@ class Series(Saveable):
     def frame_files(self, count: int, since: int = 0) -> Iterator[tuple[str, bytes]]:
         """Everything but the data. The root comes last, so a reader sees the old length or the new one."""
         dims, _, attributes = realization_coordinate([0])
-        numbers = ArrayLayout("realization", dims, (min(2**18, 64 * self.block),), "int64", attributes)
-        for first in range(since - since % numbers.chunk[0], count, numbers.chunk[0]):
+        numbers = ArrayLayout("realization", dims, (_NUMBERS_IN_A_CHUNK,), "int64", attributes)
+        for first in range(since - since % _NUMBERS_IN_A_CHUNK, count, _NUMBERS_IN_A_CHUNK):
             key, _ = next(numbers.tiles(numbers.chunk, first))
-            yield f"{self.path}/{key}", b"".join(numbers.encode(first + np.arange(numbers.chunk[0])))
+            yield f"{self.path}/{key}", b"".join(numbers.encode(first + np.arange(_NUMBERS_IN_A_CHUNK)))
         arrays = {name: array.metadata((count, *self.shapes[name])) for name, array in self.arrays.items()}
         for key, data in store_files(self.frame, arrays | {"realization": numbers.metadata((count,))}).items():
             if not since or key.endswith("zarr.json"):

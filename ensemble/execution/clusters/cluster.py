@@ -18,6 +18,7 @@ from ensemble.base.parameters import Parameters, whole
 # Each task is one thread, whatever libraries a user's model calls.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _CLOSING_SECONDS = 10
+_NOISY_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado", "tornado.application", "asyncio")
 
 # The driver calls it often, with the number of tasks that are worth running at once. It may raise `RunError`.
 Scaler = Callable[[int], None]
@@ -126,13 +127,18 @@ def starting(what: str) -> Iterator[None]:
         raise RunError(f"Cannot {what}: {cause}. Check its settings, and run again; finished work is kept.") from None
 
 
+def is_logging_configured() -> bool:
+    import dask.config
+
+    return bool(dask.config.get("logging", None) or dask.config.get("distributed.logging", None))
+
+
 def silence_dask() -> None:
     """It logs a traceback for each broken connection, even at exit. The driver says what matters of them."""
-    import dask.config
     import distributed  # noqa: F401 (it adds its handlers when it is imported)
 
-    if not dask.config.get("logging", None):
-        for logger in map(logging.getLogger, ("distributed", "tornado", "tornado.application", "asyncio")):
+    if not is_logging_configured():
+        for logger in map(logging.getLogger, _NOISY_LOGGERS):
             logger.handlers, logger.propagate = [logging.NullHandler()], False
 
 

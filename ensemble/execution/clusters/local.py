@@ -9,7 +9,15 @@ from typing import Any
 from ensemble.base.errors import InputError
 from ensemble.base.machine import memory_limit
 from ensemble.base.wording import byte_size
-from ensemble.execution.clusters.cluster import Amount, Cluster, Memory, connected, silence_dask, starting
+from ensemble.execution.clusters.cluster import (
+    Amount,
+    Cluster,
+    Memory,
+    connected,
+    is_logging_configured,
+    silence_dask,
+    starting,
+)
 
 log = logging.getLogger("ensemble")
 
@@ -17,11 +25,11 @@ LOOPBACK = "127.0.0.1"
 _IDLE_WORKER_BYTES = 2e8
 # Ctrl-C is for the driver, which ends the workers after its checkpoint. They also end by themselves if it dies.
 _WORKER_PRELOAD = """
-import logging, os
-logging.disable()
+import os
 if hasattr(os, "setpgrp"):
     os.setpgrp()
 """
+_QUIET_WORKERS = {"DASK_LOGGING__DISTRIBUTED": "critical"}
 
 
 class Local(Cluster):
@@ -50,7 +58,8 @@ class Local(Cluster):
     def running(self) -> Iterator[None]:
         import dask.config
 
-        before_start = dask.config.get("distributed.nanny.pre-spawn-environ", {}) | self.variables
+        quiet = {} if is_logging_configured() else _QUIET_WORKERS
+        before_start = dask.config.get("distributed.nanny.pre-spawn-environ", {}) | quiet | self.variables
         with (
             tempfile.TemporaryDirectory(prefix="ensemble-", ignore_cleanup_errors=True) as scratch,
             dask.config.set({"distributed.nanny.pre-spawn-environ": before_start}),

@@ -41,6 +41,7 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     yield f"Memory: {byte_size(plan['task_bytes'])} for each task"
     yield f"Disk: {byte_size(plan['disk_bytes'])}"
     without = ", without the model" if plan["has_model"] else ""
+    without += ", once the workers have started" if plan["job_script"] else ""
     yield f"Time: about {duration(plan['seconds'])} with {counted(plan['workers'], 'task')} at once{without}"
     if plan["job_script"]:
         yield f"\n{plan['job_script']}"
