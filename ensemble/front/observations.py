@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -52,9 +53,7 @@ class Observations(Parameters):
         super().__init__(**values, **({} if file is None else {"file": file}))
 
     def __str__(self) -> str:
-        return (
-            f"Observations of '{self.value}' in {self.file.name if isinstance(self.file, os.PathLike) else 'a table'}"
-        )
+        return f"Observations of '{self.value}' in {self.file.name if isinstance(self.file, Path) else 'a table'}"
 
 
 def as_observations(value: object) -> Observations:

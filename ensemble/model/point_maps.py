@@ -92,7 +92,7 @@ class Interpolation(PointMap):
         for k in range(1, 600):
             squares.append(float(values * polynomial @ weights) ** 2)
             before, polynomial = polynomial, (z * polynomial - math.sqrt(k) * before) / math.sqrt(k + 1)
-        squares.append(values**2 @ weights - sum(squares))
+        squares.append(float(values**2 @ weights) - sum(squares))
         return np.asarray(np.polynomial.polynomial.polyval(covariances / variance, squares))
 
 
@@ -123,10 +123,8 @@ class Steps(PointMap):
         """Two indicators' covariance is the integral over ρ of the bivariate density at their thresholds."""
         nodes, weights = np.polynomial.legendre.leggauss(96)
         ends = np.arcsin(np.clip(covariances / variance, -1, 1))
-        total, steps = (
-            np.zeros_like(ends),
-            list(zip((self.thresholds - mean) / math.sqrt(variance), np.diff(self.values), strict=True)),
-        )
+        steps = list(zip((self.thresholds - mean) / math.sqrt(variance), np.diff(self.values), strict=True))
+        total = np.zeros_like(ends)
         for node, weight in zip((nodes + 1) / 2, weights, strict=True):
             sine, cosine = np.sin(node * ends), np.cos(node * ends)
             for a, first in steps:

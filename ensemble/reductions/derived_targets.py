@@ -75,9 +75,10 @@ class KrigingTarget(Target):
         a, b = (rows.reshape(-1, *lines.shape) for rows in self._all_corrections)
         averages = np.array(prior.along(lines))
         for lag, unconditional in enumerate(averages):
-            first = (..., *(slice(size - lag * move) for size, move in zip(lines.shape, lines.moves, strict=True)))
-            second = (..., *(slice(lag * move, None) for move in lines.moves))
-            logs = unconditional - np.einsum("i...,i...->...", a[first], a[second]) + b[0][first] * b[0][second]
+            first = tuple(slice(size - lag * move) for size, move in zip(lines.shape, lines.moves, strict=True))
+            second = tuple(slice(lag * move, None) for move in lines.moves)
+            explained = np.einsum("i...,i...->...", a[:, *first], a[:, *second])
+            logs = unconditional - explained + b[0][first] * b[0][second]
             averages[lag] = np.mean(means[first] * means[second] * np.expm1(slope**2 * logs))
         return averages
 

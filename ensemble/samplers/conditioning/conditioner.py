@@ -6,6 +6,7 @@ The misfit between the observations and the realization's own noisy readings is 
 import math
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -107,7 +108,7 @@ class Conditioner(Saveable):
     def _padded(self, sampler: PaddedSampler, fields: Array, noise: PhiloxNoise) -> Array:
         wide, own = sampler.draw(fields, noise), noise.stream(0, Use.OBSERVATIONS)
         on_nodes, nuggets = self.nodes >= 0, np.empty((1, len(self.nodes)))
-        at = (0, *np.unravel_index(self.nodes[on_nodes], sampler.shape))
+        at: tuple[Any, ...] = (0, *np.unravel_index(self.nodes[on_nodes], sampler.shape))
         own.fill(nuggets, 2 * len(self.nodes))
         nuggets = math.sqrt(sampler.nugget) * nuggets[:, self.twins]
         nuggets[0, on_nodes] = fields[at] - sampler.crop(wide)[at]

@@ -95,7 +95,9 @@ def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
     between = int((nodes_at(grid, places) < 0).sum())
     if not between or (between * grid.size <= _FEW_PAIRS and grid.size <= _FEW_NODES):
         return None
-    margin, axes, corner = BOXES[grid.ndim - 1][-1] // 2 + 1, {}, []
+    margin = BOXES[grid.ndim - 1][-1] // 2 + 1
+    axes: dict[str, Any] = {}
+    corner: list[int] = []
     for (name, axis), place in zip(grid.axes.items(), places, strict=True):
         assert axis.step
         steps = (place - axis.start) / axis.step
@@ -106,7 +108,7 @@ def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
     if math.prod(axis.size for axis in axes.values()) > max(_MOST_GROWTH * grid.size, _ALWAYS_ALLOWED):
         return None
     smooth: Covariance = sum(terms[1:], terms[0])
-    wide = Grid(**axes)  # type: ignore[arg-type]
+    wide = Grid(**axes)
     spreading = spreading_of(smooth, wide)
     stencils = Stencils(smooth, wide, problem.variance, problem.tolerance)
     readout = readout_of(stencils, places, lambda: spreading, stencils.boxes())

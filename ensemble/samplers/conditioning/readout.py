@@ -76,7 +76,7 @@ def readout_of(
 ) -> Readout:
     """The first way that meets the tolerance for each place, else the best. Places on nodes must be so exactly."""
     grid, nodes = stencils.grid, nodes_at(stencils.grid, places)
-    rows = {place: (nodes[place : place + 1], np.ones(1)) for place in np.flatnonzero(nodes >= 0)}
+    rows: dict[int, Row] = {int(place): (nodes[place : place + 1], np.ones(1)) for place in np.flatnonzero(nodes >= 0)}
     between = waiting = np.flatnonzero(nodes < 0)
     errors = np.where(nodes < 0, np.inf, 0.0)
     # Kriging magnifies these errors, so where it is cheap they get well below the tolerance.
@@ -91,7 +91,7 @@ def readout_of(
             continue
         for place, row, error in zip(waiting, found, _errors(stencils, chosen, found, spread()), strict=True):
             if error < errors[place]:
-                rows[place], errors[place] = row, error
+                rows[int(place)], errors[place] = row, error
         waiting = waiting[errors[waiting] > share * stencils.tolerance]
         if ways and errors.max() > 0.8 * worst and len(found[0][0]) > 1000:
             break  # wider boxes no longer help

@@ -41,7 +41,8 @@ def write_statistics(statistics: "xr.Dataset", path: Path) -> list[Path]:
     import xarray as xr
 
     # Built afresh, since the encodings of a zarr store mean nothing to NetCDF.
-    variables, coordinates = {}, {}
+    variables: dict[str, Any] = {}
+    coordinates = {}
     for name, variable in statistics.variables.items():
         values = variable.values
         if values.dtype.kind in "OTU":
