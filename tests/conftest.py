@@ -4,6 +4,7 @@ import sys
 
 import hypothesis
 import pytest
+from processes import Processes
 
 # The tests run side by side, and idle BLAS threads would take their cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,3 +24,11 @@ def cli(tmp_path):
         return result
 
     return run
+
+
+@pytest.fixture
+def processes(tmp_path, tmp_path_factory):
+    """Starts real processes in the test's folder, and kills those that are left."""
+    started = Processes(tmp_path, tmp_path_factory.mktemp("logs"))
+    yield started
+    started.close()

@@ -132,6 +132,8 @@ class Processes:
     """Starts them in a folder, and kills those that are left when it is closed."""
 
     def __init__(self, folder, logs):
+        if os.name != "posix":
+            pytest.skip("needs fork and signals")
         self.folder, self.logs, self.started = folder, logs, []
 
     def call(self, function, *arguments, before=None):
@@ -166,15 +168,6 @@ class Processes:
     def close(self):
         for process in reversed(self.started):
             process.discard()
-
-
-@pytest.fixture
-def processes(tmp_path, tmp_path_factory):
-    if os.name != "posix":
-        pytest.skip("needs fork and signals")
-    started = Processes(tmp_path, tmp_path_factory.mktemp("logs"))
-    yield started
-    started.close()
 
 
 def listening_hosts(among):

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 import yaml
-from processes import listening_hosts, processes, wait_until  # noqa: F401
+from processes import listening_hosts, wait_until
 from runs import assert_undisturbed, is_held, launched, write_study
 
 import ensemble as en

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from processes import processes  # noqa: F401
 from runs import (
     assert_same,
     assert_undisturbed,

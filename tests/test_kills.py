@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from processes import Processes, processes  # noqa: F401
+from processes import Processes
 from runs import assert_undisturbed, launched, undisturbed, write_study
 
 import ensemble as en

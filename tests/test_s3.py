@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from processes import Processes, processes, wait_until  # noqa: F401
+from processes import Processes, wait_until
 from runs import assert_undisturbed, is_held, launched, printed, undisturbed, write_study
 
 import ensemble as en

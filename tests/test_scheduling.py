@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import typer.main
 import yaml
-from processes import processes, wait_until  # noqa: F401
+from processes import wait_until
 from runs import (
     COUNT,
     HELD_AT,

@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 import pytest
 import yaml
-from processes import Processes, listening_hosts, processes, wait_until  # noqa: F401
+from processes import Processes, listening_hosts, wait_until
 from runs import assert_undisturbed, calls, is_held, write_study
 
 pytest.importorskip("dask_jobqueue")
