@@ -1,10 +1,13 @@
 """A real scheduler and real worker processes, on loopback."""
 
+import socket
+from types import SimpleNamespace
+
 import distributed
 import numpy as np
 import pytest
 import xarray as xr
-from processes import Processes, processes, wait_until  # noqa: F401
+from processes import Processes, wait_until
 from runs import (
     COUNT,
     HELD_AT,
@@ -93,7 +96,7 @@ def test_a_result_that_takes_longer_than_a_poll_to_fetch_arrives(shared, monkeyp
 
 
 def test_a_models_failure_is_named_and_what_precedes_it_is_kept(shared, tmp_path):
-    with distributed.Client(shared), pytest.raises(en.RunError, match="realization 6 .*ZeroDivisionError"):
+    with distributed.Client(shared), pytest.raises(en.RunError, match=r"realization 6 .*ZeroDivisionError"):
         ENSEMBLES["plain"]().run(tmp_path, model=lambda field: 1 / (6 - int(field.realization)))
     assert finished(tmp_path) == 6
 
@@ -155,6 +158,18 @@ def test_workers_are_killed_and_added_during_a_run(processes, tmp_path):
     assert_undisturbed(tmp_path / "run")
 
 
+def test_a_retiring_worker_hands_its_task_back(monkeypatch):
+    members = ENSEMBLES["plain"]()
+    plugin = delivery.Delivery(members._members.job(members._source))
+    worker = SimpleNamespace(plugins={"job": plugin}, memory_manager=SimpleNamespace(memory_limit=None))
+    monkeypatch.setattr(distributed, "get_worker", lambda: worker)
+    plugin.setup(worker)
+    assert delivery.work("job", 0, 8).stop == 8
+    plugin.teardown(worker)
+    with pytest.raises(distributed.Reschedule):
+        delivery.work("job", 8, 16)
+
+
 def test_the_scheduler_is_killed_and_the_run_resumes(processes, shared, tmp_path):
     scheduler, address = processes.scheduler()
     processes.worker(address)
@@ -197,8 +212,6 @@ def _connect_briefly():
 
 
 def test_a_scheduler_that_does_not_answer_is_named(processes, tmp_path):
-    import socket
-
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

@@ -92,9 +92,12 @@ def objection(name: str, dask_worker: Any) -> str | None:
 def work(name: str, start: int, stop: int) -> Part:
     try:
         with _delivered(name, distributed.get_worker()) as delivery:
-            return delivery.job().work(start, stop, lambda: delivery.ended)
+            part = delivery.job().work(start, stop, lambda: delivery.ended)
     except RunError as error:  # as a result, so that what precedes it in its group is kept
         return Part(start, start, failure=error, is_whole=False)
+    if not (part.is_whole or part.failure):  # this worker is retiring, and a short part would end the launch
+        raise distributed.Reschedule
+    return part
 
 
 def merge(name: str, *parts: Part) -> Part:

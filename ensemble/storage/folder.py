@@ -29,6 +29,7 @@ class Folder(ABC):
     """Names are relative, with forward slashes. Failures raise `RunError`."""
 
     location: str
+    usual_way_out = "Check that it can be reached"
 
     @abstractmethod
     def read(self, name: str) -> bytes | None:
@@ -72,7 +73,7 @@ class Folder(ABC):
 
     def failure(self, action: str, name: str, error: BaseException) -> RunError:
         cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-        way_out = _WAYS_OUT.get(getattr(error, "errno", 0), "Check that it can be reached")
+        way_out = _WAYS_OUT.get(getattr(error, "errno", 0), self.usual_way_out)
         return RunError(
             f"Cannot {action} {self.location}/{name}: {cause}. {way_out}, and run again; finished work is kept."
         )

@@ -41,11 +41,15 @@ def folder_at(location: object, key: str = "output.path") -> Folder:
 class RemoteFolder(Folder):
     """Object stores write each file atomically by themselves."""
 
+    usual_way_out = "Check the URL, the network and your credentials"
+
     def __init__(self, url: str) -> None:
         import fsspec
 
         self.location = url
-        self._files, self._root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+        # s3fs would ask for each file's size first, and read a large one in parts that a writer may come between.
+        options = {"max_concurrency": 1} if url.startswith("s3") else {}
+        self._files, self._root = fsspec.core.url_to_fs(url, use_listings_cache=False, **options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RemoteFolder, (self.location,)  # each worker brings its own credentials
