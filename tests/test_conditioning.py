@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.samplers.conditioning import padding, stencils
+from ensemble.samplers.conditioning import padding, readout, stencils
 from ensemble.samplers.conditioning.by_transform import ByTransform
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.lattice import Lattice
@@ -179,6 +179,29 @@ def test_padding_has_the_covariance_of_the_dense_formula(monkeypatch, mean, erro
     assert "sampled_nodes" in members.field.sampler.choices
 
 
+@pytest.mark.parametrize(("domain", "mean", "error"), [("line", 0.3, 0.0), ("plane", None, 0.2), ("box", None, 0.0)])
+def test_a_finite_range_on_its_torus_has_the_covariance_of_the_dense_formula(monkeypatch, domain, mean, error):
+    monkeypatch.setattr(padding, "_FEW_PAIRS", 0)
+    grid = DOMAINS[domain]
+    covariance = en.Spherical(length=(1.5, 0.9, 0.7)[: grid.ndim], angle=25 * (grid.ndim > 1)) + en.Nugget(variance=0.2)
+    table = scattered(covariance, grid, error)
+    for name in grid.names:  # two that are close together, and far from all else
+        table[name][6:8] = 1e4, 1e4 + 0.1
+    members = assert_conditional(covariance, grid, table, mean, atol=1e-9)
+    assert members._source.conditioner.readout.inverse
+
+
+def test_residuals_keep_their_covariance_along_cells_and_outside(monkeypatch):
+    monkeypatch.setattr(readout, "_ALL_CHECKED", 0)
+    table = {"x": [1.1, 1.2, 3.1, -0.5, -0.6], "y": [0.4, 1.3, 1.35, 0.5, 1.7], "value": [1.0, 0.0, -1.0, 0.5, 2.0]}
+    assert_conditional(MODELS["separable"], PLANE, table, atol=1e-9)
+
+
+def test_a_box_is_longest_where_the_field_changes_least():
+    grid = en.Grid(x=range(99), y=range(99), z=np.arange(99) / 2)
+    assert stencils.Stencils(en.Exponential(length=(21.0, 21.0, 2.0)), grid, 1.0, 1e-6).box(18) == [6, 30, 30]
+
+
 def largest_score(fields, mean, variance):
     """Of the means and variances at the nodes, in their standard errors."""
     count, squares = len(fields), ((fields - mean) ** 2).mean(axis=0)
@@ -202,6 +225,7 @@ def test_a_large_grid_with_observations_by_its_edges_and_outside():
     grid, rng = en.Grid(x=range(300), y=range(230)), np.random.default_rng(2)
     table = {"x": np.r_[0.3, -2.5, 7, rng.uniform(0, 299, 40)], "y": np.r_[0.6, 9.1, 4, rng.uniform(0, 229, 40)]}
     table["value"] = rng.normal(size=43)
+    table["x"][3:5], table["y"][3:5] = (1e5, 1e5), (0.0, 60.0)  # far away, yet they count for the mean
     members = en.Ensemble(en.RandomField(covariance, grid, observations=table), 150, seed=3)
     assert members.covariance_error <= 1e-6
     mean, matrix = kriging(covariance, grid, table, nodes=(nodes := np.arange(0, 3000, 25)))
@@ -347,7 +371,7 @@ def test_bad_observations(observations, options, message):
 
 def test_an_error_that_cannot_be_met_is_refused_with_one_that_can():
     places = np.random.default_rng(0).uniform(0, 500, (2, 20))
-    arguments = en.Spherical(length=30.0), en.Grid(x=range(520), y=range(520))
+    arguments = en.Spherical(length=30.0) + en.Exponential(length=9.0), en.Grid(x=range(520), y=range(520))
     observations = {"x": places[0], "y": places[1], "value": np.zeros(20)}
     with pytest.raises(en.InputError, match="Give a tolerance of") as refusal:
         en.RandomField(*arguments, observations=observations)

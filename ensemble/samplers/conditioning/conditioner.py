@@ -72,7 +72,7 @@ class Conditioner(Saveable):
     readout: Readout
     whitening: Array
     cross: Array | None  # the covariances between observations and nodes, where that is the cheaper way
-    spreading: Spreading | None
+    spreading: Spreading | None  # neither is needed where the readout holds those covariances
     nodes: AnyArray  # the flat index of each observation's node, or -1
     twins: AnyArray  # for each observation the first at its place, whose nugget it shares
 
@@ -126,8 +126,8 @@ class Conditioner(Saveable):
     def _spread(self, weights: Array) -> Array:
         if self.cross is not None:
             return multiply(weights, self.cross)
-        assert self.spreading
-        return self.spreading(self.readout.transposed(weights))
+        sources = self.readout.transposed(weights)
+        return self.spreading(sources) if self.spreading else sources
 
 
 def conditioner_of(problem: Problem, data: Data, padding: Padding | None) -> Conditioner:

@@ -5,27 +5,32 @@ On a large grid it is cheaper to sample past the edges, read the places from tha
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ensemble.base.arrays import Array
+from ensemble.base.arrays import EPSILON, AnyArray, Array
 from ensemble.model.axis import Axis
 from ensemble.model.covariance import Covariance, Nugget
 from ensemble.model.grid import Grid
+from ensemble.model.radial import Spherical
 from ensemble.model.spectrum import Periodic
 from ensemble.samplers.cascade import exponential_factors
+from ensemble.samplers.conditioning.on_torus import torus_readout, torus_sampler
 from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of
 from ensemble.samplers.conditioning.spreading import Spreading, spreading_of
 from ensemble.samplers.conditioning.stencils import BOXES, Stencils
+from ensemble.samplers.embedding_search import fast_size
+from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.noise import Noise
 from ensemble.samplers.sampler import NOISE_COST, Problem, Sampler
 
 # Up to this many pairs of a place and a node, and this many nodes, weights on all nodes are cheap enough.
 _FEW_PAIRS, _FEW_NODES = 2**22, 2**16
-# Padding may multiply the nodes by this, or bring them to the second number.
-_MOST_GROWTH, _ALWAYS_ALLOWED = 4, 2**22
+# Padding may multiply the nodes by this, or bring them to the second number; to the third if nothing else works.
+_MOST_GROWTH, _ALWAYS_ALLOWED, _IF_NEED_BE = 4, 2**22, 2**24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,9 +83,11 @@ class Padding:
     corner: tuple[int, ...]
     nugget: float
     readout: Readout
-    spreading: Spreading
+    spreading: Spreading | None
+    torus: Sampler | None = None  # the only sampler that the readout suits
 
     def sampler(self, inner: Sampler) -> PaddedSampler:
+        inner = self.torus or inner
         return PaddedSampler(inner.name, self.shape, inner.covariance_error, inner, self.corner, self.nugget)
 
 
@@ -95,24 +102,67 @@ def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
     between = int((nodes_at(grid, places) < 0).sum())
     if not between or (between * grid.size <= _FEW_PAIRS and grid.size <= _FEW_NODES):
         return None
-    margin = BOXES[grid.ndim - 1][-1] // 2 + 1
-    axes: dict[str, Any] = {}
-    corner: list[int] = []
-    for (name, axis), place in zip(grid.axes.items(), places, strict=True):
-        assert axis.step
-        steps = (place - axis.start) / axis.step
-        first = min(0, math.floor(steps.min()) - margin)
-        last = max(axis.size - 1, math.ceil(steps.max()) + margin)
-        axes[name] = Axis(last - first + 1, axis.start + first * axis.step, axis.step)
-        corner.insert(0, -first)
-    if math.prod(axis.size for axis in axes.values()) > max(_MOST_GROWTH * grid.size, _ALWAYS_ALLOWED):
-        return None
-    smooth: Covariance = sum(terms[1:], terms[0])
-    wide = Grid(**axes)
-    spreading = spreading_of(smooth, wide)
-    stencils = Stencils(smooth, wide, problem.variance, problem.tolerance)
-    readout = readout_of(stencils, places, lambda: spreading, stencils.boxes())
-    if readout.error > problem.tolerance and Stencils(covariance, grid, 0.0, 0.0).can_use_all_nodes(between):
-        return None
     nugget = sum(term.variance for term in covariance.terms if isinstance(term, Nugget))
-    return Padding(Problem(smooth, wide, problem.tolerance), grid.shape, tuple(corner), nugget, readout, spreading)
+    has_other_way = Stencils(covariance, grid, 0.0, 0.0).can_use_all_nodes(between)
+    most_nodes = max(_MOST_GROWTH * grid.size, _ALWAYS_ALLOWED if has_other_way else _IF_NEED_BE)
+    site = _Site(problem, grid, sum(terms[1:], terms[0]), nugget, places, most_nodes)
+    has_range = all(isinstance(term, Spherical) and not term.separable for term in terms)
+    padding = (site.on_torus() if has_range else None) or site.in_boxes()
+    return None if padding and padding.readout.error > problem.tolerance and has_other_way else padding
+
+
+class _Site:
+    """The grid and the places, with the axes in the arrays' order and distances in steps."""
+
+    def __init__(
+        self, problem: Problem, grid: Grid, smooth: Covariance, nugget: float, places: list[Array], most_nodes: int
+    ) -> None:
+        self.problem, self.grid, self.smooth, self.nugget = problem, grid, smooth, nugget
+        self.places, self.most_nodes, self.lattice = places, most_nodes, Lattice.of(smooth, grid)
+        sides = zip(places, grid.axes.values(), self.lattice.steps, strict=True)
+        self.steps = np.column_stack([(place - axis.start) / step for place, axis, step in sides][::-1])
+        self.tied = self._tied()
+
+    def _tied(self) -> AnyArray:
+        """Which places are correlated with the grid, directly or through others. The rest need no nodes around them."""
+        reach, tied = self.lattice.reach(1e-3 * self.problem.tolerance), np.zeros(len(self.steps), bool)
+        while True:
+            first, last = self._bounds(tied, reach)
+            if (near := ((first <= self.steps) & (self.steps <= last)).all(axis=1)).sum() == tied.sum():
+                return tied
+            tied = near
+
+    def _bounds(self, chosen: AnyArray, margin: Any = 0) -> tuple[AnyArray, AnyArray]:
+        """The first and the last node of a box around the grid and those places."""
+        inside = np.vstack([self.steps[chosen], np.zeros(self.grid.ndim), np.subtract(self.grid.shape, 1)])
+        return np.floor(inside.min(axis=0) - margin), np.ceil(inside.max(axis=0) + margin)
+
+    def _wide(self, first: AnyArray, sizes: Sequence[int]) -> Problem:
+        sides = zip(self.grid.axes.items(), self.lattice.steps, first[::-1], sizes[::-1], strict=True)
+        axes: dict[str, Any] = {
+            name: Axis(size, axis.start + float(start) * step, step) for (name, axis), step, start, size in sides
+        }
+        return Problem(self.smooth, Grid(**axes), self.problem.tolerance)
+
+    def on_torus(self) -> Padding | None:
+        first, last = self._bounds(self.tied)
+        sizes = tuple(map(fast_size, last - first + 1 + self.lattice.reach(EPSILON**2)))
+        if math.prod(sizes) > self.most_nodes:
+            return None
+        readout = torus_readout(self.lattice, sizes, self.steps - first, self.tied)
+        if readout is None or readout.error > 0.01 * self.problem.tolerance:
+            return None
+        own, corner = Problem(self.smooth, self.grid, self.problem.tolerance), tuple(map(int, -first))
+        return Padding(own, self.grid.shape, corner, self.nugget, readout, None, torus_sampler(self.lattice, sizes))
+
+    def in_boxes(self) -> Padding | None:
+        stencils = Stencils(self.smooth, self.grid, self.problem.variance, self.problem.tolerance)
+        margin, around = np.array(stencils.box(BOXES[self.grid.ndim - 1][-1])) // 2 + 1, self.steps[self.tied]
+        first = np.floor((around - margin).min(axis=0, initial=0))
+        last = np.ceil(np.maximum((around + margin).max(axis=0, initial=0), np.subtract(self.grid.shape, 1)))
+        if math.prod(sizes := list(map(int, last - first + 1))) > self.most_nodes:
+            return None
+        wide = self._wide(first, sizes)
+        spreading, stencils = spreading_of(self.smooth, wide.grid), replace(stencils, grid=wide.grid)
+        readout = readout_of(stencils, self.places, lambda: spreading, stencils.boxes())
+        return Padding(wide, self.grid.shape, tuple(map(int, -first)), self.nugget, readout, spreading)

@@ -17,10 +17,12 @@ from ensemble.base.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.base.errors import InputError
 from ensemble.base.products import PRODUCT_COST, multiply
 from ensemble.base.saving import Saveable
-from ensemble.model.covariance import Covariance
+from ensemble.model.covariance import Covariance, Nugget
 from ensemble.model.domain import Domain
+from ensemble.model.radial import Radial
 from ensemble.samplers.conditioning.spreading import Spreading, cross_covariance
-from ensemble.samplers.conditioning.stencils import FEW_NODES, Row, Stencils, Way
+from ensemble.samplers.conditioning.stencils import FEW_NODES, MOST_WEIGHTS, Row, Stencils, Way
+from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.sampler import UnsuitableError
 
 # Up to this many pairs of a place and a node, every place is checked; beyond it, those by the edges and some others.
@@ -37,10 +39,12 @@ class Readout(Saveable):
     between: AnyArray  # which places are not nodes
     residual: Array  # a factor of those places' residual covariance, with one row for each noise value
     error: float  # of the covariance between places and nodes, over the variance
+    inverse: Convolution | None = None  # if the weights are covariances, this comes before them
 
     @property
     def cost(self) -> float:
-        return len(self.weights[0]) if isinstance(self.weights, tuple) else PRODUCT_COST * self.weights.size
+        """Nominal nanoseconds for one way there and one back."""
+        return 2 * (len(self.weights[0]) if isinstance(self.weights, tuple) else PRODUCT_COST * self.weights.size)
 
     @cached_property
     def _sparse(self) -> Any:
@@ -48,6 +52,7 @@ class Readout(Saveable):
 
     def __call__(self, fields: Array, noise: Array) -> Array:
         flat = fields.reshape(len(fields), -1)
+        flat = self.inverse(flat) if self.inverse else flat
         if isinstance(self.weights, tuple):
             values = np.array([self._sparse @ field for field in flat])
         else:
@@ -122,7 +127,8 @@ def within_tolerance(readout: Readout, tolerance: float) -> Readout:
     if readout.error > tolerance:
         raise InputError(
             f"between the nodes of so large a grid have a covariance error of {readout.error:.1e}, above the tolerance "
-            f"of {tolerance:g}. Give a tolerance of {3 * readout.error:.0e}, or use fewer nodes.",
+            f"of {tolerance:g}. Give a tolerance of {3 * readout.error:.0e}, use fewer nodes, "
+            "or leave out any that lie far outside the grid.",
             "observations",
         )
     return readout
@@ -155,20 +161,31 @@ def _errors(stencils: Stencils, places: list[Array], rows: list[Row], spread: Sp
 
 
 def _residual_factor(covariance: Covariance, grid: Domain, places: list[Array], rows: list[Row]) -> Array:
-    """A residual's covariance with the field beyond its own stencil is within the error, so it is left at zero."""
+    """A residual's covariance with the field beyond its own stencil is within the error, so it is left at zero.
+
+    That does not hold among places outside the grid, nor, under a separable model, along a stencil's rows and columns.
+    """
     if not rows:
         return np.zeros((0, 0))
     matrix, known = np.zeros((2, len(rows), len(rows)))
     is_cheap = len(rows) * grid.size <= _ALL_CHECKED or any(len(nodes) == grid.size for nodes, _ in rows)
-    whole = cross_covariance(covariance, grid, places) if is_cheap and len(rows) * grid.size <= 2**25 else None
+    whole = cross_covariance(covariance, grid, places) if is_cheap and len(rows) * grid.size <= MOST_WEIGHTS else None
+    is_round = all(isinstance(term, Nugget | Radial) and not getattr(term, "separable", 0) for term in covariance.terms)
+    outside = np.any([axis != np.clip(axis, *ends) for axis, ends in zip(places, grid.bounds(), strict=True)], axis=0)
     for i, (nodes, weights) in enumerate(rows):
         if whole is None:
             spans = (np.append(at, axis[i]) for at, axis in zip(grid.positions(nodes[[0, -1]]), places, strict=True))
-            near = np.all([np.abs(axis - axis[i]) <= np.ptp(span) for axis, span in zip(places, spans, strict=True)], 0)
+            beside = [np.abs(axis - axis[i]) <= np.ptp(span) for axis, span in zip(places, spans, strict=True)]
+            near = (np.all(beside, axis=0) if is_round else np.any(beside, axis=0)) | (outside & outside[i])
             kriged = cross_covariance(covariance, grid, [axis[near] for axis in places], nodes) @ weights
         else:
             near, kriged = np.ones(len(rows), bool), (whole if len(nodes) == grid.size else whole[:, nodes]) @ weights
         own = [axis[i : i + 1] for axis in places]
         matrix[i, near], known[i, near] = covariance.between([axis[near] for axis in places], own) - kriged, 1
-    values, vectors = linalg.eigh((matrix + matrix.T) / np.maximum(known + known.T, 1), driver="evd")
+    return factor_of((matrix + matrix.T) / np.maximum(known + known.T, 1))
+
+
+def factor_of(matrix: Array) -> Array:
+    """F with Fᵀ F the covariance matrix, but for any negative part."""
+    values, vectors = linalg.eigh(matrix, driver="evd")
     return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0))).T[values > 0])
