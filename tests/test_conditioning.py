@@ -197,11 +197,6 @@ def test_residuals_keep_their_covariance_along_cells_and_outside(monkeypatch):
     assert_conditional(MODELS["separable"], PLANE, table, atol=1e-9)
 
 
-def test_a_box_is_longest_where_the_field_changes_least():
-    grid = en.Grid(x=range(99), y=range(99), z=np.arange(99) / 2)
-    assert stencils.Stencils(en.Exponential(length=(21.0, 21.0, 2.0)), grid, 1.0, 1e-6).box(18) == [6, 30, 30]
-
-
 def largest_score(fields, mean, variance):
     """Of the means and variances at the nodes, in their standard errors."""
     count, squares = len(fields), ((fields - mean) ** 2).mean(axis=0)

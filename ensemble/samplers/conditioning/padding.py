@@ -6,7 +6,7 @@ On a large grid it is cheaper to sample past the edges, read the places from tha
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -156,13 +156,13 @@ class _Site:
         return Padding(own, self.grid.shape, corner, self.nugget, readout, None, torus_sampler(self.lattice, sizes))
 
     def in_boxes(self) -> Padding | None:
-        stencils = Stencils(self.smooth, self.grid, self.problem.variance, self.problem.tolerance)
-        margin, around = np.array(stencils.box(BOXES[self.grid.ndim - 1][-1])) // 2 + 1, self.steps[self.tied]
+        margin, around = BOXES[self.grid.ndim - 1][-1] // 2 + 1, self.steps[self.tied]
         first = np.floor((around - margin).min(axis=0, initial=0))
         last = np.ceil(np.maximum((around + margin).max(axis=0, initial=0), np.subtract(self.grid.shape, 1)))
         if math.prod(sizes := list(map(int, last - first + 1))) > self.most_nodes:
             return None
         wide = self._wide(first, sizes)
-        spreading, stencils = spreading_of(self.smooth, wide.grid), replace(stencils, grid=wide.grid)
+        spreading = spreading_of(self.smooth, wide.grid)
+        stencils = Stencils(self.smooth, wide.grid, self.problem.variance, self.problem.tolerance)
         readout = readout_of(stencils, self.places, lambda: spreading, stencils.boxes())
         return Padding(wide, self.grid.shape, tuple(map(int, -first)), self.nugget, readout, spreading)

@@ -26,8 +26,6 @@ FEW_NODES = 2000
 
 # Nodes along each axis of a box, in 1, 2 and 3 dimensions.
 BOXES = ((2, 16, 128, 1024), (2, 8, 16, 32, 44, 56, 72), (2, 6, 10, 14, 18))
-# A box is at most this many times longer than it is wide.
-_MOST_STRETCH = 16
 # Covariances that may be evaluated for stencils that each need a solve of their own.
 _MOST_ENTRIES = 2**28
 # Beyond this many nodes, the preconditioner of a solve over all of them takes gigabytes.
@@ -66,19 +64,8 @@ class Stencils:
     def is_lattice(self) -> bool:
         return bool(isinstance(self.grid, Grid) and self.grid.steps and self.covariance.is_stationary)
 
-    def box(self, width: int) -> list[int]:
-        """Nodes along each array axis: about `width` on average, and more where the covariance falls more slowly."""
-        ndim = self.grid.ndim
-        if width == 2 or not self.is_lattice:
-            return [width] * ndim
-        assert isinstance(self.grid, Grid)
-        lags = np.arange(1, _MOST_STRETCH + 1)
-        falls = np.array([self.covariance.at(list(np.outer(step, lags))) for step in np.diag(self.grid.steps or ())])
-        stretch = np.maximum((falls >= falls[:, 0].min()).sum(axis=1), 1)[::-1]
-        return [2 * max(1, round(width / 2 * share)) for share in stretch / stretch.prod() ** (1 / ndim)]
-
     def _boxes(self, grid: Grid, width: int, places: list[Array]) -> list[Row]:
-        shape = [min(count, size) for count, size in zip(self.box(width), grid.shape, strict=True)]
+        shape = [min(width, size) for size in grid.shape]
         corners = [
             np.clip(cells + 1 - count // 2, 0, size - count)
             for cells, count, size in zip(_cells(grid, places), shape, grid.shape, strict=True)
