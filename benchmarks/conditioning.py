@@ -14,6 +14,7 @@ LARGE = en.Grid(x=np.arange(1000.0), y=np.arange(1000.0))
 COVARIANCES = {
     "exponential": en.Exponential(length=50.0),
     "exponential with a nugget": en.Exponential(length=50.0, variance=0.9) + en.Nugget(variance=0.1),
+    "spherical with a nugget": en.Spherical(length=50.0, variance=0.9) + en.Nugget(variance=0.1),
     "separable exponential": en.Exponential(length=50.0, separable=True),
 }
 

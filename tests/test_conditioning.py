@@ -366,7 +366,7 @@ def test_bad_observations(observations, options, message):
 
 def test_an_error_that_cannot_be_met_is_refused_with_one_that_can():
     places = np.random.default_rng(0).uniform(0, 500, (2, 20))
-    arguments = en.Spherical(length=30.0) + en.Exponential(length=9.0), en.Grid(x=range(520), y=range(520))
+    arguments = en.Spherical(length=30.0) + en.Exponential(length=9.0), en.Grid(x=range(560), y=range(560))
     observations = {"x": places[0], "y": places[1], "value": np.zeros(20)}
     with pytest.raises(en.InputError, match="Give a tolerance of") as refusal:
         en.RandomField(*arguments, observations=observations)

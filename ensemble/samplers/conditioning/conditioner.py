@@ -9,9 +9,8 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from ensemble.base.arrays import EPSILON, AnyArray, Array, slabs
+from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.errors import InputError
 from ensemble.base.machine import require_memory
 from ensemble.base.products import PRODUCT_COST, multiply
@@ -20,6 +19,7 @@ from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
 from ensemble.samplers.conditioning.padding import PaddedSampler, Padding
 from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of, within_tolerance
+from ensemble.samplers.conditioning.roots import whitening_of
 from ensemble.samplers.conditioning.spreading import Spreading, cross_covariance, spreading_of
 from ensemble.samplers.conditioning.stencils import Stencils
 from ensemble.samplers.noise import PhiloxNoise, Use
@@ -57,13 +57,6 @@ class Data(Saveable):
         values = np.empty((len(fields), 2 * len(self.values)))
         noise.fill(values)
         return self.values - readout(fields, values) - self.errors * values[:, len(self.values) :]
-
-
-def whitening_of(matrix: Array, variance: float) -> Array:
-    """W with Wᵀ W the inverse of a covariance matrix, cut to its numerical rank."""
-    values, vectors = linalg.eigh(matrix, driver="evd")
-    kept = values > 64 * EPSILON * max(values[-1], variance)
-    return np.ascontiguousarray(vectors.T[kept] / np.sqrt(values[kept, None]))
 
 
 @dataclass(frozen=True, eq=False)

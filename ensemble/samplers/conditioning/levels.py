@@ -15,9 +15,10 @@ from ensemble.base.products import multiply
 from ensemble.base.saving import Saveable
 from ensemble.model.grid import Grid
 from ensemble.samplers.cascade import exponential_factors
-from ensemble.samplers.conditioning.conditioner import Conditioner, Data, whitening_of
+from ensemble.samplers.conditioning.conditioner import Conditioner, Data
 from ensemble.samplers.conditioning.padding import PaddedSampler
 from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of, within_tolerance
+from ensemble.samplers.conditioning.roots import whitening_of
 from ensemble.samplers.conditioning.spreading import Spreading, spreading_of
 from ensemble.samplers.conditioning.stencils import Stencils
 from ensemble.samplers.noise import PhiloxNoise, Use

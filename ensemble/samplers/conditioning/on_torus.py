@@ -11,7 +11,8 @@ from scipy import fft, sparse
 
 from ensemble.base.arrays import EPSILON, AnyArray, Array, open_mesh, slabs
 from ensemble.samplers.circulant import Circulant
-from ensemble.samplers.conditioning.readout import Readout, factor_of
+from ensemble.samplers.conditioning.readout import Readout
+from ensemble.samplers.conditioning.roots import factor_of
 from ensemble.samplers.conditioning.stencils import MOST_WEIGHTS, Row
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.embedding import Embedding

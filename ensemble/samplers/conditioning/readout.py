@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ensemble.base.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.base.errors import InputError
@@ -20,6 +20,7 @@ from ensemble.base.saving import Saveable
 from ensemble.model.covariance import Covariance, Nugget
 from ensemble.model.domain import Domain
 from ensemble.model.radial import Radial
+from ensemble.samplers.conditioning.roots import factor_of
 from ensemble.samplers.conditioning.spreading import Spreading, cross_covariance
 from ensemble.samplers.conditioning.stencils import FEW_NODES, MOST_WEIGHTS, Row, Stencils, Way
 from ensemble.samplers.convolution import Convolution
@@ -183,9 +184,3 @@ def _residual_factor(covariance: Covariance, grid: Domain, places: list[Array], 
         own = [axis[i : i + 1] for axis in places]
         matrix[i, near], known[i, near] = covariance.between([axis[near] for axis in places], own) - kriged, 1
     return factor_of((matrix + matrix.T) / np.maximum(known + known.T, 1))
-
-
-def factor_of(matrix: Array) -> Array:
-    """F with Fᵀ F the covariance matrix, but for any negative part."""
-    values, vectors = linalg.eigh(matrix, driver="evd")
-    return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, 0))).T[values > 0])

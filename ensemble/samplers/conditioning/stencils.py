@@ -1,5 +1,6 @@
 """Kriging a place from some of the nodes: a box around it, or all of them."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from scipy import linalg
 
 from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.machine import require_memory
+from ensemble.base.wording import counted
 from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
@@ -29,7 +31,9 @@ BOXES = ((2, 16, 128, 1024), (2, 8, 16, 32, 44, 56, 72), (2, 6, 10, 14, 18))
 # Covariances that may be evaluated for stencils that each need a solve of their own.
 _MOST_ENTRIES = 2**28
 # Beyond this many nodes, the preconditioner of a solve over all of them takes gigabytes.
-_MOST_SOLVED = 2**18
+_MOST_SOLVED = 300_000
+# With this many weights, those solves take several seconds.
+_SLOW_WEIGHTS = 2**21
 
 # The flat indices of some nodes, and their weights.
 Row = tuple[AnyArray, Array]
@@ -94,6 +98,9 @@ class Stencils:
             raise UnsuitableError("need too many weights")
         nodes, weights = np.arange(grid.size), cross_covariance(covariance, grid, places)
         if self.is_lattice and grid.size > 2 * FEW_NODES:
+            if weights.size > _SLOW_WEIGHTS:
+                tied = counted(len(weights), "observation")
+                logging.getLogger("ensemble").info(f"Tying {tied} to all {grid.size:,} nodes; this may take minutes.")
             lattice = Lattice.of(covariance, grid)
             solver = solver_for(exact_torus(lattice, grid.shape, self.tolerance), lattice)
             for rows in slabs(weights.shape, 2**20):
