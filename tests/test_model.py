@@ -28,6 +28,13 @@ def test_matern_is_the_bessel_formula(nu):
     assert en.Matern(nu=nu, length=1)([0.0, 1e-200]) == pytest.approx(1)
 
 
+@pytest.mark.parametrize("nu", [0.05, 0.3, 1, 4, 10])
+def test_the_tabulated_matern_is_right_to_rounding_in_every_piece(nu):
+    s = np.geomspace(1e-13, 600, 5000)
+    wanted = 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
+    np.testing.assert_allclose(en.Matern(nu=nu, length=np.sqrt(2 * nu))(s), wanted, rtol=5e-13)
+
+
 def test_the_angle_is_counter_clockwise_from_x():
     covariance = en.Exponential(length=(20, 5), angle=30)
     assert covariance([5, 5], [5, -5]) == pytest.approx([0.606166, 0.254339], abs=1e-6)

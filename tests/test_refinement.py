@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ensemble as en
+from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.refinement.refiner import plan_refiner, whole_box
+from ensemble.samplers.solvers import TorusCovariance
 
 
 def grid_of(*sizes):
@@ -169,3 +171,27 @@ def test_differences_between_levels_fall_at_their_theoretical_rate():
     assert float(levels.level_difference[-1]) == pytest.approx(
         float(np.sqrt(((fine - coarse.interp(x=fine.x)) ** 2).mean()))
     )
+
+
+@pytest.mark.parametrize(
+    ("covariance", "sides", "sizes"),
+    [
+        (en.Matern(nu=0.3, length=(0.1, 0.29, 0.2), angle=10), (1.2, 0.5, 1.5), (34, 8, 3)),
+        (en.Gaussian(length=0.556) + en.Nugget(variance=0.05), (2.1, 1.8, 0.6), (12, 12, 12)),
+        (en.Matern(nu=4, length=0.109), (0.5, 2, 0.5), (6, 10, 54)),
+    ],
+    ids=["rough", "nugget", "smooth"],
+)
+def test_negative_power_that_a_coarse_torus_hides_does_not_stop_refinement(covariance, sides, sizes):
+    grid = en.Grid(**{name: np.linspace(0, side, size) for name, side, size in zip("xyz", sides, sizes, strict=True)})
+    assert members_of(covariance, grid).refine(1).covariance_error <= 1e-6
+
+
+@pytest.mark.parametrize("covariance", [ROTATED, en.Matern(nu=2.5, length=(30, 9))], ids=["plain", "with a trend"])
+def test_the_solver_multiplies_by_what_the_torus_samples(covariance):
+    grid = grid_of(60, 50)
+    torus = en.RandomField(covariance, grid, method="circulant").sampler
+    values = np.random.default_rng(0).normal(size=(2, grid.size))
+    assert (torus.trend is None) == (covariance is ROTATED)
+    found = TorusCovariance.of(torus, Lattice.of(covariance, grid))(values)
+    np.testing.assert_allclose(found, torus.apply(torus.adjoint(values)).reshape(2, -1), atol=1e-10)

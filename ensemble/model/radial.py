@@ -193,11 +193,6 @@ class Matern(Radial):
         s = np.minimum(math.sqrt(2 * nu) * r, 1000.0)
         if nu in (0.5, 1.5, 2.5):
             return np.exp(-s) * (1 if nu == 0.5 else 1 + s if nu == 1.5 else 1 + s + s * s / 3)
-        from scipy import special
+        from ensemble.model.bessel import matern
 
-        with np.errstate(all="ignore"):
-            value = s**nu * (special.k1(s) if nu == 1 else special.kv(nu, s)) * (2 ** (1 - nu) / math.gamma(nu))
-        # K overflows near zero, where the series has converged after three terms.
-        q = s * s / 4
-        series = 1 - q / (nu - 1) * (1 - q / (2 * (nu - 2)) * (1 - q / (3 * (nu - 3)))) if nu > 4 else 1.0
-        return np.where(np.isfinite(value) & (s > 0), np.minimum(value, 1.0), series)
+        return matern(nu, s)

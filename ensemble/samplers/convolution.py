@@ -34,6 +34,10 @@ class Convolution(Saveable):
     ) -> Self:
         """For an even function of the lag in steps, which vanishes beyond `reach`."""
         sizes = tuple(fast_size(count + extra) for count, extra in zip(nodes, reach, strict=True))
+        return cls.on_torus(function, nodes, sizes)
+
+    @classmethod
+    def on_torus(cls, function: Callable[[list[Array]], Array], nodes: tuple[int, ...], sizes: tuple[int, ...]) -> Self:
         table = tabulate(function, [np.rint(fft.fftfreq(size) * size) for size in sizes])
         return cls(nodes, sizes, np.ascontiguousarray(fft.rfftn(table).real))
 

@@ -1,5 +1,6 @@
 """Dense factors of the covariance matrix (Pichot 2016, algorithm 1)."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,6 +14,9 @@ from ensemble.samplers.factoring import CHOLESKY_NODES, cholesky_factor, factor_
 from ensemble.samplers.noise import Noise
 from ensemble.samplers.sampler import NOISE_COST, Method, Problem, Sampler, UnsuitableError
 
+# A factor of this many elements counts double, for the time to compute, store and load it.
+_LARGE_FACTOR = 2**24
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DenseSampler(Sampler):
@@ -24,7 +28,8 @@ class DenseSampler(Sampler):
 
     @property
     def cost(self) -> float:
-        return NOISE_COST * self.noise_size + (0.5 + PRODUCT_COST * self.noise_size) * self.size
+        product = PRODUCT_COST * self.factor.size * (1 + self.factor.size / _LARGE_FACTOR)
+        return NOISE_COST * self.noise_size + 0.5 * self.size + product
 
     @property
     def batch(self) -> int:
@@ -66,7 +71,8 @@ class Cholesky(_Dense):
     node_limit = CHOLESKY_NODES
 
     def factor(self, problem: Problem) -> Array:
-        return cholesky_factor(problem.covariance, problem.grid, problem.budget / (PRODUCT_COST * problem.grid.size))
+        most_elements = _LARGE_FACTOR * (math.sqrt(0.25 + problem.budget / PRODUCT_COST / _LARGE_FACTOR) - 0.5)
+        return cholesky_factor(problem.covariance, problem.grid, most_elements / problem.grid.size)
 
 
 class Eigen(_Dense):

@@ -31,6 +31,7 @@ class Embedded:
     trend: Trend | None
     error: float
     roughness: float
+    clipped: float  # the negative power, over the variance
 
     @property
     def shortfall(self) -> float:
@@ -68,11 +69,13 @@ def measured(
     whole = power
     if trend:
         trend.add_to(power, sizes, -1)
+    clipped = _negative(power, sizes) / lattice.variance
     np.maximum(power, 0, out=power)
     if trend:
         trend.add_to(whole := power.copy(), sizes, 1)
     error, roughness = errors_of(table_of(whole, sizes, lattice.is_folded), sizes, lattice.is_folded, lattice)
-    return Embedded(embedding, power, trend, error + (trend.error / lattice.variance if trend else 0.0), roughness)
+    error += trend.error / lattice.variance if trend else 0.0
+    return Embedded(embedding, power, trend, error, roughness, clipped)
 
 
 def refined(lattice: Lattice, embedding: Embedding, trend: Trend | None, level: int) -> Embedded:
@@ -82,8 +85,10 @@ def refined(lattice: Lattice, embedding: Embedding, trend: Trend | None, level: 
     return measured(lattice.refined(level), embedding, embedding.power(lattice, sizes), sizes, trend)
 
 
-def search(lattice: Lattice, tolerance: float, most_points: float = math.inf, trends: bool = True) -> Embedded:
-    """The first embedding on a ladder of sizes that meets the tolerance."""
+def search(
+    lattice: Lattice, tolerance: float, most_points: float = math.inf, trends: bool = True, for_refining: bool = False
+) -> Embedded:
+    """The first embedding on a ladder of sizes that meets the tolerance, or a slightly later one that refines too."""
     if tolerance < SMALLEST_TOLERANCE:
         raise UnsuitableError(
             f"cannot meet a tolerance of {tolerance:g}, which is below the rounding of an FFT",
@@ -91,26 +96,41 @@ def search(lattice: Lattice, tolerance: float, most_points: float = math.inf, tr
         )
     affordable = max(2**22, 2 ** len(lattice.nodes) * 1.5 * lattice.size)
     nearest: tuple[float, Embedding] | None = None
+    first: Embedded | None = None
     for embedding in _ladder(lattice, tolerance):
-        if embedding.size > most_points:
+        if first and embedding.size > first.embedding.size * (64 if for_refining else 4):
+            break
+        if not first and embedding.size > most_points:
             raise OverBudgetError
-        trend_above = tolerance / 2 if trends and embedding.order == _SMOOTHEST else math.inf
+        trend_above = tolerance / 4 if trends and embedding.order == _SMOOTHEST else math.inf
         miss = _screen(lattice, embedding, tolerance, math.isfinite(trend_above))
         if miss <= tolerance:
             found = embed(lattice, embedding, trend_above)
-            miss = found.shortfall
-            # On a coarse torus, aliasing hides negative power that refinement would bring out.
-            if miss <= tolerance and (level := int(math.log2(2**16 / embedding.size) / len(lattice.nodes))) > 0:
-                miss = refined(lattice, embedding, found.trend, min(level, 4)).error
-            if miss <= tolerance:
-                return found
+            if (miss := found.shortfall) <= tolerance:
+                if _error_when_refined(lattice, found, for_refining) <= tolerance:
+                    return found
+                first = first or found
         if embedding.size <= affordable and (nearest is None or miss < nearest[0]):
             nearest = miss, embedding
+    if first:
+        return first
     reached = embed(lattice, nearest[1]).shortfall if nearest else math.inf
     raise UnsuitableError(
         f"finds no embedding of up to {size_limit(lattice):,} points that meets the tolerance of {tolerance:g}",
         f"give a tolerance of {2 * reached:.0e}" if reached < 0.25 else "",
     )
+
+
+def _error_when_refined(lattice: Lattice, found: Embedded, for_refining: bool) -> float:
+    """On a coarse torus, aliasing and a nugget hide negative power that refinement brings out, and counts twice."""
+    size, ndim = found.embedding.size, len(lattice.nodes)
+    level = min(4, int(math.log2(2**16 / size) / ndim))
+    if found.embedding.kind != "wrapped" and (for_refining or size << ndim <= 2**22):
+        level = max(level, 1)
+    if level < 1:
+        return found.error + 3 * found.clipped
+    fine = refined(lattice, found.embedding, found.trend, level)
+    return fine.error + 2 * fine.clipped
 
 
 def _negative(power: Array, sizes: tuple[int, ...]) -> float:

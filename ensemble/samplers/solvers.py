@@ -1,18 +1,25 @@
 """Solving with the covariance matrix of an even grid, plus a small `floor` on its diagonal."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy import linalg
 
-from ensemble.base.arrays import Array, slabs
+from ensemble.base.arrays import Array
 from ensemble.base.machine import require_memory
 from ensemble.base.products import PRODUCT_COST, multiply
 from ensemble.base.saving import Saveable
+from ensemble.samplers.convolution import Convolution
+from ensemble.samplers.embedding_search import fast_size
 from ensemble.samplers.fourier import FourierSampler
 from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.sampler import UnsuitableError
+from ensemble.samplers.torus import look_up, table_of
+from ensemble.samplers.trend import Trend
 from ensemble.samplers.vecchia import Whitening, whitening_of
 
 _ALWAYS_DENSE, _MOST_DENSE = 1200, 8500
@@ -21,6 +28,26 @@ _MOST_ITERATIONS = 1000
 # The floor as a share of the variance, the relative residual, and the preconditioner's neighbours in 1, 2 and 3-d.
 _EXACT = (1e-10, 1e-9, (12, 48, 80))
 _FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
+
+
+@dataclass(frozen=True, eq=False)
+class TorusCovariance(Saveable):
+    """Multiplies by the covariance that a torus samples. A long correlation's torus is far larger than this needs."""
+
+    convolution: Convolution
+    trend: Trend | None
+
+    @classmethod
+    def of(cls, torus: FourierSampler, lattice: Lattice) -> Self:
+        table = table_of(replace(torus, trend=None).power(), torus.sizes, lattice.is_folded)
+        sizes = tuple(min(size, fast_size(2 * nodes)) for nodes, size in zip(lattice.nodes, torus.sizes, strict=True))
+        return cls(Convolution.on_torus(partial(look_up, table, torus.sizes), lattice.nodes, sizes), torus.trend)
+
+    def __call__(self, values: Array) -> Array:
+        out, nodes = self.convolution(values), self.convolution.nodes
+        if self.trend:
+            out += self.trend.values(self.trend.adjoint(values.reshape(-1, *nodes)), nodes).reshape(out.shape)
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +90,7 @@ class DenseSolver(Solver):
 class IterativeSolver(Solver):
     """Conjugate gradients, with products by FFT."""
 
-    torus: FourierSampler
+    covariance: TorusCovariance
     preconditioner: Whitening
     iterations: int = 0  # what a typical field takes
 
@@ -79,7 +106,7 @@ class IterativeSolver(Solver):
 
     @property
     def cost(self) -> float:
-        return self.iterations * (2 * self.torus.cost + 2 * self.preconditioner.nodes.size)
+        return self.iterations * (8 * math.prod(self.covariance.convolution.sizes) + 2 * self.preconditioner.nodes.size)
 
     def iterate(self, values: Array, most: int) -> tuple[Array, int | None]:
         solution, rows, residual = np.zeros_like(values), np.arange(len(values)), values.copy()
@@ -95,7 +122,7 @@ class IterativeSolver(Solver):
             guess = self.preconditioner.inverse_times(residual)
             last_size, size = size, _dot(residual, guess)
             direction = guess + size / last_size * direction
-            image = covariance_times(self.torus, direction) + self.floor * direction
+            image = self.covariance(direction) + self.floor * direction
             step = size / _dot(direction, image)
             solution[rows] += step * direction
             residual -= step * image
@@ -106,21 +133,15 @@ def _dot(first: Array, second: Array) -> Array:
     return np.asarray((first * second).sum(axis=1, keepdims=True))
 
 
-def covariance_times(torus: FourierSampler, values: Array) -> Array:
-    out = np.empty_like(values)
-    for rows in slabs((len(values), torus.noise_size)):
-        out[rows] = torus.apply(torus.adjoint(values[rows])).reshape(-1, torus.size)
-    return out
-
-
 def solver_for(torus: FourierSampler, lattice: Lattice) -> Solver:
     """For the covariance that `torus` really samples."""
+    covariance = TorusCovariance.of(torus, lattice)
     if torus.size > _ALWAYS_DENSE:
         field = torus.apply(np.random.default_rng(0).standard_normal((1, torus.noise_size))).reshape(1, -1)
         for share, residual, neighbours in (_EXACT, _FOR_SMOOTH_MODELS)[: 1 + (torus.size > _MOST_DENSE)]:
             floor = share * lattice.variance
             whitening = whitening_of(lattice, floor, neighbours[len(lattice.nodes) - 1])
-            solver = IterativeSolver(floor, residual, torus, whitening)
+            solver = IterativeSolver(floor, residual, covariance, whitening)
             if (iterations := solver.iterate(field, 150 if share == _EXACT[0] else _MOST_ITERATIONS)[1]) is not None:
                 return replace(solver, iterations=iterations)
     if torus.size > _MOST_DENSE:
@@ -130,7 +151,7 @@ def solver_for(torus: FourierSampler, lattice: Lattice) -> Solver:
         )
     floor = _EXACT[0] * lattice.variance
     require_memory(24 * torus.size**2, "a dense solve")
-    matrix = covariance_times(torus, np.eye(torus.size))
+    matrix = covariance(np.eye(torus.size))
     matrix.flat[:: torus.size + 1] += floor
     factor = linalg.cholesky(matrix, lower=True, overwrite_a=True)
     return DenseSolver(floor, 0.0, np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]))

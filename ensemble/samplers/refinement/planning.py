@@ -162,18 +162,20 @@ def _aliases(torus: FourierSampler, lattice: Lattice, grid: Grid, solver: Solver
         yield stage, Coarse(grid.refined(level), error, at=partial(look_up, table, sizes))
 
 
-def exact_torus(lattice: Lattice, shape: tuple[int, ...], tolerance: float) -> FourierSampler:
+def exact_torus(
+    lattice: Lattice, shape: tuple[int, ...], tolerance: float, for_refining: bool = False
+) -> FourierSampler:
     """Kriging magnifies a torus's error, so one far below the tolerance is worth several times the size."""
-    found = search(lattice, tolerance / 4)
+    found = search(lattice, tolerance / 4, for_refining=for_refining)
     for share in (1e-4, 1e-2):
         if found.error > share * tolerance:
             with suppress(UnsuitableError):
-                found = search(lattice, share * tolerance, 3 * found.embedding.size)
+                found = search(lattice, share * tolerance, 3 * found.embedding.size, for_refining=for_refining)
     return Circulant().sampler(found, shape)
 
 
 def _traced(lattice: Lattice, coarse: Coarse, tolerance: float) -> Iterator[_Step]:
-    torus = exact_torus(lattice, coarse.grid.shape, tolerance)
+    torus = exact_torus(lattice, coarse.grid.shape, tolerance, for_refining=True)
     solver = solver_for(torus, lattice)
     added = None
     for stage, fine in _aliases(torus, lattice, coarse.grid, solver):

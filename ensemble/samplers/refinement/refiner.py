@@ -16,14 +16,16 @@ from ensemble.model.grid import Grid
 from ensemble.model.spectrum import Periodic
 from ensemble.samplers.cascade import exponential_factors
 from ensemble.samplers.convolution import Convolution
+from ensemble.samplers.factoring import product_error
 from ensemble.samplers.fourier import FourierSampler
 from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.noise import PhiloxNoise
 from ensemble.samplers.refinement.aliases import AliasStage
 from ensemble.samplers.refinement.planning import Coarse, exact_torus, plan_stages, probe_nodes
 from ensemble.samplers.refinement.stage import Stage
-from ensemble.samplers.sampler import Sampler, UnsuitableError
+from ensemble.samplers.sampler import Problem, Sampler, UnsuitableError
 from ensemble.samplers.solvers import solver_for
+from ensemble.samplers.stepwise import separated
 
 MOST_LEVELS = 24
 
@@ -163,6 +165,10 @@ def _region(covariance: Covariance, grid: Grid, window: Box, tolerance: float) -
 
 
 def _outside_error(covariance: Covariance, grid: Grid, window: Box, region: Box, tolerance: float) -> float:
+    if grid.ndim > 1 and covariance.factors(grid.ndim):
+        axes = zip(separated(Problem(covariance, grid, tolerance)), window, region, strict=True)
+        cut = [(*line, (inner,), (outer,)) for line, inner, outer in axes if (outer,) != whole_box(line[1])]
+        return product_error([_outside_error(*axis, tolerance) for axis in cut])
     part = grid.part(slices(region))
     whole, near = Lattice.of(covariance, grid), Lattice.of(covariance, part)
     first, last = zip(*(ends for ends, nodes in zip(window, grid.shape, strict=True) if nodes > 1), strict=True)
