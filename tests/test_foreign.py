@@ -124,6 +124,14 @@ def test_three_dimensions_with_any_names_and_integers():
         assert_allclose(found.covariance.sel(direction=name)[: len(expected)], expected)
 
 
+def test_dates_and_auxiliary_coordinates_are_kept():
+    days = np.arange("2020-01-01", "2020-01-07", dtype="datetime64[D]")
+    data = example().assign_coords(east=days, depth=(("east", "north"), np.arange(30.0).reshape(6, 5)))
+    found = en.statistics(data, "run")
+    assert_array_equal(found.east, days)
+    xr.testing.assert_equal(found.depth, data.depth.transpose(*found.depth.dims))
+
+
 def test_a_target_is_optional_and_can_disagree():
     covariance, grid = en.Exponential(length=(2.0, 0.7)), en.Grid(x=np.arange(20) / 2, y=np.arange(12) / 2)
     members = en.Ensemble(en.RandomField(covariance, grid), 300, seed=1)
@@ -157,6 +165,7 @@ def test_bad_input(change, options, message):
 def test_the_command(tmp_path, cli, store, output):
     data = example().where(~MASKS["fixed"]((14, 5, 6)))
     stored = data.transpose("east", "run", "north").to_dataset().assign(other=1 + data)
+    stored.coords["lat"] = ("north", "east"), np.arange(30.0).reshape(5, 6)
     stored["projection"] = (), 0, pyproj.CRS("EPSG:28992").to_cf()
     stored["head"].attrs["grid_mapping"] = "projection"
     if store.endswith(".nc"):
@@ -168,6 +177,7 @@ def test_the_command(tmp_path, cli, store, output):
     assert json.loads(cli("reduce", store, *options, "--output", output).stdout)["realizations"] == 14
     with (xr.open_dataset if output.endswith(".nc") else xr.open_zarr)(tmp_path / output) as found:
         assert_like_numpy(found, data)
+        assert_array_equal(found["mean"].lat, stored.lat)
         assert pyproj.CRS(found[found["mean"].grid_mapping].crs_wkt).to_epsg() == 28992
         assert found.covariance_target.sel(direction="east", lag=2) == pytest.approx(np.exp(-1))
     assert "was not written by this command" in cli("reduce", store, *options, "--output", store, status=2).stderr

@@ -126,10 +126,13 @@ def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -
     dims, directions, attributes = results.coordinates["direction"]
     directions = np.array([names.get(name, name) for name in directions], object)
     results.coordinates["direction"] = dims, directions, attributes
-    for axis, dim in axes.items():
-        if array[dim].dtype.kind in "iufOU":
-            own = {key: item for key, item in array[dim].attrs.items() if isinstance(item, str)}
-            results.coordinates[axis] = (axis,), array[dim].values, own
+    own = {dim: axis for axis, dim in axes.items()}
+    for name, item in array.coords.items():
+        # Beside the axes, these are such as the latitudes and longitudes of a curvilinear grid.
+        is_free = name in own or name not in {*taken, *axes}
+        if item.ndim and set(item.dims) <= own.keys() and item.dtype.kind in "iufOUMm" and is_free:
+            text = {key: value for key, value in item.attrs.items() if isinstance(value, str)}
+            results.coordinates[own.get(name, str(name))] = tuple(own[dim] for dim in item.dims), item.values, text
     variables, coordinates = (
         {
             names.get(name, name): (tuple(names.get(dim, dim) for dim in dims), *rest)
