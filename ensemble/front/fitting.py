@@ -14,6 +14,7 @@ from ensemble.base.parameters import checked, flag, number, one_of, positive, se
 from ensemble.base.wording import counted
 from ensemble.front.fit_result import Fit
 from ensemble.model.domain import AXIS_NAMES
+from ensemble.model.transforms import NormalScore
 from ensemble.reductions.fitting import FITTED_MODELS, Candidate, fit_models
 from ensemble.reductions.variogram import Directions, Variogram, check_count, default_cutoff, empirical_variogram
 from ensemble.storage.tables import Table, read_columns
@@ -173,11 +174,7 @@ def _transformed(table: Table, transform: str | None) -> Array:
         _refuse_first(table, "value", values <= 0, problem)
         return np.log(values)
     if transform == "normal-score":
-        from scipy.special import ndtri
-
-        _, level, ties = np.unique(values, return_inverse=True, return_counts=True)
-        scores = ndtri((np.arange(len(values)) + 0.5) / len(values))
-        return np.asarray((np.add.reduceat(scores, np.cumsum(ties) - ties) / ties)[level])
+        return NormalScore().point_map(1.0, values).inverse(values)
     return values
 
 

@@ -123,7 +123,7 @@ class Measurements:
         if outside.all() and closest < 1e-3 * covariance.largest_variance(grid):
             ranges = zip(grid.names, self.places, grid.bounds(), strict=True)
             spans = "; ".join(
-                f"{name} from {axis.min():g} to {axis.max():g}, the grid from {low:g} to {high:g}"
+                f"{name} from {axis.min():.8g} to {axis.max():.8g}, the grid from {low:.8g} to {high:.8g}"
                 for name, axis, (low, high) in ranges
             )
             raise InputError(

@@ -13,12 +13,15 @@ from ensemble.base.arrays import EPSILON, AnyArray, Array, open_mesh, slabs
 from ensemble.samplers.circulant import Circulant
 from ensemble.samplers.conditioning.readout import Readout
 from ensemble.samplers.conditioning.roots import factor_of
-from ensemble.samplers.conditioning.stencils import MOST_WEIGHTS, Row
+from ensemble.samplers.conditioning.stencils import MOST_WEIGHTS, Row, announce
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.embedding import Embedding
 from ensemble.samplers.embedding_search import embed
 from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.sampler import Sampler
+
+# Set-up takes a convolution for each place. With this many pairs of a place and a node, that is several seconds.
+_SLOW_PAIRS = 2**27
 
 
 def torus_sampler(lattice: Lattice, sizes: tuple[int, ...]) -> Sampler:
@@ -42,6 +45,8 @@ def torus_readout(lattice: Lattice, sizes: tuple[int, ...], steps: Array, tied: 
     own = covariances(np.zeros(len(sizes)))
     if len(own[0]) * tied.sum() > MOST_WEIGHTS:
         return None
+    if len(steps) * nodes > _SLOW_PAIRS:
+        announce(len(steps), nodes)
     eigenvalues = fft.rfftn(np.bincount(*own, nodes).reshape(sizes)).real
     inverse = Convolution(sizes, sizes, np.ascontiguousarray(1 / eigenvalues))
     empty = own[0][:0], own[1][:0]

@@ -128,7 +128,8 @@ class _Site:
         reach, tied = self.lattice.reach(1e-3 * self.problem.tolerance), np.zeros(len(self.steps), bool)
         while True:
             first, last = self._bounds(tied, reach)
-            if (near := ((first <= self.steps) & (self.steps <= last)).all(axis=1)).sum() == tied.sum():
+            near = np.asarray(((first <= self.steps) & (self.steps <= last)).all(axis=1))
+            if near.sum() == tied.sum():
                 return tied
             tied = near
 

@@ -99,8 +99,7 @@ class Stencils:
         nodes, weights = np.arange(grid.size), cross_covariance(covariance, grid, places)
         if self.is_lattice and grid.size > 2 * FEW_NODES:
             if weights.size > _SLOW_WEIGHTS:
-                tied = counted(len(weights), "observation")
-                logging.getLogger("ensemble").info(f"Tying {tied} to all {grid.size:,} nodes; this may take minutes.")
+                announce(*weights.shape)
             lattice = Lattice.of(covariance, grid)
             solver = solver_for(exact_torus(lattice, grid.shape, self.tolerance), lattice)
             for rows in slabs(weights.shape, 2**20):
@@ -120,6 +119,11 @@ class Stencils:
             with suppress(linalg.LinAlgError):
                 return np.asarray(linalg.cho_solve(linalg.cho_factor(matrix, check_finite=False), right.T).T)
         raise UnsuitableError("meet a singular covariance matrix")
+
+
+def announce(places: int, nodes: int) -> None:
+    tied = counted(places, "observation")
+    logging.getLogger("ensemble").info(f"Tying {tied} to all {nodes:,} nodes; this may take minutes.")
 
 
 def _cells(grid: Grid, places: list[Array]) -> list[AnyArray]:
