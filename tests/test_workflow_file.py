@@ -65,8 +65,9 @@ def test_the_file_and_python_give_the_same_fields(cli, tmp_path):
         WORKFLOW.replace("\n", "\r"),
         WORKFLOW.upper(),
         WORKFLOW.title().replace("Matern", "Matérn").replace("Realizations", "Realisations"),
+        WORKFLOW.replace(" = ", "\u00a0=\u00a0"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_encodings_line_ends_and_letter_case_make_no_difference(tmp_path, content):
     clean, other = read(tmp_path, WORKFLOW), read(tmp_path, content)

@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import logging
 import os
 import signal
@@ -56,6 +57,7 @@ class _InterruptedError(BaseException):
 
 
 def main() -> NoReturn:
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
     handler = logging.StreamHandler()
     handler.setFormatter(
         logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S")
@@ -88,4 +90,5 @@ def main() -> NoReturn:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)
+    gc.freeze()  # spares a last walk over all objects
     sys.exit(code)

@@ -144,6 +144,8 @@ def parsed(file: Path) -> dict[str, Any]:
     if len(data) > _LARGEST_FILE:
         raise InputError("is larger than 32 MB, the limit for a workflow file. Check the path.")
     text = re.sub("\r\n?", "\n", _decoded(data)).lstrip("\ufeff")
+    if "\u00a0" in text and _is_broken(text):  # pasted from a web page
+        text = text.replace("\u00a0", " ")
     try:
         content: dict[str, Any] = _folded(tomllib.loads(text), "")
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -154,6 +156,14 @@ def parsed(file: Path) -> dict[str, Any]:
         )
         raise InputError(f"is not valid TOML: {error}. {hint}") from None
     return content
+
+
+def _is_broken(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return True
+    return False
 
 
 def _decoded(data: bytes) -> str:

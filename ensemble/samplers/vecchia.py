@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import sparse
 
 from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.machine import require_memory
@@ -72,6 +72,8 @@ def _places(lattice: Lattice, index: AnyArray) -> Array:
 
 def _earlier_neighbours(index: AnyArray, places: Array, width: int) -> AnyArray:
     """Each node, then the nearest ones before it. Rows are filled up with the node itself."""
+    from scipy.spatial import KDTree  # slow to import, and seldom needed
+
     joined = np.bitwise_or.reduce(index, axis=1)
     spacing = np.where(joined, joined & -joined, 2 * index.max() + 2)
     odd = (index & spacing[:, None]) > 0
@@ -81,7 +83,7 @@ def _earlier_neighbours(index: AnyArray, places: Array, width: int) -> AnyArray:
     changes = np.diff(np.column_stack([spacing, odd])[order], axis=0).any(axis=1)
     ends = [*np.flatnonzero(changes) + 1, len(order)]
     for start, stop in zip([0, *ends], ends, strict=False):
-        tree = spatial.KDTree(places[order[:stop]])
+        tree = KDTree(places[order[:stop]])
         for part in slabs((stop - start, width)):
             ranks = np.arange(start, stop)[part]
             _, found = tree.query(places[order[ranks]], k=3 * width // 2 + 1)
