@@ -195,6 +195,8 @@ def test_residuals_keep_their_covariance_along_cells_and_outside(monkeypatch):
     monkeypatch.setattr(readout, "_ALL_CHECKED", 0)
     table = {"x": [1.1, 1.2, 3.1, -0.5, -0.6], "y": [0.4, 1.3, 1.35, 0.5, 1.7], "value": [1.0, 0.0, -1.0, 0.5, 2.0]}
     assert_conditional(MODELS["separable"], PLANE, table, atol=1e-9)
+    far = {"x": [1.0, 1e3, 1e3], "y": [0.0, 0.4, 1.3], "value": [1.0, 0.0, -1.0]}  # they count for the mean
+    assert_conditional(MODELS["exponential"], PLANE, far, atol=1e-9)
 
 
 def largest_score(fields, mean, variance):

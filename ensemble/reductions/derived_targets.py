@@ -34,11 +34,25 @@ class KrigingTarget(Target):
     def _cross(self, nodes: AnyArray) -> Array:
         return cross_covariance(self.prior.covariance, self.prior.grid, list(self.data.places), nodes)
 
+    @cached_property
+    def _is_triangular(self) -> bool:
+        return len(whitening := self.conditioner.whitening) == whitening.shape[1] and not np.triu(whitening, 1).any()
+
+    def _whitened(self, cross: Array) -> Array:
+        """On a large grid, this product is most of what the targets cost."""
+        from scipy.linalg import blas
+
+        whitening = self.conditioner.whitening
+        if self._is_triangular:
+            return np.asarray(blas.dtrmm(1.0, whitening.T, cross.T, side=1, overwrite_b=True)).T
+        return whitening @ cross
+
     def _corrections(self, nodes: AnyArray) -> tuple[Array, Array]:
         """Rows A and one row b, such that the covariance is the prior's - AᵀA + bᵀb. b is for an unknown mean."""
-        white, ones = self.conditioner.whitening @ self._cross(nodes), self.conditioner.whitening.sum(axis=1)
+        white = self._whitened(self._cross(nodes))
         if self.data.mean_is_known:
             return white, np.zeros((1, len(nodes)))
+        ones = self.conditioner.whitening.sum(axis=1)
         return white, (1 - ones @ white)[None] / np.linalg.norm(ones)
 
     @cached_property
