@@ -5,17 +5,19 @@ import shlex
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
 import yaml
 from processes import listening_hosts, wait_until
-from runs import assert_undisturbed, is_held, launched, write_study
+from runs import assert_undisturbed, calls, is_held, launched, write_study
 
 import ensemble as en
-from ensemble.execution.clusters import connection, description, jobs
+from ensemble.execution.clusters import connection, description, jobs, kubernetes
 from ensemble.execution.clusters.files import read_cluster
 from ensemble.execution.driver import _Cutter
 from ensemble.execution.interrupt import seconds
@@ -171,6 +173,18 @@ def test_the_kubernetes_manifest_fits_the_operators_schema(tmp_path):
         jsonschema.validate(manifest, schema)
 
 
+def test_a_kubernetes_cluster_grows_and_is_deleted_after_an_error(monkeypatch, caplog):
+    operator = pytest.importorskip("dask_kubernetes.operator")
+    stand_in = mock.create_autospec(operator.KubeCluster)  # refuses calls that the real class would
+    stand_in.return_value.close.side_effect = OSError("no answer")
+    monkeypatch.setattr(operator, "KubeCluster", stand_in)
+    monkeypatch.setattr(kubernetes, "connected", lambda _, grow: nullcontext([grow(tasks) for tasks in (9, 2, 999)]))
+    with pytest.raises(en.RunError, match="the run's own"), connection(Path("kubernetes"), None, None):
+        raise en.RunError("the run's own")
+    assert stand_in.return_value.method_calls == [mock.call.scale(3), mock.call.scale(16), mock.call.close()]
+    assert f"delete daskcluster {stand_in.call_args.kwargs['custom_cluster_spec']['metadata']['name']}" in caplog.text
+
+
 def test_a_cluster_grows_with_the_work_that_is_left(tmp_path):
     job = launched(write_study(tmp_path, 1, model=False)).job()
     cluster, cutter = read_cluster(cluster_file(tmp_path, "slurm", **QUEUE)), _Cutter(job, 0, 1, None)
@@ -237,13 +251,15 @@ def test_a_refused_job_is_an_error_only_if_there_is_no_other(pbs, tmp_path, capl
         jobs.Jobs("ensemble-b", queue.make, list, queue.listing, tmp_path).keep(1)
 
 
-def test_a_local_cluster_stays_on_loopback_and_ends_on_ctrl_c(processes, tmp_path):
+def test_a_local_cluster_stays_on_loopback_and_ends_on_ctrl_c(processes, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "8")
     write_study(tmp_path)
     (tmp_path / "hold").write_text("2.1")  # a new interpreter has the real interval between checkpoints
     run = processes.start_afresh("run", "study.toml", "--cluster", "local", "--workers", 1)
     wait_until(lambda: is_held(tmp_path), run)
     children = psutil.Process(run.pid).children(recursive=True)
     assert listening_hosts([psutil.Process(run.pid), *children]) == {"127.0.0.1"}
+    assert psutil.Process(calls(tmp_path)[0][1]).environ()["OMP_NUM_THREADS"] == "1"
     os.killpg(run.pid, signal.SIGINT)  # as a terminal does
     assert "distributed." not in run.ends_with(75).errors
     wait_until(lambda: not any(map(is_running, children)))

@@ -17,6 +17,8 @@ from ensemble.base.parameters import Parameters, whole
 
 # Each task is one thread, whatever libraries a user's model calls.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# dask's own setting makes glibc give back each block's memory, and fault it in again for the next.
+_KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _CLOSING_SECONDS = 10
 _NOISY_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado", "tornado.application", "asyncio")
 
@@ -66,7 +68,7 @@ class Cluster(Parameters, ABC):
 
     @property
     def variables(self) -> dict[str, str]:
-        return _ONE_THREAD | self.environment
+        return _ONE_THREAD | _KEPT_MEMORY | self.environment
 
     @property
     @abstractmethod

@@ -1,8 +1,9 @@
 """Workers as pods, through the dask operator."""
 
+import logging
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import yaml
@@ -10,6 +11,8 @@ from pydantic import PlainValidator
 
 from ensemble.base.parameters import Parameters
 from ensemble.execution.clusters.cluster import GrowingCluster, connected, matching, require_extra, starting
+
+log = logging.getLogger("ensemble")
 
 Name = Annotated[str, PlainValidator(matching("[a-z0-9]([a-z0-9.-]*[a-z0-9])?", "a name of a-z, 0-9 and hyphens"))]
 
@@ -67,7 +70,8 @@ class Kubernetes(GrowingCluster):
     def running(self) -> Iterator[None]:
         from dask_kubernetes.operator import KubeCluster
 
-        manifest, asked = self._manifest(f"ensemble-{uuid.uuid4().hex[:8]}"), self.min_workers
+        name = f"ensemble-{uuid.uuid4().hex[:8]}"
+        manifest, asked = self._manifest(name), self.min_workers
         with starting("start the cluster on Kubernetes"):
             cluster = KubeCluster(
                 custom_cluster_spec=manifest, namespace=self.namespace, shutdown_on_close=True, quiet=True
@@ -79,5 +83,11 @@ class Kubernetes(GrowingCluster):
                 with starting("add workers on Kubernetes"):
                     cluster.scale(asked := wanted)
 
-        with closing(cluster), connected(cluster, grow):
-            yield
+        try:
+            with connected(cluster, grow):
+                yield
+        finally:
+            try:
+                cluster.close()
+            except Exception as error:  # the run is none the worse, and its own error is the better message
+                log.warning("Cannot delete the cluster (%s). Try: kubectl delete daskcluster %s", error, name)

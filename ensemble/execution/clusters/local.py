@@ -1,6 +1,7 @@
 """Worker processes on this machine."""
 
 import logging
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -56,13 +57,10 @@ class Local(Cluster):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        import dask.config
-
         quiet = {} if is_logging_configured() else _QUIET_WORKERS
-        before_start = dask.config.get("distributed.nanny.pre-spawn-environ", {}) | quiet | self.variables
         with (
             tempfile.TemporaryDirectory(prefix="ensemble-", ignore_cleanup_errors=True) as scratch,
-            dask.config.set({"distributed.nanny.pre-spawn-environ": before_start}),
+            _inherited(quiet | self.variables),
             scheduler_here(
                 host=LOOPBACK,
                 n_workers=self._processes,
@@ -74,6 +72,18 @@ class Local(Cluster):
             connected(cluster),
         ):
             yield
+
+
+@contextmanager
+def _inherited(variables: dict[str, str]) -> Iterator[None]:
+    """dask's own ways to give workers a variable act after their start, or yield to this process's value."""
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
 
 
 @contextmanager
