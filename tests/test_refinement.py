@@ -49,6 +49,7 @@ CASES = [
     (en.Exponential(length=2), grid_of(5, 5), "circulant", 1, "aliases"),
     (en.Matern(nu=2.5, length=30), grid_of(15), "circulant", 2, "aliases"),
     (ROTATED, grid_of(6, 5), "cholesky", 2, "traced aliases"),
+    (en.Gaussian(length=(1.2, 0.7), angle=30), grid_of(7, 6), "cholesky", 1, "traced aliases"),
     (ROTATED, UNEVEN, "auto", 2, "dense"),
 ]
 

@@ -20,6 +20,8 @@ from ensemble.samplers.trend import Trend, low_modes, trend_modes, trend_of
 SMALLEST_TOLERANCE = 1e-13
 
 _SMOOTHEST = 8
+# The share of the tolerance to aim at, since refining a window magnifies the error.
+_HEADROOM = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,7 @@ def search(
         if miss <= tolerance:
             found = embed(lattice, embedding, trend_above)
             if (miss := found.shortfall) <= tolerance:
-                if _error_when_refined(lattice, found, for_refining) <= tolerance:
+                if _error_when_refined(lattice, found, for_refining) <= tolerance * (1 if for_refining else _HEADROOM):
                     return found
                 first = first or found
         if embedding.size <= affordable and (nearest is None or miss < nearest[0]):
@@ -156,7 +158,7 @@ def _screen(lattice: Lattice, embedding: Embedding, tolerance: float, trend: boo
 
 
 def _ladder(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
-    ladders = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.05)]
+    ladders = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.2, 0.05)]
     if lattice.covariance.reach(lattice.variance, len(lattice.steps)) is None:  # the reach is only a guess
         ladders.append(_blends(lattice, 30.0 * np.array(lattice.nodes), wraps=False))
     seen = set()

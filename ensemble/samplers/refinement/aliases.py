@@ -52,9 +52,12 @@ class AliasStage(Stage):
 
     def _traced(self, coarse: Array, noise: Noise) -> Noise:
         assert self.solver
-        values = np.empty((len(coarse), self.torus.noise_size))
+        values, blur = np.empty((len(coarse), self.torus.noise_size)), np.empty((len(coarse), self.torus.size))
         noise.fill(values)
-        values += self.torus.adjoint(self.solver((coarse - self.torus.apply(values)).reshape(len(coarse), -1)))
+        noise.fill(blur, self.torus.noise_size)
+        # The solver's floor acts as noise on both fields. Without that noise, the new nodes would lack variance.
+        misfit = (coarse - self.torus.apply(values)).reshape(blur.shape) + math.sqrt(2 * self.solver.floor) * blur
+        values += self.torus.adjoint(self.solver(misfit))
         return GivenNoise(values)
 
     def _synthesize(self, own: Noise, fresh: Sequence[Noise], levels: list[Array]) -> None:

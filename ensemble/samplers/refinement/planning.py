@@ -213,7 +213,7 @@ def _tracing_error(torus: FourierSampler, lattice: Lattice, solver: Solver, coar
 
     images = Convolution.with_function(excess, lattice.nodes, lattice.nodes)(rows)
     error = max(np.abs(images).max(), np.abs(images @ rows.T).max())
-    error = (error + 2 * solver.floor * max(1.0, (rows**2).sum(axis=1).max())) / lattice.variance
+    error = (error + solver.floor * max(1.0, np.abs(rows).max())) / lattice.variance
     # Nodes of later levels lie nearer to the edges than the probes do.
     return float(
         max(3 * error + 2 * solver.residual, coarse.error)
