@@ -11,9 +11,11 @@ from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.jit import kernel, summing_kernel
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
+from ensemble.reductions.lag_panels import LINES, panel_sums, shortest
 
-# Up to this many lags, direct sums beat the FFT.
-_DIRECT_LAGS = 400
+# Up to these many lags, direct sums beat the FFT of a panel, and that of a single line.
+_FEW_LAGS, _DIRECT_LAGS = 48, 400
+_LONGEST_IN_A_PANEL = 12_288
 # Lines are worked on side by side, in panels of about this many values, which fit the first-level cache.
 _PANEL = 3600
 
@@ -50,11 +52,14 @@ class Lines:
             return np.asarray(np.einsum("ij,ij->i", values, values)[:, None])
         starts, lengths, stride = _layout(self.shape, self.moves)
         sums = np.zeros((len(values), self.lags))
-        if self.lags <= _DIRECT_LAGS:
-            width = min(len(starts), max(8, _PANEL // lengths[0] // 8 * 8))
-            _direct_sums(values, starts, lengths, stride, width, sums)
+        groups, first = _panel_groups(self.shape, self.moves) if self.lags > _FEW_LAGS else ([], 0)
+        for group in groups:
+            found = panel_sums(values, *group, stride)[:, : self.lags]
+            sums[:, : found.shape[1]] += found
+        if first < len(starts) and min(self.lags, lengths[first]) <= _DIRECT_LAGS:
+            width = min(len(starts) - first, max(8, _PANEL // lengths[first] // 8 * 8))
+            _direct_sums(values, starts[first:], lengths[first:], stride, width, sums)
             return sums
-        first = 0
         while first < len(starts):
             # Short lines, near the corners of a diagonal, get a shorter transform.
             lags = min(self.lags, lengths[first])
@@ -96,6 +101,19 @@ def _layout(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[AnyArray, A
     start, length = np.concatenate(starts), np.concatenate(lengths)
     order = np.argsort(-length, kind="stable")
     return start[order], length[order], sum(math.prod(shape[i + 1 :]) for i in followed)
+
+
+@lru_cache(maxsize=64)
+def _panel_groups(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[list[tuple[AnyArray, AnyArray]], int]:
+    """The starts and lengths of lines that share a size of transform, in storage order, and the count of them all."""
+    starts, lengths, _ = _layout(shape, moves)
+    groups, first = [], 0
+    while LINES // 2 <= len(starts) - first and _FEW_LAGS < lengths[first] <= _LONGEST_IN_A_PANEL:
+        last = int(np.count_nonzero(lengths > max(_FEW_LAGS, shortest(lengths[first]))))
+        order = first + np.argsort(starts[first:last])
+        groups.append((starts[order], lengths[order]))
+        first = last
+    return groups, first
 
 
 @kernel
