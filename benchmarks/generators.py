@@ -21,7 +21,7 @@ def unit_grid(size: int, ndim: int) -> en.Grid:
     return en.Grid(**{name: {"stop": 1.0, "size": size} for name in "xyz"[:ndim]})
 
 
-def each(members: en.Ensemble, repeats: int = 9) -> float:
+def each(members: en.Ensemble, repeats: int = 25) -> float:
     """Through the public indexing, labels included."""
     return best(lambda: members[:], repeats) / len(members)
 

@@ -12,7 +12,7 @@ HERE = Path(__file__).parent
 WORKFLOWS = HERE.parent / "workflows"
 
 
-def quickest(*command: object, repeats: int = 2) -> Usage:
+def quickest(*command: object, repeats: int = 3) -> Usage:
     """Each time in a new folder, and with nothing left for the disk to write."""
     usages = []
     for _ in range(repeats):
@@ -22,7 +22,7 @@ def quickest(*command: object, repeats: int = 2) -> Usage:
     return min(usages, key=lambda usage: usage.seconds)
 
 
-def run(workflow: Path, count: int, workers: int = 2, repeats: int = 2) -> Usage:
+def run(workflow: Path, count: int, workers: int = 2, repeats: int = 3) -> Usage:
     return quickest("-m", "ensemble", "run", workflow, "--realizations", count, "--workers", workers, repeats=repeats)
 
 

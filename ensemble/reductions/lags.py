@@ -108,7 +108,7 @@ def _panel_groups(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[list[
     """The starts and lengths of lines that share a size of transform, in storage order, and the count of them all."""
     starts, lengths, _ = _layout(shape, moves)
     groups, first = [], 0
-    while LINES // 2 <= len(starts) - first and _FEW_LAGS < lengths[first] <= _LONGEST_IN_A_PANEL:
+    while len(starts) - first >= LINES // 2 and _FEW_LAGS < lengths[first] <= _LONGEST_IN_A_PANEL:
         last = int(np.count_nonzero(lengths > max(_FEW_LAGS, shortest(lengths[first]))))
         order = first + np.argsort(starts[first:last])
         groups.append((starts[order], lengths[order]))

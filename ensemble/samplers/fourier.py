@@ -66,9 +66,12 @@ class FourierSampler(Sampler):
         return {"torus": torus, "embedding": kind}
 
     def fill(self, out: Array, noise: Noise) -> None:
-        for first, last in spans(0, len(out), max(1, 2 * CACHED_VALUES // self.noise_size)):
+        batch, width = max(1, 2 * CACHED_VALUES // self.noise_size), math.prod(self.nodes[1:])
+        # Planes a power of two apart would compete for the same few lines of the cache.
+        memory = np.empty((min(batch, len(out)), len(self.amplitude), width + 4 * (width % 32 == 0)), complex)
+        for first, last in spans(0, len(out), batch):
             rows, fields = noise.skip(first), out[first:last].reshape(-1, *self.nodes)
-            half = np.empty((len(fields), len(self.amplitude), *self.nodes[1:]), complex)
+            half = memory[: len(fields), :, :width].reshape(len(fields), len(self.amplitude), *self.nodes[1:])
             for planes, modes in self.planes(rows, len(fields)):
                 half[:, planes] = invert_within_planes(modes, self.nodes)
             invert_across_planes(half, self.sizes[0], fields)
