@@ -39,8 +39,10 @@ def study() -> Iterator[Row]:
         case, shown(ours), f"plain dask {shown(plain)}", times(plain.seconds / ours.seconds), "4×, then 6×; 1,000 MB"
     )
 
-    alone = run(workflow, 400, workers=1)
-    yield Row("two workers against one", shown(ours), shown(alone), times(alone.seconds / ours.seconds), "1.7×")
+    # In turn, since the time that the system takes to store the fields drifts.
+    turns = [[run(workflow, 1000, workers, repeats=1).seconds for workers in (2, 1)] for _ in range(3)]
+    two, one = map(min, zip(*turns, strict=True))
+    yield Row("two workers against one, 1,000 realizations", f"{two:.1f} s", f"{one:.1f} s", times(one / two), "1.7×")
 
     few, many = run(workflow, 100), run(workflow, 1000)
     growth = f"{times(many.seconds / few.seconds)} the time, {times(many.peak_bytes / few.peak_bytes)} the memory"

@@ -123,7 +123,7 @@ def test_the_plot_shows_the_bins_and_the_model(wells):
     fit = en.fit(wells.rename(columns={"conductivity": "$k_{"}), "$k_{", model="exponential")
     axes = fit.plot((figure := Figure()).subplots())
     figure.draw_without_rendering()
-    assert_allclose(axes.collections[0].get_offsets(), fit.variogram[["distance", "semivariance"]].to_array().T)
+    assert_allclose(axes.collections[0].get_offsets(), fit.variogram[["distance", "semivariance"]].to_dataarray().T)
     distance, values = axes.lines[0].get_data()
     assert_allclose(values, fit.covariance(0.0) - fit.covariance(distance))
 

@@ -206,3 +206,32 @@ def test_stopping_does_not_depend_on_the_workers(tmp_path):
     assert 0.009 < runs[0].statistics().covariance_stderr.max() <= 0.01
     assert runs[0].status()["stopped_early"]
     assert members_of(en.Exponential(length=8), grid_of(40, 20), 50).run(tmp_path / "cap", stop=stop).realizations == 50
+
+
+@pytest.mark.parametrize("transform", ["lognormal", en.Categories(proportions=[0.99, 0.01])], ids=str)
+def test_a_skewed_transform_raises_no_more_false_alarms(transform):
+    covariance, grid = en.Exponential(length=8, variance=6), grid_of(12, 9)
+    plain, skewed = (en.RandomField(covariance, grid, transform=choice) for choice in (None, transform))
+    for seed in range(5):
+        expected, found = (en.Ensemble(field, 100, seed).statistics().attrs for field in (plain, skewed))
+        assert found["p_value"] == pytest.approx(expected["p_value"])
+
+
+def test_points_from_elsewhere_are_not_taken_for_a_line():
+    covariance = en.Exponential(length=1)
+    members = members_of(covariance, en.Points(x=[0, 1, 5], y=[0, 0, 2]), 100)
+    own, found = members.statistics(matrix=True), en.statistics(members[:], covariance=covariance, mean=0, matrix=True)
+    for name in ("covariance", "covariance_matrix", "covariance_matrix_target", "x"):
+        np.testing.assert_allclose(found[name], own[name])
+
+
+def test_dimensions_of_one_do_not_count_against_the_three():
+    fields = members_of(en.Exponential(length=1), grid_of(4, 3), 9)[:]
+    found = en.statistics(fields.expand_dims(["time", "z"]))
+    np.testing.assert_allclose(found.variance, fields.var("realization", ddof=1))
+
+
+def test_quantiles_that_cannot_fit_are_refused_before_the_pilot():
+    members = members_of(en.Exponential(length=1, separable=True), en.Grid(x=range(20_000), y=range(10_000)), 50)
+    with pytest.raises(en.InputError, match=r"statistics\.quantiles needs"):
+        members.statistics(quantiles=[0.5])

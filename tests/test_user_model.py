@@ -1,6 +1,9 @@
 """A user's model, on plain and on multilevel Monte Carlo."""
 
+import json
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -132,3 +135,52 @@ def test_levels_have_their_own_samples_and_an_estimate_resumes(tmp_path):
         < np.corrcoef(pairs.fine, pairs.coarse)[0, 1]
     )
     assert float(resumed.kurtosis[1]) == pytest.approx(stats.kurtosis(pairs.fine - pairs.coarse, fisher=False))
+
+
+@pytest.mark.parametrize("code", ["K * field.sum()", "inner(field)", "float(field.max() > 1 + TABLE['step'])"])
+def test_a_change_in_what_the_model_reads_is_refused(tmp_path, code):
+    scope = {"K": 1, "TABLE": {"step": 0.0}}
+    exec(f"def inner(field): return K * field.sum()\ndef model(field): return {code}", scope)
+    members_of(60).run(tmp_path, model=scope["model"], report=False)
+    scope.update(K=1000, TABLE={"step": 0.2})
+    with pytest.raises(en.InputError, match="other outputs"):
+        members_of(60).run(tmp_path, model=scope["model"], report=False)
+
+
+def test_coordinates_that_differ_between_realizations_are_refused(tmp_path):
+    with pytest.raises(en.RunError, match="other coordinates"):
+        members_of().map(lambda field: field.sortby(field)).compute()
+    with pytest.raises(en.RunError, match="other coordinates"):
+        members_of().run(tmp_path, model=lambda field: field.sortby(field))
+
+
+def test_an_event_that_the_first_samples_miss_is_found():
+    def rare(field):
+        return float(field.values[0] > 2.5)
+
+    assert not members_of().multilevel(rare, 1.0, initial_samples=8).estimate
+    found = members_of().multilevel(rare, 0.001, initial_samples=8)
+    assert abs(found.estimate - stats.norm.sf(2.5)) < 0.003
+
+
+def test_a_model_that_never_varies_is_not_called_converged():
+    found = members_of().multilevel(lambda field: 0.0, 0.05)
+    assert (found.attrs["converged"], found.attrs["statement"][:19]) == (0, "Every sample gave 0")
+
+
+def test_a_first_level_that_cannot_fit_is_refused_before_anything_is_written(tmp_path):
+    members, options = members_of(grid=en.Grid(x=range(9), y=range(9))), {"rmse": 1, "min_level": 18, "max_level": 20}
+    with pytest.raises(en.InputError, match="min_level needs"):
+        members.run(tmp_path / "run", model=np.mean, multilevel=options)
+    assert not (tmp_path / "run").exists()
+
+
+def test_what_a_model_prints_stays_out_of_the_results(tmp_path):
+    (tmp_path / "loud.py").write_text("import os\ndef f(a):\n    print('one')\n    return os.system('echo two')")
+    (tmp_path / "w.toml").write_text(
+        'realizations = 2\ngrid.x = [0, 1]\ncovariance.model = "nugget"\nmodel.function = "loud.py:f"'
+    )
+    command = [sys.executable, "-m", "ensemble", "run", "w.toml", "--json"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert json.loads(ended.stdout)["finished"] == 2
+    assert {"one", "two"} <= set(ended.stderr.split())

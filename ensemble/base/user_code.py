@@ -3,15 +3,18 @@
 import hashlib
 import inspect
 import sys
+import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from ensemble.base.errors import InputError, shown, suggest
 
@@ -53,7 +56,7 @@ def function_name(function: Callable[..., Any]) -> str:
 
 
 def fingerprint(code: object) -> str:
-    """Changes when the file that defines a function or an object changes, or the values that it carries."""
+    """Changes when the file that defines a function or an object changes, or the values that it carries or reads."""
     digest = hashlib.sha256()
     with suppress(Exception):  # code typed at a prompt has no source
         digest.update(Path(inspect.getfile(code if inspect.isroutine(code) else type(code))).read_bytes())
@@ -66,7 +69,41 @@ def fingerprint(code: object) -> str:
         digest.update(
             compiled.co_code + repr([item for item in compiled.co_consts if not inspect.iscode(item)]).encode()
         )
+    for item in _used(code, set()):
+        digest.update(item)
     return digest.hexdigest()[:16]
+
+
+def _used(item: object, seen: set[int]) -> Iterator[bytes]:
+    """The plain values that a function reads from its globals, and the user's functions and modules that it reads."""
+    if isinstance(item, bool | int | float | complex | str | bytes):
+        yield repr(item).encode()
+    elif isinstance(item, np.ndarray | np.generic):
+        yield b"" if item.dtype.hasobject else item.tobytes()
+    elif id(item) not in seen:
+        seen.add(id(item))
+        for part in _parts(item):
+            yield from _used(part, seen)
+
+
+def _parts(item: object) -> Iterator[object]:
+    if isinstance(item, list | tuple | dict):
+        yield from item.values() if isinstance(item, dict) else item
+    elif isinstance(item, partial):
+        yield item.func
+    elif isinstance(item, ModuleType):
+        if (file := vars(item).get("__file__")) and _is_users(file):
+            with suppress(OSError):
+                yield Path(file).read_bytes()
+    elif isinstance(item, FunctionType):
+        codes = [item.__code__] if _is_users(item.__code__.co_filename) else []
+        for code in codes:
+            codes += [inner for inner in code.co_consts if inspect.iscode(inner)]
+            yield from (code.co_code, code.co_consts, *(item.__globals__.get(name) for name in code.co_names))
+
+
+def _is_users(file: str) -> bool:
+    return not file.startswith(tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib")))
 
 
 def failure(error: BaseException) -> str:

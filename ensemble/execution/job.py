@@ -5,6 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ class Job(ABC):
         """Nothing that follows a gap is kept."""
         if not earlier.is_whole:
             return earlier
-        if earlier.layout and later.layout and earlier.layout.shapes != later.layout.shapes:
+        if earlier.layout and later.layout and not earlier.layout.matches(later.layout):
             return replace(earlier, failure=earlier.layout.changed_to(later.layout, later.start), is_whole=False)
         states = earlier.states or later.states
         if earlier.states and later.states:
@@ -167,7 +168,11 @@ class EnsembleJob(Job):
         return replace(self, source=source.with_code(self.source.transform))
 
     def realize(self, first: int, count: int, level: int | None = None) -> list[AnyArray]:
-        levels = self.source.realize(self.noise.skip(first), count, self.level if level is None else level)
+        level = self.level if level is None else level
+        return self._finished(self.source.untransformed(self.noise.skip(first), count, level))
+
+    def _finished(self, untransformed: list[AnyArray]) -> list[AnyArray]:
+        levels = self.source.transformed(untransformed)
         if self.single_precision:
             return [fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32) for fields in levels]
         return levels
@@ -182,34 +187,39 @@ class EnsembleJob(Job):
         for first, last in spans(start, stop, self.block):
             if cancelled():
                 break
-            levels = self._made_and_written(first, last)
+            levels, gaussian = self._made_and_written(first, last)
             part.stop = self._modelled(part, models, levels, first, last, cancelled) if models else last
             if (count := part.stop - first) and self.reducers:
                 # In double precision, but of the values as they are stored.
                 levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
                 under = levels[0][:, *slices(self.source.refiner.window)] if self.source.refiner else None
                 before = [None, under, *levels[1:]]  # level 1 covers the window alone
-                steps = zip(self.reducers, part.states or [None] * len(levels), levels, before, strict=False)
                 part.states = tuple(
-                    reducer.add(state, fields, first, coarser) for reducer, state, fields, coarser in steps
+                    reducer.add(
+                        state, levels[at], first, before[at], gaussian=gaussian[at][:count] if gaussian else None
+                    )
+                    for at, (reducer, state) in enumerate(zip(self.reducers, part.states or repeat(None), strict=False))
                 )
             if part.stop < last:
                 break
         part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began
         return part
 
-    def _made_and_written(self, first: int, last: int) -> list[AnyArray]:
-        """Whoever makes a block's first realization writes the whole block, so no chunk is ever written in parts."""
-        if self.destination is None:
-            return self.realize(first, last - first)
-        pairs = enumerate(zip(self.destination.series, self.destination.stored, strict=True))
-        due = {level: series for level, (series, stored) in pairs if first % series.block == 0 and first >= stored}
+    def _made_and_written(self, first: int, last: int) -> tuple[list[AnyArray], list[AnyArray]]:
+        """The levels, and those before the transform if there is one.
+
+        Whoever makes a block's first realization writes the whole block, so no chunk is ever written in parts.
+        """
+        pairs = zip(self.destination.series, self.destination.stored, strict=True) if self.destination else ()
+        due = {at: series for at, (series, stored) in enumerate(pairs) if first % series.block == 0 and first >= stored}
         whole = any(series.block == self.block for series in due.values())
-        levels = self.realize(first, self.block if whole else last - first)
+        gaussian = self.source.untransformed(self.noise.skip(first), self.block if whole else last - first, self.level)
+        levels = self._finished(gaussian)
         for level, series in due.items():
+            assert self.destination
             fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]
             series.write(self.destination.folder, first, {"field": fields})
-        return levels
+        return levels, gaussian if self.source.transform else []
 
     def _modelled(
         self,

@@ -34,7 +34,7 @@ class Outputs(Saveable):
         return cls(layout, Series.of(path, block, variables, Results({}, layout.coordinates, {})))
 
     def added(self, rows: Array, layout: Layout, folder: Folder | None) -> Self:
-        if layout.shapes != self.layout.shapes:
+        if not self.layout.matches(layout):
             raise self.layout.changed_to(layout, self.count)
         means, block = OutputMeans.of(self.layout, rows, self.count), self.series.block
         first, pending = self.count - self.count % block, rows if self.tail is None else np.vstack([self.tail, rows])

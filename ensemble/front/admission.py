@@ -1,6 +1,7 @@
 """What must hold before a run directory is touched."""
 
 import math
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ from ensemble.samplers.source import Source
 from ensemble.storage.folder import Folder
 from ensemble.storage.identity import differences
 from ensemble.storage.series import Series
+
+_MOST_CHECKED, _CHECKING_SECONDS = 100, 3.0
 
 
 def _another_problem(folder: Folder, found: Sequence[str]) -> InputError:
@@ -50,7 +53,11 @@ def check_same_model(folder: Folder, members: Members, source: Source, study: St
     assert study.model
     level = outputs.series.level
     model = Model(study.model, members.grid(level), level)
-    for number in sorted({0, outputs.count - 1}):
+    spread = np.linspace(0, outputs.count - 1, _MOST_CHECKED).round().astype(int).tolist()
+    deadline = time.monotonic() + _CHECKING_SECONDS
+    for checked, number in enumerate(dict.fromkeys([0, outputs.count - 1, *spread])):
+        if checked >= 2 and time.monotonic() > deadline:
+            return
         row = model(members.job(source, level).realize(number, 1)[level][0], number)
         first = number - number % outputs.series.block
         stored = [outputs.series.read(folder, name, first)[number - first].ravel() for name in outputs.layout.shapes]

@@ -83,7 +83,7 @@ def main() -> NoReturn:
     except MemoryError:
         code, message = FAILED, "Memory ran out. Use fewer workers or nodes; finished work is kept."
     except _InterruptedError:
-        code, message = TRY_AGAIN, "Interrupted. Finished work is kept; run again to resume."
+        code, message = TRY_AGAIN, "Interrupted. Any finished work is kept; run again to resume."
     if message:
         print(message, file=sys.stderr)
     if code == TRY_AGAIN:  # a user's model may still be busy on a thread, and nobody wants its result

@@ -194,6 +194,7 @@ class Ensemble:
     def multilevel(self, model: Callable[[xr.DataArray], Any], rmse: float, **options: Any) -> xr.Dataset:
         """Giles' adaptive estimate of the model's mean, with the options of `[multilevel]`. It sets its own counts."""
         wanted, source = MultilevelOptions(rmse=rmse, **options), self._source
+        wanted.check(self._members.window_shape)
 
         def job_at(level: int) -> EnsembleJob:
             nonlocal source

@@ -119,11 +119,12 @@ class FieldDefinition:
         conditioner = None
         if self._measurements:
             data = self._measurements.gaussian(self._point_map, self._mean, self._mean_is_known)
+            self._choice  # noqa: B018 - its refusals come sooner than the conditioner's
             with single_blas_thread():
                 conditioner = conditioner_of(self._problem, data, self._padding)
         if self._point_map:  # its complaints belong to the set-up
             self._point_map.moments(self._mean.values, np.asarray(self._problem.variance))
-            self._point_map(self._mean.values.reshape(-1)[:1] + np.zeros(2))
+            self._point_map.check(float(self._mean.values.flat[0]), math.sqrt(self._problem.variance))
         return Source(self._choice.sampler, (self._mean.values,), self._point_map, conditioner)
 
     def _grid_at(self, level: int, window: Box) -> Domain:

@@ -17,9 +17,10 @@ from ensemble.execution.foreign_job import ForeignJob, UnexpectedGapsError
 from ensemble.front.field import as_covariance
 from ensemble.front.members import level_count, seed_or_fresh
 from ensemble.model.axis import Axis
-from ensemble.model.domain import AXIS_NAMES
+from ensemble.model.domain import AXIS_NAMES, Domain
 from ensemble.model.grid import Grid
 from ensemble.model.mean import Mean
+from ensemble.model.points import Points
 from ensemble.reductions.labelling import dataset
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import PILOT, Basis, Reducer
@@ -42,8 +43,10 @@ _FOREIGN_PURPOSE = 2**31
 def _as_array(data: object) -> xr.DataArray:
     if isinstance(data, xr.Dataset) and len(data.data_vars) == 1:
         data = next(iter(data.data_vars.values()))
-    if not isinstance(data, xr.DataArray) or data.dtype.kind not in "biufc" or not data.size:
+    if not isinstance(data, xr.DataArray) or data.dtype.kind not in "biufc":
         raise InputError(f"is {shown(data)}. Give one xarray.DataArray of numbers.", "the data")
+    if not data.size:
+        raise InputError(f"is empty, with the sizes {dict(data.sizes)}. Check the selection.", "the data")
     return data
 
 
@@ -79,7 +82,15 @@ def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) 
     return Grid(**nodes, units=unit or None, crs=crs), axes
 
 
-def _mean_on(mean: Any, grid: Grid, axes: dict[str, Hashable]) -> Mean:
+def _points_of(data: xr.DataArray, dims: list[Hashable]) -> tuple[Domain, dict[str, Hashable]] | None:
+    """One dimension that only counts, with x, y or z along it, is scattered points."""
+    columns = {name: data[name].values for name in AXIS_NAMES if name in data.coords and data[name].dims == tuple(dims)}
+    if len(dims) > 1 or not columns or dims[0] in columns or (dims[0] in data.coords and dims[0] != "point"):
+        return None
+    return Points(*map(columns.get, AXIS_NAMES)), {"point": dims[0]}
+
+
+def _mean_on(mean: Any, grid: Domain, axes: dict[str, Hashable]) -> Mean:
     if isinstance(mean, xr.DataArray):
         mean = mean.reset_coords(drop=True).rename(
             {dim: axis for axis, dim in axes.items() if dim in mean.dims and dim != axis}
@@ -92,7 +103,10 @@ def reduced(
 ) -> Results:
     array = _as_array(data)
     _check_dim(dim, array)
-    grid, axes = _grid_of(array, [name for name in array.dims if name != dim], covariance is not None)
+    if array.ndim > 4:  # such as one time
+        array = array.squeeze([name for name in array.dims if name != dim and array.sizes[name] == 1])
+    dims = [name for name in array.dims if name != dim]
+    grid, axes = _points_of(array, dims) or _grid_of(array, dims, covariance is not None)
     with within("statistics"):
         wanted = StatisticsOptions(**options)
     wanted.check(grid, array.dtype.kind == "c")

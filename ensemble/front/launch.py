@@ -72,6 +72,8 @@ class Launch:
 
     def prepare(self) -> None:
         """Set up, and refuse what cannot fit. Nothing is written."""
+        if self.study.multilevel:
+            self.study.multilevel.check(self.members.window_shape)
         self.source, source_name = self._source()
         self.series = field_series(self.members, self.source, self.study, self.record)
         stored = (*self.state.stored, *[0] * len(self.series))[: len(self.series)]
@@ -136,6 +138,9 @@ class Launch:
         return record == self.record and (record is None or self.directory.progress() == self.progress)
 
     def carry_out(self, lease: Lease, interrupt: Interrupt) -> None:
+        before, now = self.record["workflow"]["statistics"] if self.record else {}, self.study.statistics.record()
+        if dropped := [key for key, value in before.items() if value and not now.get(key) and key != "max_lag"]:
+            log.warning("The statistics no longer have %s. Ask again to get them back.", ", ".join(dropped))
         if self.is_checkpoint_lost:
             log.warning("The checkpoint is damaged or missing. The statistics are made again from the start.")
         self.is_complete = Writer(self.assignment, lease, interrupt).carry_out(self.requested)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, spans
+from ensemble.base.arrays import AnyArray, Array, spans
 from ensemble.base.errors import InputError, RunError, shown
 from ensemble.base.parameters import checked, whole
 from ensemble.execution.job import EnsembleJob
@@ -53,6 +53,10 @@ class Members:
     def grid(self, level: int) -> Domain:
         return self.field._grid_at(level, self.window)
 
+    @property
+    def window_shape(self) -> tuple[int, ...]:
+        return tuple(last - first + 1 for first, last in self.window)
+
     def source(self, stored: Source | None = None, levels: int = 0) -> Source:
         return self.field._refined(stored or self.field._source, max(levels, self.levels), self.window)
 
@@ -93,10 +97,18 @@ class Reducing:
         self, members: Members, source: Source, options: StatisticsOptions, bases: tuple[Basis, ...] = ()
     ) -> None:
         self.members, self.source, self.options = members, source, options
-        options.check(members.grid(0), source.sampler.dtype.kind == "c")
+        options.check(members.grid(members.levels), source.sampler.dtype.kind == "c")
         levels = range(members.levels + 1)
         self.bases = bases or tuple(Basis.of(options, self.targets[level].mean, self._pilot(level)) for level in levels)
-        self.reducers = [Reducer(options, members.grid(level), self.bases[level], level) for level in levels]
+        self.reducers = [
+            Reducer(options, members.grid(level), self.bases[level], level, self._gaussian_mean(level))
+            for level in levels
+        ]
+
+    def _gaussian_mean(self, level: int) -> Array | None:
+        """Where the verdict is on the field before its transform. Of a user's transform nothing is known."""
+        gaussian = self.targets[level].gaussian if self.source.transform and not self.source.needs_code else None
+        return None if gaussian is None else gaussian.mean
 
     @cached_property
     def targets(self) -> list[Target]:

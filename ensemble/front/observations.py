@@ -18,7 +18,7 @@ from ensemble.base.wording import counted
 from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.mean import Mean
-from ensemble.model.point_maps import Interpolation, PointMap
+from ensemble.model.point_maps import FunctionMap, Interpolation, PointMap
 from ensemble.samplers.conditioning.conditioner import MOST_OBSERVATIONS, Data
 
 log = logging.getLogger("ensemble")
@@ -136,9 +136,14 @@ class Measurements:
             values = transform.inverse(self.values)
             if np.isnan(values).any():
                 row = int(np.argmax(np.isnan(values)))
+                hints = {
+                    Interpolation: "normal scores stay within their values",
+                    FunctionMap: "or else its inverse is wrong",
+                }
                 raise InputError(
                     f"has {self.values[row]:g} in row {self.rows[row]}, column '{self.header}', which the "
-                    "transform never gives (a logarithm needs values above zero). Correct that row, or remove it.",
+                    f"transform never gives ({hints.get(type(transform), 'a logarithm needs values above zero')}). "
+                    "Correct that row, or remove it.",
                     self.name,
                 )
             errors = self._gaussian_errors(transform, values) if errors.any() else errors

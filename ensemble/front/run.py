@@ -129,7 +129,7 @@ class Run:
 
     def _require(self, key: str) -> None:
         if not self.record["workflow"][key]:
-            raise InputError(f"{self.path} was run without {key}. Add that, and run it again.")
+            raise InputError(f"{self.path} was last run without {key}. Add that, and run it again.")
 
     def report(self) -> str:
         """Write report.html into the run directory, and return where it is."""

@@ -79,7 +79,7 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
         if level.get("variance") is not None:
             yield from (f"  {line}" for line in agreement(level))
     for name, output in status.get("model", {}).items():
-        yield f"Model: the mean of {name} is {figure(output['mean'], 6)} +/- {figure(output['stderr'], 2)}."
+        yield f"Output: the mean of {name} is {figure(output['mean'], 6)} +/- {figure(output['stderr'], 2)}."
     if estimate := status.get("multilevel"):
         yield from _multilevel(estimate)
 

@@ -12,7 +12,7 @@ from ensemble.base.arrays import Array, along, open_mesh
 from ensemble.base.errors import InputError, shown
 from ensemble.base.parameters import checked, number
 from ensemble.base.user_code import failure, function_name, input_file, user_function
-from ensemble.model.domain import Domain
+from ensemble.model.domain import AXIS_NAMES, Domain
 from ensemble.model.grid import Grid
 
 
@@ -36,6 +36,8 @@ class Mean:
         if hasattr(value, "dims") and set(value.dims) <= set(grid.dims):
             for dim in set(value.dims) & set(value.coords) & set(grid.names):
                 ours = grid.coordinates()[dim][1]
+                if (value[dim][-1] - value[dim][0]) * (ours[-1] - ours[0]) < 0:
+                    value = value.isel({dim: slice(None, None, -1)})
                 if value.sizes[dim] == len(ours) and not np.allclose(
                     value[dim], ours, rtol=1e-7, atol=1e-6 * np.ptp(ours)
                 ):
@@ -61,6 +63,8 @@ class Mean:
     def at(self, places: Sequence[Array]) -> Array:
         places = np.broadcast_arrays(*places)
         if self.function is not None:
+            if hasattr(self, "values"):  # these places are not the grid's own
+                self._check_pointwise()
             return self._called(places)
         if self.values.size == 1:
             return np.broadcast_to(self.values, places[0].shape)
@@ -74,6 +78,19 @@ class Mean:
             indices.append(np.interp(place, nodes[rising], rising) * (size > 1))
         return np.asarray(ndimage.map_coordinates(self.values, indices, order=1, mode="nearest"))
 
+    def _check_pointwise(self) -> None:
+        values = np.broadcast_to(self.values, self.grid.shape)
+        for node in self.grid.some_nodes(8):
+            alone = self._called(
+                [np.full(values.ndim * (2,), axis[0]) for axis in self.grid.positions(np.array([node]))]
+            )
+            if self.function and abs(alone.flat[0] - values.flat[node]) > 1e-9 * np.abs(self.values).max():
+                raise InputError(
+                    f"'{function_name(self.function)}' gives a place another value when it is asked for that alone, as "
+                    "with x - x.mean(). Observations and finer levels need each place's own: use fixed numbers.",
+                    "mean",
+                )
+
     def _called(self, places: Sequence[Array]) -> Array:
         assert self.function
         named = dict(zip(self.grid.names, (np.array(place) for place in places), strict=True))
@@ -82,6 +99,8 @@ class Mean:
             takes = [
                 key for key, item in inspect.signature(self.function).parameters.items() if item.default is item.empty
             ]
+        if set(takes) <= set(AXIS_NAMES) and (absent := sorted(set(takes) - named.keys())):
+            raise InputError(f"takes {absent[0]}, but the grid has only {', '.join(named)}. Name those.", "mean")
         try:
             with np.errstate(all="ignore"):
                 by_name = takes and set(takes) <= named.keys()

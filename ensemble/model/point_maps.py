@@ -17,6 +17,9 @@ class PointMap(Saveable):
     def __call__(self, gaussian: Array) -> Array:
         raise NotImplementedError
 
+    def check(self, mean: float, deviation: float) -> None:
+        """Raise `InputError` unless it can transform Gaussian values of that size."""
+
     def inverse(self, values: Array) -> Array:
         """NaN for a value that it never gives."""
         raise InputError("cannot be undone, so it cannot take observations. Use one that has an inverse.", "transform")
@@ -143,6 +146,19 @@ class FunctionMap(PointMap):
     def unchecked(self, gaussian: Array) -> Array:
         assert self.function
         return _applied(self.function, gaussian)
+
+    def check(self, mean: float, deviation: float) -> None:
+        assert self.function
+        gaussian, name = mean + deviation * np.array([0.0, -0.9, 0.4, 1.3]), function_name(self.function)
+        together, alone = self.unchecked(gaussian), [self.unchecked(np.full(2, value))[0] for value in gaussian]
+        if not np.allclose(together, alone, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError(
+                f"'{name}' gives a value that depends on the others, as with f - f.mean(). It must work element by "
+                "element; a function of the whole field belongs in the model.",
+                "transform",
+            )
+        if not np.isfinite(together[0]):
+            raise InputError(f"'{name}' gives {together[0]} for the mean, {mean:g}. It must be finite.", "transform")
 
     def __call__(self, gaussian: Array) -> Array:
         values = self.unchecked(gaussian)

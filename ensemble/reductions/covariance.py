@@ -1,7 +1,7 @@
 """The sample covariance and the variogram by lag, with their standard errors and convergence."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -122,6 +122,25 @@ class LagCovariance(Additive):
             results.attributes |= verdict(
                 probes, residuals, 2 * min(context.target.error + 1e-13, NEGLIGIBLE_ERROR) * context.scale
             )
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianVerdict(Additive):
+    """Judges a transformed field by the Gaussian one, as skewed values have no reliable standard errors."""
+
+    covariance: LagCovariance
+    mean: Array
+
+    def of(self, batch: Batch) -> tuple[RunningMean, CoMoments]:
+        assert batch.gaussian is not None
+        return self.covariance.of(Batch(batch.gaussian, batch.first, self.mean, batch.grid))
+
+    def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
+        target, own = context.target.gaussian, Results({}, {}, {})
+        assert target
+        self.covariance.finish(state, replace(context, target=target, offset=None, scale=target.scale or 1.0), own)
+        results.attributes.pop("p_value", None)
+        results.attributes |= own.attributes
 
 
 def _squared_bias(lines: Sequence[Lines], target: Array | None, context: Context) -> float:

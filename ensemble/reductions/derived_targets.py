@@ -102,6 +102,8 @@ def _depends_on_lag_alone(target: Target) -> bool:
 
 
 class TransformedTarget(Target):
+    gaussian: Target
+
     def __init__(self, gaussian: Target, transform: PointMap, grid: Domain) -> None:
         self.gaussian, self.transform, self.grid, self.error = gaussian, transform, grid, gaussian.error
         mean, variance = gaussian.mean, gaussian.variance

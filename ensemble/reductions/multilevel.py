@@ -13,6 +13,7 @@ from pydantic import PlainValidator, model_validator
 
 from ensemble.base.arrays import Array
 from ensemble.base.errors import InputError
+from ensemble.base.machine import require_memory
 from ensemble.base.parameters import Parameters, Positive, Text, whole
 from ensemble.base.saving import Saveable
 from ensemble.reductions.levels import rate
@@ -21,6 +22,7 @@ from ensemble.reductions.reduction import Results, variable
 
 # A call costs about this many nodes before it does any work.
 _OVERHEAD = 200
+_ENOUGH_EQUAL = 20_000
 
 
 class MultilevelOptions(Parameters):
@@ -40,6 +42,12 @@ class MultilevelOptions(Parameters):
         if (self.min_level or 0) > self.max_level:
             raise InputError(f"is {self.min_level}, above max_level = {self.max_level}. Lower it.", "min_level")
         return self
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """`shape` is that of the part of level 0 that is refined."""
+        level = self.min_level or min(2, self.max_level)
+        nodes = math.prod((size - 1) * 2.0**level + 1 for size in shape)
+        require_memory(32 * nodes, f"level {level}", "Use a lower one, a coarser grid", "multilevel.min_level")
 
     def costs(self, nodes: list[int]) -> Array:
         """Of one sample on each level, which solves that level and the one before."""
@@ -80,6 +88,17 @@ def _guarded(values: Array) -> tuple[Array, float]:
     return values, power
 
 
+def _variances(terms: list[Term]) -> Array:
+    """Samples that are all equal may have missed a rare event, so they count as if one had jumped.
+
+    The jump is the size that level 0 shows, or else 1, as for an indicator.
+    """
+    spread = terms[0].moments.squares[0]
+    squared_jump = terms[0].fourth / spread if spread > 0 else 1.0
+    counts, variances = np.array([(term.moments.weight, term.moments.variance[0]) for term in terms]).T
+    return np.asarray(np.where((variances > 0) | (counts >= _ENOUGH_EQUAL), variances, squared_jump / counts))
+
+
 def _bias(terms: list[Term]) -> float:
     means, alpha = _guarded(np.abs([term.moments.mean[0] for term in terms]))
     last = means[1:][-2:][::-1]
@@ -92,7 +111,7 @@ def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> 
     first_levels = 1 + (options.min_level or min(2, options.max_level))
     if len(terms) < first_levels:
         return counts + [options.initial_samples] * (first_levels - len(terms))
-    variances, beta = _guarded(np.array([term.moments.variance[0] for term in terms]))
+    variances, beta = _guarded(_variances(terms))
 
     def optimal(variances: Array) -> list[int]:
         spent = costs[: len(variances)]
@@ -144,7 +163,9 @@ def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: 
         "gamma": (-rate(columns["seconds"][0][1:]), "rate at which the measured time grows"),
     }
     converged = complete and bias <= options.rmse / math.sqrt(2)
-    if converged:
+    if complete and not variances[1].any():
+        converged, statement = False, f"Every sample gave {means[1, 0]:g}, so the error cannot be estimated."
+    elif converged:
         statement = f"The estimate meets the root mean square error of {options.rmse:g}."
     elif complete:
         statement = (

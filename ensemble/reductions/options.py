@@ -7,6 +7,7 @@ from pydantic import PlainValidator
 
 from ensemble.base.arrays import AnyArray
 from ensemble.base.errors import InputError, shown
+from ensemble.base.machine import require_memory
 from ensemble.base.parameters import Flag, Parameters, number, several, whole
 from ensemble.base.user_code import failure, fingerprint, user_function
 from ensemble.model.domain import Domain
@@ -62,6 +63,10 @@ class StatisticsOptions(Parameters):
         for key in ("all_lags", "spectrum"):
             if getattr(self, key) and not (isinstance(grid, Grid) and grid.steps):
                 raise InputError("needs a grid with even spacing. Leave it out, or use matrix.", f"statistics.{key}")
+        if self.quantiles:  # before the pilot is made
+            require_memory(
+                1600 * grid.size, "histograms at all nodes", "Use exceedance, fewer nodes", "statistics.quantiles"
+            )
         for key in ("skewness", "kurtosis", "matrix", "exceedance", "quantiles"):
             if is_complex and getattr(self, key):
                 raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{key}")

@@ -18,6 +18,7 @@ from ensemble.reductions.reduction import Results, Variable, variable
 
 # Outputs of more values than this get no curve of convergence, which would be larger than their mean by far.
 _LARGEST_WITH_HISTORY = 256
+_OTHER_COORDINATES = "other coordinates than before; return plain arrays, and such coordinates as an output"
 
 
 class ModelError(RunError):
@@ -36,7 +37,17 @@ class Layout(Saveable):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes.values()))
 
+    def matches(self, other: "Layout") -> bool:
+        return self.shapes == other.shapes and self.has(other.coordinates)
+
+    def has(self, coordinates: dict[str, Variable]) -> bool:
+        return self.coordinates.keys() == coordinates.keys() and all(
+            np.array_equal(self.coordinates[name][1], values) for name, (_, values, _) in coordinates.items()
+        )
+
     def changed_to(self, other: "Layout", number: int) -> ModelError:
+        if self.shapes == other.shapes:
+            return ModelError(f"For realization {number}, the model returns {_OTHER_COORDINATES}.")
         return ModelError(
             f"The model returns the shapes {other.shapes} for realization {number}, but {self.shapes} before."
         )
@@ -71,6 +82,8 @@ class Model:
                 self.layout = _layout(variables, coordinates)
             if shapes != self.layout.shapes:
                 raise ValueError(f"it returns the shapes {shapes}, but {self.layout.shapes} before")
+            if not self.layout.has(coordinates):
+                raise ValueError(f"it returns {_OTHER_COORDINATES}")
             for name, (_, output, _) in variables.items():
                 if not np.isfinite(output).all():
                     raise ValueError(f"'{name}' is {output[~np.isfinite(output)].flat[0]}, and must be finite")

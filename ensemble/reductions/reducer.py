@@ -11,7 +11,7 @@ import numpy as np
 from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.saving import Saveable
 from ensemble.model.domain import Domain
-from ensemble.reductions.covariance import LagCovariance, Variogram
+from ensemble.reductions.covariance import GaussianVerdict, LagCovariance, Variogram
 from ensemble.reductions.custom import CustomReduction
 from ensemble.reductions.levels import LevelDifference
 from ensemble.reductions.matrix import Matrix
@@ -64,7 +64,9 @@ def _filled(moments: Moments) -> tuple[AnyArray, Array]:
 
 
 class Reducer:
-    def __init__(self, options: StatisticsOptions, grid: Domain, basis: Basis, level: int = 0) -> None:
+    def __init__(
+        self, options: StatisticsOptions, grid: Domain, basis: Basis, level: int = 0, gaussian_mean: Array | None = None
+    ) -> None:
         self.grid, self.basis, self.covariance = grid, basis, LagCovariance(options.max_lag + 1, options.biased)
         nodes = options.matrix_nodes(grid, strict=level == 0) if options.matrix else np.zeros(0, int)
         wanted: list[tuple[object, Reduction | None]] = [
@@ -78,6 +80,8 @@ class Reducer:
             (options.quantiles, basis.quantiles),
         ]
         self.reductions = [NodeMoments(), self.covariance, *(item for asked, item in wanted if asked and item)]
+        if gaussian_mean is not None:
+            self.reductions.append(GaussianVerdict(self.covariance, gaussian_mean))
         self.reductions += map(CustomReduction, options.custom or ())
 
     @property
@@ -85,9 +89,16 @@ class Reducer:
         return sum(reduction.state_bytes(self.grid.size) for reduction in self.reductions)
 
     def add(
-        self, states: States | None, values: AnyArray, first: int, coarser: AnyArray | None = None, masked: bool = False
+        self,
+        states: States | None,
+        values: AnyArray,
+        first: int,
+        coarser: AnyArray | None = None,
+        masked: bool = False,
+        gaussian: Array | None = None,
     ) -> States:
-        batch = Batch(values, first, self.basis.centre, self.grid, coarser, np.isfinite(values) if masked else None)
+        present = np.isfinite(values) if masked else None
+        batch = Batch(values, first, self.basis.centre, self.grid, coarser, present, gaussian)
         pairs = zip(self.reductions, states or [None] * len(self.reductions), strict=True)
         return tuple(reduction.add(state, batch) for reduction, state in pairs)
 

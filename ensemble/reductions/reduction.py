@@ -23,6 +23,7 @@ class Batch:
     grid: Domain
     coarser: AnyArray | None = None  # the same realizations on the level before
     present: AnyArray | None = None  # which values are not missing, if some may be
+    gaussian: Array | None = None  # the same realizations before their transform, if they have one
 
     @cached_property
     def deviations(self) -> AnyArray:

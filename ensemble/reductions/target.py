@@ -26,6 +26,8 @@ class Target:
     scale: float | None = None  # the largest variance
     # Set where the covariance depends on the lag alone.
     stationary: Covariance | None = None
+    # That of the field before its transform, if it has one.
+    gaussian: "Target | None" = None
 
     @property
     def mean(self) -> Array | None:

@@ -56,16 +56,22 @@ class Source(Saveable):
         refining = self.refiner.cost(level) * (3 if self.conditioner else 1) if self.refiner else 0.0
         return self.sampler.cost + refining + (self.conditioner.cost if self.conditioner else 0.0)
 
-    def realize(self, noise: PhiloxNoise, count: int, level: int = 0) -> list[AnyArray]:
+    def untransformed(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
         """The realizations from `noise.first` on, at each level up to `level`."""
         levels = self.gaussian(noise, count, level)
         for fields, mean in zip(levels, self.means, strict=False):
             if mean.any():
                 fields += mean
+        return levels
+
+    def transformed(self, levels: list[AnyArray]) -> list[AnyArray]:
         return levels if self.transform is None else [self.transform(fields) for fields in levels]
 
+    def realize(self, noise: PhiloxNoise, count: int, level: int = 0) -> list[AnyArray]:
+        return self.transformed(self.untransformed(noise, count, level))
+
     def gaussian(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
-        """The same before the prior mean and the transform."""
+        """Before the prior mean is added."""
         fields = np.empty((count, *self.sampler.shape), self.sampler.dtype)
         refiner, conditioner = self.refiner if level else None, self.conditioner
         if conditioner is None:

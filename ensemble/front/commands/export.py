@@ -12,6 +12,7 @@ from ensemble.front.commands.shared import Json, RunPath, show
 
 # VTK has a suffix for each kind of grid, which its writer adds.
 _SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib"}
+_OF_THE_RUN = ("run.json", "observations.csv", "records", "fields", "statistics", "model", "multilevel")
 
 
 def export(
@@ -40,6 +41,8 @@ def export(
     to = to or Path(
         f"{Path(path.rstrip('/')).name or 'run'}{'-statistics' if statistics else '-fields'}{_SUFFIXES[kind]}"
     )
+    if any(to.resolve().is_relative_to(Path(path).resolve() / name) for name in _OF_THE_RUN):
+        raise InputError(f"is {to}, which is a part of the run. Give another file.", "--to")
     if statistics:
         written = export_statistics(run.statistics(level), to, kind)
     else:

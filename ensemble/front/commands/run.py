@@ -1,8 +1,10 @@
 """ensemble run"""
 
 import logging
+import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +19,20 @@ if TYPE_CHECKING:
     from ensemble.storage.run_directory import RunDirectory
 
 log = logging.getLogger("ensemble")
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """Standard output is for the results, whatever a user's model, or a program that it starts, may print."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def request_of(
@@ -78,7 +94,7 @@ def run(
         with connected:
             yield
 
-    with about(file):
+    with about(file), _printing_to_stderr():
         directory, request = request_of(file, output, realizations, workers, add)
         attempt = launch(directory, replace(request, is_on_cluster=bool(cluster or scheduler)), interrupt, announced)
     status = Run(directory).status()

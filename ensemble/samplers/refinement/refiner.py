@@ -124,7 +124,9 @@ def plan_refiner(
 ) -> Refiner:
     """Without a sampler, the coarse fields are taken to have the covariance exactly."""
     try:
-        if not isinstance(grid, Grid) or grid.size == 1:
+        if not isinstance(grid, Grid):
+            raise UnsuitableError("needs a grid, not scattered points", "leave levels out")
+        if grid.size == 1:
             raise UnsuitableError("needs a grid of more than one node", "leave levels out")
         if isinstance(covariance, Periodic) or (sampler and sampler.dtype.kind == "c"):
             raise UnsuitableError("needs a real field with a covariance between the nodes too", "use another method")

@@ -50,4 +50,6 @@ def _cells(column: Any, header: str, name: str) -> list[Cell]:
         raise InputError(
             f"{name}: column {shown(header)} is {shown(column)}. Give a flat list, one value for each row."
         )
+    if array.dtype in (np.float16, np.float32):  # as they print, so that 0.3 lies on the node at 0.3
+        array = array.astype(str).astype(float)
     return list(map(as_cell, array))
