@@ -39,11 +39,6 @@ def study() -> Iterator[Row]:
         case, shown(ours), f"plain dask {shown(plain)}", times(plain.seconds / ours.seconds), "4×, then 6×; 1,000 MB"
     )
 
-    # In turn, since the time that the system takes to store the fields drifts.
-    turns = [[run(workflow, 1000, workers, repeats=1).seconds for workers in (2, 1)] for _ in range(3)]
-    two, one = map(min, zip(*turns, strict=True))
-    yield Row("two workers against one, 1,000 realizations", f"{two:.1f} s", f"{one:.1f} s", times(one / two), "1.7×")
-
     few, many = run(workflow, 100), run(workflow, 1000)
     growth = f"{times(many.seconds / few.seconds)} the time, {times(many.peak_bytes / few.peak_bytes)} the memory"
     yield Row("1,000 realizations against 100", shown(many), shown(few), growth, "at most 11× and 1.2×")
@@ -60,6 +55,19 @@ def study() -> Iterator[Row]:
     )
 
 
+def workers() -> Iterator[Row]:
+    """One and two in turn, since the time that the system takes to store the fields drifts."""
+    for case, fields in (("stored", "true"), ("statistics alone", "false")):
+        with tempfile.TemporaryDirectory() as folder:
+            workflow = Path(folder) / "study.toml"
+            workflow.write_text(
+                (WORKFLOWS / "exponential-3d.toml").read_text("utf-8") + f"fields = {fields}\n", "utf-8"
+            )
+            turns = [[run(workflow, 1000, count, repeats=1).seconds for count in (2, 1)] for _ in range(3)]
+        two, one = map(min, zip(*turns, strict=True))
+        yield Row(f"two workers against one, {case}", f"{two:.1f} s", f"{one:.1f} s", times(one / two), "1.7×")
+
+
 def fixed_cost() -> Iterator[Row]:
     ours = run(WORKFLOWS / "quickstart.toml", 1, repeats=6).seconds
     imports = quickest("-c", "import dask.array, xarray, zarr, numba", repeats=6).seconds
@@ -74,4 +82,4 @@ def fixed_cost() -> Iterator[Row]:
     yield Row("`ensemble --help`", f"{quickest('-m', 'ensemble', '--help', repeats=6).seconds:.2f} s", "", "", "0.5 s")
 
 
-CASES = {"study": study, "fixed-cost": fixed_cost}
+CASES = {"study": study, "workers": workers, "fixed-cost": fixed_cost}

@@ -10,7 +10,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.jit import helper, kernel
@@ -40,7 +39,7 @@ def panel_sums(values: Array, starts: AnyArray, lengths: AnyArray, stride: int) 
     power = np.empty((len(values), parts * size))
     memory = np.empty(LINES * (longest + size) + LANES * (power.shape[1] + 1))
     _powers(values, starts, lengths, stride, turns, unit, memory[-memory.ctypes.data % 64 // 8 :], power)
-    return np.asarray(fft.rfft(power[:, order], norm="forward").real[:, :longest])
+    return np.asarray(np.fft.rfft(power[:, order], norm="forward").real[:, :longest])
 
 
 @lru_cache(maxsize=32)

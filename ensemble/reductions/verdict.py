@@ -6,6 +6,7 @@ so the sum of squares is a weighted sum of χ² variables, with the eigenvalues 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ FALSE_ALARMS = 0.01
 FEWEST_REALIZATIONS = 50
 
 
+@lru_cache(maxsize=64)
 def probe_lags(lags: int) -> AnyArray:
     """Those beyond half the grid have too few pairs to tell anything."""
     return np.unique(np.append(0, np.geomspace(1, max(1, lags // 2), 10).astype(int)))[:lags]

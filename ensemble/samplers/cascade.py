@@ -48,7 +48,8 @@ class CascadeSampler(Sampler):
         layers, layer_size = self.shape[0], self.size // self.shape[0]
         for first, last in spans(0, len(out), max(1, CACHED_VALUES // self.size)):
             fields = out[first:last].reshape(last - first, layers, layer_size)
-            for start, stop in spans(0, layers, max(1, CACHED_VALUES // layer_size)):
+            # Smaller slabs would make threads queue for the interpreter between kernels.
+            for start, stop in spans(0, layers, max(1, 4 * CACHED_VALUES // layer_size)):
                 slab = fields[:, start:stop].reshape(last - first, -1)
                 noise.skip(first).fill(slab, start * layer_size)
                 for axis in range(len(self.shape) - 1, 0, -1):
