@@ -1,7 +1,7 @@
 """Eight doubles, or eight 64-bit words, as one value in a kernel, for loops that LLVM does not vectorise well.
 
 Each lane has plain IEEE arithmetic. LLVM splits a vector to fit the processor's registers, so the bits are the same
-on all. Numba's cache does not see changes to this file: after one, delete the `__pycache__` folders.
+on all.
 """
 
 import operator
