@@ -1,4 +1,4 @@
-"""A folder whose files appear whole or not at all."""
+"""Folders in which every write is atomic: a reader sees the whole file or none of it."""
 
 import errno
 import os
@@ -12,7 +12,7 @@ from typing import Any
 
 from ensemble.base.errors import RunError
 
-# Unfinished files wait here, because zarr warns of foreign files within a store.
+# Files are written here and then moved into place. Within a zarr store they would cause warnings from zarr.
 SCRATCH = "records/partial"
 
 _WAYS_OUT = {
@@ -26,41 +26,54 @@ _WAYS_OUT = {
 
 
 class Folder(ABC):
-    """Names are relative, with forward slashes. Failures raise `RunError`."""
+    """A local folder, or one at a URL.
+
+    File names are relative to it, have forward slashes, and are never patterns. Failures raise `RunError`.
+    """
 
     location: str
-    usual_way_out = "Check that it can be reached"
 
     @abstractmethod
     def read(self, name: str) -> bytes | None:
-        """None if there is no such file."""
+        """The content of a file, or None if it does not exist."""
 
     @abstractmethod
     def write(self, name: str, *parts: Any, durable: bool = False) -> None:
-        """A `durable` file outlasts a power cut."""
+        """Write the parts as one file. A `durable` file is flushed to the disk, so it survives a power cut."""
 
     @abstractmethod
     def create(self, name: str, data: bytes) -> bool:
-        """Write unless the file exists. Of several who try at once, one succeeds."""
+        """Write a file unless it exists, and return whether this call wrote it. At most one of several rivals does.
+
+        Over a network the answer can be lost, so a file may have been written despite False or an error.
+        """
 
     @abstractmethod
     def names(self, folder: str = "") -> list[str]:
-        """What is directly in a folder, which need not exist."""
+        """The files and folders directly in a folder. Empty if the folder does not exist."""
 
     @abstractmethod
     def remove(self, name: str) -> None:
-        """A file or a folder, if it is there."""
+        """Delete a file, or a folder with its content, if it exists."""
 
     @abstractmethod
     def replace_tree(self, name: str, files: Mapping[str, bytes]) -> None:
-        """Replace a zarr store so that no reader takes a mixture of old and new for a store."""
+        """Replace a whole zarr store, in such a way that a mixture of old and new files cannot be opened."""
 
     @abstractmethod
-    def store(self, name: str) -> Any:
-        """What `xarray.open_zarr` takes."""
+    def as_zarr_store(self) -> Any:
+        """This location in the form that xarray opens as a zarr store."""
+
+    @abstractmethod
+    def as_file(self) -> Any:
+        """This location in the form that xarray opens as a NetCDF file."""
+
+    @abstractmethod
+    def way_out(self, error: BaseException) -> str:
+        """What the user can do about an error."""
 
     def file_in_the_way(self) -> str | None:
-        """One that stands where this folder, or one above it, would be."""
+        """The name of a file that has the path of this folder or of one of its parents, if there is one."""
         return None
 
     def free_bytes(self) -> int | None:
@@ -68,14 +81,17 @@ class Folder(ABC):
 
     @contextmanager
     def kernel_lock(self, name: str) -> Iterator[bool | None]:
-        """Whether this process got a lock that ends with it. None where there are no such locks."""
+        """Try to take a lock that the operating system releases when this process ends.
+
+        Gives True if it was taken, False if another process has it, and None if the file system has no such locks.
+        """
         yield None
 
     def failure(self, action: str, name: str, error: BaseException) -> RunError:
         cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-        way_out = _WAYS_OUT.get(getattr(error, "errno", 0), self.usual_way_out)
+        path = f"{self.location}/{name}".rstrip("/")
         return RunError(
-            f"Cannot {action} {self.location}/{name}: {cause}. {way_out}, and run again; finished work is kept."
+            f"Cannot {action} {path}: {cause.rstrip('.')}. {self.way_out(error)}, and run again; finished work is kept."
         )
 
 
@@ -108,7 +124,7 @@ class LocalFolder(Folder):
         with self._trying("write", name) as path:
             try:
                 self._write(path, parts, durable)
-            except FileNotFoundError:  # a launch has just cleared the scratch folder, as while a report is written
+            except FileNotFoundError:  # a launch that began just now has cleared the scratch folder
                 self._write(path, parts, durable)
 
     def _write(self, path: Path, parts: tuple[Any, ...], durable: bool) -> None:
@@ -125,7 +141,7 @@ class LocalFolder(Folder):
         with self._trying("write", name) as path, self._scratch() as partial, suppress(FileExistsError):
             partial.write_bytes(data)
             try:
-                os.link(partial, path)  # so that nobody finds it empty
+                os.link(partial, path)  # unlike opening and writing, this never shows an empty file
             except OSError:  # it exists, or this file system has no links
                 with path.open("xb") as file:
                     file.write(data)
@@ -151,8 +167,16 @@ class LocalFolder(Folder):
                 path.rename(old)
             new.rename(path)
 
-    def store(self, name: str) -> Any:
-        return self.path / name
+    def as_zarr_store(self) -> Any:
+        from zarr.storage import LocalStore
+
+        return LocalStore(self.path, read_only=True)  # given a path with :: in it, zarr would take it for a URL
+
+    def as_file(self) -> Any:
+        return self.path
+
+    def way_out(self, error: BaseException) -> str:
+        return _WAYS_OUT.get(getattr(error, "errno", 0), "Check that it can be reached")
 
     def file_in_the_way(self) -> str | None:
         return next((path.name for path in (self.path, *self.path.parents) if os.path.isfile(path)), None)

@@ -1,6 +1,7 @@
-"""Opening ensembles that were written elsewhere, and writing their statistics."""
+"""The input and output of `ensemble reduce`: any zarr store or NetCDF file, opened by xarray, and its statistics."""
 
 import json
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,29 +22,27 @@ _MARK = {"source": "ensemble reduce"}
 
 def _open(store: str) -> xr.Dataset:
     folder = folder_at(store, "the store")
-    if not folder.names():
+    if not (names := set(folder.names())):
         raise InputError(f"{store} does not exist, or is empty. Check the path.")
-    if "run.json" in folder.names():
+    if "run.json" in names:
         raise InputError(
-            f"{store} is a run directory, which has its statistics. "
+            f"{store} is a run directory, which already holds its statistics. "
             f"To reduce it anyway, give {store}/fields/level0.zarr."
         )
-    if {"zarr.json", ".zgroup", ".zmetadata"} & set(folder.names()):
-        with warnings.catch_warnings(action="ignore"):  # metadata need not be consolidated
-            return xr.open_dataset(folder.store(""), engine="zarr", chunks=None, decode_times=False, cache=False)
-    import fsspec
-
-    file = folder.path if isinstance(folder, LocalFolder) else fsspec.open(store).open()
-    return xr.open_dataset(file, decode_times=False, cache=False)
+    if {"zarr.json", ".zgroup", ".zmetadata"} & names:
+        with warnings.catch_warnings(action="ignore"):  # xarray warns if the metadata are not consolidated
+            return xr.open_dataset(folder.as_zarr_store(), engine="zarr", chunks=None, decode_times=False, cache=False)
+    return xr.open_dataset(folder.as_file(), decode_times=False, cache=False)
 
 
 @contextmanager
 def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArray]:
+    """Open the variable `name` lazily. Without a name, open the only one that has realizations along `dim`."""
     try:
         opened = _open(store)
     except InputError:
         raise
-    except Exception as error:  # each backend has its own kinds
+    except Exception as error:  # each of xarray's backends has its own exception classes
         cause = str(error).split(". ")[0]
         raise InputError(
             f"{store} cannot be opened as a zarr store or a NetCDF file ({cause}). Check the path."
@@ -60,13 +59,13 @@ def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArr
 
 
 def check_replaceable(output: str) -> None:
-    """Only an earlier result of the same command is ever overwritten."""
+    """Refuse an output that exists, unless an earlier `ensemble reduce` wrote it."""
     folder = folder_at(output, "--output")
     if not folder.names():
         return
     with suppress(Exception):
         if output.endswith(".nc"):
-            with xr.open_dataset(output) as earlier:
+            with xr.open_dataset(folder.as_file()) as earlier:
                 attributes = earlier.attrs
         else:
             attributes = json.loads(folder.read("zarr.json") or b"")["attributes"]
@@ -77,12 +76,16 @@ def check_replaceable(output: str) -> None:
 
 def write_statistics(results: Results, output: str) -> None:
     results.attributes |= _MARK
-    if output.endswith(".nc"):
-        export_statistics(dataset(results), Path(output), "netcdf")
-        return
     folder = folder_at(output, "--output")
-    for name in ["zarr.json", *folder.names()]:
-        folder.remove(name)
-    for name, data in store_files(results).items():
-        folder.write(name, data)
-    folder.remove("records")
+    if not output.endswith(".nc"):
+        for name in ["zarr.json", *folder.names()]:
+            folder.remove(name)
+        for name, data in store_files(results).items():
+            folder.write(name, data)
+        folder.remove("records")  # where a local folder keeps the files that it is writing
+    elif isinstance(folder, LocalFolder):
+        export_statistics(dataset(results), folder.path, "netcdf")
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            (file,) = export_statistics(dataset(results), Path(scratch, "statistics.nc"), "netcdf")
+            folder.write("", file.read_bytes())

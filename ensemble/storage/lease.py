@@ -1,8 +1,10 @@
-"""One writer at a time, without clean-up after a dead one.
+"""Lets one process at a time write to a run, and needs no clean-up after a process has been killed.
 
-A kernel lock ends with its process, but does not reach across hosts or into object stores. So the holder also keeps
-a numbered lease fresh. Whoever finds the last lease dead creates the next number, which only one can do. The fields
-do not depend on any of this, as every writer would write the same bytes.
+A file lock is released when its process ends, but does not work across machines or in object stores. So the writer
+also holds a lease: a numbered file in which it renews a time stamp, its heartbeat. A launch that finds the latest
+lease released or expired creates the file with the next number, and only one launch can succeed in that.
+
+The fields would be right even without a lease, because every writer writes the same bytes for them.
 """
 
 import json
@@ -25,6 +27,7 @@ from ensemble.storage.folder import Folder
 HEARTBEAT_SECONDS = 10.0
 EXPIRY_SECONDS = 90.0
 
+# The tokens of the leases that this process holds now.
 _HELD: set[str] = set()
 
 
@@ -33,14 +36,14 @@ def now() -> str:
 
 
 def _process_table() -> str:
-    """Names the set of processes that this one can see."""
+    """Identifies this machine or container. Process ids can be compared only where this is the same."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     return socket.gethostname()
 
 
 def _birth(pid: int) -> float | None:
-    """Tells a process from a later one with its number. None if it is dead."""
+    """When a process started, which tells it from a later one with the same id. None if it has ended."""
     with suppress(psutil.Error):
         if (process := psutil.Process(pid)).status() != psutil.STATUS_ZOMBIE:
             return process.create_time() - (psutil.boot_time() if psutil.LINUX else 0)
@@ -57,14 +60,14 @@ def _name(number: int) -> str:
 
 
 def holder(folder: Folder, numbers: list[int] | None = None) -> dict[str, Any] | None:
-    """The host, pid and starting time of the live holder, if there is one."""
+    """The host, process id and starting time of the process that is writing to the run, if there is one."""
     numbers = _numbers(folder) if numbers is None else numbers
     with suppress(ValueError, KeyError, TypeError, IndexError):
         lease = json.loads(folder.read(_name(numbers[-1])) or b"")
         if lease["processes"] == _process_table():
             birth = _birth(lease["pid"])
             alive = birth is not None and abs(birth - lease["birth"]) < 2
-            # On a full disk this process may have failed to write that it let go.
+            # On a full disk this process may have failed to mark its own earlier lease as released.
             alive = alive and (lease["pid"] != os.getpid() or lease["token"] in _HELD)
         else:
             alive = time.time() - lease["heartbeat"] < EXPIRY_SECONDS
@@ -89,8 +92,24 @@ class Lease:
     def content(self, released: bool = False) -> bytes:
         return json.dumps(self._identity | {"heartbeat": time.time(), "released": released}).encode()
 
+    def acquire(self) -> None:
+        """Create the lease file, or raise if another launch was first.
+
+        A write can succeed although its answer is lost. The retry that S3 and NFS clients then make finds the file
+        there, and reports a failure. So after any failure, the token in the file decides whose lease it is.
+        """
+        name, content = _name(self.number), self.content()
+        try:
+            if not self.folder.create(name, content):
+                raise busy(self.folder, holder(self.folder))
+        except RunError:
+            with suppress(RunError):
+                if self.folder.read(name) == content:
+                    return
+            raise
+
     def confirm(self) -> None:
-        """A holder that was suspended past the expiry may have been replaced."""
+        """Raise if another launch has taken over, as it may when this process was suspended until the lease expired."""
         if _numbers(self.folder)[-1:] != [self.number]:
             raise busy(self.folder, holder(self.folder))
 
@@ -120,9 +139,10 @@ def _kept_fresh(lease: Lease) -> Iterator[None]:
 
 @contextmanager
 def leased(folder: Folder) -> Iterator[Lease]:
+    """Hold the run for writing. Raises `RunBusyError` if another process holds it."""
     with folder.kernel_lock("records/lock") as locked:
         if locked is False:
-            time.sleep(0.2)  # so that a holder which has just begun can be named
+            time.sleep(0.2)  # a holder that has just begun needs a moment to write its lease, which names it
             raise busy(folder, holder(folder))
         numbers = _numbers(folder)
         if found := holder(folder, numbers):
@@ -130,8 +150,7 @@ def leased(folder: Folder) -> Iterator[Lease]:
         lease = Lease(folder, max(numbers, default=0) + 1)
         _HELD.add(lease.token)
         try:
-            if not folder.create(_name(lease.number), lease.content()):
-                raise busy(folder, holder(folder))
+            lease.acquire()
             with _kept_fresh(lease):
                 lease.confirm()
                 for number in numbers:

@@ -8,13 +8,16 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ensemble.base.errors import InputError, RunError
+from ensemble.storage.remote import is_mangled_url
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
-    """A folder to write in. If all goes well, its files are then moved to the folder of `path`."""
+    """Give a temporary folder to write in. If all goes well, its files are then moved to the folder of `path`."""
+    if is_mangled_url(path.as_posix()):
+        raise InputError(f"{path.name} cannot be exported to a URL. Give a local file, and upload it afterwards.")
     with _writing(path):
         _check_replaceable(path)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -22,7 +25,7 @@ def staged(path: Path) -> Iterator[Path]:
     try:
         yield folder
         with _writing(path):
-            # An index has the shortest name, and comes after the files that it lists.
+            # A VTK index must appear after the files that it lists. It has the shortest name.
             files = sorted(folder.iterdir(), key=lambda file: -len(file.name))
             for file in files:
                 _check_replaceable(path.with_name(file.name))
