@@ -1,9 +1,10 @@
-"""Where tasks run: on dask's threads, or on a `distributed` cluster."""
+"""Where tasks run: on threads of this process, or on a `distributed` cluster."""
 
+import contextvars
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,18 +15,16 @@ from ensemble.execution.job import Job, Part
 
 class Threads(Executor):
     def __init__(self, job: Job, workers: int) -> None:
-        from dask.threaded import ContextAwareThreadPoolExecutor
-
         self.job, self.workers, self.cancelled = job, workers, threading.Event()
-        self.pool = ContextAwareThreadPoolExecutor(workers, thread_name_prefix="ensemble")
+        self.pool = ThreadPoolExecutor(workers, thread_name_prefix="ensemble")
 
     @property
     def slots(self) -> int:
         return self.workers
 
     def submit(self, spans: Sequence[Span]) -> Future[Part]:
-        future: Future[Part] = self.pool.submit(self.job.work, *spans[0], self.cancelled.is_set)
-        return future
+        context = contextvars.copy_context()  # so that the caller's settings, such as `np.errstate`, hold in the task
+        return self.pool.submit(context.run, self.job.work, *spans[0], self.cancelled.is_set)
 
     def result(self, handle: Future[Part], seconds: float) -> Part | None:
         try:
@@ -45,12 +44,12 @@ def active_client() -> Any:
     import dask.base
     import distributed
 
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    client = getattr(dask.base.get_scheduler(), "__self__", None)  # a client's scheduler is its method `get`
     return client if isinstance(client, distributed.Client) else None
 
 
 def thread_count(job: Job, workers: int | None) -> int:
-    """As many as asked, or as dask would take, and as fit in memory."""
+    """The number of threads: `workers`, or else dask's setting, but no more than fit in memory."""
     import dask.config
     import dask.system
 
@@ -75,5 +74,5 @@ def executor_for(job: Job, workers: int | None, useful_slots: Callable[[], int])
             yield threads
     finally:
         threads.hurry()
-        # A user's model may take long to return, and what it would write is right whenever it lands.
+        # Do not wait for a user's model, which may take long. Whatever its task still writes is correct data.
         threads.pool.shutdown(wait=job.seconds_each is not None, cancel_futures=True)
