@@ -1,7 +1,9 @@
-"""Functions that users supply, by reference or as "file.py:name"."""
+"""Users' own functions and data files: finding and loading them, and noticing when they have changed."""
 
 import hashlib
 import inspect
+import json
+import os
 import sys
 import sysconfig
 import traceback
@@ -23,6 +25,7 @@ _FOLDER: ContextVar[Path | None] = ContextVar("folder", default=None)
 
 @contextmanager
 def files_relative_to(folder: Path) -> Iterator[None]:
+    """Within this context, `input_file` takes relative names to start from `folder`."""
     token = _FOLDER.set(folder)
     try:
         yield
@@ -31,12 +34,32 @@ def files_relative_to(folder: Path) -> Iterator[None]:
 
 
 def input_file(name: str | Path) -> Path:
-    """Where a file that a workflow names is."""
+    """The path of an input file. A relative name starts from the workflow file's folder, or else the current one."""
     return (_FOLDER.get() or Path()) / Path(name).expanduser()
 
 
+def input_checksum(name: str | Path) -> str:
+    """The SHA-256 of a file, or of the names and contents of all files in a folder, except for hidden ones."""
+    path = input_file(name)
+    try:
+        return _checksum(path)
+    except OSError as error:
+        file = error.filename or path
+        raise InputError(f"names {file}, which cannot be read ({error.strerror}). Check the path.") from None
+
+
+def _checksum(path: Path) -> str:
+    if path.is_dir():
+        names = sorted(name for name in os.listdir(path) if not name.startswith(".") and name != "__pycache__")
+        return hashlib.sha256(json.dumps([[name, _checksum(path / name)] for name in names]).encode()).hexdigest()
+    if path.exists() and not path.is_file():  # reading a pipe or a device might never end
+        raise InputError(f"names {path}, which is not a plain file. List only files and folders.")
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def user_function(value: object) -> Callable[..., Any]:
-    """A callable as it is, or the one that "file.py:name" points to."""
+    """The function that "file.py:name" refers to. A function that is given directly is returned as it is."""
     if callable(value):
         return value
     file, _, name = value.rpartition(":") if isinstance(value, str) else ("", "", "")
@@ -56,7 +79,10 @@ def function_name(function: Callable[..., Any]) -> str:
 
 
 def fingerprint(code: object) -> str:
-    """Changes when the file that defines a function or an object changes, or the values that it carries or reads."""
+    """A digest of a function or a callable object, by which a resumed run notices that it has changed.
+
+    It covers the file that defines it, the values that it holds, and the global values and user's modules that it uses.
+    """
     digest = hashlib.sha256()
     with suppress(Exception):  # code typed at a prompt has no source
         digest.update(Path(inspect.getfile(code if inspect.isroutine(code) else type(code))).read_bytes())
@@ -75,7 +101,7 @@ def fingerprint(code: object) -> str:
 
 
 def _used(item: object, seen: set[int]) -> Iterator[bytes]:
-    """The plain values that a function reads from its globals, and the user's functions and modules that it reads."""
+    """The bytes of the numbers, text and arrays that `item` refers to, also through the user's other functions."""
     if isinstance(item, bool | int | float | complex | str | bytes):
         yield repr(item).encode()
     elif isinstance(item, np.ndarray | np.generic):
@@ -103,11 +129,12 @@ def _parts(item: object) -> Iterator[object]:
 
 
 def _is_users(file: str) -> bool:
+    """Whether a file is the user's own, rather than part of Python or of an installed package."""
     return not file.startswith(tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib")))
 
 
 def failure(error: BaseException) -> str:
-    """An exception from users' code on one line, with the place where it arose."""
+    """Describe an exception from a user's code in one line, with the file and the line where it arose."""
     ours = str(Path(__file__).parents[1])
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
     place = f" (line {frames[0].lineno} of {Path(frames[0].filename).name})" if frames else ""
@@ -124,12 +151,12 @@ def _load(path: Path) -> ModuleType:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path.resolve())
         if (folder := str(path.resolve().parent)) not in sys.path:
-            sys.path.append(folder)  # so that it can import its neighbours
+            sys.path.append(folder)  # so that it can import the files beside it
         try:
             exec(compile(source, module.__file__, "exec"), vars(module))
         except (Exception, SystemExit) as error:
             del sys.modules[name]
-            raise InputError(f"names {path}, which fails with {failure(error)}. Mend that file.") from error
-        # Remote workers need not have the file.
+            raise InputError(f"names {path}, which fails with {failure(error)}. Correct that file.") from error
+        # Send the code itself to remote workers, which may not have the file.
         cloudpickle.register_pickle_by_value(module)
     return sys.modules[name]

@@ -1,5 +1,6 @@
-"""What must hold before a run directory is touched."""
+"""The checks that a launch makes before it writes: is it the same problem and model, and is there room for it?"""
 
+import logging
 import math
 import time
 from collections.abc import Sequence
@@ -19,8 +20,12 @@ from ensemble.samplers.choice import Auto
 from ensemble.samplers.source import Source
 from ensemble.storage.folder import Folder
 from ensemble.storage.identity import differences
+from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Series
 
+log = logging.getLogger("ensemble")
+
+# A changed model is tried on at most this many stored realizations, for at most this long.
 _MOST_CHECKED, _CHECKING_SECONDS = 100, 3.0
 
 
@@ -33,6 +38,7 @@ def _another_problem(folder: Folder, found: Sequence[str]) -> InputError:
 
 
 def check_same_problem(folder: Folder, record: dict[str, Any], members: Members, study: Study) -> None:
+    """Refuse a workflow whose results could not be added to those of the run that `record` describes."""
     recorded, asked = dict(record["workflow"]), members.record() | {"fields": study.fields}
     if recorded["model"] and not study.model:
         raise _another_problem(folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
@@ -46,10 +52,31 @@ def check_same_problem(folder: Folder, record: dict[str, Any], members: Members,
         )
     if found:
         raise _another_problem(folder, list(dict.fromkeys(found)))
+    _check_model_files(folder, (recorded["model"] or {}).get("files", {}), study.model_files)
+
+
+def _check_model_files(folder: Folder, recorded: dict[str, str], listed: dict[str, str]) -> None:
+    """Refuse to add to outputs that the model computed from other data.
+
+    A file that is new to the list, or has left it, cannot be compared. `check_same_model` then tries the model.
+    """
+    changed = [name for name, checksum in recorded.items() if listed.get(name, checksum) != checksum]
+    if changed and _has_model_outputs(RunDirectory(folder)):
+        raise _another_problem(folder, [f"the model's file {name} has changed" for name in changed])
+    if dropped := [name for name in recorded if name not in listed]:
+        log.warning("The model no longer lists %s, so changes there will go unnoticed.", ", ".join(dropped))
+
+
+def _has_model_outputs(directory: RunDirectory) -> bool:
+    checkpoint = directory.load("checkpoint")
+    return bool(directory.progress().get("outputs") or (checkpoint and checkpoint.all_outputs))
 
 
 def check_same_model(folder: Folder, members: Members, source: Source, study: Study, outputs: Outputs) -> None:
-    """The model's code has changed. A mended model may go on, but only if it gives the outputs that are stored."""
+    """Refuse a model whose code has changed, unless it still gives the stored outputs.
+
+    This lets a run go on after a fault in the model has been corrected. Only a sample of the outputs is compared.
+    """
     assert study.model
     level = outputs.series.level
     model = Model(study.model, members.grid(level), level)
@@ -73,7 +100,10 @@ def check_same_model(folder: Folder, members: Members, source: Source, study: St
 
 
 def field_series(members: Members, source: Source, study: Study, record: dict[str, Any] | None) -> list[Series]:
-    """A store for each level. A level's block divides that of the level before, so that tasks can serve both."""
+    """The layout of the store of fields on each level.
+
+    A level's block length divides that of the level before, so that one task writes whole blocks on all levels.
+    """
     blocks = (
         [level["block_size"] for level in record["levels"]] if record else [study.block_size or block_length(source, 0)]
     )
@@ -90,7 +120,7 @@ def field_series(members: Members, source: Source, study: Study, record: dict[st
 
 
 def disk_bytes(series: Sequence[Series], count: int, stored: Sequence[int], state_bytes: int) -> int:
-    """Still to be written. The states are there three times: in the checkpoint, the statistics and their copy."""
+    """The bytes still to be written. The statistics count three times: in the checkpoint, their store and its copy."""
     blocks = (
         max(0, math.ceil(count / item.block) - math.ceil(done / item.block))
         for item, done in zip(series, stored, strict=False)
