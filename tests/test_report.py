@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,7 +26,6 @@ from ensemble.front.figures.modes import BrownianModes, eigenvalues, mode_panels
 from ensemble.front.figures.panel import Image, Line, Panel, Ruler
 from ensemble.front.figures.svg import figure_html
 from ensemble.front.figures.ticks import ticks
-from ensemble.front.report import report_html
 from ensemble.storage.folder import LocalFolder
 from ensemble.storage.zarr_reading import read_store
 
@@ -59,8 +59,13 @@ class Page(HTMLParser):
         self.figures += [data] * (self.open[-1:] == ["figcaption"])
 
 
+def html_of(run):
+    run.report()
+    return run._directory.folder.read("report.html").decode()
+
+
 def page_of(run):
-    page = Page(report_html(run))
+    page = Page(html_of(run))
     assert "is left out" not in page.text
     for tag, attributes in page.tags:
         assert tag not in ("script", "link", "iframe", "img", "a")
@@ -165,8 +170,7 @@ def test_the_first_screen_answers_the_four_questions(finished):
     assert float(re.search(r"Covariance error (\S+)", opening)[1].replace("−", "-")) == pytest.approx(
         status["covariance_error"], rel=0.05, abs=0
     )
-    with open(f"{finished.path}/report.html", encoding="utf-8") as file:
-        assert file.read() == report_html(finished)
+    assert Path(finished.path, "report.html").read_text("utf-8") == html_of(finished)
 
 
 def test_an_approximation_is_not_passed_off_as_converged(tmp_path):
@@ -190,7 +194,7 @@ def test_a_live_run_shows_its_last_checkpoint(tmp_path):
 
     def watching(field):
         if field["realization"] == 30:
-            pages.append(report_html(en.open_run(tmp_path)))
+            pages.append(html_of(en.open_run(tmp_path)))
         return mean_square(field)
 
     run_of(tmp_path, count=40, model=watching, workers=1)
@@ -221,7 +225,7 @@ def test_the_command_needs_the_statistics_alone(finished, copied, cli):
 def test_damage_costs_only_its_own_figures(copied, caplog):
     chunk = copied / "fields/level0.zarr/field/c.0.0.0"
     chunk.write_bytes(chunk.read_bytes()[::-1])
-    page = Page(report_html(en.open_run(copied)))
+    page = Page(html_of(en.open_run(copied)))
     assert "field/c.0.0.0 is corrupt" in page.text
     assert "verify --repair" in caplog.text
     assert "Realization 0" not in page.figures
@@ -237,7 +241,7 @@ def test_a_fault_in_a_figure_does_not_fail_the_run(tmp_path, monkeypatch):
 def test_only_the_first_block_of_each_level_is_read(finished, monkeypatch):
     names, read = [], LocalFolder.read
     monkeypatch.setattr(LocalFolder, "read", lambda folder, name: names.append(name) or read(folder, name))
-    report_html(finished)
+    html_of(finished)
     assert [name for name in names if "/field/" in name] == [f"fields/level{k}.zarr/field/c.0.0.0" for k in (0, 1)]
     assert not [name for name in names if name.endswith(".npz") or "level1.zarr/mean/" in name]
 
@@ -348,7 +352,7 @@ MEASURE = """<script>addEventListener("load", async () => {
 @pytest.mark.parametrize("width", [500, 1280])
 def test_in_a_browser(finished, tmp_path, width):
     # The page's own policy forbids the script that measures it.
-    html = report_html(finished).replace("default-src 'none';", "default-src 'none'; script-src 'unsafe-inline';")
+    html = html_of(finished).replace("default-src 'none';", "default-src 'none'; script-src 'unsafe-inline';")
     (tmp_path / "page.html").write_text(html.replace("</body>", f"{MEASURE}</body>"), "utf-8")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     flags += f" disable-sync dump-dom virtual-time-budget=5000 window-size={width},800"

@@ -135,7 +135,7 @@ class Run:
         """Write report.html into the run directory, and return where it is."""
         from ensemble.front.report import report_html
 
-        self._directory.folder.write("report.html", report_html(self).encode())
+        self._directory.folder.write("report.html", report_html(self._directory).encode())
         return f"{self.path}/report.html"
 
     def __repr__(self) -> str:

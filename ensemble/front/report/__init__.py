@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Iterable
 from pathlib import PurePath
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from ensemble.front.figures.stored import StoredRun
 from ensemble.front.report import field_sections, model_sections, opening
 from ensemble.front.report.markup import header, page, paragraph, section
 from ensemble.front.report.settings import settings
-
-if TYPE_CHECKING:
-    from ensemble.front.run import Run
+from ensemble.storage.run_directory import RunDirectory
 
 log = logging.getLogger("ensemble")
 
@@ -36,9 +33,9 @@ _SECTIONS: tuple[tuple[str, _Section], ...] = (
 )
 
 
-def report_html(run: "Run") -> str:
-    stored = StoredRun(run._directory)
-    name = PurePath(getattr(stored.folder, "path", run.path)).name or run.path
+def report_html(directory: RunDirectory) -> str:
+    stored = StoredRun(directory)
+    name = PurePath(getattr(stored.folder, "path", stored.folder.location)).name or stored.folder.location
     description = stored.record["description"]
     with np.errstate(all="ignore"):
         sections = [section(title, _guarded(title, parts, stored)) for title, parts in _SECTIONS]
