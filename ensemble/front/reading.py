@@ -1,4 +1,4 @@
-"""The stores of a run as lazy datasets that never pass off a gap as data."""
+"""The stores of a run as xarray datasets. A missing or damaged chunk raises an error, where xarray would give NaN."""
 
 from dataclasses import replace
 from functools import partial
@@ -16,11 +16,11 @@ from ensemble.storage.contents import Contents
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Series
-from ensemble.storage.zarr_reading import read_store
+from ensemble.storage.zarr_format import read_store
 
 
 def statistics_dataset(directory: RunDirectory, name: str) -> xr.Dataset:
-    """In memory. The records stand in for a store that is damaged, or that a launch is replacing just now."""
+    """Read statistics into memory. If their store is damaged or being replaced, use the copy in the records."""
     path = f"statistics/{name}.zarr"
     try:
         results, problem = read_store(directory.folder, path), f"{path} has not been written yet."
@@ -33,7 +33,7 @@ def statistics_dataset(directory: RunDirectory, name: str) -> xr.Dataset:
 
 
 def _own(attributes: dict[str, Any]) -> dict[str, Any]:
-    """xarray makes this one itself when it writes."""
+    """The attributes without `coordinates`, which xarray adds by itself when it writes."""
     return {key: item for key, item in attributes.items() if key != "coordinates"}
 
 
@@ -44,10 +44,11 @@ def _rows(folder: Folder, series: Series, name: str, first: int, count: int) -> 
 
 
 def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset:
+    """The first `count` realizations of a store of fields or of outputs, read lazily."""
     folder = directory.folder
     series = {item.path: item for item in (directory.load("stores") or Contents()).series}.get(path)
     if series is None or (count and folder.read(f"{path}/zarr.json") is None):
-        way_out = "Copy the whole run, or mend it with: ensemble verify --repair"
+        way_out = "Copy the whole run, or repair it with: ensemble verify --repair"
         raise RunError(
             f"{folder.location} lacks {path} or its records. {way_out}"
             if count

@@ -1,4 +1,4 @@
-"""A store that grows along `realization`, by whole blocks."""
+"""A zarr store with one row for each realization, which grows by whole blocks of rows."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -8,19 +8,21 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.base.arrays import AnyArray
-from ensemble.base.errors import RunError
 from ensemble.base.saving import Saveable
 from ensemble.reductions.labelling import realization_coordinate
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder
 from ensemble.storage.zarr_format import ArrayLayout, labels, store_files
 
-# Of the coordinate `realization`. xarray reads all its chunks on opening, and a checkpoint writes the last again.
+# The chunk length of the coordinate `realization`. xarray reads all its chunks when it opens a store, which favours
+# long ones. Each checkpoint writes the last chunk again, which favours short ones.
 _NUMBERS_IN_A_CHUNK = 2**14
 
 
 @dataclass(frozen=True, eq=False)
 class Series(Saveable):
+    """The layout of such a store, for fields or for a model's outputs. `block` is the number of rows in a block."""
+
     path: str
     block: int
     arrays: dict[str, ArrayLayout]
@@ -52,7 +54,10 @@ class Series(Saveable):
         return self.block * sum(sizes)
 
     def frame_files(self, count: int, since: int = 0) -> Iterator[tuple[str, bytes]]:
-        """Everything but the data. The root comes last, so a reader sees the old length or the new one."""
+        """The coordinates and metadata for `count` rows. With `since`, only the files that differ from that length.
+
+        The root zarr.json comes last, so a reader sees either the old length or the new one.
+        """
         dims, _, attributes = realization_coordinate([0])
         numbers = ArrayLayout("realization", dims, (_NUMBERS_IN_A_CHUNK,), "int64", attributes)
         for first in range(since - since % _NUMBERS_IN_A_CHUNK, count, _NUMBERS_IN_A_CHUNK):
@@ -64,27 +69,23 @@ class Series(Saveable):
                 yield f"{self.path}/{key}", data
 
     def resize(self, folder: Folder, count: int, since: int = 0) -> None:
-        """No chunk is deleted. `since` is a length at which the store is known to be whole."""
+        """Set the store's length, without deleting a chunk. `since` is a length for which its files are complete."""
         for name, data in self.frame_files(count, since):
             folder.write(name, data)
 
     def chunks(self, first: int) -> Iterator[tuple[str, ArrayLayout, tuple[slice, ...]]]:
+        """The file name, layout and slices of each chunk in the block that begins at realization `first`."""
         for name, array in self.arrays.items():
             for key, where in array.tiles((self.block, *self.shapes[name]), first):
                 yield f"{self.path}/{key}", array, where
 
     def write(self, folder: Folder, first: int, values: Mapping[str, AnyArray], only: set[str] | None = None) -> None:
-        """The block that begins at `first`."""
+        """Write the block that begins at realization `first`, or `only` the named files of it."""
         for name, array, where in self.chunks(first):
             if only is None or name in only:
                 folder.write(name, *array.encode(values[array.name][where]))
 
     def read(self, folder: Folder, variable: str, first: int) -> AnyArray:
-        values = np.empty((self.block, *self.shapes[variable]), self.arrays[variable].dtype)
-        for name, array, where in self.chunks(first):
-            if array.name == variable:
-                data = folder.read(name)
-                if (fault := array.fault(data)) or data is None:
-                    raise RunError(f"{folder.location}/{name} is {fault}. Make it again with: ensemble verify --repair")
-                values[where] = array.decode(data)[tuple(slice(part.stop - part.start) for part in where)]
-        return values
+        """One variable's block that begins at realization `first`."""
+        values = self.arrays[variable].read(folder, self.path, (self.block, *self.shapes[variable]), first)
+        return np.require(values, requirements="W")

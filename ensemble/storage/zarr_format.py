@@ -1,14 +1,17 @@
-"""Zarr v3 stores, written file by file.
+"""Writing and reading a run's own stores, in version 3 of the zarr format.
 
-The zarr library copies each chunk several times, and creates whatever it finds missing. Here a chunk is its raw bytes
-and their CRC-32C, written once and atomically, and the same run gives the same files under every version of zarr.
+A chunk is its uncompressed values followed by their CRC-32C checksum, which any zarr reader understands. The zarr
+library is not used here, for three reasons. It is slower to import and to write with. It reads a lost chunk as NaN
+without an error. And `ensemble verify` needs the files to be the same, byte for byte, under every version of zarr.
+Stores from other programs are opened with the library: see `foreign_stores`.
 """
 
 import itertools
 import json
 import math
 import struct
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +19,18 @@ import google_crc32c
 import numpy as np
 
 from ensemble.base.arrays import AnyArray
+from ensemble.base.errors import RunError
 from ensemble.base.saving import Saveable
 from ensemble.reductions.reduction import Results
+from ensemble.storage.folder import Folder
 
-_LARGEST_CHUNK = 2**26
+_LARGEST_CHUNK = 2**26  # bytes
 
 
 @dataclass(frozen=True, eq=False)
 class ArrayLayout(Saveable):
+    """How one array of a store is cut into chunks, and how they are encoded."""
+
     name: str
     dims: tuple[str, ...]
     chunk: tuple[int, ...]
@@ -34,7 +41,7 @@ class ArrayLayout(Saveable):
     def of(
         cls, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: Any, attributes: dict[str, Any]
     ) -> "ArrayLayout":
-        """With `shape` as its chunk, cut along its first axes if that is too large for a reader's comfort."""
+        """A layout with `shape` as one chunk. If that would exceed 64 MiB, it is cut along its first axes."""
         chunk, itemsize = [max(1, size) for size in shape], np.dtype(dtype).itemsize
         for axis in range(len(chunk)):
             chunk[axis] = math.ceil(chunk[axis] / math.ceil(math.prod(chunk) * itemsize / _LARGEST_CHUNK))
@@ -43,6 +50,7 @@ class ArrayLayout(Saveable):
         )
 
     def metadata(self, shape: tuple[int, ...]) -> dict[str, Any]:
+        """The content of the array's zarr.json."""
         fill = {"s": "", "f": "NaN", "c": ["NaN", "NaN"]}.get(self.dtype[0], 0)
         encoding = {"name": "bytes", "configuration": {"endian": "little"}}
         return {
@@ -62,7 +70,7 @@ class ArrayLayout(Saveable):
         }
 
     def tiles(self, shape: tuple[int, ...], first: int = 0) -> Iterator[tuple[str, tuple[slice, ...]]]:
-        """The file and the part of each chunk, for values that begin at `first` on the first axis."""
+        """Each chunk's file name and its slices, for values of this `shape` that begin at row `first` of the array."""
         for corner in itertools.product(*map(range, [0] * len(shape), shape, self.chunk)):
             index = (
                 (start + first * (axis == 0)) // size
@@ -74,6 +82,7 @@ class ArrayLayout(Saveable):
             yield ".".join([f"{self.name}/c", *map(str, index)]), tuple(where)
 
     def encode(self, values: AnyArray) -> tuple[Any, bytes]:
+        """The two parts of a chunk's file: the data and the checksum. They are not joined, which saves a copy."""
         if self.dtype == "string":
             texts = [str(text).encode() for text in values.flat]
             data: Any = struct.pack("<I", len(texts)) + b"".join(struct.pack("<I", len(text)) + text for text in texts)
@@ -90,11 +99,39 @@ class ArrayLayout(Saveable):
         )
 
     def decode(self, data: bytes) -> AnyArray:
-        return np.frombuffer(data, np.dtype(self.dtype).newbyteorder("<"), math.prod(self.chunk)).reshape(self.chunk)
+        if self.dtype != "string":
+            values = np.frombuffer(data, np.dtype(self.dtype).newbyteorder("<"), math.prod(self.chunk))
+            return values.reshape(self.chunk)
+        texts, at = [], 4
+        for _ in range(struct.unpack_from("<I", data)[0]):
+            (length,) = struct.unpack_from("<I", data, at)
+            texts.append(data[at + 4 : at + 4 + length].decode())
+            at += 4 + length
+        return np.array(texts, object).reshape(self.chunk)
+
+    def read(self, folder: Folder, store: str, shape: tuple[int, ...], first: int = 0) -> AnyArray:
+        """Values of this `shape`, from row `first` on, where a chunk must begin. A bad chunk raises `RunError`.
+
+        Values that fill one chunk are returned without a copy, and are then read-only.
+        """
+        values = np.empty(shape, object if self.dtype == "string" else self.dtype)
+        for key, where in self.tiles(shape, first):
+            data = folder.read(f"{store}/{key}")
+            if (problem := self.fault(data)) or data is None:
+                raise _damaged(folder, f"{store}/{key}", f"is {problem}")
+            part = np.asarray(self.decode(data)[tuple(slice(side.stop - side.start) for side in where)])
+            if part.shape == shape:
+                return part
+            values[where] = part
+        return values
+
+
+def _damaged(folder: Folder, name: str, problem: str) -> RunError:
+    return RunError(f"{folder.location}/{name} {problem}. Repair it with: ensemble verify --repair")
 
 
 def fault(data: bytes | None, size: int | None) -> str | None:
-    """What is wrong with a chunk's file, if anything."""
+    """What is wrong with a chunk's file, if anything. `size` is its expected length in bytes, where that is known."""
     if data is None:
         return "missing"
     if len(data) < max(4, size or 0):
@@ -104,13 +141,16 @@ def fault(data: bytes | None, size: int | None) -> str | None:
 
 
 def labels(dims: tuple[str, ...], results: Results) -> dict[str, str]:
-    """CF's attribute that names an array's coordinates beyond its dimensions."""
+    """The CF attribute `coordinates`, which lists the auxiliary coordinates of an array with these dimensions."""
     names = [name for name, (own, _, _) in results.coordinates.items() if own != (name,) and set(own) <= set(dims)]
     return {"coordinates": " ".join(names)} if names else {}
 
 
 def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = None) -> dict[str, bytes]:
-    """A whole store, with its consolidated root last. `more` is the metadata of arrays that are written elsewhere."""
+    """The files of a whole store, by name. The root zarr.json, with the consolidated metadata, comes last.
+
+    `more` holds the metadata of further arrays, whose chunks are written separately.
+    """
     files: dict[str, bytes] = {}
     arrays = dict(more or {})
     for name, (dims, given, attributes) in (results.coordinates | results.variables).items():
@@ -132,3 +172,45 @@ def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = No
     }
     metadata = {f"{name}/zarr.json": array for name, array in arrays.items()} | {"zarr.json": root}
     return files | {key: json.dumps(item, indent=1).encode() for key, item in metadata.items()}
+
+
+# How many rows of a variable to read, given its layout and shape. Zero leaves it out, and None reads it whole.
+Rows = Callable[[ArrayLayout, tuple[int, ...]], int | None]
+
+
+def read_store(folder: Folder, path: str, rows: Rows = lambda layout, shape: None) -> Results | None:
+    """Read a store into memory. Returns None if it does not exist.
+
+    A launch may replace the store meanwhile. Reading then starts again, so that two checkpoints are never mixed.
+    """
+    root = folder.read(f"{path}/zarr.json")
+    failure = RunError(f"{folder.location}/{path} keeps changing. Try again.")
+    for pause in (0.0, 0.05, 0.2):
+        if root is not None:
+            try:
+                results = _read_arrays(folder, path, json.loads(root), rows)
+                if folder.read(f"{path}/zarr.json") == root:
+                    return results
+            except (ValueError, KeyError) as error:
+                failure = _damaged(folder, path, f"is damaged ({error})")
+            except RunError as error:
+                failure = error
+        time.sleep(pause)
+        if (root := folder.read(f"{path}/zarr.json")) is None and pause:
+            return None
+    raise failure
+
+
+def _read_arrays(folder: Folder, path: str, root: dict[str, Any], rows: Rows) -> Results:
+    arrays, results = root["consolidated_metadata"]["metadata"], Results({}, {}, root["attributes"])
+    auxiliary = {name for array in arrays.values() for name in array["attributes"].get("coordinates", "").split()}
+    for name, array in arrays.items():
+        dims, shape = tuple(array["dimension_names"]), tuple(array["shape"])
+        chunk = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
+        layout = ArrayLayout(name, dims, chunk, array["data_type"], array["attributes"])
+        is_coordinate = name in auxiliary or dims == (name,)
+        count = None if is_coordinate else rows(layout, shape)
+        if count != 0 and name != "realization":  # that coordinate is always 0, 1, 2, ...
+            values = layout.read(folder, path, shape if count is None else (min(count, shape[0]), *shape[1:]))
+            (results.coordinates if is_coordinate else results.variables)[name] = dims, values, layout.attributes
+    return results
