@@ -92,9 +92,8 @@ def test_a_file_may_be_corrected_while_the_run_has_no_outputs(tmp_path, rate):
     with pytest.raises(en.RunError, match="realization 0"):
         members(4).run(tmp_path / "run", model=model, model_files=[rate], report=False)
     rate.write_text("1.5")
-    assert (
-        members(4).run(tmp_path / "run", model=model, model_files=[rate], report=False).outputs() == 1.5
-    ).output.all()
+    run = members(4).run(tmp_path / "run", model=model, model_files=[rate], report=False)
+    assert run.outputs().output.values.tolist() == [1.5] * 4
 
 
 @pytest.mark.parametrize("lost", ["checkpoint.npz", "progress.json"])

@@ -53,11 +53,11 @@ def _interrupted(*_: object) -> NoReturn:
 
 
 class _InterruptedError(BaseException):
-    """Unlike KeyboardInterrupt, it passes through the argument parser."""
+    """Raised on a signal. typer would catch a KeyboardInterrupt, and exit with its own message and status."""
 
 
 def main() -> NoReturn:
-    gc.set_threshold(50_000)  # imports make many objects and no garbage
+    gc.set_threshold(50_000)  # collect garbage less often, which speeds up the imports
     handler = logging.StreamHandler()
     handler.setFormatter(
         logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S")
@@ -86,9 +86,9 @@ def main() -> NoReturn:
         code, message = TRY_AGAIN, "Interrupted. Any finished work is kept; run again to resume."
     if message:
         print(message, file=sys.stderr)
-    if code == TRY_AGAIN:  # a user's model may still be busy on a thread, and nobody wants its result
+    if code == TRY_AGAIN:  # exit at once, rather than wait for a user's model that is still running on a thread
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)
-    gc.freeze()  # spares a last walk over all objects
+    gc.freeze()  # skips the garbage collection at exit
     sys.exit(code)

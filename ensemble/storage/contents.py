@@ -1,4 +1,4 @@
-"""What a run holds beside its statistics."""
+"""The list of a run's stores and files, apart from its statistics."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from ensemble.storage.zarr_format import store_files
 
 @dataclass(frozen=True, eq=False)
 class Contents(Saveable):
-    """Enough to read the series without their metadata, and to write every small file again."""
+    """Saved as records/stores.npz. From it the stores' coordinates and metadata can be verified and written again."""
 
     series: tuple[Series, ...] = ()
     modes: Results | None = None
     observations: str | None = None
 
     def fixed_files(self) -> Iterator[tuple[str, bytes]]:
-        """Those that are the same for every count."""
+        """The name and content of each file that does not depend on the number of realizations."""
         if self.observations:
             yield "observations.csv", self.observations.encode()
         if self.modes:

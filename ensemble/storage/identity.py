@@ -1,17 +1,22 @@
-"""Whether a workflow is the problem that a run holds."""
+"""Comparing a workflow's settings with those that a run has recorded."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from ensemble.base.errors import shown
 
-# Numbers this close differ only by how they were written or rounded.
+# Numbers within this relative distance count as equal: they differ only in how they were written or rounded.
 _SAME = 1e-11
 
 
 def differences(recorded: Any, asked: Any, key: str = "", scale: float = 0.0) -> Iterator[str]:
+    """Describe each difference between two nested settings in a phrase that names its key.
+
+    A user's function is recorded as a few of its `values`. These are compared relative to the largest, `scale`.
+    """
     if isinstance(recorded, dict) and isinstance(asked, dict):
         kinds = [name for name in ("model", "name") if recorded.get(name) != asked.get(name)]
+        # Where the kind of model or method differs, its parameters are not worth listing.
         for name in kinds if key and kinds else recorded | asked:
             yield from differences(recorded.get(name), asked.get(name), f"{key}.{name}".lstrip("."))
     elif isinstance(recorded, list) and isinstance(asked, list) and len(recorded) == len(asked):

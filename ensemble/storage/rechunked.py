@@ -1,4 +1,8 @@
-"""A temporary copy of an ensemble whose chunks each span too many realizations to read a whole row of them."""
+"""A temporary copy of an ensemble from another program, arranged for reading one realization after another.
+
+Some stores are chunked for time series: a chunk holds a few nodes of many realizations. Reading a few whole
+realizations from such a store would decompress most of it each time.
+"""
 
 import math
 import shutil
@@ -18,7 +22,11 @@ if TYPE_CHECKING:
 
 
 def chunk_sizes(variable: "xr.Variable") -> dict[Hashable, int]:
-    """What is best read at once. A file without chunks is read along its first dimension; memory in any way."""
+    """The shape of the pieces in which a variable is best read.
+
+    These are its chunks, if it has any. A file without chunks is read by slices of its first dimension. An array in
+    memory can be read in any way, so its sizes are 1.
+    """
     stored, is_file = variable.encoding.get("preferred_chunks", {}), "source" in variable.encoding
     whole = dict(list(variable.sizes.items())[1:]) if is_file and not stored else {}
     sizes = whole | stored | {dim: chunks[0] for dim, chunks in variable.chunksizes.items()}
@@ -30,7 +38,7 @@ def has_room_for(variable: "xr.Variable") -> bool:
 
 
 class Rechunked:
-    """Tiles of whole chunks, one after another in a file, each with its realizations first."""
+    """The copy: one temporary file of tiles. Each tile is made of whole chunks, with realization as its first axis."""
 
     def __init__(self, variable: "xr.Variable", order: tuple[Hashable, ...], tile_values: int) -> None:
         self.shape, self.dtype = [variable.sizes[dim] for dim in order], variable.dtype

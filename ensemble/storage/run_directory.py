@@ -13,6 +13,7 @@ FORMAT_VERSION = 1
 RECORD_COPY = "records/run-copy.json"
 PROGRESS = "records/progress.json"
 
+# Files that operating systems leave in a folder. They do not make it count as occupied.
 _STRAY = ("lost+found", "Thumbs.db", "desktop.ini")
 # What a first launch writes before run.json.
 _EARLY_RECORDS = ("lock", "lease-", "partial", "source-", "stores.npz")
@@ -53,6 +54,7 @@ class RunDirectory:
         self.folder = folder
 
     def record(self) -> dict[str, Any]:
+        """The content of run.json."""
         if (record := self.record_if_any(for_writing=False)) is None:
             raise InputError(
                 f"{self.folder.location} is not a run directory: it has no run.json. "
@@ -61,10 +63,13 @@ class RunDirectory:
         return record
 
     def record_if_any(self, for_writing: bool = True) -> dict[str, Any] | None:
-        """None where a run may begin: in a folder that is absent or empty, or where a first launch was killed."""
+        """The content of run.json, or None if a new run may begin here.
+
+        It may begin in a folder that is absent or empty, or whose first launch was killed before it wrote run.json.
+        """
         if for_writing and (file := self.folder.file_in_the_way()):
             raise InputError(f"{self.folder.location} cannot be a folder, as {file} is a file. Give another output.")
-        # Listed first: what another launch adds meanwhile comes after its run.json.
+        # List before reading. Another launch writes run.json first, so its later files are never taken for a user's.
         foreign = self._first_foreign_name() if for_writing else None
         if (data := self.folder.read("run.json")) is not None:
             return self._parsed(data)
@@ -100,14 +105,14 @@ class RunDirectory:
         return None if self.folder.read(RECORD_COPY) is None else f"Copy its {RECORD_COPY} to run.json."
 
     def write_record(self, record: dict[str, Any]) -> dict[str, Any]:
-        """Returns it as it will be read."""
+        """Write run.json and its copy. Returns the record as a later launch will read it."""
         data = _as_json(record | {"checksum": _checksum(record)})
         for name in ("run.json", RECORD_COPY):
             self.folder.write(name, data, durable=True)
         return self._parsed(data)
 
     def progress(self) -> dict[str, Any]:
-        """Empty if it is missing or damaged."""
+        """The content of progress.json. Empty if that file is missing or damaged."""
         content = _from_json(self.folder.read(PROGRESS))
         return content if content.pop("checksum", None) == digest(content) else {}
 
@@ -115,14 +120,17 @@ class RunDirectory:
         self.folder.write(PROGRESS, _as_json(content | {"checksum": digest(content)}), durable=True)
 
     def count_in_statistics(self) -> int:
-        """What is known of the progress where its record is lost, or was not copied."""
+        """The number of realizations in the statistics. It stands in for progress.json if that file is lost."""
         with suppress(ValueError, KeyError, TypeError):
             root = json.loads(self.folder.read("statistics/level0.zarr/zarr.json") or b"")
             return int(root["attributes"]["realizations"])
         return 0
 
     def load(self, name: str) -> Any:
-        """None if it is missing or damaged. A sound record that cannot be understood is refused, never replaced."""
+        """Load records/NAME.npz. Returns None if it is missing or damaged, so that the caller makes it again.
+
+        An intact record from a later release raises instead, so that it is never overwritten.
+        """
         from ensemble.base.saving import DamagedError, UnknownError, from_bytes
 
         try:
@@ -141,7 +149,10 @@ class RunDirectory:
         self.folder.write(f"records/{name}.npz", to_bytes(value), durable=durable)
 
     def save_source(self, source: Any) -> str:
-        """Under a name that follows from its content, so that a straggler never finds another in its place."""
+        """Save the sampler, and return the record's name.
+
+        The name is a digest of the content, so that a late task of an earlier launch never loads another sampler.
+        """
         from ensemble.base.saving import to_bytes
 
         data = to_bytes(source)

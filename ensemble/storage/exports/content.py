@@ -1,4 +1,4 @@
-"""What the formats share: realizations in bounded memory, and values on rising axes with x fastest."""
+"""What the export formats share: reading realizations in batches, and ordering values with x running fastest."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ Columns = dict[str, AnyArray]
 
 
 def batches(fields: "xr.DataArray") -> Iterator[tuple[slice, AnyArray]]:
-    """Consecutive realizations, computed, along the first axis."""
+    """Compute the realizations in batches of about 64 MB. Gives each batch's slice and values, realization first."""
     count = fields.sizes["realization"]
     length = max(1, _BATCH_BYTES * count // max(1, fields.nbytes))
     chunk = max(fields.variable.chunksizes.get("realization", (1,)))
@@ -39,7 +39,7 @@ def real_parts(name: str, values: AnyArray) -> dict[str, AnyArray]:
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Where the values lie: on a grid whose axes have been made to rise, or at scattered points."""
+    """Where the values lie: on a grid whose axes have been put in ascending order, or at scattered points."""
 
     coordinates: dict[str, Array]  # in the order x, y, z
     dims: tuple[str, ...]  # slowest first
@@ -79,7 +79,7 @@ class Nodes:
         return steps
 
     def positions(self) -> Columns:
-        """Of every node, in the order of the values."""
+        """The coordinates of every node, in the order of the values."""
         if self.is_scattered:
             return dict(self.coordinates)
         mesh = np.meshgrid(*(self.coordinates[name] for name in self.dims), indexing="ij")

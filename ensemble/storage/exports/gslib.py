@@ -42,7 +42,7 @@ def _ranges(numbers: AnyArray) -> str:
 
 
 def _definition(nodes: Nodes) -> str:
-    """In the terms of GSLIB's parameter files."""
+    """The grid definition for the title line, with the names that GSLIB's parameter files use."""
     if nodes.is_scattered:
         return counted(len(next(iter(nodes.coordinates.values()))), "point")
     if nodes.steps is None:
@@ -68,7 +68,7 @@ def _write(nodes: Nodes, content: str, tables: Iterable[Columns], path: Path) ->
 
 
 def _write_rows(columns: list[AnyArray], file: TextIO) -> None:
-    # Either form reads back to the same bits.
+    # Both formats have enough digits to be read back exactly.
     row = " ".join("%.9g" if column.dtype == np.float32 else "%r" for column in columns) + "\n"
     for start, stop in spans(0, len(columns[0]), _ROWS_AT_ONCE):
         parts = (np.where(np.isfinite(column[start:stop]), column[start:stop], _MISSING).tolist() for column in columns)

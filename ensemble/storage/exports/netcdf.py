@@ -24,7 +24,7 @@ def write_fields(fields: "xr.DataArray", path: Path) -> list[Path]:
     if auxiliary := [str(name) for name in fields.coords if name not in fields.dims]:
         attributes["coordinates"] = " ".join(auxiliary)
     with h5netcdf.File(path, "a") as file:
-        file.attrs.pop("coordinates", None)  # xarray lists there those that no variable claims
+        file.attrs.pop("coordinates", None)  # xarray lists there the coordinates that no variable uses yet
         for dim, size in fields.sizes.items():
             if dim not in file.dimensions:
                 file.dimensions[dim] = size

@@ -21,7 +21,7 @@ _TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64"}
 
 
 def write_fields(fields: "xr.DataArray", path: Path) -> list[Path]:
-    """Several realizations get a file each, and an index through which ParaView steps as through time."""
+    """Write a file for each realization. Several also get a .pvd index, in which ParaView sees them as time steps."""
     nodes = Nodes.of(fields)
     stem, suffix = _stem_and_suffix(path, nodes)
     if fields.sizes["realization"] == 1 and path.suffix.lower() != ".pvd":
@@ -43,7 +43,7 @@ def write_statistics(statistics: "xr.Dataset", path: Path) -> list[Path]:
 
 
 def _stem_and_suffix(path: Path, nodes: Nodes) -> tuple[str, str]:
-    """ParaView picks its reader by the suffix, so that must suit the nodes."""
+    """ParaView picks its reader by the suffix, so the suffix must match the kind of grid or points."""
     given = path.suffix.lower()
     suffix = ".vtp" if nodes.is_scattered else ".vti" if nodes.steps and given != ".vtr" else ".vtr"
     if given in SUFFIXES and given not in (suffix, ".pvd"):
@@ -90,7 +90,7 @@ def _write(nodes: Nodes, columns: Columns, path: Path) -> Path:
 
 
 class _AppendedArrays:
-    """The raw arrays that follow the XML, each behind its length in bytes."""
+    """The raw arrays that follow the XML, each preceded by its length in bytes."""
 
     def __init__(self) -> None:
         self.arrays: list[AnyArray] = []
