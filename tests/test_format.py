@@ -41,17 +41,21 @@ def test_a_version_1_run_opens(run):
     assert "<svg" in Path(opened.report()).read_text("utf-8")
 
 
-def test_a_version_1_run_is_extended_from_its_checkpoint(run):
+def test_a_version_1_run_is_extended_and_its_quantiles_are_corrected(run):
     before = {name: item for name, item in snapshot(run).items() if "/field/c." in name}
     attempt = launched(STUDY, run, realizations=11)
-    assert attempt.state.reduced == 6
+    assert (attempt.state.finished, attempt.is_checkpoint_lost) == (6, False)
     assert before.items() < snapshot(run).items()
     found = stores(run)
     with np.load(EXPECTED / "extended.npz") as expected:
         assert len(expected["fields/level1.zarr/field"]) == 11
         for name, values in expected.items():
             store, _, key = name.rpartition("/")
-            np.testing.assert_allclose(found[store][key], values, err_msg=name, **CLOSE)
+            if not key.startswith("quantiles"):  # the release took them from a histogram
+                np.testing.assert_allclose(found[store][key], values, err_msg=name, **CLOSE)
+    for level in ("level0.zarr", "level1.zarr"):
+        median = np.median(found[f"fields/{level}"].field, axis=0)
+        np.testing.assert_allclose(found[f"statistics/{level}"].quantiles[0], median, **CLOSE)
     assert faults_of(RunDirectory(folder_at(run)))[1] == {}
 
 

@@ -231,7 +231,7 @@ def test_dimensions_of_one_do_not_count_against_the_three():
     np.testing.assert_allclose(found.variance, fields.var("realization", ddof=1))
 
 
-def test_quantiles_that_cannot_fit_are_refused_before_the_pilot():
+def test_quantiles_that_cannot_fit_are_refused_before_the_start():
     members = members_of(en.Exponential(length=1, separable=True), en.Grid(x=range(20_000), y=range(10_000)), 50)
     with pytest.raises(en.InputError, match=r"statistics\.quantiles needs"):
         members.statistics(quantiles=[0.5])

@@ -21,6 +21,11 @@ class Checkpoint(Saveable):
     outputs: Outputs | None = None
     estimate: Estimate | None = None
 
+    def __post_init__(self) -> None:
+        # Release 0.1 kept histograms for quantiles. Without its key, a launch computes the statistics again.
+        if any(basis.quantiles for basis in self.bases):
+            object.__setattr__(self, "statistics_key", "")
+
     @property
     def all_outputs(self) -> list[Outputs]:
         return [*filter(None, [self.outputs]), *(self.estimate.outputs if self.estimate else ())]

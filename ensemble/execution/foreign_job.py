@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.base.arrays import AnyArray, slabs, spans
 from ensemble.base.errors import RunError
-from ensemble.execution.job import Job, Part
+from ensemble.execution.job import QUANTILE_COST, Job, Part
 from ensemble.execution.placement import active_client
 from ensemble.reductions.reducer import Reducer
 from ensemble.storage.rechunked import Rechunked, chunk_sizes, has_room_for
@@ -48,11 +48,11 @@ class ForeignJob(Job):
 
     @property
     def seconds_each(self) -> float:
-        return 2e-8 * self.nodes
+        return 1e-9 * (20 + QUANTILE_COST * any(reducer.keeps_values for reducer in self.reducers)) * self.nodes
 
     @property
     def task_bytes(self) -> int:
-        return 32 * self.block * self.nodes + 3 * sum(reducer.state_bytes for reducer in self.reducers)
+        return 32 * self.block * self.nodes + 3 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
     def opened(self, pilot: int) -> "ForeignJob":
         """With the blocks of that many realizations at hand if they fit, else the first. They tell of a mask."""

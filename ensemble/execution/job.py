@@ -25,6 +25,8 @@ from ensemble.storage.series import Series
 _BLOCK_BYTES, _LONGEST_BLOCK, _BLOCK_NANOSECONDS = 2**23, 2**14, 1e9
 # Nominal nanoseconds to write and reduce one value.
 _HANDLING_COST = 10.0
+# Nominal nanoseconds more for each value that is kept for quantiles. It also limits how many a task holds.
+QUANTILE_COST = 25.0
 
 
 def block_length(source: Source, level: int) -> int:
@@ -140,7 +142,8 @@ class EnsembleJob(Job):
 
     @property
     def seconds_each(self) -> float | None:
-        return None if self.model else 1e-9 * (self.source.cost(self.level) + _HANDLING_COST * self.nodes)
+        handling = _HANDLING_COST + QUANTILE_COST * any(reducer.keeps_values for reducer in self.reducers)
+        return None if self.model else 1e-9 * (self.source.cost(self.level) + handling * self.nodes)
 
     @property
     def task_bytes(self) -> int:
@@ -149,7 +152,7 @@ class EnsembleJob(Job):
         )
         fields = self.source.sampler.dtype.itemsize * self.block * self.nodes * copies
         scratch = self.source.sampler.scratch_bytes << (self.level * len(self.source.shape(0)))
-        return fields + scratch + 2 * sum(reducer.state_bytes for reducer in self.reducers)
+        return fields + scratch + 2 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
     def for_shipping(self) -> "EnsembleJob":
         if self.destination is None:

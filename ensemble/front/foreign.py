@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,8 @@ def reduced(
     def pilot() -> Iterator[AnyArray]:
         return (job.read(first, last) for first, last in spans(0, min(PILOT, count), job.block))
 
-    reducer = Reducer(wanted, grid, Basis.of(wanted, known, pilot))
+    reducer_about = partial(Reducer, wanted, grid, realizations=count, is_order_random=False)
+    reducer = reducer_about(Basis.of(wanted, known, pilot))
     try:
         states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
     except UnexpectedGapsError:
@@ -128,7 +130,7 @@ def reduced(
         raise InputError("has no values: all are NaN. Check the variable.", "the data")
     if known is None and not np.isin(states[0].weight, (0, count)).all():
         # Where the gaps differ between realizations, products cannot be moved to another centre afterwards.
-        reducer = Reducer(wanted, grid, replace(reducer.basis, centre=states[0].mean))
+        reducer = reducer_about(replace(reducer.basis, centre=states[0].mean))
         states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
     return _renamed(reducer.finish(states, count, target), axes, array)
 

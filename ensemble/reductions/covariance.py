@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ensemble.base.arrays import AnyArray, Array
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.lags import Lines, directions
 from ensemble.reductions.moments import ratio
-from ensemble.reductions.reduction import Additive, Batch, Context, Results, variable
+from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
 from ensemble.reductions.target import NEGLIGIBLE_ERROR
 from ensemble.reductions.verdict import CoMoments, probe_lags, verdict
 
@@ -169,6 +170,10 @@ class Variogram(Additive):
     """Half the mean squared difference of the deviations from the mean."""
 
     most_lags: int
+
+    @classmethod
+    def from_option(cls, value: Any, setting: Setting) -> Self:
+        return cls(setting.lags)
 
     def _estimates(self, batch: Batch) -> tuple[Array, Array]:
         lines = directions(batch.grid, self.most_lags)

@@ -1,19 +1,48 @@
 """The sample covariance matrix between chosen nodes."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.errors import InputError
 from ensemble.reductions.moments import ratio
-from ensemble.reductions.reduction import Additive, Batch, Context, Results, variable
+from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
 
-MOST_NODES = 4096
+_MOST_NODES = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix(Additive):
     nodes: AnyArray  # flat indices
+
+    needs_real_field = True
+
+    @classmethod
+    def from_option(cls, value: Any, setting: Setting) -> Self | None:
+        """`value` is True for all nodes, or a list of places. A finer level leaves out those outside its window."""
+        grid, key = setting.grid, "statistics.matrix"
+        if (count := grid.size if value is True else len(value)) > _MOST_NODES:
+            raise InputError(
+                f"would have {count:,} nodes, past its limit of {_MOST_NODES:,}. "
+                "List some, as in [[0.0, 0.0], [1.0, 0.5]].",
+                key,
+            )
+        if value is True:
+            return cls(np.arange(grid.size))
+        nodes = []
+        for place in value:
+            if len(place) != grid.ndim:
+                raise InputError(f"has {list(place)}. Give each node as a list of its {', '.join(grid.names)}.", key)
+            node = grid.nearest(place)
+            found = [float(axis[0]) for axis in grid.positions(np.array([node]))]
+            sides = zip(place, found, grid.bounds(), strict=True)
+            if all(abs(asked - at) <= 1e-6 * ((high - low) or 1) for asked, at, (low, high) in sides):
+                nodes.append(node)
+            elif setting.level == 0:
+                raise InputError(f"has {list(place)}, which is not a node. The nearest is {found}.", key)
+        return cls(np.array(nodes)) if nodes else None
 
     def _at_nodes(self, values: AnyArray) -> Array:
         return values.reshape(len(values), -1)[:, self.nodes].astype(float)
@@ -41,7 +70,7 @@ class Matrix(Additive):
         if (target := context.target.between(self.nodes)) is not None:
             errors = np.nan_to_num(matrix - target)
             results.variables |= {
-                "covariance_matrix_target": variable(dims, target, "that of the model"),
+                "covariance_matrix_target": variable(dims, target, "covariance matrix of the model"),
                 "matrix_max_error": variable(
                     (), np.abs(errors).max() / context.scale, "largest error, over the variance"
                 ),

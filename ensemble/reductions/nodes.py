@@ -1,19 +1,19 @@
 """Statistics over realizations at each node."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.jit import kernel
 from ensemble.reductions.moments import Moments, ratio
-from ensemble.reductions.reduction import Additive, Batch, Context, Reduction, Results, variable
+from ensemble.reductions.reduction import Additive, Batch, Context, Reduction, Results, Setting, variable
 
 
 @dataclass(frozen=True)
 class NodeMoments(Reduction):
-    """The mean and the variance."""
+    """The mean and the variance, by the updates of Welford (1962) and of Chan, Golub and LeVeque (1983)."""
 
     def add(self, state: Moments | None, batch: Batch) -> Moments:
         values = batch.values
@@ -50,6 +50,7 @@ class NodeMoments(Reduction):
 
 @kernel
 def _welford(values: Array, count: int, mean: Array, squares: Array) -> None:
+    """Add rows of values to the running means and sums of squares, 1,024 nodes at a time so that they stay in cache."""
     for start in range(0, mean.size, 1024):
         means, sums = mean[start : start + 1024], squares[start : start + 1024]
         for row in range(len(values)):
@@ -81,6 +82,8 @@ def _merge(
 class Shape(Additive):
     """Skewness and excess kurtosis, from powers of the deviations from a centre near the mean."""
 
+    needs_real_field = True
+
     def of(self, batch: Batch) -> tuple[Array, ...]:
         deviations = batch.deviations
         squares = deviations * deviations
@@ -100,10 +103,19 @@ class Shape(Additive):
 
 @dataclass(frozen=True)
 class Exceedance(Additive):
+    """The share of realizations above each threshold."""
+
     thresholds: tuple[float, ...]
 
+    needs_real_field = True
+
+    @classmethod
+    def from_option(cls, value: Any, setting: Setting) -> Self:
+        return cls(value)
+
     def of(self, batch: Batch) -> AnyArray:
-        return np.array([(batch.values > threshold).sum(axis=0) for threshold in self.thresholds])
+        values = batch.values if batch.present is None else np.where(batch.present, batch.values, -np.inf)
+        return np.array([(values > threshold).sum(axis=0) for threshold in self.thresholds])
 
     def finish(self, state: AnyArray, context: Context, results: Results) -> None:
         dims, share = ("threshold", *context.grid.dims), ratio(state, context.counts)
@@ -114,74 +126,3 @@ class Exceedance(Additive):
 
     def state_bytes(self, nodes: int) -> int:
         return 8 * nodes * len(self.thresholds)
-
-
-# Bins cover this many standard deviations on each side. The outer two reach on to the extremes.
-_SPAN = 6.0
-
-
-@dataclass(frozen=True, eq=False)
-class Quantiles(Reduction):
-    """From a histogram at each node, whose bins follow a pilot sample; of the logarithm, if that was all positive."""
-
-    probabilities: tuple[float, ...]
-    location: Array
-    spread: Array
-    logarithmic: bool
-
-    @property
-    def bins(self) -> int:
-        return 1024 if self.location.size <= 2**13 else 256 if self.location.size <= 2**17 else 96
-
-    def add(self, state: Any, batch: Batch) -> Any:
-        values, size = batch.values.reshape(len(batch.values), -1), self.location.size
-        counts, least, most = state or (
-            np.zeros((size, self.bins), np.uint32),
-            np.full(size, np.inf),
-            np.full(size, -np.inf),
-        )
-        scaled = np.log(np.maximum(values, 1e-300)) if self.logarithmic else values
-        _count((scaled - self.location) * (self.bins / (2 * _SPAN) / self.spread) + self.bins / 2, counts)
-        return counts, np.fmin(least, np.fmin.reduce(values)), np.fmax(most, np.fmax.reduce(values))
-
-    def merge(self, earlier: Any, later: Any) -> Any:
-        return earlier[0] + later[0], np.minimum(earlier[1], later[1]), np.maximum(earlier[2], later[2])
-
-    def finish(self, state: Any, context: Context, results: Results) -> None:
-        counts, least, most = state
-        totals, nodes = counts.cumsum(axis=1, dtype=np.uint32), np.arange(len(counts))
-        empty = totals[:, -1] == 0
-        least, most = np.where(empty, np.nan, least), np.where(empty, np.nan, most)
-
-        def ranked(rank: Array) -> tuple[Array, Array]:
-            """The value of that rank, with those in a bin spread evenly over it, and the bin's width."""
-            found = (totals > rank[:, None]).argmax(axis=1)
-            edges = self.location + self.spread * _SPAN * (2 * (found + np.array([[0], [1]])) / self.bins - 1)
-            low, high = np.clip(np.exp(edges) if self.logarithmic else edges, least, most)
-            low, high = np.where(found == 0, least, low), np.where(found == self.bins - 1, most, high)
-            within = 1 - ratio(totals[nodes, found] - rank - 0.5, counts[nodes, found])
-            return np.where(
-                rank == 0, least, np.where(rank + 1 == totals[:, -1], most, low + within * (high - low))
-            ), high - low
-
-        values, widths = [], []
-        for probability in self.probabilities:
-            rank = probability * np.maximum(totals[:, -1] - 1.0, 0)
-            (below, first_width), (above, second_width) = ranked(np.floor(rank)), ranked(np.ceil(rank))
-            values.append((below + (above - below) * (rank % 1)).reshape(context.grid.shape))
-            widths.append(np.maximum(first_width, second_width).reshape(context.grid.shape))
-        dims = ("probability", *context.grid.dims)
-        results.coordinates["probability"] = variable(dims[:1], np.array(self.probabilities), "probability")
-        results.variables["quantiles"] = variable(dims, np.array(values), "quantiles over realizations")
-        results.variables["quantiles_resolution"] = variable(dims, np.array(widths), "bound on the error from binning")
-
-    def state_bytes(self, nodes: int) -> int:
-        return 4 * nodes * (self.bins + 4)
-
-
-@kernel
-def _count(places: Array, counts: AnyArray) -> None:
-    for node in range(places.shape[1]):
-        for place in places[:, node]:
-            if place == place:
-                counts[node, int(min(max(place, 0), counts.shape[1] - 1))] += 1

@@ -1,19 +1,37 @@
-"""Which statistics to compute."""
+"""Which statistics to compute.
+
+To add a built-in statistic, write its `Reduction` in a new file and register it here: its key goes at the end of
+`StatisticsOptions`, and at the end of `ON_REQUEST`.
+"""
 
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import PlainValidator
 
-from ensemble.base.arrays import AnyArray
 from ensemble.base.errors import InputError, shown
-from ensemble.base.machine import require_memory
 from ensemble.base.parameters import Flag, Parameters, number, several, whole
 from ensemble.base.user_code import failure, fingerprint, user_function
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
+from ensemble.reductions.covariance import Variogram
 from ensemble.reductions.custom import Statistic
-from ensemble.reductions.matrix import MOST_NODES
+from ensemble.reductions.matrix import Matrix
+from ensemble.reductions.nodes import Exceedance, Shape
+from ensemble.reductions.quantiles import NodeQuantiles
+from ensemble.reductions.reduction import Reduction, Setting
+from ensemble.reductions.spectra import AllLags, Spectrum
+
+# The reduction that each key asks for. Checkpoints hold their states in this order, so it must not change.
+ON_REQUEST: dict[str, type[Reduction]] = {
+    "variogram": Variogram,
+    "all_lags": AllLags,
+    "spectrum": Spectrum,
+    "skewness": Shape,
+    "kurtosis": Shape,
+    "matrix": Matrix,
+    "exceedance": Exceedance,
+    "quantiles": NodeQuantiles,
+}
 
 
 def _probability(value: object) -> float:
@@ -56,42 +74,27 @@ class StatisticsOptions(Parameters):
     custom: Annotated[tuple[Statistic, ...], PlainValidator(several(_statistic))] | None = None
 
     def record(self) -> dict[str, Any]:
+        """What a run keeps of the options. If it changes, the run computes its statistics again.
+
+        So keys that follow `custom`, which older runs lack, are left out unless they are set.
+        """
+        keys = list(type(self).model_fields)
+        unused = {key for key in keys[keys.index("custom") + 1 :] if not getattr(self, key)}
         custom = [f"{type(item).__name__} {fingerprint(item)}" for item in self.custom or ()]
-        return self.settings() | {"custom": custom}
+        return {key: value for key, value in self.settings().items() if key not in unused} | {"custom": custom}
+
+    def _requested(self) -> dict[type[Reduction], str]:
+        """Each reduction once, with a key that asks for it."""
+        return {kind: key for key, kind in ON_REQUEST.items() if getattr(self, key)}
 
     def check(self, grid: Domain, is_complex: bool) -> None:
-        for key in ("all_lags", "spectrum"):
-            if getattr(self, key) and not (isinstance(grid, Grid) and grid.steps):
+        for kind, key in self._requested().items():
+            if kind.needs_even_grid and not (isinstance(grid, Grid) and grid.steps):
                 raise InputError("needs a grid with even spacing. Leave it out, or use matrix.", f"statistics.{key}")
-        if self.quantiles:  # before the pilot is made
-            require_memory(
-                1600 * grid.size, "histograms at all nodes", "Use exceedance, fewer nodes", "statistics.quantiles"
-            )
-        for key in ("skewness", "kurtosis", "matrix", "exceedance", "quantiles"):
-            if is_complex and getattr(self, key):
+            if kind.needs_real_field and is_complex:
                 raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{key}")
 
-    def matrix_nodes(self, grid: Domain, strict: bool) -> AnyArray:
-        """Flat indices of the nodes asked for. Unless `strict`, those that the grid lacks are left out."""
-        key = "statistics.matrix"
-        count = grid.size if isinstance(self.matrix, bool) else len(self.matrix)
-        if count > MOST_NODES:
-            raise InputError(
-                f"would have {count:,} nodes, past its limit of {MOST_NODES:,}. "
-                "List some, as in [[0.0, 0.0], [1.0, 0.5]].",
-                key,
-            )
-        if isinstance(self.matrix, bool):
-            return np.arange(grid.size)
-        nodes = []
-        for place in self.matrix:
-            if len(place) != grid.ndim:
-                raise InputError(f"has {list(place)}. Give each node as a list of its {', '.join(grid.names)}.", key)
-            node = grid.nearest(place)
-            found = [float(axis[0]) for axis in grid.positions(np.array([node]))]
-            sides = zip(place, found, grid.bounds(), strict=True)
-            if all(abs(asked - at) <= 1e-6 * ((high - low) or 1) for asked, at, (low, high) in sides):
-                nodes.append(node)
-            elif strict:
-                raise InputError(f"has {list(place)}, which is not a node. The nearest is {found}.", key)
-        return np.array(nodes, int)
+    def reductions(self, setting: Setting) -> list[Reduction]:
+        """The built-in reductions that are asked for."""
+        found = (kind.from_option(getattr(self, key), setting) for kind, key in self._requested().items())
+        return [reduction for reduction in found if reduction]

@@ -11,82 +11,83 @@ import numpy as np
 from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.saving import Saveable
 from ensemble.model.domain import Domain
-from ensemble.reductions.covariance import GaussianVerdict, LagCovariance, Variogram
+from ensemble.reductions.covariance import GaussianVerdict, LagCovariance
 from ensemble.reductions.custom import CustomReduction
 from ensemble.reductions.levels import LevelDifference
-from ensemble.reductions.matrix import Matrix
 from ensemble.reductions.moments import Moments
-from ensemble.reductions.nodes import Exceedance, NodeMoments, Quantiles, Shape
+from ensemble.reductions.nodes import NodeMoments
 from ensemble.reductions.options import StatisticsOptions
-from ensemble.reductions.reduction import Batch, Context, Reduction, Results
-from ensemble.reductions.spectra import AllLags, Spectrum
+from ensemble.reductions.quantiles import Quantiles
+from ensemble.reductions.reduction import Batch, Context, Reduction, Results, Setting
 from ensemble.reductions.target import Target
 
-# The first realizations, which place the bins of quantiles and stand in for a mean that is not known.
+# Where the true mean is unknown, sums are taken about the mean of this many first realizations, the pilot sample.
 PILOT = 32
+# About the most values that one task makes, where a reduction keeps them.
+_VALUES_IN_A_TASK = 2**24
 
 States = tuple[Any, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Basis(Saveable):
-    """What the states of a level refer to. It must stay the same for as long as they are added to."""
+    """What a level's sums are taken about. It must stay the same for as long as they are added to."""
 
     centre: AnyArray
-    is_mean: bool
-    quantiles: Quantiles | None = None
+    is_mean: bool  # whether the centre is the true mean, or only close to it
+    quantiles: Quantiles | None = None  # only in checkpoints of release 0.1
 
     @classmethod
     def of(cls, options: StatisticsOptions, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
-        if mean is not None and not options.quantiles:
+        if mean is not None:
             return cls(np.asarray(mean), True)
-        plain: list[Moments] = []
-        logs: list[Moments] = []
-        positive = True
-        for values in pilot():
-            present = np.isfinite(values)
-            positive = positive and options.quantiles is not None and bool((values[present] > 0).all())
-            plain = [reduce(add, [*plain, Moments.of(values, present * 1.0)])]
-            if positive:
-                logs = [reduce(add, [*logs, Moments.of(np.log(np.where(present, values, 1)), present * 1.0)])]
-        quantiles = None
-        if options.quantiles:
-            location, spread = _filled((logs if positive else plain)[0])
-            quantiles = Quantiles(options.quantiles, location.ravel(), spread.ravel(), positive)
-        return cls(_filled(plain[0])[0] if mean is None else np.asarray(mean), mean is not None, quantiles)
-
-
-def _filled(moments: Moments) -> tuple[AnyArray, Array]:
-    """The mean and the standard deviation, with typical ones at nodes where the pilot has none."""
-    seen, spread = moments.weight > 0, np.sqrt(np.nan_to_num(moments.variance))
-    typical = moments.mean[seen].mean() if seen.any() else 0.0
-    return np.where(seen, moments.mean, typical), np.where(spread > 0, spread, spread.max() or 1.0)
+        moments = reduce(add, (Moments.of(values, np.isfinite(values) * 1.0) for values in pilot()))
+        # A node that has no value in the pilot sample takes the average of the others.
+        seen = moments.weight > 0
+        return cls(np.where(seen, moments.mean, moments.mean[seen].mean() if seen.any() else 0.0), False)
 
 
 class Reducer:
+    """Applies every reduction that is asked for. Its states are a tuple, with one state for each."""
+
     def __init__(
-        self, options: StatisticsOptions, grid: Domain, basis: Basis, level: int = 0, gaussian_mean: Array | None = None
+        self,
+        options: StatisticsOptions,
+        grid: Domain,
+        basis: Basis,
+        level: int = 0,
+        gaussian_mean: Array | None = None,
+        realizations: int | None = None,
+        is_order_random: bool = True,
     ) -> None:
-        self.grid, self.basis, self.covariance = grid, basis, LagCovariance(options.max_lag + 1, options.biased)
-        nodes = options.matrix_nodes(grid, strict=level == 0) if options.matrix else np.zeros(0, int)
-        wanted: list[tuple[object, Reduction | None]] = [
-            (level > 0, LevelDifference()),
-            (options.variogram, Variogram(options.max_lag + 1)),
-            (options.all_lags, AllLags()),
-            (options.spectrum, Spectrum()),
-            (options.skewness or options.kurtosis, Shape()),
-            (nodes.size, Matrix(nodes)),
-            (options.exceedance, Exceedance(options.exceedance or ())),
-            (options.quantiles, basis.quantiles),
-        ]
-        self.reductions = [NodeMoments(), self.covariance, *(item for asked, item in wanted if asked and item)]
+        setting = Setting(grid, level, options.max_lag + 1, realizations, is_order_random)
+        self.grid, self.basis, self.covariance = grid, basis, LagCovariance(setting.lags, options.biased)
+        # Checkpoints hold the states in this order.
+        self.reductions: list[Reduction] = [NodeMoments(), self.covariance]
+        if level:
+            self.reductions.append(LevelDifference())
+        self.reductions += options.reductions(setting)
         if gaussian_mean is not None:
             self.reductions.append(GaussianVerdict(self.covariance, gaussian_mean))
         self.reductions += map(CustomReduction, options.custom or ())
 
     @property
+    def keeps_values(self) -> bool:
+        return any(reduction.keeps_values for reduction in self.reductions)
+
+    @property
     def state_bytes(self) -> int:
+        """The memory of the states of all realizations."""
         return sum(reduction.state_bytes(self.grid.size) for reduction in self.reductions)
+
+    @property
+    def task_state_bytes(self) -> int:
+        """The memory of the states of one task."""
+        nodes = self.grid.size
+        return sum(
+            8 * max(nodes, _VALUES_IN_A_TASK) if reduction.keeps_values else reduction.state_bytes(nodes)
+            for reduction in self.reductions
+        )
 
     def add(
         self,

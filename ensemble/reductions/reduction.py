@@ -1,9 +1,13 @@
-"""The interface of a one-pass, mergeable reduction."""
+"""What every statistic implements.
+
+A reduction turns many realizations into a statistic in one pass. Each task adds its realizations to a partial result,
+the state. States are merged in the order of their realizations, and the last one is turned into variables.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -27,7 +31,7 @@ class Batch:
 
     @cached_property
     def deviations(self) -> AnyArray:
-        """From the centre, and zero where values are missing."""
+        """The values less the centre, with zero where a value is missing."""
         deviations = self.values - self.centre if self.centre.any() else self.values
         return deviations if self.present is None else np.where(self.present, deviations, 0)
 
@@ -49,28 +53,54 @@ def variable(dims: tuple[str, ...], values: Any, long_name: str, **attributes: A
 
 
 @dataclass(frozen=True, eq=False)
+class Setting:
+    """What is known when a reduction is set up, before any realization."""
+
+    grid: Domain
+    level: int
+    lags: int  # the most lags to compute in each direction, counting lag zero
+    realizations: int | None  # how many there will be, if that is known
+    is_order_random: bool  # false for an ensemble made elsewhere, which may be sorted or drift
+
+
+@dataclass(frozen=True, eq=False)
 class Context:
-    """What is known when the results are drawn up."""
+    """What is known when the states are turned into results."""
 
     grid: Domain
     count: int
     target: Target
     mean: AnyArray  # of the ensemble, at each node
-    # The ensemble mean less the centre, zero where missing, if products are to be about the ensemble mean.
+    # Where the true mean is unknown: the ensemble mean less the centre, which corrects the products. Otherwise None.
     offset: AnyArray | None
-    counts: Any  # of the values at each node
+    counts: Any  # how many values each node has: one number, or an array if some are missing
     scale: float  # the variance that errors are divided by
 
 
 @dataclass
 class Results(Saveable):
+    """The parts of an xarray Dataset, which can be built without importing xarray."""
+
     variables: dict[str, Variable]
     coordinates: dict[str, Variable]
     attributes: dict[str, Any]
 
 
 class Reduction(Saveable, ABC):
-    """Three steps. A state is made of arrays, numbers, tuples, dicts and `Moments`, so that it can be saved."""
+    """A statistic as three steps: `add`, `merge` and `finish`.
+
+    A state is made of arrays, numbers, tuples, dicts and `Saveable` dataclasses, so that a checkpoint can hold it.
+    """
+
+    needs_even_grid: ClassVar[bool] = False
+    needs_real_field: ClassVar[bool] = False
+    # Whether a task's state holds the task's values themselves, and so grows with its length.
+    keeps_values: ClassVar[bool] = False
+
+    @classmethod
+    def from_option(cls, value: Any, setting: Setting) -> Self | None:
+        """The reduction for this value of its key under `[statistics]`. None if it has nothing to do on this level."""
+        return cls()
 
     @abstractmethod
     def add(self, state: Any, batch: Batch) -> Any:
@@ -85,6 +115,7 @@ class Reduction(Saveable, ABC):
         """Add its variables to the results."""
 
     def state_bytes(self, nodes: int) -> int:
+        """The memory of one state, which is checked before a run starts."""
         return 0
 
 
@@ -92,7 +123,8 @@ class Additive(Reduction):
     """A reduction whose states merge with +."""
 
     @abstractmethod
-    def of(self, batch: Batch) -> Any: ...
+    def of(self, batch: Batch) -> Any:
+        """The state of this batch alone."""
 
     def add(self, state: Any, batch: Batch) -> Any:
         return self.of(batch) if state is None else self.merge(state, self.of(batch))

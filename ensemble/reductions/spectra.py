@@ -19,6 +19,7 @@ def _steps(grid: Grid) -> tuple[float, ...]:
 
 
 def _density(grid: Grid) -> float:
+    """The factor that turns a squared FFT into a spectral density."""
     return math.prod(abs(step) / size for step, size in zip(_steps(grid), grid.shape, strict=True) if size > 1)
 
 
@@ -39,6 +40,10 @@ def _pair_counts(grid: Grid) -> Array:
 
 @dataclass(frozen=True)
 class AllLags(Additive):
+    """The covariance at every lag vector: the inverse FFT of the power of the fields, padded with zeros."""
+
+    needs_even_grid = True
+
     @staticmethod
     def _power(values: Array) -> Array:
         sizes = [2 * fft.next_fast_len(size, real=True) for size in values.shape[1:]]
@@ -64,7 +69,7 @@ class AllLags(Additive):
         )
         if covariance := context.target.stationary:
             results.variables["covariance_map_target"] = variable(
-                dims, _at_signed_lags(covariance, grid), "that of the model"
+                dims, _at_signed_lags(covariance, grid), "covariance of the model"
             )
 
     def state_bytes(self, nodes: int) -> int:
@@ -74,6 +79,8 @@ class AllLags(Additive):
 @dataclass(frozen=True)
 class Spectrum(Additive):
     """The mean periodogram, as a density in the units of `PowerSpectrum`."""
+
+    needs_even_grid = True
 
     @staticmethod
     def _periodogram(values: AnyArray, grid: Grid) -> Array:
@@ -100,7 +107,9 @@ class Spectrum(Additive):
             table = np.zeros(grid.shape)
             np.add.at(table, np.ix_(*_signed_lags(grid)), _at_signed_lags(covariance, grid) * _pair_counts(grid))
             expected = fft.fftn(table).real * _density(grid)
-            results.variables["spectrum_target"] = variable(dims, fft.fftshift(expected), "that expected of the model")
+            results.variables["spectrum_target"] = variable(
+                dims, fft.fftshift(expected), "expected periodogram of the model"
+            )
 
     def state_bytes(self, nodes: int) -> int:
         return 48 * nodes
