@@ -357,7 +357,7 @@ def test_a_cluster_gives_the_same_fields(tmp_path):
         ({"x": np.linspace(0, 4, 5001), "value": np.zeros(5001)}, {}, "5,001 observations, past the limit of 5,000"),
         ({"x": [1.0], "value": [1.0]}, {"transform": en.Categories(thresholds=0.0)}, "cannot be undone"),
         ({"x": [1.0], "value": [1.0]}, {"transform": np.tanh}, "transform.inverse is missing"),
-        ({"east": [1.0], "value": [1.0]}, {}, "no column 'x'"),
+        ({"station": [1.0], "value": [1.0]}, {}, "no column 'x'"),
         (3, {}, "Give the name of a file, or a DataFrame"),
     ],
 )

@@ -59,6 +59,11 @@ SPELLINGS = {
     "utf-8 mark": codecs.BOM_UTF8 + CLEAN.encode(),
     **{name: CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page": ("Größe in µg\n" + SEMICOLONS).encode("cp1252"),
+    "aligned, with a blank cell": (
+        "well no        x      y   zinc\nA 1       1000.5    -20   0.25\n            2000  30.75   1250\n"
+        "B 3      3000.25     40  3e-05\n"
+    ),
+    "gslib over two lines": GSLIB.replace(" 0.25", "\n0.25").replace(" 1250", "\n1250").replace(" 3D", "\n3D"),
     "gslib": GSLIB,
     "gslib with a grid size": GSLIB.replace("\n3\n", "\n3 10 10 1\n"),
     "gslib without a title": GSLIB.replace("Wells", ""),
@@ -68,6 +73,73 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_each_spelling_gives_the_clean_numbers(read, name):
     assert_clean(read(SPELLINGS[name]))
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Xlocation", "Ylocation", "Zinc_ppm"),
+        ("Easting", "Northing", "zinc (ppm)"),
+        ("X, m", "Y, m", "Zinc, mg/kg"),
+        ("POINT_X", "POINT_Y", "zincconc"),
+        ("x_coord [km]", "y_coord [km]", "zinc total"),
+        ("UTM_E", "UTM_N", "ZINC1"),
+    ],
+)
+def test_columns_are_found_by_their_usual_names_and_said(read, names, separator):
+    frame = pd.DataFrame(ROWS, columns=names).assign(Youngs=1, xenon=2)
+    header, body = frame.to_csv(sep=separator, index=False).split("\n", 1)
+    table = read("\n".join(["Zinc survey", header, separator.join("mmmmm"), body]))
+    assert_clean(table)
+    assert table.notes[0] == "wells.csv: took {!r} as x, {!r} as y and {!r} as value.".format(*names)
+    assert_clean(read_columns(frame, COLUMNS))
+
+
+def test_an_exact_name_is_never_passed_over_for_a_guess(read):
+    table = read("Easting,x,y,zinc_2,zinc,Error (ppm)\n1,2,3,4,5,6\n", COLUMNS | {"error": "error"}, optional=["error"])
+    assert (table.headers, table.notes) == (COLUMNS, ())
+
+
+def grouped_table(separator, others):
+    """Map coordinates and a concentration with thousands points, beside columns that are written as given."""
+    rows = [[f"181.{70 * i:03}", f"333.{50 * i:03}", "1.022" if i == 1 else f"{100 + i}", *others] for i in range(12)]
+    rows[5][3] = rows[5][3][:2]
+    header = ["x", "y", "zinc", *(f"c{i}" for i in range(len(others)))]
+    return "\n".join(separator.join(row) for row in [header, *rows])
+
+
+@pytest.mark.parametrize(
+    ("separator", "others", "value"),
+    [
+        (";", ["13.6", "11,7", "0,25"], "c0"),
+        (";", ["13.6", "11,7"], "c0"),
+        (";", ["13.6", "11,7", "0,25"], "zinc"),
+        ("\t", ["13,6"], "zinc"),
+    ],
+)
+def test_thousands_points_are_known_by_the_decimal_commas_of_any_column(read, separator, others, value):
+    table = read(grouped_table(separator, others), COLUMNS | {"value": value})
+    assert [table.values[role][1] for role in COLUMNS] == [181070, 333050, 1022 if value == "zinc" else 13.6]
+    assert "read '181.000' as 181000" in table.notes[0]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_what_may_be_thousands_points_among_decimal_points_gets_a_note(read, separator):
+    notes = read(grouped_table(separator, ["13.6"])).notes
+    assert [note.split("column ")[1].split(", and")[0] for note in notes] == [
+        "'x': read '181.000' as 181",
+        "'y': read '333.000' as 333",
+        "'zinc': read '1.022' as 1.022",
+    ]
+
+
+@pytest.mark.parametrize(("low", "style"), [(1, "%.3f"), (500, "%.3f"), (500, None)])
+def test_ordinary_numbers_with_three_decimals_get_no_note(read, low, style):
+    frame = pd.DataFrame(np.random.default_rng(0).uniform(low, low + 99, (60, 3)).round(3), columns=["x", "y", "zinc"])
+    table = read(frame.to_csv(float_format=style))
+    assert_array_equal(table.values["x"], frame.x)
+    assert not table.notes
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("цинк", "cp1251"), ("Zinkgröße", "cp1252"), ("亜鉛", "cp932")])
@@ -118,7 +190,10 @@ def test_a_code_outside_gslib_stays_a_number_with_a_note(read):
         ("x;y;zinc\n1;2;1.250\n3;4;7\n", "may mean 1.25 or 1250"),
         (CLEAN.replace("30.75", "30,75"), "row 3 has 4 cells, but the header has 3"),
         (CLEAN.replace("-20", '"-20'), "row 2: a quote is left open"),
-        (CLEAN.replace("zinc", "zinc (ppm)"), r"Did you mean 'zinc \(ppm\)'"),
+        (CLEAN.replace("zinc", "zink"), "Did you mean 'zink'. Its columns are: 'x', 'y', 'zink'"),
+        ("x,y,zinc_1,zinc_2\n1,2,3,4\n", "'zinc' could be 'zinc_1' and 'zinc_2'"),
+        ("x (m),x (ft),y,zinc\n1,2,3,4\n", r"'x' could be 'x \(m\)' and"),
+        ("x,year,zinc\n1,2,3\n", "no column 'y'.*'x', 'year', 'zinc'"),
         (CLEAN.replace("y,", "x,"), "columns 1 and 2 are both called 'x'"),
         (CLEAN.partition("\n")[2], "starts with numbers"),
         (GSLIB + "1 2\n", "row 9 has 2 values, but the header names 3"),

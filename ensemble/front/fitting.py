@@ -18,7 +18,7 @@ from ensemble.model.transforms import NormalScore
 from ensemble.reductions.fitting import FITTED_MODELS, Candidate, fit_models
 from ensemble.reductions.variogram import Directions, Variogram, check_count, default_cutoff, empirical_variogram
 from ensemble.storage.tables import Table, read_columns
-from ensemble.storage.tables.header import folded
+from ensemble.storage.tables.cells import folded
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,43 +1,34 @@
 """Columns of numbers from CSV, TSV, xlsx and GSLIB files, and from tables in memory."""
 
-import os
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
-
-from numpy.typing import ArrayLike
+from dataclasses import replace
 
 from ensemble.base.parameters import checked, number, several, text
-from ensemble.storage.tables.files import read_file
-from ensemble.storage.tables.frames import read_frame
-from ensemble.storage.tables.header import Request
-from ensemble.storage.tables.table import Table, numeric_table
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ensemble.storage.tables.columns import Table, numeric_table
+from ensemble.storage.tables.files import reader_of
+from ensemble.storage.tables.header import NoColumnError, Request
 
 __all__ = ["Table", "read_columns"]
 
 
 def read_columns(
-    source: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, ArrayLike]",
+    source: object,
     columns: Mapping[str, str],
     optional: Collection[str] = (),
     sheet: str | None = None,
     missing: Sequence[float] = (),
     spare: str | None = None,
 ) -> Table:
-    """Read the column that `columns` names for each role, whatever its letter case and stray spaces.
+    """Read the column that `columns` names for each role, such as "x" or "value", from a file, DataFrame or dict.
 
-    Roles in `optional` may be absent. `sheet` names a sheet of a workbook, and `missing` lists numbers that stand
-    for no value. Rows that lack a value are left out, and counted in the table's notes, which callers should show.
-    The role `spare` takes the only column that is left over, if none has its name.
+    Roles in `optional` may be absent, and the role `spare` may take the only column that is left over. `sheet` names
+    a sheet of a workbook, and `missing` lists numbers that stand for no value. Callers should show the table's notes.
     """
-    names = {role: checked(role, text, name) for role, name in columns.items()}
-    request = Request(names, frozenset(optional), spare)
-    no_codes = isinstance(missing, list | tuple) and not missing
-    codes = () if no_codes else checked("missing", several(number), missing)
-    if isinstance(source, str | os.PathLike):
-        cells = read_file(source, request, None if sheet is None else checked("sheet", text, sheet))
-    else:
-        cells = read_frame(source, request)
-    return numeric_table(cells, request, codes)
+    request = Request({role: checked(role, text, name) for role, name in columns.items()}, frozenset(optional), spare)
+    codes = () if isinstance(missing, list | tuple) and not missing else checked("missing", several(number), missing)
+    read = reader_of(source, None if sheet is None else checked("sheet", text, sheet))
+    try:
+        return numeric_table(read(request), request, codes)
+    except NoColumnError:  # guessing comes second, so it never changes a table that has the exact names
+        request = replace(request, may_guess=True)
+    return numeric_table(read(request), request, codes)
