@@ -16,10 +16,13 @@ from scipy.spatial.distance import pdist
 
 import ensemble as en
 from ensemble.front.workflow import read_workflow
+from ensemble.reductions.declustering import cell_weights, field_mean
 from ensemble.reductions.fitting import fit_models, semivariance
 from ensemble.reductions.variogram import Directions, Variogram, empirical_variogram
 
-MEUSE = Path(__file__).parents[2] / "shared" / "data" / "meuse.csv"
+DATA = Path(__file__).parents[2] / "shared" / "data"
+MEUSE = DATA / "meuse.csv"
+real_data = pytest.mark.skipif(not DATA.exists(), reason="the real data is not part of the project")
 WELLS = Path(__file__).parents[1] / "workflows" / "synthetic-wells.csv"
 
 
@@ -28,7 +31,7 @@ def wells():
     return pd.read_csv(WELLS, comment="#")
 
 
-@pytest.mark.skipif(not MEUSE.exists(), reason="the Meuse data is not part of the project")
+@real_data
 def test_meuse_as_in_gstat():
     fit = en.fit(MEUSE, "zinc", transform="lognormal", model="spherical")
     bins = fit.variogram.sel(bin=[1, 2, 8, 15])
@@ -38,6 +41,101 @@ def test_meuse_as_in_gstat():
     assert_allclose(bins.semivariance, [0.1234479, 0.2162185, 0.6186769, 0.5748227], atol=1e-7)
     structure, nugget = fit.covariance.terms
     assert_allclose([nugget.variance, structure.variance, structure.length], [0.05066243, 0.5906078, 897.0209], 2e-4)
+
+
+@real_data
+def test_meuse_with_thousands_points_and_both_decimal_marks(tmp_path):
+    meuse = pd.read_csv(MEUSE)
+    written = meuse.assign(om=meuse.om.map(str), **{c: meuse[c].map("{:,}".format).str.replace(",", ".") for c in "xy"})
+    written.to_csv(tmp_path / "meuse.csv", sep=";", decimal=",")
+    structure = en.fit(tmp_path / "meuse.csv", "om", model="spherical").covariance.terms[0]
+    assert structure.length == pytest.approx(845, abs=1)
+
+
+@real_data
+def test_the_mean_of_clustered_samples_is_near_the_truth(caplog):
+    truth = np.loadtxt(DATA / "true.dat", skiprows=4)[:, 0]
+    plain, logs = (en.fit(DATA / "cluster.dat", "Primary", transform=name) for name in (None, "lognormal"))
+    # The samples' own means are 4.35 and 0.57. Without a transform the fit is a nugget, so kriging gives 4.35 too.
+    assert (plain.mean, plain.mean_method) == (pytest.approx(truth.mean(), abs=0.1), "declustered")
+    assert (logs.mean, logs.mean_method) == (pytest.approx(np.log(truth).mean(), abs=0.1), "kriged")
+    assert "not declustered" not in caplog.text
+    assert en.fit(DATA / "cluster.dat", "Primary", transform="normal-score", model="spherical").mean == 0
+    assert "will average 4.35, where their declustered mean is 2.62" in caplog.text
+
+
+def test_the_mean_is_what_ordinary_kriging_gives_far_from_the_data(wells):
+    fit = en.fit(wells, "conductivity", transform="lognormal", model="exponential")
+    system = np.pad(fit.covariance.matrix(en.Points(x=wells.x, y=wells.y)), (0, 1), constant_values=1.0)
+    system[-1, -1] = 0
+    weights = np.linalg.solve(system, np.eye(len(system))[-1])[:-1]
+    assert fit.mean == pytest.approx(weights @ np.log(wells.conductivity), abs=1e-5)
+
+
+@pytest.mark.parametrize("extra", [100, 3000])
+def test_a_cluster_of_high_values_does_not_pull_the_mean(extra):
+    rng = np.random.default_rng(0)
+    positions = np.concatenate([rng.uniform(0, 100, (100, 2)), rng.uniform(50, 51, (extra, 2))])
+    values = np.concatenate([rng.normal(size=100), rng.normal(5, 1, extra)])
+    assert values.mean() > 2.4
+    assert field_mean(positions, values, en.Nugget()) == (pytest.approx(0.1, abs=0.3), "declustered")
+
+
+@given(st.integers(0, 10**6), st.integers(1, 3), st.integers(-6, 6))
+def test_declustering_weights_sum_to_one_in_any_units(seed, ndim, power):
+    positions = np.random.default_rng(seed).uniform(size=(20, ndim))
+    assert cell_weights(positions).sum() == pytest.approx(1)
+    assert_allclose(cell_weights(positions * 10.0**power), cell_weights(positions))
+
+
+@pytest.mark.parametrize("model", ["exponential", "gaussian", "matern"])
+def test_the_correlation_at_the_practical_range_is_five_per_cent(wells, model):
+    fit = en.fit(wells, "conductivity", transform="lognormal", model=model)
+    structure = fit.covariance.terms[0]
+    assert structure(fit.practical_range) / structure.variance == pytest.approx(np.exp(-3), rel=1e-5)
+    assert f"is {fit.practical_range:.4g}." in fit.to_toml()
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "columns"),
+    [
+        (["Easting", "Northing", "Depth, m"], {}, {"x": "Easting", "y": "Northing", "z": "Depth, m"}),
+        (["Easting", "Northing", "Depth, m"], {"z": ""}, {"x": "Easting", "y": "Northing"}),
+        (["Easting", "Northing", "elev"], {}, {"x": "Easting", "y": "Northing"}),
+        (["Easting", "Northing", "zinc"], {}, {"x": "Easting", "y": "Northing"}),
+        # These worked before columns were guessed, and must mean what they did.
+        (["x", "y", "Depth, m"], {}, {"x": "x", "y": "y"}),
+        (["x", "Northing", "Depth, m"], {}, {"x": "x"}),
+        (["X, m", "Y, m", "Depth, m"], {"x": "X, m", "y": "Y, m"}, {"x": "X, m", "y": "Y, m"}),
+    ],
+)
+def test_which_coordinates_a_fit_takes(wells, names, options, columns):
+    table = dict(zip(names, [wells.x, wells.y, wells.x % 7], strict=True)) | {"k (m/d)": wells.conductivity}
+    for value in ("k (m/d)", "k"):
+        assert en.fit(table, value, model="gaussian", **options).columns == {"value": "k (m/d)"} | columns
+
+
+@real_data
+@pytest.mark.parametrize(
+    ("file", "value", "transform", "grid"),
+    [
+        ("cluster.dat", "Prim", "lognormal", {"x": (0.5, 3, 17), "y": (0.5, 3, 17)}),
+        ("res21_wells.csv", "Por", "normal-score", {"x": (7325, 100, 4), "y": (7175, 100, 3), "z": (3052.8, 0.5, 3)}),
+    ],
+)
+def test_real_files_go_unedited_from_a_fit_to_a_run(tmp_path, cli, file, value, transform, grid):
+    fitted = cli("fit", DATA / file, "--value", value, "--transform", transform, "--model", "exponential")
+    assert "as x" in fitted.stderr
+    axes = "".join("{} = {{ start = {}, step = {}, size = {} }}\n".format(name, *axis) for name, axis in grid.items())
+    (tmp_path / "site.toml").write_text(
+        f"realizations = 2\ntransform = '{transform}'\n[grid]\n{axes}[output]\nreport = false\n"
+        f"[observations]\nfile = '{DATA / file}'\nvalue = '{value}'\n{fitted.stdout}"
+    )
+    assert cli("run", "site.toml").stderr.count("as x") == 1
+    place, observed = (
+        ({"x": 39.5, "y": 18.5}, 0.06) if value == "Prim" else ({"x": 7325, "y": 7175, "z": 3052.8}, 0.1333)
+    )
+    assert_allclose(en.open_run(tmp_path / "runs/site").fields().field.sel(place), observed)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(3, 9))
@@ -144,7 +242,7 @@ def test_the_command_prints_blocks_that_a_workflow_takes(tmp_path, cli):
         (lambda table: table.assign(v=table.v.mask(table.index == 6, 0)), {"transform": "lognormal"}, "row 7, col"),
         (lambda table: table.assign(v=1.0), {}, "is 1 in every row"),
         (lambda table: table[:2], {}, "2 places, too few"),
-        (lambda table: table[["v"]], {}, "no column called x, y or z"),
+        (lambda table: table[["v"]], {}, "no column called x, y or z.*Its columns are: 'v'"),
         (lambda table: table, {"model": "sperical"}, "Did you mean 'spherical'"),
         (lambda table: table, {"cutoff": 0.01}, "pairs in 0 bins"),
         (lambda table: table, {"directions": [0, 180]}, "one direction twice"),

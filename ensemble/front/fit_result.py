@@ -1,11 +1,11 @@
 """A fitted covariance, as text and as a picture."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.base.wording import counted
+from ensemble.base.wording import brief, counted, listed
 from ensemble.model.covariance import Covariance
 from ensemble.reductions.fitting import Candidate, semivariance
 
@@ -16,21 +16,48 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^DvP"
+_MEANS = {
+    "kriged": "The mean is the kriged one, which allows for clustered samples. Without it, a run estimates its own.",
+    "declustered": "The mean is the cell-declustered one, which allows for clustered samples.",
+    "fixed": "Normal scores have the mean 0.",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """A covariance fitted to observations. It and `mean` describe the values after the transform."""
+    """The result of `fit`. Under a transform, everything describes the logarithms or the normal scores.
+
+    Attributes
+    ----------
+    covariance
+        The best model, with its nugget.
+    mean
+        The mean of the field, allowing for clustered samples. `mean_method` is "kriged" or "declustered", or "fixed"
+        for normal scores, whose mean is 0.
+    variogram
+        A Dataset with the `pairs`, `distance` and `semivariance` of each bin.
+    candidates
+        Every model that was tried, the best first.
+    columns
+        The names of the columns that were read as "value", "x", "y" and "z".
+    """
 
     covariance: Covariance
     mean: float
     variogram: "xr.Dataset"
-    candidates: tuple[Candidate, ...]  # every model that was tried, the best first
+    candidates: tuple[Candidate, ...]
     source: str
     column: str
     axes: tuple[str, ...]
     transform: str | None
     observations: int
+    mean_method: str = "kriged"
+    columns: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def practical_range(self) -> float | tuple[float, ...] | None:
+        """The distance at which the correlation has fallen to about 5 %, along each axis. None for a nugget alone."""
+        return self.candidates[0].practical_range
 
     @property
     def _quantity(self) -> str:
@@ -40,12 +67,20 @@ class Fit:
     def __repr__(self) -> str:
         return (
             f"{self.covariance}, fitted to {self._quantity} at {counted(self.observations, 'observation')} in "
-            f"{', '.join(self.axes)} from {self.source}, with mean {self.mean:.7g}."
+            f"{', '.join(self.axes)} from {self.source}, with mean {self.mean:.7g}"
+            + (f" and practical range {brief(self.practical_range)}." if self.practical_range else ".")
         )
 
     def to_toml(self) -> str:
         """`[[covariance]]` blocks for the end of a workflow file."""
         comments = [f"Fitted to {self._quantity} at {counted(self.observations, 'observation')} from {self.source}."]
+        if renamed := [f"{name!r} as {role}" for role, name in self.columns.items() if role not in ("value", name)]:
+            comments.append(f"The coordinates are {listed(renamed)}.")
+        if self.practical_range:
+            comments.append(
+                f"The practical range is {brief(self.practical_range)}. Beyond it the correlation is below 5 %."
+            )
+        comments.append(_MEANS[self.mean_method])
         comments += ["These go above the workflow's first table:", f"  mean = {self.mean:.7g}"]
         if self.transform:
             comments.append(f'  transform = "{self.transform}"')
@@ -92,7 +127,7 @@ def blocks(covariance: Covariance) -> list[dict[str, Any]]:
 
 
 def comment(line: str) -> str:
-    """A TOML comment, which no name in it can break out of."""
+    """A TOML comment. Line breaks in a file's or a column's name become spaces, so that it stays one."""
     return f"# {_printable(line)}".rstrip()
 
 

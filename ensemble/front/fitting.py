@@ -1,8 +1,9 @@
-"""From observations to a covariance."""
+"""`fit`: from a table of observations to a variogram, a covariance and a mean."""
 
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from ensemble.base.errors import InputError, shown
 from ensemble.base.parameters import checked, flag, number, one_of, positive, several, text, whole
 from ensemble.base.wording import counted
 from ensemble.front.fit_result import Fit
+from ensemble.front.plausibility import input_warnings
 from ensemble.model.domain import AXIS_NAMES
 from ensemble.model.transforms import NormalScore
+from ensemble.reductions.declustering import cell_weights, field_mean
 from ensemble.reductions.fitting import FITTED_MODELS, Candidate, fit_models
 from ensemble.reductions.variogram import Directions, Variogram, check_count, default_cutoff, empirical_variogram
 from ensemble.storage.tables import Table, read_columns
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
 _TRANSFORMS = ("lognormal", "normal-score")
 _MOST_DIRECTIONS = 36
 _LARGEST_VALUE = 1e29  # its square must still be a valid variance
-# A wide sector averages long and short ranges, and would understate the anisotropy.
+# Narrow sectors, because a wide one averages long and short ranges and so understates the anisotropy.
 _FITTED_ANGLES = range(0, 180, 10)
 
 _log = logging.getLogger("ensemble")
@@ -49,14 +52,45 @@ def fit(
     sheet: str | None = None,
     missing: Sequence[float] = (),
 ) -> Fit:
-    """Fit a covariance with a nugget to the variogram of the column `value` in a file, a DataFrame or a dict.
+    """Fit a covariance with a nugget to the variogram of some observations, and estimate their mean.
 
-    `x`, `y` and `z` name the coordinates' columns. Each defaults to the column of that name if there is one, and ""
-    leaves it out. `transform` is "lognormal" or "normal-score". Without a `model`, the best of exponential, gaussian,
-    spherical and matern is taken. The variogram has `bins` equal bins up to `cutoff`, by default a third of the
-    diagonal of the bounding box. `directions` adds variograms by direction: a count, or a list of degrees
-    counter-clockwise from +x. `anisotropic` fits two lengths and an angle in 2-d. `sheet` names a sheet of a
-    workbook, and `missing` lists numbers that stand for no value.
+    Parameters
+    ----------
+    observations
+        A CSV, TSV, xlsx or GSLIB file, a DataFrame, or a dict of columns.
+    value
+        The column of observed values. The start of its name is enough, if no other starts so.
+    x, y, z
+        The columns of the coordinates; "" leaves an axis out. By default they are the columns called x, y and z or,
+        if there is none, those with names such as "Easting", "Xlocation" and "Depth, m".
+    transform
+        "lognormal" or "normal-score", to fit the logarithms or the normal scores of the values.
+    model
+        "exponential", "gaussian", "spherical" or "matern". By default, the one that fits best.
+    bins, cutoff
+        The variogram has `bins` equal bins up to the distance `cutoff`, by default a third of the diagonal of the
+        observations' bounding box.
+    directions
+        Adds variograms by direction: a count, or a list of degrees counter-clockwise from +x.
+    anisotropic
+        Fits two lengths and an angle, in two dimensions.
+    sheet
+        The sheet of a workbook.
+    missing
+        Numbers that stand for no value, such as -99.
+
+    Returns
+    -------
+    Fit
+        With `covariance`, `mean`, `practical_range` and `variogram`, and the methods `plot` and `to_toml`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ensemble as en
+    >>> x = np.arange(200.0)
+    >>> en.fit({"x": x, "head": np.sin(x / 15)}, "head", model="gaussian").axes
+    ('x',)
     """
     transform = None if transform is None else checked("transform", one_of(_TRANSFORMS), transform)
     models = list(FITTED_MODELS) if model is None else [checked("model", one_of(FITTED_MODELS), model)]
@@ -81,9 +115,14 @@ def fit(
     candidates = fit_models(variogram_at(_FITTED_ANGLES) if anisotropic else overall, models)
     _warn_of_weak_fit(candidates[0], overall, reach)
     variogram = _dataset(overall, by_direction, angles).assign_attrs(cutoff=reach)
+    if transform == "normal-score":
+        mean, mean_method = 0.0, "fixed"
+        _warn_of_clustered_scores(table, positions, values)
+    else:
+        mean, mean_method = field_mean(positions, values, candidates[0].covariance)
     return Fit(
         candidates[0].covariance,
-        0.0 if transform == "normal-score" else float(values.mean()),
+        mean,
         variogram,
         tuple(candidates),
         source=table.name,
@@ -91,6 +130,8 @@ def fit(
         axes=axes,
         transform=transform,
         observations=len(values),
+        mean_method=mean_method,
+        columns=table.headers,
     )
 
 
@@ -119,7 +160,10 @@ def _read(
     # In a table of x, y and z, the values are often what is called z.
     defaults = [axis for axis, name in named.items() if name is None and axis not in map(folded, taken)]
     table = read_columns(source, columns | {axis: axis for axis in defaults}, defaults, sheet, missing)
-    for note in table.notes:
+    if not table.values.keys() & AXIS_NAMES:
+        raise InputError(f"{table.name} has no coordinates to fit with. Name the columns that hold x, y or z.")
+    unused = {axis: name for axis, name in table.unused.items() if named[axis] != ""}
+    for note in (*table.notes, *input_warnings(replace(table, unused=unused))):
         _log.warning(note)
     check_count(len(table.rows), table.name)
     for role, column in table.values.items():
@@ -137,8 +181,6 @@ def _refuse_first(table: Table, role: str, bad: Any, problem: str) -> None:
 
 
 def _check_space(table: Table, axes: tuple[str, ...], angles: Sequence[float], anisotropic: bool) -> None:
-    if not axes:
-        raise InputError(f"{table.name} has no column called x, y or z. Name the columns that hold the coordinates.")
     has = f"{table.name} has coordinates in {', '.join(axes)}"
     if anisotropic and len(axes) != 2:
         way_out = 'Leave it out, or leave out an axis by naming its column "".' if len(axes) == 3 else "Leave it out."
@@ -157,8 +199,8 @@ def _check_places(table: Table, positions: Array) -> None:
     earlier = first[place.ravel()]
     if len(repeats := np.flatnonzero(earlier != np.arange(len(positions)))):
         _log.warning(
-            f"{table.name}: an earlier row has the same place for {counted(len(repeats), 'row')}, such as rows "
-            f"{table.rows[earlier[repeats[0]]]} and {table.rows[repeats[0]]}. Pairs at one place are left out."
+            f"{table.name}: the coordinates of an earlier row are repeated in {counted(len(repeats), 'row')}, as in "
+            f"rows {table.rows[earlier[repeats[0]]]} and {table.rows[repeats[0]]}. The variogram leaves out such pairs."
         )
 
 
@@ -178,15 +220,29 @@ def _transformed(table: Table, transform: str | None) -> Array:
     return values
 
 
+def _warn_of_clustered_scores(table: Table, positions: Array, scores: Array) -> None:
+    """Normal scores give every sample the same weight, so clusters bias their distribution, and no mean can mend it."""
+    weights, values = cell_weights(positions), table.values["value"]
+    if abs(weights @ scores) > max(0.2, 3 * np.linalg.norm(weights - 1 / len(weights))):
+        _log.warning(
+            f"{table.name}: the samples are clustered, and normal scores are not declustered. Far from the samples the "
+            f"field will average {values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. Keep the "
+            "grid near the samples, give the transform a representative list of values, or use the lognormal transform."
+        )
+
+
 def _warn_of_weak_fit(best: Candidate, overall: Variogram, cutoff: float) -> None:
     if best.structure is None:
-        _log.warning("The variogram does not rise with distance, so the fit is a nugget alone. Try a shorter cutoff.")
+        _log.warning(
+            "The variogram does not rise with distance, so the fit is a nugget alone. Try a shorter cutoff or, if the "
+            "values are skewed, a transform."
+        )
         return
     longest = float(np.max(best.structure.length or 0))
     if longest > cutoff:
         _log.warning(
             f"The fitted length, {longest:.4g}, is beyond the cutoff, {cutoff:.4g}, so it and the variance are "
-            "poorly known. Give a longer cutoff, or take a trend out of the values."
+            "poorly known. Give a longer cutoff, or subtract a trend from the values."
         )
     elif longest * best.structure.range_in_lengths() < np.nanmin(overall.distance) * 1.5:
         _log.warning("The variogram levels off within its first bins, so the length is poorly known. Give more bins.")

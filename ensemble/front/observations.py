@@ -1,9 +1,10 @@
-"""Observations as users give them, and their way back to the Gaussian field."""
+"""Observations: reading and checking them, and converting them to values of the Gaussian field."""
 
 import hashlib
 import logging
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,10 +17,11 @@ from ensemble.base.parameters import Parameters, Text, not_negative, number, sev
 from ensemble.base.user_code import input_file
 from ensemble.base.wording import counted
 from ensemble.model.covariance import Covariance
-from ensemble.model.domain import Domain
+from ensemble.model.domain import AXIS_NAMES, Domain
 from ensemble.model.mean import Mean
 from ensemble.model.point_maps import FunctionMap, Interpolation, PointMap
 from ensemble.samplers.conditioning.conditioner import MOST_OBSERVATIONS, Data
+from ensemble.storage.tables import read_columns
 
 log = logging.getLogger("ensemble")
 
@@ -33,11 +35,33 @@ def _table(value: object) -> Any:
 
 
 class Observations(Parameters):
-    """Measured values in a file or a DataFrame. `value`, `x`, `y` and `z` name its columns.
+    """Measured values that every realization must honour.
 
-    Without a name, the values are in the column "value", or in the only one beside the coordinates and "error".
-    `error` is the standard deviation of the measurement error, in the values' units: a number, or a column's name.
-    `missing` lists codes that stand for no value, and `sheet` names the sheet of a workbook.
+    Parameters
+    ----------
+    file
+        A CSV, TSV, xlsx or GSLIB file, a DataFrame, or a dict of columns.
+    value
+        The column of values, in physical units. The start of its name is enough, if no other starts so. By default it
+        is the column "value", or the only one beside the coordinates and "error".
+    x, y, z
+        The columns of the grid's axes. By default they are those called x, y and z, or else those with names such as
+        "Easting", "Xlocation" and "Depth, m".
+    error
+        The standard deviation of the measurement error, in the values' units: a number, or a column's name. By
+        default it is the column "error" if there is one, and otherwise 0.
+    missing
+        Numbers that stand for no value, such as -99.
+    sheet
+        The sheet of a workbook.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> wells = en.Observations({"x": [1.0, 3.0], "head": [12.5, 11.0]}, value="head")
+    >>> field = en.RandomField(en.Exponential(length=2.0), en.Grid(x=range(5)), observations=wells)
+    >>> float(en.Ensemble(field, 1)[0].sel(x=3).round(6))
+    11.0
     """
 
     file: Annotated[Any, PlainValidator(_table)]
@@ -68,8 +92,6 @@ class Measurements:
     """The observations, read and checked."""
 
     def __init__(self, given: object, grid: Domain) -> None:
-        from ensemble.storage.tables import read_columns
-
         with within("observations"):
             spec = as_observations(given)
         columns = {role: getattr(spec, role) for role in (*grid.names, "value")}
@@ -79,6 +101,8 @@ class Measurements:
         table = read_columns(spec.file, columns, optional, spec.sheet, spec.missing or (), spare)
         for note in table.notes:
             log.warning("%s", note)
+        named = {axis: getattr(spec, axis) for axis in spec.model_fields_set.intersection(AXIS_NAMES) - set(grid.names)}
+        self.table = replace(table, unused=table.unused | named)
         self.name, self.header, self.names = table.name, table.headers["value"], grid.names
         if len(table.rows) > MOST_OBSERVATIONS:
             raise InputError(
@@ -99,16 +123,23 @@ class Measurements:
         self._drop_repeats()
 
     def _drop_repeats(self) -> None:
+        """Keep the first of several equal exact values at one place, and refuse those that differ."""
         first_at: dict[tuple[float, ...], int] = {}
         kept = np.ones(len(self.rows), bool)
         for index in map(int, np.flatnonzero(self.errors == 0)):
             first = first_at.setdefault(place := tuple(float(axis[index]) for axis in self.places), index)
             kept[index] = first == index
             if self.values[first] != self.values[index]:
+                ignored = [name for axis, name in self.table.unused.items() if axis not in self.names]
+                cause = (
+                    f" The grid has no axis for the column {shown(ignored[0])}; add one if they differ there."
+                    if ignored
+                    else ""
+                )
                 raise InputError(
                     f"has {self.values[first]:g} in row {self.rows[first]} and {self.values[index]:g} in row "
                     f"{self.rows[index]} of column '{self.header}', both exact and both at {list(place)}. "
-                    "Keep one, or give a measurement error.",
+                    f"Keep one, or give a measurement error.{cause}",
                     self.name,
                 )
         if not kept.all():
@@ -117,6 +148,7 @@ class Measurements:
         self.values, self.errors, self.rows = self.values[kept], self.errors[kept], self.rows[kept]
 
     def check_near(self, covariance: Covariance, grid: Domain) -> None:
+        """Refuse observations of which none is close enough to the grid to affect it."""
         inside = [np.clip(axis, *bounds) for axis, bounds in zip(self.places, grid.bounds(), strict=True)]
         outside = np.any([axis != near for axis, near in zip(self.places, inside, strict=True)], axis=0)
         closest = np.abs(covariance.between(self.places, inside)).max()
@@ -131,14 +163,15 @@ class Measurements:
             )
 
     def gaussian(self, transform: PointMap | None, mean: Mean, mean_is_known: bool) -> Data:
+        """The observations of the Gaussian field: with the transform undone, and the mean subtracted."""
         values, errors = self.values, self.errors
         if transform:
             values = transform.inverse(self.values)
             if np.isnan(values).any():
                 row = int(np.argmax(np.isnan(values)))
                 hints = {
-                    Interpolation: "normal scores stay within their values",
-                    FunctionMap: "or else its inverse is wrong",
+                    Interpolation: "normal scores give nothing outside the range of their values",
+                    FunctionMap: "unless its inverse function is wrong",
                 }
                 raise InputError(
                     f"has {self.values[row]:g} in row {self.rows[row]}, column '{self.header}', which the "
@@ -150,8 +183,8 @@ class Measurements:
         return Data(tuple(self.places), values - mean.at(self.places), errors, self.rows, mean_is_known)
 
     def _gaussian_errors(self, transform: PointMap, gaussian: Array) -> Array:
-        """To first order: the error over the transform's slope at the observed value."""
-        # The slope of a table of normal scores jumps from value to value, so it is taken over many.
+        """Measurement errors before the transform, to first order: each divided by the slope at its value."""
+        # The slope of a table of normal scores jumps from value to value, so it is averaged over a wide step.
         step = 0.25 * transform.scores.std() if isinstance(transform, Interpolation) else 1e-4
         slopes = np.abs(transform(gaussian + step) - transform(gaussian - step)) / (2 * step)
         return np.asarray(self.errors / np.maximum(slopes, 1e-3 * np.median(slopes) + 1e-300))

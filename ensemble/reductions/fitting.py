@@ -34,11 +34,21 @@ class Candidate:
     structure: Radial | None
     nugget: Nugget
     misfit: float
-    score: float  # Akaike's criterion, so that Matérn must earn its extra parameter
+    score: float  # Akaike's information criterion, which charges Matérn for its extra parameter
 
     @property
     def covariance(self) -> Covariance:
         return self.nugget if self.structure is None else self.structure + self.nugget
+
+    @property
+    def practical_range(self) -> float | tuple[float, ...] | None:
+        if self.structure is None:
+            return None
+        length, factor = self.structure.length, self.structure.range_in_lengths()
+        ranges: float | tuple[float, ...] = _rounded(
+            tuple(factor * part for part in length) if isinstance(length, tuple) else factor * (length or 0)
+        )
+        return ranges
 
 
 def semivariance(covariance: Covariance, lags: Sequence[Array]) -> Array:
@@ -46,7 +56,7 @@ def semivariance(covariance: Covariance, lags: Sequence[Array]) -> Array:
 
 
 def fit_models(variogram: Variogram, models: Sequence[str]) -> list[Candidate]:
-    """The best first. A variogram by direction, which must be 2-d, gives two lengths and an angle."""
+    """Fit each model, and return the best first. A 2-d variogram by direction gives two lengths and an angle."""
     problems = [_Problem(variogram, model) for model in models]
     filled = int(np.count_nonzero(variogram.pairs))
     solvable = [problem for problem in problems if problem.unknowns <= filled]
@@ -61,8 +71,10 @@ def fit_models(variogram: Variogram, models: Sequence[str]) -> list[Candidate]:
 
 
 class _Problem:
-    """A shape is the logarithm of the length, or of two and then the angle in radians; then that of Matérn's nu.
+    """The least-squares fit of one model.
 
+    The search is over a vector called the shape: [log length], or [log length, log length, angle in radians] for an
+    anisotropic fit, with log nu added at the end for Matérn.
     Distances, semivariances and weights are scaled to at most 1, so the search does not depend on the units.
     """
 
@@ -153,5 +165,5 @@ class _Problem:
 
 
 def _rounded(value: Any) -> Any:
-    """To the digits that are printed, so that a pasted block is the same covariance."""
+    """Round to the printed digits, so that a block pasted into a workflow gives exactly the fitted covariance."""
     return tuple(map(_rounded, value)) if isinstance(value, tuple) else float(f"{value:.{_DIGITS}g}")

@@ -18,7 +18,10 @@ _ROWS_AT_ONCE = 1024  # Ctrl-C is noticed between calls of the kernel
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """Unit vectors, one to a row. A pair counts for the nearest, if that is within `tolerance` degrees."""
+    """The directions of a variogram, as one unit vector in each row.
+
+    A pair of observations counts for the nearest direction, if that is within `tolerance` degrees.
+    """
 
     vectors: Array
     tolerance: float
@@ -44,7 +47,7 @@ class Variogram:
     """
 
     pairs: NDArray[np.int64]
-    distance: Array  # the mean of the pairs
+    distance: Array  # the mean distance of the bin's pairs
     semivariance: Array
     directions: Directions | None
 
@@ -71,7 +74,7 @@ def default_cutoff(positions: Array) -> float:
 def empirical_variogram(
     positions: Array, values: Array, bins: int, cutoff: float, directions: Directions | None = None
 ) -> Variogram:
-    """From positions with the dimensions (observation, axis). Pairs at one place belong to no bin."""
+    """Matheron's estimator. `positions` has a row for each observation. Pairs at one place belong to no bin."""
     check_count(len(values), "the table")
     longest = int(np.ptp(positions, axis=0).argmax())
     order = np.argsort(positions[:, longest], kind="stable")
@@ -100,7 +103,7 @@ def _add_pairs(
     least_cosine: float,
     sums: Array,
 ) -> None:
-    # Samples on a lattice lie on the edges of bins, and rounding must not scatter them to both sides.
+    # Evenly spaced samples give distances exactly on the edges of bins. This keeps them all in the lower bin.
     width *= 1 + 1e-9
     bins = sums.shape[1]
     cutoff = width * bins

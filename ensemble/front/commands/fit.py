@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ensemble.base.wording import brief
+
 if TYPE_CHECKING:
     from ensemble.front.fit_result import Fit
 
@@ -16,12 +18,12 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 def _axis_option(axis: str) -> Any:
     meaning = f'The column of {axis}; "" leaves the axis out.'
-    return typer.Option(f"--{axis}", metavar="COLUMN", help=meaning, show_default=f"{axis}, if it exists")
+    return typer.Option(f"--{axis}", metavar="COLUMN", help=meaning, show_default="found by its name")
 
 
 def fit(
     file: Annotated[Path, typer.Argument(help="The observations: CSV, TSV, xlsx or GSLIB.", readable=False)],
-    value: Annotated[str, typer.Option(metavar="COLUMN", help="The column of the observed values.")],
+    value: Annotated[str, typer.Option(metavar="COLUMN", help="The column of observed values, or its start.")],
     transform: Annotated[str | None, typer.Option(metavar="NAME", help="lognormal or normal-score.")] = None,
     model: Annotated[
         str | None,
@@ -126,7 +128,8 @@ def _summary(result: "Fit") -> Iterator[str]:
         yield ""
     yield "Models, the best first. The misfit is the sum of squares weighted by pairs / distance^2."
     for candidate in result.candidates:
-        yield f"  {candidate.model:12} misfit {candidate.misfit:<11.5g} {candidate.covariance}"
+        reach = f"; practical range {brief(candidate.practical_range)}" if candidate.practical_range else ""
+        yield f"  {candidate.model:12} misfit {candidate.misfit:<11.5g} {candidate.covariance}{reach}"
     yield ""
 
 
@@ -138,7 +141,10 @@ def _record(result: "Fit") -> dict[str, Any]:
         "observations": result.observations,
         "axes": result.axes,
         "transform": result.transform,
+        "columns": result.columns,
         "mean": result.mean,
+        "mean_method": result.mean_method,
+        "practical_range": result.practical_range,
         "covariance": blocks(result.covariance),
         "candidates": [
             {"model": candidate.model, "misfit": candidate.misfit, "covariance": blocks(candidate.covariance)}
