@@ -1,5 +1,6 @@
 """A random field: what is to be sampled, and how."""
 
+import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +14,7 @@ from ensemble.base.machine import require_memory, single_blas_thread
 from ensemble.base.parameters import checked, positive
 from ensemble.base.wording import by, counted
 from ensemble.front.observations import Measurements
+from ensemble.front.plausibility import input_warnings, kriging_warnings
 from ensemble.model import brownian  # noqa: F401 (it registers its models)
 from ensemble.model.covariance import Covariance, covariance_from_tables
 from ensemble.model.custom import Custom
@@ -88,6 +90,15 @@ class FieldDefinition:
             )
         if self._measurements:
             self._measurements.check_near(self._problem.covariance, grid)
+        self._warnings: list[str] = []
+        table = self._measurements.table if self._measurements else None
+        self._warn(input_warnings(table, grid, self._problem.covariance))
+
+    def _warn(self, warnings: list[str]) -> None:
+        for warning in warnings:
+            if warning not in self._warnings:
+                self._warnings.append(warning)
+                logging.getLogger("ensemble").warning(warning)
 
     @cached_property
     def _point_map(self) -> PointMap | None:
@@ -122,6 +133,8 @@ class FieldDefinition:
             self._choice  # noqa: B018 - its refusals come sooner than the conditioner's
             with single_blas_thread():
                 conditioner = conditioner_of(self._problem, data, self._padding)
+                covariance, is_transformed = self._problem.covariance, self.transform is not None
+                self._warn(kriging_warnings(conditioner, covariance, self.grid, self._mean, is_transformed))
         if self._point_map:  # its complaints belong to the set-up
             self._point_map.moments(self._mean.values, np.asarray(self._problem.variance))
             self._point_map.check(float(self._mean.values.flat[0]), math.sqrt(self._problem.variance))
