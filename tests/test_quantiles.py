@@ -129,9 +129,9 @@ def test_tasks_checkpoints_and_the_order_of_merges_change_no_bit(batch_length, c
 def test_the_state_stays_within_the_memory_that_was_checked(batch_length, count, is_order_random):
     column = awkward(count)["normal" if is_order_random else "closing in"]
     reducer = reducer_of(column[:, None], realizations=count, is_order_random=is_order_random)
-    state = reducer.add(None, column[:, None], 0)[-1]
+    state = reducer.add(None, column[:, None], 0)[2]
     arrays = [*state.waiting, *(part for item in state.summaries for part in (item.values, item.at_most, item.below))]
-    checked = reducer.reductions[-1].state_bytes(1)
+    checked = reducer.reductions[2].state_bytes(1)
     assert sum(array.nbytes for array in arrays) <= checked <= 8 * batch_length + (4100 if is_order_random else 17_000)
 
 

@@ -1,4 +1,4 @@
-"""Means over the first n samples, for a ladder of n, in a form that merges."""
+"""Running means: the mean of the first n samples, for n = 1, 2, 3, 5, 7, 10, 15 and so on, in a form that merges."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -14,12 +14,12 @@ MILESTONES = sorted({round(step * 10**power) for power in range(10) for step in 
 
 @dataclass(frozen=True, eq=False)
 class RunningMean(Saveable):
-    """Of consecutive samples, which may have weights."""
+    """The mean of a range of consecutive samples, which may have weights, and how it developed."""
 
-    whole: Moments
-    # With the weights squared, for the standard error. None where all are equal.
+    whole: Moments  # of all samples in the range
+    # The same with the weights squared, which the standard error needs. None if there are no weights.
     spread: Moments | None
-    milestones: tuple[int, ...]
+    milestones: tuple[int, ...]  # the values of n that fall within the range
     prefixes: tuple[Moments, ...]  # from this range's first sample up to each milestone within it
     count: int
 
@@ -53,6 +53,11 @@ class RunningMean(Saveable):
             return self.whole.standard_error
         squares = self.spread.squares + self.spread.weight * (self.spread.mean - self.whole.mean) ** 2
         return np.sqrt(ratio(squares, self.whole.weight**2 - self.spread.weight * (1 + 1e-12)))
+
+    @property
+    def effective_count(self) -> Array:
+        """The number of equally weighted samples that would give as exact a mean."""
+        return np.asarray(self.count) if self.spread is None else ratio(self.whole.weight**2, self.spread.weight, 0.0)
 
     def history(self) -> tuple[np.ndarray, list[Moments]]:
         """The milestones and the count itself, with the moments up to each."""

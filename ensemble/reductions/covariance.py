@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -11,18 +12,26 @@ from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.lags import Lines, directions
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
-from ensemble.reductions.target import NEGLIGIBLE_ERROR
-from ensemble.reductions.verdict import CoMoments, probe_lags, verdict
+from ensemble.reductions.verdict import (
+    ATTRIBUTES,
+    FEWEST_REALIZATIONS,
+    CoMoments,
+    compare_largest,
+    compare_probes,
+    probe_lags,
+    verdict,
+)
 
 _BY_LAG = ("direction", "lag")
 
 
 def _products(lines: Sequence[Lines], parts: Sequence[Array]) -> Array:
-    """One row for each realization, with the directions one after the other."""
+    """Sums of products by lag: one row for each realization, with the directions one after the other."""
     return np.hstack([sum(line.products(part) for part in parts) for line in lines])
 
 
 def _pairs(lines: Sequence[Lines], present: AnyArray | None) -> Array:
+    """The number of pairs at each lag. Where values may be missing, one row for each realization."""
     if present is None:
         return np.concatenate([line.pairs for line in lines])
     same = (present == present[0]).all()
@@ -49,6 +58,7 @@ def _about_the_mean(estimates: Array, of_offset: Array | None, count: int) -> Ar
 
 
 def _offset(context: Context) -> Batch | None:
+    """The ensemble mean less the centre, as one realization whose products can be subtracted."""
     if context.offset is None:
         return None
     present = np.asarray(context.counts > 0)[None] if np.ndim(context.counts) else None
@@ -56,14 +66,46 @@ def _offset(context: Context) -> Batch | None:
 
 
 def _probes(lines: Sequence[Lines], estimates: Array) -> Array:
+    """For the verdict: the variance, then the change of the covariance from each probe lag to the next."""
     firsts = np.cumsum([0, *(line.lags for line in lines)])
     drops = (np.diff(estimates[..., first + probe_lags(line.lags)]) for first, line in zip(firsts, lines, strict=False))
     return np.concatenate([estimates[..., :1], *drops], axis=-1)
 
 
+def _judge(
+    lines: Sequence[Lines], state: tuple[RunningMean, CoMoments], estimate: Array, target: Array, context: Context
+) -> dict[str, Any]:
+    """The verdict from the probes and from every single lag."""
+    if context.count < FEWEST_REALIZATIONS:
+        return {"verdict": "too few realizations"}
+    running, probes = state
+    differences = np.append(probes.mean[0] if context.offset is None else np.nan, _probes(lines, estimate - target))
+    names = ["the mean over all nodes", "the variance"]
+    names += [
+        f"the change in covariance from lag {near} to lag {far} {_along(line)}"
+        for line in lines
+        for near, far in pairwise(probe_lags(line.lags))
+    ]
+
+    def lag_name(index: int) -> str:
+        line, lag = [(line, lag) for line in lines for lag in range(line.lags)][index]
+        distance = f"{line.distances(context.grid)[lag]:.4g} {context.grid.units or ''}".strip()
+        return f"the covariance at lag {lag} {_along(line)} (distance {distance})" if lag else "the variance"
+
+    every_lag = compare_largest(estimate, running.standard_error, running.effective_count, target, lag_name, context)
+    return verdict([every_lag, compare_probes(probes, differences, names, context)], context)
+
+
+def _along(line: Lines) -> str:
+    return "along the diagonal" if line.name == "diagonal" else f"along {line.name}"
+
+
 @dataclass(frozen=True)
 class LagCovariance(Additive):
-    """Standard errors come from the spread between realizations, which are independent where lags and pairs are not."""
+    """The covariance by lag, with the verdict.
+
+    Standard errors come from the spread between realizations. Those are independent, but the pairs within one are not.
+    """
 
     most_lags: int
     biased: bool = False
@@ -80,7 +122,7 @@ class LagCovariance(Additive):
         return float(np.fmax.reduce(state[0].standard_error))
 
     def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
-        (running, probes), lines = state, directions(context.grid, self.most_lags)
+        running, lines = state[0], directions(context.grid, self.most_lags)
         offset = _offset(context)
         of_offset = ratio(_products(lines, offset.parts), _pairs(lines, offset.present))[0] if offset else None
         estimate, error = _about_the_mean(running.mean, of_offset, context.count), running.standard_error
@@ -103,7 +145,7 @@ class LagCovariance(Additive):
             "convergence_expected": variable(
                 ("samples",),
                 np.sqrt(noise + _squared_bias(lines, target, context)),
-                "what sampling noise and the sampler's error give",
+                "RMS error expected from sampling noise and the sampler's own error",
             ),
         }
         if self.biased:
@@ -118,29 +160,27 @@ class LagCovariance(Additive):
             results.variables["convergence_error"] = variable(
                 ("samples",), np.sqrt(errors) / context.scale, "RMS error of the covariance, over the variance"
             )
-            residuals = np.append(probes.mean[0] if offset is None else np.nan, _probes(lines, estimate - target))
-            # An error within the default tolerance is no disagreement; that of a chosen approximation is one.
-            results.attributes |= verdict(
-                probes, residuals, 2 * min(context.target.error + 1e-13, NEGLIGIBLE_ERROR) * context.scale
-            )
+            results.attributes |= _judge(lines, state, estimate, target, context)
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianVerdict(Additive):
-    """Judges a transformed field by the Gaussian one, as skewed values have no reliable standard errors."""
+    """Takes a part of the verdict from the Gaussian field, as skewed values have no reliable standard errors."""
 
-    covariance: LagCovariance
-    mean: Array
+    covariance: Additive  # the test: of the covariance by lag, or of that between nodes
+    mean: Array  # of the Gaussian field
 
-    def of(self, batch: Batch) -> tuple[RunningMean, CoMoments]:
+    def of(self, batch: Batch) -> Any:
         assert batch.gaussian is not None
         return self.covariance.of(Batch(batch.gaussian, batch.first, self.mean, batch.grid))
 
-    def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
-        target, own = context.target.gaussian, Results({}, {}, {})
+    def finish(self, state: Any, context: Context, results: Results) -> None:
+        target = context.target.gaussian
         assert target
+        # Its variables are dropped. The verdict so far is replaced by that on the lags, or added to by a later test.
+        earlier = {key: results.attributes.pop(key) for key in ATTRIBUTES if key in results.attributes}
+        own = Results({}, {}, {} if isinstance(self.covariance, LagCovariance) else earlier)
         self.covariance.finish(state, replace(context, target=target, offset=None, scale=target.scale or 1.0), own)
-        results.attributes.pop("p_value", None)
         results.attributes |= own.attributes
 
 

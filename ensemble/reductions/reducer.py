@@ -15,6 +15,7 @@ from ensemble.reductions.covariance import GaussianVerdict, LagCovariance
 from ensemble.reductions.custom import CustomReduction
 from ensemble.reductions.levels import LevelDifference
 from ensemble.reductions.moments import Moments
+from ensemble.reductions.node_pairs import NodePairs
 from ensemble.reductions.nodes import NodeMoments
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.quantiles import Quantiles
@@ -36,15 +37,17 @@ class Basis(Saveable):
     centre: AnyArray
     is_mean: bool  # whether the centre is the true mean, or only close to it
     quantiles: Quantiles | None = None  # only in checkpoints of release 0.1
+    has_node_pairs: bool = False  # whether the states include `NodePairs`, which those of release 0.1 lack
 
     @classmethod
     def of(cls, options: StatisticsOptions, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
         if mean is not None:
-            return cls(np.asarray(mean), True)
+            return cls(np.asarray(mean), True, has_node_pairs=True)
         moments = reduce(add, (Moments.of(values, np.isfinite(values) * 1.0) for values in pilot()))
         # A node that has no value in the pilot sample takes the average of the others.
         seen = moments.weight > 0
-        return cls(np.where(seen, moments.mean, moments.mean[seen].mean() if seen.any() else 0.0), False)
+        centre = np.where(seen, moments.mean, moments.mean[seen].mean() if seen.any() else 0.0)
+        return cls(centre, False, has_node_pairs=True)
 
 
 class Reducer:
@@ -67,8 +70,11 @@ class Reducer:
         if level:
             self.reductions.append(LevelDifference())
         self.reductions += options.reductions(setting)
-        if gaussian_mean is not None:
-            self.reductions.append(GaussianVerdict(self.covariance, gaussian_mean))
+        node_pairs = [NodePairs.on(grid)] if basis.has_node_pairs else []
+        if gaussian_mean is None:
+            self.reductions += node_pairs
+        else:
+            self.reductions += [GaussianVerdict(test, gaussian_mean) for test in (self.covariance, *node_pairs)]
         self.reductions += map(CustomReduction, options.custom or ())
 
     @property
