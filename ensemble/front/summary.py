@@ -22,7 +22,7 @@ def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
             "variance_stderr": number(name, "covariance_stderr", 0),
             "variance_target": number(name, "covariance_target", 0),
             **{key: number(name, key) for key in ("convergence_error", "convergence_expected", "level_difference")},
-            **{key: item.attributes.get(key) for key in ("verdict", "p_value")},
+            **{key: item.attributes.get(key) for key in ("verdict", "p_value", "verdict_reason")},
         }
         for name, item in results.items()
         if name.removeprefix("level").isdigit()
@@ -92,10 +92,14 @@ def agreement(level: dict[str, Any]) -> Iterator[str]:
             f"The sample covariance is off by {figure(level['convergence_error'], 2)} of the variance (RMS over lags); "
             f"{figure(level['convergence_expected'], 2)} is expected."
         )
-    if level["verdict"] in ("agrees", "disagrees"):
-        yield f"The ensemble {level['verdict']} with its model (p = {figure(level['p_value'], 2)})."
-        if level["verdict"] == "disagrees" and level.get("covariance_error", 0) > 1e-4:
-            yield "The method is an approximation, and enough realizations always show that."
+    p_value = f"(p = {figure(level['p_value'], 2)})"
+    if level["verdict"] == "agrees":
+        yield f"The sampler matches the model: the ensemble agrees with its model {p_value}."
+        yield "That is no sign that the model suits the data."
+    elif level["verdict"] == "disagrees":
+        yield f"The sampler does not match the model: the ensemble disagrees with its model {p_value}."
+        if reason := level.get("verdict_reason"):
+            yield reason
     else:
         yield (
             "There are too few realizations for a verdict."

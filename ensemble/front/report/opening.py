@@ -14,8 +14,8 @@ from ensemble.front.summary import agreement, figure, method_line, summary_of
 
 _MOST_OUTPUTS = 3
 _VERDICTS = {
-    "agrees": ("Converges to its model", "good"),
-    "disagrees": ("Disagrees with its model", "notice"),
+    "agrees": ("The sampler matches the model", "good"),
+    "disagrees": ("The sampler does not match the model", "notice"),
     "too few realizations": ("Too early to tell", ""),
 }
 
