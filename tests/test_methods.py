@@ -1,5 +1,7 @@
 """What is particular to each of the papers' generators."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from exact import sampled_covariance, true_error
@@ -82,7 +84,57 @@ def test_wrapping_around_is_an_error_unless_it_is_asked_for():
     )
     periodic = en.RandomField(covariance, grid, method=Spectral(periodic=True)).sampler
     assert periodic.covariance_error < 1e-12
-    assert sampled_covariance(periodic)[0, -1] == pytest.approx(np.exp(-1 / 3))
+    assert sampled_covariance(periodic)[0, -1] == pytest.approx(np.cosh(19 / 3) / np.cosh(20 / 3), abs=1e-12)
+
+
+def first_row(sampler):
+    """The covariance between node 0 and every node."""
+    rows = (sampler.apply(np.eye(500, sampler.noise_size, start)) for start in range(0, sampler.noise_size, 500))
+    return sum(np.tensordot(part.reshape(500, -1)[:, 0], part, 1) for part in rows)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "sizes", "periods"),
+    [
+        (en.Gaussian(length=33.85), (100, 100), 3),
+        (en.Exponential(length=(30, 9), angle=25, variance=3) + en.Nugget(variance=0.5), (70, 41), 20),
+        (en.Exponential(length=(9, 4, 2), separable=True), (20, 1, 6), 16),
+        (en.Spherical(length=50), (40, 37), 3),
+        (en.Matern(nu=1.5, length=2), (18, 9, 5), 9),
+        (en.Exponential(length=900), (300,), 120),
+        (en.Custom(lambda dx: np.exp(-(dx**2) / 400)), (30,), 6),
+    ],
+    ids=["smooth", "rotated", "separable", "spherical", "3-d", "long", "custom"],
+)
+def test_a_periodic_field_has_the_sum_over_images_scaled_to_the_variance(covariance, sizes, periods):
+    grid = en.Grid(**{name: np.arange(size) for name, size in zip("xyz", sizes, strict=False)})
+    sampler = en.RandomField(covariance, grid, method=Spectral(periodic=True)).sampler
+    lags, shifts = (
+        np.indices(grid.shape)[::-1],
+        (size * np.arange(-periods, periods + 1) if size > 1 else [0] for size in sizes),
+    )
+    total = sum(covariance(*(lag + by for lag, by in zip(lags, shift, strict=True))) for shift in product(*shifts))
+    np.testing.assert_allclose(first_row(sampler), total / total.flat[0] * covariance(*[0] * len(sizes)), atol=1e-11)
+    assert sampler.covariance_error < 1e-11
+
+
+def test_a_long_periodic_field_agrees_with_its_model():
+    grid = en.Grid(x=range(100), y=range(100))
+    field = en.RandomField(en.Gaussian(length=33.85), grid, method=Spectral(periodic=True))
+    found = en.Ensemble(field, 2000, seed=1).statistics()
+    assert (found.verdict, float(found.variance_target)) == ("agrees", pytest.approx(1))
+
+
+def test_a_short_periodic_field_has_the_values_of_the_plain_spectral_method():
+    grid = en.Grid(x=range(40), y=range(31))
+    fields = (en.RandomField(en.Gaussian(length=2), grid, method=Spectral(periodic=p)) for p in (True, False))
+    np.testing.assert_array_equal(*(en.Ensemble(field, 2, seed=1)[:] for field in fields))
+
+
+def test_a_sum_over_images_that_is_cut_short_says_so(caplog):
+    grid = en.Grid(x=range(3), y=range(3))
+    en.RandomField(en.Exponential(length=1e4), grid, method=Spectral(periodic=True))
+    assert caplog.text.count("stops after 511 on each side") == 1
 
 
 def test_a_complex_field_is_circular():

@@ -1,10 +1,10 @@
-"""The spectral method (Holmes 2008): the grid itself is the torus."""
+"""The spectral method (Holmes 2008): independent Fourier modes of the grid itself, so the field is periodic."""
 
 import math
 
 import numpy as np
 
-from ensemble.base.arrays import Array, tabulate
+from ensemble.base.arrays import Array
 from ensemble.base.errors import InputError
 from ensemble.base.machine import require_memory
 from ensemble.base.parameters import Flag
@@ -14,18 +14,21 @@ from ensemble.model.spectrum import Periodic, PowerSpectrum
 from ensemble.samplers.circulant import Padding, padded_nodes
 from ensemble.samplers.fourier import COST_PER_POINT, ComplexFourierSampler, FourierSampler, amplitudes
 from ensemble.samplers.lattice import Lattice
+from ensemble.samplers.periodic_images import nearest_image, sum_of_images
 from ensemble.samplers.sampler import Method, Problem, Sampler
 from ensemble.samplers.torus import errors_of, power_of, table_of
 
-# A power spectrum's covariance, against which wrapping around is measured, is that on a torus this much larger.
+# A power spectrum gives a covariance only on a torus. To measure the error from wrapping around, one that is this many
+# times as long as a grid of 1, 2 or 3 axes stands in for unbounded space.
 _OPEN_SPACE = (16, 4, 3)
 
 
 class Spectral(Method):
     """Fourier modes of the grid, from a covariance or a `PowerSpectrum`. The field wraps around at the edges.
 
-    That counts as its error unless `periodic` is set. `padding` adds nodes to each axis of the torus, which lessens
-    it. With `complex`, the field is complex and E[f(x + h) conj f(x)] = C(h).
+    The wrap-around counts as the sampler's error, and `padding` lessens it by adding nodes to each axis. With
+    `periodic` it is wanted: the model is then the covariance summed over its periodic images and scaled to keep its
+    variance. With `complex`, the field is complex and E[f(x + h) conj f(x)] = C(h).
     """
 
     name = "spectral"
@@ -47,7 +50,7 @@ class Spectral(Method):
         lattice = Lattice.of(covariance, grid)
         factor = 1 if self.periodic else _OPEN_SPACE[len(lattice.nodes) - 1]
         require_memory(48 * lattice.size * factor ** len(lattice.nodes), "the spectrum")
-        return self._periodic(lattice, [count * factor for count in lattice.nodes])
+        return self._on_torus(lattice, [count * factor for count in lattice.nodes])
 
     def least_cost(self, problem: Problem) -> float:
         return COST_PER_POINT * Lattice.of(problem.covariance, problem.grid).size
@@ -56,20 +59,21 @@ class Spectral(Method):
         lattice = Lattice.of(problem.covariance, problem.grid)
         sizes = tuple(padded_nodes(self.padding, problem, lattice))
         require_memory(64 * math.prod(sizes), "the spectrum")
-        periodic = self._periodic(Lattice.of(problem.given or problem.covariance, problem.grid), list(sizes))
+        periodic = problem.covariance
+        if not (self.periodic and isinstance(periodic, Periodic)):
+            periodic = self._on_torus(Lattice.of(problem.given or problem.covariance, problem.grid), list(sizes))
         power = np.maximum(power_of(periodic.table.T.reshape(sizes), sizes, folded=False), 0)
         error, _ = errors_of(table_of(power, sizes, folded=False), sizes, False, lattice)
         if self.complex:
             return ComplexFourierSampler(self.name, problem.grid.shape, error, sizes, np.sqrt(power / 2))
         return FourierSampler(self.name, problem.grid.shape, error, sizes, amplitudes(power, sizes))
 
-    @staticmethod
-    def _periodic(lattice: Lattice, sizes: list[int]) -> Periodic:
+    def _on_torus(self, lattice: Lattice, sizes: list[int]) -> Periodic:
         along = dict(zip(lattice.axes, sizes, strict=True))
         shape = [along.get(axis, 1) for axis in range(len(lattice.steps))]
         if isinstance(lattice.covariance, PowerSpectrum):
             return lattice.covariance.on_torus(shape, lattice.steps)
-        # Each lag takes the shorter way round. Half way, where both ways are as short, it takes their mean.
-        table: Array = tabulate(lattice.at, [np.rint(np.fft.fftfreq(size) * size) for size in sizes])
+        table: Array = sum_of_images(lattice) if self.periodic else nearest_image(lattice, sizes)
+        # Half way round the torus, both ways are equally short. The mean of the two keeps the table symmetric.
         table = (table + np.roll(np.flip(table), 1, tuple(range(table.ndim)))) / 2
         return Periodic(table=table.T.reshape(shape), steps=lattice.steps)
