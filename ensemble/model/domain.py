@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.errors import InputError, suggest
 from ensemble.base.parameters import checked, text
-from ensemble.model.crs import as_wkt, axis_attributes
+from ensemble.model.crs import as_wkt, axis_attributes, warn_of_other_units
 
 AXIS_NAMES = ("x", "y", "z")
 
@@ -74,13 +74,15 @@ class Domain(ABC):
             raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, 'units', 'crs'])}", key)
         self.units = None if units is None else checked("units", text, units)
         self.crs = None if crs is None else checked("crs", as_wkt, crs)
+        if self.units and self.crs:
+            warn_of_other_units(self.crs, self.units)
 
     def _labels(self) -> dict[str, str]:
         return {key: value for key, value in (("units", self.units), ("crs", self.crs)) if value}
 
     def _attributes(self, name: str) -> dict[str, str]:
         attributes = {"long_name": name} | ({"units": self.units} if self.units else {})
-        return attributes | (axis_attributes(self.crs, name) if self.crs else {})
+        return attributes | (axis_attributes(self.crs, name, self.units) if self.crs else {})
 
     def _crs_coordinate(self) -> dict[str, Coordinate]:
         return {"crs": ((), np.array(0, np.int32), {"crs_wkt": self.crs, "spatial_ref": self.crs})} if self.crs else {}
