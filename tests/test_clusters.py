@@ -1,23 +1,24 @@
 """Cluster files, job scripts and manifests, and the local cluster for real."""
 
 import os
+import re
 import shlex
 import signal
 import subprocess
 import sys
-from contextlib import nullcontext
+from contextlib import closing, suppress
 from functools import partial
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
-from unittest import mock
 
 import psutil
 import pytest
 import yaml
 from processes import listening_hosts, wait_until
-from runs import assert_undisturbed, calls, is_held, launched, write_study
+from runs import assert_undisturbed, calls, is_held, launched, stores, write_study
 
 import ensemble as en
-from ensemble.execution.clusters import connection, description, jobs, kubernetes
+from ensemble.execution.clusters import connection, description, jobs, local
 from ensemble.execution.clusters.files import read_cluster
 from ensemble.execution.driver import _Cutter
 from ensemble.execution.interrupt import seconds
@@ -54,6 +55,7 @@ def cluster_file(folder, kind, **settings):
         ('kind: pbs\nworkers: 2\nmemory: 1GB\nwalltime: 1h\nqueue: "a\\ntouch oops"', "queue is .*without spaces"),
         ('kind: pbs\nworkers: 2\nmemory: 1GB\nwalltime: 1h\ndirectives: ["-V\\ntouch oops"]', "one line of text"),
         ("kind: kubernetes\nworkers: 2\nmemory: 1GB", "image is missing"),
+        ("kind: kubernetes\nworkers: 2\nmemory: 1GB\nimage: a\ncommand: uv run dask", "list of single words"),
     ],
 )
 def test_a_bad_file_is_refused_before_anything_starts(tmp_path, text, message):
@@ -123,7 +125,6 @@ def test_text_stays_text_in_a_job_script(tmp_path, monkeypatch, kind):
     lines = subprocess.check_output(["bash", "-c", script], cwd=tmp_path, env=environment, text=True).splitlines()
     assert lines[:3] == [str(folder), AWKWARD, "1"]
     assert lines[lines.index("--local-directory") + 1] == f"/fast disk/{AWKWARD}"
-    assert lines[lines.index("--tls-key") + 1].startswith(str(folder))
     assert not list(tmp_path.rglob("oops"))
 
 
@@ -167,22 +168,13 @@ def test_the_kubernetes_manifest_fits_the_operators_schema(tmp_path):
     worker = manifest["spec"]["worker"]["spec"]["containers"][0]
     assert {"name": "NOTE", "value": "$$(HOME)"} in worker["env"]
     assert {"name": "OPENBLAS_NUM_THREADS", "value": "1"} in worker["env"]
-    assert worker_options(worker["args"][2:])["local_directory"] == worker["volumeMounts"][0]["mountPath"]
+    for role in ("scheduler", "worker"):
+        container = manifest["spec"][role]["spec"]["containers"][0]
+        assert (container["command"], container["args"][0]) == (["dask"], role)
+    assert worker_options(worker["args"][1:])["local_directory"] == worker["volumeMounts"][0]["mountPath"]
     manifest["spec"]["worker"]["replicas"] = "two"
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(manifest, schema)
-
-
-def test_a_kubernetes_cluster_grows_and_is_deleted_after_an_error(monkeypatch, caplog):
-    operator = pytest.importorskip("dask_kubernetes.operator")
-    stand_in = mock.create_autospec(operator.KubeCluster)  # refuses calls that the real class would
-    stand_in.return_value.close.side_effect = OSError("no answer")
-    monkeypatch.setattr(operator, "KubeCluster", stand_in)
-    monkeypatch.setattr(kubernetes, "connected", lambda _, grow: nullcontext([grow(tasks) for tasks in (9, 2, 999)]))
-    with pytest.raises(en.RunError, match="the run's own"), connection(Path("kubernetes"), None, None):
-        raise en.RunError("the run's own")
-    assert stand_in.return_value.method_calls == [mock.call.scale(3), mock.call.scale(16), mock.call.close()]
-    assert f"delete daskcluster {stand_in.call_args.kwargs['custom_cluster_spec']['metadata']['name']}" in caplog.text
 
 
 def test_a_cluster_grows_with_the_work_that_is_left(tmp_path):
@@ -193,62 +185,113 @@ def test_a_cluster_grows_with_the_work_that_is_left(tmp_path):
     assert read_cluster(tmp_path / "cluster.yaml", workers=7).workers_for(1) == 7
 
 
+_PBS = {
+    "qsub": 'test -e full && echo "too many jobs" >&2 && exit 1\necho >> count; id=$(($(wc -l < count))).server\n'
+    'cat > "queue/$id"; echo $id',
+    "qselect": "ls queue",
+    "qdel": 'test -e down && echo "no server" >&2 && exit 1\ncd queue; rm "$@"',
+}
+# A SLURM whose jobs go to a hidden partition of the cluster "other".
+_SLURM = {
+    "sbatch": 'echo >> count; id=$(($(wc -l < count))); cat > "queue/$id"\n'
+    'if grep -q parsable "queue/$id"; then echo "$id;other"; else echo "Submitted batch job $id on cluster other"; fi',
+    "squeue": 'case "$*" in *--all*--clusters=other*) echo "CLUSTER: other"; [ "$SQUEUE_STATES" ] || ls queue;; esac',
+    "scancel": 'if [ "$1" = --clusters=other ]; then shift; cd queue; rm "$@"; fi',
+}
+
+
 @pytest.fixture
-def pbs(tmp_path, monkeypatch):
-    """Jobs in a stand-in for PBS, whose queue is a folder, and the names of the workers that have arrived."""
+def stand_in(tmp_path, monkeypatch):
+    """Makes `Jobs` for a stand-in queue, which keeps each job as a file in the folder `queue`."""
     pytest.importorskip("dask_jobqueue")
-    commands = {
-        "qsub": 'test -e full && echo "too many jobs" >&2 && exit 1\necho >> count; id=$(($(wc -l < count))).server\n'
-        'cp "$1" "queue/$id"; echo $id',
-        "qselect": "ls queue",
-        "qdel": 'cd queue; rm "$@"',
-    }
-    for name, body in commands.items():
+    for name, body in (_PBS | _SLURM).items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     (tmp_path / "queue").mkdir()
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.defpath}")
     monkeypatch.setattr(jobs, "_FIRST_PAUSE", 0.0)
     monkeypatch.setattr(jobs, "_SUBMITTING_SECONDS", 1e9)
-    cluster, arrived = read_cluster(cluster_file(tmp_path, "pbs", **QUEUE)), []
-    make = partial(cluster._job, "ensemble-a", address="tls://127.0.0.1:1", keys=tmp_path)
-    return jobs.Jobs("ensemble-a", make, lambda: arrived, cluster.listing, tmp_path), arrived
+
+    def make(kind, **settings):
+        cluster = read_cluster(cluster_file(tmp_path, kind, **QUEUE, **settings))
+        script = partial(cluster._script, "ensemble-a", "tls://127.0.0.1:1", "certificate", "key")
+        return jobs.Jobs("ensemble-a", script, cluster.commands, tmp_path)
+
+    return make
 
 
-def test_jobs_that_end_are_replaced_and_all_are_cancelled_at_the_end(pbs, tmp_path):
-    queue, arrived = pbs
-    queue.keep(2)
-    arrived.append("ensemble-a-0-1")  # the second process of the first job
-    queue.keep(2)
-    assert sorted(os.listdir(tmp_path / "queue")) == ["1.server", "2.server"]
-    arrived.clear()
+def queued(folder):
+    return sorted(int(name.partition(".")[0]) for name in os.listdir(folder / "queue"))
+
+
+def test_jobs_that_end_are_replaced_and_all_are_cancelled_at_the_end(stand_in, tmp_path):
+    queue = stand_in("pbs")
+    queue.keep(2, [])
+    queue.keep(2, ["ensemble-a-0-1"])  # the second process of the first job
+    assert queued(tmp_path) == [1, 2]
     (tmp_path / "queue/1.server").unlink()
-    queue.keep(2)
-    assert sorted(os.listdir(tmp_path / "queue")) == ["2.server", "3.server"]
+    queue.keep(2, [])
+    assert queued(tmp_path) == [2, 3]
     queue.close()
-    assert os.listdir(tmp_path / "queue") == []
+    assert queued(tmp_path) == []
 
 
-def test_jobs_that_keep_failing_end_the_launch_with_their_last_words(pbs, tmp_path):
-    queue, _ = pbs
+def test_jobs_that_keep_failing_end_the_launch_and_their_log_is_quoted(stand_in, tmp_path):
+    queue = stand_in("pbs")
     for number in (1, 2, 3):
-        queue.keep(1)
+        queue.keep(1, [])
         (tmp_path / f"queue/{number}.server").unlink()
         (tmp_path / f"ensemble-a.o{number}").write_text("starting\nNo module named distributed\n")
     with pytest.raises(
         en.RunError, match=r"Job 3\.server ended before its worker arrived.*No module named distributed"
     ):
-        queue.keep(1)
+        queue.keep(1, [])
 
 
-def test_a_refused_job_is_an_error_only_if_there_is_no_other(pbs, tmp_path, caplog):
-    queue, _ = pbs
-    queue.keep(1)
+def test_a_refused_job_is_an_error_only_if_there_is_no_other(stand_in, tmp_path, caplog):
+    queue = stand_in("pbs")
+    queue.keep(1, [])
     (tmp_path / "full").touch()
-    queue.keep(3)
+    queue.keep(3, [])
     assert "too many jobs. Going on with 1 job" in caplog.text
     with pytest.raises(en.RunError, match="qsub failed: too many jobs"):
-        jobs.Jobs("ensemble-b", queue.make, list, queue.listing, tmp_path).keep(1)
+        stand_in("pbs").keep(1, [])
+
+
+@pytest.mark.parametrize("directives", [["--clusters=other"], ["-M other", "--parsable"]])
+def test_jobs_on_another_slurm_cluster_are_followed_and_cancelled(stand_in, tmp_path, monkeypatch, directives):
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
+    queue = stand_in("slurm", directives=directives)
+    for _ in range(5):
+        queue.keep(2, [])
+    assert queued(tmp_path) == [1, 2]
+    queue.close()
+    assert queued(tmp_path) == []
+
+
+def test_waiting_jobs_are_cancelled_once_they_have_been_surplus_for_a_while(stand_in, tmp_path, monkeypatch):
+    queue, working = stand_in("pbs"), ["ensemble-a-1", "ensemble-a-3"]
+    monkeypatch.setattr(jobs, "_SURPLUS_SECONDS", 1e9)
+    queue.keep(5, [])
+    queue.keep(1, working)
+    assert queued(tmp_path) == [1, 2, 3, 4, 5]
+    monkeypatch.setattr(jobs, "_SURPLUS_SECONDS", 0.0)
+    queue.keep(3, working)
+    assert queued(tmp_path) == [1, 2, 4]
+    queue.keep(1, working)
+    assert queued(tmp_path) == [2, 4]
+
+
+def test_jobs_that_cannot_be_cancelled_are_named_unless_they_have_ended(stand_in, tmp_path, caplog):
+    queue = stand_in("pbs")
+    queue.keep(1, [])
+    (tmp_path / "down").touch()
+    queue.close()
+    assert "no server. Cancel the jobs yourself with: qdel 1.server" in caplog.text
+    caplog.clear()
+    (tmp_path / "queue/1.server").unlink()
+    queue.close()
+    assert "Cancel the jobs" not in caplog.text
 
 
 def test_a_local_cluster_stays_on_loopback_and_ends_on_ctrl_c(processes, tmp_path, monkeypatch):
@@ -266,6 +309,95 @@ def test_a_local_cluster_stays_on_loopback_and_ends_on_ctrl_c(processes, tmp_pat
     (tmp_path / "hold").unlink()
     launched(tmp_path / "study.toml")
     assert_undisturbed(tmp_path / "run")
+
+
+def pages(port):
+    """Which of dask's web pages this loopback port serves."""
+    served = []
+    for page in ("/health", "/json/identity.json", "/info/main/logs.html"):
+        with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as web, suppress(OSError, HTTPException):
+            web.request("GET", page)
+            served += [page] * (web.getresponse().status == 200)
+    return served
+
+
+def test_a_local_cluster_answers_nobody_who_lacks_its_key(processes, tmp_path):
+    import distributed
+
+    write_study(tmp_path, held=True)
+    run = processes.start("run", "study.toml", "--cluster", "local", "--workers", 1)
+    wait_until(lambda: is_held(tmp_path), run)
+    address = re.search(r"tls://127\.0\.0\.1:\d+", run.errors)[0]
+    for given, security in ((address.replace("tls", "tcp"), None), (address, distributed.Security.temporary())):
+        with pytest.raises(OSError):  # noqa: PT011 (dask has several kinds)
+            distributed.Client(given, security=security, timeout=1)
+    ours = psutil.Process(run.pid), psutil.Process(calls(tmp_path)[0][1])
+    ports = [item.laddr.port for process in ours for item in process.net_connections() if item.status == "LISTEN"]
+    assert len(ports) >= 4
+    assert [page for port in ports for page in pages(port)] == []
+    (tmp_path / "hold").unlink()
+    run.ends_with(0)
+
+
+def test_the_dashboard_is_served_if_it_is_asked_for(caplog):
+    caplog.set_level("INFO", "ensemble")
+    with local.scheduler_here(True, n_workers=0, host=local.LOOPBACK):
+        assert len(pages(int(re.search(r"http://127\.0\.0\.1:(\d+)/status", caplog.text)[1]))) == 3
+
+
+_POOL_MODEL = """
+import multiprocessing
+
+def row_total(row):
+    return row.sum()
+
+def total(field):
+    with multiprocessing.Pool(2) as pool:
+        return sum(pool.map(row_total, field.values))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or sys.version_info >= (3, 14), reason="needs fork as the default")
+@pytest.mark.parametrize("options", [(), ("--cluster", "local")])
+def test_a_model_may_start_processes(processes, tmp_path, options):
+    write_study(tmp_path, 3)
+    (tmp_path / "model.py").write_text(_POOL_MODEL)
+    processes.start_afresh("run", "study.toml", "--workers", 1, *options).ends_with(0)
+    found = stores(tmp_path / "run")
+    expected = found["fields/level0.zarr"].field.sum(["x", "y"]).values
+    assert found["model/level0.zarr"].output.values == pytest.approx(expected, abs=1e-12)
+
+
+def test_a_program_that_a_model_started_ends_with_the_local_cluster(processes, tmp_path):
+    write_study(tmp_path)
+    (tmp_path / "model.py").write_text(
+        "import os\ndef total(field):\n    return os.system('echo $$ > new; mv new pid; exec sleep 200')"
+    )
+    run = processes.start("run", "study.toml", "--cluster", "local", "--workers", 1)
+    wait_until((tmp_path / "pid").exists, run)
+    program = psutil.Process(int((tmp_path / "pid").read_text()))
+    os.kill(run.pid, signal.SIGTERM)
+    run.ends_with(75)
+    assert not is_running(program)
+
+
+_HUNGRY_MODEL = """
+import time, psutil
+KEPT = []
+
+def total(field):
+    if not KEPT:
+        KEPT.append(b"x" * int(0.85e9 - psutil.Process().memory_info().rss))
+        time.sleep(0.5)  # dask looks at the memory ten times a second
+    return 1.0
+"""
+
+
+def test_a_local_worker_keeps_working_above_80_percent_of_its_memory(processes, tmp_path):
+    write_study(tmp_path, 6)
+    (tmp_path / "model.py").write_text(_HUNGRY_MODEL)
+    processes.run("run", "study.toml", "--cluster", cluster_file(tmp_path, "local", workers=1, memory="1GB"))
+    assert en.open_run(tmp_path / "run").realizations == 6
 
 
 def is_running(process):

@@ -1,6 +1,8 @@
 """A real scheduler and real worker processes, on loopback."""
 
 import socket
+import threading
+from pathlib import Path
 from types import SimpleNamespace
 
 import distributed
@@ -188,9 +190,15 @@ def _be_another_version():
 
 
 def _be_impatient():
+    from ensemble.execution import background, on_cluster
+
+    background._FIRST_REMINDER_SECONDS = on_cluster._STALLED_SECONDS = 0.1
+
+
+def _give_up_soon():
     from ensemble.execution import on_cluster
 
-    on_cluster._FIRST_NOTICE_SECONDS = 0.1
+    on_cluster._ALL_STALLED_SECONDS = 1.0
 
 
 def test_absent_workers_are_mentioned_and_one_of_another_version_is_named(processes, tmp_path):
@@ -203,6 +211,66 @@ def test_absent_workers_are_mentioned_and_one_of_another_version_is_named(proces
         assert "Worker tcp://127.0.0.1:" in run.errors
         assert "has ensemble 0.0.1" in run.errors
     assert calls(tmp_path) == []
+
+
+def _fake_memory_use():
+    """The worker measures 90 % of its 1 GB once the file `full` exists. The pausing is dask's own."""
+    from distributed.system_monitor import SystemMonitor
+
+    SystemMonitor.get_process_memory = lambda _: int(9e8 if Path("full").exists() else 1e8)
+
+
+def pause(address, folder):
+    """Fill the worker's memory while a task is running, and let that task finish once dask has paused the worker."""
+    (folder / "full").touch()
+    with distributed.Client(address) as client:
+        wait_until(lambda: "paused" in client.run(lambda dask_worker: dask_worker.status.name).values())
+    (folder / "hold").unlink()
+
+
+def test_the_launch_ends_if_every_worker_stays_paused(processes, tmp_path):
+    _, address = processes.scheduler()
+    processes.worker(address, before=_fake_memory_use, memory_limit="1GB")
+    run = processes.start("run", write_study(tmp_path, 300, held=True), "--scheduler", address, before=_give_up_soon)
+    wait_until(lambda: is_held(tmp_path), run)
+    pause(address, tmp_path)
+    assert "Every worker has been paused" in run.ends_with(1).errors
+    assert HELD_AT < finished(tmp_path / "run") < 300  # the task that was running is kept
+
+
+def test_the_tasks_of_a_paused_worker_move_to_another(processes, tmp_path):
+    _, address = processes.scheduler()
+    processes.worker(address, before=_fake_memory_use, memory_limit="1GB")
+    run = processes.start("run", write_study(tmp_path, held=True), "--scheduler", address, before=_be_impatient)
+    wait_until(lambda: is_held(tmp_path), run)
+    pause(address, tmp_path)
+    wait_until(lambda: "Dask has paused 1 worker" in run.errors, run)
+    processes.worker(address)
+    run.ends_with(0)
+    assert_undisturbed(tmp_path / "run")
+
+
+def test_a_model_that_cannot_be_pickled_is_explained(shared, processes, tmp_path, caplog):
+    lock, members = threading.Lock(), ENSEMBLES["plain"]()
+    lazy = members.map(lambda field: float(lock.locked()))
+    assert lazy.copy(deep=True).sum().compute() == 0  # threads need no pickling
+    with distributed.Client(shared):
+        with pytest.raises(en.InputError, match=r"cannot be sent to the workers.*_thread\.lock"):
+            lazy.compute()
+        with pytest.raises(en.InputError, match=r"cannot be sent to the workers.*_thread\.lock"):
+            members.run(tmp_path / "other", model=lambda field: float(lock.locked()))
+    assert "Traceback" not in caplog.text
+    write_study(tmp_path)
+    (tmp_path / "model.py").write_text("import threading\nL = threading.Lock()\ndef total(f):\n    return L.locked()")
+    assert "inside the function" in processes.run("run", "study.toml", "--scheduler", shared, status=2).errors
+
+
+def test_a_lazy_model_that_the_workers_cannot_import_is_explained(shared, tmp_path, monkeypatch):
+    (tmp_path / "only_on_the_driver.py").write_text("def total(field):\n    return 1.0")
+    monkeypatch.syspath_prepend(tmp_path)
+    lazy = ENSEMBLES["plain"]().map(__import__("only_on_the_driver").total)
+    with distributed.Client(shared), pytest.raises(en.RunError, match="No module named 'only_on_the_driver'"):
+        lazy.compute()
 
 
 def _connect_briefly():

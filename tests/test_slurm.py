@@ -5,7 +5,6 @@ import os
 import shutil
 import signal
 import socket
-import stat
 import subprocess
 import tempfile
 from contextlib import ExitStack
@@ -50,6 +49,7 @@ ReturnToService=2
 KillWait=1
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
 PartitionName=main Nodes=localhost Default=YES State=UP
+PartitionName=secret Nodes=localhost Hidden=YES State=UP
 """
 
 
@@ -58,7 +58,7 @@ def ask(*command):
 
 
 def queue():
-    return ask("squeue", "--noheader", "--format=%i")
+    return ask("squeue", "--all", "--noheader", "--format=%i")
 
 
 def _free_ports(count):
@@ -104,22 +104,24 @@ def _is_old():
     return tuple(map(int, ask("sinfo", "--version")[-1].split(".")[:2])) < (24, 5)
 
 
-def start(processes, **settings):
+def start(processes, before=None, **settings):
     cluster = {"kind": "slurm", "workers": 1, "memory": "1GB", "walltime": "30m", "interface": "lo", "logs": "my logs"}
     (processes.folder / "cluster.yaml").write_text(yaml.safe_dump(cluster | settings))
-    return processes.start("run", "study.toml", "--cluster", "cluster.yaml")
+    return processes.start("run", "study.toml", "--cluster", "cluster.yaml", before=before)
+
+
+def files_with_a_key(folder):
+    return [path for path in folder.rglob("*") if path.is_file() and b"PRIVATE KEY" in path.read_bytes()]
 
 
 def test_a_job_that_is_cancelled_midway_is_replaced(processes, tmp_path):
     write_study(tmp_path, held=True)
-    run = start(processes)
+    run = start(processes, setup=["set -xv"])
     wait_until(lambda: is_held(tmp_path), run)
     assert "The scheduler is at tls://127.0.0.1:" in run.errors
     worker = psutil.Process(calls(tmp_path)[0][1])
     assert listening_hosts([psutil.Process(run.pid), worker, worker.parent()]) == {"127.0.0.1"}
     assert worker.environ()["OPENBLAS_NUM_THREADS"] == "1"
-    (keys,) = (tmp_path / "my logs").glob(".keys-*")
-    assert [stat.S_IMODE(path.stat().st_mode) for path in (keys, keys / "key.pem")] == [0o700, 0o600]
 
     (job,) = queue()
     ask("scancel", job)
@@ -128,7 +130,7 @@ def test_a_job_that_is_cancelled_midway_is_replaced(processes, tmp_path):
     run.ends_with(0)
     assert len({pid for _, pid in calls(tmp_path)}) == 2
     assert_undisturbed(tmp_path / "run")
-    assert not keys.exists()
+    assert files_with_a_key(tmp_path) == []
     wait_until(lambda: not queue())
 
 
@@ -139,6 +141,37 @@ def test_a_signal_cancels_the_jobs_that_wait(processes, tmp_path):
     os.kill(run.pid, signal.SIGTERM)
     run.ends_with(75)
     assert queue() == []
+
+
+def test_a_killed_driver_leaves_no_key(processes, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    write_study(tmp_path)
+    run = start(processes, directives=["--hold"])
+    jobs = wait_until(queue, run)
+    run.kill()
+    ask("scancel", *jobs)
+    assert files_with_a_key(tmp_path) == []
+
+
+def _be_impatient():
+    from ensemble.execution.clusters import jobs
+
+    jobs._FIRST_PAUSE, jobs._LONGEST_PAUSE, jobs._SURPLUS_SECONDS = 0.1, 0.1, 0.0
+
+
+def test_waiting_jobs_are_recognised_and_the_surplus_is_cancelled(processes, tmp_path, monkeypatch):
+    """The jobs have another name, are in a hidden partition, and do not pass the user's default filter."""
+    write_study(tmp_path, held=True)
+    with monkeypatch.context() as patch:
+        patch.setenv("SQUEUE_STATES", "RUNNING")
+        run = start(processes, _be_impatient, workers=3, queue="secret", directives=["--hold", "--job-name=mine"])
+    wait_until(lambda: len(queue()) == 3, run)
+    first = min(queue(), key=int)
+    ask("scontrol", "release", first)
+    wait_until(lambda: queue() == [first], run)  # the model has turned out to be quick
+    (tmp_path / "hold").unlink()
+    assert "ended before its worker arrived" not in run.ends_with(0).errors
+    wait_until(lambda: not queue())
 
 
 def test_a_job_that_slurm_refuses_is_an_error(processes, tmp_path):

@@ -1,4 +1,4 @@
-"""Keeping a bounded window of tasks in flight, and taking their results in order."""
+"""The driver's loop: cut the realizations into tasks, keep a few in flight, and take their results in order."""
 
 import math
 import time
@@ -14,12 +14,12 @@ from ensemble.execution.progress import progress
 
 _TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
 _POLL_SECONDS, _GRACE_SECONDS, _FIRST_TASK_SECONDS = 0.1, 2.0, 5.0
-# A cluster grows until each of its threads has about this much left to do.
+# A slot is a place for one running task. A cluster grows until each slot has about this much work left.
 _SECONDS_WORTH_A_SLOT = 30.0
 
 
 def task_seconds(slots: int) -> float:
-    """A task costs the scheduler and the driver milliseconds, so tasks grow with the cluster and that load does not."""
+    """How long a task should take. Tasks are longer on a large cluster, so that the scheduler can keep up."""
     return max(_TASK_SECONDS, _SECONDS_FOR_EACH_SLOT * slots)
 
 
@@ -32,7 +32,10 @@ def parts_of(
     next_check: Callable[[int], int] | None = None,
     label: str = "realizations",
 ) -> Generator[Part, None, None]:
-    """Adjacent parts from `start` on, until `stop`, a failure or an interrupt. None reaches across a `next_check`."""
+    """Yield the results of realizations `start` to `stop` in order, ending early on a failure or an interrupt.
+
+    `next_check(n)` is the next count after `n` at which the caller tests convergence. A part always ends there.
+    """
     if start >= stop:
         return
     cutter, done, give_up = _Cutter(job, start, stop, next_check), start, math.inf
@@ -43,7 +46,7 @@ def parts_of(
         began = time.monotonic()
         window: deque[tuple[Any, int]] = deque()
         while done < stop and time.monotonic() < give_up:
-            # A time limit shorter than the start-up would otherwise never get anywhere.
+            # The time limit waits briefly for a first result, so that even a very short launch makes progress.
             has_tried = done > start or time.monotonic() > began + _FIRST_TASK_SECONDS
             if interrupt and math.isinf(give_up) and (interrupt.signal or (interrupt.is_due and has_tried)):
                 executor.hurry()
@@ -68,17 +71,18 @@ def parts_of(
 
 
 class _Cutter:
-    """Cuts the realizations into tasks: by nominal cost, or by the time that a user's model has taken so far."""
+    """Cuts the realizations into tasks, by their estimated cost or by the time that the model has taken so far."""
 
     def __init__(self, job: Job, start: int, stop: int, next_check: Callable[[int], int] | None) -> None:
         self.job, self.next, self.stop, self.next_check = job, start, stop, next_check
         self.seconds_each, self.longest = job.seconds_each, 1
 
     def useful_slots(self, left: int) -> int:
-        """A model that has not been timed yet is taken to be slow."""
+        """How many slots `left` realizations can keep busy. A model that has not been timed yet is assumed slow."""
         return min(left, math.ceil(left * (self.seconds_each or _SECONDS_WORTH_A_SLOT) / _SECONDS_WORTH_A_SLOT))
 
     def note(self, part: Part) -> None:
+        """Time the model. Tasks grow at most eightfold at a time, in case the first calls were unusually quick."""
         if self.job.seconds_each is None and part.stop > part.start:
             self.seconds_each = max(part.seconds, 1e-6) / (part.stop - part.start)
             self.longest = max(self.longest, 8 * (part.stop - part.start))
@@ -106,7 +110,7 @@ class _Cutter:
 
 
 def total_of(job: Job, count: int, workers: int | None = None) -> Part:
-    """All in one pass, without checkpoints."""
+    """The merged result of the first `count` realizations, made without checkpoints."""
     total = Part(0, 0)
     for part in parts_of(job, 0, count, workers):
         total = job.merge(total, part)

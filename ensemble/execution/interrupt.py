@@ -1,6 +1,7 @@
-"""Ending a run in good order, on a signal or at a time limit."""
+"""Ending a run with a checkpoint, on a signal or at a time limit."""
 
 import math
+import os
 import re
 import signal
 import threading
@@ -13,10 +14,13 @@ from ensemble.base.errors import InputError, shown
 from ensemble.base.parameters import positive
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_deferred: list[int] = []  # the signals that are being held back now
+_forking = threading.local()
 
 
 def seconds(value: object) -> float:
-    """From seconds, from "90s", "15m" or "1h30m", or from "hh:mm:ss"."""
+    """A duration in seconds, from a number or from text such as "90s", "15m", "1h30m" or "01:30:00"."""
     if isinstance(value, timedelta):
         value = value.total_seconds()
     if not isinstance(value, str):
@@ -34,6 +38,8 @@ def seconds(value: object) -> float:
 
 
 class Interrupt:
+    """Tells a launch when to stop: `time_limit` seconds from now, or once a signal has arrived."""
+
     def __init__(self, time_limit: float | None = None) -> None:
         self.deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
         self.signal: int | None = None
@@ -44,14 +50,12 @@ class Interrupt:
 
     @contextmanager
     def deferring_signals(self) -> Iterator[None]:
-        """The first signal only asks for an end, and is raised again when this block is left. A second acts at once."""
+        """Hold back the first signal until the block ends, so that it can write a checkpoint. A second acts at once."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-        previous = {
-            number: handler for number in numbers if (handler := signal.getsignal(number)) not in (signal.SIG_IGN, None)
-        }
+        handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+        previous = {number: handler for number, handler in handlers.items() if handler not in (signal.SIG_IGN, None)}
 
         def restore() -> None:
             for number, handler in previous.items():
@@ -63,9 +67,31 @@ class Interrupt:
 
         for number in previous:
             signal.signal(number, note)
+        _deferred[:] = previous
         try:
             yield
         finally:
+            _deferred.clear()
             restore()
-            if self.signal is not None:  # also after a failure, which the same signal may have caused in the workers
+            if self.signal is not None:  # even after an error, because the signal may have killed the workers too
                 signal.raise_signal(self.signal)
+
+
+def _before_fork() -> None:
+    # Blocked until the child has its own handlers, because Python drops a signal that reaches a child before that.
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _deferred)
+
+
+def _after_fork() -> None:
+    signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
+
+
+def _after_fork_in_child() -> None:
+    """A process that a model forks must not hold back signals: closing a `multiprocessing.Pool` would hang."""
+    while _deferred:
+        signal.signal(_deferred.pop(), signal.SIG_DFL)
+    _after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)

@@ -4,13 +4,17 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ensemble.base.arrays import AnyArray
+from ensemble.base.errors import InputError
+from ensemble.execution.shipping import Parcel
 
 Value = TypeVar("Value")
+MakeRows = Callable[[int, int], AnyArray]
 
 _BUILT: OrderedDict[str, Any] = OrderedDict()
 _BUILDING = threading.Lock()
@@ -18,7 +22,7 @@ _MOST_BUILT = 4
 
 
 class PerProcess(Generic[Value]):
-    """A value that is here already. It travels as the recipe to build it, which each other process follows once."""
+    """A large value, such as a sampler, that is not sent to other processes: each builds its own copy, once."""
 
     def __init__(self, value: Value | None, build: Callable[[], Value], token: str = "") -> None:
         self.value, self.build, self.token = value, build, token or uuid.uuid4().hex
@@ -38,8 +42,50 @@ class PerProcess(Generic[Value]):
             return value
 
 
-def lazy_rows(make: Callable[[int, int], AnyArray], shape: tuple[int, ...], dtype: Any, block: int, name: str) -> Any:
-    """`make(first, count)` gives that many rows."""
+class _Sendable:
+    """Wraps the function of a lazy array. If it cannot be pickled, computing it on a cluster raises our own error.
+
+    The error has to wait for the task: dask would replace one raised while pickling with a dump of its graph.
+    """
+
+    def __init__(self, make: MakeRows) -> None:
+        self.make = make
+
+    def __call__(self, first: int, count: int) -> AnyArray:
+        return self.make(first, count)
+
+    def __deepcopy__(self, _: object) -> "_Sendable":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            return _Received, (Parcel(self.make),)
+        except InputError as error:
+            return partial, (_refuse, str(error))
+
+
+class _Received:
+    """The function of a lazy array in another process. It is unpacked by the first task, not by the scheduler."""
+
+    def __init__(self, parcel: Parcel[MakeRows]) -> None:
+        self.parcel, self.lock = parcel, threading.Lock()
+        self.make: MakeRows | None = None
+
+    def __call__(self, first: int, count: int) -> AnyArray:
+        with self.lock:
+            self.make = self.make or self.parcel.open()
+        return self.make(first, count)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Received, (self.parcel,)
+
+
+def _refuse(problem: str, first: int, count: int) -> AnyArray:
+    raise InputError(problem)
+
+
+def lazy_rows(make: MakeRows, shape: tuple[int, ...], dtype: Any, block: int, name: str) -> Any:
+    """A dask array in chunks of `block` rows. `make(first, count)` returns `count` rows, starting at row `first`."""
     from ensemble.execution.selection import Rows, selectable  # dask.array is slow to import
 
-    return selectable(Rows(make, shape, np.dtype(dtype)), block, name)
+    return selectable(Rows(_Sendable(make), shape, np.dtype(dtype)), block, name)

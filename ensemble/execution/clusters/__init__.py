@@ -1,4 +1,4 @@
-"""The cluster or the scheduler that a command is asked to use."""
+"""Turning the options --cluster and --scheduler into a connection to dask workers."""
 
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -6,10 +6,16 @@ from pathlib import Path
 from ensemble.base.errors import InputError, shown
 from ensemble.execution.clusters.cluster import connected
 from ensemble.execution.clusters.files import about_cluster, read_cluster
+from ensemble.execution.interrupt import Interrupt
 
 
-def connection(cluster: Path | None, scheduler: str | None, workers: int | None) -> AbstractContextManager[object]:
-    """Bad input is refused at once. Nothing is started or contacted until the result is entered."""
+def connection(
+    cluster: Path | None, scheduler: str | None, workers: int | None, interrupt: Interrupt | None = None
+) -> AbstractContextManager[object]:
+    """Check the options now, and return a context that starts or contacts the cluster when it is entered.
+
+    The time limit of `interrupt` also ends a wait for the cluster to start.
+    """
     if scheduler is not None:
         return connected(_address(scheduler))
     if cluster is None:
@@ -17,7 +23,7 @@ def connection(cluster: Path | None, scheduler: str | None, workers: int | None)
     with about_cluster(cluster):
         settings = read_cluster(cluster, workers)
         settings.check_machine()
-    return settings.running()
+    return settings.running(interrupt or Interrupt())
 
 
 def description(cluster: Path, workers: int | None) -> tuple[str | None, int]:

@@ -5,7 +5,7 @@ import logging
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Annotated, Any, Self
@@ -14,20 +14,33 @@ from pydantic import PlainValidator, model_validator
 
 from ensemble.base.errors import InputError, RunError, shown
 from ensemble.base.parameters import Parameters, whole
+from ensemble.execution.interrupt import Interrupt
 
-# Each task is one thread, whatever libraries a user's model calls.
+# One task runs on each core, so the libraries that a model calls must not start threads of their own.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# dask's own setting makes glibc give back each block's memory, and fault it in again for the next.
+# With dask's own setting, glibc returns each block's memory to the system and has to fetch it again for the next.
 _KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
+# Dask pauses a worker at 80 % of its memory until spilling results to disk has freed some. Here the memory belongs to
+# the sampler and the model, so the pause would never end. Dask still restarts a worker that reaches 95 %.
+# A worker's web pages are switched off because they have no password.
+WORKER_CONFIG: dict[str, object] = {"distributed.worker.memory.pause": False, "distributed.worker.http.routes": []}
 _CLOSING_SECONDS = 10
 _NOISY_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado", "tornado.application", "asyncio")
 
-# The driver calls it often, with the number of tasks that are worth running at once. It may raise `RunError`.
-Scaler = Callable[[int], None]
+# Resizes a cluster. The driver calls it twice a second, with the number of tasks that are worth running at once and the
+# names of the connected workers. It may raise `RunError`.
+Scaler = Callable[[int, Collection[str]], None]
 SCALER: ContextVar[Scaler | None] = ContextVar("scaler", default=None)
 
 
+def dask_variables(config: Mapping[str, object]) -> dict[str, str]:
+    """Dask settings as the environment variables that dask reads them from."""
+    return {"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in config.items()}
+
+
 def matching(pattern: str, wanted: str) -> Callable[[object], str]:
+    """A check that a value is text of this pattern. `wanted` describes the pattern in the error."""
+
     def check(value: object) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int) or not re.fullmatch(pattern, str(value)):
             raise InputError(f"is {shown(value)}. Give {wanted}.")
@@ -61,6 +74,8 @@ Memory = Annotated[int, PlainValidator(_memory)]
 
 
 class Cluster(Parameters, ABC):
+    """The settings of a cluster file. Each kind of cluster adds its own keys, and knows how to start itself."""
+
     synonyms = {"n_workers": "workers", "jobs": "workers", "threads": "cores", "env": "environment"}
 
     cores: Amount = 1
@@ -68,7 +83,8 @@ class Cluster(Parameters, ABC):
 
     @property
     def variables(self) -> dict[str, str]:
-        return _ONE_THREAD | _KEPT_MEMORY | self.environment
+        """The workers' environment."""
+        return _ONE_THREAD | _KEPT_MEMORY | dask_variables(WORKER_CONFIG) | self.environment
 
     @property
     @abstractmethod
@@ -76,21 +92,21 @@ class Cluster(Parameters, ABC):
         """The most tasks that run at once."""
 
     def script(self) -> str | None:
-        """What would be submitted. Nothing is written or contacted."""
+        """The job script or manifest that would be submitted. Nothing is written or contacted."""
         return None
 
     def check_machine(self) -> None:
-        """Refuse if the cluster cannot be started from here."""
+        """Raise `InputError` if the cluster cannot be started from this machine."""
 
     @abstractmethod
-    def running(self) -> AbstractContextManager[object]:
-        """Within it, dask's active client is this cluster's. All that was started ends with it."""
+    def running(self, interrupt: Interrupt) -> AbstractContextManager[object]:
+        """A context that starts the cluster, makes it dask's active one, and shuts it down at the end."""
 
 
 class GrowingCluster(Cluster):
-    """It asks for as many workers as the work that is left can use.
+    """A cluster that asks for as many workers as the remaining work can keep busy.
 
-    dask's own adaptive scaling would never grow it, because the scheduler sees only a short window of the tasks.
+    Dask's adaptive scaling cannot do this, because the scheduler is given only a few tasks for each worker at a time.
     """
 
     workers: Amount
@@ -120,11 +136,12 @@ def require_extra(extra: str, *modules: str) -> None:
 
 @contextmanager
 def starting(what: str) -> Iterator[None]:
+    """Report any library's error inside the block as "Cannot {what}", without a traceback."""
     try:
         yield
     except (RunError, InputError):
         raise
-    except Exception as error:  # each library has its own kinds
+    except Exception as error:
         cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
         raise RunError(f"Cannot {what}: {cause}. Check its settings, and run again; finished work is kept.") from None
 
@@ -136,7 +153,7 @@ def is_logging_configured() -> bool:
 
 
 def silence_dask() -> None:
-    """It logs a traceback for each broken connection, even at exit. The driver says what matters of them."""
+    """Dask logs a traceback for every broken connection, even at a normal exit. The driver reports real failures."""
     import distributed  # noqa: F401 (it adds its handlers when it is imported)
 
     if not is_logging_configured():

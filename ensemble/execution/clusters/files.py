@@ -1,4 +1,4 @@
-"""Cluster files."""
+"""Reading the YAML file that describes a cluster."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +20,7 @@ _LARGEST_FILE = 2**20
 
 
 class _Loader(yaml.SafeLoader):
-    """Plain YAML reads 1:30:00 as a number in base 60 and 0123 as octal, and keeps the last of two equal keys."""
+    """Keeps 1:30:00 and 0123 as text, which YAML would read in base 60 and base 8, and refuses a repeated key."""
 
     def construct_whole(self, node: yaml.ScalarNode) -> int | str:
         text = str(node.value)
@@ -39,6 +39,7 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
 
 @contextmanager
 def about_cluster(file: Path) -> Iterator[None]:
+    """Put the file's name in front of any `InputError` raised inside."""
     try:
         yield
     except InputError as error:
@@ -46,7 +47,7 @@ def about_cluster(file: Path) -> Iterator[None]:
 
 
 def read_cluster(file: Path, workers: int | None = None) -> Cluster:
-    """From a file, or the name of a shipped one. `workers` fixes its size."""
+    """Read a cluster file, or the shipped file of a kind such as "local". `workers` overrides its size."""
     if str(file).lower() in _KINDS and not file.is_file():
         file = shipped_folder("cluster-configs") / f"{str(file).lower()}.yaml"
     content = _parsed(file)

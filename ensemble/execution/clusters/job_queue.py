@@ -6,10 +6,10 @@ import shlex
 import shutil
 import socket
 import sys
-import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -18,10 +18,18 @@ from pydantic import PlainValidator, model_validator
 
 from ensemble.base.errors import InputError, shown
 from ensemble.base.parameters import Flag, several
-from ensemble.execution.clusters.cluster import Amount, GrowingCluster, connected, matching, require_extra, starting
-from ensemble.execution.clusters.jobs import Jobs
+from ensemble.execution.clusters.cluster import (
+    Amount,
+    GrowingCluster,
+    connected,
+    dask_variables,
+    matching,
+    require_extra,
+    starting,
+)
+from ensemble.execution.clusters.jobs import Commands, Jobs, PbsCommands, SlurmCommands
 from ensemble.execution.clusters.local import LOOPBACK, scheduler_here
-from ensemble.execution.interrupt import seconds
+from ensemble.execution.interrupt import Interrupt, seconds
 
 _line = matching(r"[^\r\n\0]+", "one line of text")
 Line = Annotated[str, PlainValidator(_line)]
@@ -42,7 +50,7 @@ def _walltime(value: object) -> int:
 
 
 def _shell_path(text: str) -> str:
-    """The node expands $NAME in it, and nothing else."""
+    """Quote a path for the shell, but leave $NAME for the compute node to expand."""
     pieces = re.split(_VARIABLE, text)
     return "".join(f'"{piece}"' if place % 2 else piece and shlex.quote(piece) for place, piece in enumerate(pieces))
 
@@ -61,8 +69,7 @@ class JobQueue(GrowingCluster):
 
     extra: ClassVar[str]
     job_class: ClassVar[str]
-    # With a job name after it, this prints the ids of such jobs that wait or run.
-    listing: ClassVar[tuple[str, ...]]
+    commands: ClassVar[Commands]
     own_directives: ClassVar[tuple[str, ...]]
 
     processes: Amount = 1
@@ -71,6 +78,7 @@ class JobQueue(GrowingCluster):
     account: Name | None = None
     interface: Name | None = None
     tls: Flag = True
+    dashboard: Flag = False
     python: Line | None = None
     scratch: Line | None = None
     logs: Line = "cluster-logs"
@@ -85,7 +93,7 @@ class JobQueue(GrowingCluster):
 
     @property
     def _job_type(self) -> Any:
-        require_extra(self.extra, "dask_jobqueue", *["cryptography"] * self.tls)
+        require_extra(self.extra, "dask_jobqueue")
         return getattr(import_module(f"dask_jobqueue.{self.extra}"), self.job_class)
 
     @property
@@ -94,7 +102,7 @@ class JobQueue(GrowingCluster):
 
     def script(self) -> str:
         address = f"{'tls' if self.tls else 'tcp'}://SCHEDULER:PORT"
-        return str(self._job("ensemble-ID", "ensemble-ID-0", address, self._log_folder / ".keys-ID").job_script())
+        return self._script("ensemble-ID", address, "CERTIFICATE", "KEY", "ensemble-ID-0")
 
     def check_machine(self) -> None:
         import psutil
@@ -104,18 +112,22 @@ class JobQueue(GrowingCluster):
         if self.interface and self.interface not in (known := psutil.net_if_addrs()):
             raise InputError(f"is '{self.interface}', but this machine has only: {', '.join(known)}.", "interface")
 
-    def _job(self, job_name: str, worker_name: str, address: str, keys: Path) -> Any:
-        # Workers retire one by one, with time to hand over their results. The stagger is plus or minus.
+    def _script(self, job_name: str, address: str, certificate: str, key: str, worker_name: str) -> str:
+        # A worker retires early enough to hand over its results. Dask adds a random time within ± stagger, so that the
+        # workers do not all retire at once.
         stagger = min(self.walltime // 20, 300)
         lifetime = self.walltime - stagger - min(max(self.walltime // 10, 20), 600)
         arguments = ["--lifetime", f"{lifetime}s", "--lifetime-stagger", f"{stagger}s"]
         arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+        prologue = [f"cd {shlex.quote(os.getcwd())}", *self.setup, *_exports(self.variables)]
         if self.tls:
-            certificate, key = str(keys / "certificate.pem"), str(keys / "key.pem")
-            arguments += ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
-        exports = [f"export {name}={shlex.quote(value)}" for name, value in self.variables.items()]
-        # dask-jobqueue joins what it is given with spaces, so all of it is quoted here.
-        return self._job_type(
+            # The key goes in the script, not in a file that a killed driver would leave behind. `set +xv` keeps it out
+            # of the job's log if `setup` has switched tracing on.
+            tls = {"ca-file": certificate, "worker.cert": certificate, "worker.key": key}
+            config = {f"distributed.comm.tls.{name}": text for name, text in tls.items()}
+            prologue += ["set +xv", *_exports(dask_variables({**config, "distributed.comm.require-encryption": True}))]
+        # dask-jobqueue does not quote anything for the shell.
+        job = self._job_type(
             address,
             name=worker_name,
             job_name=job_name,
@@ -132,61 +144,50 @@ class JobQueue(GrowingCluster):
             death_timeout=60,
             worker_extra_args=[shlex.quote(argument) for argument in arguments],
             job_extra_directives=[*self.own_directives, *self.directives],
-            job_script_prologue=[f"cd {shlex.quote(os.getcwd())}", *self.setup, *exports],
+            job_script_prologue=prologue,
         )
+        return str(job.job_script())
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, interrupt: Interrupt) -> Iterator[None]:
+        import distributed
+
         logs, name = self._log_folder, f"ensemble-{uuid.uuid4().hex[:6]}"
-        with ExitStack() as stack:
-            with starting(f"keep the workers' logs in {logs}"):
-                logs.mkdir(parents=True, exist_ok=True)
-                keys = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=logs)))
-            with starting("start the cluster"):
-                security = {"security": _new_keys(keys), "protocol": "tls"} if self.tls else {}
-                place = {"interface": self.interface} if self.interface else {"host": _own_address()}
-            cluster = stack.enter_context(scheduler_here(n_workers=0, **place, **security))
+        with starting(f"keep the workers' logs in {logs}"):
+            logs.mkdir(parents=True, exist_ok=True)
+        with starting("start the cluster"):
+            keys: Any = distributed.Security.temporary()
+            security = {"security": keys, "protocol": "tls"} if self.tls else {}
+            place = {"interface": self.interface} if self.interface else {"host": _own_address()}
+        with scheduler_here(self.dashboard, n_workers=0, **place, **security) as cluster:
+            script = partial(self._script, name, cluster.scheduler_address, keys.tls_worker_cert, keys.tls_worker_key)
+            with (
+                closing(Jobs(name, script, self.commands, logs)) as jobs,
+                connected(cluster, lambda tasks, workers: jobs.keep(self.workers_for(tasks), workers)),
+            ):
+                yield
 
-            def job(worker_name: str) -> Any:
-                return self._job(name, worker_name, cluster.scheduler_address, keys)
 
-            def worker_names() -> list[str]:
-                return [str(worker.name) for worker in list(cluster.scheduler.workers.values())]
-
-            jobs = Jobs(name, job, worker_names, self.listing, logs)
-            stack.enter_context(closing(jobs))
-            stack.enter_context(connected(cluster, lambda tasks: jobs.keep(self.workers_for(tasks))))
-            yield
+def _exports(variables: dict[str, str]) -> list[str]:
+    return [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
 
 
 def _own_address() -> str:
-    """That of this node's name, which the other nodes know; else that of its default route."""
+    """The address at which compute nodes can reach this one: that of its host name, or else of its default route."""
     with suppress(OSError):
         if not (address := socket.gethostbyname(socket.gethostname())).startswith("127."):
             return address
-    from distributed.utils import get_ip
-
-    return str(get_ip())
-
-
-def _new_keys(folder: Path) -> Any:
-    """For this launch alone, in files that only their owner can read."""
-    from distributed import Security
-
-    security = Security.temporary()
-    for name, text in (("certificate.pem", security.tls_worker_cert), ("key.pem", security.tls_worker_key)):
-        (folder / name).touch(0o600)
-        (folder / name).write_text(text)
-    return security
+    with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.connect(("192.0.2.1", 9))  # a reserved address; connecting a UDP socket picks a route and sends nothing
+        return str(probe.getsockname()[0])
+    return LOOPBACK
 
 
 class Slurm(JobQueue):
-    extra, job_class = "slurm", "SLURMJob"
-    listing = ("squeue", "--noheader", "--format=%i", "--name")
+    extra, job_class, commands = "slurm", "SLURMJob", SlurmCommands()
     own_directives = ("--no-requeue",)
 
 
 class Pbs(JobQueue):
-    extra, job_class = "pbs", "PBSJob"
-    listing = ("qselect", "-N")
+    extra, job_class, commands = "pbs", "PBSJob", PbsCommands()
     own_directives = ("-j oe", "-r n")

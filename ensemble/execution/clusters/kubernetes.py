@@ -1,24 +1,37 @@
 """Workers as pods, through the dask operator."""
 
 import logging
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from concurrent.futures import wait
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Annotated, Any
 
 import yaml
 from pydantic import PlainValidator
 
-from ensemble.base.parameters import Parameters
+from ensemble.base.errors import RunBusyError, RunError
+from ensemble.base.parameters import Parameters, several
+from ensemble.base.wording import duration
+from ensemble.execution.background import Wait, in_background
 from ensemble.execution.clusters.cluster import GrowingCluster, connected, matching, require_extra, starting
+from ensemble.execution.interrupt import Interrupt
 
 log = logging.getLogger("ensemble")
 
 Name = Annotated[str, PlainValidator(matching("[a-z0-9]([a-z0-9.-]*[a-z0-9])?", "a name of a-z, 0-9 and hyphens"))]
+Command = Annotated[tuple[str, ...], PlainValidator(several(matching(r"[^\s\0]+", "a list of single words")))]
 
 _SCRATCH = "/scratch"
-# The operator deletes a cluster whose driver was killed.
+# The operator deletes a cluster that is idle for this long, as happens when its driver is killed.
 _IDLE_SECONDS = 900
+_POLL_SECONDS, _REQUEST_SECONDS = 0.5, 20.0
+# A scheduler may wait for a free node for as long as it takes. With one of these faults it is given a minute.
+_NO_POD = "It has no pod. Is the dask operator running, and has the namespace enough quota?"
+_FAULTS = (_NO_POD, "ErrImage", "ImagePullBackOff", "InvalidImageName", "CreateContainer", "CrashLoopBackOff")
+_FAULT_SECONDS = 60.0
 
 
 class Volume(Parameters):
@@ -28,6 +41,7 @@ class Volume(Parameters):
 
 class Kubernetes(GrowingCluster):
     image: Annotated[str, PlainValidator(matching(r"\S+", "an image that has this package, with its tag"))]
+    command: Command = ("dask",)
     namespace: Name | None = None
     secret: Name | None = None
     volume: Volume | None = None
@@ -42,20 +56,23 @@ class Kubernetes(GrowingCluster):
         self.check_machine()
         from dask_kubernetes.operator import make_cluster_spec
 
-        command = ["dask", "worker", "--nthreads", str(self.cores), "--memory-limit", str(self.memory)]
+        arguments = ["worker", "--nthreads", str(self.cores), "--memory-limit", str(self.memory)]
         manifest: dict[str, Any] = make_cluster_spec(
             name,
             image=self.image,
             n_workers=self.min_workers,
             # Kubernetes would expand $(NAME) in a value.
             env={key: value.replace("$", "$$") for key, value in self.variables.items()},
-            worker_command=[*command, "--local-directory", _SCRATCH],
+            worker_command=[*arguments, "--local-directory", _SCRATCH],
             idle_timeout=_IDLE_SECONDS,
         )
         scheduler, pod = manifest["spec"]["scheduler"]["spec"]["containers"][0], manifest["spec"]["worker"]["spec"]
-        scheduler["args"][:1] = ["dask", "scheduler"]
+        scheduler["args"][:1] = ["scheduler"]
+        scheduler["terminationMessagePolicy"] = "FallbackToLogsOnError"  # so that we can quote why it failed
         scheduler["resources"] = {"requests": {"cpu": "1", "memory": "2Gi"}}
         worker, size = pod["containers"][0], {"cpu": str(self.cores), "memory": str(self.memory)}
+        # Without a command, the arguments would be passed to the image's own entry point, whatever that is.
+        scheduler["command"], worker["command"] = list(self.command), list(self.command)
         worker["resources"] = {"requests": size, "limits": dict(size)}
         pod["volumes"] = [{"name": "scratch", "emptyDir": {}}]
         worker["volumeMounts"] = [{"name": "scratch", "mountPath": _SCRATCH}]
@@ -67,27 +84,122 @@ class Kubernetes(GrowingCluster):
         return manifest
 
     @contextmanager
-    def running(self) -> Iterator[None]:
-        from dask_kubernetes.operator import KubeCluster
+    def running(self, interrupt: Interrupt) -> Iterator[None]:
+        name, asked = f"ensemble-{uuid.uuid4().hex[:8]}", self.min_workers
+        # TLS is not possible: the operator and KubeCluster both talk to the scheduler over plain TCP.
+        log.warning(
+            "Starting the Kubernetes cluster %s. Its traffic is not encrypted or authenticated: anyone who can reach "
+            "its pods, or the port forwarded to this machine, can run code in them. Restrict the namespace with a "
+            "network policy.",
+            name,
+        )
 
-        name = f"ensemble-{uuid.uuid4().hex[:8]}"
-        manifest, asked = self._manifest(name), self.min_workers
-        with starting("start the cluster on Kubernetes"):
-            cluster = KubeCluster(
-                custom_cluster_spec=manifest, namespace=self.namespace, shutdown_on_close=True, quiet=True
-            )
-
-        def grow(tasks: int) -> None:
+        def grow(tasks: int, _: Collection[str]) -> None:
             nonlocal asked
             if (wanted := self.workers_for(tasks)) > asked:
                 with starting("add workers on Kubernetes"):
-                    cluster.scale(asked := wanted)
+                    in_background(partial(cluster.scale, asked := wanted)).result(_REQUEST_SECONDS)
 
+        resource = _DaskCluster(self._manifest(name), self.namespace)
         try:
+            with starting("start the cluster on Kubernetes"):
+                cluster = resource.wait_until_ready(interrupt)
             with connected(cluster, grow):
                 yield
         finally:
-            try:
-                cluster.close()
-            except Exception as error:  # the run is none the worse, and its own error is the better message
-                log.warning("Cannot delete the cluster (%s). Try: kubectl delete daskcluster %s", error, name)
+            resource.delete()
+
+
+class _DaskCluster:
+    """A DaskCluster resource, from its creation to its deletion.
+
+    `KubeCluster` can create one too, but it then waits for the scheduler without a limit, and gives no way to delete
+    the resource until that wait is over. So it is used only to connect. Every request is made in the background.
+    """
+
+    def __init__(self, manifest: dict[str, Any], namespace: str | None) -> None:
+        import dask.config
+
+        self.name, self.state = manifest["metadata"]["name"], "The Kubernetes API has not answered."
+        self.namespace = namespace or dask.config.get("kubernetes.namespace", None)
+        self.resource: Any = None
+        self.is_wanted = True
+        self.creating = in_background(lambda: self._create(manifest))
+
+    def _create(self, manifest: dict[str, Any]) -> None:
+        import kr8s
+
+        kind = kr8s.objects.new_class("DaskCluster", manifest["apiVersion"], asyncio=False)
+        self.namespace = self.namespace or kr8s.api().namespace
+        self.resource = kind(manifest, namespace=self.namespace)
+        try:
+            self.resource.create()
+        except kr8s.ServerError as error:
+            status = error.response.status_code if error.response else 500
+            if status < 500:  # refused, so there is nothing to delete
+                self.resource = None
+            hint = f" (is the dask operator installed, and is there a namespace {self.namespace}?)" * (status == 404)
+            raise RuntimeError(f"{error}{hint}") from None
+
+    def _connect(self) -> Any:
+        import kr8s
+        from dask_kubernetes.operator import KubeCluster
+
+        self.creating.result()
+        labels = {"dask.org/cluster-name": self.name, "dask.org/component": "scheduler"}
+        while self.is_wanted:
+            pods = [pod.raw for pod in kr8s.get("pods", namespace=self.namespace, label_selector=labels)]
+            if (obstacle := _obstacle(pods[0].get("status", {})) if pods else _NO_POD) is None:
+                self.state = "Its pod is ready, but does not answer."
+                return KubeCluster.from_name(self.name, namespace=self.namespace, quiet=True)
+            self.state = obstacle
+            time.sleep(_POLL_SECONDS)
+        return None
+
+    def wait_until_ready(self, interrupt: Interrupt) -> Any:
+        """Return a `KubeCluster` once the scheduler answers."""
+        connecting, waiting, failing = in_background(self._connect), Wait(), Wait()
+        while not wait([connecting], _POLL_SECONDS).done:
+            if not self.state.startswith(_FAULTS):
+                failing = Wait()
+            elif failing.seconds > _FAULT_SECONDS:
+                raise RunError(f"The scheduler on Kubernetes does not start. {self.state} Finished work is kept.")
+            if interrupt.is_due:
+                # The command then exits 75, as after any time limit.
+                raise RunBusyError(f"The time limit passed before the scheduler on Kubernetes started. {self.state}")
+            if waiting.take_reminder():
+                log.warning("Waiting for the scheduler on Kubernetes for %s. %s", duration(waiting.seconds), self.state)
+        return connecting.result()
+
+    def delete(self) -> None:
+        """Only warns if it fails, because the launch's own result or error matters more."""
+        self.is_wanted = False
+        try:
+            in_background(self._delete).result(_REQUEST_SECONDS)
+        except Exception as error:
+            command = f"kubectl delete daskcluster {self.name}" + f" -n {self.namespace}" * bool(self.namespace)
+            log.warning("Cannot delete the cluster (%s). Try: %s", str(error) or "no answer", command)
+
+    def _delete(self) -> None:
+        import kr8s
+
+        wait([self.creating])  # or a creation that is still under way would come after the deletion
+        if self.resource is not None:
+            with suppress(kr8s.NotFoundError):
+                self.resource.delete()
+
+
+def _obstacle(status: dict[str, Any]) -> str | None:
+    """Why a pod with this status is not ready, in Kubernetes' own words. None if it is ready."""
+    conditions = status.get("conditions", [])
+    if any(item["type"] == "Ready" and item["status"] == "True" for item in conditions):
+        return None
+    for container in status.get("containerStatuses", []):
+        state = container.get("state", {})
+        ended = state.get("terminated") or container.get("lastState", {}).get("terminated")
+        if problem := ended or state.get("waiting"):
+            reason = "CrashLoopBackOff" if ended else problem.get("reason")
+            message = " ".join(problem.get("message", "its container is not running").split())
+            return f"{reason}: {message[-300:].rstrip('.')}."
+    messages = [item["message"] for item in conditions if item["status"] == "False" and item.get("message")]
+    return " ".join([f"Its pod is {status.get('phase', 'Pending')}.", *messages[:1]])

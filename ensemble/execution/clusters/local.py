@@ -7,10 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import psutil
+
 from ensemble.base.errors import InputError
 from ensemble.base.machine import memory_limit
+from ensemble.base.parameters import Flag
 from ensemble.base.wording import byte_size
 from ensemble.execution.clusters.cluster import (
+    WORKER_CONFIG,
     Amount,
     Cluster,
     Memory,
@@ -19,12 +23,14 @@ from ensemble.execution.clusters.cluster import (
     silence_dask,
     starting,
 )
+from ensemble.execution.interrupt import Interrupt
 
 log = logging.getLogger("ensemble")
 
 LOOPBACK = "127.0.0.1"
 _IDLE_WORKER_BYTES = 2e8
-# Ctrl-C is for the driver, which ends the workers after its checkpoint. They also end by themselves if it dies.
+# Each worker gets its own process group. Ctrl-C then reaches only the driver, which writes a checkpoint before it ends
+# the workers. If the driver is killed, the workers end by themselves.
 _WORKER_PRELOAD = """
 import os
 if hasattr(os, "setpgrp"):
@@ -36,6 +42,7 @@ _QUIET_WORKERS = {"DASK_LOGGING__DISTRIBUTED": "critical"}
 class Local(Cluster):
     workers: Amount | None = None
     memory: Memory | None = None
+    dashboard: Flag = False
 
     @property
     def _processes(self) -> int:
@@ -56,13 +63,23 @@ class Local(Cluster):
             )
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, interrupt: Interrupt) -> Iterator[None]:
+        import dask.config
+        import distributed
+
         quiet = {} if is_logging_configured() else _QUIET_WORKERS
+        with starting("start the cluster"):
+            # Any user of this machine can reach a loopback port, and dask runs whatever code it is sent.
+            keys = distributed.Security.temporary()
         with (
             tempfile.TemporaryDirectory(prefix="ensemble-", ignore_cleanup_errors=True) as scratch,
             _inherited(quiet | self.variables),
+            dask.config.set(WORKER_CONFIG),  # local workers copy this process's configuration
             scheduler_here(
+                self.dashboard,
                 host=LOOPBACK,
+                protocol="tls",
+                security=keys,
                 n_workers=self._processes,
                 threads_per_worker=self.cores,
                 memory_limit=self.memory or 0,
@@ -71,12 +88,27 @@ class Local(Cluster):
             ) as cluster,
             connected(cluster),
         ):
-            yield
+            try:
+                yield
+            finally:
+                for nanny in list(cluster.workers.values()):
+                    _end_children(nanny.pid)
+
+
+def _end_children(worker: int | None) -> None:
+    """End the processes that a model has left running, such as a simulator whose run was interrupted."""
+    with suppress(psutil.Error):
+        for child in psutil.Process(worker).children(recursive=True) if worker else []:
+            with suppress(psutil.Error):
+                child.terminate()
 
 
 @contextmanager
 def _inherited(variables: dict[str, str]) -> Iterator[None]:
-    """dask's own ways to give workers a variable act after their start, or yield to this process's value."""
+    """Set variables in this process for a while, so that workers have them from their start.
+
+    Dask's own options set a variable too late for a BLAS library, or let this process's value win.
+    """
     before = dict(os.environ)
     os.environ.update(variables)
     try:
@@ -87,17 +119,22 @@ def _inherited(variables: dict[str, str]) -> Iterator[None]:
 
 
 @contextmanager
-def scheduler_here(**options: Any) -> Iterator[Any]:
-    """A dask `LocalCluster` whose web pages are served to this machine alone."""
+def scheduler_here(dashboard: bool, **options: Any) -> Iterator[Any]:
+    """A dask `LocalCluster`. It always opens a web port, which is on loopback and has pages only with `dashboard`."""
+    import dask.config
     import distributed
 
     silence_dask()
-    with starting("start the cluster"):
-        cluster: Any = distributed.LocalCluster(dashboard_address=f"{LOOPBACK}:0", silence_logs=False, **options)
+    with starting("start the cluster"), dask.config.set({} if dashboard else {"distributed.scheduler.http.routes": []}):
+        cluster: Any = distributed.LocalCluster(
+            dashboard_address=f"{LOOPBACK}:0", scheduler_kwargs={"dashboard": dashboard}, silence_logs=False, **options
+        )
     try:
-        dashboard = f"http://{LOOPBACK}:{cluster.scheduler.http_server.port}/status"
-        log.info("The scheduler is at %s, and its dashboard at %s", cluster.scheduler_address, dashboard)
+        log.info("The scheduler is at %s", cluster.scheduler_address)
+        if dashboard:
+            port = cluster.scheduler_info["services"]["dashboard"]
+            log.info("Its dashboard is at http://%s:%s/status, open to every user of this machine", LOOPBACK, port)
         yield cluster
     finally:
-        with suppress(Exception):  # a worker that is slow to end is killed, and the run is none the worse
+        with suppress(Exception):  # dask kills a worker that is slow to end and then raises, which harms nothing
             cluster.close()
