@@ -400,6 +400,20 @@ def test_a_local_worker_keeps_working_above_80_percent_of_its_memory(processes, 
     assert en.open_run(tmp_path / "run").realizations == 6
 
 
+def _forget_lost_workers_at_once():
+    import dask.config
+
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms", "distributed.scheduler.allowed-failures": 0})
+
+
+def test_a_local_worker_that_crashes_is_restarted_until_the_launch_gives_up(processes, tmp_path):
+    write_study(tmp_path, 1)
+    (tmp_path / "model.py").write_text("import os\ndef total(field):\n    os._exit(1)")
+    options = ("--cluster", "local", "--workers", 1)
+    errors = processes.run("run", "study.toml", *options, status=1, before=_forget_lost_workers_at_once).errors
+    assert errors.count("Workers keep dying on realizations 0 to 0") == 3
+
+
 def is_running(process):
     try:
         return process.status() != psutil.STATUS_ZOMBIE

@@ -134,11 +134,13 @@ class OnCluster(Executor):
             try:
                 return handle.fetching.result()
             except distributed.KilledWorker as error:
-                if handle.attempts == _MOST_ATTEMPTS:
-                    raise RunError(
-                        f"Workers keep dying on realizations {handle.spans[0][0]} to {handle.spans[-1][1] - 1}, the "
-                        f"last at {error.last_worker.address}. Give them more memory or time; finished work is kept."
-                    ) from None
+                problem = (
+                    f"Workers keep dying on realizations {handle.spans[0][0]} to {handle.spans[-1][1] - 1}, the last "
+                    f"at {error.last_worker.address}."
+                )
+        if handle.attempts == _MOST_ATTEMPTS:
+            raise RunError(f"{problem} Give them more memory or time; finished work is kept.")
+        log.warning("%s Trying again.", problem)
         handle.attempts += 1
         self._submit_again(handle)
         return None

@@ -37,6 +37,8 @@ if hasattr(os, "setpgrp"):
     os.setpgrp()
 """
 _QUIET_WORKERS = {"DASK_LOGGING__DISTRIBUTED": "critical"}
+# By default, a worker that is still or again restarting 15 s after a crash is shut down and never replaced.
+_KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365d"}
 
 
 class Local(Cluster):
@@ -74,7 +76,7 @@ class Local(Cluster):
         with (
             tempfile.TemporaryDirectory(prefix="ensemble-", ignore_cleanup_errors=True) as scratch,
             _inherited(quiet | self.variables),
-            dask.config.set(WORKER_CONFIG),  # local workers copy this process's configuration
+            dask.config.set(WORKER_CONFIG | _KEEP_RESTARTING),  # local workers copy this process's configuration
             scheduler_here(
                 self.dashboard,
                 host=LOOPBACK,
