@@ -7,11 +7,11 @@
 #SBATCH --mem=16G
 #SBATCH --time=04:00:00
 
-# The limit is inside the walltime, so that the launch ends with a checkpoint.
+# The time limit is shorter than the job's, so that the launch ends with a checkpoint.
 ensemble run study.toml --workers "$SLURM_CPUS_PER_TASK" --time-limit 3h50m
 status=$?
 
-# 75 is unfinished or busy. Any other failure ends the chain, and so does scancel.
+# Exit status 75 means that the run is unfinished or in use. Any other status ends the chain, and so does scancel.
 if [ "$status" -eq 75 ]; then
     exec sbatch --begin=now+2minutes "$0"
 fi
