@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Every process that the tests start would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint lowest benchmark
 
 demo: $(VENV)/.product
 	$(BIN)/ensemble run workflows/quickstart.toml
@@ -17,6 +17,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The quickstart on the lowest versions that pyproject.toml allows.
+lowest:
+	PYTHON=$(PYTHON) .ci/lowest
 
 # An environment of its own, because parafields needs an older jsonschema than the tests' S3 server does.
 benchmark:

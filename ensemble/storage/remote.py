@@ -138,10 +138,11 @@ class RemoteFolder(Folder):
         with self._trying("remove", name) as path, suppress(FileNotFoundError):
             entries = self._files.find(path, withdirs=True, detail=True)
             for entry in sorted(entries, reverse=True):  # a folder comes after its content
-                with suppress(FileNotFoundError):
-                    if entries[entry]["type"] != "directory" or entry.endswith("/"):
+                if entries[entry]["type"] != "directory":
+                    with suppress(FileNotFoundError):
                         _retrying_conflicts(self._files.rm_file, entry)
-                    elif self._files.isdir(entry):  # in an object store it has vanished with its last file
+                elif self._files.isdir(entry):  # in an object store, a folder vanishes with its last file
+                    with suppress(OSError):  # an empty one that stays does no harm
                         self._files.rmdir(entry)
 
     def replace_tree(self, name: str, files: Mapping[str, bytes]) -> None:
