@@ -16,17 +16,17 @@ from ensemble.base import jit
 
 SOURCES = {
     "__init__.py": "",
-    "constants.py": "import numpy as np\nOFFSET = 100.0\nTABLE = np.array([1000.0])\nSHIFT = 0.5\n",
+    "constants.py": "import numpy as np\nOFFSET = 100.0\nTABLE = np.array([1000.0])\nSHIFT = 0.5\nKIND = np.float64\n",
     "helpers.py": f"from {jit.__name__} import helper\n@helper\ndef scaled(x):\n    return 2 * x\n",
     "kernels.py": f"""
 from {jit.__name__} import kernel
 from . import constants
-from .constants import OFFSET, TABLE
+from .constants import KIND, OFFSET, TABLE
 from .helpers import scaled
 
 @kernel
 def total(x):
-    return scaled(x) + OFFSET + TABLE[0] + constants.SHIFT
+    return scaled(x) + OFFSET + TABLE[0] + KIND(constants.SHIFT)
 """,
 }
 ANSWER = 1102.5
@@ -125,6 +125,7 @@ def test_a_kernel_runs_where_no_folder_is_writable(package, monkeypatch):
         ("constants.py", "100.0", "102.0", 2),
         ("constants.py", "1000.0", "1003.0", 3),
         ("constants.py", "0.5", "4.5", 4),
+        ("constants.py", "float64", "int64", -0.5),
     ],
 )
 def test_a_change_to_another_file_is_seen(package, name, old, new, change):

@@ -9,6 +9,8 @@ import fsspec
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import example, given
+from hypothesis import strategies as st
 from odd_names import NAMES, check_reduce, check_run
 
 import ensemble as en
@@ -31,6 +33,18 @@ def test_nor_is_one_in_a_file_system_with_real_folders(tmp_path):
     files.mkdir(f"{parent}/run[1]/empty/inner")
     folder_at(parent).remove("run[1]")
     assert folder_at(parent).names() == ["run1"]
+
+
+@given(st.lists(st.text("a1[]*?#% !-", min_size=1, max_size=4), min_size=2, max_size=6, unique=True))
+@example(["[a]", "a"])
+@example(["*", "1"])
+def test_removing_one_name_leaves_all_others(names):
+    folder = folder_at(f"memory://{uuid.uuid4().hex}")
+    for name in names:
+        folder.write(f"{name}/{name}", name.encode())
+    folder.remove(names[0])
+    assert folder.names() == sorted(names[1:])
+    assert [folder.read(f"{name}/{name}") for name in names] == [None, *map(str.encode, names[1:])]
 
 
 def test_a_file_url_is_decoded_once(tmp_path):

@@ -96,7 +96,7 @@ def url():
 def faults(server_folder, monkeypatch):
     """Scripts the server's next answers for a path. If a request `lands`, it is carried out all the same."""
     file = server_folder / "faults.json"
-    monkeypatch.setattr(remote, "_RETRY_SECONDS", (0.0,) * 5, raising=False)
+    monkeypatch.setattr(remote, "_RETRY_SECONDS", (0.0,) * 5)
 
     def script(path, *statuses, method="PUT", lands=False):
         file.write_text(json.dumps([{"method": method, "path": path, "status": s, "lands": lands} for s in statuses]))

@@ -121,7 +121,7 @@ class _KernelFiles:
 
 def _ingredients(item: object, seen: set[object]) -> Iterator[bytes]:
     """All that numba builds into a kernel: its code, and the constants and functions that it uses, from any file."""
-    if isinstance(item, int | float | complex | str | bytes | None):
+    if isinstance(item, int | float | complex | str | bytes | type | np.dtype | numba.types.Type | None):
         yield repr(item).encode()
     elif isinstance(item, np.ndarray | np.generic):
         yield repr((item.dtype.str, item.shape)).encode() + item.tobytes()
