@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from ensemble.base.machine import memory_limit, require_memory, single_blas_thread
@@ -23,8 +24,9 @@ class Threads(Executor):
         return self.workers
 
     def submit(self, spans: Sequence[Span]) -> Future[Part]:
+        work = partial(self.job.work, *spans[0], self.cancelled.is_set)
         context = contextvars.copy_context()  # so that the caller's settings, such as `np.errstate`, hold in the task
-        return self.pool.submit(context.run, self.job.work, *spans[0], self.cancelled.is_set)
+        return self.pool.submit(lambda: context.run(work))
 
     def result(self, handle: Future[Part], seconds: float) -> Part | None:
         try:
