@@ -4,6 +4,8 @@ import os
 import re
 import shlex
 import signal
+import socket
+import ssl
 import subprocess
 import sys
 from contextlib import closing, suppress
@@ -321,6 +323,15 @@ def pages(port):
     return served
 
 
+def greets_without_a_key(port):
+    """Dask sends its greeting as soon as it has accepted a TLS connection."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    with suppress(OSError), context.wrap_socket(socket.create_connection(("127.0.0.1", port), 5)) as stream:
+        return bool(stream.recv(1))
+    return False
+
+
 def test_a_local_cluster_answers_nobody_who_lacks_its_key(processes, tmp_path):
     import distributed
 
@@ -328,12 +339,12 @@ def test_a_local_cluster_answers_nobody_who_lacks_its_key(processes, tmp_path):
     run = processes.start("run", "study.toml", "--cluster", "local", "--workers", 1)
     wait_until(lambda: is_held(tmp_path), run)
     address = re.search(r"tls://127\.0\.0\.1:\d+", run.errors)[0]
-    for given, security in ((address.replace("tls", "tcp"), None), (address, distributed.Security.temporary())):
-        with pytest.raises(OSError):  # noqa: PT011 (dask has several kinds)
-            distributed.Client(given, security=security, timeout=1)
+    with pytest.raises(OSError, match="Timed out|closed|reset"):
+        distributed.Client(address.replace("tls", "tcp"), timeout=1)
     ours = psutil.Process(run.pid), psutil.Process(calls(tmp_path)[0][1])
     ports = [item.laddr.port for process in ours for item in process.net_connections() if item.status == "LISTEN"]
     assert len(ports) >= 4
+    assert not any(map(greets_without_a_key, ports))
     assert [page for port in ports for page in pages(port)] == []
     (tmp_path / "hold").unlink()
     run.ends_with(0)
