@@ -339,7 +339,7 @@ def test_a_local_cluster_answers_nobody_who_lacks_its_key(processes, tmp_path):
     run = processes.start("run", "study.toml", "--cluster", "local", "--workers", 1)
     wait_until(lambda: is_held(tmp_path), run)
     address = re.search(r"tls://127\.0\.0\.1:\d+", run.errors)[0]
-    with pytest.raises(OSError, match="Timed out|closed|reset"):
+    with pytest.raises(OSError, match=r"Timed out|closed|reset"):
         distributed.Client(address.replace("tls", "tcp"), timeout=1)
     ours = psutil.Process(run.pid), psutil.Process(calls(tmp_path)[0][1])
     ports = [item.laddr.port for process in ours for item in process.net_connections() if item.status == "LISTEN"]
