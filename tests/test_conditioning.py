@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.samplers.conditioning import padding, readout, stencils
+from ensemble.samplers.conditioning import padding, readout, sequential, set_up, stencils
 from ensemble.samplers.conditioning.by_transform import ByTransform
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.lattice import Lattice
@@ -366,12 +366,37 @@ def test_bad_observations(observations, options, message):
         en.RandomField(en.Gaussian(length=1.0), LINE, observations=observations, **options)
 
 
-def test_an_error_that_cannot_be_met_is_refused_with_one_that_can():
-    places = np.random.default_rng(0).uniform(0, 500, (2, 20))
+def test_a_given_tolerance_binds_and_the_refusal_names_one_that_can_be_met():
+    places = np.random.default_rng(0).uniform(0, 300, (2, 20))
     arguments = en.Spherical(length=30.0) + en.Exponential(length=9.0), en.Grid(x=range(560), y=range(560))
     observations = {"x": places[0], "y": places[1], "value": np.zeros(20)}
     with pytest.raises(en.InputError, match="Give a tolerance of") as refusal:
-        en.RandomField(*arguments, observations=observations)
+        en.RandomField(*arguments, tolerance=1e-9, observations=observations)
     tolerance = float(str(refusal.value).split("Give a tolerance of ")[1].split(",")[0])
     field = en.RandomField(*arguments, tolerance=tolerance, observations=observations)
-    assert 1e-6 < en.Ensemble(field, 1).covariance_error <= tolerance
+    assert 1e-9 < en.Ensemble(field, 1).covariance_error <= tolerance
+
+
+@pytest.fixture
+def as_scattered_places(monkeypatch):
+    """The way of large grids, with stencils small enough for a dense check."""
+    monkeypatch.setattr(set_up, "_is_quick_from_nodes", lambda *_: False)
+    monkeypatch.setattr(sequential, "_MOST_OFFSETS", (20, 64, 64))
+
+
+@pytest.mark.usefixtures("as_scattered_places")
+@pytest.mark.parametrize(
+    ("domain", "model", "mean", "error"),
+    [("line", "matern", 0.3, 0.0), ("plane", "exponential", None, 0.2), ("plane", "nugget", 0.3, 0.0)],
+)
+def test_readings_as_scattered_places_have_the_covariance_of_the_dense_formula(domain, model, mean, error):
+    covariance, grid = MODELS[model], DOMAINS[domain]
+    table = scattered(covariance, grid, error)
+    if error:  # two readings at one place
+        table["x"][5], table["y"][5], table["error"][[4, 5]] = table["x"][4], table["y"][4], error
+    members = en.Ensemble(en.RandomField(covariance, grid, mean, observations=table), 1)
+    assert isinstance(members._source.conditioner.readout, readout.SequentialReadout)
+    assert members.covariance_error < 2e-3
+    # Kriging magnifies the error of the covariance by its weights.
+    for found, wanted in zip(sampled_moments(members), kriging(covariance, grid, table, mean), strict=True):
+        assert_allclose(found, wanted, rtol=0, atol=8 * members.covariance_error)

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.execution import progress as progress_module
+from ensemble.base import progress as progress_module
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.lazy import lazy_rows
 
@@ -159,7 +159,7 @@ def test_a_log_gets_ever_fewer_lines(clock, caplog):
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_bar_and_its_cursor_back():
     script = (
-        "import ensemble as en, ensemble.execution.progress as p; p._QUIET_SECONDS = 1e-9\n"
+        "import ensemble as en, ensemble.base.progress as p; p._QUIET_SECONDS = 1e-9\n"
         "en.Ensemble(en.RandomField(en.Exponential(length=1), en.Grid(x=range(9))), 5000).statistics(); print('done')"
     )
     ours, theirs = os.openpty()

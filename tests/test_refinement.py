@@ -106,7 +106,7 @@ def test_a_windows_cost_follows_the_window():
 def test_fields_from_elsewhere_get_the_joint_covariance(covariance):
     grid = grid_of(6, 5)
     values, vectors = np.linalg.eigh(covariance.matrix(grid))
-    refiner = plan_refiner(covariance, grid, None, 1, whole_box(grid), 1e-6)
+    refiner = plan_refiner(covariance, grid, None, 1, whole_box(grid), [1e-6])
 
     def make(noise, count):
         noise.stream(9, 0).fill(white := np.empty((count, grid.size)))

@@ -17,6 +17,10 @@ class InputError(ValueError):
         return f"{self.key} {self.problem}" if self.key else self.problem
 
 
+class ToleranceError(InputError):
+    """One way of sampling cannot meet the tolerance. Another way, or a looser tolerance, may serve."""
+
+
 class RunError(RuntimeError):
     """A run failed for a reason outside its input, such as a full disk. Finished work is kept."""
 

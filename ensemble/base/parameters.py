@@ -84,7 +84,7 @@ def _translated(error: ValidationError) -> InputError:
 
 
 def number(value: object) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray | np.float32 | np.float16) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         hint = ", without quotes" if isinstance(value, str) else ""

@@ -21,6 +21,15 @@ def duration(seconds: float) -> str:
     return f"{seconds / 3600:,.1f} h"
 
 
+def roughly(count: float) -> str:
+    """A large count to two digits, such as 14,000 or 5.1 billion."""
+    count = float(f"{count:.2g}")
+    for size, name in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if count >= size:
+            return f"{count / size:,g} {name}"
+    return f"{count:,.0f}"
+
+
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 

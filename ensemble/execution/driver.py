@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable, Generator
 from typing import Any
 
+from ensemble.base.progress import progress
 from ensemble.execution.executor import Executor, Span
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import Job, Part
 from ensemble.execution.placement import executor_for
-from ensemble.execution.progress import progress
 
 _TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
 _POLL_SECONDS, _GRACE_SECONDS, _FIRST_TASK_SECONDS = 0.1, 2.0, 5.0

@@ -17,6 +17,7 @@ from ensemble.front.study import Study
 from ensemble.reductions.outputs import Model
 from ensemble.reductions.reduction import Results
 from ensemble.samplers.choice import Auto
+from ensemble.samplers.sampler import DEFAULT_TOLERANCE
 from ensemble.samplers.source import Source
 from ensemble.storage.folder import Folder
 from ensemble.storage.identity import differences
@@ -44,6 +45,9 @@ def check_same_problem(folder: Folder, record: dict[str, Any], members: Members,
         raise _another_problem(folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
     if not record["source"]["levels"]:
         recorded["window"] = asked["window"]  # nothing has been refined yet
+    is_exact = all("covariance_error_note" not in level for level in record["levels"])
+    if recorded["tolerance"] is None and asked["tolerance"] == DEFAULT_TOLERANCE and is_exact:
+        recorded["tolerance"] = DEFAULT_TOLERANCE  # the aim was met, so naming it changes nothing
     method, is_auto = asked.pop("method"), isinstance(members.field.method, Auto)
     found = list(differences({key: recorded.get(key) for key in asked}, asked))
     if not found and not (is_auto and record["sampler"]["automatic"]):

@@ -208,7 +208,8 @@ class Ensemble:
         """Create, resume or extend a run directory, at a folder or a URL.
 
         The options are those of a workflow file: `fields`, `block_size`, `report` and `model`, and as dicts
-        `statistics`, `stop` and `multilevel`. At `time_limit` it returns with the run unfinished.
+        `statistics`, `stop` and `multilevel`. `model_files` lists the files or folders that the model reads; a resumed
+        run refuses if they have changed. At `time_limit` it returns with the run unfinished.
         """
         interrupt = Interrupt(None if time_limit is None else checked("time_limit", seconds, time_limit))
         workers = None if workers is None else checked("workers", whole(1, 4096), workers)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ import numpy as np
 from ensemble.base.errors import InputError, shown, within
 from ensemble.base.machine import require_memory, single_blas_thread
 from ensemble.base.parameters import checked, positive
+from ensemble.base.progress import activity
 from ensemble.base.wording import by, counted
 from ensemble.front.observations import Measurements
 from ensemble.front.plausibility import input_warnings, kriging_warnings
@@ -29,12 +30,12 @@ from ensemble.reductions.labelling import dataset
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.target import CovarianceTarget, Target
 from ensemble.samplers.choice import Choice, as_method, choose, pose
-from ensemble.samplers.conditioning.conditioner import conditioner_of
+from ensemble.samplers.conditioning.conditioner import Conditioner
 from ensemble.samplers.conditioning.levels import finer_level
-from ensemble.samplers.conditioning.padding import Padding, padding_for
+from ensemble.samplers.conditioning.set_up import conditional_set_up
 from ensemble.samplers.karhunen_loeve import ExpansionSampler, KarhunenLoeve, SeparableExpansionSampler
 from ensemble.samplers.refinement.refiner import Box, plan_refiner, slices
-from ensemble.samplers.sampler import Sampler
+from ensemble.samplers.sampler import DEFAULT_TOLERANCE, Sampler, error_note
 from ensemble.samplers.source import Source
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class FieldDefinition:
         grid: Domain,
         mean: Any = None,
         method: Any = "auto",
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
         transform: Any = None,
         observations: Any = None,
     ) -> None:
@@ -73,7 +74,9 @@ class FieldDefinition:
             raise InputError(f"is {shown(grid)}. Give a Grid or Points, after the covariance.", "grid")
         require_memory(8 * grid.size, "one realization")
         self.grid, self.covariance = grid, as_covariance(covariance, grid)
-        self.method, self.tolerance = checked("method", as_method, method), checked("tolerance", positive, tolerance)
+        self.method = checked("method", as_method, method)
+        self._given_tolerance = None if tolerance is None else checked("tolerance", positive, tolerance)
+        self.tolerance = self._given_tolerance or DEFAULT_TOLERANCE
         self.transform = None if transform is None else checked("transform", as_transform, transform)
         self._mean = Mean(0.0 if mean is None else mean, grid)
         fixes_mean = self.transform is not None and self.transform.sets_distribution
@@ -82,7 +85,7 @@ class FieldDefinition:
                 f"is {self._mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean"
             )
         self._mean_is_known = mean is not None or observations is None or fixes_mean
-        self._problem = pose(self.method, self.covariance, grid, self.tolerance)
+        self._problem = pose(self.method, self.covariance, grid, self._given_tolerance)
         self._measurements = None if observations is None else Measurements(observations, grid)
         if getattr(self.method, "complex", False) and (self.transform or self._measurements):
             raise InputError(
@@ -106,35 +109,24 @@ class FieldDefinition:
         return self.transform.point_map(math.sqrt(self._problem.variance), observed) if self.transform else None
 
     @cached_property
-    def _padding(self) -> Padding | None:
-        # Other methods are defined by the grid's own nodes.
-        if not self._measurements or self.method.name not in ("auto", "circulant") or self.method.is_approximate:
-            return None
-        with single_blas_thread():
-            return padding_for(self._problem, self._measurements.places)
+    def _set_up(self) -> tuple[Choice, Conditioner | None]:
+        with single_blas_thread(), activity("Setting up the sampler"):
+            if not self._measurements:
+                return choose(self.method, self._problem), None
+            data = self._measurements.gaussian(self._point_map, self._mean, self._mean_is_known)
+            choice, conditioner = conditional_set_up(self.method, self._problem, data)
+            if not choice.skipped_cost:
+                covariance, is_transformed = self._problem.covariance, self.transform is not None
+                self._warn(kriging_warnings(conditioner, covariance, self.grid, self._mean, is_transformed))
+            return choice, conditioner
 
-    @cached_property
+    @property
     def _choice(self) -> Choice:
-        problem = self._padding.problem if self._padding else self._problem
-        with single_blas_thread():
-            choice = choose(self.method, problem)
-            # Kriging magnifies a sampler's error, so observations get a smaller one where that costs little.
-            if self._measurements and choice.sampler.covariance_error > 0.01 * self.tolerance:
-                with suppress(InputError):
-                    finer = replace(problem, tolerance=0.01 * self.tolerance, budget=2 * choice.sampler.cost)
-                    choice = replace(choice, sampler=choose(choice.method, finer).sampler)
-        return replace(choice, sampler=self._padding.sampler(choice.sampler)) if self._padding else choice
+        return self._set_up[0]
 
     @cached_property
     def _source(self) -> Source:
-        conditioner = None
-        if self._measurements:
-            data = self._measurements.gaussian(self._point_map, self._mean, self._mean_is_known)
-            self._choice  # noqa: B018 - its refusals come sooner than the conditioner's
-            with single_blas_thread():
-                conditioner = conditioner_of(self._problem, data, self._padding)
-                covariance, is_transformed = self._problem.covariance, self.transform is not None
-                self._warn(kriging_warnings(conditioner, covariance, self.grid, self._mean, is_transformed))
+        conditioner = self._set_up[1]
         if self._point_map:  # its complaints belong to the set-up
             self._point_map.moments(self._mean.values, np.asarray(self._problem.variance))
             self._point_map.check(float(self._mean.values.flat[0]), math.sqrt(self._problem.variance))
@@ -147,12 +139,13 @@ class FieldDefinition:
         """With at least that many levels. Those that it has stay as they are."""
         if levels <= source.levels:
             return source
-        covariance, finer = self._problem.covariance, source.finer
-        with single_blas_thread():
-            refiner = plan_refiner(covariance, self.grid, source.sampler, levels, window, self.tolerance)
+        covariance, grid, finer = self._problem.covariance, self._problem.grid, source.finer
+        tolerances = [self.tolerance] if self.method.is_approximate else self._problem.tolerances()
+        with single_blas_thread(), activity("Setting up the finer levels"):
+            refiner = plan_refiner(covariance, grid, source.sampler, levels, window, tolerances)
             refiner = refiner.after(source.refiner) if source.refiner else refiner
-            if source.conditioner and isinstance(self.grid, Grid):
-                region = self.grid.part(slices(refiner.region))
+            if source.conditioner and isinstance(grid, Grid):
+                region = grid.part(slices(refiner.region))
                 finer += tuple(
                     finer_level(self._problem, source.conditioner.data, region.refined(level))
                     for level in range(len(finer), levels)
@@ -160,11 +153,11 @@ class FieldDefinition:
         means = (self._mean.on(self._grid_at(level, window)) for level in range(source.levels + 1, levels + 1))
         return replace(source, means=(*source.means, *means), refiner=refiner, finer=finer)
 
-    def _target(self, source: Source, level: int, window: Box) -> Target:
+    def _target(self, source: Source, level: int, window: Box, budget: float) -> Target:
         grid = self._grid_at(level, window)
         sampler = source.sampler if self.method.is_approximate and not level else None
         prior = CovarianceTarget(self._problem.covariance, grid, source.means[level], source.error(level), sampler)
-        target = KrigingTarget(prior, source.conditioner) if source.conditioner else prior
+        target = KrigingTarget(prior, source, level, budget) if source.conditioner else prior
         return TransformedTarget(target, source.transform, grid) if source.transform else target
 
     def _modes(self, sampler: Sampler, at: Domain, most: int | None = None) -> Results | None:
@@ -192,14 +185,36 @@ class FieldDefinition:
             "covariance": (self._problem.covariance if is_spectrum else self.covariance).record(self.grid),
             "mean": self._mean.record() if self._mean_is_known or self._mean.values.any() else None,
             "method": self.method.record(),
-            "tolerance": self.tolerance,
+            "tolerance": self._given_tolerance,
             "transform": self.transform and self.transform.record(),
             "observations": self._measurements and self._measurements.record(),
         }
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors do not travel in task graphs."""
-        return {key: value for key, value in vars(self).items() if key not in ("_padding", "_choice", "_source")}
+        return {key: value for key, value in vars(self).items() if key not in ("_set_up", "_source")}
+
+    def _as_in(self, workflow: dict[str, Any]) -> "FieldDefinition":
+        """As a stored run defines it, where that differs only by what release 0.1 took for granted.
+
+        It recorded the default tolerance as if it had been given, and took rounded coordinates for an uneven axis.
+        """
+        field, written = copy(self), self.grid.as_written()
+        if self._given_tolerance is None and workflow["tolerance"] == DEFAULT_TOLERANCE:
+            field._given_tolerance = DEFAULT_TOLERANCE
+            field._problem = replace(self._problem, is_binding=True, prefers_speed=False)
+        if written is not self.grid and written.settings() == workflow["grid"]:
+            field.grid, field._problem = written, replace(field._problem, grid=written)
+        return self if field._problem is self._problem else field
+
+    def _draft(self) -> "FieldDefinition":
+        """For `plan`: its set-up leaves out the slow arithmetic, so its realizations mean nothing."""
+        field = copy(self)
+        field._problem = replace(self._problem, is_draft=True)
+        return field
+
+    def _error_note(self, error: float) -> str | None:
+        return None if self._problem.is_binding or self.method.is_approximate else error_note(error)
 
     def _description(self) -> str:
         transformed = f", through the {self.transform.name} transform" if self.transform else ""
@@ -213,9 +228,10 @@ class RandomField(FieldDefinition):
     """A Gaussian random field on a `Grid` or `Points`, with its sampler set up.
 
     `mean` is a number, an array or a function of the coordinates, and 0 by default; with `observations` and no mean it
-    is estimated (ordinary kriging). `method` is a name or an object from `ensemble.methods`. Set-up refuses a
-    covariance error above `tolerance`, unless the method is an approximation that was asked for. `transform` is applied
-    after the mean. `observations` is a file, a DataFrame or an `Observations`.
+    is estimated (ordinary kriging). `method` is a name or an object from `ensemble.methods`. A `tolerance` binds the
+    covariance error, unless the method is an approximation that was asked for. Without one, the error is 1e-6 where
+    that is affordable, and never above 1e-2. `transform` is applied after the mean. `observations` is a file, a
+    DataFrame or an `Observations`.
     """
 
     def __init__(
@@ -224,7 +240,7 @@ class RandomField(FieldDefinition):
         grid: Domain,
         mean: Any = None,
         method: Any = "auto",
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
         transform: Any = None,
         observations: Any = None,
     ) -> None:

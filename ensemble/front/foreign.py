@@ -13,6 +13,7 @@ from ensemble.base.arrays import AnyArray, slabs, spans
 from ensemble.base.errors import InputError, shown, suggest, within
 from ensemble.base.machine import require_memory, single_blas_thread
 from ensemble.base.parameters import checked, positive
+from ensemble.base.progress import activity
 from ensemble.execution.driver import total_of
 from ensemble.execution.foreign_job import ForeignJob, UnexpectedGapsError
 from ensemble.front.field import as_covariance
@@ -29,7 +30,7 @@ from ensemble.reductions.reduction import Results
 from ensemble.reductions.target import CovarianceTarget, Target
 from ensemble.samplers.noise import PhiloxNoise
 from ensemble.samplers.refinement.refiner import plan_refiner, slices, window_box
-from ensemble.samplers.sampler import UnsuitableError
+from ensemble.samplers.sampler import DEFAULT_TOLERANCES, UnsuitableError, error_note
 
 _USUAL_NAMES = {
     "x": ("x", "lon", "longitude", "easting", "east"),
@@ -180,7 +181,7 @@ def refine(
     mean: Any = 0.0,
     window: Any = None,
     dim: Hashable | None = None,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
 ) -> xr.DataArray:
     """Refine Gaussian fields that have this covariance and mean, keeping their values at their own nodes.
 
@@ -198,8 +199,9 @@ def refine(
     )
     if not levels:
         return array.isel({axes[name]: part for name, part in zip(grid.dims, slices(box), strict=True)}).copy()
-    with single_blas_thread():
-        refiner = plan_refiner(model, grid, None, levels, box, checked("tolerance", positive, tolerance))
+    tolerances = DEFAULT_TOLERANCES if tolerance is None else [checked("tolerance", positive, tolerance)]
+    with single_blas_thread(), activity("Setting up the finer levels"):
+        refiner = plan_refiner(model, grid, None, levels, box, tolerances)
     fine, order = grid.part(slices(box)).refined(levels), [*counting, *(axes[name] for name in grid.dims)]
     require_memory(
         16 * (array.size + fine.size * array.size // grid.size),
@@ -229,6 +231,9 @@ def refine(
     coordinates = {name: item for name, item in array.coords.items() if not set(item.dims) & names.keys()}
     spaces = {axes[name]: (axes[name], fine.axes[name].coordinates, array[axes[name]].attrs) for name in grid.dims}
     attributes = array.attrs | {"refinement_seed": seed, "covariance_error": refiner.errors[-1]}
+    attributes.pop("covariance_error_note", None)
+    if tolerance is None and (note := error_note(refiner.errors[-1])):
+        attributes["covariance_error_note"] = note
     return xr.DataArray(out if counting else out[0], coordinates | spaces, order, array.name, attributes).transpose(
         *array.dims
     )

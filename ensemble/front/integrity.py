@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from ensemble.base.arrays import spans
-from ensemble.execution.progress import progress
+from ensemble.base.progress import progress
 from ensemble.storage.contents import Contents
 from ensemble.storage.run_directory import PROGRESS, RECORD_COPY, RunDirectory, is_sound_record
 from ensemble.storage.series import Series

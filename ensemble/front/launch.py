@@ -5,6 +5,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ensemble.base.errors import InputError
 from ensemble.base.machine import require_memory
 from ensemble.execution.checkpoint import Checkpoint
@@ -16,6 +18,7 @@ from ensemble.front.members import Members, Reducing
 from ensemble.front.run import Run
 from ensemble.front.study import Study
 from ensemble.front.writer import Assignment, Writer, outputs_path
+from ensemble.reductions.reducer import Basis
 from ensemble.samplers.noise import MAX_REALIZATIONS
 from ensemble.samplers.source import Source
 from ensemble.storage.lease import Lease, busy, holder, leased
@@ -43,7 +46,7 @@ class Launch:
         self.progress, saved, known = {}, None, Checkpoint()
         if self.record:
             seed = self.record["workflow"]["seed"] if request.seed_is_fresh else self.members.seed
-            self.members = replace(self.members, seed=seed)
+            self.members = replace(self.members, seed=seed, field=self.members.field._as_in(self.record["workflow"]))
             check_same_problem(self.folder, self.record, self.members, self.study)
             self.members = replace(self.members, levels=max(self.members.levels, len(self.record["levels"]) - 1))
             self.progress, saved = directory.progress(), directory.load("checkpoint")
@@ -70,8 +73,11 @@ class Launch:
         wanted = self.state.finished + add if is_done else max(earlier, self.progress.get("requested", 0))
         return int(min(wanted, cap or MAX_REALIZATIONS))
 
-    def prepare(self) -> None:
-        """Set up, and refuse what cannot fit. Nothing is written."""
+    def prepare(self, is_draft: bool = False) -> None:
+        """Set up, and refuse what cannot fit. Nothing is written. A draft is enough to measure, but not to run."""
+        if is_draft and self.record is None:
+            self.members = replace(self.members, field=self.members.field._draft())
+            self.state = replace(self.state, bases=(Basis(np.zeros(()), True),) * (self.members.levels + 1))
         if self.study.multilevel:
             self.study.multilevel.check(self.members.window_shape)
         self.source, source_name = self._source()

@@ -1,9 +1,9 @@
 """What the Python interface and the workflow file share: a field with a seed, levels and a precision."""
 
+import math
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ensemble.base.arrays import AnyArray, Array, spans
 from ensemble.base.errors import InputError, RunError, shown
 from ensemble.base.parameters import checked, whole
+from ensemble.base.progress import activity
 from ensemble.execution.job import EnsembleJob
 from ensemble.front.field import FieldDefinition
 from ensemble.model.domain import Domain
@@ -19,6 +20,7 @@ from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import PILOT, Basis, Reducer, States
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.target import Target
+from ensemble.samplers.costs import AFFORDABLE_SET_UP
 from ensemble.samplers.noise import MAX_REALIZATIONS, MAX_SEED, PhiloxNoise
 from ensemble.samplers.refinement.refiner import MOST_LEVELS, Box, whole_box
 from ensemble.samplers.source import Source
@@ -98,24 +100,29 @@ class Reducing:
     ) -> None:
         self.members, self.source, self.options = members, source, options
         options.check(members.grid(members.levels), source.sampler.dtype.kind == "c")
-        levels = range(members.levels + 1)
-        self.bases = bases or tuple(Basis.of(options, self.targets[level].mean, self._pilot(level)) for level in levels)
-        self.reducers = [
-            Reducer(options, members.grid(level), self.bases[level], level, self._gaussian_mean(level))
-            for level in levels
-        ]
+        self._targets: dict[tuple[int, int | None], Target] = {}
+        with activity("Computing the model's mean"):
+            self.bases = bases or tuple(
+                Basis.of(options, target.centre, self._pilot(level)) for level, target in enumerate(self.targets())
+            )
+            self.reducers = [
+                Reducer(options, members.grid(level), self.bases[level], level, self._gaussian_mean(target))
+                for level, target in enumerate(self.targets())
+            ]
 
-    def _gaussian_mean(self, level: int) -> Array | None:
+    def _gaussian_mean(self, target: Target) -> Array | None:
         """Where the verdict is on the field before its transform. Of a user's transform nothing is known."""
-        gaussian = self.targets[level].gaussian if self.source.transform and not self.source.needs_code else None
-        return None if gaussian is None else gaussian.mean
+        return target.gaussian.mean if target.gaussian and not self.source.needs_code else None
 
-    @cached_property
-    def targets(self) -> list[Target]:
-        return [
-            self.members.field._target(self.source, level, self.members.window)
-            for level in range(self.members.levels + 1)
-        ]
+    def targets(self, count: int = 0) -> list[Target]:
+        """For each level. They may take about as long as `count` realizations do, or a few seconds if that is more."""
+        found = []
+        for level in range(self.members.levels + 1):
+            # It grows fourfold at a time, so that few checkpoints compute the targets anew.
+            growth = math.floor(math.log(max(1.0, count * self.source.cost(level) / AFFORDABLE_SET_UP), 4))
+            target = self.members.field._target(self.source, level, self.members.window, AFFORDABLE_SET_UP * 4**growth)
+            found.append(self._targets.setdefault((level, target.sampled_nodes), target))
+        return found
 
     def _pilot(self, level: int) -> Callable[[], Iterator[AnyArray]]:
         job = self.members.job(self.source, level)
@@ -124,12 +131,13 @@ class Reducing:
         )
 
     def results(self, states: tuple[States, ...], count: int) -> dict[str, Results]:
-        levels = [
-            reducer.finish(state, count, target)
-            for reducer, state, target in zip(self.reducers, states, self.targets, strict=True)
-        ]
-        for level, results in enumerate(levels):
-            results.attributes |= provenance(self.members, self.source, level)
+        levels = []
+        with activity("Computing the model's statistics to compare with"):
+            for level, (reducer, target) in enumerate(zip(self.reducers, self.targets(count), strict=True)):
+                levels.append(reducer.finish(states[level], count, target))
+                levels[-1].attributes |= provenance(self.members, self.source, level)
+                if target.sampled_nodes:
+                    levels[-1].attributes["target_nodes"] = target.sampled_nodes
         return {f"level{level}": results for level, results in enumerate(levels)} | (
             {"levels": across_levels(levels)} if levels[1:] else {}
         )
@@ -138,4 +146,6 @@ class Reducing:
 def provenance(members: Members, source: Source, level: int) -> dict[str, Any]:
     # NetCDF has no integer above 2⁶³.
     seed = members.seed if members.seed < 2**63 else str(members.seed)
-    return {"seed": seed, "level": level, "method": source.sampler.name, "covariance_error": source.error(level)}
+    attributes = {"seed": seed, "level": level, "method": source.sampler.name, "covariance_error": source.error(level)}
+    note = members.field._error_note(source.error(level))
+    return attributes | ({"covariance_error_note": note} if note else {})

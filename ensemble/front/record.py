@@ -37,12 +37,13 @@ def run_record(
         "sampler": {"method": source.sampler.name, "automatic": isinstance(field.method, Auto)}
         | source.sampler.choices,
         "versions": versions,
+        "warnings": field._warnings,
     }
     workflow = {"window": members.record()["window"], "realizations": requested, "levels": members.levels}
     is_saved = old is not None and old["source"]["name"] == source_name
     return record | {
         "workflow": record["workflow"] | workflow | {"fields": study.fields} | study.record(),
-        "levels": level_records(source, blocks),
+        "levels": level_records(members, source, blocks),
         "source": record["source"]
         if is_saved
         else {"name": source_name, "levels": source.levels, "probe": members.probe(source)},
@@ -50,12 +51,14 @@ def run_record(
     }
 
 
-def level_records(source: Source, blocks: list[int]) -> list[dict[str, Any]]:
+def level_records(members: Members, source: Source, blocks: list[int]) -> list[dict[str, Any]]:
     records: list[dict[str, Any]] = []
     for level, block in enumerate(blocks):
         records.append(
             {"nodes": list(source.shape(level)[::-1]), "covariance_error": source.error(level), "block_size": block}
         )
+        if note := members.field._error_note(source.error(level)):
+            records[-1]["covariance_error_note"] = note
         if level and source.refiner:
             records[-1] |= {
                 "refinement": source.refiner.names[level - 1],

@@ -53,6 +53,7 @@ class Run:
             "rate": rate,
             "seconds_left": (requested - finished) / rate if found and rate else None,
             "description": record["description"],
+            "warnings": record.get("warnings", []),
             "seed": record["workflow"]["seed"],
             "sampler": record["sampler"],
             "covariance_error": max(level["covariance_error"] for level in record["levels"]),

@@ -78,10 +78,17 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
         yield f"{label}: {by(level['nodes'])} nodes, covariance error {level['covariance_error']:.1e}."
         if level.get("variance") is not None:
             yield from (f"  {line}" for line in agreement(level))
+    yield from error_notes(status["levels"])
     for name, output in status.get("model", {}).items():
         yield f"Output: the mean of {name} is {figure(output['mean'], 6)} +/- {figure(output['stderr'], 2)}."
     if estimate := status.get("multilevel"):
         yield from _multilevel(estimate)
+
+
+def error_notes(levels: list[dict[str, Any]]) -> list[str]:
+    """The line on the largest covariance error, if it is above the default tolerance and none was given."""
+    note = max(levels, key=lambda level: level["covariance_error"]).get("covariance_error_note")
+    return [note] if note else []
 
 
 def agreement(level: dict[str, Any]) -> Iterator[str]:

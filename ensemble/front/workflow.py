@@ -46,7 +46,7 @@ class _Sections(Parameters):
     seed: Any = None
     realizations: Annotated[int, PlainValidator(realization_count)] | None = None
     method: Any = "auto"
-    tolerance: Any = 1e-6
+    tolerance: Any = None
     mean: Any = None
     transform: Any = None
     levels: Annotated[int, PlainValidator(level_count)] = 0

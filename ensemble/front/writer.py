@@ -163,7 +163,7 @@ class Writer:
             if of == "model" and state.outputs and state.outputs.means:
                 error = state.outputs.means.standard_error
             else:
-                levels = zip(self.reducing.reducers, state.states, self.reducing.targets, strict=True)
+                levels = zip(self.reducing.reducers, state.states, self.reducing.targets(), strict=True)
                 error = max(reducer.standard_error(states, of, target) for reducer, states, target in levels)
             self.is_stopped = error <= stop.standard_error
         return self.is_stopped

@@ -1,12 +1,13 @@
 """One axis of a grid."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from ensemble.base.arrays import EPSILON, Array
+from ensemble.base.arrays import EPSILON, AnyArray, Array
 from ensemble.base.errors import InputError, shown
 from ensemble.base.parameters import Count, Number, Parameters, number
 
@@ -29,6 +30,8 @@ class Axis:
     step: float | None
     given: Array | None = None
     stop: float | None = None
+    # Whether `given` is even only to the digits that it was written with.
+    is_rounded: bool = False
 
     @classmethod
     def parse(cls, value: object) -> "Axis":
@@ -93,8 +96,30 @@ class Axis:
         rounding = largest * (float(np.finfo(given.dtype).eps) if given.dtype.kind == "f" else EPSILON)
         step = _shortest(float(nodes[-1] - nodes[0]) / (nodes.size - 1), rounding / (nodes.size - 1))
         allowed = min(max(4 * rounding, 1e-9 * abs(step)), 0.05 * abs(step))
-        even = np.abs(nodes - nodes[0] - step * np.arange(nodes.size)).max() <= allowed
-        return cls(nodes.size, float(nodes[0]), step if even else None, nodes)
+        if _unevenness(nodes, step) <= allowed:
+            return cls(nodes.size, float(nodes[0]), step, nodes)
+        rounding = _written_precision(nodes, abs(step))
+        step = _shortest(float(nodes[-1] - nodes[0]) / (nodes.size - 1), rounding / (nodes.size - 1) / 4)
+        is_even = _unevenness(nodes, step) <= 1.25 * rounding
+        return cls(nodes.size, float(nodes[0]), step if is_even else None, nodes, is_rounded=is_even)
+
+    def as_written(self) -> "Axis":
+        """With its nodes exactly at its coordinates, also if their rounding makes it uneven."""
+        return replace(self, step=None, is_rounded=False) if self.is_rounded else self
+
+    def nodes_at(self, places: Array) -> AnyArray:
+        """The index of the node that each place is, but for rounding; -1 for the others."""
+        positions, coordinates = self.positions, self.coordinates
+        rising = np.argsort(positions)
+        nodes = np.rint(np.interp(places, positions[rising], rising)).astype(int)
+        apart = np.abs(places - positions[nodes])
+        slack = 8 * EPSILON * np.abs(positions).max() + 1e-12 * np.ptp(positions)
+        # A place may give a node's coordinate as it was written, as it was meant, or in single precision.
+        written = 2 * float(np.abs(coordinates - positions).max())
+        gap = np.abs(np.diff(positions)).min(initial=np.inf)
+        with np.errstate(over="ignore"):
+            is_single = (places == coordinates[nodes].astype(np.float32)) & (apart <= 1e-3 * gap)
+        return np.where((apart <= slack + written) | is_single, nodes, -1)
 
     @property
     def coordinates(self) -> Array:
@@ -120,7 +145,7 @@ class Axis:
         if self.given is not None:
             nodes = np.repeat(self.given, 2)
             nodes = (nodes[:-1] + nodes[1:]) / 2
-        return Axis(2 * self.size - 1, self.start, self.step and self.step / 2, nodes, self.stop)
+        return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes)
 
     def part(self, nodes: slice) -> "Axis":
         given = self.coordinates[nodes]
@@ -130,6 +155,33 @@ class Axis:
         if self.step is None:
             return [float(node) for node in self.coordinates]
         return {"start": self.start, "step": self.step, "size": self.size}
+
+
+def _unevenness(nodes: Array, step: float) -> float:
+    return float(np.abs(nodes - nodes[0] - step * np.arange(nodes.size)).max())
+
+
+def _written_precision(nodes: Array, step: float) -> float:
+    """How far rounding to single precision or to some decimals may have moved the nodes, if they show any.
+
+    Short numbers are taken as meant unless the rounding is tiny beside the step: 0, 33, 67, 100 is an uneven axis.
+    """
+    largest, found = float(np.abs(nodes).max()), [0.0]
+    tiny = 16 * EPSILON * largest
+    units = (10.0**-decimals for decimals in range(13))
+    unit = next((unit for unit in units if np.abs(nodes - np.rint(nodes / unit) * unit).max() <= tiny), 0.0)
+    if unit <= 2e-3 * step:
+        found.append(unit)
+    # Text formats such as %g keep a number of significant digits.
+    for digits in (6, 7, 8) if nodes.size <= 100_000 else ():
+        last_digit = 10.0 ** (math.floor(math.log10(largest)) + 1 - digits)
+        if last_digit <= 2e-3 * step and all(float(f"{node:.{digits}g}") == node for node in nodes):
+            found.append(last_digit)
+    single = 2 * float(np.finfo(np.float32).eps) * largest
+    is_single = largest < 1e38 and (nodes.astype(np.float32) == nodes).all()
+    if is_single and single <= (2e-3 if unit >= 0.01 else 0.04) * step:
+        found.append(single)
+    return max(found)
 
 
 def _shortest(value: float, slack: float) -> float:

@@ -44,6 +44,14 @@ class Domain(ABC):
         """The flat index of the node nearest to a place, given in the order of `names`."""
         return int(np.argmin(sum((axis - at) ** 2 for axis, at in zip(self.positions(), place, strict=True))))
 
+    @abstractmethod
+    def nodes_at(self, places: Sequence[Array]) -> AnyArray:
+        """The flat index of the node that each place is, but for rounding; -1 for the others."""
+
+    def as_written(self) -> "Domain":
+        """With the nodes exactly at their coordinates, also where those were rounded from an even lattice."""
+        return self
+
     def at_origin(self) -> "Domain":
         """The same nodes, moved if that makes their differences more exact."""
         return self

@@ -90,6 +90,14 @@ class Grid(Domain):
         index = [np.abs(axis.positions - at).argmin() for axis, at in zip(self.axes.values(), place, strict=True)]
         return int(np.ravel_multi_index(index[::-1], self.shape))
 
+    def nodes_at(self, places: Sequence[Array]) -> AnyArray:
+        indices = np.array([axis.nodes_at(place) for axis, place in zip(self.axes.values(), places, strict=True)])
+        return np.where(indices.min(axis=0) < 0, -1, np.ravel_multi_index(tuple(indices[::-1]), self.shape, "clip"))
+
+    def as_written(self) -> "Grid":
+        is_rounded = any(axis.is_rounded for axis in self.axes.values())
+        return self._with(axis.as_written() for axis in self.axes.values()) if is_rounded else self
+
     def _with(self, axes: Iterable[Axis]) -> "Grid":
         grid = copy(self)
         grid.axes = dict(zip(self.names, axes, strict=True))

@@ -1,10 +1,11 @@
 """Scattered points."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array
+from ensemble.base.arrays import EPSILON, AnyArray, Array
 from ensemble.base.errors import InputError, shown
 from ensemble.base.parameters import checked, number
 from ensemble.base.wording import counted
@@ -38,6 +39,21 @@ class Points(Domain):
 
     def positions(self, nodes: AnyArray | None = None) -> list[Array]:
         return [column if nodes is None else column[nodes] for column in self.columns.values()]
+
+    def nodes_at(self, places: Sequence[Array]) -> AnyArray:
+        from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+        distinct, firsts = np.unique(np.column_stack(self.positions()), axis=0, return_index=True)
+        wanted = np.column_stack(places)
+        nearest = KDTree(distinct, balanced_tree=False).query(wanted)[1]
+        found = distinct[nearest]
+        slack = 8 * EPSILON * np.abs(distinct).max(axis=0) + 1e-12 * np.ptp(distinct, axis=0)
+        apart = np.abs(wanted - found)
+        # Either may have been kept in single precision.
+        with np.errstate(over="ignore"):
+            is_single = (wanted.astype(np.float32) == found) | (found.astype(np.float32) == wanted)
+        is_node = (apart <= slack) | (is_single & (apart <= 1e-5 * np.ptp(distinct, axis=0)))
+        return np.where(is_node.all(axis=1), firsts[nearest], -1)
 
     def coordinates(self) -> dict[str, Coordinate]:
         return {

@@ -7,12 +7,15 @@ import numpy as np
 
 from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.products import multiply
+from ensemble.base.progress import counting
 from ensemble.model.domain import Domain
 from ensemble.model.point_maps import Exponentiation, PointMap
 from ensemble.reductions.lags import Lines
 from ensemble.reductions.target import CovarianceTarget, Target
-from ensemble.samplers.conditioning.conditioner import Conditioner
 from ensemble.samplers.conditioning.spreading import cross_covariance
+from ensemble.samplers.costs import BLAS_COST, COVARIANCE_COST
+from ensemble.samplers.noise import NoNoise
+from ensemble.samplers.source import Source
 
 # Beyond this many pairs of an observation and a node, the target is the kriging mean and variance alone.
 _MOST_PAIRS = 2**26
@@ -21,15 +24,35 @@ _MOST_PRODUCTS = 2**30
 
 
 class KrigingTarget(Target):
-    """Straight from the kriging equations, with none of the sampler's shortcuts."""
+    """The kriging mean, variance and covariance, from the kriging equations.
 
-    def __init__(self, prior: CovarianceTarget, conditioner: Conditioner) -> None:
-        self.prior, self.conditioner, self.error, self.scale = prior, conditioner, prior.error, prior.scale
-        self.data = conditioner.data.on_nodes(prior.grid)
+    The variance costs observations² × nodes. If that is more than `budget`, it is computed at a sample of the nodes.
+    """
 
-    def _pieces(self) -> Iterator[AnyArray]:
-        nodes = self.prior.grid.size
-        return (np.arange(part.start, part.stop) for part in slabs((nodes, len(self.data.values)), 2**20))
+    def __init__(self, prior: CovarianceTarget, source: Source, level: int, budget: float) -> None:
+        assert source.conditioner
+        self.prior, self.source, self.level, self.error = prior, source, level, prior.error
+        self.conditioner, self.data = source.conditioner, source.conditioner.data.on_nodes(prior.grid)
+        count, nodes = len(self.data.values), prior.grid.size
+        for_each_node = count * (COVARIANCE_COST + BLAS_COST * count / 2)
+        if for_each_node * nodes > budget:
+            self.sampled_nodes = int(budget / 3 / for_each_node)
+        self.cost = for_each_node * (self.sampled_nodes or nodes * (1 + 2 * self._has_covariances))
+
+    @property
+    def scale(self) -> float:
+        return self.prior.scale
+
+    @property
+    def _has_covariances(self) -> bool:
+        return self.sampled_nodes is None and len(self.data.values) * self.prior.grid.size <= _MOST_PAIRS
+
+    def _pieces(self, nodes: AnyArray | None = None) -> Iterator[AnyArray]:
+        nodes = np.arange(self.prior.grid.size) if nodes is None else nodes
+        with counting("nodes kriged", len(nodes)) as advance:
+            for part in slabs((len(nodes), len(self.data.values)), 2**20):
+                yield nodes[part]
+                advance(part.stop - part.start)
 
     def _cross(self, nodes: AnyArray) -> Array:
         return cross_covariance(self.prior.covariance, self.prior.grid, list(self.data.places), nodes)
@@ -57,14 +80,20 @@ class KrigingTarget(Target):
 
     @cached_property
     def mean(self) -> Array:
+        if len(self.data.values) * self.prior.grid.size > _MOST_PAIRS:  # the sampler's way is far quicker
+            return np.asarray(self.source.untransformed(NoNoise(0), 1, self.level)[self.level][0])
         weights, means = self.conditioner.solve(self.conditioner.data.values[None])
         kriged = np.concatenate([multiply(weights, self._cross(nodes))[0] for nodes in self._pieces()])
         return np.asarray(kriged.reshape(self.prior.grid.shape) + means[0] + self.prior.mean)
 
     @cached_property
     def variance(self) -> Array:
-        changes = [(b * b).sum(axis=0) - np.einsum("ij,ij->j", a, a) for a, b in map(self._corrections, self._pieces())]
-        return np.asarray(np.maximum(self.prior.variance + np.concatenate(changes).reshape(self.prior.grid.shape), 0))
+        grid = self.prior.grid
+        changes = np.full(grid.size, np.nan)
+        for nodes in self._pieces(grid.some_nodes(self.sampled_nodes or grid.size)):
+            a, b = self._corrections(nodes)
+            changes[nodes] = b[0] ** 2 - np.einsum("ij,ij->j", a, a)
+        return np.asarray(np.maximum(self.prior.variance + changes.reshape(grid.shape), 0))
 
     def between(self, nodes: AnyArray) -> Array:
         a, b = self._corrections(nodes)
@@ -76,7 +105,7 @@ class KrigingTarget(Target):
 
     def along(self, lines: Lines) -> Array | None:
         prior = self.prior.along(lines)
-        if prior is None or len(self.data.values) * self.prior.grid.size > _MOST_PAIRS:
+        if prior is None or not self._has_covariances:
             return None
         a, b = (lines.products(rows).sum(axis=0) for rows in self._all_corrections)
         return np.asarray(prior + (b - a) / lines.pairs)
@@ -84,7 +113,7 @@ class KrigingTarget(Target):
     def lognormal_along(self, lines: Lines, means: Array, slope: float) -> Array | None:
         """The same for exp(slope · f), which has these means."""
         pairs, prior = len(self.data.values) * self.prior.grid.size, self.prior
-        if pairs > _MOST_PAIRS or pairs * lines.lags > _MOST_PRODUCTS or not _depends_on_lag_alone(prior):
+        if not self._has_covariances or pairs * lines.lags > _MOST_PRODUCTS or not _depends_on_lag_alone(prior):
             return None
         a, b = (rows.reshape(-1, *lines.shape) for rows in self._all_corrections)
         averages = np.array(prior.along(lines))
@@ -106,10 +135,29 @@ class TransformedTarget(Target):
 
     def __init__(self, gaussian: Target, transform: PointMap, grid: Domain) -> None:
         self.gaussian, self.transform, self.grid, self.error = gaussian, transform, grid, gaussian.error
-        mean, variance = gaussian.mean, gaussian.variance
-        self._moments = None if mean is None or variance is None else transform.moments(mean, variance)
-        self.scale = float(self._moments[1].max()) if self._moments else None
+        self.sampled_nodes, self.cost = gaussian.sampled_nodes, gaussian.cost
         self._along: dict[Lines, Array | None] = {}
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array] | None:
+        mean, variance = self.gaussian.mean, self.gaussian.variance
+        if mean is None or variance is None:
+            return None
+        if self.sampled_nodes is None:
+            return self.transform.moments(mean, variance)
+        moments, is_known = np.full((2, *variance.shape), np.nan), np.isfinite(variance)
+        if (found := self.transform.moments(mean[is_known], variance[is_known])) is None:
+            return None
+        moments[:, is_known] = found
+        return moments[0], moments[1]
+
+    @property
+    def scale(self) -> float | None:
+        return float(np.nanmax(self._moments[1])) if self._moments else None
+
+    @property
+    def centre(self) -> Array | None:
+        return None if self.sampled_nodes else self.mean
 
     @property
     def mean(self) -> Array | None:
@@ -143,7 +191,8 @@ class TransformedTarget(Target):
 
     def between(self, nodes: AnyArray) -> Array | None:
         covariances = self.gaussian.between(nodes)
-        if isinstance(self.transform, Exponentiation) and self.mean is not None and covariances is not None:
-            means = np.broadcast_to(self.mean, self.grid.shape).flat[nodes]
+        if isinstance(self.transform, Exponentiation) and self.gaussian.mean is not None and covariances is not None:
+            logs = np.broadcast_to(self.gaussian.mean, self.grid.shape).flat[nodes]
+            means = self.transform.moments(logs, covariances.diagonal())[0]
             return np.asarray(np.outer(means, means) * np.expm1(self.transform.slope**2 * covariances))
         return self._stationary(covariances)

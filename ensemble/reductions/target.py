@@ -23,15 +23,27 @@ class Target:
     """Nothing is known. Subclasses know more."""
 
     error = 0.0  # of the sampler, over the variance
-    scale: float | None = None  # the largest variance
     # Set where the covariance depends on the lag alone.
     stationary: Covariance | None = None
     # That of the field before its transform, if it has one.
     gaussian: "Target | None" = None
+    # Where the variance costs too much at all nodes: at how many it is computed. It is NaN at the others.
+    sampled_nodes: int | None = None
+    cost = 0.0  # nominal nanoseconds
+
+    @property
+    def scale(self) -> float | None:
+        """The largest variance."""
+        return None
 
     @property
     def mean(self) -> Array | None:
         return None
+
+    @property
+    def centre(self) -> Array | None:
+        """The mean, if it is known at every node."""
+        return self.mean
 
     @property
     def variance(self) -> Array | None:
@@ -62,8 +74,11 @@ class CovarianceTarget(Target):
         self._sampler = sampler
         self._sampled: dict[Lines, Array] = {}
         self.covariance, self.grid, self._mean, self.error = covariance, grid, mean, error
-        self.scale = covariance.largest_variance(grid)
         self.stationary = covariance if covariance.is_stationary else None
+
+    @cached_property
+    def scale(self) -> float:
+        return self.covariance.largest_variance(self.grid)
 
     @property
     def mean(self) -> Array | None:

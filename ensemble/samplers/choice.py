@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from ensemble.base.errors import InputError, shown
+from ensemble.base.errors import InputError, ToleranceError, shown
 from ensemble.base.machine import require_memory
 from ensemble.base.parameters import checked, one_of
 from ensemble.model.covariance import Covariance
@@ -13,7 +13,16 @@ from ensemble.model.domain import Domain
 from ensemble.model.spectrum import PowerSpectrum
 from ensemble.samplers import arma, circulant_pair, dense, karhunen_loeve, random_phase, spectral  # noqa: F401
 from ensemble.samplers.cascade import COST_PER_NODE
-from ensemble.samplers.sampler import METHODS, Method, OverBudgetError, Problem, Sampler, UnsuitableError
+from ensemble.samplers.costs import affordable_realization
+from ensemble.samplers.sampler import (
+    DEFAULT_TOLERANCE,
+    METHODS,
+    Method,
+    OverBudgetError,
+    Problem,
+    Sampler,
+    UnsuitableError,
+)
 
 
 class Auto(Method):
@@ -29,6 +38,8 @@ class Choice:
     sampler: Sampler
     # What became of each method that `auto` looked at.
     outcomes: dict[str, str]
+    # Nominal nanoseconds of set-up that a draft has left out.
+    skipped_cost: float = 0.0
 
 
 def as_method(value: object) -> Method:
@@ -47,25 +58,44 @@ def as_method(value: object) -> Method:
     return METHODS[checked("name", one_of(METHODS), value["name"])](**options)
 
 
-def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float) -> Problem:
+def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float | None) -> Problem:
     require_memory(8 * grid.size, "one realization")
+    is_binding, prefers_speed = tolerance is not None, tolerance is None and isinstance(method, Auto)
+    problem = Problem(covariance, grid, tolerance or DEFAULT_TOLERANCE, math.inf, None, is_binding, prefers_speed)
+    if not isinstance(method, Auto) and (written := grid.as_written()) is not grid:
+        # A named method that can take rounded coordinates as they stand does so, and keeps its seeds' values.
+        with suppress(UnsuitableError):
+            method.least_cost(replace(problem, grid=written))
+            problem = replace(problem, grid=written)
     try:
-        problem = Problem(method.target(covariance, grid), grid, tolerance, given=covariance)
+        problem = replace(problem, covariance=method.target(covariance, grid), given=covariance)
     except UnsuitableError as error:
-        raise _refusal(method, error, Problem(covariance, grid, tolerance)) from None
+        raise _refusal(method, error, problem) from None
     if not problem.variance > 0:
         raise InputError("has no variance at any node. Give it some.", "covariance")
     return problem
 
 
 def choose(method: Method, problem: Problem) -> Choice:
-    if isinstance(method, Auto):
-        return _cheapest(problem)
+    """A sampler that meets the tolerance. If that is an aim that cannot be had, the most exact affordable one."""
+    *tighter, loosest = problem.tolerances()
+    budget = problem.budget
+    for tolerance in tighter:
+        with suppress(UnsuitableError, ToleranceError):
+            return _choice(method, replace(problem, tolerance=tolerance, budget=budget))
+        budget = min(budget, affordable_realization(problem.grid.size))
+    problem = replace(problem, tolerance=loosest, budget=math.inf if tighter else budget)
     try:
-        method.least_cost(problem)
-        return Choice(method, _prepared(method, problem), {})
+        return _choice(method, problem)
     except UnsuitableError as error:
         raise _refusal(method, error, problem) from None
+
+
+def _choice(method: Method, problem: Problem) -> Choice:
+    if isinstance(method, Auto):
+        return _cheapest(problem)
+    method.least_cost(problem)
+    return Choice(method, _prepared(method, problem), {})
 
 
 def _prepared(method: Method, problem: Problem) -> Sampler:
@@ -98,10 +128,10 @@ def _cheapest(problem: Problem) -> Choice:
     found: dict[str, Sampler] = {}
     best, budget = None, 4.0 * problem.grid.size
     while (waiting := [name for name in costs if name not in failures and name not in found]) and (
-        best is None or best.cost > budget / 4
+        budget / 4 < (best.cost if best else problem.budget)
     ):
         for name in sorted(waiting, key=costs.__getitem__):
-            limit = min(budget, best.cost if best else math.inf)
+            limit = min(budget, best.cost if best else problem.budget)
             try:
                 if costs[name] < limit:
                     found[name] = _prepared(METHODS[name](), replace(problem, budget=limit))
@@ -118,7 +148,7 @@ def _cheapest(problem: Problem) -> Choice:
             "use fewer nodes",
             'choose an approximation, such as method = { name = "karhunen-loeve", terms = 200 }',
         ]
-        raise InputError(
+        raise ToleranceError(
             f"of {problem.tolerance:g} is met by no method: {reasons}. You can {', or '.join(ways_out)}.", "tolerance"
         )
     outcomes = {name: kind.passed_over or "costs more" for name, kind in METHODS.items() if kind is not Auto}
@@ -133,13 +163,13 @@ def _refusal(method: Method, error: UnsuitableError, problem: Problem) -> InputE
         with suppress(InputError):
             ways_out += [f'use method = "{name}"' for name in _able(problem) if name != method.name][:1]
     advice = ", or ".join(ways_out or ["use a smaller or an even grid"])
-    return InputError(f"'{method.name}' {error.reason}. You can {advice}.", "method")
+    return ToleranceError(f"'{method.name}' {error.reason}. You can {advice}.", "method")
 
 
 def _able(problem: Problem) -> list[str]:
     """Methods that can serve. On a large problem, finding out for sure would hold up the refusal."""
     if problem.grid.size <= 2000:
-        return [_cheapest(problem).method.name]
+        return [_cheapest(replace(problem, budget=math.inf)).method.name]
     costs, _ = _candidates(problem)
     if costs.get("arma") == COST_PER_NODE * problem.grid.size:
         return ["arma"]

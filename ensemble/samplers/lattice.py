@@ -13,6 +13,7 @@ from ensemble.base.errors import InputError
 from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
+from ensemble.model.radial import Radial
 from ensemble.samplers.sampler import UnsuitableError
 
 
@@ -65,6 +66,14 @@ class Lattice:
 
     def in_steps(self, lengths: Array) -> Array:
         return np.array([lengths[axis] / abs(self.steps[axis]) for axis in self.axes])
+
+    def isotropic(self, counts: Array) -> Array:
+        """Rows of steps along the lattice's axes, in coordinates in which the covariance is about isotropic."""
+        radial = [term for term in self.covariance.terms if isinstance(term, Radial)]
+        if not radial:
+            return counts / np.maximum(self.reach(0.05), 1e-3)
+        shortest = min(radial, key=lambda term: np.prod(term.extent(len(self.steps))))
+        return np.column_stack(np.broadcast_arrays(*shortest.scaled(self.lags(list(counts.T)))))
 
     def reach(self, level: float) -> Array:
         """Steps along each axis beyond which the correlation stays below `level`."""

@@ -73,6 +73,13 @@ class PhiloxNoise:
         return replace(self, purpose=self.purpose + 16 * level + use)
 
 
+class NoNoise(PhiloxNoise):
+    """All zeros. The realization that it gives is the mean of the Gaussian field."""
+
+    def fill(self, out: Array, position: int = 0) -> None:
+        out[:] = 0.0
+
+
 @dataclass(frozen=True)
 class GivenNoise:
     """Noise that the caller made."""

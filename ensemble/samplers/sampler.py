@@ -14,6 +14,7 @@ from ensemble.base.arrays import AnyArray, Array
 from ensemble.base.errors import InputError
 from ensemble.base.parameters import Parameters
 from ensemble.base.saving import Saveable
+from ensemble.base.wording import roughly
 from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.samplers.noise import GivenNoise, Noise, PhiloxNoise
@@ -25,6 +26,9 @@ NOISE_COST = 2.3
 
 # Values that stay in the second-level cache while they are worked on.
 CACHED_VALUES = 2**15
+# Covariance errors over the variance, which are tried in turn where no tolerance is given.
+DEFAULT_TOLERANCES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+DEFAULT_TOLERANCE, LOOSEST_TOLERANCE = DEFAULT_TOLERANCES[0], DEFAULT_TOLERANCES[-1]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,10 +116,36 @@ class Problem:
     budget: float = math.inf
     # The user's covariance, where the method has made another its target.
     given: Covariance | None = None
+    # A tolerance that the user gave binds. The default one is an aim, which may give way up to `LOOSEST_TOLERANCE`.
+    is_binding: bool = True
+    # Whether a quick set-up may replace a slow but more exact one. A named method may not: it keeps its seeds' values.
+    prefers_speed: bool = False
+    # `plan` needs the sizes, costs and errors of a set-up, so it leaves out the slow arithmetic.
+    is_draft: bool = False
+
+    @property
+    def limit(self) -> float:
+        """The largest error that is accepted."""
+        return self.tolerance if self.is_binding else max(self.tolerance, LOOSEST_TOLERANCE)
+
+    def tolerances(self) -> list[float]:
+        """Those to try in turn: the aim, then each power of ten up to the limit."""
+        return [self.tolerance, *(power for power in DEFAULT_TOLERANCES if self.tolerance < power <= self.limit)]
 
     @cached_property
     def variance(self) -> float:
         return self.covariance.largest_variance(self.grid)
+
+
+def error_note(error: float) -> str | None:
+    """One line for users who gave no tolerance, if the covariance error is above the one that is aimed at."""
+    if error <= DEFAULT_TOLERANCE:
+        return None
+    # The standard error of a sample covariance is at least the variance over the root of the count.
+    return (
+        f"The covariance error is {error:.1e} of the variance, because {DEFAULT_TOLERANCE:.0e} would cost too much "
+        f"here; between two nodes it would start to show at about {roughly(error**-2)} realizations."
+    )
 
 
 class UnsuitableError(Exception):

@@ -144,6 +144,7 @@ CASES = METHODS | EMBEDDINGS | REFINEMENTS | CONDITIONING | OTHERS
 
 # The stored runs. Those marked large were made with the release's size thresholds lowered, to keep their files small.
 STORED = {name: case for name, case in CASES.items() if not case.is_large} | {
+    "rounded-axis": Case(ROUGH, en.Grid(x=np.round(10 + np.arange(9) / 12, 6), y=[0.0, 0.3]), "auto", "", levels=1),
     "no-options": observed(ROUGH, PLANE, "auto", ""),
     "padded": observed(ROUGH + NUGGET, PLANE, "circulant", "PaddedSampler ByTransform", is_large=True),
     "on-torus": observed(SPHERICAL + NUGGET, PLANE, "auto", "PaddedSampler inverse", is_large=True),

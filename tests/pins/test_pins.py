@@ -25,7 +25,7 @@ HERE = Path(__file__).parent
 RECORDED, RELEASE = HERE / "recorded", "4801b96"
 NAMES = json.loads((RECORDED / "names.json").read_text())
 # Defaults that have changed. Giving the old value still gives the old behaviour.
-NEW_DEFAULTS = {}
+NEW_DEFAULTS = {("RandomField", "tolerance"): "None", ("refine", "tolerance"): "None"}
 
 
 def are_close(found, expected):

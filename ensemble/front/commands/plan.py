@@ -6,7 +6,7 @@ from typing import Any
 from ensemble.base.wording import by, byte_size, counted, duration
 from ensemble.front.commands.run import request_of
 from ensemble.front.commands.shared import Cluster, Json, Output, Realizations, Workers, WorkflowFile, show
-from ensemble.front.summary import method_line
+from ensemble.front.summary import error_notes, method_line
 
 
 def plan(
@@ -38,10 +38,18 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
         label = f"Level {place}" if plan["levels"][1:] else "Grid"
         nodes = f"{by(level['nodes'])} nodes" + (f" (refinement: {level['refinement']})" if place else "")
         yield f"{label}: {nodes}, covariance error {level['covariance_error']:.1e}, blocks of {level['block_size']:,}"
+    yield from error_notes(plan["levels"])
+    if plan["is_error_estimated"]:
+        yield "That error is an estimate, from a few places. The run measures it."
     yield f"Memory: {byte_size(plan['task_bytes'])} for each task"
     yield f"Disk: {byte_size(plan['disk_bytes'])}"
     without = ", without the model" if plan["has_model"] else ""
     without += ", once the workers have started" if plan["job_script"] else ""
     yield f"Time: about {duration(plan['seconds'])} with {counted(plan['workers'], 'task')} at once{without}"
+    if max(plan["set_up_seconds"], plan["target_seconds"]) >= 1:
+        yield (
+            f"  of which {duration(plan['set_up_seconds'])} to set up, "
+            f"and {duration(plan['target_seconds'])} for the model's statistics to compare with"
+        )
     if plan["job_script"]:
         yield f"\n{plan['job_script']}"

@@ -83,7 +83,7 @@ def run(
     from ensemble.front.summary import sentences
     from ensemble.front.workflow import about
 
-    connected = connection(cluster, scheduler, workers)
+    connected = connection(cluster, scheduler, workers, interrupt)
 
     @contextmanager
     def announced(attempt: "Launch") -> Iterator[None]:

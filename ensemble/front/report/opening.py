@@ -10,7 +10,8 @@ from ensemble.front.figures.panel import Panel
 from ensemble.front.figures.stored import StoredRun
 from ensemble.front.figures.ticks import tidy
 from ensemble.front.report.markup import card, cards, figures
-from ensemble.front.summary import agreement, figure, method_line, summary_of
+from ensemble.front.summary import agreement, error_notes, figure, method_line, summary_of
+from ensemble.samplers.sampler import DEFAULT_TOLERANCE
 
 _MOST_OUTPUTS = 3
 _VERDICTS = {
@@ -32,6 +33,8 @@ def level_summaries(run: StoredRun) -> list[dict[str, Any]]:
 
 def answers(run: StoredRun) -> Iterator[str]:
     yield cards([_size(run), _method(run), _error(run), _verdict(run)])
+    if warnings := run.record.get("warnings"):
+        yield cards([card("Warning", "Check the input", warning, "notice") for warning in warnings])
 
 
 def _size(run: StoredRun) -> str:
@@ -58,6 +61,9 @@ def _method(run: StoredRun) -> str:
 
 def _error(run: StoredRun) -> str:
     error, tolerance = max(level["covariance_error"] for level in run.record["levels"]), run.workflow["tolerance"]
+    if notes := error_notes(run.record["levels"]):
+        return card("Covariance error", tidy(f"{error:.2g}"), notes[0])
+    tolerance = tolerance or DEFAULT_TOLERANCE
     is_exact = error <= tolerance
     judgement = f"{'Within' if is_exact else 'An approximation, beyond'} the tolerance of {tidy(f'{tolerance:g}')}"
     text = f"{judgement}. It is the largest between any two nodes, over the variance."

@@ -14,14 +14,16 @@ from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.errors import InputError
 from ensemble.base.machine import require_memory
 from ensemble.base.products import PRODUCT_COST, multiply
+from ensemble.base.progress import counting
 from ensemble.base.saving import Saveable
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
 from ensemble.samplers.conditioning.padding import PaddedSampler, Padding
-from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of, within_tolerance
+from ensemble.samplers.conditioning.readout import Readout, SequentialReadout, check_tolerance, readout_of
 from ensemble.samplers.conditioning.roots import whitening_of
 from ensemble.samplers.conditioning.spreading import Spreading, cross_covariance, spreading_of
 from ensemble.samplers.conditioning.stencils import Stencils
+from ensemble.samplers.costs import BLAS_COST, COVARIANCE_COST
 from ensemble.samplers.noise import PhiloxNoise, Use
 from ensemble.samplers.sampler import Problem, Sampler
 
@@ -49,11 +51,11 @@ class Data(Saveable):
 
     def on_nodes(self, grid: Domain) -> "Data":
         """Places that are nodes but for rounding get the nodes' very positions, so that they share their nugget."""
-        nodes = nodes_at(grid, list(self.places))
+        nodes = grid.nodes_at(self.places)
         exact = zip(grid.positions(np.maximum(nodes, 0)), self.places, strict=True)
         return replace(self, places=tuple(np.where(nodes >= 0, at, place) for at, place in exact))
 
-    def misfits(self, fields: Array, readout: Readout, noise: PhiloxNoise) -> Array:
+    def misfits(self, fields: Array, readout: Readout | SequentialReadout, noise: PhiloxNoise) -> Array:
         values = np.empty((len(fields), 2 * len(self.values)))
         noise.fill(values)
         return self.values - readout(fields, values) - self.errors * values[:, len(self.values) :]
@@ -62,7 +64,7 @@ class Data(Saveable):
 @dataclass(frozen=True, eq=False)
 class Conditioner(Saveable):
     data: Data
-    readout: Readout
+    readout: Readout | SequentialReadout
     whitening: Array
     cross: Array | None  # the covariances between observations and nodes, where that is the cheaper way
     spreading: Spreading | None  # neither is needed where the readout holds those covariances
@@ -123,28 +125,38 @@ class Conditioner(Saveable):
         return self.spreading(sources) if self.spreading else sources
 
 
+def solving_cost(observations: int) -> float:
+    """Nominal nanoseconds to set up the kriging system and invert its factor."""
+    return observations**2 * (2 * COVARIANCE_COST + BLAS_COST * observations / 3)
+
+
 def conditioner_of(problem: Problem, data: Data, padding: Padding | None) -> Conditioner:
+    """Observations at nodes must have the nodes' very positions, as `Data.on_nodes` gives them."""
     covariance, grid = problem.covariance, problem.grid
-    data, cross = data.on_nodes(grid), None
+    places, count, cross = list(data.places), len(data.values), None
     spreading: Spreading | None
-    places = list(data.places)
-    require_memory(40 * len(data.values) ** 2, "kriging", "Use fewer observations", "observations")
-    matrix = covariance.between([axis[:, None] for axis in places], places) + np.diag(data.errors**2)
+    require_memory(40 * count**2, "kriging", "Use fewer observations", "observations")
     if padding:
-        readout, spreading = within_tolerance(padding.readout, problem.tolerance), padding.spreading
+        readout, spreading = padding.readout, padding.spreading
     else:
         spread = cache(partial(spreading_of, covariance, grid))
-        stencils = Stencils(covariance, grid, problem.variance, problem.tolerance)
-        readout = within_tolerance(readout_of(stencils, places, spread), problem.tolerance)
-        pairs = len(matrix) * grid.size
+        readout, pairs = readout_of(Stencils.of(problem, grid), places, spread), count * grid.size
         fast = isinstance(grid, Grid) and (covariance.factors(grid.ndim) or (covariance.is_stationary and grid.steps))
-        if not fast or (len(matrix) <= _FEW and pairs <= _MOST_DENSE):
+        if not fast or (count <= _FEW and pairs <= _MOST_DENSE):
             require_memory(16 * pairs, "kriging", "Use fewer nodes or observations")
             cross = cross_covariance(covariance, grid, places)
         spreading = spread() if cross is None else None
+    check_tolerance(readout, problem.limit)
     _, firsts, groups = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
-    whitening, nodes = whitening_of(matrix, problem.variance), nodes_at(grid, places)
-    conditioner = Conditioner(data, readout, whitening, cross, spreading, nodes, firsts[groups.ravel()])
+    nodes, twins = grid.nodes_at(places), firsts[groups.ravel()]
+    if problem.is_draft:
+        return Conditioner(data, readout, np.eye(count), cross, spreading, nodes, twins)
+    with counting("solving the kriging system"):
+        matrix = np.empty((count, count))
+        for rows in slabs(matrix.shape, 2**16):
+            matrix[rows] = covariance.between([axis[rows, None] for axis in places], places)
+        matrix.flat[:: count + 1] += data.errors**2
+        conditioner = Conditioner(data, readout, whitening_of(matrix, problem.variance), cross, spreading, nodes, twins)
     _check_honoured(conditioner, matrix, problem.variance)
     return conditioner
 

@@ -17,7 +17,7 @@ from ensemble.model.grid import Grid
 from ensemble.samplers.cascade import exponential_factors
 from ensemble.samplers.conditioning.conditioner import Conditioner, Data
 from ensemble.samplers.conditioning.padding import PaddedSampler
-from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of, within_tolerance
+from ensemble.samplers.conditioning.readout import Readout, check_tolerance, readout_of
 from ensemble.samplers.conditioning.roots import whitening_of
 from ensemble.samplers.conditioning.spreading import Spreading, spreading_of
 from ensemble.samplers.conditioning.stencils import Stencils
@@ -47,19 +47,17 @@ class FinerLevel(Saveable):
 def finer_level(problem: Problem, data: Data, coarse: Grid) -> FinerLevel:
     """`coarse` is the level before, over the region that is refined."""
     covariance, fine = problem.covariance, coarse.refined()
-    spreading, heeded = spreading_of(covariance, fine), nodes_at(coarse, list(data.places)) < 0
+    spreading, heeded = spreading_of(covariance, fine), coarse.nodes_at(data.places) < 0
     if len(heeded) * fine.size > _FEW_PAIRS and not exponential_factors(covariance, fine.ndim):
         heeded &= _are_near(data, problem, coarse)
     if not heeded.any():
         return FinerLevel(spreading)
     loose = data.part(heeded).on_nodes(fine)
     before, readout = (
-        within_tolerance(
-            readout_of(Stencils(covariance, grid, problem.variance, problem.tolerance), list(loose.places), spread),
-            problem.tolerance,
-        )
+        readout_of(Stencils.of(problem, grid), list(loose.places), spread)
         for grid, spread in ((coarse, cache(partial(spreading_of, covariance, coarse))), (fine, lambda: spreading))
     )
+    check_tolerance(max(before, readout, key=lambda item: item.error), problem.limit)
     # Residual variance below the error of its own computation says nothing.
     floor = max(before.error, readout.error, 1e-13) * problem.variance
     matrix = before.residual.T @ before.residual + np.diag(loose.errors**2 + floor)

@@ -10,18 +10,16 @@ import numpy as np
 from scipy import fft, sparse
 
 from ensemble.base.arrays import EPSILON, AnyArray, Array, open_mesh, slabs
+from ensemble.base.progress import counting
 from ensemble.samplers.circulant import Circulant
 from ensemble.samplers.conditioning.readout import Readout
 from ensemble.samplers.conditioning.roots import factor_of
-from ensemble.samplers.conditioning.stencils import MOST_WEIGHTS, Row, announce
+from ensemble.samplers.conditioning.stencils import MOST_WEIGHTS, Row
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.embedding import Embedding
 from ensemble.samplers.embedding_search import embed
 from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.sampler import Sampler
-
-# Set-up takes a convolution for each place. With this many pairs of a place and a node, that is several seconds.
-_SLOW_PAIRS = 2**27
 
 
 def torus_sampler(lattice: Lattice, sizes: tuple[int, ...]) -> Sampler:
@@ -45,8 +43,6 @@ def torus_readout(lattice: Lattice, sizes: tuple[int, ...], steps: Array, tied: 
     own = covariances(np.zeros(len(sizes)))
     if len(own[0]) * tied.sum() > MOST_WEIGHTS:
         return None
-    if len(steps) * nodes > _SLOW_PAIRS:
-        announce(len(steps), nodes)
     eigenvalues = fft.rfftn(np.bincount(*own, nodes).reshape(sizes)).real
     inverse = Convolution(sizes, sizes, np.ascontiguousarray(1 / eigenvalues))
     empty = own[0][:0], own[1][:0]
@@ -57,7 +53,9 @@ def torus_readout(lattice: Lattice, sizes: tuple[int, ...], steps: Array, tied: 
     del indices, values
     cross = sparse.csr_array(weights, shape=(len(steps), nodes))
     residual = lattice.at([axis[:, None] - axis for axis in steps.T])
-    for rows in slabs((len(steps), nodes), 2**23):
-        residual[:, rows] -= cross @ np.ascontiguousarray(inverse(cross[rows].toarray()).T)
+    with counting("observations kriged from all nodes", len(steps)) as advance:
+        for rows in slabs((len(steps), nodes), 2**23):
+            residual[:, rows] -= cross @ np.ascontiguousarray(inverse(cross[rows].toarray()).T)
+            advance(rows.stop - rows.start)
     error = EPSILON * float(eigenvalues.max() / np.abs(eigenvalues).min())
     return Readout(weights, nodes, np.arange(len(steps)), factor_of(residual), error, inverse)

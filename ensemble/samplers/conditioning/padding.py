@@ -6,7 +6,7 @@ On a large grid it is cheaper to sample past the edges, read the places from tha
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ensemble.model.radial import Spherical
 from ensemble.model.spectrum import Periodic
 from ensemble.samplers.cascade import exponential_factors
 from ensemble.samplers.conditioning.on_torus import torus_readout, torus_sampler
-from ensemble.samplers.conditioning.readout import Readout, nodes_at, readout_of
+from ensemble.samplers.conditioning.readout import Readout, SequentialReadout, readout_of
 from ensemble.samplers.conditioning.spreading import Spreading, spreading_of
 from ensemble.samplers.conditioning.stencils import BOXES, Stencils
 from ensemble.samplers.embedding_search import fast_size
@@ -38,6 +38,8 @@ class PaddedSampler(Sampler):
     inner: Sampler  # on the wider grid, without the nugget
     corner: tuple[int, ...]  # where the grid starts in the wider one
     nugget: float
+    # Which nodes of the wider grid are the grid's, along each axis, where they do not simply follow `corner`.
+    picks: tuple[AnyArray, ...] = ()
 
     @property
     def noise_size(self) -> int:
@@ -56,6 +58,10 @@ class PaddedSampler(Sampler):
         return {"sampled_nodes": list(self.inner.shape[::-1])} | self.inner.choices
 
     def crop(self, wide: Array) -> Array:
+        if self.picks:
+            return wide.reshape(-1, *self.inner.shape)[
+                np.ix_(np.arange(wide.size // self.inner.size), *self.picks)
+            ].reshape(-1, *self.shape)
         box = (slice(first, first + count) for first, count in zip(self.corner, self.shape, strict=True))
         return wide.reshape(-1, *self.inner.shape)[(slice(None), *box)]
 
@@ -82,32 +88,51 @@ class Padding:
     shape: tuple[int, ...]
     corner: tuple[int, ...]
     nugget: float
-    readout: Readout
+    readout: Readout | SequentialReadout
     spreading: Spreading | None
     torus: Sampler | None = None  # the only sampler that the readout suits
+    picks: tuple[AnyArray, ...] = ()
+    skipped_cost: float = 0.0  # nominal nanoseconds of set-up that a draft has left out
 
     def sampler(self, inner: Sampler) -> PaddedSampler:
         inner = self.torus or inner
-        return PaddedSampler(inner.name, self.shape, inner.covariance_error, inner, self.corner, self.nugget)
+        return PaddedSampler(
+            inner.name, self.shape, inner.covariance_error, inner, self.corner, self.nugget, self.picks
+        )
+
+
+def can_pad(problem: Problem) -> bool:
+    """Whether the field goes on past the grid's edges, on the same lattice."""
+    covariance, grid = problem.covariance, problem.grid
+    is_lattice = isinstance(grid, Grid) and grid.steps and covariance.is_stationary
+    has_structure = not all(isinstance(term, Nugget) for term in covariance.terms)
+    return bool(is_lattice and has_structure and not isinstance(covariance, Periodic))
+
+
+def has_finite_range(covariance: Covariance) -> bool:
+    terms = without_nugget(covariance)[0].terms
+    return all(isinstance(term, Spherical) and not term.separable for term in terms)
+
+
+def without_nugget(covariance: Covariance) -> tuple[Covariance, float]:
+    """The other terms, and the nugget's variance."""
+    first, *others = (term for term in covariance.terms if not isinstance(term, Nugget))
+    return sum(others, first), sum(term.variance for term in covariance.terms if isinstance(term, Nugget))
 
 
 def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
     """None where the grid's own nodes serve better. The readout's error may be above the tolerance."""
     covariance, grid = problem.covariance, problem.grid
-    terms = [term for term in covariance.terms if not isinstance(term, Nugget)]
-    is_lattice = isinstance(grid, Grid) and grid.steps and covariance.is_stationary and min(grid.shape) > 1
-    if not (is_lattice and terms) or isinstance(covariance, Periodic) or exponential_factors(covariance, grid.ndim):
+    if not can_pad(problem) or min(grid.shape) == 1 or exponential_factors(covariance, grid.ndim):
         return None
     assert isinstance(grid, Grid)
-    between = int((nodes_at(grid, places) < 0).sum())
+    between = int((grid.nodes_at(places) < 0).sum())
     if not between or (between * grid.size <= _FEW_PAIRS and grid.size <= _FEW_NODES):
         return None
-    nugget = sum(term.variance for term in covariance.terms if isinstance(term, Nugget))
     has_other_way = Stencils(covariance, grid, 0.0, 0.0).can_use_all_nodes(between)
     most_nodes = max(_MOST_GROWTH * grid.size, _ALWAYS_ALLOWED if has_other_way else _IF_NEED_BE)
-    site = _Site(problem, grid, sum(terms[1:], terms[0]), nugget, places, most_nodes)
-    has_range = all(isinstance(term, Spherical) and not term.separable for term in terms)
-    padding = (site.on_torus() if has_range else None) or site.in_boxes()
+    site = _Site(problem, grid, *without_nugget(covariance), places, most_nodes)
+    padding = (site.on_torus() if has_finite_range(covariance) else None) or site.in_boxes()
     return None if padding and padding.readout.error > problem.tolerance and has_other_way else padding
 
 
@@ -143,7 +168,7 @@ class _Site:
         axes: dict[str, Any] = {
             name: Axis(size, axis.start + float(start) * step, step) for (name, axis), step, start, size in sides
         }
-        return Problem(self.smooth, Grid(**axes), self.problem.tolerance)
+        return replace(self.problem, covariance=self.smooth, grid=Grid(**axes), given=None)
 
     def on_torus(self) -> Padding | None:
         first, last = self._bounds(self.tied)
@@ -153,7 +178,7 @@ class _Site:
         readout = torus_readout(self.lattice, sizes, self.steps - first, self.tied)
         if readout is None or readout.error > 0.01 * self.problem.tolerance:
             return None
-        own, corner = Problem(self.smooth, self.grid, self.problem.tolerance), tuple(map(int, -first))
+        own, corner = replace(self.problem, covariance=self.smooth, given=None), tuple(map(int, -first))
         return Padding(own, self.grid.shape, corner, self.nugget, readout, None, torus_sampler(self.lattice, sizes))
 
     def in_boxes(self) -> Padding | None:

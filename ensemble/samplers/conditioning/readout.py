@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ensemble.base.arrays import EPSILON, AnyArray, Array, slabs
-from ensemble.base.errors import InputError
+from ensemble.base.arrays import AnyArray, Array, slabs
+from ensemble.base.errors import ToleranceError
 from ensemble.base.products import PRODUCT_COST, multiply
 from ensemble.base.saving import Saveable
 from ensemble.model.covariance import Covariance, Nugget
@@ -25,10 +25,11 @@ from ensemble.samplers.conditioning.spreading import Spreading, cross_covariance
 from ensemble.samplers.conditioning.stencils import FEW_NODES, MOST_WEIGHTS, Row, Stencils, Way
 from ensemble.samplers.convolution import Convolution
 from ensemble.samplers.sampler import UnsuitableError
+from ensemble.samplers.scattered.sequential import SequentialKriging
 
 # Up to this many pairs of a place and a node, every place is checked; beyond it, those by the edges and some others.
 _ALL_CHECKED = 2**22
-_OTHERS_CHECKED = 4
+_OTHERS_CHECKED, _EDGES_CHECKED = 4, 16
 # With more of the weights than this in use, a dense product is the faster.
 _DENSE_SHARE = 0.2
 
@@ -69,26 +70,55 @@ class Readout(Saveable):
         return np.array([self._sparse.T @ row for row in amounts])
 
 
-def nodes_at(grid: Domain, places: list[Array]) -> AnyArray:
-    """The flat index of the node that each place is, but for rounding; -1 for the others."""
-    nodes = np.array([grid.nearest(place) for place in zip(*places, strict=True)])
-    slack = (8 * EPSILON * max(abs(low), abs(high)) + 1e-12 * (high - low) for low, high in grid.bounds())
-    apart = [np.abs(place - at) > most for place, at, most in zip(places, grid.positions(nodes), slack, strict=True)]
-    return np.where(np.any(apart, axis=0), -1, nodes)
+@dataclass(frozen=True, eq=False)
+class SequentialReadout(Saveable):
+    """Readings at nodes of a lattice, and at places between them that are drawn by sequential kriging."""
+
+    kriging: SequentialKriging
+    sites: AnyArray  # for each reading a node, or the lattice's size plus one of the kriging's places
+
+    @property
+    def nodes(self) -> int:
+        return self.kriging.lattice_size
+
+    @property
+    def error(self) -> float:
+        return self.kriging.error
+
+    @property
+    def cost(self) -> float:
+        return 2 * self.kriging.cost
+
+    def __call__(self, fields: Array, noise: Array) -> Array:
+        return self._picked(fields.reshape(len(fields), -1), self.kriging(fields, noise))
+
+    def transposed(self, amounts: Array) -> Array:
+        is_node = self.sites < self.nodes
+        at_places = np.zeros((len(amounts), len(self.kriging.order)))
+        np.add.at(at_places.T, self.sites[~is_node] - self.nodes, amounts.T[~is_node])
+        sources = self.kriging.transposed(at_places)
+        np.add.at(sources.T, self.sites[is_node], amounts.T[is_node])
+        return sources
+
+    def _picked(self, at_nodes: Array, at_places: Array) -> Array:
+        is_node, values = self.sites < self.nodes, np.empty((len(at_nodes), len(self.sites)))
+        values[:, is_node] = at_nodes[:, self.sites[is_node]]
+        values[:, ~is_node] = at_places[:, self.sites[~is_node] - self.nodes]
+        return values
 
 
 def readout_of(
     stencils: Stencils, places: list[Array], spread: Callable[[], Spreading], ways: list[Way] | None = None
 ) -> Readout:
     """The first way that meets the tolerance for each place, else the best. Places on nodes must be so exactly."""
-    grid, nodes = stencils.grid, nodes_at(stencils.grid, places)
+    grid, nodes = stencils.grid, stencils.grid.nodes_at(places)
     rows: dict[int, Row] = {int(place): (nodes[place : place + 1], np.ones(1)) for place in np.flatnonzero(nodes >= 0)}
     between = waiting = np.flatnonzero(nodes < 0)
     errors = np.where(nodes < 0, np.inf, 0.0)
     # Kriging magnifies these errors, so where it is cheap they get well below the tolerance.
     share = 1e-6 if grid.size <= FEW_NODES else 0.01 if len(between) * grid.size <= _ALL_CHECKED else 0.5
     for way in ways or stencils.ways(len(between)):
-        if not waiting.size:
+        if not waiting.size or stencils.is_good_enough(way, len(waiting), errors.max()):
             break
         chosen, worst = [axis[waiting] for axis in places], errors.max()
         try:
@@ -102,7 +132,7 @@ def readout_of(
         if ways and errors.max() > 0.8 * worst and len(found[0][0]) > 1000:
             break  # wider boxes no longer help
     if len(rows) < len(nodes):
-        raise InputError("that are not at nodes cannot be tied to so many nodes. Use fewer nodes.", "observations")
+        raise ToleranceError("that are not at nodes cannot be tied to so many nodes. Use fewer nodes.", "observations")
     ordered = [rows[place] for place in range(len(nodes))]
     loose = [axis[between] for axis in places]
     residual = _residual_factor(stencils.covariance, grid, loose, [ordered[i] for i in between])
@@ -124,15 +154,14 @@ def _gathered(rows: list[Row], nodes: int) -> Array | tuple[Array, AnyArray, Any
     )
 
 
-def within_tolerance(readout: Readout, tolerance: float) -> Readout:
+def check_tolerance(readout: Readout | SequentialReadout, tolerance: float) -> None:
     if readout.error > tolerance:
-        raise InputError(
+        raise ToleranceError(
             f"between the nodes of so large a grid have a covariance error of {readout.error:.1e}, above the tolerance "
             f"of {tolerance:g}. Give a tolerance of {3 * readout.error:.0e}, use fewer nodes, "
             "or leave out any that lie far outside the grid.",
             "observations",
         )
-    return readout
 
 
 def _errors(stencils: Stencils, places: list[Array], rows: list[Row], spread: Spreading) -> Array:
@@ -157,8 +186,19 @@ def _errors(stencils: Stencils, places: list[Array], rows: list[Row], spread: Sp
     inner, errors = np.flatnonzero(~by_edge), np.empty(len(rows))
     loosest = inner[np.argsort([rows[place][1].max() for place in inner])]
     errors[inner] = 1.25 * measure(loosest[:: 1 + len(inner) // _OTHERS_CHECKED]).max(initial=0.0)
-    errors[by_edge] = measure(np.flatnonzero(by_edge))
+    if stencils.acceptable and len(outer := np.flatnonzero(by_edge)) > _EDGES_CHECKED:
+        nearest_first = outer[np.argsort(_distances_to_edge(grid, [axis[outer] for axis in places]))]
+        spread_out = nearest_first[_EDGES_CHECKED // 2 :: 2 * len(outer) // _EDGES_CHECKED]
+        errors[by_edge] = 2 * measure(np.append(nearest_first[: _EDGES_CHECKED // 2], spread_out)).max()
+    else:
+        errors[by_edge] = measure(np.flatnonzero(by_edge))
     return errors
+
+
+def _distances_to_edge(grid: Domain, places: list[Array]) -> Array:
+    """As a share of the grid's extent, and negative outside it."""
+    sides = zip(places, grid.bounds(), strict=True)
+    return np.asarray(np.min([np.minimum(at - a, b - at) / (b - a) for at, (a, b) in sides if b > a], axis=0))
 
 
 def _residual_factor(covariance: Covariance, grid: Domain, places: list[Array], rows: list[Row]) -> Array:

@@ -1,6 +1,5 @@
 """Kriging a place from some of the nodes: a box around it, or all of them."""
 
-import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,14 +10,14 @@ from scipy import linalg
 
 from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.machine import require_memory
-from ensemble.base.wording import counted
+from ensemble.base.progress import counting
 from ensemble.model.covariance import Covariance
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
 from ensemble.samplers.conditioning.spreading import cross_covariance
 from ensemble.samplers.lattice import Lattice
 from ensemble.samplers.refinement.planning import exact_torus
-from ensemble.samplers.sampler import UnsuitableError
+from ensemble.samplers.sampler import Problem, UnsuitableError
 from ensemble.samplers.solvers import solver_for
 
 # Weights that rows over all nodes may have in total.
@@ -33,7 +32,7 @@ _MOST_ENTRIES = 2**28
 # Beyond this many nodes, the preconditioner of a solve over all of them takes gigabytes.
 _MOST_SOLVED = 300_000
 # With this many weights, those solves take several seconds.
-_SLOW_WEIGHTS = 2**21
+SLOW_WEIGHTS = 2**21
 
 # The flat indices of some nodes, and their weights.
 Row = tuple[AnyArray, Array]
@@ -47,6 +46,20 @@ class Stencils:
     grid: Domain
     variance: float
     tolerance: float
+    # An error that is accepted sooner than a slow set-up. Zero where the tolerance must be met at any cost.
+    acceptable: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem, grid: Domain) -> "Stencils":
+        return cls(problem.covariance, grid, problem.variance, problem.tolerance, problem.limit * problem.prefers_speed)
+
+    def avoids_all_nodes(self, places: int) -> bool:
+        """Whether kriging from all nodes is so slow that it is only the last resort."""
+        return bool(self.acceptable) and places * self.grid.size > SLOW_WEIGHTS and self.grid.size > 2 * FEW_NODES
+
+    def is_good_enough(self, way: Way, places: int, error: float) -> bool:
+        """Whether to stop with that error, and not go on to this way."""
+        return way == self._over_all_nodes and self.avoids_all_nodes(places) and error <= self.acceptable
 
     def boxes(self, most_nodes: float = np.inf) -> list[Way]:
         """From the smallest on."""
@@ -61,7 +74,8 @@ class Stencils:
 
     def ways(self, places: int) -> list[Way]:
         """From the cheapest on. Wide boxes are slow to solve, so they are left out where all nodes can follow."""
-        most = 8 if self.grid.size <= FEW_NODES else 1024 if self.can_use_all_nodes(places) else np.inf
+        widest = 3200 if self.avoids_all_nodes(places) else 1024 if self.can_use_all_nodes(places) else np.inf
+        most = 8 if self.grid.size <= FEW_NODES else widest
         return [*self.boxes(most), self._over_all_nodes]
 
     @property
@@ -98,12 +112,12 @@ class Stencils:
             raise UnsuitableError("need too many weights")
         nodes, weights = np.arange(grid.size), cross_covariance(covariance, grid, places)
         if self.is_lattice and grid.size > 2 * FEW_NODES:
-            if weights.size > _SLOW_WEIGHTS:
-                announce(*weights.shape)
             lattice = Lattice.of(covariance, grid)
             solver = solver_for(exact_torus(lattice, grid.shape, self.tolerance), lattice)
-            for rows in slabs(weights.shape, 2**20):
-                weights[rows] = solver(weights[rows])
+            with counting("observations kriged from all nodes", len(weights)) as advance:
+                for rows in slabs(weights.shape, 2**20):
+                    weights[rows] = solver(weights[rows])
+                    advance(rows.stop - rows.start)
         else:
             require_memory(32 * grid.size**2, "observations between the nodes")
             weights = self._solve(nodes, weights)
@@ -119,11 +133,6 @@ class Stencils:
             with suppress(linalg.LinAlgError):
                 return np.asarray(linalg.cho_solve(linalg.cho_factor(matrix, check_finite=False), right.T).T)
         raise UnsuitableError("meet a singular covariance matrix")
-
-
-def announce(places: int, nodes: int) -> None:
-    tied = counted(places, "observation")
-    logging.getLogger("ensemble").info(f"Tying {tied} to all {nodes:,} nodes; this may take minutes.")
 
 
 def _cells(grid: Grid, places: list[Array]) -> list[AnyArray]:

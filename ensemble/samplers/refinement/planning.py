@@ -67,37 +67,55 @@ _Step = tuple[Stage, Coarse]
 
 
 def plan_stages(
-    covariance: Covariance, coarse: Coarse, levels: int, tolerance: float, own_torus: FourierSampler | None = None
+    covariance: Covariance,
+    coarse: Coarse,
+    levels: int,
+    tolerances: Sequence[float],
+    own_torus: FourierSampler | None = None,
 ) -> tuple[Stage, ...]:
     """`own_torus` is the sampler of the coarse level, if its modes can be drawn again."""
     stages: list[Stage] = []
-    while (remaining := levels - sum(len(stage.errors) for stage in stages)) > 0:
-        limit, nearest = max(tolerance, 30 * coarse.error if coarse.error > tolerance else 0), None
-        failure = UnsuitableError(
-            f"needs a separable covariance, or a stationary one on an even grid, beyond {MOST_FINE_NODES:,} nodes",
-            "use fewer levels or a window",
-        )
-        for way in _ways(covariance, coarse, tolerance, None if stages else own_torus):
-            try:
-                steps = way()
-                first = next(steps)
-                if first[0].errors[-1] <= limit:
-                    later = itertools.takewhile(lambda step, most=limit: step[0].errors[-1] <= most, steps)  # type: ignore[misc]
-                    *_, nearest = itertools.chain([first], itertools.islice(later, remaining - 1))
-                    break
-                nearest = min(nearest or first, first, key=lambda step: step[0].errors[-1])
-            except UnsuitableError as error:
-                failure = error
-        if nearest is None:
-            raise failure
-        if (error_reached := nearest[0].errors[-1]) > tolerance >= coarse.error:
-            raise UnsuitableError(
-                f"has an error of {error_reached:.1e} at level {levels - remaining + 1}, above the tolerance",
-                f"give a tolerance of {2 * error_reached:.0e}, or add a small nugget",
-            )
-        stages.append(nearest[0])
-        coarse = nearest[1]
+    while (made := sum(len(stage.errors) for stage in stages)) < levels:
+        # A level cannot be more exact than the one before it.
+        *tighter, loosest = [tolerance for tolerance in tolerances if tolerance >= coarse.error] or tolerances[-1:]
+        attempt = partial(_next_stage, covariance, coarse, range(made + 1, levels + 1), None if stages else own_torus)
+        step = None
+        for tolerance in tighter:
+            with suppress(UnsuitableError):
+                step = step or attempt(tolerance)
+        stage, coarse = step or attempt(loosest)
+        stages.append(stage)
     return tuple(stages)
+
+
+def _next_stage(
+    covariance: Covariance, coarse: Coarse, levels: range, own_torus: FourierSampler | None, tolerance: float
+) -> _Step:
+    """The cheapest way to make the first of `levels`, with as many more as it can make within the tolerance."""
+    # An approximation that was asked for is refined as well as it can be.
+    limit, nearest = 30 * coarse.error if coarse.error > tolerance else tolerance, None
+    failure = UnsuitableError(
+        f"needs a separable covariance, or a stationary one on an even grid, beyond {MOST_FINE_NODES:,} nodes",
+        "use fewer levels or a window",
+    )
+    for way in _ways(covariance, coarse, tolerance, own_torus):
+        try:
+            steps = way()
+            first = next(steps)
+            if first[0].errors[-1] <= limit:
+                later = itertools.takewhile(lambda step: step[0].errors[-1] <= limit, steps)
+                return [first, *itertools.islice(later, len(levels) - 1)][-1]
+            nearest = min(nearest or first, first, key=lambda step: step[0].errors[-1])
+        except UnsuitableError as error:
+            failure = error
+    if nearest is None:
+        raise failure
+    if (reached := nearest[0].errors[-1]) > tolerance >= coarse.error:
+        raise UnsuitableError(
+            f"has an error of {reached:.1e} at level {levels[0]}, above the tolerance of {tolerance:g}",
+            f"give a tolerance of {2 * reached:.0e}, or add a small nugget",
+        )
+    return nearest
 
 
 def _ways(

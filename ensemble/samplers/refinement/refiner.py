@@ -1,6 +1,6 @@
 """All the levels of a field, over its whole grid or within a window."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -120,9 +120,12 @@ class Refiner(Saveable):
 
 
 def plan_refiner(
-    covariance: Covariance, grid: Domain, sampler: Sampler | None, levels: int, window: Box, tolerance: float
+    covariance: Covariance, grid: Domain, sampler: Sampler | None, levels: int, window: Box, tolerances: Sequence[float]
 ) -> Refiner:
-    """Without a sampler, the coarse fields are taken to have the covariance exactly."""
+    """Each level meets the first of `tolerances` that it can.
+
+    Without a sampler, the coarse fields are taken to have the covariance exactly.
+    """
     try:
         if not isinstance(grid, Grid):
             raise UnsuitableError("needs a grid, not scattered points", "leave levels out")
@@ -137,11 +140,11 @@ def plan_refiner(
             "Use fewer levels, a window",
             "levels",
         )
-        region, outside_error = _region(covariance, grid, window, tolerance)
+        region, outside_error = _region(covariance, grid, window, tolerances[0])
         part = grid.part(slices(region))
         coarse = Coarse.of(sampler, covariance, part) if sampler else Coarse(part)
         own = sampler if type(sampler) is FourierSampler and sampler.embedding and part.shape == grid.shape else None
-        return Refiner(window, region, plan_stages(covariance, coarse, levels, tolerance, own), outside_error)
+        return Refiner(window, region, plan_stages(covariance, coarse, levels, tolerances, own), outside_error)
     except UnsuitableError as error:
         raise InputError(f"cannot be made: refinement {error.reason}. You can {error.way_out}.", "levels") from None
 

@@ -2,9 +2,11 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
 
 from ensemble.base.wording import duration
 
@@ -39,7 +41,56 @@ def progress(label: str, start: int, total: int) -> Iterator[Callable[[int], Non
         yield update
 
 
-def _display(total: int) -> AbstractContextManager[_Display]:
+# What the present activity is doing just now, the innermost step last.
+_STEPS: ContextVar[list[str] | None] = ContextVar("steps", default=None)
+
+
+@contextmanager
+def activity(label: str) -> Iterator[None]:
+    """Shows that work of unknown length is going on, even while one long call holds up this thread."""
+    if _STEPS.get() is not None:
+        with counting(label):
+            yield
+        return
+    steps, began, is_over = [label], time.monotonic(), threading.Event()
+
+    def show_until_over() -> None:
+        if not is_over.wait(2 * _QUIET_SECONDS):
+            with _display(None) as display:
+                while not is_over.is_set():
+                    elapsed = time.monotonic() - began
+                    display(0, f"{': '.join(steps)} ({duration(elapsed)} so far)", elapsed)
+                    is_over.wait(_SECONDS_BETWEEN_LINES)
+
+    token, thread = _STEPS.set(steps), threading.Thread(target=show_until_over, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
+        _STEPS.reset(token)
+
+
+@contextmanager
+def counting(label: str, total: int = 0) -> Iterator[Callable[[int], None]]:
+    """Names a step of the present activity. Yields a function to call with how many more of `total` are done."""
+    steps, done = _STEPS.get() or [], 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        steps[-1] = f"{done:,} of {total:,} {label}" if total else label
+
+    steps.append(label)
+    advance(0)
+    try:
+        yield advance
+    finally:
+        steps.pop()
+
+
+def _display(total: int | None) -> AbstractContextManager[_Display]:
     if sys.stderr is not None and sys.stderr.isatty():
         return _bar(total)
     return _rewritten_line(total) if "ipykernel" in sys.modules else _log_lines()
@@ -59,7 +110,7 @@ def _log_lines() -> Iterator[_Display]:
 
 
 @contextmanager
-def _rewritten_line(total: int) -> Iterator[_Display]:
+def _rewritten_line(total: int | None) -> Iterator[_Display]:
     """For a notebook, where rich's bar would need ipywidgets."""
     due, width = 0.0, 0
 
@@ -76,7 +127,7 @@ def _rewritten_line(total: int) -> Iterator[_Display]:
 
 
 @contextmanager
-def _bar(total: int) -> Iterator[_Display]:
+def _bar(total: int | None) -> Iterator[_Display]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
