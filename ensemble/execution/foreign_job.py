@@ -48,7 +48,7 @@ class ForeignJob(Job):
 
     @property
     def seconds_each(self) -> float:
-        return 1e-9 * (20 + QUANTILE_COST * any(reducer.keeps_values for reducer in self.reducers)) * self.nodes
+        return 1e-9 * (20 + QUANTILE_COST * self.keeps_values) * self.nodes
 
     @property
     def task_bytes(self) -> int:

@@ -68,6 +68,11 @@ class Job(ABC):
     @abstractmethod
     def task_bytes(self) -> int: ...
 
+    @property
+    def keeps_values(self) -> bool:
+        """Whether a task returns its values for quantiles, so that its result grows with its length."""
+        return any(reducer.keeps_values for reducer in self.reducers)
+
     def for_shipping(self) -> "Job":
         """Without what a worker can fetch for itself."""
         return self
@@ -142,7 +147,7 @@ class EnsembleJob(Job):
 
     @property
     def seconds_each(self) -> float | None:
-        handling = _HANDLING_COST + QUANTILE_COST * any(reducer.keeps_values for reducer in self.reducers)
+        handling = _HANDLING_COST + QUANTILE_COST * self.keeps_values
         return None if self.model else 1e-9 * (self.source.cost(self.level) + handling * self.nodes)
 
     @property

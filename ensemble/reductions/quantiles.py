@@ -7,12 +7,16 @@ when the task's state is merged with that of all the realizations before it.
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from ensemble.base.arrays import Array, spans
+from ensemble.base.arrays import Array
 from ensemble.base.machine import require_memory
 from ensemble.base.saving import Saveable
 from ensemble.reductions.rank_summary import RankSummary
@@ -24,6 +28,19 @@ _SHORTEST_FIRST_BATCH = 512
 _USUAL_ENTRIES = 256
 # Each group of this many nodes has its own summary, so that the arrays being worked on stay small.
 _NODES_IN_A_GROUP = 1024
+
+_threads = ContextVar("threads for quantiles", default=1)
+
+
+@contextmanager
+def merging_on(threads: int) -> Iterator[None]:
+    """Let this thread's merges share the nodes among that many threads. The results stay the same."""
+    before = _threads.get()
+    _threads.set(threads)
+    try:
+        yield
+    finally:
+        _threads.set(before)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +55,15 @@ class QuantileState(Saveable):
     def nodes(self) -> int:
         return int(self.waiting[0].shape[1])
 
-    def groups(self) -> Iterator[tuple[RankSummary, Array]]:
-        """For each group of nodes, its summary and its waiting values, of shape (nodes, realizations)."""
-        for index, (start, stop) in enumerate(spans(0, self.nodes, _NODES_IN_A_GROUP)):
-            summary = self.summaries[index] if self.summaries else RankSummary.empty(stop - start)
-            yield summary, np.concatenate([piece[:, start:stop] for piece in self.waiting]).T
+    @property
+    def groups(self) -> range:
+        return range(math.ceil(self.nodes / _NODES_IN_A_GROUP))
+
+    def group(self, index: int) -> tuple[RankSummary, Array]:
+        """The summary of a group of nodes, and its waiting values with the shape (nodes, realizations)."""
+        nodes = slice(index * _NODES_IN_A_GROUP, (index + 1) * _NODES_IN_A_GROUP)
+        values = np.concatenate([piece[:, nodes] for piece in self.waiting]).T
+        return self.summaries[index] if self.summaries else RankSummary.empty(len(values)), values
 
 
 def _batch_length(nodes: int) -> int:
@@ -81,17 +102,24 @@ class NodeQuantiles(Reduction):
         ends = range(length if state.summaries else max(length, _SHORTEST_FIRST_BATCH), count + 1, length)
         if state.first or not ends:
             return state
-        summaries, left, wanted = [], [], np.unique(self.probabilities)
-        for summary, values in state.groups():
-            for start, stop in zip([0, *ends], ends, strict=False):
+        wanted = np.unique(self.probabilities)
+
+        def summarized(index: int) -> tuple[RankSummary, Array]:
+            summary, values = state.group(index)
+            for start, stop in pairwise([0, *ends]):
                 summary = summary.with_values(values[:, start:stop], wanted)
-            summaries.append(summary)
-            left.append(values[:, ends[-1] :].T.copy())
-        return QuantileState(0, (np.hstack(left),), tuple(summaries))
+            return summary, values[:, ends[-1] :].T.copy()
+
+        with ThreadPoolExecutor(_threads.get()) as pool:
+            summaries, left = zip(*pool.map(summarized, state.groups), strict=True)
+        return QuantileState(0, (np.hstack(left),), summaries)
 
     def finish(self, state: QuantileState, context: Context, results: Results) -> None:
         probabilities, dims = np.array(self.probabilities, float), ("probability", *context.grid.dims)
-        found = [summary.with_values(values, None).quantiles(probabilities) for summary, values in state.groups()]
+        found = [
+            summary.with_values(values, None).quantiles(probabilities)
+            for summary, values in map(state.group, state.groups)
+        ]
         quantiles, errors = np.concatenate(found, axis=-1).reshape(2, -1, *context.grid.shape)
         results.coordinates["probability"] = variable(dims[:1], probabilities, "probability")
         results.variables["quantiles"] = variable(dims, quantiles, "quantiles over realizations")
