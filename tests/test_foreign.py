@@ -1,5 +1,6 @@
 """Statistics of other people's ensembles, against plain NumPy."""
 
+import doctest
 import json
 
 import dask.array as da
@@ -181,3 +182,9 @@ def test_the_command(tmp_path, cli, store, output):
         assert pyproj.CRS(found[found["mean"].grid_mapping].crs_wkt).to_epsg() == 28992
         assert found.covariance_target.sel(direction="east", lag=2) == pytest.approx(np.exp(-1))
     assert "was not written by this command" in cli("reduce", store, *options, "--output", store, status=2).stderr
+
+
+@pytest.mark.parametrize("function", [en.statistics, en.refine])
+def test_the_docstrings_example_runs(function):
+    (example,) = doctest.DocTestFinder().find(function, globs={})
+    assert doctest.DocTestRunner().run(example) == (0, 3)

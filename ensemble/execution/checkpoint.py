@@ -22,7 +22,7 @@ class Checkpoint(Saveable):
     estimate: Estimate | None = None
 
     def __post_init__(self) -> None:
-        # Release 0.1 kept histograms for quantiles. Without its key, a launch computes the statistics again.
+        # The first release kept histograms for quantiles. Without its key, a launch computes the statistics again.
         if any(basis.quantiles for basis in self.bases):
             object.__setattr__(self, "statistics_key", "")
 

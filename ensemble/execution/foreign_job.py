@@ -1,4 +1,4 @@
-"""Reducing an ensemble that is read instead of generated."""
+"""The tasks that read an external ensemble, block by block, and compute its statistics."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -23,7 +23,7 @@ class UnexpectedGapsError(RunError):
 
 
 @dataclass(frozen=True)
-class ForeignJob(Job):
+class ExternalEnsembleJob(Job):
     variable: Any  # of xarray, in memory or lazy
     order: tuple[Hashable, ...]  # the realizations' dimension, then z, y, x
     reducers: Sequence[Reducer] = ()
@@ -54,9 +54,10 @@ class ForeignJob(Job):
     def task_bytes(self) -> int:
         return 32 * self.block * self.nodes + 3 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
-    def opened(self, pilot: int) -> "ForeignJob":
-        """With the blocks of that many realizations at hand if they fit, else the first. They tell of a mask."""
-        # Each block would read every chunk again. A cluster's workers cannot share a copy, so they do that.
+    def opened(self, pilot: int) -> "ExternalEnsembleJob":
+        """Read the first `pilot` realizations, or one block if those do not fit, and note whether they have gaps."""
+        # If a chunk is longer than a block, each block would read it again, so a local copy is made in other chunks.
+        # A cluster's workers could not reach that copy, and read the chunks again instead.
         if self.block < self._chunk and not active_client() and has_room_for(self.variable):
             with _reading("The data"):
                 copy = Rechunked(self.variable, self.order, _BLOCK_VALUES)
@@ -66,7 +67,7 @@ class ForeignJob(Job):
         opening = self.read(0, count)
         return replace(self, opening=opening, masked=not np.isfinite(opening).all())
 
-    def for_shipping(self) -> "ForeignJob":
+    def for_shipping(self) -> "ExternalEnsembleJob":
         return replace(self, opening=None)
 
     def read(self, first: int, last: int) -> AnyArray:

@@ -1,4 +1,4 @@
-"""The same reductions and refinement, for fields that were made elsewhere."""
+"""Statistics and refinement of external ensembles: fields that another program made, given as xarray data."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
@@ -15,7 +15,7 @@ from ensemble.base.machine import require_memory, single_blas_thread
 from ensemble.base.parameters import checked, positive
 from ensemble.base.progress import activity
 from ensemble.execution.driver import total_of
-from ensemble.execution.foreign_job import ForeignJob, UnexpectedGapsError
+from ensemble.execution.foreign_job import ExternalEnsembleJob, UnexpectedGapsError
 from ensemble.front.field import as_covariance
 from ensemble.front.members import level_count, seed_or_fresh
 from ensemble.model.axis import Axis
@@ -38,8 +38,9 @@ _USUAL_NAMES = {
     "z": ("z", "depth", "height", "elevation", "level", "layer"),
 }
 _ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
-# Refinement's noise differs from that of an ensemble with the same seed, which the data may have come from.
-_FOREIGN_PURPOSE = 2**31
+# Refinement draws from its own stream of noise. The data may come from an ensemble with the same seed, and the noise
+# that refines it must be independent of the noise that made it.
+_REFINEMENT_STREAM = 2**31
 
 
 def _as_array(data: object) -> xr.DataArray:
@@ -58,7 +59,10 @@ def _check_dim(dim: Hashable, data: xr.DataArray) -> None:
 
 
 def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -> tuple[Grid, dict[str, Hashable]]:
-    """A dimension's name or its CF `axis` attribute says which axis it is; otherwise the last is x."""
+    """The data's grid, and which of its dimensions is x, y and z.
+
+    A dimension's name or its CF `axis` attribute says which axis it is. Otherwise the last dimension is x.
+    """
     if not 1 <= len(dims) <= 3:
         raise InputError(
             f"has {len(dims)} dimensions in space ({', '.join(map(str, dims))}). Select one to three.", "the data"
@@ -85,7 +89,7 @@ def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) 
 
 
 def _points_of(data: xr.DataArray, dims: list[Hashable]) -> tuple[Domain, dict[str, Hashable]] | None:
-    """One dimension that only counts, with x, y or z along it, is scattered points."""
+    """The data's scattered points, if it has one dimension in space with x, y or z as coordinates along it."""
     columns = {name: data[name].values for name in AXIS_NAMES if name in data.coords and data[name].dims == tuple(dims)}
     if len(dims) > 1 or not columns or dims[0] in columns or (dims[0] in data.coords and dims[0] != "point"):
         return None
@@ -103,9 +107,10 @@ def _mean_on(mean: Any, grid: Domain, axes: dict[str, Hashable]) -> Mean:
 def reduced(
     data: object, dim: Hashable, covariance: Any, mean: Any, options: dict[str, Any], workers: int | None = None
 ) -> Results:
+    """The work of `statistics` and of `ensemble reduce`."""
     array = _as_array(data)
     _check_dim(dim, array)
-    if array.ndim > 4:  # such as one time
+    if array.ndim > 4:  # drop dimensions of length one, such as a single time
         array = array.squeeze([name for name in array.dims if name != dim and array.sizes[name] == 1])
     dims = [name for name in array.dims if name != dim]
     grid, axes = _points_of(array, dims) or _grid_of(array, dims, covariance is not None)
@@ -115,7 +120,7 @@ def reduced(
     require_memory(160 * grid.size, "the statistics of one realization", key="the data")
     known, count = None if mean is None else _mean_on(mean, grid, axes).values, array.sizes[dim]
     target = Target() if covariance is None else CovarianceTarget(as_covariance(covariance, grid), grid, known)
-    job = ForeignJob(array.variable, (dim, *(axes[name] for name in grid.dims))).opened(PILOT)
+    job = ExternalEnsembleJob(array.variable, (dim, *(axes[name] for name in grid.dims))).opened(PILOT)
 
     def pilot() -> Iterator[AnyArray]:
         return (job.read(first, last) for first, last in spans(0, min(PILOT, count), job.block))
@@ -130,14 +135,15 @@ def reduced(
     if not np.any(states[0].weight):
         raise InputError("has no values: all are NaN. Check the variable.", "the data")
     if known is None and not np.isin(states[0].weight, (0, count)).all():
-        # Where the gaps differ between realizations, products cannot be moved to another centre afterwards.
+        # Where the gaps differ between realizations, products about the pilot's mean cannot be corrected afterwards.
+        # So a second pass takes them about the ensemble mean.
         reducer = reducer_about(replace(reducer.basis, centre=states[0].mean))
         states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
     return _renamed(reducer.finish(states, count, target), axes, array)
 
 
 def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -> Results:
-    """Back to the data's own names and labels, unless a name is one of the statistics'."""
+    """Give x, y and z the data's own names and coordinates again, except a name that a statistic has already."""
     taken = (results.variables | results.coordinates).keys() - axes.keys()
     names = {axis: str(dim) for axis, dim in axes.items() if str(dim) not in taken}
     dims, directions, attributes = results.coordinates["direction"]
@@ -145,7 +151,7 @@ def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -
     results.coordinates["direction"] = dims, directions, attributes
     own = {dim: axis for axis, dim in axes.items()}
     for name, item in array.coords.items():
-        # Beside the axes, these are such as the latitudes and longitudes of a curvilinear grid.
+        # Other coordinates are kept too, such as the latitudes and longitudes of a curvilinear grid.
         is_free = name in own or name not in {*taken, *axes}
         if item.ndim and set(item.dims) <= own.keys() and item.dtype.kind in "iufOUMm" and is_free:
             text = {key: value for key, value in item.attrs.items() if isinstance(value, str)}
@@ -163,10 +169,33 @@ def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -
 def statistics(
     data: xr.DataArray, dim: Hashable = "realization", covariance: Any = None, mean: Any = None, **options: Any
 ) -> xr.Dataset:
-    """The statistics of any ensemble, in memory or lazy, with the options of `[statistics]`.
+    """The statistics of an ensemble that was made elsewhere.
 
-    Products are about `mean` if it is given, else about the ensemble mean. With `covariance`, they are compared with
-    it. NaN counts as missing.
+    Parameters
+    ----------
+    data : xarray.DataArray
+        The realizations, in memory or lazy, with one to three dimensions in space. NaN and infinity count as missing.
+    dim : str
+        The dimension that counts the realizations.
+    covariance : Covariance, optional
+        The model that the fields should have. With it, the result has targets and a verdict on whether the program
+        that made them matches this model.
+    mean : float, array or function, optional
+        The true mean. Without it, covariances are taken about the ensemble mean.
+    **options
+        The keys of `[statistics]`, such as `variogram=True` or `quantiles=[0.05, 0.95]`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The mean and the variance at each node, the covariance by lag, and what the options add.
+
+    Examples
+    --------
+    >>> import ensemble as en, xarray as xr
+    >>> data = xr.DataArray([[1.0, 10.0], [2.0, 30.0], [6.0, 20.0]], dims=("realization", "x"))
+    >>> en.statistics(data, quantiles=[0.5]).quantiles.values
+    array([[ 2., 20.]])
     """
     results = dataset(reduced(data, dim, covariance, mean, options))
     return results.transpose(..., *(name for name in _as_array(data).dims if name != dim and name in results.dims))
@@ -183,9 +212,40 @@ def refine(
     dim: Hashable | None = None,
     tolerance: float | None = None,
 ) -> xr.DataArray:
-    """Refine Gaussian fields that have this covariance and mean, keeping their values at their own nodes.
+    """Refine Gaussian fields that were made elsewhere, keeping their values at their own nodes.
 
-    `dim` names the dimension that counts realizations, if it is not called realization, member or sample.
+    Each level halves the spacing. The new values are drawn from their distribution given the old ones.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        One realization or several, with coordinates and without gaps.
+    covariance : Covariance
+        The covariance that the fields have.
+    levels : int
+        How many times to halve the spacing.
+    seed : int, optional
+        The seed of the new values. Without it, a fresh one is taken and kept in the attribute `refinement_seed`.
+    mean : float, array or function
+        The mean that the fields have.
+    window : dict, optional
+        The part to refine, such as `{"x": (0.0, 5.0)}`. By default, the whole grid.
+    dim : str, optional
+        The dimension that counts the realizations, if it is not called realization, member or sample.
+    tolerance : float
+        The largest covariance error allowed, as a share of the variance.
+
+    Returns
+    -------
+    xarray.DataArray
+        The fields on the finer grid.
+
+    Examples
+    --------
+    >>> import ensemble as en, xarray as xr
+    >>> coarse = xr.DataArray([0.3, -0.2, 0.5], {"x": [0.0, 1.0, 2.0]})
+    >>> en.refine(coarse, en.Exponential(length=2), seed=1).values[::2]
+    array([ 0.3, -0.2,  0.5])
     """
     array, levels, seed = _as_array(data), checked("levels", level_count, levels), seed_or_fresh(seed)
     if dim is not None:
@@ -214,7 +274,7 @@ def refine(
         raise InputError(
             "has values that are missing, infinite or complex. Refinement needs a real one at every node.", "the data"
         )
-    out, noise = np.empty((len(given), *fine.shape)), PhiloxNoise(seed, purpose=_FOREIGN_PURPOSE)
+    out, noise = np.empty((len(given), *fine.shape)), PhiloxNoise(seed, purpose=_REFINEMENT_STREAM)
     for rows in slabs((len(given), fine.size), 2**20):
         centred = given[rows] - trend.values.astype(float)
         _check_plausible(
@@ -240,7 +300,10 @@ def refine(
 
 
 def _check_plausible(distances: AnyArray, expected: int, first: int) -> None:
-    """Chance alone, or a variance a few times off, stays well below this bound."""
+    """Refuse fields that are far too rough or too large for the model.
+
+    `distances` are their squared Mahalanobis distances. Chance, or a variance that is a few times off, still passes.
+    """
     if (worst := distances.max()) > 10 * expected + 50:
         raise InputError(
             f"cannot have come from this covariance and mean: realization {first + int(distances.argmax())} is about "

@@ -42,7 +42,7 @@ class CustomReduction(Additive):
     statistic: Statistic
 
     @contextmanager
-    def _guarded(self, step: str) -> Iterator[None]:
+    def _reporting_failure(self, step: str) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -53,15 +53,15 @@ class CustomReduction(Additive):
 
     def of(self, batch: Batch) -> State:
         fields = labelled(batch.values.copy(), batch.grid, batch.first + np.arange(len(batch.values)))
-        with self._guarded("chunk"):
+        with self._reporting_failure("chunk"):
             return self._state(self.statistic.chunk(fields))
 
     def merge(self, earlier: State, later: State) -> State:
-        with self._guarded("combine"):
+        with self._reporting_failure("combine"):
             return self._state(self.statistic.combine(self._state(earlier), self._state(later)))
 
     def finish(self, state: State, context: Context, results: Results) -> None:
-        with self._guarded("finalize"):
+        with self._reporting_failure("finalize"):
             returned = self.statistic.finalize(self._state(state), context.count)
             variables, coordinates = unlabelled(returned, type(self.statistic).__name__)
             if taken := variables.keys() & (results.variables | results.coordinates).keys():

@@ -19,7 +19,7 @@ def realization_coordinate(numbers: Any) -> Variable:
 
 
 def labelled(values: Any, grid: Domain, numbers: Any) -> "xr.DataArray":
-    """One realization, if `numbers` is a number, or several."""
+    """A DataArray of one realization if `numbers` is a number, or of several if it is an array."""
     import xarray as xr
 
     realization = realization_coordinate(numbers)
@@ -28,7 +28,7 @@ def labelled(values: Any, grid: Domain, numbers: Any) -> "xr.DataArray":
 
 
 def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
-    """`labelled` for one realization after another. Building the indexes each time would outweigh a small model."""
+    """A faster `labelled` for single realizations. It builds the indexes once, as they can cost more than a model."""
     import xarray as xr
 
     template = labelled(np.broadcast_to(0.0, grid.shape), grid, 0)

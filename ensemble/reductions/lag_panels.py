@@ -1,8 +1,12 @@
-"""Sums of products at every lag along many lines, by FFTs of sixteen lines at once.
+"""The fast path for the covariance by lag: sums of products along many grid lines, by FFTs of sixteen lines at once.
 
-Eight lines are the real parts of a vector and eight the imaginary parts. The real part of their autocorrelation is the
-sum of the lines' own, so they are never separated. Padded with zeros to `parts` × `size` values, a transform falls into
-`parts` transforms of `size`, a power of four, which stay in the first-level cache.
+The sums at all lags are a line's autocorrelation, the inverse FFT of its power spectrum. A panel holds sixteen lines
+side by side, so that each vector instruction works on eight of them. Eight lines are the real parts and eight the
+imaginary parts. The real part of a complex line's autocorrelation is the sum of those of its two parts, which is all
+that is wanted, so they are never separated.
+
+A line is padded with zeros to `parts` × `size` values. Its FFT is split into `parts` radix-4 FFTs of `size` values
+each, which are small enough to stay in the first-level cache.
 """
 
 import math
@@ -18,37 +22,38 @@ from ensemble.base.vectors import LANES, address, filled, fma, load, store, zipp
 LINES = 2 * LANES
 
 
-def transform_for(length: int) -> tuple[int, int]:
-    """The size and the parts. They serve all lengths above the result of `shortest`."""
+def _transform_sizes(length: int) -> tuple[int, int]:
+    """The `size` and the number of `parts` of the FFT for lines of this length."""
     size = 16
     while 3 * size < length:
         size *= 4
     return size, math.ceil(2 * length / size)
 
 
-def shortest(length: int) -> int:
-    size, parts = transform_for(length)
+def length_for_smaller_transform(length: int) -> int:
+    """The longest line that takes a smaller FFT than a line of this length."""
+    size, parts = _transform_sizes(length)
     return max((parts - 1) * size // 2, 3 * size // 4)
 
 
 def panel_sums(values: Array, starts: AnyArray, lengths: AnyArray, stride: int) -> Array:
-    """For each row of `values`, at each lag of the longest line."""
+    """The sums of products over the given lines, for each row of `values` and each lag of the longest line."""
     longest = int(lengths.max())
-    size, parts = transform_for(longest)
-    turns, unit, order = _tables(size, parts)
+    size, parts = _transform_sizes(longest)
+    twiddles, roots, order = _tables(size, parts)
     power = np.empty((len(values), parts * size))
     memory = np.empty(LINES * (longest + size) + LANES * (power.shape[1] + 1))
-    _powers(values, starts, lengths, stride, turns, unit, memory[-memory.ctypes.data % 64 // 8 :], power)
+    _powers(values, starts, lengths, stride, twiddles, roots, memory[-memory.ctypes.data % 64 // 8 :], power)
     return np.asarray(np.fft.rfft(power[:, order], norm="forward").real[:, :longest])
 
 
 @lru_cache(maxsize=32)
 def _tables(size: int, parts: int) -> tuple[Array, Array, AnyArray]:
-    """The turns that make each part, the roots of unity within one, and where each wavenumber ends up."""
+    """The twiddle factors of each part, the roots of unity within a part, and where each wavenumber ends up."""
     steps = np.outer(np.arange(parts), np.arange(parts * size // 2)) % (parts * size)
-    turns, unit = np.exp(-2j * np.pi * steps / (parts * size)), np.exp(-2j * np.pi * np.arange(size) / size)
+    twiddles, roots = np.exp(-2j * np.pi * steps / (parts * size)), np.exp(-2j * np.pi * np.arange(size) / size)
     reversed_digits = np.arange(size).reshape([4] * (size.bit_length() // 2)).T.reshape(-1, 1)
-    return turns.view(float), unit.view(float), (reversed_digits + size * np.arange(parts)).ravel()
+    return twiddles.view(float), roots.view(float), (reversed_digits + size * np.arange(parts)).ravel()
 
 
 @kernel
@@ -57,12 +62,13 @@ def _powers(
     starts: AnyArray,
     lengths: AnyArray,
     stride: int,
-    turns: Array,
-    unit: Array,
+    twiddles: Array,
+    roots: Array,
     memory: Array,
     power: Array,
 ) -> None:
-    size, parts = len(unit) // 2, len(turns)
+    """Write the power spectrum of each row, summed over its lines, to `power`. `memory` is scratch space."""
+    size, parts = len(roots) // 2, len(twiddles)
     lanes, rest = memory[: LANES * parts * size], memory[LANES * parts * size :]
     work, panel = address(rest), address(rest[LINES * size :])
     for row in range(len(values)):
@@ -73,8 +79,8 @@ def _powers(
                 address(values[row]), address(starts[first:]), address(lengths[first:]), count, stride, panel
             )
             for part in range(parts):
-                _fold(panel, length, address(turns[part]), work, size)
-                _transform(work, size, address(unit))
+                _fold(panel, length, address(twiddles[part]), work, size)
+                _transform(work, size, address(roots))
                 _add_power(work, size, address(lanes[LANES * part * size :]))
         for k in range(parts * size):
             total = 0.0
@@ -112,7 +118,7 @@ def _gather(field: Any, starts: Any, lengths: Any, count: int, stride: int, pane
 
 @helper
 def _transpose(field: Any, starts: Any, line: int, i: int, panel: Any) -> None:
-    """Eight values of each of eight contiguous lines."""
+    """Copy eight values from each of eight lines, which run along the last axis, into the panel."""
     a = zipped(load(field, starts[line] + i), load(field, starts[line + 4] + i))
     b = zipped(load(field, starts[line + 1] + i), load(field, starts[line + 5] + i))
     c = zipped(load(field, starts[line + 2] + i), load(field, starts[line + 6] + i))
@@ -142,17 +148,19 @@ def _put(values: Any, i: int, z: Any) -> None:
 
 
 @helper
-def _turned(z: Any, table: Any, k: int) -> Any:
+def _twiddled(z: Any, table: Any, k: int) -> Any:
+    """z times the complex number k of the table."""
     cosine, sine = table[2 * k], table[2 * k + 1]
     return fma(z[0], cosine, z[1] * -sine), fma(z[0], sine, z[1] * cosine)
 
 
 @helper
-def _fold(panel: Any, length: int, turns: Any, work: Any, size: int) -> None:
+def _fold(panel: Any, length: int, twiddles: Any, work: Any, size: int) -> None:
+    """The input of one part's FFT: the lines times its twiddle factors, wrapped onto `size` values."""
     for i in range(min(size, length)):
-        total, later = _turned(_get(panel, i), turns, i), i + size
+        total, later = _twiddled(_get(panel, i), twiddles, i), i + size
         while later < length:
-            more = _turned(_get(panel, later), turns, later)
+            more = _twiddled(_get(panel, later), twiddles, later)
             total, later = (total[0] + more[0], total[1] + more[1]), later + size
         _put(work, i, total)
     for i in range(length, size):
@@ -174,23 +182,23 @@ def _butterfly(work: Any, i: int, gap: int) -> Any:
 
 
 @helper
-def _transform(work: Any, size: int, unit: Any) -> None:
-    """By decimation in frequency, all passes but the last."""
+def _transform(work: Any, size: int, roots: Any) -> None:
+    """All passes but the last of a radix-4 FFT, by decimation in frequency."""
     gap, step = size // 4, 1
     while gap > 1:
         for start in range(0, size, 4 * gap):
             for k in range(gap):
                 first, second, third, fourth = _butterfly(work, start + k, gap)
                 _put(work, start + k, first)
-                _put(work, start + k + gap, _turned(second, unit, k * step))
-                _put(work, start + k + 2 * gap, _turned(third, unit, 2 * k * step))
-                _put(work, start + k + 3 * gap, _turned(fourth, unit, 3 * k * step))
+                _put(work, start + k + gap, _twiddled(second, roots, k * step))
+                _put(work, start + k + 2 * gap, _twiddled(third, roots, 2 * k * step))
+                _put(work, start + k + 3 * gap, _twiddled(fourth, roots, 3 * k * step))
         gap, step = gap // 4, step * 4
 
 
 @helper
 def _add_power(work: Any, size: int, lanes: Any) -> None:
-    """The last pass, whose results are only squared."""
+    """The last pass of the FFT. Its results are not stored: their squares are added to the power."""
     for i in range(0, size, 4):
         modes = _butterfly(work, i, 1)
         _add_square(lanes, i, modes[0])

@@ -11,9 +11,10 @@ from ensemble.base.arrays import AnyArray, Array, slabs
 from ensemble.base.jit import kernel, summing_kernel
 from ensemble.model.domain import Domain
 from ensemble.model.grid import Grid
-from ensemble.reductions.lag_panels import LINES, panel_sums, shortest
+from ensemble.reductions.lag_panels import LINES, length_for_smaller_transform, panel_sums
 
-# Up to these many lags, direct sums beat the FFT of a panel, and that of a single line.
+# Direct sums are faster than the FFT of a panel of lines up to the first number of lags, and faster than the FFT of
+# single lines up to the second.
 _FEW_LAGS, _DIRECT_LAGS = 48, 400
 _LONGEST_IN_A_PANEL = 12_288
 # Lines are worked on side by side, in panels of about this many values, which fit the first-level cache.
@@ -22,20 +23,21 @@ _PANEL = 3600
 
 @dataclass(frozen=True)
 class Lines:
-    """All the lines through an array in one direction."""
+    """All the straight lines of nodes through a grid in one direction. A pair of nodes at a lag lies on one of them."""
 
     name: str
     shape: tuple[int, ...]
     moves: tuple[int, ...]  # 1 for each array axis that a step follows
-    lags: int  # counted from 0
+    lags: int  # how many, counting lag zero
 
     @property
     def pairs(self) -> Array:
+        """The number of pairs of nodes at each lag."""
         lags = np.arange(self.lags, dtype=float)
         return np.asarray(math.prod(size - lags * move for size, move in zip(self.shape, self.moves, strict=True)))
 
     def distances(self, grid: Domain) -> Array:
-        """The length of each lag; on an uneven axis, from its mean along that axis."""
+        """The distance at each lag. Along an uneven axis, that is the mean over the pairs."""
         squares, lags = np.zeros(self.lags), np.arange(self.lags)
         for axis, move in zip(grid.axes.values(), self.moves[::-1], strict=True) if isinstance(grid, Grid) else ():
             if move and axis.step:
@@ -105,11 +107,11 @@ def _layout(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[AnyArray, A
 
 @lru_cache(maxsize=64)
 def _panel_groups(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[list[tuple[AnyArray, AnyArray]], int]:
-    """The starts and lengths of lines that share a size of transform, in storage order, and the count of them all."""
+    """Groups of lines that take the same size of FFT, as their starts and lengths, and the number of lines in all."""
     starts, lengths, _ = _layout(shape, moves)
     groups, first = [], 0
     while len(starts) - first >= LINES // 2 and _FEW_LAGS < lengths[first] <= _LONGEST_IN_A_PANEL:
-        last = int(np.count_nonzero(lengths > max(_FEW_LAGS, shortest(lengths[first]))))
+        last = int(np.count_nonzero(lengths > max(_FEW_LAGS, length_for_smaller_transform(lengths[first]))))
         order = first + np.argsort(starts[first:last])
         groups.append((starts[order], lengths[order]))
         first = last
@@ -118,6 +120,7 @@ def _panel_groups(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[list[
 
 @kernel
 def _gather(values: Array, starts: AnyArray, lengths: AnyArray, stride: int, out: Array) -> None:
+    """Copy each line to a row of `out`."""
     for row in range(len(values)):
         for first in range(0, len(starts), 8):
             for i in range(lengths[first]):
@@ -128,6 +131,7 @@ def _gather(values: Array, starts: AnyArray, lengths: AnyArray, stride: int, out
 
 @summing_kernel
 def _power(modes: Array) -> Array:
+    """The squared magnitudes, summed over the lines. Real and imaginary parts alternate in `modes`."""
     power = np.zeros((len(modes), modes.shape[2] // 2))
     for row in range(len(modes)):
         for line in modes[row]:
@@ -138,7 +142,11 @@ def _power(modes: Array) -> Array:
 
 @summing_kernel
 def _direct_sums(values: Array, starts: AnyArray, lengths: AnyArray, stride: int, width: int, sums: Array) -> None:
-    """With `width` lines interleaved in a panel, each lag is one long dot product. Eight lags share their loads."""
+    """Add the products at each lag to `sums`, without an FFT.
+
+    `width` lines are interleaved in one array, so the sum at a lag is one long dot product of that array with itself,
+    shifted. Eight lags are summed in one loop, which reads each value once for all eight.
+    """
     memory = np.zeros((lengths[0] + 8) * width + 8)
     panel = memory[(-memory.ctypes.data % 64) // 8 :]  # aligned to a cache line
     for row in range(len(values)):

@@ -1,4 +1,4 @@
-"""How much each level adds to the one before it."""
+"""Convergence under refinement: how far each level is from the linear interpolation of the level before."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from ensemble.reductions.reduction import Additive, Batch, Context, Results, var
 
 
 def interpolated(coarse: Array) -> Array:
-    """A batch of fields at the next level's nodes, linearly along each axis."""
+    """A batch of fields, interpolated linearly to the nodes of the next level."""
     for axis in range(coarse.ndim - 1, 0, -1):
         fine = np.empty((*coarse.shape[:axis], 2 * coarse.shape[axis] - 1, *coarse.shape[axis + 1 :]))
         fine[along(axis, slice(0, None, 2))] = coarse
@@ -26,7 +26,10 @@ def interpolated(coarse: Array) -> Array:
 
 
 def expected_square(covariance: Covariance, grid: Grid) -> float:
-    """The mean over the nodes of an even grid. A node's interpolant is the mean of the 1, 2, 4 or 8 corners by it."""
+    """The model's mean squared difference from the interpolated coarser level, over the nodes of an even grid.
+
+    The value interpolated at a node is the mean of the 1, 2, 4 or 8 coarse nodes around it.
+    """
     assert grid.steps
     total = 0.0
     for is_new in itertools.product((False, True), repeat=grid.ndim):
@@ -40,6 +43,8 @@ def expected_square(covariance: Covariance, grid: Grid) -> float:
 
 @dataclass(frozen=True)
 class LevelDifference(Additive):
+    """The RMS difference between a level and the interpolated level before it."""
+
     def of(self, batch: Batch) -> Moments:
         assert batch.coarser is not None
         differences = interpolated(batch.coarser)
@@ -55,9 +60,9 @@ class LevelDifference(Additive):
         )
         if target.stationary and target.mean is not None and isinstance(grid, Grid) and grid.steps:
             mean = np.broadcast_to(target.mean, grid.shape)[None]
-            bends = mean - interpolated(mean[(slice(None), *[slice(None, None, 2)] * grid.ndim)])
-            expected = math.sqrt(expected_square(target.stationary, grid) + np.mean(bends**2))
-            results.variables["level_difference_target"] = variable((), expected, "that of the model")
+            mean_difference = mean - interpolated(mean[(slice(None), *[slice(None, None, 2)] * grid.ndim)])
+            expected = math.sqrt(expected_square(target.stationary, grid) + np.mean(mean_difference**2))
+            results.variables["level_difference_target"] = variable((), expected, "RMS difference that the model gives")
 
 
 def rate(values: AnyArray) -> float:

@@ -1,4 +1,7 @@
-"""Weighted means and sums of squared deviations that merge without cancellation (Chan, Golub and LeVeque)."""
+"""Weighted means and sums of squared deviations that merge without loss of accuracy.
+
+The update is that of Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance".
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,7 +13,7 @@ from ensemble.base.saving import Saveable
 
 
 def ratio(top: Any, bottom: Any, otherwise: float = np.nan) -> Array:
-    """top / bottom where bottom is positive."""
+    """top / bottom where bottom is positive, and `otherwise` elsewhere."""
     top, bottom = np.broadcast_arrays(top, bottom)
     out = np.full(top.shape, otherwise, np.result_type(top, float))
     np.divide(top, bottom, out=out, where=bottom > 0)
@@ -19,9 +22,9 @@ def ratio(top: Any, bottom: Any, otherwise: float = np.nan) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Moments(Saveable):
-    weight: Any  # a number, or one for each element
+    weight: Any  # the count or the sum of the weights: one number, or one for each element
     mean: AnyArray
-    squares: Array
+    squares: Array  # the sum of squared deviations from the mean
 
     @classmethod
     def of(cls, values: AnyArray, weights: Array | None = None) -> Self:

@@ -1,7 +1,8 @@
-"""Giles' adaptive multilevel Monte Carlo estimator.
+"""The adaptive multilevel Monte Carlo estimator of Giles (2015), "Multilevel Monte Carlo methods", Acta Numerica 24.
 
-E[P_L] = E[P_0] + Σ E[P_l - P_(l-1)], with each term from its own realizations. Half of the mean square error goes to
-their variance and half to the bias, which is extrapolated from the last terms.
+With P_l the model's output on level l, E[P_L] = E[P_0] + Σ E[P_l - P_(l-1)]. Each term is estimated from its own
+realizations, so most samples are taken on the cheap coarse levels. Half of the allowed mean square error goes to the
+sampling variance and half to the bias of the finest level, which is extrapolated from the last terms.
 """
 
 import math
@@ -20,13 +21,18 @@ from ensemble.reductions.levels import rate
 from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.reduction import Results, variable
 
-# A call costs about this many nodes before it does any work.
+# The fixed cost of one call of the model, as a number of nodes.
 _OVERHEAD = 200
+# After this many samples that are all equal, their variance is taken to be truly zero.
 _ENOUGH_EQUAL = 20_000
 
 
 class MultilevelOptions(Parameters):
-    """`cost_exponent` says how the model's cost grows with the nodes. Timings would make the estimate unrepeatable."""
+    """The keys of `[multilevel]`.
+
+    The model's cost is taken to grow as the number of nodes to the power `cost_exponent`. Measured times are not used,
+    as the estimate would then differ from run to run.
+    """
 
     synonyms = {"levels": "max_level", "max_levels": "max_level", "eps": "rmse", "tolerance": "rmse"}
 
@@ -44,20 +50,20 @@ class MultilevelOptions(Parameters):
         return self
 
     def check(self, shape: tuple[int, ...]) -> None:
-        """`shape` is that of the part of level 0 that is refined."""
+        """Refuse first levels that do not fit in memory. `shape` is that of the part of level 0 that is refined."""
         level = self.min_level or min(2, self.max_level)
         nodes = math.prod((size - 1) * 2.0**level + 1 for size in shape)
         require_memory(32 * nodes, f"level {level}", "Use a lower one, a coarser grid", "multilevel.min_level")
 
     def costs(self, nodes: list[int]) -> Array:
-        """Of one sample on each level, which solves that level and the one before."""
+        """The cost of one sample on each level. A sample calls the model on that level and on the one before."""
         alone = (np.array(nodes, float) + _OVERHEAD) ** min(self.cost_exponent, 4)
         return np.asarray(alone + np.append(0, alone[:-1]))
 
 
 @dataclass(frozen=True, eq=False)
 class Term(Saveable):
-    """The samples of one level."""
+    """One term of the sum: the moments of a level's samples."""
 
     moments: Moments  # of the difference, the fine value and the coarse value
     third: float  # sums of powers of the difference's deviations from its mean
@@ -78,8 +84,11 @@ class Term(Saveable):
         return type(self)(moments, third, fourth)
 
 
-def _guarded(values: Array) -> tuple[Array, float]:
-    """Values with their rate of decay. One that is small by chance is held to half of what the one before suggests."""
+def _with_decay_floor(values: Array) -> tuple[Array, float]:
+    """The values by level, and the rate at which they decay.
+
+    A value may be small by chance. So each is raised to at least half of what the level before and the rate predict.
+    """
     fitted = rate(values[1:])
     power = max(0.5, fitted) if math.isfinite(fitted) else 0.5
     values = values.copy()
@@ -89,9 +98,10 @@ def _guarded(values: Array) -> tuple[Array, float]:
 
 
 def _variances(terms: list[Term]) -> Array:
-    """Samples that are all equal may have missed a rare event, so they count as if one had jumped.
+    """The variance of each term.
 
-    The jump is the size that level 0 shows, or else 1, as for an indicator.
+    Samples that are all equal may have missed a rare event, so they are treated as if one of them had differed. The
+    size of that difference is taken from level 0, or is 1, as for an indicator, if level 0 has no spread either.
     """
     spread = terms[0].moments.squares[0]
     squared_jump = terms[0].fourth / spread if spread > 0 else 1.0
@@ -100,7 +110,8 @@ def _variances(terms: list[Term]) -> Array:
 
 
 def _bias(terms: list[Term]) -> float:
-    means, alpha = _guarded(np.abs([term.moments.mean[0] for term in terms]))
+    """The sum of the terms beyond the finest level, if they go on decaying at the same rate."""
+    means, alpha = _with_decay_floor(np.abs([term.moments.mean[0] for term in terms]))
     last = means[1:][-2:][::-1]
     return float((last / 2 ** (alpha * np.arange(len(last)))).max() / (2**alpha - 1))
 
@@ -111,7 +122,7 @@ def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> 
     first_levels = 1 + (options.min_level or min(2, options.max_level))
     if len(terms) < first_levels:
         return counts + [options.initial_samples] * (first_levels - len(terms))
-    variances, beta = _guarded(_variances(terms))
+    variances, beta = _with_decay_floor(_variances(terms))
 
     def optimal(variances: Array) -> list[int]:
         spent = costs[: len(variances)]
@@ -130,6 +141,7 @@ def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> 
 
 
 def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: list[float], complete: bool) -> Results:
+    """The estimate, with the diagnostics of each level."""
     counts, costs = np.array([term.moments.weight for term in terms]), costs[: len(terms)]
     means, variances, errors = (
         np.array([getattr(term.moments, key) for term in terms]).T for key in ("mean", "variance", "standard_error")
@@ -148,7 +160,7 @@ def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: 
         "difference_mean": (means[0], "mean of its difference from the level before"),
         "difference_variance": (variances[0], "variance of that difference"),
         "kurtosis": (kurtosis, "kurtosis of that difference; above 100 its variance is unreliable"),
-        "consistency": (consistency, "above 1, the level's coarse values do not have the law of the level before"),
+        "consistency": (consistency, "above 1, the level's coarse values differ in mean from the level before"),
         "cost": (costs, "nominal cost of a sample"),
         "seconds": (np.array(seconds) / counts, "measured time for a sample"),
     }

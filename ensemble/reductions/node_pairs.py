@@ -33,7 +33,7 @@ class NodePairs(Additive):
         middle = np.ravel(grid.positions(np.array([grid.nearest(low + 0.4729 * (high - low))])))
         across = 0.4561 * (high - low) * np.array([1, -1, 1][: grid.ndim])
         places = [*itertools.product(*grid.bounds()), middle, *(middle + across / 2**step for step in range(8))]
-        return cls(np.union1d(grid.some_nodes(8), [grid.nearest(place) for place in places]))
+        return cls(np.union1d(grid.some_nodes(8), [grid.nearest(list(place)) for place in places]))
 
     def _at_nodes(self, values: AnyArray) -> AnyArray:
         return values.reshape(len(values), -1)[:, self.nodes]

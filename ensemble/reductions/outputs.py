@@ -16,7 +16,7 @@ from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.labelling import labeller, unlabelled
 from ensemble.reductions.reduction import Results, Variable, variable
 
-# Outputs of more values than this get no curve of convergence, which would be larger than their mean by far.
+# An output with more values than this gets no running mean, which would take dozens of times its memory.
 _LARGEST_WITH_HISTORY = 256
 _OTHER_COORDINATES = "other coordinates than before; return plain arrays, and such coordinates as an output"
 
@@ -61,7 +61,7 @@ class Layout(Saveable):
 
 
 class Model:
-    """A function of one realization, on one level."""
+    """Calls the user's model on realizations of one level, checks what it returns, and flattens that to one row."""
 
     def __init__(self, function: Callable[..., Any], grid: Domain, level: int) -> None:
         self.function, self.level = function, level
@@ -111,6 +111,8 @@ def _layout(variables: dict[str, Variable], coordinates: dict[str, Variable]) ->
 
 @dataclass(frozen=True, eq=False)
 class OutputMeans(Saveable):
+    """The running mean of each of the model's outputs."""
+
     by_name: dict[str, RunningMean]
 
     @classmethod

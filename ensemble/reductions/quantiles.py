@@ -139,7 +139,7 @@ class NodeQuantiles(Reduction):
 
 @dataclass(frozen=True, eq=False)
 class Quantiles(Saveable):
-    """The histogram bins that release 0.1 kept in its checkpoints. They are read only to be replaced."""
+    """The histogram bins that the first release kept in its checkpoints. They are read only to be replaced."""
 
     probabilities: tuple[float, ...]
     location: Array

@@ -115,7 +115,7 @@ def _merge(
         entry, taken = entry + is_old, taken + np.uint64(1) - is_old
         out_at_most[size] = earlier + np.int64(taken)
         size += np.uint64(1)
-    end = np.int64(size)
+    end = int(np.int64(size))
     for rest in range(np.int64(entry), len(values)):
         out_values[end], out_below[end], out_at_most[end] = values[rest], below[rest] + count, at_most[rest] + count
         end += 1
@@ -153,7 +153,7 @@ def _thin(size: int, probabilities: Array, values: Array, at_most: AnyArray, bel
     needed, start = np.empty(size, np.int64), 0
     for index, wanted in enumerate(probabilities):
         halfway = (wanted + probabilities[index + 1]) / 2 if index + 1 < len(probabilities) else 1.0
-        stop = np.searchsorted(at_most[: size - 1], np.int64(halfway * count))
+        stop = int(np.searchsorted(at_most[: size - 1], np.int64(halfway * count)))
         margin = 0.01 * min(wanted, 1 - wanted) * count
         for near in range(np.uint64(start), np.uint64(stop)):
             spacing = int(share * (abs(wanted * count - at_most[near]) + margin))

@@ -36,8 +36,8 @@ class Basis(Saveable):
 
     centre: AnyArray
     is_mean: bool  # whether the centre is the true mean, or only close to it
-    quantiles: Quantiles | None = None  # only in checkpoints of release 0.1
-    has_node_pairs: bool = False  # whether the states include `NodePairs`, which those of release 0.1 lack
+    quantiles: Quantiles | None = None  # only in checkpoints of the first release
+    has_node_pairs: bool = False  # whether the states include `NodePairs`, which those of the first release lack
 
     @classmethod
     def of(cls, options: StatisticsOptions, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
