@@ -114,6 +114,14 @@ def test_single_lags_and_nodes_raise_no_false_alarms(monkeypatch, covariance, gr
     assert (p_values < 1).sum() <= 5  # at most 1.2 are expected
 
 
+def test_heavy_tails_raise_no_false_alarms_at_single_nodes(monkeypatch):
+    monkeypatch.setattr(by_lag, "compare_probes", lambda *_: Finding(1.0))
+    model = en.Custom(lambda dx, dy: np.e * np.expm1(np.exp(-np.hypot(dx, dy) / 3)))
+    fields = np.exp(members_of(en.Exponential(length=3), PLANE, 20_000)[:])
+    groups = (fields[first : first + 1000] for first in range(0, 20_000, 1000))
+    assert {en.statistics(group, covariance=model, mean=np.exp(0.5)).verdict for group in groups} == {"agrees"}
+
+
 def test_a_released_checkpoint_without_node_pairs_is_continued(tmp_path):
     from pins.pinned_cases import STORED, STORED_OPTIONS
 

@@ -16,6 +16,10 @@ from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results
 from ensemble.reductions.verdict import compare_largest, verdict
 
+# Gaussian values have 3. Data made elsewhere may have far heavier tails, and then the standard errors at single nodes
+# are too unreliable for this test.
+_LARGEST_KURTOSIS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class NodePairs(Additive):
@@ -55,6 +59,9 @@ class NodePairs(Additive):
         first, second = np.triu_indices(len(self.nodes))
         products, squares, counts = (np.broadcast_to(item, target.shape)[first, second] for item in state)
         estimates = ratio(products, counts)
+        kurtosis = ratio(ratio(squares, counts), estimates**2, 0.0)[first == second]
+        if np.median(kurtosis) > _LARGEST_KURTOSIS:
+            return
         errors = np.sqrt(ratio(np.maximum(ratio(squares, counts) - estimates**2, 0), counts - 1))
         if context.offset is not None:
             offset = context.offset.flat[self.nodes]
