@@ -1,19 +1,24 @@
-"""The figures of the report, on matplotlib's axes.
+"""Plots of fields and their statistics, drawn with matplotlib. They are the figures of the report.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. It takes a `Run`, an `Ensemble`, or the xarray
-object that they give for that figure. `level` is 0 for a run and the finest for an ensemble, unless it is given.
+Each function takes a `Run`, an `Ensemble`, or the xarray object that these give for that figure. It draws on `ax`, or
+on a new figure, and returns the axes, so that you can go on to change them.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from ensemble.base.errors import InputError, shown
 from ensemble.base.parameters import checked, one_of, whole
-from ensemble.front.figures import curves, fields, given, modes, outputs
-from ensemble.front.figures.drawing import draw
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ensemble.front.ensemble import Ensemble
+from ensemble.front.field import RandomField
+from ensemble.front.figures import curves, datasets, fields
+from ensemble.front.figures.axes import Panel, legend_entries
+from ensemble.front.figures.spatial import Coordinate, SpatialData
+from ensemble.front.report.stored import StoredRun
+from ensemble.front.run import Run
+from ensemble.reductions.reduction import Results
 
 __all__ = [
     "convergence",
@@ -30,92 +35,441 @@ __all__ = [
     "variogram",
 ]
 
-# Cells along a side of a map. Larger grids are sampled.
-_DETAIL = 1200
-
 
 def __dir__() -> list[str]:
     return __all__
 
 
-def field(data: Any, ax: "Axes | None" = None, *, realization: int | None = None, level: int | None = None) -> "Axes":
-    """A line, a map or a cut-away volume, of a realization or of any DataArray in space.
+def field(data: Any, ax: Axes | None = None, *, realization: int | None = None, level: int | None = None) -> Axes:
+    """Draw a realization as a line (1-d), a map (2-d) or a box with one corner cut away (3-d).
 
-    `realization` is a position among several. Without it the first is drawn, or in one dimension the first few.
+    The observations of a conditioned run or ensemble are marked on lines and maps.
+
+    Parameters
+    ----------
+    data : Run, Ensemble, xarray.DataArray or xarray.Dataset
+        Realizations, or any array with one to three dimensions in space, such as ``statistics["variance"]``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    realization : int, optional
+        Which one to draw, by its position in `data`. The default is the first, or in 1-d the first four.
+    level : int, optional
+        The level of refinement of a Run, 0 by default. An Ensemble is drawn at its finest level.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.field(members, realization=3).get_title()
+    'Realization 3'
     """
-    named, label = given.fields_in(data, realization, level)
-    observations = given.observations_of(data)
-    if len(named) > 1:
-        lines = [(name.lower(), item) for name, item in named]
-        return draw(fields.together(f"{len(lines)} realizations", lines, label, observations), ax)
-    return draw(fields.field_panels(named, label, None, observations, _DETAIL)[0], ax)
+    if isinstance(data, Ensemble):
+        if level not in (None, data.level):
+            raise InputError(f"is {shown(level)}, but the ensemble is at level {data.level}. Use refine().", "level")
+        array: object = data.to_xarray()
+    else:
+        array = data.fields(0 if level is None else level) if isinstance(data, Run) else _without_level(data, level)
+    titled, label = datasets.fields_in(array, realization)
+    if len(titled) > 1:
+        lines = [(title.lower(), item) for title, item in titled]
+        return _draw(fields.profiles(f"{len(lines)} realizations", lines, label, _observations(data)), ax)
+    return _draw(fields.field_panels(titled, label, observations=_observations(data))[0], ax)
 
 
-def mean(data: Any, ax: "Axes | None" = None, *, level: int | None = None) -> "Axes":
-    """The mean at each node. Where the model's is one number, that is white."""
-    results = given.statistics_in(data, level, "mean", "variance")
-    return draw(fields.moment_panels(results, "mean", given.observations_of(data), _DETAIL)[0], ax)
+def mean(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+    """Draw the mean over the realizations at each node.
+
+    If the model's mean is one number, a map is white at that value, blue below it and orange above. In 1-d the
+    model's mean is a dashed line, and a band shows two standard errors.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run, an ensemble, or the Dataset from ``statistics()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.mean(members).get_title()
+    'Ensemble mean'
+    """
+    results = _statistics(data, level, "mean", "variance")
+    return _draw(fields.moment_panels(results, "mean", _observations(data))[0], ax)
 
 
-def variance(data: Any, ax: "Axes | None" = None, *, level: int | None = None) -> "Axes":
-    """The variance at each node. Where the model's is one number, that is white."""
-    results = given.statistics_in(data, level, "variance")
-    return draw(fields.moment_panels(results, "variance", given.observations_of(data), _DETAIL)[0], ax)
+def variance(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+    """Draw the variance over the realizations at each node.
+
+    If the model's variance is one number, and no node has more than twice as much, a map is white at that value.
+    In 1-d the model's variance is a dashed line.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run, an ensemble, or the Dataset from ``statistics()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.variance(members).get_title()
+    'Ensemble variance'
+    """
+    results = _statistics(data, level, "variance")
+    return _draw(fields.moment_panels(results, "variance", _observations(data))[0], ax)
 
 
-def covariance(
-    data: Any, ax: "Axes | None" = None, *, direction: str | None = None, level: int | None = None
-) -> "Axes":
-    """Against distance, with two standard errors and the model's: in all directions, or on all levels along one."""
+def covariance(data: Any, ax: Axes | None = None, *, direction: str | None = None, level: int | None = None) -> Axes:
+    """Draw the sample covariance against distance, with two standard errors and the model's covariance.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run, an ensemble, or the Dataset from ``statistics()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    direction : {"x", "y", "z", "diagonal"}, optional
+        Draw only this direction, with a curve for each level. By default, all directions of one level are drawn.
+    level : int, optional
+        The level of refinement. Without `direction`, the default is 0 for a Run and the finest for an Ensemble.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.covariance(members, direction="x").get_xlabel()
+    'distance (m)'
+    """
     if direction is None:
-        results = given.statistics_in(data, level, "covariance", "covariance_stderr")
-        return draw(curves.by_direction(results, "covariance", given.directions_in(results, None)), ax)
-    levels = given.levels_in(data, level, "covariance", "covariance_stderr")
-    return draw(curves.by_level(levels, given.directions_in(levels[0], direction)[0]), ax)
+        results = _statistics(data, level, "covariance", "covariance_stderr")
+        return _draw(curves.by_direction(results, "covariance", datasets.directions_in(results, None)), ax)
+    levels = _all_levels(data, level, "covariance", "covariance_stderr")
+    return _draw(curves.by_level(levels, datasets.directions_in(levels[0], direction)[0]), ax)
 
 
-def variogram(data: Any, ax: "Axes | None" = None, *, direction: str | None = None, level: int | None = None) -> "Axes":
-    """The semivariance against distance, from statistics with `variogram`."""
-    results = given.statistics_in(data, level, "variogram", "variogram_stderr")
-    return draw(curves.by_direction(results, "variogram", given.directions_in(results, direction)), ax)
+def variogram(data: Any, ax: Axes | None = None, *, direction: str | None = None, level: int | None = None) -> Axes:
+    """Draw the semivariance of the realizations against distance, with two standard errors and the model's.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run with the statistic ``variogram``, an ensemble, or the Dataset from ``statistics(variogram=True)``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    direction : {"x", "y", "z", "diagonal"}, optional
+        Draw only this direction. By default, all are drawn.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.variogram(members).get_ylabel()
+    'semivariance'
+    """
+    results = _statistics(data, level, "variogram", "variogram_stderr")
+    return _draw(curves.by_direction(results, "variogram", datasets.directions_in(results, direction)), ax)
 
 
-def spectrum(data: Any, ax: "Axes | None" = None, *, level: int | None = None) -> "Axes":
-    """The mean periodogram along each axis of wavenumbers, from statistics with `spectrum`."""
-    return draw(curves.spectrum(given.statistics_in(data, level, "spectrum")), ax)
+def spectrum(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+    """Draw the power spectrum (the mean periodogram) along each wavenumber axis, with the model's.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run with the statistic ``spectrum``, an ensemble, or the Dataset from ``statistics(spectrum=True)``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.spectrum(members).get_xlabel()
+    'wavenumber (rad / m)'
+    """
+    return _draw(curves.spectrum(_statistics(data, level, "spectrum")), ax)
 
 
-def convergence(data: Any, ax: "Axes | None" = None, *, level: int | None = None) -> "Axes":
-    """The error of the sample covariance against the count of realizations, on all levels, beside the expected one."""
-    return draw(curves.convergence(given.levels_in(data, level, "convergence_expected")), ax)
+def convergence(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+    """Draw the error of the sample covariance against the number of realizations.
+
+    A dashed line shows the error that is expected by chance alone, which falls as one over the square root of that
+    number. A curve that levels off above it means that the realizations do not have the model's covariance.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run, an ensemble, or the Dataset from ``statistics()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    level : int, optional
+        Draw only this level of refinement. By default, all are drawn.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.convergence(members).get_yscale()
+    'log'
+    """
+    return _draw(curves.convergence(_all_levels(data, level, "convergence_expected")), ax)
 
 
-def level_convergence(data: Any, ax: "Axes | None" = None) -> "Axes":
-    """The RMS difference between each level and the one before, beside the model's."""
-    results = given.table_in(data, "level_convergence", "level_difference", "level_difference_stderr")
-    return draw(curves.level_convergence(results), ax)
+def level_convergence(data: Any, ax: Axes | None = None) -> Axes:
+    """Draw the RMS difference between each level of refinement and the one before, with the model's.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A refined run or ensemble, or the Dataset from ``level_convergence()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=3), en.Grid(x=np.arange(9)))
+    >>> en.plot.level_convergence(en.Ensemble(field, 20, seed=1).refine(2)).get_ylabel()
+    'RMS difference'
+    """
+    results = _table(data, "level_convergence", "level_difference", "level_difference_stderr")
+    return _draw(curves.level_convergence(results), ax)
 
 
-def eigenvalues(data: Any, ax: "Axes | None" = None) -> "Axes":
-    """Of a Karhunen-Loève expansion. It takes a `RandomField` too."""
-    return draw(modes.eigenvalues(given.table_in(data, "modes", "eigenvalue")), ax)
+def eigenvalues(data: Any, ax: Axes | None = None) -> Axes:
+    """Draw the eigenvalues of a Karhunen-Loève expansion, which are the variances that its terms carry.
+
+    Parameters
+    ----------
+    data : RandomField, Ensemble, Run or xarray.Dataset
+        One that uses the method ``KarhunenLoeve``, or the Dataset from ``modes()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.linspace(0, 1, 21))
+    >>> field = en.RandomField(en.BrownianMotion(), grid, method=en.methods.KarhunenLoeve(terms=5))
+    >>> en.plot.eigenvalues(field).get_xlabel()
+    'term'
+    """
+    return _draw(curves.eigenvalues(_table(data, "modes", "eigenvalue")), ax)
 
 
-def mode(data: Any, ax: "Axes | None" = None, *, term: int = 1) -> "Axes":
-    """One eigenfunction of a Karhunen-Loève expansion, counting from 1. It takes a `RandomField` too."""
-    results = given.table_in(data, "modes", "eigenvalue", "eigenfunction")
+def mode(data: Any, ax: Axes | None = None, *, term: int = 1) -> Axes:
+    """Draw one mode (eigenfunction) of a Karhunen-Loève expansion.
+
+    Parameters
+    ----------
+    data : RandomField, Ensemble, Run or xarray.Dataset
+        One that uses the method ``KarhunenLoeve``, or the Dataset from ``modes()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    term : int, default 1
+        Which mode, counting from 1 for the largest eigenvalue. A run stores only the first six.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.linspace(0, 1, 21))
+    >>> field = en.RandomField(en.BrownianMotion(), grid, method=en.methods.KarhunenLoeve(terms=5))
+    >>> en.plot.mode(field, term=2).get_title()
+    'Mode 2, eigenvalue 0.0452'
+    """
+    results = _table(data, "modes", "eigenvalue", "eigenfunction")
     term = checked("term", whole(1, len(curves.values_of(results, "eigenfunction"))), term)
-    return draw(modes.mode_panels(results, [term], detail=_DETAIL)[0], ax)
+    return _draw(curves.mode_panels(results, [term])[0], ax)
 
 
-def histogram(data: Any, ax: "Axes | None" = None, *, output: str | None = None) -> "Axes":
-    """Of one output of the model, from a run or from `Ensemble.map`. `output` names it, if there are several."""
-    array = given.output_in(data, output)
-    values = np.real(array.values).ravel()
-    return draw(outputs.histogram(str(array.name or "output"), values, len(values)), ax)
+def histogram(data: Any, ax: Axes | None = None, *, output: str | None = None) -> Axes:
+    """Draw a histogram of one output of your model over the realizations, and mark its mean.
+
+    Parameters
+    ----------
+    data : Run, xarray.DataArray or xarray.Dataset
+        A run with a model, or what ``Ensemble.map`` returns.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    output : str, optional
+        The name of the output, if the model has several. It must be one number for each realization.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(12), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> peaks = members.map(lambda field: {"peak": field.values.max()})
+    >>> en.plot.histogram(peaks, output="peak").get_title()
+    'Histogram of peak'
+    """
+    array = datasets.output_in(data.outputs() if isinstance(data, Run) else data, output)
+    return _draw(curves.histogram(str(array.name or "output"), np.real(array.values), array.size), ax)
 
 
-def multilevel(data: Any, ax: "Axes | None" = None, *, of: str = "variance") -> "Axes":
-    """The "mean", the "variance" or the "samples" on each level of a multilevel estimate."""
+def multilevel(data: Any, ax: Axes | None = None, *, of: str = "variance") -> Axes:
+    """Draw how a multilevel Monte Carlo estimate behaves from level to level.
+
+    The method pays off if the variance of the change between levels falls quickly, so that fine levels need few
+    samples.
+
+    Parameters
+    ----------
+    data : Run or xarray.Dataset
+        A run with a multilevel estimate, or the Dataset from ``multilevel()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    of : {"variance", "mean", "samples"}, default "variance"
+        The variance or absolute mean of the output and of its change from the level before, or the number of samples.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=3), en.Grid(x=np.arange(5)))
+    >>> estimate = en.Ensemble(field, 1, seed=1).multilevel(lambda field: field.values.mean(), rmse=0.2)
+    >>> en.plot.multilevel(estimate, of="samples").get_title()
+    'Samples on each level'
+    """
     of = checked("of", one_of(("mean", "variance", "samples")), of)
-    return draw(outputs.multilevel(given.table_in(data, "multilevel", "difference_mean", of), of), ax)
+    return _draw(curves.multilevel(_table(data, "multilevel", "difference_mean", of), of), ax)
+
+
+def _draw(panel: Panel, ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"is {shown(ax)}. Give one set of matplotlib's axes, and any options by name.", "ax")
+    panel(ax)
+    if entries := legend_entries(ax):
+        artists, labels = zip(*entries, strict=True)
+        if ax.get_aspect() == "auto":
+            ax.legend(artists, labels, fontsize="small")
+        elif "observations" in labels:  # a legend would hide a part of the map
+            ax.set_title(f"{ax.get_title()}, with observations")
+    return ax
+
+
+def _without_level(data: object, level: int | None) -> object:
+    if level is not None:
+        raise InputError(f"is {shown(level)}, but only a Run or an Ensemble has levels. Leave it out.", "level")
+    return data
+
+
+def _statistics(data: object, level: int | None, *names: str) -> Results:
+    """The named statistics of one level. An ensemble computes them now."""
+    if isinstance(data, Run):
+        data = data.statistics(0 if level is None else level)
+    elif isinstance(data, Ensemble):
+        data = data.statistics(level, **{name: True for name in names if name in datasets.OPTIONAL_STATISTICS})
+    else:
+        data = _without_level(data, level)
+    return datasets.results_in(data, "statistics", *names)
+
+
+def _all_levels(data: object, level: int | None, *names: str) -> list[Results]:
+    """The named statistics of every level, unless one is chosen."""
+    if level is None and isinstance(data, Run | Ensemble):
+        count = len(data.record["levels"]) if isinstance(data, Run) else data.level + 1
+        return [_statistics(data, level, *names) for level in range(count)]
+    return [_statistics(data, level, *names)]
+
+
+def _table(data: object, method: str, *names: str) -> Results:
+    """The named variables of the Dataset that `method` returns. `data` is that Dataset, or has that method."""
+    if isinstance(data, Ensemble) and method == "modes":
+        data = data.field
+    # An ensemble's multilevel() needs a model, so it cannot be called from here.
+    if isinstance(data, Run | RandomField) or (isinstance(data, Ensemble) and method != "multilevel"):
+        data = getattr(data, method, lambda: data)()
+    return datasets.results_in(data, method, *names)
+
+
+def _observations(data: object) -> SpatialData | None:
+    if isinstance(data, Run):
+        return StoredRun(data._directory).observations
+    if isinstance(data, Ensemble) and (wells := data.field._measurements):
+        axes = tuple(Coordinate(name, name, values) for name, values in zip(wells.names, wells.places, strict=True))
+        return SpatialData(wells.values, axes, scattered=True)
+    return None

@@ -1,3 +1,5 @@
+import doctest
+import inspect
 import io
 
 import matplotlib
@@ -54,6 +56,17 @@ def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
     assert all([ax.get_title(), ax.get_xlabel(), ax.get_ylabel()])
     assert not pyplot.get_fignums()
     ax.figure.savefig(io.BytesIO(), format="raw", dpi=30)  # the units would fail here, if read as a formula
+
+
+@pytest.mark.parametrize("name", en.plot.__all__)
+def test_each_documents_its_parameters_and_has_an_example_that_runs(name):
+    function = getattr(en.plot, name)
+    assert all(f"\n{key} : " in inspect.getdoc(function) for key in inspect.signature(function).parameters)
+    (example,) = doctest.DocTestFinder().find(function, globs={})
+    result = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert result.attempted > 2
+    assert not result.failed
 
 
 def test_without_axes_it_makes_a_figure(members):

@@ -6,26 +6,27 @@ import re
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
 from ensemble.front.figures import curves
-from ensemble.front.figures.colours import span
+from ensemble.front.figures.axes import graph, line
 from ensemble.front.figures.fields import field_panels
-from ensemble.front.figures.located import Located
-from ensemble.front.figures.modes import BrownianModes, eigenvalues, mode_panels
-from ensemble.front.figures.panel import Image, Line, Panel, Ruler
-from ensemble.front.figures.svg import figure_html
-from ensemble.front.figures.ticks import ticks
+from ensemble.front.figures.spatial import SpatialData
+from ensemble.front.figures.volume import faces
+from ensemble.front.report.markup import figures
+from ensemble.front.report.svg import drawn
 from ensemble.storage.folder import LocalFolder
 from ensemble.storage.zarr_reading import read_store
 
@@ -69,8 +70,8 @@ def page_of(run):
     assert "is left out" not in page.text
     for tag, attributes in page.tags:
         assert tag not in ("script", "link", "iframe", "img", "a")
-        assert attributes.pop("href", "data:image/png;base64,").startswith("data:image/png;base64,")
-        assert tag == "meta" or not re.search(r"nan|inf\b", " ".join(attributes.values()))
+        assert attributes.pop("xlink:href", "#").startswith(("#", "data:image/png;base64,"))
+        assert tag == "meta" or not re.search(r"nan|inf\b|http", " ".join(attributes.values()))
     assert not re.search(r"\bnan\b|\bNone\b", page.text)
     return page
 
@@ -249,8 +250,29 @@ def test_only_the_first_block_of_each_level_is_read(finished, monkeypatch):
 def test_it_imports_nothing_slow(finished):
     script = "import sys, ensemble; ensemble.open_run(sys.argv[1]).report(); print(*sys.modules)"
     result = subprocess.run([sys.executable, "-c", script, finished.path], capture_output=True, text=True, check=True)
-    assert not {"matplotlib", "xarray", "zarr", "pandas", "dask.array"} & set(result.stdout.split())
+    assert not {"matplotlib.pyplot", "xarray", "zarr", "pandas", "dask.array"} & set(result.stdout.split())
     assert not result.stderr
+
+
+@pytest.mark.parametrize(("backend", "kept"), [("pdf", True), ("not_installed", False)])
+def test_the_backend_in_the_environment_is_neither_needed_nor_lost(backend, kept, copied):
+    script = "import os, sys, ensemble; ensemble.open_run(sys.argv[1]).report(); import matplotlib"
+    script += "; print(os.environ['MPLBACKEND'], matplotlib.rcParams._get('backend'))"
+    environment = os.environ | {"MPLBACKEND": backend}
+    result = subprocess.run([sys.executable, "-c", script, copied], capture_output=True, text=True, env=environment)
+    assert not result.stderr
+    assert result.stdout.split()[0] == backend
+    assert (result.stdout.split()[1] == backend) == kept
+
+
+def test_the_users_matplotlib_settings_neither_matter_nor_change(tmp_path):
+    run = run_of(tmp_path, count=1)
+    plain = (tmp_path / "report.html").read_text("utf-8")
+    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "k", "svg.image_inline": False, "font.size": 3}):
+        before = dict(matplotlib.rcParams.copy())
+        with ThreadPoolExecutor(2) as pool:
+            assert list(pool.map(html_of, [run, run])) == [plain, plain]
+        assert dict(matplotlib.rcParams.copy()) == before
 
 
 def test_a_run_at_a_url(tmp_path):
@@ -270,6 +292,7 @@ def test_users_text_is_escaped(tmp_path):
     grid = en.Grid(x=np.arange(9), y=np.arange(7), units="<b>$a$")
     page = page_of(run_of(tmp_path / "<i>&lt;", grid, model=model))
     assert not {"b", "i"} & {tag for tag, _ in page.tags}
+    assert page_of(run_of(tmp_path / "glyphs", en.Grid(x=np.arange(9), units="米"), count=1)).text.count("x (米)") == 2
     for text in (f"What model {HOSTILE}", "x (<b>$a$)", "distance (<b>$a$)", "<i>&lt;"):
         assert text in page.text
 
@@ -279,59 +302,56 @@ def test_brownian_modes_lie_on_the_exact_ones(tmp_path):
     for covariance in (en.BrownianMotion(variance=3, start=1), en.BrownianBridge(start=1, stop=3)):
         run = run_of(tmp_path / covariance.model, grid, covariance, field={"method": method})
         modes = read_store(run._directory.folder, "statistics/modes.zarr")
-        exact = BrownianModes.of(run.record["workflow"]["covariance"], modes)
-        assert_allclose(*(line.y for line in eigenvalues(modes, exact).marks), rtol=0.02)
-        assert_allclose(*(line.y for line in mode_panels(modes, [5], exact)[0].marks), atol=0.02)
+        exact = curves.BrownianModes.of(run.record["workflow"]["covariance"], modes)
+        assert_allclose(*(item.get_ydata() for item in drawn(curves.eigenvalues(modes, exact)).lines), rtol=0.02)
+        assert_allclose(
+            *(item.get_ydata() for item in drawn(curves.mode_panels(modes, [5], exact)[0]).lines), atol=0.02
+        )
         assert "exact" in page_of(run).text
 
 
 def test_a_map_has_its_values_in_their_places():
     """y descends, and the one high value is at the least x and the greatest y."""
     coordinates = {"y": (("y",), np.array([9.0, 8.0]), {}), "x": (("x",), np.arange(3.0), {})}
-    (panel,) = field_panels([("", Located.of(("y", "x"), [[5, 0, 0], [0, np.nan, 0]], coordinates))], "")
-    picture = next(attributes for tag, attributes in Page(figure_html(panel, 360)).tags if tag == "image")
-    pixels = imread(io.BytesIO(base64.b64decode(picture["href"].partition(",")[2])))
-    across, _, _, down, left, top = map(float, picture["transform"][7:-1].split())
-    assert (left, across > 0, top + 2 * down) == (0, True, pytest.approx(0, abs=0.01))  # the last row is at the top
-    assert_array_equal(np.rint(255 * pixels[1, :2, :3]), [[253, 231, 37], [68, 1, 84]])
+    panels = field_panels([("", SpatialData.of(("y", "x"), [[5, 0, 0], [0, np.nan, 0]], coordinates))], "")
+    picture = next(attributes for tag, attributes in Page(figures(panels)).tags if tag == "image")
+    pixels = imread(io.BytesIO(base64.b64decode(picture["xlink:href"].partition(",")[2])))
+    across, _, _, down, _, _ = map(float, picture["transform"][7:-1].split())
+    assert across > 0 > down  # the last row is at the top
+    assert_allclose(255 * pixels[1, :2, :3], [[253, 231, 37], [68, 1, 84]], atol=1.01)
     assert_array_equal(pixels[..., 3], [[1, 0, 1], [1, 1, 1]])
 
 
-@pytest.mark.parametrize("axis", range(3))
-def test_a_volume_has_its_values_in_their_places(axis):
-    """Each value is its coordinate along one axis, so on every face it is the same linear function of the place."""
-    places = np.arange(6.0)
-    values = np.broadcast_to(places.reshape([-1] + [1] * axis), (6, 6, 6))
-    (panel,) = field_panels([("", Located.of(("z", "y", "x"), values, {}))], "")
-    faces = [mark for mark in panel.marks if isinstance(mark, Image)]
-    units = np.array([faces[1].across, faces[0].across, faces[0].up]) / 6
-    for face, normal in zip(faces, [0, 1, 2] * 2, strict=True):
-        corner = np.zeros(3)
-        corner[2] = 0 if face in faces[:2] else 6 if face is faces[2] else 3
-        corner[normal] = 3 if face in faces[3:] else corner[normal]
-        assert_allclose(face.origin, corner @ units)
-        shown = np.unique(face.values)
-        behind = corner[normal] - (normal == 2)
-        assert_array_equal(shown, [behind] if normal == axis else corner[axis] + np.arange(len(face.values)))
+def test_a_volume_has_its_values_in_their_places():
+    """Each face shows the cell just behind it, whose index can be read from its value."""
+    z, y, x = np.indices(shape := (5, 6, 7))
+    found = list(faces(SpatialData.of(("z", "y", "x"), 100 * z + 10 * y + x, {}), 320))
+    assert [values.shape for _, values in found] == [(5, 6), (5, 7), (6, 7), (2, 3), (2, 3), (3, 3)]
+    for corners, values in found:
+        centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2 * shape[::-1]
+        assert_array_equal(values, np.floor(centres + np.array([0.01, 0.01, -0.01])) @ [1, 10, 100])
 
 
 def test_a_long_line_is_small_and_keeps_its_extremes():
-    y = np.zeros(10**6)
-    y[123_457] = 1
-    html = figure_html(Panel("", Ruler(), Ruler(limits=(0, 1)), [Line(np.arange(10**6), y)]), 360)
-    path = next(attributes["d"] for _, attributes in Page(html).tags if "stroke-linejoin" in attributes)
-    assert len(html) < 15_000
-    assert min(map(float, path[1:].split()[1::2])) == 0
+    y = np.random.default_rng(0).normal(size=10**6)
+
+    def panel(ax):
+        line(ax, np.arange(10**6), y)
+
+    shown = drawn(panel).lines[0].get_ydata()
+    assert (shown.min(), shown.max()) == (y.min(), y.max())
+    assert len(figures([panel])) < 30_000
 
 
-@given(st.floats(-1e60, 1e60), st.floats(1e-60, 1e60), st.integers(2, 8), st.booleans())
-def test_ticks_are_distinct_and_say_where_they_are(start, length, most, log):
-    low, high = span(np.array([start, start + length, length]) if log else np.array([start, start + length]), log)
-    found = ticks(low, high, most, log)
-    assert 1 <= len(found) == len({label for _, label in found}) <= 3 * most
-    for value, label in found:
-        assert low - 1e-3 * (high - low) <= value <= high + 1e-3 * (high - low)
-        assert abs(float(label.replace("−", "-").replace(",", "")) - value) <= 1e-3 * (high - low)
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.floats(1e-30, 1e30), st.floats(1.01, 1e4) | st.floats(1.01, 1e20))
+def test_a_log_axis_has_distinct_labels_that_say_where_they_are(low, ratio):
+    ax = drawn(lambda ax: graph(ax, "", "", "", log="y"))
+    ax.set_ylim(low, low * ratio)
+    ticks = [tick for tick in ax.get_yticks() if low <= tick <= low * ratio]
+    labels = ax.yaxis.get_major_formatter().format_ticks(ticks)
+    assert 2 <= len(ticks) == len(set(labels)) <= 8
+    assert_allclose([float(label.replace("−", "-").replace(",", "")) for label in labels], ticks, rtol=1e-5)
 
 
 MEASURE = """<script>addEventListener("load", async () => {
@@ -343,7 +363,7 @@ MEASURE = """<script>addEventListener("load", async () => {
     broken: pictures.filter(picture => !picture.naturalWidth).length, pictures: pictures.length,
     overflow: document.body.scrollWidth - document.body.clientWidth,
     answers: Math.max(...all(".card").map(card => box(card).bottom)),
-    smallest: Math.min(...all(".plot > text").map(text => box(text).height)),
+    smallest: Math.min(...all(".plot text").map(text => box(text).height)),
     outside: all(".plot text").filter(text => box(text).right > box(text.closest("figure")).right + 8).length});
 })</script>"""
 

@@ -1,1 +1,1 @@
-"""Each figure is described once, as a `Panel`, and drawn as SVG for the report or by matplotlib."""
+"""The figures of `ensemble.plot` and of the report. They draw plain arrays and datasets with matplotlib."""

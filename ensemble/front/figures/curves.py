@@ -1,30 +1,27 @@
-"""Figures of an ensemble's statistics against distance, wavenumber, sample count and level."""
+"""Graphs of an ensemble's statistics, of a Karhunen-Loève expansion, and of the outputs of the user's model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ensemble.base.arrays import AnyArray
-from ensemble.front.figures.colours import series_colour
-from ensemble.front.figures.fields import model_line
-from ensemble.front.figures.located import with_units
-from ensemble.front.figures.panel import Band, Line, Panel, Ruler
+from ensemble.front.figures.axes import BLUE, ORANGE, Panel, error_band, graph, line, model_line, palette, panel, span
+from ensemble.front.figures.fields import field_panels, sorted_profile
+from ensemble.front.figures.spatial import SpatialData, with_units
 from ensemble.reductions.reduction import Results
-
-_BAND = "± 2 standard errors"
-_NAMES = {"covariance": "covariance", "variogram": "semivariance"}
 
 
 def values_of(results: Results, name: str) -> Any:
-    """None if there is no such variable or coordinate."""
+    """The values of a variable or coordinate, or None if there is none of that name."""
     found = results.variables.get(name) or results.coordinates.get(name)
     return None if found is None else np.asarray(found[1])
 
 
 def directions(results: Results) -> list[str]:
-    """Those with a lag beyond zero."""
+    """The directions in which the statistics have a lag other than zero."""
     lags = np.isfinite(values_of(results, "distance")).sum(axis=1)
     return [str(name) for name, count in zip(values_of(results, "direction"), lags, strict=True) if count > 1]
 
@@ -33,149 +30,211 @@ def _along(direction: str) -> str:
     return f"along {'the ' * (direction == 'diagonal')}{direction}"
 
 
-@dataclass(frozen=True, eq=False)
-class _Curve:
-    label: str
-    distance: AnyArray
-    estimate: AnyArray
-    error: AnyArray
-    target: AnyArray | None
-
-    @classmethod
-    def of(cls, label: str, results: Results, name: str, direction: str) -> "_Curve":
-        row = list(values_of(results, "direction")).index(direction)
-        distance, target = values_of(results, "distance")[row], values_of(results, f"{name}_target")
-        lags = np.isfinite(distance)
-        estimate, error = (values_of(results, key)[row, lags] for key in (name, f"{name}_stderr"))
-        return cls(label, distance[lags], estimate, error, None if target is None else target[row, lags])
-
-    @property
-    def reach(self) -> float:
-        """The last distance at which the covariance is clearly not zero."""
-        size = np.abs(self.estimate) - 5 * np.nan_to_num(self.error)
-        size = size if self.target is None else np.fmax(size, np.abs(self.target))
-        return float(self.distance[size > 0.01 * size[0]].max(initial=self.distance[min(4, len(size) - 1)]))
-
-    def up_to(self, end: float) -> "_Curve":
-        kept = self.distance <= end
-        target = None if self.target is None else self.target[kept]
-        return _Curve(self.label, self.distance[kept], self.estimate[kept], self.error[kept], target)
+def _level_label(level: int, levels: Sequence[Results]) -> str:
+    return f"level {level}" if len(levels) > 1 else "ensemble"
 
 
 def by_direction(results: Results, name: str = "covariance", only: Sequence[str] = ()) -> Panel:
-    """The covariance or the variogram of one level."""
-    curves = [_Curve.of(_along(direction), results, name, direction) for direction in only or directions(results)]
-    return _by_lag(f"{name.capitalize()} against distance", curves, results, name, are_levels=False)
+    """The "covariance" or "variogram" of one level against distance, in all directions or `only` in some."""
+    curves = [(_along(direction), results, direction) for direction in only or directions(results)]
+    return _against_distance(f"{name.capitalize()} against distance", name, curves)
 
 
 def by_level(levels: Sequence[Results], direction: str, residuals: bool = False) -> Panel:
-    """The covariance along one direction, or its difference from the model's."""
-    curves = [
-        _Curve.of(f"level {level}" if len(levels) > 1 else "ensemble", results, "covariance", direction)
-        for level, results in enumerate(levels)
-        if direction in directions(results)
-    ]
+    """The covariance of each level along one direction. With `residuals`, its difference from the model's."""
+    curves = [(_level_label(level, levels), results, direction) for level, results in enumerate(levels)]
+    curves = [curve for curve in curves if direction in directions(curve[1])]
     title = f"{'Error' if residuals else 'Covariance'} {_along(direction)}"
-    return _by_lag(title, curves, levels[0], "covariance", True, residuals)
+    return _against_distance(title, "covariance", curves, bands_overlap=True, residuals=residuals)
 
 
-def _by_lag(
-    title: str, curves: list[_Curve], results: Results, name: str, are_levels: bool, residuals: bool = False
-) -> Panel:
-    # On a grid of many correlation lengths, the whole curve would hide in the first pixels.
-    end = 4 * max(curve.reach for curve in curves) if name == "covariance" else np.inf
-    curves = [curve.up_to(end) for curve in curves]
-    x = Ruler(with_units("distance", results.coordinates["distance"][2]))
-    panel = Panel(title, x, Ruler("ensemble − model" if residuals else _NAMES[name]))
-    bands, lines, targets = [], [], []
-    for place, curve in enumerate(curves):
-        colour, distance, shown = series_colour(place), curve.distance, curve.estimate
+def _lag_table(results: Results, name: str, direction: str) -> AnyArray:
+    """Four rows: distance, estimate, standard error, and the model's value, which is NaN if it is not known."""
+    row = list(values_of(results, "direction")).index(direction)
+    columns = [values_of(results, key) for key in ("distance", name, f"{name}_stderr", f"{name}_target")]
+    table = np.array([columns[0][row] * np.nan if column is None else column[row] for column in columns])
+    return table[:, np.isfinite(table[0])]
+
+
+def _practical_range(table: AnyArray) -> float:
+    """The last distance at which the covariance is clearly above 1 % of the variance."""
+    distance, estimate, stderr, target = table
+    size = np.fmax(np.abs(estimate) - 5 * np.nan_to_num(stderr), np.abs(target))
+    return float(distance[size > 0.01 * size[0]].max(initial=distance[min(4, len(size) - 1)]))
+
+
+@panel
+def _against_distance(
+    ax: Axes,
+    title: str,
+    name: str,
+    curves: list[tuple[str, Results, str]],
+    bands_overlap: bool = False,
+    residuals: bool = False,
+) -> None:
+    y_label = "ensemble − model" if residuals else "semivariance" if name == "variogram" else name
+    graph(ax, title, with_units("distance", curves[0][1].coordinates["distance"][2]), y_label)
+    tables = [_lag_table(results, name, direction) for _, results, direction in curves]
+    # On a grid of many correlation lengths, the whole decay would otherwise fit in the first few pixels.
+    end = 4 * max(map(_practical_range, tables)) if name == "covariance" else np.inf
+    targets = []
+    for index, ((label, *_), table) in enumerate(zip(curves, tables, strict=True)):
+        distance, estimate, stderr, target = table[:, table[0] <= end]
         if residuals:
-            if curve.target is None:
-                continue
-            shown = curve.estimate - curve.target
-        middle = np.zeros(len(shown)) if residuals else shown
-        if np.isfinite(curve.error).any():
-            low, high = middle - 2 * curve.error, middle + 2 * curve.error
-            # Levels' bands lie on one another, where several colours would mix to mud.
-            tint, layers = (series_colour(0), len(curves)) if are_levels else (colour, 1)
-            bands.append(Band(distance, low, high, tint, _BAND, round(0.18 / layers, 3)))
-        lines.append(Line(distance, shown, colour, curve.label, 2.2, marked=len(distance) <= 25))
-        if curve.target is not None:
-            targets.append(model_line(distance, middle if residuals else curve.target))
-    panel.marks = [*bands, *lines, *_distinct(targets)]
-    return panel
+            estimate, target = estimate - target, 0 * target
+        # Bands that lie on top of each other share one colour, since several would mix to grey.
+        colour, alpha = (BLUE, 0.18 / len(curves)) if bands_overlap else (palette(index), 0.18)
+        error_band(ax, distance, target if residuals else estimate, stderr, colour, alpha)
+        line(ax, distance, estimate, label, palette(index), 2, dots=len(distance) <= 25)
+        targets += [(distance, target)] * bool(np.isfinite(target).any())
+    # A model curve that lies on another is left out, because dashes on top of dashes look like a full line.
+    drawn: list[tuple[AnyArray, AnyArray]] = []
+    for x, y in sorted(targets, key=lambda target: -len(target[0])):
+        tolerance = 4e-3 * np.nanmax(np.abs(y))
+        if not any(x[-1] <= 1.01 * u[-1] and np.abs(np.interp(x, u, v) - y).max() <= tolerance for u, v in drawn):
+            drawn.append((x, y))
+            model_line(ax, x, y)
 
 
-def _distinct(targets: list[Line]) -> list[Line]:
-    """Without those that lie on a finer one. Dashes on top of dashes would look like a full line."""
-    kept: list[Line] = []
-    for line in sorted(targets, key=lambda line: -len(line.x)):
-        size = np.abs(np.nan_to_num(line.y)).max()
-        if not any(
-            line.x[-1] <= 1.01 * other.x[-1]
-            and np.abs(np.interp(line.x, other.x, other.y) - line.y).max() <= 4e-3 * size
-            for other in kept
-        ):
-            kept.append(line)
-    return kept
-
-
-def convergence(levels: Sequence[Results]) -> Panel:
-    panel = Panel(
-        "Convergence of the covariance",
-        Ruler("realizations", log=True, whole=True),
-        Ruler("RMS error / variance", log=True),
-    )
+@panel
+def convergence(ax: Axes, levels: Sequence[Results]) -> None:
+    """The error of the sample covariance against the number of realizations, beside the expected error."""
+    graph(ax, "Convergence of the covariance", "realizations", "RMS error / variance", log="xy", integer="x")
     for level, results in enumerate(levels):
-        samples, error = values_of(results, "samples"), values_of(results, "convergence_error")
-        if error is not None:
-            label = f"level {level}" if len(levels) > 1 else "ensemble"
-            panel.marks.append(Line(samples, error, series_colour(level), label, marked=True))
-    expected = [(values_of(results, "samples"), values_of(results, "convergence_expected")) for results in levels]
-    panel.marks += [model_line(*pair, "expected") for pair in expected[:1] if (pair[1] > 0).any()]
-    # Levels that expect much the same share one line.
-    for level, (samples, curve) in enumerate(expected[1:], start=1):
-        if not np.allclose(curve[-1], expected[0][1][-1], rtol=0.25, atol=0, equal_nan=True):
-            panel.marks.append(model_line(samples, curve, "", series_colour(level)))
-    return panel
+        if (error := values_of(results, "convergence_error")) is not None:
+            line(ax, values_of(results, "samples"), error, _level_label(level, levels), palette(level), dots=True)
+    first = values_of(levels[0], "convergence_expected")
+    if (first > 0).any():
+        model_line(ax, values_of(levels[0], "samples"), first, "expected")
+    for level, results in enumerate(levels[1:], start=1):  # a finer level gets its own line only if that differs
+        expected = values_of(results, "convergence_expected")
+        if not np.allclose(expected[-1], first[-1], rtol=0.25, atol=0, equal_nan=True):
+            model_line(ax, values_of(results, "samples"), expected, "", palette(level))
 
 
-def level_convergence(results: Results) -> Panel:
-    level, panel = values_of(results, "level"), Panel("What each level adds", Ruler("level", whole=True), Ruler())
-    panel.y = Ruler("RMS difference", log=True)
+@panel
+def level_convergence(ax: Axes, results: Results) -> None:
+    """The RMS difference between each level of refinement and the one before."""
 
-    def named(name: str, key: str) -> str:
+    def with_rate(name: str, key: str) -> str:
         rate = values_of(results, key)
         return name if rate is None or np.isnan(rate) else f"{name}, rate {rate:.2f}"
 
-    differences, error = values_of(results, "level_difference"), 2 * values_of(results, "level_difference_stderr")
-    panel.marks += [
-        Band(level, differences - error, differences + error, series_colour(0)),
-        Line(level, differences, series_colour(0), named("ensemble", "rate"), marked=True),
-    ]
+    graph(ax, "What each level adds", "level", "RMS difference", log="y", integer="x")
+    level, difference = values_of(results, "level"), values_of(results, "level_difference")
+    error_band(ax, level, difference, values_of(results, "level_difference_stderr"))
+    line(ax, level, difference, with_rate("ensemble", "rate"), dots=True)
     if (target := values_of(results, "level_difference_target")) is not None:
-        panel.marks.append(model_line(level, target, named("model", "rate_target")))
-    return panel
+        model_line(ax, level, target, with_rate("model", "rate_target"))
 
 
-def spectrum(results: Results) -> Panel:
-    """Along each axis of wavenumbers, where the others are zero."""
+@panel
+def spectrum(ax: Axes, results: Results) -> None:
+    """The power along each wavenumber axis, where the other wavenumbers are zero."""
     dims = results.variables["spectrum"][0]
     units = results.coordinates["distance"][2].get("units") if "distance" in results.coordinates else None
-    x = Ruler(f"wavenumber{f' (rad / {units})' if units else ''}", log=True)
-    panel, targets = Panel("Power spectrum", x, Ruler("spectral density", log=True)), []
-    wavenumbers = [values_of(results, dim) for dim in dims]
-    for place, axis in enumerate(reversed(range(len(dims)))):
-        side = np.flatnonzero(wavenumbers[axis] < 0)  # the two signs have the same expectation
-        side = side if side.size else np.flatnonzero(wavenumbers[axis] > 0)
-        side = side[np.argsort(np.abs(wavenumbers[axis][side]))]
-        if side.size:
-            side = side[np.unique(np.geomspace(1, side.size, 600).round().astype(int)) - 1]
-            cut = tuple(side if other == axis else np.abs(k).argmin() for other, k in enumerate(wavenumbers))
-            k, power = np.abs(wavenumbers[axis][side]), values_of(results, "spectrum")[cut]
-            panel.marks.append(Line(k, power, series_colour(place), _along(dims[axis]), marked=len(k) <= 25))
-            if (target := values_of(results, "spectrum_target")) is not None:
-                targets.append(model_line(k, target[cut]))
-    panel.marks += targets
-    return panel
+    graph(ax, "Power spectrum", f"wavenumber{f' (rad / {units})' if units else ''}", "spectral density", log="xy")
+    wavenumbers, target, cuts = [values_of(results, dim) for dim in dims], values_of(results, "spectrum_target"), []
+    for index, axis in enumerate(reversed(range(len(dims)))):
+        half = np.flatnonzero(wavenumbers[axis] < 0)  # the other half has the same expectation
+        half = half if half.size else np.flatnonzero(wavenumbers[axis] > 0)
+        half = half[np.argsort(np.abs(wavenumbers[axis][half]))]
+        if half.size:
+            half = half[np.unique(np.geomspace(1, half.size, 600).round().astype(int)) - 1]
+            cut = tuple(half if other == axis else np.abs(k).argmin() for other, k in enumerate(wavenumbers))
+            k = np.abs(wavenumbers[axis][half])
+            line(ax, k, values_of(results, "spectrum")[cut], _along(dims[axis]), palette(index), dots=len(k) <= 25)
+            cuts.append((k, cut))
+    for k, cut in cuts if target is not None else ():
+        model_line(ax, k, target[cut])
+
+
+@dataclass(frozen=True)
+class BrownianModes:
+    """Exact modes of Brownian motion (shift 1/2) and bridge (shift 0): sines of frequency (k − shift) π / length."""
+
+    start: float
+    length: float
+    variance: float
+    shift: float
+
+    @classmethod
+    def of(cls, covariance: Any, modes: Results) -> "BrownianModes | None":
+        """From the covariance in run.json. None unless it is Brownian and the grid spans its whole interval."""
+        model = covariance["model"] if isinstance(covariance, dict) else ""
+        shift = {"brownian-motion": 0.5, "brownian-bridge": 0.0}.get(model)
+        if shift is None or (first := SpatialData.variable(modes, "eigenfunction", 0)).ndim > 1 or first.scattered:
+            return None
+        start, stop = first.coordinates[0].values.min(), first.coordinates[0].values.max()
+        interval = covariance["start"], covariance.get("stop", stop)
+        is_spanned = stop > start and np.allclose([start, stop], interval, atol=1e-9 * (stop - start))
+        return cls(start, stop - start, covariance["variance"], shift) if is_spanned else None
+
+    def frequency(self, term: Any) -> Any:
+        return (term - self.shift) * np.pi / self.length
+
+
+@panel
+def eigenvalues(ax: Axes, modes: Results, exact: BrownianModes | None = None) -> None:
+    graph(ax, "Eigenvalues", "term", "eigenvalue", log="y", integer="x")
+    terms = values_of(modes, "term")
+    line(ax, terms, values_of(modes, "eigenvalue"), "computed" if exact else "", width=2.2, dots=len(terms) <= 120)
+    if exact:
+        model_line(ax, terms, exact.variance / exact.frequency(terms) ** 2, "exact")
+
+
+def mode_panels(modes: Results, terms: Sequence[int], exact: BrownianModes | None = None) -> list[Panel]:
+    """The eigenfunctions of these terms, which count from 1."""
+    titles = [f"Mode {term}, eigenvalue {values_of(modes, 'eigenvalue')[term - 1]:.3g}" for term in terms]
+    fields = [SpatialData.variable(modes, "eigenfunction", term - 1) for term in terms]
+    if exact:
+        return [_brownian_mode(*mode, exact) for mode in zip(titles, fields, terms, strict=True)]
+    return field_panels(list(zip(titles, fields, strict=True)), "eigenfunction", centre=0.0)
+
+
+@panel
+def _brownian_mode(ax: Axes, title: str, mode: SpatialData, term: int, exact: BrownianModes) -> None:
+    graph(ax, title, mode.coordinates[0].label, "eigenfunction")
+    x, computed = sorted_profile(mode)
+    sine = np.sqrt(2 / exact.length) * np.sin(exact.frequency(term) * (x - exact.start))
+    line(ax, x, computed, "computed", width=2.2)
+    model_line(ax, x, sine * np.sign(sine @ computed), "exact")  # an eigenfunction's sign is arbitrary
+
+
+@panel
+def histogram(ax: Axes, name: str, first_values: AnyArray, total: int) -> None:
+    """A histogram of one output. The title tells if the run has more values, `total`, than those given."""
+    title = f"Histogram of {name}" + (f", first {len(first_values):,}" if len(first_values) < total else "")
+    graph(ax, title, name, "realizations", integer="y")
+    values = first_values[np.isfinite(first_values)].astype(float)
+    low, high = span(values)
+    bins = int(np.clip(2 * np.cbrt(len(values)) + 4, 5, 60))
+    if len(values) and 0 < np.ptp(values) < 60 and (values == np.rint(values)).all():  # one bar for each integer
+        low, high, bins = low - 0.5, high + 0.5, round(high - low) + 1
+    counts, edges = np.histogram(values, bins, (low, high))
+    ax.fill_between(np.repeat(edges, 2)[1:-1], np.repeat(counts, 2), color=BLUE, alpha=0.75, linewidth=0)
+    ax.set_ylim(0, top := 1.06 * max(1, counts.max()))
+    if len(values):
+        model_line(ax, np.full(2, values.mean()), np.array([0, top]), f"mean {values.mean():.4g}")
+
+
+@panel
+def running_mean(ax: Axes, statistics: Results, name: str) -> None:
+    """The mean of one output against the number of realizations."""
+    graph(ax, f"Running mean of {name}", "realizations", name, log="x", integer="x")
+    samples = values_of(statistics, "samples")
+    shown = samples >= (10 if samples[-1] >= 50 else 1)  # the wide band of the first few would flatten the rest
+    mean, stderr = (values_of(statistics, f"{name}_running_{key}")[shown] for key in ("mean", "stderr"))
+    error_band(ax, samples[shown], mean, stderr)
+    line(ax, samples[shown], mean, "mean", dots=True)
+
+
+@panel
+def multilevel(ax: Axes, estimate: Results, of: str) -> None:
+    """The "mean", "variance" or "samples" on each level of a multilevel Monte Carlo estimate."""
+    graph(ax, f"{of.capitalize()} on each level", "level", "|mean|" if of == "mean" else of, log="y", integer="x")
+    level = values_of(estimate, "level")
+    line(ax, level, np.abs(values_of(estimate, of)), "output" * (of != "samples"), dots=True)
+    if of != "samples" and len(level) > 1:
+        differences = np.abs(values_of(estimate, f"difference_{of}"))
+        line(ax, level[1:], differences[1:], "change from the level before", ORANGE, dots=True)

@@ -1,54 +1,58 @@
-"""report.html. Every run ends with it, so it imports neither matplotlib nor xarray and reads only what it shows."""
+"""report.html, which sums up a run in one self-contained file.
+
+Every run ends by writing it, so it has to be quick: it imports neither xarray nor pyplot, and reads only what it shows.
+"""
 
 import logging
-from collections.abc import Callable, Iterable
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import PurePath
 
 import numpy as np
 
 from ensemble.base.errors import RunError
-from ensemble.front.figures.stored import StoredRun
-from ensemble.front.report import field_sections, model_sections, opening
-from ensemble.front.report.markup import header, page, paragraph, section
-from ensemble.front.report.settings import settings
 from ensemble.storage.run_directory import RunDirectory
 
 log = logging.getLogger("ensemble")
 
-_Section = Callable[[StoredRun], Iterable[str]]
-_SECTIONS: tuple[tuple[str, _Section], ...] = (
-    ("", opening.answers),
-    ("", opening.estimates),
-    ("", opening.glance),
-    ("Realizations", field_sections.realizations),
-    ("Observations", field_sections.observations),
-    ("Mean and variance", field_sections.moments),
-    ("Covariance", field_sections.covariance),
-    ("Refinement", field_sections.levels),
-    ("Karhunen-Loève expansion", field_sections.modes),
-    ("Further statistics", field_sections.further_statistics),
-    ("The model's outputs", model_sections.model),
-    ("Multilevel Monte Carlo", model_sections.multilevel_estimate),
-    ("Settings", settings),
-)
+
+def _import_matplotlib() -> None:
+    """Import matplotlib even if MPLBACKEND names a backend that is not installed, which it would refuse.
+
+    That is usual for a command started from a notebook of another environment. The report needs no backend.
+    """
+    if "matplotlib" not in sys.modules and (backend := os.environ.get("MPLBACKEND")):
+        os.environ["MPLBACKEND"] = ""
+        try:
+            import matplotlib
+        finally:
+            os.environ["MPLBACKEND"] = backend
+        with suppress(ValueError):
+            matplotlib.rcParams["backend"] = backend
 
 
 def report_html(directory: RunDirectory) -> str:
-    stored = StoredRun(directory)
-    name = PurePath(getattr(stored.folder, "path", stored.folder.location)).name or stored.folder.location
-    description = stored.record["description"]
+    """The report of a run, finished or not."""
+    _import_matplotlib()
+    from ensemble.front.report import markup, sections, stored
+
+    run = stored.StoredRun(directory)
+    name = PurePath(getattr(run.folder, "path", run.folder.location)).name or run.folder.location
+    description = run.record["description"]
+    body = [markup.header(name, f"{description[:1].upper()}{description[1:]}.")]
+
+    def guarded(title: str, parts: Iterable[str]) -> Iterator[str]:
+        """An error in a section must not fail a finished run, so it becomes a warning and a note on the page."""
+        try:
+            yield from filter(None, parts)
+        except Exception as error:
+            cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+            log.warning("The report leaves out a part of '%s': %s", title or "the first screen", cause)
+            yield markup.paragraph(f"A part is left out here: {cause}")
+
     with np.errstate(all="ignore"):
-        sections = [section(title, _guarded(title, parts, stored)) for title, parts in _SECTIONS]
-    html = page(f"{name}: ensemble report", [header(name, f"{description[:1].upper()}{description[1:]}."), *sections])
-    # A file name may hold bytes that are not text.
-    return html.encode(errors="replace").decode()
-
-
-def _guarded(title: str, parts: _Section, run: StoredRun) -> Iterable[str]:
-    """No figure is worth failing a finished run for."""
-    try:
-        yield from filter(None, parts(run))
-    except Exception as error:
-        cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
-        log.warning("The report leaves out a part of '%s': %s", title or "the first screen", cause)
-        yield paragraph(f"A part is left out here: {cause}")
+        body += [markup.section(title, guarded(title, parts(run))) for title, parts in sections.SECTIONS]
+    # A folder's name may hold bytes that are not valid text.
+    return markup.page(f"{name}: ensemble report", body).encode(errors="replace").decode()

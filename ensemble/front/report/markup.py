@@ -1,10 +1,10 @@
-"""The pieces of the page. Each escapes the text that it is given."""
+"""The HTML of the report. Every function escapes the text that it is given."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from ensemble.front.figures.panel import Panel
-from ensemble.front.figures.svg import figure_html
+from ensemble.front.figures.axes import Panel
+from ensemble.front.report.svg import drawn, figure_html, map_shape, report_style
 
 _STYLE = """
 body{margin:0 auto;padding:24px 20px 48px;max-width:1160px;font:15px/1.45 system-ui,sans-serif;color:#1c2430;
@@ -27,12 +27,9 @@ section>.card p{max-width:none}
 .figures.two{grid-template-columns:repeat(2,minmax(0,1fr))}
 figure{margin:0;max-width:530px;break-inside:avoid}
 figcaption{font-size:14px;font-weight:600}
-.plot{display:block;width:100%;overflow:visible;font-size:11px;fill:#47515f}
-.label{fill:#1c2430;font-size:11.5px}
-.frame{fill:none;stroke:#7b8491;stroke-width:.8}
-.grid{stroke:#eaedf0}
-image{image-rendering:pixelated}
-image.fine{image-rendering:auto}
+.plot{display:block;width:100%;overflow:visible}
+.plot text{font-family:inherit!important}
+.fine image{image-rendering:auto!important}
 .legend{display:flex;flex-wrap:wrap;justify-content:center;gap:0 14px;margin:2px 0 0;padding:0;list-style:none;
 font-size:12.5px;color:#47515f}
 .legend svg{margin-right:5px}
@@ -52,7 +49,7 @@ tr{break-inside:avoid}
 
 
 def page(title: str, body: Iterable[str]) -> str:
-    # The policy holds a browser to what the page promises: no scripts and no network.
+    # With this policy, a browser runs no script in the page and fetches nothing from the network.
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return "\n".join(
         [
@@ -71,7 +68,7 @@ def header(title: str, line: str) -> str:
 
 
 def section(title: str, parts: Iterable[str]) -> str:
-    """Nothing, if there are no parts."""
+    """A section with its heading, or nothing if it has no parts."""
     content = "\n".join(parts)
     return content and f"<section>{f'<h2>{escape(title)}</h2>' if title else ''}\n{content}</section>"
 
@@ -90,21 +87,19 @@ def cards(items: Iterable[str]) -> str:
     return f'<div class="cards">{"".join(items)}</div>'
 
 
-def are_flat(panels: Sequence[Panel]) -> bool:
-    return all(panel.aspect and panel.aspect < 0.65 for panel in panels)
-
-
 def figures(panels: Sequence[Panel]) -> str:
-    """In rows of three, or of two or four where those come out even."""
-    in_fours = len(panels) % 4 == 0 and len(panels) % 3 != 0
-    in_twos = len(panels) < 3 or (len(panels) % 2 == 0 and are_flat(panels))
-    style, width = ("two", 450) if in_twos else ("four", 282) if in_fours else ("three", 360)
-    drawn = "\n".join(figure_html(panel, width) for panel in panels)
-    return drawn and f'<div class="figures {style}">{drawn}</div>'
+    """Draw panels in rows of three, or of two or four if that fills the rows. Wide maps come in twos."""
+    with report_style():
+        axes = [drawn(panel) for panel in panels]
+        in_fours = len(axes) % 4 == 0 and len(axes) % 3 != 0
+        in_twos = len(axes) < 3 or (len(axes) % 2 == 0 and all((map_shape(ax) or 1) < 0.65 for ax in axes))
+        style, width = ("two", 450) if in_twos else ("four", 282) if in_fours else ("three", 360)
+        content = "\n".join(figure_html(ax, width) for ax in axes)
+    return content and f'<div class="figures {style}">{content}</div>'
 
 
 def table(rows: Iterable[Sequence[str]], headings: Sequence[str] = ()) -> str:
-    """The first cell of a row names it. Under `headings`, the others are numbers."""
+    """The first cell of each row is its name. In a table with `headings`, the others are aligned as numbers."""
     head = "".join(f"<th>{escape(heading)}</th>" for heading in headings)
     body = "".join(
         f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"

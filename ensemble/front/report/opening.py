@@ -5,11 +5,10 @@ from typing import Any
 
 from ensemble.base.wording import counted
 from ensemble.front.figures import curves
+from ensemble.front.figures.axes import Panel, tidy
 from ensemble.front.figures.fields import field_panels
-from ensemble.front.figures.panel import Panel
-from ensemble.front.figures.stored import StoredRun
-from ensemble.front.figures.ticks import tidy
 from ensemble.front.report.markup import card, cards, figures
+from ensemble.front.report.stored import StoredRun
 from ensemble.front.summary import agreement, error_notes, figure, method_line, summary_of
 from ensemble.samplers.sampler import DEFAULT_TOLERANCE
 
