@@ -157,12 +157,14 @@ def _widened(ends: tuple[float, float], share: float) -> tuple[float, float]:
 def _dot_style(count: int) -> dict[str, Any]:
     """More points get smaller dots. Many are drawn as a picture, since each would add to the size of an SVG file."""
     size = np.clip(130 / np.sqrt(count), 2, 8)
-    return {"s": size**2, "edgecolors": INK, "linewidths": 0.8 * (count < 300), "rasterized": count > 500, "zorder": 3}
+    style = {"s": size**2, "edgecolors": INK, "linewidths": 0.8 * (count < 300), "rasterized": count > 500, "zorder": 3}
+    # The smallest dots look the same as plain squares, which are drawn several times faster.
+    return style | ({"marker": "s", "antialiased": False, "edgecolors": "none"} if count > 5000 else {})
 
 
 def _observation_style(wells: SpatialData) -> dict[str, Any]:
     size = np.clip(36 / np.sqrt(len(wells.values)) + 1.9, 2.4, 6)
-    return _dot_style(len(wells.values)) | {"s": size**2, "linewidths": 0.8, "label": "observations"}
+    return _dot_style(min(len(wells.values), 5000)) | {"s": size**2, "linewidths": 0.8, "label": "observations"}
 
 
 @panel

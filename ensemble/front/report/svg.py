@@ -29,6 +29,7 @@ _STYLE = {
     "svg.hashsalt": "ensemble",  # the same run gives the same file
     "image.interpolation": "none",  # a map is stored with one pixel for each cell
     "font.size": 11,
+    "lines.dashed_pattern": (4.5, 3),
     "axes.titley": 1.0,
     "axes.edgecolor": GREY,
     "axes.labelcolor": INK,
@@ -123,7 +124,7 @@ def _fit_ticks(axis: Any, length: float) -> float:
     locator, (low, high) = axis.get_major_locator(), axis.get_view_interval()
     for bins in range(8, 0, -1):
         if isinstance(locator, ticker.MaxNLocator):
-            locator.set_params(nbins=bins, steps=STEPS)
+            locator.set_params(nbins=min(bins, 6), steps=STEPS)
         elif isinstance(locator, LogTicks):
             locator.most = bins
         ticks = locator()
@@ -138,7 +139,7 @@ def _fit_ticks(axis: Any, length: float) -> float:
 def _swatch(artist: Any) -> str:
     """The symbol of a line, of dots or of a band in the legend."""
     if isinstance(artist, Line2D):
-        dashes = ' stroke-dasharray="4 2"' * artist.is_dashed()
+        dashes = ' stroke-dasharray="5 3.3"' * artist.is_dashed()
         shape = f'<path d="M0 5h22" stroke="{artist.get_color()}" stroke-width="{artist.get_linewidth()}"{dashes}/>'
     elif isinstance(artist, PathCollection):
         shape = f'<circle cx="11" cy="5" r="3.5" fill="#fff" stroke="{INK}"/>'
