@@ -164,7 +164,7 @@ def test_the_first_screen_answers_the_four_questions(finished):
         "Exponential covariance with length 3",
         "60 realizations",
         "24 × 16 nodes",
-        "Converges to its model",
+        "The sampler matches the model",
     ):
         assert answer in opening
     assert f"Method {status['sampler']['method']}" in opening
@@ -177,7 +177,7 @@ def test_the_first_screen_answers_the_four_questions(finished):
 def test_an_approximation_is_not_passed_off_as_converged(tmp_path):
     text = page_of(run_of(tmp_path, field={"method": en.methods.KarhunenLoeve(terms=3)})).text
     assert "An approximation, beyond the tolerance" in text
-    assert "Converges" not in text
+    assert "The sampler matches" not in text
 
 
 def test_an_unfinished_run_says_so(tmp_path):
