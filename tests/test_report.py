@@ -28,7 +28,7 @@ from ensemble.front.figures.volume import faces
 from ensemble.front.report.markup import figures
 from ensemble.front.report.svg import drawn
 from ensemble.storage.folder import LocalFolder
-from ensemble.storage.zarr_reading import read_store
+from ensemble.storage.zarr_format import read_store
 
 SHORT = en.Exponential(length=3)
 LINE, PLANE = en.Grid(x=np.arange(30)), en.Grid(x=np.arange(24), y=np.arange(16), units="m")

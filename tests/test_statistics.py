@@ -121,7 +121,7 @@ def test_any_cut_gives_the_same_statistics_without_cancellation(cuts, mean_is_kn
     options = StatisticsOptions(
         variogram=True, skewness=True, all_lags=True, matrix=True, quantiles=[0.5], spectrum=True
     )
-    basis = Basis.of(options, np.array(1e6 + 0.005) if mean_is_known else None, lambda: [values[:8]])
+    basis = Basis.of(np.array(1e6 + 0.005) if mean_is_known else None, lambda: [values[:8]])
     reducer, ends = Reducer(options, grid, basis), [0, *sorted(cuts), 40]
     parts = [reducer.add(None, values[a:b], a) for a, b in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
     merged, whole = (

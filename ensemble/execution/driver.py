@@ -90,7 +90,8 @@ class _Cutter:
     def cut(self, executor: Executor) -> list[Span]:
         limit = min(self.stop, self.next_check(self.next)) if self.next_check else self.stop
         spans: list[Span] = []
-        while self.next < limit and len(spans) < executor.group:
+        # Results that hold their values do not shrink when merged, so such tasks stay short and come back singly.
+        while self.next < limit and len(spans) < (1 if self.job.keeps_values else executor.group):
             length, block = self._length(executor.slots), self.job.block
             end = self.next + length
             if length >= block or self.job.seconds_each is not None:
@@ -104,7 +105,7 @@ class _Cutter:
             return 1
         # Tasks shrink towards the end, so that all workers finish together.
         share = (self.stop - self.next) * self.seconds_each / (2 * slots)
-        seconds = min(task_seconds(slots), max(share, _SHORTEST_TASK))
+        seconds = min(task_seconds(1 if self.job.keeps_values else slots), max(share, _SHORTEST_TASK))
         length = max(1, int(seconds / self.seconds_each))
         return length if self.job.seconds_each else min(length, self.longest)
 

@@ -12,6 +12,7 @@ from typing import Any
 from ensemble.base.machine import memory_limit, require_memory, single_blas_thread
 from ensemble.execution.executor import Executor, Span
 from ensemble.execution.job import Job, Part
+from ensemble.reductions.quantiles import merging_on
 
 
 class Threads(Executor):
@@ -72,7 +73,7 @@ def executor_for(job: Job, workers: int | None, useful_slots: Callable[[], int])
         return
     threads = Threads(job, thread_count(job, workers))
     try:
-        with single_blas_thread():
+        with single_blas_thread(), merging_on(threads.slots):
             yield threads
     finally:
         threads.hurry()

@@ -156,7 +156,7 @@ class Ensemble:
         with within("statistics"):
             wanted = StatisticsOptions(**options)
         if self._results[0] != (key := (self.seed, len(self), wanted.record())):
-            reducing = Reducing(self._members, self._source, wanted)
+            reducing = Reducing(self._members, self._source, wanted, len(self))
             total = total_of(replace(self._members.job(self._source), reducers=reducing.reducers), len(self))
             self._results = key, reducing.results(total.states, len(self))
         return self._results[1]

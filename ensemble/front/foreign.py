@@ -126,7 +126,7 @@ def reduced(
         return (job.read(first, last) for first, last in spans(0, min(PILOT, count), job.block))
 
     reducer_about = partial(Reducer, wanted, grid, realizations=count, is_order_random=False)
-    reducer = reducer_about(Basis.of(wanted, known, pilot))
+    reducer = reducer_about(Basis.of(known, pilot))
     try:
         states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
     except UnexpectedGapsError:

@@ -83,7 +83,7 @@ class Launch:
         self.source, source_name = self._source()
         self.series = field_series(self.members, self.source, self.study, self.record)
         stored = (*self.state.stored, *[0] * len(self.series))[: len(self.series)]
-        reducing = Reducing(self.members, self.source, self.study.statistics, self.state.bases)
+        reducing = Reducing(self.members, self.source, self.study.statistics, self.requested, self.state.bases)
         self.state = replace(self.state, bases=reducing.bases, stored=stored)
         self._check_model()
         self.assignment = Assignment(

@@ -96,17 +96,17 @@ class Reducing:
     """The statistics of every level of some members."""
 
     def __init__(
-        self, members: Members, source: Source, options: StatisticsOptions, bases: tuple[Basis, ...] = ()
+        self, members: Members, source: Source, options: StatisticsOptions, count: int, bases: tuple[Basis, ...] = ()
     ) -> None:
         self.members, self.source, self.options = members, source, options
         options.check(members.grid(members.levels), source.sampler.dtype.kind == "c")
         self._targets: dict[tuple[int, int | None], Target] = {}
         with activity("Computing the model's mean"):
             self.bases = bases or tuple(
-                Basis.of(options, target.centre, self._pilot(level)) for level, target in enumerate(self.targets())
+                Basis.of(target.centre, self._pilot(level)) for level, target in enumerate(self.targets())
             )
             self.reducers = [
-                Reducer(options, members.grid(level), self.bases[level], level, self._gaussian_mean(target))
+                Reducer(options, members.grid(level), self.bases[level], level, self._gaussian_mean(target), count)
                 for level, target in enumerate(self.targets())
             ]
 

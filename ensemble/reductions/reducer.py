@@ -40,7 +40,7 @@ class Basis(Saveable):
     has_node_pairs: bool = False  # whether the states include `NodePairs`, which those of the first release lack
 
     @classmethod
-    def of(cls, options: StatisticsOptions, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
+    def of(cls, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
         if mean is not None:
             return cls(np.asarray(mean), True, has_node_pairs=True)
         moments = reduce(add, (Moments.of(values, np.isfinite(values) * 1.0) for values in pilot()))

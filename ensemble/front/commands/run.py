@@ -87,9 +87,10 @@ def run(
 
     @contextmanager
     def announced(attempt: "Launch") -> Iterator[None]:
-        done, sampler = attempt.state.reduced, attempt.source.sampler
+        done, source = attempt.state.reduced, attempt.source
+        sampler = f"{source.sampler.name} sampler, whose covariance error is {source.error(source.levels):.1e}"
         log.info(
-            "%s %s with the %r", f"Resuming at {done:,} in" if done else "Starting", attempt.folder.location, sampler
+            "%s %s with the %s", f"Resuming at {done:,} in" if done else "Starting", attempt.folder.location, sampler
         )
         with connected:
             yield

@@ -10,8 +10,7 @@ from ensemble.base.errors import RunError
 from ensemble.front.figures.spatial import Coordinate, SpatialData, with_units
 from ensemble.reductions.reduction import Results
 from ensemble.storage.run_directory import RunDirectory
-from ensemble.storage.zarr_format import ArrayLayout
-from ensemble.storage.zarr_reading import read_store
+from ensemble.storage.zarr_format import ArrayLayout, read_store
 
 log = logging.getLogger("ensemble")
 

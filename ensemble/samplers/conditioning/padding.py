@@ -59,11 +59,10 @@ class PaddedSampler(Sampler):
 
     def crop(self, wide: Array) -> Array:
         if self.picks:
-            return wide.reshape(-1, *self.inner.shape)[
-                np.ix_(np.arange(wide.size // self.inner.size), *self.picks)
-            ].reshape(-1, *self.shape)
+            fields = wide.reshape(-1, *self.inner.shape)
+            return fields[np.ix_(np.arange(len(fields)), *self.picks)].reshape(-1, *self.shape)
         box = (slice(first, first + count) for first, count in zip(self.corner, self.shape, strict=True))
-        return wide.reshape(-1, *self.inner.shape)[(slice(None), *box)]
+        return wide.reshape(-1, *self.inner.shape)[:, *box]
 
     def fill(self, out: Array, noise: Noise) -> None:
         for row in range(len(out)):
