@@ -78,10 +78,11 @@ def saturation() -> Iterator[Row]:
 
     The difference between two runs leaves out their fixed cost. Polling and checkpoints count as the tasks' cost.
     """
-    from ensemble.execution import driver, on_cluster
+    from ensemble.cli.commands.run import request_of
+    from ensemble.execution import driver
     from ensemble.execution.interrupt import Interrupt
-    from ensemble.front.commands.run import request_of
-    from ensemble.front.launch import launch
+    from ensemble.execution.remote.on_cluster import on_cluster
+    from ensemble.runs.launch import launch
 
     def processor_seconds(tasks: int, *processes: psutil.Process) -> list[float]:
         with tempfile.TemporaryDirectory() as folder:

@@ -11,7 +11,7 @@ from plain_study import SIZE, STEPS, recipe
 from scipy import fft
 
 import ensemble as en
-from ensemble.samplers.noise import PhiloxNoise
+from ensemble.numerics.noise import PhiloxNoise
 
 SEPARABLE = en.Exponential(length=1.0, separable=True)
 STUDY_GRID = en.Grid(**{name: {"step": step, "size": SIZE} for name, step in zip("xyz", STEPS, strict=True)})

@@ -7,40 +7,40 @@ from ensemble._version import __version__
 
 if TYPE_CHECKING:
     from ensemble import methods, plot
-    from ensemble.base.errors import InputError, RunError
-    from ensemble.front.ensemble import Ensemble
-    from ensemble.front.field import RandomField
-    from ensemble.front.fitting import fit
-    from ensemble.front.foreign import refine, statistics
-    from ensemble.front.observations import Observations
-    from ensemble.front.run import Run, open_run
-    from ensemble.model.brownian import BrownianBridge, BrownianMotion
-    from ensemble.model.covariance import Covariance, Nugget
-    from ensemble.model.custom import Custom
-    from ensemble.model.grid import Grid
-    from ensemble.model.points import Points
-    from ensemble.model.radial import Exponential, Gaussian, Matern, Spherical
-    from ensemble.model.spectrum import PowerSpectrum
-    from ensemble.model.transforms import Categories, FunctionTransform, Lognormal, NormalScore
+    from ensemble.api.ensemble import Ensemble
+    from ensemble.api.external import refine, statistics
+    from ensemble.api.field import RandomField
+    from ensemble.api.fit import fit
+    from ensemble.api.run import Run, open_run
+    from ensemble.core.errors import InputError, RunError
+    from ensemble.covariances.brownian import BrownianBridge, BrownianMotion
+    from ensemble.covariances.covariance import Covariance, Nugget
+    from ensemble.covariances.custom import Custom
+    from ensemble.covariances.radial import Exponential, Gaussian, Matern, Spherical
+    from ensemble.covariances.spectrum import PowerSpectrum
+    from ensemble.domains.grid import Grid
+    from ensemble.domains.points import Points
     from ensemble.reductions.custom import Statistic
+    from ensemble.runs.definition.observations import Observations
+    from ensemble.transforms.definitions import Categories, FunctionTransform, Lognormal, NormalScore
 
 # Each is imported when it is first used, so that the command line starts quickly.
 _MODULES = {
-    "base.errors": ("InputError", "RunError"),
-    "front.ensemble": ("Ensemble",),
-    "front.field": ("RandomField",),
-    "front.fitting": ("fit",),
-    "front.foreign": ("refine", "statistics"),
-    "front.observations": ("Observations",),
-    "front.run": ("Run", "open_run"),
-    "model.brownian": ("BrownianBridge", "BrownianMotion"),
-    "model.covariance": ("Covariance", "Nugget"),
-    "model.custom": ("Custom",),
-    "model.grid": ("Grid",),
-    "model.points": ("Points",),
-    "model.radial": ("Exponential", "Gaussian", "Matern", "Spherical"),
-    "model.spectrum": ("PowerSpectrum",),
-    "model.transforms": ("Categories", "FunctionTransform", "Lognormal", "NormalScore"),
+    "core.errors": ("InputError", "RunError"),
+    "api.ensemble": ("Ensemble",),
+    "api.field": ("RandomField",),
+    "api.fit": ("fit",),
+    "api.external": ("refine", "statistics"),
+    "runs.definition.observations": ("Observations",),
+    "api.run": ("Run", "open_run"),
+    "covariances.brownian": ("BrownianBridge", "BrownianMotion"),
+    "covariances.covariance": ("Covariance", "Nugget"),
+    "covariances.custom": ("Custom",),
+    "domains.grid": ("Grid",),
+    "domains.points": ("Points",),
+    "covariances.radial": ("Exponential", "Gaussian", "Matern", "Spherical"),
+    "covariances.spectrum": ("PowerSpectrum",),
+    "transforms.definitions": ("Categories", "FunctionTransform", "Lognormal", "NormalScore"),
     "reductions.custom": ("Statistic",),
 }
 

@@ -1,6 +1,6 @@
 """python -m ensemble"""
 
-from ensemble.front.cli import main
+from ensemble.cli.main import main
 
 if __name__ == "__main__":
     main()

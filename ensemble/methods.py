@@ -1,14 +1,14 @@
 """The methods that a `RandomField` takes, with their options."""
 
-from ensemble.samplers.arma import Arma
-from ensemble.samplers.choice import Auto
-from ensemble.samplers.circulant import Circulant
-from ensemble.samplers.circulant_pair import CirculantPair
-from ensemble.samplers.dense import Cholesky, Eigen
-from ensemble.samplers.karhunen_loeve import KarhunenLoeve
-from ensemble.samplers.random_phase import RandomPhase
-from ensemble.samplers.spectral import Spectral
-from ensemble.samplers.stepwise import Stepwise
+from ensemble.sampling.arma.method import Arma
+from ensemble.sampling.choice import Auto
+from ensemble.sampling.dense.stepwise import Stepwise
+from ensemble.sampling.dense.whole import Cholesky, Eigen
+from ensemble.sampling.expansion.karhunen_loeve import KarhunenLoeve
+from ensemble.sampling.fourier.circulant import Circulant
+from ensemble.sampling.fourier.circulant_pair import CirculantPair
+from ensemble.sampling.fourier.random_phase import RandomPhase
+from ensemble.sampling.fourier.spectral import Spectral
 
 __all__ = [
     "Arma",

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ensemble.base.errors import InputError, shown
-from ensemble.base.parameters import checked, one_of, whole
-from ensemble.front.ensemble import Ensemble
-from ensemble.front.field import RandomField
-from ensemble.front.figures import curves, datasets, fields
-from ensemble.front.figures.axes import Panel, legend_entries
-from ensemble.front.figures.spatial import Coordinate, SpatialData
-from ensemble.front.report.stored import StoredRun
-from ensemble.front.run import Run
+from ensemble.api.ensemble import Ensemble
+from ensemble.api.field import RandomField
+from ensemble.api.run import Run
+from ensemble.core.errors import InputError, shown
+from ensemble.core.parameters import checked, one_of, whole
+from ensemble.plotting.figures import curves, datasets, fields
+from ensemble.plotting.figures.axes import Panel, legend_entries
+from ensemble.plotting.figures.spatial import Coordinate, SpatialData
+from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
 
 __all__ = [

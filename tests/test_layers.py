@@ -7,8 +7,18 @@ from pathlib import Path
 import ensemble
 
 PACKAGE = Path(ensemble.__file__).parent
-LAYERS = ["_version", "base", "model", "samplers", "reductions", "storage", "execution", "front"]
+# From the bottom up. The readers of files return plain arrays, so they lie below the domains that are built from them.
+LAYERS = [
+    *("_version", "core", "numerics", "io.reading", "domains", "covariances", "transforms", "operators", "sampling"),
+    *("refinement", "conditioning", "generator", "reductions", "estimators", "variography", "storage", "io"),
+    *("execution", "runs", "plotting", "api", "methods", "plot", "cli", "__main__", "__init__"),
+]
 LOWEST_USER = {"zarr": "storage", "fsspec": "storage", "dask": "execution", "distributed": "execution"}
+MOST_FILES = 13
+
+
+def layer_of(module):
+    return next((name for name in LAYERS if f"{module}.".startswith(f"{name}.")), None)
 
 
 def imports_of(source):
@@ -21,26 +31,30 @@ def imports_of(source):
 
 
 def breaches(layer, source):
+    rank = LAYERS.index(layer)
     for name in imports_of(source):
-        library, inner, *_ = [*name.split("."), ""]
-        needed = inner if library == "ensemble" else LOWEST_USER.get(library, layer)
-        if (
-            needed not in LAYERS
-            or LAYERS.index(needed) > LAYERS.index(layer)
-            or (layer == "front" and library in LOWEST_USER)
-        ):
+        library, _, inner = name.partition(".")
+        needed = layer_of(inner) if library == "ensemble" else LOWEST_USER.get(library, layer)
+        is_past_its_users = library in LOWEST_USER and rank > LAYERS.index("execution")
+        if needed is None or LAYERS.index(needed) > rank or is_past_its_users:
             yield name
 
 
 def test_no_layer_imports_from_above():
-    files = [(layer, path) for layer in LAYERS[1:] for path in (PACKAGE / layer).rglob("*.py")]
-    assert len(files) > 100
-    assert [(path.name, name) for layer, path in files for name in breaches(layer, path.read_text("utf-8"))] == []
+    modules = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    assert len(modules) > 100
+    found = [(key, name) for key, path in modules.items() for name in breaches(layer_of(key), path.read_text("utf-8"))]
+    assert found == []
 
 
 def test_the_check_sees_a_breach():
-    source = "def f():\n    from ensemble.front import run\n    import dask.array\nimport ensemble.base.errors"
-    assert sorted(breaches("samplers", source)) == ["dask.array", "ensemble.front.run"]
+    source = "def f():\n    from ensemble.api import run\n    import dask.array\nimport ensemble.core.errors"
+    assert sorted(breaches("sampling", source)) == ["dask.array", "ensemble.api.run"]
+
+
+def test_no_folder_is_a_heap():
+    folders = {path.parent for path in PACKAGE.rglob("*.py")}
+    assert [folder.name for folder in folders if len(list(folder.glob("[!_]*.py"))) > MOST_FILES] == []
 
 
 def test_no_modules_import_each_other_when_they_load():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ensemble.base.saving import Saveable
+from ensemble.core.saving import Saveable
 from ensemble.execution.estimator import Estimate
 from ensemble.execution.tally import Outputs
 from ensemble.reductions.reducer import Basis, States

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator
 from typing import Any
 
-from ensemble.base.progress import progress
+from ensemble.core.progress import progress
 from ensemble.execution.executor import Executor, Span
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import Job, Part

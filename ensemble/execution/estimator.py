@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.base.errors import InputError, suggest
-from ensemble.base.saving import Saveable
+from ensemble.core.errors import InputError, suggest
+from ensemble.core.saving import Saveable
+from ensemble.domains.domain import Domain
+from ensemble.estimators.multilevel import MultilevelOptions, Term, next_counts, table
+from ensemble.estimators.outputs import Layout
 from ensemble.execution.driver import parts_of
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import EnsembleJob, ModelCall
 from ensemble.execution.tally import Outputs
-from ensemble.model.domain import Domain
-from ensemble.reductions.multilevel import MultilevelOptions, Term, next_counts, table
-from ensemble.reductions.outputs import Layout
+from ensemble.numerics.noise import MAX_REALIZATIONS, PURPOSES_OF_AN_ENSEMBLE
 from ensemble.reductions.reduction import Results
-from ensemble.samplers.noise import MAX_REALIZATIONS, PURPOSES_OF_AN_ENSEMBLE
 from ensemble.storage.folder import Folder
 
 _PAIR = Layout({"fine": (), "coarse": ()}, {"fine": (), "coarse": ()})

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from ensemble.base.errors import InputError, shown
-from ensemble.base.parameters import positive
+from ensemble.core.errors import InputError, shown
+from ensemble.core.parameters import positive
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]

@@ -10,26 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array, spans
-from ensemble.base.errors import RunError
-from ensemble.model.domain import Domain
-from ensemble.reductions.outputs import Layout, Model, ModelError
+from ensemble.core.costs import HANDLING_COST, QUANTILE_COST
+from ensemble.core.errors import RunError
+from ensemble.domains.domain import Domain
+from ensemble.estimators.outputs import Layout, Model, ModelError
+from ensemble.generator import Generator
+from ensemble.numerics.arrays import AnyArray, Array, spans
+from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.reducer import Reducer, States
-from ensemble.samplers.noise import PhiloxNoise
-from ensemble.samplers.refinement.refiner import slices
-from ensemble.samplers.source import Source
+from ensemble.refinement.refiner import slices
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Series
 
 _BLOCK_BYTES, _LONGEST_BLOCK, _BLOCK_NANOSECONDS = 2**23, 2**14, 1e9
-# Nominal nanoseconds to write and reduce one value.
-_HANDLING_COST = 10.0
-# Nominal nanoseconds more for each value that is kept for quantiles. It also limits how many a task holds.
-QUANTILE_COST = 25.0
 
 
-def block_length(source: Source, level: int) -> int:
+def block_length(source: Generator, level: int) -> int:
     """Realizations that are made and stored together: a power of two, of about 8 MB and at most a second."""
     most = min(
         _BLOCK_BYTES / (8 * math.prod(source.shape(level))), _BLOCK_NANOSECONDS / source.cost(level), _LONGEST_BLOCK
@@ -127,7 +124,7 @@ class ModelCall:
 
 @dataclass(frozen=True)
 class EnsembleJob(Job):
-    source: Source
+    source: Generator
     noise: PhiloxNoise
     level: int
     single_precision: bool
@@ -147,7 +144,7 @@ class EnsembleJob(Job):
 
     @property
     def seconds_each(self) -> float | None:
-        handling = _HANDLING_COST + QUANTILE_COST * self.keeps_values
+        handling = HANDLING_COST + QUANTILE_COST * self.keeps_values
         return None if self.model else 1e-9 * (self.source.cost(self.level) + handling * self.nodes)
 
     @property
@@ -162,7 +159,7 @@ class EnsembleJob(Job):
     def for_shipping(self) -> "EnsembleJob":
         if self.destination is None:
             return self
-        return replace(self, source=Source(None, (), self.source.transform))  # type: ignore[arg-type]
+        return replace(self, source=Generator(None, (), self.source.transform))  # type: ignore[arg-type]
 
     def arrive(self) -> "EnsembleJob":
         if self.destination is None:

@@ -9,9 +9,9 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray
-from ensemble.base.errors import InputError
-from ensemble.execution.shipping import Parcel
+from ensemble.core.errors import InputError
+from ensemble.execution.remote.shipping import Parcel
+from ensemble.numerics.arrays import AnyArray
 
 Value = TypeVar("Value")
 MakeRows = Callable[[int, int], AnyArray]

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from ensemble.base.machine import memory_limit, require_memory, single_blas_thread
+from ensemble.core.machine import memory_limit, require_memory, single_blas_thread
 from ensemble.execution.executor import Executor, Span
 from ensemble.execution.job import Job, Part
-from ensemble.reductions.quantiles import merging_on
+from ensemble.reductions.builtin.quantiles import merging_on
 
 
 class Threads(Executor):
@@ -66,7 +66,7 @@ def thread_count(job: Job, workers: int | None) -> int:
 @contextmanager
 def executor_for(job: Job, workers: int | None, useful_slots: Callable[[], int]) -> Iterator[Executor]:
     if client := active_client():
-        from ensemble.execution.on_cluster import on_cluster
+        from ensemble.execution.remote.on_cluster import on_cluster
 
         with on_cluster(client, job, useful_slots) as executor:
             yield executor

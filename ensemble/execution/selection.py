@@ -12,7 +12,7 @@ import dask.array
 import numpy as np
 from dask.array.core import Array
 
-from ensemble.base.arrays import AnyArray
+from ensemble.numerics.arrays import AnyArray
 
 _FEW = 10_000
 

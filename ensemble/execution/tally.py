@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from ensemble.base.arrays import Array
-from ensemble.base.saving import Saveable
-from ensemble.reductions.outputs import Layout, OutputMeans
+from ensemble.core.saving import Saveable
+from ensemble.estimators.outputs import Layout, OutputMeans
+from ensemble.numerics.arrays import Array
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder
 from ensemble.storage.series import Series

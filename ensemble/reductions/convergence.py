@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ensemble.base.arrays import Array
-from ensemble.base.saving import Saveable
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import Array
 from ensemble.reductions.moments import Moments, ratio
 
 MILESTONES = sorted({round(step * 10**power) for power in range(10) for step in (1, 1.5, 2, 3, 5, 7)})

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.base.arrays import AnyArray
-from ensemble.base.errors import RunError
-from ensemble.base.user_code import failure
+from ensemble.core.errors import RunError
+from ensemble.core.user_code import failure
+from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.labelling import labelled, unlabelled
 from ensemble.reductions.reduction import Additive, Batch, Context, Results
 

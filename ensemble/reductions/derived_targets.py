@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array, slabs
-from ensemble.base.products import multiply
-from ensemble.base.progress import counting
-from ensemble.model.domain import Domain
-from ensemble.model.point_maps import Exponentiation, PointMap
-from ensemble.reductions.lags import Lines
-from ensemble.reductions.target import CovarianceTarget, Target
-from ensemble.samplers.conditioning.spreading import cross_covariance
-from ensemble.samplers.costs import BLAS_COST, COVARIANCE_COST
-from ensemble.samplers.noise import NoNoise
-from ensemble.samplers.source import Source
+from ensemble.core.costs import BLAS_COST, COVARIANCE_COST
+from ensemble.core.progress import counting
+from ensemble.domains.domain import Domain
+from ensemble.generator import Generator
+from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.noise import NoNoise
+from ensemble.numerics.products import multiply
+from ensemble.operators.dense import cross_covariance
+from ensemble.reductions.builtin.lags import Lines
+from ensemble.reductions.targets import CovarianceTarget, Target
+from ensemble.transforms.point_maps import Exponentiation, PointMap
 
 # Beyond this many pairs of an observation and a node, the target is the kriging mean and variance alone.
 _MOST_PAIRS = 2**26
@@ -29,7 +29,7 @@ class KrigingTarget(Target):
     The variance costs observations² × nodes. If that is more than `budget`, it is computed at a sample of the nodes.
     """
 
-    def __init__(self, prior: CovarianceTarget, source: Source, level: int, budget: float) -> None:
+    def __init__(self, prior: CovarianceTarget, source: Generator, level: int, budget: float) -> None:
         assert source.conditioner
         self.prior, self.source, self.level, self.error = prior, source, level, prior.error
         self.conditioner, self.data = source.conditioner, source.conditioner.data.on_nodes(prior.grid)
@@ -127,7 +127,9 @@ class KrigingTarget(Target):
 
 
 def _depends_on_lag_alone(target: Target) -> bool:
-    return bool(isinstance(target, CovarianceTarget) and target.stationary and getattr(target.grid, "steps", True))
+    return bool(
+        isinstance(target, CovarianceTarget) and target.stationary and (target.grid.steps or not target.grid.axes)
+    )
 
 
 class TransformedTarget(Target):

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray
-from ensemble.base.errors import shown
-from ensemble.model.domain import Domain
+from ensemble.core.errors import shown
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.reduction import Results, Variable
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array
-from ensemble.base.saving import Saveable
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import AnyArray, Array
 
 
 def ratio(top: Any, bottom: Any, otherwise: float = np.nan) -> Array:

@@ -8,18 +8,17 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator
 
-from ensemble.base.errors import InputError, shown
-from ensemble.base.parameters import Flag, Parameters, number, several, whole
-from ensemble.base.user_code import failure, fingerprint, user_function
-from ensemble.model.domain import Domain
-from ensemble.model.grid import Grid
-from ensemble.reductions.covariance import Variogram
+from ensemble.core.errors import InputError, shown
+from ensemble.core.parameters import Flag, Parameters, number, several, whole
+from ensemble.core.user_code import failure, fingerprint, user_function
+from ensemble.domains.domain import Domain
+from ensemble.reductions.builtin.covariance import Variogram
+from ensemble.reductions.builtin.matrix import Matrix
+from ensemble.reductions.builtin.nodes import Exceedance, Shape
+from ensemble.reductions.builtin.quantiles import NodeQuantiles
+from ensemble.reductions.builtin.spectra import AllLags, Spectrum
 from ensemble.reductions.custom import Statistic
-from ensemble.reductions.matrix import Matrix
-from ensemble.reductions.nodes import Exceedance, Shape
-from ensemble.reductions.quantiles import NodeQuantiles
 from ensemble.reductions.reduction import Reduction, Setting
-from ensemble.reductions.spectra import AllLags, Spectrum
 
 # The reduction that each key asks for. Checkpoints hold their states in this order, so it must not change.
 ON_REQUEST: dict[str, type[Reduction]] = {
@@ -89,7 +88,7 @@ class StatisticsOptions(Parameters):
 
     def check(self, grid: Domain, is_complex: bool) -> None:
         for kind, key in self._requested().items():
-            if kind.needs_even_grid and not (isinstance(grid, Grid) and grid.steps):
+            if kind.needs_even_grid and not (grid.steps):
                 raise InputError("needs a grid with even spacing. Leave it out, or use matrix.", f"statistics.{key}")
             if kind.needs_real_field and is_complex:
                 raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{key}")

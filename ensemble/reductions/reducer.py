@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array
-from ensemble.base.saving import Saveable
-from ensemble.model.domain import Domain
-from ensemble.reductions.covariance import GaussianVerdict, LagCovariance
+from ensemble.core.saving import Saveable
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.builtin.covariance import GaussianVerdict, LagCovariance
+from ensemble.reductions.builtin.levels import LevelDifference
+from ensemble.reductions.builtin.node_pairs import NodePairs
+from ensemble.reductions.builtin.nodes import NodeMoments
+from ensemble.reductions.builtin.quantiles import Quantiles
 from ensemble.reductions.custom import CustomReduction
-from ensemble.reductions.levels import LevelDifference
 from ensemble.reductions.moments import Moments
-from ensemble.reductions.node_pairs import NodePairs
-from ensemble.reductions.nodes import NodeMoments
 from ensemble.reductions.options import StatisticsOptions
-from ensemble.reductions.quantiles import Quantiles
 from ensemble.reductions.reduction import Batch, Context, Reduction, Results, Setting
-from ensemble.reductions.target import Target
+from ensemble.reductions.targets import Target
 
 # Where the true mean is unknown, sums are taken about the mean of this many first realizations, the pilot sample.
 PILOT = 32

@@ -11,10 +11,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray, Array
-from ensemble.base.saving import Saveable
-from ensemble.model.domain import Domain
-from ensemble.reductions.target import Target
+from ensemble.core.saving import Saveable
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.targets import Target
 
 
 @dataclass(frozen=True, eq=False)

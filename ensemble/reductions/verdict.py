@@ -19,8 +19,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from ensemble.base.arrays import AnyArray, Array
-from ensemble.base.saving import Saveable
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Context
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ensemble.base.saving import Saveable
+from ensemble.core.saving import Saveable
 from ensemble.reductions.reduction import Results
 from ensemble.storage.series import Series
 from ensemble.storage.zarr_format import store_files

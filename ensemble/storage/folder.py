@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ensemble.base.errors import RunError
+from ensemble.core.errors import RunError
 
 # Files are written here and then moved into place. Within a zarr store they would cause warnings from zarr.
 SCRATCH = "records/partial"

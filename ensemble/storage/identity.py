@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ensemble.base.errors import shown
+from ensemble.core.errors import shown
 
 # Numbers within this relative distance count as equal: they differ only in how they were written or rounded.
 _SAME = 1e-11

@@ -21,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from ensemble.base.errors import RunBusyError, RunError
+from ensemble.core.errors import RunBusyError, RunError
 from ensemble.storage.folder import Folder
 
 HEARTBEAT_SECONDS = 10.0

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from ensemble.base.errors import InputError, shown
+from ensemble.core.errors import InputError, shown
 from ensemble.storage.folder import Folder, LocalFolder
 
 _WRITERS = 8

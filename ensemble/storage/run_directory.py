@@ -5,7 +5,7 @@ import json
 from contextlib import suppress
 from typing import Any
 
-from ensemble.base.errors import InputError
+from ensemble.core.errors import InputError
 from ensemble.storage.folder import Folder
 
 FORMAT_VERSION = 1
@@ -131,7 +131,7 @@ class RunDirectory:
 
         An intact record from a later release raises instead, so that it is never overwritten.
         """
-        from ensemble.base.saving import DamagedError, UnknownError, from_bytes
+        from ensemble.core.saving import DamagedError, UnknownError, from_bytes
 
         try:
             return from_bytes(self.folder.read(f"records/{name}.npz") or b"")
@@ -144,7 +144,7 @@ class RunDirectory:
             ) from None
 
     def save(self, name: str, value: Any, durable: bool = True) -> None:
-        from ensemble.base.saving import to_bytes
+        from ensemble.core.saving import to_bytes
 
         self.folder.write(f"records/{name}.npz", to_bytes(value), durable=durable)
 
@@ -153,7 +153,7 @@ class RunDirectory:
 
         The name is a digest of the content, so that a late task of an earlier launch never loads another sampler.
         """
-        from ensemble.base.saving import to_bytes
+        from ensemble.core.saving import to_bytes
 
         data = to_bytes(source)
         name = f"source-{hashlib.sha256(data).hexdigest()[:16]}"

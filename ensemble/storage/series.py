@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ensemble.base.arrays import AnyArray
-from ensemble.base.saving import Saveable
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.labelling import realization_coordinate
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder

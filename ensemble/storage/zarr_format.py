@@ -18,9 +18,9 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from ensemble.base.arrays import AnyArray
-from ensemble.base.errors import RunError
-from ensemble.base.saving import Saveable
+from ensemble.core.errors import RunError
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder
 

@@ -16,16 +16,16 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from ensemble.front import cli, study, workflow
+from ensemble.model import axis, covariance, transforms
+from ensemble.samplers import sampler, solvers
+from ensemble.samplers.conditioning import conditioner, padding, spreading
 from pinned_cases import CASES, EXTENDED_COUNT, FRESH, STORED, STORED_COUNT, STORED_OPTIONS, fresh_values, some_values
 from public_names import flags_of, public_interface
 
 import ensemble as en
 from ensemble.execution.clusters import files
-from ensemble.front import cli, study, workflow
-from ensemble.model import axis, covariance, transforms
 from ensemble.reductions import multilevel, options
-from ensemble.samplers import sampler, solvers
-from ensemble.samplers.conditioning import conditioner, padding, spreading
 
 RECORDED = Path(__file__).parent / "recorded"
 

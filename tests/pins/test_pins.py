@@ -14,10 +14,10 @@ from pinned_cases import CASES, EXTENDED_COUNT, FRESH, STORED, STORED_COUNT, STO
 from public_names import flags_of, public_interface
 
 import ensemble as en
+from ensemble.cli.main import app
 from ensemble.execution.clusters.files import read_cluster
-from ensemble.front.cli import app
-from ensemble.front.integrity import faults_of
-from ensemble.front.workflow import read_workflow
+from ensemble.runs.integrity import faults_of
+from ensemble.runs.workflow import read_workflow
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
 

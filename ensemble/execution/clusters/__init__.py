@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-from ensemble.base.errors import InputError, shown
+from ensemble.core.errors import InputError, shown
 from ensemble.execution.clusters.cluster import connected
 from ensemble.execution.clusters.files import about_cluster, read_cluster
 from ensemble.execution.interrupt import Interrupt

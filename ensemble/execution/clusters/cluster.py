@@ -12,8 +12,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import PlainValidator, model_validator
 
-from ensemble.base.errors import InputError, RunError, shown
-from ensemble.base.parameters import Parameters, whole
+from ensemble.core.errors import InputError, RunError, shown
+from ensemble.core.parameters import Parameters, whole
 from ensemble.execution.interrupt import Interrupt
 
 # One task runs on each core, so the libraries that a model calls must not start threads of their own.

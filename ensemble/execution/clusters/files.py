@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from ensemble.base.errors import InputError
-from ensemble.base.parameters import checked, one_of
-from ensemble.base.shipped import shipped_folder
+from ensemble.core.errors import InputError
+from ensemble.core.parameters import checked, one_of
+from ensemble.core.shipped import shipped_folder
 from ensemble.execution.clusters.cluster import Cluster, GrowingCluster
 from ensemble.execution.clusters.job_queue import Pbs, Slurm
 from ensemble.execution.clusters.kubernetes import Kubernetes

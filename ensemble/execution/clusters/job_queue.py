@@ -16,8 +16,8 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import PlainValidator, model_validator
 
-from ensemble.base.errors import InputError, shown
-from ensemble.base.parameters import Flag, several
+from ensemble.core.errors import InputError, shown
+from ensemble.core.parameters import Flag, several
 from ensemble.execution.clusters.cluster import (
     Amount,
     GrowingCluster,

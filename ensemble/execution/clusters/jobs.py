@@ -19,8 +19,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ensemble.base.errors import RunError
-from ensemble.base.wording import counted
+from ensemble.core.errors import RunError
+from ensemble.core.wording import counted
 
 log = logging.getLogger("ensemble")
 

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 import yaml
 from pydantic import PlainValidator
 
-from ensemble.base.errors import RunBusyError, RunError
-from ensemble.base.parameters import Parameters, several
-from ensemble.base.wording import duration
+from ensemble.core.errors import RunBusyError, RunError
+from ensemble.core.parameters import Parameters, several
+from ensemble.core.wording import duration
 from ensemble.execution.background import Wait, in_background
 from ensemble.execution.clusters.cluster import GrowingCluster, connected, matching, require_extra, starting
 from ensemble.execution.interrupt import Interrupt

@@ -9,10 +9,10 @@ from typing import Any
 
 import psutil
 
-from ensemble.base.errors import InputError
-from ensemble.base.machine import memory_limit
-from ensemble.base.parameters import Flag
-from ensemble.base.wording import byte_size
+from ensemble.core.errors import InputError
+from ensemble.core.machine import memory_limit
+from ensemble.core.parameters import Flag
+from ensemble.core.wording import byte_size
 from ensemble.execution.clusters.cluster import (
     WORKER_CONFIG,
     Amount,

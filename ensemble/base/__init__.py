@@ -1,1 +1,0 @@
-"""Errors, machine limits and compilation, shared by every layer."""

@@ -1,0 +1,70 @@
+"""ensemble export"""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ensemble.cli.commands.shared import Json, RunPath, show
+from ensemble.core.errors import InputError, shown, suggest
+from ensemble.core.wording import counted
+
+# VTK has a suffix for each kind of grid, which its writer adds.
+_SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib"}
+_OF_THE_RUN = ("run.json", "observations.csv", "records", "fields", "statistics", "model", "multilevel")
+
+
+def export(
+    path: RunPath,
+    to: Annotated[
+        Path | None, typer.Option("--to", "--output", "-o", metavar="FILE", help="The file to write.")
+    ] = None,
+    format: Annotated[str | None, typer.Option(help="netcdf, vtk or gslib; by default from the file's suffix.")] = None,
+    realizations: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0-9,15; by default all.")] = None,
+    statistics: Annotated[bool, typer.Option("--statistics", help="The statistics in place of realizations.")] = False,
+    level: Annotated[int, typer.Option(help="The level of refinement.")] = 0,
+    json: Json = False,
+) -> None:
+    """Write realizations or statistics as NetCDF, VTK or GSLIB."""
+    from ensemble.api.run import open_run
+    from ensemble.io.exports import FORMATS, export_fields, export_statistics, format_of
+
+    run, kind = open_run(path), format.lower() if format else format_of(to) if to else "netcdf"
+    if kind not in FORMATS:
+        raise InputError(
+            f"is {shown(format) if format else f'not clear from the name {to}'}. {suggest(format or '', FORMATS)}",
+            "--format",
+        )
+    if statistics and realizations:
+        raise InputError("is given with --statistics. Export one at a time.", "--realizations")
+    to = to or Path(
+        f"{Path(path.rstrip('/')).name or 'run'}{'-statistics' if statistics else '-fields'}{_SUFFIXES[kind]}"
+    )
+    if any(to.resolve().is_relative_to(Path(path).resolve() / name) for name in _OF_THE_RUN):
+        raise InputError(f"is {to}, which is a part of the run. Give another file.", "--to")
+    if statistics:
+        written = export_statistics(run.statistics(level), to, kind)
+    else:
+        fields = run.fields(level)["field"]
+        written = export_fields(fields.isel(realization=_chosen(realizations, len(fields))), to, kind)
+    names = list(map(str, written))
+    listed = names[0] if len(names) == 1 else f"{counted(len(names), 'file')}, {names[0]} to {names[-1]}"
+    show({"files": names}, [f"Wrote {listed}."], json)
+
+
+def _chosen(text: str | None, count: int) -> list[int] | slice:
+    if not count:
+        raise InputError("The run has no finished realization yet. Run it first.")
+    if text is None:
+        return slice(None)
+    numbers: dict[int, None] = {}
+    for item in text.replace(" ", "").split(","):
+        ends = re.fullmatch(r"(\d{1,12})(?:-(\d{1,12}))?", item)
+        if not ends or not int(ends[1]) <= int(ends[2] or ends[1]) < count:
+            raise InputError(
+                f"has {shown(item)}. Give numbers or rising ranges from 0 to {count - 1}, such as 0-9,15.",
+                "--realizations",
+            )
+        numbers |= dict.fromkeys(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
+    return list(numbers)

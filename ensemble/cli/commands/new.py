@@ -1,0 +1,39 @@
+"""ensemble new"""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ensemble.cli.commands.shared import Json, show
+from ensemble.core.errors import InputError, suggest
+from ensemble.core.shipped import shipped_folder
+
+
+def new(
+    name: Annotated[str | None, typer.Argument(help="A workflow, or a template such as slurm.yaml or crontab.")] = None,
+    json: Json = False,
+) -> None:
+    """Copy a shipped workflow here. Without a name, list them."""
+    workflows = {path.stem: path for path in sorted(shipped_folder("workflows").glob("*.toml"))}
+    if name is None:
+        titles = {key: path.read_text("utf-8").splitlines()[0].lstrip("# ") for key, path in workflows.items()}
+        show(titles, (f"{key:<22}{title}" for key, title in titles.items()), json)
+        return
+    templates = {path.name: path for path in sorted(shipped_folder("cluster-configs").rglob("*")) if path.is_file()}
+    if (workflow := (workflows | templates).get(name.lower().removesuffix(".toml"))) is None:
+        raise InputError(f"There is no workflow or template called '{name}'. {suggest(name, workflows | templates)}")
+    companions = re.findall(r'^\w+ = "([\w-]+\.(?:py|csv))', workflow.read_text("utf-8"), re.MULTILINE)
+    files = {Path(file): (workflow.parent / file).read_bytes() for file in (workflow.name, *companions)}
+    try:
+        for path, data in files.items():
+            if path.exists() and path.read_bytes() != data:
+                raise InputError(f"{path} exists and has other content. Move it away, or work in another folder.")
+        for path, data in files.items():
+            path.write_bytes(data)
+    except OSError as error:
+        raise InputError(f"Cannot write {error.filename} here: {error.strerror}. Work in another folder.") from None
+    names = list(map(str, files))
+    step = "edit it, as its comments say." if workflow.name in templates else f"ensemble run {workflow.name}"
+    show({"files": names}, [f"Wrote {' and '.join(names)}. Next: {step}"], json)

@@ -1,0 +1,109 @@
+"""ensemble run"""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ensemble.cli.commands.shared import TRY_AGAIN, Cluster, Json, Output, Realizations, Workers, WorkflowFile, show
+from ensemble.core.errors import InputError
+
+if TYPE_CHECKING:
+    from ensemble.runs.launch import Launch, Request
+    from ensemble.storage.run_directory import RunDirectory
+
+log = logging.getLogger("ensemble")
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """Standard output is for the results, whatever a user's model, or a program that it starts, may print."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def request_of(
+    file: Path, output: str | None, realizations: int | None, workers: int | None, add: int | None = None
+) -> tuple["RunDirectory", "Request"]:
+    from ensemble.core.parameters import checked
+    from ensemble.runs.definition.ensemble import realization_count
+    from ensemble.runs.launch import Request
+    from ensemble.runs.workflow import read_workflow
+    from ensemble.storage.remote import folder_at
+    from ensemble.storage.run_directory import RunDirectory
+
+    workflow = read_workflow(file)
+    count = workflow.realizations if add is None else None
+    count = count if realizations is None else checked("--realizations", realization_count, realizations)
+    if count is None and add is None:
+        raise InputError("is missing. Give it at the top of the file, as in realizations = 1000.", "realizations")
+    folder = folder_at(workflow.output) if output is None else folder_at(output, "--output")
+    return RunDirectory(folder), Request(workflow.members, workflow.study, count, workflow.seed_is_fresh, add, workers)
+
+
+def run(
+    file: WorkflowFile,
+    output: Output = None,
+    realizations: Realizations = None,
+    add: Annotated[
+        int | None, typer.Option(min=1, help="Grow the run by this many, up to --realizations if given.")
+    ] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A running dask scheduler to use.")] = None,
+    time_limit: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Checkpoint and exit 75 after 90s, 15m, 2h.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Run a workflow, or resume or extend its run."""
+    from ensemble.core.parameters import checked
+    from ensemble.execution.interrupt import Interrupt, seconds
+
+    interrupt = Interrupt(None if time_limit is None else checked("--time-limit", seconds, time_limit))
+    if scheduler is not None and (cluster or workers):
+        raise InputError("uses the workers that it has. Leave out --cluster and --workers.", "--scheduler")
+
+    from ensemble.api.run import Run
+    from ensemble.execution.clusters import connection
+    from ensemble.runs.launch import launch
+    from ensemble.runs.summary import sentences
+    from ensemble.runs.workflow import about
+
+    connected = connection(cluster, scheduler, workers, interrupt)
+
+    @contextmanager
+    def announced(attempt: "Launch") -> Iterator[None]:
+        done, source = attempt.state.reduced, attempt.source
+        sampler = f"{source.sampler.name} sampler, whose covariance error is {source.error(source.levels):.1e}"
+        log.info(
+            "%s %s with the %s", f"Resuming at {done:,} in" if done else "Starting", attempt.folder.location, sampler
+        )
+        with connected:
+            yield
+
+    with about(file), _printing_to_stderr():
+        directory, request = request_of(file, output, realizations, workers, add)
+        attempt = launch(directory, replace(request, is_on_cluster=bool(cluster or scheduler)), interrupt, announced)
+        if attempt.is_report_due:
+            Run(directory).report()
+    status = Run(directory).status()
+    if request.realizations and status["finished"] > request.realizations:
+        log.info("The run has %s realizations already, more than asked for. All are kept.", f"{status['finished']:,}")
+    report = [f"Report: {status['path']}/report.html"] * (request.study.report and status["finished"] > 0)
+    show(status, [*sentences(status), *report], json)
+    if not attempt.is_complete:
+        raise typer.Exit(TRY_AGAIN)

@@ -1,0 +1,44 @@
+"""ensemble verify"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ensemble.cli.commands.shared import FAILED, Json, RunPath, show
+from ensemble.core.wording import counted
+
+
+def verify(
+    path: RunPath,
+    repair: Annotated[bool, typer.Option("--repair", help="Make the bad files again.")] = False,
+    workflow: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For repairs that need your own functions.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Read every chunk of a run against its checksum."""
+    from ensemble.cli.commands.run import request_of
+    from ensemble.runs.integrity import faults_of
+    from ensemble.storage.remote import folder_at
+    from ensemble.storage.run_directory import RunDirectory
+
+    directory, request = RunDirectory(folder_at(path, "DIR")), None
+    if workflow:
+        from ensemble.runs.workflow import about
+
+        with about(workflow):
+            _, request = request_of(workflow, path, 1, None)
+    checked, faults = faults_of(directory)
+    left = set(faults)
+    if repair and faults:
+        from ensemble.runs.repair import repair_files
+
+        faults, left = repair_files(directory, faults, request)
+    lines = [f"{name}: {fault}{'' if name in left else ', repaired'}" for name, fault in faults.items()]
+    lines.append(f"Checked {counted(checked, 'file')}: {f'{len(faults):,} bad' if faults else 'all are sound'}.")
+    if left:
+        lines.append("The rest need the workflow: add --workflow FILE." if repair else "Make them again with --repair.")
+    show({"checked": checked, "bad": faults, "repaired": [name for name in faults if name not in left]}, lines, json)
+    if left:
+        raise typer.Exit(FAILED)

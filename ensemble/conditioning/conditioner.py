@@ -1,0 +1,192 @@
+"""Turning unconditional realizations into conditional ones.
+
+The misfit between the observations and the realization's own noisy readings is kriged and added.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ensemble.conditioning.node_kriging import NodeKriging
+from ensemble.conditioning.padding import PaddedSampler, Padding
+from ensemble.conditioning.readings import (
+    ObservationOperator,
+    SequentialOperator,
+    check_tolerance,
+    observation_operator,
+)
+from ensemble.core.costs import BLAS_COST, COVARIANCE_COST, FEW_OBSERVATIONS, MOST_STORED_PAIRS, PRODUCT_COST
+from ensemble.core.errors import InputError
+from ensemble.core.machine import require_memory
+from ensemble.core.progress import counting
+from ensemble.core.saving import Saveable
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.factors import whitening_of
+from ensemble.numerics.noise import PhiloxNoise, Use
+from ensemble.numerics.products import multiply
+from ensemble.operators.dense import covariance_matrix, cross_covariance
+from ensemble.operators.products import CovarianceProduct, covariance_product
+from ensemble.sampling.sampler import Problem, Sampler
+
+MOST_OBSERVATIONS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianObservations(Saveable):
+    """Observations of the Gaussian field."""
+
+    stored_as = "Data"
+
+    places: tuple[Array, ...]
+    values: Array  # less the prior mean
+    errors: Array  # standard deviations
+    rows: AnyArray  # where they are in their file
+    mean_is_known: bool
+
+    def part(self, chosen: AnyArray) -> "GaussianObservations":
+        places = tuple(axis[chosen] for axis in self.places)
+        return replace(
+            self, places=places, values=self.values[chosen], errors=self.errors[chosen], rows=self.rows[chosen]
+        )
+
+    def on_nodes(self, grid: Domain) -> "GaussianObservations":
+        """Places that are nodes but for rounding get the nodes' very positions, so that they share their nugget."""
+        nodes = grid.nodes_at(self.places)
+        exact = zip(grid.positions(np.maximum(nodes, 0)), self.places, strict=True)
+        return replace(self, places=tuple(np.where(nodes >= 0, at, place) for at, place in exact))
+
+    def misfits(self, fields: Array, operator: ObservationOperator | SequentialOperator, noise: PhiloxNoise) -> Array:
+        values = np.empty((len(fields), 2 * len(self.values)))
+        noise.fill(values)
+        return self.values - operator(fields, values) - self.errors * values[:, len(self.values) :]
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioner(Saveable):
+    stored_fields = {"operator": "readout", "product": "spreading"}
+
+    data: GaussianObservations
+    operator: ObservationOperator | SequentialOperator
+    whitening: Array
+    cross: Array | None  # the covariances between observations and nodes, where that is the cheaper way
+    product: CovarianceProduct | None  # neither is needed where the readout holds those covariances
+    nodes: AnyArray  # the flat index of each observation's node, or -1
+    twins: AnyArray  # for each observation the first at its place, whose nugget it shares
+
+    @property
+    def cost(self) -> float:
+        return self.operator.cost + (
+            25.0 * self.operator.nodes if self.cross is None else PRODUCT_COST * self.cross.size
+        )
+
+    def solve(self, misfits: Array) -> tuple[Array, Array]:
+        """For each row, the weights of the observations' covariances, and the estimate of an unknown mean."""
+        white, means = multiply(self.whitening, misfits.T).T.copy(), np.zeros(len(misfits))
+        if not self.data.mean_is_known:
+            ones = self.whitening.sum(axis=1)
+            means = (white * ones).sum(axis=1) / (ones * ones).sum()
+            white -= means[:, None] * ones
+        return multiply(white, self.whitening), means
+
+    def sample(self, sampler: Sampler, fields: Array, noise: PhiloxNoise) -> Array:
+        """Write conditional fields, without the estimate of an unknown mean. Returns that estimate for each."""
+        if not isinstance(sampler, PaddedSampler):
+            sampler.sample(fields, noise)
+            return self.condition(fields, noise)[1]
+        means = np.empty(len(fields))
+        for rows in slabs((len(fields), sampler.inner.size), 2**20):
+            own = noise.skip(rows.start)
+            means[rows] = self.condition(fields[rows], own, sampler, sampler.draw(fields[rows], own))[1]
+        return means
+
+    def condition(
+        self, fields: Array, noise: PhiloxNoise, padded: PaddedSampler | None = None, wide: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Add the kriged misfit to the fields, in place. Returns what `solve` does.
+
+        Where the fields are part of `wide` ones that have no nugget, the readings come from those, and get their
+        nugget here: that of their node if they lie on one, and otherwise their own.
+        """
+        own, on_nodes = noise.stream(0, Use.OBSERVATIONS), np.flatnonzero(self.nodes >= 0)
+        flat, nodes = fields.reshape(len(fields), -1), self.nodes[on_nodes]
+        misfits = self.data.misfits(fields if wide is None else wide, self.operator, own)
+        if padded and padded.nugget and wide is not None:
+            own.fill(nuggets := np.empty_like(misfits), 2 * len(self.nodes))
+            nuggets = math.sqrt(padded.nugget) * nuggets[:, self.twins]
+            at: tuple[Any, ...] = (slice(None), *np.unravel_index(nodes, padded.shape))
+            nuggets[:, on_nodes] = fields[at] - padded.crop(wide)[at]
+            misfits -= nuggets
+        weights, means = self.solve(misfits)
+        for rows in slabs(fields.shape, 2**20):
+            kriged = self._kriged(weights[rows])
+            fields[rows] += padded.crop(kriged) if padded else kriged.reshape(-1, *fields.shape[1:])
+        if padded:
+            np.add.at(flat.T, nodes, padded.nugget * weights.T[on_nodes])
+        self._pin(fields, means)
+        return weights, means
+
+    def _pin(self, fields: Array, means: Array) -> None:
+        """Kriging meets exact observations at nodes only to within the errors of the others."""
+        exact = (self.nodes >= 0) & (self.data.errors == 0)
+        fields.reshape(len(fields), -1)[:, self.nodes[exact]] = self.data.values[exact] - means[:, None]
+
+    def _kriged(self, weights: Array) -> Array:
+        if self.cross is not None:
+            return multiply(weights, self.cross)
+        sources = self.operator.transposed(weights)
+        return self.product(sources) if self.product else sources
+
+
+def solving_cost(observations: int) -> float:
+    """Nominal nanoseconds to set up the kriging system and invert its factor."""
+    return observations**2 * (2 * COVARIANCE_COST + BLAS_COST * observations / 3)
+
+
+def conditioner_of(problem: Problem, data: GaussianObservations, padding: Padding | None) -> Conditioner:
+    """Observations at nodes must have the nodes' very positions, as `GaussianObservations.on_nodes` gives them."""
+    covariance, grid = problem.covariance, problem.grid
+    places, count, cross = list(data.places), len(data.values), None
+    product: CovarianceProduct | None
+    require_memory(40 * count**2, "kriging", "Use fewer observations", "observations")
+    if padding:
+        operator, product = padding.operator, padding.product
+    else:
+        spread = cache(partial(covariance_product, covariance, grid))
+        operator, pairs = observation_operator(NodeKriging.of(problem, grid), places, spread), count * grid.size
+        fast = grid.axes and (covariance.factors(grid.ndim) or (covariance.is_stationary and grid.steps))
+        if not fast or (count <= FEW_OBSERVATIONS and pairs <= MOST_STORED_PAIRS):
+            require_memory(16 * pairs, "kriging", "Use fewer nodes or observations")
+            cross = cross_covariance(covariance, grid, places)
+        product = spread() if cross is None else None
+    check_tolerance(operator, problem.limit)
+    _, firsts, groups = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
+    nodes, twins = grid.nodes_at(places), firsts[groups.ravel()]
+    if problem.is_draft:
+        return Conditioner(data, operator, np.eye(count), cross, product, nodes, twins)
+    with counting("solving the kriging system"):
+        matrix = covariance_matrix(covariance, places)
+        matrix.flat[:: count + 1] += data.errors**2
+        conditioner = Conditioner(data, operator, whitening_of(matrix, problem.variance), cross, product, nodes, twins)
+    _check_honoured(conditioner, matrix, problem.variance)
+    return conditioner
+
+
+def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:
+    data = conditioner.data
+    weights, means = conditioner.solve(data.values[None])
+    missed = np.abs(weights[0] @ matrix + means - data.values)
+    # Huge weights of opposite sign mean that the field would swing wildly between the observations.
+    if (
+        missed.max() > 1e-5 * max(np.sqrt(variance), np.abs(data.values).max())
+        or np.abs(weights).max() * np.sqrt(variance) > 1e9
+    ):
+        worst = int(np.argmax(missed if missed.max() > 1e-5 * np.sqrt(variance) else np.abs(weights[0])))
+        raise InputError(
+            f"cannot all be met exactly under this covariance, least of all row {data.rows[worst]}: nearby values "
+            "differ by more than it allows. Give a measurement error, or add a nugget.",
+            "observations",
+        )

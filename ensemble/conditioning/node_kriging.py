@@ -1,0 +1,124 @@
+"""Kriging a place from some of the nodes: a box around it, or all of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ensemble.core.costs import FEW_NODES, MOST_BOX_ENTRIES, MOST_SOLVED_NODES, MOST_WEIGHTS, SLOW_WEIGHTS
+from ensemble.core.errors import UnsuitableError
+from ensemble.core.machine import require_memory
+from ensemble.core.progress import counting
+from ensemble.covariances.covariance import Covariance
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.operators.dense import covariance_matrix, cross_covariance, dense_solve
+from ensemble.operators.lattice import Lattice
+from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
+from ensemble.sampling.sampler import Problem
+
+# Nodes along each axis of a box, in 1, 2 and 3 dimensions.
+BOXES = ((2, 16, 128, 1024), (2, 8, 16, 32, 44, 56, 72), (2, 6, 10, 14, 18))
+
+# The flat indices of some nodes, and their weights.
+Row = tuple[AnyArray, Array]
+# It gives a row for each place, or raises `UnsuitableError`.
+Way = Callable[[list[Array]], list[Row]]
+
+
+@dataclass(frozen=True)
+class NodeKriging:
+    covariance: Covariance
+    grid: Domain
+    variance: float
+    tolerance: float
+    # An error that is accepted sooner than a slow set-up. Zero where the tolerance must be met at any cost.
+    acceptable: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem, grid: Domain) -> "NodeKriging":
+        return cls(problem.covariance, grid, problem.variance, problem.tolerance, problem.limit * problem.prefers_speed)
+
+    def avoids_all_nodes(self, places: int) -> bool:
+        """Whether kriging from all nodes is so slow that it is only the last resort."""
+        return bool(self.acceptable) and places * self.grid.size > SLOW_WEIGHTS and self.grid.size > 2 * FEW_NODES
+
+    def is_good_enough(self, way: Way, places: int, error: float) -> bool:
+        """Whether to stop with that error, and not go on to this way."""
+        return way == self._over_all_nodes and self.avoids_all_nodes(places) and error <= self.acceptable
+
+    def boxes(self, most_nodes: float = np.inf) -> list[Way]:
+        """From the smallest on."""
+        if not (grid := self.grid).axes:
+            return []
+        return [partial(self._boxes, grid, width) for width in BOXES[grid.ndim - 1] if width**grid.ndim <= most_nodes]
+
+    def can_use_all_nodes(self, places: int) -> bool:
+        return places * self.grid.size <= MOST_WEIGHTS and self.grid.size <= (
+            MOST_SOLVED_NODES if self.is_lattice else 10 * FEW_NODES
+        )
+
+    def ways(self, places: int) -> list[Way]:
+        """From the cheapest on. Wide boxes are slow to solve, so they are left out where all nodes can follow."""
+        widest = 3200 if self.avoids_all_nodes(places) else 1024 if self.can_use_all_nodes(places) else np.inf
+        most = 8 if self.grid.size <= FEW_NODES else widest
+        return [*self.boxes(most), self._over_all_nodes]
+
+    @property
+    def is_lattice(self) -> bool:
+        return bool(self.grid.steps and self.covariance.is_stationary)
+
+    def _boxes(self, grid: Domain, width: int, places: list[Array]) -> list[Row]:
+        shape = [min(width, size) for size in grid.shape]
+        corners = [
+            np.clip(cells + 1 - count // 2, 0, size - count)
+            for cells, count, size in zip(_cells(grid, places), shape, grid.shape, strict=True)
+        ]
+        offsets = np.ravel_multi_index(tuple(np.indices(shape)), grid.shape).ravel()
+        stencils = np.ravel_multi_index(corners, grid.shape)[:, None] + offsets
+        if not self.is_lattice:
+            return self._one_by_one(list(stencils), places)
+        right = np.empty(stencils.shape)
+        for rows in slabs(right.shape):
+            right[rows] = self.covariance.between([axis[rows, None] for axis in places], grid.positions(stencils[rows]))
+        return list(zip(stencils, self._solve(offsets, right), strict=True))
+
+    def _one_by_one(self, stencils: list[AnyArray], places: list[Array]) -> list[Row]:
+        if sum(len(nodes) ** 2 for nodes in stencils) > MOST_BOX_ENTRIES:
+            raise UnsuitableError("need too many solves")
+        rights = (
+            cross_covariance(self.covariance, self.grid, [axis[i : i + 1] for axis in places], nodes)
+            for i, nodes in enumerate(stencils)
+        )
+        return [(nodes, self._solve(nodes, right)[0]) for nodes, right in zip(stencils, rights, strict=True)]
+
+    def _over_all_nodes(self, places: list[Array]) -> list[Row]:
+        covariance, grid = self.covariance, self.grid
+        if not self.can_use_all_nodes(len(places[0])):
+            raise UnsuitableError("need too many weights")
+        nodes, weights = np.arange(grid.size), cross_covariance(covariance, grid, places)
+        if self.is_lattice and grid.size > 2 * FEW_NODES:
+            lattice = Lattice.of(covariance, grid)
+            solver = torus_solver(exact_torus(lattice, grid.shape, self.tolerance), lattice)
+            with counting("observations kriged from all nodes", len(weights)) as advance:
+                for rows in slabs(weights.shape, 2**20):
+                    weights[rows] = solver(weights[rows])
+                    advance(rows.stop - rows.start)
+        else:
+            require_memory(32 * grid.size**2, "observations between the nodes")
+            weights = self._solve(nodes, weights)
+        return [(nodes, row) for row in weights]
+
+    def _solve(self, nodes: AnyArray, right: Array) -> Array:
+        matrix = covariance_matrix(self.covariance, self.covariance.places(self.grid, nodes))
+        return dense_solve(matrix, right, self.variance)
+
+
+def _cells(grid: Domain, places: list[Array]) -> list[AnyArray]:
+    """Along each array axis, the first node of the cell that each place is in or nearest to."""
+    cells = []
+    for name, place in zip(grid.dims, places[::-1], strict=True):
+        rising = np.argsort(nodes := grid.axes[name].positions)
+        cells.append(np.floor(np.interp(place, nodes[rising], rising)).astype(int))
+    return cells

@@ -1,0 +1,176 @@
+"""Sampling on a wider grid, so that every observation has nodes all around it.
+
+By an edge, or under a nugget, no box of nodes screens the rest, and a place between nodes needs weights on them all.
+On a large grid it is cheaper to sample past the edges, read the places from that field, and add the nugget last.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.conditioning.node_kriging import BOXES, NodeKriging
+from ensemble.conditioning.on_torus import torus_operator, torus_sampler
+from ensemble.conditioning.readings import ObservationOperator, SequentialOperator, observation_operator
+from ensemble.core.costs import FEW_PAIRS, MOST_PADDED_NODES, NOISE_COST, PADDED_NODES, PADDING_GROWTH, UNPADDED_NODES
+from ensemble.covariances.covariance import Covariance
+from ensemble.domains.axis import Axis
+from ensemble.domains.domain import Domain
+from ensemble.domains.grid import Grid
+from ensemble.numerics.arrays import EPSILON, AnyArray, Array
+from ensemble.numerics.noise import Noise
+from ensemble.numerics.torus import fast_size
+from ensemble.operators.lattice import Lattice
+from ensemble.operators.products import CovarianceProduct, covariance_product
+from ensemble.sampling.sampler import Problem, Sampler
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PaddedSampler(Sampler):
+    inner: Sampler  # on the wider grid, without the nugget
+    corner: tuple[int, ...]  # where the grid starts in the wider one
+    nugget: float
+    # Which nodes of the wider grid are the grid's, along each axis, where they do not simply follow `corner`.
+    picks: tuple[AnyArray, ...] = ()
+
+    @property
+    def noise_size(self) -> int:
+        return self.inner.noise_size + self.size * bool(self.nugget)
+
+    @property
+    def cost(self) -> float:
+        return self.inner.cost + NOISE_COST * self.size
+
+    @property
+    def scratch_bytes(self) -> int:
+        return self.inner.scratch_bytes + 24 * self.inner.size
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"sampled_nodes": list(self.inner.shape[::-1])} | self.inner.choices
+
+    def crop(self, wide: Array) -> Array:
+        if self.picks:
+            fields = wide.reshape(-1, *self.inner.shape)
+            return np.asarray(fields[np.ix_(np.arange(len(fields)), *self.picks)]).reshape(-1, *self.shape)
+        box = (slice(first, first + count) for first, count in zip(self.corner, self.shape, strict=True))
+        return wide.reshape(-1, *self.inner.shape)[:, *box]
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        for row in range(len(out)):
+            self.draw(out[row : row + 1], noise.skip(row))
+
+    def draw(self, out: Array, noise: Noise) -> Array:
+        """As `fill`, and return the wider fields."""
+        wide = np.empty((len(out), *self.inner.shape))
+        self.inner.fill(wide, noise)
+        if self.nugget:
+            noise.fill(out.reshape(len(out), -1), self.inner.noise_size)
+            out *= math.sqrt(self.nugget)
+            out += self.crop(wide)
+        else:
+            out[:] = self.crop(wide)
+        return wide
+
+
+@dataclass(frozen=True, eq=False)
+class Padding:
+    problem: Problem  # of the wider grid, without the nugget
+    shape: tuple[int, ...]
+    corner: tuple[int, ...]
+    nugget: float
+    operator: ObservationOperator | SequentialOperator
+    product: CovarianceProduct | None
+    torus: Sampler | None = None  # the only sampler that the readout suits
+    picks: tuple[AnyArray, ...] = ()
+    skipped_cost: float = 0.0  # nominal nanoseconds of set-up that a draft has left out
+
+    def sampler(self, inner: Sampler) -> PaddedSampler:
+        inner = self.torus or inner
+        return PaddedSampler(
+            inner.name, self.shape, inner.covariance_error, inner, self.corner, self.nugget, self.picks
+        )
+
+
+def can_pad(problem: Problem) -> bool:
+    """Whether the field goes on past the grid's edges, on the same lattice."""
+    covariance = problem.covariance
+    is_lattice = problem.grid.steps and covariance.is_stationary
+    return bool(is_lattice and covariance.split_nugget()[0] and covariance.is_known_between_nodes)
+
+
+def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
+    """None where the grid's own nodes serve better. The readout's error may be above the tolerance."""
+    covariance, grid = problem.covariance, problem.grid
+    if not can_pad(problem) or min(grid.shape) == 1 or covariance.markov_factors(grid.ndim):
+        return None
+    between = int((grid.nodes_at(places) < 0).sum())
+    if not between or (between * grid.size <= FEW_PAIRS and grid.size <= UNPADDED_NODES):
+        return None
+    has_other_way = NodeKriging(covariance, grid, 0.0, 0.0).can_use_all_nodes(between)
+    most_nodes = max(PADDING_GROWTH * grid.size, PADDED_NODES if has_other_way else MOST_PADDED_NODES)
+    smooth, nugget = covariance.split_nugget()
+    assert smooth
+    site = _Site(problem, grid, smooth, nugget, places, most_nodes)
+    padding = (site.on_torus() if covariance.has_finite_range else None) or site.in_boxes()
+    return None if padding and padding.operator.error > problem.tolerance and has_other_way else padding
+
+
+class _Site:
+    """The grid and the places, with the axes in the arrays' order and distances in steps."""
+
+    def __init__(
+        self, problem: Problem, grid: Domain, smooth: Covariance, nugget: float, places: list[Array], most_nodes: int
+    ) -> None:
+        self.problem, self.grid, self.smooth, self.nugget = problem, grid, smooth, nugget
+        self.places, self.most_nodes, self.lattice = places, most_nodes, Lattice.of(smooth, grid)
+        sides = zip(places, grid.axes.values(), self.lattice.steps, strict=True)
+        self.steps = np.column_stack([(place - axis.start) / step for place, axis, step in sides][::-1])
+        self.tied = self._tied()
+
+    def _tied(self) -> AnyArray:
+        """Which places are correlated with the grid, directly or through others. The rest need no nodes around them."""
+        reach, tied = self.lattice.reach(1e-3 * self.problem.tolerance), np.zeros(len(self.steps), bool)
+        while True:
+            first, last = self._bounds(tied, reach)
+            near = np.asarray(((first <= self.steps) & (self.steps <= last)).all(axis=1))
+            if near.sum() == tied.sum():
+                return tied
+            tied = near
+
+    def _bounds(self, chosen: AnyArray, margin: Any = 0) -> tuple[AnyArray, AnyArray]:
+        """The first and the last node of a box around the grid and those places."""
+        inside = np.vstack([self.steps[chosen], np.zeros(self.grid.ndim), np.subtract(self.grid.shape, 1)])
+        return np.floor(inside.min(axis=0) - margin), np.ceil(inside.max(axis=0) + margin)
+
+    def _wide(self, first: AnyArray, sizes: Sequence[int]) -> Problem:
+        sides = zip(self.grid.axes.items(), self.lattice.steps, first[::-1], sizes[::-1], strict=True)
+        axes: dict[str, Any] = {
+            name: Axis(size, axis.start + float(start) * step, step) for (name, axis), step, start, size in sides
+        }
+        return replace(self.problem, covariance=self.smooth, grid=Grid(**axes), given=None)
+
+    def on_torus(self) -> Padding | None:
+        first, last = self._bounds(self.tied)
+        sizes = tuple(map(fast_size, last - first + 1 + self.lattice.reach(EPSILON**2)))
+        if math.prod(sizes) > self.most_nodes:
+            return None
+        operator = torus_operator(self.lattice, sizes, self.steps - first, self.tied)
+        if operator is None or operator.error > 0.01 * self.problem.tolerance:
+            return None
+        own, corner = replace(self.problem, covariance=self.smooth, given=None), tuple(map(int, -first))
+        return Padding(own, self.grid.shape, corner, self.nugget, operator, None, torus_sampler(self.lattice, sizes))
+
+    def in_boxes(self) -> Padding | None:
+        margin, around = BOXES[self.grid.ndim - 1][-1] // 2 + 1, self.steps[self.tied]
+        first = np.floor((around - margin).min(axis=0, initial=0))
+        last = np.ceil(np.maximum((around + margin).max(axis=0, initial=0), np.subtract(self.grid.shape, 1)))
+        if math.prod(sizes := list(map(int, last - first + 1))) > self.most_nodes:
+            return None
+        wide = self._wide(first, sizes)
+        product = covariance_product(self.smooth, wide.grid)
+        stencils = NodeKriging(self.smooth, wide.grid, self.problem.variance, self.problem.tolerance)
+        operator = observation_operator(stencils, self.places, lambda: product, stencils.boxes())
+        return Padding(wide, self.grid.shape, tuple(map(int, -first)), self.nugget, operator, product)

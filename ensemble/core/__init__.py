@@ -1,0 +1,1 @@
+"""Errors, parameters, costs, saving and users' code, which every layer shares."""

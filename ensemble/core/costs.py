@@ -1,0 +1,65 @@
+"""What work costs, and how much of it is affordable.
+
+Costs are nominal nanoseconds on one core. They are constants and never measured at run time, so that every machine
+makes the same choices and a seed gives the same field everywhere. For that reason, changing one can change a seed's
+values: `tests/pins` says whether it does.
+"""
+
+SECOND = 1e9
+
+# The cost of one step of work.
+
+NOISE_COST = 2.3  # one standard normal value
+RECURSION_COST = NOISE_COST + 1.0  # one node of the AR(1) filter for the exponential covariance, with its noise
+FOURIER_COST = NOISE_COST + 4.0  # one point of a circulant embedding's torus, with its noise
+CONVOLUTION_COST = 20.0  # a forward and an inverse FFT, for each point of the torus
+COVARIANCE_COST = 12.0  # a covariance function at one lag, with NumPy's temporary arrays
+PRODUCT_COST = 0.07  # one multiply-add in `numerics.products`, which gives the same bits on every machine
+BLAS_COST = 0.05  # one multiply-add in a large BLAS or LAPACK routine
+SPARSE_COST = 1.0  # one multiply-add with a sparse matrix, which waits for memory
+HANDLING_COST = 10.0  # writing one value, and adding it to the statistics
+QUANTILE_COST = 25.0  # more for each value where quantiles are asked for
+
+# What is affordable, where the tolerance is only an aim.
+
+# One step of set-up may take this long before a less exact way is preferred. Nobody minds a wait of this length.
+AFFORDABLE_SET_UP = 3 * SECOND
+# Or this long for each scattered place, so that the set-up of a large mesh grows linearly.
+AFFORDABLE_PER_PLACE = 40_000.0
+
+
+def affordable_realization(nodes: int) -> float:
+    """What one realization may cost for the sake of a smaller error: a torus of 16 million points, or 12 to a node."""
+    return max(0.1 * SECOND, 75.0 * nodes)
+
+
+# Which product and which solve to use.
+
+# Up to this rank along each axis, a separable product is cheaper than an FFT.
+LOW_AXIS_RANK = 128
+# A dense solve is quicker than conjugate gradients up to the first count of nodes. Up to the second, whose matrix takes
+# 600 MB, it is the fallback for smooth models, on which conjugate gradients stall.
+ALWAYS_DENSE_SOLVE, LARGEST_DENSE_SOLVE = 1200, 8500
+# For so few observations, their stored covariances with the nodes are quicker than an FFT, if they fit in 130 MB.
+FEW_OBSERVATIONS, MOST_STORED_PAIRS = 300, 2**24
+# With more than this share of its entries in use, a dense matrix multiplies faster than a sparse one.
+DENSE_SHARE = 0.2
+
+# How the values at observations between the nodes are drawn. A pair is one such place and one node.
+
+# Up to this many nodes, a dense solve over all of them takes a fraction of a second.
+FEW_NODES = 2000
+# Up to this many pairs, every place's error can be measured, and on a grid of up to `UNPADDED_NODES` every place can be
+# kriged from all nodes.
+FEW_PAIRS, UNPADDED_NODES = 2**22, 2**16
+# Kriging from all nodes takes several seconds at the first count of pairs. At the second, its weights take 270 MB.
+SLOW_WEIGHTS, MOST_WEIGHTS = 2**21, 2**25
+# Beyond this many nodes, the preconditioner for kriging from all of them takes gigabytes.
+MOST_SOLVED_NODES = 300_000
+# Boxes of nodes on an uneven grid each need a solve of their own. This many covariances take several seconds.
+MOST_BOX_ENTRIES = 2**28
+# Sampling past the grid's edges slows every realization. It may multiply the nodes by the first number, or bring them
+# to the second; to the third only if there is no other way.
+PADDING_GROWTH, PADDED_NODES, MOST_PADDED_NODES = 4, 2**22, 2**24
+# Up to this many pairs, a refined window is conditioned even on the observations far outside it.
+WINDOW_PAIRS = 2**20

@@ -1,0 +1,146 @@
+"""Saving nested values and arrays without pickle, so that loading runs no code."""
+
+import importlib
+import io
+import json
+import pkgutil
+import zipfile
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+_CLASSES: dict[str, type["Saveable"]] = {}
+# Where classes are looked for that nothing has imported yet. A record names no module, so they may move among these.
+_LAYERS = (
+    "reductions",
+    "transforms",
+    "sampling",
+    "operators",
+    "refinement",
+    "conditioning",
+    "estimators",
+    "storage",
+    "execution",
+)
+
+
+class DamagedError(ValueError):
+    """The bytes are not those that were saved."""
+
+
+class UnknownError(ValueError):
+    """The bytes are sound, but hold a class or a field that this release does not have."""
+
+
+class Saveable:
+    """A dataclass that `to_bytes` can save.
+
+    The names under which it and its fields are stored are part of the run format. So a class that is renamed gives its
+    old name as `stored_as`, and a field that is renamed gives its old name in `stored_fields`. A new field needs
+    a default.
+    """
+
+    stored_as: ClassVar[str]
+    stored_fields: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.stored_as = vars(cls).get("stored_as", cls.__name__)
+        if (other := _CLASSES.get(cls.stored_as, cls)).__module__ != cls.__module__:
+            raise TypeError(f"{other.__module__} has a saveable class called {cls.stored_as} already.")
+        _CLASSES[cls.stored_as] = cls
+
+
+def to_bytes(value: Any) -> bytes:
+    """An npz file of the arrays, with the structure around them as JSON. Equal values give equal bytes."""
+    arrays: dict[str, Any] = {}
+    tree = json.dumps({"value": _flatten(value, arrays), "arrays": len(arrays)})
+    buffer = io.BytesIO()
+    np.savez(buffer, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def from_bytes(data: bytes) -> Any:
+    """Lists come back as tuples."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            tree = json.loads(_array(archive, "tree").tobytes())
+            arrays = [_array(archive, f"array{number}") for number in range(tree["arrays"])]
+    except MemoryError:
+        raise
+    except Exception as error:  # damage surfaces as almost any kind
+        raise DamagedError(f"{type(error).__name__}: {error}") from error
+    return _restore(tree["value"], arrays)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    """The member is read to its end first, because only then is its checksum compared."""
+    values: NDArray[Any] = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+    return values
+
+
+def _flatten(value: Any, arrays: dict[str, NDArray[Any]]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[f"array{len(arrays)}"] = value.astype(str) if value.dtype.kind == "O" else value
+        return {"array": len(arrays) - 1}
+    if isinstance(value, Saveable) and is_dataclass(value):
+        content = {
+            value.stored_fields.get(field.name, field.name): _flatten(getattr(value, field.name), arrays)
+            for field in fields(value)
+        }
+        return {"class": value.stored_as, "fields": content}
+    if isinstance(value, dict):
+        if not all(isinstance(key, str) for key in value):
+            raise TypeError(f"The keys {list(value)} would come back as text.")
+        return {"table": {key: _flatten(item, arrays) for key, item in value.items()}}
+    if isinstance(value, tuple | list):
+        return [_flatten(item, arrays) for item in value]
+    if isinstance(value, complex | np.complexfloating):
+        return {"complex": [float(value.real), float(value.imag)]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restore(tree: Any, arrays: list[NDArray[Any]]) -> Any:
+    match tree:
+        case list():
+            return tuple(_restore(item, arrays) for item in tree)
+        case {"array": number}:
+            return arrays[number]
+        case {"complex": parts}:
+            return complex(*parts)
+        case {"table": table}:
+            return {key: _restore(item, arrays) for key, item in table.items()}
+        case {"class": name, "fields": table}:
+            kind, content = _class(name), _restore({"table": table}, arrays)
+            renamed = {stored: own for own, stored in kind.stored_fields.items()}
+            try:
+                return kind(**{renamed.get(key, key): item for key, item in content.items()})
+            except TypeError as error:
+                raise UnknownError(f"a {name} with the fields {', '.join(content)}") from error
+        case dict():
+            raise UnknownError(f"an entry with the keys {', '.join(tree)}")
+    return tree
+
+
+def _modules() -> Iterator[str]:
+    yield "ensemble.generator"
+    for layer in (importlib.import_module(f"ensemble.{name}") for name in _LAYERS):
+        yield from (found.name for found in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}."))
+
+
+def _class(name: str) -> type[Saveable]:
+    modules = _modules()
+    while name not in _CLASSES:
+        if (module := next(modules, None)) is None:
+            raise UnknownError(f"the class {name}")
+        importlib.import_module(module)
+    return _CLASSES[name]
+
+
+def classes() -> dict[str, type[Saveable]]:
+    """All that a record may name."""
+    for module in _modules():
+        importlib.import_module(module)
+    return dict(_CLASSES)

@@ -1,0 +1,1 @@
+"""Covariance models, which declare what they are: stationary, separable, monotone."""

@@ -1,0 +1,58 @@
+"""Brownian motion and the Brownian bridge. On several axes they are sheets: products of one along each."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ensemble.core.errors import InputError
+from ensemble.core.parameters import Number, Positive
+from ensemble.covariances.covariance import Covariance
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import Array
+
+
+class BrownianMotion(Covariance):
+    """variance · min(s, t), where s and t count from `start`. `variance` is the growth for each unit of length."""
+
+    model = "brownian-motion"
+    declared_traits = frozenset({"positive-definite"})
+    variance: Positive = 1.0
+    start: Number = 0.0
+
+    @property
+    def is_stationary(self) -> bool:
+        return False
+
+    def _interval(self) -> tuple[float, float]:
+        return self.start, math.inf
+
+    def between(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
+        start, stop = self._interval()
+        sides = (
+            np.maximum(np.minimum(s, t) - start, 0) * np.maximum(1 - (np.maximum(s, t) - start) / (stop - start), 0)
+            for s, t in zip(first, second, strict=True)
+        )
+        return np.asarray(math.prod(sides, start=self.variance))
+
+    def factors(self, ndim: int) -> tuple[Covariance, ...]:
+        return (self, *[self.model_copy(update={"variance": 1.0})] * (ndim - 1))
+
+    def check(self, grid: Domain) -> None:
+        start, stop = self._interval()
+        for name, (low, high) in zip(grid.names, grid.bounds(), strict=True):
+            slack = 1e-12 * max(abs(low), abs(high))
+            if low < start - slack:
+                raise InputError(f"is {start:g}, but {name} begins at {low:g}. Give {low:g} or less.", "start")
+            if high > stop + slack or stop <= start:
+                raise InputError(f"is {stop:g}, but {name} reaches {high:g}. Give that or more, above start.", "stop")
+
+
+class BrownianBridge(BrownianMotion):
+    """Brownian motion that returns to zero at `stop`: variance · (min(s, t) - s t / (stop - start))."""
+
+    model = "brownian-bridge"
+    stop: Number = 1.0
+
+    def _interval(self) -> tuple[float, float]:
+        return self.start, self.stop

@@ -1,0 +1,1 @@
+"""The places that a field lives on: grids and points."""

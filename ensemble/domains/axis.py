@@ -1,0 +1,189 @@
+"""One axis of a grid."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.core.errors import InputError, shown
+from ensemble.core.parameters import Count, Number, Parameters, number
+from ensemble.numerics.arrays import EPSILON, AnyArray, Array
+
+
+class _Spacing(Parameters):
+    start: Number = 0.0
+    step: Number | None = None
+    stop: Number | None = None
+    size: Count | None = None
+
+    synonyms = {"n": "size", "num": "size", "count": "size", "end": "stop", "spacing": "step", "origin": "start"}
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Nodes in rising or falling order. An even axis has a `step` and needs no memory; an uneven one has None."""
+
+    size: int
+    start: float
+    step: float | None
+    given: Array | None = None
+    stop: float | None = None
+    # Whether `given` is even only to the digits that it was written with.
+    is_rounded: bool = False
+
+    @classmethod
+    def parse(cls, value: object) -> "Axis":
+        """From coordinates, or from a table with start, step, stop and size."""
+        if isinstance(value, Axis):
+            return value
+        if isinstance(value, Mapping):
+            return cls._from_spacing(_Spacing(**value))
+        if isinstance(value, range) and len(value):
+            return cls._from_spacing(_Spacing(start=value.start, step=value.step, size=len(value)))
+        return cls._from_coordinates(value)
+
+    @classmethod
+    def _from_spacing(cls, spacing: _Spacing) -> Self:
+        start, step, stop, size = spacing.start, spacing.step, spacing.stop, spacing.size
+        if [step, stop, size].count(None) > 1:
+            raise InputError("needs two of step, stop and size, as in { step = 0.1, size = 100 }.")
+        if step == 0:
+            raise InputError("is 0, so all nodes would coincide. Give another step.", "step")
+        if step is not None and stop is not None:
+            steps = (stop - start) / step
+            if not 0 <= steps < 2**62 or abs(steps - round(steps)) > 1e-6 or size not in (None, round(steps) + 1):
+                nodes = f" with {size:,} nodes" if size else ""
+                raise InputError(
+                    f"does not get from {start:g} to {stop:g} in steps of {step:g}{nodes}. "
+                    "Give size with either step or stop."
+                )
+            size = round(steps) + 1
+        assert size is not None
+        if size == 1:
+            return cls(1, start, 1.0)
+        step = (stop - start) / (size - 1) if stop is not None else step
+        assert step is not None
+        rounding = EPSILON * max(abs(start), abs(start + step * (size - 1)))
+        if abs(step) <= 2 * rounding:
+            raise InputError(
+                f"has {size:,} nodes {abs(step):g} apart from {start:g} on, which cannot be told apart. "
+                "Use a larger step or fewer nodes."
+            )
+        return cls(size, start, step if stop is None else _shortest(step, rounding / (size - 1)), stop=stop)
+
+    @classmethod
+    def _from_coordinates(cls, value: object) -> Self:
+        given = np.asarray([number(node) for node in value] if isinstance(value, list | tuple) else value)
+        if given.ndim != 1 or given.size == 0 or given.dtype.kind not in "iuf":
+            raise InputError(
+                f"is {shown(value)}. Give the nodes' coordinates as a flat list of numbers, "
+                "or a table such as { step = 0.1, size = 100 }."
+            )
+        nodes = given.astype(np.float64)
+        nodes.flags.writeable = False
+        largest = number(np.abs(nodes).max())
+        if nodes.size == 1:
+            return cls(1, float(nodes[0]), 1.0)
+        gaps = np.diff(nodes) * np.sign(nodes[1] - nodes[0])
+        if (gaps <= 0).any():
+            at = int(np.argmax(gaps <= 0))
+            raise InputError(
+                f"has {nodes[at + 1]:g} after {nodes[at]:g}. Give each node once, in rising or falling order."
+            )
+        # Coordinates that are even but for their own rounding stand for the even lattice.
+        rounding = largest * (float(np.finfo(given.dtype).eps) if given.dtype.kind == "f" else EPSILON)
+        step = _shortest(float(nodes[-1] - nodes[0]) / (nodes.size - 1), rounding / (nodes.size - 1))
+        allowed = min(max(4 * rounding, 1e-9 * abs(step)), 0.05 * abs(step))
+        if _unevenness(nodes, step) <= allowed:
+            return cls(nodes.size, float(nodes[0]), step, nodes)
+        rounding = _written_precision(nodes, abs(step))
+        step = _shortest(float(nodes[-1] - nodes[0]) / (nodes.size - 1), rounding / (nodes.size - 1) / 4)
+        is_even = _unevenness(nodes, step) <= 1.25 * rounding
+        return cls(nodes.size, float(nodes[0]), step if is_even else None, nodes, is_rounded=is_even)
+
+    def as_written(self) -> "Axis":
+        """With its nodes exactly at its coordinates, also if their rounding makes it uneven."""
+        return replace(self, step=None, is_rounded=False) if self.is_rounded else self
+
+    def nodes_at(self, places: Array) -> AnyArray:
+        """The index of the node that each place is, but for rounding; -1 for the others."""
+        positions, coordinates = self.positions, self.coordinates
+        rising = np.argsort(positions)
+        nodes = np.rint(np.interp(places, positions[rising], rising)).astype(int)
+        apart = np.abs(places - positions[nodes])
+        slack = 8 * EPSILON * np.abs(positions).max() + 1e-12 * np.ptp(positions)
+        # A place may give a node's coordinate as it was written, as it was meant, or in single precision.
+        written = 2 * float(np.abs(coordinates - positions).max())
+        gap = np.abs(np.diff(positions)).min(initial=np.inf)
+        with np.errstate(over="ignore"):
+            is_single = (places == coordinates[nodes].astype(np.float32)) & (apart <= 1e-3 * gap)
+        return np.where((apart <= slack + written) | is_single, nodes, -1)
+
+    @property
+    def coordinates(self) -> Array:
+        """The nodes as the user gave them, which label the data."""
+        if self.given is not None:
+            return self.given
+        return self.positions if self.stop is None else np.linspace(self.start, self.stop, self.size)
+
+    @property
+    def offsets(self) -> Array:
+        """Distances from the first node, free of the rounding in large coordinates."""
+        return self.coordinates - self.start if self.step is None else self.step * np.arange(self.size, dtype=float)
+
+    @property
+    def positions(self) -> Array:
+        return self.coordinates if self.step is None else self.start + self.offsets
+
+    def refined(self) -> "Axis":
+        """With a node half way between each two. The old nodes keep their coordinates."""
+        if self.size == 1:
+            return self
+        nodes = None
+        if self.given is not None:
+            nodes = np.repeat(self.given, 2)
+            nodes = (nodes[:-1] + nodes[1:]) / 2
+        return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes)
+
+    def part(self, nodes: slice) -> "Axis":
+        given = self.coordinates[nodes]
+        return Axis(len(given), float(self.positions[nodes][0]), self.step if len(given) > 1 else 1.0, given)
+
+    def settings(self) -> dict[str, Any] | list[float]:
+        if self.step is None:
+            return [float(node) for node in self.coordinates]
+        return {"start": self.start, "step": self.step, "size": self.size}
+
+
+def _unevenness(nodes: Array, step: float) -> float:
+    return float(np.abs(nodes - nodes[0] - step * np.arange(nodes.size)).max())
+
+
+def _written_precision(nodes: Array, step: float) -> float:
+    """How far rounding to single precision or to some decimals may have moved the nodes, if they show any.
+
+    Short numbers are taken as meant unless the rounding is tiny beside the step: 0, 33, 67, 100 is an uneven axis.
+    """
+    largest, found = float(np.abs(nodes).max()), [0.0]
+    tiny = 16 * EPSILON * largest
+    units = (10.0**-decimals for decimals in range(13))
+    unit = next((unit for unit in units if np.abs(nodes - np.rint(nodes / unit) * unit).max() <= tiny), 0.0)
+    if unit <= 2e-3 * step:
+        found.append(unit)
+    # Text formats such as %g keep a number of significant digits.
+    for digits in (6, 7, 8) if nodes.size <= 100_000 else ():
+        last_digit = 10.0 ** (math.floor(math.log10(largest)) + 1 - digits)
+        if last_digit <= 2e-3 * step and all(float(f"{node:.{digits}g}") == node for node in nodes):
+            found.append(last_digit)
+    single = 2 * float(np.finfo(np.float32).eps) * largest
+    is_single = largest < 1e38 and (nodes.astype(np.float32) == nodes).all()
+    if is_single and single <= (2e-3 if unit >= 0.01 else 0.04) * step:
+        found.append(single)
+    return max(found)
+
+
+def _shortest(value: float, slack: float) -> float:
+    """The number with the fewest digits within `slack`, so that each way to write an axis gives the same step."""
+    return next(short for digits in range(1, 18) if abs((short := float(f"{value:.{digits}g}")) - value) <= slack)

@@ -1,0 +1,137 @@
+"""What every set of nodes has in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ensemble.core.errors import InputError, suggest
+from ensemble.core.parameters import AXIS_NAMES, checked, text
+from ensemble.domains.axis import Axis
+from ensemble.domains.crs import as_wkt, axis_attributes, warn_of_other_units
+from ensemble.numerics.arrays import AnyArray, Array
+
+DOMAINS: dict[str, type["Domain"]] = {}
+
+# A coordinate as xarray takes it: dimensions, values and attributes.
+Coordinate = tuple[tuple[str, ...], AnyArray, dict[str, str]]
+
+
+class Domain(ABC):
+    """The nodes that a field lives on.
+
+    Other code asks a domain what it has, such as `axes` or `steps`, and never what class it is. A subclass that sets
+    `section` can be given under that name in a workflow file.
+    """
+
+    section: ClassVar[str]
+    # One for each of `names` if the nodes form a rectilinear grid. Any other domain has none.
+    axes: Mapping[str, Axis] = {}
+    names: tuple[str, ...]  # the axes that exist, in the order x, y, z
+    dims: tuple[str, ...]  # the dimensions of one realization, slowest first
+    shape: tuple[int, ...]
+    units: str | None
+    crs: str | None
+
+    def __init_subclass__(cls) -> None:
+        if "section" in vars(cls):
+            DOMAINS[cls.section] = cls
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any]) -> "Domain":
+        """From its section of a workflow file."""
+        return cls(**table)
+
+    @property
+    def steps(self) -> tuple[float, ...] | None:
+        """The signed step along each of `names`, or None unless the nodes form an even lattice."""
+        steps = tuple(axis.step for axis in self.axes.values() if axis.step is not None)
+        return steps if len(steps) == self.ndim else None
+
+    def broadcast_positions(self) -> list[Array]:
+        """The positions of all nodes, as one array for each of `names` that broadcasts against a realization."""
+        return self.positions()
+
+    def refined(self, levels: int = 1) -> "Domain":
+        """With its spacing halved that many times. Only a domain with `axes` can be refined."""
+        raise NotImplementedError
+
+    def part(self, nodes: Sequence[slice]) -> "Domain":
+        """From one slice for each array dimension. Only a domain with `axes` has such parts."""
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        """Dimensions of space."""
+        return len(self.names)
+
+    @abstractmethod
+    def positions(self, nodes: AnyArray | None = None) -> list[Array]:
+        """One flat array for each of `names`: of all nodes in storage order, or of those with these flat indices."""
+
+    def nearest(self, place: Sequence[float]) -> int:
+        """The flat index of the node nearest to a place, given in the order of `names`."""
+        return int(np.argmin(sum((axis - at) ** 2 for axis, at in zip(self.positions(), place, strict=True))))
+
+    @abstractmethod
+    def nodes_at(self, places: Sequence[Array]) -> AnyArray:
+        """The flat index of the node that each place is, but for rounding; -1 for the others."""
+
+    def as_written(self) -> "Domain":
+        """With the nodes exactly at their coordinates, also where those were rounded from an even lattice."""
+        return self
+
+    def at_origin(self) -> "Domain":
+        """The same nodes, moved if that makes their differences more exact."""
+        return self
+
+    def bounds(self) -> list[tuple[float, float]]:
+        """The least and greatest coordinate along each of `names`."""
+        return [(float(axis.min()), float(axis.max())) for axis in self.positions()]
+
+    @abstractmethod
+    def coordinates(self) -> dict[str, Coordinate]:
+        """Labels for the data, with CF attributes."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The domain as in a workflow file."""
+
+    def some_nodes(self, count: int) -> AnyArray:
+        """Flat indices of at most `count` nodes, spread over the domain and the same in every release."""
+        if self.size <= count:
+            return np.arange(self.size)
+        return np.unique((np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * self.size).astype(np.int64))
+
+    def field_attributes(self) -> dict[str, str]:
+        return {"grid_mapping": "crs"} if self.crs else {}
+
+    def _label(self, units: object, crs: object, unknown: dict[str, object]) -> None:
+        for key in unknown:
+            raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, 'units', 'crs'])}", key)
+        self.units = None if units is None else checked("units", text, units)
+        self.crs = None if crs is None else checked("crs", as_wkt, crs)
+        if self.units and self.crs:
+            warn_of_other_units(self.crs, self.units)
+
+    def _labels(self) -> dict[str, str]:
+        return {key: value for key, value in (("units", self.units), ("crs", self.crs)) if value}
+
+    def _attributes(self, name: str) -> dict[str, str]:
+        attributes = {"long_name": name} | ({"units": self.units} if self.units else {})
+        return attributes | (axis_attributes(self.crs, name, self.units) if self.crs else {})
+
+    def _crs_coordinate(self) -> dict[str, Coordinate]:
+        return {"crs": ((), np.array(0, np.int32), {"crs_wkt": self.crs, "spatial_ref": self.crs})} if self.crs else {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Domain) and self.settings() == other.settings()
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.shape))

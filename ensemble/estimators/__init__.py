@@ -1,0 +1,1 @@
+"""Estimates of the mean output of a user's model."""

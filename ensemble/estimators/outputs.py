@@ -1,0 +1,154 @@
+"""The user's model, and the statistics of what it returns."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.core.errors import RunError
+from ensemble.core.saving import Saveable
+from ensemble.core.user_code import failure, function_name
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.convergence import RunningMean
+from ensemble.reductions.labelling import labeller, unlabelled
+from ensemble.reductions.reduction import Results, Variable, variable
+
+# An output with more values than this gets no running mean, which would take dozens of times its memory.
+_LARGEST_WITH_HISTORY = 256
+_OTHER_COORDINATES = "other coordinates than before; return plain arrays, and such coordinates as an output"
+
+
+class ModelError(RunError):
+    """The user's model failed on one realization."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout(Saveable):
+    """The names, dimensions and shapes of a model's outputs, which lie side by side in one row of values."""
+
+    shapes: dict[str, tuple[int, ...]]
+    dims: dict[str, tuple[str, ...]]
+    coordinates: dict[str, Variable] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes.values()))
+
+    def matches(self, other: "Layout") -> bool:
+        return self.shapes == other.shapes and self.has(other.coordinates)
+
+    def has(self, coordinates: dict[str, Variable]) -> bool:
+        return self.coordinates.keys() == coordinates.keys() and all(
+            np.array_equal(self.coordinates[name][1], values) for name, (_, values, _) in coordinates.items()
+        )
+
+    def changed_to(self, other: "Layout", number: int) -> ModelError:
+        if self.shapes == other.shapes:
+            return ModelError(f"For realization {number}, the model returns {_OTHER_COORDINATES}.")
+        return ModelError(
+            f"The model returns the shapes {other.shapes} for realization {number}, but {self.shapes} before."
+        )
+
+    def split(self, rows: AnyArray) -> dict[str, AnyArray]:
+        parts, start = {}, 0
+        for name, shape in self.shapes.items():
+            parts[name] = rows[..., start : start + math.prod(shape)].reshape((*rows.shape[:-1], *shape))
+            start += math.prod(shape)
+        return parts
+
+
+class Model:
+    """Calls the user's model on realizations of one level, checks what it returns, and flattens that to one row."""
+
+    def __init__(self, function: Callable[..., Any], grid: Domain, level: int) -> None:
+        self.function, self.level = function, level
+        self.layout: Layout | None = None
+        self.returns_names = False
+        self._label = labeller(grid)
+
+    def __call__(self, values: AnyArray, number: int) -> Array:
+        # Its own copy, so that a model which writes to its input harms nothing.
+        realization = self._label(values.copy(), number)
+        try:
+            returned = self.function(realization)
+            self.returns_names = hasattr(returned, "keys")
+            variables, coordinates = unlabelled(returned, "output")
+            variables = dict(sorted(variables.items()))
+            shapes = {name: values.shape for name, (_, values, _) in variables.items()}
+            if self.layout is None:
+                self.layout = _layout(variables, coordinates)
+            if shapes != self.layout.shapes:
+                raise ValueError(f"it returns the shapes {shapes}, but {self.layout.shapes} before")
+            if not self.layout.has(coordinates):
+                raise ValueError(f"it returns {_OTHER_COORDINATES}")
+            for name, (_, output, _) in variables.items():
+                if not np.isfinite(output).all():
+                    raise ValueError(f"'{name}' is {output[~np.isfinite(output)].flat[0]}, and must be finite")
+        except (Exception, SystemExit) as error:
+            raise ModelError(
+                f"The model '{function_name(self.function)}' fails on realization {number} at level {self.level} with "
+                f"{failure(error)}."
+            ) from error
+        return np.concatenate([variables[name][1].ravel() for name in self.layout.shapes])
+
+
+def _layout(variables: dict[str, Variable], coordinates: dict[str, Variable]) -> Layout:
+    if not variables:
+        raise ValueError("it returns an empty dict")
+    sizes: dict[str, int] = {}
+    for name, (dims, values, _) in variables.items():
+        for dim, size in zip(dims, values.shape, strict=True):
+            if sizes.setdefault(dim, size) != size or dim in ("realization", "samples") or not dim.isidentifier():
+                raise ValueError(f"'{name}' has the dimension '{dim}', which is taken or not a plain name; rename it")
+    if taken := variables.keys() & {"realization", *sizes}:
+        raise ValueError(f"'{taken.pop()}' names both an output and a dimension; rename the output")
+    shapes = {name: values.shape for name, (_, values, _) in variables.items()}
+    return Layout(shapes, {name: dims for name, (dims, _, _) in variables.items()}, coordinates)
+
+
+@dataclass(frozen=True, eq=False)
+class OutputMeans(Saveable):
+    """The running mean of each of the model's outputs."""
+
+    by_name: dict[str, RunningMean]
+
+    @classmethod
+    def of(cls, layout: Layout, rows: Array, first: int) -> Self:
+        means = {}
+        for name, values in layout.split(rows).items():
+            flat = values.reshape(len(rows), -1)
+            means[name] = RunningMean.of(flat, first, history=flat.shape[1] <= _LARGEST_WITH_HISTORY)
+        return cls(means)
+
+    def __add__(self, later: Self) -> Self:
+        return type(self)({name: means + later.by_name[name] for name, means in self.by_name.items()})
+
+    @property
+    def standard_error(self) -> float:
+        return float(np.max([means.standard_error.max() for means in self.by_name.values()]))
+
+    def results(self, layout: Layout) -> Results:
+        results = Results({}, dict(layout.coordinates), {})
+        for name, means in self.by_name.items():
+            dims, shape = layout.dims[name], layout.shapes[name]
+            results.attributes["realizations"] = means.count
+            results.variables |= {
+                f"{name}_mean": variable(dims, means.mean.reshape(shape), f"mean of {name}"),
+                f"{name}_variance": variable(dims, means.whole.variance.reshape(shape), f"variance of {name}"),
+                f"{name}_stderr": variable(dims, means.standard_error.reshape(shape), "standard error of the mean"),
+            }
+            if means.milestones:
+                samples, prefixes = means.history()
+                results.coordinates["samples"] = variable(("samples",), samples, "realizations so far")
+                for key, history in (
+                    ("mean", [p.mean for p in prefixes]),
+                    ("stderr", [p.standard_error for p in prefixes]),
+                ):
+                    values = np.reshape(history, (-1, *shape))
+                    results.variables[f"{name}_running_{key}"] = variable(
+                        ("samples", *dims), values, f"{key} of the first samples"
+                    )
+        return results

@@ -1,1 +1,0 @@
-"""What users touch: `Ensemble`, the workflow file and the command line."""

@@ -1,0 +1,90 @@
+"""Everything that turns (seed, index) into a realization on each level."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ensemble.conditioning.conditioner import Conditioner
+from ensemble.conditioning.levels import FinerLevel, sample_levels
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.noise import PhiloxNoise
+from ensemble.refinement.refiner import Refiner
+from ensemble.sampling.sampler import Sampler
+from ensemble.transforms.point_maps import FunctionMap, PointMap
+
+
+@dataclass(frozen=True, eq=False)
+class Generator(Saveable):
+    """Plain data but for a user's transform, so a run keeps it and all workers sample the same fields."""
+
+    stored_as = "Source"
+
+    sampler: Sampler
+    means: tuple[Array, ...]  # of the Gaussian field on each level
+    transform: PointMap | None = None
+    conditioner: Conditioner | None = None
+    refiner: Refiner | None = None
+    finer: tuple[FinerLevel, ...] = ()  # how the levels beyond 0 are conditioned
+
+    @property
+    def levels(self) -> int:
+        return len(self.means) - 1
+
+    @property
+    def needs_code(self) -> bool:
+        return isinstance(self.transform, FunctionMap)
+
+    def without_code(self) -> "Generator":
+        return replace(self, transform=FunctionMap(None, None)) if self.needs_code else self
+
+    def with_code(self, transform: PointMap | None) -> "Generator":
+        return replace(self, transform=transform) if self.needs_code else self
+
+    def shape(self, level: int) -> tuple[int, ...]:
+        if level and self.refiner:
+            return tuple((last - first << level) + 1 for first, last in self.refiner.window)
+        return self.sampler.shape
+
+    def error(self, level: int) -> float:
+        """The covariance error of the unconditional field, or that of the observations' ties to it if that is more."""
+        own = self.refiner.errors[level - 1] if level and self.refiner else self.sampler.covariance_error
+        if self.conditioner is None:
+            return own
+        return max(own, self.conditioner.operator.error, *(step.error for step in self.finer[:level]))
+
+    def cost(self, level: int) -> float:
+        """Nominal nanoseconds for one realization up to that level."""
+        refining = self.refiner.cost(level) * (3 if self.conditioner else 1) if self.refiner else 0.0
+        return self.sampler.cost + refining + (self.conditioner.cost if self.conditioner else 0.0)
+
+    def untransformed(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
+        """The realizations from `noise.first` on, at each level up to `level`."""
+        levels = self.gaussian(noise, count, level)
+        for fields, mean in zip(levels, self.means, strict=False):
+            if mean.any():
+                fields += mean
+        return levels
+
+    def transformed(self, levels: list[AnyArray]) -> list[AnyArray]:
+        return levels if self.transform is None else [self.transform(fields) for fields in levels]
+
+    def realize(self, noise: PhiloxNoise, count: int, level: int = 0) -> list[AnyArray]:
+        return self.transformed(self.untransformed(noise, count, level))
+
+    def gaussian(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
+        """Before the prior mean is added."""
+        fields = np.empty((count, *self.sampler.shape), self.sampler.dtype)
+        refiner, conditioner = self.refiner if level else None, self.conditioner
+        if conditioner is None:
+            self.sampler.sample(fields, noise)
+            finer = refiner.refine(fields, noise, level)[1:] if refiner else []
+        elif refiner is None:
+            finer, means = [], conditioner.sample(self.sampler, fields, noise)
+        else:
+            finer, means = sample_levels(self.sampler, conditioner, refiner, self.finer[:level], fields, noise)
+        levels = [fields, *(refiner.crop(item, step) for step, item in enumerate(finer, start=1) if refiner)]
+        if conditioner and not conditioner.data.mean_is_known:
+            for item in levels:
+                item += means.reshape(-1, *[1] * (fields.ndim - 1))
+        return levels

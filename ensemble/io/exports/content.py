@@ -1,0 +1,110 @@
+"""What the export formats share: reading realizations in batches, and ordering values with x running fastest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ensemble.core.errors import InputError
+from ensemble.core.parameters import AXIS_NAMES
+from ensemble.numerics.arrays import AnyArray, Array, spans
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BATCH_BYTES = 2**26
+
+# Flat arrays of real numbers, by name.
+Columns = dict[str, AnyArray]
+
+
+def batches(fields: "xr.DataArray") -> Iterator[tuple[slice, AnyArray]]:
+    """Compute the realizations in batches of about 64 MB. Gives each batch's slice and values, realization first."""
+    count = fields.sizes["realization"]
+    length = max(1, _BATCH_BYTES * count // max(1, fields.nbytes))
+    chunk = max(fields.variable.chunksizes.get("realization", (1,)))
+    if length > chunk:
+        length -= length % chunk  # so that no chunk is computed twice
+    variable = fields.variable.transpose("realization", ...)
+    for start, stop in spans(0, count, length):
+        yield slice(start, stop), variable[start:stop].values
+
+
+def real_parts(name: str, values: AnyArray) -> dict[str, AnyArray]:
+    if np.iscomplexobj(values):
+        return {f"{name}_real": values.real, f"{name}_imag": values.imag}
+    return {name: values}
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Where the values lie: on a grid whose axes have been put in ascending order, or at scattered points."""
+
+    coordinates: dict[str, Array]  # in the order x, y, z
+    dims: tuple[str, ...]  # slowest first
+    flips: tuple[slice, ...]
+    crs: str | None
+
+    @classmethod
+    def of(cls, data: "xr.DataArray | xr.Dataset") -> "Nodes":
+        crs = data.coords["crs"].attrs.get("crs_wkt") if "crs" in data.coords else None
+        if axes := {name: np.asarray(data[name], np.float64) for name in AXIS_NAMES if name in data.dims}:
+            flips = {name: slice(None, None, -1 if axis[0] > axis[-1] else 1) for name, axis in axes.items()}
+            rising = {name: axis[flips[name]] for name, axis in axes.items()}
+            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs)
+        along_points = [name for name in AXIS_NAMES if name in data.coords and data[name].dims == ("point",)]
+        if not along_points:
+            raise InputError("The data has no coordinates x, y or z, which VTK and GSLIB need. Export it as NetCDF.")
+        return cls({name: np.asarray(data[name], np.float64) for name in along_points}, ("point",), (), crs)
+
+    @property
+    def is_scattered(self) -> bool:
+        return self.dims == ("point",)
+
+    @property
+    def axes(self) -> list[Array]:
+        """A grid's x, y and z. An axis that it lacks has one node, at zero."""
+        return [self.coordinates.get(name, np.zeros(1)) for name in AXIS_NAMES]
+
+    @property
+    def steps(self) -> list[float] | None:
+        """The spacing of `axes`, if it is even."""
+        if self.is_scattered:
+            return None
+        steps = [float(np.ptp(axis) / (len(axis) - 1)) if len(axis) > 1 else 1.0 for axis in self.axes]
+        for axis, step in zip(self.axes, steps, strict=True):
+            if np.abs(axis - axis[0] - step * np.arange(len(axis))).max() > 1e-6 * step:
+                return None
+        return steps
+
+    def positions(self) -> Columns:
+        """The coordinates of every node, in the order of the values."""
+        if self.is_scattered:
+            return dict(self.coordinates)
+        mesh = np.meshgrid(*(self.coordinates[name] for name in self.dims), indexing="ij")
+        return {name: axis.ravel() for name, axis in zip(self.dims[::-1], mesh[::-1], strict=True)}
+
+    def realizations(self, fields: "xr.DataArray") -> Iterator[tuple[int, Columns]]:
+        numbers = fields["realization"].values
+        for span, batch in batches(fields.transpose("realization", *self.dims)):
+            for number, values in zip(numbers[span], batch, strict=True):
+                yield int(number), self._columns(str(fields.name), values)
+
+    def gridded(self, statistics: "xr.Dataset") -> Columns:
+        """The variables on the nodes. One with further dimensions gives a column for each of their values."""
+        columns: Columns = {}
+        for name, variable in statistics.data_vars.items():
+            if set(self.dims) <= set(variable.dims):
+                further = [dim for dim in variable.dims if dim not in self.dims]
+                values = variable.transpose(*further, *self.dims).values
+                for index in np.ndindex(values.shape[: len(further)]):
+                    labels = (f"_{dim}_{variable[dim].values[at]!s}" for dim, at in zip(further, index, strict=True))
+                    columns |= self._columns(f"{name}{''.join(labels)}", values[index])
+        if not columns:
+            raise InputError("None of the statistics lies on the grid, as VTK and GSLIB need. Export them as NetCDF.")
+        return columns
+
+    def _columns(self, name: str, values: AnyArray) -> Columns:
+        parts = real_parts("_".join(name.split()), values[self.flips])
+        return {key: part.astype("<f4" if part.dtype == np.float32 else "<f8").ravel() for key, part in parts.items()}

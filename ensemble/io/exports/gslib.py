@@ -1,0 +1,75 @@
+"""GSLIB's text format: x runs fastest, then y, z and the realization."""
+
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+import numpy as np
+
+from ensemble.core.parameters import AXIS_NAMES
+from ensemble.core.wording import counted
+from ensemble.io.exports.content import Columns, Nodes
+from ensemble.numerics.arrays import AnyArray, spans
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SUFFIXES = (".gslib", ".dat", ".out", ".geoeas", ".eas", ".gsl")
+
+_MISSING = -999
+_ROWS_AT_ONCE = 2**14
+
+
+def write_fields(fields: "xr.DataArray", path: Path) -> list[Path]:
+    nodes = Nodes.of(fields)
+    numbers = fields["realization"].values
+    tables = (
+        columns if nodes.steps else {"realization": np.full(len(next(iter(columns.values()))), number)} | columns
+        for number, columns in nodes.realizations(fields)
+    )
+    return [_write(nodes, f"{counted(len(numbers), 'realization')} ({_ranges(numbers)})", tables, path)]
+
+
+def write_statistics(statistics: "xr.Dataset", path: Path) -> list[Path]:
+    nodes = Nodes.of(statistics)
+    return [_write(nodes, "statistics", [nodes.gridded(statistics)], path)]
+
+
+def _ranges(numbers: AnyArray) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+def _definition(nodes: Nodes) -> str:
+    """The grid definition for the title line, with the names that GSLIB's parameter files use."""
+    if nodes.is_scattered:
+        return counted(len(next(iter(nodes.coordinates.values()))), "point")
+    if nodes.steps is None:
+        return " ".join(f"n{name}={len(axis)}" for name, axis in zip(AXIS_NAMES, nodes.axes, strict=True)) + " uneven"
+    return " ".join(
+        f"n{name}={len(axis)} {name}mn={axis[0]:.15g} {name}siz={step:.15g}"
+        for name, axis, step in zip(AXIS_NAMES, nodes.axes, nodes.steps, strict=True)
+    )
+
+
+def _write(nodes: Nodes, content: str, tables: Iterable[Columns], path: Path) -> Path:
+    # The format knows only even grids, so any other nodes carry their coordinates in each row.
+    positions = {} if nodes.steps else nodes.positions()
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        for index, table in enumerate(tables):
+            columns = positions | table
+            if index == 0:
+                print(
+                    f"{_definition(nodes)}; missing={_MISSING}; {content}", len(columns), *columns, sep="\n", file=file
+                )
+            _write_rows(list(columns.values()), file)
+    return path
+
+
+def _write_rows(columns: list[AnyArray], file: TextIO) -> None:
+    # Both formats have enough digits to be read back exactly.
+    row = " ".join("%.9g" if column.dtype == np.float32 else "%r" for column in columns) + "\n"
+    for start, stop in spans(0, len(columns[0]), _ROWS_AT_ONCE):
+        parts = (np.where(np.isfinite(column[start:stop]), column[start:stop], _MISSING).tolist() for column in columns)
+        file.write(row * (stop - start) % tuple(chain.from_iterable(zip(*parts, strict=True))))

@@ -1,0 +1,34 @@
+"""Columns of numbers from CSV, TSV, xlsx and GSLIB files, and from tables in memory."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+from ensemble.core.parameters import checked, number, several, text
+from ensemble.io.reading.tables.columns import Table, numeric_table
+from ensemble.io.reading.tables.files import reader_of
+from ensemble.io.reading.tables.header import NoColumnError, Request
+
+__all__ = ["Table", "read_columns"]
+
+
+def read_columns(
+    source: object,
+    columns: Mapping[str, str],
+    optional: Collection[str] = (),
+    sheet: str | None = None,
+    missing: Sequence[float] = (),
+    spare: str | None = None,
+) -> Table:
+    """Read the column that `columns` names for each role, such as "x" or "value", from a file, DataFrame or dict.
+
+    Roles in `optional` may be absent, and the role `spare` may take the only column that is left over. `sheet` names
+    a sheet of a workbook, and `missing` lists numbers that stand for no value. Callers should show the table's notes.
+    """
+    request = Request({role: checked(role, text, name) for role, name in columns.items()}, frozenset(optional), spare)
+    codes = () if isinstance(missing, list | tuple) and not missing else checked("missing", several(number), missing)
+    read = reader_of(source, None if sheet is None else checked("sheet", text, sheet))
+    try:
+        return numeric_table(read(request), request, codes)
+    except NoColumnError:  # guessing comes second, so it never changes a table that has the exact names
+        request = replace(request, may_guess=True)
+    return numeric_table(read(request), request, codes)

@@ -1,0 +1,154 @@
+"""From cells to columns of numbers: the decimal mark, missing values, and the rows that are complete."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.core.errors import InputError, shown
+from ensemble.core.wording import listed
+from ensemble.io.reading.tables.cells import COMMA, POINT, Cell, Cells, Row, folded, is_blank, readings, row_list
+from ensemble.io.reading.tables.header import Request, axis_of
+from ensemble.numerics.arrays import Array
+
+USUAL_CODES = (-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999)
+_HUGE = 9.99e19  # GSLIB trims at ±1e21 and Geo-EAS writes 1e31, often after rounding to single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Finite numbers for each role, and what is needed to point at one of them in a message."""
+
+    name: str
+    values: dict[str, Array]
+    rows: NDArray[np.int64]  # from 1, as an editor or a spreadsheet numbers them
+    headers: dict[str, str]
+    notes: tuple[str, ...]
+    unused: dict[str, str]  # by axis, a column that was not read, although it varies and is named like a coordinate
+
+
+def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> Table:
+    places = request.places(cells.name, cells.header)
+    if places and not cells.rows:
+        raise InputError(f"{cells.name} has a header, but no rows below it. Add a row for each observation.")
+    headers = {role: cells.header[place] for role, place in places.items()}
+    guessed = [role for role in headers if request.may_guess and folded(headers[role]) != folded(request.columns[role])]
+    if guessed:
+        cells.notes.insert(0, f"{cells.name}: took {listed(f'{shown(headers[role])} as {role}' for role in guessed)}.")
+    numbers = np.array([row.number for row in cells.rows], dtype=np.int64)
+    complete, values = np.ones(len(numbers), bool), {}
+    for role, place in places.items():
+        header, column = shown(headers[role]), _column(cells, place, role)
+        column[np.isin(column, missing)] = np.nan
+        _treat_usual_codes(column, numbers, header, cells)
+        if not (blank := np.isnan(column)).all():
+            cells.note_skipped(numbers[blank & complete].tolist(), f"with no value in {header}")
+            complete &= ~blank
+            values[role] = column
+        elif role in request.optional:
+            cells.notes.append(f"{cells.name}: left out column {shown(headers.pop(role))}, which has no values.")
+        else:
+            formulas = " If it holds formulas, save the workbook from a spreadsheet." if cells.format == "xlsx" else ""
+            raise InputError(f"{cells.name}: column {header} has no values. Fill it, or name another.{formulas}")
+    if values and not complete.any():
+        names = ", ".join(map(shown, headers.values()))
+        raise InputError(f"{cells.name} has no row with a value in each of {names}. Fill them, or name other columns.")
+    unused = {
+        axis: name
+        for place, name in reversed(list(enumerate(cells.header)))
+        if (axis := axis_of(name)) and place not in places.values()
+        if len({row.cell(place) for row in cells.rows if not is_blank(row.cell(place))}) > 1
+    }
+    kept = {role: column[complete] for role, column in values.items()}
+    return Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused)
+
+
+def _column(cells: Cells, place: int, role: str) -> Array:
+    """The numbers of one column, with NaN for blank cells."""
+    values = np.full(len(cells.rows), np.nan)
+    marks: dict[str, str] = {}  # the decimal mark, by the mark that an ambiguous cell is written with
+    for index, row in enumerate(cells.rows):
+        options = readings(cell := row.cell(place))
+        if cell != cell or (not options and is_blank(cell)):
+            continue
+        if len(distinct := set(options.values())) > 1:
+            if (written := COMMA if COMMA in str(cell) else POINT) not in marks:
+                marks[written] = _decimal_mark(cells, row, place, written, role)
+            distinct = {options[marks[written]]}
+        if not distinct or abs(value := distinct.pop()) == np.inf:
+            problem = f"is not a {'finite ' if options else ''}number. Give a plain number"
+            if str(cell)[:1] in "<>≤≥":
+                problem = "is a limit, not a number. Give the value to use, such as half a detection limit"
+            raise InputError(
+                f"{_where(cells, row, place)}: {shown(cell)} {problem}, or leave it empty to skip the row."
+            )
+        values[index] = value
+    return values
+
+
+def _where(cells: Cells, row: Row, place: int) -> str:
+    return f"{cells.name}, row {row.number}, column {shown(cells.header[place])}"
+
+
+def _proven_marks(column: Iterable[Cell]) -> set[str]:
+    """The decimal marks of the cells that can be read in one way only, such as 1.5. None for a column of text."""
+    options = [readings(cell) for cell in column if not is_blank(cell)]
+    is_numeric = 2 * sum(map(bool, options)) > len(options)
+    return {mark for option in options if len(option) == 1 and is_numeric for mark in option}
+
+
+def _decimal_mark(cells: Cells, row: Row, place: int, written: str, role: str) -> str:
+    """Decide whether a cell such as 1.234 has three decimals or a thousands separator.
+
+    Its own column decides if it can. Otherwise the other columns vote, and a note says so wherever doubt remains.
+    """
+    cell, own = row.cell(place), [row.cell(place) for row in cells.rows]
+    options, usual = readings(cell), COMMA if cells.separator == ";" else POINT
+    marks, is_doubtful = _proven_marks(own), False
+    if not marks:
+        columns = [[row.cell(at) for row in cells.rows[:2000]] for at in range(len(cells.header))]
+        votes = Counter(mark for column in columns for mark in _proven_marks(column))
+        marks = {mark for mark in (POINT, COMMA) if votes[mark] == max(votes[POINT], votes[COMMA])}
+        marks = {usual} if len(marks) > 1 and (votes or written == usual) else marks
+        is_doubtful = len(votes) > 1 or (cells.separator == ";" and written == POINT)
+        is_doubtful = is_doubtful or _looks_grouped(own, written, role, columns)
+    if len(marks) > 1:
+        small, large = sorted(options.values(), key=abs)
+        raise InputError(
+            f"{_where(cells, row, place)}: {shown(cell)} may mean {small:g} or {large:g}, and the other numbers do not "
+            f"settle it. Use one decimal mark and no thousands separators: write it as {cell}0 or {large:g}."
+        )
+    mark = marks.pop()
+    if mark != written or is_doubtful:
+        cells.notes.append(
+            f"{_where(cells, row, place)}: read {shown(cell)} as {options[mark]:g}, and others alike, with '{mark}' "
+            "as the decimal mark. If that is wrong, save the table with one decimal mark and no thousands separators."
+        )
+    return mark
+
+
+def _looks_grouped(own: Sequence[Cell], mark: str, role: str, columns: Sequence[Sequence[Cell]]) -> bool:
+    """Whether a column whose marks all have three digits after them is likely to hold thousands."""
+    sizes = np.abs([readings(cell)[mark] for cell in own if mark in str(cell) and readings(cell)])
+    wholes = [int(str(cell)) for cell in own if str(cell).isdecimal()]
+    if len(wholes) > 2:  # as in 640, 257, 1.022
+        return bool(np.median(sizes) < np.median(wholes) and max(wholes) < 1000)
+    # Map coordinates lie far from zero. Three decimals throughout are natural only if each column has a fixed number.
+    decimals = ({len(str(cell).partition(mark)[2]) for cell in column if readings(cell)} for column in columns)
+    return role in ("x", "y") and len(sizes) >= 10 and sizes.min() > np.ptp(sizes) and max(map(len, decimals)) > 1
+
+
+def _treat_usual_codes(column: Array, numbers: NDArray[np.int64], header: str, cells: Cells) -> None:
+    """In a GSLIB file, blank codes such as -999. Other formats have no such convention, so they only get a note."""
+    usual = np.isin(column, USUAL_CODES)
+    # Among depths of -900 to -1100, -999 may well be one more depth.
+    apart = usual & (column < 2 * np.nanmin(column[~usual & (column > -_HUGE)], initial=0.0))
+    if cells.format == "gslib":
+        column[apart | (np.abs(column) >= _HUGE)] = np.nan
+    for code in np.unique(column[(usual if cells.format == "gslib" else apart) & (column <= -999)]):
+        cells.notes.append(
+            f"{cells.name}: read {code:g} in {header} as a number ({row_list(numbers[column == code].tolist())}). "
+            "If it stands for no value, empty those cells or give it as a missing code."
+        )

@@ -1,0 +1,156 @@
+"""Opening a table: a file, whose format is told from its content, an xlsx workbook, a DataFrame or a dict."""
+
+import io
+import os
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from functools import partial
+from itertools import chain, islice, repeat
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import InputError, shown
+from ensemble.core.wording import byte_size
+from ensemble.io.reading.tables.cells import Cell, Cells, Row, folded, label, trimmed
+from ensemble.io.reading.tables.header import ROWS_SEARCHED, Request, axis_of, drop_other_rows, likeliest_header
+from ensemble.io.reading.tables.text_files import read_text
+
+LARGEST_FILE, LARGEST_UNPACKED = 32_000_000, 128_000_000
+
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as xlsx without a password, or as CSV",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"%PDF-": "a PDF document. Give the table as CSV or xlsx",
+    (b"\x89HDF", b"CDF\x01"): "an HDF5 or NetCDF file. Open it in Python and pass a DataFrame, or save it as CSV",
+    b"PAR1\x15": "a Parquet file. Open it in Python and pass a DataFrame, or save it as CSV",
+    (b"<?xml", b"<!DOCTYPE", b"<html"): "XML or a web page. Save the table as CSV or xlsx",
+}
+
+
+def reader_of(source: object, sheet: str | None) -> Callable[[Request], Cells]:
+    """A function that finds the requested table in `source`. A file is read only once, since it may be a pipe."""
+    if not isinstance(source, str | os.PathLike):
+        return partial(_read_frame, source)
+    path = Path(os.path.expanduser(source))
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check its name and its folder, {path.absolute().parent}.") from None
+    except (OSError, ValueError) as error:
+        if os.path.isdir(path):
+            raise InputError(f"{path} is a folder. Name the file in it that holds the table.") from None
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read: {cause}. Check its name and its permissions.") from None
+    _check_size(f"{path.name} is", len(data), LARGEST_FILE)
+    if data.startswith(b"PK\x03\x04"):
+        return partial(_read_workbook, data, path.name, sheet)
+    for signature, what in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise InputError(f"{path.name} is {what}.")
+    if sheet is not None:
+        raise InputError(f"is {shown(sheet)}, but {path.name} is not an xlsx workbook. Leave it out.", "sheet")
+    return partial(read_text, data, path.name)
+
+
+def _check_size(subject: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"{subject} larger than {byte_size(limit)}, the limit. Keep only the rows and columns needed.")
+
+
+def _as_cell(value: object) -> Cell:
+    """Dates and truth values become text, so that they are not taken for numbers."""
+    if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64):
+        return float(value)
+    return "" if value is None or value is np.ma.masked else trimmed(str(value))
+
+
+def _read_workbook(data: bytes, name: str, sheet: str | None, request: Request) -> Cells:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            _check_size(f"{name}, unpacked, is", sum(part.file_size for part in archive.infolist()), LARGEST_UNPACKED)
+        with (
+            warnings.catch_warnings(action="ignore"),  # openpyxl warns of styles and extensions that it does not know
+            closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book,
+        ):
+            page = _chosen_sheet(book.worksheets, sheet, request, name)
+            name = f"{name}, sheet {shown(page.title)}" if len(book.worksheets) > 1 else name
+            rows = list(_sheet_rows(page))
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # a damaged file can raise almost any error
+        raise InputError(
+            f"{name} is a damaged workbook, or another kind of zip file such as .ods. Save the table as xlsx or CSV."
+        ) from None
+    if not rows:
+        raise InputError(f"{name} is empty. It needs a header, and a row for each observation.")
+    _, index = likeliest_header(rows, request)
+    return drop_other_rows(Cells(name, list(map(label, rows[index].cells)), rows[index + 1 :], "xlsx"))
+
+
+def _sheet_rows(page: Any) -> Iterator[Row]:
+    page.reset_dimensions()  # some programs record them wrongly, which would cut rows off
+    rows = (Row(number, list(map(_as_cell, row))) for number, row in enumerate(page.values, start=1))
+    return (row for row in rows if row.filled)
+
+
+def _chosen_sheet(pages: list[Any], sheet: str | None, request: Request, name: str) -> Any:
+    """The named sheet, or else the one with most of the columns. A hidden one is taken only if no other has them."""
+    titles = {page: shown(page.title) for page in pages}
+    if sheet:
+        if named := [page for page in pages if folded(page.title) == folded(sheet)]:
+            return named[0]
+        raise InputError(f"{name} has no sheet {shown(sheet)}. Choose from: {', '.join(titles.values())}.")
+    scores = {}
+    for page in pages:
+        rows = list(islice(_sheet_rows(page), ROWS_SEARCHED))
+        (names, numbers, _), index = likeliest_header(rows, request) if rows else ((0, -1, 0), 0)
+        complete = bool(rows) and request.is_met_by(rows[index].cells)
+        scores[page] = (complete, page.sheet_state == "visible", names, 0 if complete else numbers)
+    best = [page for page in pages if scores[page] == max(scores.values())]
+    if len(best) > 1 and scores[best[0]][0]:
+        several = ", ".join(titles[page] for page in best)
+        raise InputError(f"{name} has these columns on several sheets: {several}. Name one of them as the sheet.")
+    return best[0]
+
+
+def _read_frame(source: Any, request: Request) -> Cells:
+    import pandas as pd
+
+    if not isinstance(source, pd.DataFrame | Mapping):
+        raise InputError(f"{shown(source)} is not a table. Give a file's name, a DataFrame, or a dict of columns.")
+    name = "the table"
+    columns: list[tuple[Any, Any]] = list(source.items())
+    if isinstance(source, pd.DataFrame):
+        name, levels = "the DataFrame", [level for level in source.index.names if level not in (None, *source.columns)]
+        columns += [(level, source.index.get_level_values(level)) for level in levels]  # type: ignore[arg-type]
+    if not columns:
+        raise InputError(f"{name} is empty. It needs named columns, with a row for each observation.")
+    header = [label(str(key)) for key, _ in columns]
+    wanted = {at: _column_cells(columns[at][1], header[at], name) for at in request.places(name, header).values()}
+    if len(set(map(len, wanted.values()))) > 1:
+        counts = ", ".join(f"{len(cells)} in {shown(header[at])}" for at, cells in wanted.items())
+        raise InputError(f"{name} has columns of different lengths: {counts}. Give one value for each row in each.")
+    # Other columns may hold anything. Only those that look like coordinates are kept, so that they can be pointed out.
+    others = {
+        at: map(_as_cell, item) for at, (_, item) in enumerate(columns) if axis_of(header[at]) and np.iterable(item)
+    }
+    padded = [wanted.get(at, chain(others.get(at, ()), repeat(""))) for at in range(len(header))]
+    rows = [Row(number, cells) for number, cells in enumerate(zip(*padded, strict=False), start=1)]
+    return Cells(name, header, rows, "memory")
+
+
+def _column_cells(column: Any, header: str, name: str) -> list[Cell]:
+    array = np.array(column, dtype=object) if isinstance(column, list | tuple) else np.asanyarray(column)
+    if array.ndim != 1:
+        raise InputError(f"{name}: column {shown(header)} is {shown(column)}. Give a flat list, one value to a row.")
+    if array.dtype in (np.float16, np.float32):  # take the printed digits, so that 0.3 lies on the node at 0.3
+        array = array.astype(str).astype(float)
+    return list(map(_as_cell, array))

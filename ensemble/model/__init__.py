@@ -1,1 +1,0 @@
-"""Grids and covariances: what is to be sampled."""

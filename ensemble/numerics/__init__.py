@@ -1,0 +1,1 @@
+"""Noise, FFTs, products and factors: arrays in, arrays out."""

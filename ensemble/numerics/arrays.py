@@ -1,0 +1,49 @@
+"""Array types, and cutting work into pieces."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+AnyArray = NDArray[Any]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def spans(start: int, stop: int, length: int) -> Iterator[tuple[int, int]]:
+    """Cut [start, stop) at the multiples of `length`."""
+    while start < stop:
+        end = min(stop, (start // length + 1) * length)
+        yield start, end
+        start = end
+
+
+def open_mesh(vectors: Sequence[AnyArray]) -> list[AnyArray]:
+    """Reshape vector `i` to lie along axis `i`, so that they broadcast against each other."""
+    return list(np.meshgrid(*vectors, indexing="ij", sparse=True, copy=False))
+
+
+def along(axis: int, index: slice | int | AnyArray) -> tuple[Any, ...]:
+    """An index into one axis alone."""
+    return (*[slice(None)] * axis, index)
+
+
+def slabs(shape: Sequence[int], values: int = 2**18) -> Iterator[slice]:
+    """Slices of the first axis that each hold about that many values."""
+    for start, stop in spans(0, shape[0], max(1, values * shape[0] // max(1, math.prod(shape)))):
+        yield slice(start, stop)
+
+
+def tabulate(function: Callable[[list[Array]], Array], vectors: Sequence[Array]) -> Array:
+    """A function on the mesh of `vectors`, slab by slab so that its temporaries stay small."""
+    table = np.empty([len(vector) for vector in vectors])
+    for slab in slabs(table.shape):
+        table[slab] = function(open_mesh([vectors[0][slab], *vectors[1:]]))
+    return table
+
+
+# Values that stay in the second-level cache while they are worked on.
+CACHED_VALUES = 2**15

@@ -1,0 +1,67 @@
+"""The Matérn correlation, from a piecewise polynomial that is as accurate as SciPy's Bessel function and far faster."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ensemble.numerics.arrays import Array
+from ensemble.numerics.jit import kernel
+
+# Each octave of the argument from 2⁻⁴⁰ to 2¹⁰ is cut into equal pieces.
+_FIRST_OCTAVE, _OCTAVES, _PIECES, _DEGREE = -40, 50, 8, 11
+_LARGEST_TABULATED = 10
+
+
+def matern(nu: float, s: Array) -> Array:
+    """2^(1-ν) s^ν K_ν(s) / Γ(ν), for s from 0 to 1,000."""
+    if nu > _LARGEST_TABULATED:
+        return _direct(nu, s)
+    flat = np.ascontiguousarray(s).reshape(-1)
+    values = _interpolated(_table(nu), flat) * np.exp(-flat)
+    if (outside := ~(flat >= 2.0**_FIRST_OCTAVE)).any():
+        values[outside] = _direct(nu, flat[outside])
+    return np.asarray(np.minimum(values, 1.0)).reshape(np.shape(s))
+
+
+def _scaled(nu: float, s: Array) -> Array:
+    """The correlation times exp(s)."""
+    from scipy import special
+
+    return np.asarray(s**nu * special.kve(nu, s) * (2 ** (1 - nu) / math.gamma(nu)))
+
+
+def _direct(nu: float, s: Array) -> Array:
+    with np.errstate(all="ignore"):
+        value = _scaled(nu, s) * np.exp(-s)
+    # K overflows near zero, where the series has converged after three terms.
+    q = s * s / 4
+    series = 1 - q / (nu - 1) * (1 - q / (2 * (nu - 2)) * (1 - q / (3 * (nu - 3)))) if nu > 4 else 1.0
+    return np.where(np.isfinite(value) & (s > 0), np.minimum(value, 1.0), series)
+
+
+@lru_cache(maxsize=16)
+def _table(nu: float) -> Array:
+    """For each piece, the coefficients of the powers of a variable that runs from -1 to 1 across it."""
+    nodes = chebyshev.chebpts1(4 * _DEGREE)  # more than needed, which averages the Bessel function's rounding
+    octaves, pieces = np.divmod(np.arange(_OCTAVES * _PIECES), _PIECES)
+    values = _scaled(nu, 2.0 ** (octaves + _FIRST_OCTAVE) * (1 + (pieces + (nodes[:, None] + 1) / 2) / _PIECES))
+    centre = values.mean(axis=0)
+    table = np.linalg.lstsq(np.vander(nodes, _DEGREE + 1, increasing=True), values - centre)[0]
+    table[0] += centre
+    return np.ascontiguousarray(table.T, np.float64)
+
+
+@kernel
+def _interpolated(table: Array, s: Array) -> Array:
+    out = np.zeros(s.size)
+    for i in range(s.size):
+        mantissa, exponent = math.frexp(s[i])
+        octave, place = exponent - 1 - _FIRST_OCTAVE, (2 * mantissa - 1) * _PIECES
+        if 0 <= octave < _OCTAVES and 0 <= place < _PIECES:
+            piece, x, total = octave * _PIECES + int(place), 2 * (place - int(place)) - 1, 0.0
+            for power in range(_DEGREE, -1, -1):
+                total = total * x + table[piece, power]
+            out[i] = total
+    return out

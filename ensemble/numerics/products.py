@@ -1,0 +1,151 @@
+"""Matrix products whose bits depend on neither the batch, the threads nor the processor, as those of BLAS do.
+
+Every element is one chain of fused multiply-adds in rising order.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.costs import PRODUCT_COST
+from ensemble.numerics.arrays import Array
+from ensemble.numerics.jit import helper, kernel
+from ensemble.numerics.vectors import LANES, address, filled, fma, load, scratch, store
+
+_ROWS, _COLUMNS, _DEPTH = 6, 128, 128
+
+
+def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
+    out = np.empty((len(left), right.shape[1])) if out is None else out
+    _products(left, right[None], out[None])
+    return out
+
+
+def multiply_axis(matrix: Array, values: Array, axis: int, out: Array | None = None) -> Array:
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    out = np.empty((*before, len(matrix), *after)) if out is None else out
+    outer, inner = math.prod(before), math.prod(after)
+    if inner == 1:
+        multiply(values.reshape(outer, matrix.shape[1]), matrix.T, out.reshape(outer, len(matrix)))
+    else:
+        _products(matrix, values.reshape(outer, matrix.shape[1], inner), out.reshape(outer, len(matrix), inner))
+    return out
+
+
+def multiply_axes(matrices: Sequence[Array], values: Array, out: Array | None = None) -> Array:
+    """Apply one matrix along each axis of `values` but the first, which counts the realizations."""
+    for axis in range(len(matrices), 0, -1):
+        values = multiply_axis(matrices[axis - 1], values, axis, out if axis == 1 else None)
+    return values
+
+
+def axes_cost(matrices: Sequence[Array]) -> float:
+    """Nominal nanoseconds that `multiply_axes` takes for one realization."""
+    rows, columns = zip(*(matrix.shape for matrix in matrices), strict=True)
+    passes = (math.prod(columns[:i]) * math.prod(rows[i:]) * (0.5 + PRODUCT_COST * r) for i, r in enumerate(columns))
+    return float(sum(passes))
+
+
+def _products(left: Array, stack: Array, outs: Array) -> None:
+    # The kernel checks no bounds.
+    assert outs.shape == (len(stack), len(left), stack.shape[2])
+    assert left.shape[1] == stack.shape[1]
+    assert outs.flags.c_contiguous and outs.dtype == float  # noqa: PT018
+    left, stack = np.ascontiguousarray(left, float), np.ascontiguousarray(stack, float)
+    if stack.shape[2] == 1:
+        _times_column(left, stack, outs)
+    elif len(left) <= 2:
+        _rows_times(left, stack, outs)
+    else:
+        memory = np.empty(_COLUMNS * _DEPTH + LANES)
+        _multiply(left, stack, outs, memory[-memory.ctypes.data % 64 // 8 :])
+
+
+@kernel
+def _times_column(left: Array, stack: Array, outs: Array) -> None:
+    """Six rows at a time, because each step of one sum must wait for the step before."""
+    last = len(left) - 1
+    for item in range(len(stack)):
+        for i in range(0, last + 1, _ROWS):
+            r0, r1, r2 = left[i], left[min(i + 1, last)], left[min(i + 2, last)]
+            r3, r4, r5 = left[min(i + 3, last)], left[min(i + 4, last)], left[min(i + 5, last)]
+            s0 = s1 = s2 = s3 = s4 = s5 = 0.0
+            for k in range(left.shape[1]):
+                b = stack[item, k, 0]
+                s0, s1, s2 = fma(r0[k], b, s0), fma(r1[k], b, s1), fma(r2[k], b, s2)
+                s3, s4, s5 = fma(r3[k], b, s3), fma(r4[k], b, s4), fma(r5[k], b, s5)
+            for row in range(min(_ROWS, last + 1 - i)):
+                outs[item, i + row, 0] = (s0, s1, s2, s3, s4, s5)[row]
+
+
+@kernel
+def _rows_times(left: Array, stack: Array, outs: Array) -> None:
+    """For so few rows, packing the right matrix would cost more than the product."""
+    outs[:] = 0.0
+    for item in range(len(stack)):
+        for k in range(left.shape[1]):
+            for i in range(len(left)):
+                a, b, out = left[i, k], stack[item, k], outs[item, i]
+                for j in range(len(out)):
+                    out[j] = fma(a, b[j], out[j])
+
+
+@kernel
+def _multiply(left: Array, stack: Array, outs: Array, memory: Array) -> None:
+    """Six rows of eight sums stay in registers, while a packed piece of the right matrix stays in cache."""
+    rows, (items, depth, columns) = len(left), stack.shape
+    a, b, out, packed = address(left), address(stack), address(outs), address(memory)
+    for item in range(items):
+        for first in range(0, columns, _COLUMNS):
+            width = min(_COLUMNS, columns - first)
+            for top in range(0, max(depth, 1), _DEPTH):
+                height = min(_DEPTH, depth - top)
+                for k in range(height):
+                    at = (item * depth + top + k) * columns + first
+                    for j in range(0, width, LANES):
+                        store(packed, j * height + k * LANES, LANES, _some(b, at + j, width - j))
+                for i in range(0, rows, _ROWS):
+                    at = (item * rows + i) * columns + first
+                    for j in range(0, width, LANES):
+                        tile = at + j, columns, min(_ROWS, rows - i), width - j
+                        _add_tile(a, i * depth + top, depth, packed, j * height, height, out, tile, top > 0)
+
+
+@helper
+def _some(values: Any, at: int, count: int) -> Any:
+    """Up to eight values, then zeros."""
+    if count >= LANES:
+        return load(values, at)
+    spare = scratch()
+    for lane in range(LANES):
+        spare[lane] = values[at + lane] if lane < count else 0.0
+    return load(spare, 0)
+
+
+@helper
+def _add_tile(
+    a: Any, start: int, depth: int, packed: Any, strip: int, height: int, out: Any, tile: Any, adds: bool
+) -> None:
+    at, stride, rows, count = tile
+    # Rows past the end repeat the last, and give the same sums.
+    r1, r2, r3, r4, r5 = min(1, rows - 1), min(2, rows - 1), min(3, rows - 1), min(4, rows - 1), rows - 1
+    s0 = s1 = s2 = s3 = s4 = s5 = filled(0.0)
+    if adds:
+        s0, s1, s2 = _some(out, at, count), _some(out, at + r1 * stride, count), _some(out, at + r2 * stride, count)
+        s3, s4, s5 = (
+            _some(out, at + r3 * stride, count),
+            _some(out, at + r4 * stride, count),
+            _some(out, at + r5 * stride, count),
+        )
+    for k in range(height):
+        b, i = load(packed, strip + k * LANES), start + k
+        s0, s1, s2 = fma(a[i], b, s0), fma(a[i + r1 * depth], b, s1), fma(a[i + r2 * depth], b, s2)
+        s3, s4, s5 = fma(a[i + r3 * depth], b, s3), fma(a[i + r4 * depth], b, s4), fma(a[i + r5 * depth], b, s5)
+    store(out, at, count, s0)
+    store(out, at + r1 * stride, count, s1)
+    store(out, at + r2 * stride, count, s2)
+    store(out, at + r3 * stride, count, s3)
+    store(out, at + r4 * stride, count, s4)
+    store(out, at + r5 * stride, count, s5)

@@ -1,0 +1,69 @@
+"""First-order recursions along one axis of an array, forwards and transposed."""
+
+import numpy as np
+
+from ensemble.numerics.arrays import Array
+from ensemble.numerics.jit import kernel
+
+
+def recurse(values: Array, recursion: Array, start: int, stop: int) -> None:
+    """Filter `values[:, start:stop]` in place along the middle of its three axes."""
+    if values.shape[2] == 1:
+        _along_rows(values.reshape(values.shape[:2]), recursion, start, stop)
+    else:
+        _across_rows(values, recursion, start, stop)
+
+
+@kernel
+def _across_rows(values: Array, recursion: Array, start: int, stop: int) -> None:
+    for outer in range(values.shape[0]):
+        for i in range(start, stop):
+            a, b = recursion[min(i, len(recursion) - 1)]
+            row, before = values[outer, i], values[outer, max(i - 1, 0)]
+            if i == 0:
+                for k in range(row.size):
+                    row[k] *= b
+            else:
+                for k in range(row.size):
+                    row[k] = a * before[k] + b * row[k]
+
+
+@kernel
+def _along_rows(values: Array, recursion: Array, start: int, stop: int) -> None:
+    """Four rows at a time, because each step of one row must wait for the step before."""
+    rows, last = values.shape[0], len(recursion) - 1
+    for row in range(0, rows - 3, 4):
+        p, q, r, s = values[row], values[row + 1], values[row + 2], values[row + 3]
+        f, g, h, k = (p[start - 1], q[start - 1], r[start - 1], s[start - 1]) if start else (0.0, 0.0, 0.0, 0.0)
+        for node in range(start, stop):
+            i, step = np.uint64(node), np.uint64(min(node, last))  # unsigned, so that no index is checked for wrapping
+            a, b = recursion[step, 0], recursion[step, 1]
+            f, g, h, k = a * f + b * p[i], a * g + b * q[i], a * h + b * r[i], a * k + b * s[i]
+            p[i], q[i], r[i], s[i] = f, g, h, k
+    for row in range(rows - rows % 4, rows):
+        p = values[row]
+        f = p[start - 1] if start else 0.0
+        for node in range(start, stop):
+            f = recursion[min(node, last), 0] * f + recursion[min(node, last), 1] * p[node]
+            p[node] = f
+
+
+@kernel
+def recurse_transposed(values: Array, recursion: Array) -> None:
+    """The transpose of `recurse`, in place."""
+    outer, nodes, inner = values.shape
+    last, carried = len(recursion) - 1, np.empty(max(inner, 8))
+    # Along the last axis, eight rows go side by side, as each step must wait for the one before.
+    for first in range(0, outer, 8 if inner == 1 else 1):
+        carried[:] = 0.0
+        for i in range(nodes - 1, -1, -1):
+            a, b = recursion[min(i, last), 0], recursion[min(i, last), 1]
+            if inner == 1:
+                for k in range(min(8, outer - first)):
+                    total = carried[k] + values[first + k, i, 0]
+                    values[first + k, i, 0], carried[k] = b * total, a * total
+            else:
+                row = values[first, i]
+                for k in range(inner):
+                    total = carried[k] + row[k]
+                    row[k], carried[k] = b * total, a * total

@@ -1,0 +1,158 @@
+"""The product with a stationary covariance matrix on a large even grid in two or three dimensions.
+
+SciPy transforms the later axes, a few planes at a time. Along the first axis, eight lines at a time go there and back
+through a radix-2 FFT of our own: it needs no transposing and no reordering, and stays in cache between the two ways.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import fft
+
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, along, slabs
+from ensemble.numerics.jit import helper, kernel
+from ensemble.numerics.vectors import LANES, address, load, store
+
+# Up to this many weights in a row on average, summing their waves is cheaper than the row's FFT.
+_FEW_IN_A_ROW = 3
+# A row of a strip has the real parts of its eight lines, then the imaginary ones. So many fit the first-level cache.
+_ROW, _CACHED_ROWS = 2 * LANES, 128
+
+
+@dataclass(frozen=True, eq=False)
+class StripConvolution(Saveable):
+    stored_as = "ByTransform"
+
+    nodes: tuple[int, ...]
+    sizes: tuple[int, ...]  # the first is a power of two
+    gains: Array  # (strip, wavenumber with its bits reversed, line)
+    turns: tuple[Array, Array]  # exp(-2πi k / size) as pairs of reals, for the first axis and the last
+
+    @classmethod
+    def of(cls, nodes: tuple[int, ...], sizes: tuple[int, ...], spectrum: Array) -> Self:
+        """From the kernel's spectrum on a torus of `sizes`, in the layout of rfftn."""
+        bits = (sizes[0] - 1).bit_length()
+        size, half, lines = 2**bits, (sizes[0] - 1) // 2, spectrum.reshape(sizes[0], -1)
+        reversed_bits = np.arange(size).reshape([2] * bits).T.ravel()
+        gains = np.zeros((-(-lines.shape[1] // LANES), size, LANES))
+        for strip, first in zip(gains, range(0, lines.shape[1], LANES), strict=True):
+            by_lag = fft.ihfft(lines[:, first : first + LANES], axis=0)[: half + 1]
+            strip[:, : by_lag.shape[1]] = fft.hfft(by_lag, size, axis=0)[reversed_bits] / size
+        return cls(nodes, (size, *sizes[1:]), gains, (_turns(size), _turns(sizes[-1])))
+
+    def __call__(self, weights: Array) -> Array:
+        """It overwrites its argument."""
+        modes = np.empty((self.nodes[0], *self.sizes[1:-1], self.sizes[-1] // 2 + 1), complex)
+        lines, fields = modes.reshape(len(modes), -1).view(float), weights.reshape(-1, *self.nodes)
+        memory = np.empty(self.sizes[0] * _ROW + LANES)
+        strip = memory[-memory.ctypes.data % 64 // 8 :][: self.sizes[0] * _ROW].reshape(-1, _ROW)
+        for field in fields:
+            if field.ndim == 2 and np.count_nonzero(is_source := field != 0) <= _FEW_IN_A_ROW * len(field):
+                rows, columns = np.divmod(np.flatnonzero(is_source), field.shape[1])
+                _convolve_sources(lines, strip, self.gains, self.turns, rows, columns, field[rows, columns])
+            else:
+                for planes in slabs(modes.shape, CACHED_VALUES):
+                    modes[planes] = fft.rfftn(field[planes], self.sizes[1:])
+                _convolve_lines(lines, strip, self.gains, self.turns[0])
+            for planes in slabs(modes.shape, CACHED_VALUES):
+                part = modes[planes]
+                if field.ndim == 3:
+                    part = fft.ifft(part, axis=1)[along(1, slice(self.nodes[1]))]
+                field[planes] = fft.irfft(part, self.sizes[-1])[..., : self.nodes[-1]]
+        return fields.reshape(weights.shape)
+
+
+def _turns(size: int) -> Array:
+    angles = 2 * np.pi * fft.fftfreq(size)
+    return np.column_stack([np.cos(angles), -np.sin(angles)])
+
+
+@kernel
+def _convolve_lines(lines: Array, strip: Array, gains: Array, turns: Array) -> None:
+    for index in range(len(gains)):
+        strip[:] = 0.0
+        for row in range(len(lines)):
+            own = lines[row, index * _ROW : (index + 1) * _ROW]
+            for lane in range(len(own) // 2):
+                strip[row, lane], strip[row, LANES + lane] = own[2 * lane], own[2 * lane + 1]
+        _convolve_strip(strip, gains[index], turns, lines, index)
+
+
+@kernel
+def _convolve_sources(
+    lines: Array,
+    strip: Array,
+    gains: Array,
+    turns: tuple[Array, Array],
+    rows: AnyArray,
+    columns: AnyArray,
+    values: Array,
+) -> None:
+    """Each value is a wave along its row of `lines`, which is only written."""
+    waves, phases = turns[1], np.zeros(len(values), np.int64)
+    for index in range(len(gains)):
+        strip[:] = 0.0
+        for source in range(len(values)):
+            row, phase, step, value = rows[source], phases[source], columns[source], values[source]
+            for lane in range(LANES):
+                strip[row, lane] += value * waves[phase, 0]
+                strip[row, LANES + lane] += value * waves[phase, 1]
+                phase += step - len(waves) * (phase + step >= len(waves))
+            phases[source] = phase
+        _convolve_strip(strip, gains[index], turns[0], lines, index)
+
+
+@kernel
+def _convolve_strip(strip: Array, gains: Array, turns: Array, lines: Array, index: int) -> None:
+    """Depth first: a block is split just before its first cached part, and merged just after its last."""
+    size, values, factors, roots = len(strip), address(strip), address(gains), address(turns)
+    cached = min(size, _CACHED_ROWS)
+    for start in range(0, size, cached):
+        stop, block = start + cached, size
+        while block > 1:
+            if start % block == 0:
+                for first in range(start, stop, block):
+                    _split(values, first, block // 2, roots, size // block)
+            block //= 2
+        for row in range(start, stop):
+            for at in (row * _ROW, row * _ROW + LANES):
+                store(values, at, LANES, load(values, at) * load(factors, row * LANES))
+        while block < size:
+            block *= 2
+            if stop % block == 0:
+                for first in range(min(start, stop - block), stop, block):
+                    _merge(values, first, block // 2, roots, size // block)
+    for row in range(len(lines)):
+        own = lines[row, index * _ROW : (index + 1) * _ROW]
+        for lane in range(len(own) // 2):
+            own[2 * lane], own[2 * lane + 1] = strip[row, lane], strip[row, LANES + lane]
+
+
+@helper
+def _split(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
+    """Decimation in frequency."""
+    for k in range(half):
+        a, b, cos, sin = (first + k) * _ROW, (first + k + half) * _ROW, roots[2 * k * stride], roots[2 * k * stride + 1]
+        a_re, a_im, b_re, b_im = load(values, a), load(values, a + LANES), load(values, b), load(values, b + LANES)
+        re, im = a_re - b_re, a_im - b_im
+        _put(values, a, a_re + b_re, a_im + b_im)
+        _put(values, b, re * cos - im * sin, im * cos + re * sin)
+
+
+@helper
+def _merge(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
+    """Twice the inverse of `_split`."""
+    for k in range(half):
+        a, b, cos, sin = (first + k) * _ROW, (first + k + half) * _ROW, roots[2 * k * stride], roots[2 * k * stride + 1]
+        a_re, a_im, b_re, b_im = load(values, a), load(values, a + LANES), load(values, b), load(values, b + LANES)
+        re, im = b_re * cos + b_im * sin, b_im * cos - b_re * sin
+        _put(values, a, a_re + re, a_im + im)
+        _put(values, b, a_re - re, a_im - im)
+
+
+@helper
+def _put(values: Any, at: int, re: Any, im: Any) -> None:
+    store(values, at, LANES, re)
+    store(values, at + LANES, LANES, im)

@@ -1,0 +1,91 @@
+"""A stationary covariance seen from an even grid, with lags counted in steps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ensemble.core.errors import InputError, UnsuitableError
+from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.radial import Radial
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Its axes are the grid's that have more than one node, slowest first."""
+
+    covariance: Covariance
+    steps: tuple[float, ...]  # along x, y, z
+    axes: tuple[int, ...]  # where each of the lattice's axes is among x, y, z
+    nodes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, covariance: Covariance, grid: Domain) -> Self:
+        if not grid.axes:
+            raise UnsuitableError("needs a grid")
+        if grid.steps is None:
+            uneven = next(name for name, axis in grid.axes.items() if axis.step is None)
+            raise UnsuitableError(f"needs even spacing, which the {uneven} axis lacks")
+        if not covariance.is_stationary:
+            raise UnsuitableError("needs a stationary covariance")
+        sizes = grid.shape[::-1]
+        axes = tuple(axis for axis in reversed(range(grid.ndim)) if sizes[axis] > 1) or (0,)
+        return cls(covariance, grid.steps, axes, tuple(sizes[axis] for axis in axes))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.nodes)
+
+    @property
+    def is_folded(self) -> bool:
+        """Whether tables need only the lags and wavenumbers from zero up."""
+        return len(self.nodes) == 1 or self.covariance.is_mirror_symmetric
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.at([np.zeros(1)] * len(self.nodes))[0])
+
+    def refined(self, level: int) -> Self:
+        steps, nodes = tuple(step / 2**level for step in self.steps), tuple((n - 1 << level) + 1 for n in self.nodes)
+        return replace(self, steps=steps, nodes=nodes)
+
+    def lags(self, counts: Sequence[Array]) -> list[Array]:
+        """Lags along x, y, z from steps along the lattice's axes."""
+        given = dict(zip(self.axes, counts, strict=True))
+        return [given[axis] * step if axis in given else np.zeros(1) for axis, step in enumerate(self.steps)]
+
+    def at(self, counts: Sequence[Array]) -> Array:
+        return self.covariance.at(self.lags(counts))
+
+    def in_steps(self, lengths: Array) -> Array:
+        return np.array([lengths[axis] / abs(self.steps[axis]) for axis in self.axes])
+
+    def isotropic(self, counts: Array) -> Array:
+        """Rows of steps along the lattice's axes, in coordinates in which the covariance is about isotropic."""
+        radial = [term for term in self.covariance.terms if isinstance(term, Radial)]
+        if not radial:
+            return counts / np.maximum(self.reach(0.05), 1e-3)
+        shortest = min(radial, key=lambda term: np.prod(term.extent(len(self.steps))))
+        return np.column_stack(np.broadcast_arrays(*shortest.scaled(self.lags(list(counts.T)))))
+
+    def reach(self, level: float) -> Array:
+        """Steps along each axis beyond which the correlation stays below `level`."""
+        known = self.covariance.reach(level * self.variance, len(self.steps))
+        return self._probed_reach(level) if known is None else self.in_steps(known)
+
+    def _probed_reach(self, level: float) -> Array:
+        """A guess from rays. It only proposes embeddings, whose errors are measured."""
+        ndim, farthest = len(self.nodes), 1e3 * max(self.nodes)
+        golden = np.modf(np.arange(1, 201)[:, None] * np.sqrt([2.0, 3.0, 5.0][:ndim]))[0] - 0.5
+        rays = np.vstack([np.eye(ndim), golden / np.abs(golden).max(axis=1, keepdims=True)])
+        counts = [np.outer(ray, np.geomspace(0.5, farthest, 400)) for ray in rays.T]
+        try:
+            above = np.abs(self.at(counts)) > level * self.variance
+        except InputError:  # the function is not defined that far outside the grid
+            return np.full(ndim, farthest)
+        return np.array([1.06 * np.abs(count[above]).max(initial=0.0) for count in counts])

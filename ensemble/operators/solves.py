@@ -1,0 +1,127 @@
+"""Solving with the covariance matrix of an even grid, plus a small `floor` on its diagonal."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.costs import ALWAYS_DENSE_SOLVE, LARGEST_DENSE_SOLVE, PRODUCT_COST
+from ensemble.core.errors import UnsuitableError
+from ensemble.core.machine import require_memory
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import Array
+from ensemble.numerics.factors import inverse_cholesky
+from ensemble.numerics.products import multiply
+from ensemble.operators.lattice import Lattice
+from ensemble.operators.products import CovarianceProduct
+from ensemble.operators.vecchia import VecchiaPreconditioner, lattice_preconditioner
+
+_MOST_ITERATIONS = 1000
+
+# The floor as a share of the variance, the relative residual, and the preconditioner's neighbours in 1, 2 and 3-d.
+_EXACT = (1e-10, 1e-9, (12, 48, 80))
+_FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
+
+
+@dataclass(frozen=True, eq=False)
+class Solver(Saveable, ABC):
+    floor: float
+    residual: float  # what may be left of the right-hand side, relative to it
+
+    @abstractmethod
+    def __call__(self, values: Array) -> Array:
+        """One solution for each row, whose bits do not depend on the other rows."""
+
+    @abstractmethod
+    def distances(self, values: Array) -> Array:
+        """The squared Mahalanobis distance of each row."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSolver(Solver):
+    whitening: Array  # the inverse of the Cholesky factor
+
+    def _white(self, values: Array) -> Array:
+        return multiply(self.whitening, values.T).T
+
+    def __call__(self, values: Array) -> Array:
+        return multiply(self._white(values), self.whitening)
+
+    def distances(self, values: Array) -> Array:
+        return np.asarray((self._white(values) ** 2).sum(axis=1))
+
+    @property
+    def cost(self) -> float:
+        return 8 * PRODUCT_COST * self.whitening.size
+
+
+@dataclass(frozen=True, eq=False)
+class IterativeSolver(Solver):
+    """Conjugate gradients, with products by FFT."""
+
+    covariance: Any  # a product by FFT, with a `convolution`
+    preconditioner: VecchiaPreconditioner
+    iterations: int = 0  # what a typical field takes
+
+    def __call__(self, values: Array) -> Array:
+        solution, iterations = self.iterate(values, 4 * _MOST_ITERATIONS)
+        if iterations is None:
+            raise UnsuitableError("finds that conjugate gradients do not converge", "add a small nugget")
+        return solution
+
+    def distances(self, values: Array) -> Array:
+        # Each iteration raises this towards the distance, so stopping early does no harm.
+        return np.asarray((self.iterate(values, self.iterations + 20)[0] * values).sum(axis=1))
+
+    @property
+    def cost(self) -> float:
+        return self.iterations * (8 * math.prod(self.covariance.convolution.sizes) + 2 * self.preconditioner.nodes.size)
+
+    def iterate(self, values: Array, most: int) -> tuple[Array, int | None]:
+        solution, rows, residual = np.zeros_like(values), np.arange(len(values)), values.copy()
+        goal = self.residual**2 * _dot(values, values)
+        direction, size = np.zeros_like(values), np.ones((len(values), 1))
+        for iteration in range(most):
+            going = (_dot(residual, residual) > goal)[:, 0]
+            if not going.any():
+                return solution, iteration
+            if not going.all():
+                rows = rows[going]
+                residual, goal, direction, size = (item[going] for item in (residual, goal, direction, size))
+            guess = self.preconditioner.inverse_times(residual)
+            last_size, size = size, _dot(residual, guess)
+            direction = guess + size / last_size * direction
+            image = self.covariance(direction) + self.floor * direction
+            step = size / _dot(direction, image)
+            solution[rows] += step * direction
+            residual -= step * image
+        return solution, None
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.asarray((first * second).sum(axis=1, keepdims=True))
+
+
+def solver_for(covariance: CovarianceProduct, lattice: Lattice, trial: Array) -> Solver:
+    """The one place that chooses how to solve with a lattice's covariance. `trial` is one typical right-hand side."""
+    if lattice.size > ALWAYS_DENSE_SOLVE:
+        for share, residual, neighbours in (_EXACT, _FOR_SMOOTH_MODELS)[: 1 + (lattice.size > LARGEST_DENSE_SOLVE)]:
+            floor = share * lattice.variance
+            preconditioner = lattice_preconditioner(lattice, floor, neighbours[len(lattice.nodes) - 1])
+            solver = IterativeSolver(floor, residual, covariance, preconditioner)
+            if (iterations := solver.iterate(trial, 150 if share == _EXACT[0] else _MOST_ITERATIONS)[1]) is not None:
+                return replace(solver, iterations=iterations)
+    if lattice.size > LARGEST_DENSE_SOLVE:
+        raise UnsuitableError(
+            f"finds the covariance too smooth to solve with on more than {LARGEST_DENSE_SOLVE:,} nodes",
+            "add a small nugget, or use fewer nodes",
+        )
+    floor = _EXACT[0] * lattice.variance
+    require_memory(24 * lattice.size**2, "a dense solve")
+    return DenseSolver(floor, 0.0, np.ascontiguousarray(inverse_cholesky(covariance(np.eye(lattice.size)), floor)))

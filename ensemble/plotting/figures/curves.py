@@ -1,0 +1,251 @@
+"""Graphs of an ensemble's statistics, of a Karhunen-Loève expansion, and of the outputs of the user's model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ensemble.numerics.arrays import AnyArray
+from ensemble.plotting.figures.axes import (
+    BLUE,
+    ORANGE,
+    Panel,
+    error_band,
+    graph,
+    line,
+    model_line,
+    palette,
+    panel,
+    span,
+)
+from ensemble.plotting.figures.fields import field_panels, sorted_profile
+from ensemble.plotting.figures.spatial import SpatialData, with_units
+from ensemble.reductions.reduction import Results
+
+
+def values_of(results: Results, name: str) -> Any:
+    """The values of a variable or coordinate, or None if there is none of that name."""
+    found = results.variables.get(name) or results.coordinates.get(name)
+    return None if found is None else np.asarray(found[1])
+
+
+def directions(results: Results) -> list[str]:
+    """The directions in which the statistics have a lag other than zero."""
+    lags = np.isfinite(values_of(results, "distance")).sum(axis=1)
+    return [str(name) for name, count in zip(values_of(results, "direction"), lags, strict=True) if count > 1]
+
+
+def _along(direction: str) -> str:
+    return f"along {'the ' * (direction == 'diagonal')}{direction}"
+
+
+def _level_label(level: int, levels: Sequence[Results]) -> str:
+    return f"level {level}" if len(levels) > 1 else "ensemble"
+
+
+def by_direction(results: Results, name: str = "covariance", only: Sequence[str] = ()) -> Panel:
+    """The "covariance" or "variogram" of one level against distance, in all directions or `only` in some."""
+    curves = [(_along(direction), results, direction) for direction in only or directions(results)]
+    return _against_distance(f"{name.capitalize()} against distance", name, curves)
+
+
+def by_level(levels: Sequence[Results], direction: str, residuals: bool = False) -> Panel:
+    """The covariance of each level along one direction. With `residuals`, its difference from the model's."""
+    curves = [(_level_label(level, levels), results, direction) for level, results in enumerate(levels)]
+    curves = [curve for curve in curves if direction in directions(curve[1])]
+    title = f"{'Error' if residuals else 'Covariance'} {_along(direction)}"
+    return _against_distance(title, "covariance", curves, bands_overlap=True, residuals=residuals)
+
+
+def _lag_table(results: Results, name: str, direction: str) -> AnyArray:
+    """Four rows: distance, estimate, standard error, and the model's value, which is NaN if it is not known."""
+    row = list(values_of(results, "direction")).index(direction)
+    columns = [values_of(results, key) for key in ("distance", name, f"{name}_stderr", f"{name}_target")]
+    table = np.array([columns[0][row] * np.nan if column is None else column[row] for column in columns])
+    return table[:, np.isfinite(table[0])]
+
+
+def _practical_range(table: AnyArray) -> float:
+    """The last distance at which the covariance is clearly above 1 % of the variance."""
+    distance, estimate, stderr, target = table
+    size = np.fmax(np.abs(estimate) - 5 * np.nan_to_num(stderr), np.abs(target))
+    return float(distance[size > 0.01 * size[0]].max(initial=distance[min(4, len(size) - 1)]))
+
+
+@panel
+def _against_distance(
+    ax: Axes,
+    title: str,
+    name: str,
+    curves: list[tuple[str, Results, str]],
+    bands_overlap: bool = False,
+    residuals: bool = False,
+) -> None:
+    y_label = "ensemble − model" if residuals else "semivariance" if name == "variogram" else name
+    graph(ax, title, with_units("distance", curves[0][1].coordinates["distance"][2]), y_label)
+    tables = [_lag_table(results, name, direction) for _, results, direction in curves]
+    # On a grid of many correlation lengths, the whole decay would otherwise fit in the first few pixels.
+    end = 4 * max(map(_practical_range, tables)) if name == "covariance" else np.inf
+    targets = []
+    for index, ((label, *_), table) in enumerate(zip(curves, tables, strict=True)):
+        distance, estimate, stderr, target = table[:, table[0] <= end]
+        if residuals:
+            estimate, target = estimate - target, 0 * target
+        # Bands that lie on top of each other share one colour, since several would mix to grey.
+        colour, alpha = (BLUE, 0.18 / len(curves)) if bands_overlap else (palette(index), 0.18)
+        error_band(ax, distance, target if residuals else estimate, stderr, colour, alpha)
+        line(ax, distance, estimate, label, palette(index), 2, dots=len(distance) <= 25)
+        targets += [(distance, target)] * bool(np.isfinite(target).any())
+    # A model curve that lies on another is left out, because dashes on top of dashes look like a full line.
+    drawn: list[tuple[AnyArray, AnyArray]] = []
+    for x, y in sorted(targets, key=lambda target: -len(target[0])):
+        tolerance = 4e-3 * np.nanmax(np.abs(y))
+        if not any(x[-1] <= 1.01 * u[-1] and np.abs(np.interp(x, u, v) - y).max() <= tolerance for u, v in drawn):
+            drawn.append((x, y))
+            model_line(ax, x, y)
+
+
+@panel
+def convergence(ax: Axes, levels: Sequence[Results]) -> None:
+    """The error of the sample covariance against the number of realizations, beside the expected error."""
+    graph(ax, "Convergence of the covariance", "realizations", "RMS error / variance", log="xy", integer="x")
+    for level, results in enumerate(levels):
+        if (error := values_of(results, "convergence_error")) is not None:
+            line(ax, values_of(results, "samples"), error, _level_label(level, levels), palette(level), dots=True)
+    first = values_of(levels[0], "convergence_expected")
+    if (first > 0).any():
+        model_line(ax, values_of(levels[0], "samples"), first, "expected")
+    for level, results in enumerate(levels[1:], start=1):  # a finer level gets its own line only if that differs
+        expected = values_of(results, "convergence_expected")
+        if not np.allclose(expected[-1], first[-1], rtol=0.25, atol=0, equal_nan=True):
+            model_line(ax, values_of(results, "samples"), expected, "", palette(level))
+
+
+@panel
+def level_convergence(ax: Axes, results: Results) -> None:
+    """The RMS difference between each level of refinement and the one before."""
+
+    def with_rate(name: str, key: str) -> str:
+        rate = values_of(results, key)
+        return name if rate is None or np.isnan(rate) else f"{name}, rate {rate:.2f}"
+
+    graph(ax, "What each level adds", "level", "RMS difference", log="y", integer="x")
+    level, difference = values_of(results, "level"), values_of(results, "level_difference")
+    error_band(ax, level, difference, values_of(results, "level_difference_stderr"))
+    line(ax, level, difference, with_rate("ensemble", "rate"), dots=True)
+    if (target := values_of(results, "level_difference_target")) is not None:
+        model_line(ax, level, target, with_rate("model", "rate_target"))
+
+
+@panel
+def spectrum(ax: Axes, results: Results) -> None:
+    """The power along each wavenumber axis, where the other wavenumbers are zero."""
+    dims = results.variables["spectrum"][0]
+    units = results.coordinates["distance"][2].get("units") if "distance" in results.coordinates else None
+    graph(ax, "Power spectrum", f"wavenumber{f' (rad / {units})' if units else ''}", "spectral density", log="xy")
+    wavenumbers, target, cuts = [values_of(results, dim) for dim in dims], values_of(results, "spectrum_target"), []
+    for index, axis in enumerate(reversed(range(len(dims)))):
+        half = np.flatnonzero(wavenumbers[axis] < 0)  # the other half has the same expectation
+        half = half if half.size else np.flatnonzero(wavenumbers[axis] > 0)
+        half = half[np.argsort(np.abs(wavenumbers[axis][half]))]
+        if half.size:
+            half = half[np.unique(np.geomspace(1, half.size, 600).round().astype(int)) - 1]
+            cut = tuple(half if other == axis else np.abs(k).argmin() for other, k in enumerate(wavenumbers))
+            k = np.abs(wavenumbers[axis][half])
+            line(ax, k, values_of(results, "spectrum")[cut], _along(dims[axis]), palette(index), dots=len(k) <= 25)
+            cuts.append((k, cut))
+    for k, cut in cuts if target is not None else ():
+        model_line(ax, k, target[cut])
+
+
+@dataclass(frozen=True)
+class BrownianModes:
+    """Exact modes of Brownian motion (shift 1/2) and bridge (shift 0): sines of frequency (k − shift) π / length."""
+
+    start: float
+    length: float
+    variance: float
+    shift: float
+
+    @classmethod
+    def of(cls, covariance: Any, modes: Results) -> "BrownianModes | None":
+        """From the covariance in run.json. None unless it is Brownian and the grid spans its whole interval."""
+        model = covariance["model"] if isinstance(covariance, dict) else ""
+        shift = {"brownian-motion": 0.5, "brownian-bridge": 0.0}.get(model)
+        if shift is None or (first := SpatialData.variable(modes, "eigenfunction", 0)).ndim > 1 or first.scattered:
+            return None
+        start, stop = first.coordinates[0].values.min(), first.coordinates[0].values.max()
+        interval = covariance["start"], covariance.get("stop", stop)
+        is_spanned = stop > start and np.allclose([start, stop], interval, atol=1e-9 * (stop - start))
+        return cls(start, stop - start, covariance["variance"], shift) if is_spanned else None
+
+    def frequency(self, term: Any) -> Any:
+        return (term - self.shift) * np.pi / self.length
+
+
+@panel
+def eigenvalues(ax: Axes, modes: Results, exact: BrownianModes | None = None) -> None:
+    graph(ax, "Eigenvalues", "term", "eigenvalue", log="y", integer="x")
+    terms = values_of(modes, "term")
+    line(ax, terms, values_of(modes, "eigenvalue"), "computed" if exact else "", width=2.2, dots=len(terms) <= 120)
+    if exact:
+        model_line(ax, terms, exact.variance / exact.frequency(terms) ** 2, "exact")
+
+
+def mode_panels(modes: Results, terms: Sequence[int], exact: BrownianModes | None = None) -> list[Panel]:
+    """The eigenfunctions of these terms, which count from 1."""
+    titles = [f"Mode {term}, eigenvalue {values_of(modes, 'eigenvalue')[term - 1]:.3g}" for term in terms]
+    fields = [SpatialData.variable(modes, "eigenfunction", term - 1) for term in terms]
+    if exact:
+        return [_brownian_mode(*mode, exact) for mode in zip(titles, fields, terms, strict=True)]
+    return field_panels(list(zip(titles, fields, strict=True)), "eigenfunction", centre=0.0)
+
+
+@panel
+def _brownian_mode(ax: Axes, title: str, mode: SpatialData, term: int, exact: BrownianModes) -> None:
+    graph(ax, title, mode.coordinates[0].label, "eigenfunction")
+    x, computed = sorted_profile(mode)
+    sine = np.sqrt(2 / exact.length) * np.sin(exact.frequency(term) * (x - exact.start))
+    line(ax, x, computed, "computed", width=2.2)
+    model_line(ax, x, sine * np.sign(sine @ computed), "exact")  # an eigenfunction's sign is arbitrary
+
+
+@panel
+def histogram(ax: Axes, name: str, first_values: AnyArray, total: int) -> None:
+    """A histogram of one output. The title tells if the run has more values, `total`, than those given."""
+    title = f"Histogram of {name}" + (f", first {len(first_values):,}" if len(first_values) < total else "")
+    graph(ax, title, name, "realizations", integer="y")
+    values = first_values[np.isfinite(first_values)].astype(float)
+    low, high = span(values)
+    bins = int(np.clip(2 * np.cbrt(len(values)) + 4, 5, 60))
+    if len(values) and 0 < np.ptp(values) < 60 and (values == np.rint(values)).all():  # one bar for each integer
+        low, high, bins = low - 0.5, high + 0.5, round(high - low) + 1
+    counts, edges = np.histogram(values, bins, (low, high))
+    ax.fill_between(np.repeat(edges, 2)[1:-1], np.repeat(counts, 2), color=BLUE, alpha=0.75, linewidth=0)
+    ax.set_ylim(0, top := 1.06 * max(1, counts.max()))
+    if len(values):
+        model_line(ax, np.full(2, values.mean()), np.array([0, top]), f"mean {values.mean():.4g}")
+
+
+@panel
+def running_mean(ax: Axes, statistics: Results, name: str) -> None:
+    """The mean of one output against the number of realizations."""
+    graph(ax, f"Running mean of {name}", "realizations", name, log="x", integer="x")
+    samples = values_of(statistics, "samples")
+    shown = samples >= (10 if samples[-1] >= 50 else 1)  # the wide band of the first few would flatten the rest
+    mean, stderr = (values_of(statistics, f"{name}_running_{key}")[shown] for key in ("mean", "stderr"))
+    error_band(ax, samples[shown], mean, stderr)
+    line(ax, samples[shown], mean, "mean", dots=True)
+
+
+@panel
+def multilevel(ax: Axes, estimate: Results, of: str) -> None:
+    """The "mean", "variance" or "samples" on each level of a multilevel Monte Carlo estimate."""
+    graph(ax, f"{of.capitalize()} on each level", "level", "|mean|" if of == "mean" else of, log="y", integer="x")
+    level = values_of(estimate, "level")
+    line(ax, level, np.abs(values_of(estimate, of)), "output" * (of != "samples"), dots=True)
+    if of != "samples" and len(level) > 1:
+        differences = np.abs(values_of(estimate, f"difference_{of}"))
+        line(ax, level[1:], differences[1:], "change from the level before", ORANGE, dots=True)

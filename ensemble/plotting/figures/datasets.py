@@ -1,0 +1,119 @@
+"""Check the xarray objects that users pass to `ensemble.plot`, and take from them what a figure needs."""
+
+from typing import Any
+
+import xarray as xr
+
+from ensemble.core.errors import InputError, shown, suggest
+from ensemble.core.parameters import checked, whole
+from ensemble.plotting.figures.curves import directions
+from ensemble.plotting.figures.spatial import SpatialData, with_units
+from ensemble.reductions.reduction import Results, Variable
+
+OPTIONAL_STATISTICS = ("variogram", "spectrum")
+_ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
+_MOST_PROFILES = 4
+_REQUIRED_DIMS = {
+    "covariance": ("direction", "lag"),
+    "variogram": ("direction", "lag"),
+    "convergence_expected": ("samples",),
+    "level_difference": ("level",),
+    "difference_mean": ("level",),
+    "eigenvalue": ("term",),
+}
+
+
+def _plain(arrays: Any) -> dict[str, Variable]:
+    return {str(name): (tuple(map(str, item.dims)), item.values, item.attrs) for name, item in arrays.items()}
+
+
+def results_in(data: object, method: str, *names: str) -> Results:
+    """Load the named variables, with their errors and targets, from the Dataset that `method` returns."""
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"is a {type(data).__name__}. Give a Run, or the Dataset from {method}().", "the data")
+    for name in names:
+        if name not in data.variables:
+            is_optional = name in OPTIONAL_STATISTICS
+            way_out = f"Ask for it with {name} = true" if is_optional else f"Give the Dataset from {method}()"
+            raise InputError(f"has no variable '{name}'. {way_out}.", "the data")
+    for dim in _REQUIRED_DIMS.get(names[0], ()):
+        if dim not in data[names[0]].dims:
+            raise InputError(f"lacks the dimension '{dim}'. Give the whole Dataset from {method}().", "the data")
+    stems = ("rate", *(name.split("_")[0] for name in names))
+    wanted = {name: item for name, item in data.data_vars.items() if str(name).startswith(stems)}
+    return Results(_plain(wanted), _plain(data.coords), data.attrs)
+
+
+def directions_in(results: Results, direction: str | None) -> list[str]:
+    """The direction that was asked for, or all of them."""
+    if not (known := directions(results)):
+        raise InputError(
+            "has no lag other than zero, as is the case for scattered points. "
+            "Ask for the statistic matrix = true, and look at the covariance matrix instead.",
+            "the data",
+        )
+    if direction is not None and direction not in known:
+        raise InputError(f"is {shown(direction)}. {suggest(str(direction), known)}", "direction")
+    return known if direction is None else [direction]
+
+
+def _one_array(data: object, accepted: str) -> xr.DataArray:
+    if isinstance(data, xr.Dataset):
+        if len(known := [str(name) for name in data.data_vars]) != 1:
+            raise InputError(
+                f"has {len(known)} variables. Pick one, as in data[name]. Choose from: {', '.join(known)}.", "the data"
+            )
+        data = data[known[0]]
+    if not isinstance(data, xr.DataArray):
+        raise InputError(f"is a {type(data).__name__}. Give {accepted}.", "the data")
+    if data.dtype.kind not in "biufc" or not data.size:
+        raise InputError(f"has {data.size} values of type {data.dtype}. Give an array of numbers.", "the data")
+    return data
+
+
+def output_in(data: object, output: str | None) -> xr.DataArray:
+    """One output of the user's model, with one number for each realization."""
+    if isinstance(data, xr.Dataset):
+        known = [str(name) for name in data.data_vars]
+        if output is None and len(known) > 1:
+            raise InputError(f"is missing. Choose from: {', '.join(known)}.", "output")
+        if output is not None and output not in known:
+            raise InputError(f"is {shown(output)}. {suggest(str(output), known)}", "output")
+        data = data if output is None else data[output]
+    array = _one_array(data, "a Run, or what Ensemble.map returns")
+    if array.ndim != 1:
+        dims = ", ".join(map(str, array.dims))
+        raise InputError(f"has the dimensions ({dims}). Select one number for each realization.", "the output")
+    return array
+
+
+def fields_in(data: object, realization: int | None) -> tuple[list[tuple[str, SpatialData]], str]:
+    """The fields to draw with their titles, and the label of their values. No other realization is computed."""
+    array = _one_array(data, "a DataArray, an Ensemble or a Run")
+    dim = next((dim for dim in array.dims if str(dim).lower() in _ENSEMBLE_DIMS), None)
+    space = [other for other in array.dims if other != dim]
+    if not space or sum(array.sizes[other] > 1 for other in space) > 3:
+        raise InputError(
+            f"has the dimensions ({', '.join(map(str, array.dims))}). Select one to three in space.", "the data"
+        )
+    label = with_units(str(array.name or "value"), array.attrs)
+    if dim is None:
+        if realization is not None:
+            raise InputError(f"is {shown(realization)}, but the data is one field. Leave it out.", "realization")
+        title = str(array.attrs.get("long_name", array.name) or "")
+        if "realization" in array.coords and array.name == "field":
+            title = f"Realization {array['realization'].item()}"
+        return [(title[:1].upper() + title[1:], _spatial(array))], label
+    count = array.sizes[dim]
+    first = 0 if realization is None else checked("realization", whole(-count, count - 1), realization) % count
+    fields = []
+    for index in range(first, min(count, first + _MOST_PROFILES)):
+        one = array.isel({dim: index})
+        fields.append((f"{str(dim).capitalize()} {one[dim].item() if dim in one.coords else index}", _spatial(one)))
+        if realization is not None or fields[0][1].ndim > 1:
+            break
+    return fields, label
+
+
+def _spatial(array: xr.DataArray) -> SpatialData:
+    return SpatialData.of(tuple(map(str, array.dims)), array.values, _plain(array.coords))

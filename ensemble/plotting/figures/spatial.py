@@ -1,0 +1,122 @@
+"""Values together with their coordinates, on a grid or at scattered points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.core.parameters import AXIS_NAMES
+from ensemble.numerics.arrays import AnyArray
+from ensemble.plotting.figures.axes import span, tidy
+from ensemble.reductions.reduction import Results, Variable
+
+# How the names of dimensions begin, for the first, second and third axis of space.
+_PREFIXES = (("x", "lon", "east"), ("y", "lat", "north"), ("z", "depth", "height", "elev"))
+
+
+def with_units(name: str, attributes: Mapping[str, Any]) -> str:
+    return f"{name} ({attributes['units']})" if attributes.get("units") else name
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """The positions of the nodes along one axis of space."""
+
+    name: str
+    label: str
+    values: AnyArray
+
+    def format(self, position: float) -> str:
+        """Write a position to about a thousandth of the axis' length, however far from the origin it lies."""
+        decimals = 2 - int(np.floor(np.log10(np.ptp(self.values) or 1)))
+        return tidy(f"{round(position, decimals) + 0.0:,.12g}")
+
+    def cells(self, most: int) -> tuple[AnyArray, tuple[float, float]]:
+        """Cover the axis with at most that many equal cells. Return each cell's nearest node, and the two ends."""
+        order = np.argsort(self.values, kind="stable")
+        nodes = self.values[order]
+        if len(steps := np.diff(nodes)) == 0:
+            return order, span(nodes)
+        ends = float(nodes[0] - steps[0] / 2), float(nodes[-1] + steps[-1] / 2)
+        if len(nodes) <= most and np.ptp(steps) < 0.01 * steps.mean():
+            return order, ends
+        centres = ends[0] + (np.arange(most) + 0.5) * (ends[1] - ends[0]) / most
+        return order[np.searchsorted(nodes[:-1] + steps / 2, centres)], ends
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialData:
+    """A field to draw. `coordinates` are in the order x, y, z, and a grid's `values` are indexed [z, y, x].
+
+    Axes without extent are left out, so a grid that is one node thick is drawn as a map.
+    """
+
+    values: AnyArray
+    coordinates: tuple[Coordinate, ...]
+    scattered: bool = False
+    is_real_part: bool = False
+
+    @classmethod
+    def of(cls, dims: tuple[str, ...], given: Any, coordinates: Mapping[str, Variable]) -> Self:
+        """From the dimensions, values and coordinates of a labelled array."""
+        values = np.asarray(given)
+        is_complex, values = values.dtype.kind == "c", values.real if values.dtype.kind in "fc" else values * 1.0
+        columns = [name for name in AXIS_NAMES if name in coordinates and coordinates[name][0] == dims != (name,)]
+        if len(dims) == 1 and columns:
+            found = [_coordinate(name, len(values), coordinates) for name in columns]
+            return cls(values, tuple([item for item in found if np.ptp(item.values)] or found[:1]), True, is_complex)
+        kept = [axis for axis, size in enumerate(values.shape) if size > 1] or [values.ndim - 1]
+        values = values.reshape([values.shape[axis] for axis in kept])
+        ranks = [_axis_of_space(dims[axis], coordinates) for axis in kept]
+        order = sorted(range(len(kept)), key=lambda axis: 0 if None in ranks else -(ranks[axis] or 0))
+        found = [_coordinate(dims[kept[axis]], values.shape[axis], coordinates) for axis in reversed(order)]
+        return cls(values.transpose(order), tuple(found), False, is_complex)
+
+    @classmethod
+    def variable(cls, results: Results, name: str, row: int | None = None) -> Self:
+        """From one variable of some statistics, or from one `row` along its first dimension."""
+        dims, values, _ = results.variables[name]
+        return cls.of(*((dims, values) if row is None else (dims[1:], values[row])), results.coordinates)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(coordinate.name for coordinate in self.coordinates)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.coordinates)
+
+    def subset(self, points: AnyArray) -> Self:
+        """Select some of the scattered points."""
+        coordinates = tuple(replace(item, values=item.values[points]) for item in self.coordinates)
+        return replace(self, values=self.values[points], coordinates=coordinates)
+
+    def middle_slice(self, axis: int) -> tuple[Self, str]:
+        """The slice through the middle of a volume across one axis, and its position as text, such as "z = 5"."""
+        across = self.coordinates[axis]
+        index = int(np.abs(across.values - (across.values.min() + across.values.max()) / 2).argmin())
+        values = np.moveaxis(self.values, -1 - axis, 0)[index]
+        others = self.coordinates[:axis] + self.coordinates[axis + 1 :]
+        position = f"{across.name} = {across.format(across.values[index])}"
+        return replace(self, values=values, coordinates=others), position
+
+
+def _axis_of_space(dim: str, coordinates: Mapping[str, Variable]) -> int | None:
+    """0, 1 or 2 for x, y or z, if the dimension's CF attribute `axis` or its name tells."""
+    hint = str(coordinates[dim][2].get("axis", dim) if dim in coordinates else dim).lower()
+    return next((axis for axis, prefixes in enumerate(_PREFIXES) if hint.startswith(prefixes)), None)
+
+
+def _coordinate(name: str, size: int, coordinates: Mapping[str, Variable]) -> Coordinate:
+    # A covariance map has the dimension lag_x in grid steps, and the coordinate distance_x in units of length.
+    key = name.replace("lag_", "distance_")
+    dims, given, attributes = coordinates.get(key) or coordinates.get(name) or ((), None, {})
+    values = np.asarray(given)
+    if values.dtype.kind not in "iuf" or values.shape != (size,) or not np.isfinite(values).all():
+        return Coordinate(name, f"{name} (index)", np.arange(size) * 1.0)
+    label = with_units(name, attributes)
+    if key != name and key in coordinates:
+        axis = name.removeprefix("lag_")
+        label = with_units(f"lag along {axis}", coordinates.get(axis, (dims, None, {}))[2])
+    return Coordinate(name, label, np.asarray(values, float))

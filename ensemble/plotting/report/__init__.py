@@ -1,0 +1,58 @@
+"""report.html, which sums up a run in one self-contained file.
+
+Every run ends by writing it, so it has to be quick: it imports neither xarray nor pyplot, and reads only what it shows.
+"""
+
+import logging
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import PurePath
+
+import numpy as np
+
+from ensemble.core.errors import RunError
+from ensemble.storage.run_directory import RunDirectory
+
+log = logging.getLogger("ensemble")
+
+
+def _import_matplotlib() -> None:
+    """Import matplotlib even if MPLBACKEND names a backend that is not installed, which it would refuse.
+
+    That is usual for a command started from a notebook of another environment. The report needs no backend.
+    """
+    if "matplotlib" not in sys.modules and (backend := os.environ.get("MPLBACKEND")):
+        os.environ["MPLBACKEND"] = ""
+        try:
+            import matplotlib
+        finally:
+            os.environ["MPLBACKEND"] = backend
+        with suppress(ValueError):
+            matplotlib.rcParams["backend"] = backend
+
+
+def report_html(directory: RunDirectory) -> str:
+    """The report of a run, finished or not."""
+    _import_matplotlib()
+    from ensemble.plotting.report import markup, sections, stored
+
+    run = stored.StoredRun(directory)
+    name = PurePath(getattr(run.folder, "path", run.folder.location)).name or run.folder.location
+    description = run.record["description"]
+    body = [markup.header(name, f"{description[:1].upper()}{description[1:]}.")]
+
+    def guarded(title: str, parts: Iterable[str]) -> Iterator[str]:
+        """An error in a section must not fail a finished run, so it becomes a warning and a note on the page."""
+        try:
+            yield from filter(None, parts)
+        except Exception as error:
+            cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+            log.warning("The report leaves out a part of '%s': %s", title or "the first screen", cause)
+            yield markup.paragraph(f"A part is left out here: {cause}")
+
+    with np.errstate(all="ignore"):
+        body += [markup.section(title, guarded(title, parts(run))) for title, parts in sections.SECTIONS]
+    # A folder's name may hold bytes that are not valid text.
+    return markup.page(f"{name}: ensemble report", body).encode(errors="replace").decode()

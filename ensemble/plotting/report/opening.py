@@ -1,0 +1,114 @@
+"""The first screen: what was run, by which method, with what error, and whether it has converged."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ensemble.core.wording import counted
+from ensemble.plotting.figures import curves
+from ensemble.plotting.figures.axes import Panel, tidy
+from ensemble.plotting.figures.fields import field_panels
+from ensemble.plotting.report.markup import card, cards, figures
+from ensemble.plotting.report.stored import StoredRun
+from ensemble.runs.summary import agreement, error_notes, figure, method_line, summary_of
+from ensemble.sampling.sampler import DEFAULT_TOLERANCE
+
+_MOST_OUTPUTS = 3
+_VERDICTS = {
+    "agrees": ("The sampler matches the model", "good"),
+    "disagrees": ("The sampler does not match the model", "notice"),
+    "too few realizations": ("Too early to tell", ""),
+}
+
+
+def nodes(sizes: list[int]) -> str:
+    return " × ".join(f"{size:,}" for size in sizes)
+
+
+def level_summaries(run: StoredRun) -> list[dict[str, Any]]:
+    """From the very statistics that are drawn, which a live run's status may be ahead of."""
+    found = summary_of({f"level{level}": results for level, results in enumerate(run.levels)})["levels"]
+    return [record | summary for record, summary in zip(run.record["levels"], found, strict=False)]
+
+
+def answers(run: StoredRun) -> Iterator[str]:
+    yield cards([_size(run), _method(run), _error(run), _verdict(run)])
+    if warnings := run.record.get("warnings"):
+        yield cards([card("Warning", "Check the input", warning, "notice") for warning in warnings])
+
+
+def _size(run: StoredRun) -> str:
+    levels, requested, progress = run.record["levels"], run.workflow["realizations"], run.progress
+    count = run.reduced or progress.get("finished", 0)
+    place = counted(levels[0]["nodes"][0], "scattered point") if "points" in run.workflow["grid"] else ""
+    text = f"On {place or nodes(levels[0]['nodes']) + ' nodes'}"
+    if levels[1:]:
+        text += f", refined to {nodes(levels[-1]['nodes'])}{' in a window' if run.workflow['window'] else ''}"
+    text += f", with seed\N{NO-BREAK SPACE}{run.workflow['seed']}."
+    is_complete = progress.get("complete") and progress["requested"] == requested if progress else count >= requested
+    if not is_complete:
+        return card("Unfinished", f"{count:,} of {counted(requested, 'realization')}", text, "notice")
+    early = " It stopped on reaching its standard error." if progress.get("stopped_early") else ""
+    return card("Ensemble", counted(count, "realization"), text + early)
+
+
+def _method(run: StoredRun) -> str:
+    sampler = run.record["sampler"]
+    choices = method_line(sampler).removeprefix(sampler["method"]).strip()[1:-1].replace(" x ", " × ")
+    how = "Chosen automatically" if sampler["automatic"] else "Asked for by name"
+    return card("Method", sampler["method"], f"{how}: {choices}." if choices else f"{how}.")
+
+
+def _error(run: StoredRun) -> str:
+    error, tolerance = max(level["covariance_error"] for level in run.record["levels"]), run.workflow["tolerance"]
+    if notes := error_notes(run.record["levels"]):
+        return card("Covariance error", tidy(f"{error:.2g}"), notes[0])
+    tolerance = tolerance or DEFAULT_TOLERANCE
+    is_exact = error <= tolerance
+    judgement = f"{'Within' if is_exact else 'An approximation, beyond'} the tolerance of {tidy(f'{tolerance:g}')}"
+    text = f"{judgement}. It is the largest between any two nodes, over the variance."
+    return card("Covariance error", tidy(f"{error:.2g}"), text, "good" if is_exact else "notice")
+
+
+def _verdict(run: StoredRun) -> str:
+    if not (levels := level_summaries(run)):
+        return card("Convergence", "No statistics yet", "They are written at the run's first checkpoint.")
+    level = min(
+        levels, key=lambda item: (item["verdict"] != "disagrees", item["verdict"] == "agrees", item["p_value"] or 0)
+    )
+    topic = f"Convergence, worst of {len(levels)} levels" if levels[1:] else "Convergence"
+    if not (level["variance"] and level["variance_stderr"] is not None):
+        return card(topic, "No spread to judge by", "There is one realization, or all are the same.")
+    if level["verdict"] is None:
+        share = float(f"{100 * level['variance_stderr'] / level['variance']:.2g}")
+        answer, tone = f"Variance known to {share:g} %", ""
+    else:
+        answer, tone = _VERDICTS.get(level["verdict"]) or (str(level["verdict"]).capitalize(), "")
+    return card(topic, answer, " ".join(agreement(level)), tone)
+
+
+def estimates(run: StoredRun) -> Iterator[str]:
+    """What a run with a model was made for."""
+    if run.workflow["multilevel"] and (results := run.table("multilevel")):
+        estimate = summary_of({"multilevel": results})["multilevel"]
+        name = run.workflow["multilevel"].get("output") or "the model's output"
+        answer = f"{figure(estimate['estimate'], 5)} ± {figure(estimate['standard_error'], 2)}"
+        text = f"The mean of {name} and its standard error, with a bias of about {figure(estimate['bias'], 2)}."
+        tone = "good" if estimate["converged"] else "notice"
+        yield card("Multilevel estimate", answer, f"{text} {estimate['statement']}", tone)
+    elif run.workflow["model"] and (results := run.table("model")):
+        numbers = summary_of({"model": results})["model"]
+        if 0 < len(numbers) <= _MOST_OUTPUTS and run.reduced > 1:
+            means = (f"{key} {figure(item['mean'], 5)} ± {figure(item['stderr'], 2)}" for key, item in numbers.items())
+            yield card("The model's outputs", ", ".join(means), "Means over realizations, with their standard errors.")
+
+
+def glance(run: StoredRun) -> Iterator[str]:
+    panels: list[Panel] = []
+    if first := run.realizations(0)[:1]:
+        named = [("Realization 0", first[0])]
+        panels += field_panels(named, "field", observations=run.observations)
+    if run.levels and curves.directions(run.levels[0]):
+        panels.append(curves.by_direction(run.levels[0]))
+    if run.reduced > 1:
+        panels.append(curves.convergence(run.levels))
+    yield figures(panels)

@@ -1,0 +1,96 @@
+"""A read-only view of a run directory, which reads no more than the report shows."""
+
+import logging
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import RunError
+from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_units
+from ensemble.reductions.reduction import Results
+from ensemble.storage.run_directory import RunDirectory
+from ensemble.storage.zarr_format import ArrayLayout, read_store
+
+log = logging.getLogger("ensemble")
+
+# The first realization is always read. The next few are read only if all fit in this many bytes.
+_MOST_REALIZATIONS, _FIELD_BYTES = 4, 24_000_000
+_MOST_OUTPUTS, _MOST_OUTPUT_FILES = 2**16, 128
+_NEVER_SHOWN = ("quantiles_resolution", "exceedance_stderr", "spectrum_stderr")
+
+
+class StoredRun:
+    """The parts of a run. Each is read once, and is None or empty if the run, or this copy of it, lacks it."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        self.folder, self.record, self.progress = directory.folder, directory.record(), directory.progress()
+        self.workflow: dict[str, Any] = self.record["workflow"]
+        self._tables: dict[str, Results | None] = {}
+        self._fields: dict[int, list[SpatialData]] = {}
+        self.damage = ""  # why some fields could not be read
+
+    def table(self, name: str) -> Results | None:
+        """Read a store under statistics/. Of refined levels, only the curves are read, and not the maps."""
+
+        def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int | None:
+            is_finer = name.startswith("level") and name[5:].isdigit() and name != "level0"
+            is_large = not set(layout.dims) <= {"direction", "lag", "samples"}
+            return 0 if layout.name in _NEVER_SHOWN or (is_finer and is_large) else None
+
+        if name not in self._tables:
+            self._tables[name] = read_store(self.folder, f"statistics/{name}.zarr", rows)
+        return self._tables[name]
+
+    @property
+    def levels(self) -> list[Results]:
+        """The statistics of each level, as far as they have been written."""
+        return [found for level in range(len(self.record["levels"])) if (found := self.table(f"level{level}"))]
+
+    @property
+    def reduced(self) -> int:
+        """The number of realizations that the statistics include."""
+        return int(self.levels[0].attributes["realizations"]) if self.levels else 0
+
+    def realizations(self, level: int) -> list[SpatialData]:
+        """The first few realizations of level 0, or the first one of a refined level."""
+        if level not in self._fields:
+            try:
+                self._fields[level] = self._read_fields(level, 1 if level else _MOST_REALIZATIONS)
+            except RunError as error:  # the figures of the statistics can still be drawn
+                log.warning("The report leaves out some realizations: %s", error)
+                self._fields[level], self.damage = [], str(error)
+        return self._fields[level]
+
+    def _read_fields(self, level: int, most: int) -> list[SpatialData]:
+        stored = self.progress.get("stored", [self.reduced] * len(self.record["levels"]))
+        count = min(most, stored[level]) if self.workflow["fields"] and level < len(stored) else 0
+
+        def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
+            each = int(np.prod(shape[1:])) * np.dtype(layout.dtype).itemsize
+            return min(count, max(layout.chunk[0], _FIELD_BYTES // each))
+
+        if not count or not (store := read_store(self.folder, f"fields/level{level}.zarr", rows)):
+            return []
+        dims, values, _ = store.variables["field"]
+        return [SpatialData.of(dims[1:], row, store.coordinates) for row in values]
+
+    def outputs(self, names: list[str]) -> Results | None:
+        """The values of these scalar outputs of the model, for the first realizations."""
+        path = f"model/level{len(self.record['levels']) - 1}.zarr"
+        count = min(_MOST_OUTPUTS, self.progress.get("outputs", {}).get(path, self.reduced))
+
+        def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
+            return int(min(count, _MOST_OUTPUT_FILES * layout.chunk[0])) if layout.name in names else 0
+
+        return read_store(self.folder, path, rows) if count and names else None
+
+    @cached_property
+    def observations(self) -> SpatialData | None:
+        if not self.workflow.get("observations") or not (data := self.folder.read("observations.csv")):
+            return None
+        header, *lines = data.decode().splitlines()
+        columns = dict(zip(header.split(","), np.array([line.split(",") for line in lines], float).T, strict=True))
+        grid = self.workflow["grid"].get("points", self.workflow["grid"])
+        axes = tuple(Coordinate(name, with_units(name, grid), columns[name]) for name in "xyz" if name in columns)
+        return SpatialData(columns["value"], axes, scattered=True)

@@ -1,0 +1,193 @@
+"""Sums of products of values some steps apart, along the axes and the diagonal of a grid."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.jit import kernel, summing_kernel
+from ensemble.reductions.builtin.lag_panels import LINES, length_for_smaller_transform, panel_sums
+
+# Direct sums are faster than the FFT of a panel of lines up to the first number of lags, and faster than the FFT of
+# single lines up to the second.
+_FEW_LAGS, _DIRECT_LAGS = 48, 400
+_LONGEST_IN_A_PANEL = 12_288
+# Lines are worked on side by side, in panels of about this many values, which fit the first-level cache.
+_PANEL = 3600
+
+
+@dataclass(frozen=True)
+class Lines:
+    """All the straight lines of nodes through a grid in one direction. A pair of nodes at a lag lies on one of them."""
+
+    name: str
+    shape: tuple[int, ...]
+    moves: tuple[int, ...]  # 1 for each array axis that a step follows
+    lags: int  # how many, counting lag zero
+
+    @property
+    def pairs(self) -> Array:
+        """The number of pairs of nodes at each lag."""
+        lags = np.arange(self.lags, dtype=float)
+        return np.asarray(math.prod(size - lags * move for size, move in zip(self.shape, self.moves, strict=True)))
+
+    def distances(self, grid: Domain) -> Array:
+        """The distance at each lag. Along an uneven axis, that is the mean over the pairs."""
+        squares, lags = np.zeros(self.lags), np.arange(self.lags)
+        for axis, move in zip(grid.axes.values(), self.moves[::-1], strict=False):
+            if move and axis.step:
+                squares += (lags * axis.step) ** 2
+            elif move:
+                sums = np.append(0, np.cumsum(axis.offsets))
+                squares += ((sums[-1] - sums[lags] - sums[axis.size - lags]) / (axis.size - lags)) ** 2
+        return np.sqrt(squares)
+
+    def products(self, values: Array) -> Array:
+        """For each of a batch of real arrays, the sum of products at each lag."""
+        values = np.ascontiguousarray(values).reshape(len(values), -1)
+        if self.lags == 1:
+            return np.asarray(np.einsum("ij,ij->i", values, values)[:, None])
+        starts, lengths, stride = _layout(self.shape, self.moves)
+        sums = np.zeros((len(values), self.lags))
+        groups, first = _panel_groups(self.shape, self.moves) if self.lags > _FEW_LAGS else ([], 0)
+        for group in groups:
+            found = panel_sums(values, *group, stride)[:, : self.lags]
+            sums[:, : found.shape[1]] += found
+        if first < len(starts) and min(self.lags, lengths[first]) <= _DIRECT_LAGS:
+            width = min(len(starts) - first, max(8, _PANEL // lengths[first] // 8 * 8))
+            _direct_sums(values, starts[first:], lengths[first:], stride, width, sums)
+            return sums
+        while first < len(starts):
+            # Short lines, near the corners of a diagonal, get a shorter transform.
+            lags = min(self.lags, lengths[first])
+            size = fft.next_fast_len(lengths[first] + lags - 1, real=True)
+            lines = slice(first, first + max(1, 2**16 // size))
+            for rows in slabs((len(values), len(starts[lines]), size), 2**16):
+                padded = np.zeros((rows.stop - rows.start, len(starts[lines]), size))
+                _gather(values[rows], starts[lines], lengths[lines], stride, padded)
+                power = _power(fft.rfft(padded).view(float))
+                sums[rows, :lags] += fft.irfft(power, size)[:, :lags]
+            first = lines.stop
+        return sums
+
+
+def directions(grid: Domain, most_lags: int) -> tuple[Lines, ...]:
+    """Along x, y, z and the diagonal. Scattered points have only the lag zero."""
+    if not grid.axes:
+        return (Lines(grid.names[0], grid.shape, (1,), 1),)
+    moves = {name: tuple(int(name == dim) for dim in grid.dims) for name in grid.names}
+    if grid.ndim > 1:
+        moves["diagonal"] = (1,) * grid.ndim
+    return tuple(
+        Lines(name, grid.shape, move, min(most_lags, *(size for size, m in zip(grid.shape, move, strict=True) if m)))
+        for name, move in moves.items()
+    )
+
+
+@lru_cache(maxsize=64)
+def _layout(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[AnyArray, AnyArray, int]:
+    """Where each line starts and how long it is, longest first, and the step between its nodes."""
+    followed = np.flatnonzero(moves)
+    starts, lengths = [], []
+    for axis in followed:  # a line starts on the first face that it touches
+        face = [np.arange(int(i < axis and moves[i]), size if i != axis else 1) for i, size in enumerate(shape)]
+        index = np.meshgrid(*face, indexing="ij")
+        starts.append(np.ravel_multi_index(index, shape).ravel())
+        lengths.append(np.min([shape[i] - index[i] for i in followed], axis=0).ravel())
+    # Lines of about equal length stay in storage order, so that neighbours share their cache lines.
+    start, length = np.concatenate(starts), np.concatenate(lengths)
+    order = np.argsort(-length, kind="stable")
+    return start[order], length[order], sum(math.prod(shape[i + 1 :]) for i in followed)
+
+
+@lru_cache(maxsize=64)
+def _panel_groups(shape: tuple[int, ...], moves: tuple[int, ...]) -> tuple[list[tuple[AnyArray, AnyArray]], int]:
+    """Groups of lines that take the same size of FFT, as their starts and lengths, and the number of lines in all."""
+    starts, lengths, _ = _layout(shape, moves)
+    groups, first = [], 0
+    while len(starts) - first >= LINES // 2 and _FEW_LAGS < lengths[first] <= _LONGEST_IN_A_PANEL:
+        last = int(np.count_nonzero(lengths > max(_FEW_LAGS, length_for_smaller_transform(lengths[first]))))
+        order = first + np.argsort(starts[first:last])
+        groups.append((starts[order], lengths[order]))
+        first = last
+    return groups, first
+
+
+@kernel
+def _gather(values: Array, starts: AnyArray, lengths: AnyArray, stride: int, out: Array) -> None:
+    """Copy each line to a row of `out`."""
+    for row in range(len(values)):
+        for first in range(0, len(starts), 8):
+            for i in range(lengths[first]):
+                for line in range(first, min(first + 8, len(starts))):
+                    if i < lengths[line]:
+                        out[row, line, i] = values[row, starts[line] + i * stride]
+
+
+@summing_kernel
+def _power(modes: Array) -> Array:
+    """The squared magnitudes, summed over the lines. Real and imaginary parts alternate in `modes`."""
+    power = np.zeros((len(modes), modes.shape[2] // 2))
+    for row in range(len(modes)):
+        for line in modes[row]:
+            for k in range(power.shape[1]):
+                power[row, k] += line[2 * k] ** 2 + line[2 * k + 1] ** 2
+    return power
+
+
+@summing_kernel
+def _direct_sums(values: Array, starts: AnyArray, lengths: AnyArray, stride: int, width: int, sums: Array) -> None:
+    """Add the products at each lag to `sums`, without an FFT.
+
+    `width` lines are interleaved in one array, so the sum at a lag is one long dot product of that array with itself,
+    shifted. Eight lags are summed in one loop, which reads each value once for all eight.
+    """
+    memory = np.zeros((lengths[0] + 8) * width + 8)
+    panel = memory[(-memory.ctypes.data % 64) // 8 :]  # aligned to a cache line
+    for row in range(len(values)):
+        field, out = values[row], sums[row]
+        for first in range(0, len(starts), width):
+            count, length = min(width, len(starts) - first), lengths[first]
+            origins = starts[first : first + count]
+            if count == width and lengths[first + count - 1] == length:
+                if (origins[1:] - origins[:-1] == 1).all():
+                    for i in range(length):
+                        source, target = field[origins[0] + i * stride :], panel[i * width :]
+                        for line in range(width):
+                            target[line] = source[line]
+                else:
+                    for i in range(length):
+                        source, target = field[i * stride :], panel[i * width :]
+                        for line in range(width):
+                            target[line] = source[np.uint64(origins[line])]
+            else:
+                panel[: length * width] = 0.0
+                for line in range(count):
+                    for i in range(lengths[first + line]):
+                        panel[np.uint64(i * width + line)] = field[np.uint64(origins[line] + i * stride)]
+            panel[length * width : (length + 8) * width] = 0.0
+            for lag in range(0, min(len(out), length), 8):
+                p0, p1, p2, p3 = (
+                    panel[lag * width :],
+                    panel[(lag + 1) * width :],
+                    panel[(lag + 2) * width :],
+                    panel[(lag + 3) * width :],
+                )
+                p4, p5, p6, p7 = (
+                    panel[(lag + 4) * width :],
+                    panel[(lag + 5) * width :],
+                    panel[(lag + 6) * width :],
+                    panel[(lag + 7) * width :],
+                )
+                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+                for k in range((length - lag) * width):
+                    value = panel[k]
+                    s0, s1, s2, s3 = s0 + value * p0[k], s1 + value * p1[k], s2 + value * p2[k], s3 + value * p3[k]
+                    s4, s5, s6, s7 = s4 + value * p4[k], s5 + value * p5[k], s6 + value * p6[k], s7 + value * p7[k]
+                totals = (s0, s1, s2, s3, s4, s5, s6, s7)
+                for k in range(min(8, len(out) - lag)):
+                    out[lag + k] += totals[k]

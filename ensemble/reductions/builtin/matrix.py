@@ -1,0 +1,85 @@
+"""The sample covariance matrix between chosen nodes."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.core.errors import InputError
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.moments import ratio
+from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
+
+_MOST_NODES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix(Additive):
+    nodes: AnyArray  # flat indices
+
+    needs_real_field = True
+
+    @classmethod
+    def from_option(cls, value: Any, setting: Setting) -> Self | None:
+        """`value` is True for all nodes, or a list of places. A finer level leaves out those outside its window."""
+        grid, key = setting.grid, "statistics.matrix"
+        if (count := grid.size if value is True else len(value)) > _MOST_NODES:
+            raise InputError(
+                f"would have {count:,} nodes, past its limit of {_MOST_NODES:,}. "
+                "List some, as in [[0.0, 0.0], [1.0, 0.5]].",
+                key,
+            )
+        if value is True:
+            return cls(np.arange(grid.size))
+        nodes = []
+        for place in value:
+            if len(place) != grid.ndim:
+                raise InputError(f"has {list(place)}. Give each node as a list of its {', '.join(grid.names)}.", key)
+            node = grid.nearest(place)
+            found = [float(axis[0]) for axis in grid.positions(np.array([node]))]
+            sides = zip(place, found, grid.bounds(), strict=True)
+            if all(abs(asked - at) <= 1e-6 * ((high - low) or 1) for asked, at, (low, high) in sides):
+                nodes.append(node)
+            elif setting.level == 0:
+                raise InputError(f"has {list(place)}, which is not a node. The nearest is {found}.", key)
+        return cls(np.array(nodes)) if nodes else None
+
+    def _at_nodes(self, values: AnyArray) -> Array:
+        return values.reshape(len(values), -1)[:, self.nodes].astype(float)
+
+    def of(self, batch: Batch) -> tuple[Array, ...]:
+        values = self._at_nodes(batch.deviations)
+        if batch.present is None:
+            return values.T @ values, values.sum(axis=0)[:, None], np.asarray(float(len(values)))
+        present = self._at_nodes(batch.present)
+        return values.T @ values, values.T @ present, present.T @ present
+
+    def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
+        products, sums, pairs = state
+        matrix = (
+            ratio(products, pairs)
+            if context.offset is None
+            else ratio(products - ratio(sums * sums.T, pairs), pairs - 1)
+        )
+        dims = ("node", "other_node")
+        for dim in dims:
+            results.coordinates[dim] = variable((dim,), self.nodes, "flat index of the node")
+        for name, values in zip(context.grid.names, context.grid.positions(self.nodes), strict=True):
+            results.coordinates[f"node_{name}"] = variable(dims[:1], values, f"{name} of the node")
+        results.variables["covariance_matrix"] = variable(dims, matrix, "sample covariance matrix")
+        if (target := context.target.between(self.nodes)) is not None:
+            errors = np.nan_to_num(matrix - target)
+            results.variables |= {
+                "covariance_matrix_target": variable(dims, target, "covariance matrix of the model"),
+                "matrix_max_error": variable(
+                    (), np.abs(errors).max() / context.scale, "largest error, over the variance"
+                ),
+                "matrix_frobenius_error": variable(
+                    (),
+                    ratio(np.linalg.norm(errors), np.linalg.norm(target)),
+                    "Frobenius norm of the error, over the model's",
+                ),
+            }
+
+    def state_bytes(self, nodes: int) -> int:
+        return 16 * len(self.nodes) ** 2

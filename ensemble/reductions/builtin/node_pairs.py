@@ -1,0 +1,77 @@
+"""The verdict's test of the covariance between single nodes.
+
+The covariance by lag is an average along a few directions, up to `max_lag`, and scattered points have no lags at all.
+So the verdict also compares the covariance matrix of about two dozen nodes with the model's.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.moments import ratio
+from ensemble.reductions.reduction import Additive, Batch, Context, Results
+from ensemble.reductions.verdict import compare_largest, verdict
+
+# Gaussian values have 3. Data made elsewhere may have far heavier tails, and then the standard errors at single nodes
+# are too unreliable for this test.
+_LARGEST_KURTOSIS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class NodePairs(Additive):
+    """Its state holds, for each pair, the sum of its products, the sum of their squares, and their number."""
+
+    nodes: AnyArray  # flat indices
+
+    @classmethod
+    def on(cls, grid: Domain) -> Self:
+        """The corners, some nodes all over, and some ever closer to one near the middle, across the diagonal.
+
+        Checkpoints hold sums for these nodes, so the choice must not change.
+        """
+        low, high = np.array(grid.bounds()).T
+        middle = np.ravel(grid.positions(np.array([grid.nearest(low + 0.4729 * (high - low))])))
+        across = 0.4561 * (high - low) * np.array([1, -1, 1][: grid.ndim])
+        places = [*itertools.product(*grid.bounds()), middle, *(middle + across / 2**step for step in range(8))]
+        return cls(np.union1d(grid.some_nodes(8), [grid.nearest(list(place)) for place in places]))
+
+    def _at_nodes(self, values: AnyArray) -> AnyArray:
+        return values.reshape(len(values), -1)[:, self.nodes]
+
+    def of(self, batch: Batch) -> tuple[Array, ...]:
+        centre = np.broadcast_to(batch.centre, batch.grid.shape).flat[self.nodes]
+        values, pairs = self._at_nodes(batch.values) - centre, np.asarray(float(len(batch.values)))
+        if batch.present is not None:
+            present = self._at_nodes(batch.present) * 1.0
+            values, pairs = np.where(present, values, 0), present.T @ present
+        # The product of two complex values is that of their real parts plus that of their imaginary parts.
+        parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
+        squares = [first * second for first, second in itertools.product(parts, repeat=2)]
+        return np.asarray(sum(part.T @ part for part in parts)), np.asarray(sum(s.T @ s for s in squares)), pairs
+
+    def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
+        if "p_value" not in results.attributes or (target := context.target.between(self.nodes)) is None:
+            return
+        first, second = np.triu_indices(len(self.nodes))
+        products, squares, counts = (np.broadcast_to(item, target.shape)[first, second] for item in state)
+        estimates = ratio(products, counts)
+        kurtosis = ratio(ratio(squares, counts), estimates**2, 0.0)[first == second]
+        if np.median(kurtosis) > _LARGEST_KURTOSIS:
+            return
+        errors = np.sqrt(ratio(np.maximum(ratio(squares, counts) - estimates**2, 0), counts - 1))
+        if context.offset is not None:
+            offset = context.offset.flat[self.nodes]
+            estimates = (estimates - (offset[first] * offset[second].conj()).real) * ratio(counts, counts - 1)
+
+        def name(pair: int) -> str:
+            ends = np.transpose(context.grid.positions(self.nodes[[first[pair], second[pair]]]))
+            one, other = (f"({', '.join(f'{value:.8g}' for value in place)})" for place in ends)
+            return f"the variance at {one}" if one == other else f"the covariance between {one} and {other}"
+
+        finding = compare_largest(estimates, errors, counts, target[first, second], name, context)
+        if finding.p_value < results.attributes["p_value"]:
+            results.attributes |= verdict([finding], context)

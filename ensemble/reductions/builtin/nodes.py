@@ -1,0 +1,128 @@
+"""Statistics over realizations at each node."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.jit import kernel
+from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.reduction import Additive, Batch, Context, Reduction, Results, Setting, variable
+
+
+@dataclass(frozen=True)
+class NodeMoments(Reduction):
+    """The mean and the variance, by the updates of Welford (1962) and of Chan, Golub and LeVeque (1983)."""
+
+    def add(self, state: Moments | None, batch: Batch) -> Moments:
+        values = batch.values
+        if batch.present is not None or values.dtype.kind == "c":
+            added = Moments.of(values, None if batch.present is None else batch.present * 1.0)
+            return added if state is None else state + added
+        state = state or Moments(0, np.zeros(values.shape[1:]), np.zeros(values.shape[1:]))
+        _welford(values.reshape(len(values), -1), state.weight, state.mean.reshape(-1), state.squares.reshape(-1))
+        return Moments(state.weight + len(values), state.mean, state.squares)
+
+    def merge(self, earlier: Moments, later: Moments) -> Moments:
+        if np.ndim(earlier.weight) or earlier.mean.dtype.kind == "c":
+            return earlier + later
+        merged = Moments(earlier.weight + later.weight, np.empty_like(later.mean), np.empty_like(later.squares))
+        arrays = (array.reshape(-1) for item in (earlier, later, merged) for array in (item.mean, item.squares))
+        _merge(earlier.weight, later.weight / merged.weight, *arrays)
+        return merged
+
+    def finish(self, state: Moments, context: Context, results: Results) -> None:
+        dims, shape, target = context.grid.dims, context.grid.shape, context.target
+        results.variables["mean"] = variable(dims, context.mean, "mean over realizations")
+        results.variables["variance"] = variable(dims, state.variance, "variance over realizations")
+        if np.ndim(state.weight):
+            results.variables["count"] = variable(dims, state.weight.astype(np.int64), "realizations with a value")
+        for name, values in (("mean", target.mean), ("variance", target.variance)):
+            if values is not None:
+                varies = np.size(values) > 1
+                expected = np.broadcast_to(values, shape) if varies else np.reshape(values, ())
+                results.variables[f"{name}_target"] = variable(dims if varies else (), expected, f"{name} of the model")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 16 * nodes
+
+
+@kernel
+def _welford(values: Array, count: int, mean: Array, squares: Array) -> None:
+    """Add rows of values to the running means and sums of squares, 1,024 nodes at a time so that they stay in cache."""
+    for start in range(0, mean.size, 1024):
+        means, sums = mean[start : start + 1024], squares[start : start + 1024]
+        for row in range(len(values)):
+            share, new = 1 / (count + row + 1), values[row, start : start + 1024]
+            for k in range(means.size):
+                step = new[k] - means[k]
+                means[k] += step * share
+                sums[k] += step * (new[k] - means[k])
+
+
+@kernel
+def _merge(
+    count: int,
+    share: float,
+    mean: Array,
+    squares: Array,
+    later_mean: Array,
+    later_squares: Array,
+    out_mean: Array,
+    out_squares: Array,
+) -> None:
+    for k in range(mean.size):
+        step = later_mean[k] - mean[k]
+        out_mean[k] = mean[k] + step * share
+        out_squares[k] = squares[k] + later_squares[k] + step * step * (count * share)
+
+
+@dataclass(frozen=True)
+class Shape(Additive):
+    """Skewness and excess kurtosis, from powers of the deviations from a centre near the mean."""
+
+    needs_real_field = True
+
+    def of(self, batch: Batch) -> tuple[Array, ...]:
+        deviations = batch.deviations
+        squares = deviations * deviations
+        return tuple(power.sum(axis=0) for power in (deviations, squares, squares * deviations, squares * squares))
+
+    def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
+        m1, m2, m3, m4 = (ratio(total, context.counts) for total in state)
+        variance = np.maximum(m2 - m1**2, 0)
+        skewness = ratio(m3 - 3 * m1 * m2 + 2 * m1**3, variance**1.5)
+        kurtosis = ratio(m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4, variance**2) - 3
+        results.variables["skewness"] = variable(context.grid.dims, skewness, "skewness over realizations")
+        results.variables["kurtosis"] = variable(context.grid.dims, kurtosis, "excess kurtosis over realizations")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 32 * nodes
+
+
+@dataclass(frozen=True)
+class Exceedance(Additive):
+    """The share of realizations above each threshold."""
+
+    thresholds: tuple[float, ...]
+
+    needs_real_field = True
+
+    @classmethod
+    def from_option(cls, value: Any, setting: Setting) -> Self:
+        return cls(value)
+
+    def of(self, batch: Batch) -> AnyArray:
+        values = batch.values if batch.present is None else np.where(batch.present, batch.values, -np.inf)
+        return np.array([(values > threshold).sum(axis=0) for threshold in self.thresholds])
+
+    def finish(self, state: AnyArray, context: Context, results: Results) -> None:
+        dims, share = ("threshold", *context.grid.dims), ratio(state, context.counts)
+        error = np.sqrt(ratio(share * (1 - share), context.counts))
+        results.coordinates["threshold"] = variable(("threshold",), np.array(self.thresholds), "threshold")
+        results.variables["exceedance"] = variable(dims, share, "probability of a value above the threshold")
+        results.variables["exceedance_stderr"] = variable(dims, error, "its standard error")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 8 * nodes * len(self.thresholds)

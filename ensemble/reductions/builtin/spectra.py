@@ -1,0 +1,112 @@
+"""Second-order statistics of an even grid that need a whole FFT: the covariance at all lags, and the spectrum."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ensemble.covariances.covariance import Covariance
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, Array, open_mesh, tabulate
+from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.reduction import Additive, Batch, Context, Results, variable
+
+
+def _steps(grid: Domain) -> tuple[float, ...]:
+    assert grid.steps
+    return grid.steps[::-1]
+
+
+def _density(grid: Domain) -> float:
+    """The factor that turns a squared FFT into a spectral density."""
+    return math.prod(abs(step) / size for step, size in zip(_steps(grid), grid.shape, strict=True) if size > 1)
+
+
+def _signed_lags(grid: Domain) -> list[AnyArray]:
+    return [np.arange(1 - size, size) for size in grid.shape]
+
+
+def _at_signed_lags(covariance: Covariance, grid: Domain) -> Array:
+    lags = [counts * step for counts, step in zip(_signed_lags(grid), _steps(grid), strict=True)]
+    return tabulate(lambda mesh: covariance.at(mesh[::-1]), lags)
+
+
+def _pair_counts(grid: Domain) -> Array:
+    return np.asarray(
+        math.prod(open_mesh([size - np.abs(lags) for size, lags in zip(grid.shape, _signed_lags(grid), strict=True)]))
+    )
+
+
+@dataclass(frozen=True)
+class AllLags(Additive):
+    """The covariance at every lag vector: the inverse FFT of the power of the fields, padded with zeros."""
+
+    needs_even_grid = True
+
+    @staticmethod
+    def _power(values: Array) -> Array:
+        sizes = [2 * fft.next_fast_len(size, real=True) for size in values.shape[1:]]
+        return np.asarray((np.abs(fft.rfftn(values, sizes, axes=range(1, values.ndim))) ** 2).sum(axis=0))
+
+    def of(self, batch: Batch) -> tuple[Array, ...]:
+        power = np.asarray(sum(map(self._power, batch.parts)))
+        return (power,) if batch.present is None else (power, self._power(batch.present * 1.0))
+
+    def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
+        grid, power, count = context.grid, state[0], context.count
+        lags, dims = _signed_lags(grid), tuple(f"lag_{name}" for name in grid.dims)
+        pairs = np.rint(fft.irfftn(state[1])[np.ix_(*lags)]) if state[1:] else count * _pair_counts(grid)
+        if context.offset is not None:
+            power = power - count * sum(self._power(part[None]) for part in (context.offset.real, context.offset.imag))
+            pairs = pairs * (count - 1) / count
+        for dim, name, counts, step in zip(dims, grid.dims, lags, _steps(grid), strict=True):
+            results.coordinates[dim] = variable((dim,), counts, f"lag along {name} in steps")
+            results.coordinates[f"distance_{name}"] = variable((dim,), counts * step, f"lag along {name}")
+        results.variables["covariance_map"] = variable(
+            dims, ratio(fft.irfftn(power)[np.ix_(*lags)], pairs), "sample covariance"
+        )
+        if covariance := context.target.stationary:
+            results.variables["covariance_map_target"] = variable(
+                dims, _at_signed_lags(covariance, grid), "covariance of the model"
+            )
+
+    def state_bytes(self, nodes: int) -> int:
+        return 64 * nodes
+
+
+@dataclass(frozen=True)
+class Spectrum(Additive):
+    """The mean periodogram, as a density in the units of `PowerSpectrum`."""
+
+    needs_even_grid = True
+
+    @staticmethod
+    def _periodogram(values: AnyArray, grid: Domain) -> Array:
+        return np.asarray(np.abs(fft.fftn(values, axes=range(1, values.ndim))) ** 2 * _density(grid))
+
+    def of(self, batch: Batch) -> Moments:
+        return Moments.of(self._periodogram(batch.deviations, batch.grid))
+
+    def finish(self, state: Moments, context: Context, results: Results) -> None:
+        grid, power = context.grid, state.mean
+        if context.offset is not None:
+            power = (power - self._periodogram(context.offset[None], grid)[0]) * ratio(context.count, context.count - 1)
+        dims = tuple(f"k{name}" for name in grid.dims)
+        for dim, size, step in zip(dims, grid.shape, _steps(grid), strict=True):
+            results.coordinates[dim] = variable(
+                (dim,), 2 * np.pi * fft.fftshift(fft.fftfreq(size, step)), "angular wavenumber"
+            )
+        results.variables["spectrum"] = variable(dims, fft.fftshift(power), "mean periodogram")
+        results.variables["spectrum_stderr"] = variable(dims, fft.fftshift(state.standard_error), "its standard error")
+        if covariance := context.target.stationary:
+            # The periodogram's own expectation, with the leakage and the aliasing of this grid.
+            table = np.zeros(grid.shape)
+            np.add.at(table, np.ix_(*_signed_lags(grid)), _at_signed_lags(covariance, grid) * _pair_counts(grid))
+            expected = fft.fftn(table).real * _density(grid)
+            results.variables["spectrum_target"] = variable(
+                dims, fft.fftshift(expected), "expected periodogram of the model"
+            )
+
+    def state_bytes(self, nodes: int) -> int:
+        return 48 * nodes

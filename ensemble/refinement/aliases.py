@@ -1,0 +1,148 @@
+"""Refining on a circulant embedding, where each coarse mode is the sum of its fine aliases.
+
+The aliases are drawn afresh, and then share out the difference between their sum and the coarse mode in proportion to
+their power. That is exact conditioning, and nothing is solved. Fields that did not come from this torus are first
+traced back to noise that would have given them.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.core.costs import FOURIER_COST
+from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, spans
+from ensemble.numerics.jit import kernel
+from ensemble.numerics.noise import GivenNoise, Noise, PhiloxNoise, Use
+from ensemble.numerics.torus import unfolded
+from ensemble.operators.solves import Solver
+from ensemble.refinement.stage import Stage, coarse_nodes
+from ensemble.sampling.fourier.modes import FourierSampler, invert_across_planes, invert_within_planes
+
+
+@dataclass(frozen=True, eq=False)
+class AliasStage(Stage):
+    torus: FourierSampler
+    # For each level, of shape (the torus's planes, their aliases, all modes within a plane ...).
+    amplitudes: tuple[Array, ...]
+    solver: Solver | None  # None if the coarse level is the torus's own, from the same noise
+
+    @property
+    def cost(self) -> float:
+        solving = self.solver.cost if self.solver else 0.0
+        return solving + 3 * FOURIER_COST * sum(amplitude.size for amplitude in self.amplitudes)
+
+    def misfit(self, coarse: Array) -> tuple[Array, int]:
+        assert self.solver
+        values = coarse.reshape(len(coarse), -1)
+        return self.solver.distances(values), values.shape[1]
+
+    def refine(self, coarse: Array, noise: PhiloxNoise, level: int, count: int) -> list[Array]:
+        shapes = [tuple((nodes - 1 << step) + 1 for nodes in coarse.shape[1:]) for step in range(1, count + 1)]
+        levels = [np.empty((len(coarse), *shape)) for shape in shapes]
+        for first, last in spans(0, len(coarse), max(1, 2 * CACHED_VALUES // self.amplitudes[count - 1].size)):
+            rows = noise.skip(first)
+            own = self._traced(coarse[first:last], rows.stream(level, Use.COARSER_TORUS)) if self.solver else rows
+            fresh = [rows.stream(level + step, Use.FIELD) for step in range(1, count + 1)]
+            self._synthesize(own, fresh, [fields[first:last] for fields in levels])
+        for before, fields in zip([coarse, *levels], levels, strict=False):
+            fields[coarse_nodes(coarse.ndim - 1)] = before  # the same but for rounding
+        return levels
+
+    def _traced(self, coarse: Array, noise: Noise) -> Noise:
+        assert self.solver
+        values, blur = np.empty((len(coarse), self.torus.noise_size)), np.empty((len(coarse), self.torus.size))
+        noise.fill(values)
+        noise.fill(blur, self.torus.noise_size)
+        # The solver's floor acts as noise on both fields. Without that noise, the new nodes would lack variance.
+        misfit = (coarse - self.torus.apply(values)).reshape(blur.shape) + math.sqrt(2 * self.solver.floor) * blur
+        values += self.torus.adjoint(self.solver(misfit))
+        return GivenNoise(values)
+
+    def _synthesize(self, own: Noise, fresh: Sequence[Noise], levels: list[Array]) -> None:
+        rows, size = len(levels[0]), self.torus.sizes[0]
+        levels = [fields.reshape(rows, *(count for count in fields.shape[1:] if count > 1)) for fields in levels]
+        halves = [np.zeros((rows, (size << step) + 1, *out.shape[2:]), complex) for step, out in enumerate(levels)]
+        growth = self.amplitudes[len(levels) - 1][0].size // math.prod(self.torus.sizes[1:])
+        for planes, coarse in self.torus.planes(own, rows, growth):
+            parents, finished = coarse[:, :, None], []
+            for amplitude, noise in zip(self.amplitudes, fresh, strict=False):
+                values = np.empty((rows, 2 * amplitude[planes].size))
+                noise.fill(values, 2 * amplitude[0].size * planes.start)
+                children = values.view(complex).reshape(rows, *amplitude[planes].shape)
+                _share_out(_in_3d(parents, 2), _in_3d(children, 2), _in_3d(amplitude[planes], 1))
+                finished.append(parents := children)
+            for modes, half, out in zip(finished, halves, levels, strict=True):
+                lines = invert_within_planes(modes.reshape(rows, -1, *modes.shape[3:]), out.shape[1:])
+                lines = np.ascontiguousarray(lines).reshape(*modes.shape[:3], -1)
+                _fold(lines, planes.start, size, half.reshape(*half.shape[:2], -1))
+        for half, out in zip(halves, levels, strict=True):
+            invert_across_planes(half, 2 * (half.shape[1] - 1), out)
+            self.torus.add_low_modes(out, own)
+
+
+def alias_amplitudes(power: Array, sizes: Sequence[int], level: int) -> Array:
+    """From the power of the torus with `sizes`, sampled `level` times twice as finely."""
+    fine = [size << level for size in sizes]
+    planes = np.arange(sizes[0] // 2 + 1)[:, None] + sizes[0] * np.arange(2**level)
+    amplitude = np.sqrt(unfolded(power, fine, [planes.ravel(), *map(np.arange, fine[1:])]) / 2)
+    amplitude = amplitude.reshape(*planes.shape, *fine[1:])
+    amplitude[[0, -1]] *= math.sqrt(2)
+    return amplitude
+
+
+def mismatch(parents: Array, children: Array) -> float:
+    """The variance by which coarse modes differ from the sums of their aliases. It bounds the error that this gives."""
+    split = [len(parents), *(count for size in parents.shape[1:] for count in (2, size))]
+    differences = np.abs(parents**2 - (children**2).reshape(split).sum(axis=tuple(range(1, len(split), 2))))
+    return float(4 * differences[1:-1].sum() + differences[[0, -1]].sum())
+
+
+def _in_3d(values: AnyArray, leading: int) -> AnyArray:
+    """With the lattice's own axes last, as the innermost loops should be the longest."""
+    return values.reshape(*values.shape[:leading], *[1] * (leading + 3 - values.ndim), *values.shape[leading:])
+
+
+@kernel
+def _share_out(parents: AnyArray, children: AnyArray, amplitude: Array) -> None:
+    """Turn the white noise in `children` into aliases that sum to `parents`."""
+    _, _, depth, height, width = parents.shape
+    total, power = np.empty(width, np.complex128), np.empty(width)
+    for row in range(parents.shape[0]):
+        for plane in range(parents.shape[1]):
+            modes, spread = children[row, plane], amplitude[plane]
+            for i in range(depth):
+                for j in range(height):
+                    total[:] = parents[row, plane, i, j]
+                    power[:] = 0.0
+                    for drawing in (True, False):
+                        for a in range(i, modes.shape[0], depth):
+                            for b in range(j, modes.shape[1], height):
+                                for c in (0, width):
+                                    line, scale = modes[a, b, c : c + width], spread[a, b, c : c + width]
+                                    if drawing:
+                                        for k in range(width):
+                                            line[k] = complex(line[k].real * scale[k], line[k].imag * scale[k])
+                                            total[k] -= line[k]
+                                            power[k] += scale[k] * scale[k] + 1e-300
+                                    else:
+                                        for k in range(width):
+                                            share = (scale[k] * scale[k] + 1e-300) / power[k]
+                                            line[k] += complex(total[k].real * share, total[k].imag * share)
+
+
+@kernel
+def _fold(lines: AnyArray, first_plane: int, size: int, half: AnyArray) -> None:
+    """Add each alias to the fine half spectrum: those beyond the Nyquist wavenumber as their conjugates."""
+    nyquist = half.shape[1] - 1
+    for row in range(lines.shape[0]):
+        for plane in range(lines.shape[1]):
+            coarse = first_plane + plane
+            for alias in range(lines.shape[2]):
+                fine = coarse + alias * size
+                weight = (1.0 if coarse == 0 or 2 * coarse == size else 2.0) / (1.0 if fine % nyquist == 0 else 2.0)
+                sign = weight if fine <= nyquist else -weight
+                source, target = lines[row, plane, alias], half[row, min(fine, 2 * nyquist - fine)]
+                for k in range(target.size):
+                    target[k] += complex(weight * source[k].real, sign * source[k].imag)

@@ -1,0 +1,223 @@
+"""Choosing how each level is made. No choice depends on how many levels follow, so levels can be added later."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from ensemble.core.errors import UnsuitableError
+from ensemble.covariances.covariance import Covariance
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import Array, open_mesh
+from ensemble.numerics.torus import look_up, table_of, unfolded
+from ensemble.operators.fft import Convolution
+from ensemble.operators.lattice import Lattice
+from ensemble.operators.separable import separated
+from ensemble.operators.solves import Solver
+from ensemble.refinement.aliases import AliasStage, alias_amplitudes, mismatch
+from ensemble.refinement.by_axis import markov_stage, separable_stage
+from ensemble.refinement.dense import MOST_FINE_NODES, dense_stage
+from ensemble.refinement.stage import Stage
+from ensemble.sampling.fourier.embedding import errors_of
+from ensemble.sampling.fourier.embedding_search import refined
+from ensemble.sampling.fourier.modes import FourierSampler
+from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
+from ensemble.sampling.sampler import Sampler
+
+# Errors below this are rounding, whose signs are as good as random.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class KnownLevel:
+    """What is known of the covariance that a level really has."""
+
+    grid: Domain
+    error: float = 0.0
+    at: Callable[[Sequence[Array]], Array] | None = None  # by lag in steps of its lattice, if it is stationary
+    by_axis: list[Array] | None = None  # as a product of matrices
+    dense: Array | None = None
+
+    @classmethod
+    def of(cls, sampler: Sampler, covariance: Covariance, grid: Domain) -> "KnownLevel":
+        """`grid` may be a part of the sampler's."""
+        if max(grid.shape) <= MOST_FINE_NODES and (rows := sampler.axis_covariances(grid.shape)):
+            return cls(grid, sampler.covariance_error, by_axis=list(map(linalg.toeplitz, rows)))
+        if isinstance(sampler, FourierSampler) and sampler.embedding:
+            lattice = Lattice.of(covariance, grid)
+            if len(lattice.nodes) == len(sampler.sizes):
+                table = table_of(sampler.power(), sampler.sizes, lattice.is_folded)
+                error, _ = errors_of(table, sampler.sizes, lattice.is_folded, lattice)
+                return cls(grid, error, at=partial(look_up, table, sampler.sizes))
+        return cls(grid, sampler.covariance_error)
+
+
+# A stage as far as it has got, and what is then known of its finest level.
+_Step = tuple[Stage, KnownLevel]
+
+
+def plan_stages(
+    covariance: Covariance,
+    coarse: KnownLevel,
+    levels: int,
+    tolerances: Sequence[float],
+    own_torus: FourierSampler | None = None,
+) -> tuple[Stage, ...]:
+    """`own_torus` is the sampler of the coarse level, if its modes can be drawn again."""
+    stages: list[Stage] = []
+    while (made := sum(len(stage.errors) for stage in stages)) < levels:
+        # A level cannot be more exact than the one before it.
+        *tighter, loosest = [tolerance for tolerance in tolerances if tolerance >= coarse.error] or tolerances[-1:]
+        attempt = partial(_next_stage, covariance, coarse, range(made + 1, levels + 1), None if stages else own_torus)
+        step = None
+        for tolerance in tighter:
+            with suppress(UnsuitableError):
+                step = step or attempt(tolerance)
+        stage, coarse = step or attempt(loosest)
+        stages.append(stage)
+    return tuple(stages)
+
+
+def _next_stage(
+    covariance: Covariance, coarse: KnownLevel, levels: range, own_torus: FourierSampler | None, tolerance: float
+) -> _Step:
+    """The cheapest way to make the first of `levels`, with as many more as it can make within the tolerance."""
+    # An approximation that was asked for is refined as well as it can be.
+    limit, nearest = 30 * coarse.error if coarse.error > tolerance else tolerance, None
+    failure = UnsuitableError(
+        f"needs a separable covariance, or a stationary one on an even grid, beyond {MOST_FINE_NODES:,} nodes",
+        "use fewer levels or a window",
+    )
+    for way in _ways(covariance, coarse, tolerance, own_torus):
+        try:
+            steps = way()
+            first = next(steps)
+            if first[0].errors[-1] <= limit:
+                later = itertools.takewhile(lambda step: step[0].errors[-1] <= limit, steps)
+                return [first, *itertools.islice(later, len(levels) - 1)][-1]
+            nearest = min(nearest or first, first, key=lambda step: step[0].errors[-1])
+        except UnsuitableError as error:
+            failure = error
+    if nearest is None:
+        raise failure
+    if (reached := nearest[0].errors[-1]) > tolerance >= coarse.error:
+        raise UnsuitableError(
+            f"has an error of {reached:.1e} at level {levels[0]}, above the tolerance of {tolerance:g}",
+            f"give a tolerance of {2 * reached:.0e}, or add a small nugget",
+        )
+    return nearest
+
+
+def _ways(
+    covariance: Covariance, coarse: KnownLevel, tolerance: float, own_torus: FourierSampler | None
+) -> Iterator[Callable[[], Iterator[_Step]]]:
+    """From the cheapest on."""
+    fine = coarse.grid.refined()
+    if factors := covariance.markov_factors(fine.ndim):
+        stage = markov_stage(factors, coarse.grid, coarse.error)
+        yield lambda: iter([(stage, KnownLevel(fine, stage.errors[0]))])
+    if own_torus:
+        yield lambda: _aliases(own_torus, Lattice.of(covariance, coarse.grid), coarse.grid)
+    if covariance.factors(fine.ndim) and max(fine.shape) <= MOST_FINE_NODES:
+        yield partial(_by_axis, covariance, coarse, tolerance)
+    with suppress(UnsuitableError):
+        yield partial(_traced, Lattice.of(covariance, coarse.grid), coarse, tolerance)
+    if fine.size <= MOST_FINE_NODES:
+        yield partial(_dense, covariance, coarse, tolerance)
+
+
+def _growth(rows: Sequence[Array], error: float) -> float:
+    """How much kriging with the product of these weights can magnify an error of unknown pattern."""
+    norms = (np.linalg.norm(weights, 2 if error < _ROUNDING else 1, axis=1).max() for weights in rows)
+    return float(np.prod([max(1.0, norm) ** 2 for norm in norms]))
+
+
+def _by_axis(covariance: Covariance, coarse: KnownLevel, tolerance: float) -> Iterator[_Step]:
+    lines = separated(covariance, coarse.grid)
+    stage, matrices = separable_stage(lines, coarse.by_axis or [item.matrix(line) for item, line in lines], tolerance)
+    error = stage.errors[0]
+    if coarse.by_axis is None:
+        rows = [step.kriging.weights @ step.kriging.whitening for step in stage.steps if step.kriging]
+        error += coarse.error * _growth(rows, coarse.error)
+    known = coarse.by_axis is not None or coarse.error < _ROUNDING
+    yield replace(stage, errors=(error,)), KnownLevel(coarse.grid.refined(), error, by_axis=matrices if known else None)
+
+
+def _dense(covariance: Covariance, coarse: KnownLevel, tolerance: float) -> Iterator[_Step]:
+    sampled = covariance.matrix(coarse.grid) if coarse.dense is None else coarse.dense
+    stage, matrix = dense_stage(covariance, coarse.grid, sampled, tolerance)
+    error = stage.errors[0]
+    if coarse.dense is None:
+        error += coarse.error * _growth([stage.kriging.weights @ stage.kriging.whitening], coarse.error)
+    known = coarse.dense is not None or coarse.error < _ROUNDING
+    yield replace(stage, errors=(error,)), KnownLevel(coarse.grid.refined(), error, dense=matrix if known else None)
+
+
+def _aliases(torus: FourierSampler, lattice: Lattice, grid: Domain, solver: Solver | None = None) -> Iterator[_Step]:
+    assert torus.embedding
+    stage = AliasStage("aliases" if solver is None else "traced aliases", (), torus, (), solver)
+    planes = [np.arange(len(torus.amplitude)), *map(np.arange, torus.sizes[1:])]
+    parents, inherited = unfolded(torus.amplitude, torus.sizes, planes)[:, None], 0.0
+    for level in itertools.count(1):
+        fine = refined(lattice, torus.embedding, torus.low_modes, level)
+        children = alias_amplitudes(fine.power, torus.sizes, level)
+        inherited += mismatch(parents, children) / lattice.variance
+        error, parents, sizes = fine.error + inherited, children, [size << level for size in torus.sizes]
+        stage = replace(stage, errors=(*stage.errors, error), amplitudes=(*stage.amplitudes, children))
+        if torus.low_modes:
+            torus.low_modes.add_to(fine.power, sizes, 1)
+        table = table_of(fine.power, sizes, lattice.is_folded)
+        yield stage, KnownLevel(grid.refined(level), error, at=partial(look_up, table, sizes))
+
+
+def _traced(lattice: Lattice, coarse: KnownLevel, tolerance: float) -> Iterator[_Step]:
+    torus = exact_torus(lattice, coarse.grid.shape, tolerance, for_refining=True)
+    solver = torus_solver(torus, lattice)
+    added = None
+    for stage, fine in _aliases(torus, lattice, coarse.grid, solver):
+        added = _tracing_error(torus, lattice, solver, coarse, fine) if added is None else added
+        errors = tuple(error + added for error in stage.errors)
+        yield replace(stage, errors=errors), replace(fine, error=errors[-1])
+
+
+def probe_nodes(first: Sequence[int], last: Sequence[int]) -> list[tuple[int, ...]]:
+    """New nodes of the next level by the corners and edges of a box, where kriging is least stable, and its centre."""
+    places = ({2 * low + 1, (low + high - 1) | 1, 2 * high - 1} for low, high in zip(first, last, strict=True))
+    return sorted(itertools.product(*places))
+
+
+def _beside_corners(lattice: Lattice) -> Iterator[tuple[int, ...]]:
+    """The first new node along each edge, which has old nodes on one side only."""
+    for corner in itertools.product(*((0, 2 * nodes - 2) for nodes in lattice.nodes)):
+        for axis, place in enumerate(corner):
+            yield (*corner[:axis], abs(place - 1), *corner[axis + 1 :])
+
+
+def _tracing_error(
+    torus: FourierSampler, lattice: Lattice, solver: Solver, coarse: KnownLevel, fine: KnownLevel
+) -> float:
+    """What the coarse level's own error and the regularisation add, from the kriging weights of the probe nodes."""
+    assert fine.at
+    mesh = open_mesh([2.0 * np.arange(nodes) for nodes in lattice.nodes])
+    probes = sorted({*probe_nodes([0] * len(mesh), [nodes - 1 for nodes in lattice.nodes]), *_beside_corners(lattice)})
+    probes = probes[: len(probes) // 2 + 1]  # the rest are their mirror images
+    rows = solver(np.array([fine.at([m - p for m, p in zip(mesh, probe, strict=True)]).ravel() for probe in probes]))
+    own = partial(look_up, table_of(torus.power(), torus.sizes, lattice.is_folded), torus.sizes)
+    sampled = coarse.at or lattice.at
+
+    def excess(counts: list[Array]) -> Array:
+        within = [np.clip(count, 1 - nodes, nodes - 1) for count, nodes in zip(counts, lattice.nodes, strict=True)]
+        return sampled(within) - own(within)
+
+    images = Convolution.with_function(excess, lattice.nodes, lattice.nodes)(rows)
+    error = max(np.abs(images).max(), np.abs(images @ rows.T).max())
+    error = (error + solver.floor * max(1.0, np.abs(rows).max())) / lattice.variance
+    # Nodes of later levels lie nearer to the edges than the probes do.
+    return float(
+        max(3 * error + 2 * solver.residual, coarse.error)
+        + (0 if coarse.at else coarse.error * _growth([rows], coarse.error))
+    )

@@ -1,0 +1,34 @@
+"""What the ways to refine have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import Array
+from ensemble.numerics.noise import PhiloxNoise
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(Saveable, ABC):
+    """Makes one or more levels from the one before them."""
+
+    name: str
+    errors: tuple[float, ...]  # the covariance error of each level that it makes
+
+    @abstractmethod
+    def refine(self, coarse: Array, noise: PhiloxNoise, level: int, count: int) -> list[Array]:
+        """The first `count` of its levels, from centred fields of `level`."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Nominal nanoseconds for all its levels of one realization."""
+
+    @abstractmethod
+    def misfit(self, coarse: Array) -> tuple[Array, int]:
+        """For each field its squared Mahalanobis distance, or a sum of such, and the most that this has as its mean."""
+
+
+def coarse_nodes(ndim: int) -> tuple[slice, ...]:
+    """Where a batch of fields has the nodes of the level before."""
+    return (slice(None), *[slice(None, None, 2)] * ndim)

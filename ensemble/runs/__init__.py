@@ -1,0 +1,1 @@
+"""The workflow file, and launching, resuming and repairing a run."""

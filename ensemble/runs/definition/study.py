@@ -1,0 +1,123 @@
+"""What a run does with its realizations: which it stores, the statistics, the model, and when it stops."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import PlainValidator, model_validator
+
+from ensemble.core.errors import InputError, shown, suggest
+from ensemble.core.parameters import Flag, Parameters, Positive, one_of, several, whole
+from ensemble.core.user_code import fingerprint, function_name, input_checksum, user_function
+from ensemble.estimators.multilevel import MultilevelOptions
+from ensemble.reductions.options import StatisticsOptions
+
+_FIRST_CHECK = 32
+
+
+class Stop(Parameters):
+    """End early, once the largest standard error `of` the covariance, the mean or the model's outputs is this small."""
+
+    standard_error: Positive
+    of: Annotated[str, PlainValidator(one_of(("covariance", "mean", "model")))] | None = None
+
+    @staticmethod
+    def next_check(count: int) -> int:
+        """The next number of realizations at which the standard error is tested.
+
+        The numbers are fixed, so that where a run stops does not depend on how its work is divided. They are 32 apart
+        at first, and later at most an eighth of the count.
+        """
+        step = max(_FIRST_CHECK, 1 << max(0, count.bit_length() - 4))
+        return (count // step + 1) * step
+
+
+def _model(value: object) -> Callable[..., Any]:
+    if isinstance(value, Mapping):
+        for key in value.keys() - {"function", "files"}:
+            raise InputError(f"is not a known key. {suggest(str(key), ['function', 'files'])}", key)
+        try:
+            return user_function(value.get("function"))
+        except InputError as error:
+            raise InputError(error.problem, "function") from error.__cause__
+    return user_function(value)
+
+
+def _file_name(value: object) -> Path:
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise InputError(f'has {shown(value)}. Give a list of file names, as in ["wells.csv", "deck"].')
+    return Path(value)
+
+
+def _checksums(value: object) -> dict[str, str]:
+    """The checksum of each listed file, under the name that the run records for it.
+
+    A run holds no absolute path, so that it can be moved together with its inputs. Of such a path the last part is
+    kept, and numbered if it would be ambiguous.
+    """
+    is_empty = value is None or (isinstance(value, list | tuple) and not value)
+    checksums: dict[str, str] = {}
+    for path in dict.fromkeys(() if is_empty else several(_file_name)(value)):
+        name = path.name if path.is_absolute() else path.as_posix()
+        while name in checksums:
+            name += f" ({len(checksums) + 1})"
+        checksums[name] = input_checksum(path)
+    return checksums
+
+
+class Study(Parameters):
+    """The options of a run, apart from the field, the seed and the number of realizations."""
+
+    fields: Flag = True
+    block_size: Annotated[int, PlainValidator(whole(1, 2**20))] | None = None
+    report: Flag = True
+    statistics: StatisticsOptions = StatisticsOptions()
+    stop: Stop | None = None
+    model: Annotated[Callable[..., Any], PlainValidator(_model)] | None = None
+    model_files: Annotated[dict[str, str], PlainValidator(_checksums)] = {}  # given as a list, and kept as checksums
+    multilevel: MultilevelOptions | None = None
+
+    def __init__(self, /, **options: Any) -> None:
+        """`files` in the table `model`, as a workflow file gives them, is the same as `model_files`."""
+        if not isinstance(model := options.get("model"), Mapping) or "files" not in model:
+            super().__init__(**options)
+            return
+        if "model_files" in options:
+            raise InputError("is given, and so is model.files. Keep one.", "model_files")
+        try:
+            super().__init__(**options, model_files=model["files"])
+        except InputError as error:
+            raise InputError(error.problem, error.key.replace("model_files", "model.files")) from error.__cause__
+
+    @model_validator(mode="after")
+    def _has_the_model_it_needs(self) -> Self:
+        if self.model is None and (self.multilevel or (self.stop and self.stop.of == "model")):
+            raise InputError('is missing. Give one to estimate, as in [model] function = "darcy.py:solve".', "model")
+        if self.model is None and self.model_files:
+            raise InputError("is given, but there is no model to read them. Give a model too.", "model_files")
+        return self
+
+    @property
+    def stops_on(self) -> str:
+        return (self.stop and self.stop.of) or ("model" if self.model else "covariance")
+
+    def reduction_key(self, levels: int) -> str:
+        """Identifies the statistics. A launch adds to the saved sums only if they have the same key."""
+        return hashlib.sha256(json.dumps([levels, self.statistics.record()]).encode()).hexdigest()[:16]
+
+    def record(self) -> dict[str, Any]:
+        """These options as run.json holds them."""
+        model: dict[str, Any] | None = None
+        if self.model:
+            model = {"function": function_name(self.model), "fingerprint": fingerprint(self.model)}
+            if self.model_files:  # without files there is no such key, which keeps the digests of older runs valid
+                model["files"] = self.model_files
+        return {
+            "statistics": self.statistics.record(),
+            "stop": self.stop and self.stop.settings() | {"of": self.stops_on},
+            "model": model,
+            "multilevel": self.multilevel and self.multilevel.settings(),
+        }

@@ -1,0 +1,64 @@
+"""The stores of a run as xarray datasets. A missing or damaged chunk raises an error, where xarray would give NaN."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.core.errors import RunError
+from ensemble.execution.lazy import lazy_rows
+from ensemble.numerics.arrays import AnyArray
+from ensemble.reductions.labelling import dataset, realization_coordinate
+from ensemble.reductions.reduction import Results
+from ensemble.storage.contents import Contents
+from ensemble.storage.folder import Folder
+from ensemble.storage.run_directory import RunDirectory
+from ensemble.storage.series import Series
+from ensemble.storage.zarr_format import read_store
+
+
+def statistics_dataset(directory: RunDirectory, name: str) -> xr.Dataset:
+    """Read statistics into memory. If their store is damaged or being replaced, use the copy in the records."""
+    path = f"statistics/{name}.zarr"
+    try:
+        results, problem = read_store(directory.folder, path), f"{path} has not been written yet."
+    except RunError as error:
+        results, problem = None, str(error)
+    if (results := results or (directory.load("results") or {}).get(name)) is None:
+        raise RunError(f"{directory.folder.location}: {problem}")
+    variables = {key: (dims, values, _own(attributes)) for key, (dims, values, attributes) in results.variables.items()}
+    return dataset(replace(results, variables=variables)).copy(deep=True)
+
+
+def _own(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The attributes without `coordinates`, which xarray adds by itself when it writes."""
+    return {key: item for key, item in attributes.items() if key != "coordinates"}
+
+
+def _rows(folder: Folder, series: Series, name: str, first: int, count: int) -> AnyArray:
+    start = first - first % series.block
+    blocks = [series.read(folder, name, at) for at in range(start, first + count, series.block)]
+    return (blocks[0] if len(blocks) == 1 else np.concatenate(blocks))[first - start : first - start + count]
+
+
+def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset:
+    """The first `count` realizations of a store of fields or of outputs, read lazily."""
+    folder = directory.folder
+    series = {item.path: item for item in (directory.load("stores") or Contents()).series}.get(path)
+    if series is None or (count and folder.read(f"{path}/zarr.json") is None):
+        way_out = "Copy the whole run, or repair it with: ensemble verify --repair"
+        raise RunError(
+            f"{folder.location} lacks {path} or its records. {way_out}"
+            if count
+            else f"{folder.location}: {path} has not been written yet."
+        )
+    variables = {}
+    for name, array in series.arrays.items():
+        rows = lazy_rows(
+            partial(_rows, folder, series, name), (count, *series.shapes[name]), array.dtype, series.block, "read"
+        )
+        variables[name] = array.dims, rows, _own(array.attributes)
+    coordinates = {"realization": realization_coordinate(np.arange(count))} | series.frame.coordinates
+    return dataset(Results(variables, coordinates, series.frame.attributes))

@@ -1,0 +1,118 @@
+"""Making the damaged files of a run again, and no others."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import InputError
+from ensemble.core.machine import single_blas_thread
+from ensemble.domains.grid import Grid
+from ensemble.estimators.outputs import Layout
+from ensemble.execution.estimator import level_job
+from ensemble.execution.interrupt import Interrupt
+from ensemble.execution.job import EnsembleJob, ModelCall
+from ensemble.generator import Generator
+from ensemble.numerics.noise import PhiloxNoise
+from ensemble.refinement.refiner import window_box
+from ensemble.runs.admission import check_same_problem
+from ensemble.runs.definition.ensemble import EnsembleDefinition
+from ensemble.runs.definition.field import FieldDefinition
+from ensemble.runs.definition.study import Study
+from ensemble.runs.integrity import blocks_of, faults_of, small_files
+from ensemble.runs.launch import Launch, Request
+from ensemble.runs.writer import Writer
+from ensemble.storage.contents import Contents
+from ensemble.storage.lease import leased
+from ensemble.storage.run_directory import RECORD_COPY, RunDirectory
+from ensemble.storage.series import Series
+
+
+def repair_files(
+    directory: RunDirectory, faults: dict[str, str], request: Request | None
+) -> tuple[dict[str, str], set[str]]:
+    """Returns all the faults, with those that damaged records had hidden, and the names of those that are left.
+
+    Users' code and input files are never stored, so what needs them needs the `request`.
+    """
+    with leased(directory.folder) as lease:
+        record, done = directory.record(), directory.progress()
+        launch = _launch_as_recorded(directory, request) if request else None
+        if any(name.startswith("records/") and name != RECORD_COPY for name in faults):
+            if launch is None and (request := _recorded_request(directory, record)):
+                launch = _launch_as_recorded(directory, request)
+            if launch:
+                Writer(launch.assignment, lease, Interrupt()).carry_out(launch.state.finished)
+                faults, record, done = faults | faults_of(directory)[1], directory.record(), directory.progress()
+        contents = directory.load("stores") or Contents()
+        for name, data in small_files(directory, contents, done):
+            if name in faults:
+                directory.folder.write(name, data)
+        source = launch.source if launch else directory.load(record["source"]["name"])
+        with single_blas_thread():
+            for series, first, last in blocks_of(contents, done):
+                bad = {name for name, _, _ in series.chunks(first) if name in faults}
+                if bad and source and (values := _block(record, source, launch, series, first, last)):
+                    series.write(directory.folder, first, values, bad)
+    left = faults_of(directory)[1]
+    return faults | left, set(left)
+
+
+def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
+    """A repair changes neither the count nor the levels, whatever the workflow file says by now."""
+    workflow = directory.record()["workflow"]
+    members = replace(request.members, levels=workflow["levels"])
+    study = request.study.model_copy(update={"report": False})  # the one that is there stays
+    launch = Launch(directory, Request(members, study, workflow["realizations"], request.seed_is_fresh))
+    launch.prepare()
+    return launch
+
+
+def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request | None:
+    """None if run.json does not hold the whole workflow."""
+    workflow = record["workflow"]
+    problem = [workflow[key] for key in ("covariance", "mean", "method", "transform")]
+    statistics: Any = dict(workflow["statistics"])
+    # Only these could name a file, and a run directory must never cause code to be run.
+    if workflow["model"] or workflow["observations"] or statistics.pop("custom") or _names_a_file(problem):
+        return None
+    with suppress(InputError):
+        grid, (covariance, mean, method, transform) = Grid(**workflow["grid"]), problem
+        field = FieldDefinition(covariance, grid, mean, method, workflow["tolerance"], transform)
+        window = window_box(workflow["window"], grid)
+        members = EnsembleDefinition(field, workflow["seed"], workflow["dtype"], workflow["levels"], window)
+        study = Study(fields=workflow["fields"], statistics=statistics, stop=workflow["stop"])
+        check_same_problem(directory.folder, record, members, study)
+        return Request(members, study, workflow["realizations"])
+    return None
+
+
+def _names_a_file(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_names_a_file, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and not re.fullmatch("[a-z-]+", value)
+
+
+def _block(
+    record: dict[str, Any], source: Generator, launch: Launch | None, series: Series, first: int, last: int
+) -> dict[str, Any] | None:
+    """None if it needs users' code, and there is none."""
+    workflow = record["workflow"]
+    job = EnsembleJob(source, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
+    if series.path.startswith("fields/"):
+        return {"field": job.realize(first, series.block)[series.level]} if launch or not source.needs_code else None
+    if launch is None or launch.study.model is None:
+        return None
+    if series.path.startswith("model/"):
+        job = replace(job, model=ModelCall(launch.study.model, {series.level: launch.members.grid(series.level)}))
+    else:
+        output = launch.state.estimate.options.get("output") if launch.state.estimate else None
+        job = level_job(job, launch.study.model, output, launch.members.grid)
+    part, layout = job.work(first, last, lambda: False), Layout(series.shapes, {})
+    if part.failure:
+        raise part.failure
+    rows = np.vstack(part.outputs)
+    # The estimator's level 0 has no coarser level, and zeros in its place.
+    return layout.split(np.pad(rows, ((0, 0), (0, layout.size - rows.shape[1]))))

@@ -1,0 +1,137 @@
+"""A run's results in a few numbers, and in a few sentences."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from ensemble.core.wording import by, counted, duration
+
+if TYPE_CHECKING:
+    from ensemble.reductions.reduction import Results
+
+
+def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
+    def number(name: str, key: str, index: int = -1) -> float | None:
+        found = results[name].variables.get(key)
+        value = math.nan if found is None else float(_flat(found[1])[index])
+        return value if math.isfinite(value) else None
+
+    levels = [
+        {
+            "variance": number(name, "covariance", 0),
+            "variance_stderr": number(name, "covariance_stderr", 0),
+            "variance_target": number(name, "covariance_target", 0),
+            **{key: number(name, key) for key in ("convergence_error", "convergence_expected", "level_difference")},
+            **{key: item.attributes.get(key) for key in ("verdict", "p_value", "verdict_reason")},
+        }
+        for name, item in results.items()
+        if name.removeprefix("level").isdigit()
+    ]
+    summary: dict[str, Any] = {"levels": levels}
+    if "model" in results:
+        means = (key for key, item in results["model"].variables.items() if key.endswith("_mean") and not item[0])
+        names = [key.removesuffix("_mean") for key in means]
+        summary["model"] = {
+            name: {key: number("model", f"{name}_{key}") for key in ("mean", "stderr")} for name in names
+        }
+    if estimate := results.get("multilevel"):
+        columns = {
+            key: [number("multilevel", key, i) for i in range(len(item[1]))]
+            for key, item in estimate.variables.items()
+            if item[0]
+        }
+        scalars = {key: number("multilevel", key) for key, item in estimate.variables.items() if not item[0]}
+        summary["multilevel"] = scalars | estimate.attributes | {"table": columns}
+    return summary
+
+
+def _flat(values: Any) -> Any:
+    return values.ravel() if hasattr(values, "ravel") else [values]
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    return "-" if value is None else f"{value:.{digits}g}"
+
+
+def method_line(sampler: dict[str, Any]) -> str:
+    choices = {key: value for key, value in sampler.items() if key not in ("method", "automatic")}
+    details = ", ".join(
+        f"{key.replace('_', ' ')} {by(value) if isinstance(value, list) else value}" for key, value in choices.items()
+    )
+    return f"{sampler['method']}{f' ({details})' if details else ''}"
+
+
+def sentences(status: dict[str, Any]) -> Iterator[str]:
+    finished, requested = status["finished"], status["requested"]
+    state = {"complete": "complete", "running": "running", "unfinished": "unfinished; run again to resume"}[
+        status["state"]
+    ]
+    count = counted(finished, "realization") if finished == requested else f"{finished:,} of {requested:,} realizations"
+    yield f"{status['path']}: {count}, {'the standard error is reached' if status['stopped_early'] else state}."
+    if holder := status["holder"]:
+        left = f", about {duration(status['seconds_left'])} left" if status["seconds_left"] else ""
+        yield f"Process {holder['pid']} on {holder['host']} has had it since {holder['started']}{left}."
+    yield f"Field: {status['description']}, seed {status['seed']}."
+    yield f"Method: {method_line(status['sampler'])}."
+    for place, level in enumerate(status["levels"]):
+        label = f"Level {place}" if len(status["levels"]) > 1 else "Grid"
+        yield f"{label}: {by(level['nodes'])} nodes, covariance error {level['covariance_error']:.1e}."
+        if level.get("variance") is not None:
+            yield from (f"  {line}" for line in agreement(level))
+    yield from error_notes(status["levels"])
+    for name, output in status.get("model", {}).items():
+        yield f"Output: the mean of {name} is {figure(output['mean'], 6)} +/- {figure(output['stderr'], 2)}."
+    if estimate := status.get("multilevel"):
+        yield from _multilevel(estimate)
+
+
+def error_notes(levels: list[dict[str, Any]]) -> list[str]:
+    """The line on the largest covariance error, if it is above the default tolerance and none was given."""
+    note = max(levels, key=lambda level: level["covariance_error"]).get("covariance_error_note")
+    return [note] if note else []
+
+
+def agreement(level: dict[str, Any]) -> Iterator[str]:
+    target = "" if level["variance_target"] is None else f"; the model has {figure(level['variance_target'], 5)}"
+    yield f"Variance {figure(level['variance'], 5)} +/- {figure(level['variance_stderr'], 2)}{target}."
+    if level["convergence_error"] is not None and level["convergence_expected"] is not None:
+        yield (
+            f"The sample covariance is off by {figure(level['convergence_error'], 2)} of the variance (RMS over lags); "
+            f"{figure(level['convergence_expected'], 2)} is expected."
+        )
+    p_value = f"(p = {figure(level['p_value'], 2)})"
+    if level["verdict"] == "agrees":
+        yield f"The sampler matches the model: the ensemble agrees with its model {p_value}."
+        yield "That is no sign that the model suits the data."
+    elif level["verdict"] == "disagrees":
+        yield f"The sampler does not match the model: the ensemble disagrees with its model {p_value}."
+        if reason := level.get("verdict_reason"):
+            yield reason
+    else:
+        yield (
+            "There are too few realizations for a verdict."
+            if level["verdict"]
+            else "No model covariance is known to compare with."
+        )
+
+
+def _multilevel(estimate: dict[str, Any]) -> Iterator[str]:
+    value = f"{figure(estimate['estimate'], 6)} +/- {figure(estimate['standard_error'], 2)}"
+    yield f"Multilevel estimate: {value}, bias about {figure(estimate['bias'], 2)}."
+    columns = {"samples": "samples", "mean": "mean", "variance": "variance", "difference_mean": "diff. mean"}
+    columns |= {
+        "difference_variance": "diff. var.",
+        "kurtosis": "kurtosis",
+        "consistency": "check",
+        "seconds": "seconds",
+    }
+    yield "  level" + "".join(f"{title:>11}" for title in columns.values())
+    for level, samples in enumerate(estimate["table"]["samples"]):
+        yield f"  {level:>5}{samples:>11,.0f}" + "".join(
+            f"{figure(estimate['table'][key][level]):>11}" for key in list(columns)[1:]
+        )
+    yield (
+        "  "
+        + ", ".join(f"{rate} {figure(estimate[rate], 2)}" for rate in ("alpha", "beta", "gamma"))
+        + f". {estimate['statement']}"
+    )

@@ -1,1 +1,0 @@
-"""Noise, and the linear maps that turn it into fields."""

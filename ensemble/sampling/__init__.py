@@ -1,0 +1,1 @@
+"""The methods that turn white noise into an unconditional field, and the choice among them."""

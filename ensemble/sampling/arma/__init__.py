@@ -1,0 +1,1 @@
+"""Sampling by recursive filters along each axis."""

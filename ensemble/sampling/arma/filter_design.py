@@ -1,0 +1,91 @@
+"""Finding a short filter that meets a tolerance along one axis."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy import fft
+
+from ensemble.core.errors import OverBudgetError, UnsuitableError
+from ensemble.numerics.arrays import Array
+from ensemble.operators.lattice import Lattice
+from ensemble.sampling.arma.filters import Filter, autocovariance, filter_cost
+
+MOST_POLES = 64
+_MOST_TAPS = 8192
+_FARTHEST_REACH = 2**18
+
+
+def lags_that_matter(line: Lattice, b: Array, a: Array) -> tuple[Array, Array, float]:
+    """The wanted and the filter's covariance at each lag, up to where both have died out, and the rounding."""
+    known = line.covariance.reach(1e-17 * line.variance, 1)
+    count = line.size if known is None else int(min(line.size, line.in_steps(known)[0] + 2))
+    sampled, rounding = autocovariance(b, a, min(line.size, 2**20 + count))
+    count = max(count, len(np.trim_zeros(sampled, "b")))
+    return line.at([np.arange(count, dtype=float)]), sampled[:count], rounding
+
+
+def shortest_filter(line: Lattice, tolerance: float, most_cost: float = math.inf) -> Filter:
+    """The cheapest of the autoregressions and moving averages that meet the tolerance."""
+    found = []
+    for family in (_autoregressions, _moving_averages):
+        for b, a in family(line, tolerance):
+            if filter_cost(len(b), len(a) - 1) > most_cost:
+                break
+            with suppress(UnsuitableError):
+                if _meets(line, b, a, tolerance):
+                    found.append((b, a))
+                    most_cost = filter_cost(len(b), len(a) - 1)
+                    break
+    if found:
+        return Filter.of(*found[-1], line.size)
+    if most_cost < filter_cost(_MOST_TAPS, 0):
+        raise OverBudgetError
+    raise UnsuitableError(
+        f"finds no filter of up to {MOST_POLES} poles or {_MOST_TAPS:,} taps that meets the tolerance",
+        "give an order, to take the error that comes with it",
+    )
+
+
+def _meets(line: Lattice, b: Array, a: Array, tolerance: float) -> bool:
+    """The variogram at one step must be right too, as for an embedding."""
+    wanted, sampled, rounding = lags_that_matter(line, b, a)
+    if np.abs(wanted - sampled).max() > (tolerance - rounding) * line.variance:
+        return False
+    step, sampled_step = (values[0] - values[min(1, len(values) - 1)] for values in (wanted, sampled))
+    return bool(abs(step - sampled_step) <= math.sqrt(tolerance) * step + 8 * rounding * line.variance)
+
+
+def _autoregressions(line: Lattice, tolerance: float) -> Iterator[tuple[Array, Array]]:
+    """Levinson's recursion: the maximum-entropy filters with a constant numerator."""
+    covariances = line.at([np.arange(MOST_POLES + 1.0)])
+    a, innovation = np.ones(1), covariances[0]
+    for order in range(1, MOST_POLES + 1):
+        yield np.array([math.sqrt(innovation)]), a
+        reflection = -(a @ covariances[order:0:-1]) / innovation
+        if not abs(reflection) < 1:
+            return
+        a = np.append(a, 0) + reflection * np.append(a, 0)[::-1]
+        innovation *= 1 - reflection**2
+
+
+def _moving_averages(line: Lattice, tolerance: float) -> Iterator[tuple[Array, Array]]:
+    """Two spectral factors, cut ever longer: the symmetric one suits smooth models, the causal one rough ones."""
+    reach = line.reach(1e-17)[0]
+    if reach > _FARTHEST_REACH:
+        return
+    size = 2 ** math.ceil(math.log2(32 * reach + 64))
+    spectrum = fft.dct(line.at([np.arange(size // 2 + 1.0)]), 1)
+    spectrum[spectrum < 1e-15 * spectrum.max()] = 0
+    symmetric = fft.irfft(np.sqrt(spectrum))
+    cepstrum = fft.irfft(np.log(np.maximum(spectrum, 1e-15 * spectrum.max())))
+    cepstrum[0] /= 2
+    cepstrum[size // 2] /= 2
+    causal = fft.irfft(np.exp(fft.rfft(cepstrum[: size // 2 + 1], size)))
+    # No filter shorter than this reaches as far as the covariance does.
+    taps = max(1, int(0.8 * line.reach(tolerance)[0]))
+    while taps <= min(_MOST_TAPS, size // 2):
+        yield np.roll(symmetric, taps // 2)[:taps], np.ones(1)
+        yield causal[:taps], np.ones(1)
+        taps += 1 + taps // 24

@@ -1,0 +1,100 @@
+"""The generalised maximum-entropy filter (Zhu et al. 2023, §4.2).
+
+For a given numerator b, with P = |b|², it finds the spectrum P/Q that has the first m + 1 covariances σ. Q minimises
+the dual ⟨σ, q⟩ - ∫ P log Q. Here Newton's method works on the spectral factor a of Q = |a|², which keeps Q positive.
+The dual becomes aᵀ T a - 2 ∫ P log|a| with T the Toeplitz matrix of σ, and the integral has a closed form, so no
+quadrature is needed. T can have a condition of 1e14 and more, so the arithmetic has 60 digits.
+"""
+
+from decimal import Decimal, localcontext
+
+import numpy as np
+
+from ensemble.core.errors import UnsuitableError
+from ensemble.numerics.arrays import AnyArray, Array
+
+_DIGITS = 60
+
+
+def denominator(covariances: Array, numerator: Array) -> Array:
+    """The stable a, of the same length as `covariances`, such that white noise through b/a has them."""
+    order = len(covariances) - 1
+    with localcontext(prec=_DIGITS):
+        sigma, b = _exact(covariances / covariances[0]), _exact(numerator)
+        lags = np.arange(order + 1)
+        toeplitz = sigma[np.abs(lags[:, None] - lags)]
+        first_column = _solve(toeplitz, _exact(lags == 0))
+        if first_column is None:
+            raise UnsuitableError(
+                f"finds the moment matrix of order {order} singular in double precision",
+                "give a lower order, or none",
+            )
+        target = np.array([b[: len(b) - lag] @ b[lag:] for lag in range(len(b))])
+        constant = target * _exact(np.arange(len(b)) == 0)
+        # With a constant P the answer is the Yule-Walker one. From there, P moves to the target in steps.
+        a = first_column * (target[0] / first_column[0]).sqrt()
+        reached, step = Decimal(0), Decimal(1)
+        while reached < 1:
+            ahead = min(Decimal(1), reached + step)
+            if (moved := _newton(toeplitz, constant + (target - constant) * ahead, a)) is not None:
+                a, reached, step = moved, ahead, 2 * step
+            elif (step := step / 4) < Decimal("1e-6"):
+                raise UnsuitableError(
+                    f"finds no stable filter of order {order} with that numerator",
+                    "give a numerator whose zeros are farther from the unit circle",
+                )
+        return np.asarray(a.astype(float) / np.sqrt(covariances[0]))
+
+
+def _exact(values: AnyArray) -> AnyArray:
+    return np.array([Decimal(float(value)) for value in values], dtype=object)
+
+
+def _newton(toeplitz: AnyArray, p: AnyArray, a: AnyArray) -> AnyArray | None:
+    for _ in range(25):
+        # With h the impulse response of 1/a, the integral's derivative by a[k] is Σ p[k + j] h[j].
+        h = _divide(_exact(np.arange(len(p)) == 0), a)
+        squared = _divide(h, a)
+        slope, curvature = (
+            np.array([sum(p[k:] * series[: max(0, len(p) - k)], Decimal(0)) for k in range(2 * len(a))])
+            for series in (h, squared)
+        )
+        lags = np.arange(len(a))
+        residual = slope[: len(a)] - toeplitz @ a
+        step = _solve(toeplitz + curvature[lags[:, None] + lags], residual)
+        if step is None:
+            return None
+        a = a + step
+        if abs(step @ residual) < Decimal("1e-40") * p[0]:
+            return a if _is_stable(a) else None
+    return None
+
+
+def _divide(series: AnyArray, a: AnyArray) -> AnyArray:
+    quotient = series.copy()
+    for j in range(len(series)):
+        earlier = sum((a[k] * quotient[j - k] for k in range(1, min(j, len(a) - 1) + 1)), Decimal(0))
+        quotient[j] = (series[j] - earlier) / a[0]
+    return quotient
+
+
+def _solve(matrix: AnyArray, right: AnyArray) -> AnyArray | None:
+    """Gaussian elimination. None unless the matrix is positive definite."""
+    rows = np.column_stack([matrix, right])
+    for k in range(len(rows)):
+        if rows[k, k] <= 0:
+            return None
+        rows[k, k:] /= rows[k, k]
+        rows[k + 1 :, k:] -= np.outer(rows[k + 1 :, k], rows[k, k:])
+    for k in range(len(rows) - 1, 0, -1):
+        rows[:k, -1] -= rows[:k, k] * rows[k, -1]
+    return rows[:, -1]
+
+
+def _is_stable(a: AnyArray) -> bool:
+    """The Schur-Cohn test that all zeros lie inside the unit circle."""
+    while len(a) > 1:
+        if abs(a[-1]) >= a[0]:
+            return False
+        a = (a - a[::-1] * (a[-1] / a[0]))[:-1]
+    return True

@@ -1,0 +1,175 @@
+"""Choosing a method, and setting up its sampler."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from ensemble.core.costs import RECURSION_COST, affordable_realization
+from ensemble.core.errors import InputError, OverBudgetError, ToleranceError, UnsuitableError, shown
+from ensemble.core.machine import require_memory
+from ensemble.core.parameters import checked, one_of
+from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.spectrum import PowerSpectrum
+from ensemble.domains.domain import Domain
+from ensemble.sampling.arma import method as arma  # noqa: F401
+from ensemble.sampling.dense import whole as dense  # noqa: F401
+from ensemble.sampling.expansion import karhunen_loeve  # noqa: F401
+from ensemble.sampling.fourier import (
+    circulant_pair,  # noqa: F401
+    random_phase,  # noqa: F401
+    spectral,  # noqa: F401
+)
+from ensemble.sampling.sampler import DEFAULT_TOLERANCE, METHODS, Method, Problem, Sampler
+
+
+class Auto(Method):
+    """The cheapest Gaussian method that meets the tolerance. It depends on the problem alone, never on the machine."""
+
+    name = "auto"
+    passed_over = "is this choice itself"
+    is_automatic = can_pad = True
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: Method
+    sampler: Sampler
+    # What became of each method that `auto` looked at.
+    outcomes: dict[str, str]
+    # Nominal nanoseconds of set-up that a draft has left out.
+    skipped_cost: float = 0.0
+
+
+def as_method(value: object) -> Method:
+    """From a name, a table with a name and options, or a `Method`."""
+    if isinstance(value, Method):
+        return value
+    if isinstance(value, type) and issubclass(value, Method):
+        return value()
+    if isinstance(value, str):
+        return METHODS[one_of(METHODS)(value)]()
+    if not isinstance(value, Mapping) or "name" not in value:
+        raise InputError(
+            f'is {shown(value)}. Give a name, or a table such as {{ name = "karhunen-loeve", terms = 100 }}.'
+        )
+    options = {key: item for key, item in value.items() if key != "name"}
+    return METHODS[checked("name", one_of(METHODS), value["name"])](**options)
+
+
+def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float | None) -> Problem:
+    require_memory(8 * grid.size, "one realization")
+    is_binding, prefers_speed = tolerance is not None, tolerance is None and method.is_automatic
+    problem = Problem(covariance, grid, tolerance or DEFAULT_TOLERANCE, math.inf, None, is_binding, prefers_speed)
+    if not method.is_automatic and (written := grid.as_written()) is not grid:
+        # A named method that can take rounded coordinates as they stand does so, and keeps its seeds' values.
+        with suppress(UnsuitableError):
+            method.least_cost(replace(problem, grid=written))
+            problem = replace(problem, grid=written)
+    try:
+        problem = replace(problem, covariance=method.target(covariance, grid), given=covariance)
+    except UnsuitableError as error:
+        raise _refusal(method, error, problem) from None
+    if not problem.variance > 0:
+        raise InputError("has no variance at any node. Give it some.", "covariance")
+    return problem
+
+
+def choose(method: Method, problem: Problem) -> Choice:
+    """A sampler that meets the tolerance. If that is an aim that cannot be had, the most exact affordable one."""
+    *tighter, loosest = problem.tolerances()
+    budget = problem.budget
+    for tolerance in tighter:
+        with suppress(UnsuitableError, ToleranceError):
+            return _choice(method, replace(problem, tolerance=tolerance, budget=budget))
+        budget = min(budget, affordable_realization(problem.grid.size))
+    problem = replace(problem, tolerance=loosest, budget=math.inf if tighter else budget)
+    try:
+        return _choice(method, problem)
+    except UnsuitableError as error:
+        raise _refusal(method, error, problem) from None
+
+
+def _choice(method: Method, problem: Problem) -> Choice:
+    if method.is_automatic:
+        return _cheapest(problem)
+    method.least_cost(problem)
+    return Choice(method, _prepared(method, problem), {})
+
+
+def _prepared(method: Method, problem: Problem) -> Sampler:
+    sampler = method.prepare(problem)
+    if not (method.is_approximate or sampler.covariance_error <= problem.tolerance):
+        hint = "" if problem.covariance.is_proven else " (is the function positive semi-definite?)"
+        raise UnsuitableError(
+            f"has an error of {sampler.covariance_error:.1e}, above the tolerance of {problem.tolerance:g}{hint}",
+            f"give a tolerance of {1.5 * sampler.covariance_error:.0e}",
+        )
+    require_memory(8 * sampler.size + sampler.scratch_bytes, f"one realization by {sampler.name}")
+    return sampler
+
+
+def _candidates(problem: Problem) -> tuple[dict[str, float], dict[str, UnsuitableError]]:
+    """The least cost of each method that may serve, and why each other one cannot."""
+    costs, failures = {}, {}
+    for name, kind in METHODS.items():
+        if not kind.passed_over:
+            try:
+                costs[name] = kind().least_cost(problem)
+            except UnsuitableError as error:
+                failures[name] = error
+    return costs, failures
+
+
+def _cheapest(problem: Problem) -> Choice:
+    """A rank or an embedding shows only during set-up, so all methods get the same budget, raised until one fits."""
+    costs, failures = _candidates(problem)
+    found: dict[str, Sampler] = {}
+    best, budget = None, 4.0 * problem.grid.size
+    while (waiting := [name for name in costs if name not in failures and name not in found]) and (
+        budget / 4 < (best.cost if best else problem.budget)
+    ):
+        for name in sorted(waiting, key=costs.__getitem__):
+            limit = min(budget, best.cost if best else problem.budget)
+            try:
+                if costs[name] < limit:
+                    found[name] = _prepared(METHODS[name](), replace(problem, budget=limit))
+                    best = min(found.values(), key=lambda sampler: sampler.cost)
+            except OverBudgetError:
+                pass
+            except UnsuitableError as error:
+                failures[name] = error
+        budget *= 4
+    if best is None:
+        reasons = "; ".join(f"{name} {error.reason}" for name, error in failures.items())
+        ways_out = [error.way_out for error in failures.values() if error.way_out][:1]
+        ways_out += [
+            "use fewer nodes",
+            'choose an approximation, such as method = { name = "karhunen-loeve", terms = 200 }',
+        ]
+        raise ToleranceError(
+            f"of {problem.tolerance:g} is met by no method: {reasons}. You can {', or '.join(ways_out)}.", "tolerance"
+        )
+    outcomes = {name: kind.passed_over or "costs more" for name, kind in METHODS.items() if kind is not Auto}
+    outcomes |= {name: error.reason for name, error in failures.items()}
+    outcomes |= {name: f"costs {sampler.cost / best.cost:.2g} times as much" for name, sampler in found.items()}
+    return Choice(METHODS[best.name](), best, outcomes | {best.name: "is the cheapest"})
+
+
+def _refusal(method: Method, error: UnsuitableError, problem: Problem) -> InputError:
+    ways_out = [error.way_out] if error.way_out else []
+    if not isinstance(problem.given or problem.covariance, PowerSpectrum):
+        with suppress(InputError):
+            ways_out += [f'use method = "{name}"' for name in _able(problem) if name != method.name][:1]
+    advice = ", or ".join(ways_out or ["use a smaller or an even grid"])
+    return ToleranceError(f"'{method.name}' {error.reason}. You can {advice}.", "method")
+
+
+def _able(problem: Problem) -> list[str]:
+    """Methods that can serve. On a large problem, finding out for sure would hold up the refusal."""
+    if problem.grid.size <= 2000:
+        return [_cheapest(replace(problem, budget=math.inf)).method.name]
+    costs, _ = _candidates(problem)
+    if costs.get("arma") == RECURSION_COST * problem.grid.size:
+        return ["arma"]
+    return [name for name in ("stepwise", "circulant", "cholesky", "arma") if name in costs] or ["karhunen-loeve"]

@@ -1,0 +1,76 @@
+"""Stepwise matrix decomposition: one factor for each axis of a separable covariance."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.costs import NOISE_COST, PRODUCT_COST
+from ensemble.core.errors import UnsuitableError
+from ensemble.numerics.arrays import CACHED_VALUES, Array, spans
+from ensemble.numerics.noise import Noise
+from ensemble.numerics.products import axes_cost, multiply_axes
+from ensemble.operators.dense import CHOLESKY_NODES, cholesky_factor, factor_error, product_error
+from ensemble.operators.separable import separated
+from ensemble.sampling.sampler import Method, Problem, Sampler
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StepwiseSampler(Sampler):
+    factors: tuple[Array, ...]  # (nodes, rank) for each array axis
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(factor.shape[1] for factor in self.factors)
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(self.ranks)
+
+    @property
+    def cost(self) -> float:
+        return NOISE_COST * self.noise_size + axes_cost(self.factors) + 0.6 * self.size
+
+    @property
+    def batch(self) -> int:
+        return 16 if len(self.shape) == 1 else 1
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 16 * self.size * self.ranks[0] // self.shape[0]
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"rank": list(self.ranks[::-1])}
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        for first, last in spans(0, len(out), max(self.batch, CACHED_VALUES // self.size)):
+            values = np.empty((last - first, self.noise_size))
+            noise.skip(first).fill(values)
+            multiply_axes(self.factors, self.core(values), out[first:last])
+
+    def core(self, noise: Array) -> Array:
+        return noise.reshape(len(noise), *self.ranks)
+
+
+class Stepwise(Method):
+    """A Cholesky factor along each axis, cut to numerical rank. Axes may be uneven and have up to 20,000 nodes."""
+
+    name = "stepwise"
+
+    def least_cost(self, problem: Problem) -> float:
+        if (longest := max(line.size for _, line in separated(problem.covariance, problem.grid))) > CHOLESKY_NODES:
+            raise UnsuitableError(f"takes at most {CHOLESKY_NODES:,} nodes on an axis, and one has {longest:,}")
+        return 0.9 * problem.grid.size
+
+    def prepare(self, problem: Problem) -> Sampler:
+        factors: list[Array] = []
+        errors = []
+        for covariance, line in separated(problem.covariance, problem.grid):
+            # Axes of low rank before this one make it cheaper.
+            lines = problem.grid.size * math.prod(factor.shape[1] / len(factor) for factor in factors)
+            factor = cholesky_factor(covariance, line, problem.budget / (PRODUCT_COST * max(lines, 1)))
+            errors.append(factor_error(covariance, line, factor))
+            factors.append(np.ascontiguousarray(factor.T))
+        return StepwiseSampler(self.name, problem.grid.shape, product_error(errors), tuple(factors))

@@ -1,0 +1,93 @@
+"""Dense factors of the covariance matrix (Pichot 2016, algorithm 1)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from ensemble.core.costs import NOISE_COST, PRODUCT_COST
+from ensemble.core.errors import UnsuitableError
+from ensemble.core.machine import require_memory
+from ensemble.numerics.arrays import EPSILON, Array
+from ensemble.numerics.noise import Noise
+from ensemble.numerics.products import multiply
+from ensemble.operators.dense import CHOLESKY_NODES, cholesky_factor, factor_error
+from ensemble.sampling.sampler import Method, Problem, Sampler
+
+# A factor of this many elements counts double, for the time to compute, store and load it.
+_LARGE_FACTOR = 2**24
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DenseSampler(Sampler):
+    factor: Array  # one row for each noise value
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.factor)
+
+    @property
+    def cost(self) -> float:
+        product = PRODUCT_COST * self.factor.size * (1 + self.factor.size / _LARGE_FACTOR)
+        return NOISE_COST * self.noise_size + 0.5 * self.size + product
+
+    @property
+    def batch(self) -> int:
+        return 16
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"rank": self.noise_size}
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        values = np.empty((len(out), self.noise_size))
+        noise.fill(values)
+        multiply(values, self.factor, out.reshape(len(out), -1))
+
+
+class _Dense(Method):
+    node_limit: ClassVar[int]
+
+    def least_cost(self, problem: Problem) -> float:
+        if problem.grid.size > self.node_limit:
+            raise UnsuitableError(f"takes at most {self.node_limit:,} nodes, and there are {problem.grid.size:,}")
+        # At equal rank, a factor for each axis is cheaper.
+        return 1.0 * problem.grid.size
+
+    def prepare(self, problem: Problem) -> Sampler:
+        factor = self.factor(problem)
+        return DenseSampler(
+            self.name, problem.grid.shape, factor_error(problem.covariance, problem.grid, factor), factor
+        )
+
+    def factor(self, problem: Problem) -> Array:
+        raise NotImplementedError
+
+
+class Cholesky(_Dense):
+    """The Cholesky factor, for any covariance on up to 20,000 nodes or points. It pivots if the matrix is singular."""
+
+    name = "cholesky"
+    node_limit = CHOLESKY_NODES
+
+    def factor(self, problem: Problem) -> Array:
+        most_elements = _LARGE_FACTOR * (math.sqrt(0.25 + problem.budget / PRODUCT_COST / _LARGE_FACTOR) - 0.5)
+        return cholesky_factor(problem.covariance, problem.grid, most_elements / problem.grid.size)
+
+
+class Eigen(_Dense):
+    """Eigenvectors scaled by the roots of their eigenvalues, for any covariance on up to 10,000 nodes or points."""
+
+    name = "eigen"
+    passed_over = "is no cheaper than cholesky"
+    node_limit = 10_000
+
+    def factor(self, problem: Problem) -> Array:
+        require_memory(32 * problem.grid.size**2, "a dense eigendecomposition")
+        matrix = problem.covariance.matrix(problem.grid)
+        floor = 16 * EPSILON * matrix.diagonal().max()
+        values, vectors = linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+        kept = np.flatnonzero(values > max(floor, -values[0]))[::-1]
+        return np.ascontiguousarray(vectors.T[kept] * np.sqrt(values[kept, None]))

@@ -1,0 +1,1 @@
+"""Sampling by the truncated Karhunen-Loève expansion."""

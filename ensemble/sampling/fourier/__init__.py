@@ -1,0 +1,1 @@
+"""Sampling by FFT: circulant embedding and the spectral method."""

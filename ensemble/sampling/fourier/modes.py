@@ -1,0 +1,217 @@
+"""Fields as sums of Fourier modes with independent random amplitudes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ensemble.core.costs import FOURIER_COST
+from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, along, spans
+from ensemble.numerics.jit import kernel
+from ensemble.numerics.noise import Noise
+from ensemble.numerics.torus import look_up, table_of, unfolded
+from ensemble.sampling.fourier.embedding import Embedding
+from ensemble.sampling.fourier.low_modes import LowModes
+from ensemble.sampling.sampler import Sampler
+
+
+def amplitudes(power: Array, sizes: Sequence[int]) -> Array:
+    """Standard deviations for the real and imaginary part of each mode in the half spectrum.
+
+    The planes at zero and at the Nyquist wavenumber have no mirror image and lose their imaginary part: hence √2.
+    """
+    amplitude = np.sqrt(power / 2)
+    amplitude[[0, -1] if sizes[0] % 2 == 0 else 0] *= math.sqrt(2)
+    return amplitude
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FourierSampler(Sampler):
+    """A real field from noise drawn in the half spectrum of a torus, and cropped to the grid."""
+
+    stored_fields = {"low_modes": "trend"}
+
+    sizes: tuple[int, ...]
+    amplitude: Array
+    embedding: Embedding | None = None
+    low_modes: LowModes | None = None
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return tuple(count for count in self.shape if count > 1) or (1,)
+
+    @property
+    def torus_noise_size(self) -> int:
+        return 2 * len(self.amplitude) * math.prod(self.sizes[1:])
+
+    @property
+    def noise_size(self) -> int:
+        return self.torus_noise_size + (len(self.low_modes.factor) if self.low_modes else 0)
+
+    @property
+    def cost(self) -> float:
+        return FOURIER_COST * self.noise_size
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 8 * (3 * self.sizes[0] * math.prod(self.nodes[1:]) + 4 * math.prod(self.sizes[1:]))
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        sizes = iter(self.sizes)
+        torus = [next(sizes) if count > 1 else 1 for count in self.shape][::-1]
+        kind = self.embedding.kind + (" with low modes" if self.low_modes else "") if self.embedding else "periodic"
+        return {"torus": torus, "embedding": kind}
+
+    @property
+    def refinable_torus(self) -> "FourierSampler | None":
+        # Subclasses use their noise in other ways.
+        return self if self.embedding and type(self) is FourierSampler else None
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        batch, width = max(1, 2 * CACHED_VALUES // self.noise_size), math.prod(self.nodes[1:])
+        # Planes a power of two apart would compete for the same few lines of the cache.
+        memory = np.empty((min(batch, len(out)), len(self.amplitude), width + 4 * (width % 32 == 0)), complex)
+        for first, last in spans(0, len(out), batch):
+            rows, fields = noise.skip(first), out[first:last].reshape(-1, *self.nodes)
+            half = memory[: len(fields), :, :width].reshape(len(fields), len(self.amplitude), *self.nodes[1:])
+            for planes, modes in self.planes(rows, len(fields)):
+                half[:, planes] = invert_within_planes(modes, self.nodes)
+            invert_across_planes(half, self.sizes[0], fields)
+            self.add_low_modes(fields, rows)
+
+    def planes(self, noise: Noise, rows: int, growth: int = 1) -> Iterator[tuple[slice, AnyArray]]:
+        """The random modes, a few planes of the first axis at a time so that they are transformed in cache."""
+        plane = 2 * math.prod(self.sizes[1:])
+        for start, stop in spans(0, len(self.amplitude), max(1, 2 * CACHED_VALUES // (plane * growth))):
+            values = np.empty((rows, (stop - start) * plane))
+            noise.fill(values, start * plane)
+            modes = values.view(complex).reshape(rows, stop - start, *self.sizes[1:])
+            self.shape_noise(modes, start)
+            scale(modes, self.amplitude[start:stop])
+            yield slice(start, stop), modes
+
+    def adjoint(self, values: Array) -> Array:
+        """The transpose of `apply`: from rows of values at the nodes to rows of noise."""
+        fields = values.reshape(-1, *self.nodes)
+        modes = fft.rfft(fields, self.sizes[0], axis=1)
+        for axis, size in enumerate(self.sizes[1:], start=2):
+            modes = fft.fft(modes, size, axis=axis, overwrite_x=True)
+        modes = np.ascontiguousarray(modes)
+        modes[:, 1 : (self.sizes[0] + 1) // 2] *= 2
+        scale(modes, self.amplitude)
+        noise = modes.view(float).reshape(len(values), -1)
+        return np.hstack([noise, self.low_modes.adjoint(fields)]) if self.low_modes else noise
+
+    def power(self) -> Array:
+        """The power of each mode, with the trend's put back."""
+        power = (
+            self.amplitude / amplitudes(np.ones((len(self.amplitude),) + (1,) * (len(self.sizes) - 1)), self.sizes)
+        ) ** 2
+        if self.low_modes:
+            self.low_modes.add_to(power, self.sizes, 1)
+        return power
+
+    def covariance_at(self, steps: Sequence[AnyArray]) -> Array:
+        table = table_of(self.power(), self.sizes, folded=self.amplitude.shape[1:] != self.sizes[1:])
+        return look_up(
+            table, self.sizes, [k for k, count in zip(steps, self.shape, strict=True) if count > 1] or steps[:1]
+        )
+
+    def shape_noise(self, modes: AnyArray, first_plane: int) -> None:
+        """A subclass may change the white noise before it is scaled."""
+
+    def add_low_modes(self, fields: Array, noise: Noise) -> None:
+        if self.low_modes:
+            values = np.empty((len(fields), len(self.low_modes.factor)))
+            noise.fill(values, self.torus_noise_size)
+            fields += self.low_modes.values(values, fields.shape[1:])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ComplexFourierSampler(FourierSampler):
+    """A complex field from the whole spectrum. Here `amplitude` is the same on every plane: sqrt(power / 2)."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.complex128)
+
+    @property
+    def torus_noise_size(self) -> int:
+        return 2 * math.prod(self.sizes)
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 40 * math.prod(self.sizes)
+
+    def power(self) -> Array:
+        return 2 * self.amplitude**2
+
+    def fill(self, out: AnyArray, noise: Noise) -> None:
+        for rows, fields in self.complex_fields(noise, len(out)):
+            out[rows] = fields
+
+    def complex_fields(self, noise: Noise, count: int) -> Iterator[tuple[slice, AnyArray]]:
+        mirrored = [np.arange(len(self.amplitude), self.sizes[0]), *map(np.arange, self.sizes[1:])]
+        folded = self.amplitude.shape[1:] != self.sizes[1:]
+        upper = self.amplitude[len(mirrored[0]) : 0 : -1] if folded else unfolded(self.amplitude, self.sizes, mirrored)
+        for first, last in spans(0, count, max(1, 2 * CACHED_VALUES // self.noise_size)):
+            values = np.empty((last - first, self.noise_size))
+            noise.skip(first).fill(values)
+            modes = values.view(complex).reshape(-1, *self.sizes)
+            for row in modes:
+                scale(row[None, : len(self.amplitude)], self.amplitude)
+                scale(row[None, len(self.amplitude) :], np.ascontiguousarray(upper))
+            fields = fft.ifft(invert_within_planes(modes, self.nodes), axis=1, norm="forward")[:, : self.nodes[0]]
+            yield slice(first, last), fields.reshape(-1, *self.shape)
+
+
+def invert_within_planes(modes: AnyArray, nodes: Sequence[int]) -> AnyArray:
+    """Transform all axes but the first, cropping each before the next so that less is left to do."""
+    for axis in range(len(nodes), 1, -1):
+        modes = fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)[along(axis, slice(nodes[axis - 1]))]
+    return modes
+
+
+def invert_across_planes(half: AnyArray, size: int, out: Array) -> None:
+    half, fields = half.reshape(*half.shape[:2], -1), out.reshape(*out.shape[:2], -1)
+    for start, stop in spans(0, half.shape[2], max(8, CACHED_VALUES // size)):
+        lines = fft.irfft(half[:, :, start:stop], size, axis=1, norm="forward")
+        fields[:, :, start:stop] = lines[:, : out.shape[1]]
+
+
+def scale(modes: AnyArray, amplitude: Array) -> None:
+    """Multiply contiguous modes of shape (rows, planes, ...) by an amplitude that may be folded."""
+    if amplitude.shape == modes.shape[1:]:
+        _scale_flat(modes.view(float).reshape(len(modes), -1), amplitude.reshape(-1))
+    elif modes.size:
+        middle = modes.shape[2] if modes.ndim == 4 else 1
+        values = modes.view(float).reshape(*modes.shape[:2], middle, -1)
+        _scale_folded(values, amplitude.reshape(len(amplitude), -1, amplitude.shape[-1]))
+
+
+@kernel
+def _scale_flat(values: Array, amplitude: Array) -> None:
+    for row in values:
+        for k in range(amplitude.size):
+            row[2 * k] *= amplitude[k]
+            row[2 * k + 1] *= amplitude[k]
+
+
+@kernel
+def _scale_folded(values: Array, amplitude: Array) -> None:
+    middle, size = values.shape[2], values.shape[3] // 2
+    for row in range(values.shape[0]):
+        for plane in range(values.shape[1]):
+            for j in range(middle):
+                line, factors = values[row, plane, j], amplitude[plane, min(j, middle - j)]
+                for k in range(factors.size):
+                    line[2 * k] *= factors[k]
+                    line[2 * k + 1] *= factors[k]
+                upper, top = line[2 * factors.size :], np.uint64(size - factors.size)
+                for m in range(top):
+                    upper[np.uint64(2) * m] *= factors[top - m]
+                    upper[np.uint64(2) * m + np.uint64(1)] *= factors[top - m]

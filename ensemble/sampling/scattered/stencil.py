@@ -1,0 +1,73 @@
+"""Choosing the lattice nodes from which a place is kriged.
+
+Nearby nodes screen the rest, but which nodes count as near depends on the model and on the spacing: on thin layers or
+under a rotated anisotropy they form no simple box. So the stencil starts with the nodes around one cell, and grows
+where the covariance between a kriged place and the lattice is most wrong. Every cell then uses the same stencil.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ensemble.numerics.arrays import AnyArray, Array, tabulate
+from ensemble.numerics.factors import inverse_cholesky
+from ensemble.operators.fft import Convolution
+from ensemble.operators.lattice import Lattice
+
+# Added to the diagonal as a share of the variance. It keeps the weights of smooth models bounded.
+REGULARIZATION = 1e-11
+# Beyond this many nodes, factoring the stencil's matrix takes more than a second.
+MOST_NODES = 2400
+# Places within a cell, in steps, at which a stencil is tried. The centre is the farthest from all nodes.
+_TRIAL_PLACES = np.array([[0.5, 0.5, 0.5], [0.13, 0.77, 0.41], [0.86, 0.21, 0.68], [0.3, 0.3, 0.25], [0.7, 0.9, 0.8]])
+# The first stencil has the nodes within this many steps of the cell's centre, in one, two and three dimensions.
+_FIRST_RADIUS = (2.0, 2.2, 1.7)
+_GROWTH = 1.4
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    offsets: AnyArray  # one row for each node, in steps from the first corner of the cell
+    whitening: Array  # the inverse of the Cholesky factor of those nodes' covariance matrix
+    error: float  # of the covariance between a kriged place and the lattice, over the variance
+
+
+def design_stencil(lattice: Lattice, margins: Sequence[int], most_nodes: float, goal: float) -> Stencil:
+    """The first stencil whose error is within `goal`, or else the best of up to `most_nodes` nodes.
+
+    It reaches at most `margins` steps beyond the cell along each axis of the lattice.
+    """
+    lags = [np.arange(-reach, reach + 2) for reach in (math.ceil(1.4 * margin) + 1 for margin in margins)]
+    window = replace(lattice, nodes=tuple(map(len, lags)))
+    offsets = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1).reshape(-1, len(lags))
+    is_free = (np.abs(offsets - 0.5) <= np.add(margins, 0.5)).all(axis=1)
+    wanted = np.array(
+        [
+            tabulate(lattice.at, [lag - at for lag, at in zip(lags, place, strict=False)]).ravel()
+            for place in _TRIAL_PLACES
+        ]
+    )
+    times_covariance, chance = Convolution.of(window), np.random.default_rng(0)
+    chosen = np.flatnonzero(is_free & (np.linalg.norm(offsets - 0.5, axis=1) <= _FIRST_RADIUS[len(lags) - 1]))
+    best = None
+    while True:
+        whitening, weights = _whitening(lattice, offsets[chosen]), np.zeros_like(wanted)
+        weights[:, chosen] = wanted[:, chosen] @ whitening.T @ whitening
+        errors = np.abs(times_covariance(weights) - wanted).max(axis=0) / lattice.variance
+        # More nodes cost time in every realization, so they must earn their place.
+        if best is None or errors.max() < 0.8 * best.error:
+            best = Stencil(offsets[chosen], whitening, float(errors.max()))
+        is_free[chosen] = False
+        count = min(int(_GROWTH * len(chosen)) + 2, int(min(most_nodes, MOST_NODES)), len(chosen) + is_free.sum())
+        if best.error <= goal or count < 1.05 * len(chosen):
+            return best
+        # The worst nodes lie side by side, and one of them would do. A weighted draw spreads the new ones out.
+        priority = np.where(is_free, errors * chance.exponential(size=len(errors)) ** (-1 / 6), -1.0)
+        chosen = np.union1d(chosen, np.argsort(-priority)[: count - len(chosen)])
+
+
+def _whitening(lattice: Lattice, offsets: AnyArray) -> Array:
+    matrix = lattice.at([1.0 * (axis[:, None] - axis) for axis in offsets.T])
+    return inverse_cholesky(matrix, REGULARIZATION * lattice.variance)

@@ -1,0 +1,1 @@
+"""A field's mean, and the transforms that make its values non-Gaussian."""

@@ -1,0 +1,145 @@
+"""The mean of the Gaussian field: a number, an array, or a function of the coordinates."""
+
+import hashlib
+import inspect
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import InputError, shown
+from ensemble.core.parameters import AXIS_NAMES, checked, number
+from ensemble.core.user_code import failure, function_name, input_file, user_function
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import Array, along, open_mesh
+
+
+class Mean:
+    """Between the nodes of its grid an array is interpolated linearly, and beyond them it keeps its edge values."""
+
+    def __init__(self, value: object, grid: Domain) -> None:
+        self.grid, self.function = grid, None
+        if isinstance(value, str) and value.lower().endswith(".npy"):
+            value = _loaded(value)
+        if callable(value) or (isinstance(value, str) and ":" in value):
+            self.function = checked("mean", user_function, value)
+            self.values = self.on(grid)
+        elif isinstance(value, list | tuple) or np.ndim(value):  # type: ignore[arg-type]
+            self.values = _compact(self._aligned(value))
+        else:
+            self.values = np.asarray(checked("mean", number, value))
+
+    def _aligned(self, value: Any) -> Array:
+        grid = self.grid
+        if hasattr(value, "dims") and set(value.dims) <= set(grid.dims):
+            for dim in set(value.dims) & set(value.coords) & set(grid.names):
+                ours = grid.coordinates()[dim][1]
+                if (value[dim][-1] - value[dim][0]) * (ours[-1] - ours[0]) < 0:
+                    value = value.isel({dim: slice(None, None, -1)})
+                if value.sizes[dim] == len(ours) and not np.allclose(
+                    value[dim], ours, rtol=1e-7, atol=1e-6 * np.ptp(ours)
+                ):
+                    raise InputError(f"has other {dim} coordinates than the grid. Interpolate it to the grid.", "mean")
+            value = value.expand_dims([dim for dim in grid.dims if dim not in value.dims]).transpose(*grid.dims)
+        with suppress(ValueError, TypeError):
+            values = np.asarray(value).astype(float, casting="same_kind")
+            if np.isfinite(values).all():
+                return np.broadcast_to(values, grid.shape)
+        raise InputError(
+            f"is {shown(value)}. Give finite numbers in the shape {grid.shape}, for ({', '.join(grid.dims)}).", "mean"
+        )
+
+    def on(self, grid: Domain) -> Array:
+        """At the nodes of any grid, as an array that broadcasts against it."""
+        if self.function is None and (grid is self.grid or self.values.size == 1):
+            return self.values
+        if grid.axes:
+            mesh = open_mesh([grid.axes[name].coordinates for name in grid.dims])[::-1]
+            return _compact(np.broadcast_to(self.at(mesh), grid.shape))
+        return _compact(self.at(grid.positions()))
+
+    def at(self, places: Sequence[Array]) -> Array:
+        places = np.broadcast_arrays(*places)
+        if self.function is not None:
+            if hasattr(self, "values"):  # these places are not the grid's own
+                self._check_pointwise()
+            return self._called(places)
+        if self.values.size == 1:
+            return np.broadcast_to(self.values, places[0].shape)
+        if not self.grid.axes:
+            return self.values[[self.grid.nearest(place) for place in zip(*places, strict=True)]]
+        from scipy import ndimage
+
+        indices = []
+        for name, place, size in zip(self.grid.dims, places[::-1], self.values.shape, strict=True):
+            rising = np.argsort(nodes := self.grid.axes[name].coordinates)
+            indices.append(np.interp(place, nodes[rising], rising) * (size > 1))
+        return np.asarray(ndimage.map_coordinates(self.values, indices, order=1, mode="nearest"))
+
+    def _check_pointwise(self) -> None:
+        values = np.broadcast_to(self.values, self.grid.shape)
+        for node in self.grid.some_nodes(8):
+            alone = self._called(
+                [np.full(values.ndim * (2,), axis[0]) for axis in self.grid.positions(np.array([node]))]
+            )
+            if self.function and abs(alone.flat[0] - values.flat[node]) > 1e-9 * np.abs(self.values).max():
+                raise InputError(
+                    f"'{function_name(self.function)}' gives a place another value when it is asked for that alone, as "
+                    "with x - x.mean(). Observations and finer levels need each place's own: use fixed numbers.",
+                    "mean",
+                )
+
+    def _called(self, places: Sequence[Array]) -> Array:
+        assert self.function
+        named = dict(zip(self.grid.names, (np.array(place) for place in places), strict=True))
+        takes: list[str] = []
+        with suppress(ValueError, TypeError):
+            takes = [
+                key for key, item in inspect.signature(self.function).parameters.items() if item.default is item.empty
+            ]
+        if set(takes) <= set(AXIS_NAMES) and (absent := sorted(set(takes) - named.keys())):
+            raise InputError(f"takes {absent[0]}, but the grid has only {', '.join(named)}. Name those.", "mean")
+        try:
+            with np.errstate(all="ignore"):
+                by_name = takes and set(takes) <= named.keys()
+                result = (
+                    self.function(**{key: named[key] for key in takes}) if by_name else self.function(*named.values())
+                )
+            values = np.broadcast_to(np.asarray(result).astype(float, casting="same_kind"), places[0].shape)
+            if not np.isfinite(values).all():
+                raise ValueError("it returns values that are not finite")
+        except Exception as error:
+            raise InputError(
+                f"'{function_name(self.function)}' fails with {failure(error)}. It must take arrays of "
+                f"{', '.join(self.grid.names)}, and return a number for each element.",
+                "mean",
+            ) from error
+        return values
+
+    def record(self) -> Any:
+        if self.values.size == 1:
+            return float(self.values)
+        flat = np.broadcast_to(self.values, self.grid.shape).flat
+        record: dict[str, Any] = {"values": flat[self.grid.some_nodes(32)].tolist()}
+        # A function's last bits may differ between machines, so its sum stands for the rest; an array's are data.
+        if self.function:
+            return record | {"size": float(np.abs(self.values).mean())}
+        return record | {"sha256": hashlib.sha256(self.values.tobytes()).hexdigest()}
+
+
+def _loaded(name: str) -> Array:
+    try:
+        return np.asarray(np.load(input_file(name), allow_pickle=False))
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"names {name}, which is not a readable NumPy array ({error}). Check the path.", "mean"
+        ) from None
+
+
+def _compact(values: Array) -> Array:
+    """Without the axes along which nothing changes."""
+    for axis in range(values.ndim):
+        if (values == (first := values[along(axis, slice(1))])).all():
+            values = first
+    return values.reshape(()).copy() if values.size == 1 else np.ascontiguousarray(values)

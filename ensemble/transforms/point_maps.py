@@ -1,0 +1,194 @@
+"""Transforms with their numbers resolved, and what each does to a Gaussian field's moments."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import InputError, RunError
+from ensemble.core.saving import Saveable
+from ensemble.core.user_code import failure, function_name
+from ensemble.numerics.arrays import Array, slabs
+
+
+class PointMap(Saveable):
+    def __call__(self, gaussian: Array) -> Array:
+        raise NotImplementedError
+
+    def check(self, mean: float, deviation: float) -> None:
+        """Raise `InputError` unless it can transform Gaussian values of that size."""
+
+    def inverse(self, values: Array) -> Array:
+        """NaN for a value that it never gives."""
+        raise InputError("cannot be undone, so it cannot take observations. Use one that has an inverse.", "transform")
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array] | None:
+        """The mean and the variance that it makes of those of Gaussian values, if they are known."""
+        return None
+
+    def covariance(self, mean: float, variance: float, covariances: Array) -> Array | None:
+        """The same for the covariances of a stationary field."""
+        return None
+
+
+@dataclass(frozen=True)
+class Exponentiation(PointMap):
+    offset: float
+    slope: float
+
+    def __call__(self, gaussian: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(gaussian if (self.offset, self.slope) == (0, 1) else self.offset + self.slope * gaussian)
+
+    def inverse(self, values: Array) -> Array:
+        return np.asarray((np.log(np.where(values > 0, values, np.nan)) - self.offset) / self.slope)
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        if (highest := np.max(self.offset + self.slope * (mean + 6 * np.sqrt(variance)))) > 80:
+            raise InputError(
+                f"would give values up to exp({highest:.0f}). The mean and the covariance describe the logarithm; "
+                'for physical ones give { name = "lognormal", mean = …, std = … }.',
+                "transform",
+            )
+        physical = np.exp(self.offset + self.slope * mean + self.slope**2 * variance / 2)
+        return physical, physical**2 * np.expm1(self.slope**2 * variance)
+
+    def covariance(self, mean: float, variance: float, covariances: Array) -> Array:
+        return np.asarray(
+            self.moments(np.asarray(mean), np.asarray(variance))[0] ** 2 * np.expm1(self.slope**2 * covariances)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation(PointMap):
+    scores: Array
+    values: Array
+
+    def __call__(self, gaussian: Array) -> Array:
+        return np.interp(gaussian, self.scores, self.values)
+
+    def inverse(self, values: Array) -> Array:
+        distinct, places = np.unique(self.values, return_inverse=True)
+        first, last = np.searchsorted(self.values, distinct), np.searchsorted(self.values, distinct, "right") - 1
+        tied = np.bincount(places, self.scores) / (last - first + 1)
+        at = np.minimum(np.searchsorted(distinct, values), len(distinct) - 1)
+        return np.where(distinct[at] == values, tied[at], np.interp(values, self.values, self.scores, np.nan, np.nan))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        mean, variance = np.broadcast_arrays(mean, variance)
+        z, weights = _normal_rule(max(201, min(20001, 2**26 // mean.size)))
+        moments = np.empty((2, mean.size))
+        for nodes in slabs((mean.size, len(z))):
+            values = self(mean.ravel()[nodes, None] + np.sqrt(variance.ravel()[nodes, None]) * z)
+            moments[0, nodes] = values @ weights
+            moments[1, nodes] = (values - moments[0, nodes, None]) ** 2 @ weights
+        return moments[0].reshape(mean.shape), moments[1].reshape(mean.shape)
+
+    def covariance(self, mean: float, variance: float, covariances: Array) -> Array:
+        """Σ c_k² ρ^k over the Hermite coefficients. The variance that is left goes to one last term."""
+        z, weights = _normal_rule(20001)
+        values = self(mean + math.sqrt(variance) * z)
+        values, squares = values - values @ weights, [0.0]
+        before, polynomial = np.ones_like(z), z
+        for k in range(1, 600):
+            squares.append(float(values * polynomial @ weights) ** 2)
+            before, polynomial = polynomial, (z * polynomial - math.sqrt(k) * before) / math.sqrt(k + 1)
+        squares.append(float(values**2 @ weights) - sum(squares))
+        return np.asarray(np.polynomial.polynomial.polyval(covariances / variance, squares))
+
+
+def _normal_rule(points: int) -> tuple[Array, Array]:
+    z = np.linspace(-10, 10, points)
+    return z, np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(PointMap):
+    thresholds: Array
+    values: Array
+
+    def __call__(self, gaussian: Array) -> Array:
+        return self.values[np.searchsorted(self.thresholds, gaussian)]
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        from scipy import special
+
+        edges = [-np.inf, *self.thresholds, np.inf]
+        shares = np.diff(
+            [special.ndtr((edge - mean) / np.sqrt(np.maximum(variance, 1e-300))) for edge in edges], axis=0
+        )
+        expected = np.tensordot(self.values, shares, 1)
+        return expected, np.maximum(np.tensordot(self.values**2, shares, 1) - expected**2, 0)
+
+    def covariance(self, mean: float, variance: float, covariances: Array) -> Array:
+        """Two indicators' covariance is the integral over ρ of the bivariate density at their thresholds."""
+        nodes, weights = np.polynomial.legendre.leggauss(96)
+        ends = np.arcsin(np.clip(covariances / variance, -1, 1))
+        steps = list(zip((self.thresholds - mean) / math.sqrt(variance), np.diff(self.values), strict=True))
+        total = np.zeros_like(ends)
+        for node, weight in zip((nodes + 1) / 2, weights, strict=True):
+            sine, cosine = np.sin(node * ends), np.cos(node * ends)
+            for a, first in steps:
+                for b, second in steps:
+                    total += weight * first * second * np.exp(-((a - b * sine) ** 2) / (2 * cosine**2) - b * b / 2)
+        return np.asarray(total * ends / (4 * math.pi))
+
+
+@dataclass(frozen=True)
+class FunctionMap(PointMap):
+    """A run saves it without its functions, which each launch must bring."""
+
+    function: Callable[..., Any] | None
+    inverse_function: Callable[..., Any] | None
+
+    def unchecked(self, gaussian: Array) -> Array:
+        assert self.function
+        return _applied(self.function, gaussian)
+
+    def check(self, mean: float, deviation: float) -> None:
+        assert self.function
+        gaussian, name = mean + deviation * np.array([0.0, -0.9, 0.4, 1.3]), function_name(self.function)
+        together, alone = self.unchecked(gaussian), [self.unchecked(np.full(2, value))[0] for value in gaussian]
+        if not np.allclose(together, alone, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError(
+                f"'{name}' gives a value that depends on the others, as with f - f.mean(). It must work element by "
+                "element; a function of the whole field belongs in the model.",
+                "transform",
+            )
+        if not np.isfinite(together[0]):
+            raise InputError(f"'{name}' gives {together[0]} for the mean, {mean:g}. It must be finite.", "transform")
+
+    def __call__(self, gaussian: Array) -> Array:
+        values = self.unchecked(gaussian)
+        if not np.isfinite(values).all():
+            at = int(np.argmin(np.isfinite(values)))
+            raise RunError(
+                f"The transform gives {values.flat[at]} for {gaussian.flat[at]:g}. It must give finite values."
+            )
+        return values
+
+    def inverse(self, values: Array) -> Array:
+        if self.inverse_function is None:
+            raise InputError(
+                "is missing. Observations pass back through the transform, so give it.", "transform.inverse"
+            )
+        gaussian = _applied(self.inverse_function, values)
+        return np.where(
+            np.isclose(self.unchecked(gaussian), values, rtol=1e-6, atol=0) & np.isfinite(gaussian), gaussian, np.nan
+        )
+
+
+def _applied(function: Callable[..., Any], values: Array) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(values.copy())).astype(float, order="C", casting="same_kind")
+        if result.shape != values.shape:
+            raise ValueError(f"it returns the shape {result.shape} for {values.shape}")
+    except Exception as error:
+        raise InputError(
+            f"'{function_name(function)}' fails with {failure(error)}. It must map an array to one of the same shape.",
+            "transform",
+        ) from error
+    return result

@@ -1,0 +1,1 @@
+"""Sample variograms, models fitted to them, and declustering."""

@@ -1,0 +1,127 @@
+"""The empirical variogram of scattered observations."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.core.errors import InputError
+from ensemble.numerics.arrays import Array, spans
+from ensemble.numerics.jit import kernel
+
+MOST_OBSERVATIONS = 50_000
+
+_ROWS_AT_ONCE = 1024  # Ctrl-C is noticed between calls of the kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """The directions of a variogram, as one unit vector in each row.
+
+    A pair of observations counts for the nearest direction, if that is within `tolerance` degrees.
+    """
+
+    vectors: Array
+    tolerance: float
+
+    @classmethod
+    def at_angles(cls, angles: Sequence[float], ndim: int) -> "Directions":
+        """From degrees counter-clockwise from the first axis. In 3-d the vertical is added as the last direction."""
+        turned = np.sort(np.mod(angles, 180))
+        gap = float(np.diff(turned, append=turned[0] + 180).min())
+        if gap < 1e-6:
+            raise InputError("has one direction twice. Angles 180 degrees apart are the same; keep one.", "directions")
+        vectors = np.zeros((len(angles) + (ndim == 3), ndim))
+        vectors[: len(angles), :2] = np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
+        vectors[len(angles) :, -1] = 1
+        return cls(vectors, min(gap / 2, 45.0 if ndim == 2 and len(angles) > 1 else 22.5))
+
+
+@dataclass(frozen=True, eq=False)
+class Variogram:
+    """Half the mean squared difference of the pairs in each bin, with the dimensions (direction, bin).
+
+    Bins are equally wide and include their upper edge. An empty one has NaN for its distance and semivariance.
+    """
+
+    pairs: NDArray[np.int64]
+    distance: Array  # the mean distance of the bin's pairs
+    semivariance: Array
+    directions: Directions | None
+
+    def lags(self) -> list[Array]:
+        """Each bin's distance as a vector along its direction: one array for each axis."""
+        if self.directions is None:
+            return [self.distance]
+        return [component[:, None] * self.distance for component in self.directions.vectors.T]
+
+
+def check_count(observations: int, name: str) -> None:
+    if observations > MOST_OBSERVATIONS:
+        raise InputError(
+            f"{name} has {observations:,} observations, but a variogram takes at most {MOST_OBSERVATIONS:,}, "
+            "as it visits every pair. Use a random sample of them."
+        )
+
+
+def default_cutoff(positions: Array) -> float:
+    """A third of the diagonal of the bounding box. Longer lags have few pairs, all from the edges."""
+    return math.hypot(*np.ptp(positions, axis=0)) / 3
+
+
+def empirical_variogram(
+    positions: Array, values: Array, bins: int, cutoff: float, directions: Directions | None = None
+) -> Variogram:
+    """Matheron's estimator. `positions` has a row for each observation. Pairs at one place belong to no bin."""
+    check_count(len(values), "the table")
+    longest = int(np.ptp(positions, axis=0).argmax())
+    order = np.argsort(positions[:, longest], kind="stable")
+    padding = ((0, 0), (0, 3 - positions.shape[1]))
+    points = np.ascontiguousarray(np.pad(positions[order], padding), dtype=np.float64)
+    ordered = np.ascontiguousarray(values[order], dtype=np.float64)
+    vectors = np.pad(directions.vectors, padding) if directions else np.zeros((0, 3))
+    least_cosine = math.cos(math.radians(directions.tolerance)) - 1e-12 if directions else 0.0
+    sums = np.zeros((max(1, len(vectors)), bins, 3))
+    for start, stop in spans(0, len(values), _ROWS_AT_ONCE):
+        _add_pairs(points, ordered, start, stop, longest, cutoff / bins, vectors, least_cosine, sums)
+    pairs, distances, squares = np.moveaxis(sums, -1, 0)
+    divisor = np.where(pairs > 0, pairs, np.nan)
+    return Variogram(pairs.astype(np.int64), distances / divisor, squares / divisor / 2, directions)
+
+
+@kernel
+def _add_pairs(
+    points: Array,
+    values: Array,
+    start: int,
+    stop: int,
+    sorted_axis: int,
+    width: float,
+    vectors: Array,
+    least_cosine: float,
+    sums: Array,
+) -> None:
+    # Evenly spaced samples give distances exactly on the edges of bins. This keeps them all in the lower bin.
+    width *= 1 + 1e-9
+    bins = sums.shape[1]
+    cutoff = width * bins
+    for i in range(start, stop):
+        for j in range(i + 1, len(values)):
+            if points[j, sorted_axis] - points[i, sorted_axis] > cutoff:
+                break
+            dx, dy, dz = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2]
+            distance = math.sqrt(dx * dx + dy * dy + dz * dz)
+            if distance == 0 or distance >= cutoff:
+                continue
+            nearest, longest_projection = 0, 0.0
+            for k in range(len(vectors)):
+                projection = abs(dx * vectors[k, 0] + dy * vectors[k, 1] + dz * vectors[k, 2])
+                if projection > longest_projection:
+                    nearest, longest_projection = k, projection
+            if longest_projection >= least_cosine * distance:
+                place = min(int(distance / width), bins - 1)
+                sums[nearest, place, 0] += 1
+                sums[nearest, place, 1] += distance
+                sums[nearest, place, 2] += (values[j] - values[i]) ** 2
