@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from copy import copy
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class Domain(ABC):
     shape: tuple[int, ...]
     units: str | None
     crs: str | None
+    # True at the nodes where the field exists, in the shape of a realization. None means all of them.
+    mask: AnyArray | None = None
 
     def __init_subclass__(cls) -> None:
         if "section" in vars(cls):
@@ -61,6 +64,14 @@ class Domain(ABC):
     def part(self, nodes: Sequence[slice]) -> "Domain":
         """From one slice for each array dimension. Only a domain with `axes` has such parts."""
         raise NotImplementedError
+
+    def with_mask(self, mask: AnyArray | None) -> Self:
+        """The same nodes with another mask, which must have their shape, or with none."""
+        if mask is self.mask:
+            return self
+        domain = copy(self)
+        domain.mask = mask
+        return domain
 
     @property
     def size(self) -> int:

@@ -11,6 +11,7 @@ from ensemble.core.parameters import AXIS_NAMES, checked
 from ensemble.core.wording import by
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Coordinate, Domain
+from ensemble.domains.mask import as_mask, mask_record, refined_mask
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
 
 
@@ -19,6 +20,7 @@ class Grid(Domain):
 
     Each axis is an array of coordinates, rising or falling, or a table such as `{"step": 0.1, "size": 100}` with
     `start`, `step`, `stop` and `size`. `units` and `crs` label the coordinates. Fields have the dimensions (z, y, x).
+    `mask` is True where the field exists, as an array or DataArray that broadcasts to the grid; elsewhere it is NaN.
     """
 
     section = "grid"
@@ -31,6 +33,7 @@ class Grid(Domain):
         *,
         units: str | None = None,
         crs: Any = None,
+        mask: Any = None,
         **unknown: object,
     ) -> None:
         self._label(units, crs, unknown)
@@ -41,6 +44,7 @@ class Grid(Domain):
         self.names = tuple(self.axes)
         self.dims = self.names[::-1]
         self.shape = tuple(self.axes[name].size for name in self.dims)
+        self.mask = None if mask is None else checked("mask", lambda value: as_mask(value, self), mask)
 
     @classmethod
     def like(cls, data: Any) -> Self:
@@ -95,10 +99,12 @@ class Grid(Domain):
 
     def as_written(self) -> "Grid":
         is_rounded = any(axis.is_rounded for axis in self.axes.values())
-        return self._with(axis.as_written() for axis in self.axes.values()) if is_rounded else self
+        axes = (axis.as_written() for axis in self.axes.values())
+        return self._with(axes).with_mask(self.mask) if is_rounded else self
 
     def _with(self, axes: Iterable[Axis]) -> "Grid":
         grid = copy(self)
+        grid.mask = None
         grid.axes = dict(zip(self.names, axes, strict=True))
         grid.shape = tuple(grid.axes[name].size for name in self.dims)
         return grid
@@ -108,11 +114,15 @@ class Grid(Domain):
 
     def refined(self, levels: int = 1) -> "Grid":
         """The grid with its spacing halved that many times."""
-        return self._with(axis.refined() for axis in self.axes.values()).refined(levels - 1) if levels else self
+        if not levels:
+            return self
+        mask = None if self.mask is None else refined_mask(self.mask)
+        return self._with(axis.refined() for axis in self.axes.values()).with_mask(mask).refined(levels - 1)
 
     def part(self, nodes: Sequence[slice]) -> "Grid":
         """From one slice for each array dimension."""
-        return self._with(axis.part(span) for axis, span in zip(self.axes.values(), nodes[::-1], strict=True))
+        grid = self._with(axis.part(span) for axis, span in zip(self.axes.values(), nodes[::-1], strict=True))
+        return grid.with_mask(None if self.mask is None else self.mask[tuple(nodes)])
 
     def bounds(self) -> list[tuple[float, float]]:
         return [(float(ends.min()), float(ends.max())) for ends in self.positions(np.array([0, self.size - 1]))]
@@ -125,9 +135,10 @@ class Grid(Domain):
 
     def settings(self) -> dict[str, Any]:
         axes: dict[str, Any] = {name: axis.settings() for name, axis in self.axes.items()}
-        return axes | self._labels()
+        return axes | self._labels() | ({} if self.mask is None else {"mask": mask_record(self.mask)})
 
     def __repr__(self) -> str:
         spacing = ", ".join("uneven" if axis.step is None else f"{axis.step:.4g}" for axis in self.axes.values())
         units = f" {self.units}" if self.units else ""
-        return f"Grid of {by(self.shape[::-1])} nodes in {', '.join(self.names)} with spacing {spacing}{units}"
+        masked = "" if self.mask is None else f", {self.size - np.count_nonzero(self.mask):,} of them masked"
+        return f"Grid of {by(self.shape[::-1])} nodes in {', '.join(self.names)} with spacing {spacing}{units}{masked}"

@@ -1,0 +1,81 @@
+"""Masks, which say at which nodes of a grid the field exists, and other arrays with a value for each node."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import InputError, shown
+from ensemble.core.user_code import input_file
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import AnyArray, along
+
+
+def loaded_array(name: str) -> AnyArray:
+    """The array in a .npy file, whose path may be relative to the workflow file."""
+    try:
+        return np.asarray(np.load(input_file(name), allow_pickle=False))
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"names {name}, which is not a readable NumPy array ({error}). Check the path.") from None
+
+
+def aligned(value: Any, grid: Domain) -> Any:
+    """A DataArray with its dimensions and coordinates in the order of the grid's. Anything else is left as it is."""
+    if not hasattr(value, "dims"):
+        return value
+    value = value.squeeze([dim for dim in value.dims if dim not in grid.dims and value.sizes[dim] == 1])
+    if not set(value.dims) <= set(grid.dims):
+        return value
+    labels = grid.coordinates()
+    for dim in set(value.dims) & set(value.coords) & set(labels):
+        ours = labels[dim][1]
+        if (value[dim][-1] - value[dim][0]) * (ours[-1] - ours[0]) < 0:
+            value = value.isel({dim: slice(None, None, -1)})
+        if value.sizes[dim] == len(ours) and not np.allclose(value[dim], ours, rtol=1e-7, atol=1e-6 * np.ptp(ours)):
+            raise InputError(f"has other {dim} coordinates than the grid. Interpolate it to the grid.")
+    return value.expand_dims([dim for dim in grid.dims if dim not in value.dims]).transpose(*grid.dims)
+
+
+def as_mask(value: Any, grid: Domain) -> AnyArray:
+    """A read-only boolean array in the grid's shape, from an array, a DataArray or the name of a .npy file."""
+    if isinstance(value, str):
+        value = loaded_array(value)
+    value = aligned(value, grid)
+    try:
+        given = np.asarray(value.filled(False) if isinstance(value, np.ma.MaskedArray) else value)
+    except ValueError:  # rows of unequal length
+        given = np.asarray(None)
+    if given.dtype.kind not in "biuf" or not given.ndim:
+        raise InputError(f"is {shown(value)}. Give an array that is True where the field exists, or a .npy file.")
+    if given.dtype.kind != "b" and (other := given[(given != 0) & (given != 1)]).size:
+        raise InputError(
+            f"holds {other[0]:g}, but may hold only True and False, or 1 and 0. Give a condition that is True where "
+            "the field exists, such as idomain > 0 or np.isfinite(elevation)."
+        )
+    try:
+        mask = np.broadcast_to(given.astype(bool), grid.shape)
+    except ValueError:
+        hint = "Transpose it" if given.shape == grid.shape[::-1] else "Give one value for each node"
+        raise InputError(
+            f"has the shape {given.shape}, but the grid has {grid.shape}, for ({', '.join(grid.dims)}). {hint}."
+        ) from None
+    if not given.any():
+        raise InputError("is False everywhere, so no node is left. It must be True where the field exists.")
+    return mask
+
+
+def refined_mask(mask: AnyArray) -> AnyArray:
+    """For the grid of half the spacing. A new node exists if all the old nodes around it do.
+
+    So every level covers the same region, as a multilevel estimate needs.
+    """
+    for axis in range(mask.ndim):
+        doubled = np.repeat(mask, 2, axis)
+        mask = doubled[along(axis, slice(-1))] & doubled[along(axis, slice(1, None))]
+    mask.flags.writeable = False
+    return mask
+
+
+def mask_record(mask: AnyArray) -> dict[str, Any]:
+    """What a run records in place of the array."""
+    return {"nodes": int(np.count_nonzero(mask)), "sha256": hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}
