@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ensemble.api.ensemble import Ensemble
-from ensemble.api.field import RandomField
-from ensemble.api.run import Run
+from ensemble.api.field import RandomField, definition_of
+from ensemble.api.run import Run, directory_of
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, one_of, whole
 from ensemble.plotting.figures import curves, datasets, fields
@@ -468,8 +468,8 @@ def _table(data: object, method: str, *names: str) -> Results:
 
 def _observations(data: object) -> SpatialData | None:
     if isinstance(data, Run):
-        return StoredRun(data._directory).observations
-    if isinstance(data, Ensemble) and (wells := data.field._measurements):
+        return StoredRun(directory_of(data)).observations
+    if isinstance(data, Ensemble) and (wells := definition_of(data.field).observations):
         axes = tuple(Coordinate(name, name, values) for name, values in zip(wells.names, wells.places, strict=True))
         return SpatialData(wells.values, axes, scattered=True)
     return None

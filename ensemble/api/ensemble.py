@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.api.field import RandomField
+from ensemble.api.field import RandomField, definition_of
 from ensemble.api.run import Run
 from ensemble.core.errors import InputError, shown, within
 from ensemble.core.machine import require_memory
@@ -61,28 +61,28 @@ class Ensemble:
         if not isinstance(field, RandomField):
             raise InputError(f"is {shown(field)}. Give a RandomField(covariance, grid).", "field")
         self.field, self.realizations = field, checked("realizations", realization_count, realizations)
-        self._members = EnsembleDefinition(
-            field, seed_or_fresh(seed), checked("dtype", precision, dtype), 0, whole_box(field.grid)
+        self._definition = EnsembleDefinition(
+            definition_of(field), seed_or_fresh(seed), checked("dtype", precision, dtype), 0, whole_box(field.grid)
         )
-        self._source, self._seed_is_fresh = field._source, seed is None
+        self._generator, self._seed_is_fresh = self._definition.field.generator, seed is None
         self._results: tuple[Any, dict[str, Results]] = None, {}
 
     @property
     def seed(self) -> int:
-        return self._members.seed
+        return self._definition.seed
 
     @property
     def level(self) -> int:
-        return self._members.levels
+        return self._definition.levels
 
     @property
     def grid(self) -> Domain:
         """Of the finest level, which indexing gives."""
-        return self._members.grid(self.level)
+        return self._definition.grid(self.level)
 
     @property
     def covariance_error(self) -> float:
-        return self._source.error(self.level)
+        return self._generator.error(self.level)
 
     def __len__(self) -> int:
         return self.realizations
@@ -105,7 +105,7 @@ class Ensemble:
             "Use to_xarray(), which is lazy",
             "the selection",
         )
-        job, wanted = self._members.job(self._source), np.asarray(numbers, int)
+        job, wanted = self._definition.job(self._generator), np.asarray(numbers, int)
         flat = wanted.reshape(-1)
         runs = pairwise([0, *np.flatnonzero(np.diff(flat) != 1) + 1, count])
         pieces = [span for start, stop in runs for span in spans(int(start), int(stop), job.block)]
@@ -118,46 +118,48 @@ class Ensemble:
         return labelled(values.reshape(*wanted.shape, *self.grid.shape), self.grid, wanted)
 
     def __iter__(self) -> Iterator[xr.DataArray]:
-        for first, last in spans(0, len(self), self._members.job(self._source).block):
+        for first, last in spans(0, len(self), self._definition.job(self._generator).block):
             yield from self[first:last]
 
     @property
     def _dtype(self) -> Any:
-        return np.result_type(self._members.dtype, *[np.complex64] * (self._source.sampler.dtype.kind == "c"))
+        return np.result_type(self._definition.dtype, *[np.complex64] * (self._generator.sampler.dtype.kind == "c"))
 
     def _portable(self) -> tuple[EnsembleDefinition, PerProcess[Generator]]:
-        return self._members, PerProcess(
-            self._source, partial(self._members.rebuilt, self._members.probe(self._source))
+        return self._definition, PerProcess(
+            self._generator, partial(self._definition.rebuilt, self._definition.probe(self._generator))
         )
 
     def to_xarray(self, block_size: int | None = None) -> xr.Dataset:
         """A lazy Dataset with `field(realization, z, y, x)`, in chunks of `block_size` realizations."""
         block = (
-            self._members.job(self._source).block if block_size is None else checked("block_size", whole(1), block_size)
+            self._definition.job(self._generator).block
+            if block_size is None
+            else checked("block_size", whole(1), block_size)
         )
         values = lazy_rows(
             partial(_fields, *self._portable()), (len(self), *self.grid.shape), self._dtype, block, "realize"
         )
         fields = labelled(values, self.grid, np.arange(len(self)))
-        return fields.to_dataset().assign_attrs(provenance(self._members, self._source, self.level))
+        return fields.to_dataset().assign_attrs(provenance(self._definition, self._generator, self.level))
 
     def refine(self, levels: int = 1, window: Mapping[str, Any] | None = None) -> "Ensemble":
         """The same realizations, that many levels finer. A `window` such as {"x": (2, 3)} refines only that part."""
         total = checked("levels", level_count, self.level + checked("levels", level_count, levels))
-        box = self._members.window if window is None else window_box(window, self.field.grid)
-        if self.level and box != self._members.window:
+        box = self._definition.window if window is None else window_box(window, self.field.grid)
+        if self.level and box != self._definition.window:
             raise InputError("differs from that of the levels made already. Give it to the first refine().", "window")
         finer = copy(self)
-        finer._members, finer._results = replace(self._members, levels=total, window=box), (None, {})
-        finer._source = finer._members.source(self._source)
+        finer._definition, finer._results = replace(self._definition, levels=total, window=box), (None, {})
+        finer._generator = finer._definition.generator(self._generator)
         return finer
 
     def _reduced(self, options: Mapping[str, Any]) -> dict[str, Results]:
         with within("statistics"):
             wanted = StatisticsOptions(**options)
         if self._results[0] != (key := (self.seed, len(self), wanted.record())):
-            reducing = EnsembleStatistics(self._members, self._source, wanted, len(self))
-            total = total_of(replace(self._members.job(self._source), reducers=reducing.reducers), len(self))
+            reducing = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
+            total = total_of(replace(self._definition.job(self._generator), reducers=reducing.reducers), len(self))
             self._results = key, reducing.results(total.states, len(self))
         return self._results[1]
 
@@ -175,7 +177,7 @@ class Ensemble:
 
     def map(self, model: Callable[[xr.DataArray], Any]) -> xr.DataArray | xr.Dataset:
         """`model` of each realization, lazily: a Dataset if it returns a dict. One call here finds its shapes."""
-        function, job = checked("model", user_function, model), self._members.job(self._source)
+        function, job = checked("model", user_function, model), self._definition.job(self._generator)
         first = Model(function, self.grid, self.level)
         first(job.realize(0, 1)[-1][0], 0)
         layout, block = first.layout, max(1, min(job.block, len(self) // _MODEL_TASKS))
@@ -193,15 +195,15 @@ class Ensemble:
 
     def multilevel(self, model: Callable[[xr.DataArray], Any], rmse: float, **options: Any) -> xr.Dataset:
         """Giles' adaptive estimate of the model's mean, with the options of `[multilevel]`. It sets its own counts."""
-        wanted, source = MultilevelOptions(rmse=rmse, **options), self._source
-        wanted.check(self._members.window_shape)
+        wanted, generator = MultilevelOptions(rmse=rmse, **options), self._generator
+        wanted.check(self._definition.window_shape)
 
         def job_at(level: int) -> EnsembleJob:
-            nonlocal source
-            source = self._members.source(source, level)
-            return self._members.job(source, level)
+            nonlocal generator
+            generator = self._definition.generator(generator, level)
+            return self._definition.job(generator, level)
 
-        steps = estimates(Estimate(), wanted, checked("model", user_function, model), job_at, self._members.grid)
+        steps = estimates(Estimate(), wanted, checked("model", user_function, model), job_at, self._definition.grid)
         return dataset(deque(steps, maxlen=1).pop().results(wanted))
 
     def run(self, path: Any, *, workers: int | None = None, time_limit: Any = None, **options: Any) -> Run:
@@ -214,9 +216,9 @@ class Ensemble:
         interrupt = Interrupt(None if time_limit is None else checked("time_limit", seconds, time_limit))
         workers = None if workers is None else checked("workers", whole(1, 4096), workers)
         directory = RunDirectory(folder_at(path, "path"))
-        request = Request(self._members, Study(**options), len(self), self._seed_is_fresh, workers=workers)
+        request = Request(self._definition, Study(**options), len(self), self._seed_is_fresh, workers=workers)
         launched, run = launch(directory, request, interrupt), Run(directory)
-        self._members = replace(self._members, seed=launched.members.seed)
+        self._definition = replace(self._definition, seed=launched.definition.seed)
         if launched.is_report_due:
             run.report()
         return run
@@ -227,18 +229,20 @@ class Ensemble:
         return f"Ensemble of {counted(len(self), 'realization')} of {nodes}, with seed {self.seed}"
 
 
-def _fields(members: EnsembleDefinition, source: PerProcess[Generator], first: int, count: int) -> AnyArray:
-    return members.job(source()).realize(first, count)[-1]
+def _fields(definition: EnsembleDefinition, generator: PerProcess[Generator], first: int, count: int) -> AnyArray:
+    return definition.job(generator()).realize(first, count)[-1]
 
 
 def _outputs(
-    members: EnsembleDefinition,
-    source: PerProcess[Generator],
+    definition: EnsembleDefinition,
+    generator: PerProcess[Generator],
     function: Callable[..., Any],
     layout: Layout,
     first: int,
     count: int,
 ) -> AnyArray:
-    model = Model(function, members.grid(members.levels), members.levels)
+    model = Model(function, definition.grid(definition.levels), definition.levels)
     model.layout = layout
-    return np.array([model(fields, first + row) for row, fields in enumerate(_fields(members, source, first, count))])
+    return np.array(
+        [model(fields, first + row) for row, fields in enumerate(_fields(definition, generator, first, count))]
+    )

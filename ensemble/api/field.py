@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class RandomField(FieldDefinition):
+class RandomField:
     """A Gaussian random field on a `Grid` or `Points`, with its sampler set up.
 
     `mean` is a number, an array or a function of the coordinates, and 0 by default; with `observations` and no mean it
@@ -33,24 +33,32 @@ class RandomField(FieldDefinition):
         transform: Any = None,
         observations: Any = None,
     ) -> None:
-        super().__init__(covariance, grid, mean, method, tolerance, transform, observations)
-        self._source  # noqa: B018
+        self._definition = made = FieldDefinition(covariance, grid, mean, method, tolerance, transform, observations)
+        self.grid, self.covariance, self.method = made.grid, made.covariance, made.method
+        self.tolerance, self.transform = made.tolerance, made.transform
+        made.generator  # noqa: B018 (sets up now, so that bad input is refused here)
 
     @property
     def sampler(self) -> Sampler:
         """The linear map from white noise to the centred, unconditional Gaussian field."""
-        return self._choice.sampler
+        return self._definition.choice.sampler
 
     def modes(self, at: Domain | None = None) -> "xr.Dataset":
         """The Karhunen-Loève `eigenvalue` and `eigenfunction` of each term, on the field's nodes or on any others."""
         at = self.grid if at is None else at
         if not isinstance(at, Domain) or at.names != self.grid.names:
             raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")
-        if (modes := self._modes(self.sampler, at)) is None:
+        if (modes := self._definition.modes(self.sampler, at)) is None:
             raise InputError(
                 f"is {self.sampler.name}, which has no modes. Use methods.KarhunenLoeve(terms=...).", "method"
             )
         return dataset(modes)
 
     def __repr__(self) -> str:
-        return f"Random field on {by(self.grid.shape[::-1])} nodes: {self._description()}, by the {self.sampler!r}"
+        nodes = by(self.grid.shape[::-1])
+        return f"Random field on {nodes} nodes: {self._definition.description()}, by the {self.sampler!r}"
+
+
+def definition_of(field: RandomField) -> FieldDefinition:
+    """What lies behind a field. It is a function, so that users see no such attribute."""
+    return field._definition

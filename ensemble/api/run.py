@@ -146,3 +146,8 @@ class Run:
 def open_run(path: Any) -> Run:
     """Open a run directory, from a folder or a URL."""
     return Run(RunDirectory(folder_at(path, "path")))
+
+
+def directory_of(run: Run) -> RunDirectory:
+    """What lies behind a run. It is a function, so that users see no such attribute."""
+    return run._directory

@@ -26,12 +26,14 @@ from ensemble.storage.series import Series
 _BLOCK_BYTES, _LONGEST_BLOCK, _BLOCK_NANOSECONDS = 2**23, 2**14, 1e9
 
 
-def block_length(source: Generator, level: int) -> int:
+def block_length(generator: Generator, level: int) -> int:
     """Realizations that are made and stored together: a power of two, of about 8 MB and at most a second."""
     most = min(
-        _BLOCK_BYTES / (8 * math.prod(source.shape(level))), _BLOCK_NANOSECONDS / source.cost(level), _LONGEST_BLOCK
+        _BLOCK_BYTES / (8 * math.prod(generator.shape(level))),
+        _BLOCK_NANOSECONDS / generator.cost(level),
+        _LONGEST_BLOCK,
     )
-    return 1 << max(0, round(math.log2(most) - 0.3), 1 if source.sampler.batch == 2 and not level else 0)
+    return 1 << max(0, round(math.log2(most) - 0.3), 1 if generator.sampler.batch == 2 and not level else 0)
 
 
 @dataclass
@@ -102,7 +104,7 @@ class Job(ABC):
 class Destination:
     folder: Folder
     run_id: str
-    source_name: str
+    generator_name: str
     series: tuple[Series, ...] = ()  # for each level; none if the fields are not kept
     stored: tuple[int, ...] = ()  # realizations that each already holds
 
@@ -124,7 +126,7 @@ class ModelCall:
 
 @dataclass(frozen=True)
 class EnsembleJob(Job):
-    source: Generator
+    generator: Generator
     noise: PhiloxNoise
     level: int
     single_precision: bool
@@ -136,48 +138,51 @@ class EnsembleJob(Job):
     def block(self) -> int:  # type: ignore[override]
         if self.destination and self.destination.series:
             return self.destination.series[-1].block
-        return block_length(self.source, self.level)
+        return block_length(self.generator, self.level)
 
     @property
     def nodes(self) -> int:
-        return sum(math.prod(self.source.shape(level)) for level in range(self.level + 1))
+        return sum(math.prod(self.generator.shape(level)) for level in range(self.level + 1))
 
     @property
     def seconds_each(self) -> float | None:
         handling = HANDLING_COST + QUANTILE_COST * self.keeps_values
-        return None if self.model else 1e-9 * (self.source.cost(self.level) + handling * self.nodes)
+        return None if self.model else 1e-9 * (self.generator.cost(self.level) + handling * self.nodes)
 
     @property
     def task_bytes(self) -> int:
         copies = (
-            1 + self.single_precision + bool(self.source.transform) + 3 * bool(self.level or self.source.conditioner)
+            1
+            + self.single_precision
+            + bool(self.generator.transform)
+            + 3 * bool(self.level or self.generator.conditioner)
         )
-        fields = self.source.sampler.dtype.itemsize * self.block * self.nodes * copies
-        scratch = self.source.sampler.scratch_bytes << (self.level * len(self.source.shape(0)))
+        fields = self.generator.sampler.dtype.itemsize * self.block * self.nodes * copies
+        scratch = self.generator.sampler.scratch_bytes << (self.level * len(self.generator.shape(0)))
         return fields + scratch + 2 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
     def for_shipping(self) -> "EnsembleJob":
         if self.destination is None:
             return self
-        return replace(self, source=Generator(None, (), self.source.transform))  # type: ignore[arg-type]
+        return replace(self, generator=Generator(None, (), self.generator.transform))  # type: ignore[arg-type]
 
     def arrive(self) -> "EnsembleJob":
         if self.destination is None:
             return self
         self.destination.confirm()
-        source = RunDirectory(self.destination.folder).load(self.destination.source_name)
-        if source is None:
+        generator = RunDirectory(self.destination.folder).load(self.destination.generator_name)
+        if generator is None:
             raise RunError(
-                f"records/{self.destination.source_name}.npz of the run cannot be read. Run again to mend it."
+                f"records/{self.destination.generator_name}.npz of the run cannot be read. Run again to mend it."
             )
-        return replace(self, source=source.with_code(self.source.transform))
+        return replace(self, generator=generator.with_code(self.generator.transform))
 
     def realize(self, first: int, count: int, level: int | None = None) -> list[AnyArray]:
         level = self.level if level is None else level
-        return self._finished(self.source.untransformed(self.noise.skip(first), count, level))
+        return self._finished(self.generator.untransformed(self.noise.skip(first), count, level))
 
     def _finished(self, untransformed: list[AnyArray]) -> list[AnyArray]:
-        levels = self.source.transformed(untransformed)
+        levels = self.generator.transformed(untransformed)
         if self.single_precision:
             return [fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32) for fields in levels]
         return levels
@@ -197,7 +202,7 @@ class EnsembleJob(Job):
             if (count := part.stop - first) and self.reducers:
                 # In double precision, but of the values as they are stored.
                 levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
-                under = levels[0][:, *slices(self.source.refiner.window)] if self.source.refiner else None
+                under = levels[0][:, *slices(self.generator.refiner.window)] if self.generator.refiner else None
                 before = [None, under, *levels[1:]]  # level 1 covers the window alone
                 part.states = tuple(
                     reducer.add(
@@ -218,13 +223,15 @@ class EnsembleJob(Job):
         pairs = zip(self.destination.series, self.destination.stored, strict=True) if self.destination else ()
         due = {at: series for at, (series, stored) in enumerate(pairs) if first % series.block == 0 and first >= stored}
         whole = any(series.block == self.block for series in due.values())
-        gaussian = self.source.untransformed(self.noise.skip(first), self.block if whole else last - first, self.level)
+        gaussian = self.generator.untransformed(
+            self.noise.skip(first), self.block if whole else last - first, self.level
+        )
         levels = self._finished(gaussian)
         for level, series in due.items():
             assert self.destination
             fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]
             series.write(self.destination.folder, first, {"field": fields})
-        return levels, gaussian if self.source.transform else []
+        return levels, gaussian if self.generator.transform else []
 
     def _modelled(
         self,

@@ -37,9 +37,9 @@ def _another_problem(folder: Folder, found: Sequence[str]) -> InputError:
     )
 
 
-def check_same_problem(folder: Folder, record: dict[str, Any], members: EnsembleDefinition, study: Study) -> None:
+def check_same_problem(folder: Folder, record: dict[str, Any], definition: EnsembleDefinition, study: Study) -> None:
     """Refuse a workflow whose results could not be added to those of the run that `record` describes."""
-    recorded, asked = dict(record["workflow"]), members.record() | {"fields": study.fields}
+    recorded, asked = dict(record["workflow"]), definition.record() | {"fields": study.fields}
     if recorded["model"] and not study.model:
         raise _another_problem(folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
     if not record["source"]["levels"]:
@@ -47,11 +47,11 @@ def check_same_problem(folder: Folder, record: dict[str, Any], members: Ensemble
     is_exact = all("covariance_error_note" not in level for level in record["levels"])
     if recorded["tolerance"] is None and asked["tolerance"] == DEFAULT_TOLERANCE and is_exact:
         recorded["tolerance"] = DEFAULT_TOLERANCE  # the aim was met, so naming it changes nothing
-    method, is_auto = asked.pop("method"), members.field.method.is_automatic
+    method, is_auto = asked.pop("method"), definition.field.method.is_automatic
     found = list(differences({key: recorded.get(key) for key in asked}, asked))
     if not found and not (is_auto and record["sampler"]["automatic"]):
         found = list(
-            differences(recorded["method"], members.field._choice.method.record() if is_auto else method, "method")
+            differences(recorded["method"], definition.field.choice.method.record() if is_auto else method, "method")
         )
     if found:
         raise _another_problem(folder, list(dict.fromkeys(found)))
@@ -76,7 +76,7 @@ def _has_model_outputs(directory: RunDirectory) -> bool:
 
 
 def check_same_model(
-    folder: Folder, members: EnsembleDefinition, source: Generator, study: Study, outputs: Outputs
+    folder: Folder, definition: EnsembleDefinition, generator: Generator, study: Study, outputs: Outputs
 ) -> None:
     """Refuse a model whose code has changed, unless it still gives the stored outputs.
 
@@ -84,13 +84,13 @@ def check_same_model(
     """
     assert study.model
     level = outputs.series.level
-    model = Model(study.model, members.grid(level), level)
+    model = Model(study.model, definition.grid(level), level)
     spread = np.linspace(0, outputs.count - 1, _MOST_CHECKED).round().astype(int).tolist()
     deadline = time.monotonic() + _CHECKING_SECONDS
     for checked, number in enumerate(dict.fromkeys([0, outputs.count - 1, *spread])):
         if checked >= 2 and time.monotonic() > deadline:
             return
-        row = model(members.job(source, level).realize(number, 1)[level][0], number)
+        row = model(definition.job(generator, level).realize(number, 1)[level][0], number)
         first = number - number % outputs.series.block
         stored = [outputs.series.read(folder, name, first)[number - first].ravel() for name in outputs.layout.shapes]
         same = model.layout and model.layout.shapes == outputs.layout.shapes
@@ -105,23 +105,25 @@ def check_same_model(
 
 
 def field_series(
-    members: EnsembleDefinition, source: Generator, study: Study, record: dict[str, Any] | None
+    definition: EnsembleDefinition, generator: Generator, study: Study, record: dict[str, Any] | None
 ) -> list[Series]:
     """The layout of the store of fields on each level.
 
     A level's block length divides that of the level before, so that one task writes whole blocks on all levels.
     """
     blocks = (
-        [level["block_size"] for level in record["levels"]] if record else [study.block_size or block_length(source, 0)]
+        [level["block_size"] for level in record["levels"]]
+        if record
+        else [study.block_size or block_length(generator, 0)]
     )
-    for level in range(len(blocks), members.levels + 1):
-        blocks.append(math.gcd(blocks[-1], block_length(source, level)))
-    dtype = np.result_type(members.dtype, np.complex64) if source.sampler.dtype.kind == "c" else members.dtype
+    for level in range(len(blocks), definition.levels + 1):
+        blocks.append(math.gcd(blocks[-1], block_length(generator, level)))
+    dtype = np.result_type(definition.dtype, np.complex64) if generator.sampler.dtype.kind == "c" else definition.dtype
     series = []
     for level, block in enumerate(blocks):
-        grid = members.grid(level)
+        grid = definition.grid(level)
         field = grid.dims, grid.shape, dtype, {"long_name": "random field"} | grid.field_attributes()
-        frame = Results({}, dict(grid.coordinates()), provenance(members, source, level))
+        frame = Results({}, dict(grid.coordinates()), provenance(definition, generator, level))
         series.append(Series.of(f"fields/level{level}.zarr", block, {"field": field}, frame))
     return series
 

@@ -28,7 +28,7 @@ log = logging.getLogger("ensemble")
 
 @dataclass(frozen=True)
 class Request:
-    members: EnsembleDefinition
+    definition: EnsembleDefinition
     study: Study
     realizations: int | None
     seed_is_fresh: bool = False  # then a run's own seed takes its place
@@ -43,20 +43,24 @@ class Launch:
     def __init__(self, directory: RunDirectory, request: Request) -> None:
         """Reads, checks and refuses. Nothing is written."""
         self.directory, self.folder, self.request, self.study = directory, directory.folder, request, request.study
-        self.record, self.members = directory.record_if_any(), request.members
+        self.record, self.definition = directory.record_if_any(), request.definition
         self.progress, saved, known = {}, None, Checkpoint()
         if self.record:
-            seed = self.record["workflow"]["seed"] if request.seed_is_fresh else self.members.seed
-            self.members = replace(self.members, seed=seed, field=self.members.field._as_in(self.record["workflow"]))
-            check_same_problem(self.folder, self.record, self.members, self.study)
-            self.members = replace(self.members, levels=max(self.members.levels, len(self.record["levels"]) - 1))
+            seed = self.record["workflow"]["seed"] if request.seed_is_fresh else self.definition.seed
+            self.definition = replace(
+                self.definition, seed=seed, field=self.definition.field.as_in(self.record["workflow"])
+            )
+            check_same_problem(self.folder, self.record, self.definition, self.study)
+            self.definition = replace(
+                self.definition, levels=max(self.definition.levels, len(self.record["levels"]) - 1)
+            )
             self.progress, saved = directory.progress(), directory.load("checkpoint")
             finished = self.progress["finished"] if self.progress else directory.count_in_statistics()
             known = Checkpoint(finished=finished, stored=tuple(self.progress.get("stored", ())))
         # One that is older than the progress, as from a backup, must not take back what is finished.
         self.state: Checkpoint = replace(saved, finished=max(saved.finished, known.finished)) if saved else known
         self.is_checkpoint_lost = saved is None and known.finished > 0
-        if self.state.statistics_key != (key := self.study.reduction_key(self.members.levels)):
+        if self.state.statistics_key != (key := self.study.reduction_key(self.definition.levels)):
             self.state = replace(self.state, statistics_key=key, bases=(), reduced=0, states=())
         self.requested = max(self._asked(), self.state.finished)
         self.aim = digest([key, self.requested, self.study.record()])
@@ -77,27 +81,27 @@ class Launch:
     def prepare(self, is_draft: bool = False) -> None:
         """Set up, and refuse what cannot fit. Nothing is written. A draft is enough to measure, but not to run."""
         if is_draft and self.record is None:
-            self.members = replace(self.members, field=self.members.field._draft())
-            self.state = replace(self.state, bases=(Basis(np.zeros(()), True),) * (self.members.levels + 1))
+            self.definition = replace(self.definition, field=self.definition.field.draft())
+            self.state = replace(self.state, bases=(Basis(np.zeros(()), True),) * (self.definition.levels + 1))
         if self.study.multilevel:
-            self.study.multilevel.check(self.members.window_shape)
-        self.source, source_name = self._source()
-        self.series = field_series(self.members, self.source, self.study, self.record)
+            self.study.multilevel.check(self.definition.window_shape)
+        self.generator, generator_name = self._generator()
+        self.series = field_series(self.definition, self.generator, self.study, self.record)
         stored = (*self.state.stored, *[0] * len(self.series))[: len(self.series)]
         reducing = EnsembleStatistics(
-            self.members, self.source, self.study.statistics, self.requested, self.state.bases
+            self.definition, self.generator, self.study.statistics, self.requested, self.state.bases
         )
         self.state = replace(self.state, bases=reducing.bases, stored=stored)
         self._check_model()
         self.assignment = Assignment(
             directory=self.directory,
-            members=self.members,
+            definition=self.definition,
             study=self.study,
             requested=self.requested,
             aim=self.aim,
             workers=self.request.workers,
-            source=self.source,
-            source_name=source_name,
+            generator=self.generator,
+            generator_name=generator_name,
             series=self.series,
             reducing=reducing,
             record=self.record,
@@ -112,21 +116,21 @@ class Launch:
         certain = self.state.finished + 1 if self.study.stop else self.requested
         check_disk(self.folder, disk_bytes(fields, certain, stored, state_bytes))
 
-    def _source(self) -> tuple[Generator, str | None]:
+    def _generator(self) -> tuple[Generator, str | None]:
         """With the name of its record, if the run holds it as it is."""
         if self.record is None:
-            return self.members.source(), None
+            return self.definition.generator(), None
         known = self.record["source"]
         if (saved := self.directory.load(known["name"])) is None:
-            return self.members.source(self.members.rebuilt(known["probe"], known["levels"])), None
-        source = self.members.source(saved := saved.with_code(self.members.field._point_map))
-        return source, known["name"] if source is saved else None
+            return self.definition.generator(self.definition.rebuilt(known["probe"], known["levels"])), None
+        generator = self.definition.generator(saved := saved.with_code(self.definition.field.point_map))
+        return generator, known["name"] if generator is saved else None
 
     def _check_model(self) -> None:
         outputs, before = self.state.outputs, self.record and self.record["workflow"]
         if outputs and before and before["model"] != self.study.record()["model"]:
-            check_same_model(self.folder, self.members, self.source, self.study, outputs)
-        if outputs and outputs.series.path != outputs_path(self.members.levels):
+            check_same_model(self.folder, self.definition, self.generator, self.study, outputs)
+        if outputs and outputs.series.path != outputs_path(self.definition.levels):
             self.state = replace(self.state, outputs=None)
         if self.study.model and self.state.outputs is None:
             self.state = replace(self.state, reduced=0, states=())

@@ -21,7 +21,7 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
     launch, began = Launch(directory, request), time.perf_counter()
     launch.prepare(is_draft=True)
     set_up_seconds = time.perf_counter() - began
-    job, sampler, field = launch.job(), launch.source.sampler, launch.members.field
+    job, sampler, field = launch.job(), launch.generator.sampler, launch.definition.field
     trial, workers = replace(job, model=None, destination=None), slots or thread_count(job, request.workers)
     seconds_each = trial.seconds_each or 0.0
     if seconds_each * trial.block < _LONGEST_TRIAL_SECONDS:
@@ -30,22 +30,22 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
             began = time.perf_counter()
             trial.work(0, 2 * trial.block, lambda: False)
         seconds_each = (time.perf_counter() - began) / (2 * trial.block)
-    levels = level_records(launch.members, launch.source, [series.block for series in launch.series])
+    levels = level_records(launch.definition, launch.generator, [series.block for series in launch.series])
     targets = launch.assignment.reducing.targets(launch.requested)
     target_seconds = sum(target.cost for target in targets) / SECOND
     left = launch.requested - launch.state.reduced
     sampling_seconds = (left * seconds_each + launch.disk_bytes / _BYTES_PER_SECOND) / workers
-    skipped_seconds = 0.0 if launch.record else field._choice.skipped_cost / SECOND
-    needs_pilot = not launch.record and targets[0].sampled_nodes and launch.source.transform
+    skipped_seconds = 0.0 if launch.record else field.choice.skipped_cost / SECOND
+    needs_pilot = not launch.record and targets[0].sampled_nodes and launch.generator.transform
     set_up_seconds += skipped_seconds + (PILOT * seconds_each if needs_pilot else 0.0)
     return {
         "path": directory.folder.location,
-        "description": field._description(),
+        "description": field.description(),
         "realizations": launch.requested,
         "finished": launch.state.reduced,
         "method": sampler.name,
         "sampler": {"method": sampler.name, **sampler.choices},
-        "candidates": {} if launch.record else field._choice.outcomes,
+        "candidates": {} if launch.record else field.choice.outcomes,
         "covariance_error": max(level["covariance_error"] for level in levels),
         "levels": levels,
         "task_bytes": job.task_bytes,

@@ -17,49 +17,54 @@ _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr"
 
 def run_record(
     old: dict[str, Any] | None,
-    members: EnsembleDefinition,
+    definition: EnsembleDefinition,
     study: Study,
-    source: Generator,
-    source_name: str,
+    generator: Generator,
+    generator_name: str,
     blocks: list[int],
     requested: int,
 ) -> dict[str, Any]:
     """The problem stays as the first launch wrote it."""
-    field, versions = members.field, {"ensemble": __version__, "python": platform.python_version()}
+    field, versions = definition.field, {"ensemble": __version__, "python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
     record = old or {
         "format_version": FORMAT_VERSION,
         "id": uuid.uuid4().hex,
         "created": now(),
-        "description": field._description(),
-        "workflow": members.record() | {"method": field._choice.method.record()},
-        "sampler": {"method": source.sampler.name, "automatic": field.method.is_automatic} | source.sampler.choices,
+        "description": field.description(),
+        "workflow": definition.record() | {"method": field.choice.method.record()},
+        "sampler": {"method": generator.sampler.name, "automatic": field.method.is_automatic}
+        | generator.sampler.choices,
         "versions": versions,
-        "warnings": field._warnings,
+        "warnings": field.warnings,
     }
-    workflow = {"window": members.record()["window"], "realizations": requested, "levels": members.levels}
-    is_saved = old is not None and old["source"]["name"] == source_name
+    workflow = {"window": definition.record()["window"], "realizations": requested, "levels": definition.levels}
+    is_saved = old is not None and old["source"]["name"] == generator_name
     return record | {
         "workflow": record["workflow"] | workflow | {"fields": study.fields} | study.record(),
-        "levels": level_records(members, source, blocks),
+        "levels": level_records(definition, generator, blocks),
         "source": record["source"]
         if is_saved
-        else {"name": source_name, "levels": source.levels, "probe": members.probe(source)},
+        else {"name": generator_name, "levels": generator.levels, "probe": definition.probe(generator)},
         "latest_versions": versions,
     }
 
 
-def level_records(members: EnsembleDefinition, source: Generator, blocks: list[int]) -> list[dict[str, Any]]:
+def level_records(definition: EnsembleDefinition, generator: Generator, blocks: list[int]) -> list[dict[str, Any]]:
     records: list[dict[str, Any]] = []
     for level, block in enumerate(blocks):
         records.append(
-            {"nodes": list(source.shape(level)[::-1]), "covariance_error": source.error(level), "block_size": block}
+            {
+                "nodes": list(generator.shape(level)[::-1]),
+                "covariance_error": generator.error(level),
+                "block_size": block,
+            }
         )
-        if note := members.field._error_note(source.error(level)):
+        if note := definition.field.error_note(generator.error(level)):
             records[-1]["covariance_error_note"] = note
-        if level and source.refiner:
+        if level and generator.refiner:
             records[-1] |= {
-                "refinement": source.refiner.names[level - 1],
-                "outside_error": source.refiner.outside_error,
+                "refinement": generator.refiner.names[level - 1],
+                "outside_error": generator.refiner.outside_error,
             }
     return records

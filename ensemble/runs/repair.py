@@ -9,7 +9,6 @@ import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.core.machine import single_blas_thread
-from ensemble.domains.grid import Grid
 from ensemble.estimators.outputs import Layout
 from ensemble.execution.estimator import level_job
 from ensemble.execution.interrupt import Interrupt
@@ -23,6 +22,7 @@ from ensemble.runs.definition.field import FieldDefinition
 from ensemble.runs.definition.study import Study
 from ensemble.runs.integrity import blocks_of, faults_of, small_files
 from ensemble.runs.launch import Launch, Request
+from ensemble.runs.workflow import recorded_domain
 from ensemble.runs.writer import Writer
 from ensemble.storage.contents import Contents
 from ensemble.storage.lease import leased
@@ -50,11 +50,11 @@ def repair_files(
         for name, data in small_files(directory, contents, done):
             if name in faults:
                 directory.folder.write(name, data)
-        source = launch.source if launch else directory.load(record["source"]["name"])
+        generator = launch.generator if launch else directory.load(record["source"]["name"])
         with single_blas_thread():
             for series, first, last in blocks_of(contents, done):
                 bad = {name for name, _, _ in series.chunks(first) if name in faults}
-                if bad and source and (values := _block(record, source, launch, series, first, last)):
+                if bad and generator and (values := _block(record, generator, launch, series, first, last)):
                     series.write(directory.folder, first, values, bad)
     left = faults_of(directory)[1]
     return faults | left, set(left)
@@ -63,9 +63,9 @@ def repair_files(
 def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
     """A repair changes neither the count nor the levels, whatever the workflow file says by now."""
     workflow = directory.record()["workflow"]
-    members = replace(request.members, levels=workflow["levels"])
+    definition = replace(request.definition, levels=workflow["levels"])
     study = request.study.model_copy(update={"report": False})  # the one that is there stays
-    launch = Launch(directory, Request(members, study, workflow["realizations"], request.seed_is_fresh))
+    launch = Launch(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
     launch.prepare()
     return launch
 
@@ -79,13 +79,13 @@ def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Reques
     if workflow["model"] or workflow["observations"] or statistics.pop("custom") or _names_a_file(problem):
         return None
     with suppress(InputError):
-        grid, (covariance, mean, method, transform) = Grid(**workflow["grid"]), problem
+        grid, (covariance, mean, method, transform) = recorded_domain(workflow["grid"]), problem
         field = FieldDefinition(covariance, grid, mean, method, workflow["tolerance"], transform)
         window = window_box(workflow["window"], grid)
-        members = EnsembleDefinition(field, workflow["seed"], workflow["dtype"], workflow["levels"], window)
+        definition = EnsembleDefinition(field, workflow["seed"], workflow["dtype"], workflow["levels"], window)
         study = Study(fields=workflow["fields"], statistics=statistics, stop=workflow["stop"])
-        check_same_problem(directory.folder, record, members, study)
-        return Request(members, study, workflow["realizations"])
+        check_same_problem(directory.folder, record, definition, study)
+        return Request(definition, study, workflow["realizations"])
     return None
 
 
@@ -96,20 +96,20 @@ def _names_a_file(value: object) -> bool:
 
 
 def _block(
-    record: dict[str, Any], source: Generator, launch: Launch | None, series: Series, first: int, last: int
+    record: dict[str, Any], generator: Generator, launch: Launch | None, series: Series, first: int, last: int
 ) -> dict[str, Any] | None:
     """None if it needs users' code, and there is none."""
     workflow = record["workflow"]
-    job = EnsembleJob(source, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
+    job = EnsembleJob(generator, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
     if series.path.startswith("fields/"):
-        return {"field": job.realize(first, series.block)[series.level]} if launch or not source.needs_code else None
+        return {"field": job.realize(first, series.block)[series.level]} if launch or not generator.needs_code else None
     if launch is None or launch.study.model is None:
         return None
     if series.path.startswith("model/"):
-        job = replace(job, model=ModelCall(launch.study.model, {series.level: launch.members.grid(series.level)}))
+        job = replace(job, model=ModelCall(launch.study.model, {series.level: launch.definition.grid(series.level)}))
     else:
         output = launch.state.estimate.options.get("output") if launch.state.estimate else None
-        job = level_job(job, launch.study.model, output, launch.members.grid)
+        job = level_job(job, launch.study.model, output, launch.definition.grid)
     part, layout = job.work(first, last, lambda: False), Layout(series.shapes, {})
     if part.failure:
         raise part.failure

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import PlainValidator
+from pydantic import PlainValidator, create_model
 
 from ensemble.core.errors import InputError, shown, within
 from ensemble.core.parameters import Flag, Parameters, Text, whole
 from ensemble.core.user_code import files_relative_to
-from ensemble.domains.domain import Domain
-from ensemble.domains.grid import Grid
-from ensemble.domains.points import Points
+from ensemble.domains import grid, points  # noqa: F401 (importing a domain registers its section)
+from ensemble.domains.domain import DOMAINS, Domain
 from ensemble.refinement.refiner import window_box
 from ensemble.runs.definition.ensemble import (
     EnsembleDefinition,
@@ -47,7 +46,7 @@ class _Output(Parameters):
 
 
 class _Sections(Parameters):
-    """Each is checked by the class that it is given to."""
+    """The top-level keys, apart from the sections of `DOMAINS`. Each `Any` is checked by the class that takes it."""
 
     seed: Any = None
     realizations: Annotated[int, PlainValidator(realization_count)] | None = None
@@ -57,8 +56,6 @@ class _Sections(Parameters):
     transform: Any = None
     levels: Annotated[int, PlainValidator(level_count)] = 0
     window: Any = None
-    grid: Any = None
-    points: Any = None
     covariance: Any
     output: _Output = _Output()
     statistics: Any = None
@@ -70,7 +67,7 @@ class _Sections(Parameters):
 
 @dataclass(frozen=True)
 class Workflow:
-    members: EnsembleDefinition
+    definition: EnsembleDefinition
     study: Study
     realizations: int | None
     seed_is_fresh: bool
@@ -89,11 +86,13 @@ def about(file: Path) -> Iterator[None]:
 def read_workflow(file: Path) -> Workflow:
     with files_relative_to(file.parent):
         content = parsed(file)
+        domains: dict[str, Any] = dict.fromkeys(DOMAINS, (Any, None))
+        sections = create_model("Sections", __base__=_Sections, **domains)
         try:
-            return _workflow(_Sections(**content), file)
+            return _workflow(sections(**content), file)
         except InputError as error:
             section, _, key = error.key.rpartition(".")
-            if section and key in _Sections.model_fields and error.problem.startswith("is not a known key"):
+            if section and key in sections.model_fields and error.problem.startswith("is not a known key"):
                 raise InputError(
                     f"is under [{section}], but belongs at the top of the file. Move it above the first [table].", key
                 ) from None
@@ -101,18 +100,18 @@ def read_workflow(file: Path) -> Workflow:
 
 
 def _workflow(sections: _Sections, file: Path) -> Workflow:
-    grid, output = _domain(sections), sections.output
+    domain, output = _domain(sections), sections.output
     field = FieldDefinition(
         sections.covariance,
-        grid,
+        domain,
         sections.mean,
         sections.method,
         sections.tolerance,
         sections.transform,
         sections.observations,
     )
-    members = EnsembleDefinition(
-        field, seed_or_fresh(sections.seed), output.dtype, sections.levels, window_box(sections.window, grid)
+    definition = EnsembleDefinition(
+        field, seed_or_fresh(sections.seed), output.dtype, sections.levels, window_box(sections.window, domain)
     )
     if sections.window is not None and not (sections.levels or sections.multilevel):
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")
@@ -123,20 +122,28 @@ def _workflow(sections: _Sections, file: Path) -> Workflow:
     }
     study = Study(fields=output.fields, block_size=output.block_size, report=output.report, **given)
     realizations = sections.realizations or (_DEFAULT_WITH_MULTILEVEL if study.multilevel else None)
-    return Workflow(members, study, realizations, sections.seed is None, output.path or f"runs/{file.stem}")
+    return Workflow(definition, study, realizations, sections.seed is None, output.path or f"runs/{file.stem}")
 
 
 def _domain(sections: _Sections) -> Domain:
-    if (sections.grid is None) == (sections.points is None):
+    given = {key: table for key, table in sections if key in DOMAINS and table is not None}
+    if len(given) != 1:
+        others = " or ".join(f"[{key}]" for key in DOMAINS if key != "grid")
         raise InputError(
-            "is missing. Give [grid] with x = { step = 0.1, size = 100 }, or [points] in its place, but not both.",
+            f"is missing. Give [grid] with x = {{ step = 0.1, size = 100 }}, or {others} in its place, but not both.",
             "grid",
         )
-    key, table = ("grid", sections.grid) if sections.points is None else ("points", sections.points)
+    key, table = given.popitem()
     if not isinstance(table, Mapping):
         raise InputError(f"is {shown(table)}. Give a table with the axes x, y and z that exist.", key)
     with within(key):
-        return (Grid if key == "grid" else Points)(**table)
+        return DOMAINS[key].from_table(table)
+
+
+def recorded_domain(settings: dict[str, Any]) -> Domain:
+    """The domain that run.json describes. All but a grid are recorded under the name of their section."""
+    key = next((key for key in DOMAINS if key in settings), "grid")
+    return DOMAINS[key].from_table(settings.get(key, settings))
 
 
 def parsed(file: Path) -> dict[str, Any]:

@@ -41,13 +41,13 @@ class Assignment:
     """What a launch has to do, and what it starts from."""
 
     directory: RunDirectory
-    members: EnsembleDefinition
+    definition: EnsembleDefinition
     study: Study
     requested: int
     aim: str
     workers: int | None
-    source: Generator
-    source_name: str | None  # if the run holds it already
+    generator: Generator
+    generator_name: str | None  # if the run holds it already
     series: list[Series]  # for each level, whether the fields are kept or not
     reducing: EnsembleStatistics
     record: dict[str, Any] | None
@@ -59,12 +59,12 @@ class Assignment:
         return tuple(self.series) if self.study.fields else ()
 
     def job(self, destination: Destination) -> EnsembleJob:
-        level, model, state = self.members.levels, self.study.model, self.state
+        level, model, state = self.definition.levels, self.study.model, self.state
         modelled = state.outputs.count if state.outputs else 0
         return replace(
-            self.members.job(self.source),
+            self.definition.job(self.generator),
             reducers=self.reducing.reducers,
-            model=ModelCall(model, {level: self.members.grid(level)}, modelled) if model else None,
+            model=ModelCall(model, {level: self.definition.grid(level)}, modelled) if model else None,
             destination=replace(destination, series=self.fields, stored=state.stored[: len(self.fields)]),
         )
 
@@ -77,15 +77,15 @@ class Writer:
     def __init__(self, assignment: Assignment, lease: Lease, interrupt: Interrupt) -> None:
         self.assignment, self.lease, self.interrupt = assignment, lease, interrupt
         self.directory, self.folder = assignment.directory, assignment.directory.folder
-        self.members, self.study, self.reducing = assignment.members, assignment.study, assignment.reducing
+        self.definition, self.study, self.reducing = assignment.definition, assignment.study, assignment.reducing
         self.record, self.state, self.summary = assignment.record, assignment.state, assignment.progress.get("summary")
         self.began, self.is_stopped = time.monotonic(), False
         self.next_checkpoint = self.began + _CHECKPOINT_SECONDS
         self.lengths: dict[str, int] = {}  # of the stores, as this launch has written them
-        field, measurements = self.members.field, self.members.field._measurements
+        field, measurements = self.definition.field, self.definition.field.observations
         self.contents = Contents(
             self._series(),
-            field._modes(assignment.source.sampler, field.grid, most=_MODES),
+            field.modes(assignment.generator.sampler, field.grid, most=_MODES),
             measurements.as_csv().decode() if measurements else None,
         )
 
@@ -111,17 +111,17 @@ class Writer:
         if self.record:  # before anything else changes
             self._write_progress()
         self.directory.save("stores", self.contents)
-        self._write_record(self.assignment.source, self.assignment.source_name)
+        self._write_record(self.assignment.generator, self.assignment.generator_name)
         self._resize_fields()
         for name, data in self.contents.fixed_files():
             self.folder.write(name, data)
         self._write_progress()
 
-    def _write_record(self, source: Generator, name: str | None = None) -> None:
-        name = name or self.directory.save_source(source.without_code())
+    def _write_record(self, generator: Generator, name: str | None = None) -> None:
+        name = name or self.directory.save_generator(generator.without_code())
         blocks = [series.block for series in self.assignment.series]
         self.record = self.directory.write_record(
-            run_record(self.record, self.members, self.study, source, name, blocks, self.assignment.requested)
+            run_record(self.record, self.definition, self.study, generator, name, blocks, self.assignment.requested)
         )
         self.destination = Destination(self.folder, self.record["id"], name)
         for other in self.folder.names("records"):
@@ -146,7 +146,7 @@ class Writer:
     def _take(self, job: EnsembleJob, part: Part) -> None:
         state, outputs = self.state, self.state.outputs
         if part.outputs and part.layout:
-            outputs = outputs or Outputs.begin(part.layout, outputs_path(self.members.levels))
+            outputs = outputs or Outputs.begin(part.layout, outputs_path(self.definition.levels))
             outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder)
         self.state = replace(
             state,
@@ -169,21 +169,21 @@ class Writer:
         return self.is_stopped
 
     def _estimate(self) -> bool:
-        options, model, source = self.study.multilevel, self.study.model, self.assignment.source
+        options, model, generator = self.study.multilevel, self.study.model, self.assignment.generator
         assert options
         assert model
 
         def job_at(level: int) -> EnsembleJob:
-            nonlocal source
-            if level > source.levels:
-                source = self.members.source(source, level)
+            nonlocal generator
+            if level > generator.levels:
+                generator = self.definition.generator(generator, level)
                 self.lease.confirm()
-                self._write_record(source)
-            return replace(self.members.job(source, level), destination=self.destination)
+                self._write_record(generator)
+            return replace(self.definition.job(generator, level), destination=self.destination)
 
         begun, workers = self.state.estimate or Estimate(), self.assignment.workers
         for estimate in estimates(
-            begun, options, model, job_at, self.members.grid, workers, self.interrupt, self.folder
+            begun, options, model, job_at, self.definition.grid, workers, self.interrupt, self.folder
         ):
             self.state = replace(self.state, estimate=estimate)
             self._checkpoint_if_due()

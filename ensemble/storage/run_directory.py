@@ -148,14 +148,14 @@ class RunDirectory:
 
         self.folder.write(f"records/{name}.npz", to_bytes(value), durable=durable)
 
-    def save_source(self, source: Any) -> str:
+    def save_generator(self, generator: Any) -> str:
         """Save the sampler, and return the record's name.
 
         The name is a digest of the content, so that a late task of an earlier launch never loads another sampler.
         """
         from ensemble.core.saving import to_bytes
 
-        data = to_bytes(source)
+        data = to_bytes(generator)
         name = f"source-{hashlib.sha256(data).hexdigest()[:16]}"
         self.folder.write(f"records/{name}.npz", data, durable=True)
         return name

@@ -41,7 +41,7 @@ class Probe:
 
 def sampled_moments(members):
     """The mean and the covariance that the realizations really have, from the map that makes them."""
-    source, level, probe = members._source, members.level, Probe({})
+    source, level, probe = members._generator, members.level, Probe({})
     source.realize(probe, 1, level)
     rows = source.realize(probe, 1 + sum(probe.sizes.values()), level)[level].reshape(-1, members.grid.size)
     return rows[0], (rows[1:] - rows[0]).T @ (rows[1:] - rows[0])
@@ -188,7 +188,7 @@ def test_a_finite_range_on_its_torus_has_the_covariance_of_the_dense_formula(mon
     for name in grid.names:  # two that are close together, and far from all else
         table[name][6:8] = 1e4, 1e4 + 0.1
     members = assert_conditional(covariance, grid, table, mean, atol=1e-9)
-    assert members._source.conditioner.operator.inverse
+    assert members._generator.conditioner.operator.inverse
 
 
 def test_residuals_keep_their_covariance_along_cells_and_outside(monkeypatch):
@@ -226,7 +226,7 @@ def test_a_large_grid_with_observations_by_its_edges_and_outside():
     members = en.Ensemble(en.RandomField(covariance, grid, observations=table), 150, seed=3)
     assert members.covariance_error <= 1e-6
     mean, matrix = kriging(covariance, grid, table, nodes=(nodes := np.arange(0, 3000, 25)))
-    assert_allclose(members._source.realize(Probe({}), 1)[0].flat[nodes], mean, atol=1e-5)
+    assert_allclose(members._generator.realize(Probe({}), 1)[0].flat[nodes], mean, atol=1e-5)
     fields = members[:].values
     assert largest_score(fields.reshape(150, -1)[:, nodes], mean, matrix.diagonal()) < 4.5
     assert_allclose(fields[:, 4, 7], table["value"][2], atol=1e-9)
@@ -242,7 +242,7 @@ def test_many_observations_on_nodes(shape):
     table = dict(zip(grid.names, grid.positions(nodes), strict=True)) | {"value": rng.normal(size=400)}
     members = en.Ensemble(en.RandomField(covariance, grid, 0.0, observations=table), 2, seed=0)
     mean = kriging(covariance, grid, table, 0.0, others := grid.some_nodes(50))[0]
-    assert_allclose(members._source.realize(Probe({}), 1)[0].flat[others], mean, atol=1e-9)
+    assert_allclose(members._generator.realize(Probe({}), 1)[0].flat[others], mean, atol=1e-9)
 
 
 @pytest.mark.parametrize("share", [0.02, 1.0], ids=["sparse", "dense"])
@@ -396,7 +396,7 @@ def test_readings_as_scattered_places_have_the_covariance_of_the_dense_formula(d
     if error:  # two readings at one place
         table["x"][5], table["y"][5], table["error"][[4, 5]] = table["x"][4], table["y"][4], error
     members = en.Ensemble(en.RandomField(covariance, grid, mean, observations=table), 1)
-    assert isinstance(members._source.conditioner.operator, readings.SequentialOperator)
+    assert isinstance(members._generator.conditioner.operator, readings.SequentialOperator)
     assert members.covariance_error < 2e-3
     # Kriging magnifies the error of the covariance by its weights.
     for found, wanted in zip(sampled_moments(members), kriging(covariance, grid, table, mean), strict=True):
@@ -414,7 +414,7 @@ def test_a_correlation_that_swings_below_zero_is_followed_past_its_first_zero():
     table = dict(zip("xy", grid.positions(nodes), strict=True)) | {"value": rng.normal(size=320)}
     members = en.Ensemble(en.RandomField(covariance, grid, 0.0, observations=table), 1)
     assert_allclose(
-        members._source.realize(Probe({}), 1)[0].ravel(), kriging(covariance, grid, table, 0.0)[0], atol=1e-9
+        members._generator.realize(Probe({}), 1)[0].ravel(), kriging(covariance, grid, table, 0.0)[0], atol=1e-9
     )
     assert not covariance.is_proven
     assert covariance.markov_factors(1) is None

@@ -163,7 +163,7 @@ def test_workers_are_killed_and_added_during_a_run(processes, tmp_path):
 
 def test_a_retiring_worker_hands_its_task_back(monkeypatch):
     members = ENSEMBLES["plain"]()
-    plugin = delivery.Delivery(members._members.job(members._source))
+    plugin = delivery.Delivery(members._definition.job(members._generator))
     worker = SimpleNamespace(plugins={"job": plugin}, memory_manager=SimpleNamespace(memory_limit=None))
     monkeypatch.setattr(distributed, "get_worker", lambda: worker)
     plugin.setup(worker)

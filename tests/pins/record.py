@@ -41,7 +41,7 @@ def words_of(item):
 
 
 def check_ways(name, case, members):
-    if missing := set(case.ways.split()) - (found := words_of(members._source)):
+    if missing := set(case.ways.split()) - (found := words_of(members._generator)):
         sys.exit(f"{name} does not take the way {missing}, but {sorted(found)}")
 
 

@@ -23,7 +23,7 @@ def members_of(covariance, grid, count=3, **options):
 
 def joint_error(refined):
     """The finest level holds the coarse nodes too, so this covers every pair of old and new."""
-    source, level = refined._source, refined.level
+    source, level = refined._generator, refined.level
     sampled = covariance_of(lambda noise, count: source.gaussian(noise, count, level)[level])
     wanted = refined.field.covariance.matrix(refined.grid)
     return np.abs(sampled - wanted).max() / wanted.diagonal().max()
@@ -58,7 +58,7 @@ CASES = [
 def test_old_and_new_nodes_have_the_joint_covariance(covariance, grid, method, levels, kind):
     members = members_of(covariance, grid, method=method)
     refined = members.refine(levels)
-    assert refined._source.refiner.names[0] == kind
+    assert refined._generator.refiner.names[0] == kind
     assert joint_error(refined) <= refined.covariance_error <= 1e-6
     every = (slice(None), *[slice(None, None, 2**levels)] * grid.ndim)
     assert np.array_equal(refined[:].values[every], members[:])
@@ -79,7 +79,7 @@ def test_the_recorded_error_is_never_below_the_true_one(kind, sizes, lengths, an
 
 
 def test_interpolation_would_fail_that_check():
-    source, grid = members_of(SEPARABLE, grid_of(9))._source, grid_of(9).refined()
+    source, grid = members_of(SEPARABLE, grid_of(9))._generator, grid_of(9).refined()
     interpolation = np.array([np.interp(grid.x, grid.x[::2], unit) for unit in np.eye(9)])
     sampled = covariance_of(lambda noise, count: source.gaussian(noise, count, 0)[0] @ interpolation)
     assert np.abs(sampled - SEPARABLE.matrix(grid)).max() > 0.1
@@ -96,7 +96,7 @@ def test_a_window_has_the_covariance_and_its_own_size(covariance):
 
 def test_a_windows_cost_follows_the_window():
     window = {"x": (20, 21), "y": (-20, -21)}
-    costs = [members_of(SEPARABLE, grid_of(n, n)).refine(6, window)._source.refiner.cost(6) for n in (200, 2000)]
+    costs = [members_of(SEPARABLE, grid_of(n, n)).refine(6, window)._generator.refiner.cost(6) for n in (200, 2000)]
     assert costs[0] == costs[1]
 
 

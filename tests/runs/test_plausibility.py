@@ -106,7 +106,8 @@ def test_data_from_the_smooth_model_itself_gets_no_warning(seed, root, mean):
     covariance = en.Matern(nu=2.5, length=150.0)
     values = en.Ensemble(en.RandomField(covariance, en.Points(x=x, y=y)), 1, seed=seed)[0].values
     assert not any(
-        "swings" in line for line in field({"x": x, "y": y, "v": values}, GRID, covariance, mean=mean)._warnings
+        "swings" in line
+        for line in field({"x": x, "y": y, "v": values}, GRID, covariance, mean=mean)._definition.warnings
     )
 
 
@@ -116,7 +117,7 @@ def test_the_share_of_negative_values_is_that_of_the_realizations(caplog, mean):
     shares = 100 * (en.Ensemble(made, 400, seed=1)[:] < 0).mean(["x", "y"]).values
     (said,) = re.findall(r"About (\d+)% of the field's values will be negative", caplog.text)
     assert int(said) == pytest.approx(shares.mean(), abs=0.5 + 4 * shares.std() / 20)
-    pickle.loads(pickle.dumps(made))._source  # noqa: B018 - a worker sets the field up again
+    pickle.loads(pickle.dumps(made))._definition.generator  # noqa: B018 - a worker sets the field up again
     assert len(caplog.messages) == 1
 
 

@@ -71,7 +71,7 @@ def test_the_file_and_python_give_the_same_fields(cli, tmp_path):
 )
 def test_encodings_line_ends_and_letter_case_make_no_difference(tmp_path, content):
     clean, other = read(tmp_path, WORKFLOW), read(tmp_path, content)
-    assert (other.members.record(), other.realizations) == (clean.members.record(), 60)
+    assert (other.definition.record(), other.realizations) == (clean.definition.record(), 60)
 
 
 @pytest.mark.parametrize(

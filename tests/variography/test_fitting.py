@@ -233,7 +233,7 @@ def test_the_command_prints_blocks_that_a_workflow_takes(tmp_path, cli):
     assert (tmp_path / "synthetic-wells-variogram.png").read_bytes().startswith(b"\x89PNG")
     (tmp_path / "site.toml").write_text("realizations = 2\n[grid]\nx = { stop = 900.0, size = 9 }\n" + blocks)
     fit = en.fit(WELLS, "conductivity", transform="lognormal", model="exponential")
-    assert read_workflow(tmp_path / "site.toml").members.field.covariance == fit.covariance
+    assert read_workflow(tmp_path / "site.toml").definition.field.covariance == fit.covariance
 
 
 @pytest.mark.parametrize(

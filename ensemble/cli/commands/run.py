@@ -51,7 +51,9 @@ def request_of(
     if count is None and add is None:
         raise InputError("is missing. Give it at the top of the file, as in realizations = 1000.", "realizations")
     folder = folder_at(workflow.output) if output is None else folder_at(output, "--output")
-    return RunDirectory(folder), Request(workflow.members, workflow.study, count, workflow.seed_is_fresh, add, workers)
+    return RunDirectory(folder), Request(
+        workflow.definition, workflow.study, count, workflow.seed_is_fresh, add, workers
+    )
 
 
 def run(
@@ -87,8 +89,9 @@ def run(
 
     @contextmanager
     def announced(attempt: "Launch") -> Iterator[None]:
-        done, source = attempt.state.reduced, attempt.source
-        sampler = f"{source.sampler.name} sampler, whose covariance error is {source.error(source.levels):.1e}"
+        done, generator = attempt.state.reduced, attempt.generator
+        error = generator.error(generator.levels)
+        sampler = f"{generator.sampler.name} sampler, whose covariance error is {error:.1e}"
         log.info(
             "%s %s with the %s", f"Resuming at {done:,} in" if done else "Starting", attempt.folder.location, sampler
         )

@@ -53,29 +53,29 @@ class EnsembleDefinition:
     window: Box
 
     def grid(self, level: int) -> Domain:
-        return self.field._grid_at(level, self.window)
+        return self.field.grid_at(level, self.window)
 
     @property
     def window_shape(self) -> tuple[int, ...]:
         return tuple(last - first + 1 for first, last in self.window)
 
-    def source(self, stored: Generator | None = None, levels: int = 0) -> Generator:
-        return self.field._refined(stored or self.field._source, max(levels, self.levels), self.window)
+    def generator(self, stored: Generator | None = None, levels: int = 0) -> Generator:
+        return self.field.refined(stored or self.field.generator, max(levels, self.levels), self.window)
 
-    def job(self, source: Generator, level: int | None = None) -> EnsembleJob:
+    def job(self, generator: Generator, level: int | None = None) -> EnsembleJob:
         return EnsembleJob(
-            source, PhiloxNoise(self.seed), self.levels if level is None else level, self.dtype == "float32"
+            generator, PhiloxNoise(self.seed), self.levels if level is None else level, self.dtype == "float32"
         )
 
     def record(self) -> dict[str, Any]:
         window = None
         if self.window != whole_box(self.field.grid):
             window = {name: list(ends) for name, ends in zip(self.field.grid.names, self.grid(1).bounds(), strict=True)}
-        return {"seed": self.seed, **self.field._record(), "window": window, "dtype": self.dtype}
+        return {"seed": self.seed, **self.field.record(), "window": window, "dtype": self.dtype}
 
-    def probe(self, source: Generator) -> list[float]:
+    def probe(self, generator: Generator) -> list[float]:
         """A few values of the first realization, which tell whether a sampler that was set up again is the same."""
-        levels = source.gaussian(PhiloxNoise(0), 1, source.levels)
+        levels = generator.gaussian(PhiloxNoise(0), 1, generator.levels)
         return [
             float(value)
             for level, fields in enumerate(levels)
@@ -83,13 +83,13 @@ class EnsembleDefinition:
         ]
 
     def rebuilt(self, probe: list[float], levels: int = 0) -> Generator:
-        source = self.source(levels=levels)
-        if not np.allclose(self.probe(source), probe, rtol=0, atol=1e-7 * np.abs(probe).max()):
+        generator = self.generator(levels=levels)
+        if not np.allclose(self.probe(generator), probe, rtol=0, atol=1e-7 * np.abs(probe).max()):
             raise RunError(
                 "This machine's libraries factor the covariance differently, and would give other fields. "
                 "Use a run directory, which keeps the factor; if it has lost records/source-*.npz, restore that."
             )
-        return source
+        return generator
 
 
 class EnsembleStatistics:
@@ -97,42 +97,44 @@ class EnsembleStatistics:
 
     def __init__(
         self,
-        members: EnsembleDefinition,
-        source: Generator,
+        definition: EnsembleDefinition,
+        generator: Generator,
         options: StatisticsOptions,
         count: int,
         bases: tuple[Basis, ...] = (),
     ) -> None:
-        self.members, self.source, self.options = members, source, options
-        options.check(members.grid(members.levels), source.sampler.dtype.kind == "c")
+        self.definition, self.generator, self.options = definition, generator, options
+        options.check(definition.grid(definition.levels), generator.sampler.dtype.kind == "c")
         self._targets: dict[tuple[int, int | None], Target] = {}
         with activity("Computing the model's mean"):
             self.bases = bases or tuple(
                 Basis.of(target.centre, self._pilot(level)) for level, target in enumerate(self.targets())
             )
             self.reducers = [
-                Reducer(options, members.grid(level), self.bases[level], level, self._gaussian_mean(target), count)
+                Reducer(options, definition.grid(level), self.bases[level], level, self._gaussian_mean(target), count)
                 for level, target in enumerate(self.targets())
             ]
 
     def _gaussian_mean(self, target: Target) -> Array | None:
         """Where the verdict is on the field before its transform. Of a user's transform nothing is known."""
-        return target.gaussian.mean if target.gaussian and not self.source.needs_code else None
+        return target.gaussian.mean if target.gaussian and not self.generator.needs_code else None
 
     def targets(self, count: int = 0) -> list[Target]:
         """For each level. They may take about as long as `count` realizations do, or a few seconds if that is more."""
         found = []
-        for level in range(self.members.levels + 1):
+        for level in range(self.definition.levels + 1):
             # It grows fourfold at a time, so that few checkpoints compute the targets anew.
-            growth = math.floor(math.log(max(1.0, count * self.source.cost(level) / AFFORDABLE_SET_UP), 4))
-            target = self.members.field._target(self.source, level, self.members.window, AFFORDABLE_SET_UP * 4**growth)
+            growth = math.floor(math.log(max(1.0, count * self.generator.cost(level) / AFFORDABLE_SET_UP), 4))
+            target = self.definition.field.target(
+                self.generator, level, self.definition.window, AFFORDABLE_SET_UP * 4**growth
+            )
             found.append(self._targets.setdefault((level, target.sampled_nodes), target))
         return found
 
     def _pilot(self, level: int) -> Callable[[], Iterator[AnyArray]]:
-        job = self.members.job(self.source, level)
+        job = self.definition.job(self.generator, level)
         return lambda: (
-            job.source.realize(job.noise.skip(a), b - a, level)[level] for a, b in spans(0, PILOT, job.block)
+            job.generator.realize(job.noise.skip(a), b - a, level)[level] for a, b in spans(0, PILOT, job.block)
         )
 
     def results(self, states: tuple[States, ...], count: int) -> dict[str, Results]:
@@ -140,7 +142,7 @@ class EnsembleStatistics:
         with activity("Computing the model's statistics to compare with"):
             for level, (reducer, target) in enumerate(zip(self.reducers, self.targets(count), strict=True)):
                 levels.append(reducer.finish(states[level], count, target))
-                levels[-1].attributes |= provenance(self.members, self.source, level)
+                levels[-1].attributes |= provenance(self.definition, self.generator, level)
                 if target.sampled_nodes:
                     levels[-1].attributes["target_nodes"] = target.sampled_nodes
         return {f"level{level}": results for level, results in enumerate(levels)} | (
@@ -148,9 +150,14 @@ class EnsembleStatistics:
         )
 
 
-def provenance(members: EnsembleDefinition, source: Generator, level: int) -> dict[str, Any]:
+def provenance(definition: EnsembleDefinition, generator: Generator, level: int) -> dict[str, Any]:
     # NetCDF has no integer above 2⁶³.
-    seed = members.seed if members.seed < 2**63 else str(members.seed)
-    attributes = {"seed": seed, "level": level, "method": source.sampler.name, "covariance_error": source.error(level)}
-    note = members.field._error_note(source.error(level))
+    seed = definition.seed if definition.seed < 2**63 else str(definition.seed)
+    attributes = {
+        "seed": seed,
+        "level": level,
+        "method": generator.sampler.name,
+        "covariance_error": generator.error(level),
+    }
+    note = definition.field.error_note(generator.error(level))
     return attributes | ({"covariance_error_note": note} if note else {})
