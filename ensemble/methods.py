@@ -9,6 +9,8 @@ from ensemble.sampling.fourier.circulant import Circulant
 from ensemble.sampling.fourier.circulant_pair import CirculantPair
 from ensemble.sampling.fourier.random_phase import RandomPhase
 from ensemble.sampling.fourier.spectral import Spectral
+from ensemble.sampling.fourier.sublattice import Sublattice
+from ensemble.sampling.scattered.method import Scattered
 
 __all__ = [
     "Arma",
@@ -19,6 +21,8 @@ __all__ = [
     "Eigen",
     "KarhunenLoeve",
     "RandomPhase",
+    "Scattered",
     "Spectral",
     "Stepwise",
+    "Sublattice",
 ]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.conditioning.node_kriging import NodeKriging
-from ensemble.conditioning.padding import PaddedSampler, Padding
+from ensemble.conditioning.padding import Padding
 from ensemble.conditioning.readings import (
     ObservationOperator,
     SequentialOperator,
@@ -30,6 +30,7 @@ from ensemble.numerics.noise import PhiloxNoise, Use
 from ensemble.numerics.products import multiply
 from ensemble.operators.dense import covariance_matrix, cross_covariance
 from ensemble.operators.products import CovarianceProduct, covariance_product
+from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
 
 MOST_OBSERVATIONS = 5000
@@ -98,7 +99,7 @@ class Conditioner(Saveable):
             sampler.sample(fields, noise)
             return self.condition(fields, noise)[1]
         means = np.empty(len(fields))
-        for rows in slabs((len(fields), sampler.inner.size), 2**20):
+        for rows in sampler.batches(len(fields)):
             own = noise.skip(rows.start)
             means[rows] = self.condition(fields[rows], own, sampler, sampler.draw(fields[rows], own))[1]
         return means

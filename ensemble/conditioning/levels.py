@@ -12,7 +12,6 @@ import numpy as np
 
 from ensemble.conditioning.conditioner import Conditioner, GaussianObservations
 from ensemble.conditioning.node_kriging import NodeKriging
-from ensemble.conditioning.padding import PaddedSampler
 from ensemble.conditioning.readings import ObservationOperator, check_tolerance, observation_operator
 from ensemble.core.costs import WINDOW_PAIRS
 from ensemble.core.saving import Saveable
@@ -24,6 +23,7 @@ from ensemble.numerics.products import multiply
 from ensemble.operators.products import CovarianceProduct, covariance_product
 from ensemble.refinement.refiner import Refiner, slices
 from ensemble.refinement.stage import coarse_nodes
+from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
 
 

@@ -14,65 +14,17 @@ import numpy as np
 from ensemble.conditioning.node_kriging import BOXES, NodeKriging
 from ensemble.conditioning.on_torus import torus_operator, torus_sampler
 from ensemble.conditioning.readings import ObservationOperator, SequentialOperator, observation_operator
-from ensemble.core.costs import FEW_PAIRS, MOST_PADDED_NODES, NOISE_COST, PADDED_NODES, PADDING_GROWTH, UNPADDED_NODES
+from ensemble.core.costs import FEW_PAIRS, MOST_PADDED_NODES, PADDED_NODES, PADDING_GROWTH, UNPADDED_NODES
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Domain
 from ensemble.domains.grid import Grid
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array
-from ensemble.numerics.noise import Noise
 from ensemble.numerics.torus import fast_size
 from ensemble.operators.lattice import Lattice
 from ensemble.operators.products import CovarianceProduct, covariance_product
+from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PaddedSampler(Sampler):
-    inner: Sampler  # on the wider grid, without the nugget
-    corner: tuple[int, ...]  # where the grid starts in the wider one
-    nugget: float
-    # Which nodes of the wider grid are the grid's, along each axis, where they do not simply follow `corner`.
-    picks: tuple[AnyArray, ...] = ()
-
-    @property
-    def noise_size(self) -> int:
-        return self.inner.noise_size + self.size * bool(self.nugget)
-
-    @property
-    def cost(self) -> float:
-        return self.inner.cost + NOISE_COST * self.size
-
-    @property
-    def scratch_bytes(self) -> int:
-        return self.inner.scratch_bytes + 24 * self.inner.size
-
-    @property
-    def choices(self) -> dict[str, Any]:
-        return {"sampled_nodes": list(self.inner.shape[::-1])} | self.inner.choices
-
-    def crop(self, wide: Array) -> Array:
-        if self.picks:
-            fields = wide.reshape(-1, *self.inner.shape)
-            return np.asarray(fields[np.ix_(np.arange(len(fields)), *self.picks)]).reshape(-1, *self.shape)
-        box = (slice(first, first + count) for first, count in zip(self.corner, self.shape, strict=True))
-        return wide.reshape(-1, *self.inner.shape)[:, *box]
-
-    def fill(self, out: Array, noise: Noise) -> None:
-        for row in range(len(out)):
-            self.draw(out[row : row + 1], noise.skip(row))
-
-    def draw(self, out: Array, noise: Noise) -> Array:
-        """As `fill`, and return the wider fields."""
-        wide = np.empty((len(out), *self.inner.shape))
-        self.inner.fill(wide, noise)
-        if self.nugget:
-            noise.fill(out.reshape(len(out), -1), self.inner.noise_size)
-            out *= math.sqrt(self.nugget)
-            out += self.crop(wide)
-        else:
-            out[:] = self.crop(wide)
-        return wide
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,10 @@ from ensemble.sampling.fourier import (
     circulant_pair,  # noqa: F401
     random_phase,  # noqa: F401
     spectral,  # noqa: F401
+    sublattice,  # noqa: F401
 )
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, METHODS, Method, Problem, Sampler
+from ensemble.sampling.scattered.method import Scattered
 
 
 class Auto(Method):
@@ -77,7 +79,21 @@ def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float 
 
 def choose(method: Method, problem: Problem) -> Choice:
     """A sampler that meets the tolerance. If that is an aim that cannot be had, the most exact affordable one."""
-    *tighter, loosest = problem.tolerances()
+    if not method.is_automatic:
+        return _most_exact(method, problem)
+    try:
+        return _most_exact(method, problem)
+    except ToleranceError as refusal:
+        try:
+            return replace(_choice(Scattered(), problem), outcomes=_outcomes(_candidates(problem)[1], Scattered.name))
+        except UnsuitableError as error:
+            if not problem.covariance.is_stationary:
+                raise refusal from None
+            raise _refusal(Scattered(), error, problem) from None
+
+
+def _most_exact(method: Method, problem: Problem) -> Choice:
+    *tighter, loosest = [problem.tolerance] if method.is_last_resort else problem.tolerances()
     budget = problem.budget
     for tolerance in tighter:
         with suppress(UnsuitableError, ToleranceError):
@@ -99,10 +115,11 @@ def _choice(method: Method, problem: Problem) -> Choice:
 
 def _prepared(method: Method, problem: Problem) -> Sampler:
     sampler = method.prepare(problem)
-    if not (method.is_approximate or sampler.covariance_error <= problem.tolerance):
+    limit = problem.limit if method.is_last_resort else problem.tolerance
+    if not (method.is_approximate or sampler.covariance_error <= limit):
         hint = "" if problem.covariance.is_proven else " (is the function positive semi-definite?)"
         raise UnsuitableError(
-            f"has an error of {sampler.covariance_error:.1e}, above the tolerance of {problem.tolerance:g}{hint}",
+            f"has an error of {sampler.covariance_error:.1e}, above the tolerance of {limit:g}{hint}",
             f"give a tolerance of {1.5 * sampler.covariance_error:.0e}",
         )
     require_memory(8 * sampler.size + sampler.scratch_bytes, f"one realization by {sampler.name}")
@@ -113,7 +130,7 @@ def _candidates(problem: Problem) -> tuple[dict[str, float], dict[str, Unsuitabl
     """The least cost of each method that may serve, and why each other one cannot."""
     costs, failures = {}, {}
     for name, kind in METHODS.items():
-        if not kind.passed_over:
+        if not kind.passed_over and problem.chosen_before in (None, name):
             try:
                 costs[name] = kind().least_cost(problem)
             except UnsuitableError as error:
@@ -150,10 +167,15 @@ def _cheapest(problem: Problem) -> Choice:
         raise ToleranceError(
             f"of {problem.tolerance:g} is met by no method: {reasons}. You can {', or '.join(ways_out)}.", "tolerance"
         )
-    outcomes = {name: kind.passed_over or "costs more" for name, kind in METHODS.items() if kind is not Auto}
-    outcomes |= {name: error.reason for name, error in failures.items()}
+    outcomes = _outcomes(failures)
     outcomes |= {name: f"costs {sampler.cost / best.cost:.2g} times as much" for name, sampler in found.items()}
     return Choice(METHODS[best.name](), best, outcomes | {best.name: "is the cheapest"})
+
+
+def _outcomes(failures: dict[str, UnsuitableError], last_resort: str = "") -> dict[str, str]:
+    outcomes = {name: kind.passed_over or "costs more" for name, kind in METHODS.items() if not kind.is_automatic}
+    outcomes |= {name: error.reason for name, error in failures.items()}
+    return outcomes | ({last_resort: "is the only one that serves"} if last_resort else {})
 
 
 def _refusal(method: Method, error: UnsuitableError, problem: Problem) -> InputError:
@@ -172,4 +194,6 @@ def _able(problem: Problem) -> list[str]:
     costs, _ = _candidates(problem)
     if costs.get("arma") == RECURSION_COST * problem.grid.size:
         return ["arma"]
-    return [name for name in ("stepwise", "circulant", "cholesky", "arma") if name in costs] or ["karhunen-loeve"]
+    return [name for name in ("stepwise", "circulant", "cholesky", "arma") if name in costs] or [
+        "scattered" if problem.covariance.is_stationary else "karhunen-loeve"
+    ]

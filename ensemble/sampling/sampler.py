@@ -39,6 +39,8 @@ class Sampler(Saveable, ABC):
     shape: tuple[int, ...]
     # The largest difference between the covariance sampled and the one asked for, over the variance.
     covariance_error: float
+    # Whether that error is measured on a sample of the nodes. Otherwise it is computed, or bounded from above.
+    is_error_measured: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -127,6 +129,8 @@ class Problem:
     prefers_speed: bool = False
     # `plan` needs the sizes, costs and errors of a set-up, so it leaves out the slow arithmetic.
     is_draft: bool = False
+    # The method that `auto` chose for a stored run, which it must choose again.
+    chosen_before: str | None = None
 
     @property
     def limit(self) -> float:
@@ -163,6 +167,8 @@ class Method(Parameters):
     is_automatic: ClassVar[bool] = False
     # Whether observations may have it sample a wider grid. Most methods are defined by the grid's own nodes.
     can_pad: ClassVar[bool] = False
+    # Whether `auto` takes it when no other method serves. It is set up once, and as exactly as is affordable.
+    is_last_resort: ClassVar[bool] = False
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:

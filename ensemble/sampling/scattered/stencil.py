@@ -7,7 +7,7 @@ where the covariance between a kriged place and the lattice is most wrong. Every
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,10 +21,10 @@ REGULARIZATION = 1e-11
 # Beyond this many nodes, factoring the stencil's matrix takes more than a second.
 MOST_NODES = 2400
 # Places within a cell, in steps, at which a stencil is tried. The centre is the farthest from all nodes.
-_TRIAL_PLACES = np.array([[0.5, 0.5, 0.5], [0.13, 0.77, 0.41], [0.86, 0.21, 0.68], [0.3, 0.3, 0.25], [0.7, 0.9, 0.8]])
+_TRIAL_PLACES = np.array([[0.5, 0.5, 0.5], [0.13, 0.77, 0.41], [0.86, 0.21, 0.68], [0.3, 0.3, 0.25]])
 # The first stencil has the nodes within this many steps of the cell's centre, in one, two and three dimensions.
 _FIRST_RADIUS = (2.0, 2.2, 1.7)
-_GROWTH = 1.4
+_GROWTH = 1.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ def design_stencil(lattice: Lattice, margins: Sequence[int], most_nodes: float, 
 
     It reaches at most `margins` steps beyond the cell along each axis of the lattice.
     """
-    lags = [np.arange(-reach, reach + 2) for reach in (math.ceil(1.4 * margin) + 1 for margin in margins)]
-    window = replace(lattice, nodes=tuple(map(len, lags)))
+    lags = [np.arange(-reach, reach + 2) for reach in (math.ceil(1.3 * margin) + 1 for margin in margins)]
+    window = tuple(map(len, lags))
     offsets = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1).reshape(-1, len(lags))
     is_free = (np.abs(offsets - 0.5) <= np.add(margins, 0.5)).all(axis=1)
     wanted = np.array(
@@ -49,7 +49,10 @@ def design_stencil(lattice: Lattice, margins: Sequence[int], most_nodes: float, 
             for place in _TRIAL_PLACES
         ]
     )
-    times_covariance, chance = Convolution.of(window), np.random.default_rng(0)
+    times_covariance, chance = (
+        Convolution.with_function(lattice.at, window, 2.0 * np.add(margins, 2)),
+        np.random.default_rng(0),
+    )
     chosen = np.flatnonzero(is_free & (np.linalg.norm(offsets - 0.5, axis=1) <= _FIRST_RADIUS[len(lags) - 1]))
     best = None
     while True:
@@ -66,6 +69,13 @@ def design_stencil(lattice: Lattice, margins: Sequence[int], most_nodes: float, 
         # The worst nodes lie side by side, and one of them would do. A weighted draw spreads the new ones out.
         priority = np.where(is_free, errors * chance.exponential(size=len(errors)) ** (-1 / 6), -1.0)
         chosen = np.union1d(chosen, np.argsort(-priority)[: count - len(chosen)])
+
+
+def cell_variance(lattice: Lattice) -> float:
+    """The kriging variance at a cell's centre given the nodes within three steps, over the field's variance."""
+    offsets = np.indices((6,) * len(lattice.nodes)).reshape(len(lattice.nodes), -1).T - 2
+    white = _whitening(lattice, offsets) @ lattice.at(list(offsets.T - 0.5))
+    return float(1 - white @ white / lattice.variance)
 
 
 def _whitening(lattice: Lattice, offsets: AnyArray) -> Array:

@@ -1,0 +1,235 @@
+"""The `scattered` method: any places, at any count, under any stationary covariance."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.costs import (
+    AFFORDABLE_PER_PLACE,
+    AFFORDABLE_SET_UP,
+    FOURIER_COST,
+    NOISE_COST,
+    affordable_realization,
+)
+from ensemble.core.errors import UnsuitableError
+from ensemble.core.machine import require_memory
+from ensemble.core.progress import counting
+from ensemble.core.saving import Saveable
+from ensemble.covariances.covariance import Covariance
+from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.noise import Noise
+from ensemble.operators.lattice import Lattice
+from ensemble.sampling.fourier.circulant import Circulant
+from ensemble.sampling.fourier.embedding_search import search
+from ensemble.sampling.fourier.modes import FourierSampler
+from ensemble.sampling.fourier.torus_solves import TorusCovariance
+from ensemble.sampling.padded import PaddedSampler
+from ensemble.sampling.sampler import LOOSEST_TOLERANCE, Method, Problem, Sampler
+from ensemble.sampling.scattered.sequential import (
+    SequentialKriging,
+    earlier_neighbours,
+    sequential_kriging,
+    with_measured_error,
+)
+from ensemble.sampling.scattered.stencil import cell_variance, design_stencil
+
+# The errors that must be met by the exponential and Matérn models, in one, two and three dimensions. Above them, a
+# second and slower set-up is worth its time.
+_ACCEPTABLE_ERRORS = (1e-4, 1e-4, 2e-3)
+# For the first and the second set-up: the most earlier places that one is kriged from, and within how many cells.
+_NEIGHBOURS = ((48, (8.0, 5.0, 3.0)), (128, (24.0, 9.0, 5.0)))
+# Lattice nodes for each place. With fewer, places share cells and need many neighbours; more slow each realization.
+_NODES_PER_PLACE = (4, 4, 2)
+# Where places crowd together, as in a graded mesh, the lattice may grow by this factor, up to this many nodes.
+_MOST_GROWTH, _MOST_GROWN_NODES = 32, 2**21
+# How many cells a stencil may reach beyond its own.
+_MARGINS = (32, 10, 5)
+# Smaller stencils than these cannot reach the acceptable errors, however many places there are.
+_FEWEST_STENCIL_NODES = (16, 80, 110)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScatteredSampler(Sampler):
+    """For places that all differ. A pure nugget has no lattice and no kriging."""
+
+    lattice: FourierSampler | None
+    kriging: SequentialKriging | None
+    nugget: float
+    is_error_measured = True
+
+    @property
+    def noise_size(self) -> int:
+        return (self.lattice.noise_size + self.size if self.lattice else 0) + self.size * bool(self.nugget)
+
+    @property
+    def cost(self) -> float:
+        return 2 * NOISE_COST * self.size + (
+            self.lattice.cost + self.kriging.cost if self.lattice and self.kriging else 0
+        )
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 24 * self.size + (self.lattice.scratch_bytes + 8 * self.lattice.size if self.lattice else 0)
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        if not (self.lattice and self.kriging):
+            return {}
+        nodes, places = len(self.kriging.offsets), round(len(self.kriging.earlier[0]) / self.size)
+        return {"lattice": list(self.lattice.shape[::-1]), "stencil_nodes": nodes, "neighbours": places}
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        out[:] = 0.0
+        if self.nugget:
+            noise.fill(out, self.noise_size - self.size)
+            out *= math.sqrt(self.nugget)
+        if self.lattice and self.kriging:
+            for rows in slabs((len(out), self.lattice.size), 2**20):
+                own, count = noise.skip(rows.start), rows.stop - rows.start
+                self.lattice.fill(fields := np.empty((count, *self.lattice.shape)), own)
+                own.fill(values := np.empty((count, self.size)), self.lattice.noise_size)
+                out[rows] += self.kriging(fields, values)
+
+
+@dataclass(frozen=True, eq=False)
+class ScatteredProduct(Saveable):
+    """The product with the covariance matrix that a `ScatteredSampler` really has."""
+
+    kriging: SequentialKriging | None
+    on_lattice: TorusCovariance | None
+    nugget: float
+
+    def __call__(self, weights: Array) -> Array:
+        if not (self.kriging and self.on_lattice):
+            return self.nugget * weights
+        return self.kriging.times_covariance(weights, self.on_lattice)[1] + self.nugget * weights
+
+
+class Scattered(Method):
+    """Any places at any count, such as the cells of a mesh, under any stationary covariance.
+
+    An exact field is sampled on an even lattice around the places. Each place is then kriged from the lattice nodes
+    around it and from the nearest earlier places, and gets the kriging variance as fresh noise. Time and memory grow
+    linearly with the places. The covariance error is measured on a sample of them; it is typically 1e-5 in two
+    dimensions and 5e-4 in three. It has no options.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> x, y = np.random.default_rng(0).uniform(0, 100, (2, 300))
+    >>> field = en.RandomField(en.Exponential(length=10.0), en.Points(x=x, y=y), method="scattered")
+    >>> field.sampler.covariance_error < 1e-4
+    True
+    """
+
+    name = "scattered"
+    passed_over = "is less exact, and taken only where no other method serves"
+    is_last_resort = can_pad = True
+
+    def least_cost(self, problem: Problem) -> float:
+        if not (problem.covariance.is_stationary and problem.covariance.is_known_between_nodes):
+            raise UnsuitableError("needs a stationary covariance")
+        return 100.0 * problem.grid.size
+
+    def prepare(self, problem: Problem) -> Sampler:
+        places, picks = distinct_places(problem.covariance.places(problem.grid))
+        return PaddedSampler.picking(scattered_sampler(problem, places)[0], problem.grid.shape, (picks,))
+
+
+def distinct_places(places: Sequence[Array]) -> tuple[Array, AnyArray]:
+    """One row for each place that differs from the others, and which row each of the given ones is."""
+    order = np.lexsort(places)
+    rows = np.column_stack(places)[order]
+    is_new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+    picks = np.empty(len(order), np.int64)
+    picks[order] = np.cumsum(is_new) - 1
+    return rows[is_new], picks
+
+
+def scattered_sampler(problem: Problem, places: Array) -> tuple[ScatteredSampler, ScatteredProduct]:
+    """`places` has one row for each place, with its x, y and z. No two may be the same."""
+    require_memory(1200 * len(places), "the scattered places", "Use fewer places")
+    covariance, nugget = problem.covariance.split_nugget()
+    if covariance is None:
+        sampler = ScatteredSampler(Scattered.name, (len(places),), 0.0, None, None, nugget)
+        return sampler, ScatteredProduct(None, None, nugget)
+    places = places - places.min(axis=0)
+    spaced = _lattice_for(covariance, places)
+    steps, ndim = (places / spaced.steps)[:, spaced.axes], len(spaced.axes)
+    cell, best = np.linalg.norm(spaced.isotropic(np.eye(ndim)), axis=1).max(), None
+    for effort, (most, radii) in enumerate(_NEIGHBOURS):
+        with counting("finding each place's neighbours"):
+            neighbours = earlier_neighbours(spaced.isotropic(steps), most, radii[ndim - 1] * cell)
+        budget = max(AFFORDABLE_SET_UP / 2, AFFORDABLE_PER_PLACE * len(places)) * 4**effort
+        most_nodes = max(neighbours.most_nodes(budget), _FEWEST_STENCIL_NODES[ndim - 1] << effort)
+        stencil = design_stencil(spaced, [_MARGINS[ndim - 1]] * ndim, most_nodes, 0.3 * problem.tolerance)
+        first = stencil.offsets.min(axis=0)
+        nodes = np.floor(steps.max(axis=0)) + stencil.offsets.max(axis=0) - first + 1
+        lattice = replace(spaced, nodes=tuple(map(int, nodes)))
+        with counting("embedding the lattice"):
+            torus = _lattice_sampler(lattice, 0.2 * min(max(stencil.error, problem.tolerance), problem.limit))
+            on_lattice = TorusCovariance.of(torus, lattice)
+        kriging = sequential_kriging(lattice, stencil, steps - first, neighbours, problem.is_draft)
+        if not problem.is_draft:
+            kriging = with_measured_error(kriging, lattice, steps - first, on_lattice, with_nodes=False)
+        error = max(kriging.error, torus.covariance_error) * lattice.variance / problem.variance
+        if best is None or error < best[0].covariance_error:
+            sampler = ScatteredSampler(Scattered.name, (len(places),), error, torus, kriging, nugget)
+            best = sampler, ScatteredProduct(kriging, on_lattice, nugget)
+        if problem.is_draft or error <= min(_ACCEPTABLE_ERRORS[ndim - 1], problem.limit):
+            break
+    assert best
+    return best
+
+
+def _lattice_for(covariance: Covariance, places: Array) -> Lattice:
+    """The spacing for places that start at the origin. It lacks the axes on which they are flat."""
+    spans = places.max(axis=0)
+    axes = tuple(int(axis) for axis in np.flatnonzero(spans)[::-1]) or (0,)
+    lengths, padding = _correlation_lengths(covariance, float(spans.max()) or 1.0, len(spans)), _MARGINS[len(axes) - 1]
+
+    def with_nodes(count: float) -> Lattice:
+        """Cells are cubes when each axis is measured in its correlation length."""
+        cells = np.geomspace(1e-9, 1e9, 4000)
+        sizes = np.prod((spans / lengths)[list(axes), None] / cells + padding, axis=0)
+        steps = lengths * cells[np.argmax(sizes <= max(count, (2 * padding) ** len(axes)))]
+        return Lattice(covariance, tuple(map(float, steps)), axes, (2,) * len(axes))
+
+    count = _NODES_PER_PLACE[len(axes) - 1] * len(places)
+    most = min(_MOST_GROWTH * count, _MOST_GROWN_NODES)
+    while 2 * count <= most and _crowding(places / with_nodes(count).steps) > 1:
+        count *= 2
+    # A smooth field is all but fixed by a coarser lattice.
+    while count > 100 and cell_variance(with_nodes(count / 2)) < 1e-8:
+        count //= 2
+    return with_nodes(count)
+
+
+def _correlation_lengths(covariance: Covariance, extent: float, ndim: int) -> Array:
+    """Along each axis, the lag at which the variogram first reaches one small value, the same for all."""
+    lags = extent * np.geomspace(1e-9, 1e3, 1200)
+    variance = covariance.at([np.zeros(1)] * ndim)[0]
+    variograms = np.array([variance - covariance.at(list(np.outer(unit, lags))) for unit in np.eye(ndim)])
+    level = min(0.2 * variance, variograms[:, lags <= extent].max())
+    return np.asarray(lags[np.where((variograms >= level).any(axis=1), (variograms >= level).argmax(axis=1), -1)])
+
+
+def _crowding(steps: Array) -> float:
+    """How many other places share a place's cell, on average."""
+    cells = steps.astype(np.int64)
+    counts = np.bincount(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1)).astype(float)
+    return float(counts @ counts / len(steps) - 1)
+
+
+def _lattice_sampler(lattice: Lattice, tolerance: float) -> FourierSampler:
+    """With that error where it is affordable, and otherwise a larger one."""
+    most_points = affordable_realization(lattice.size) / FOURIER_COST
+    while tolerance < 0.1 * LOOSEST_TOLERANCE:
+        with suppress(UnsuitableError):
+            return Circulant().sampler(search(lattice, tolerance, most_points), lattice.nodes)
+        tolerance *= 4
+    return Circulant().sampler(search(lattice, tolerance), lattice.nodes)
