@@ -39,6 +39,8 @@ class BrownianMotion(Covariance):
         return (self, *[self.model_copy(update={"variance": 1.0})] * (ndim - 1))
 
     def check(self, grid: Domain) -> None:
+        if grid.is_spherical:
+            raise InputError(f"is {self.model}, which is not defined on the sphere. Choose a stationary one.", "model")
         start, stop = self._interval()
         for name, (low, high) in zip(grid.names, grid.bounds(), strict=True):
             slack = 1e-12 * max(abs(low), abs(high))

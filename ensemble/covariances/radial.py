@@ -96,8 +96,20 @@ class Radial(Covariance):
         return self.variance * self.correlation(np.sqrt(sum(part * part for part in parts)))
 
     def check(self, grid: Domain) -> None:
+        if grid.is_spherical:
+            self._check_isotropic()
         self.lengths(grid.names)
         self.angles(grid.ndim)
+
+    def _check_isotropic(self) -> None:
+        for key in ("length", "practical_range", "angle", "separable"):
+            value = getattr(self, key)
+            if np.any(value) if key in ("angle", "separable") else np.size(value) > 1:
+                raise InputError(
+                    f"is {value}, but on the sphere a covariance is the same in all directions. Give one length in km, "
+                    "with no angle and not separable. For anisotropy, project lon and lat to x and y.",
+                    key,
+                )
 
     @property
     def is_mirror_symmetric(self) -> bool:

@@ -32,6 +32,8 @@ class Axis:
     stop: float | None = None
     # Whether `given` is even only to the digits that it was written with.
     is_rounded: bool = False
+    # What labels the data, if that is not `coordinates`: longitudes that jump at the seam, as the user gave them.
+    labels: Array | None = None
 
     @classmethod
     def parse(cls, value: object) -> "Axis":
@@ -107,8 +109,11 @@ class Axis:
         """With its nodes exactly at its coordinates, also if their rounding makes it uneven."""
         return replace(self, step=None, is_rounded=False) if self.is_rounded else self
 
-    def nodes_at(self, places: Array) -> AnyArray:
-        """The index of the node that each place is, but for rounding; -1 for the others."""
+    def nodes_at(self, places: Array, moved: float = 0.0) -> AnyArray:
+        """The index of the node at each place, or -1 where there is none.
+
+        Rounding is allowed for, and so is a conversion that has `moved` the places by that much.
+        """
         positions, coordinates = self.positions, self.coordinates
         rising = np.argsort(positions)
         nodes = np.rint(np.interp(places, positions[rising], rising)).astype(int)
@@ -118,8 +123,8 @@ class Axis:
         written = 2 * float(np.abs(coordinates - positions).max())
         gap = np.abs(np.diff(positions)).min(initial=np.inf)
         with np.errstate(over="ignore"):
-            is_single = (places == coordinates[nodes].astype(np.float32)) & (apart <= 1e-3 * gap)
-        return np.where((apart <= slack + written) | is_single, nodes, -1)
+            is_single = (np.abs(places - coordinates[nodes].astype(np.float32)) <= moved) & (apart <= 1e-3 * gap)
+        return np.where((apart <= slack + written + moved) | is_single, nodes, -1)
 
     @property
     def coordinates(self) -> Array:
@@ -145,13 +150,15 @@ class Axis:
         if self.given is not None:
             nodes = np.repeat(self.given, 2)
             nodes = (nodes[:-1] + nodes[1:]) / 2
-        return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes)
+        return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes, labels=None)
 
     def part(self, nodes: slice) -> "Axis":
         given = self.coordinates[nodes]
         return Axis(len(given), float(self.positions[nodes][0]), self.step if len(given) > 1 else 1.0, given)
 
     def settings(self) -> dict[str, Any] | list[float]:
+        if self.labels is not None:
+            return [float(node) for node in self.labels]
         if self.step is None:
             return [float(node) for node in self.coordinates]
         return {"start": self.start, "step": self.step, "size": self.size}

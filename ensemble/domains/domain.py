@@ -12,6 +12,7 @@ from ensemble.core.errors import InputError, suggest
 from ensemble.core.parameters import AXIS_NAMES, checked, text
 from ensemble.domains.axis import Axis
 from ensemble.domains.crs import as_wkt, axis_attributes, warn_of_other_units
+from ensemble.domains.sphere import CF_ATTRIBUTES, SPHERE_NAMES, cartesian, check_degrees, degrees
 from ensemble.numerics.arrays import AnyArray, Array
 
 DOMAINS: dict[str, type["Domain"]] = {}
@@ -25,12 +26,18 @@ class Domain(ABC):
 
     Other code asks a domain what it has, such as `axes` or `steps`, and never what class it is. A subclass that sets
     `section` can be given under that name in a workflow file.
+
+    *Coordinates* are what the user gives and sees, one for each of `names`. *Positions* are what covariances take, one
+    for each of `ndim`. They are the same, except on the sphere: there the coordinates are lon and lat in degrees, and
+    the positions are x, y and z in km.
     """
 
     section: ClassVar[str]
-    # One for each of `names` if the nodes form a rectilinear grid. Any other domain has none.
+    # One for each of `names` if the positions form a rectilinear grid. Any other domain has none.
     axes: Mapping[str, Axis] = {}
-    names: tuple[str, ...]  # the axes that exist, in the order x, y, z
+    # One for each of `names` if the coordinates do so. Unlike `axes`, a grid on the sphere has these.
+    coordinate_axes: Mapping[str, Axis] = {}
+    names: tuple[str, ...]  # of the coordinates: some of x, y, z in that order, or lon and lat
     dims: tuple[str, ...]  # the dimensions of one realization, slowest first
     shape: tuple[int, ...]
     units: str | None
@@ -54,7 +61,7 @@ class Domain(ABC):
         return steps if len(steps) == self.ndim else None
 
     def broadcast_positions(self) -> list[Array]:
-        """The positions of all nodes, as one array for each of `names` that broadcasts against a realization."""
+        """The positions of all nodes, as arrays that broadcast against a realization."""
         return self.positions()
 
     def refined(self, levels: int = 1) -> "Domain":
@@ -79,20 +86,45 @@ class Domain(ABC):
 
     @property
     def ndim(self) -> int:
-        """Dimensions of space."""
-        return len(self.names)
+        """The dimensions of the space in which distances are measured."""
+        return 3 if self.is_spherical else len(self.names)
+
+    @property
+    def is_spherical(self) -> bool:
+        return self.names == SPHERE_NAMES
+
+    def to_positions(self, coordinates: Sequence[Array]) -> list[Array]:
+        """The positions of any places, such as observations, from one array for each of `names`."""
+        if not self.is_spherical:
+            return list(coordinates)
+        check_degrees(*coordinates)
+        return cartesian(*coordinates)
+
+    def to_coordinates(self, positions: Sequence[Array]) -> list[Array]:
+        """The inverse of `to_positions`. Longitudes come out in the range that the domain's own have."""
+        if not self.is_spherical:
+            return list(positions)
+        return degrees(positions, near=self.coordinates()["lon"][1])
+
+    def along_axes(self, positions: Sequence[Array]) -> list[Array]:
+        """Like `to_coordinates`, but as `coordinate_axes` count: 190° where the labels have jumped to -170°."""
+        return degrees(positions, near=self.coordinate_axes["lon"].positions) if self.is_spherical else list(positions)
+
+    def node_coordinates(self, nodes: AnyArray | None = None) -> list[Array]:
+        """Like `positions`, with one array for each of `names`."""
+        return self.positions(nodes)
 
     @abstractmethod
     def positions(self, nodes: AnyArray | None = None) -> list[Array]:
-        """One flat array for each of `names`: of all nodes in storage order, or of those with these flat indices."""
+        """One flat array for each of `ndim`: of all nodes in storage order, or of those with these flat indices."""
 
     def nearest(self, place: Sequence[float]) -> int:
-        """The flat index of the node nearest to a place, given in the order of `names`."""
+        """The flat index of the node nearest to a position."""
         return int(np.argmin(sum((axis - at) ** 2 for axis, at in zip(self.positions(), place, strict=True))))
 
     @abstractmethod
     def nodes_at(self, places: Sequence[Array]) -> AnyArray:
-        """The flat index of the node that each place is, but for rounding; -1 for the others."""
+        """The flat index of the node at each of these positions, allowing for rounding; -1 where there is none."""
 
     def as_written(self) -> "Domain":
         """With the nodes exactly at their coordinates, also where those were rounded from an even lattice."""
@@ -103,7 +135,7 @@ class Domain(ABC):
         return self
 
     def bounds(self) -> list[tuple[float, float]]:
-        """The least and greatest coordinate along each of `names`."""
+        """The least and greatest position along each of `ndim`."""
         return [(float(axis.min()), float(axis.max())) for axis in self.positions()]
 
     @abstractmethod
@@ -125,16 +157,30 @@ class Domain(ABC):
 
     def _label(self, units: object, crs: object, unknown: dict[str, object]) -> None:
         for key in unknown:
-            raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, 'units', 'crs'])}", key)
+            raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, *SPHERE_NAMES, 'units', 'crs'])}", key)
         self.units = None if units is None else checked("units", text, units)
         self.crs = None if crs is None else checked("crs", as_wkt, crs)
         if self.units and self.crs:
             warn_of_other_units(self.crs, self.units)
 
+    def _check_sphere(self, lon: Array, lat: Array) -> None:
+        check_degrees(lon, lat)
+        if self.units and not self.units.lower().startswith(("deg", "°")):
+            raise InputError(
+                f"is '{self.units}', but lon and lat are always in degrees, and lengths in km. Leave it out.", "units"
+            )
+        if self.crs and axis_attributes(self.crs, "x").get("units") != CF_ATTRIBUTES["lon"]["units"]:
+            raise InputError(
+                'is not in degrees of longitude and latitude. Give one that is, such as "EPSG:4326", or use x and y.',
+                "crs",
+            )
+
     def _labels(self) -> dict[str, str]:
         return {key: value for key, value in (("units", self.units), ("crs", self.crs)) if value}
 
     def _attributes(self, name: str) -> dict[str, str]:
+        if name in CF_ATTRIBUTES:
+            return {key: value for key, value in CF_ATTRIBUTES[name].items() if key != "axis" or self.coordinate_axes}
         attributes = {"long_name": name} | ({"units": self.units} if self.units else {})
         return attributes | (axis_attributes(self.crs, name, self.units) if self.crs else {})
 

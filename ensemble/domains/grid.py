@@ -12,6 +12,7 @@ from ensemble.core.wording import by
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Coordinate, Domain
 from ensemble.domains.mask import as_mask, mask_record, refined_mask
+from ensemble.domains.sphere import ROUND_TRIP, cartesian, given_coordinates, longitude_axis
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
 
 
@@ -31,20 +32,27 @@ class Grid(Domain):
         y: Any = None,
         z: Any = None,
         *,
+        lon: Any = None,
+        lat: Any = None,
         units: str | None = None,
         crs: Any = None,
         mask: Any = None,
         **unknown: object,
     ) -> None:
         self._label(units, crs, unknown)
-        given = zip(AXIS_NAMES, (x, y, z), strict=True)
-        self.axes = {name: checked(name, Axis.parse, value) for name, value in given if value is not None}
-        if not self.axes:
+        if not (given := given_coordinates(x, y, z, lon, lat)):
             raise InputError("is missing. A grid needs an axis, such as x = { step = 0.1, size = 100 }.", "x")
-        self.names = tuple(self.axes)
+        self.names = tuple(given)
         self.dims = self.names[::-1]
-        self.shape = tuple(self.axes[name].size for name in self.dims)
+        self._set_axes(checked(name, longitude_axis if name == "lon" else Axis.parse, given[name]) for name in given)
+        if self.is_spherical:
+            self._check_sphere(*self._along_axes(np.array([0, self.size - 1])))
         self.mask = None if mask is None else checked("mask", lambda value: as_mask(value, self), mask)
+
+    def _set_axes(self, axes: Iterable[Axis]) -> None:
+        self.coordinate_axes = dict(zip(self.names, axes, strict=True))
+        self.axes = {} if self.is_spherical else self.coordinate_axes
+        self.shape = tuple(self.coordinate_axes[name].size for name in self.dims)
 
     @classmethod
     def like(cls, data: Any) -> Self:
@@ -74,27 +82,51 @@ class Grid(Domain):
     def z(self) -> Array:
         return self._along("z")
 
+    @property
+    def lon(self) -> Array:
+        return self._along("lon")
+
+    @property
+    def lat(self) -> Array:
+        return self._along("lat")
+
     def _along(self, name: str) -> Array:
-        if name not in self.axes:
+        if (axis := self.coordinate_axes.get(name)) is None:
             raise AttributeError(f"The grid has no {name} axis, only {', '.join(self.names)}.")
-        return self.axes[name].coordinates
+        return axis.coordinates if axis.labels is None else axis.labels
 
     def broadcast_positions(self) -> list[Array]:
-        return open_mesh([self.axes[name].positions for name in self.dims])[::-1]
+        return self.to_positions(open_mesh([self.coordinate_axes[name].positions for name in self.dims])[::-1])
 
     def positions(self, nodes: AnyArray | None = None) -> list[Array]:
+        along = self._along_axes(nodes)
+        return cartesian(*along) if self.is_spherical else along
+
+    def node_coordinates(self, nodes: AnyArray | None = None) -> list[Array]:
+        if not self.is_spherical:
+            return self.positions(nodes)
+        rows, columns = np.unravel_index(np.arange(self.size) if nodes is None else nodes, self.shape)
+        return [self.lon[columns], self.lat[rows]]
+
+    def _along_axes(self, nodes: AnyArray | None) -> list[Array]:
         indices = np.unravel_index(np.arange(self.size) if nodes is None else nodes, self.shape)[::-1]
         return [
             axis.coordinates[index] if axis.step is None else axis.start + axis.step * index
-            for axis, index in zip(self.axes.values(), indices, strict=True)
+            for axis, index in zip(self.coordinate_axes.values(), indices, strict=True)
         ]
 
     def nearest(self, place: Sequence[float]) -> int:
+        if self.is_spherical:
+            squares = sum((axis - at) ** 2 for axis, at in zip(self.broadcast_positions(), place, strict=True))
+            return int(np.argmin(squares))
         index = [np.abs(axis.positions - at).argmin() for axis, at in zip(self.axes.values(), place, strict=True)]
         return int(np.ravel_multi_index(index[::-1], self.shape))
 
     def nodes_at(self, places: Sequence[Array]) -> AnyArray:
-        indices = np.array([axis.nodes_at(place) for axis, place in zip(self.axes.values(), places, strict=True)])
+        sides = zip(self.coordinate_axes.values(), self.along_axes(places), strict=True)
+        indices = np.array([axis.nodes_at(place, ROUND_TRIP * self.is_spherical) for axis, place in sides])
+        if self.is_spherical:  # at a pole, every longitude is the same place
+            indices[0, (places[0] == 0) & (places[1] == 0)] = 0
         return np.where(indices.min(axis=0) < 0, -1, np.ravel_multi_index(tuple(indices[::-1]), self.shape, "clip"))
 
     def as_written(self) -> "Grid":
@@ -105,11 +137,12 @@ class Grid(Domain):
     def _with(self, axes: Iterable[Axis]) -> "Grid":
         grid = copy(self)
         grid.mask = None
-        grid.axes = dict(zip(self.names, axes, strict=True))
-        grid.shape = tuple(grid.axes[name].size for name in self.dims)
+        grid._set_axes(axes)
         return grid
 
     def at_origin(self) -> "Grid":
+        if self.is_spherical:
+            return self
         return self._with(Axis(axis.size, 0.0, axis.step) if axis.step else axis for axis in self.axes.values())
 
     def refined(self, levels: int = 1) -> "Grid":
@@ -117,28 +150,30 @@ class Grid(Domain):
         if not levels:
             return self
         mask = None if self.mask is None else refined_mask(self.mask)
-        return self._with(axis.refined() for axis in self.axes.values()).with_mask(mask).refined(levels - 1)
+        return self._with(map(Axis.refined, self.coordinate_axes.values())).with_mask(mask).refined(levels - 1)
 
     def part(self, nodes: Sequence[slice]) -> "Grid":
         """From one slice for each array dimension."""
-        grid = self._with(axis.part(span) for axis, span in zip(self.axes.values(), nodes[::-1], strict=True))
+        grid = self._with(map(Axis.part, self.coordinate_axes.values(), nodes[::-1]))
         return grid.with_mask(None if self.mask is None else self.mask[tuple(nodes)])
 
     def bounds(self) -> list[tuple[float, float]]:
+        if self.is_spherical:
+            return [(float(axis.min()), float(axis.max())) for axis in self.broadcast_positions()]
         return [(float(ends.min()), float(ends.max())) for ends in self.positions(np.array([0, self.size - 1]))]
 
     def coordinates(self) -> dict[str, Coordinate]:
         return {
-            name: ((name,), self.axes[name].coordinates, self._attributes(name) | {"axis": name.upper()})
-            for name in self.dims
+            name: ((name,), self._along(name), {"axis": name.upper()} | self._attributes(name)) for name in self.dims
         } | self._crs_coordinate()
 
     def settings(self) -> dict[str, Any]:
-        axes: dict[str, Any] = {name: axis.settings() for name, axis in self.axes.items()}
+        axes: dict[str, Any] = {name: axis.settings() for name, axis in self.coordinate_axes.items()}
         return axes | self._labels() | ({} if self.mask is None else {"mask": mask_record(self.mask)})
 
     def __repr__(self) -> str:
-        spacing = ", ".join("uneven" if axis.step is None else f"{axis.step:.4g}" for axis in self.axes.values())
-        units = f" {self.units}" if self.units else ""
+        steps = (axis.step for axis in self.coordinate_axes.values())
+        spacing = ", ".join("uneven" if step is None else f"{step:.4g}" for step in steps)
+        units = " degrees" if self.is_spherical else f" {self.units}" if self.units else ""
         masked = "" if self.mask is None else f", {self.size - np.count_nonzero(self.mask):,} of them masked"
         return f"Grid of {by(self.shape[::-1])} nodes in {', '.join(self.names)} with spacing {spacing}{units}{masked}"

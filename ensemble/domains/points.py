@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
-from ensemble.core.parameters import AXIS_NAMES, checked, number
+from ensemble.core.parameters import checked, number
 from ensemble.core.wording import counted
 from ensemble.domains.domain import Coordinate, Domain
+from ensemble.domains.sphere import given_coordinates
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array
 
 
@@ -23,13 +24,15 @@ class Points(Domain):
         y: Any = None,
         z: Any = None,
         *,
+        lon: Any = None,
+        lat: Any = None,
         units: str | None = None,
         crs: Any = None,
         **unknown: object,
     ) -> None:
         self._label(units, crs, unknown)
-        given = zip(AXIS_NAMES, (x, y, z), strict=True)
-        self.columns = {name: checked(name, _column, value) for name, value in given if value is not None}
+        given = given_coordinates(x, y, z, lon, lat)
+        self.columns = {name: checked(name, _column, value) for name, value in given.items()}
         if not self.columns:
             raise InputError("is missing. Give the points' coordinates, such as x = [0.0, 0.4, 1.0].", "x")
         if len(lengths := {len(column) for column in self.columns.values()}) > 1:
@@ -38,8 +41,13 @@ class Points(Domain):
         self.names = tuple(self.columns)
         self.dims = ("point",)
         self.shape = (lengths.pop(),)
+        if self.is_spherical:
+            self._check_sphere(*self.columns.values())
 
     def positions(self, nodes: AnyArray | None = None) -> list[Array]:
+        return self.to_positions(self.node_coordinates(nodes))
+
+    def node_coordinates(self, nodes: AnyArray | None = None) -> list[Array]:
         return [column if nodes is None else column[nodes] for column in self.columns.values()]
 
     def nodes_at(self, places: Sequence[Array]) -> AnyArray:

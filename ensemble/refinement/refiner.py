@@ -41,6 +41,8 @@ def window_box(window: object, grid: Domain) -> Box:
     """The smallest box of whole cells that covers a window such as {"x": (2.0, 3.5)}."""
     if window is None:
         return whole_box(grid)
+    if grid.is_spherical:
+        raise InputError("cannot be used on the sphere. Leave it out, or project lon and lat to x and y.", "window")
     if not isinstance(window, Mapping) or not grid.axes:
         raise InputError(
             f"is {shown(window)}. Give a range for axes of a grid, such as {{ x = [2.0, 3.5] }}.", "window"
@@ -123,6 +125,8 @@ def plan_refiner(
     Without a sampler, the coarse fields are taken to have the covariance exactly.
     """
     try:
+        if grid.is_spherical:
+            raise UnsuitableError("needs a grid in x, y and z, not on the sphere", "leave levels out")
         if not grid.axes:
             raise UnsuitableError("needs a grid, not scattered points", "leave levels out")
         if grid.size == 1:

@@ -54,12 +54,16 @@ class Mean:
         """At the nodes of any grid, as an array that broadcasts against it."""
         if self.function is None and (grid is self.grid or self.values.size == 1):
             return self.values
-        if grid.axes:
-            mesh = open_mesh([grid.axes[name].coordinates for name in grid.dims])[::-1]
-            return _compact(np.broadcast_to(self.at(mesh), grid.shape))
-        return _compact(self.at(grid.positions()))
+        if grid.coordinate_axes:
+            mesh = open_mesh([grid.coordinates()[name][1] for name in grid.dims])[::-1]
+            return _compact(np.broadcast_to(self._at_coordinates(mesh), grid.shape))
+        return _compact(self._at_coordinates(grid.node_coordinates()))
 
     def at(self, places: Sequence[Array]) -> Array:
+        """At any positions."""
+        return self._at_coordinates(self.grid.to_coordinates(places))
+
+    def _at_coordinates(self, places: Sequence[Array]) -> Array:
         places = np.broadcast_arrays(*places)
         if self.function is not None:
             if hasattr(self, "values"):  # these places are not the grid's own
@@ -67,13 +71,15 @@ class Mean:
             return self._called(places)
         if self.values.size == 1:
             return np.broadcast_to(self.values, places[0].shape)
-        if not self.grid.axes:
+        places = self.grid.to_positions(places)
+        if not self.grid.coordinate_axes:
             return self.values[[self.grid.nearest(place) for place in zip(*places, strict=True)]]
+        places = self.grid.along_axes(places)
         from scipy import ndimage
 
         indices = []
         for name, place, size in zip(self.grid.dims, places[::-1], self.values.shape, strict=True):
-            rising = np.argsort(nodes := self.grid.axes[name].coordinates)
+            rising = np.argsort(nodes := self.grid.coordinate_axes[name].coordinates)
             indices.append(np.interp(place, nodes[rising], rising) * (size > 1))
         return np.asarray(ndimage.map_coordinates(self.values, indices, order=1, mode="nearest"))
 
@@ -81,7 +87,7 @@ class Mean:
         values = np.broadcast_to(self.values, self.grid.shape)
         for node in self.grid.some_nodes(8):
             alone = self._called(
-                [np.full(values.ndim * (2,), axis[0]) for axis in self.grid.positions(np.array([node]))]
+                [np.full(values.ndim * (2,), axis[0]) for axis in self.grid.node_coordinates(np.array([node]))]
             )
             if self.function and abs(alone.flat[0] - values.flat[node]) > 1e-9 * np.abs(self.values).max():
                 raise InputError(
@@ -98,7 +104,7 @@ class Mean:
             takes = [
                 key for key, item in inspect.signature(self.function).parameters.items() if item.default is item.empty
             ]
-        if set(takes) <= set(AXIS_NAMES) and (absent := sorted(set(takes) - named.keys())):
+        if set(takes) <= {*AXIS_NAMES, *named} and (absent := sorted(set(takes) - named.keys())):
             raise InputError(f"takes {absent[0]}, but the grid has only {', '.join(named)}. Name those.", "mean")
         try:
             with np.errstate(all="ignore"):

@@ -78,7 +78,7 @@ class Lines:
 def directions(grid: Domain, most_lags: int) -> tuple[Lines, ...]:
     """Along x, y, z and the diagonal. Scattered points have only the lag zero."""
     if not grid.axes:
-        return (Lines(grid.names[0], grid.shape, (1,), 1),)
+        return (Lines(grid.names[0], grid.shape, (1,) * len(grid.shape), 1),)
     moves = {name: tuple(int(name == dim) for dim in grid.dims) for name in grid.names}
     if grid.ndim > 1:
         moves["diagonal"] = (1,) * grid.ndim

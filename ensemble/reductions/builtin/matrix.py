@@ -33,11 +33,12 @@ class Matrix(Additive):
             return cls(np.arange(grid.size))
         nodes = []
         for place in value:
-            if len(place) != grid.ndim:
+            if len(place) != len(grid.names):
                 raise InputError(f"has {list(place)}. Give each node as a list of its {', '.join(grid.names)}.", key)
-            node = grid.nearest(place)
-            found = [float(axis[0]) for axis in grid.positions(np.array([node]))]
-            sides = zip(place, found, grid.bounds(), strict=True)
+            position = [float(axis) for axis in grid.to_positions(list(np.array(place)))]
+            node = grid.nearest(position)
+            found = [float(axis[0]) for axis in grid.node_coordinates(np.array([node]))]
+            sides = zip(position, np.ravel(grid.positions(np.array([node]))), grid.bounds(), strict=True)
             if all(abs(asked - at) <= 1e-6 * ((high - low) or 1) for asked, at, (low, high) in sides):
                 nodes.append(node)
             elif setting.level == 0:
@@ -64,7 +65,7 @@ class Matrix(Additive):
         dims = ("node", "other_node")
         for dim in dims:
             results.coordinates[dim] = variable((dim,), self.nodes, "flat index of the node")
-        for name, values in zip(context.grid.names, context.grid.positions(self.nodes), strict=True):
+        for name, values in zip(context.grid.names, context.grid.node_coordinates(self.nodes), strict=True):
             results.coordinates[f"node_{name}"] = variable(dims[:1], values, f"{name} of the node")
         results.variables["covariance_matrix"] = variable(dims, matrix, "sample covariance matrix")
         if (target := context.target.between(self.nodes)) is not None:

@@ -68,7 +68,7 @@ class NodePairs(Additive):
             estimates = (estimates - (offset[first] * offset[second].conj()).real) * ratio(counts, counts - 1)
 
         def name(pair: int) -> str:
-            ends = np.transpose(context.grid.positions(self.nodes[[first[pair], second[pair]]]))
+            ends = np.transpose(context.grid.node_coordinates(self.nodes[[first[pair], second[pair]]]))
             one, other = (f"({', '.join(f'{value:.8g}' for value in place)})" for place in ends)
             return f"the variance at {one}" if one == other else f"the covariance between {one} and {other}"
 

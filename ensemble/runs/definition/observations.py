@@ -47,6 +47,8 @@ class Observations(Parameters):
     x, y, z
         The columns of the grid's axes. By default they are those called x, y and z, or else those with names such as
         "Easting", "Xlocation" and "Depth, m".
+    lon, lat
+        The same, for a field on the sphere. By default they are the columns whose names start so.
     error
         The standard deviation of the measurement error, in the values' units: a number, or a column's name. By
         default it is the column "error" if there is one, and otherwise 0.
@@ -69,6 +71,8 @@ class Observations(Parameters):
     x: Text = "x"
     y: Text = "y"
     z: Text = "z"
+    lon: Text = "lon"
+    lat: Text = "lat"
     error: Annotated[float | str, PlainValidator(lambda v: v if isinstance(v, str) else not_negative(v))] | None = None
     missing: Annotated[tuple[float, ...], PlainValidator(several(number))] | None = None
     sheet: Text | None = None
@@ -109,7 +113,11 @@ class Measurements:
                 f"has {len(table.rows):,} observations, past the limit of {MOST_OBSERVATIONS:,}. Thin or average them.",
                 self.name,
             )
-        self.places = [table.values[name] for name in grid.names]
+        self.coordinates = [table.values[name] for name in grid.names]
+        try:
+            self.places = grid.to_positions(self.coordinates)
+        except InputError as error:
+            raise InputError(f"column '{table.headers[error.key]}' {error.problem}", self.name) from None
         self.values, self.rows = table.values["value"], table.rows
         common = spec.error if isinstance(spec.error, float) else 0.0
         self.errors = table.values.get("error", np.full(len(self.rows), common))
@@ -127,9 +135,10 @@ class Measurements:
         first_at: dict[tuple[float, ...], int] = {}
         kept = np.ones(len(self.rows), bool)
         for index in map(int, np.flatnonzero(self.errors == 0)):
-            first = first_at.setdefault(place := tuple(float(axis[index]) for axis in self.places), index)
+            first = first_at.setdefault(tuple(float(axis[index]) for axis in self.places), index)
             kept[index] = first == index
             if self.values[first] != self.values[index]:
+                place = [float(axis[index]) for axis in self.coordinates]
                 ignored = [name for axis, name in self.table.unused.items() if axis not in self.names]
                 cause = (
                     f" The grid has no axis for the column {shown(ignored[0])}; add one if they differ there."
@@ -138,13 +147,13 @@ class Measurements:
                 )
                 raise InputError(
                     f"has {self.values[first]:g} in row {self.rows[first]} and {self.values[index]:g} in row "
-                    f"{self.rows[index]} of column '{self.header}', both exact and both at {list(place)}. "
+                    f"{self.rows[index]} of column '{self.header}', both exact and both at {place}. "
                     f"Keep one, or give a measurement error.{cause}",
                     self.name,
                 )
         if not kept.all():
             log.warning("%s: skipped %s that repeated an earlier one.", self.name, counted(int((~kept).sum()), "row"))
-        self.places = [axis[kept] for axis in self.places]
+        self.places, self.coordinates = ([axis[kept] for axis in axes] for axes in (self.places, self.coordinates))
         self.values, self.errors, self.rows = self.values[kept], self.errors[kept], self.rows[kept]
 
     def check_near(self, covariance: Covariance, grid: Domain) -> None:
@@ -153,7 +162,8 @@ class Measurements:
         outside = np.any([axis != near for axis, near in zip(self.places, inside, strict=True)], axis=0)
         closest = np.abs(covariance.between(self.places, inside)).max()
         if outside.all() and closest < 1e-3 * covariance.largest_variance(grid):
-            ranges = zip(grid.names, self.places, grid.bounds(), strict=True)
+            bounds = [(axis.min(), axis.max()) for axis in grid.node_coordinates()]
+            ranges = zip(grid.names, self.coordinates, bounds, strict=True)
             spans = "; ".join(
                 f"{name} from {axis.min():.8g} to {axis.max():.8g}, the grid from {low:.8g} to {high:.8g}"
                 for name, axis, (low, high) in ranges
@@ -190,7 +200,7 @@ class Measurements:
         return np.asarray(self.errors / np.maximum(slopes, 1e-3 * np.median(slopes) + 1e-300))
 
     def as_csv(self) -> bytes:
-        rows = np.column_stack([*self.places, self.values, self.errors]).tolist()
+        rows = np.column_stack([*self.coordinates, self.values, self.errors]).tolist()
         return "\n".join(
             [",".join([*self.names, "value", "error"]), *(",".join(map(repr, row)) for row in rows), ""]
         ).encode()

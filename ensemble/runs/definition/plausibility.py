@@ -24,12 +24,14 @@ from ensemble.transforms.mean import Mean
 
 _NOT_A_PLANE = (
     "distances are computed as if on a plane, and away from the equator a degree east is shorter than a degree north. "
-    "Project the coordinates to metres first, for example to UTM."
+    "Project the coordinates to metres first, for example to UTM, or give a field's nodes as lon and lat."
 )
 
 
 def input_warnings(table: Table | None, grid: Domain | None = None, covariance: Covariance | None = None) -> list[str]:
     """For the table of a fit, or for a field's grid and covariance with its table of observations, if it has one."""
+    if grid and grid.is_spherical:
+        return list(_missing_codes(table)) if table else []
     found = list(_degrees(table, grid))
     if table:
         found += [*_missing_codes(table), *_unused_coordinates(table, grid)]

@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
+from ensemble.core.errors import UnsuitableError
 from ensemble.domains.domain import Domain
 from ensemble.domains.grid import Grid
 from ensemble.numerics.arrays import Array
@@ -22,6 +23,8 @@ def quadrature(domain: Domain, rule: str, counts: tuple[int, ...] | None) -> tup
             return domain, _outer([_weights(axis.offsets, rule) for axis in domain.axes.values()])
         volume = math.prod(high - low or 1.0 for low, high in domain.bounds())
         return domain, np.full(domain.size, volume / domain.size)
+    if domain.is_spherical:
+        raise UnsuitableError("has no quadrature rule on the sphere", "leave out its options nodes and quadrature")
     if counts is None:
         counts = domain.shape[::-1] if domain.axes else (_DEFAULT_NODES[domain.ndim - 1],) * domain.ndim
     lines = [_line(low, high, count, rule) for (low, high), count in zip(domain.bounds(), counts, strict=True)]
