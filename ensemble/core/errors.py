@@ -6,7 +6,26 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the value, the cause and the way out."""
+    """A value that you gave cannot be used. The message names the value, the cause and the way out.
+
+    It is a `ValueError`. The command line prints its message without a traceback.
+
+    Parameters
+    ----------
+    problem : str
+        What is wrong and what to do about it, worded to follow the key.
+    key : str, optional
+        The argument or workflow key at fault, such as ``"covariance.length"``.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> try:
+    ...     en.Exponential(length=-1)
+    ... except en.InputError as error:
+    ...     print(error.key, "/", error.problem)
+    length / is -1. Give a number above zero.
+    """
 
     def __init__(self, problem: str, key: str = "") -> None:
         super().__init__(problem, key)
@@ -22,7 +41,23 @@ class ToleranceError(InputError):
 
 
 class RunError(RuntimeError):
-    """A run failed for a reason outside its input, such as a full disk. Finished work is kept."""
+    """A run failed while it was working, for example on a full disk or because your model raised an exception.
+
+    It is a `RuntimeError`, whose one argument is the message. Finished realizations are kept: remove the cause and
+    start the same run again, and it continues from there.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> def solver(field):
+    ...     raise ArithmeticError("no convergence")
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=[0, 1, 2]))
+    >>> try:
+    ...     en.Ensemble(field, 2, seed=1).run("out", model=solver, report=False)
+    ... except en.RunError as error:
+    ...     print("no convergence" in str(error))
+    True
+    """
 
 
 class RunBusyError(RunError):
@@ -39,7 +74,7 @@ def within(section: str) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """Sentences that offer the nearest known word, and list them all."""
+    """The end of a message about an unknown word: the nearest known word, then a list of them all."""
     choices = list(known)
     nearest = get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
@@ -53,7 +88,10 @@ def shown(value: object) -> str:
 
 
 class UnsuitableError(Exception):
-    """A method cannot serve a problem. The reason continues a sentence that begins with the method's name."""
+    """A sampling method cannot be used for this covariance and grid. Users see it reworded as an `InputError`.
+
+    `reason` continues a sentence that begins with the method's name, and `way_out` one that begins with "You can".
+    """
 
     def __init__(self, reason: str, way_out: str = "") -> None:
         super().__init__(reason, way_out)
@@ -62,5 +100,7 @@ class UnsuitableError(Exception):
 
 
 class OverBudgetError(UnsuitableError):
+    """A method stopped its set-up, because its sampler would cost more than `auto` allows it."""
+
     def __init__(self) -> None:
         super().__init__("costs more")

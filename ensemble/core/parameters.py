@@ -1,5 +1,9 @@
-"""One definition of each parameter, for the Python classes and the workflow file alike."""
+"""Checked parameters. Each is defined once, and serves both the Python class and the workflow file.
 
+A check, such as `positive`, takes what the user gave and returns a clean value, or raises `InputError`.
+"""
+
+import inspect
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -17,13 +21,49 @@ AXIS_NAMES = ("x", "y", "z")
 _SMALLEST, _LARGEST = 1e-60, 1e60
 
 
-class Parameters(BaseModel):
-    """Named, checked and frozen values. Bad ones raise `InputError`."""
+class _ParametersType(type(BaseModel)):  # type: ignore[misc]
+    """Makes `help()` and tooltips show a class's own parameters and methods, without pydantic's machinery."""
+
+    def __dir__(cls) -> list[str]:
+        """The names that `help()` lists. All other attributes still work, and instances still list them."""
+        names: set[str] = set()
+        for parent in cls.__mro__:
+            if parent.__module__.partition(".")[0] in ("ensemble", "pydantic", "builtins"):
+                names.update(vars(parent).get("shown_in_help", ()))
+            else:  # a user's subclass
+                names.update(name for name in vars(parent) if not name.startswith(("_", "model_")))
+        return sorted(names)
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """The arguments of `__init__`, with the fields in place of its `**values`."""
+        fields = {
+            name: inspect.Parameter.empty if field.is_required() else ... if field.default_factory else field.default
+            for name, field in cls.model_fields.items()
+        }
+        arguments = []
+        for item in list(inspect.signature(cls.__init__).parameters.values())[1:]:  # type: ignore[misc]
+            if item.kind is item.VAR_KEYWORD:
+                arguments += [inspect.Parameter(name, item.KEYWORD_ONLY, default=fields[name]) for name in fields]
+            elif item.name != "unnamed":
+                fields.pop(item.name, None)
+                arguments.append(item.replace(annotation=item.empty))
+        return inspect.Signature(arguments)
+
+    @__signature__.setter
+    def __signature__(cls, _: object) -> None:
+        """Ignore the signature that pydantic assigns when the class is first used."""
+
+
+class Parameters(BaseModel, metaclass=_ParametersType):
+    """The base of all classes that hold only named, checked and unchangeable values. Bad ones raise `InputError`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
 
-    # Keys that people bring from elsewhere, and ours for the same thing.
+    # Names that other packages use, each with our name for the same thing. Error messages suggest ours.
     synonyms: ClassVar[Mapping[str, str]] = {}
+    # The methods and properties of this class that are meant for users. The others serve the package itself.
+    shown_in_help: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, /, *unnamed: object, **values: Any) -> None:
         known = type(self).model_fields
@@ -42,7 +82,7 @@ class Parameters(BaseModel):
         return {key: _plain(value) for key, value in self if value is not None}
 
     def _sentence(self, subject: str, always: tuple[str, ...] = ()) -> str:
-        """With the values that differ from their defaults. Flags that are set follow in brackets."""
+        """Describe the object by the values that differ from their defaults, with its flags in brackets."""
         fields = type(self).model_fields
         given = {
             key.replace("_", " "): value
@@ -72,6 +112,7 @@ def _plain(value: Any) -> Any:
 
 
 def _translated(error: ValidationError) -> InputError:
+    """The first of pydantic's complaints, as an error in our own words."""
     first = error.errors()[0]
     path = [str(part) for part in first["loc"]]
     cause = first.get("ctx", {}).get("error")
@@ -114,6 +155,8 @@ def not_negative(value: object) -> float:
 
 
 def whole(least: int, most: int = 2**62) -> Callable[[object], int]:
+    """A check for a whole number from `least` to `most`."""
+
     def check(value: object) -> int:
         if isinstance(value, bool) or not isinstance(value, int | np.integer):
             if not (real := number(value)).is_integer():
@@ -140,7 +183,7 @@ def text(value: object) -> str:
 
 
 def one_of(choices: Iterable[str]) -> Callable[[object], str]:
-    """A name in any letter case, with hyphens, underscores or spaces between its words."""
+    """A check for one of these names, in any letter case, with hyphens, underscores or spaces between its words."""
 
     def check(value: object) -> str:
         name = "-".join(str(value).lower().replace("_", " ").replace("é", "e").replace("è", "e").split())
@@ -155,7 +198,7 @@ Item = TypeVar("Item")
 
 
 def several(check: Callable[[object], Item]) -> Callable[[object], tuple[Item, ...]]:
-    """A value or a list of them, as a tuple."""
+    """A check for one value or a list of values. It returns a tuple."""
 
     def check_each(value: object) -> tuple[Item, ...]:
         items = value.tolist() if isinstance(value, np.ndarray) else value
@@ -169,7 +212,7 @@ def several(check: Callable[[object], Item]) -> Callable[[object], tuple[Item, .
 
 
 def per_axis(check: Callable[[object], Item]) -> Callable[[object], Item | tuple[Item, ...]]:
-    """One value for all axes, or a tuple with one for each."""
+    """A check for one value that serves all axes, or for a list with one value for each axis."""
 
     def check_axes(value: object) -> Item | tuple[Item, ...]:
         items = several(check)(value)
@@ -181,7 +224,7 @@ def per_axis(check: Callable[[object], Item]) -> Callable[[object], Item | tuple
 
 
 def for_each_axis(value: Item | tuple[Item, ...], names: tuple[str, ...], key: str) -> tuple[Item, ...]:
-    """Spread a `per_axis` value over the axes called `names`."""
+    """Expand a `per_axis` value to a tuple with one entry for each of the axes called `names`."""
     if not isinstance(value, tuple):
         return (value,) * len(names)
     if len(value) != len(names):

@@ -1,4 +1,4 @@
-"""Brownian motion and the Brownian bridge. On several axes they are sheets: products of one along each."""
+"""Brownian motion and the Brownian bridge. In 2-d and 3-d they are "sheets", with one factor for each axis."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,26 @@ from ensemble.numerics.arrays import Array
 
 
 class BrownianMotion(Covariance):
-    """variance · min(s, t), where s and t count from `start`. `variance` is the growth for each unit of length."""
+    """Brownian motion (the Wiener process): zero at `start`, with a variance that grows in proportion to distance.
+
+    C(s, t) = variance · min(s, t), where s and t are measured from `start`. It is not stationary. On several axes it is
+    the Brownian sheet, with one factor min(s, t) for each axis.
+
+    Parameters
+    ----------
+    variance : float, default 1
+        The variance gained per unit of length.
+    start : float, default 0
+        The coordinate at which the field is zero. No node may lie below it.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> print(en.BrownianMotion().matrix(en.Grid(x=[1, 2, 3])))
+    [[1. 1. 1.]
+     [1. 2. 2.]
+     [1. 2. 3.]]
+    """
 
     model = "brownian-motion"
     declared_traits = frozenset({"positive-definite"})
@@ -51,7 +70,24 @@ class BrownianMotion(Covariance):
 
 
 class BrownianBridge(BrownianMotion):
-    """Brownian motion that returns to zero at `stop`: variance · (min(s, t) - s t / (stop - start))."""
+    """The Brownian bridge: Brownian motion that is zero at both `start` and `stop`.
+
+    C(s, t) = variance · (min(s, t) − s t / (stop − start)), where s and t are measured from `start`. It is not
+    stationary. On several axes there is one such factor for each axis.
+
+    Parameters
+    ----------
+    variance : float, default 1
+        The variance gained per unit of length near either end.
+    start, stop : float, default 0 and 1
+        The coordinates at which the field is zero. All nodes must lie between them.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> print(en.BrownianBridge().matrix(en.Grid(x=[0, 0.5, 1])).diagonal())
+    [0.   0.25 0.  ]
+    """
 
     model = "brownian-bridge"
     stop: Number = 1.0

@@ -1,4 +1,4 @@
-"""What every covariance can do, and sums of them."""
+"""The base class of covariance models, the nugget effect, and sums of models (nested structures)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -16,16 +16,38 @@ MODELS: dict[str, type["Covariance"]] = {}
 
 
 class Covariance(Parameters):
-    """A covariance function. A subclass that sets `model` can be named in a workflow file.
+    """The base class of all covariance models. Subclass it to add a model with parameters of its own.
 
-    Lags and positions come as one array for each axis, in the order x, y, z, and broadcast against each other.
+    A covariance C(s, t) says how strongly the field's values at the places s and t vary together. It is stationary if
+    it depends only on the lag h = s − t. Its variogram is then γ(h) = C(0) − C(h).
+
+    In a subclass:
+
+    - Annotated attributes are the parameters, in Python and in the workflow file.
+    - ``model`` is its name in the workflow file.
+    - A stationary model defines ``at(lags)``. Any other defines ``between(first, second)``, and a property
+      ``is_stationary`` that is false.
+
+    Lags and positions come as one array for each axis, in the order x, y, z. The arrays broadcast against each other.
+    For a plain function, `Custom` is shorter.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> class Cauchy(en.Covariance):
+    ...     length: float
+    ...     def at(self, lags):
+    ...         return 1 / (1 + sum(lag**2 for lag in lags) / self.length**2)
+    >>> print(Cauchy(length=2.0)([0, 2, 4]))
+    [1.  0.5 0.2]
     """
 
     model: ClassVar[str]
-    # What is known of the formula: any of "positive-definite", "monotone", "finite-range" and "markov". A subclass that
-    # changes the formula starts with none of them.
+    # Proven properties of the formula, which allow faster algorithms: any of "positive-definite", "monotone" (it never
+    # rises with distance), "finite-range" and "markov". A subclass that changes the formula inherits none of them.
     declared_traits: ClassVar[frozenset[str]] = frozenset()
     synonyms = {"sill": "variance", "var": "variance", "range": "practical_range", "len_scale": "length"}
+    shown_in_help = ("__add__", "__call__", "matrix")
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -34,21 +56,22 @@ class Covariance(Parameters):
         if "declared_traits" not in vars(cls) and vars(cls).keys() & {"at", "between", "correlation"}:
             cls.declared_traits = frozenset()
 
-    def __call__(self, *lags: ArrayLike) -> Array:
-        """The covariance at the lags dx, dy, dz."""
+    def __call__(self, *lags: "ArrayLike") -> "Array":
+        """Evaluate a stationary covariance at `lags`, one number or array for each axis: ``covariance(dx, dy)``."""
         if not self.is_stationary:
             raise InputError("is not stationary, so a lag does not fix its value. Use matrix(grid).", "covariance")
         return self.at([np.asarray(lag, dtype=np.float64) for lag in lags])
 
     def at(self, lags: Sequence[Array]) -> Array:
-        """A stationary covariance defines this; any other defines `between`."""
+        """The covariance at these lags. A stationary model defines this; any other defines `between`."""
         raise NotImplementedError
 
     def between(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
+        """The covariance between two sets of positions, element by element."""
         return self.at([a - b for a, b in zip(first, second, strict=True)])
 
-    def matrix(self, grid: Domain) -> Array:
-        """The dense covariance between all nodes, in storage order."""
+    def matrix(self, grid: "Domain") -> "Array":
+        """Return the covariance matrix between all nodes of `grid`, with x varying fastest."""
         require_memory(8 * grid.size**2, "a dense covariance matrix")
         nodes = self.places(grid)
         matrix = np.empty((grid.size, grid.size))
@@ -57,18 +80,22 @@ class Covariance(Parameters):
         return matrix
 
     def places(self, grid: Domain, nodes: AnyArray | None = None) -> list[Array]:
-        """Positions to pass to `between`. Where only lags matter, they are free of the rounding in map coordinates."""
+        """The nodes' positions, to pass to `between`.
+
+        For a stationary model the grid is first moved to the origin, because differences of large map coordinates lose
+        digits.
+        """
         return (grid.at_origin() if self.is_stationary else grid).positions(nodes)
 
     def largest_variance(self, grid: Domain) -> float:
-        """What errors are divided by."""
+        """The largest variance at any node. Covariance errors are stated relative to it."""
         if self.is_stationary:
             return float(self.at([np.zeros(1)] * grid.ndim)[0])
         pieces = (grid.positions(np.arange(start, stop)) for start, stop in spans(0, grid.size, 2**18))
         return max(float(self.between(nodes, nodes).max()) for nodes in pieces)
 
     def check(self, grid: Domain) -> None:
-        """Raise `InputError` unless this is a covariance on that grid."""
+        """Raise `InputError` if the model cannot be used on this grid."""
 
     @property
     def is_stationary(self) -> bool:
@@ -76,7 +103,10 @@ class Covariance(Parameters):
 
     @property
     def is_proven(self) -> bool:
-        """Whether it is positive semi-definite on every set of nodes, so that a residual's diagonal bounds the rest."""
+        """Whether the model is known to be valid (positive semi-definite) on any set of nodes.
+
+        The error of a truncated factor is then largest on the diagonal, so the rest need not be computed.
+        """
         return all("positive-definite" in term.declared_traits for term in self.terms)
 
     @property
@@ -86,30 +116,31 @@ class Covariance(Parameters):
 
     @property
     def is_elliptical(self) -> bool:
-        """Whether each term depends on one scaled distance alone, unlike a product along the axes."""
+        """Whether each term depends on one scaled distance (geometric anisotropy), unlike a separable product."""
         return False
 
     @property
     def is_known_between_nodes(self) -> bool:
-        """Whether it has a value at every lag, as observations between nodes and finer levels need."""
+        """Whether it can be evaluated at any lag, which refinement and observations between the nodes need."""
         return True
 
     @property
     def is_mirror_symmetric(self) -> bool:
-        """Whether it is known that the sign of each lag alone makes no difference."""
+        """Whether C(dx, dy) = C(-dx, dy) is known to hold, and likewise for each axis. Rotation breaks this."""
         return False
 
     @property
     def terms(self) -> tuple["Covariance", ...]:
+        """The models that are summed in this one, or just itself."""
         return (self,)
 
     def factors(self, ndim: int) -> tuple["Covariance", ...] | None:
-        """One-dimensional covariances along x, y, z whose product this is, if there are such."""
+        """If it is separable, the 1-d covariances along x, y, z whose product it is. Otherwise None."""
         return (self,) if ndim == 1 else None
 
     @property
     def is_markov(self) -> bool:
-        """Whether it is exp(-r), under which a node screens all that lies beyond it along a line."""
+        """Whether it is exp(-r). Along a line, a node's value then depends on earlier ones only through the last."""
         return "markov" in self.declared_traits
 
     def markov_factors(self, ndim: int) -> tuple[Any, ...] | None:
@@ -128,10 +159,11 @@ class Covariance(Parameters):
         return None
 
     def record(self, grid: Domain) -> Any:
-        """What a run keeps of it, to tell later whether it is the same. Equal covariances give equal records."""
+        """A description for the run directory, by which a resumed run checks that the covariance is unchanged."""
         return {"model": getattr(self, "model", type(self).__name__)} | self.settings()
 
     def __add__(self, other: object) -> "Covariance":
+        """Add `other`, for the covariance of a sum of independent fields: ``Spherical(length=9) + Nugget()``."""
         if not isinstance(other, Covariance):
             raise InputError(f"cannot be added to {shown(other)}. Add a covariance, such as a Nugget.", "covariance")
         return Sum(parts=self.terms + other.terms)
@@ -144,7 +176,23 @@ class Covariance(Parameters):
 
 
 class Nugget(Covariance):
-    """White noise: `variance` at lag zero, and nothing elsewhere."""
+    """The nugget effect: variation that is uncorrelated from one place to the next (white noise).
+
+    C(h) = variance at h = 0, and 0 at any other lag. Add it to another model for variation on scales below the spacing
+    of the data.
+
+    Parameters
+    ----------
+    variance : float, default 1
+        The height of the variogram's jump at the origin. It may be zero.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> covariance = en.Exponential(length=10, variance=0.8) + en.Nugget(variance=0.2)
+    >>> print(covariance([0, 0.001]).round(3))
+    [1.  0.8]
+    """
 
     model = "nugget"
     declared_traits = frozenset({"positive-definite", "monotone", "finite-range"})
@@ -215,7 +263,7 @@ class Sum(Covariance):
 
 
 def covariance_from_tables(value: object) -> Covariance:
-    """From a table with `model` and that model's parameters, or from a list of such tables, which are summed."""
+    """Build a covariance from a workflow file's table, or from a list of such tables, which are summed."""
     if isinstance(value, list) and value:
         parts = []
         for place, table in enumerate(value, start=1):

@@ -17,9 +17,29 @@ _NODES_CHECKED = 400
 
 
 class Custom(Covariance):
-    """A function of arrays: `function(dx, dy)` of the lags, or with `stationary=False`, `function(x1, y1, x2, y2)`.
+    """A covariance given by your own function.
 
-    It takes one lag, or two positions, for each axis of the grid.
+    C(h) = function(dx, dy), or C(s, t) = function(x1, y1, x2, y2) if it is not stationary, with as many coordinates as
+    the grid has axes. A `RandomField` tests on some of its nodes that the function is symmetric and positive
+    semi-definite. If you have a variogram γ, return the sill minus γ.
+
+    Parameters
+    ----------
+    function : callable or str
+        The function, which is required, or its place as ``"file.py:name"``. It takes NumPy arrays of equal shape, and
+        returns one covariance for each element. Lags can be negative.
+    stationary : bool, default True
+        Whether the function takes lags. If not, it takes the coordinates of one place and then those of the other.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> cauchy = en.Custom(lambda dx, dy: 1 / (1 + dx**2 + dy**2))
+    >>> print(cauchy(1, 0))
+    0.5
+    >>> growing = en.Custom(lambda s, t: s * t * np.exp(-abs(s - t)), stationary=False)
+    >>> print(growing.matrix(en.Grid(x=[1, 2, 3])).diagonal())
+    [1. 4. 9.]
     """
 
     model = "custom"
@@ -40,7 +60,7 @@ class Custom(Covariance):
         return super().between(first, second) if self.stationary else self._evaluate([*first, *second])
 
     def _evaluate(self, arguments: Sequence[Array]) -> Array:
-        arguments = [np.array(argument) for argument in np.broadcast_arrays(*arguments)]  # it may write to them
+        arguments = [np.array(argument) for argument in np.broadcast_arrays(*arguments)]  # copies, which it may change
         try:
             with np.errstate(all="ignore"):
                 result = np.asarray(self.function(*arguments))
@@ -69,7 +89,7 @@ class Custom(Covariance):
         return self.between([axis[:, None] for axis in positions], positions)
 
     def check(self, grid: Domain) -> None:
-        """Samplers measure their error on the whole grid; this finds most faults sooner, and names them."""
+        """Test the function on a few hundred nodes. That finds most faults before set-up, and can name their cause."""
         corner = [np.arange(min(size, round(_NODES_CHECKED ** (1 / len(grid.shape))))) for size in grid.shape]
         neighbours = np.ravel_multi_index(np.meshgrid(*corner, indexing="ij"), grid.shape).ravel()
         for nodes in (grid.some_nodes(_NODES_CHECKED), neighbours):
@@ -87,7 +107,7 @@ class Custom(Covariance):
                 )
 
     def record(self, grid: Domain) -> Any:
-        """Code is never stored, so its values between some near and some distant nodes stand for it."""
+        """A run never stores code, so it recognises the function by its values between some near and distant nodes."""
         nodes = np.union1d(grid.some_nodes(12), [node % grid.size for node in (1, 2, 4, grid.shape[-1])])
         values = self._matrix_at(grid, nodes)[np.triu_indices(len(nodes))]
         return {"model": self.model, "stationary": self.stationary, "values": values.tolist()}

@@ -1,4 +1,4 @@
-"""Covariances that are a function of one rotated and scaled distance."""
+"""Models that are a function of one distance, with geometric anisotropy (Chilès and Delfiner 2012, chapter 2)."""
 
 import math
 from collections.abc import Sequence
@@ -19,9 +19,7 @@ _LARGEST_NU = 100
 class Radial(Covariance):
     """`variance` times a correlation at r, the distance after rotating by `angle` and dividing by `length`.
 
-    `length` is one value or one for each axis; `practical_range` may stand in its place. `angle` is in degrees,
-    counter-clockwise from +x. Three angles turn about z, then the new y, then the new x. With `separable`, the
-    correlation is the product of those along each axis.
+    A subclass defines `correlation`, and inherits anisotropy and the parameters that `Exponential` describes.
     """
 
     length: PositivePerAxis | None = None
@@ -31,7 +29,7 @@ class Radial(Covariance):
     separable: Flag = False
 
     def correlation(self, r: Array) -> Array:
-        """A subclass defines this. It is 1 at r = 0."""
+        """The correlation at the scaled distance r, which is 1 at r = 0. A subclass defines this."""
         raise NotImplementedError
 
     @model_validator(mode="after")
@@ -43,6 +41,7 @@ class Radial(Covariance):
         return self
 
     def lengths(self, names: tuple[str, ...]) -> Array:
+        """The correlation length for each of these axes, also if a practical range was given."""
         if self.length is not None:
             return np.array(for_each_axis(self.length, names, "length"))
         assert self.practical_range is not None
@@ -50,10 +49,11 @@ class Radial(Covariance):
         return ranges / self.range_in_lengths()
 
     def range_in_lengths(self) -> float:
-        """The practical range is where the correlation has fallen to exp(-3), about 5 %."""
+        """The practical range over the length: the r at which the correlation has fallen to exp(-3), about 5 %."""
         return self.distance_at(math.exp(-3))
 
     def distance_at(self, correlation: float) -> float:
+        """The r at which the correlation falls to this value, found by bisection."""
         near, far = 0.0, 1.0
         while far < 1e12 and self.correlation(np.asarray(far)) > correlation:
             near, far = far, 2 * far
@@ -63,7 +63,7 @@ class Radial(Covariance):
         return far
 
     def angles(self, ndim: int) -> tuple[float, ...]:
-        """As many as that space has: none, one or three."""
+        """The angles of rotation: none in 1-d, one in 2-d and three in 3-d."""
         given = self.angle if isinstance(self.angle, tuple) else (self.angle,)
         count = ndim * (ndim - 1) // 2
         if len(given) not in (1, count) or (ndim == 1 and any(given)):
@@ -72,7 +72,7 @@ class Radial(Covariance):
         return (*given, 0.0, 0.0)[:count]
 
     def scaling(self, ndim: int) -> Array:
-        """The matrix that takes a lag to the space in which this is isotropic with length 1."""
+        """The matrix that rotates and scales a lag, so that the model becomes isotropic with length 1."""
         turn = np.eye(ndim)
         for degrees, (i, j) in zip(self.angles(ndim), ((0, 1), (2, 0), (1, 2)), strict=False):
             cosine, sine = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
@@ -122,13 +122,14 @@ class Radial(Covariance):
 
     @property
     def is_product(self) -> bool:
+        """Whether it is a product of 1-d models along its own axes, which may be rotated."""
         return self.separable
 
     def factors(self, ndim: int) -> tuple[Covariance, ...] | None:
         if ndim > 1 and not (self.is_product and self.is_mirror_symmetric):
             return None
         scaling = self.scaling(ndim)
-        if np.count_nonzero(scaling) == ndim:  # quarter turns only swap the lengths
+        if np.count_nonzero(scaling) == ndim:  # a rotation by 90° only swaps the lengths
             lengths = self.lengths(AXIS_NAMES[:ndim])[np.abs(scaling).argmax(axis=0)]
         else:
             lengths = self.lengths(AXIS_NAMES[:ndim])
@@ -139,14 +140,14 @@ class Radial(Covariance):
         )
 
     def extent(self, ndim: int) -> Array:
-        """How far the lags within r = 1 go along each axis. They fill an ellipsoid, or a box if it is separable."""
+        """Half the width, along each axis, of the region r ≤ 1: an ellipsoid, or a box for a separable model."""
         return np.asarray(np.linalg.norm(np.linalg.inv(self.scaling(ndim)), ord=1 if self.separable else 2, axis=1))
 
     def reach(self, level: float, ndim: int) -> Array:
         return self._last_distance_above(level / self.variance) * self.extent(ndim)
 
     def _last_distance_above(self, correlation: float) -> float:
-        """A correlation that is not declared monotone may swing back above the level, as a hole effect does."""
+        """The r beyond which the correlation stays below this value. A hole effect can cross it several times."""
         first = self.distance_at(correlation)
         if "monotone" in self.declared_traits:
             return first
@@ -162,7 +163,31 @@ class Radial(Covariance):
 
 
 class Exponential(Radial):
-    """variance · exp(-r), with the parameters `length` or `practical_range`, `variance`, `angle` and `separable`."""
+    """The exponential covariance, for rough fields such as the logarithm of hydraulic conductivity.
+
+    C = variance · exp(−r), where r is the distance after rotating by `angle` and dividing by `length`.
+
+    Parameters
+    ----------
+    length : float or sequence of float
+        The correlation length, which here is also the integral scale. Give one value, or one for each axis.
+    practical_range : float or sequence of float
+        In place of `length`: the distance at which the correlation has fallen to 5 %, which is 3 lengths.
+    variance : float, default 1
+        The variance, or sill.
+    angle : float or sequence of float, default 0
+        The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
+        then the new y, then the new x.
+    separable : bool, default False
+        Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> covariance = en.Exponential(length=(100, 10), variance=2)
+    >>> print(covariance(100, 0).round(3), covariance(0, 10).round(3))
+    0.736 0.736
+    """
 
     model = "exponential"
     declared_traits = frozenset({"positive-definite", "monotone", "markov"})
@@ -175,7 +200,30 @@ class Exponential(Radial):
 
 
 class Gaussian(Radial):
-    """variance · exp(-r²), with the parameters of `Exponential`."""
+    """The Gaussian (squared exponential) covariance, for very smooth fields.
+
+    C = variance · exp(−r²), where r is the distance after rotating by `angle` and dividing by `length`.
+
+    Parameters
+    ----------
+    length : float or sequence of float
+        The correlation length. The integral scale is √π / 2 times this. Give one value, or one for each axis.
+    practical_range : float or sequence of float
+        In place of `length`: the distance at which the correlation has fallen to 5 %, which is √3 lengths.
+    variance : float, default 1
+        The variance, or sill.
+    angle : float or sequence of float, default 0
+        The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
+        then the new y, then the new x.
+    separable : bool, default False
+        Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> print(en.Gaussian(practical_range=30)([0, 15, 30]).round(2))
+    [1.   0.47 0.05]
+    """
 
     model = "gaussian"
     declared_traits = frozenset({"positive-definite", "monotone"})
@@ -192,7 +240,31 @@ class Gaussian(Radial):
 
 
 class Spherical(Radial):
-    """variance · (1 - 3r/2 + r³/2) up to r = 1 and zero beyond, with the parameters of `Exponential`."""
+    """The spherical covariance, for rough fields that are uncorrelated beyond a finite range.
+
+    C = variance · (1 − 3r/2 + r³/2) up to r = 1, and 0 beyond, where r is the distance after rotating by `angle` and
+    dividing by `length`.
+
+    Parameters
+    ----------
+    length : float or sequence of float
+        The range, at which the correlation reaches zero. Give one value, or one for each axis.
+    practical_range : float or sequence of float
+        In place of `length`, and equal to it for this model.
+    variance : float, default 1
+        The variance, or sill.
+    angle : float or sequence of float, default 0
+        The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
+        then the new y, then the new x.
+    separable : bool, default False
+        Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> print(en.Spherical(length=100)([0, 50, 100, 150]))
+    [1.     0.3125 0.     0.    ]
+    """
 
     model = "spherical"
     declared_traits = frozenset({"positive-definite", "monotone", "finite-range"})
@@ -206,7 +278,34 @@ class Spherical(Radial):
 
 
 class Matern(Radial):
-    """variance · 2^(1-ν) s^ν K_ν(s) / Γ(ν) with s = sqrt(2ν) r. It takes `nu` and the parameters of `Exponential`."""
+    """The Matérn covariance, whose parameter `nu` sets how smooth the field is.
+
+    C = variance · 2^(1−ν) s^ν K_ν(s) / Γ(ν) with s = √(2ν) r, where r is the distance after rotating by `angle` and
+    dividing by `length`, and K_ν is the modified Bessel function of the second kind (Rasmussen and Williams 2006, eq.
+    4.14).
+
+    Parameters
+    ----------
+    nu : float
+        The smoothness ν, at most 100. 0.5 gives the exponential model, and large values approach exp(−r²/2).
+    length : float or sequence of float
+        The correlation length. Give one value, or one for each axis.
+    practical_range : float or sequence of float
+        In place of `length`: the distance at which the correlation has fallen to exp(−3), about 5 %.
+    variance : float, default 1
+        The variance, or sill.
+    angle : float or sequence of float, default 0
+        The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
+        then the new y, then the new x.
+    separable : bool, default False
+        Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> print(en.Matern(nu=1.5, length=10)([0, 10, 20]).round(3))
+    [1.    0.483 0.14 ]
+    """
 
     model = "matern"
     declared_traits = frozenset({"positive-definite", "monotone"})

@@ -1,4 +1,4 @@
-"""Covariances given by a power spectrum, or by a table on a torus."""
+"""Covariances that are given by a power spectrum, or by a table of values on a periodic grid (a torus)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,10 +15,25 @@ from ensemble.numerics.arrays import Array, tabulate
 
 
 class PowerSpectrum(Covariance):
-    """A covariance given by its Fourier transform, for the `spectral` method.
+    """A covariance given by its power spectrum (spectral density). Only the method `Spectral` can sample it.
 
-    `function(kx, ky)` takes one array of angular wavenumbers for each axis, in radians per unit length, and returns
-    P(k) = ∫ C(h) exp(-i k·h) dh. Where P is infinite at k = 0, as a power law is, that mode gets no power.
+    P(k) = ∫ C(h) exp(−i k·h) dh, so the variance is ∫ P(k) dk / (2π)^d in d dimensions. If P is infinite at k = 0, as a
+    power law is, that mode is left out and every realization has a spatial mean of zero. It cannot be part of a sum.
+
+    Parameters
+    ----------
+    function : callable or str
+        P, which is required, or its place as ``"file.py:name"``. It takes one array of angular wavenumbers for each
+        axis, in radians per unit of length. It must not be negative, and must be equal at k and −k.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> power_law = en.PowerSpectrum(lambda kx, ky: (kx**2 + ky**2) ** -1.5)
+    >>> grid = en.Grid(x=np.arange(16), y=np.arange(16))
+    >>> field = en.RandomField(power_law, grid, method=en.methods.Spectral(periodic=True))
+    >>> abs(float(en.Ensemble(field, 1, seed=1)[0].mean())) < 1e-12
+    True
     """
 
     model = "power-spectrum"
@@ -31,11 +46,11 @@ class PowerSpectrum(Covariance):
         raise InputError('is a power spectrum, which only method = "spectral" samples, and not in a sum.', "covariance")
 
     def on_torus(self, sizes: Sequence[int], steps: Sequence[float]) -> "Periodic":
-        """The covariance of the modes that a torus has. Sizes and steps are along x, y, z."""
+        """The covariance of the Fourier modes that fit on a periodic grid. Sizes and steps are along x, y, z."""
         wavenumbers = [2 * np.pi * np.fft.fftfreq(size, step) for size, step in zip(sizes, steps, strict=True)]
         power = tabulate(self._power, wavenumbers)
         volume = math.prod(abs(size * step) for size, step in zip(sizes, steps, strict=True) if size > 1)
-        # Taking the real part averages the two signs of a Nyquist wavenumber, which are one mode.
+        # The highest (Nyquist) wavenumber and its negative are the same mode. The real part averages their powers.
         return Periodic(table=np.fft.ifftn(power, norm="forward").real / volume, steps=tuple(steps))
 
     def _power(self, mesh: list[Array]) -> Array:
@@ -70,7 +85,7 @@ class PowerSpectrum(Covariance):
 
 
 class Periodic(Covariance):
-    """A periodic covariance that is known at whole steps. The table's axes are x, y, z."""
+    """A periodic covariance, tabulated at lags of whole grid steps. The table's axes are x, y, z."""
 
     table: np.ndarray
     steps: tuple[float, ...]

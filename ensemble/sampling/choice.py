@@ -26,7 +26,22 @@ from ensemble.sampling.scattered.method import Scattered
 
 
 class Auto(Method):
-    """The cheapest Gaussian method that meets the tolerance. It depends on the problem alone, never on the machine."""
+    """Let the package choose the method, which is the default: ``method="auto"``.
+
+    It takes the cheapest method for Gaussian fields whose covariance error, max abs(B Bᵀ − C) / variance, is within the
+    tolerance. Here B is the sampler's linear map from white noise to the field. Costs are fixed estimates, so the
+    choice depends on the covariance and the grid and never on the machine. It has no options. The command ``ensemble
+    plan`` shows why each other method was not chosen.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(64), y=np.arange(64))
+    >>> en.RandomField(en.Gaussian(length=20), grid, method=en.methods.Auto()).sampler.name
+    'stepwise'
+    >>> en.RandomField(en.Exponential(length=3), grid).sampler.name
+    'circulant'
+    """
 
     name = "auto"
     passed_over = "is this choice itself"

@@ -1,4 +1,4 @@
-"""Transforms of the Gaussian field, as users describe them."""
+"""The transforms that users choose, to give a Gaussian field another distribution. `point_maps` applies them."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -34,11 +34,11 @@ class Transform(Parameters):
 
     @property
     def sets_distribution(self) -> bool:
-        """Whether it fixes the values' distribution itself, so that the Gaussian field has mean zero."""
+        """Whether it prescribes the distribution of the result. The Gaussian field must then have a mean of zero."""
         return False
 
     def point_map(self, deviation: float, observed: Array | None) -> PointMap:
-        """For a Gaussian field with this standard deviation, and these observed values."""
+        """The function to apply, for a Gaussian field with this standard deviation and for these observed values."""
         raise NotImplementedError
 
     def record(self) -> dict[str, Any]:
@@ -46,14 +46,31 @@ class Transform(Parameters):
 
 
 class Lognormal(Transform):
-    """exp(f), where the field's mean and covariance are those of the logarithm.
+    """Make the field lognormal, as is usual for conductivity, permeability and strength.
 
-    With the physical `mean` and `std`, the logarithm is shifted and scaled to give those instead; the covariance then
-    gives only its correlation.
+    Each Gaussian value f becomes exp(f), so the field's mean and covariance describe the natural logarithm. If you give
+    the `mean` and `std` of the physical values, the logarithm is instead shifted and scaled to have the variance σ² =
+    ln(1 + std² / mean²) and the mean ln(mean) − σ² / 2. The covariance then sets only the correlation of the logarithm.
+
+    Parameters
+    ----------
+    mean, std : float, optional
+        The arithmetic mean and the standard deviation of the physical values. Give both or neither.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> strength = en.Lognormal(mean=50, std=15)
+    >>> round(strength.log_mean, 3), round(strength.log_variance, 3)
+    (3.869, 0.086)
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=np.arange(20)), transform=strength)
+    >>> round(float(en.Ensemble(field, 500, seed=1).statistics()["mean"].mean()), -1)
+    50.0
     """
 
     name = "lognormal"
     synonyms = {"standard_deviation": "std", "sd": "std", "stddev": "std"}
+    shown_in_help = ("log_mean", "log_variance")
 
     mean: Positive | None = None
     std: Positive | None = None
@@ -70,10 +87,12 @@ class Lognormal(Transform):
 
     @property
     def log_variance(self) -> float | None:
+        """The variance of the natural logarithm, or None if `mean` and `std` were not given."""
         return math.log1p((self.std / self.mean) ** 2) if self.mean and self.std else None
 
     @property
     def log_mean(self) -> float | None:
+        """The mean of the natural logarithm, or None if `mean` and `std` were not given."""
         return math.log(self.mean) - (self.log_variance or 0.0) / 2 if self.mean else None
 
     def point_map(self, deviation: float, observed: Array | None) -> PointMap:
@@ -83,7 +102,26 @@ class Lognormal(Transform):
 
 
 class NormalScore(Transform):
-    """To the distribution of `values`, by default the observations. Nothing falls outside their range."""
+    """Give the field the histogram of your data, by the normal-score transform (Deutsch and Journel 1998).
+
+    Each Gaussian value f becomes F⁻¹(Φ(f / σ)), where F is the distribution of the data, Φ the standard normal one and
+    σ the Gaussian field's standard deviation. The i-th smallest of n data has the probability (i − ½) / n. Results are
+    interpolated linearly between the data, and never leave their range. The covariance describes the normal scores.
+
+    Parameters
+    ----------
+    values : sequence of float, optional
+        The data, with at least two different values. By default, the field's observations.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> porosity = en.NormalScore(values=[0.11, 0.14, 0.15, 0.19, 0.31])
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=np.arange(200)), transform=porosity)
+    >>> realization = en.Ensemble(field, 1, seed=1)[0]
+    >>> float(realization.min()), float(realization.max())
+    (0.11, 0.31)
+    """
 
     name = "normal-score"
 
@@ -105,9 +143,29 @@ class NormalScore(Transform):
 
 
 class Categories(Transform):
-    """0 below the first of `thresholds`, 1 up to the next, and so on; or `values` in place of 0, 1, ….
+    """Cut the field into facies or other categories (truncated Gaussian simulation; Matheron et al. 1987).
 
-    `proportions`, one for each category, may stand in place of the thresholds.
+    A Gaussian value f is in category 0 up to the first threshold, in category 1 up to the second, and so on.
+    Proportions p give the thresholds σ Φ⁻¹(p₁ + … + pₖ), where Φ is the standard normal distribution and σ the Gaussian
+    field's standard deviation. The covariance describes the Gaussian field. This transform has no inverse, so it cannot
+    be combined with observations.
+
+    Parameters
+    ----------
+    thresholds : sequence of float
+        The Gaussian values that separate the categories, in rising order.
+    proportions : sequence of float
+        In place of `thresholds`: the expected share of each category. They must sum to 1.
+    values : sequence of float, optional
+        The value of each category, such as its conductivity. By default 0, 1, 2, ….
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> facies = en.Categories(proportions=[0.3, 0.7], values=[1, 50])
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=np.arange(200)), transform=facies)
+    >>> print(np.unique(en.Ensemble(field, 1, seed=1)[0]))
+    [ 1. 50.]
     """
 
     name = "categories"
@@ -145,7 +203,29 @@ class Categories(Transform):
 
 
 class FunctionTransform(Transform):
-    """A user's function of an array, element by element. Observations need its `inverse` too."""
+    """Transform the field by your own function: each Gaussian value f becomes function(f).
+
+    The field's mean and covariance describe f. If you need no inverse, you can give the function itself as a field's
+    `transform`.
+
+    Parameters
+    ----------
+    function : callable or str
+        The function, or its place as ``"file.py:name"``. It takes a NumPy array, works element by element, and returns
+        finite values.
+    inverse : callable or str, optional
+        Its inverse. Conditioning needs it, to turn observations into Gaussian values.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> from_log10 = en.FunctionTransform(function=lambda f: 10**f, inverse=np.log10)
+    >>> wells = {"x": [2.0], "value": [300.0]}
+    >>> grid = en.Grid(x=np.arange(10))
+    >>> field = en.RandomField(en.Exponential(length=3), grid, mean=2, transform=from_log10, observations=wells)
+    >>> round(float(en.Ensemble(field, 1, seed=1)[0].sel(x=2)))
+    300
+    """
 
     name = "function"
 
@@ -156,7 +236,7 @@ class FunctionTransform(Transform):
         return FunctionMap(self.function, self.inverse)
 
     def record(self) -> dict[str, Any]:
-        """Code is never stored, so some of its values stand for it."""
+        """A run never stores code, so it recognises the function by its values at a few fixed arguments."""
         values = FunctionMap(self.function, None).unchecked(
             np.array([-12.0, -2.5, -1.0, -0.3, 0.0, 0.4, 1.1, 2.7, 6.0])
         )
@@ -164,7 +244,7 @@ class FunctionTransform(Transform):
 
 
 def as_transform(value: object) -> Transform:
-    """From a name, a table with a name and parameters, a function or "file.py:name"."""
+    """Build a transform from a name, a table with a name and parameters, a function or "file.py:name"."""
     if isinstance(value, Transform):
         return value
     if isinstance(value, type) and issubclass(value, Transform):

@@ -26,6 +26,8 @@ from ensemble.sampling.sampler import Method, Problem, Sampler
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterSampler(Sampler):
+    """Passes white noise through one ARMA filter along each axis."""
+
     filters: tuple[Filter, ...]  # for each array axis
 
     @property
@@ -70,11 +72,28 @@ class FilterSampler(Sampler):
 
 
 class Arma(Method):
-    """A recursive filter along each axis of a separable covariance, at linear cost and with a stationary start.
+    """Sample a separable covariance by a recursive (ARMA) filter along each axis: ``method="arma"``.
 
-    The exponential gets its exact AR(1) filter; any other model the cheapest filter that meets the tolerance. With
-    `order`, one value or one for each axis, it is the maximum-entropy filter that matches the covariance up to that
-    lag, with the given `numerator` (b₀, b₁, …), whatever error it has beyond.
+    Along each axis, f[i] = Σ b[j] w[i − j] − Σ a[k] f[i − k], where w is white noise (Zhu et al. 2023). The cost is
+    proportional to the number of nodes. Filters start in their stationary state, so there is no burn-in. By default the
+    separable exponential model gets its exact first-order filter, on uneven axes too. Any other separable model needs
+    even spacing, and gets the cheapest filter that meets the tolerance.
+
+    Parameters
+    ----------
+    order : int or sequence of int, optional
+        Use the maximum-entropy filter that matches the covariance up to this lag, in steps, at most 64. Give one value,
+        or one for each axis. Its error at longer lags is reported, and not held to the tolerance.
+    numerator : sequence of float, optional
+        That filter's moving-average coefficients b[0], b[1], …. It needs `order`. The default is [1].
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=np.arange(100)), method=en.methods.Arma())
+    >>> b, a = field.sampler.coefficients[0]  # along x, as scipy.signal.lfilter takes them
+    >>> print(b.round(3), a.round(3))
+    [0.795] [ 1.    -0.607]
     """
 
     name = "arma"
@@ -118,6 +137,7 @@ class Arma(Method):
 
 
 def _error(lines: list[Lattice], filters: list[Filter]) -> float:
+    """The covariance error over all lags, or a bound on it from each axis's error if the lags are too many."""
     axes = [lags_that_matter(line, item.b, item.a) for line, item in zip(lines, filters, strict=True)]
     wanted, sampled, rounding = zip(*axes, strict=True)
     if math.prod(map(len, wanted)) > 2**23:

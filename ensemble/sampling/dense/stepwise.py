@@ -1,4 +1,4 @@
-"""Stepwise matrix decomposition: one factor for each axis of a separable covariance."""
+"""Stepwise matrix decomposition (Li et al. 2019): one small factor for each axis of a separable covariance."""
 
 import math
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ from ensemble.sampling.sampler import Method, Problem, Sampler
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StepwiseSampler(Sampler):
+    """Multiplies an array of white noise by one matrix along each of its axes."""
+
     factors: tuple[Array, ...]  # (nodes, rank) for each array axis
 
     @property
@@ -51,11 +53,26 @@ class StepwiseSampler(Sampler):
             multiply_axes(self.factors, self.core(values), out[first:last])
 
     def core(self, noise: Array) -> Array:
+        """Arrange each row of noise as the array that the factors multiply."""
         return noise.reshape(len(noise), *self.ranks)
 
 
 class Stepwise(Method):
-    """A Cholesky factor along each axis, cut to numerical rank. Axes may be uneven and have up to 20,000 nodes."""
+    """Sample a separable covariance by one Cholesky decomposition for each axis: ``method="stepwise"``.
+
+    If C = Cz ⊗ Cy ⊗ Cx, a realization is f = (Lz ⊗ Ly ⊗ Lx) w, where each L Lᵀ is the covariance matrix along one axis
+    and w is white noise (Li et al. 2019). Each factor stops at its numerical rank, so smooth models are fast. The
+    Gaussian model is separable unless it is rotated. Axes may be unevenly spaced, with up to 20,000 nodes each. It has
+    no options.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> layers = en.Grid(x=np.arange(50), z=[0, 1, 3, 7])
+    >>> field = en.RandomField(en.Gaussian(length=(20, 2)), layers, method=en.methods.Stepwise())
+    >>> field.sampler.noise_size < layers.size, field.sampler.covariance_error < 1e-12
+    (True, True)
+    """
 
     name = "stepwise"
 
@@ -68,7 +85,7 @@ class Stepwise(Method):
         factors: list[Array] = []
         errors = []
         for covariance, line in separated(problem.covariance, problem.grid):
-            # Axes of low rank before this one make it cheaper.
+            # This factor is applied to fewer values if the axes before it have a low rank.
             lines = problem.grid.size * math.prod(factor.shape[1] / len(factor) for factor in factors)
             factor = cholesky_factor(covariance, line, problem.budget / (PRODUCT_COST * max(lines, 1)))
             errors.append(factor_error(covariance, line, factor))

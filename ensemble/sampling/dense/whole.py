@@ -1,4 +1,4 @@
-"""Dense factors of the covariance matrix (Pichot 2016, algorithm 1)."""
+"""Sampling by decomposition of the whole covariance matrix (Davis 1987; Pichot 2016, algorithm 1)."""
 
 import math
 from dataclasses import dataclass
@@ -16,13 +16,15 @@ from ensemble.numerics.products import multiply
 from ensemble.operators.dense import CHOLESKY_NODES, cholesky_factor, factor_error
 from ensemble.sampling.sampler import Method, Problem, Sampler
 
-# A factor of this many elements counts double, for the time to compute, store and load it.
+# The cost of a factor with this many elements is doubled, to allow for the time to compute, store and load it.
 _LARGE_FACTOR = 2**24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DenseSampler(Sampler):
-    factor: Array  # one row for each noise value
+    """Multiplies white noise by a factor of the covariance matrix."""
+
+    factor: Array  # F with Fᵀ F = C. It has one row for each noise value
 
     @property
     def noise_size(self) -> int:
@@ -53,7 +55,7 @@ class _Dense(Method):
     def least_cost(self, problem: Problem) -> float:
         if problem.grid.size > self.node_limit:
             raise UnsuitableError(f"takes at most {self.node_limit:,} nodes, and there are {problem.grid.size:,}")
-        # At equal rank, a factor for each axis is cheaper.
+        # Slightly above the bound of `Stepwise`, so that `auto` tries that first: at equal rank it is cheaper.
         return 1.0 * problem.grid.size
 
     def prepare(self, problem: Problem) -> Sampler:
@@ -67,7 +69,20 @@ class _Dense(Method):
 
 
 class Cholesky(_Dense):
-    """The Cholesky factor, for any covariance on up to 20,000 nodes or points. It pivots if the matrix is singular."""
+    """Sample by Cholesky (LU) decomposition of the covariance matrix: ``method="cholesky"``.
+
+    A realization is f = L w, where L Lᵀ = C and w is white noise (Davis 1987). It works for any covariance on up to
+    20,000 nodes or points, and has no options. If C is singular, as it is for smooth models, the decomposition pivots
+    and stops at the numerical rank. Nothing is added to the diagonal.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> wells = en.Points(x=[0, 30, 45], y=[0, 10, 80])
+    >>> field = en.RandomField(en.Spherical(length=60), wells, method=en.methods.Cholesky())
+    >>> field.sampler.choices, field.sampler.covariance_error < 1e-12
+    ({'rank': 3}, True)
+    """
 
     name = "cholesky"
     node_limit = CHOLESKY_NODES
@@ -78,7 +93,19 @@ class Cholesky(_Dense):
 
 
 class Eigen(_Dense):
-    """Eigenvectors scaled by the roots of their eigenvalues, for any covariance on up to 10,000 nodes or points."""
+    """Sample by eigendecomposition of the covariance matrix: ``method="eigen"``.
+
+    A realization is f = V Λ^½ w, where C = V Λ Vᵀ and w is white noise (Pichot 2016, algorithm 1). It works for any
+    covariance on up to 10,000 nodes or points, and has no options. Its set-up is slower than that of `Cholesky`, but
+    the noise values are in order of the variance that they explain.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=np.arange(4)), method=en.methods.Eigen())
+    >>> print((field.sampler.apply(np.eye(4)) ** 2).sum(axis=1).round(2))  # the eigenvalues
+    [2.41 0.89 0.42 0.28]
+    """
 
     name = "eigen"
     passed_over = "is no cheaper than cholesky"

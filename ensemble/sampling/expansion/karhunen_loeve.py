@@ -1,4 +1,4 @@
-"""The truncated Karhunen-Loève expansion, by the Nyström method."""
+"""The truncated Karhunen-Loève expansion, by the Nyström method (Betz, Papaioannou and Straub 2014)."""
 
 import math
 from dataclasses import dataclass
@@ -31,19 +31,21 @@ _MOST_NODES_ON_AN_AXIS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Expansion(Saveable):
-    """Eigenvalues, with what Nyström interpolation needs to give their eigenfunctions anywhere.
+    """The eigenvalues, and the weights from which Nyström interpolation gives the eigenfunctions at any place.
 
-    It has one part for the whole domain or, for a separable covariance, one for each array axis.
+    It has one part for the whole domain. For a separable covariance it has one part for each array axis, and each
+    eigenfunction is a product of one from each part.
     """
 
     eigenvalues: Array
     total_variance: float  # the integral of the variance, which all eigenvalues would sum to
     # For each part, rows of weights w such that sqrt(λ) φ(x) = Σ w C(x, node) over its quadrature nodes.
     weights: tuple[Array, ...]
-    # For each part, the row that each term takes.
+    # For each part, which row of its weights each term uses.
     rows: tuple[AnyArray, ...]
 
     def first(self, count: int) -> "Expansion":
+        """The expansion cut to its leading terms."""
         rows = tuple(row[:count] for row in self.rows)
         weights = tuple(part[: row.max() + 1] for part, row in zip(self.weights, rows, strict=True))
         return Expansion(self.eigenvalues[:count], self.total_variance, weights, rows)
@@ -82,11 +84,31 @@ class SeparableExpansionSampler(StepwiseSampler):
 
 
 class KarhunenLoeve(Method):
-    """The leading eigenfunctions of the covariance over the domain's bounding box, with normal coefficients.
+    """Sample by the truncated Karhunen-Loève expansion, with few random inputs: ``method="karhunen-loeve"``.
 
-    It stops after `terms`, or when it holds the share `retained_variance`; without either, when it meets the tolerance.
-    `quadrature` is "trapezoid", "equal" (or "eole") or "gauss-legendre", with `nodes` along each axis; by default
-    these are the grid's own.
+    A realization is f(x) = Σ √λₖ φₖ(x) wₖ, where λ and φ are the leading eigenvalues and eigenfunctions of the
+    covariance over the domain's bounding box, and w is white noise. They are found by the Nyström method (Betz,
+    Papaioannou and Straub 2014), and `RandomField.modes` returns them. Truncation loses variance, mostly at small
+    scales. Without `terms` or `retained_variance`, terms are added until the tolerance is met.
+
+    Parameters
+    ----------
+    terms : int, optional
+        The number of terms.
+    retained_variance : float, optional
+        In place of `terms`: the share of the variance to keep, below 1, such as 0.95.
+    quadrature : {"trapezoid", "equal", "eole", "gauss-legendre"}, default "trapezoid"
+        The rule for the eigenvalue problem's integral. "equal" and "eole" are two names for equal weights.
+    nodes : int or sequence of int, optional
+        The number of quadrature nodes along each axis. By default, as many as the grid has.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> method = en.methods.KarhunenLoeve(terms=3)
+    >>> field = en.RandomField(en.BrownianMotion(), en.Grid(x=np.linspace(0, 1, 101)), method=method)
+    >>> print(field.modes().eigenvalue.values.round(3))  # 1 / ((k - 1/2) π)²
+    [0.405 0.045 0.016]
     """
 
     name = "karhunen-loeve"
@@ -162,6 +184,7 @@ class KarhunenLoeve(Method):
         return modes / np.sqrt(np.where(expansion.eigenvalues > 0, expansion.eigenvalues, 1))[:, None]
 
     def _parts(self, problem: Problem) -> list["_Part"]:
+        """The eigenvalue problems to solve: one for each axis of a separable covariance, and otherwise just one."""
         counts = None if self.nodes is None else for_each_axis(self.nodes, problem.grid.names, "method.nodes")
         if not problem.grid.axes or problem.covariance.factors(problem.grid.ndim) is None:
             require_memory(64 * (math.prod(counts) if counts else problem.grid.size), "the quadrature rule")
@@ -177,6 +200,7 @@ _Part = tuple[Covariance, Domain, Domain, Array]
 
 
 def _expand(parts: list[_Part], count: int) -> Expansion:
+    """Solve each part's eigenvalue problem, and keep the `count` largest products of their eigenvalues."""
     eigenvalues, total, weights = np.ones(1), 1.0, []
     rows: list[AnyArray] = []
     for covariance, _, nodes, rule in parts:
@@ -206,7 +230,7 @@ def _sampler(problem: Problem, parts: list[_Part], expansion: Expansion) -> Samp
 
 
 def _separable_error(parts: list[_Part], factors: tuple[Array, ...], expansion: Expansion) -> float:
-    """What is left out is positive semi-definite, so its largest element is a variance."""
+    """The covariance error. The omitted terms form a valid covariance, so it is largest on the diagonal."""
     kept = np.zeros((1, *(factor.shape[1] for factor in factors)))
     kept[0][tuple(expansion.rows)] = 1
     wanted = [covariance.between(line.positions(), line.positions()) for covariance, line, _, _ in parts]

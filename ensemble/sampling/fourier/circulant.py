@@ -1,4 +1,4 @@
-"""Circulant embedding (Pichot 2016, algorithm 3)."""
+"""Circulant embedding (Wood and Chan 1994; Dietrich and Newsam 1997; Pichot 2016, algorithm 3)."""
 
 import math
 from typing import Annotated, ClassVar
@@ -19,6 +19,7 @@ Padding = Annotated[int | tuple[int, ...], PlainValidator(per_axis(whole(0)))]
 
 
 def padded_nodes(padding: int | tuple[int, ...], problem: Problem, lattice: Lattice) -> list[int]:
+    """The number of nodes along each of the lattice's axes, with the user's padding."""
     extra = for_each_axis(padding, problem.grid.names, "method.padding")
     nodes = [count + extra[axis] for axis, count in zip(lattice.axes, lattice.nodes, strict=True)]
     if math.prod(nodes) > size_limit(lattice):
@@ -30,13 +31,32 @@ def padded_nodes(padding: int | tuple[int, ...], problem: Problem, lattice: Latt
 
 
 class Circulant(Method):
-    """One real inverse FFT for each realization, for any stationary covariance on an even grid.
+    """Sample a stationary covariance on an evenly spaced grid by circulant embedding: ``method="circulant"``.
 
-    The embedding is the smallest that meets the tolerance. With `padding`, each axis instead gains that many nodes and
-    is mirrored, whatever error that gives.
+    The grid is embedded in a larger periodic one, whose covariance matrix the FFT diagonalises (Dietrich and Newsam
+    1997). A realization is f = FFT⁻¹(√λ w), cropped to the grid, where λ are that matrix's eigenvalues and w is white
+    noise. Negative eigenvalues are set to zero, and the resulting error is measured. By default the embedding grows
+    until it meets the tolerance.
+
+    Parameters
+    ----------
+    padding : int or sequence of int, optional
+        Fix the embedding: add this many nodes along each axis, then mirror the grid. The error that this gives is
+        reported, and not held to the tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(32), y=np.arange(16))
+    >>> field = en.RandomField(en.Exponential(length=(4, 2), angle=30), grid, method=en.methods.Circulant())
+    >>> field.sampler.covariance_error <= 1e-6
+    True
+    >>> en.RandomField(en.Exponential(length=2), grid, method=en.methods.Circulant(padding=0)).sampler.choices
+    {'torus': [62, 30], 'embedding': 'mirrored'}
     """
 
     name = "circulant"
+    # Whether the lowest modes may be drawn separately (see `low_modes`). It is unrelated to a trend in the mean.
     uses_trends: ClassVar[bool] = True
     can_pad = True
 
@@ -54,7 +74,7 @@ class Circulant(Method):
         if self.padding is None:
             found = search(lattice, problem.tolerance, problem.budget / FOURIER_COST, self.uses_trends)
         else:
-            # Without mirror symmetry, the largest lag and its negative each need a place of their own.
+            # A rotated model differs at the largest lag and at its negative, so they cannot share one point.
             shared = 1 if lattice.is_folded else 0
             sizes = tuple(2 * max(1, count - shared) for count in padded_nodes(self.padding, problem, lattice))
             found = embed(lattice, Embedding(sizes, tuple(size / 2 for size in sizes)))

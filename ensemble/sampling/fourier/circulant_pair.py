@@ -14,7 +14,7 @@ from ensemble.sampling.fourier.modes import ComplexFourierSampler, FourierSample
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairSampler(ComplexFourierSampler):
-    """Realizations 2k and 2k + 1 are the real and imaginary part of field k. `apply` gives the real part."""
+    """Realizations 2k and 2k + 1 are the real and imaginary parts of complex field k. `apply` gives the real one."""
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -46,7 +46,25 @@ class PairSampler(ComplexFourierSampler):
 
 
 class CirculantPair(Circulant):
-    """Like `Circulant`, with one complex FFT for two independent realizations."""
+    """Circulant embedding in its classic form, with two realizations from each FFT: ``method="circulant-pair"``.
+
+    The real and imaginary parts of FFT⁻¹(√λ (u + i v)) are independent realizations, where λ are the eigenvalues of the
+    embedding and u and v are white noise (Pichot 2016, algorithm 2). It needs a stationary covariance on an evenly
+    spaced grid. It is no faster than `Circulant`, and is offered for comparisons.
+
+    Parameters
+    ----------
+    padding : int or sequence of int, optional
+        Fix the embedding: add this many nodes along each axis, then mirror the grid. The error that this gives is
+        reported, and not held to the tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=3), en.Grid(x=np.arange(32)), method=en.methods.CirculantPair())
+    >>> field.sampler.covariance_error <= 1e-6
+    True
+    """
 
     name = "circulant-pair"
     passed_over = "is no cheaper than circulant"

@@ -20,17 +20,38 @@ from ensemble.sampling.fourier.modes import ComplexFourierSampler, FourierSample
 from ensemble.sampling.fourier.periodic_images import nearest_image, sum_of_images
 from ensemble.sampling.sampler import Method, Problem, Sampler
 
-# A power spectrum gives a covariance only on a torus. To measure the error from wrapping around, one that is this many
-# times as long as a grid of 1, 2 or 3 axes stands in for unbounded space.
+# The inverse FFT of a power spectrum is always a periodic covariance. To measure the error from wrapping around, it is
+# compared with one whose period is this many times the grid's, for 1, 2 and 3 axes.
 _OPEN_SPACE = (16, 4, 3)
 
 
 class Spectral(Method):
-    """Fourier modes of the grid, from a covariance or a `PowerSpectrum`. The field wraps around at the edges.
+    """Sample by the spectral method, from a covariance or a `PowerSpectrum`: ``method="spectral"``.
 
-    The wrap-around counts as the sampler's error, and `padding` lessens it by adding nodes to each axis. With
-    `periodic` it is wanted: the model is then the covariance summed over its periodic images and scaled to keep its
-    variance. With `complex`, the field is complex and E[f(x + h) conj f(x)] = C(h).
+    A realization is f(x) = Σ √(P(k) / V) w(k) exp(i k·x), summed over the grid's own wavenumbers k, where P is the
+    power spectrum, V the grid's volume and w complex white noise (Holmes 2008). The field **wraps around**: opposite
+    edges are correlated. That is reported as its covariance error, and is not held to the tolerance. The grid must be
+    evenly spaced.
+
+    Parameters
+    ----------
+    periodic : bool, default False
+        Whether you want a periodic field. The model is then the sum of C(h + m L) over all whole m, where L is the
+        grid's period, scaled to keep the variance. Wrapping around no longer counts as an error.
+    complex : bool, default False
+        Whether to make a complex field, with E[f(x + h) conj f(x)] = C(h).
+    padding : int or sequence of int, default 0
+        Nodes to add along each axis and crop afterwards, which lessens the wrap-around. Not with `periodic`.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> covariance, grid = en.Exponential(length=4), en.Grid(x=np.arange(64))
+    >>> for method in en.methods.Spectral(), en.methods.Spectral(padding=16), en.methods.Spectral(periodic=True):
+    ...     print(round(en.RandomField(covariance, grid, method=method).sampler.covariance_error, 2))
+    0.78
+    0.01
+    0.0
     """
 
     name = "spectral"
@@ -80,6 +101,6 @@ class Spectral(Method):
         if isinstance(lattice.covariance, PowerSpectrum):
             return lattice.covariance.on_torus(shape, lattice.steps)
         table: Array = sum_of_images(lattice) if self.periodic else nearest_image(lattice, sizes)
-        # Half way round the torus, both ways are equally short. The mean of the two keeps the table symmetric.
+        # Lags of plus and minus half a period share one entry. Averaging the two keeps the table symmetric.
         table = (table + np.roll(np.flip(table), 1, tuple(range(table.ndim)))) / 2
         return Periodic(table=table.T.reshape(shape), steps=lattice.steps)
