@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ensemble.covariances.radial import Exponential, Gaussian, Matern, Spherical
     from ensemble.covariances.spectrum import PowerSpectrum
     from ensemble.domains.grid import Grid
+    from ensemble.domains.mesh import Mesh
     from ensemble.domains.points import Points
     from ensemble.reductions.custom import Statistic
     from ensemble.runs.definition.observations import Observations
@@ -37,6 +38,7 @@ _MODULES = {
     "covariances.covariance": ("Covariance", "Nugget"),
     "covariances.custom": ("Custom",),
     "domains.grid": ("Grid",),
+    "domains.mesh": ("Mesh",),
     "domains.points": ("Points",),
     "covariances.radial": ("Exponential", "Gaussian", "Matern", "Spherical"),
     "covariances.spectrum": ("PowerSpectrum",),
@@ -58,6 +60,7 @@ __all__ = [
     "InputError",
     "Lognormal",
     "Matern",
+    "Mesh",
     "NormalScore",
     "Nugget",
     "Observations",

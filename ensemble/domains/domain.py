@@ -146,6 +146,10 @@ class Domain(ABC):
     def settings(self) -> dict[str, Any]:
         """The domain as in a workflow file."""
 
+    def settings_like(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
+        """`settings` in the form that a run has recorded, which an earlier release may have chosen."""
+        return self.settings()
+
     def some_nodes(self, count: int) -> AnyArray:
         """Flat indices of at most `count` nodes, spread over the domain and the same in every release."""
         if self.size <= count:

@@ -38,6 +38,11 @@ def axis_of(name: str) -> str | None:
     return next((axis for axis, pattern in _COORDINATES if pattern.fullmatch(folded(name))), None)
 
 
+def is_in_degrees(name: str) -> bool:
+    """Whether a column is named like a longitude or a latitude."""
+    return bool(re.fullmatch(f"{_AFFIX}(?:lon|long|longitude|lat|latitude){_AFFIX}{_UNITS}", folded(name)))
+
+
 @dataclass(frozen=True)
 class Request:
     """The column name that is wanted for each role. `read_columns` explains the options."""

@@ -3,7 +3,7 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -21,8 +21,7 @@ _SEPARATORS = ",;\t| "
 
 
 def read_text(data: bytes, name: str, request: Request) -> Cells:
-    # DOS ends a file with Ctrl-Z, and data loggers pad it with zeros.
-    text = _decoded(data, name, request).rstrip("\x00\x1a").replace("\ufeff", "").removeprefix("ï»¿")
+    text = decoded(data, name, request.columns.values())
     # Pasted text may hold a stray control character, but in binary data one byte in ten is one.
     if len(re.findall("[\x00-\x08\x0e-\x1a\x1c-\x1e]", text)) > 1 + len(text) // 200:
         raise InputError(f"{name} holds binary data, not a table. Save it as CSV or xlsx.")
@@ -30,7 +29,13 @@ def read_text(data: bytes, name: str, request: Request) -> Cells:
     return _read_gslib(lines, name, request) or _read_delimited(lines, name, request)
 
 
-def _decoded(data: bytes, name: str, request: Request) -> str:
+def decoded(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
+    """The text of a file in any usual encoding. Words that are `expected` in it tell legacy code pages apart."""
+    # DOS ends a file with Ctrl-Z, and data loggers pad it with zeros.
+    return _decoded(data, name, expected).rstrip("\x00\x1a").replace("\ufeff", "").removeprefix("ï»¿")
+
+
+def _decoded(data: bytes, name: str, expected: Iterable[str]) -> str:
     head = data.rstrip(b"\0")[: 2**16]
     for encoding in _WIDE_ENCODINGS:  # told by the byte-order mark, or else by giving mostly ASCII, as digits are
         start = head.decode(encoding, "replace")
@@ -42,7 +47,7 @@ def _decoded(data: bytes, name: str, request: Request) -> str:
     with suppress(UnicodeDecodeError):
         return data.decode("utf-8")
     # Digits are the same in every code page, so the right one is that in which the wanted names appear.
-    names = [folded(column) for column in request.columns.values() if not column.isascii()]
+    names = [folded(column) for column in expected if not column.isascii()]
     best = max(_CODE_PAGES, key=lambda page: sum(name in folded(head.decode(page, "replace")) for name in names))
     return data.decode(best, "replace")
 

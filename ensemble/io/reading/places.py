@@ -1,0 +1,35 @@
+"""The coordinates in a table of places."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ensemble.core.errors import shown
+from ensemble.core.parameters import AXIS_NAMES
+from ensemble.io.reading.tables import Table, read_columns
+from ensemble.io.reading.tables.header import is_in_degrees
+
+
+def read_places(source: object, named: Mapping[str, str], sheet: str | None) -> Table:
+    """Read the columns `named` for some of x, y, z, lon and lat. If at most z is named, look for the others."""
+    if named.keys() - {"z"}:
+        return read_columns(source, named, sheet=sheet)
+    wanted = {axis: axis for axis in AXIS_NAMES if axis not in named.values()} | dict(named)
+    table = read_columns(source, wanted, wanted.keys() - named.keys(), sheet)
+    if "x" not in table.values and {"x", "y"} <= table.unused.keys() | table.values.keys():  # Easting, Northing, z
+        found = {axis: name for axis, name in (table.unused | table.headers).items() if axis in "xy"}
+        table = read_columns(source, found | table.headers, sheet=sheet)
+        note = f"{table.name}: took {shown(found['x'])} as x and {shown(found['y'])} as y."
+        table = replace(table, notes=(note, *table.notes))
+    if all(is_in_degrees(table.headers.get(axis, "")) for axis in "xy"):
+        note = (
+            f"{table.name}: took {shown(table.headers['x'])} and {shown(table.headers['y'])} as places on the surface "
+            "of the globe, so lengths are in km. For a plane, name these columns as x and y."
+        )
+        others = (other for other in table.notes if not other.startswith(f"{table.name}: took "))
+        return replace(table, values={"lon": table.values["x"], "lat": table.values["y"]}, notes=(note, *others))
+    left_out = (
+        f"{table.name}: left out the column {shown(name)}. If it is a coordinate, name it as {axis}."
+        for axis, name in table.unused.items()
+        if axis not in table.values
+    )
+    return replace(table, notes=(*table.notes, *left_out))
