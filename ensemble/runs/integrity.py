@@ -60,7 +60,8 @@ def _records(directory: RunDirectory, record: dict[str, Any], done: dict[str, An
         return "corrupt" if path.removeprefix("records/") in present else "missing"
 
     found: Findings = {"run.json": None}
-    for name in [record["source"]["name"], "stores", *["checkpoint", "results"] * has_begun]:
+    mesh = ["mesh"] if "mesh" in record["workflow"]["grid"] else []
+    for name in [record["source"]["name"], "stores", *mesh, *["checkpoint", "results"] * has_begun]:
         path = f"records/{name}.npz"
         found[path] = problem(path) if directory.load(name) is None else None
     if has_begun or problem(PROGRESS) == "corrupt":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.core.errors import InputError
+from ensemble.core.errors import InputError, RunError
 from ensemble.core.machine import single_blas_thread
 from ensemble.estimators.outputs import Layout
 from ensemble.execution.estimator import level_job
@@ -26,6 +26,7 @@ from ensemble.runs.workflow import recorded_domain
 from ensemble.runs.writer import Writer
 from ensemble.storage.contents import Contents
 from ensemble.storage.lease import leased
+from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RECORD_COPY, RunDirectory
 from ensemble.storage.series import Series
 
@@ -78,8 +79,9 @@ def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Reques
     # Only these could name a file, and a run directory must never cause code to be run.
     if workflow["model"] or workflow["observations"] or statistics.pop("custom") or _names_a_file(problem):
         return None
-    with suppress(InputError):
-        grid, (covariance, mean, method, transform) = recorded_domain(workflow["grid"]), problem
+    with suppress(InputError, RunError):
+        grid = load_mesh(directory) or recorded_domain(workflow["grid"])
+        covariance, mean, method, transform = problem
         field = FieldDefinition(covariance, grid, mean, method, workflow["tolerance"], transform)
         window = window_box(workflow["window"], grid)
         definition = EnsembleDefinition(field, workflow["seed"], workflow["dtype"], workflow["levels"], window)

@@ -14,7 +14,7 @@ from pydantic import PlainValidator, create_model
 from ensemble.core.errors import InputError, shown, within
 from ensemble.core.parameters import Flag, Parameters, Text, whole
 from ensemble.core.user_code import files_relative_to
-from ensemble.domains import grid, points  # noqa: F401 (importing a domain registers its section)
+from ensemble.domains import grid, mesh, points  # noqa: F401 (importing a domain registers its section)
 from ensemble.domains.domain import DOMAINS, Domain
 from ensemble.refinement.refiner import window_box
 from ensemble.runs.definition.ensemble import (

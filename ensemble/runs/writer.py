@@ -24,6 +24,7 @@ from ensemble.runs.summary import summary_of
 from ensemble.storage.contents import Contents
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease, now
+from ensemble.storage.mesh_record import save_mesh
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Series
 from ensemble.storage.zarr_format import store_files
@@ -111,6 +112,7 @@ class Writer:
         if self.record:  # before anything else changes
             self._write_progress()
         self.directory.save("stores", self.contents)
+        save_mesh(self.directory, self.definition.grid(0))
         self._write_record(self.assignment.generator, self.assignment.generator_name)
         self._resize_fields()
         for name, data in self.contents.fixed_files():

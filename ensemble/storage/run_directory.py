@@ -16,7 +16,7 @@ PROGRESS = "records/progress.json"
 # Files that operating systems leave in a folder. They do not make it count as occupied.
 _STRAY = ("lost+found", "Thumbs.db", "desktop.ini")
 # What a first launch writes before run.json.
-_EARLY_RECORDS = ("lock", "lease-", "partial", "source-", "stores.npz")
+_EARLY_RECORDS = ("lock", "lease-", "partial", "source-", "stores.npz", "mesh.npz")
 # Nothing depends on these keys of run.json, so its checksum leaves them out.
 _NOTES = ("versions", "latest_versions")
 

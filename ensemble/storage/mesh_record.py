@@ -1,0 +1,24 @@
+"""records/mesh.npz: the mesh of a run, so that its report and its exports need no other file."""
+
+from ensemble.core.errors import RunError
+from ensemble.domains.domain import Domain
+from ensemble.domains.mesh import Mesh
+from ensemble.storage.run_directory import RunDirectory
+
+
+def save_mesh(directory: RunDirectory, domain: Domain) -> None:
+    """Save the domain if it is a mesh. The stores' coordinates say all about any other."""
+    if isinstance(domain, Mesh):
+        directory.save("mesh", domain.arguments())
+
+
+def load_mesh(directory: RunDirectory) -> Mesh | None:
+    """The mesh that the run was made on, or None for a run on a grid or on points."""
+    if "mesh" not in directory.record()["workflow"]["grid"]:
+        return None
+    if (arguments := directory.load("mesh")) is None:
+        raise RunError(
+            f"{directory.folder.location}/records/mesh.npz is missing or damaged. Copy the whole run, or repair it "
+            "with 'ensemble verify --repair' and its workflow file."
+        )
+    return Mesh(**arguments)
