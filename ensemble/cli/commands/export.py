@@ -11,7 +11,7 @@ from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.wording import counted
 
 # VTK has a suffix for each kind of grid, which its writer adds.
-_SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib"}
+_SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib", "geotiff": ".tif", "grdecl": ".grdecl", "modflow": ".txt"}
 _OF_THE_RUN = ("run.json", "observations.csv", "records", "fields", "statistics", "model", "multilevel")
 
 
@@ -20,15 +20,27 @@ def export(
     to: Annotated[
         Path | None, typer.Option("--to", "--output", "-o", metavar="FILE", help="The file to write.")
     ] = None,
-    format: Annotated[str | None, typer.Option(help="netcdf, vtk or gslib; by default from the file's suffix.")] = None,
+    format: Annotated[
+        str | None,
+        typer.Option(help="netcdf, vtk, gslib, geotiff, grdecl or modflow; by default from the file's suffix."),
+    ] = None,
     realizations: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0-9,15; by default all.")] = None,
     statistics: Annotated[bool, typer.Option("--statistics", help="The statistics in place of realizations.")] = False,
     level: Annotated[int, typer.Option(help="The level of refinement.")] = 0,
     json: Json = False,
+    z: Annotated[
+        str | None, typer.Option("--z", metavar="elevation|depth", help="What z is, for formats that count layers.")
+    ] = None,
+    top: Annotated[
+        float | None, typer.Option(metavar="Z", help="The top of the first layer, for the grid file.")
+    ] = None,
+    keyword: Annotated[str | None, typer.Option(help="In GRDECL, such as PERMX; by default the file's name.")] = None,
 ) -> None:
-    """Write realizations or statistics as NetCDF, VTK or GSLIB."""
+    """Write realizations or statistics as NetCDF, VTK, GSLIB, GeoTIFF, GRDECL or MODFLOW 6 arrays."""
     from ensemble.api.run import open_run
-    from ensemble.io.exports import FORMATS, export_fields, export_statistics, format_of
+    from ensemble.core.parameters import checked, number, one_of
+    from ensemble.io.exports import FORMATS, Options, export_fields, export_statistics, format_of
+    from ensemble.storage.mesh_record import load_mesh
 
     run, kind = open_run(path), format.lower() if format else format_of(to) if to else "netcdf"
     if kind not in FORMATS:
@@ -43,13 +55,19 @@ def export(
     )
     if any(to.resolve().is_relative_to(Path(path).resolve() / name) for name in _OF_THE_RUN):
         raise InputError(f"is {to}, which is a part of the run. Give another file.", "--to")
+    options = Options(
+        z=None if z is None else checked("--z", one_of(("elevation", "depth")), z),
+        top=None if top is None else checked("--top", number, top),
+        keyword=keyword,
+        mesh=load_mesh(run._directory) if kind not in ("netcdf", "gslib") else None,
+    )
     if statistics:
-        written = export_statistics(run.statistics(level), to, kind)
+        written = export_statistics(run.statistics(level), to, kind, options)
     else:
         fields = run.fields(level)["field"]
-        written = export_fields(fields.isel(realization=_chosen(realizations, len(fields))), to, kind)
+        written = export_fields(fields.isel(realization=_chosen(realizations, len(fields))), to, kind, options)
     names = list(map(str, written))
-    listed = names[0] if len(names) == 1 else f"{counted(len(names), 'file')}, {names[0]} to {names[-1]}"
+    listed = " and ".join(names) if len(names) <= 2 else f"{counted(len(names), 'file')}, {names[0]} to {names[-1]}"
     show({"files": names}, [f"Wrote {listed}."], json)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.core.parameters import AXIS_NAMES
+from ensemble.domains.mesh import Mesh
+from ensemble.domains.sphere import SPHERE_NAMES
 from ensemble.numerics.arrays import AnyArray, Array, spans
 
 if TYPE_CHECKING:
@@ -17,6 +19,21 @@ _BATCH_BYTES = 2**26
 
 # Flat arrays of real numbers, by name.
 Columns = dict[str, AnyArray]
+
+
+@dataclass(frozen=True)
+class Options:
+    """What some formats need to know beside the data. Each lists the user's choices that it takes in `OPTIONS`."""
+
+    z: str | None = None  # "elevation" or "depth"
+    top: float | None = None  # the z of the top of the first layer
+    keyword: str | None = None
+    mesh: Mesh | None = None
+
+
+def is_single(fields: "xr.DataArray") -> bool:
+    """Whether there is just one array of real numbers to write."""
+    return fields.sizes["realization"] == 1 and fields.dtype.kind != "c"
 
 
 def batches(fields: "xr.DataArray") -> Iterator[tuple[slice, AnyArray]]:
@@ -41,22 +58,32 @@ def real_parts(name: str, values: AnyArray) -> dict[str, AnyArray]:
 class Nodes:
     """Where the values lie: on a grid whose axes have been put in ascending order, or at scattered points."""
 
-    coordinates: dict[str, Array]  # in the order x, y, z
+    coordinates: dict[str, Array]  # in the order x, y, z. On the globe, x is the longitude and y the latitude
     dims: tuple[str, ...]  # slowest first
     flips: tuple[slice, ...]
     crs: str | None
+    is_spherical: bool
 
     @classmethod
     def of(cls, data: "xr.DataArray | xr.Dataset") -> "Nodes":
         crs = data.coords["crs"].attrs.get("crs_wkt") if "crs" in data.coords else None
-        if axes := {name: np.asarray(data[name], np.float64) for name in AXIS_NAMES if name in data.dims}:
+        is_spherical = all(name in data.coords for name in SPHERE_NAMES)
+        names = dict(zip(AXIS_NAMES, SPHERE_NAMES if is_spherical else AXIS_NAMES, strict=False))
+        given = {axis: data[name] for axis, name in names.items() if name in data.coords}
+        if axes := {axis: np.asarray(item, np.float64) for axis, item in given.items() if item.name in data.dims}:
+            if is_spherical and len(np.unique(np.sign(np.diff(axes["x"])))) > 1:
+                axes["x"] = np.unwrap(axes["x"], period=360)  # 170, 180, -170
             flips = {name: slice(None, None, -1 if axis[0] > axis[-1] else 1) for name, axis in axes.items()}
             rising = {name: axis[flips[name]] for name, axis in axes.items()}
-            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs)
-        along_points = [name for name in AXIS_NAMES if name in data.coords and data[name].dims == ("point",)]
-        if not along_points:
-            raise InputError("The data has no coordinates x, y or z, which VTK and GSLIB need. Export it as NetCDF.")
-        return cls({name: np.asarray(data[name], np.float64) for name in along_points}, ("point",), (), crs)
+            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs, is_spherical)
+        columns = {axis: np.asarray(item, np.float64) for axis, item in given.items() if item.dims == ("point",)}
+        if not columns:
+            raise InputError("The data has no coordinates x, y or z, which this format needs. Export it as NetCDF.")
+        return cls(columns, ("point",), (), crs, is_spherical)
+
+    def own_name(self, axis: str) -> str:
+        """What the data calls one of `dims` or of `coordinates`."""
+        return {"x": "lon", "y": "lat"}.get(axis, axis) if self.is_spherical else axis
 
     @property
     def is_scattered(self) -> bool:
@@ -87,22 +114,23 @@ class Nodes:
 
     def realizations(self, fields: "xr.DataArray") -> Iterator[tuple[int, Columns]]:
         numbers = fields["realization"].values
-        for span, batch in batches(fields.transpose("realization", *self.dims)):
+        for span, batch in batches(fields.transpose("realization", *map(self.own_name, self.dims))):
             for number, values in zip(numbers[span], batch, strict=True):
                 yield int(number), self._columns(str(fields.name), values)
 
     def gridded(self, statistics: "xr.Dataset") -> Columns:
         """The variables on the nodes. One with further dimensions gives a column for each of their values."""
         columns: Columns = {}
+        dims = list(map(self.own_name, self.dims))
         for name, variable in statistics.data_vars.items():
-            if set(self.dims) <= set(variable.dims):
-                further = [dim for dim in variable.dims if dim not in self.dims]
-                values = variable.transpose(*further, *self.dims).values
+            if set(dims) <= set(variable.dims):
+                further = [dim for dim in variable.dims if dim not in dims]
+                values = variable.transpose(*further, *dims).values
                 for index in np.ndindex(values.shape[: len(further)]):
                     labels = (f"_{dim}_{variable[dim].values[at]!s}" for dim, at in zip(further, index, strict=True))
                     columns |= self._columns(f"{name}{''.join(labels)}", values[index])
         if not columns:
-            raise InputError("None of the statistics lies on the grid, as VTK and GSLIB need. Export them as NetCDF.")
+            raise InputError("None of the statistics lies on the grid, as this format needs. Export them as NetCDF.")
         return columns
 
     def _columns(self, name: str, values: AnyArray) -> Columns:

@@ -9,19 +9,20 @@ import numpy as np
 
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.core.wording import counted
-from ensemble.io.exports.content import Columns, Nodes
+from ensemble.io.exports.content import Columns, Nodes, Options
 from ensemble.numerics.arrays import AnyArray, spans
 
 if TYPE_CHECKING:
     import xarray as xr
 
 SUFFIXES = (".gslib", ".dat", ".out", ".geoeas", ".eas", ".gsl")
+OPTIONS = ()
 
 _MISSING = -999
 _ROWS_AT_ONCE = 2**14
 
 
-def write_fields(fields: "xr.DataArray", path: Path) -> list[Path]:
+def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
     nodes = Nodes.of(fields)
     numbers = fields["realization"].values
     tables = (
@@ -31,7 +32,7 @@ def write_fields(fields: "xr.DataArray", path: Path) -> list[Path]:
     return [_write(nodes, f"{counted(len(numbers), 'realization')} ({_ranges(numbers)})", tables, path)]
 
 
-def write_statistics(statistics: "xr.Dataset", path: Path) -> list[Path]:
+def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
     nodes = Nodes.of(statistics)
     return [_write(nodes, "statistics", [nodes.gridded(statistics)], path)]
 
@@ -55,7 +56,7 @@ def _definition(nodes: Nodes) -> str:
 
 def _write(nodes: Nodes, content: str, tables: Iterable[Columns], path: Path) -> Path:
     # The format knows only even grids, so any other nodes carry their coordinates in each row.
-    positions = {} if nodes.steps else nodes.positions()
+    positions = {} if nodes.steps else {nodes.own_name(axis): at for axis, at in nodes.positions().items()}
     with path.open("w", encoding="utf-8", newline="\n") as file:
         for index, table in enumerate(tables):
             columns = positions | table

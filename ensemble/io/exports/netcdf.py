@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.io.exports.content import batches, real_parts
+from ensemble.io.exports.content import Options, batches, real_parts
 
 if TYPE_CHECKING:
     import xarray as xr
 
 SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
+OPTIONS = ()
 
 
-def write_fields(fields: "xr.DataArray", path: Path) -> list[Path]:
+def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
     import h5netcdf
 
     fields = fields.transpose("realization", ...)
-    write_statistics(fields.coords.to_dataset(), path)
+    write_statistics(fields.coords.to_dataset(), path, options)
     attributes = _storable(fields.attrs)
     if auxiliary := [str(name) for name in fields.coords if name not in fields.dims]:
         attributes["coordinates"] = " ".join(auxiliary)
@@ -37,7 +38,7 @@ def write_fields(fields: "xr.DataArray", path: Path) -> list[Path]:
     return [path]
 
 
-def write_statistics(statistics: "xr.Dataset", path: Path) -> list[Path]:
+def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
     import xarray as xr
 
     # Built afresh, since the encodings of a zarr store mean nothing to NetCDF.

@@ -4,7 +4,7 @@ import errno
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ensemble.core.errors import InputError, RunError
@@ -20,6 +20,7 @@ def staged(path: Path) -> Iterator[Path]:
         raise InputError(f"{path.name} cannot be exported to a URL. Give a local file, and upload it afterwards.")
     with _writing(path):
         _check_replaceable(path)
+        new_folders = [parent for parent in path.parents if not parent.exists()]
         path.parent.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=".partial-", dir=path.parent))
     try:
@@ -37,6 +38,9 @@ def staged(path: Path) -> Iterator[Path]:
         raise
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):  # they are empty only after a failure
+            for parent in new_folders:
+                parent.rmdir()
 
 
 def _check_replaceable(path: Path) -> None:

@@ -1,0 +1,171 @@
+"""A grid as the blocks of a flow simulator: each node is a cell, and the layers count from the top."""
+
+import logging
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+import numpy as np
+
+from ensemble.core.errors import InputError
+from ensemble.io.exports.content import Nodes, Options
+from ensemble.numerics.arrays import AnyArray, Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+log = logging.getLogger("ensemble")
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    nodes: Nodes
+    z_is_depth: bool
+    top: float | None
+
+    @classmethod
+    def of(cls, data: "xr.DataArray | xr.Dataset", options: Options, format: str) -> "Blocks":
+        nodes = Nodes.of(data)
+        if nodes.is_scattered:
+            site = "a mesh" if options.mesh else "scattered points"
+            raise InputError(f"{format} needs a grid, but this run is on {site}. Export it as .vtu, .nc or .gslib.")
+        stated = (
+            {"up": "elevation", "down": "depth"}.get(data["z"].attrs.get("positive", "")) if "z" in data.dims else None
+        )
+        if not (options.z or stated) and ("z" in data.dims or options.top):
+            log.warning(
+                "Took z as elevation, so the layer with the greatest z is on top. Give --z elevation to confirm that, "
+                "or --z depth."
+            )
+        return cls(nodes, (options.z or stated) == "depth", options.top)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of layers, rows and columns."""
+        return tuple(len(axis) for axis in self.nodes.axes[::-1])
+
+    @property
+    def vertical(self) -> str:
+        """How the layers were ordered, for a comment in the file."""
+        return f"z is {'depth' if self.z_is_depth else 'elevation'}" if "z" in self.nodes.dims else "one layer"
+
+    def layers(self, values: AnyArray) -> AnyArray:
+        """A column of `Nodes` as an array of (layer from the top, y rising, x rising)."""
+        return values.reshape(self.shape)[:: 1 if self.z_is_depth else -1]
+
+    def realizations(self, fields: "xr.DataArray") -> Iterator[tuple[str, AnyArray]]:
+        """A label and the layers of each realization. A complex one gives two."""
+        digits = max(4, len(str(fields["realization"].values.max())))
+        for number, columns in self.nodes.realizations(fields):
+            for name, values in columns.items():
+                part = name.rpartition("_")[2] if len(columns) > 1 else ""
+                yield f"{number:0{digits}}-{part}".rstrip("-"), self.layers(values)
+
+    def statistics(self, statistics: "xr.Dataset") -> Iterator[tuple[str, AnyArray]]:
+        """The name and the layers of each statistic on the grid. The mean is first, as its gaps are the mask."""
+        for name, values in sorted(self.nodes.gridded(statistics).items(), key=lambda item: item[0] != "mean"):
+            yield name, self.layers(values)
+
+    def edges(self) -> tuple[Array, Array, Array]:
+        """The faces of the cells: rising x, rising y, and elevations from the top down."""
+        x, y, z = self.nodes.axes
+        for name in (name for name, axis in zip("xyz", (x, y, z), strict=True) if len(axis) == 1):
+            if name != "z" or self.top is None or "z" not in self.nodes.dims:
+                log.warning("The grid has no spacing along %s, so the grid file makes its cells 1 long there.", name)
+        return _edges(x, "x"), _edges(y, "y"), -self._depths(z if self.z_is_depth else -z[::-1]) + 0.0
+
+    def _depths(self, centres: Array) -> Array:
+        top = None if self.top is None else self.top if self.z_is_depth else -self.top
+        if "z" not in self.nodes.dims:
+            return (top or 0.0) + np.arange(2.0)
+        if top is None:
+            return _edges(centres, "z")
+        if not (np.diff(depths := _edges_from(top, centres)) > 0).all():
+            raise InputError(
+                f"is {self.top:g}, but no layers that start there have the grid's z at their centres. "
+                "Check it and --z, or leave it out.",
+                "--top",
+            )
+        return depths
+
+
+def _edges_from(first: float, centres: Array) -> Array:
+    edges = [first]
+    for centre in centres.tolist():
+        edges.append(2 * centre - edges[-1])
+    return np.array(edges)
+
+
+def _edges(centres: Array, name: str) -> Array:
+    """The faces of cells around rising nodes.
+
+    Centres fix the widths only once one width is known. An even stretch of nodes shows one, as in a telescoped grid.
+    Without one, or if it leads to a contradiction, the faces lie half way between the nodes.
+    """
+    if len(centres) == 1:
+        return np.asarray(centres + np.array([-0.5, 0.5]))
+    gaps = np.diff(centres)
+    midway = np.concatenate([centres[:1] - gaps[0] / 2, centres[:-1] + gaps / 2, centres[-1:] + gaps[-1] / 2])
+    is_even = np.isclose(gaps[:-1], gaps[1:], rtol=5e-3, atol=0)
+    if is_even.all() and np.ptp(gaps) <= 1e-2 * gaps[0]:
+        return midway
+    # The middle of the longest stretch is the surest, since cells of widths 1, 2, 1 have evenly spaced centres too.
+    stretches = np.split(even := np.flatnonzero(is_even), np.flatnonzero(np.diff(even) > 1) + 1)
+    if (longest := max(stretches, key=len)).size:
+        at = longest[len(longest) // 2] + 1
+        edges = np.append(_edges_from(midway[at], centres[:at][::-1])[:0:-1], _edges_from(midway[at], centres[at:]))
+        widths = np.diff(edges)
+        if (widths > 0).all() and np.allclose(widths[1:-1][is_even], gaps[1:][is_even], rtol=1e-2, atol=0):
+            return edges
+    way_out = " If they are the centres of layers, give the top of the first with --top." if name == "z" else ""
+    log.warning(
+        "The nodes are uneven along %s, so the grid file puts the faces half way between them.%s", name, way_out
+    )
+    return midway
+
+
+def labelled(path: Path, label: str, suffix: str | None = None) -> Path:
+    """The name of one of several files, such as k-0003.txt for k.txt."""
+    label = re.sub(r"[^\w.+-]", "_", label)
+    return path.with_name(f"{path.stem}-{label}{path.suffix if suffix is None else suffix}")
+
+
+def write_arrays(
+    blocks: Blocks,
+    arrays: Iterator[tuple[str, AnyArray]],
+    path: Path,
+    is_single: bool,
+    write_array: Callable[[TextIO, str, AnyArray], None],
+    write_grid: Callable[[TextIO, Blocks, AnyArray], None],
+    grid_suffix: str,
+) -> list[Path]:
+    """Write a text file for each array, and one for the grid, in which the first array's gaps are inactive cells."""
+    files, grid = [], labelled(path, "grid", grid_suffix)
+    for label, layers in arrays:
+        if not files and blocks.nodes.is_spherical:
+            log.warning(
+                "There is no grid file, as it needs lengths and not degrees. The arrays' columns are longitudes."
+            )
+        elif not files:
+            with grid.open("w", encoding="ascii", newline="\n") as file:
+                write_grid(file, blocks, ~np.isnan(layers))
+        files.append(path if is_single else labelled(path, label))
+        with files[-1].open("w", encoding="ascii", errors="replace", newline="\n") as file:
+            write_array(file, label, layers)
+    return files if blocks.nodes.is_spherical else [*files, grid]
+
+
+def write_numbers(file: TextIO, values: AnyArray, per_line: int) -> None:
+    """With enough digits to be read back exactly. If all are whole, as facies are, they have no decimal point."""
+    values = values.ravel()
+    is_whole = values.dtype.kind != "f" or bool(((values == np.rint(values)) & (np.abs(values) < 2**31)).all())
+    form = "%d" if is_whole else "%.9g" if values.dtype == np.float32 else "%r"
+    at_once = per_line * max(1, 2**16 // per_line)
+    for start in range(0, len(values), at_once):
+        numbers = tuple(values[start : start + at_once].tolist())
+        full, rest = divmod(len(numbers), per_line)
+        file.write(
+            ((" ".join([form] * per_line) + "\n") * full + " ".join([form] * rest) + "\n" * bool(rest)) % numbers
+        )

@@ -1,0 +1,77 @@
+"""GRDECL, the grid keywords of Eclipse and OPM Flow. I runs east and fastest, J north, and K down from the top."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+import numpy as np
+
+from ensemble.core.errors import InputError, shown
+from ensemble.io.exports.blocks import Blocks, write_arrays, write_numbers
+from ensemble.io.exports.content import Options, is_single
+from ensemble.numerics.arrays import AnyArray
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SUFFIXES = (".grdecl",)
+OPTIONS = ("z", "top", "keyword")
+
+_KEYWORD = re.compile(r"[A-Z][A-Z0-9_+-]{0,7}")
+_PER_LINE = 5  # Eclipse reads 132 characters of a line
+# Likely names of files that mean something else in a deck.
+_RESERVED = ("FIELD", "GRID", "METRIC", "END", "INCLUDE", "ACTNUM", "COORD", "ZCORN", "SPECGRID")
+
+
+def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
+    blocks = Blocks.of(fields, options, "GRDECL")
+    return _write(blocks, blocks.realizations(fields), path, is_single(fields), options)
+
+
+def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
+    blocks = Blocks.of(statistics, options, "GRDECL")
+    return _write(blocks, blocks.statistics(statistics), path, False, options)
+
+
+def _write(
+    blocks: Blocks, arrays: Iterator[tuple[str, AnyArray]], path: Path, is_single: bool, options: Options
+) -> list[Path]:
+    keyword = _keyword(options.keyword, path)
+
+    def write_array(file: TextIO, label: str, layers: AnyArray) -> None:
+        size = " x ".join(map(str, blocks.shape[::-1]))
+        file.write(
+            f"-- {label}: {size} cells; I east, J north, K down ({blocks.vertical}); 0 for no value\n{keyword}\n"
+        )
+        write_numbers(file, np.where(np.isfinite(layers), layers, 0), _PER_LINE)
+        file.write("/\n")
+
+    return write_arrays(blocks, arrays, path, is_single, write_array, _write_grid, ".grdecl")
+
+
+def _keyword(given: str | None, path: Path) -> str:
+    """By default the file's name, as in PERMX.grdecl."""
+    keyword = (path.stem if given is None else given).upper()
+    if _KEYWORD.fullmatch(keyword) and keyword not in _RESERVED:
+        return keyword
+    if given is None:
+        return "PROPERTY"
+    raise InputError(f"is {shown(given)}. Give a property's name of up to 8 characters, such as PERMX.", "--keyword")
+
+
+def _write_grid(file: TextIO, blocks: Blocks, is_active: AnyArray) -> None:
+    """A corner-point grid with upright pillars and level layers."""
+    x, y, elevations = blocks.edges()
+    depths, (layers, rows, columns) = (0.0 - elevations).tolist(), blocks.shape
+    file.write(f"-- Depths are positive downwards ({blocks.vertical}).\n")
+    file.write(f"SPECGRID\n{columns} {rows} {layers} 1 F /\n\nCOORD\n")
+    east, north = np.meshgrid(x, y)
+    write_numbers(file, np.stack(np.broadcast_arrays(east, north, depths[0], east, north, depths[-1]), axis=-1), 3)
+    file.write("/\n\nZCORN\n")
+    corners = 4 * rows * columns
+    file.writelines(f"{corners}*{top!r} {corners}*{bottom!r}\n" for top, bottom in pairwise(depths))
+    file.write("/\n\nACTNUM\n")
+    write_numbers(file, is_active, 40)
+    file.write("/\n")
