@@ -1,4 +1,4 @@
-"""What this process may take of the machine."""
+"""How much memory, and how many threads, this process may use."""
 
 from contextlib import AbstractContextManager, suppress
 from functools import cache
@@ -26,7 +26,7 @@ def memory_limit() -> int:
 
 
 def require_memory(needed: float, purpose: str, way_out: str = "Use fewer nodes", key: str = "grid") -> None:
-    """Refuse, before it is taken, memory that is not there."""
+    """Raise `InputError` if `needed` bytes are not available. Call it before allocating a large array."""
     if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
         raise InputError(
             f"needs {byte_size(needed)} of memory for {purpose}, but {byte_size(limit)} is available. "
@@ -36,7 +36,7 @@ def require_memory(needed: float, purpose: str, way_out: str = "Use fewer nodes"
 
 
 def single_blas_thread() -> AbstractContextManager[object]:
-    """Tasks bring their own threads, and factors must not depend on the number of cores."""
+    """Limit BLAS to one thread, because tasks already run in parallel and results must not depend on the cores."""
     return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
 
 

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
-from typing import Annotated, Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
@@ -16,12 +16,17 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.wording import brief, listed
 
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:  # pydantic does not export it
+    ModelMetaclass = type(BaseModel)
+
 AXIS_NAMES = ("x", "y", "z")
 # Squares and products of parameters in this range neither overflow nor vanish.
 _SMALLEST, _LARGEST = 1e-60, 1e60
 
 
-class _ParametersType(type(BaseModel)):  # type: ignore[misc]
+class _ParametersType(ModelMetaclass):
     """Makes `help()` and tooltips show a class's own parameters and methods, without pydantic's machinery."""
 
     def __dir__(cls) -> list[str]:

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _CLASSES: dict[str, type["Saveable"]] = {}
-# Where classes are looked for that nothing has imported yet. A record names no module, so they may move among these.
+# The packages in which a saved class is looked for if it has not been imported yet. Saved data name only the class and
+# not its module, so a class may move freely among these.
 _LAYERS = (
     "reductions",
     "transforms",
@@ -32,7 +33,7 @@ class DamagedError(ValueError):
 
 
 class UnknownError(ValueError):
-    """The bytes are sound, but hold a class or a field that this release does not have."""
+    """The data are intact, but hold a class or a field that this release does not have."""
 
 
 class Saveable:
@@ -63,7 +64,7 @@ def to_bytes(value: Any) -> bytes:
 
 
 def from_bytes(data: bytes) -> Any:
-    """Lists come back as tuples."""
+    """Load what `to_bytes` saved. Lists come back as tuples."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             tree = json.loads(_array(archive, "tree").tobytes())
@@ -76,7 +77,7 @@ def from_bytes(data: bytes) -> Any:
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
-    """The member is read to its end first, because only then is its checksum compared."""
+    """Read one array. Its file is read whole, because zipfile verifies the checksum only at the end of a file."""
     values: NDArray[Any] = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
     return values
 
@@ -140,7 +141,7 @@ def _class(name: str) -> type[Saveable]:
 
 
 def classes() -> dict[str, type[Saveable]]:
-    """All that a record may name."""
+    """Every class that saved data may hold, by its stored name."""
     for module in _modules():
         importlib.import_module(module)
     return dict(_CLASSES)

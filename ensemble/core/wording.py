@@ -1,4 +1,4 @@
-"""Numbers as people read them."""
+"""Formatting numbers, sizes and lists for messages."""
 
 from collections.abc import Iterable
 
@@ -35,11 +35,12 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 
 def by(sizes: Iterable[int]) -> str:
+    """Sizes as in "64 x 32"."""
     return " x ".join(map(str, sizes))
 
 
 def brief(value: object) -> str:
-    """A parameter in a sentence: four digits, and a long list by its length."""
+    """A value for use in a sentence. Numbers are rounded to four digits, and a long list gives only its length."""
     if isinstance(value, tuple | list):
         return f"({', '.join(map(brief, value))})" if len(value) <= 6 else f"({len(value):,} values)"
     if isinstance(value, float):

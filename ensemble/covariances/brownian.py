@@ -66,7 +66,9 @@ class BrownianMotion(Covariance):
             if low < start - slack:
                 raise InputError(f"is {start:g}, but {name} begins at {low:g}. Give {low:g} or less.", "start")
             if high > stop + slack or stop <= start:
-                raise InputError(f"is {stop:g}, but {name} reaches {high:g}. Give that or more, above start.", "stop")
+                raise InputError(
+                    f"is {stop:g}, but {name} reaches {high:g}. Give {high:g} or more, and more than start.", "stop"
+                )
 
 
 class BrownianBridge(BrownianMotion):

@@ -59,7 +59,7 @@ class Covariance(Parameters):
     def __call__(self, *lags: "ArrayLike") -> "Array":
         """Evaluate a stationary covariance at `lags`, one number or array for each axis: ``covariance(dx, dy)``."""
         if not self.is_stationary:
-            raise InputError("is not stationary, so a lag does not fix its value. Use matrix(grid).", "covariance")
+            raise InputError("is not stationary, so it is not a function of the lag. Use matrix(grid).", "covariance")
         return self.at([np.asarray(lag, dtype=np.float64) for lag in lags])
 
     def at(self, lags: Sequence[Array]) -> Array:

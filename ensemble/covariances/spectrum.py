@@ -43,7 +43,9 @@ class PowerSpectrum(Covariance):
         super().__init__(**values, **({} if function is None else {"function": function}))
 
     def at(self, lags: Sequence[Array]) -> Array:
-        raise InputError('is a power spectrum, which only method = "spectral" samples, and not in a sum.', "covariance")
+        raise InputError(
+            'is a power spectrum, which only method = "spectral" can sample. It cannot be part of a sum.', "covariance"
+        )
 
     def on_torus(self, sizes: Sequence[int], steps: Sequence[float]) -> "Periodic":
         """The covariance of the Fourier modes that fit on a periodic grid. Sizes and steps are along x, y, z."""
@@ -97,7 +99,9 @@ class Periodic(Covariance):
     def at(self, lags: Sequence[Array]) -> Array:
         counts = [lag / step for lag, step in zip(lags, self.steps, strict=True)]
         if any(np.abs(count - np.rint(count)).max() > 1e-3 for count in counts):
-            raise InputError("is known only between the nodes of its own grid.", "a periodic or spectral covariance")
+            raise InputError(
+                "is known only at lags of whole steps of its own grid.", "a periodic or spectral covariance"
+            )
         index = tuple(np.rint(k).astype(int) % n for k, n in zip(counts, self.table.shape, strict=True))
         return np.asarray(self.table[index])
 

@@ -1,4 +1,4 @@
-"""Array types, and cutting work into pieces."""
+"""Array types, and helpers that cut large arrays into pieces to keep temporary memory small."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -27,7 +27,7 @@ def open_mesh(vectors: Sequence[AnyArray]) -> list[AnyArray]:
 
 
 def along(axis: int, index: slice | int | AnyArray) -> tuple[Any, ...]:
-    """An index into one axis alone."""
+    """An index that selects along one axis, and takes all of the others."""
     return (*[slice(None)] * axis, index)
 
 
@@ -38,12 +38,12 @@ def slabs(shape: Sequence[int], values: int = 2**18) -> Iterator[slice]:
 
 
 def tabulate(function: Callable[[list[Array]], Array], vectors: Sequence[Array]) -> Array:
-    """A function on the mesh of `vectors`, slab by slab so that its temporaries stay small."""
+    """Evaluate a function at every combination of `vectors`, a slab at a time to keep temporary arrays small."""
     table = np.empty([len(vector) for vector in vectors])
     for slab in slabs(table.shape):
         table[slab] = function(open_mesh([vectors[0][slab], *vectors[1:]]))
     return table
 
 
-# Values that stay in the second-level cache while they are worked on.
+# This many values fit in the CPU's second-level cache, so work is cut into pieces of about this size.
 CACHED_VALUES = 2**15

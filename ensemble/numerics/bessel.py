@@ -1,4 +1,4 @@
-"""The Matérn correlation, from a piecewise polynomial that is as accurate as SciPy's Bessel function and far faster."""
+"""The Matérn correlation, from a table of polynomials fitted to SciPy's Bessel function, which is slow to call."""
 
 import math
 from functools import lru_cache
@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.jit import kernel
 
-# Each octave of the argument from 2⁻⁴⁰ to 2¹⁰ is cut into equal pieces.
+# The table covers arguments from 2⁻⁴⁰ to 2¹⁰. Each octave (a doubling) is cut into equal pieces, one polynomial each.
 _FIRST_OCTAVE, _OCTAVES, _PIECES, _DEGREE = -40, 50, 8, 11
 _LARGEST_TABULATED = 10
 
@@ -25,7 +25,7 @@ def matern(nu: float, s: Array) -> Array:
     return np.asarray(np.minimum(values, 1.0)).reshape(np.shape(s))
 
 
-def _scaled(nu: float, s: Array) -> Array:
+def _times_exp(nu: float, s: Array) -> Array:
     """The correlation times exp(s)."""
     from scipy import special
 
@@ -34,8 +34,8 @@ def _scaled(nu: float, s: Array) -> Array:
 
 def _direct(nu: float, s: Array) -> Array:
     with np.errstate(all="ignore"):
-        value = _scaled(nu, s) * np.exp(-s)
-    # K overflows near zero, where the series has converged after three terms.
+        value = _times_exp(nu, s) * np.exp(-s)
+    # The Bessel function overflows near zero. There, three terms of the correlation's Taylor series are enough.
     q = s * s / 4
     series = 1 - q / (nu - 1) * (1 - q / (2 * (nu - 2)) * (1 - q / (3 * (nu - 3)))) if nu > 4 else 1.0
     return np.where(np.isfinite(value) & (s > 0), np.minimum(value, 1.0), series)
@@ -46,7 +46,7 @@ def _table(nu: float) -> Array:
     """For each piece, the coefficients of the powers of a variable that runs from -1 to 1 across it."""
     nodes = chebyshev.chebpts1(4 * _DEGREE)  # more than needed, which averages the Bessel function's rounding
     octaves, pieces = np.divmod(np.arange(_OCTAVES * _PIECES), _PIECES)
-    values = _scaled(nu, 2.0 ** (octaves + _FIRST_OCTAVE) * (1 + (pieces + (nodes[:, None] + 1) / 2) / _PIECES))
+    values = _times_exp(nu, 2.0 ** (octaves + _FIRST_OCTAVE) * (1 + (pieces + (nodes[:, None] + 1) / 2) / _PIECES))
     centre = values.mean(axis=0)
     table = np.linalg.lstsq(np.vander(nodes, _DEGREE + 1, increasing=True), values - centre)[0]
     table[0] += centre

@@ -1,4 +1,8 @@
-"""Factors of the observations' covariance matrices, which may be singular. Cholesky's is several times cheaper."""
+"""Square roots and inverses of the observations' covariance matrices.
+
+Cholesky decomposition is tried first, because it is several times cheaper. Close observations of a smooth field make
+the matrix singular, and it is then decomposed into eigenvectors instead.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -9,7 +13,10 @@ _WELL_CONDITIONED = 1e-9
 
 
 def factor_of(matrix: Array) -> Array:
-    """F with Fᵀ F the matrix, but for any negative part. Unlike eigenvectors, it is the same with every LAPACK."""
+    """A matrix F such that Fᵀ F is the matrix, with any negative eigenvalues set to zero.
+
+    F is the Cholesky factor or the symmetric square root. Both are unique, whereas eigenvectors depend on the LAPACK.
+    """
     if (lower := _cholesky(matrix, 0.0)) is not None:
         return np.ascontiguousarray(lower.T)
     values, vectors = linalg.eigh(matrix, driver="evd")
@@ -17,7 +24,7 @@ def factor_of(matrix: Array) -> Array:
 
 
 def whitening_of(matrix: Array, variance: float) -> Array:
-    """W with Wᵀ W the inverse of the matrix, cut to its numerical rank."""
+    """A matrix W such that Wᵀ W is the (pseudo-)inverse of the matrix. It turns the data into independent values."""
     if (lower := _cholesky(matrix, variance)) is not None:
         return np.ascontiguousarray(linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0])
     values, vectors = linalg.eigh(matrix, driver="evd")
@@ -33,6 +40,7 @@ def inverse_cholesky(matrix: Array, floor: float) -> Array:
 
 
 def _cholesky(matrix: Array, least_norm: float) -> Array | None:
+    """The lower Cholesky factor, or None if the matrix is singular or nearly so."""
     lower, failed = linalg.lapack.dpotrf(matrix, lower=True)
     norm = max(float(np.abs(matrix).sum(axis=0).max()), least_norm)
     return None if failed or linalg.lapack.dpocon(lower, norm, uplo="L")[0] < _WELL_CONDITIONED else np.asarray(lower)

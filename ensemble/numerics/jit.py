@@ -1,4 +1,4 @@
-"""Compiling kernels with numba, and keeping the compiled code on disk for the next process."""
+"""Compiling kernels (the innermost loops) with numba, and keeping the compiled code on disk for the next process."""
 
 import hashlib
 import inspect
@@ -62,8 +62,8 @@ def _cache_may_fail() -> Iterator[None]:
 class _KernelCache(FunctionCache):  # type: ignore[misc]
     """numba's cache, with `_KernelFiles` in place of its index and its numbered data files.
 
-    numba has no public way to change how its cache is stored. tests/test_kernel_cache.py fails if a release of numba
-    stops calling these hooks.
+    numba has no public way to change how its cache is stored. tests/numerics/test_kernel_cache.py fails if a release
+    of numba stops calling these hooks.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:

@@ -1,7 +1,8 @@
-"""Counter-based white noise: Philox4x32-10 (Salmon et al. 2011) and the Box-Muller transform.
+"""White noise, from the Philox4x32-10 generator (Salmon et al. 2011) and the transform of Box and Muller (1958).
 
-The key is the seed. The counter's four words are the pair's position (low, high), the realization and the purpose,
-so any part of any realization's noise can be made alone. Stored runs depend on every bit of this stream.
+Philox has no state: it scrambles a counter with a key. Our key is the seed, and the counter holds the position in the
+noise (two words, counting pairs of values), the realization's number and the purpose. So any worker can make any part
+of any realization's noise, without making what comes before it. Stored runs depend on every bit of this.
 """
 
 import math
@@ -33,15 +34,19 @@ MAX_SEED = 2**64 - 1
 MAX_REALIZATIONS = 2**31
 
 
-# The purpose is 65536 × (0, or 1 + the multilevel estimator's level) + 16 × the level + the use.
+# Each realization has many independent streams of noise, told apart by a number, the purpose:
+#     65536 × ensemble + 16 × level of refinement + use,
+# where `ensemble` is 0 for the run's own realizations, and 1 + l for those of the multilevel estimator's level l.
 PURPOSES_OF_AN_ENSEMBLE = 2**16
 
 
 class Use(IntEnum):
+    """What a stream of noise is drawn for."""
+
     FIELD = 0
     COARSER_TORUS = 1
     OBSERVATIONS = 2
-    AXES = 4  # and the next two
+    AXES = 4  # 4, 5 and 6: one for each axis, when a grid is refined axis by axis
 
 
 class Noise(Protocol):
@@ -69,7 +74,7 @@ class PhiloxNoise:
         return replace(self, first=self.first + rows)
 
     def stream(self, level: int, use: int) -> Self:
-        """Independent noise for the same realizations."""
+        """Independent noise for the same realizations, at another level of refinement or for another `Use`."""
         return replace(self, purpose=self.purpose + 16 * level + use)
 
 
@@ -132,7 +137,7 @@ _COSINE = (
 
 @helper
 def _round(words: Any, key: int, number: int) -> Any:
-    """Only the low half of each word counts."""
+    """One round of Philox. Each 32-bit word is held in the low half of a 64-bit one, whose high half is ignored."""
     p0, p1 = (words[0] & _LOW_WORD) * 0xD2511F53, (words[2] & _LOW_WORD) * 0xCD9E8D57
     k0, k1 = key + number * 0x9E3779B9, (key >> 32) + number * 0xBB67AE85
     return (p1 >> 32) ^ (words[1] ^ k0), p1, (p0 >> 32) ^ (words[3] ^ k1), p0
@@ -156,7 +161,10 @@ def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
 
 @helper
 def _reduced(word: Any) -> tuple[Any, Any]:
-    """r and e with log u = 2 atanh r + e log 2, for u = (k + 1/2) / 2⁵², where k is the top 52 bits."""
+    """Turn random bits into a uniform number u, and prepare its logarithm.
+
+    u = (k + 1/2) / 2⁵², where k is the top 52 bits. Returns a small r and a whole e with log u = 2 atanh r + e log 2.
+    """
     uniform = as_doubles((word >> 12) | _ONE) - (1 - 2.0**-53)
     # u = m 2^e with m in [sqrt(1/2), sqrt(2)).
     shifted = as_words(uniform) + (_ONE - _ROOT_HALF)
@@ -166,7 +174,10 @@ def _reduced(word: Any) -> tuple[Any, Any]:
 
 @helper
 def _on_circle(word: Any, length: Any) -> tuple[Any, Any]:
-    """A uniform point at that distance: the top 52 bits give an angle within ±45°, the lowest two its quadrant."""
+    """A random point on a circle of radius `length`.
+
+    The top 52 bits give an angle within ±45°, and the lowest two bits choose the quadrant.
+    """
     angle = fma(as_doubles((word >> 12) | _ONE) - 1.5, math.pi / 2, 2.0**-54 * math.pi)
     square, length = angle * angle, as_doubles(as_words(length) ^ ((word << 62) & _SIGN))
     x, y = as_words(length * _polynomial(_COSINE, square)), as_words(length * angle * _polynomial(_SINE, square))
@@ -176,9 +187,10 @@ def _on_circle(word: Any, length: Any) -> tuple[Any, Any]:
 
 @helper
 def box_muller(words: Any, count: int) -> None:
-    """In place, from eight words for radii and then eight for angles to sixteen normal values, and so on.
+    """Turn random words into normal values, in place. Each 16 words are 8 for the radii, then 8 for the angles.
 
-    Library logarithms and sines neither vectorise nor are portable. Short loops overlap best in the processor.
+    Logarithms and sines are our own polynomials, because the system's are slower and differ between machines. Three
+    short loops run faster than one long one.
     """
     exponents = scratch()
     for i in range(0, count, 2 * LANES):

@@ -1,6 +1,8 @@
-"""Matrix products whose bits depend on neither the batch, the threads nor the processor, as those of BLAS do.
+"""Matrix products that give the same bits on any processor, with any threads and for any number of rows.
 
-Every element is one chain of fused multiply-adds in rising order.
+BLAS, which NumPy uses, changes its order of summation with all three, so a realization would depend on how a run is
+split up. Here every element is summed in rising order, with fused multiply-adds. The blocking follows Goto and van de
+Geijn (2008).
 """
 
 import math
@@ -18,12 +20,14 @@ _ROWS, _COLUMNS, _DEPTH = 6, 128, 128
 
 
 def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
+    """The matrix product `left @ right`."""
     out = np.empty((len(left), right.shape[1])) if out is None else out
     _products(left, right[None], out[None])
     return out
 
 
 def multiply_axis(matrix: Array, values: Array, axis: int, out: Array | None = None) -> Array:
+    """Multiply every line of `values` along one axis by the matrix."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     out = np.empty((*before, len(matrix), *after)) if out is None else out
     outer, inner = math.prod(before), math.prod(after)
@@ -49,6 +53,7 @@ def axes_cost(matrices: Sequence[Array]) -> float:
 
 
 def _products(left: Array, stack: Array, outs: Array) -> None:
+    """Set `outs[i] = left @ stack[i]`, with the kernel that suits their shapes."""
     # The kernel checks no bounds.
     assert outs.shape == (len(stack), len(left), stack.shape[2])
     assert left.shape[1] == stack.shape[1]
@@ -65,7 +70,7 @@ def _products(left: Array, stack: Array, outs: Array) -> None:
 
 @kernel
 def _times_column(left: Array, stack: Array, outs: Array) -> None:
-    """Six rows at a time, because each step of one sum must wait for the step before."""
+    """For a single column. Six rows are summed side by side, because each step of a sum waits for the one before."""
     last = len(left) - 1
     for item in range(len(stack)):
         for i in range(0, last + 1, _ROWS):
@@ -82,7 +87,7 @@ def _times_column(left: Array, stack: Array, outs: Array) -> None:
 
 @kernel
 def _rows_times(left: Array, stack: Array, outs: Array) -> None:
-    """For so few rows, packing the right matrix would cost more than the product."""
+    """For one or two rows, where copying the right matrix into blocks would cost more than the product."""
     outs[:] = 0.0
     for item in range(len(stack)):
         for k in range(left.shape[1]):
@@ -94,7 +99,7 @@ def _rows_times(left: Array, stack: Array, outs: Array) -> None:
 
 @kernel
 def _multiply(left: Array, stack: Array, outs: Array, memory: Array) -> None:
-    """Six rows of eight sums stay in registers, while a packed piece of the right matrix stays in cache."""
+    """The general case. A block of the right matrix is copied to `memory`, where it stays in the CPU's cache."""
     rows, (items, depth, columns) = len(left), stack.shape
     a, b, out, packed = address(left), address(stack), address(outs), address(memory)
     for item in range(items):
@@ -105,7 +110,7 @@ def _multiply(left: Array, stack: Array, outs: Array, memory: Array) -> None:
                 for k in range(height):
                     at = (item * depth + top + k) * columns + first
                     for j in range(0, width, LANES):
-                        store(packed, j * height + k * LANES, LANES, _some(b, at + j, width - j))
+                        store(packed, j * height + k * LANES, LANES, _load_padded(b, at + j, width - j))
                 for i in range(0, rows, _ROWS):
                     at = (item * rows + i) * columns + first
                     for j in range(0, width, LANES):
@@ -114,8 +119,8 @@ def _multiply(left: Array, stack: Array, outs: Array, memory: Array) -> None:
 
 
 @helper
-def _some(values: Any, at: int, count: int) -> Any:
-    """Up to eight values, then zeros."""
+def _load_padded(values: Any, at: int, count: int) -> Any:
+    """Load a vector of which only the first `count` values exist. The rest are zero."""
     if count >= LANES:
         return load(values, at)
     spare = scratch()
@@ -128,16 +133,21 @@ def _some(values: Any, at: int, count: int) -> Any:
 def _add_tile(
     a: Any, start: int, depth: int, packed: Any, strip: int, height: int, out: Any, tile: Any, adds: bool
 ) -> None:
+    """Compute a tile of six rows and eight columns of the product, in registers. With `adds`, add it to `out`."""
     at, stride, rows, count = tile
     # Rows past the end repeat the last, and give the same sums.
     r1, r2, r3, r4, r5 = min(1, rows - 1), min(2, rows - 1), min(3, rows - 1), min(4, rows - 1), rows - 1
     s0 = s1 = s2 = s3 = s4 = s5 = filled(0.0)
     if adds:
-        s0, s1, s2 = _some(out, at, count), _some(out, at + r1 * stride, count), _some(out, at + r2 * stride, count)
+        s0, s1, s2 = (
+            _load_padded(out, at, count),
+            _load_padded(out, at + r1 * stride, count),
+            _load_padded(out, at + r2 * stride, count),
+        )
         s3, s4, s5 = (
-            _some(out, at + r3 * stride, count),
-            _some(out, at + r4 * stride, count),
-            _some(out, at + r5 * stride, count),
+            _load_padded(out, at + r3 * stride, count),
+            _load_padded(out, at + r4 * stride, count),
+            _load_padded(out, at + r5 * stride, count),
         )
     for k in range(height):
         b, i = load(packed, strip + k * LANES), start + k

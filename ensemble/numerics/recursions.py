@@ -1,4 +1,7 @@
-"""First-order recursions along one axis of an array, forwards and transposed."""
+"""The first-order autoregressive filter f[i] = a f[i-1] + b w[i] along one axis of an array, and its transpose.
+
+`recursion` has one row (a, b) for each node. Its last row also serves all later nodes.
+"""
 
 import numpy as np
 

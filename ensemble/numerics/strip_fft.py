@@ -1,7 +1,9 @@
-"""The product with a stationary covariance matrix on a large even grid in two or three dimensions.
+"""A faster form of `operators.fft.Convolution` for large grids, which conditioning applies to every realization.
 
-SciPy transforms the later axes, a few planes at a time. Along the first axis, eight lines at a time go there and back
-through a radix-2 FFT of our own: it needs no transposing and no reordering, and stays in cache between the two ways.
+The product with a stationary covariance matrix is an FFT, a multiplication by the spectrum and an inverse FFT. Along
+the first array axis, where values lie far apart in memory, that is slow. So a strip of eight neighbouring lines is
+copied out and taken through all three steps while it stays in the CPU's cache, by a radix-2 FFT (Cooley and Tukey 1965)
+that skips the usual reordering. SciPy transforms the other axes.
 """
 
 from dataclasses import dataclass
@@ -15,9 +17,11 @@ from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, along, slab
 from ensemble.numerics.jit import helper, kernel
 from ensemble.numerics.vectors import LANES, address, load, store
 
-# Up to this many weights in a row on average, summing their waves is cheaper than the row's FFT.
+# Kriging weights are zero except at observations. With up to this many in a grid row on average, summing the row's
+# Fourier transform directly is cheaper than an FFT.
 _FEW_IN_A_ROW = 3
-# A row of a strip has the real parts of its eight lines, then the imaginary ones. So many fit the first-level cache.
+# A row of a strip holds the real parts of its eight lines, then their imaginary parts. 128 rows fit in the CPU's
+# first-level cache.
 _ROW, _CACHED_ROWS = 2 * LANES, 128
 
 
@@ -27,12 +31,12 @@ class StripConvolution(Saveable):
 
     nodes: tuple[int, ...]
     sizes: tuple[int, ...]  # the first is a power of two
-    gains: Array  # (strip, wavenumber with its bits reversed, line)
-    turns: tuple[Array, Array]  # exp(-2πi k / size) as pairs of reals, for the first axis and the last
+    gains: Array  # the covariance's spectrum, indexed by (strip, wavenumber in bit-reversed order, line)
+    turns: tuple[Array, Array]  # the twiddle factors exp(-2πi k / size), for the first axis and the last
 
     @classmethod
     def of(cls, nodes: tuple[int, ...], sizes: tuple[int, ...], spectrum: Array) -> Self:
-        """From the kernel's spectrum on a torus of `sizes`, in the layout of rfftn."""
+        """Set up from the covariance's spectrum on a torus of `sizes`, in the layout of `rfftn`."""
         bits = (sizes[0] - 1).bit_length()
         size, half, lines = 2**bits, (sizes[0] - 1) // 2, spectrum.reshape(sizes[0], -1)
         reversed_bits = np.arange(size).reshape([2] * bits).T.ravel()
@@ -40,10 +44,10 @@ class StripConvolution(Saveable):
         for strip, first in zip(gains, range(0, lines.shape[1], LANES), strict=True):
             by_lag = fft.ihfft(lines[:, first : first + LANES], axis=0)[: half + 1]
             strip[:, : by_lag.shape[1]] = fft.hfft(by_lag, size, axis=0)[reversed_bits] / size
-        return cls(nodes, (size, *sizes[1:]), gains, (_turns(size), _turns(sizes[-1])))
+        return cls(nodes, (size, *sizes[1:]), gains, (_twiddle_factors(size), _twiddle_factors(sizes[-1])))
 
     def __call__(self, weights: Array) -> Array:
-        """It overwrites its argument."""
+        """Multiply each row of weights by the covariance matrix. It overwrites its argument."""
         modes = np.empty((self.nodes[0], *self.sizes[1:-1], self.sizes[-1] // 2 + 1), complex)
         lines, fields = modes.reshape(len(modes), -1).view(float), weights.reshape(-1, *self.nodes)
         memory = np.empty(self.sizes[0] * _ROW + LANES)
@@ -64,7 +68,7 @@ class StripConvolution(Saveable):
         return fields.reshape(weights.shape)
 
 
-def _turns(size: int) -> Array:
+def _twiddle_factors(size: int) -> Array:
     angles = 2 * np.pi * fft.fftfreq(size)
     return np.column_stack([np.cos(angles), -np.sin(angles)])
 
@@ -90,7 +94,7 @@ def _convolve_sources(
     columns: AnyArray,
     values: Array,
 ) -> None:
-    """Each value is a wave along its row of `lines`, which is only written."""
+    """Like `_convolve_lines`, for a few non-zero `values`, whose transforms along the rows are summed directly."""
     waves, phases = turns[1], np.zeros(len(values), np.int64)
     for index in range(len(gains)):
         strip[:] = 0.0
@@ -106,7 +110,10 @@ def _convolve_sources(
 
 @kernel
 def _convolve_strip(strip: Array, gains: Array, turns: Array, lines: Array, index: int) -> None:
-    """Depth first: a block is split just before its first cached part, and merged just after its last."""
+    """Transform a strip, multiply it by the spectrum, transform it back, and copy it to its place in `lines`.
+
+    The FFT's recursion runs depth first, so each piece that fits in the cache is finished before the next is begun.
+    """
     size, values, factors, roots = len(strip), address(strip), address(gains), address(turns)
     cached = min(size, _CACHED_ROWS)
     for start in range(0, size, cached):
@@ -132,7 +139,7 @@ def _convolve_strip(strip: Array, gains: Array, turns: Array, lines: Array, inde
 
 @helper
 def _split(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
-    """Decimation in frequency."""
+    """One stage of butterflies of the forward FFT (decimation in frequency)."""
     for k in range(half):
         a, b, cos, sin = (first + k) * _ROW, (first + k + half) * _ROW, roots[2 * k * stride], roots[2 * k * stride + 1]
         a_re, a_im, b_re, b_im = load(values, a), load(values, a + LANES), load(values, b), load(values, b + LANES)
@@ -143,7 +150,7 @@ def _split(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
 
 @helper
 def _merge(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
-    """Twice the inverse of `_split`."""
+    """One stage of butterflies of the inverse FFT. It undoes `_split`, apart from a factor of two."""
     for k in range(half):
         a, b, cos, sin = (first + k) * _ROW, (first + k + half) * _ROW, roots[2 * k * stride], roots[2 * k * stride + 1]
         a_re, a_im, b_re, b_im = load(values, a), load(values, a + LANES), load(values, b), load(values, b + LANES)

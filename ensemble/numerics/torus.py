@@ -1,7 +1,11 @@
-"""Covariances on a torus, and the power of their Fourier modes.
+"""Converting between a covariance on a periodic grid (a torus) and the variances of its Fourier modes.
 
-A table holds a covariance at the lags 0 … size - 1 of each axis, and `power` the variance of each mode. Power is
-even, so its first axis stops at size // 2. In a folded table or power, every axis stops there.
+A `table` holds the covariance at the lags 0 … size - 1 along each axis. `power` holds the variance of each mode, which
+is an eigenvalue of the covariance matrix divided by the number of points. Each is the other's Fourier transform. Power
+is equal at k and -k, so its first axis is stored only up to size // 2.
+
+If the covariance is also unchanged by reversing any one axis, as it is unless it is rotated, both arrays are "folded":
+every axis is stored only up to size // 2, and a cosine transform replaces the FFT.
 """
 
 import math
@@ -14,19 +18,21 @@ from ensemble.numerics.arrays import Array, open_mesh
 
 
 def power_of(table: Array, sizes: Sequence[int], folded: bool) -> Array:
+    """The variance of each Fourier mode, from a table of the covariance."""
     if folded:
         return np.asarray(fft.dctn(table, 1) / math.prod(sizes))
     return np.asarray(fft.rfftn(table, axes=range(table.ndim)[::-1]).real / math.prod(sizes))
 
 
 def table_of(power: Array, sizes: Sequence[int], folded: bool) -> Array:
+    """The table of the covariance, from the variance of each Fourier mode."""
     if folded:
         return np.asarray(fft.dctn(power, 1))
     return np.asarray(fft.irfftn(power, sizes[::-1], axes=range(power.ndim)[::-1], norm="forward"))
 
 
 def total(power: Array, sizes: Sequence[int]) -> float:
-    """The sum over all modes, those left out by symmetry included."""
+    """The sum of the power over all modes, including those that are not stored because of symmetry."""
     for axis, size in reversed(list(enumerate(sizes))):
         index = np.arange(power.shape[axis])
         twice = (index > 0) & (2 * index < size) & (axis == 0 or len(index) < size)
@@ -35,7 +41,7 @@ def total(power: Array, sizes: Sequence[int]) -> float:
 
 
 def unfolded(power: Array, sizes: Sequence[int], wavenumbers: Sequence[np.ndarray]) -> Array:
-    """The power on the mesh of any wavenumbers."""
+    """The power at every combination of these wavenumbers, which may be negative or beyond those that are stored."""
     mesh = [k % size for k, size in zip(open_mesh(wavenumbers), sizes, strict=True)]
     mirrored = 2 * mesh[0] > sizes[0]
     index = [
@@ -46,7 +52,7 @@ def unfolded(power: Array, sizes: Sequence[int], wavenumbers: Sequence[np.ndarra
 
 
 def look_up(table: Array, sizes: Sequence[int], counts: Sequence[np.ndarray]) -> Array:
-    """A table's values at any whole lags."""
+    """The covariance at lags of `counts` steps along each axis, which may be negative."""
     places = [count.astype(int) % size for count, size in zip(counts, sizes, strict=True)]
     index = (
         k if kept == size else np.minimum(k, size - k) for k, size, kept in zip(places, sizes, table.shape, strict=True)

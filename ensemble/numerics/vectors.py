@@ -1,7 +1,7 @@
-"""Eight doubles, or eight 64-bit words, as one value in a kernel, for loops that LLVM does not vectorise well.
+"""Vector (SIMD) arithmetic for kernels, where numba's compiler, LLVM, does not vectorise a loop well by itself.
 
-Each lane has plain IEEE arithmetic. LLVM splits a vector to fit the processor's registers, so the bits are the same
-on all.
+A vector holds eight doubles or eight 64-bit words, its lanes. Each lane follows plain IEEE arithmetic, and LLVM splits
+the vector to fit the processor's registers, so all processors give the same bits.
 """
 
 import operator
@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
-# Doubles that `scratch` gives, few enough to stay in the first-level cache.
+# The number of doubles that `scratch` has room for. They fit in the CPU's first-level cache.
 SCRATCH = 512
 
 _DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -35,7 +35,7 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any
 
 
 def _spread(builder: Any, value: Any) -> Any:
-    """A number stands for a vector of eight such."""
+    """Turn a number into a vector of eight copies. A vector is returned as it is."""
     if isinstance(value.type, ir.VectorType):
         return value
     vector = builder.insert_element(ir.Constant(ir.VectorType(value.type, LANES), None), value, _INDEX(0))
@@ -61,7 +61,7 @@ for _name in ("add", "sub", "mul", "and_", "or_", "xor", "lshift", "rshift"):
 
 
 def _primitive(signature: Callable[..., Any], generate: Callable[..., Any]) -> Any:
-    """`signature` maps the arguments' types to a signature, and `generate` their values to the result."""
+    """Define a function for kernels. `signature` gives its types from its arguments', and `generate` emits its code."""
 
     def lowering(context: Any, builder: Any, found: Any, given: list[Any]) -> Any:
         result = generate(builder, *cgutils.unpack_tuple(builder, given[0]))
@@ -104,7 +104,7 @@ def _zip(builder: Any, a: Any, b: Any) -> list[Any]:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def address(_: Any, array: Any) -> Any:
-    """Of a contiguous array that outlives its use. Unlike an array, it is passed on without counting references."""
+    """A pointer to a contiguous array, which must outlive it. Passing it on is cheaper than passing the array."""
     return types.CPointer(array.dtype)(
         array
     ), lambda context, builder, _, given: context.make_array(array)(context, builder, given[0]).data
@@ -112,7 +112,7 @@ def address(_: Any, array: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def scratch(_: Any) -> Any:
-    """The address of aligned room on the stack, with one vector to spare."""
+    """A pointer to aligned temporary memory on the stack, for `SCRATCH` doubles and one more vector."""
     return types.CPointer(types.float64)(), lambda _, builder, *__: builder.bitcast(
         cgutils.alloca_once(builder, _DOUBLES.lowered, SCRATCH // LANES + 1), _DOUBLE.as_pointer()
     )

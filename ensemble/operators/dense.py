@@ -23,13 +23,17 @@ CHOLESKY_NODES = 20_000
 
 # Up to this rank, a factor is built from single columns without forming the matrix.
 _LOW_RANK = 512
+# Up to this many nodes, a factor's error is computed for every pair of nodes, even for a model known to be valid.
 _ALWAYS_MEASURED = 1024
 
 
 def cholesky_factor(covariance: Covariance, grid: Domain, most_rank: float = math.inf) -> Array:
-    """The Cholesky factor, or the pivoted one cut to numerical rank where the matrix is singular."""
+    """The Cholesky factor. If the matrix is singular, the pivoted factor, which stops at the numerical rank.
+
+    Raises `OverBudgetError` if the rank is above `most_rank` and going on would be slow.
+    """
     low_rank = min(grid.size // 2, _LOW_RANK)
-    if (factor := _from_columns(covariance, grid, int(min(low_rank, most_rank)))) is not None:
+    if (factor := _pivoted_cholesky(covariance, grid, int(min(low_rank, most_rank)))) is not None:
         return factor
     if most_rank < low_rank or (most_rank < grid.size and grid.size > 2 * _LOW_RANK):
         raise OverBudgetError
@@ -39,26 +43,30 @@ def cholesky_factor(covariance: Covariance, grid: Domain, most_rank: float = mat
         return np.asarray(factor.T)
     del factor
     matrix = covariance.matrix(grid)
-    noise_floor = _noise_floor(math.isqrt(grid.size)) * matrix.diagonal().max()
-    pivoted, order, rank, _ = lapack.dpstrf(matrix.T, tol=noise_floor, lower=True, overwrite_a=True)
+    rounding_level = _rounding_level(math.isqrt(grid.size)) * matrix.diagonal().max()
+    pivoted, order, rank, _ = lapack.dpstrf(matrix.T, tol=rounding_level, lower=True, overwrite_a=True)
     factor = np.zeros((rank, grid.size))
     for row in range(rank):
         factor[row, order[row:] - 1] = pivoted[row:, row]
     return factor
 
 
-def _noise_floor(rank: int) -> float:
+def _rounding_level(rank: int) -> float:
     return (64 + rank) * EPSILON
 
 
-def _from_columns(covariance: Covariance, grid: Domain, most_rank: int) -> Array | None:
+def _pivoted_cholesky(covariance: Covariance, grid: Domain, most_rank: int) -> Array | None:
+    """Build a low-rank factor one column of the matrix at a time (Harbrecht, Peters and Schneider 2012).
+
+    Returns None if `most_rank` columns are not enough.
+    """
     nodes = covariance.places(grid)
     residual = np.array(np.broadcast_to(covariance.between(nodes, nodes), grid.size))
     variance = residual.max()
     factor = np.empty((most_rank, grid.size))
     for rank in range(most_rank + 1):
         pivot = int(residual.argmax())
-        if residual[pivot] <= _noise_floor(rank) * variance:
+        if residual[pivot] <= _rounding_level(rank) * variance:
             return factor[:rank].copy()
         if rank < most_rank:
             column = covariance.between(nodes, [axis[pivot : pivot + 1] for axis in nodes])
@@ -68,13 +76,17 @@ def _from_columns(covariance: Covariance, grid: Domain, most_rank: int) -> Array
 
 
 def factor_error(covariance: Covariance, grid: Domain, factor: Array) -> float:
-    """The largest element of C - Fᵀ F, over the variance, for a factor that leaves a positive semi-definite rest."""
+    """The covariance error of a factor F: the largest element of |C - Fᵀ F|, over the variance.
+
+    If C is known to be valid, what a truncated factor leaves out is a covariance too. Its largest element is then on
+    the diagonal, and the other elements need not be computed.
+    """
     nodes = covariance.places(grid)
     diagonal = np.broadcast_to(covariance.between(nodes, nodes), grid.size)
     error = np.abs(diagonal - np.einsum("ij,ij->j", factor, factor)).max()
     rounding = (8 + 2 * math.sqrt(len(factor))) * EPSILON
     if covariance.is_proven and grid.size > _ALWAYS_MEASURED:
-        rounding += 4 * _noise_floor(len(factor))
+        rounding += 4 * _rounding_level(len(factor))
     else:
         for rows in slabs((grid.size, grid.size), 2**21):
             block = covariance.between([axis[rows, None] for axis in nodes], [axis[rows.start :] for axis in nodes])
@@ -98,6 +110,8 @@ def cross_covariance(covariance: Covariance, grid: Domain, places: list[Array], 
 
 @dataclass(frozen=True, eq=False)
 class DenseProduct(Saveable):
+    """Multiplies by a covariance matrix that is kept whole."""
+
     stored_as = "ByMatrix"
 
     matrix: Array
@@ -126,7 +140,7 @@ class BlockProduct:
 
 
 def covariance_matrix(covariance: Covariance, places: list[Array]) -> Array:
-    """Among any places. It is made in pieces, so that the temporary arrays stay in cache."""
+    """The covariance matrix among any places. It is made in slabs, which keeps temporary arrays small."""
     matrix = np.empty((len(places[0]), len(places[0])))
     for rows in slabs(matrix.shape, 2**16):
         matrix[rows] = covariance.between([axis[rows, None] for axis in places], places)
@@ -134,7 +148,7 @@ def covariance_matrix(covariance: Covariance, places: list[Array]) -> Array:
 
 
 def dense_solve(matrix: Array, right: Array, variance: float) -> Array:
-    """One solution for each row of `right`. A tiny floor on the diagonal keeps the weights of smooth models bounded."""
+    """Solve for each row of `right`. It adds a tiny nugget to `matrix`, which bounds the weights of smooth models."""
     for share in (1e-13, 1e-11, 1e-9):
         matrix.flat[:: len(matrix) + 1] += share * variance
         with suppress(linalg.LinAlgError):

@@ -1,4 +1,4 @@
-"""Kriging new nodes from old ones through the eigenvectors of a dense matrix, which may be singular."""
+"""Simple kriging of a refined grid's new nodes from its old ones, whose covariance matrix may be singular."""
 
 from dataclasses import dataclass
 
@@ -12,23 +12,29 @@ from ensemble.numerics.products import multiply_axis
 
 @dataclass(frozen=True, eq=False)
 class EigenKriging(Saveable):
-    """In the eigenvectors of the old nodes' covariance, cut to its numerical rank."""
+    """Kriging weights, written in the eigenvectors of the old nodes' covariance matrix, up to its numerical rank."""
 
     stored_as = "Kriging"
 
-    whitening: Array  # from old nodes to independent standard values
-    colouring: Array  # and back
-    weights: Array  # from those values to the new nodes
-    floor: float  # the variance that is allowed for outside that rank
+    whitening: Array  # turns the values at the old nodes into independent standard normal values
+    colouring: Array  # the reverse of `whitening`
+    weights: Array  # turns those independent values into kriging estimates at the new nodes
+    floor: float  # the tiny nugget that was added to the eigenvalues
 
     def means(self, old: Array, axis: int) -> Array:
+        """The kriging estimates at the new nodes, from the values at the old ones along one axis."""
         return multiply_axis(self.weights, multiply_axis(self.whitening, old, axis), axis)
 
 
 def krige(wanted: Array, is_old: AnyArray, sampled: Array, tolerance: float) -> tuple[EigenKriging, Array, Array]:
-    """The kriging, a factor of its residual, and the covariance that results if the old nodes have `sampled`.
+    """Set up the conditional simulation of new nodes from old ones.
 
-    Eigenvalues at the level of rounding would blow up whatever the old nodes have there, so small ones are damped.
+    `wanted` is the model's covariance matrix of all nodes, and `sampled` the one that the old nodes really have.
+    Returns the kriging, a factor of the kriging error's covariance, and the covariance matrix that all nodes will
+    really have.
+
+    Dividing by tiny eigenvalues would magnify any error at the old nodes, so a tiny nugget is added. Several sizes of
+    it are tried, until the result is close enough to `wanted`.
     """
     old, new, variance = np.flatnonzero(is_old), np.flatnonzero(~is_old), wanted.diagonal().max()
     values, vectors = linalg.eigh(wanted[np.ix_(old, old)], driver="evd")

@@ -15,11 +15,14 @@ from ensemble.operators.lattice import Lattice
 
 @dataclass(frozen=True, eq=False)
 class Convolution(Saveable):
-    """A circular convolution on a torus of `sizes`, of values that are zero outside the first `nodes`."""
+    """Multiplies by a stationary covariance matrix, which is a convolution with the covariance function.
+
+    The grid's `nodes` are padded with zeros to `sizes`, far enough that the FFT's wrap-around has no effect.
+    """
 
     nodes: tuple[int, ...]
     sizes: tuple[int, ...]
-    gains: Array  # in the layout of rfftn
+    gains: Array  # the Fourier transform of the covariance, in the layout of rfftn
 
     @classmethod
     def of(cls, lattice: Lattice) -> Self:
@@ -32,12 +35,13 @@ class Convolution(Saveable):
     def with_function(
         cls, function: Callable[[list[Array]], Array], nodes: tuple[int, ...], reach: Iterable[float]
     ) -> Self:
-        """For an even function of the lag in steps, which vanishes beyond `reach`."""
+        """Convolution with a symmetric function of the lag in steps, which is zero beyond `reach`."""
         sizes = tuple(fast_size(count + extra) for count, extra in zip(nodes, reach, strict=True))
         return cls.on_torus(function, nodes, sizes)
 
     @classmethod
     def on_torus(cls, function: Callable[[list[Array]], Array], nodes: tuple[int, ...], sizes: tuple[int, ...]) -> Self:
+        """Convolution with a function of the lag in steps, on a torus of exactly these sizes."""
         table = tabulate(function, [np.rint(fft.fftfreq(size) * size) for size in sizes])
         return cls(nodes, sizes, np.ascontiguousarray(fft.rfftn(table).real))
 
@@ -49,7 +53,7 @@ class Convolution(Saveable):
         return out.reshape(values.shape)
 
     def _convolve(self, values: Array, sizes: Sequence[int]) -> Array:
-        # Each axis is padded only when its turn comes, and cropped as soon as it is back.
+        # To save work, each axis is padded just before its FFT, and cropped just after its inverse FFT.
         modes = fft.rfft(values, sizes[-1])
         for axis in range(len(sizes) - 1, 0, -1):
             modes = fft.fft(modes, sizes[axis - 1], axis, overwrite_x=True)

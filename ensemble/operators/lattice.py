@@ -1,4 +1,4 @@
-"""A stationary covariance seen from an even grid, with lags counted in steps."""
+"""A stationary covariance together with an evenly spaced grid, so that lags can be counted in steps."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from ensemble.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Lattice:
-    """Its axes are the grid's that have more than one node, slowest first."""
+    """A covariance on an even grid. Its axes are in array order (z, y, x), without those that have only one node."""
 
     covariance: Covariance
     steps: tuple[float, ...]  # along x, y, z
@@ -26,6 +26,7 @@ class Lattice:
 
     @classmethod
     def of(cls, covariance: Covariance, grid: Domain) -> Self:
+        """Raises `UnsuitableError` unless the grid is evenly spaced and the covariance is stationary."""
         if not grid.axes:
             raise UnsuitableError("needs a grid")
         if grid.steps is None:
@@ -43,7 +44,7 @@ class Lattice:
 
     @property
     def is_folded(self) -> bool:
-        """Whether tables need only the lags and wavenumbers from zero up."""
+        """Whether, by symmetry, tables need only the lags and wavenumbers from zero up (see `numerics.torus`)."""
         return len(self.nodes) == 1 or self.covariance.is_mirror_symmetric
 
     @cached_property
@@ -55,14 +56,16 @@ class Lattice:
         return replace(self, steps=steps, nodes=nodes)
 
     def lags(self, counts: Sequence[Array]) -> list[Array]:
-        """Lags along x, y, z from steps along the lattice's axes."""
+        """Convert steps along the lattice's axes to lags along x, y, z."""
         given = dict(zip(self.axes, counts, strict=True))
         return [given[axis] * step if axis in given else np.zeros(1) for axis, step in enumerate(self.steps)]
 
     def at(self, counts: Sequence[Array]) -> Array:
+        """The covariance at lags of `counts` steps along the lattice's axes."""
         return self.covariance.at(self.lags(counts))
 
     def in_steps(self, lengths: Array) -> Array:
+        """Convert lengths along x, y, z to steps along the lattice's axes."""
         return np.array([lengths[axis] / abs(self.steps[axis]) for axis in self.axes])
 
     def isotropic(self, counts: Array) -> Array:
@@ -79,7 +82,10 @@ class Lattice:
         return self._probed_reach(level) if known is None else self.in_steps(known)
 
     def _probed_reach(self, level: float) -> Array:
-        """A guess from rays. It only proposes embeddings, whose errors are measured."""
+        """Estimate the reach of a user's covariance by evaluating it along rays from the origin.
+
+        A wrong estimate only costs time: it proposes sizes for embeddings, whose errors are then measured.
+        """
         ndim, farthest = len(self.nodes), 1e3 * max(self.nodes)
         golden = np.modf(np.arange(1, 201)[:, None] * np.sqrt([2.0, 3.0, 5.0][:ndim]))[0] - 0.5
         rays = np.vstack([np.eye(ndim), golden / np.abs(golden).max(axis=1, keepdims=True)])

@@ -18,7 +18,7 @@ from ensemble.numerics.recursions import recurse, recurse_transposed
 
 
 def separated(covariance: Covariance, grid: Domain) -> list[tuple[Covariance, Domain]]:
-    """The factor and the nodes along each array axis, slowest first."""
+    """Split a separable covariance into a 1-d covariance and a 1-d grid for each array axis, in the order z, y, x."""
     if not grid.axes:
         raise UnsuitableError("needs a grid")
     if (factors := covariance.factors(grid.ndim)) is None:
@@ -44,7 +44,10 @@ def markov_recursions(factors: Sequence[Any], grid: Domain) -> tuple[tuple[Array
 
 @dataclass(frozen=True, eq=False)
 class MarkovProduct(Saveable):
-    """The transposed AR(1) cascade, then the cascade. It overwrites its argument."""
+    """Multiplies by a separable exponential covariance, in linear time. It overwrites its argument.
+
+    Along each axis C = L Lᵀ, where L is the first-order autoregressive filter. So it applies Lᵀ and then L.
+    """
 
     stored_as = "ByRecursion"
 
@@ -61,6 +64,8 @@ class MarkovProduct(Saveable):
 
 @dataclass(frozen=True, eq=False)
 class SeparableProduct(Saveable):
+    """Multiplies by a separable covariance, as Fᵀ F with one Cholesky factor F for each axis."""
+
     stored_as = "ByFactors"
 
     factors: tuple[Array, ...]  # (rank, nodes) for each array axis

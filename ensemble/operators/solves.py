@@ -1,4 +1,7 @@
-"""Solving with the covariance matrix of an even grid, plus a small `floor` on its diagonal."""
+"""Solving kriging systems whose data are all the nodes of an even grid.
+
+A tiny nugget, the `floor`, is added to the diagonal, because the matrices of smooth models are nearly singular.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,7 +23,8 @@ from ensemble.operators.vecchia import VecchiaPreconditioner, lattice_preconditi
 
 _MOST_ITERATIONS = 1000
 
-# The floor as a share of the variance, the relative residual, and the preconditioner's neighbours in 1, 2 and 3-d.
+# Settings for conjugate gradients: the floor over the variance, the relative residual at which to stop, and the
+# preconditioner's number of neighbours in 1, 2 and 3-d.
 _EXACT = (1e-10, 1e-9, (12, 48, 80))
 _FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
 
@@ -28,15 +32,15 @@ _FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
 @dataclass(frozen=True, eq=False)
 class Solver(Saveable, ABC):
     floor: float
-    residual: float  # what may be left of the right-hand side, relative to it
+    residual: float  # the norm of the residual that is accepted, relative to that of the right-hand side
 
     @abstractmethod
     def __call__(self, values: Array) -> Array:
-        """One solution for each row, whose bits do not depend on the other rows."""
+        """Solve C x = v for each row v. A row's result is the same to the last bit whatever the other rows are."""
 
     @abstractmethod
     def distances(self, values: Array) -> Array:
-        """The squared Mahalanobis distance of each row."""
+        """The squared Mahalanobis distance vᵀ C⁻¹ v of each row v, which is large if v does not fit the model."""
 
     @property
     @abstractmethod
@@ -47,14 +51,14 @@ class Solver(Saveable, ABC):
 class DenseSolver(Solver):
     whitening: Array  # the inverse of the Cholesky factor
 
-    def _white(self, values: Array) -> Array:
+    def _whitened(self, values: Array) -> Array:
         return multiply(self.whitening, values.T).T
 
     def __call__(self, values: Array) -> Array:
-        return multiply(self._white(values), self.whitening)
+        return multiply(self._whitened(values), self.whitening)
 
     def distances(self, values: Array) -> Array:
-        return np.asarray((self._white(values) ** 2).sum(axis=1))
+        return np.asarray((self._whitened(values) ** 2).sum(axis=1))
 
     @property
     def cost(self) -> float:
@@ -63,11 +67,11 @@ class DenseSolver(Solver):
 
 @dataclass(frozen=True, eq=False)
 class IterativeSolver(Solver):
-    """Conjugate gradients, with products by FFT."""
+    """Preconditioned conjugate gradients (Hestenes and Stiefel 1952), with products by FFT."""
 
     covariance: Any  # a product by FFT, with a `convolution`
     preconditioner: VecchiaPreconditioner
-    iterations: int = 0  # what a typical field takes
+    iterations: int = 0  # the number that a typical realization needs
 
     def __call__(self, values: Array) -> Array:
         solution, iterations = self.iterate(values, 4 * _MOST_ITERATIONS)
@@ -76,7 +80,7 @@ class IterativeSolver(Solver):
         return solution
 
     def distances(self, values: Array) -> Array:
-        # Each iteration raises this towards the distance, so stopping early does no harm.
+        # The estimate approaches the distance from below, so stopping early never makes data look less plausible.
         return np.asarray((self.iterate(values, self.iterations + 20)[0] * values).sum(axis=1))
 
     @property
@@ -84,6 +88,7 @@ class IterativeSolver(Solver):
         return self.iterations * (8 * math.prod(self.covariance.convolution.sizes) + 2 * self.preconditioner.nodes.size)
 
     def iterate(self, values: Array, most: int) -> tuple[Array, int | None]:
+        """The solutions, and the number of iterations taken, or None if `most` were not enough."""
         solution, rows, residual = np.zeros_like(values), np.arange(len(values)), values.copy()
         goal = self.residual**2 * _dot(values, values)
         direction, size = np.zeros_like(values), np.ones((len(values), 1))

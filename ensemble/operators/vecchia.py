@@ -1,7 +1,8 @@
-"""A sparse approximate inverse of a lattice's covariance matrix, by Vecchia's method, to precondition solves.
+"""A sparse approximate inverse of a grid's covariance matrix (Vecchia 1988), which speeds up conjugate gradients.
 
-Nodes are taken from coarse to fine, and each is predicted from the nearest of those before it. The residuals are
-nearly white for rough and smooth models alike, where an inverse spectrum fails at the edges.
+As in sequential Gaussian simulation, nodes are visited from coarse to fine, and each is kriged from its nearest earlier
+nodes. The scaled kriging errors are nearly independent, so the sparse matrix W that gives them has Wᵀ W ≈ C⁻¹. This
+holds for rough and smooth models alike, and also at the grid's edges, where an FFT preconditioner fails.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from ensemble.operators.lattice import Lattice
 
 @dataclass(frozen=True, eq=False)
 class VecchiaPreconditioner(Saveable):
-    """Each row has the same number of nodes, itself first, and one of a few patterns of weights."""
+    """The sparse matrix W. Row i has the weights `patterns[pattern_of[i]]` in the columns `nodes[i]`."""
 
     stored_as = "Whitening"
 
@@ -43,19 +44,19 @@ def lattice_preconditioner(lattice: Lattice, floor: float, neighbours: int) -> V
     require_memory(32 * width * lattice.size, "a preconditioner")
     index = np.indices(lattice.nodes).reshape(len(lattice.nodes), -1).T
     nodes = _earlier_neighbours(index, _places(lattice, index), width)
-    # Rows with the same offsets have the same weights, and few kinds occur.
-    keys, scramble = (
+    # Nodes whose neighbours lie at the same offsets share their weights. A hash of the offsets finds these patterns.
+    keys, hash_weights = (
         np.empty(len(index), np.int64),
         np.random.default_rng(0).integers(2**62, size=(width, index.shape[1])),
     )
     for rows in slabs(nodes.shape):
-        keys[rows] = ((index[nodes[rows]] - index[rows, None]) * scramble).sum(axis=(1, 2))
+        keys[rows] = ((index[nodes[rows]] - index[rows, None]) * hash_weights).sum(axis=(1, 2))
     _, examples, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
     patterns = np.empty((len(examples), width))
     for rows in slabs((len(examples), width, width)):
-        members = nodes[examples[rows]]
-        lags = index[members][:, :, None] - index[members][:, None]
-        present = (members != members[:, :1]) | (np.arange(width) == 0)
+        group = nodes[examples[rows]]
+        lags = index[group][:, :, None] - index[group][:, None]
+        present = (group != group[:, :1]) | (np.arange(width) == 0)
         matrices = lattice.at(list(np.moveaxis(lags, -1, 0) * 1.0)) * (present[:, :, None] & present[:, None])
         columns = np.linalg.solve(matrices + floor * np.eye(width), np.eye(width)[:, :1])[..., 0]
         patterns[rows] = columns / np.sqrt(columns[:, :1])
@@ -73,7 +74,7 @@ def _places(lattice: Lattice, index: AnyArray) -> Array:
 
 
 def _earlier_neighbours(index: AnyArray, places: Array, width: int) -> AnyArray:
-    """Each node, then the nearest ones before it. Rows are filled up with the node itself."""
+    """For each node: itself, then its nearest earlier nodes. If there are too few, it is repeated to fill the row."""
     from scipy.spatial import KDTree  # slow to import, and seldom needed
 
     joined = np.bitwise_or.reduce(index, axis=1)

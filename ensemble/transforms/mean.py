@@ -16,7 +16,10 @@ from ensemble.numerics.arrays import Array, along, open_mesh
 
 
 class Mean:
-    """Between the nodes of its grid an array is interpolated linearly, and beyond them it keeps its edge values."""
+    """A field's mean, which can be evaluated at any place.
+
+    An array is interpolated linearly between the grid's nodes, and keeps its edge values beyond them.
+    """
 
     def __init__(self, value: object, grid: Domain) -> None:
         self.grid, self.function = grid, None
@@ -26,11 +29,12 @@ class Mean:
             self.function = checked("mean", user_function, value)
             self.values = self.on(grid)
         elif isinstance(value, list | tuple) or np.ndim(value):  # type: ignore[arg-type]
-            self.values = _compact(self._aligned(value))
+            self.values = _compact(self._on_grid(value))
         else:
             self.values = np.asarray(checked("mean", number, value))
 
-    def _aligned(self, value: Any) -> Array:
+    def _on_grid(self, value: Any) -> Array:
+        """Check an array or a DataArray against the grid, and bring it to the grid's shape and order."""
         grid = self.grid
         if hasattr(value, "dims") and set(value.dims) <= set(grid.dims):
             for dim in set(value.dims) & set(value.coords) & set(grid.names):
@@ -51,7 +55,7 @@ class Mean:
         )
 
     def on(self, grid: Domain) -> Array:
-        """At the nodes of any grid, as an array that broadcasts against it."""
+        """The mean at the nodes of any grid, as an array that broadcasts to its shape."""
         if self.function is None and (grid is self.grid or self.values.size == 1):
             return self.values
         if grid.coordinate_axes:
@@ -60,15 +64,15 @@ class Mean:
         return _compact(self._at_coordinates(grid.node_coordinates()))
 
     def at(self, places: Sequence[Array]) -> Array:
-        """At any positions."""
+        """The mean at any places, given as one array of coordinates for each axis."""
         return self._at_coordinates(self.grid.to_coordinates(places))
 
     def _at_coordinates(self, places: Sequence[Array]) -> Array:
         places = np.broadcast_arrays(*places)
         if self.function is not None:
-            if hasattr(self, "values"):  # these places are not the grid's own
+            if hasattr(self, "values"):  # set-up is over, so these are other places than the grid's nodes
                 self._check_pointwise()
-            return self._called(places)
+            return self._evaluate(places)
         if self.values.size == 1:
             return np.broadcast_to(self.values, places[0].shape)
         places = self.grid.to_positions(places)
@@ -84,19 +88,21 @@ class Mean:
         return np.asarray(ndimage.map_coordinates(self.values, indices, order=1, mode="nearest"))
 
     def _check_pointwise(self) -> None:
+        """Refuse a function whose value at one place depends on which other places it is given."""
         values = np.broadcast_to(self.values, self.grid.shape)
         for node in self.grid.some_nodes(8):
-            alone = self._called(
+            alone = self._evaluate(
                 [np.full(values.ndim * (2,), axis[0]) for axis in self.grid.node_coordinates(np.array([node]))]
             )
             if self.function and abs(alone.flat[0] - values.flat[node]) > 1e-9 * np.abs(self.values).max():
                 raise InputError(
-                    f"'{function_name(self.function)}' gives a place another value when it is asked for that alone, as "
-                    "with x - x.mean(). Observations and finer levels need each place's own: use fixed numbers.",
+                    f"'{function_name(self.function)}' gives a value at one place that depends on the other places, "
+                    "as x - x.mean() does. Observations and finer levels evaluate it at new places, so it must work "
+                    "element by element. Put a fixed number in place of x.mean() or the like.",
                     "mean",
                 )
 
-    def _called(self, places: Sequence[Array]) -> Array:
+    def _evaluate(self, places: Sequence[Array]) -> Array:
         assert self.function
         named = dict(zip(self.grid.names, (np.array(place) for place in places), strict=True))
         takes: list[str] = []
@@ -105,7 +111,9 @@ class Mean:
                 key for key, item in inspect.signature(self.function).parameters.items() if item.default is item.empty
             ]
         if set(takes) <= {*AXIS_NAMES, *named} and (absent := sorted(set(takes) - named.keys())):
-            raise InputError(f"takes {absent[0]}, but the grid has only {', '.join(named)}. Name those.", "mean")
+            raise InputError(
+                f"takes {absent[0]}, but the grid has only {', '.join(named)}. Use those as its arguments.", "mean"
+            )
         try:
             with np.errstate(all="ignore"):
                 by_name = takes and set(takes) <= named.keys()
@@ -124,11 +132,12 @@ class Mean:
         return values
 
     def record(self) -> Any:
+        """A description for the run directory, by which a resumed run checks that the mean is unchanged."""
         if self.values.size == 1:
             return float(self.values)
         flat = np.broadcast_to(self.values, self.grid.shape).flat
         record: dict[str, Any] = {"values": flat[self.grid.some_nodes(32)].tolist()}
-        # A function's last bits may differ between machines, so its sum stands for the rest; an array's are data.
+        # A function's last digits may differ between machines, so it gets an average instead of an exact checksum.
         if self.function:
             return record | {"size": float(np.abs(self.values).mean())}
         return record | {"sha256": hashlib.sha256(self.values.tobytes()).hexdigest()}
@@ -144,7 +153,7 @@ def _loaded(name: str) -> Array:
 
 
 def _compact(values: Array) -> Array:
-    """Without the axes along which nothing changes."""
+    """Save memory by cutting each axis along which the values are constant to length one."""
     for axis in range(values.ndim):
         if (values == (first := values[along(axis, slice(1))])).all():
             values = first

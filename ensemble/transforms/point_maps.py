@@ -1,4 +1,7 @@
-"""Transforms with their numbers resolved, and what each does to a Gaussian field's moments."""
+"""The functions that transforms apply to each Gaussian value, and their effect on the mean and the covariance.
+
+The statistics compare an ensemble with these theoretical moments.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,27 +17,31 @@ from ensemble.numerics.arrays import Array, slabs
 
 
 class PointMap(Saveable):
+    """A transform whose coefficients have been worked out for one field, in a form that a run can save."""
+
     def __call__(self, gaussian: Array) -> Array:
         raise NotImplementedError
 
     def check(self, mean: float, deviation: float) -> None:
-        """Raise `InputError` unless it can transform Gaussian values of that size."""
+        """Raise `InputError` unless it can transform Gaussian values with this mean and standard deviation."""
 
     def inverse(self, values: Array) -> Array:
-        """NaN for a value that it never gives."""
+        """The Gaussian values that give these values. NaN where there is none."""
         raise InputError("cannot be undone, so it cannot take observations. Use one that has an inverse.", "transform")
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array] | None:
-        """The mean and the variance that it makes of those of Gaussian values, if they are known."""
+        """The mean and the variance after the transform, from those before it. None if they are not known."""
         return None
 
     def covariance(self, mean: float, variance: float, covariances: Array) -> Array | None:
-        """The same for the covariances of a stationary field."""
+        """A stationary field's covariances after the transform, from those before it. None if they are not known."""
         return None
 
 
 @dataclass(frozen=True)
 class Exponentiation(PointMap):
+    """exp(offset + slope f), for lognormal fields."""
+
     offset: float
     slope: float
 
@@ -63,6 +70,8 @@ class Exponentiation(PointMap):
 
 @dataclass(frozen=True, eq=False)
 class Interpolation(PointMap):
+    """Linear interpolation from normal scores to data values. Tied values go back to the mean of their scores."""
+
     scores: Array
     values: Array
 
@@ -87,7 +96,10 @@ class Interpolation(PointMap):
         return moments[0].reshape(mean.shape), moments[1].reshape(mean.shape)
 
     def covariance(self, mean: float, variance: float, covariances: Array) -> Array:
-        """Σ c_k² ρ^k over the Hermite coefficients. The variance that is left goes to one last term."""
+        """Σ c_k² ρ^k, where c are the transform's Hermite coefficients (Chilès and Delfiner 2012, chapter 6).
+
+        The variance that the first 600 terms leave out is given to one last term, so that the total is right.
+        """
         z, weights = _normal_rule(20001)
         values = self(mean + math.sqrt(variance) * z)
         values, squares = values - values @ weights, [0.0]
@@ -100,12 +112,15 @@ class Interpolation(PointMap):
 
 
 def _normal_rule(points: int) -> tuple[Array, Array]:
+    """Quadrature nodes and weights for an expectation over a standard normal variable."""
     z = np.linspace(-10, 10, points)
     return z, np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
 
 
 @dataclass(frozen=True, eq=False)
 class Steps(PointMap):
+    """A step function, for categories."""
+
     thresholds: Array
     values: Array
 
@@ -123,7 +138,11 @@ class Steps(PointMap):
         return expected, np.maximum(np.tensordot(self.values**2, shares, 1) - expected**2, 0)
 
     def covariance(self, mean: float, variance: float, covariances: Array) -> Array:
-        """Two indicators' covariance is the integral over ρ of the bivariate density at their thresholds."""
+        """The field is a sum of indicators, one for each threshold, so this sums the covariances of all their pairs.
+
+        Each is the integral, over the correlation from 0 to ρ, of the bivariate normal density at the two thresholds
+        (Plackett 1954).
+        """
         nodes, weights = np.polynomial.legendre.leggauss(96)
         ends = np.arcsin(np.clip(covariances / variance, -1, 1))
         steps = list(zip((self.thresholds - mean) / math.sqrt(variance), np.diff(self.values), strict=True))
@@ -138,7 +157,7 @@ class Steps(PointMap):
 
 @dataclass(frozen=True)
 class FunctionMap(PointMap):
-    """A run saves it without its functions, which each launch must bring."""
+    """A user's function. A run never stores code, so the function must be given again whenever the run resumes."""
 
     function: Callable[..., Any] | None
     inverse_function: Callable[..., Any] | None

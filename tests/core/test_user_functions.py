@@ -14,9 +14,9 @@ WELLS = pd.DataFrame({"x": [0.3, 0.55], "y": [0.7, 0.52], "value": [1.0, 2.0]})
 @pytest.mark.parametrize("mean", [lambda x: x - x.mean(), lambda y: y / (1 + y.max())])
 def test_a_mean_that_is_not_pointwise_serves_its_own_grid_alone(mean):
     members = en.Ensemble(en.RandomField(COVARIANCE, GRID, mean=mean), 1)
-    with pytest.raises(en.InputError, match="asked for that alone"):
+    with pytest.raises(en.InputError, match="depends on the other places"):
         members.refine(1)
-    with pytest.raises(en.InputError, match="asked for that alone"):
+    with pytest.raises(en.InputError, match="depends on the other places"):
         en.RandomField(COVARIANCE, GRID, mean=mean, observations=WELLS)
 
 

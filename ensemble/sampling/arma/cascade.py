@@ -22,6 +22,8 @@ from ensemble.sampling.sampler import Sampler
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CascadeSampler(Sampler):
+    """Runs a first-order autoregressive filter over white noise along each axis in turn."""
+
     # For each array axis, the rows (a, b) of f[i] = a f[i-1] + b w[i]. The last row serves all later nodes.
     recursions: tuple[Array, ...]
 
@@ -47,7 +49,7 @@ class CascadeSampler(Sampler):
         layers, layer_size = self.shape[0], self.size // self.shape[0]
         for first, last in spans(0, len(out), max(1, CACHED_VALUES // self.size)):
             fields = out[first:last].reshape(last - first, layers, layer_size)
-            # Smaller slabs would make threads queue for the interpreter between kernels.
+            # With smaller slabs, threads would spend their time waiting for Python's global lock.
             for start, stop in spans(0, layers, max(1, 4 * CACHED_VALUES // layer_size)):
                 slab = fields[:, start:stop].reshape(last - first, -1)
                 noise.skip(first).fill(slab, start * layer_size)

@@ -1,4 +1,7 @@
-"""Finding a short filter that meets a tolerance along one axis."""
+"""Finding the cheapest filter along one axis that meets a tolerance.
+
+Poles are a filter's autoregressive coefficients a[1:], and taps are its moving-average coefficients b.
+"""
 
 import math
 from collections.abc import Iterator
@@ -17,8 +20,8 @@ _MOST_TAPS = 8192
 _FARTHEST_REACH = 2**18
 
 
-def lags_that_matter(line: Lattice, b: Array, a: Array) -> tuple[Array, Array, float]:
-    """The wanted and the filter's covariance at each lag, up to where both have died out, and the rounding."""
+def wanted_and_sampled(line: Lattice, b: Array, a: Array) -> tuple[Array, Array, float]:
+    """The model's and the filter's covariance at each lag until both have died out, and a bound on the rounding."""
     known = line.covariance.reach(1e-17 * line.variance, 1)
     count = line.size if known is None else int(min(line.size, line.in_steps(known)[0] + 2))
     sampled, rounding = autocovariance(b, a, min(line.size, 2**20 + count))
@@ -49,8 +52,8 @@ def shortest_filter(line: Lattice, tolerance: float, most_cost: float = math.inf
 
 
 def _meets(line: Lattice, b: Array, a: Array, tolerance: float) -> bool:
-    """The variogram at one step must be right too, as for an embedding."""
-    wanted, sampled, rounding = lags_that_matter(line, b, a)
+    """Whether the filter meets the tolerance, and its variogram at one step the tolerance's square root."""
+    wanted, sampled, rounding = wanted_and_sampled(line, b, a)
     if np.abs(wanted - sampled).max() > (tolerance - rounding) * line.variance:
         return False
     step, sampled_step = (values[0] - values[min(1, len(values) - 1)] for values in (wanted, sampled))
@@ -58,7 +61,7 @@ def _meets(line: Lattice, b: Array, a: Array, tolerance: float) -> bool:
 
 
 def _autoregressions(line: Lattice, tolerance: float) -> Iterator[tuple[Array, Array]]:
-    """Levinson's recursion: the maximum-entropy filters with a constant numerator."""
+    """Autoregressive filters (b, a) of rising order, by the Levinson-Durbin recursion (Durbin 1960)."""
     covariances = line.at([np.arange(MOST_POLES + 1.0)])
     a, innovation = np.ones(1), covariances[0]
     for order in range(1, MOST_POLES + 1):
@@ -71,7 +74,11 @@ def _autoregressions(line: Lattice, tolerance: float) -> Iterator[tuple[Array, A
 
 
 def _moving_averages(line: Lattice, tolerance: float) -> Iterator[tuple[Array, Array]]:
-    """Two spectral factors, cut ever longer: the symmetric one suits smooth models, the causal one rough ones."""
+    """Moving-average filters (b, a) of rising length, cut from two square roots of the spectrum.
+
+    The symmetric root (Oliver 1995) is shorter for smooth models. The causal, minimum-phase one, which is found from
+    the cepstrum (Kolmogorov's method), is shorter for rough ones.
+    """
     reach = line.reach(1e-17)[0]
     if reach > _FARTHEST_REACH:
         return

@@ -1,4 +1,4 @@
-"""Rational filters along one axis, started in their stationary state."""
+"""ARMA filters along one axis. They start in their stationary state, so no burn-in is needed."""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +21,8 @@ class Filter(Saveable):
 
     b: Array
     a: Array
-    # The first len(a) - 1 nodes as sums of the first noise values, so that they have their stationary joint law.
+    # The first len(a) - 1 nodes have no earlier ones to recur on. This matrix makes them directly from the first noise
+    # values, with the joint distribution that they would have after an infinite burn-in.
     head: Array
 
     @classmethod
@@ -29,7 +30,8 @@ class Filter(Saveable):
         b, a = b / a[0], a / a[0]
         first, delay = min(len(a) - 1, nodes), len(b) - 1
         response = np.concatenate([np.zeros(first + delay), impulse_response(b, a), np.zeros(2 * first + delay)])
-        # Row i: node i as a sum over past noise, the latest first. The recursion goes on to use the latest `delay`.
+        # Row i writes node i as a sum over all past noise, the latest first. Later nodes still need the latest `delay`
+        # values. A QR decomposition replaces all older ones by `first` new values that have the same effect.
         length = len(response) - 2 * first - delay
         past = np.array([response[delay + 1 + i :][:length] for i in range(first)]).reshape(first, length)
         forgotten = linalg.qr(past[:, delay:].T, mode="r")[0][:first].T if first else np.zeros((0, 0))
@@ -50,7 +52,7 @@ def filter_cost(taps: int, poles: int) -> float:
 
 
 def impulse_response(b: Array, a: Array) -> Array:
-    """Until it has died out."""
+    """The filter's output for a single 1 followed by zeros, up to where it has died out."""
     length = len(b) if len(a) == 1 else 4 * (len(a) + len(b) + 64)
     while length <= _LONGEST_RESPONSE:
         response = np.zeros(length)

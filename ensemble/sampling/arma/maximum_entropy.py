@@ -1,9 +1,11 @@
-"""The generalised maximum-entropy filter (Zhu et al. 2023, §4.2).
+"""Designing the ARMA filter that matches a covariance up to a given lag (Zhu et al. 2023, §4.2).
 
-For a given numerator b, with P = |b|², it finds the spectrum P/Q that has the first m + 1 covariances σ. Q minimises
-the dual ⟨σ, q⟩ - ∫ P log Q. Here Newton's method works on the spectral factor a of Q = |a|², which keeps Q positive.
-The dual becomes aᵀ T a - 2 ∫ P log|a| with T the Toeplitz matrix of σ, and the integral has a closed form, so no
-quadrature is needed. T can have a condition of 1e14 and more, so the arithmetic has 60 digits.
+Many filters b/a have the covariances σ at the lags 0 to m. For a given numerator b, this finds the one with the
+greatest generalised entropy. With P = |b|², its spectrum is P/Q, where Q minimises ⟨σ, q⟩ - ∫ P log Q.
+
+The paper solves for Q. Here Newton's method solves for a, with Q = |a|², which keeps Q positive. The function to
+minimise becomes aᵀ T a - 2 ∫ P log|a|, where T is the Toeplitz matrix of σ, and the integral has a closed form. For
+smooth models T has a condition number of 1e14 and more, so the arithmetic uses 60 decimal digits.
 """
 
 from decimal import Decimal, localcontext
@@ -17,7 +19,7 @@ _DIGITS = 60
 
 
 def denominator(covariances: Array, numerator: Array) -> Array:
-    """The stable a, of the same length as `covariances`, such that white noise through b/a has them."""
+    """The stable denominator a for which the filter b/a gives white noise these covariances, at lags 0, 1, …."""
     order = len(covariances) - 1
     with localcontext(prec=_DIGITS):
         sigma, b = _exact(covariances / covariances[0]), _exact(numerator)
@@ -51,6 +53,7 @@ def _exact(values: AnyArray) -> AnyArray:
 
 
 def _newton(toeplitz: AnyArray, p: AnyArray, a: AnyArray) -> AnyArray | None:
+    """Newton's method from `a`, for the P whose coefficients are `p`. None unless it converges to a stable filter."""
     for _ in range(25):
         # With h the impulse response of 1/a, the integral's derivative by a[k] is Σ p[k + j] h[j].
         h = _divide(_exact(np.arange(len(p)) == 0), a)
@@ -71,6 +74,7 @@ def _newton(toeplitz: AnyArray, p: AnyArray, a: AnyArray) -> AnyArray | None:
 
 
 def _divide(series: AnyArray, a: AnyArray) -> AnyArray:
+    """The leading coefficients of the power series `series` / `a`."""
     quotient = series.copy()
     for j in range(len(series)):
         earlier = sum((a[k] * quotient[j - k] for k in range(1, min(j, len(a) - 1) + 1)), Decimal(0))

@@ -18,7 +18,7 @@ from ensemble.operators.dense import product_error
 from ensemble.operators.lattice import Lattice
 from ensemble.operators.separable import separated
 from ensemble.sampling.arma.cascade import cascade
-from ensemble.sampling.arma.filter_design import MOST_POLES, lags_that_matter, shortest_filter
+from ensemble.sampling.arma.filter_design import MOST_POLES, shortest_filter, wanted_and_sampled
 from ensemble.sampling.arma.filters import Filter, autocovariance, filter_cost
 from ensemble.sampling.arma.maximum_entropy import denominator
 from ensemble.sampling.sampler import Method, Problem, Sampler
@@ -138,7 +138,7 @@ class Arma(Method):
 
 def _error(lines: list[Lattice], filters: list[Filter]) -> float:
     """The covariance error over all lags, or a bound on it from each axis's error if the lags are too many."""
-    axes = [lags_that_matter(line, item.b, item.a) for line, item in zip(lines, filters, strict=True)]
+    axes = [wanted_and_sampled(line, item.b, item.a) for line, item in zip(lines, filters, strict=True)]
     wanted, sampled, rounding = zip(*axes, strict=True)
     if math.prod(map(len, wanted)) > 2**23:
         return product_error([np.abs(w - s).max() / w[0] + r for w, s, r in axes])

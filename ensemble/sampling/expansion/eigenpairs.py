@@ -16,7 +16,7 @@ _KRYLOV_DEPTH, _MOST_RESTARTS = 4, 40
 
 
 def leading_eigenpairs(covariance: Covariance, nodes: Domain, weights: Array, count: int) -> tuple[Array, Array]:
-    """Falling eigenvalues of W^½ C W^½, and its eigenvectors as rows."""
+    """The `count` largest eigenvalues of W^½ C W^½, and their eigenvectors as rows. W holds the quadrature weights."""
     roots = np.sqrt(weights)
     block = count + max(10, count // 4)
     if nodes.size <= max(1000, 3 * _KRYLOV_DEPTH * block):
@@ -33,13 +33,17 @@ def leading_eigenpairs(covariance: Covariance, nodes: Domain, weights: Array, co
         require_memory(32 * _KRYLOV_DEPTH * block * nodes.size, f"{count:,} modes", "Use fewer terms or nodes")
         product = product_between(covariance, nodes, nodes)
         values, vectors = _block_krylov(lambda rows: product(rows * roots) * roots, nodes.size, count, block)
-    # The sign is free. Make the first sizeable element positive.
+    # An eigenvector's sign is arbitrary. To make it reproducible, make its first sizeable element positive.
     first = (np.abs(vectors) > 0.1 * np.abs(vectors).max(axis=1, keepdims=True)).argmax(axis=1)
     return np.maximum(values, 0), vectors * np.sign(vectors[np.arange(len(vectors)), first])[:, None]
 
 
 def _block_krylov(product: CovarianceProduct, size: int, count: int, block: int) -> tuple[Array, Array]:
-    """Whole blocks find repeated eigenvalues, which symmetric domains have and ARPACK's single vector can miss."""
+    """The leading eigenpairs by a restarted block Lanczos method (Golub and Underwood 1977).
+
+    Symmetric domains have repeated eigenvalues. Iterating on a block of vectors finds them all, whereas SciPy's `eigsh`
+    iterates on one vector and can miss some.
+    """
     basis, images = np.empty((2, _KRYLOV_DEPTH * block, size))
     basis[:block] = _orthonormal(np.random.default_rng(0).standard_normal((block, size)), basis[:0])
     images[:block] = product(basis[:block])
@@ -57,7 +61,7 @@ def _block_krylov(product: CovarianceProduct, size: int, count: int, block: int)
 
 
 def _orthonormal(rows: Array, against: Array) -> Array:
-    for _ in range(2):  # once leaves too much where the rows are nearly dependent
+    for _ in range(2):  # one pass is not accurate enough if the rows are nearly dependent
         rest = rows - (rows @ against.T) @ against
         rows = np.asarray(linalg.qr(rest.T, mode="economic", check_finite=False)[0].T, np.float64)
     return rows

@@ -17,7 +17,10 @@ _DEFAULT_NODES = (1000, 50, 14)
 
 
 def quadrature(domain: Domain, rule: str, counts: tuple[int, ...] | None) -> tuple[Domain, Array]:
-    """Nodes and their weights. Without `counts` along x, y, z, the nodes are the domain's own where the rule allows."""
+    """The nodes and weights of a rule, with `counts` nodes along x, y, z.
+
+    Without `counts`, the domain's own nodes are used, except by Gauss-Legendre, which places its own.
+    """
     if counts is None and rule != "gauss-legendre":
         if domain.axes:
             return domain, _outer([_weights(axis.offsets, rule) for axis in domain.axes.values()])

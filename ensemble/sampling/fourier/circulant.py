@@ -11,7 +11,7 @@ from ensemble.core.parameters import for_each_axis, per_axis, whole
 from ensemble.core.wording import by
 from ensemble.operators.lattice import Lattice
 from ensemble.sampling.fourier.embedding import Embedding
-from ensemble.sampling.fourier.embedding_search import Embedded, embed, search, size_limit
+from ensemble.sampling.fourier.embedding_search import MeasuredEmbedding, embed, search, size_limit
 from ensemble.sampling.fourier.modes import FourierSampler, amplitudes
 from ensemble.sampling.sampler import Method, Problem, Sampler
 
@@ -80,7 +80,7 @@ class Circulant(Method):
             found = embed(lattice, Embedding(sizes, tuple(size / 2 for size in sizes)))
         return self.sampler(found, problem.grid.shape)
 
-    def sampler(self, found: Embedded, shape: tuple[int, ...]) -> FourierSampler:
+    def sampler(self, found: MeasuredEmbedding, shape: tuple[int, ...]) -> FourierSampler:
         sizes = found.embedding.sizes
         amplitude = amplitudes(found.power, sizes)
         return FourierSampler(self.name, shape, found.error, sizes, amplitude, found.embedding, found.low_modes)

@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.noise import Noise, PhiloxNoise
 from ensemble.sampling.fourier.circulant import Circulant
-from ensemble.sampling.fourier.embedding_search import Embedded
+from ensemble.sampling.fourier.embedding_search import MeasuredEmbedding
 from ensemble.sampling.fourier.modes import ComplexFourierSampler, FourierSampler
 
 
@@ -70,5 +70,5 @@ class CirculantPair(Circulant):
     passed_over = "is no cheaper than circulant"
     uses_trends = can_pad = False
 
-    def sampler(self, found: Embedded, shape: tuple[int, ...]) -> FourierSampler:
+    def sampler(self, found: MeasuredEmbedding, shape: tuple[int, ...]) -> FourierSampler:
         return PairSampler(self.name, shape, found.error, found.embedding.sizes, np.sqrt(found.power), found.embedding)

@@ -1,4 +1,14 @@
-"""Ways to continue a covariance beyond the grid, so that it is periodic and stays positive semi-definite."""
+"""Ways to extend a covariance beyond the grid so that it becomes periodic, as circulant embedding needs.
+
+The grid lies in one corner of a larger periodic grid, the torus. Only the lags that occur within the grid must have the
+model's covariance. At longer lags we are free to choose, and we choose so that the covariance's Fourier transform, the
+power of each mode, is not negative. There are four kinds of extension:
+
+- wrapped: the covariance dies out within the padding, so its periodic copies (images) are simply added;
+- mirrored: it is reflected at half the torus, as in the classic method (Dietrich and Newsam 1997);
+- blended: it fades smoothly into its image, which avoids the mirror's kink (compare Bachmayr et al. 2020);
+- cut-off: beyond the grid's diameter it is replaced by a polynomial that falls to zero (Gneiting et al. 2006).
+"""
 
 import itertools
 import math
@@ -16,17 +26,20 @@ from ensemble.numerics.arrays import EPSILON, Array, open_mesh, slabs, tabulate
 from ensemble.numerics.torus import look_up, power_of
 from ensemble.operators.lattice import Lattice
 
-# A term whose correlation across the grid is below this needs no cut-off.
-NEGLIGIBLE = 1e-12
+# A term whose correlation from corner to corner of the grid is below this has died out, and needs no cut-off.
+_NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
 class Embedding(Saveable):
-    """A torus of `sizes` steps, on which the covariance's two nearest images along each axis are summed.
+    """One periodic extension of a covariance, on a torus with `sizes` steps along each axis.
 
-    Along an axis with a finite `flat`, an image counts fully up to that lag, then fades so that the two weights sum
-    to one; `order` is the smoothness of the fading. With `stretch`, each term is instead cut off radially: beyond
-    the grid's diameter it continues as a polynomial of that order, which ends within `stretch` diameters.
+    At a lag h, it is a weighted sum of the covariance at h and at h - size, along each axis. Up to the lag `flat` the
+    first has all the weight. Then it hands over to the second, more smoothly for a higher `order`. An infinite `flat`
+    means that both count fully (wrapped).
+
+    If `stretch` is not zero, it is a cut-off embedding. The polynomial then has the degree `order`, and reaches zero
+    within `stretch` times the grid's diameter.
     """
 
     sizes: tuple[int, ...]
@@ -48,7 +61,10 @@ class Embedding(Saveable):
         return "blended" if fades else "mirrored"
 
     def power(self, lattice: Lattice, points: Sequence[int] | None = None) -> Array:
-        """The power of each mode, negative ones included, with the torus sampled at `points` along each axis."""
+        """The variance of each Fourier mode, which may come out negative.
+
+        `points` is the number of points along each axis at which the torus is sampled. By default, one for each step.
+        """
         points = points or self.sizes
         folded = lattice.is_folded
         places = [
@@ -77,6 +93,7 @@ class Embedding(Saveable):
         return table
 
     def _weight(self, lag: Array, size: int, flat: float) -> Array:
+        """The weight of an image at these lags: 1 up to `flat`, then falling along a smooth S-curve to 0."""
         if math.isinf(flat):
             return (lag < size).astype(np.float64)
         if size <= 2 * flat:
@@ -86,10 +103,13 @@ class Embedding(Saveable):
         )
 
     def _cut_off(self, lattice: Lattice) -> tuple[Callable[[Sequence[Array]], Array], float]:
-        """A covariance of bounded support, and the constant that it lacks on the grid."""
+        """The cut-off covariance, and a constant to add to it. Within the grid, their sum equals the model.
+
+        The polynomial meets the model with the same slope. Taking out a constant lets it reach zero sooner.
+        """
         tails = {}
         for place, term in enumerate(lattice.covariance.terms):
-            if isinstance(term, Radial) and (diameter := diameter_of(term, lattice)) is not None:
+            if isinstance(term, Radial) and (diameter := _scaled_diameter(term, lattice)) is not None:
                 inner, edge, outer = term.correlation(diameter * np.array([1 - 1e-5, 1, 1 + 1e-5]))
                 slope = max((inner - outer) / (2e-5 * diameter), 1e-300)
                 width = min(diameter * (self.stretch - 1), self.order * edge / slope)
@@ -109,20 +129,20 @@ class Embedding(Saveable):
         return bounded, sum(term.variance * constant for term, *_, constant in tails.values())
 
 
-def diameter_of(term: Radial, lattice: Lattice) -> float | None:
-    """The grid's diameter in the term's lengths, or None if the term has died out by then."""
+def _scaled_diameter(term: Radial, lattice: Lattice) -> float | None:
+    """The grid's longest diagonal, in the term's correlation lengths. None if the term dies out within that."""
     corners = open_mesh([np.array([-1.0, 1.0]) * (nodes - 1) for nodes in lattice.nodes])
     diameter = math.sqrt(np.max(sum(part * part for part in term.scaled(lattice.lags(corners)))))
-    return diameter if diameter and term.correlation(np.asarray(diameter)) > NEGLIGIBLE else None
+    return diameter if diameter and term.correlation(np.asarray(diameter)) > _NEGLIGIBLE else None
 
 
 def cut_off_reach(lattice: Lattice, stretch: float) -> Array | None:
-    """Steps along each axis at which the cut-off covariance ends. None if it has no cut-off."""
+    """The lag along each axis, in steps, at which the cut-off covariance is zero. None if it cannot be cut off."""
     reaches = []
     for term in lattice.covariance.terms:
         if isinstance(term, Radial) and not term.separable:
-            diameter = diameter_of(term, lattice)
-            radius = term.distance_at(NEGLIGIBLE) if diameter is None else stretch * diameter
+            diameter = _scaled_diameter(term, lattice)
+            radius = term.distance_at(_NEGLIGIBLE) if diameter is None else stretch * diameter
             reaches.append(lattice.in_steps(radius * term.extent(len(lattice.steps))))
         elif not isinstance(term, Nugget):
             return None
@@ -130,7 +150,11 @@ def cut_off_reach(lattice: Lattice, stretch: float) -> Array | None:
 
 
 def errors_of(table: Array, sizes: Sequence[int], folded: bool, lattice: Lattice) -> tuple[float, float]:
-    """A table's covariance error on the lattice, and the relative error of its variogram at one step."""
+    """Compare the covariance that a torus really gives, in `table`, with the model.
+
+    Returns the largest difference at any lag of the grid, over the variance, and the relative error of the variogram at
+    a lag of one step.
+    """
     counts = [np.arange(0 if folded or not axis else 1 - nodes, nodes) for axis, nodes in enumerate(lattice.nodes)]
     sampled = partial(look_up, table, sizes)
     meshes = (open_mesh([counts[0][slab], *counts[1:]]) for slab in slabs([len(count) for count in counts]))
@@ -139,5 +163,5 @@ def errors_of(table: Array, sizes: Sequence[int], folded: bool, lattice: Lattice
     one_step = list(np.diag(np.greater(lattice.nodes, 1)).astype(int))
     wanted = lattice.variance - lattice.at([count * 1.0 for count in one_step])
     excess = np.abs(table.flat[0] - sampled(one_step) - wanted) - 8 * rounding * lattice.variance
-    roughness = (excess / np.maximum(wanted, rounding * lattice.variance)).max()
-    return float(error / lattice.variance + rounding), max(0.0, float(roughness))
+    variogram_error = (excess / np.maximum(wanted, rounding * lattice.variance)).max()
+    return float(error / lattice.variance + rounding), max(0.0, float(variogram_error))

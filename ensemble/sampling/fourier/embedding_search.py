@@ -1,4 +1,9 @@
-"""Finding the smallest embedding that meets a tolerance."""
+"""Finding the smallest circulant embedding that meets a tolerance.
+
+A larger torus has less negative power, and so a smaller error, but makes every realization slower. Candidates of all
+kinds (see `embedding`) are tried from small to large. A quick test on a coarse version of the torus rejects most of
+them, and the rest have their error measured in full.
+"""
 
 import heapq
 import math
@@ -18,77 +23,89 @@ from ensemble.sampling.fourier.low_modes import LowModes, highest_low_modes, low
 
 SMALLEST_TOLERANCE = 1e-13
 
+# The highest order of blending. Only with this one are the lowest modes drawn separately.
 _SMOOTHEST = 8
-# The share of the tolerance to aim at, since refining a window magnifies the error.
-_HEADROOM = 0.25
+# The search aims at this share of the tolerance, because refining a window later magnifies the error.
+_AIMED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Embedded:
-    """What an embedding really gives, once its negative power is set to zero."""
+class MeasuredEmbedding:
+    """An embedding with the power of its modes, and the errors that result once negative power is set to zero."""
 
     embedding: Embedding
     power: Array
     low_modes: LowModes | None
-    error: float
-    roughness: float
-    clipped: float  # the negative power, over the variance
+    error: float  # the covariance error, over the variance
+    variogram_error: float  # the relative error of the variogram at one step
+    clipped: float  # the sum of the negative power that was set to zero, over the variance
 
     @property
-    def shortfall(self) -> float:
-        """The least tolerance that it meets.
+    def tolerance_met(self) -> float:
+        """The smallest tolerance that it meets.
 
-        A smooth field's variogram at one step can be far below the tolerance, so it must also be right to within the
-        tolerance's square root, relative to itself.
+        A smooth field's variogram at one step can be far smaller than the tolerance, and yet it sets the field's
+        gradients. So its relative error must also be below the square root of the tolerance.
         """
-        return max(self.error, self.roughness**2)
+        return max(self.error, self.variogram_error**2)
 
 
 def size_limit(lattice: Lattice) -> int:
+    """The most points that a torus for this lattice may have."""
     return max(2**27, 32 * lattice.size)
 
 
-def embed(lattice: Lattice, embedding: Embedding, split_above: float = math.inf) -> Embedded:
-    """Measure an embedding. A trend is tried if negative power alone gives an error above `with_trend_above`."""
+def embed(lattice: Lattice, embedding: Embedding, low_modes_above: float = math.inf) -> MeasuredEmbedding:
+    """Compute an embedding's power and measure its error.
+
+    If its negative power, over the variance, exceeds `low_modes_above`, the lowest modes are drawn separately.
+    """
     sizes = embedding.sizes
     stored = embedding.size / (2 ** len(sizes) if lattice.is_folded else 1)
     require_memory(40 * stored, f"a circulant embedding of {by(sizes[::-1])}")
     power, low_modes = embedding.power(lattice), None
-    if _negative(power, sizes) > split_above * lattice.variance and (modes := highest_low_modes(sizes, lattice.nodes)):
+    if _negative_power(power, sizes) > low_modes_above * lattice.variance and (
+        modes := highest_low_modes(sizes, lattice.nodes)
+    ):
         low_modes = low_modes_of(power, sizes, lattice.nodes, modes)
-    return measured(lattice, embedding, power, sizes, low_modes)
+    return _measured(lattice, embedding, power, sizes, low_modes)
 
 
-def measured(
+def _measured(
     lattice: Lattice, embedding: Embedding, power: Array, sizes: tuple[int, ...], low_modes: LowModes | None
-) -> Embedded:
+) -> MeasuredEmbedding:
+    """Set negative power to zero, in place, and compare the covariance that is left with the model."""
     whole = power
     if low_modes:
         low_modes.add_to(power, sizes, -1)
-    clipped = _negative(power, sizes) / lattice.variance
+    clipped = _negative_power(power, sizes) / lattice.variance
     np.maximum(power, 0, out=power)
     if low_modes:
         low_modes.add_to(whole := power.copy(), sizes, 1)
-    error, roughness = errors_of(table_of(whole, sizes, lattice.is_folded), sizes, lattice.is_folded, lattice)
+    error, variogram_error = errors_of(table_of(whole, sizes, lattice.is_folded), sizes, lattice.is_folded, lattice)
     error += low_modes.error / lattice.variance if low_modes else 0.0
-    return Embedded(embedding, power, low_modes, error, roughness, clipped)
+    return MeasuredEmbedding(embedding, power, low_modes, error, variogram_error, clipped)
 
 
-def refined(lattice: Lattice, embedding: Embedding, low_modes: LowModes | None, level: int) -> Embedded:
-    """The same torus, sampled `level` times twice as finely."""
+def refined(lattice: Lattice, embedding: Embedding, low_modes: LowModes | None, level: int) -> MeasuredEmbedding:
+    """The same embedding with its spacing halved `level` times."""
     sizes = tuple(size << level for size in embedding.sizes)
     require_memory(48 * math.prod(sizes), f"a circulant embedding of {by(sizes[::-1])}", "Use fewer levels or a window")
-    return measured(lattice.refined(level), embedding, embedding.power(lattice, sizes), sizes, low_modes)
+    return _measured(lattice.refined(level), embedding, embedding.power(lattice, sizes), sizes, low_modes)
 
 
 def search(
     lattice: Lattice,
     tolerance: float,
     most_points: float = math.inf,
-    may_split: bool = True,
+    allows_low_modes: bool = True,
     for_refining: bool = False,
-) -> Embedded:
-    """The first embedding on a ladder of sizes that meets the tolerance, or a slightly later one that refines too."""
+) -> MeasuredEmbedding:
+    """Return the smallest embedding that meets the tolerance.
+
+    A somewhat larger one is preferred if it would still meet the tolerance when the grid is refined. Raises
+    `OverBudgetError` if more than `most_points` are needed, and `UnsuitableError` if no size is enough.
+    """
     if tolerance < SMALLEST_TOLERANCE:
         raise UnsuitableError(
             f"cannot meet a tolerance of {tolerance:g}, which is below the rounding of an FFT",
@@ -96,33 +113,39 @@ def search(
         )
     affordable = max(2**22, 2 ** len(lattice.nodes) * 1.5 * lattice.size)
     nearest: tuple[float, Embedding] | None = None
-    first: Embedded | None = None
-    for embedding in _ladder(lattice, tolerance):
+    first: MeasuredEmbedding | None = None
+    for embedding in _candidates(lattice, tolerance):
         if first and embedding.size > first.embedding.size * (64 if for_refining else 4):
             break
         if not first and embedding.size > most_points:
             raise OverBudgetError
-        split_above = tolerance / 4 if may_split and embedding.order == _SMOOTHEST else math.inf
-        miss = _screen(lattice, embedding, tolerance, math.isfinite(split_above))
-        if miss <= tolerance:
-            found = embed(lattice, embedding, split_above)
-            if (miss := found.shortfall) <= tolerance:
-                if _error_when_refined(lattice, found, for_refining) <= tolerance * (1 if for_refining else _HEADROOM):
+        low_modes_above = tolerance / 4 if allows_low_modes and embedding.order == _SMOOTHEST else math.inf
+        error = _quick_error_bound(lattice, embedding, tolerance, math.isfinite(low_modes_above))
+        if error <= tolerance:
+            found = embed(lattice, embedding, low_modes_above)
+            if (error := found.tolerance_met) <= tolerance:
+                if _error_when_refined(lattice, found, for_refining) <= tolerance * (
+                    1 if for_refining else _AIMED_SHARE
+                ):
                     return found
                 first = first or found
-        if embedding.size <= affordable and (nearest is None or miss < nearest[0]):
-            nearest = miss, embedding
+        if embedding.size <= affordable and (nearest is None or error < nearest[0]):
+            nearest = error, embedding
     if first:
         return first
-    reached = embed(lattice, nearest[1]).shortfall if nearest else math.inf
+    reached = embed(lattice, nearest[1]).tolerance_met if nearest else math.inf
     raise UnsuitableError(
         f"finds no embedding of up to {size_limit(lattice):,} points that meets the tolerance of {tolerance:g}",
         f"give a tolerance of {2 * reached:.0e}" if reached < 0.25 else "",
     )
 
 
-def _error_when_refined(lattice: Lattice, found: Embedded, for_refining: bool) -> float:
-    """On a coarse torus, aliasing and a nugget hide negative power that refinement brings out, and counts twice."""
+def _error_when_refined(lattice: Lattice, found: MeasuredEmbedding, for_refining: bool) -> float:
+    """Estimate the error that the embedding would have on a finer grid.
+
+    On a coarse torus, aliasing and a nugget add power to each mode and so hide negative power. A finer torus reveals
+    it. It is counted twice, because refinement sets it to zero on both levels.
+    """
     size, ndim = found.embedding.size, len(lattice.nodes)
     level = min(4, int(math.log2(2**16 / size) / ndim))
     if found.embedding.kind != "wrapped" and (for_refining or size << ndim <= 2**22):
@@ -133,12 +156,15 @@ def _error_when_refined(lattice: Lattice, found: Embedded, for_refining: bool) -
     return fine.error + 2 * fine.clipped
 
 
-def _negative(power: Array, sizes: tuple[int, ...]) -> float:
+def _negative_power(power: Array, sizes: tuple[int, ...]) -> float:
     return total(np.maximum(-power, 0), sizes)
 
 
-def _screen(lattice: Lattice, embedding: Embedding, tolerance: float, low_modes: bool) -> float:
-    """An error that the embedding will have at least, from few points: aliasing can only cancel negative power."""
+def _quick_error_bound(lattice: Lattice, embedding: Embedding, tolerance: float, low_modes: bool) -> float:
+    """A quick lower bound on the embedding's error, from its negative power when it is sampled at few points.
+
+    Coarse sampling sums the power of several modes (aliasing), which can cancel negative power but not create it.
+    """
     modes = highest_low_modes(embedding.sizes, lattice.nodes) if low_modes else None
     for points in (2**12, 2**15, 2**19):
         if 4 * points > embedding.size:
@@ -150,17 +176,18 @@ def _screen(lattice: Lattice, embedding: Embedding, tolerance: float, low_modes:
         if modes:
             within = [min(count, size // 2) for count, size in zip(modes, coarse, strict=True)]
             power[low_mode_indices(power, coarse, within)[1]] = 0
-        if (miss := _negative(power, tuple(coarse)) / lattice.variance) > 2 * tolerance:
-            return miss
+        if (error := _negative_power(power, tuple(coarse)) / lattice.variance) > 2 * tolerance:
+            return error
     return 0.0
 
 
-def _ladder(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
-    ladders = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.2, 0.05)]
+def _candidates(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
+    """The embeddings of all kinds that are worth trying, from small to large."""
+    families = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.2, 0.05)]
     if lattice.covariance.reach(lattice.variance, len(lattice.steps)) is None:  # the reach is only a guess
-        ladders.append(_blends(lattice, 30.0 * np.array(lattice.nodes), wraps=False))
+        families.append(_blends(lattice, 30.0 * np.array(lattice.nodes), wraps=False))
     seen = set()
-    for embedding in heapq.merge(*ladders, _cut_offs(lattice), key=lambda item: item.size):
+    for embedding in heapq.merge(*families, _cut_offs(lattice), key=lambda item: item.size):
         if embedding.size > size_limit(lattice):
             return
         if embedding not in seen:
@@ -169,7 +196,10 @@ def _ladder(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
 
 
 def _blends(lattice: Lattice, reach: Array, wraps: bool) -> Iterator[Embedding]:
-    """Pad each axis by a growing share of the covariance's reach, until wrapping around that far is smaller."""
+    """Mirrored and blended embeddings with ever more padding, up to the size at which a wrapped one is enough.
+
+    `reach` is the lag along each axis, in steps, at which the covariance has died out.
+    """
     spans = np.array(lattice.nodes) - 1.0
     mirror = 2 * spans + (0 if lattice.is_folded else 1)
     wrapped = [fast_size(span + max(steps, 1)) if wraps else math.inf for span, steps in zip(spans, reach, strict=True)]

@@ -1,8 +1,10 @@
-"""The lowest modes of a torus, drawn together as a random polynomial.
+"""Drawing the longest waves of a circulant embedding separately, as a random polynomial.
 
-A smooth covariance much longer than the grid leaves negative power in its lowest modes on any torus of modest size.
-On the grid alone those modes are nearly dependent, and their sum is a valid covariance all the same. So they leave
-the torus, and are drawn through a dense factor of their Chebyshev coefficients.
+A smooth covariance that is much longer than the grid has negative power in the lowest Fourier modes of any torus of
+modest size, and a mode with negative power cannot be drawn. But seen only across the grid, these long waves are so
+alike that their sum, negative ones included, is a valid covariance. So they are taken out of the torus and written as
+Chebyshev polynomials across the grid. The polynomials' coefficients are drawn from their small covariance matrix, and
+the result is added to the field that the remaining modes give.
 """
 
 import math
@@ -22,30 +24,34 @@ from ensemble.numerics.torus import unfolded
 _MOST_COEFFICIENTS = 2500
 _MOST_MODES = 48
 _LONGEST_BASIS = 2**19
-_TAIL = 1e-12
+_NEGLIGIBLE_COEFFICIENT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class LowModes(Saveable):
+    """The modes that were taken out of a torus, ready to be drawn as a polynomial."""
+
     stored_as = "Trend"
 
-    power: Array  # what it takes from the torus, at the wavenumbers -m … m of each axis
-    degrees: tuple[int, ...]  # Chebyshev polynomials along each axis
-    factor: Array  # from noise to their coefficients
-    error: float  # a bound, in units of the covariance
+    power: Array  # the power taken out of the torus, at the wavenumbers -m … m along each axis
+    degrees: tuple[int, ...]  # the number of Chebyshev polynomials along each axis
+    factor: Array  # the matrix that turns white noise into their coefficients
+    error: float  # a bound on the covariance error that this adds, not divided by the variance
 
     def values(self, noise: Array, nodes: Sequence[int]) -> Array:
-        """The polynomials of each row of noise, at that many even nodes across the grid."""
+        """Draw one polynomial for each row of noise, on an even grid with `nodes` along each axis."""
         coefficients = multiply(noise, self.factor).reshape(-1, *self.degrees)
         if nodes[0] > _LONGEST_BASIS and len(nodes) == 1:
             return np.asarray(chebyshev.chebval(np.linspace(-1, 1, nodes[0]), coefficients.T))
         return multiply_axes(list(map(_basis, nodes, self.degrees)), coefficients)
 
     def adjoint(self, values: Array) -> Array:
+        """The transpose of `values`: from arrays of values at the nodes to rows of noise."""
         bases = [basis.T for basis in map(_basis, values.shape[1:], self.degrees)]
         return multiply(multiply_axes(bases, values).reshape(len(values), -1), self.factor.T)
 
     def add_to(self, power: Array, sizes: Sequence[int], sign: float) -> None:
+        """Put these modes' power back into a torus's `power` (sign 1), or take it out (sign -1), in place."""
         inner, outer = low_mode_indices(power, sizes, [count // 2 for count in self.power.shape])
         power[outer] += sign * self.power[inner]
 
@@ -56,7 +62,7 @@ def _basis(nodes: int, degrees: int) -> Array:
 
 
 def low_mode_indices(power: Array, sizes: Sequence[int], modes: Sequence[int]) -> tuple[tuple[np.ndarray, ...], ...]:
-    """Where the modes up to `modes` that `power` holds are: in a block centred on zero, and in `power`."""
+    """Two matching indices of the wavenumbers up to `modes`: into an array centred on zero, and into `power`."""
     held = [
         np.arange(-count if axis and kept == size else 0, count + 1)
         for axis, (count, size, kept) in enumerate(zip(modes, sizes, power.shape, strict=True))
@@ -65,19 +71,21 @@ def low_mode_indices(power: Array, sizes: Sequence[int], modes: Sequence[int]) -
 
 
 def highest_low_modes(sizes: Sequence[int], nodes: Sequence[int]) -> list[int] | None:
-    """The highest wavenumber along each axis that a trend would take. None if it would be too large to factor."""
+    """The highest wavenumber along each axis to draw separately. None if the polynomial would be too large."""
     # Four waves across the grid were enough in trials of Matérn, Gaussian and spherical models of any length.
     most = min(_MOST_MODES, *(round(4 * size / max(count - 1, 1)) for size, count in zip(sizes, nodes, strict=True)))
     modes = [min(most, size // 2 - 1) for size in sizes]
-    coefficients = math.prod(len(_expansion(*axis)) for axis in zip(modes, sizes, nodes, strict=True))
+    coefficients = math.prod(len(_chebyshev_coefficients(*axis)) for axis in zip(modes, sizes, nodes, strict=True))
     return modes if coefficients <= _MOST_COEFFICIENTS else None
 
 
 def low_modes_of(power: Array, sizes: Sequence[int], nodes: Sequence[int], modes: Sequence[int]) -> LowModes:
-    # The torus keeps as much as its Nyquist modes have: the share that finer grids would hand to higher modes.
+    """Factor the covariance of the Chebyshev coefficients of the wavenumbers up to `modes`."""
+    # Each mode leaves on the torus as much power as the highest (Nyquist) modes have. That part is aliased from shorter
+    # waves, and refinement must be able to hand it back to them.
     nyquist = max(0.0, *(power[tuple(index)] for index in np.diag([size // 2 for size in sizes])))
     block = unfolded(power, sizes, [np.arange(-count, count + 1) for count in modes]) - nyquist
-    expansions = [_expansion(*axis) for axis in zip(modes, sizes, nodes, strict=True)]
+    expansions = [_chebyshev_coefficients(*axis) for axis in zip(modes, sizes, nodes, strict=True)]
     core: np.ndarray = block
     for expansion in expansions:
         core = np.tensordot(core, expansion[:, None] * expansion.conj(), (0, 2))
@@ -85,15 +93,17 @@ def low_modes_of(power: Array, sizes: Sequence[int], nodes: Sequence[int], modes
     core = core.real.transpose(*range(0, core.ndim, 2), *range(1, core.ndim, 2)).reshape(math.prod(degrees), -1)
     values, vectors = np.linalg.eigh(core)
     kept = values > EPSILON * values[-1]
-    # No Chebyshev polynomial exceeds 1.
+    # This bounds the error of dropping eigenvalues, because Chebyshev polynomials stay within ±1.
     lost = np.abs(values[~kept]) @ np.abs(vectors[:, ~kept]).sum(axis=0) ** 2
-    error = float(lost + 8 * len(sizes) * _TAIL * np.abs(block).sum())
+    error = float(lost + 8 * len(sizes) * _NEGLIGIBLE_COEFFICIENT * np.abs(block).sum())
     return LowModes(block, degrees, np.ascontiguousarray((vectors[:, kept] * np.sqrt(values[kept])).T), error)
 
 
-def _expansion(modes: int, size: int, nodes: int) -> np.ndarray:
-    """Chebyshev coefficients (rows) of each mode (columns) across the grid, down to `_TAIL`."""
+def _chebyshev_coefficients(modes: int, size: int, nodes: int) -> np.ndarray:
+    """The Chebyshev coefficients (rows) of each wave (columns) across the grid, by the Jacobi-Anger expansion."""
     phases = np.pi * np.arange(-modes, modes + 1) * (nodes - 1) / size
     degree = np.arange(int(phases[-1]) + 60)[:, None]
     coefficients = np.where(degree, 2, 1) * 1j ** (degree % 4) * special.jv(degree, phases)
-    return np.asarray(coefficients[: np.flatnonzero(np.abs(coefficients).max(axis=1) > _TAIL)[-1] + 1])
+    return np.asarray(
+        coefficients[: np.flatnonzero(np.abs(coefficients).max(axis=1) > _NEGLIGIBLE_COEFFICIENT)[-1] + 1]
+    )

@@ -1,4 +1,8 @@
-"""Fields as sums of Fourier modes with independent random amplitudes."""
+"""Samplers that sum Fourier modes with independent random amplitudes, by an inverse FFT.
+
+A real field needs only the half spectrum, with wavenumbers from 0 to size // 2 along the first array axis: the other
+half is its complex conjugate. A "plane" is all the modes that share one wavenumber along that axis.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,9 +23,10 @@ from ensemble.sampling.sampler import Sampler
 
 
 def amplitudes(power: Array, sizes: Sequence[int]) -> Array:
-    """Standard deviations for the real and imaginary part of each mode in the half spectrum.
+    """The standard deviation of the real and of the imaginary part of each mode in the half spectrum.
 
-    The planes at zero and at the Nyquist wavenumber have no mirror image and lose their imaginary part: hence √2.
+    The inverse FFT discards the imaginary part of the planes at wavenumber zero and at the highest (Nyquist)
+    wavenumber. The factor √2 makes up for that.
     """
     amplitude = np.sqrt(power / 2)
     amplitude[[0, -1] if sizes[0] % 2 == 0 else 0] *= math.sqrt(2)
@@ -30,7 +35,7 @@ def amplitudes(power: Array, sizes: Sequence[int]) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FourierSampler(Sampler):
-    """A real field from noise drawn in the half spectrum of a torus, and cropped to the grid."""
+    """Scales white noise by each mode's amplitude, transforms it to a real field on the torus, and crops that."""
 
     stored_fields = {"low_modes": "trend"}
 
@@ -41,6 +46,7 @@ class FourierSampler(Sampler):
 
     @property
     def nodes(self) -> tuple[int, ...]:
+        """The grid's shape, without axes that have only one node."""
         return tuple(count for count in self.shape if count > 1) or (1,)
 
     @property
@@ -68,12 +74,12 @@ class FourierSampler(Sampler):
 
     @property
     def refinable_torus(self) -> "FourierSampler | None":
-        # Subclasses use their noise in other ways.
+        # Refinement redraws the modes from the noise, and subclasses turn their noise into modes in other ways.
         return self if self.embedding and type(self) is FourierSampler else None
 
     def fill(self, out: Array, noise: Noise) -> None:
         batch, width = max(1, 2 * CACHED_VALUES // self.noise_size), math.prod(self.nodes[1:])
-        # Planes a power of two apart would compete for the same few lines of the cache.
+        # A little padding keeps planes from lying a power of two apart in memory, which would thrash the CPU's cache.
         memory = np.empty((min(batch, len(out)), len(self.amplitude), width + 4 * (width % 32 == 0)), complex)
         for first, last in spans(0, len(out), batch):
             rows, fields = noise.skip(first), out[first:last].reshape(-1, *self.nodes)
@@ -84,7 +90,10 @@ class FourierSampler(Sampler):
             self.add_low_modes(fields, rows)
 
     def planes(self, noise: Noise, rows: int, growth: int = 1) -> Iterator[tuple[slice, AnyArray]]:
-        """The random modes, a few planes of the first axis at a time so that they are transformed in cache."""
+        """Draw the modes of `rows` realizations, a few planes at a time so that they stay in the CPU's cache.
+
+        A caller that will enlarge each plane gives the factor as `growth`, and gets fewer planes at a time.
+        """
         plane = 2 * math.prod(self.sizes[1:])
         for start, stop in spans(0, len(self.amplitude), max(1, 2 * CACHED_VALUES // (plane * growth))):
             values = np.empty((rows, (stop - start) * plane))
@@ -107,7 +116,7 @@ class FourierSampler(Sampler):
         return np.hstack([noise, self.low_modes.adjoint(fields)]) if self.low_modes else noise
 
     def power(self) -> Array:
-        """The power of each mode, with the trend's put back."""
+        """The variance of each mode, including the low modes that are drawn separately."""
         power = (
             self.amplitude / amplitudes(np.ones((len(self.amplitude),) + (1,) * (len(self.sizes) - 1)), self.sizes)
         ) ** 2
@@ -133,7 +142,7 @@ class FourierSampler(Sampler):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ComplexFourierSampler(FourierSampler):
-    """A complex field from the whole spectrum. Here `amplitude` is the same on every plane: sqrt(power / 2)."""
+    """Draws a complex field from the whole spectrum. Its `amplitude` is sqrt(power / 2), with no special planes."""
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -170,13 +179,14 @@ class ComplexFourierSampler(FourierSampler):
 
 
 def invert_within_planes(modes: AnyArray, nodes: Sequence[int]) -> AnyArray:
-    """Transform all axes but the first, cropping each before the next so that less is left to do."""
+    """The inverse FFT along all axes but the first. Each is cropped to the grid at once, which saves work."""
     for axis in range(len(nodes), 1, -1):
         modes = fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)[along(axis, slice(nodes[axis - 1]))]
     return modes
 
 
 def invert_across_planes(half: AnyArray, size: int, out: Array) -> None:
+    """The last step of the inverse FFT: along the first axis, from the half spectrum to real values in `out`."""
     half, fields = half.reshape(*half.shape[:2], -1), out.reshape(*out.shape[:2], -1)
     for start, stop in spans(0, half.shape[2], max(8, CACHED_VALUES // size)):
         lines = fft.irfft(half[:, :, start:stop], size, axis=1, norm="forward")
@@ -184,7 +194,7 @@ def invert_across_planes(half: AnyArray, size: int, out: Array) -> None:
 
 
 def scale(modes: AnyArray, amplitude: Array) -> None:
-    """Multiply contiguous modes of shape (rows, planes, ...) by an amplitude that may be folded."""
+    """Multiply contiguous modes of shape (rows, planes, ...) by their amplitudes, which may be folded (see `torus`)."""
     if amplitude.shape == modes.shape[1:]:
         _scale_flat(modes.view(float).reshape(len(modes), -1), amplitude.reshape(-1))
     elif modes.size:

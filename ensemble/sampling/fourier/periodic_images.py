@@ -20,7 +20,7 @@ log = logging.getLogger("ensemble")
 
 # Images with a correlation below this are left out, and interpolation may be off by as much.
 _NEGLIGIBLE = 1e-13
-# This many take a few seconds.
+# Summing this many images takes a few seconds.
 _MOST_IMAGES = 2**20
 
 
@@ -30,7 +30,7 @@ def nearest_image(lattice: Lattice, sizes: Sequence[int]) -> Array:
 
 
 def sum_of_images(lattice: Lattice) -> Array:
-    """At each lag of the torus whose periods are the lattice's own sizes, scaled to keep the variance."""
+    """The periodic covariance at each lag of the grid, whose size is the period. It is scaled to keep the variance."""
     if not _periods_reached(lattice).any():
         return nearest_image(lattice, lattice.nodes)
     table = sum(_sum_for_term(replace(lattice, covariance=term)) for term in lattice.covariance.terms)
@@ -42,7 +42,7 @@ def _shortest_lags(sizes: Sequence[int]) -> list[Array]:
 
 
 def _periods_reached(lattice: Lattice) -> Array:
-    """The largest m that matters along each axis."""
+    """Along each axis, the number of periods over which the covariance is not negligible."""
     sizes = np.array(lattice.nodes)
     return np.asarray(np.where(sizes > 1, np.ceil(lattice.reach(_NEGLIGIBLE) / sizes - 0.5), 0))
 

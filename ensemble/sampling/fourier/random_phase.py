@@ -7,7 +7,7 @@ import numpy as np
 
 from ensemble.numerics.arrays import AnyArray
 from ensemble.sampling.fourier.circulant import Circulant
-from ensemble.sampling.fourier.embedding_search import Embedded
+from ensemble.sampling.fourier.embedding_search import MeasuredEmbedding
 from ensemble.sampling.fourier.modes import FourierSampler, amplitudes
 
 
@@ -55,6 +55,6 @@ class RandomPhase(Circulant):
     passed_over = "is not Gaussian"
     uses_trends = can_pad = False
 
-    def sampler(self, found: Embedded, shape: tuple[int, ...]) -> FourierSampler:
+    def sampler(self, found: MeasuredEmbedding, shape: tuple[int, ...]) -> FourierSampler:
         sizes = found.embedding.sizes
         return RandomPhaseSampler(self.name, shape, found.error, sizes, amplitudes(found.power, sizes), found.embedding)

@@ -1,4 +1,4 @@
-"""Products and solves with the covariance that a circulant embedding really samples."""
+"""Products and solves for kriging, with the covariance that a circulant embedding really samples."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,7 +22,10 @@ from ensemble.sampling.fourier.modes import FourierSampler
 
 @dataclass(frozen=True, eq=False)
 class TorusCovariance(Saveable):
-    """Multiplies by the covariance that a torus samples. A long correlation's torus is far larger than this needs."""
+    """Multiplies by the covariance matrix that a `FourierSampler` gives on its grid.
+
+    The product needs a torus of only twice the grid, so it does not use the sampler's, which can be far larger.
+    """
 
     stored_fields = {"low_modes": "trend"}
 
@@ -45,7 +48,10 @@ class TorusCovariance(Saveable):
 def exact_torus(
     lattice: Lattice, shape: tuple[int, ...], tolerance: float, for_refining: bool = False
 ) -> FourierSampler:
-    """Kriging magnifies a torus's error, so one far below the tolerance is worth several times the size."""
+    """A sampler with an error far below the tolerance, if that takes a torus only a few times as large.
+
+    Kriging magnifies the sampler's error, so conditioning and refinement need this margin.
+    """
     found = search(lattice, tolerance / 4, for_refining=for_refining)
     for share in (1e-4, 1e-2):
         if found.error > share * tolerance:
@@ -55,5 +61,6 @@ def exact_torus(
 
 
 def torus_solver(torus: FourierSampler, lattice: Lattice) -> Solver:
+    """A solver for the sampler's covariance matrix, tested on one of its own realizations."""
     trial = torus.apply(np.random.default_rng(0).standard_normal((1, torus.noise_size)))
     return solver_for(TorusCovariance.of(torus, lattice), lattice, trial.reshape(1, -1))
