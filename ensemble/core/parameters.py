@@ -29,7 +29,7 @@ _SMALLEST, _LARGEST = 1e-60, 1e60
 class _ParametersType(ModelMetaclass):
     """Makes `help()` and tooltips show a class's own parameters and methods, without pydantic's machinery."""
 
-    def __dir__(cls) -> list[str]:
+    def __dir__(cls) -> list[str]:  # noqa: N805
         """The names that `help()` lists. All other attributes still work, and instances still list them."""
         names: set[str] = set()
         for parent in cls.__mro__:
@@ -40,7 +40,7 @@ class _ParametersType(ModelMetaclass):
         return sorted(names)
 
     @property
-    def __signature__(cls) -> inspect.Signature:
+    def __signature__(cls) -> inspect.Signature:  # noqa: N805
         """The arguments of `__init__`, with the fields in place of its `**values`."""
         fields = {
             name: inspect.Parameter.empty if field.is_required() else ... if field.default_factory else field.default
@@ -56,7 +56,7 @@ class _ParametersType(ModelMetaclass):
         return inspect.Signature(arguments)
 
     @__signature__.setter
-    def __signature__(cls, _: object) -> None:
+    def __signature__(cls, _: object) -> None:  # noqa: N805
         """Ignore the signature that pydantic assigns when the class is first used."""
 
 
