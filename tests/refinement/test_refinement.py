@@ -188,11 +188,11 @@ def test_negative_power_that_a_coarse_torus_hides_does_not_stop_refinement(covar
     assert members_of(covariance, grid).refine(1).covariance_error <= 1e-6
 
 
-@pytest.mark.parametrize("covariance", [ROTATED, en.Matern(nu=2.5, length=(30, 9))], ids=["plain", "with a trend"])
+@pytest.mark.parametrize("covariance", [ROTATED, en.Matern(nu=2.5, length=(30, 9))], ids=["plain", "with low modes"])
 def test_the_solver_multiplies_by_what_the_torus_samples(covariance):
     grid = grid_of(60, 50)
     torus = en.RandomField(covariance, grid, method="circulant").sampler
     values = np.random.default_rng(0).normal(size=(2, grid.size))
-    assert (torus.trend is None) == (covariance is ROTATED)
+    assert (torus.low_modes is None) == (covariance is ROTATED)
     found = TorusCovariance.of(torus, Lattice.of(covariance, grid))(values)
     np.testing.assert_allclose(found, torus.apply(torus.adjoint(values)).reshape(2, -1), atol=1e-10)
