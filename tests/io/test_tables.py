@@ -213,7 +213,7 @@ def test_errors_name_the_cause(read, content, message):
 def test_a_file_past_the_limit_is_refused(tmp_path):
     with (path := tmp_path / "large.csv").open("wb") as file:
         file.truncate(files.LARGEST_FILE + 1)
-    with pytest.raises(en.InputError, match="larger than 32 MB"):
+    with pytest.raises(en.InputError, match="larger than 256 MB"):
         read_columns(path, COLUMNS)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ensemble.core.wording import counted
+from ensemble.numerics.arrays import AnyArray, Array
 
 Cell = str | float  # a float only where the format has numbers, as xlsx does
 
@@ -32,6 +33,13 @@ class Row(NamedTuple):
         return [cell for cell in self.cells if cell != ""]
 
 
+class PlainRows(NamedTuple):
+    """The rows of a long table that were read straight into numbers."""
+
+    numbers: AnyArray
+    columns: dict[int, Array]  # by their place in the header
+
+
 @dataclass
 class Cells:
     """The header of a table, the rows below it, and notes for the user on how they were read."""
@@ -39,9 +47,10 @@ class Cells:
     name: str
     header: list[str]
     rows: list[Row]
-    format: str  # "text", "gslib", "xlsx" or "memory"
+    format: str  # "text", "aligned", "gslib", "xlsx" or "memory"
     separator: str = ""
     notes: list[str] = field(default_factory=list)
+    plain: PlainRows | None = None  # in addition to `rows`
 
     def note_skipped(self, numbers: Sequence[int], reason: str) -> None:
         if numbers:

@@ -1,8 +1,10 @@
 """From cells to columns of numbers: the decimal mark, missing values, and the rows that are complete."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import filterfalse, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,15 +34,20 @@ class Table:
 def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> Table:
     places = request.places(cells.name, cells.header)
     if places and not cells.rows:
-        raise InputError(f"{cells.name} has a header, but no rows below it. Add a row for each observation.")
+        raise InputError(f"{cells.name} has a header, but no rows below it. Add them.")
     headers = {role: cells.header[place] for role, place in places.items()}
     guessed = [role for role in headers if request.may_guess and folded(headers[role]) != folded(request.columns[role])]
     if guessed:
         cells.notes.insert(0, f"{cells.name}: took {listed(f'{shown(headers[role])} as {role}' for role in guessed)}.")
     numbers = np.array([row.number for row in cells.rows], dtype=np.int64)
+    if cells.plain:
+        numbers = np.append(numbers, cells.plain.numbers)
+    order = np.argsort(numbers, kind="stable")
+    numbers = numbers[order]
     complete, values = np.ones(len(numbers), bool), {}
     for role, place in places.items():
         header, column = shown(headers[role]), _column(cells, place, role)
+        column = np.append(column, cells.plain.columns[place] if cells.plain else [])[order]
         column[np.isin(column, missing)] = np.nan
         _treat_usual_codes(column, numbers, header, cells)
         if not (blank := np.isnan(column)).all():
@@ -59,7 +66,7 @@ def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> T
         axis: name
         for place, name in reversed(list(enumerate(cells.header)))
         if (axis := axis_of(name)) and place not in places.values()
-        if len({row.cell(place) for row in cells.rows if not is_blank(row.cell(place))}) > 1
+        if len(list(islice(filterfalse(is_blank, {row.cell(place) for row in cells.rows}), 2))) > 1
     }
     kept = {role: column[complete] for role, column in values.items()}
     return Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused)
@@ -70,7 +77,10 @@ def _column(cells: Cells, place: int, role: str) -> Array:
     values = np.full(len(cells.rows), np.nan)
     marks: dict[str, str] = {}  # the decimal mark, by the mark that an ambiguous cell is written with
     for index, row in enumerate(cells.rows):
-        options = readings(cell := row.cell(place))
+        if isinstance(cell := row.cell(place), float) and math.isfinite(cell):
+            values[index] = cell
+            continue
+        options = readings(cell)
         if cell != cell or (not options and is_blank(cell)):
             continue
         if len(distinct := set(options.values())) > 1:
@@ -92,7 +102,7 @@ def _where(cells: Cells, row: Row, place: int) -> str:
     return f"{cells.name}, row {row.number}, column {shown(cells.header[place])}"
 
 
-def _proven_marks(column: Iterable[Cell]) -> set[str]:
+def proven_marks(column: Iterable[Cell]) -> set[str]:
     """The decimal marks of the cells that can be read in one way only, such as 1.5. None for a column of text."""
     options = [readings(cell) for cell in column if not is_blank(cell)]
     is_numeric = 2 * sum(map(bool, options)) > len(options)
@@ -106,10 +116,10 @@ def _decimal_mark(cells: Cells, row: Row, place: int, written: str, role: str) -
     """
     cell, own = row.cell(place), [row.cell(place) for row in cells.rows]
     options, usual = readings(cell), COMMA if cells.separator == ";" else POINT
-    marks, is_doubtful = _proven_marks(own), False
+    marks, is_doubtful = proven_marks(own), False
     if not marks:
         columns = [[row.cell(at) for row in cells.rows[:2000]] for at in range(len(cells.header))]
-        votes = Counter(mark for column in columns for mark in _proven_marks(column))
+        votes = Counter(mark for column in columns for mark in proven_marks(column))
         marks = {mark for mark in (POINT, COMMA) if votes[mark] == max(votes[POINT], votes[COMMA])}
         marks = {usual} if len(marks) > 1 and (votes or written == usual) else marks
         is_doubtful = len(votes) > 1 or (cells.separator == ";" and written == POINT)

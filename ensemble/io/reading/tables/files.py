@@ -16,11 +16,12 @@ import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import byte_size
+from ensemble.io.reading.inputs import opening
 from ensemble.io.reading.tables.cells import Cell, Cells, Row, folded, label, trimmed
 from ensemble.io.reading.tables.header import ROWS_SEARCHED, Request, axis_of, drop_other_rows, likeliest_header
 from ensemble.io.reading.tables.text_files import read_text
 
-LARGEST_FILE, LARGEST_UNPACKED = 32_000_000, 128_000_000
+LARGEST_FILE, LARGEST_UNPACKED = 256_000_000, 128_000_000
 
 _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as xlsx without a password, or as CSV",
@@ -37,17 +38,10 @@ def reader_of(source: object, sheet: str | None) -> Callable[[Request], Cells]:
     if not isinstance(source, str | os.PathLike):
         return partial(_read_frame, source)
     path = Path(os.path.expanduser(source))
-    try:
-        with path.open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check its name and its folder, {path.absolute().parent}.") from None
-    except (OSError, ValueError) as error:
-        if os.path.isdir(path):
-            raise InputError(f"{path} is a folder. Name the file in it that holds the table.") from None
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read: {cause}. Check its name and its permissions.") from None
-    _check_size(f"{path.name} is", len(data), LARGEST_FILE)
+    with opening(path, "table"), path.open("rb") as file:
+        _check_size(f"{path.name} is", os.fstat(file.fileno()).st_size, LARGEST_FILE)
+        data = file.read(LARGEST_FILE + 1)
+    _check_size(f"{path.name} is", len(data), LARGEST_FILE)  # a pipe has no size beforehand
     if data.startswith(b"PK\x03\x04"):
         return partial(_read_workbook, data, path.name, sheet)
     for signature, what in _OTHER_FORMATS.items():
@@ -90,7 +84,7 @@ def _read_workbook(data: bytes, name: str, sheet: str | None, request: Request) 
             f"{name} is a damaged workbook, or another kind of zip file such as .ods. Save the table as xlsx or CSV."
         ) from None
     if not rows:
-        raise InputError(f"{name} is empty. It needs a header, and a row for each observation.")
+        raise InputError(f"{name} is empty. It needs a header, and rows of numbers below it.")
     _, index = likeliest_header(rows, request)
     return drop_other_rows(Cells(name, list(map(label, rows[index].cells)), rows[index + 1 :], "xlsx"))
 
@@ -132,7 +126,7 @@ def _read_frame(source: Any, request: Request) -> Cells:
         name, levels = "the DataFrame", [level for level in source.index.names if level not in (None, *source.columns)]
         columns += [(level, source.index.get_level_values(level)) for level in levels]  # type: ignore[arg-type]
     if not columns:
-        raise InputError(f"{name} is empty. It needs named columns, with a row for each observation.")
+        raise InputError(f"{name} is empty. It needs named columns of numbers.")
     header = [label(str(key)) for key, _ in columns]
     wanted = {at: _column_cells(columns[at][1], header[at], name) for at in request.places(name, header).values()}
     if len(set(map(len, wanted.values()))) > 1:
@@ -153,4 +147,5 @@ def _column_cells(column: Any, header: str, name: str) -> list[Cell]:
         raise InputError(f"{name}: column {shown(header)} is {shown(column)}. Give a flat list, one value to a row.")
     if array.dtype in (np.float16, np.float32):  # take the printed digits, so that 0.3 lies on the node at 0.3
         array = array.astype(str).astype(float)
-    return list(map(_as_cell, array))
+    is_numeric = array.dtype.kind in "iuf" and not np.ma.isMaskedArray(array)
+    return list(array.astype(float).tolist() if is_numeric else map(_as_cell, array))

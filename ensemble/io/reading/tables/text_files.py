@@ -8,9 +8,28 @@ from contextlib import suppress
 from itertools import islice
 
 from ensemble.core.errors import InputError
-from ensemble.core.wording import counted
-from ensemble.io.reading.tables.cells import Cells, Row, folded, is_blank, is_number, label, trimmed
-from ensemble.io.reading.tables.header import ROWS_SEARCHED, Request, drop_other_rows, is_comment, likeliest_header
+from ensemble.core.wording import byte_size, counted
+from ensemble.io.reading.tables.cells import (
+    COMMA,
+    POINT,
+    Cells,
+    PlainRows,
+    Row,
+    folded,
+    is_blank,
+    is_number,
+    label,
+    trimmed,
+)
+from ensemble.io.reading.tables.columns import proven_marks
+from ensemble.io.reading.tables.header import (
+    ROWS_SEARCHED,
+    Request,
+    drop_other_rows,
+    is_comment,
+    likeliest_header,
+)
+from ensemble.io.reading.tables.plain_rows import ENDS, decimal_mark, split_plain_rows
 
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # UTF-32's mark starts with UTF-16's
 _CODE_PAGES = (
@@ -18,15 +37,66 @@ _CODE_PAGES = (
     *("iso8859-15", "mac-roman", "cp850", "cp866", "cp932", "euc-jp", "gb18030", "cp949", "cp950", "utf-8"),
 )
 _SEPARATORS = ",;\t| "
+# The most text that is read cell by cell, which takes about a second for each megabyte.
+MOST_IRREGULAR = 32_000_000
 
 
 def read_text(data: bytes, name: str, request: Request) -> Cells:
     text = decoded(data, name, request.columns.values())
     # Pasted text may hold a stray control character, but in binary data one byte in ten is one.
-    if len(re.findall("[\x00-\x08\x0e-\x1a\x1c-\x1e]", text)) > 1 + len(text) // 200:
+    if len(re.findall("[\x00-\x08\x0e-\x1a\x1c-\x1e]", start := text[: 2**22])) > 1 + len(start) // 200:
         raise InputError(f"{name} holds binary data, not a table. Save it as CSV or xlsx.")
-    lines = re.split("\r\n|[\r\n]", text)
-    return _read_gslib(lines, name, request) or _read_delimited(lines, name, request)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if len(text) > 4 * ENDS and (cells := _read_long(text, name, request)):
+        return cells
+    _check_irregular(len(text), name)
+    return _read_lines(text.split("\n"), name, request)
+
+
+def _check_irregular(size: int, name: str) -> None:
+    if size > MOST_IRREGULAR:
+        raise InputError(
+            f"{name} has more than {byte_size(MOST_IRREGULAR)} of text other than complete rows of plain numbers, "
+            "which is the limit. Save it as CSV, with a header, one decimal mark and no thousands separators."
+        )
+
+
+def _read_lines(lines: list[str], name: str, request: Request, plain: PlainRows | None = None) -> Cells:
+    cells = _read_gslib(lines, name, request) or _read_delimited(lines, name, request, plain)
+    cells.plain = plain
+    return cells
+
+
+def _read_head(text: str, name: str, request: Request) -> Cells | None:
+    """The first rows. A cut may split a record, so an error counts only if it is the same for two cuts."""
+    errors = []
+    for start in (text[:ENDS], text[: 3 * ENDS]):
+        try:
+            return _read_lines(start.split("\n")[:-1] or [start], name, request)
+        except InputError as error:
+            errors.append(error)
+    if str(errors[0]) == str(errors[1]):
+        raise errors[0]
+    return None
+
+
+def _read_long(text: str, name: str, request: Request) -> Cells | None:
+    """With the plain rows read in bulk. None where that might not give what the general reader does."""
+    if (head := _read_head(text, name, request)) is None:
+        return None
+    places = set(request.places(name, head.header).values())
+    if head.format == "aligned" or not places:
+        return None
+    mark = decimal_mark(text, head.separator)
+    lines, plain = split_plain_rows(text, head, sorted(places), mark)
+    _check_irregular(sum(map(len, lines)), name)
+    cells = _read_lines(lines, name, request, plain)
+    # Whether 1.234 has decimals or thousands depends on the other cells. Any doubt is left to the general reader.
+    columns = (proven_marks(row.cell(place) for row in cells.rows) for place in range(len(cells.header)))
+    marks = set().union(*columns) or {COMMA if cells.separator == ";" else POINT}
+    is_alike = (cells.format, cells.separator, cells.header) == (head.format, head.separator, head.header)
+    is_whole = text.find(mark, ENDS) < 0
+    return cells if is_alike and (marks == {mark} or is_whole) else None
 
 
 def decoded(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
@@ -52,17 +122,18 @@ def _decoded(data: bytes, name: str, expected: Iterable[str]) -> str:
     return data.decode(best, "replace")
 
 
-def _read_delimited(lines: list[str], name: str, request: Request) -> Cells:
+def _read_delimited(lines: list[str], name: str, request: Request, plain: PlainRows | None) -> Cells:
     separator, start = _separator_and_header_line(lines, name, request)
     header, *rows = _split(lines, start, separator, name)
+    format = "text"
     if separator == " ":
         if header.cells[0] == "#":  # as NumPy writes it
             header = Row(header.number, header.cells[1:])
         # Splitting at spaces fails where names hold spaces or cells are blank. The columns may still line up.
         is_ragged = any(len(row.cells) != len(header.cells) for row in rows if not is_comment(row))
         if is_ragged or not request.is_met_by(header.cells):
-            header, *rows = _aligned(lines, header, rows)
-    cells = Cells(name, list(map(label, header.cells)), rows, "text", separator)
+            format, (header, *rows) = "aligned", _aligned(lines, header, rows)
+    cells = Cells(name, list(map(label, header.cells)), rows, format, separator, plain=plain)
     request.places(name, cells.header)  # report a wrong name first: it may be why the rows look ragged
     for row in rows:
         swallowed = (line.split(separator) for cell in row.cells for line in str(cell).split("\n")[1:])
@@ -90,7 +161,7 @@ def _split(lines: Sequence[str], start: int, separator: str, name: str) -> Itera
     number = start + 1
     try:
         for written in reader:
-            if any(cells := [trimmed(cell) for cell in written]):
+            if written and any(cells := [trimmed(cell) for cell in written]):
                 yield Row(number, cells)
             number = start + reader.line_num + 1
     except csv.Error:
@@ -116,7 +187,7 @@ def _separator_and_header_line(lines: Sequence[str], name: str, request: Request
         return max(scores, key=scores.__getitem__)
     if any(line.strip(_SEPARATORS + '"') for line in lines[first:]):
         raise InputError(f"{name} has no rows that can be read as a table. Save it as CSV or xlsx.")
-    raise InputError(f"{name} is empty. It needs a header, and a row for each observation.")
+    raise InputError(f"{name} is empty. It needs a header, and rows of numbers below it.")
 
 
 def _aligned(lines: Sequence[str], header: Row, rows: Sequence[Row]) -> list[Row]:
@@ -147,7 +218,8 @@ def _has_row_names(cells: Cells) -> bool:
     if len(numbers) < len(cells.rows) or all(row.cells[-1] == "" for row in cells.rows):
         return False
     # Rows that were filtered out leave gaps. Among commas allow none: a decimal comma is the likelier extra cell.
-    return numbers == sorted(set(numbers)) and numbers[-1] <= len(numbers) * (1 if cells.separator == "," else 10)
+    count = len(numbers) + (len(cells.plain.numbers) if cells.plain else 0)
+    return numbers == sorted(set(numbers)) and numbers[-1] <= count * (1 if cells.separator == "," else 10)
 
 
 def _read_gslib(lines: Sequence[str], name: str, request: Request) -> Cells | None:
