@@ -1,18 +1,20 @@
 """Rectilinear grids."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
+from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
-from ensemble.core.parameters import AXIS_NAMES, checked
+from ensemble.core.parameters import AXIS_NAMES, checked, text
 from ensemble.core.wording import by
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Coordinate, Domain
 from ensemble.domains.mask import as_mask, mask_record, refined_mask
 from ensemble.domains.sphere import ROUND_TRIP, cartesian, given_coordinates, longitude_axis
+from ensemble.io.reading.rasters import read_raster
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
 
 
@@ -55,8 +57,44 @@ class Grid(Domain):
         self.shape = tuple(self.coordinate_axes[name].size for name in self.dims)
 
     @classmethod
-    def like(cls, data: Any) -> Self:
-        """The grid of an xarray object, whose axes are called x, y and z or carry CF's `axis` attribute."""
+    def like(cls, data: Any, *, variable: str | None = None, **changes: Any) -> Self:
+        """The grid of a raster file or of an xarray object.
+
+        A file gives a node at the centre of each cell, its CRS, and a mask that leaves out the cells with no data.
+        One in longitude and latitude gives a grid on the globe. An xarray object gives its axes and its CRS alone.
+
+        Parameters
+        ----------
+        data : str, path, DataArray or Dataset
+            A local GeoTIFF, Esri ASCII grid or NetCDF file; the first two need the library rasterio. Or an xarray
+            object whose axes are called x, y and z, or carry CF's `axis` attribute.
+        variable : str, optional
+            The variable of a NetCDF file to follow. By default, a node exists where any variable has data.
+        **changes
+            Arguments of `Grid` to add or to replace, such as `z` for layers under a map, or `mask=None`.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> import ensemble as en
+        >>> ground = xr.DataArray([[4.0, 5.0, 7.0]] * 2, {"y": [10.0, 0.0], "x": [0.0, 10.0, 20.0]})
+        >>> en.Grid.like(ground, z=[-1.0, -3.0]).shape
+        (2, 2, 3)
+        """
+        if isinstance(data, str | PathLike):
+            path, arguments = read_raster(data, variable)
+            try:
+                return cls(**arguments | changes)
+            except InputError as error:
+                if error.key.partition(".")[0] in changes:
+                    raise
+                raise InputError(f"{path}: {error}") from None
+        if variable is not None:
+            raise InputError("is only for a NetCDF file. Pass the variable itself, as in data[name].", "variable")
         found = {}
         for name, coordinate in getattr(data, "coords", {}).items():
             axis = str(name if str(name).lower() in AXIS_NAMES else coordinate.attrs.get("axis")).lower()
@@ -68,7 +106,13 @@ class Grid(Domain):
         units = {coordinate.attrs.get("units") or None for coordinate in found.values()}
         crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
         axes = {axis: item.values for axis, item in found.items()}
-        return cls(**axes, units=units.pop() if len(units) == 1 else None, crs=crs)
+        return cls(**axes | {"units": units.pop() if len(units) == 1 else None, "crs": crs} | changes)
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any]) -> Self:
+        if "like" not in table:
+            return cls(**table)
+        return cls.like(checked("like", text, table["like"]), **{key: table[key] for key in table if key != "like"})
 
     @property
     def x(self) -> Array:

@@ -48,6 +48,8 @@ def read_mesh(name: object) -> tuple[Path, Array, list[CellBlock]]:
         ) from None
     cells = [(block.type, block.data) for block in mesh.cells]
     if format in _CELL_COUNTS:
+        # meshio mirrors a VTK file's wedges. Undo that, so that an export has the cells as the file has them.
+        cells = [(kind, nodes[:, [0, 2, 1, 3, 5, 4]] if kind == "wedge" else nodes) for kind, nodes in cells]
         stated = sum(map(int, re.findall(_CELL_COUNTS[format], path.read_bytes())))
         if (found := sum(len(nodes) for _, nodes in cells)) < stated:
             raise InputError(
