@@ -94,7 +94,7 @@ def saturation() -> Iterator[Row]:
 
     with (
         two_workers() as (_, scheduler),
-        mock.patch.object(on_cluster.OnCluster, "slots", 128),
+        mock.patch.object(on_cluster.OnCluster, "slots", property(lambda _: 128, lambda *_: None), create=True),
         mock.patch.object(driver._Cutter, "_length", return_value=1),
     ):
         _, few, many = (processor_seconds(tasks, psutil.Process(), scheduler) for tasks in (2, 256, 1280))

@@ -20,12 +20,12 @@ from ensemble.core.user_code import user_function
 from ensemble.core.wording import by, counted
 from ensemble.domains.domain import Domain
 from ensemble.estimators.multilevel import MultilevelOptions
-from ensemble.estimators.outputs import Layout, Model
+from ensemble.estimators.outputs import Model
 from ensemble.execution.driver import total_of
 from ensemble.execution.estimator import Estimate, estimates
 from ensemble.execution.interrupt import Interrupt, seconds
 from ensemble.execution.job import EnsembleJob
-from ensemble.execution.lazy import PerProcess, lazy_rows
+from ensemble.execution.lazy import MakeRows, PerProcess, lazy_rows
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, spans
 from ensemble.reductions.labelling import dataset, labelled, realization_coordinate
@@ -37,12 +37,11 @@ from ensemble.runs.definition.ensemble import (
     EnsembleStatistics,
     level_count,
     precision,
-    provenance,
     realization_count,
     seed_or_fresh,
 )
-from ensemble.runs.definition.study import Study
-from ensemble.runs.launch import Request, launch
+from ensemble.runs.definition.study import Request, Study
+from ensemble.runs.launch import launch
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
 
@@ -61,10 +60,11 @@ class Ensemble:
         if not isinstance(field, RandomField):
             raise InputError(f"is {shown(field)}. Give a RandomField(covariance, grid).", "field")
         self.field, self.realizations = field, checked("realizations", realization_count, realizations)
-        self._definition = EnsembleDefinition(
-            definition_of(field), seed_or_fresh(seed), checked("dtype", precision, dtype), 0, whole_box(field.grid)
-        )
-        self._generator, self._seed_is_fresh = self._definition.field.generator, seed is None
+        definition, seed_used = definition_of(field), seed_or_fresh(seed)
+        dtype = checked("dtype", precision, dtype)
+        self._definition = EnsembleDefinition(definition, seed_used, dtype, 0, whole_box(field.grid))
+        self._generator, self._seed_is_fresh = definition.generator, seed is None
+        self._dtype = self._definition.value_type(self._generator)
         self._results: tuple[Any, dict[str, Results]] = None, {}
 
     @property
@@ -92,20 +92,15 @@ class Ensemble:
         numbers: Any = range(len(self))[index] if isinstance(index, slice) else np.asarray(index)
         if not isinstance(numbers, range):
             if numbers.dtype.kind not in "iu" or numbers.ndim > 1:
-                raise InputError(
-                    f"is {shown(index)}. Give a whole number, a slice or a list of whole numbers.", "the index"
-                )
+                problem = f"is {shown(index)}. Give a whole number, a slice or a list of whole numbers."
+                raise InputError(problem, "the index")
             if ((numbers < -len(self)) | (numbers >= len(self))).any():
                 raise IndexError(f"Realization {shown(index)} is not among the {len(self):,} of this ensemble.")
             numbers = numbers % len(self)
         count = len(numbers) if isinstance(numbers, range) else numbers.size
-        require_memory(
-            16 * count * self.grid.size,
-            counted(count, "realization"),
-            "Use to_xarray(), which is lazy",
-            "the selection",
-        )
-        job, wanted = self._definition.job(self._generator), np.asarray(numbers, int)
+        way_out = "Use to_xarray(), which is lazy"
+        require_memory(16 * count * self.grid.size, counted(count, "realization"), way_out, "the selection")
+        job, wanted = self._job, np.asarray(numbers, int)
         flat = wanted.reshape(-1)
         runs = pairwise([0, *np.flatnonzero(np.diff(flat) != 1) + 1, count])
         pieces = [span for start, stop in runs for span in spans(int(start), int(stop), job.block)]
@@ -118,30 +113,24 @@ class Ensemble:
         return labelled(values.reshape(*wanted.shape, *self.grid.shape), self.grid, wanted)
 
     def __iter__(self) -> Iterator[xr.DataArray]:
-        for first, last in spans(0, len(self), self._definition.job(self._generator).block):
+        for first, last in spans(0, len(self), self._job.block):
             yield from self[first:last]
 
     @property
-    def _dtype(self) -> Any:
-        return np.result_type(self._definition.dtype, *[np.complex64] * (self._generator.sampler.dtype.kind == "c"))
+    def _job(self) -> EnsembleJob:
+        return self._definition.job(self._generator)
 
-    def _portable(self) -> tuple[EnsembleDefinition, PerProcess[Generator]]:
-        return self._definition, PerProcess(
-            self._generator, partial(self._definition.rebuilt, self._definition.probe(self._generator))
-        )
+    def _portable_rows(self) -> MakeRows:
+        """A function that makes realizations in any process. Workers set up their own sampler, as it may be large."""
+        rebuild = partial(self._definition.rebuilt, self._definition.probe(self._generator))
+        return partial(_fields, self._definition, PerProcess(self._generator, rebuild))
 
     def to_xarray(self, block_size: int | None = None) -> xr.Dataset:
         """A lazy Dataset with `field(realization, z, y, x)`, in chunks of `block_size` realizations."""
-        block = (
-            self._definition.job(self._generator).block
-            if block_size is None
-            else checked("block_size", whole(1), block_size)
-        )
-        values = lazy_rows(
-            partial(_fields, *self._portable()), (len(self), *self.grid.shape), self._dtype, block, "realize"
-        )
+        block = self._job.block if block_size is None else checked("block_size", whole(1), block_size)
+        values = lazy_rows(self._portable_rows(), (len(self), *self.grid.shape), self._dtype, block, "realize")
         fields = labelled(values, self.grid, np.arange(len(self)))
-        return fields.to_dataset().assign_attrs(provenance(self._definition, self._generator, self.level))
+        return fields.to_dataset().assign_attrs(self._definition.provenance(self._generator, self.level))
 
     def refine(self, levels: int = 1, window: Mapping[str, Any] | None = None) -> "Ensemble":
         """The same realizations, that many levels finer. A `window` such as {"x": (2, 3)} refines only that part."""
@@ -158,9 +147,9 @@ class Ensemble:
         with within("statistics"):
             wanted = StatisticsOptions(**options)
         if self._results[0] != (key := (self.seed, len(self), wanted.record())):
-            reducing = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
-            total = total_of(replace(self._definition.job(self._generator), reducers=reducing.reducers), len(self))
-            self._results = key, reducing.results(total.states, len(self))
+            statistics = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
+            total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
+            self._results = key, statistics.results(total.states, len(self))
         return self._results[1]
 
     def statistics(self, level: int | None = None, **options: Any) -> xr.Dataset:
@@ -177,20 +166,16 @@ class Ensemble:
 
     def map(self, model: Callable[[xr.DataArray], Any]) -> xr.DataArray | xr.Dataset:
         """`model` of each realization, lazily: a Dataset if it returns a dict. One call here finds its shapes."""
-        function, job = checked("model", user_function, model), self._definition.job(self._generator)
+        function = checked("model", user_function, model)
         first = Model(function, self.grid, self.level)
-        first(job.realize(0, 1)[-1][0], 0)
-        layout, block = first.layout, max(1, min(job.block, len(self) // _MODEL_TASKS))
+        first(self._job.realize(0, 1)[-1][0], 0)
+        layout, block = first.layout, max(1, min(self._job.block, len(self) // _MODEL_TASKS))
         assert layout
-        rows = lazy_rows(
-            partial(_outputs, *self._portable(), function, layout), (len(self), layout.size), float, block, "model"
-        )
-        variables: dict[str, Any] = {
-            name: (("realization", *layout.dims[name]), part) for name, part in layout.split(rows).items()
-        }
-        outputs = xr.Dataset(
-            variables, {"realization": realization_coordinate(np.arange(len(self)))} | layout.coordinates
-        )
+        make = partial(_outputs, self._portable_rows(), partial(Model, function, self.grid, self.level, layout))
+        parts = layout.split(lazy_rows(make, (len(self), layout.size), float, block, "model"))
+        variables: dict[str, Any] = {name: (("realization", *layout.dims[name]), part) for name, part in parts.items()}
+        numbers = realization_coordinate(np.arange(len(self)))
+        outputs = xr.Dataset(variables, {"realization": numbers} | layout.coordinates)
         return outputs if first.returns_names else outputs["output"]
 
     def multilevel(self, model: Callable[[xr.DataArray], Any], rmse: float, **options: Any) -> xr.Dataset:
@@ -233,16 +218,6 @@ def _fields(definition: EnsembleDefinition, generator: PerProcess[Generator], fi
     return definition.job(generator()).realize(first, count)[-1]
 
 
-def _outputs(
-    definition: EnsembleDefinition,
-    generator: PerProcess[Generator],
-    function: Callable[..., Any],
-    layout: Layout,
-    first: int,
-    count: int,
-) -> AnyArray:
-    model = Model(function, definition.grid(definition.levels), definition.levels)
-    model.layout = layout
-    return np.array(
-        [model(fields, first + row) for row, fields in enumerate(_fields(definition, generator, first, count))]
-    )
+def _outputs(make_fields: MakeRows, new_model: Callable[[], Model], first: int, count: int) -> AnyArray:
+    model = new_model()
+    return np.array([model(fields, number) for number, fields in enumerate(make_fields(first, count), first)])

@@ -12,7 +12,7 @@ import typer
 from ensemble._version import __version__
 from ensemble.cli.commands import export, fit, new, plan, reduce, report, run, status, verify
 from ensemble.cli.commands.shared import BAD_INPUT, FAILED, TRY_AGAIN
-from ensemble.core.errors import InputError, RunBusyError, RunError
+from ensemble.core.errors import InputError, RunError, TryLaterError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -79,7 +79,7 @@ def main() -> NoReturn:
     except InputError as error:
         code, message = BAD_INPUT, str(error)
     except RunError as error:
-        code, message = TRY_AGAIN if isinstance(error, RunBusyError) else FAILED, str(error)
+        code, message = TRY_AGAIN if isinstance(error, TryLaterError) else FAILED, str(error)
     except MemoryError:
         code, message = FAILED, "Memory ran out. Use fewer workers or nodes; finished work is kept."
     except _InterruptedError:

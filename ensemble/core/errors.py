@@ -60,8 +60,8 @@ class RunError(RuntimeError):
     """
 
 
-class RunBusyError(RunError):
-    """Another process is writing to the run directory."""
+class TryLaterError(RunError):
+    """Nothing is wrong, but the run cannot go on now: another process is writing to it, or time ran out in a queue."""
 
 
 @contextmanager
@@ -71,6 +71,15 @@ def within(section: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(error.problem, f"{section}.{error.key}" if error.key else section) from error.__cause__
+
+
+@contextmanager
+def about(file: object) -> Iterator[None]:
+    """Put a file's name in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error.__cause__
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -38,6 +38,18 @@ def input_file(name: str | Path) -> Path:
     return (_FOLDER.get() or Path()) / Path(name).expanduser()
 
 
+def settings_bytes(file: Path, kind: str, megabytes: int, way_out: str) -> bytes:
+    """The content of a workflow or cluster file. The limit on its size catches a data file named by mistake."""
+    try:
+        with file.open("rb") as stream:
+            data = stream.read((megabytes << 20) + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}. {way_out}") from None
+    if len(data) > megabytes << 20:
+        raise InputError(f"is larger than {megabytes} MB, the limit for a {kind} file. Check the path.")
+    return data
+
+
 def input_checksum(name: str | Path) -> str:
     """The SHA-256 of a file, or of the names and contents of all files in a folder, except for hidden ones."""
     path = input_file(name)

@@ -63,11 +63,9 @@ class Layout(Saveable):
 class Model:
     """Calls the user's model on realizations of one level, checks what it returns, and flattens that to one row."""
 
-    def __init__(self, function: Callable[..., Any], grid: Domain, level: int) -> None:
-        self.function, self.level = function, level
-        self.layout: Layout | None = None
-        self.returns_names = False
-        self._label = labeller(grid)
+    def __init__(self, function: Callable[..., Any], grid: Domain, level: int, layout: Layout | None = None) -> None:
+        self.function, self.level, self.layout = function, level, layout
+        self.returns_names, self._label = False, labeller(grid)
 
     def __call__(self, values: AnyArray, number: int) -> Array:
         # Its own copy, so that a model which writes to its input harms nothing.

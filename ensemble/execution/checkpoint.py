@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ensemble.core.saving import Saveable
 from ensemble.execution.estimator import Estimate
-from ensemble.execution.tally import Outputs
+from ensemble.execution.model_outputs import Outputs
 from ensemble.reductions.reducer import Basis, States
 
 

@@ -7,10 +7,9 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from ensemble.core.progress import progress
-from ensemble.execution.executor import Executor, Span
+from ensemble.execution.executor import Executor, Span, executor_for
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import Job, Part
-from ensemble.execution.placement import executor_for
 
 _TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
 _POLL_SECONDS, _GRACE_SECONDS, _FIRST_TASK_SECONDS = 0.1, 2.0, 5.0

@@ -16,7 +16,7 @@ from ensemble.estimators.outputs import Layout
 from ensemble.execution.driver import parts_of
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import EnsembleJob, ModelCall
-from ensemble.execution.tally import Outputs
+from ensemble.execution.model_outputs import Outputs
 from ensemble.numerics.noise import MAX_REALIZATIONS, PURPOSES_OF_AN_ENSEMBLE
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder

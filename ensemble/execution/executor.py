@@ -1,25 +1,28 @@
-"""What the driver needs from the threads or the cluster that run its tasks."""
+"""Where tasks run: on threads of this process, or on a `distributed` cluster."""
 
+import contextvars
+import sys
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from ensemble.execution.job import Part
+from ensemble.core.machine import memory_limit, require_memory, single_blas_thread
+from ensemble.execution.job import Job, Part
+from ensemble.reductions.builtin.quantiles import merging_on
 
 # The realizations of one task: the first, and one past the last.
 Span = tuple[int, int]
 
 
 class Executor(ABC):
-    @property
-    @abstractmethod
-    def slots(self) -> int:
-        """How many tasks can run at once. It changes as workers come and go."""
+    """What the driver needs from the threads or the cluster that run its tasks."""
 
-    @property
-    def group(self) -> int:
-        """How many tasks to submit together. Their results are merged before they reach the driver."""
-        return 1
+    slots: int  # how many tasks can run at once; it changes as workers come and go
+    group = 1  # how many tasks to submit together; their results are merged before they reach the driver
 
     @abstractmethod
     def submit(self, spans: Sequence[Span]) -> Any:
@@ -32,3 +35,65 @@ class Executor(ABC):
     @abstractmethod
     def hurry(self) -> None:
         """Ask running tasks to stop early and return the realizations that they have finished."""
+
+
+class Threads(Executor):
+    def __init__(self, job: Job, workers: int) -> None:
+        self.job, self.slots, self.cancelled = job, workers, threading.Event()
+        self.pool = ThreadPoolExecutor(workers, thread_name_prefix="ensemble")
+
+    def submit(self, spans: Sequence[Span]) -> Future[Part]:
+        work = partial(self.job.work, *spans[0], self.cancelled.is_set)
+        context = contextvars.copy_context()  # so that the caller's settings, such as `np.errstate`, hold in the task
+        return self.pool.submit(lambda: context.run(work))
+
+    def result(self, handle: Future[Part], seconds: float) -> Part | None:
+        try:
+            handle.exception(seconds)
+        except TimeoutError:
+            return None
+        return handle.result()
+
+    def hurry(self) -> None:
+        self.cancelled.set()
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that dask would use, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    import dask.base
+    import distributed
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)  # a client's scheduler is its method `get`
+    return client if isinstance(client, distributed.Client) else None
+
+
+def thread_count(job: Job, workers: int | None) -> int:
+    """The number of threads: `workers`, or else dask's setting, but no more than fit in memory."""
+    import dask.config
+    import dask.system
+
+    require_memory(1.5 * job.task_bytes, "one task")
+    if workers is None:
+        alone = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        workers = 1 if alone else dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    return max(1, min(workers, int(0.8 * memory_limit() / job.task_bytes) - 1))
+
+
+@contextmanager
+def executor_for(job: Job, workers: int | None, useful_slots: Callable[[], int]) -> Iterator[Executor]:
+    if client := active_client():
+        from ensemble.execution.remote.on_cluster import on_cluster
+
+        with on_cluster(client, job, useful_slots) as executor:
+            yield executor
+        return
+    threads = Threads(job, thread_count(job, workers))
+    try:
+        with single_blas_thread(), merging_on(threads.slots):
+            yield threads
+    finally:
+        threads.hurry()
+        # Do not wait for a user's model, which may take long. Whatever its task still writes is correct data.
+        threads.pool.shutdown(wait=job.seconds_each is not None, cancel_futures=True)

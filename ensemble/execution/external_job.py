@@ -10,8 +10,8 @@ import numpy as np
 
 from ensemble.core.costs import QUANTILE_COST
 from ensemble.core.errors import RunError
+from ensemble.execution.executor import active_client
 from ensemble.execution.job import Job, Part
-from ensemble.execution.placement import active_client
 from ensemble.io.rechunked import Rechunked, chunk_sizes, has_room_for
 from ensemble.numerics.arrays import AnyArray, slabs, spans
 from ensemble.reductions.reducer import Reducer

@@ -7,9 +7,8 @@ from typing import Any
 
 from ensemble.core.progress import progress
 from ensemble.numerics.arrays import spans
-from ensemble.storage.contents import Contents
 from ensemble.storage.run_directory import PROGRESS, RECORD_COPY, RunDirectory, is_sound_record
-from ensemble.storage.series import Series
+from ensemble.storage.series import Contents, Series
 from ensemble.storage.zarr_format import fault, store_files
 
 _READERS = 4

@@ -1,43 +1,59 @@
-"""What a run would take."""
+"""Estimating the memory, disk and time of a run, for `ensemble plan`."""
 
+import math
 import time
 from dataclasses import replace
 from typing import Any
 
 from ensemble.core.costs import SECOND
 from ensemble.core.machine import single_blas_thread
-from ensemble.execution.placement import thread_count
+from ensemble.execution.executor import thread_count
+from ensemble.execution.job import EnsembleJob
 from ensemble.reductions.reducer import PILOT
-from ensemble.runs.launch import Launch, Request
-from ensemble.runs.record import level_records
+from ensemble.runs.definition.study import Request
+from ensemble.runs.preparation import Launch
 from ensemble.storage.run_directory import RunDirectory
 
-# Typical of a local disk.
-_BYTES_PER_SECOND = 1e9
-_LONGEST_TRIAL_SECONDS = 0.25
+_BYTES_PER_SECOND = 1e9  # typical of a local disk
+_TRIAL_SECONDS, _LONGEST_TRIED_BLOCK_SECONDS = 0.1, 0.25
+
+
+def _timed(job: EnsembleJob, count: int) -> float:
+    with single_blas_thread():
+        return job.work(0, count, lambda: False).seconds
+
+
+def _trial(job: EnsembleJob) -> tuple[float, float]:
+    """The seconds for the first realization, which loads the compiled kernels, and for each later one.
+
+    Slow fields are not tried. Their nominal cost is used instead.
+    """
+    nominal = job.seconds_each or 0.0
+    if nominal * job.block >= _LONGEST_TRIED_BLOCK_SECONDS:
+        return nominal, nominal
+    # An even count, because some samplers make realizations in pairs.
+    count = 2 * min(job.block, math.ceil(_TRIAL_SECONDS / nominal / 2))
+    return _timed(job, 1), _timed(job, count) / count
 
 
 def plan_of(directory: RunDirectory, request: Request, slots: int | None = None) -> dict[str, Any]:
+    """What `ensemble plan --json` prints. `slots` is the number of tasks that a cluster would run at once."""
     launch, began = Launch(directory, request), time.perf_counter()
-    launch.prepare(is_draft=True)
+    launch.set_up(is_draft=True)
     set_up_seconds = time.perf_counter() - began
     job, sampler, field = launch.job(), launch.generator.sampler, launch.definition.field
-    trial, workers = replace(job, model=None, destination=None), slots or thread_count(job, request.workers)
-    seconds_each = trial.seconds_each or 0.0
-    if seconds_each * trial.block < _LONGEST_TRIAL_SECONDS:
-        with single_blas_thread():
-            trial.work(0, 1, lambda: False)  # loads the compiled kernels
-            began = time.perf_counter()
-            trial.work(0, 2 * trial.block, lambda: False)
-        seconds_each = (time.perf_counter() - began) / (2 * trial.block)
-    levels = level_records(launch.definition, launch.generator, [series.block for series in launch.series])
-    targets = launch.assignment.reducing.targets(launch.requested)
+    first_seconds, seconds_each = _trial(replace(job, model=None, destination=None))
+    workers, levels = slots or thread_count(job, request.workers), launch.level_records()
+    targets, disk_bytes = launch.statistics.targets(launch.requested), launch.disk_bytes(launch.requested)
     target_seconds = sum(target.cost for target in targets) / SECOND
     left = launch.requested - launch.state.reduced
-    sampling_seconds = (left * seconds_each + launch.disk_bytes / _BYTES_PER_SECOND) / workers
+    sampling_seconds = (left * seconds_each + disk_bytes / _BYTES_PER_SECOND) / workers
+    # Add what the draft has left out: the slow arithmetic, the pilot sample, and the kriging mean. That mean costs
+    # about as much as the first realization.
     skipped_seconds = 0.0 if launch.record else field.choice.skipped_cost / SECOND
     needs_pilot = not launch.record and targets[0].sampled_nodes and launch.generator.transform
     set_up_seconds += skipped_seconds + (PILOT * seconds_each if needs_pilot else 0.0)
+    set_up_seconds += first_seconds if field.observations and not launch.record else 0.0
     return {
         "path": directory.folder.location,
         "description": field.description(),
@@ -49,7 +65,7 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
         "covariance_error": max(level["covariance_error"] for level in levels),
         "levels": levels,
         "task_bytes": job.task_bytes,
-        "disk_bytes": launch.disk_bytes,
+        "disk_bytes": disk_bytes,
         "workers": workers,
         "has_model": request.study.model is not None,
         "is_error_estimated": skipped_seconds > 0,

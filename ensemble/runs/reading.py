@@ -12,10 +12,9 @@ from ensemble.execution.lazy import lazy_rows
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.labelling import dataset, realization_coordinate
 from ensemble.reductions.reduction import Results
-from ensemble.storage.contents import Contents
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
-from ensemble.storage.series import Series
+from ensemble.storage.series import Contents, Series
 from ensemble.storage.zarr_format import read_store
 
 

@@ -16,19 +16,18 @@ from ensemble.execution.job import EnsembleJob, ModelCall
 from ensemble.generator import Generator
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.refinement.refiner import window_box
-from ensemble.runs.admission import check_same_problem
 from ensemble.runs.definition.ensemble import EnsembleDefinition
 from ensemble.runs.definition.field import FieldDefinition
-from ensemble.runs.definition.study import Study
+from ensemble.runs.definition.study import Request, Study
+from ensemble.runs.identity import check_same_problem
 from ensemble.runs.integrity import blocks_of, faults_of, small_files
-from ensemble.runs.launch import Launch, Request
+from ensemble.runs.preparation import Launch
 from ensemble.runs.workflow import recorded_domain
 from ensemble.runs.writer import Writer
-from ensemble.storage.contents import Contents
 from ensemble.storage.lease import leased
 from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RECORD_COPY, RunDirectory
-from ensemble.storage.series import Series
+from ensemble.storage.series import Contents, Series
 
 
 def repair_files(
@@ -45,7 +44,7 @@ def repair_files(
             if launch is None and (request := _recorded_request(directory, record)):
                 launch = _launch_as_recorded(directory, request)
             if launch:
-                Writer(launch.assignment, lease, Interrupt()).carry_out(launch.state.finished)
+                Writer(launch, lease, Interrupt()).run_until(launch.state.finished)
                 faults, record, done = faults | faults_of(directory)[1], directory.record(), directory.progress()
         contents = directory.load("stores") or Contents()
         for name, data in small_files(directory, contents, done):
@@ -67,7 +66,7 @@ def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
     definition = replace(request.definition, levels=workflow["levels"])
     study = request.study.model_copy(update={"report": False})  # the one that is there stays
     launch = Launch(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
-    launch.prepare()
+    launch.set_up()
     return launch
 
 
@@ -86,7 +85,7 @@ def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Reques
         window = window_box(workflow["window"], grid)
         definition = EnsembleDefinition(field, workflow["seed"], workflow["dtype"], workflow["levels"], window)
         study = Study(fields=workflow["fields"], statistics=statistics, stop=workflow["stop"])
-        check_same_problem(directory.folder, record, definition, study)
+        check_same_problem(directory, record, definition, study)
         return Request(definition, study, workflow["realizations"])
     return None
 

@@ -1,11 +1,9 @@
-"""The workflow file."""
+"""Reading a workflow file into a `Request`. docs/workflow-file.md lists its keys."""
 
 import codecs
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +11,7 @@ from pydantic import PlainValidator, create_model
 
 from ensemble.core.errors import InputError, shown, within
 from ensemble.core.parameters import Flag, Parameters, Text, whole
-from ensemble.core.user_code import files_relative_to
+from ensemble.core.user_code import files_relative_to, settings_bytes
 from ensemble.domains import grid, mesh, points  # noqa: F401 (importing a domain registers its section)
 from ensemble.domains.domain import DOMAINS, Domain
 from ensemble.refinement.refiner import window_box
@@ -25,11 +23,10 @@ from ensemble.runs.definition.ensemble import (
     seed_or_fresh,
 )
 from ensemble.runs.definition.field import FieldDefinition
-from ensemble.runs.definition.study import Study
+from ensemble.runs.definition.study import Request, Study
 
-_LARGEST_FILE = 2**25
-_DEFAULT_WITH_MULTILEVEL = 100
-_MARKS = (
+_REALIZATIONS_WITH_MULTILEVEL = 100
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -65,31 +62,13 @@ class _Sections(Parameters):
     multilevel: Any = None
 
 
-@dataclass(frozen=True)
-class Workflow:
-    definition: EnsembleDefinition
-    study: Study
-    realizations: int | None
-    seed_is_fresh: bool
-    output: str
-
-
-@contextmanager
-def about(file: Path) -> Iterator[None]:
-    """Name the file in any `InputError` raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error.__cause__
-
-
-def read_workflow(file: Path) -> Workflow:
+def read_workflow(file: Path) -> Request:
     with files_relative_to(file.parent):
         content = parsed(file)
         domains: dict[str, Any] = dict.fromkeys(DOMAINS, (Any, None))
         sections = create_model("Sections", __base__=_Sections, **domains)
         try:
-            return _workflow(sections(**content), file)
+            return _request(sections(**content), file)
         except InputError as error:
             section, _, key = error.key.rpartition(".")
             if section and key in sections.model_fields and error.problem.startswith("is not a known key"):
@@ -99,30 +78,20 @@ def read_workflow(file: Path) -> Workflow:
             raise
 
 
-def _workflow(sections: _Sections, file: Path) -> Workflow:
+def _request(sections: _Sections, file: Path) -> Request:
+    def given(*keys: str) -> dict[str, Any]:
+        return {key: value for key, value in sections if key in keys and value is not None}
+
     domain, output = _domain(sections), sections.output
-    field = FieldDefinition(
-        sections.covariance,
-        domain,
-        sections.mean,
-        sections.method,
-        sections.tolerance,
-        sections.transform,
-        sections.observations,
-    )
-    definition = EnsembleDefinition(
-        field, seed_or_fresh(sections.seed), output.dtype, sections.levels, window_box(sections.window, domain)
-    )
+    options = given("mean", "method", "tolerance", "transform", "observations")
+    field, seed = FieldDefinition(sections.covariance, domain, **options), seed_or_fresh(sections.seed)
+    definition = EnsembleDefinition(field, seed, output.dtype, sections.levels, window_box(sections.window, domain))
     if sections.window is not None and not (sections.levels or sections.multilevel):
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")
-    given = {
-        key: item
-        for key in ("statistics", "stop", "model", "multilevel")
-        if (item := getattr(sections, key)) is not None
-    }
-    study = Study(fields=output.fields, block_size=output.block_size, report=output.report, **given)
-    realizations = sections.realizations or (_DEFAULT_WITH_MULTILEVEL if study.multilevel else None)
-    return Workflow(definition, study, realizations, sections.seed is None, output.path or f"runs/{file.stem}")
+    options = given("statistics", "stop", "model", "multilevel")
+    study = Study(fields=output.fields, block_size=output.block_size, report=output.report, **options)
+    count = sections.realizations or (_REALIZATIONS_WITH_MULTILEVEL if study.multilevel else None)
+    return Request(definition, study, count, sections.seed is None, output=output.path or f"runs/{file.stem}")
 
 
 def _domain(sections: _Sections) -> Domain:
@@ -147,20 +116,13 @@ def recorded_domain(settings: dict[str, Any]) -> Domain:
 
 
 def parsed(file: Path) -> dict[str, Any]:
-    try:
-        with file.open("rb") as stream:
-            data = stream.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise InputError(
-            f"cannot be read: {error.strerror}. Check the path; 'ensemble new' lists workflows to start from."
-        ) from None
-    if len(data) > _LARGEST_FILE:
-        raise InputError("is larger than 32 MB, the limit for a workflow file. Check the path.")
+    """The file's TOML, whichever editor has saved it, with its keys in their standard spelling."""
+    data = settings_bytes(file, "workflow", 32, "Check the path; 'ensemble new' lists workflows to start from.")
     text = re.sub("\r\n?", "\n", _decoded(data)).lstrip("\ufeff")
-    if "\u00a0" in text and _is_broken(text):  # pasted from a web page
+    if "\u00a0" in text and _is_invalid(text):  # no-break spaces, pasted from a web page
         text = text.replace("\u00a0", " ")
     try:
-        content: dict[str, Any] = _folded(tomllib.loads(text), "")
+        content: dict[str, Any] = _respelled(tomllib.loads(text), "")
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = (
             "Put Windows paths in 'single quotes'."
@@ -171,7 +133,7 @@ def parsed(file: Path) -> dict[str, Any]:
     return content
 
 
-def _is_broken(text: str) -> bool:
+def _is_invalid(text: str) -> bool:
     try:
         tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError):
@@ -180,7 +142,7 @@ def _is_broken(text: str) -> bool:
 
 
 def _decoded(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -189,10 +151,10 @@ def _decoded(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")  # what Windows editors call ANSI
 
 
-def _folded(value: Any, path: str) -> Any:
-    """With keys in lower case and with underscores."""
+def _respelled(value: Any, path: str) -> Any:
+    """The same tables, with their keys in lower case, with underscores, and in American spelling."""
     if isinstance(value, list):
-        return [_folded(item, path) for item in value]
+        return [_respelled(item, path) for item in value]
     if not isinstance(value, dict):
         return value
     table: dict[str, Any] = {}
@@ -200,5 +162,5 @@ def _folded(value: Any, path: str) -> Any:
         name = "_".join(key.lower().replace("-", " ").split()).replace("realisations", "realizations")
         if name in table:
             raise InputError("is given twice, in different spellings. Keep one.", f"{path}{name}")
-        table[name] = _folded(item, f"{path}{name}.")
+        table[name] = _respelled(item, f"{path}{name}.")
     return table

@@ -1,107 +1,72 @@
-"""Doing the work of a launch, and writing it so that a kill at any moment loses only the newest."""
+"""Collecting the results of the tasks and writing them to the run directory.
 
+Files are written in an order that lets the process be killed at any moment. Only the work since the last checkpoint
+is then lost.
+"""
+
+import importlib.metadata
 import logging
+import platform
 import time
+import uuid
 from contextlib import closing
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
+from ensemble._version import __version__
 from ensemble.core.errors import RunError
-from ensemble.execution.checkpoint import Checkpoint
 from ensemble.execution.driver import parts_of
 from ensemble.execution.estimator import Estimate, estimates
 from ensemble.execution.interrupt import Interrupt
-from ensemble.execution.job import Destination, EnsembleJob, ModelCall, Part
-from ensemble.execution.tally import Outputs
+from ensemble.execution.job import Destination, EnsembleJob, Part
+from ensemble.execution.model_outputs import Outputs
 from ensemble.generator import Generator
 from ensemble.reductions.reduction import Results
-from ensemble.runs.definition.ensemble import EnsembleDefinition, EnsembleStatistics
-from ensemble.runs.definition.study import Stop, Study
-from ensemble.runs.record import run_record
+from ensemble.runs.definition.study import Stop
+from ensemble.runs.preparation import Launch
 from ensemble.runs.summary import summary_of
-from ensemble.storage.contents import Contents
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease, now
-from ensemble.storage.mesh_record import save_mesh
-from ensemble.storage.run_directory import RunDirectory
-from ensemble.storage.series import Series
+from ensemble.storage.run_directory import FORMAT_VERSION
+from ensemble.storage.series import Contents, Series
 from ensemble.storage.zarr_format import store_files
 
 log = logging.getLogger("ensemble")
 
 _CHECKPOINT_SECONDS = 2.0
-# Checkpoints take at most one part in this many of the driver's time.
+# Slow checkpoints are spaced out, so that they take at most one part in this many of the time.
 _CHECKPOINT_SHARE = 20
-_MODES = 6
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """What a launch has to do, and what it starts from."""
-
-    directory: RunDirectory
-    definition: EnsembleDefinition
-    study: Study
-    requested: int
-    aim: str
-    workers: int | None
-    generator: Generator
-    generator_name: str | None  # if the run holds it already
-    series: list[Series]  # for each level, whether the fields are kept or not
-    reducing: EnsembleStatistics
-    record: dict[str, Any] | None
-    progress: dict[str, Any]
-    state: Checkpoint
-
-    @property
-    def fields(self) -> tuple[Series, ...]:
-        return tuple(self.series) if self.study.fields else ()
-
-    def job(self, destination: Destination) -> EnsembleJob:
-        level, model, state = self.definition.levels, self.study.model, self.state
-        modelled = state.outputs.count if state.outputs else 0
-        return replace(
-            self.definition.job(self.generator),
-            reducers=self.reducing.reducers,
-            model=ModelCall(model, {level: self.definition.grid(level)}, modelled) if model else None,
-            destination=replace(destination, series=self.fields, stored=state.stored[: len(self.fields)]),
-        )
-
-
-def outputs_path(level: int) -> str:
-    return f"model/level{level}.zarr"
+_STORED_MODES = 6  # Karhunen-Loève eigenfunctions
+_LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
 
 
 class Writer:
-    def __init__(self, assignment: Assignment, lease: Lease, interrupt: Interrupt) -> None:
-        self.assignment, self.lease, self.interrupt = assignment, lease, interrupt
-        self.directory, self.folder = assignment.directory, assignment.directory.folder
-        self.definition, self.study, self.reducing = assignment.definition, assignment.study, assignment.reducing
-        self.record, self.state, self.summary = assignment.record, assignment.state, assignment.progress.get("summary")
+    """Carries out a launch that has been set up. `state` begins as its checkpoint, and grows with each task."""
+
+    def __init__(self, launch: Launch, lease: Lease, interrupt: Interrupt) -> None:
+        self.launch, self.lease, self.interrupt = launch, lease, interrupt
+        self.directory, self.folder, self.study = launch.directory, launch.folder, launch.study
+        self.record, self.state, self.summary = launch.record, launch.state, launch.progress.get("summary")
         self.began, self.is_stopped = time.monotonic(), False
         self.next_checkpoint = self.began + _CHECKPOINT_SECONDS
         self.lengths: dict[str, int] = {}  # of the stores, as this launch has written them
-        field, measurements = self.definition.field, self.definition.field.observations
-        self.contents = Contents(
-            self._series(),
-            field.modes(assignment.generator.sampler, field.grid, most=_MODES),
-            measurements.as_csv().decode() if measurements else None,
-        )
+        field = launch.definition.field
+        modes = field.modes(launch.generator.sampler, field.grid, most=_STORED_MODES)
+        csv = field.observations.as_csv().decode() if field.observations else None
+        self.contents = Contents(self._series(), modes, csv)
 
-    def carry_out(self, until: int) -> bool:
-        """Write every record, and make the realizations before `until`. Returns whether the run is complete."""
+    def run_until(self, count: int) -> bool:
+        """Write all records, and make the realizations up to `count`. Return whether the run is complete."""
         self._open()
         try:
-            self._sample(until)
-            complete = self.is_stopped or self.state.reduced == self.assignment.requested
-            if complete and self.study.multilevel:
-                complete = self._estimate()
+            self._sample(count)
+            complete = self.is_stopped or self.state.reduced == self.launch.requested
+            complete = complete and self._estimate_multilevel()
         except Exception:
             try:
                 self._checkpoint(is_last=True)
-            except RunError as error:  # what ended the run is the better message
+            except RunError as error:  # the user should see the first error, not this one
                 log.debug("No checkpoint: %s", error)
             raise
         self._checkpoint(is_last=True, complete=complete)
@@ -109,96 +74,108 @@ class Writer:
 
     def _open(self) -> None:
         self.folder.remove(SCRATCH)
-        if self.record:  # before anything else changes
+        if self.record:  # marks the run as unfinished before anything else changes
             self._write_progress()
         self.directory.save("stores", self.contents)
-        save_mesh(self.directory, self.definition.grid(0))
-        self._write_record(self.assignment.generator, self.assignment.generator_name)
+        self._write_record(self.launch.generator, self.launch.generator_name)
         self._resize_fields()
         for name, data in self.contents.fixed_files():
             self.folder.write(name, data)
         self._write_progress()
 
     def _write_record(self, generator: Generator, name: str | None = None) -> None:
+        """Write run.json, and save the generator unless it has a `name`. The problem stays as it was first recorded."""
         name = name or self.directory.save_generator(generator.without_code())
-        blocks = [series.block for series in self.assignment.series]
-        self.record = self.directory.write_record(
-            run_record(self.record, self.definition, self.study, generator, name, blocks, self.assignment.requested)
-        )
-        self.destination = Destination(self.folder, self.record["id"], name)
+        definition, field, sampler = self.launch.definition, self.launch.definition.field, generator.sampler
+        versions = {"ensemble": __version__, "python": platform.python_version()}
+        versions |= {library: importlib.metadata.version(library) for library in _LIBRARIES}
+        record = self.record or {
+            "format_version": FORMAT_VERSION,
+            "id": uuid.uuid4().hex,
+            "created": now(),
+            "description": field.description(),
+            "workflow": definition.record() | {"method": field.choice.method.record()},
+            "sampler": {"method": sampler.name, "automatic": field.method.is_automatic} | sampler.choices,
+            "versions": versions,
+            "warnings": field.warnings,
+        }
+        size = {"window": definition.window_ends(), "realizations": self.launch.requested, "levels": definition.levels}
+        workflow = record["workflow"] | size | {"fields": self.study.fields} | self.study.record()
+        if (saved := record.get("source", {})).get("name") != name:
+            saved = {"name": name, "levels": generator.levels, "probe": definition.probe(generator)}
+        latest = {"levels": self.launch.level_records(), "source": saved, "latest_versions": versions}
+        self.record = self.directory.write_record(record | {"workflow": workflow} | latest)
+        self.run_id, self.generator_name = self.record["id"], name
         for other in self.folder.names("records"):
             if other.startswith("source-") and other != f"{name}.npz":
                 self.folder.remove(f"records/{other}")
 
-    def _sample(self, until: int) -> None:
+    def _sample(self, count: int) -> None:
         if self._meets_stop():
             return
-        job, checks = self.assignment.job(self.destination), Stop.next_check if self.study.stop else None
-        with closing(
-            parts_of(job, self.state.reduced, until, self.assignment.workers, self.interrupt, checks)
-        ) as parts:
+        job, checks = self.launch.job(self.run_id, self.generator_name), Stop.next_check if self.study.stop else None
+        parts = parts_of(job, self.state.reduced, count, self.launch.request.workers, self.interrupt, checks)
+        with closing(parts):
             for part in parts:
-                self._take(job, part)
+                self._add(job, part)
                 if part.failure:
                     raise part.failure
                 if self._meets_stop():
                     return
                 self._checkpoint_if_due()
 
-    def _take(self, job: EnsembleJob, part: Part) -> None:
+    def _add(self, job: EnsembleJob, part: Part) -> None:
+        """Add a task's statistics and model outputs to the state. The task has written its fields itself."""
         state, outputs = self.state, self.state.outputs
         if part.outputs and part.layout:
-            outputs = outputs or Outputs.begin(part.layout, outputs_path(self.definition.levels))
+            outputs = outputs or Outputs.begin(part.layout, f"model/level{job.level}.zarr")
             outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder)
-        self.state = replace(
-            state,
-            states=job.merge(Part(0, state.reduced, state.states), part).states,
-            reduced=part.stop,
-            finished=max(state.finished, part.stop),
-            stored=tuple(max(count, part.stop) for count in state.stored),
-            outputs=outputs,
-        )
+        states = job.merge(Part(0, state.reduced, state.states), part).states
+        finished, stored = max(state.finished, part.stop), tuple(max(count, part.stop) for count in state.stored)
+        self.state = replace(state, states=states, reduced=part.stop, finished=finished, stored=stored, outputs=outputs)
 
     def _meets_stop(self) -> bool:
-        state, stop, of = self.state, self.study.stop, self.study.stops_on
+        """Whether the standard error that `[stop]` asks for is reached. It is tested only at fixed counts."""
+        state, stop, of, statistics = self.state, self.study.stop, self.study.stops_on, self.launch.statistics
         if stop and state.reduced >= max(1, state.finished) and Stop.next_check(state.reduced - 1) == state.reduced:
             if of == "model" and state.outputs and state.outputs.means:
                 error = state.outputs.means.standard_error
             else:
-                levels = zip(self.reducing.reducers, state.states, self.reducing.targets(), strict=True)
+                levels = zip(statistics.reducers, state.states, statistics.targets(), strict=True)
                 error = max(reducer.standard_error(states, of, target) for reducer, states, target in levels)
             self.is_stopped = error <= stop.standard_error
         return self.is_stopped
 
-    def _estimate(self) -> bool:
-        options, model, generator = self.study.multilevel, self.study.model, self.assignment.generator
-        assert options
-        assert model
+    def _estimate_multilevel(self) -> bool:
+        """Run the multilevel estimator, if the study has one. Return whether nothing is left to do."""
+        options, model = self.study.multilevel, self.study.model
+        definition, generator, workers = self.launch.definition, self.launch.generator, self.launch.request.workers
+        if not (options and model):
+            return True
 
         def job_at(level: int) -> EnsembleJob:
             nonlocal generator
-            if level > generator.levels:
-                generator = self.definition.generator(generator, level)
+            if level > generator.levels:  # workers on a cluster load the refined generator from the run
+                generator = definition.generator(generator, level)
                 self.lease.confirm()
                 self._write_record(generator)
-            return replace(self.definition.job(generator, level), destination=self.destination)
+            destination = Destination(self.folder, self.run_id, self.generator_name)
+            return replace(definition.job(generator, level), destination=destination)
 
-        begun, workers = self.state.estimate or Estimate(), self.assignment.workers
-        for estimate in estimates(
-            begun, options, model, job_at, self.definition.grid, workers, self.interrupt, self.folder
-        ):
+        begun = self.state.estimate or Estimate()
+        for estimate in estimates(begun, options, model, job_at, definition.grid, workers, self.interrupt, self.folder):
             self.state = replace(self.state, estimate=estimate)
             self._checkpoint_if_due()
         reached = self.state.estimate
         return bool(reached and reached.is_complete and reached.options == options.settings())
 
     def _series(self) -> tuple[Series, ...]:
-        return (*self.assignment.fields, *(outputs.series for outputs in self.state.all_outputs))
+        return (*self.launch.fields, *(outputs.series for outputs in self.state.all_outputs))
 
     def _resize_fields(self) -> None:
         """A run that may stop early grows with its checkpoints; any other has its full length from the start."""
-        length = self.state.finished if self.study.stop else self.assignment.requested
-        for series in self.assignment.fields:
+        length = self.state.finished if self.study.stop else self.launch.requested
+        for series in self.launch.fields:
             if self.lengths.get(series.path) != length:
                 series.resize(self.folder, length, self.lengths.get(series.path, 0))
                 self.lengths[series.path] = length
@@ -210,7 +187,7 @@ class Writer:
             self.next_checkpoint = ended + max(_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE * (ended - began))
 
     def _checkpoint(self, is_last: bool = False, complete: bool = False) -> None:
-        """Data first, then the checkpoint, then what follows from it."""
+        """Write the data, then the checkpoint that counts them, and last the statistics and the progress."""
         self.lease.confirm()
         state = self.state
         self._resize_fields()
@@ -222,19 +199,19 @@ class Writer:
             self.directory.save("stores", contents := replace(self.contents, series=series))
             self.contents = contents
         self.directory.save("checkpoint", state)
-        # Statistics that are being made anew replace the old ones only when they have caught up.
+        # Statistics that are being computed again replace the old ones only when they cover as many realizations.
         if state.reduced == state.finished > 0:
             results = self._results()
             self.directory.save("results", results, durable=False)
             for name, item in results.items():
                 self.folder.replace_tree(f"statistics/{name}.zarr", store_files(item))
             self.summary = summary_of(results)
-        if complete and self.study.report:  # so that a kill before the new one does not leave the old one for good
+        if complete and self.study.report:  # if we are killed before the new report, the next launch then writes it
             self.folder.remove("report.html")
         self._write_progress(is_last and state.reduced == state.finished, complete)
 
     def _results(self) -> dict[str, Results]:
-        state, results = self.state, self.reducing.results(self.state.states, self.state.reduced)
+        state, results = self.state, self.launch.statistics.results(self.state.states, self.state.reduced)
         if state.outputs and state.outputs.means:
             results["model"] = state.outputs.means.results(state.outputs.layout)
         if state.estimate and state.estimate.terms and self.study.multilevel:
@@ -242,20 +219,19 @@ class Writer:
         return results
 
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False) -> None:
+        """Write progress.json. A run is at rest if every file is up to date, which `ensemble verify` then demands."""
         state, elapsed = self.state, time.monotonic() - self.began
-        made = state.reduced - self.assignment.state.reduced
+        made = state.reduced - self.launch.state.reduced
         self.directory.write_progress(
-            {
-                "finished": state.finished,
-                "requested": self.assignment.requested,
-                "stored": state.stored,
-                "outputs": {outputs.series.path: outputs.count for outputs in state.all_outputs},
-                "at_rest": is_at_rest,
-                "complete": complete,
-                "stopped_early": self.is_stopped and state.finished < self.assignment.requested,
-                "aim": self.assignment.aim,
-                "updated": now(),
-                "rate": made / elapsed if made and elapsed else None,
-                "summary": self.summary or {},
-            }
+            finished=state.finished,
+            requested=self.launch.requested,
+            stored=state.stored,
+            outputs={outputs.series.path: outputs.count for outputs in state.all_outputs},
+            at_rest=is_at_rest,
+            complete=complete,
+            stopped_early=self.is_stopped and state.finished < self.launch.requested,
+            aim=self.launch.aim,
+            updated=now(),
+            rate=made / elapsed if made and elapsed else None,
+            summary=self.summary or {},
         )

@@ -21,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from ensemble.core.errors import RunBusyError, RunError
+from ensemble.core.errors import RunError, TryLaterError
 from ensemble.storage.folder import Folder
 
 HEARTBEAT_SECONDS = 10.0
@@ -76,11 +76,11 @@ def holder(folder: Folder, numbers: list[int] | None = None) -> dict[str, Any] |
     return None
 
 
-def busy(folder: Folder, found: dict[str, Any] | None) -> RunBusyError:
+def busy(folder: Folder, found: dict[str, Any] | None) -> TryLaterError:
     who = f"process {found['pid']} on {found['host']}, since {found['started']}" if found else "another process"
     is_remote = found and found["host"] != socket.gethostname()
     expiry = f", or {EXPIRY_SECONDS:.0f} s after it has died" if is_remote else ""
-    return RunBusyError(f"{folder.location} is being written by {who}. Try again when it has ended{expiry}.")
+    return TryLaterError(f"{folder.location} is being written by {who}. Try again when it has ended{expiry}.")
 
 
 class Lease:
@@ -139,7 +139,7 @@ def _kept_fresh(lease: Lease) -> Iterator[None]:
 
 @contextmanager
 def leased(folder: Folder) -> Iterator[Lease]:
-    """Hold the run for writing. Raises `RunBusyError` if another process holds it."""
+    """Hold the run for writing. Raises `TryLaterError` if another process holds it."""
     with folder.kernel_lock("records/lock") as locked:
         if locked is False:
             time.sleep(0.2)  # a holder that has just begun needs a moment to write its lease, which names it

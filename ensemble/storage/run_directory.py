@@ -70,17 +70,17 @@ class RunDirectory:
         if for_writing and (file := self.folder.file_in_the_way()):
             raise InputError(f"{self.folder.location} cannot be a folder, as {file} is a file. Give another output.")
         # List before reading. Another launch writes run.json first, so its later files are never taken for a user's.
-        foreign = self._first_foreign_name() if for_writing else None
+        unrelated = self._first_unrelated_name() if for_writing else None
         if (data := self.folder.read("run.json")) is not None:
             return self._parsed(data)
-        if foreign:
+        if unrelated:
             raise InputError(
-                f"{self.folder.location} is not a run directory, and is not empty: it has '{foreign}'. "
+                f"{self.folder.location} is not a run directory, and is not empty: it has '{unrelated}'. "
                 f"{self._way_back() or 'Give another output.'}"
             )
         return None
 
-    def _first_foreign_name(self) -> str | None:
+    def _first_unrelated_name(self) -> str | None:
         names = [name for name in self.folder.names() if not _is_litter(name)]
         if names == ["records"]:
             early = (name for name in self.folder.names("records") if not _is_litter(name))
@@ -116,7 +116,7 @@ class RunDirectory:
         content = _from_json(self.folder.read(PROGRESS))
         return content if content.pop("checksum", None) == digest(content) else {}
 
-    def write_progress(self, content: dict[str, Any]) -> None:
+    def write_progress(self, **content: object) -> None:
         self.folder.write(PROGRESS, _as_json(content | {"checksum": digest(content)}), durable=True)
 
     def count_in_statistics(self) -> int:
@@ -149,9 +149,9 @@ class RunDirectory:
         self.folder.write(f"records/{name}.npz", to_bytes(value), durable=durable)
 
     def save_generator(self, generator: Any) -> str:
-        """Save the sampler, and return the record's name.
+        """Save the generator, and return the record's name.
 
-        The name is a digest of the content, so that a late task of an earlier launch never loads another sampler.
+        The name is a digest of the content, so that a late task of an earlier launch never loads another generator.
         """
         from ensemble.core.saving import to_bytes
 

@@ -1,4 +1,4 @@
-"""A zarr store with one row for each realization, which grows by whole blocks of rows."""
+"""A run's zarr stores of fields and model outputs. Each has a row for each realization, and grows by whole blocks."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -21,7 +21,7 @@ _NUMBERS_IN_A_CHUNK = 2**14
 
 @dataclass(frozen=True, eq=False)
 class Series(Saveable):
-    """The layout of such a store, for fields or for a model's outputs. `block` is the number of rows in a block."""
+    """The layout of one such store. `block` is the number of rows in a block."""
 
     path: str
     block: int
@@ -89,3 +89,22 @@ class Series(Saveable):
         """One variable's block that begins at realization `first`."""
         values = self.arrays[variable].read(folder, self.path, (self.block, *self.shapes[variable]), first)
         return np.require(values, requirements="W")
+
+
+@dataclass(frozen=True, eq=False)
+class Contents(Saveable):
+    """The list of a run's stores and files, apart from its statistics, as records/stores.npz holds it.
+
+    From it, the stores' coordinates and metadata can be verified and written again.
+    """
+
+    series: tuple[Series, ...] = ()
+    modes: Results | None = None
+    observations: str | None = None
+
+    def fixed_files(self) -> Iterator[tuple[str, bytes]]:
+        """The name and content of each file that does not depend on the number of realizations."""
+        if self.observations:
+            yield "observations.csv", self.observations.encode()
+        if self.modes:
+            yield from ((f"statistics/modes.zarr/{key}", data) for key, data in store_files(self.modes).items())

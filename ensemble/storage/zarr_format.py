@@ -3,7 +3,7 @@
 A chunk is its uncompressed values followed by their CRC-32C checksum, which any zarr reader understands. The zarr
 library is not used here, for three reasons. It is slower to import and to write with. It reads a lost chunk as NaN
 without an error. And `ensemble verify` needs the files to be the same, byte for byte, under every version of zarr.
-Stores from other programs are opened with the library: see `foreign_stores`.
+Stores from other programs are opened with the library: see io/external_stores.py.
 """
 
 import itertools

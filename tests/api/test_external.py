@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.execution import external_job as foreign_job
+from ensemble.execution import external_job
 
 
 @pytest.fixture(autouse=True, scope="module")
 def small_blocks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(foreign_job, "_BLOCK_VALUES", 120)
+        patch.setattr(external_job, "_BLOCK_VALUES", 120)
         yield
 
 
@@ -103,8 +103,8 @@ def test_how_often_each_chunk_is_read(mask, mean, passes):
 
 @pytest.mark.parametrize(("has_room", "passes"), [(True, 1), (False, 4)])
 def test_chunks_that_span_many_realizations(monkeypatch, has_room, passes):
-    monkeypatch.setattr(foreign_job, "_LARGEST_READ", 300)
-    monkeypatch.setattr(foreign_job, "has_room_for", lambda _: has_room)
+    monkeypatch.setattr(external_job, "_LARGEST_READ", 300)
+    monkeypatch.setattr(external_job, "has_room_for", lambda _: has_room)
     data, reads = example(70), []
 
     def read(block, block_id=None):

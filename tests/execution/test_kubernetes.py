@@ -54,11 +54,11 @@ def test_a_pending_scheduler_is_explained_and_a_signal_deletes_the_cluster(api, 
 def _start_with_a_time_limit():
     from pathlib import Path
 
-    from ensemble.core.errors import RunBusyError
+    from ensemble.core.errors import TryLaterError
     from ensemble.execution.clusters import connection
     from ensemble.execution.interrupt import Interrupt
 
-    with pytest.raises(RunBusyError) as caught, connection(Path("cluster.yaml"), None, None, Interrupt(0.1)):
+    with pytest.raises(TryLaterError) as caught, connection(Path("cluster.yaml"), None, None, Interrupt(0.1)):
         pass
     print(caught.value, file=sys.stderr)
 

@@ -32,7 +32,7 @@ from small_study import (
 
 import ensemble as en
 from ensemble.cli.main import app
-from ensemble.core.errors import RunBusyError
+from ensemble.core.errors import TryLaterError
 from ensemble.core.shipped import shipped_folder
 from ensemble.execution.interrupt import seconds
 from ensemble.storage import lease
@@ -143,7 +143,7 @@ def lease_from_another_host(folder, number, age):
 def test_a_holder_on_another_host_is_respected_until_its_lease_expires(tmp_path):
     study, folder = write_study(tmp_path), LocalFolder(tmp_path / "run")
     lease_from_another_host(folder, 3, age=0)
-    with pytest.raises(RunBusyError, match=r"process 4242 on node17.*90 s after it has died"):
+    with pytest.raises(TryLaterError, match=r"process 4242 on node17.*90 s after it has died"):
         launched(study)
     lease_from_another_host(folder, 3, age=lease.EXPIRY_SECONDS + 1)
     launched(study)
@@ -165,7 +165,7 @@ def test_the_holder_keeps_its_lease_fresh(tmp_path, monkeypatch):
         first = folder.read("records/lease-1.json")
         wait_until(lambda: folder.read("records/lease-1.json") != first)
         assert lease.holder(folder)["pid"] == os.getpid()
-        with pytest.raises(RunBusyError), lease.leased(folder):
+        with pytest.raises(TryLaterError), lease.leased(folder):
             pass
     assert lease.holder(folder) is None
 

@@ -14,7 +14,7 @@ from processes import Processes, wait_until
 from small_study import assert_undisturbed, is_held, launched, printed, undisturbed, write_study
 
 import ensemble as en
-from ensemble.core.errors import RunBusyError
+from ensemble.core.errors import TryLaterError
 from ensemble.storage import remote
 from ensemble.storage.lease import Lease, holder, leased
 from ensemble.storage.remote import folder_at
@@ -216,7 +216,7 @@ def test_a_conflict_is_tried_again(faults, tmp_path, url, method, path):
 @pytest.mark.parametrize("statuses", [[412], [409, 412], [409] * 6])
 def test_a_lease_that_is_refused_means_busy(faults, url, statuses):
     faults("lease-1", *statuses)
-    with pytest.raises(RunBusyError, match="Try again"), leased(folder_at(url)):
+    with pytest.raises(TryLaterError, match="Try again"), leased(folder_at(url)):
         pass
 
 
@@ -241,7 +241,7 @@ def test_a_launch_knows_its_lease_when_every_answer_is_an_error(faults, no_boto_
 def test_the_lease_of_a_rival_is_not_taken_for_ones_own(faults, url):
     with leased(folder_at(url)) as first:
         faults("lease-1", 500, lands=True)
-        with pytest.raises(RunBusyError, match=f"process {os.getpid()}"):
+        with pytest.raises(TryLaterError, match=f"process {os.getpid()}"):
             Lease(folder_at(url), first.number).acquire()
 
 

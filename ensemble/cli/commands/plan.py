@@ -5,6 +5,7 @@ from typing import Any
 
 from ensemble.cli.commands.run import request_of
 from ensemble.cli.commands.shared import Cluster, Json, Output, Realizations, Workers, WorkflowFile, show
+from ensemble.core.errors import about
 from ensemble.core.wording import by, byte_size, counted, duration
 from ensemble.runs.summary import error_notes, method_line
 
@@ -18,11 +19,13 @@ def plan(
     json: Json = False,
 ) -> None:
     """Show the method, its error, and the memory, disk and time that a run needs. Write nothing."""
-    from ensemble.execution.clusters import description
     from ensemble.runs.planning import plan_of
-    from ensemble.runs.workflow import about
 
-    script, slots = description(cluster, workers) if cluster else (None, None)
+    script, slots = None, None
+    if cluster:
+        from ensemble.execution.clusters import description
+
+        script, slots = description(cluster, workers)
     with about(file):
         result = plan_of(*request_of(file, output, realizations, workers), slots) | {"job_script": script}
     show(result, _lines(result), json)

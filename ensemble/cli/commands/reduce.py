@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ensemble.cli.commands.shared import Json, Workers, show
+from ensemble.core.errors import about
 from ensemble.core.wording import counted
 
 
@@ -26,7 +27,7 @@ def reduce(
     from ensemble.core.user_code import files_relative_to
     from ensemble.io.external_stores import check_replaceable, open_variable, write_statistics
     from ensemble.runs.summary import agreement, summary_of
-    from ensemble.runs.workflow import about, parsed
+    from ensemble.runs.workflow import parsed
 
     output = output or f"{Path(store.rstrip('/')).stem}-statistics.zarr"
     check_replaceable(output)

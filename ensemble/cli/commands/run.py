@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ensemble.cli.commands.shared import TRY_AGAIN, Cluster, Json, Output, Realizations, Workers, WorkflowFile, show
-from ensemble.core.errors import InputError
+from ensemble.core.errors import InputError, about
 
 if TYPE_CHECKING:
-    from ensemble.runs.launch import Launch, Request
+    from ensemble.runs.definition.study import Request
+    from ensemble.runs.preparation import Launch
     from ensemble.storage.run_directory import RunDirectory
 
 log = logging.getLogger("ensemble")
@@ -38,22 +39,20 @@ def _printing_to_stderr() -> Iterator[None]:
 def request_of(
     file: Path, output: str | None, realizations: int | None, workers: int | None, add: int | None = None
 ) -> tuple["RunDirectory", "Request"]:
+    """The run directory and the request of a workflow file, with the command line's options in place of its own."""
     from ensemble.core.parameters import checked
     from ensemble.runs.definition.ensemble import realization_count
-    from ensemble.runs.launch import Request
     from ensemble.runs.workflow import read_workflow
     from ensemble.storage.remote import folder_at
     from ensemble.storage.run_directory import RunDirectory
 
-    workflow = read_workflow(file)
-    count = workflow.realizations if add is None else None
+    request = read_workflow(file)
+    count = request.realizations if add is None else None
     count = count if realizations is None else checked("--realizations", realization_count, realizations)
     if count is None and add is None:
         raise InputError("is missing. Give it at the top of the file, as in realizations = 1000.", "realizations")
-    folder = folder_at(workflow.output) if output is None else folder_at(output, "--output")
-    return RunDirectory(folder), Request(
-        workflow.definition, workflow.study, count, workflow.seed_is_fresh, add, workers
-    )
+    folder = folder_at(request.output) if output is None else folder_at(output, "--output")
+    return RunDirectory(folder), replace(request, realizations=count, add=add, workers=workers)
 
 
 def run(
@@ -83,18 +82,15 @@ def run(
     from ensemble.execution.clusters import connection
     from ensemble.runs.launch import launch
     from ensemble.runs.summary import sentences
-    from ensemble.runs.workflow import about
 
     connected = connection(cluster, scheduler, workers, interrupt)
 
     @contextmanager
     def announced(attempt: "Launch") -> Iterator[None]:
         done, generator = attempt.state.reduced, attempt.generator
+        start = f"{f'Resuming at {done:,} in' if done else 'Starting'} {attempt.folder.location}"
         error = generator.error(generator.levels)
-        sampler = f"{generator.sampler.name} sampler, whose covariance error is {error:.1e}"
-        log.info(
-            "%s %s with the %s", f"Resuming at {done:,} in" if done else "Starting", attempt.folder.location, sampler
-        )
+        log.info("%s with the %s sampler, whose covariance error is %.1e", start, generator.sampler.name, error)
         with connected:
             yield
 

@@ -5,7 +5,9 @@ from typing import Annotated
 
 import typer
 
+from ensemble.cli.commands.run import request_of
 from ensemble.cli.commands.shared import FAILED, Json, RunPath, show
+from ensemble.core.errors import about
 from ensemble.core.wording import counted
 
 
@@ -18,15 +20,12 @@ def verify(
     json: Json = False,
 ) -> None:
     """Read every chunk of a run against its checksum."""
-    from ensemble.cli.commands.run import request_of
     from ensemble.runs.integrity import faults_of
     from ensemble.storage.remote import folder_at
     from ensemble.storage.run_directory import RunDirectory
 
     directory, request = RunDirectory(folder_at(path, "DIR")), None
     if workflow:
-        from ensemble.runs.workflow import about
-
         with about(workflow):
             _, request = request_of(workflow, path, 1, None)
     checked, faults = faults_of(directory)

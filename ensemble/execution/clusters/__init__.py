@@ -3,9 +3,9 @@
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-from ensemble.core.errors import InputError, shown
+from ensemble.core.errors import InputError, about, shown
 from ensemble.execution.clusters.cluster import connected
-from ensemble.execution.clusters.files import about_cluster, read_cluster
+from ensemble.execution.clusters.files import read_cluster
 from ensemble.execution.interrupt import Interrupt
 
 
@@ -20,7 +20,7 @@ def connection(
         return connected(_address(scheduler))
     if cluster is None:
         return nullcontext()
-    with about_cluster(cluster):
+    with about(cluster):
         settings = read_cluster(cluster, workers)
         settings.check_machine()
     return settings.running(interrupt or Interrupt())
@@ -28,7 +28,7 @@ def connection(
 
 def description(cluster: Path, workers: int | None) -> tuple[str | None, int]:
     """The job script or the manifest, and the most tasks that run at once."""
-    with about_cluster(cluster):
+    with about(cluster):
         settings = read_cluster(cluster, workers)
         return settings.script(), settings.slots
 

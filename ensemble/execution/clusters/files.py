@@ -1,7 +1,5 @@
 """Reading the YAML file that describes a cluster."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +8,13 @@ import yaml
 from ensemble.core.errors import InputError
 from ensemble.core.parameters import checked, one_of
 from ensemble.core.shipped import shipped_folder
-from ensemble.execution.clusters.cluster import Cluster, GrowingCluster
+from ensemble.core.user_code import settings_bytes
+from ensemble.execution.clusters.cluster import Cluster
 from ensemble.execution.clusters.job_queue import Pbs, Slurm
 from ensemble.execution.clusters.kubernetes import Kubernetes
 from ensemble.execution.clusters.local import Local
 
 _KINDS: dict[str, type[Cluster]] = {"local": Local, "slurm": Slurm, "pbs": Pbs, "kubernetes": Kubernetes}
-_LARGEST_FILE = 2**20
 
 
 class _Loader(yaml.SafeLoader):
@@ -37,15 +35,6 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
 
 
-@contextmanager
-def about_cluster(file: Path) -> Iterator[None]:
-    """Put the file's name in front of any `InputError` raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
-
-
 def read_cluster(file: Path, workers: int | None = None) -> Cluster:
     """Read a cluster file, or the shipped file of a kind such as "local". `workers` overrides its size."""
     if str(file).lower() in _KINDS and not file.is_file():
@@ -55,20 +44,12 @@ def read_cluster(file: Path, workers: int | None = None) -> Cluster:
         raise InputError(f"is missing. Give one of: {', '.join(_KINDS)}.", "kind")
     kind = _KINDS[checked("kind", one_of(_KINDS), content.pop("kind"))]
     if workers:
-        content |= dict.fromkeys(
-            ("workers", "min_workers") if issubclass(kind, GrowingCluster) else ["workers"], workers
-        )
+        content |= {key: workers for key in ("workers", "min_workers") if key in kind.model_fields}
     return kind(**content)
 
 
 def _parsed(file: Path) -> dict[str, Any]:
-    try:
-        with file.open("rb") as stream:
-            data = stream.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}. Give a file, or one of: {', '.join(_KINDS)}.") from None
-    if len(data) > _LARGEST_FILE:
-        raise InputError("is larger than 1 MB, the limit for a cluster file. Check the path.")
+    data = settings_bytes(file, "cluster", 1, f"Give a file, or one of: {', '.join(_KINDS)}.")
     try:
         content = yaml.load(data, _Loader)
     except InputError:

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import yaml
 from pydantic import PlainValidator
 
-from ensemble.core.errors import RunBusyError, RunError
+from ensemble.core.errors import RunError, TryLaterError
 from ensemble.core.parameters import Parameters, several
 from ensemble.core.wording import duration
 from ensemble.execution.background import Wait, in_background
@@ -165,8 +165,7 @@ class _DaskCluster:
             elif failing.seconds > _FAULT_SECONDS:
                 raise RunError(f"The scheduler on Kubernetes does not start. {self.state} Finished work is kept.")
             if interrupt.is_due:
-                # The command then exits 75, as after any time limit.
-                raise RunBusyError(f"The time limit passed before the scheduler on Kubernetes started. {self.state}")
+                raise TryLaterError(f"The time limit passed before the scheduler on Kubernetes started. {self.state}")
             if waiting.take_reminder():
                 log.warning("Waiting for the scheduler on Kubernetes for %s. %s", duration(waiting.seconds), self.state)
         return connecting.result()

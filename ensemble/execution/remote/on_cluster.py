@@ -86,7 +86,7 @@ class OnCluster(Executor):
 
     def __init__(self, client: Any, name: str, useful_slots: Callable[[], int]) -> None:
         self.client, self.name, self._useful_slots, self._scale = client, name, useful_slots, SCALER.get()
-        self._workers: list[_Worker] = client.run_on_scheduler(_census)
+        self._note_workers(client.run_on_scheduler(_census))
         self._counting: Future[list[_Worker]] | None = None
         self._counted = -math.inf
         self._paused: dict[str, Wait] = {}  # by address, for the workers that are paused and idle
@@ -94,13 +94,10 @@ class OnCluster(Executor):
         self._without_workers = Wait()
         self._awaited: Any = None
 
-    @property
-    def slots(self) -> int:
-        return max(1, sum(worker.threads for worker in self._workers if not worker.is_paused_and_idle))
-
-    @property
-    def group(self) -> int:
-        return min(_LARGEST_GROUP, max(1, self.slots // 2))
+    def _note_workers(self, workers: list[_Worker]) -> None:
+        self._workers = workers
+        self.slots = max(1, sum(worker.threads for worker in workers if not worker.is_paused_and_idle))
+        self.group = min(_LARGEST_GROUP, max(1, self.slots // 2))
 
     def submit(self, spans: Sequence[Span]) -> _Group:
         # The keys are new each time, because the scheduler does not rerun a key that it still holds.
@@ -159,7 +156,8 @@ class OnCluster(Executor):
         """Twice a second: count the workers, resize the cluster, and report it if no work can be done."""
         if self._counting and self._counting.done():
             with _connected(self.client):
-                self._workers, self._counting = self._counting.result(), None
+                self._note_workers(self._counting.result())
+            self._counting = None
             self._find_stalled()
         if self._counting or time.monotonic() < self._counted + _CENSUS_SECONDS:
             return

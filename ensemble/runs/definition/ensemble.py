@@ -2,7 +2,6 @@
 
 import math
 import secrets
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from ensemble.core.progress import activity
 from ensemble.domains.domain import Domain
 from ensemble.execution.job import EnsembleJob
 from ensemble.generator import Generator
-from ensemble.numerics.arrays import AnyArray, Array, spans
+from ensemble.numerics.arrays import Array, spans
 from ensemble.numerics.noise import MAX_REALIZATIONS, MAX_SEED, PhiloxNoise
 from ensemble.reductions.builtin.levels import across_levels
 from ensemble.reductions.options import StatisticsOptions
@@ -30,7 +29,7 @@ level_count = whole(0, MOST_LEVELS)
 
 
 def seed_or_fresh(seed: object) -> int:
-    """A fresh seed fits a double, so that every reader of JSON keeps it whole."""
+    """The seed, or a random one for None. That has 53 bits, so that programs that read JSON do not round it."""
     return secrets.randbits(53) if seed is None else checked("seed", whole(0, MAX_SEED), seed)
 
 
@@ -46,6 +45,8 @@ def precision(value: Any) -> str:
 
 @dataclass(frozen=True)
 class EnsembleDefinition:
+    """Decides every realization. `levels` counts the refinements, and `window` is the box of nodes that is refined."""
+
     field: FieldDefinition
     seed: int
     dtype: str
@@ -60,29 +61,42 @@ class EnsembleDefinition:
         return tuple(last - first + 1 for first, last in self.window)
 
     def generator(self, stored: Generator | None = None, levels: int = 0) -> Generator:
+        """The field's generator, or a run's `stored` one, refined to this ensemble's levels or to more."""
         return self.field.refined(stored or self.field.generator, max(levels, self.levels), self.window)
 
     def job(self, generator: Generator, level: int | None = None) -> EnsembleJob:
-        return EnsembleJob(
-            generator, PhiloxNoise(self.seed), self.levels if level is None else level, self.dtype == "float32"
-        )
+        """A job that only makes realizations, up to the finest level or another."""
+        level = self.levels if level is None else level
+        return EnsembleJob(generator, PhiloxNoise(self.seed), level, self.dtype == "float32")
+
+    def value_type(self, generator: Generator) -> Any:
+        """The numpy type of a realization."""
+        return np.result_type(self.dtype, np.complex64 if generator.sampler.dtype.kind == "c" else self.dtype)
+
+    def window_ends(self) -> dict[str, list[float]] | None:
+        """The window as a workflow file gives it, or None for the whole grid."""
+        if self.window == whole_box(self.field.grid):
+            return None
+        return {name: list(ends) for name, ends in zip(self.field.grid.names, self.grid(1).bounds(), strict=True)}
 
     def record(self) -> dict[str, Any]:
-        window = None
-        if self.window != whole_box(self.field.grid):
-            window = {name: list(ends) for name, ends in zip(self.field.grid.names, self.grid(1).bounds(), strict=True)}
-        return {"seed": self.seed, **self.field.record(), "window": window, "dtype": self.dtype}
+        """Everything that decides the realizations, as run.json holds it."""
+        return {"seed": self.seed, **self.field.record(), "window": self.window_ends(), "dtype": self.dtype}
+
+    def provenance(self, generator: Generator, level: int) -> dict[str, Any]:
+        """The attributes that tell a reader of a dataset how it was made."""
+        seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF has no larger integer
+        attributes = {"seed": seed, "level": level, "method": generator.sampler.name}
+        return attributes | self.field.error_record(generator.error(level))
 
     def probe(self, generator: Generator) -> list[float]:
         """A few values of the first realization, which tell whether a sampler that was set up again is the same."""
         levels = generator.gaussian(PhiloxNoise(0), 1, generator.levels)
-        return [
-            float(value)
-            for level, fields in enumerate(levels)
-            for value in fields.real.flat[self.grid(level).some_nodes(6)]
-        ]
+        values = (fields.real.flat[self.grid(level).some_nodes(6)] for level, fields in enumerate(levels))
+        return [float(value) for some in values for value in some]
 
     def rebuilt(self, probe: list[float], levels: int = 0) -> Generator:
+        """Set the generator up again, on a worker or for a run that has lost it, and check it against its `probe`."""
         generator = self.generator(levels=levels)
         if not np.allclose(self.probe(generator), probe, rtol=0, atol=1e-7 * np.abs(probe).max()):
             raise RunError(
@@ -93,7 +107,10 @@ class EnsembleDefinition:
 
 
 class EnsembleStatistics:
-    """The statistics of every level of some members."""
+    """The statistics of an ensemble: a `Reducer` for each level, and the theoretical values to compare with.
+
+    `count` is the number of realizations to come. `bases` are those of a run's checkpoint, whose sums are to go on.
+    """
 
     def __init__(
         self,
@@ -103,61 +120,52 @@ class EnsembleStatistics:
         count: int,
         bases: tuple[Basis, ...] = (),
     ) -> None:
-        self.definition, self.generator, self.options = definition, generator, options
+        self.definition, self.generator, self._is_draft = definition, generator, definition.field.problem.is_draft
         options.check(definition.grid(definition.levels), generator.sampler.dtype.kind == "c")
         self._targets: dict[tuple[int, int | None], Target] = {}
         with activity("Computing the model's mean"):
-            self.bases = bases or tuple(
-                Basis.of(target.centre, self._pilot(level)) for level, target in enumerate(self.targets())
-            )
+            targets = list(enumerate(self.targets()))
+            self.bases = bases or tuple(self._basis(target, level) for level, target in targets)
             self.reducers = [
                 Reducer(options, definition.grid(level), self.bases[level], level, self._gaussian_mean(target), count)
-                for level, target in enumerate(self.targets())
+                for level, target in targets
             ]
+        self.state_bytes = sum(reducer.state_bytes for reducer in self.reducers)
+
+    def _basis(self, target: Target, level: int) -> Basis:
+        """What the sums are taken about: the theoretical mean, or else that of a pilot sample."""
+        job = self.definition.job(self.generator, level)
+        blocks = spans(0, PILOT, job.block)
+        pilot = (self.generator.realize(job.noise.skip(first), last - first, level)[level] for first, last in blocks)
+        return Basis(np.zeros(()), True) if self._is_draft else Basis.of(target.centre, lambda: pilot)
 
     def _gaussian_mean(self, target: Target) -> Array | None:
-        """Where the verdict is on the field before its transform. Of a user's transform nothing is known."""
-        return target.gaussian.mean if target.gaussian and not self.generator.needs_code else None
+        """The mean before the transform, if the verdict tests that Gaussian field. Under a user's own it does not."""
+        if not target.gaussian or self.generator.needs_code:
+            return None
+        return np.zeros(()) if self._is_draft else target.gaussian.mean
 
     def targets(self, count: int = 0) -> list[Target]:
-        """For each level. They may take about as long as `count` realizations do, or a few seconds if that is more."""
-        found = []
+        """The theoretical statistics of each level.
+
+        Computing them may take about as long as `count` realizations do, or a few seconds if that is more.
+        """
+        found, window = [], self.definition.window
         for level in range(self.definition.levels + 1):
-            # It grows fourfold at a time, so that few checkpoints compute the targets anew.
+            # The budget grows fourfold at a time, so that few checkpoints have to compute the targets again.
             growth = math.floor(math.log(max(1.0, count * self.generator.cost(level) / AFFORDABLE_SET_UP), 4))
-            target = self.definition.field.target(
-                self.generator, level, self.definition.window, AFFORDABLE_SET_UP * 4**growth
-            )
+            target = self.definition.field.target(self.generator, level, window, AFFORDABLE_SET_UP * 4**growth)
             found.append(self._targets.setdefault((level, target.sampled_nodes), target))
         return found
 
-    def _pilot(self, level: int) -> Callable[[], Iterator[AnyArray]]:
-        job = self.definition.job(self.generator, level)
-        return lambda: (
-            job.generator.realize(job.noise.skip(a), b - a, level)[level] for a, b in spans(0, PILOT, job.block)
-        )
-
     def results(self, states: tuple[States, ...], count: int) -> dict[str, Results]:
+        """The statistics from the sums of `count` realizations, under the names of their stores."""
         levels = []
         with activity("Computing the model's statistics to compare with"):
             for level, (reducer, target) in enumerate(zip(self.reducers, self.targets(count), strict=True)):
                 levels.append(reducer.finish(states[level], count, target))
-                levels[-1].attributes |= provenance(self.definition, self.generator, level)
+                levels[-1].attributes |= self.definition.provenance(self.generator, level)
                 if target.sampled_nodes:
                     levels[-1].attributes["target_nodes"] = target.sampled_nodes
-        return {f"level{level}": results for level, results in enumerate(levels)} | (
-            {"levels": across_levels(levels)} if levels[1:] else {}
-        )
-
-
-def provenance(definition: EnsembleDefinition, generator: Generator, level: int) -> dict[str, Any]:
-    # NetCDF has no integer above 2⁶³.
-    seed = definition.seed if definition.seed < 2**63 else str(definition.seed)
-    attributes = {
-        "seed": seed,
-        "level": level,
-        "method": generator.sampler.name,
-        "covariance_error": generator.error(level),
-    }
-    note = definition.field.error_note(generator.error(level))
-    return attributes | ({"covariance_error_note": note} if note else {})
+        by_name = {f"level{level}": results for level, results in enumerate(levels)}
+        return by_name | ({"levels": across_levels(levels)} if levels[1:] else {})

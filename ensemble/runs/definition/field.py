@@ -204,8 +204,10 @@ class FieldDefinition:
         field.problem = replace(self.problem, is_draft=True)
         return field
 
-    def error_note(self, error: float) -> str | None:
-        return None if self.problem.is_binding or self.method.is_approximate else error_note(error)
+    def error_record(self, error: float) -> dict[str, Any]:
+        """A covariance error for the records, with a note if it is above the default although nobody asked for that."""
+        note = None if self.problem.is_binding or self.method.is_approximate else error_note(error)
+        return {"covariance_error": error} | ({"covariance_error_note": note} if note else {})
 
     def description(self) -> str:
         transformed = f", through the {self.transform.name} transform" if self.transform else ""

@@ -1,9 +1,10 @@
-"""What a run does with its realizations: which it stores, the statistics, the model, and when it stops."""
+"""What is asked of a run: how many realizations, what is stored and computed from them, and when it stops."""
 
 import hashlib
 import json
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,6 +15,7 @@ from ensemble.core.parameters import Flag, Parameters, Positive, one_of, several
 from ensemble.core.user_code import fingerprint, function_name, input_checksum, user_function
 from ensemble.estimators.multilevel import MultilevelOptions
 from ensemble.reductions.options import StatisticsOptions
+from ensemble.runs.definition.ensemble import EnsembleDefinition
 
 _FIRST_CHECK = 32
 
@@ -121,3 +123,17 @@ class Study(Parameters):
             "model": model,
             "multilevel": self.multilevel and self.multilevel.settings(),
         }
+
+
+@dataclass(frozen=True)
+class Request:
+    """Everything that a workflow file with its command line, or a call of `Ensemble.run`, asks for."""
+
+    definition: EnsembleDefinition
+    study: Study
+    realizations: int | None  # with `add`, an upper limit
+    seed_is_fresh: bool = False  # no seed was given, so a run that exists keeps its own
+    output: str = ""  # the run directory that the workflow file names
+    add: int | None = None
+    workers: int | None = None
+    is_on_cluster: bool = False
