@@ -108,7 +108,7 @@ def test_a_costly_kriging_variance_is_computed_at_a_stated_sample_of_nodes(monke
     whole = en.Ensemble(field, 2, seed=1).statistics()
     monkeypatch.setattr(reducing, "AFFORDABLE_SET_UP", 1e5)
     monkeypatch.setattr("ensemble.reductions.derived_targets._MOST_PAIRS", 0)
-    monkeypatch.setattr("ensemble.generator.Source.cost", lambda *_: 1.0)
+    monkeypatch.setattr("ensemble.generator.Generator.cost", lambda *_: 1.0)
     sampled = en.Ensemble(field, 2, seed=1).statistics()
     is_known = np.isfinite(sampled.variance_target.values)
     assert "target_nodes" not in whole.attrs
