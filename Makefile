@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Every process that the tests start would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint lowest benchmark
+.PHONY: demo test lint docs lowest benchmark
 
 demo: $(VENV)/.product
 	$(BIN)/ensemble run workflows/quickstart.toml
@@ -17,6 +17,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, the API reference and the gallery as a website, in build/docs/html.
+docs: $(VENV)/.docs
+	$(BIN)/python docs/site/build.py
 
 # The quickstart on the lowest versions that pyproject.toml allows.
 lowest:
