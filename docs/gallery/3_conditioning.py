@@ -9,7 +9,11 @@ import numpy as np
 import ensemble as en
 
 grid = en.Grid(x=np.linspace(0, 400, 81), y=np.linspace(0, 400, 81), units="m")
-wells = {"x": [60, 120, 200, 310, 330], "y": [80, 300, 190, 90, 320], "value": [-1.5, 0.8, 1.6, -0.4, -1.1]}
+wells = {
+    "x": [60, 120, 200, 310, 330],
+    "y": [80, 300, 190, 90, 320],
+    "value": [-1.5, 0.8, 1.6, -0.4, -1.1],
+}
 field = en.RandomField(en.Spherical(length=180), grid, mean=0, observations=wells)
 members = en.Ensemble(field, 400, seed=1)
 

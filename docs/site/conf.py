@@ -15,7 +15,6 @@ html_static_path = ["static"]
 html_css_files = ["tables.css"]
 html_show_copyright = html_copy_source = False
 myst_heading_anchors = 4
-smartquotes = False  # it would turn the two hyphens of a flag into a dash
 
 default_role = "py:obj"  # `Grid` in a docstring becomes a link
 autodoc_typehints = "none"  # the docstrings give the types
