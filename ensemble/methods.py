@@ -10,6 +10,7 @@ from ensemble.sampling.fourier.circulant_pair import CirculantPair
 from ensemble.sampling.fourier.random_phase import RandomPhase
 from ensemble.sampling.fourier.spectral import Spectral
 from ensemble.sampling.fourier.sublattice import Sublattice
+from ensemble.sampling.layered.method import Layered
 from ensemble.sampling.scattered.method import Scattered
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "CirculantPair",
     "Eigen",
     "KarhunenLoeve",
+    "Layered",
     "RandomPhase",
     "Scattered",
     "Spectral",

@@ -63,3 +63,13 @@ MOST_BOX_ENTRIES = 2**28
 PADDING_GROWTH, PADDED_NODES, MOST_PADDED_NODES = 4, 2**22, 2**24
 # Up to this many pairs, a refined window is conditioned even on the observations far outside it.
 WINDOW_PAIRS = 2**20
+
+# Grids that are even along some axes only.
+
+LAYER_ENTRY_COST = 0.5  # one entry of a small matrix across the layers, times a complex mode
+# Added to each realization, so that up to about 2,000 nodes `auto` keeps the dense factor, which is exact to rounding.
+LAYERED_OVERHEAD = 300_000.0
+# The covariances between all pairs of layers, at all lags, are held at once. This many take 2 GB and about a minute.
+MOST_LAYER_ENTRIES = 2**28
+# The dense factors of the longest waves take 500 MB and a few seconds with this many entries.
+MOST_LONG_WAVE_ENTRIES = 2**26

@@ -87,11 +87,20 @@ def longitude_axis(value: Any) -> Axis:
         if (stop - start) * step < 0:
             value = {**value, "stop": stop + np.copysign(360, step)}
     try:
-        return Axis.parse(value)
+        return _closed(Axis.parse(value))
     except InputError:
         given = np.asarray([number(node) for node in value] if isinstance(value, list | tuple) else value)
         if given.ndim != 1 or given.dtype.kind not in "iuf" or not (np.abs(np.diff(given * 1.0)) > 180).any():
             raise
     turns = np.append(0, np.cumsum(np.rint(np.diff(given * 1.0) / 360)))
     unwrapped = (given - 360 * turns).astype(given.dtype if given.dtype.kind == "f" else float)
-    return replace(Axis.parse(unwrapped), labels=given.astype(float))
+    return replace(_closed(Axis.parse(unwrapped)), labels=given.astype(float))
+
+
+def _closed(axis: Axis) -> Axis:
+    """With a step that divides 360°, if rounded longitudes such as 0.0833, 0.1667 … fit that as well as any other."""
+    if axis.given is None or not axis.step or axis.size < 3 or abs(axis.step) > 180:
+        return axis
+    closed = replace(axis, step=360 / round(360 / axis.step))
+    own, other = (np.abs(item.positions - axis.given).max() for item in (axis, closed))
+    return closed if other <= 2 * own + 1e-12 else axis

@@ -21,6 +21,7 @@ from ensemble.sampling.fourier import (
     spectral,  # noqa: F401
     sublattice,  # noqa: F401
 )
+from ensemble.sampling.layered import method as layered  # noqa: F401
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, METHODS, Method, Problem, Sampler
 from ensemble.sampling.scattered.method import Scattered
 
