@@ -3,27 +3,39 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ensemble._version import __version__
+from ensemble._version import __version__ as __version__
 
-if TYPE_CHECKING:
-    from ensemble import methods, plot
-    from ensemble.api.ensemble import Ensemble
-    from ensemble.api.external import refine, statistics
-    from ensemble.api.field import RandomField
-    from ensemble.api.fit import fit
-    from ensemble.api.run import Run, open_run
-    from ensemble.core.errors import InputError, RunError
-    from ensemble.covariances.brownian import BrownianBridge, BrownianMotion
-    from ensemble.covariances.covariance import Covariance, Nugget
-    from ensemble.covariances.custom import Custom
-    from ensemble.covariances.radial import Exponential, Gaussian, Matern, Spherical
-    from ensemble.covariances.spectrum import PowerSpectrum
-    from ensemble.domains.grid import Grid
-    from ensemble.domains.mesh import Mesh
-    from ensemble.domains.points import Points
-    from ensemble.reductions.custom import Statistic
-    from ensemble.runs.definition.observations import Observations
-    from ensemble.transforms.definitions import Categories, FunctionTransform, Lognormal, NormalScore
+if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name as public
+    from ensemble import methods as methods
+    from ensemble import plot as plot
+    from ensemble.api.ensemble import Ensemble as Ensemble
+    from ensemble.api.external import refine as refine
+    from ensemble.api.external import statistics as statistics
+    from ensemble.api.field import RandomField as RandomField
+    from ensemble.api.fit import fit as fit
+    from ensemble.api.run import Run as Run
+    from ensemble.api.run import open_run as open_run
+    from ensemble.core.errors import InputError as InputError
+    from ensemble.core.errors import RunError as RunError
+    from ensemble.covariances.brownian import BrownianBridge as BrownianBridge
+    from ensemble.covariances.brownian import BrownianMotion as BrownianMotion
+    from ensemble.covariances.covariance import Covariance as Covariance
+    from ensemble.covariances.covariance import Nugget as Nugget
+    from ensemble.covariances.custom import Custom as Custom
+    from ensemble.covariances.radial import Exponential as Exponential
+    from ensemble.covariances.radial import Gaussian as Gaussian
+    from ensemble.covariances.radial import Matern as Matern
+    from ensemble.covariances.radial import Spherical as Spherical
+    from ensemble.covariances.spectrum import PowerSpectrum as PowerSpectrum
+    from ensemble.domains.grid import Grid as Grid
+    from ensemble.domains.mesh import Mesh as Mesh
+    from ensemble.domains.points import Points as Points
+    from ensemble.reductions.custom import Statistic as Statistic
+    from ensemble.runs.definition.observations import Observations as Observations
+    from ensemble.transforms.definitions import Categories as Categories
+    from ensemble.transforms.definitions import FunctionTransform as FunctionTransform
+    from ensemble.transforms.definitions import Lognormal as Lognormal
+    from ensemble.transforms.definitions import NormalScore as NormalScore
 
 # Each is imported when it is first used, so that the command line starts quickly.
 _MODULES = {
@@ -46,39 +58,7 @@ _MODULES = {
     "reductions.custom": ("Statistic",),
 }
 
-__all__ = [
-    "BrownianBridge",
-    "BrownianMotion",
-    "Categories",
-    "Covariance",
-    "Custom",
-    "Ensemble",
-    "Exponential",
-    "FunctionTransform",
-    "Gaussian",
-    "Grid",
-    "InputError",
-    "Lognormal",
-    "Matern",
-    "Mesh",
-    "NormalScore",
-    "Nugget",
-    "Observations",
-    "Points",
-    "PowerSpectrum",
-    "RandomField",
-    "Run",
-    "RunError",
-    "Spherical",
-    "Statistic",
-    "__version__",
-    "fit",
-    "methods",
-    "open_run",
-    "plot",
-    "refine",
-    "statistics",
-]
+__all__ = sorted(["__version__", "methods", "plot", *(name for names in _MODULES.values() for name in names)])
 
 
 def __getattr__(name: str) -> object:

@@ -28,7 +28,7 @@ from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.factors import whitening_of
 from ensemble.numerics.noise import PhiloxNoise, Use
 from ensemble.numerics.products import multiply
-from ensemble.operators.dense import covariance_matrix, cross_covariance
+from ensemble.operators.dense import cross_covariance
 from ensemble.operators.products import CovarianceProduct, covariance_product
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
@@ -169,7 +169,7 @@ def conditioner_of(problem: Problem, data: GaussianObservations, padding: Paddin
     if problem.is_draft:
         return Conditioner(data, operator, np.eye(count), cross, product, nodes, twins)
     with counting("solving the kriging system"):
-        matrix = covariance_matrix(covariance, places)
+        matrix = covariance.matrix_at(places)
         matrix.flat[:: count + 1] += data.errors**2
         conditioner = Conditioner(data, operator, whitening_of(matrix, problem.variance), cross, product, nodes, twins)
     _check_honoured(conditioner, matrix, problem.variance)

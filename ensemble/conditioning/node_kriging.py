@@ -13,7 +13,7 @@ from ensemble.core.progress import counting
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array, slabs
-from ensemble.operators.dense import covariance_matrix, cross_covariance, dense_solve
+from ensemble.operators.dense import cross_covariance, dense_solve
 from ensemble.operators.lattice import Lattice
 from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
 from ensemble.sampling.sampler import Problem
@@ -111,7 +111,7 @@ class NodeKriging:
         return [(nodes, row) for row in weights]
 
     def _solve(self, nodes: AnyArray, right: Array) -> Array:
-        matrix = covariance_matrix(self.covariance, self.covariance.places(self.grid, nodes))
+        matrix = self.covariance.matrix_at(self.covariance.places(self.grid, nodes))
         return dense_solve(matrix, right, self.variance)
 
 

@@ -73,10 +73,13 @@ class Covariance(Parameters):
     def matrix(self, grid: "Domain") -> "Array":
         """Return the covariance matrix between all nodes of `grid`, with x varying fastest."""
         require_memory(8 * grid.size**2, "a dense covariance matrix")
-        nodes = self.places(grid)
-        matrix = np.empty((grid.size, grid.size))
-        for rows in slabs(matrix.shape):
-            matrix[rows] = self.between([axis[rows, None] for axis in nodes], nodes)
+        return self.matrix_at(self.places(grid))
+
+    def matrix_at(self, places: Sequence[Array]) -> Array:
+        """The covariance matrix among any positions. It is made in slabs, which keeps temporary arrays small."""
+        matrix = np.empty((len(places[0]), len(places[0])))
+        for rows in slabs(matrix.shape, 2**16):
+            matrix[rows] = self.between([axis[rows, None] for axis in places], places)
         return matrix
 
     def places(self, grid: Domain, nodes: AnyArray | None = None) -> list[Array]:

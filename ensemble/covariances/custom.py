@@ -11,7 +11,7 @@ from ensemble.core.parameters import Flag
 from ensemble.core.user_code import failure, function_name, user_function
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import Array
 
 _NODES_CHECKED = 400
 
@@ -84,16 +84,12 @@ class Custom(Covariance):
     def _refusal(self, problem: str) -> InputError:
         return InputError(f"'{function_name(self.function)}' {problem}.", "function")
 
-    def _matrix_at(self, grid: Domain, nodes: AnyArray) -> Array:
-        positions = self.places(grid, nodes)
-        return self.between([axis[:, None] for axis in positions], positions)
-
     def check(self, grid: Domain) -> None:
         """Test the function on a few hundred nodes. That finds most faults before set-up, and can name their cause."""
         corner = [np.arange(min(size, round(_NODES_CHECKED ** (1 / len(grid.shape))))) for size in grid.shape]
         neighbours = np.ravel_multi_index(np.meshgrid(*corner, indexing="ij"), grid.shape).ravel()
         for nodes in (grid.some_nodes(_NODES_CHECKED), neighbours):
-            matrix = self._matrix_at(grid, nodes)
+            matrix = self.matrix_at(self.places(grid, nodes))
             scale = np.abs(matrix).max()
             if np.abs(matrix - matrix.T).max() > 1e-9 * scale:
                 raise self._refusal(
@@ -109,7 +105,7 @@ class Custom(Covariance):
     def record(self, grid: Domain) -> Any:
         """A run never stores code, so it recognises the function by its values between some near and distant nodes."""
         nodes = np.union1d(grid.some_nodes(12), [node % grid.size for node in (1, 2, 4, grid.shape[-1])])
-        values = self._matrix_at(grid, nodes)[np.triu_indices(len(nodes))]
+        values = self.matrix_at(self.places(grid, nodes))[np.triu_indices(len(nodes))]
         return {"model": self.model, "stationary": self.stationary, "values": values.tolist()}
 
     def __str__(self) -> str:

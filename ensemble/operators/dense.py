@@ -139,14 +139,6 @@ class BlockProduct:
         return out
 
 
-def covariance_matrix(covariance: Covariance, places: list[Array]) -> Array:
-    """The covariance matrix among any places. It is made in slabs, which keeps temporary arrays small."""
-    matrix = np.empty((len(places[0]), len(places[0])))
-    for rows in slabs(matrix.shape, 2**16):
-        matrix[rows] = covariance.between([axis[rows, None] for axis in places], places)
-    return matrix
-
-
 def dense_solve(matrix: Array, right: Array, variance: float) -> Array:
     """Solve for each row of `right`. It adds a tiny nugget to `matrix`, which bounds the weights of smooth models."""
     for share in (1e-13, 1e-11, 1e-9):

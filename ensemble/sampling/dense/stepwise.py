@@ -1,4 +1,8 @@
-"""Stepwise matrix decomposition (Li et al. 2019): one small factor for each axis of a separable covariance."""
+"""Stepwise matrix decomposition: one small factor for each axis of a separable covariance.
+
+See Li et al. (2019), "Stepwise covariance matrix decomposition for efficient simulation of multivariate large-scale
+three-dimensional random fields".
+"""
 
 import math
 from dataclasses import dataclass
