@@ -50,10 +50,29 @@ _MODEL_TASKS = 64
 
 
 class Ensemble:
-    """Realizations of a `RandomField`. Each is a pure function of the field, the seed and its index.
+    """Realizations of a `RandomField`, made on demand.
 
-    Without a seed it takes a fresh one. `dtype="float32"` gives the same realizations in single precision.
-    Calls use the active `distributed.Client` if there is one, else dask's threads.
+    A realization depends only on the field, the seed and its index, and not on the number of workers or realizations.
+    Work runs on the active `distributed.Client` if there is one, and otherwise on threads.
+
+    Parameters
+    ----------
+    field : RandomField
+        The field to sample.
+    realizations : int
+        How many.
+    seed : int, optional
+        By default a random one is taken, which the attribute `seed` then gives.
+    dtype : "float64" or "float32", default "float64"
+        "float32" gives the same realizations, rounded to single precision.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+    >>> ensemble = en.Ensemble(field, 100, seed=1)
+    >>> ensemble[3].shape, ensemble[10:20].shape
+    ((5,), (10, 5))
     """
 
     def __init__(self, field: RandomField, realizations: int, seed: int | None = None, dtype: Any = "float64") -> None:
@@ -69,26 +88,29 @@ class Ensemble:
 
     @property
     def seed(self) -> int:
+        """The seed that was given, or else the one that was taken."""
         return self._definition.seed
 
     @property
     def level(self) -> int:
+        """How many times `refine` has halved the spacing."""
         return self._definition.levels
 
     @property
     def grid(self) -> Domain:
-        """Of the finest level, which indexing gives."""
+        """The nodes of the realizations: those of the finest level."""
         return self._definition.grid(self.level)
 
     @property
     def covariance_error(self) -> float:
+        """The largest error of the sampled covariance, as a share of the variance."""
         return self._generator.error(self.level)
 
     def __len__(self) -> int:
         return self.realizations
 
     def __getitem__(self, index: Any) -> xr.DataArray:
-        """One realization, or those of a slice or a list, computed here and now."""
+        """Compute one realization, or those of a slice or a list, as a DataArray."""
         numbers: Any = range(len(self))[index] if isinstance(index, slice) else np.asarray(index)
         if not isinstance(numbers, range):
             if numbers.dtype.kind not in "iu" or numbers.ndim > 1:
@@ -126,14 +148,51 @@ class Ensemble:
         return partial(_fields, self._definition, PerProcess(self._generator, rebuild))
 
     def to_xarray(self, block_size: int | None = None) -> xr.Dataset:
-        """A lazy Dataset with `field(realization, z, y, x)`, in chunks of `block_size` realizations."""
+        """All realizations as a lazy Dataset. Only those that you use are computed.
+
+        Parameters
+        ----------
+        block_size : int, optional
+            The number of realizations in a dask chunk. By default a chunk has about 8 MB.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the variable ``field(realization, z, y, x)``.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> en.Ensemble(field, 100, seed=1).to_xarray().field.dims
+        ('realization', 'x')
+        """
         block = self._job.block if block_size is None else checked("block_size", whole(1), block_size)
         values = lazy_rows(self._portable_rows(), (len(self), *self.grid.shape), self._dtype, block, "realize")
         fields = labelled(values, self.grid, np.arange(len(self)))
         return fields.to_dataset().assign_attrs(self._definition.provenance(self._generator, self.level))
 
     def refine(self, levels: int = 1, window: Mapping[str, Any] | None = None) -> "Ensemble":
-        """The same realizations, that many levels finer. A `window` such as {"x": (2, 3)} refines only that part."""
+        """The same realizations on a finer grid. They keep their values at the old nodes.
+
+        Parameters
+        ----------
+        levels : int, default 1
+            How many times to halve the spacing.
+        window : dict, optional
+            The part to refine, such as ``{"x": (2, 3)}``. By default, the whole grid.
+
+        Returns
+        -------
+        Ensemble
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> en.Ensemble(field, 10, seed=1).refine(2)[0].shape
+        (17,)
+        """
         total = checked("levels", level_count, self.level + checked("levels", level_count, levels))
         box = self._definition.window if window is None else window_box(window, self.field.grid)
         if self.level and box != self._definition.window:
@@ -153,19 +212,71 @@ class Ensemble:
         return self._results[1]
 
     def statistics(self, level: int | None = None, **options: Any) -> xr.Dataset:
-        """Of the finest level or another, with the options of `[statistics]`. One pass serves all levels."""
+        """Compute the statistics of all realizations in one pass, and compare them with the model.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level of refinement. By default, the finest.
+        **options
+            What to add: the keys of ``[statistics]``, such as ``variogram=True``. `ensemble.statistics` describes each.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `mean` and `variance` at each node and the `covariance` by lag, each with the model's value as
+            ``*_target``. The attribute `verdict` says whether they agree.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> en.Ensemble(field, 100, seed=1).statistics(quantiles=[0.1, 0.9]).quantiles.shape
+        (2, 5)
+        """
         level = self.level if level is None else checked("level", whole(0, self.level), level)
         return dataset(self._reduced(options)[f"level{level}"]).copy(deep=True)
 
     def level_convergence(self) -> xr.Dataset:
-        """The RMS difference between each level and the one before, with its theoretical value and fitted rate."""
+        """How much each refinement changes the realizations.
+
+        Returns
+        -------
+        xarray.Dataset
+            The RMS difference between each level and the one before, its theoretical value and its rate of decay.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> "level" in en.Ensemble(field, 10, seed=1).refine(2).level_convergence().dims
+        True
+        """
         if not self.level:
             raise InputError("needs more than one level. Call refine() first.", "level_convergence")
         is_current = self._results[0] and self._results[0][:2] == (self.seed, len(self))
         return dataset((self._results[1] if is_current else self._reduced({}))["levels"]).copy(deep=True)
 
     def map(self, model: Callable[[xr.DataArray], Any]) -> xr.DataArray | xr.Dataset:
-        """`model` of each realization, lazily: a Dataset if it returns a dict. One call here finds its shapes."""
+        """Apply your model to each realization, lazily. It is called once now, to find the shapes of its outputs.
+
+        Parameters
+        ----------
+        model : function
+            Takes one realization as a DataArray. Returns a number, an array, or a dict of these.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            The outputs along `realization`. It is a Dataset if the model returns a dict.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> en.Ensemble(field, 10, seed=1).map(lambda k: {"peak": k.values.max()}).peak.values.shape
+        (10,)
+        """
         function = checked("model", user_function, model)
         first = Model(function, self.grid, self.level)
         first(self._job.realize(0, 1)[-1][0], 0)
@@ -179,7 +290,34 @@ class Ensemble:
         return outputs if first.returns_names else outputs["output"]
 
     def multilevel(self, model: Callable[[xr.DataArray], Any], rmse: float, **options: Any) -> xr.Dataset:
-        """Giles' adaptive estimate of the model's mean, with the options of `[multilevel]`. It sets its own counts."""
+        """Estimate the mean of your model's output by multilevel Monte Carlo (Giles 2015, Acta Numerica 24).
+
+        It refines the grid and chooses the numbers of samples itself, whatever the size of this ensemble.
+
+        Parameters
+        ----------
+        model : function
+            Takes one realization, of any level, as a DataArray. Returns a number, or a dict with numbers.
+        rmse : float
+            The root mean square error to reach, in the units of the output.
+        **options
+            ``output``: the key of the number to estimate, if the dict has several. ``min_level=2``, ``max_level=6``:
+            the finest level to start with, and the finest allowed. ``initial_samples=64``: on each of the first levels.
+            ``cost_exponent=1``: the model's cost grows as the number of nodes to this power.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `estimate` with its `standard_error` and `bias`, and a table of the levels.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> result = en.Ensemble(field, 1, seed=1).multilevel(lambda k: k.values.mean(), rmse=0.2)
+        >>> abs(result.estimate.item()) < 0.6
+        True
+        """
         wanted, generator = MultilevelOptions(rmse=rmse, **options), self._generator
         wanted.check(self._definition.window_shape)
 
@@ -192,11 +330,33 @@ class Ensemble:
         return dataset(deque(steps, maxlen=1).pop().results(wanted))
 
     def run(self, path: Any, *, workers: int | None = None, time_limit: Any = None, **options: Any) -> Run:
-        """Create, resume or extend a run directory, at a folder or a URL.
+        """Write the realizations and their statistics to a run directory, or resume or extend the run that is there.
 
-        The options are those of a workflow file: `fields`, `block_size`, `report` and `model`, and as dicts
-        `statistics`, `stop` and `multilevel`. `model_files` lists the files or folders that the model reads; a resumed
-        run refuses if they have changed. At `time_limit` it returns with the run unfinished.
+        Parameters
+        ----------
+        path : str or Path
+            A folder, or a URL such as "s3://bucket/run".
+        workers : int, optional
+            The number of threads. By default, one for each core.
+        time_limit : float or str, optional
+            Seconds, or a time such as "15m". The call then returns with the run unfinished; call it again to resume.
+        **options
+            As in a workflow file. ``fields=False`` stores no realizations, and ``report=False`` writes no report.html.
+            ``block_size``: the realizations in a stored chunk. ``model``: a function as for `map`, whose outputs are
+            stored. ``model_files``: the files or folders that it reads; the run refuses to resume if they have changed.
+            ``statistics``, ``multilevel``: dicts of the options of those methods. ``stop``: a dict with the
+            ``standard_error`` at which to end early, and ``of`` which: "covariance", "mean" or "model".
+
+        Returns
+        -------
+        Run
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> en.Ensemble(field, 10, seed=1).run("first", report=False)
+        first: 10 realizations, complete.
         """
         interrupt = Interrupt(None if time_limit is None else checked("time_limit", seconds, time_limit))
         workers = None if workers is None else checked("workers", whole(1, 4096), workers)

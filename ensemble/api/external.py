@@ -175,7 +175,7 @@ def statistics(
     ----------
     data : xarray.DataArray
         The realizations, in memory or lazy, with one to three dimensions in space. NaN and infinity count as missing.
-    dim : str
+    dim : str, default "realization"
         The dimension that counts the realizations.
     covariance : Covariance, optional
         The model that the fields should have. With it, the result has targets and a verdict on whether the program
@@ -183,7 +183,22 @@ def statistics(
     mean : float, array or function, optional
         The true mean. Without it, covariances are taken about the ensemble mean.
     **options
-        The keys of `[statistics]`, such as `variogram=True` or `quantiles=[0.05, 0.95]`.
+        What to compute beyond the defaults: the keys of ``[statistics]``, listed below.
+
+    Other Parameters
+    ----------------
+    max_lag : int, default 4095
+        The largest lag of the covariance, in grid steps.
+    variogram, spectrum, skewness, kurtosis : bool, default False
+        Add that statistic.
+    biased, all_lags : bool, default False
+        Add the covariance divided by the number of nodes in place of pairs, or the covariance at every lag vector.
+    matrix : bool or list of places, default False
+        Add the covariance matrix between all nodes, or between those nearest to the places.
+    exceedance, quantiles : list of float, optional
+        Add, at each node, the share of values above these thresholds, or the quantiles at these probabilities.
+    custom : list of Statistic, optional
+        Add your own statistics.
 
     Returns
     -------
@@ -222,18 +237,19 @@ def refine(
         One realization or several, with coordinates and without gaps.
     covariance : Covariance
         The covariance that the fields have.
-    levels : int
+    levels : int, default 1
         How many times to halve the spacing.
     seed : int, optional
         The seed of the new values. Without it, a fresh one is taken and kept in the attribute `refinement_seed`.
-    mean : float, array or function
+    mean : float, array or function, default 0
         The mean that the fields have.
     window : dict, optional
         The part to refine, such as `{"x": (0.0, 5.0)}`. By default, the whole grid.
     dim : str, optional
         The dimension that counts the realizations, if it is not called realization, member or sample.
-    tolerance : float
-        The largest covariance error allowed, as a share of the variance.
+    tolerance : float, optional
+        The largest covariance error allowed, as a share of the variance. By default it is 1e-6 where that is
+        affordable, and never above 1e-2.
 
     Returns
     -------

@@ -14,13 +14,42 @@ if TYPE_CHECKING:
 
 
 class RandomField:
-    """A Gaussian random field on a `Grid` or `Points`, with its sampler set up.
+    """A Gaussian random field on a grid or on scattered points, ready to be sampled by an `Ensemble`.
 
-    `mean` is a number, an array or a function of the coordinates, and 0 by default; with `observations` and no mean it
-    is estimated (ordinary kriging). `method` is a name or an object from `ensemble.methods`. A `tolerance` binds the
-    covariance error, unless the method is an approximation that was asked for. Without one, the error is 1e-6 where
-    that is affordable, and never above 1e-2. `transform` is applied after the mean. `observations` is a file, a
-    DataFrame or an `Observations`.
+    A realization is ``transform(mean + z)``, where z is Gaussian with mean 0 and the given covariance. With
+    observations, z is conditioned on them by kriging (Journel and Huijbregts 1978, Mining Geostatistics).
+
+    Parameters
+    ----------
+    covariance : Covariance or function
+        A model such as ``Exponential(length=10)``, a sum of models, or a function that `Custom` takes.
+    grid : Grid, Points or Mesh
+        The nodes.
+    mean : float, array or function of the coordinates, optional
+        The mean before the transform. By default it is 0 or, with `observations`, estimated (ordinary kriging).
+    method : str or an object from `ensemble.methods`, default "auto"
+        How to sample. "auto" takes the fastest method that meets the tolerance.
+    tolerance : float, optional
+        The largest error of the sampled covariance, as a share of the variance. By default it is 1e-6 where that is
+        affordable, and never above 1e-2. It does not bind an approximation that you name, such as a truncated
+        Karhunen-Loève expansion.
+    transform : str, transform or function, optional
+        Such as "lognormal" or "normal-score". It is applied last.
+    observations : Observations, file name, DataFrame or dict of columns, optional
+        Measured values that every realization honours.
+
+    Attributes
+    ----------
+    grid, covariance, method, tolerance, transform
+        The arguments, checked and with their defaults filled in.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> grid, wells = en.Grid(x=range(20), y=range(10)), {"x": [3], "y": [4], "value": [2.5]}
+    >>> field = en.RandomField(en.Exponential(length=5), grid, mean=0, transform="lognormal", observations=wells)
+    >>> round(en.Ensemble(field, 10, seed=1)[7].sel(x=3, y=4).item(), 4)
+    2.5
     """
 
     def __init__(
@@ -40,11 +69,29 @@ class RandomField:
 
     @property
     def sampler(self) -> Sampler:
-        """The linear map from white noise to the centred, unconditional Gaussian field."""
+        """The linear map from white noise to z before conditioning. It has a `name` and a `covariance_error`."""
         return self._definition.choice.sampler
 
     def modes(self, at: Domain | None = None) -> "xr.Dataset":
-        """The Karhunen-Loève `eigenvalue` and `eigenfunction` of each term, on the field's nodes or on any others."""
+        """The terms of the field's Karhunen-Loève expansion, if that is its method.
+
+        Parameters
+        ----------
+        at : Grid or Points, optional
+            Where to evaluate the eigenfunctions. By default, on the field's own nodes.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `eigenvalue` and `eigenfunction` of each `term`, the largest first.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> method = en.methods.KarhunenLoeve(terms=3)
+        >>> en.RandomField(en.Exponential(length=2), en.Grid(x=range(9)), method=method).modes().eigenfunction.shape
+        (3, 9)
+        """
         at = self.grid if at is None else at
         if not isinstance(at, Domain) or at.names != self.grid.names:
             raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")

@@ -53,29 +53,33 @@ def fit(
 ) -> Fit:
     """Fit a covariance with a nugget to the variogram of some observations, and estimate their mean.
 
+    The variogram is half the mean squared difference of the pairs in each bin of distance (Matheron 1963, Principles
+    of geostatistics). Models are fitted to it by least squares with the weights pairs / distance².
+
     Parameters
     ----------
-    observations
-        A CSV, TSV, xlsx or GSLIB file, a DataFrame, or a dict of columns.
-    value
+    observations : file name, DataFrame or dict of columns
+        The file may be CSV, TSV, xlsx or GSLIB.
+    value : str
         The column of observed values. The start of its name is enough, if no other starts so.
-    x, y, z
+    x, y, z : str, optional
         The columns of the coordinates; "" leaves an axis out. By default they are the columns called x, y and z or,
         if there is none, those with names such as "Easting", "Xlocation" and "Depth, m".
-    transform
-        "lognormal" or "normal-score", to fit the logarithms or the normal scores of the values.
-    model
-        "exponential", "gaussian", "spherical" or "matern". By default, the one that fits best.
-    bins, cutoff
-        The variogram has `bins` equal bins up to the distance `cutoff`, by default a third of the diagonal of the
-        observations' bounding box.
-    directions
-        Adds variograms by direction: a count, or a list of degrees counter-clockwise from +x.
-    anisotropic
-        Fits two lengths and an angle, in two dimensions.
-    sheet
+    transform : "lognormal" or "normal-score", optional
+        Fit the logarithms or the normal scores of the values.
+    model : "exponential", "gaussian", "spherical" or "matern", optional
+        By default, the one that fits best by Akaike's information criterion.
+    bins : int, default 15
+        The number of equal bins of distance.
+    cutoff : float, optional
+        The longest distance. By default, a third of the diagonal of the observations' bounding box.
+    directions : int or list of float, optional
+        Add variograms by direction: a count, or a list of degrees counter-clockwise from +x.
+    anisotropic : bool, default False
+        Fit two lengths and an angle, in two dimensions.
+    sheet : str, optional
         The sheet of a workbook.
-    missing
+    missing : list of float, optional
         Numbers that stand for no value, such as -99.
 
     Returns
@@ -85,11 +89,11 @@ def fit(
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import ensemble as en
+    >>> import ensemble as en, numpy as np
     >>> x = np.arange(200.0)
-    >>> en.fit({"x": x, "head": np.sin(x / 15)}, "head", model="gaussian").axes
-    ('x',)
+    >>> result = en.fit({"x": x, "head": np.sin(x / 15)}, "head", model="gaussian")
+    >>> result.candidates[0].model, result.observations
+    ('gaussian', 200)
     """
     transform = None if transform is None else checked("transform", one_of(_TRANSFORMS), transform)
     models = list(FITTED_MODELS) if model is None else [checked("model", one_of(FITTED_MODELS), model)]

@@ -29,17 +29,34 @@ class Fit:
 
     Attributes
     ----------
-    covariance
+    covariance : Covariance
         The best model, with its nugget.
-    mean
-        The mean of the field, allowing for clustered samples. `mean_method` is "kriged" or "declustered", or "fixed"
-        for normal scores, whose mean is 0.
-    variogram
-        A Dataset with the `pairs`, `distance` and `semivariance` of each bin.
-    candidates
-        Every model that was tried, the best first.
-    columns
+    mean : float
+        The mean of the field, allowing for clustered samples.
+    mean_method : str
+        "kriged" or "declustered", or "fixed" for normal scores, whose mean is 0.
+    variogram : xarray.Dataset
+        The `pairs`, `distance` and `semivariance` of each bin.
+    candidates : tuple
+        Every model that was tried, the best first, each with its `model`, `covariance` and `misfit`.
+    source, column : str
+        The name of the table, and of its column of values.
+    columns : dict
         The names of the columns that were read as "value", "x", "y" and "z".
+    axes : tuple of str
+        The axes in which distances were measured.
+    transform : str or None
+        As given to `fit`.
+    observations : int
+        How many were used.
+
+    Examples
+    --------
+    >>> import ensemble as en, numpy as np
+    >>> result = en.fit({"x": np.arange(99), "head": np.sin(np.arange(99) / 9)}, "head", model="spherical")
+    >>> field = en.RandomField(result.covariance, en.Grid(x=range(50)), mean=result.mean)
+    >>> field.covariance == result.covariance
+    True
     """
 
     covariance: Covariance
@@ -72,7 +89,20 @@ class Fit:
         )
 
     def to_toml(self) -> str:
-        """`[[covariance]]` blocks for the end of a workflow file."""
+        """The fitted covariance as text for the end of a workflow file.
+
+        Returns
+        -------
+        str
+            ``[[covariance]]`` blocks, under comments that give the mean and the transform.
+
+        Examples
+        --------
+        >>> import ensemble as en, numpy as np
+        >>> result = en.fit({"x": np.arange(99), "head": np.sin(np.arange(99) / 9)}, "head", model="spherical")
+        >>> 'model = "spherical"' in result.to_toml()
+        True
+        """
         comments = [f"Fitted to {self._quantity} at {counted(self.observations, 'observation')} from {self.source}."]
         if renamed := [f"{name!r} as {role}" for role, name in self.columns.items() if role not in ("value", name)]:
             comments.append(f"The coordinates are {listed(renamed)}.")
@@ -91,7 +121,24 @@ class Fit:
         return "\n".join(lines) + "\n"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The variogram as points, whose area grows with their pairs, and the fitted model as a line."""
+        """Draw the variogram as points, which are larger where they have more pairs, and the fitted model as a line.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import ensemble as en, numpy as np
+        >>> result = en.fit({"x": np.arange(99), "head": np.sin(np.arange(99) / 9)}, "head", model="spherical")
+        >>> result.plot().get_ylabel()
+        'semivariance of head'
+        """
         if ax is None:
             from matplotlib import pyplot
 

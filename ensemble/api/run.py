@@ -13,7 +13,18 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """A run directory, finished or live. Each call reads its present state, and no code in it is ever run."""
+    """The results in a run directory, finished or still being written. `open_run` and `Ensemble.run` return one.
+
+    Each call reads the directory as it is at that moment. Opening a run never executes code from it.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+    >>> run = en.Ensemble(field, 10, seed=1).run("site", report=False)
+    >>> run.realizations, run.record["workflow"]["seed"]
+    (10, 1)
+    """
 
     def __init__(self, directory: RunDirectory) -> None:
         self._directory = directory
@@ -21,20 +32,35 @@ class Run:
 
     @property
     def path(self) -> str:
+        """The run's folder or URL."""
         return self._directory.folder.location
 
     @property
     def record(self) -> dict[str, Any]:
-        """The content of run.json."""
+        """The content of run.json: the workflow, the method and the versions of the libraries."""
         return self._directory.record()
 
     @property
     def realizations(self) -> int:
-        """How many are finished."""
+        """How many realizations are finished."""
         return int(self.status()["finished"])
 
     def status(self) -> dict[str, Any]:
-        """Progress and the main results, as `ensemble status --json` prints them."""
+        """The progress and the main results.
+
+        Returns
+        -------
+        dict
+            What ``ensemble status --json`` prints. Its "state" is "running", "complete" or "unfinished".
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> run = en.Ensemble(field, 10, seed=1).run("site", report=False)
+        >>> run.status()["state"]
+        'complete'
+        """
         record, found, progress = self.record, holder(self._directory.folder), self._directory.progress()
         if not progress and (count := self._directory.count_in_statistics()):  # a copy without the records
             progress = {"finished": count, "complete": count >= record["workflow"]["realizations"]}
@@ -71,7 +97,26 @@ class Run:
         return range(count).index(level)  # type: ignore[arg-type]
 
     def fields(self, level: int = 0) -> "xr.Dataset":
-        """The finished realizations, lazily. A chunk that is missing or fails its checksum raises when it is read."""
+        """The finished realizations, read lazily. A missing or damaged chunk raises `RunError` when it is read.
+
+        Parameters
+        ----------
+        level : int, default 0
+            The level of refinement.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the variable ``field(realization, z, y, x)``.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> run = en.Ensemble(field, 10, seed=1).run("site", report=False)
+        >>> run.fields().field.shape
+        (10, 5)
+        """
         level = self._level(level)
         if not self.record["workflow"]["fields"]:
             raise InputError(f"{self.path} was run with fields = false, and has the statistics alone.")
@@ -79,7 +124,21 @@ class Run:
         return self._series(f"fields/level{level}.zarr", stored[level])
 
     def outputs(self) -> "xr.Dataset":
-        """What the model returned for each finished realization, lazily."""
+        """What the model returned for each finished realization, read lazily.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each key of the model's dict, or else the one variable "output".
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> run = en.Ensemble(field, 10, seed=1).run("peaks", model=lambda k: {"peak": k.values.max()}, report=False)
+        >>> run.outputs().peak.shape
+        (10,)
+        """
         path = f"model/level{len(self.record['levels']) - 1}.zarr"
         self._require("model")
         return self._series(path, self._progress().get("outputs", {}).get(path, 0))
@@ -104,26 +163,101 @@ class Run:
         return series_dataset(self._directory, path, count)
 
     def statistics(self, level: int = 0) -> "xr.Dataset":
-        """As of the last checkpoint."""
+        """The statistics of the fields, as of the last checkpoint.
+
+        Parameters
+        ----------
+        level : int, default 0
+            The level of refinement.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `Ensemble.statistics`.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> run = en.Ensemble(field, 10, seed=1).run("site", report=False)
+        >>> run.statistics()["variance"].shape
+        (5,)
+        """
         return self._statistics(f"level{self._level(level)}")
 
     def level_convergence(self) -> "xr.Dataset":
-        """The RMS difference between each level and the one before, with its theoretical value and fitted rate."""
+        """How much each refinement changes the realizations.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `Ensemble.level_convergence`.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> run = en.Ensemble(field, 10, seed=1).refine().run("refined", report=False)
+        >>> "level" in run.level_convergence().dims
+        True
+        """
         self._require("levels")
         return self._statistics("levels")
 
     def model_statistics(self) -> "xr.Dataset":
-        """The mean, variance, standard error and convergence of each of the model's outputs."""
+        """The statistics of the model's outputs.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``NAME_mean``, ``NAME_variance`` and ``NAME_stderr`` of each output, and its running mean.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> run = en.Ensemble(field, 10, seed=1).run("peaks", model=lambda k: {"peak": k.values.max()}, report=False)
+        >>> run.model_statistics().peak_mean.item() > 0
+        True
+        """
         self._require("model")
         return self._statistics("model")
 
     def multilevel(self) -> "xr.Dataset":
-        """The multilevel estimate and its table."""
+        """The multilevel Monte Carlo estimate of the model's mean.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `Ensemble.multilevel`.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> options = {"model": lambda k: k.values.mean(), "multilevel": {"rmse": 0.2}, "report": False}
+        >>> en.Ensemble(field, 10, seed=1).run("estimate", **options).multilevel().attrs["rmse_asked"]
+        0.2
+        """
         self._require("multilevel")
         return self._statistics("multilevel")
 
     def modes(self) -> "xr.Dataset":
-        """The Karhunen-Loève eigenvalues, and the leading eigenfunctions."""
+        """The terms of the Karhunen-Loève expansion, if that was the method.
+
+        Returns
+        -------
+        xarray.Dataset
+            Every `eigenvalue`, and the `eigenfunction` of the first six terms.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> method = en.methods.KarhunenLoeve(terms=3)
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(9)), method=method)
+        >>> en.Ensemble(field, 10, seed=1).run("expansion", report=False).modes().eigenvalue.shape
+        (3,)
+        """
         if self.record["sampler"]["method"] != "karhunen-loeve":
             raise InputError(f"{self.path} was not run with the method karhunen-loeve, so it has no modes.")
         return self._statistics("modes")
@@ -133,7 +267,21 @@ class Run:
             raise InputError(f"{self.path} was last run without {key}. Add that, and run it again.")
 
     def report(self) -> str:
-        """Write report.html into the run directory, and return where it is."""
+        """Write report.html, with the run's figures and tables, into the run directory.
+
+        Returns
+        -------
+        str
+            The report's path or URL.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> run = en.Ensemble(field, 10, seed=1).run("site", report=False)
+        >>> run.report()
+        'site/report.html'
+        """
         from ensemble.plotting.report import report_html
 
         self._directory.folder.write("report.html", report_html(self._directory).encode())
@@ -144,7 +292,25 @@ class Run:
 
 
 def open_run(path: Any) -> Run:
-    """Open a run directory, from a folder or a URL."""
+    """Open a run directory to read its results, also while it is being written.
+
+    Parameters
+    ----------
+    path : str or Path
+        A folder, or a URL such as "s3://bucket/run".
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+    >>> run = en.Ensemble(field, 10, seed=1).run("site", report=False)
+    >>> en.open_run("site").fields().field.shape
+    (10, 5)
+    """
     return Run(RunDirectory(folder_at(path, "path")))
 
 

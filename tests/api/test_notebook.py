@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.core.progress import progress as progress_module
+from ensemble.core import progress as progress_module
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.lazy import lazy_rows
 

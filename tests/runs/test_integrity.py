@@ -254,7 +254,9 @@ class FromTheFuture(saving.Saveable):
     count: int
 
 
-@pytest.mark.parametrize("known", [None, dataclass(type("FromTheFuture", (), {}))], ids=["class", "field"])
+@pytest.mark.parametrize(
+    "known", [None, dataclass(type("FromTheFuture", (), {"stored_fields": {}}))], ids=["class", "field"]
+)
 def test_a_sound_record_that_is_not_understood_is_not_taken_for_damage(tmp_path, monkeypatch, known):
     launched(write_study(tmp_path, 10))
     (tmp_path / "run/records/checkpoint.npz").write_bytes(saving.to_bytes(FromTheFuture(1)))

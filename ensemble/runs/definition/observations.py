@@ -39,22 +39,22 @@ class Observations(Parameters):
 
     Parameters
     ----------
-    file
-        A CSV, TSV, xlsx or GSLIB file, a DataFrame, or a dict of columns.
-    value
+    file : file name, DataFrame or dict of columns
+        The table. A file may be CSV, TSV, xlsx or GSLIB.
+    value : str, optional
         The column of values, in physical units. The start of its name is enough, if no other starts so. By default it
         is the column "value", or the only one beside the coordinates and "error".
-    x, y, z
+    x, y, z : str, optional
         The columns of the grid's axes. By default they are those called x, y and z, or else those with names such as
         "Easting", "Xlocation" and "Depth, m".
-    lon, lat
+    lon, lat : str, optional
         The same, for a field on the sphere. By default they are the columns whose names start so.
-    error
+    error : float or str, optional
         The standard deviation of the measurement error, in the values' units: a number, or a column's name. By
         default it is the column "error" if there is one, and otherwise 0.
-    missing
+    missing : list of float, optional
         Numbers that stand for no value, such as -99.
-    sheet
+    sheet : str, optional
         The sheet of a workbook.
 
     Examples
