@@ -36,6 +36,7 @@ def _another_problem(folder: Folder, found: Sequence[str]) -> InputError:
 def check_same_problem(run: RunDirectory, record: dict[str, Any], definition: EnsembleDefinition, study: Study) -> None:
     """Refuse a workflow whose results could not be added to those of the run that `record` describes."""
     recorded, asked = dict(record["workflow"]), definition.record() | {"fields": study.fields}
+    asked["grid"] = definition.grid(0).settings_like(recorded["grid"])
     if recorded["model"] and not study.model:
         raise _another_problem(run.folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
     if not record["source"]["levels"]:

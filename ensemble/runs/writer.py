@@ -28,6 +28,7 @@ from ensemble.runs.preparation import Launch
 from ensemble.runs.summary import summary_of
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease, now
+from ensemble.storage.mesh_record import save_mesh
 from ensemble.storage.run_directory import FORMAT_VERSION
 from ensemble.storage.series import Contents, Series
 from ensemble.storage.zarr_format import store_files
@@ -77,6 +78,7 @@ class Writer:
         if self.record:  # marks the run as unfinished before anything else changes
             self._write_progress()
         self.directory.save("stores", self.contents)
+        save_mesh(self.directory, self.launch.definition.grid(0))
         self._write_record(self.launch.generator, self.launch.generator_name)
         self._resize_fields()
         for name, data in self.contents.fixed_files():
