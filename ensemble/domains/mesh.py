@@ -1,5 +1,6 @@
 """Finite-element meshes."""
 
+import logging
 from collections.abc import Mapping
 from itertools import groupby
 from os import PathLike
@@ -13,7 +14,9 @@ from ensemble.core.wording import counted
 from ensemble.domains.points import Points, checksum
 from ensemble.io.reading.meshes import read_mesh
 from ensemble.io.reading.meshes.cell_types import CellBlock, shape_of
-from ensemble.numerics.arrays import Array
+from ensemble.numerics.arrays import AnyArray, Array
+
+log = logging.getLogger("ensemble")
 
 _PLACES = ("cells", "nodes")
 # A coordinate counts as zero up to this fraction of the mesh's extent, which allows for a CAD program's rounding.
@@ -108,11 +111,25 @@ class Mesh(Points):
         checked("at", one_of(_PLACES), at)
         file, vertices, cells = read_mesh(path)
         try:
-            return cls(vertices, cells, at, units=units, crs=crs)
+            mesh = cls(vertices, cells, at, units=units, crs=crs)
         except InputError as error:
             if error.key not in ("vertices", "cells"):
                 raise
             raise InputError(f"{file}: its {error}") from None
+        mesh._warn_of_missing_cells(file.name)
+        return mesh
+
+    def _warn_of_missing_cells(self, name: str) -> None:
+        """A file may lack cells and still be valid: Gmsh saves only those in physical groups, if there are any."""
+        dimension = shape_of(self.cells[0][0]).dimension
+        unused = np.count_nonzero(~_is_used(len(self.vertices), self.cells))
+        if dimension < self.ndim:
+            found, wanted = ("lines", "surfaces") if dimension == 1 else ("surfaces", "volumes")
+            log.warning(
+                "%s has no %s, so its %s are taken as the cells, in %d-d space.", name, wanted, found, self.ndim
+            )
+        elif unused > 5 + len(self.vertices) // 100:
+            log.warning("%s has %s that no cell uses. Check that no cells are missing.", name, counted(unused, "node"))
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Self:
@@ -185,12 +202,16 @@ def _highest_cells(cells: Any, node_count: int) -> tuple[CellBlock, ...]:
     return tuple(joined)
 
 
-def _axes_spanned(vertices: Array, cells: tuple[CellBlock, ...]) -> list[int]:
-    """The columns of `vertices`, without those that are zero at every node that a cell uses."""
-    is_used = np.zeros(len(vertices), bool)
+def _is_used(node_count: int, cells: tuple[CellBlock, ...]) -> AnyArray:
+    is_used = np.zeros(node_count, bool)
     for _, nodes in cells:
         is_used[nodes] = True
-    used = vertices[is_used]
+    return is_used
+
+
+def _axes_spanned(vertices: Array, cells: tuple[CellBlock, ...]) -> list[int]:
+    """The columns of `vertices`, without those that are zero at every node that a cell uses."""
+    used = vertices[_is_used(len(vertices), cells)]
     if not (extent := np.ptp(used, axis=0).max()):
         raise InputError("all lie at one place. Check their coordinates.", "vertices")
     return [axis for axis, largest in enumerate(np.abs(used).max(axis=0)) if largest > _FLAT * extent]

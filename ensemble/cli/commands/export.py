@@ -67,7 +67,8 @@ def export(
         fields = run.fields(level)["field"]
         written = export_fields(fields.isel(realization=_chosen(realizations, len(fields))), to, kind, options)
     names = list(map(str, written))
-    listed = " and ".join(names) if len(names) <= 2 else f"{counted(len(names), 'file')}, {names[0]} to {names[-1]}"
+    some = [*names[:2], "...", *names[-2:]] if len(names) > 5 else names
+    listed = names[0] if len(names) == 1 else f"{counted(len(names), 'file')}: {', '.join(some)}"
     show({"files": names}, [f"Wrote {listed}."], json)
 
 

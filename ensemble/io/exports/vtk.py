@@ -114,7 +114,8 @@ class _AppendedArrays:
     def add(self, parent: Element, name: str, values: AnyArray) -> None:
         offset = sum(8 + array.nbytes for array in self.arrays)
         attributes = {"type": _TYPES[values.dtype.str[1:]], "Name": name, "format": "appended", "offset": str(offset)}
-        SubElement(parent, "DataArray", attributes, NumberOfComponents=str(values[0].size))
+        components = {"NumberOfComponents": str(values.shape[1])} if values.ndim > 1 else {}
+        SubElement(parent, "DataArray", attributes | components)
         self.arrays.append(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
 
 

@@ -19,6 +19,8 @@ from ensemble.numerics.arrays import Array
 
 # How a VTK file states its number of cells. meshio drops the types that it does not know, and all pieces but the last.
 _CELL_COUNTS = {"vtu": rb"NumberOfCells\s*=\s*[\"']\s*(\d+)", "vtk": rb"\nCELL_TYPES +(\d+)"}
+# meshio's readers that wait for ever at the end of a file that is cut short, and whether they read it as text.
+_WAITING = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
 
 
 def read_mesh(name: object) -> tuple[Path, Array, list[CellBlock]]:
@@ -33,8 +35,7 @@ def read_mesh(name: object) -> tuple[Path, Array, list[CellBlock]]:
     try:
         # Its readers print, and warn of data that is not needed here. `meshio.read` would even end the program.
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings(action="ignore"):
-            read = meshio._helpers.reader_map[format]
-            mesh = _read_gmsh(path, read) if format == "gmsh" else read(str(path))
+            mesh = _read(path, format, meshio._helpers.reader_map[format])
     except InputError:
         raise
     except ModuleNotFoundError as error:
@@ -64,12 +65,36 @@ def _format(path: Path, start: bytes, meshio: Any) -> str:
     if b"$MeshFormat" in start.replace(b"\0", b""):
         return "gmsh"
     for suffix, formats in meshio.extension_to_filetypes.items():
-        if path.name.lower().endswith(suffix) and formats[0] in meshio._helpers.reader_map:
+        if path.name.lower().endswith(suffix) and formats[0] in meshio._helpers.reader_map.keys() - {"wkt"}:
             return "gmsh" if suffix == ".msh" and not start.lstrip().startswith(b"(") else str(formats[0])
     hint = f"Mesh it first, with: gmsh -3 {path.name}" if path.suffix == ".geo" else ""
     raise InputError(
         f"{path} is not named like a mesh. {hint or 'Give a file that ends in .msh, .vtu, .vtk, .inp or .xdmf.'}"
     )
+
+
+class _FileThatEnds(io.FileIO):
+    """It stops a reader that keeps asking for more after the end."""
+
+    reads_at_end = 0
+
+    def readinto(self, buffer: Any) -> int | None:
+        count = super().readinto(buffer)
+        self.reads_at_end += not count
+        if self.reads_at_end > 100:
+            raise EOFError
+        return count
+
+
+def _read(path: Path, format: str, read: Any) -> Any:
+    if format in _WAITING:
+        with io.BufferedReader(_FileThatEnds(path)) as file:
+            return read(io.TextIOWrapper(file, "utf-8", "replace") if _WAITING[format] else file)
+    if format == "tetgen":  # its reader opens both files itself, and waits likewise for their first lines
+        for suffix in (".node", ".ele"):
+            if not re.search(rb"(?m)^\s*\d", local_file(path.absolute().with_suffix(suffix), "mesh")[1]):
+                raise EOFError
+    return _read_gmsh(path, read) if format == "gmsh" else read(str(path))
 
 
 def _read_gmsh(path: Path, read: Any) -> Any:
@@ -86,6 +111,8 @@ def _read_gmsh(path: Path, read: Any) -> Any:
                         f"{path} has no whole ${section} section, so it is cut short or is not a Gmsh mesh. "
                         "Generate the mesh, and save it again."
                     )
+                if section == "Nodes" and _stated_nodes(data, first) > last - first:
+                    raise EOFError  # meshio would first take the memory for them
                 file.writelines([memoryview(data)[first:last], f"$End{section}\n".encode()])
         mesh = read(copy)
     # Version 2 of the format repeats an element for each physical group that it is in.
@@ -93,3 +120,9 @@ def _read_gmsh(path: Path, read: Any) -> Any:
         for block in mesh.cells:
             block.data = block.data[np.sort(np.unique(block.data, axis=0, return_index=True)[1])]
     return mesh
+
+
+def _stated_nodes(data: bytes, start: int) -> int:
+    """The count in the first line of a $Nodes section. It is 0 where that line is binary."""
+    found = re.match(rb"\$Nodes\s+(\d+)(?: +(\d+))?", data[start : start + 100])
+    return int(found[2] or found[1]) if found else 0
