@@ -24,7 +24,7 @@ def new(
     templates = {path.name: path for path in sorted(shipped_folder("cluster-configs").rglob("*")) if path.is_file()}
     if (workflow := (workflows | templates).get(name.lower().removesuffix(".toml"))) is None:
         raise InputError(f"There is no workflow or template called '{name}'. {suggest(name, workflows | templates)}")
-    companions = re.findall(r'^\w+ = "([\w-]+\.(?:py|csv))', workflow.read_text("utf-8"), re.MULTILINE)
+    companions = re.findall(r'^\w+ = "([\w-]+\.(?:py|csv|msh))', workflow.read_text("utf-8"), re.MULTILINE)
     files = {Path(file): (workflow.parent / file).read_bytes() for file in (workflow.name, *companions)}
     try:
         for path, data in files.items():
