@@ -6,6 +6,7 @@ A check, such as `positive`, takes what the user gave and returns a clean value,
 import inspect
 import math
 import re
+from abc import ABCMeta
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeVar, cast
@@ -26,10 +27,10 @@ AXIS_NAMES = ("x", "y", "z")
 _SMALLEST, _LARGEST = 1e-60, 1e60
 
 
-class _ParametersType(ModelMetaclass):
-    """Makes `help()` and tooltips show a class's own parameters and methods, without pydantic's machinery."""
+class ShortHelp(ABCMeta):
+    """A metaclass with which `help()` lists only the members named in `shown_in_help`, and those that users add."""
 
-    def __dir__(cls) -> list[str]:  # noqa: N805
+    def __dir__(cls) -> list[str]:
         """The names that `help()` lists. All other attributes still work, and instances still list them."""
         names: set[str] = set()
         for parent in cls.__mro__:
@@ -39,8 +40,12 @@ class _ParametersType(ModelMetaclass):
                 names.update(name for name in vars(parent) if not name.startswith(("_", "model_")))
         return sorted(names)
 
+
+class _ParametersType(ShortHelp, ModelMetaclass):
+    """Gives `help()` and tooltips the true signature of a class of parameters."""
+
     @property
-    def __signature__(cls) -> inspect.Signature:  # noqa: N805
+    def __signature__(cls) -> inspect.Signature:
         """The arguments of `__init__`, with the fields in place of its `**values`."""
         fields = {
             name: inspect.Parameter.empty if field.is_required() else ... if field.default_factory else field.default
@@ -56,7 +61,7 @@ class _ParametersType(ModelMetaclass):
         return inspect.Signature(arguments)
 
     @__signature__.setter
-    def __signature__(cls, _: object) -> None:  # noqa: N805
+    def __signature__(cls, _: object) -> None:
         """Ignore the signature that pydantic assigns when the class is first used."""
 
 

@@ -1,7 +1,7 @@
 """What every set of nodes has in common."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any, ClassVar, Self
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ensemble.core.errors import InputError, suggest
-from ensemble.core.parameters import AXIS_NAMES, checked, text
+from ensemble.core.parameters import AXIS_NAMES, ShortHelp, checked, text
 from ensemble.domains.axis import Axis
 from ensemble.domains.crs import as_wkt, axis_attributes, warn_of_other_units
 from ensemble.domains.sphere import CF_ATTRIBUTES, SPHERE_NAMES, cartesian, check_degrees, degrees
@@ -21,7 +21,7 @@ DOMAINS: dict[str, type["Domain"]] = {}
 Coordinate = tuple[tuple[str, ...], AnyArray, dict[str, str]]
 
 
-class Domain(ABC):
+class Domain(metaclass=ShortHelp):
     """The nodes that a field lives on.
 
     Other code asks a domain what it has, such as `axes` or `steps`, and never what class it is. A subclass that sets
@@ -33,6 +33,7 @@ class Domain(ABC):
     """
 
     section: ClassVar[str]
+    shown_in_help: ClassVar[tuple[str, ...]] = ("ndim", "size")
     # One for each of `names` if the positions form a rectilinear grid. Any other domain has none.
     axes: Mapping[str, Axis] = {}
     # One for each of `names` if the coordinates do so. Unlike `axes`, a grid on the sphere has these.
@@ -82,6 +83,7 @@ class Domain(ABC):
 
     @property
     def size(self) -> int:
+        """The number of nodes, including any that a mask leaves out."""
         return math.prod(self.shape)
 
     @property

@@ -27,6 +27,7 @@ class Grid(Domain):
     """
 
     section = "grid"
+    shown_in_help = ("like", "refined")
 
     def __init__(
         self,

@@ -51,6 +51,7 @@ class Points(Domain):
     """
 
     section = "points"
+    shown_in_help = ("read",)
 
     def __init__(
         self,
