@@ -29,7 +29,7 @@ from ensemble.numerics.factors import whitening_of
 from ensemble.numerics.noise import PhiloxNoise, Use
 from ensemble.numerics.products import multiply
 from ensemble.operators.dense import cross_covariance
-from ensemble.operators.products import CovarianceProduct, covariance_product
+from ensemble.operators.products import CovarianceProduct, covariance_product, has_fast_product
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
 
@@ -158,8 +158,7 @@ def conditioner_of(problem: Problem, data: GaussianObservations, padding: Paddin
     else:
         spread = cache(partial(covariance_product, covariance, grid))
         operator, pairs = observation_operator(NodeKriging.of(problem, grid), places, spread), count * grid.size
-        fast = grid.axes and (covariance.factors(grid.ndim) or (covariance.is_stationary and grid.steps))
-        if not fast or (count <= FEW_OBSERVATIONS and pairs <= MOST_STORED_PAIRS):
+        if (count <= FEW_OBSERVATIONS and pairs <= MOST_STORED_PAIRS) or not has_fast_product(covariance, grid):
             require_memory(16 * pairs, "kriging", "Use fewer nodes or observations")
             cross = cross_covariance(covariance, grid, places)
         product = spread() if cross is None else None

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,9 @@ class NodeKriging:
 
     def boxes(self, most_nodes: float = np.inf) -> list[Way]:
         """From the smallest on."""
-        if not (grid := self.grid).axes:
+        if (grid := self.grid).is_spherical and grid.coordinate_axes:
+            return [partial(self._nearest_nodes, width**2) for width in BOXES[1] if width**2 <= most_nodes]
+        if not grid.axes:
             return []
         return [partial(self._boxes, grid, width) for width in BOXES[grid.ndim - 1] if width**grid.ndim <= most_nodes]
 
@@ -77,21 +80,37 @@ class NodeKriging:
         ]
         offsets = np.ravel_multi_index(tuple(np.indices(shape)), grid.shape).ravel()
         stencils = np.ravel_multi_index(corners, grid.shape)[:, None] + offsets
-        if not self.is_lattice:
-            return self._one_by_one(list(stencils), places)
-        right = np.empty(stencils.shape)
-        for rows in slabs(right.shape):
-            right[rows] = self.covariance.between([axis[rows, None] for axis in places], grid.positions(stencils[rows]))
-        return list(zip(stencils, self._solve(offsets, right), strict=True))
+        # Boxes that differ only by a shift along even axes have the same matrix.
+        shifts = [bool(self.covariance.is_stationary and grid.axes[name].step) for name in grid.dims]
+        firsts = np.ravel_multi_index(tuple(np.array(corners) * ~np.array(shifts)[:, None]), grid.shape)
+        firsts, kinds = np.unique(firsts, return_inverse=True)
+        return self._rows(places, stencils, firsts[:, None] + offsets, kinds)
 
-    def _one_by_one(self, stencils: list[AnyArray], places: list[Array]) -> list[Row]:
-        if sum(len(nodes) ** 2 for nodes in stencils) > MOST_BOX_ENTRIES:
+    def _nearest_nodes(self, count: int, places: list[Array]) -> list[Row]:
+        """In place of a box on the sphere, where cells narrow towards the poles and go on across the seam."""
+        tree, nodes = self._distinct_nodes
+        nearest = tree.query(np.column_stack(places), k=np.arange(min(count, len(nodes))) + 1)[1]
+        stencils = np.sort(nodes[nearest], axis=1)
+        return self._rows(places, stencils, stencils, np.arange(len(stencils)))
+
+    @cached_property
+    def _distinct_nodes(self) -> tuple[Any, AnyArray]:
+        from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+        positions, nodes = np.unique(np.column_stack(self.grid.positions()), axis=0, return_index=True)
+        return KDTree(positions, balanced_tree=False), nodes
+
+    def _rows(self, places: list[Array], stencils: AnyArray, patterns: AnyArray, kinds: AnyArray) -> list[Row]:
+        """Each place's stencil has the covariance matrix of the nodes `patterns[kind]`."""
+        if len(patterns) > 1 and patterns.size * patterns.shape[1] > MOST_BOX_ENTRIES:
             raise UnsuitableError("need too many solves")
-        rights = (
-            cross_covariance(self.covariance, self.grid, [axis[i : i + 1] for axis in places], nodes)
-            for i, nodes in enumerate(stencils)
-        )
-        return [(nodes, self._solve(nodes, right)[0]) for nodes, right in zip(stencils, rights, strict=True)]
+        weights = np.empty(stencils.shape)
+        for rows in slabs(weights.shape):
+            around = self.grid.positions(stencils[rows])
+            weights[rows] = self.covariance.between([axis[rows, None] for axis in places], around)
+        for kind, nodes in enumerate(patterns):
+            weights[kinds == kind] = self._solve(nodes, weights[kinds == kind])
+        return list(zip(stencils, weights, strict=True))
 
     def _over_all_nodes(self, places: list[Array]) -> list[Row]:
         covariance, grid = self.covariance, self.grid

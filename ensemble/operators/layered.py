@@ -49,7 +49,7 @@ class LayeredProduct(Saveable):
     gains: AnyArray  # as `cross_spectra` gives them
 
     @staticmethod
-    def transform_for(layers: Layers) -> LayerTransform:
+    def _transform_for(layers: Layers) -> LayerTransform:
         """On the smallest torus around which no covariance wraps."""
         reach = np.minimum(layers.reach(UNCORRELATED, may_guess=False) + 1, layers.nodes)
         sizes = [fast_size(nodes + steps) for nodes, steps in zip(layers.nodes, reach, strict=True)]
@@ -57,15 +57,16 @@ class LayeredProduct(Saveable):
 
     @classmethod
     def of(cls, layers: Layers) -> Self:
-        transform = cls.transform_for(layers)
+        transform = cls._transform_for(layers)
         lags = [np.rint(np.fft.fftfreq(size) * size) for size in transform.sizes]
         lags = [np.abs(lag[: len(lag) // 2 + 1]) for lag in lags] if layers.is_folded else lags
         return cls(transform, cross_spectra(layers, transform, lambda first, second: layers.at(lags, first, second)))
 
-    @property
-    def cost(self) -> float:
-        points, entries = math.prod(self.transform.sizes), len(self.transform.sources) * self.gains.shape[1]
-        return CONVOLUTION_COST * points * self.transform.layers + 2 * LAYER_ENTRY_COST * entries
+    @classmethod
+    def cost_for(cls, layers: Layers) -> float:
+        """Nominal nanoseconds for one product. Raises `UnsuitableError` if it would be too large to set up."""
+        check_size(layers, transform := cls._transform_for(layers))
+        return math.prod(transform.sizes) * (CONVOLUTION_COST * layers.count + LAYER_ENTRY_COST * len(layers.pairs[0]))
 
     def __call__(self, weights: Array) -> Array:
         transform = self.transform

@@ -3,17 +3,25 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
-from ensemble.core.costs import LOW_AXIS_RANK
+import numpy as np
+
+from ensemble.core.costs import CONVOLUTION_COST, FEW_NODES, LOW_AXIS_RANK
 from ensemble.core.errors import UnsuitableError
 from ensemble.core.machine import require_memory
+from ensemble.core.saving import Saveable
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import CACHED_VALUES, Array
+from ensemble.domains.enclosing import enclosing_lattice
+from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, slabs
 from ensemble.numerics.strip_fft import StripConvolution
 from ensemble.operators.dense import CHOLESKY_NODES, BlockProduct, DenseProduct, cholesky_factor
 from ensemble.operators.fft import Convolution
 from ensemble.operators.lattice import Lattice
+from ensemble.operators.layered import LayeredProduct
+from ensemble.operators.layers import Layers
 from ensemble.operators.separable import MarkovProduct, SeparableProduct, markov_recursions, separated
 
 # It takes rows of weights at nodes, and may overwrite them. It returns, for each row, the weighted sum of those nodes'
@@ -26,6 +34,45 @@ DENSE_NODES = 10_000
 _MOST_PAIRS = 4 * 10**9
 
 
+@dataclass(frozen=True, eq=False)
+class SublatticeProduct(Saveable):
+    """For some nodes of an even lattice: the product on the whole lattice, with weights of zero at the others."""
+
+    on_lattice: CovarianceProduct
+    lattice_size: int
+    nodes: AnyArray  # flat indices in the lattice
+
+    def __call__(self, weights: Array) -> Array:
+        out = np.empty((len(weights), len(self.nodes)))
+        for rows in slabs((len(weights), self.lattice_size), 2**20):
+            spread = np.zeros((rows.stop - rows.start, self.lattice_size))
+            spread[:, self.nodes] = weights[rows].reshape(len(spread), -1)
+            out[rows] = self.on_lattice(spread)[:, self.nodes]
+        return out.reshape(weights.shape)
+
+
+def has_fast_product(covariance: Covariance, grid: Domain) -> bool:
+    """Whether `covariance_product` does without the whole covariance matrix."""
+    is_regular = grid.axes and (covariance.factors(grid.ndim) or (covariance.is_stationary and grid.steps))
+    return bool(is_regular or _uneven_product(covariance, grid))
+
+
+def _uneven_product(covariance: Covariance, grid: Domain) -> Callable[[], CovarianceProduct] | None:
+    """What sets up the cheapest product by FFT on a large uneven grid, if there is one."""
+    if grid.size <= FEW_NODES or not (covariance.is_stationary and covariance.is_known_between_nodes):
+        return None
+    ways: dict[float, Callable[[], CovarianceProduct]] = {}
+    with suppress(UnsuitableError):
+        layers = Layers.of(covariance, grid)
+        ways[LayeredProduct.cost_for(layers)] = partial(LayeredProduct.of, layers)
+    if found := enclosing_lattice(grid):
+        whole, picks = found
+        ways[CONVOLUTION_COST * 2**grid.ndim * whole.size] = lambda: SublatticeProduct(
+            covariance_product(covariance, whole), whole.size, np.ravel_multi_index(np.ix_(*picks), whole.shape).ravel()
+        )
+    return ways[min(ways)] if ways else None
+
+
 def covariance_product(covariance: Covariance, grid: Domain) -> CovarianceProduct:
     """The cheapest exact product, for use in every realization. A run can save it."""
     if grid.axes and (factors := covariance.markov_factors(grid.ndim)):
@@ -36,7 +83,8 @@ def covariance_product(covariance: Covariance, grid: Domain) -> CovarianceProduc
             most_rank = LOW_AXIS_RANK if lattice else math.inf
             return SeparableProduct(tuple(cholesky_factor(*line, most_rank) for line in separated(covariance, grid)))
     if lattice is None:
-        return DenseProduct(covariance.matrix(grid))
+        by_fft = _uneven_product(covariance, grid)
+        return by_fft() if by_fft else DenseProduct(covariance.matrix(grid))
     require_memory(48 * 2 ** len(lattice.nodes) * grid.size, "kriging")
     whole = Convolution.of(lattice)
     is_large = len(lattice.nodes) > 1 and grid.size > CACHED_VALUES

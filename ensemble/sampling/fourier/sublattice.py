@@ -1,53 +1,13 @@
 """Uneven grids whose nodes all lie on one even lattice, as those of telescoped MODFLOW grids do."""
 
-import math
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from ensemble.core.errors import UnsuitableError
-from ensemble.core.parameters import AXIS_NAMES
-from ensemble.domains.axis import Axis
-from ensemble.domains.domain import Domain
-from ensemble.domains.grid import Grid
-from ensemble.numerics.arrays import EPSILON, AnyArray
+from ensemble.domains.enclosing import enclosing_lattice
+from ensemble.numerics.arrays import AnyArray
 from ensemble.sampling.fourier.circulant import Circulant
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Method, Problem, Sampler
-
-# The lattice's step is the smallest gap over a whole number up to this. Cell centres need 2, and most grids 1.
-_MOST_PARTS = 20
-# The lattice may have this many nodes, or this many times the grid's own if that is more.
-_ALWAYS_ALLOWED, _MOST_GROWTH = 2**23, 16
-
-
-def enclosing_lattice(grid: Domain) -> tuple[Grid, tuple[AnyArray, ...]] | None:
-    """The coarsest even grid that has all the grid's nodes, and their indices in it along each array axis.
-
-    None if there is no such grid of modest size.
-    """
-    found = {name: _enclosing_axis(axis) for name, axis in grid.axes.items()}
-    axes: dict[str, Any] = {name: pair[0] for name, pair in found.items() if pair}
-    if not found or len(axes) < len(found) or not axes.keys() <= {*AXIS_NAMES}:
-        return None
-    if math.prod(axis.size for axis in axes.values()) > max(_ALWAYS_ALLOWED, _MOST_GROWTH * grid.size):
-        return None
-    return Grid(**axes), tuple(pair[1] for pair in found.values() if pair)[::-1]
-
-
-def _enclosing_axis(axis: Axis) -> tuple[Axis, AnyArray] | None:
-    if axis.step is not None:
-        return Axis(axis.size, axis.start, axis.step), np.arange(axis.size)
-    offsets = axis.offsets
-    gap = math.copysign(np.abs(np.diff(offsets)).min(), offsets[-1])
-    slack = 16 * EPSILON * np.abs(axis.coordinates).max() + 1e-10 * abs(gap)
-    for parts in range(1, _MOST_PARTS + 1):
-        indices = np.rint(offsets / gap * parts)
-        step = float(offsets[-1] / indices[-1])
-        if np.abs(offsets - indices * step).max() <= slack:
-            return Axis(int(indices[-1]) + 1, axis.start, step), indices.astype(np.int64)
-    return None
 
 
 class Sublattice(Method):
