@@ -110,7 +110,7 @@ class Ensemble:
         return self.realizations
 
     def __getitem__(self, index: Any) -> xr.DataArray:
-        """Compute one realization, or those of a slice or a list, as a DataArray."""
+        """Compute the realizations at `index`, which is a number, a slice or a list, as a DataArray."""
         numbers: Any = range(len(self))[index] if isinstance(index, slice) else np.asarray(index)
         if not isinstance(numbers, range):
             if numbers.dtype.kind not in "iu" or numbers.ndim > 1:

@@ -98,6 +98,7 @@ def _display(total: int | None) -> AbstractContextManager[_Display]:
 
 @contextmanager
 def _log_lines() -> Iterator[_Display]:
+    """For a log file: lines at growing intervals, from 5 seconds to 10 minutes."""
     due = 0.0
 
     def show(done: int, sentence: str, elapsed: float) -> None:

@@ -83,6 +83,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
 
 
 def _flatten(value: Any, arrays: dict[str, NDArray[Any]]) -> Any:
+    """The value as a tree that JSON can hold. Its arrays are moved to `arrays`, and referred to by number."""
     if isinstance(value, np.ndarray):
         arrays[f"array{len(arrays)}"] = value.astype(str) if value.dtype.kind == "O" else value
         return {"array": len(arrays) - 1}
@@ -104,6 +105,7 @@ def _flatten(value: Any, arrays: dict[str, NDArray[Any]]) -> Any:
 
 
 def _restore(tree: Any, arrays: list[NDArray[Any]]) -> Any:
+    """The inverse of `_flatten`."""
     match tree:
         case list():
             return tuple(_restore(item, arrays) for item in tree)

@@ -125,6 +125,7 @@ def _used(item: object, seen: set[int]) -> Iterator[bytes]:
 
 
 def _parts(item: object) -> Iterator[object]:
+    """What `item` refers to: a container's elements, or the source, code and globals of a user's module or function."""
     if isinstance(item, list | tuple | dict):
         yield from item.values() if isinstance(item, dict) else item
     elif isinstance(item, partial):
@@ -154,6 +155,7 @@ def failure(error: BaseException) -> str:
 
 
 def _load(path: Path) -> ModuleType:
+    """Import a Python file. The module's name includes a hash of the source, so an edited file is imported again."""
     try:
         source = path.read_bytes()
     except OSError as error:

@@ -33,6 +33,7 @@ def _times_exp(nu: float, s: Array) -> Array:
 
 
 def _direct(nu: float, s: Array) -> Array:
+    """The correlation from SciPy's Bessel function, for what the table does not cover."""
     with np.errstate(all="ignore"):
         value = _times_exp(nu, s) * np.exp(-s)
     # The Bessel function overflows near zero. There, three terms of the correlation's Taylor series are enough.
@@ -55,6 +56,7 @@ def _table(nu: float) -> Array:
 
 @kernel
 def _interpolated(table: Array, s: Array) -> Array:
+    """Look up the polynomial for each argument, and evaluate it."""
     out = np.zeros(s.size)
     for i in range(s.size):
         mantissa, exponent = math.frexp(s[i])

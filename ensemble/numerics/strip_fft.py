@@ -27,6 +27,8 @@ _ROW, _CACHED_ROWS = 2 * LANES, 128
 
 @dataclass(frozen=True, eq=False)
 class StripConvolution(Saveable):
+    """Multiplies by a stationary covariance matrix on a large even grid in two or three dimensions."""
+
     stored_as = "ByTransform"
 
     nodes: tuple[int, ...]
@@ -75,6 +77,7 @@ def _twiddle_factors(size: int) -> Array:
 
 @kernel
 def _convolve_lines(lines: Array, strip: Array, gains: Array, turns: Array) -> None:
+    """Convolve along the first axis, in place, one strip of eight lines at a time."""
     for index in range(len(gains)):
         strip[:] = 0.0
         for row in range(len(lines)):

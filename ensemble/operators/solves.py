@@ -31,6 +31,8 @@ _FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
 
 @dataclass(frozen=True, eq=False)
 class Solver(Saveable, ABC):
+    """Solves with the covariance matrix of a grid. `solver_for` chooses the subclass."""
+
     floor: float
     residual: float  # the norm of the residual that is accepted, relative to that of the right-hand side
 
@@ -49,6 +51,8 @@ class Solver(Saveable, ABC):
 
 @dataclass(frozen=True, eq=False)
 class DenseSolver(Solver):
+    """Multiplies by the inverse of the Cholesky factor and by its transpose."""
+
     whitening: Array  # the inverse of the Cholesky factor
 
     def _whitened(self, values: Array) -> Array:

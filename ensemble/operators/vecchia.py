@@ -40,6 +40,7 @@ class VecchiaPreconditioner(Saveable):
 
 
 def lattice_preconditioner(lattice: Lattice, floor: float, neighbours: int) -> VecchiaPreconditioner:
+    """Krige each node from that many earlier neighbours, with the nugget `floor`."""
     width = 1 + neighbours
     require_memory(32 * width * lattice.size, "a preconditioner")
     index = np.indices(lattice.nodes).reshape(len(lattice.nodes), -1).T

@@ -58,6 +58,8 @@ class Expansion(Saveable):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExpansionSampler(DenseSampler):
+    """Its factor has one row for each term: the eigenfunction times the root of its eigenvalue."""
+
     expansion: Expansion
 
     @property
@@ -67,6 +69,8 @@ class ExpansionSampler(DenseSampler):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SeparableExpansionSampler(StepwiseSampler):
+    """For a separable covariance. Its factors hold the 1-d modes of each axis, and each term is a product of those."""
+
     expansion: Expansion
 
     @property
@@ -216,6 +220,7 @@ def _expand(parts: list[_Part], count: int) -> Expansion:
 
 
 def _sampler(problem: Problem, parts: list[_Part], expansion: Expansion) -> Sampler:
+    """Evaluate the expansion's modes at the field's nodes, and measure the error of the truncation."""
     modes = []
     for (covariance, grid, nodes, _), weights in zip(parts, expansion.weights, strict=True):
         require_memory(16 * len(weights) * grid.size, f"{len(weights):,} modes", "Use fewer terms or nodes")

@@ -213,6 +213,7 @@ def _scale_flat(values: Array, amplitude: Array) -> None:
 
 @kernel
 def _scale_folded(values: Array, amplitude: Array) -> None:
+    """Scale modes by amplitudes that are stored only for wavenumbers from zero up, and mirrored for the others."""
     middle, size = values.shape[2], values.shape[3] // 2
     for row in range(values.shape[0]):
         for plane in range(values.shape[1]):

@@ -48,6 +48,7 @@ def _periods_reached(lattice: Lattice) -> Array:
 
 
 def _sum_for_term(lattice: Lattice) -> Array:
+    """The sum over all images of one term of the covariance, before it is scaled."""
     if len(lattice.nodes) > 1 and (factors := lattice.covariance.factors(len(lattice.steps))):
         # A separable covariance is summed along each axis alone.
         sizes = dict(zip(lattice.axes, lattice.nodes, strict=True))
@@ -110,6 +111,7 @@ def _chebyshev(period: int, count: int) -> Array:
 
 
 def _interpolated(table: Array, axis: int, points: Array, lags: Array) -> Array:
+    """Interpolate along one axis, from Chebyshev points to the lags."""
     from numpy.polynomial import chebyshev
 
     values, half = np.moveaxis(table, axis, 0), len(lags) / 2
