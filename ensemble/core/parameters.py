@@ -49,7 +49,7 @@ class _ParametersType(ShortHelp, ModelMetaclass):
         """The arguments of `__init__`, with the fields in place of its `**values`."""
         fields = {
             name: inspect.Parameter.empty if field.is_required() else ... if field.default_factory else field.default
-            for name, field in cls.model_fields.items()
+            for name, field in cls.model_fields.items()  # type: ignore[attr-defined]
         }
         arguments = []
         for item in list(inspect.signature(cls.__init__).parameters.values())[1:]:  # type: ignore[misc]

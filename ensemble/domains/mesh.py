@@ -129,7 +129,9 @@ class Mesh(Points):
                 "%s has no %s, so its %s are taken as the cells, in %d-d space.", name, wanted, found, self.ndim
             )
         elif unused > 5 + len(self.vertices) // 100:
-            log.warning("%s has %s that no cell uses. Check that no cells are missing.", name, counted(unused, "node"))
+            log.warning(
+                "%s has %s that no cell uses. Check that no cells are missing.", name, counted(int(unused), "node")
+            )
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Self:

@@ -67,7 +67,7 @@ def cartesian(lon: Array, lat: Array) -> list[Array]:
     """
     from scipy.special import cosdg, sindg  # exact at multiples of 90°
 
-    lon, lat = np.round(np.mod(lon, 360), DECIMALS) % 360, np.clip(np.round(lat, DECIMALS), -90, 90)
+    lon, lat = np.mod(lon, 360).round(DECIMALS) % 360, np.clip(lat, -90, 90).round(DECIMALS)
     from_axis = RADIUS * cosdg(lat)
     return [from_axis * cosdg(lon) + 0.0, from_axis * sindg(lon) + 0.0, RADIUS * sindg(lat) + 0.0]  # never -0.0
 
@@ -77,7 +77,7 @@ def degrees(positions: Sequence[Array], near: Array) -> list[Array]:
     (x, y, z), middle = positions, (near.min() + near.max()) / 2
     lon, lat = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
     lon = lon - 360 * np.floor((lon - middle + 180 + ROUND_TRIP) / 360)
-    return [np.round(lon, DECIMALS - 1), np.round(lat, DECIMALS - 1)]
+    return [lon.round(DECIMALS - 1), lat.round(DECIMALS - 1)]
 
 
 def longitude_axis(value: Any) -> Axis:

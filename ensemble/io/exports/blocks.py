@@ -142,7 +142,8 @@ def write_arrays(
     grid_suffix: str,
 ) -> list[Path]:
     """Write a text file for each array, and one for the grid, in which the first array's gaps are inactive cells."""
-    files, grid = [], labelled(path, "grid", grid_suffix)
+    files: list[Path] = []
+    grid = labelled(path, "grid", grid_suffix)
     for label, layers in arrays:
         if not files and blocks.nodes.is_spherical:
             log.warning(

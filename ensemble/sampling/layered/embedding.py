@@ -45,7 +45,8 @@ class LayerEmbedding:
 
         def table(first: AnyArray, second: AnyArray) -> Array:
             values = _sum_of_images(layers, images, first, second)
-            errors.append(np.abs(values[np.ix_(*places)] - layers.at([lag * 1.0 for lag in lags], first, second)).max())
+            model = layers.at([lag.astype(float) for lag in lags], first, second)
+            errors.append(np.abs(values[np.ix_(*places)] - model).max())
             return values
 
         return cross_spectra(layers, layers.transform(self.sizes), table), max(errors) / layers.variance
@@ -59,10 +60,10 @@ class LayerEmbedding:
         found = []
         for count, size, flat in zip(points, self.sizes, self.flat, strict=True):
             places = np.arange(count // 2 + 1 if is_folded else count) * size / count
-            pair = []
+            pair: list[_Image] = []
             for lags in (places, places - size):
                 if math.isinf(flat):
-                    weights = (np.abs(lags) < size) * 1.0
+                    weights = (np.abs(lags) < size).astype(float)
                 else:
                     share = 0.5 + (size / 2 - np.abs(lags)) / max(size - 2 * flat, 1e-9)
                     weights = special.betainc(self.order, self.order, np.clip(share, 0, 1))

@@ -37,7 +37,7 @@ class LongWaves(Saveable):
         return sum(map(len, self.factors))
 
     def cost(self, nodes: int) -> float:
-        return 4 * PRODUCT_COST * (sum(factor.size for factor in self.factors) + nodes * self.bases[-1].shape[1])
+        return 4 * PRODUCT_COST * int(sum(factor.size for factor in self.factors) + nodes * self.bases[-1].shape[1])
 
     def values(self, noise: Array) -> Array:
         """For each row of noise, the field with the even axes first and the layers last."""

@@ -186,10 +186,10 @@ def _sampler_on(layers: Layers, embedding: LayerEmbedding, level: float, toleran
     factors, added = mode_factors(layers, transform, spectra, level, tolerance - error)
     if factors is None:
         return None
-    poles = np.flatnonzero(np.abs(layers.places["lat"]).round(DECIMALS) >= 90) if layers.grid.is_spherical else []
-    return LayeredSampler(
-        Layered.name, layers.grid.shape, error + added, transform, factors, waves, (*map(int, poles),)
-    )
+    poles: tuple[int, ...] = ()
+    if layers.grid.is_spherical:
+        poles = tuple(np.flatnonzero(np.abs(layers.places["lat"]).round(DECIMALS) >= 90).tolist())
+    return LayeredSampler(Layered.name, layers.grid.shape, error + added, transform, factors, waves, poles)
 
 
 def _rounding(layers: Layers, embedding: LayerEmbedding) -> float:

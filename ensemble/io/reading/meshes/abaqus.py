@@ -146,7 +146,7 @@ def _placed(nodes: Array, instance: _Keyword | None) -> Array:
         return nodes
     nodes = nodes + np.array([*rows[0], 0.0, 0.0][:3])
     if len(rows) == 1:
-        return nodes
+        return np.asarray(nodes)
     if len(rows[1]) != 7 or rows[1][:3] == rows[1][3:6]:
         raise instance.error("has a rotation that is not whole. Give two points on its axis, and an angle")
     origin, axis = np.array(rows[1][:3]), np.subtract(rows[1][3:6], rows[1][:3])
