@@ -224,7 +224,7 @@ def _transformed(table: Table, transform: str | None) -> Array:
 
 
 def _warn_of_clustered_scores(table: Table, positions: Array, scores: Array) -> None:
-    """Normal scores give every sample the same weight, so clusters bias their distribution, and no mean can mend it."""
+    """Normal scores weigh all samples alike, so clusters bias their distribution, and no mean corrects that."""
     weights, values = cell_weights(positions), table.values["value"]
     if abs(weights @ scores) > max(0.2, 3 * np.linalg.norm(weights - 1 / len(weights))):
         _log.warning(

@@ -144,11 +144,11 @@ class Run:
         return self._series(path, self._progress().get("outputs", {}).get(path, 0))
 
     def _progress(self) -> dict[str, Any]:
-        has_begun = self._directory.count_in_statistics()  # read first, as it is written later
+        has_begun = self._directory.count_in_statistics()  # read first, because a launch writes it after progress.json
         if not (progress := self._directory.progress()) and has_begun:
             raise RunError(
                 f"{self.path}/{PROGRESS} is missing or damaged, so what is finished is not known. "
-                "Copy the whole run, or mend it with: ensemble verify --repair"
+                "Copy the whole run, or repair it with: ensemble verify --repair"
             )
         return progress
 

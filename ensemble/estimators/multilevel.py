@@ -125,10 +125,10 @@ def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> 
     variances, beta = _with_decay_floor(_variances(terms))
 
     def optimal(variances: Array) -> list[int]:
+        """The counts that give a sampling variance of rmse² / 2 at the least cost: in proportion to √(V / C)."""
         spent = costs[: len(variances)]
-        return [
-            math.ceil(n) for n in np.sqrt(variances / spent) * np.sqrt(variances * spent).sum() / (options.rmse**2 / 2)
-        ]
+        best = np.sqrt(variances / spent) * np.sqrt(variances * spent).sum() / (options.rmse**2 / 2)
+        return list(map(math.ceil, best))
 
     wanted = optimal(variances)
     if any(more > 1.01 * count for more, count in zip(wanted, counts, strict=True)):
@@ -146,13 +146,11 @@ def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: 
     means, variances, errors = (
         np.array([getattr(term.moments, key) for term in terms]).T for key in ("mean", "variance", "standard_error")
     )
-    kurtosis = ratio(
-        counts * [term.fourth for term in terms], np.array([term.moments.squares[0] for term in terms]) ** 2
-    )
+    squares = np.array([term.moments.squares[0] for term in terms])
+    kurtosis = ratio(counts * [term.fourth for term in terms], squares**2)
     # The coarse values of a level and the fine ones of the level before estimate the same mean.
-    consistency = np.append(
-        np.nan, ratio(np.abs(means[2, 1:] - means[1, :-1]), 3 * np.hypot(errors[2, 1:], errors[1, :-1]), 0.0)
-    )
+    gaps, allowed = np.abs(means[2, 1:] - means[1, :-1]), 3 * np.hypot(errors[2, 1:], errors[1, :-1])
+    consistency = np.append(np.nan, ratio(gaps, allowed, 0.0))
     columns = {
         "samples": (counts, "samples"),
         "mean": (means[1], "mean of the output"),
@@ -186,14 +184,8 @@ def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: 
         )
     else:
         statement = "The estimate is unfinished."
-    return Results(
-        {name: variable(("level",), *column) for name, column in columns.items()}
-        | {name: variable((), *scalar) for name, scalar in scalars.items()},
-        {"level": variable(("level",), np.arange(len(terms)), "level")},
-        {
-            "rmse_asked": options.rmse,
-            "converged": int(converged),
-            "statement": statement,
-            "realizations": int(counts.sum()),
-        },
-    )
+    variables = {name: variable(("level",), *column) for name, column in columns.items()}
+    variables |= {name: variable((), *scalar) for name, scalar in scalars.items()}
+    attributes = {"rmse_asked": options.rmse, "converged": int(converged), "statement": statement}
+    levels = variable(("level",), np.arange(len(terms)), "level")
+    return Results(variables, {"level": levels}, attributes | {"realizations": int(counts.sum())})

@@ -141,12 +141,8 @@ class OutputMeans(Saveable):
             if means.milestones:
                 samples, prefixes = means.history()
                 results.coordinates["samples"] = variable(("samples",), samples, "realizations so far")
-                for key, history in (
-                    ("mean", [p.mean for p in prefixes]),
-                    ("stderr", [p.standard_error for p in prefixes]),
-                ):
-                    values = np.reshape(history, (-1, *shape))
-                    results.variables[f"{name}_running_{key}"] = variable(
-                        ("samples", *dims), values, f"{key} of the first samples"
-                    )
+                history = {"mean": [p.mean for p in prefixes], "stderr": [p.standard_error for p in prefixes]}
+                for key, values in history.items():
+                    rows, meaning = np.reshape(values, (-1, *shape)), f"{key} of the first samples"
+                    results.variables[f"{name}_running_{key}"] = variable(("samples", *dims), rows, meaning)
         return results

@@ -1,4 +1,4 @@
-"""What a launch leaves for the next one."""
+"""The state of a run, from which the next launch resumes."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,14 @@ from ensemble.reductions.reducer import Basis, States
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint(Saveable):
-    """Every count is of the realizations from the first on, without a gap."""
+    """Saved as records/checkpoint.npz. A count of n always means the realizations 0 to n - 1, without a gap."""
 
-    statistics_key: str = ""  # the levels and options that the bases and states are for
-    bases: tuple[Basis, ...] = ()  # for each level, as are the states and the stored counts
-    states: tuple[States, ...] = ()
-    reduced: int = 0  # in the states
-    finished: int = 0  # the most that were ever reduced: more, while changed statistics are made anew
-    stored: tuple[int, ...] = ()
+    statistics_key: str = ""  # identifies the levels and options that `bases` and `states` belong to
+    bases: tuple[Basis, ...] = ()  # for each level, the centre that its sums are taken about
+    states: tuple[States, ...] = ()  # for each level, those sums
+    reduced: int = 0  # the realizations in the sums
+    finished: int = 0  # more than `reduced` only while the statistics are computed again, with other options
+    stored: tuple[int, ...] = ()  # for each level, the realizations in its store
     outputs: Outputs | None = None
     estimate: Estimate | None = None
 

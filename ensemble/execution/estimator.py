@@ -1,4 +1,4 @@
-"""Running the multilevel estimator: each level is an ensemble of its own."""
+"""Running the multilevel estimator of estimators/multilevel.py. Each level draws its own, independent realizations."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -26,7 +26,11 @@ _PAIR = Layout({"fine": (), "coarse": ()}, {"fine": (), "coarse": ()})
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Saveable):
-    """The counts that are aimed at are kept too, so an interruption changes no later decision."""
+    """The state of a multilevel estimate. Each tuple has an entry for each level.
+
+    `aims` are the numbers of samples that it is working towards. They are saved too, so that an interrupted run takes
+    the same decisions as one that was never interrupted.
+    """
 
     terms: tuple[Term, ...] = ()
     outputs: tuple[Outputs, ...] = ()
@@ -42,7 +46,7 @@ class Estimate(Saveable):
 
 @dataclass(frozen=True)
 class _Scalar:
-    """The one number of a model's outputs that is estimated."""
+    """Wraps the user's model, and returns only the number that is to be estimated."""
 
     function: Callable[..., Any]
     output: str | None
@@ -70,7 +74,7 @@ class _Scalar:
 def level_job(
     job: EnsembleJob, model: Callable[..., Any], output: str | None, grid_at: Callable[[int], Domain]
 ) -> EnsembleJob:
-    """The model on the job's level and the one before, with noise that no other level shares."""
+    """A job that calls the model on the same field at the job's level and the one before, with noise of its own."""
     call = ModelCall(_Scalar(model, output), {at: grid_at(at) for at in (job.level, job.level - 1) if at >= 0})
     return replace(job, model=call, noise=replace(job.noise, purpose=(job.level + 1) * PURPOSES_OF_AN_ENSEMBLE))
 
@@ -85,11 +89,8 @@ def estimates(
     interrupt: Interrupt | None = None,
     folder: Folder | None = None,
 ) -> Iterator[Estimate]:
-    """The estimate after each task, until it is complete or interrupted."""
-    nodes = tuple(
-        grid_at(0).size if not level else _nodes(grid_at(1), level - 1)
-        for level in range(max(options.max_level + 1, len(estimate.terms)))
-    )
+    """Continue `estimate`, and yield it after each task, until it is complete or interrupted."""
+    nodes = tuple(_node_count(grid_at, level) for level in range(max(options.max_level + 1, len(estimate.terms))))
     if estimate.options != options.settings():
         estimate = replace(estimate, aims=(), nodes=nodes, options=options.settings(), is_complete=False)
     while not estimate.is_complete:
@@ -108,30 +109,28 @@ def estimates(
                     return
         aims = tuple(next_counts(list(estimate.terms), options, options.costs(list(nodes))))
         estimate = replace(estimate, aims=aims, is_complete=aims == tuple(item.count for item in estimate.outputs))
-        if (needed := _needed(estimate, options)) > MAX_REALIZATIONS:
-            raise InputError(
-                f"is {options.rmse:g}, which needs about {needed:.0e} samples. Give a larger one.", "multilevel.rmse"
-            )
+        needed = 2 * float(estimate.terms[0].moments.variance[0]) / options.rmse**2 if estimate.terms else 0.0
+        if needed > MAX_REALIZATIONS:
+            problem = f"is {options.rmse:g}, which needs about {needed:.0e} samples. Give a larger one."
+            raise InputError(problem, "multilevel.rmse")
     yield estimate
 
 
-def _needed(estimate: Estimate, options: MultilevelOptions) -> float:
-    return float(2 * estimate.terms[0].moments.variance[0] / options.rmse**2) if estimate.terms else 0.0
-
-
-def _nodes(grid: Domain, levels: int) -> int:
-    return min(1 << 62, math.prod(((size - 1) << levels) + 1 for size in grid.shape))
+def _node_count(grid_at: Callable[[int], Domain], level: int) -> int:
+    """The size of a level, without building its grid, which may be far too large."""
+    if level == 0:
+        return grid_at(0).size
+    return min(1 << 62, math.prod(((size - 1) << (level - 1)) + 1 for size in grid_at(1).shape))
 
 
 def _added(estimate: Estimate, level: int, rows: np.ndarray, seconds: float, folder: Folder | None) -> Estimate:
+    """The estimate with more samples on a level. Each row has a fine output and, except on level 0, a coarse one."""
     rows = rows if level else np.column_stack([rows, np.zeros(len(rows))])
-    terms, outputs, times, term = list(estimate.terms), list(estimate.outputs), list(estimate.seconds), Term.of(*rows.T)
+    terms, outputs, times, term = [*estimate.terms], [*estimate.outputs], [*estimate.seconds], Term.of(*rows.T)
     if level == len(terms):
-        terms, outputs, times = (
-            [*terms, term],
-            [*outputs, Outputs.begin(_PAIR, f"multilevel/level{level}.zarr")],
-            [*times, 0.0],
-        )
+        terms.append(term)
+        outputs.append(Outputs.begin(_PAIR, f"multilevel/level{level}.zarr"))
+        times.append(0.0)
     else:
         terms[level] += term
     outputs[level], times[level] = outputs[level].added(rows, _PAIR, folder), times[level] + seconds

@@ -27,9 +27,7 @@ def seconds(value: object) -> float:
         return positive(value)
     text, amount = value.lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
-        return positive(
-            sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
-        )
+        return positive(sum(int(part or 0) * _UNITS[unit] for part, unit in zip(clock.groups(), "dhms", strict=True)))
     if re.fullmatch(amount, text):
         return positive(float(text))
     if not re.fullmatch(f"({amount}(s|sec|m|min|h|d))+", text):

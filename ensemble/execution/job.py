@@ -1,4 +1,4 @@
-"""The fused task: generate a block, write it and reduce it while it is in cache."""
+"""The work of a task: generate a block of realizations, write it, and add it to the statistics while it is in cache."""
 
 import math
 import time
@@ -25,38 +25,39 @@ from ensemble.storage.series import Series
 
 _BLOCK_BYTES, _LONGEST_BLOCK, _BLOCK_NANOSECONDS = 2**23, 2**14, 1e9
 
+# A task calls this between realizations, and stops early if it returns True.
+Cancelled = Callable[[], bool]
+
 
 def block_length(generator: Generator, level: int) -> int:
-    """Realizations that are made and stored together: a power of two, of about 8 MB and at most a second."""
-    most = min(
-        _BLOCK_BYTES / (8 * math.prod(generator.shape(level))),
-        _BLOCK_NANOSECONDS / generator.cost(level),
-        _LONGEST_BLOCK,
-    )
+    """How many realizations are made and stored together: a power of two, for about 8 MB and at most a second."""
+    by_size = _BLOCK_BYTES / (8 * math.prod(generator.shape(level)))
+    most = min(by_size, _BLOCK_NANOSECONDS / generator.cost(level), _LONGEST_BLOCK)
     return 1 << max(0, round(math.log2(most) - 0.3), 1 if generator.sampler.batch == 2 and not level else 0)
 
 
 @dataclass
 class Part:
-    """What came of the realizations from `start` to `stop`."""
+    """The result of a task, or of several adjacent ones, for the realizations from `start` up to `stop`."""
 
     start: int
     stop: int
-    states: tuple[States, ...] = ()  # for each level
-    outputs: list[Array] = field(default_factory=list)  # the model's, for the last of these realizations
+    states: tuple[States, ...] = ()  # the sums for the statistics, on each level
+    outputs: list[Array] = field(default_factory=list)  # rows of model outputs, ending with realization `stop` - 1
     layout: Layout | None = None
     failure: RunError | None = None  # why realization `stop` is not among them
-    is_whole: bool = True
+    is_whole: bool = True  # whether the task did all that it was given
     seconds: float = 0.0
 
 
 class Job(ABC):
+    """What all tasks of a launch have in common. A task calls `work` for its own range of realizations."""
+
     reducers: Sequence[Reducer]
-    # A task is best a whole number of these.
-    block: int
+    block: int  # realizations that are handled together; a task is best a whole number of blocks
 
     @abstractmethod
-    def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part: ...
+    def work(self, start: int, stop: int, cancelled: Cancelled) -> Part: ...
 
     @property
     @abstractmethod
@@ -73,15 +74,15 @@ class Job(ABC):
         return any(reducer.keeps_values for reducer in self.reducers)
 
     def for_shipping(self) -> "Job":
-        """Without what a worker can fetch for itself."""
+        """The job as it is sent to a cluster: without what a worker can load for itself."""
         return self
 
     def arrive(self) -> "Job":
-        """Ready to work in another process. Raises `RunError` if that process cannot serve."""
+        """Undo `for_shipping` on a worker. Raises `RunError` if the worker cannot do the job."""
         return self
 
     def merge(self, earlier: Part, later: Part) -> Part:
-        """Nothing that follows a gap is kept."""
+        """Join two adjacent parts. If the earlier one is incomplete the later is dropped, so that there is no gap."""
         if not earlier.is_whole:
             return earlier
         if earlier.layout and later.layout and not earlier.layout.matches(later.layout):
@@ -90,18 +91,14 @@ class Job(ABC):
         if earlier.states and later.states:
             states = tuple(r.merge(a, b) for r, a, b in zip(self.reducers, earlier.states, later.states, strict=True))
         outputs, seconds = earlier.outputs + later.outputs, earlier.seconds + later.seconds
-        return replace(
-            later,
-            start=earlier.start,
-            states=states,
-            outputs=outputs,
-            layout=earlier.layout or later.layout,
-            seconds=seconds,
-        )
+        layout = earlier.layout or later.layout
+        return replace(later, start=earlier.start, states=states, outputs=outputs, layout=layout, seconds=seconds)
 
 
 @dataclass(frozen=True)
 class Destination:
+    """The run directory that tasks write to, and the name of the saved generator that workers load from it."""
+
     folder: Folder
     run_id: str
     generator_name: str
@@ -109,7 +106,7 @@ class Destination:
     stored: tuple[int, ...] = ()  # realizations that each already holds
 
     def confirm(self) -> None:
-        """A worker without the shared mount would otherwise fill its own disk."""
+        """Check that this process sees the run. A worker without the shared mount would otherwise fill its own disk."""
         record = RunDirectory(self.folder).record_if_any(for_writing=False)
         if record is None or record["id"] != self.run_id:
             where = getattr(self.folder, "path", self.folder.location)
@@ -118,14 +115,18 @@ class Destination:
 
 @dataclass(frozen=True)
 class ModelCall:
+    """The user's model, and which realizations to call it on."""
+
     function: Callable[..., Any]
-    # The levels to call it on. Its outputs on these lie side by side.
+    # The levels to call it on, with their nodes. Its outputs on all of them are joined in one row.
     grids: dict[int, Domain]
     first: int = 0  # earlier realizations have their outputs already
 
 
 @dataclass(frozen=True)
 class EnsembleJob(Job):
+    """Makes realizations up to `level` and, where these are given, stores, models and reduces them."""
+
     generator: Generator
     noise: PhiloxNoise
     level: int
@@ -151,14 +152,10 @@ class EnsembleJob(Job):
 
     @property
     def task_bytes(self) -> int:
-        copies = (
-            1
-            + self.single_precision
-            + bool(self.generator.transform)
-            + 3 * bool(self.level or self.generator.conditioner)
-        )
-        fields = self.generator.sampler.dtype.itemsize * self.block * self.nodes * copies
-        scratch = self.generator.sampler.scratch_bytes << (self.level * len(self.generator.shape(0)))
+        generator, sampler = self.generator, self.generator.sampler
+        copies = 1 + self.single_precision + bool(generator.transform) + 3 * bool(self.level or generator.conditioner)
+        fields = sampler.dtype.itemsize * self.block * self.nodes * copies
+        scratch = sampler.scratch_bytes << (self.level * len(generator.shape(0)))
         return fields + scratch + 2 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
     def for_shipping(self) -> "EnsembleJob":
@@ -170,81 +167,70 @@ class EnsembleJob(Job):
         if self.destination is None:
             return self
         self.destination.confirm()
-        generator = RunDirectory(self.destination.folder).load(self.destination.generator_name)
-        if generator is None:
-            raise RunError(
-                f"records/{self.destination.generator_name}.npz of the run cannot be read. Run again to mend it."
-            )
+        if (generator := RunDirectory(self.destination.folder).load(name := self.destination.generator_name)) is None:
+            raise RunError(f"records/{name}.npz of the run cannot be read. Run again, which writes it anew.")
         return replace(self, generator=generator.with_code(self.generator.transform))
 
     def realize(self, first: int, count: int, level: int | None = None) -> list[AnyArray]:
+        """`count` realizations from index `first` on, as one array for each level."""
         level = self.level if level is None else level
-        return self._finished(self.generator.untransformed(self.noise.skip(first), count, level))
+        return self._as_stored(self.generator.untransformed(self.noise.skip(first), count, level))
 
-    def _finished(self, untransformed: list[AnyArray]) -> list[AnyArray]:
+    def _as_stored(self, untransformed: list[AnyArray]) -> list[AnyArray]:
         levels = self.generator.transformed(untransformed)
         if self.single_precision:
             return [fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32) for fields in levels]
         return levels
 
-    def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part:
+    def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
         began, part = time.perf_counter(), Part(start, start)
-        models = (
-            [Model(self.model.function, grid, level) for level, grid in self.model.grids.items()] if self.model else []
-        )
+        models = [Model(self.model.function, grid, at) for at, grid in self.model.grids.items()] if self.model else []
         if self.destination and self.destination.series:
             self.destination.confirm()
         for first, last in spans(start, stop, self.block):
             if cancelled():
                 break
-            levels, gaussian = self._made_and_written(first, last)
-            part.stop = self._modelled(part, models, levels, first, last, cancelled) if models else last
-            if (count := part.stop - first) and self.reducers:
-                # In double precision, but of the values as they are stored.
-                levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
-                under = levels[0][:, *slices(self.generator.refiner.window)] if self.generator.refiner else None
-                before = [None, under, *levels[1:]]  # level 1 covers the window alone
-                part.states = tuple(
-                    reducer.add(
-                        state, levels[at], first, before[at], gaussian=gaussian[at][:count] if gaussian else None
-                    )
-                    for at, (reducer, state) in enumerate(zip(self.reducers, part.states or repeat(None), strict=False))
-                )
+            levels, gaussian = self._make_and_write(first, last)
+            part.stop = self._call(models, part, levels, last, cancelled) if models else last
+            if part.stop > first and self.reducers:
+                self._reduce(part, levels, gaussian, first)
             if part.stop < last:
                 break
         part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began
         return part
 
-    def _made_and_written(self, first: int, last: int) -> tuple[list[AnyArray], list[AnyArray]]:
-        """The levels, and those before the transform if there is one.
+    def _reduce(self, part: Part, levels: list[AnyArray], gaussian: list[AnyArray], first: int) -> None:
+        """Add the block that begins at `first` to the part's sums: the values as stored, but in double precision."""
+        count, refiner = part.stop - first, self.generator.refiner
+        levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
+        # Each level is compared with the one before. For level 1, that is the window of level 0.
+        coarser = [None, levels[0][:, *slices(refiner.window)] if refiner else None, *levels[1:]]
+        part.states = tuple(
+            reducer.add(state, levels[at], first, coarser[at], gaussian=gaussian[at][:count] if gaussian else None)
+            for at, (reducer, state) in enumerate(zip(self.reducers, part.states or repeat(None), strict=False))
+        )
 
-        Whoever makes a block's first realization writes the whole block, so no chunk is ever written in parts.
+    def _make_and_write(self, first: int, last: int) -> tuple[list[AnyArray], list[AnyArray]]:
+        """Return the realizations on each level and, if there is a transform, the same before it.
+
+        The task that has a block's first realization writes the whole block, so no chunk is ever written in parts.
         """
         pairs = zip(self.destination.series, self.destination.stored, strict=True) if self.destination else ()
         due = {at: series for at, (series, stored) in enumerate(pairs) if first % series.block == 0 and first >= stored}
         whole = any(series.block == self.block for series in due.values())
-        gaussian = self.generator.untransformed(
-            self.noise.skip(first), self.block if whole else last - first, self.level
-        )
-        levels = self._finished(gaussian)
+        count = self.block if whole else last - first
+        gaussian = self.generator.untransformed(self.noise.skip(first), count, self.level)
+        levels = self._as_stored(gaussian)
         for level, series in due.items():
             assert self.destination
             fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]
             series.write(self.destination.folder, first, {"field": fields})
         return levels, gaussian if self.generator.transform else []
 
-    def _modelled(
-        self,
-        part: Part,
-        models: list[Model],
-        levels: list[AnyArray],
-        first: int,
-        last: int,
-        cancelled: Callable[[], bool],
-    ) -> int:
-        """Returns the first realization that is not done."""
+    def _call(self, models: list[Model], part: Part, levels: list[AnyArray], last: int, cancelled: Cancelled) -> int:
+        """Call the model on each realization from the part's end to `last`. Return the first one that is not done."""
         assert self.model
-        rows, reached = [], min(last, max(first, self.model.first))
+        rows, first, reached = [], part.stop, min(last, max(part.stop, self.model.first))
         try:
             while reached < last and not cancelled():
                 rows.append(np.concatenate([model(levels[model.level][reached - first], reached) for model in models]))

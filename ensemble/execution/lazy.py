@@ -48,36 +48,23 @@ class _Sendable:
     The error has to wait for the task: dask would replace one raised while pickling with a dump of its graph.
     """
 
-    def __init__(self, make: MakeRows) -> None:
-        self.make = make
+    def __init__(self, make: Any, parcel: Parcel[MakeRows] | None = None) -> None:
+        self.make, self.parcel, self.lock = make, parcel, threading.Lock()
 
     def __call__(self, first: int, count: int) -> AnyArray:
-        return self.make(first, count)
+        with self.lock:  # in another process, the first task unpacks it; the scheduler never does
+            if self.parcel and not self.make:
+                self.make = self.parcel.open()
+        return np.asarray(self.make(first, count))
 
     def __deepcopy__(self, _: object) -> "_Sendable":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         try:
-            return _Received, (Parcel(self.make),)
+            return _Sendable, (None, self.parcel or Parcel(self.make))
         except InputError as error:
             return partial, (_refuse, str(error))
-
-
-class _Received:
-    """The function of a lazy array in another process. It is unpacked by the first task, not by the scheduler."""
-
-    def __init__(self, parcel: Parcel[MakeRows]) -> None:
-        self.parcel, self.lock = parcel, threading.Lock()
-        self.make: MakeRows | None = None
-
-    def __call__(self, first: int, count: int) -> AnyArray:
-        with self.lock:
-            self.make = self.make or self.parcel.open()
-        return self.make(first, count)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Received, (self.parcel,)
 
 
 def _refuse(problem: str, first: int, count: int) -> AnyArray:

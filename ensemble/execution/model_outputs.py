@@ -1,4 +1,4 @@
-"""The model's outputs as they arrive in order: their statistics, and their store."""
+"""Collecting the model's outputs in order, for their statistics and their store."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,7 +17,10 @@ _BLOCK_VALUES, _LONGEST_BLOCK = 2**17, 2**12
 
 @dataclass(frozen=True, eq=False)
 class Outputs(Saveable):
-    """The driver alone writes them, as tasks of a slow model are far shorter than a block."""
+    """The first `count` rows of a model's outputs.
+
+    The driver writes them, and not the tasks, because a task of a slow model has far fewer rows than a block.
+    """
 
     layout: Layout
     series: Series
@@ -34,6 +37,7 @@ class Outputs(Saveable):
         return cls(layout, Series.of(path, block, variables, Results({}, layout.coordinates, {})))
 
     def added(self, rows: Array, layout: Layout, folder: Folder | None) -> Self:
+        """With these rows appended. Blocks that they fill are written to `folder`, if there is one."""
         if not self.layout.matches(layout):
             raise self.layout.changed_to(layout, self.count)
         means, block = OutputMeans.of(self.layout, rows, self.count), self.series.block
@@ -47,6 +51,7 @@ class Outputs(Saveable):
         )
 
     def flush(self, folder: Folder, since: int) -> None:
+        """Write the unfinished block, and set the store's length. `since` is the length that it was last given."""
         if self.tail is not None and len(self.tail):
             self.series.write(folder, self.count - len(self.tail), self.layout.split(self.tail))
         self.series.resize(folder, self.count, since)

@@ -1,6 +1,6 @@
-"""A dask array from which a few rows are picked at once, however many chunks it has.
+"""A dask array that is quick to index by a few rows, however many chunks it has.
 
-Dask's own indexing walks all chunks, which takes seconds where each of a million realizations is one.
+Dask's own indexing visits every chunk. That takes seconds if each of a million realizations is a chunk.
 """
 
 import uuid
@@ -19,7 +19,7 @@ _FEW = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """What `dask.array.from_array` needs. `make(first, count)` gives that many rows."""
+    """An array-like for `dask.array.from_array`, whose rows are computed by `make(first, count)`."""
 
     make: Callable[[int, int], AnyArray]
     shape: tuple[int, ...]
@@ -45,7 +45,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class _Stretches:
-    """Stretches of rows, laid end to end."""
+    """Makes selected ranges of rows as if they were adjacent. Range i begins at `starts[i]`, moved to `offsets[i]`."""
 
     make: Callable[[int, int], AnyArray]
     starts: AnyArray
@@ -57,7 +57,7 @@ class _Stretches:
 
 
 class _Selectable(Array):
-    """Whatever dask derives from it, by copying and pickling too, is a plain dask array."""
+    """The quick array. Any array that dask derives from it, even by copying or pickling, is a plain one."""
 
     __slots__ = ()
     _made_from: tuple[str, Rows, int]
@@ -96,6 +96,6 @@ def _few(index: Any, count: int) -> AnyArray | None:
 def selectable(rows: Rows, block: int, name: str) -> Any:
     array = rows.in_chunks(block, name)
     if type(array) is Array:  # with query planning on, dask has another class
-        array.__class__ = _Selectable  # the constructor would walk the chunks once more
+        array.__class__ = _Selectable  # the constructor would visit all chunks once more
         array._made_from = array.name, rows, block  # type: ignore[attr-defined]
     return array

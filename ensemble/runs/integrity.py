@@ -13,18 +13,19 @@ from ensemble.storage.zarr_format import fault, store_files
 
 _READERS = 4
 
+# For each file that was checked, what is wrong with it, or None.
 Findings = dict[str, str | None]
 
 
 def blocks_of(contents: Contents, done: dict[str, Any]) -> list[tuple[Series, int, int]]:
-    """Each finished block: its series, its first realization and the end of those that count."""
+    """Each finished block: its store, its first realization, and one past its last. `done` is progress.json."""
     fields = {f"fields/level{level}.zarr": count for level, count in enumerate(done.get("stored", ()))}
     counts = fields | done.get("outputs", {})
     return [(item, *span) for item in contents.series for span in spans(0, counts.get(item.path, 0), item.block)]
 
 
 def small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
-    """Coordinates, metadata and statistics, as the records say they should be."""
+    """The name and the right content of each file of coordinates, metadata or statistics, made from the records."""
     workflow = directory.record()["workflow"]
     yield RECORD_COPY, directory.folder.read("run.json") or b""
     yield from contents.fixed_files()
@@ -38,20 +39,20 @@ def small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any
 
 def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
     """How many files were checked, and what is wrong with each bad one."""
-    while True:  # again if a launch changed the records meanwhile
+    while True:  # check again if a running launch changed the records during the check
         record, done = directory.record(), directory.progress()
         contents = directory.load("stores") or Contents()
-        found = _records(directory, record, done) | _small(directory, contents, done)
+        found = _check_records(directory, record, done) | _check_small_files(directory, contents, done)
         if not any(found.values()) or (record, done) == (directory.record(), directory.progress()):
             break
-        if not done.get("at_rest"):  # a live launch may never pause for long enough
+        if not done.get("at_rest"):  # it may never hold still, so stop here and excuse missing files
             found = {name: problem for name, problem in found.items() if problem != "missing"}
             break
-    found |= _chunks(directory, blocks_of(contents, done))
+    found |= _check_chunks(directory, blocks_of(contents, done))
     return len(found), {name: problem for name, problem in found.items() if problem}
 
 
-def _records(directory: RunDirectory, record: dict[str, Any], done: dict[str, Any]) -> Findings:
+def _check_records(directory: RunDirectory, record: dict[str, Any], done: dict[str, Any]) -> Findings:
     has_begun = bool(done["finished"] if done else directory.count_in_statistics())
     present = directory.folder.names("records")
 
@@ -68,8 +69,12 @@ def _records(directory: RunDirectory, record: dict[str, Any], done: dict[str, An
     return found
 
 
-def _small(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Findings:
-    """A launch that is live, or was killed, may have left some unwritten or old. The next writes them all again."""
+def _check_small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Findings:
+    """Check the small files against the records.
+
+    A launch that is running, or was killed, may have left some missing or out of date. That is no fault, since the next
+    launch writes them all again, so such a run's files are only checked for damage.
+    """
     found: Findings = {}
     for name, expected in small_files(directory, contents, done):
         data = directory.folder.read(name)
@@ -89,7 +94,7 @@ def _difference(data: bytes | None, expected: bytes) -> str | None:
 
 
 def _own_fault(name: str, data: bytes, expected: bytes) -> str | None:
-    """What a file shows by itself."""
+    """The damage that can be seen in a file without knowing its right content."""
     if name.endswith(".csv"):
         return _difference(data, expected)
     if not name.endswith(".json"):
@@ -101,7 +106,7 @@ def _own_fault(name: str, data: bytes, expected: bytes) -> str | None:
     return None
 
 
-def _chunks(directory: RunDirectory, blocks: list[tuple[Series, int, int]]) -> Findings:
+def _check_chunks(directory: RunDirectory, blocks: list[tuple[Series, int, int]]) -> Findings:
     def check(block: tuple[Series, int, int]) -> Findings:
         return {name: array.fault(directory.folder.read(name)) for name, array, _ in block[0].chunks(block[1])}
 

@@ -47,17 +47,14 @@ def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset
     folder = directory.folder
     series = {item.path: item for item in (directory.load("stores") or Contents()).series}.get(path)
     if series is None or (count and folder.read(f"{path}/zarr.json") is None):
+        if not count:
+            raise RunError(f"{folder.location}: {path} has not been written yet.")
         way_out = "Copy the whole run, or repair it with: ensemble verify --repair"
-        raise RunError(
-            f"{folder.location} lacks {path} or its records. {way_out}"
-            if count
-            else f"{folder.location}: {path} has not been written yet."
-        )
+        raise RunError(f"{folder.location} lacks {path} or its records. {way_out}")
     variables = {}
     for name, array in series.arrays.items():
-        rows = lazy_rows(
-            partial(_rows, folder, series, name), (count, *series.shapes[name]), array.dtype, series.block, "read"
-        )
+        read, shape = partial(_rows, folder, series, name), (count, *series.shapes[name])
+        rows = lazy_rows(read, shape, array.dtype, series.block, "read")
         variables[name] = array.dims, rows, _own(array.attributes)
     coordinates = {"realization": realization_coordinate(np.arange(count))} | series.frame.coordinates
     return dataset(Results(variables, coordinates, series.frame.attributes))

@@ -1,4 +1,4 @@
-"""Making the damaged files of a run again, and no others."""
+"""Writing the damaged files of a run again, and leaving all others untouched."""
 
 import re
 from contextlib import suppress
@@ -33,9 +33,10 @@ from ensemble.storage.series import Contents, Series
 def repair_files(
     directory: RunDirectory, faults: dict[str, str], request: Request | None
 ) -> tuple[dict[str, str], set[str]]:
-    """Returns all the faults, with those that damaged records had hidden, and the names of those that are left.
+    """Repair what can be repaired. Return all faults, and the names of the files that are still bad.
 
-    Users' code and input files are never stored, so what needs them needs the `request`.
+    Repairing a record may bring more faults to light. A run never stores the user's code or input files, so whatever
+    depends on them can only be repaired with the `request` of its workflow file.
     """
     with leased(directory.folder) as lease:
         record, done = directory.record(), directory.progress()
@@ -61,21 +62,21 @@ def repair_files(
 
 
 def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
-    """A repair changes neither the count nor the levels, whatever the workflow file says by now."""
+    """A launch with the run's own count and levels, even if the workflow file now asks for others."""
     workflow = directory.record()["workflow"]
     definition = replace(request.definition, levels=workflow["levels"])
-    study = request.study.model_copy(update={"report": False})  # the one that is there stays
+    study = request.study.model_copy(update={"report": False})  # keep the report that is there
     launch = Launch(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
     launch.set_up()
     return launch
 
 
 def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request | None:
-    """None if run.json does not hold the whole workflow."""
+    """The request, rebuilt from run.json. None if it needs something that run.json does not hold."""
     workflow = record["workflow"]
     problem = [workflow[key] for key in ("covariance", "mean", "method", "transform")]
     statistics: Any = dict(workflow["statistics"])
-    # Only these could name a file, and a run directory must never cause code to be run.
+    # These are the only entries that could name a file. Opening a run directory must never execute code.
     if workflow["model"] or workflow["observations"] or statistics.pop("custom") or _names_a_file(problem):
         return None
     with suppress(InputError, RunError):
@@ -99,7 +100,7 @@ def _names_a_file(value: object) -> bool:
 def _block(
     record: dict[str, Any], generator: Generator, launch: Launch | None, series: Series, first: int, last: int
 ) -> dict[str, Any] | None:
-    """None if it needs users' code, and there is none."""
+    """Compute a block of a store again. None if that needs the user's code, and no workflow file was given."""
     workflow = record["workflow"]
     job = EnsembleJob(generator, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
     if series.path.startswith("fields/"):
@@ -115,5 +116,5 @@ def _block(
     if part.failure:
         raise part.failure
     rows = np.vstack(part.outputs)
-    # The estimator's level 0 has no coarser level, and zeros in its place.
+    # The estimator's level 0 has no coarser level. Its store holds zeros for that.
     return layout.split(np.pad(rows, ((0, 0), (0, layout.size - rows.shape[1]))))

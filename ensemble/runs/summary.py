@@ -1,4 +1,4 @@
-"""A run's results in a few numbers, and in a few sentences."""
+"""A run's main results: as numbers for progress.json, and as sentences for the command line."""
 
 import math
 from collections.abc import Iterator
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 
 def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
+    """The main numbers of each store of statistics. One that is missing or not finite is None, which JSON can hold."""
+
     def number(name: str, key: str, index: int = -1) -> float | None:
         found = results[name].variables.get(key)
         value = math.nan if found is None else float(_flat(found[1])[index])
@@ -62,15 +64,14 @@ def method_line(sampler: dict[str, Any]) -> str:
 
 
 def sentences(status: dict[str, Any]) -> Iterator[str]:
+    """The lines that `ensemble status` prints."""
     finished, requested = status["finished"], status["requested"]
-    state = {"complete": "complete", "running": "running", "unfinished": "unfinished; run again to resume"}[
-        status["state"]
-    ]
+    state = status["state"].replace("unfinished", "unfinished; run again to resume")
     count = counted(finished, "realization") if finished == requested else f"{finished:,} of {requested:,} realizations"
     yield f"{status['path']}: {count}, {'the standard error is reached' if status['stopped_early'] else state}."
     if holder := status["holder"]:
         left = f", about {duration(status['seconds_left'])} left" if status["seconds_left"] else ""
-        yield f"Process {holder['pid']} on {holder['host']} has had it since {holder['started']}{left}."
+        yield f"Process {holder['pid']} on {holder['host']} has been writing to it since {holder['started']}{left}."
     yield f"Field: {status['description']}, seed {status['seed']}."
     yield f"Method: {method_line(status['sampler'])}."
     for place, level in enumerate(status["levels"]):
@@ -92,6 +93,7 @@ def error_notes(levels: list[dict[str, Any]]) -> list[str]:
 
 
 def agreement(level: dict[str, Any]) -> Iterator[str]:
+    """Sentences on how well one level's statistics agree with the model."""
     target = "" if level["variance_target"] is None else f"; the model has {figure(level['variance_target'], 5)}"
     yield f"Variance {figure(level['variance'], 5)} +/- {figure(level['variance_stderr'], 2)}{target}."
     if level["convergence_error"] is not None and level["convergence_expected"] is not None:
@@ -107,31 +109,20 @@ def agreement(level: dict[str, Any]) -> Iterator[str]:
         yield f"The sampler does not match the model: the ensemble disagrees with its model {p_value}."
         if reason := level.get("verdict_reason"):
             yield reason
+    elif level["verdict"]:
+        yield "There are too few realizations for a verdict."
     else:
-        yield (
-            "There are too few realizations for a verdict."
-            if level["verdict"]
-            else "No model covariance is known to compare with."
-        )
+        yield "No model covariance is known to compare with."
 
 
 def _multilevel(estimate: dict[str, Any]) -> Iterator[str]:
     value = f"{figure(estimate['estimate'], 6)} +/- {figure(estimate['standard_error'], 2)}"
     yield f"Multilevel estimate: {value}, bias about {figure(estimate['bias'], 2)}."
     columns = {"samples": "samples", "mean": "mean", "variance": "variance", "difference_mean": "diff. mean"}
-    columns |= {
-        "difference_variance": "diff. var.",
-        "kurtosis": "kurtosis",
-        "consistency": "check",
-        "seconds": "seconds",
-    }
+    columns |= {"difference_variance": "diff. var.", "kurtosis": "kurtosis", "consistency": "check"}
+    columns |= {"seconds": "seconds"}
     yield "  level" + "".join(f"{title:>11}" for title in columns.values())
-    for level, samples in enumerate(estimate["table"]["samples"]):
-        yield f"  {level:>5}{samples:>11,.0f}" + "".join(
-            f"{figure(estimate['table'][key][level]):>11}" for key in list(columns)[1:]
-        )
-    yield (
-        "  "
-        + ", ".join(f"{rate} {figure(estimate[rate], 2)}" for rate in ("alpha", "beta", "gamma"))
-        + f". {estimate['statement']}"
-    )
+    for level, (samples, *others) in enumerate(zip(*(estimate["table"][key] for key in columns), strict=True)):
+        yield f"  {level:>5}{samples:>11,.0f}" + "".join(f"{figure(value):>11}" for value in others)
+    rates = ", ".join(f"{rate} {figure(estimate[rate], 2)}" for rate in ("alpha", "beta", "gamma"))
+    yield f"  {rates}. {estimate['statement']}"

@@ -35,14 +35,14 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def _process_table() -> str:
+def _machine_id() -> str:
     """Identifies this machine or container. Process ids can be compared only where this is the same."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     return socket.gethostname()
 
 
-def _birth(pid: int) -> float | None:
+def _start_time(pid: int) -> float | None:
     """When a process started, which tells it from a later one with the same id. None if it has ended."""
     with suppress(psutil.Error):
         if (process := psutil.Process(pid)).status() != psutil.STATUS_ZOMBIE:
@@ -64,8 +64,8 @@ def holder(folder: Folder, numbers: list[int] | None = None) -> dict[str, Any] |
     numbers = _numbers(folder) if numbers is None else numbers
     with suppress(ValueError, KeyError, TypeError, IndexError):
         lease = json.loads(folder.read(_name(numbers[-1])) or b"")
-        if lease["processes"] == _process_table():
-            birth = _birth(lease["pid"])
+        if lease["processes"] == _machine_id():
+            birth = _start_time(lease["pid"])
             alive = birth is not None and abs(birth - lease["birth"]) < 2
             # On a full disk this process may have failed to mark its own earlier lease as released.
             alive = alive and (lease["pid"] != os.getpid() or lease["token"] in _HELD)
@@ -87,7 +87,7 @@ class Lease:
     def __init__(self, folder: Folder, number: int) -> None:
         self.folder, self.number, self.token = folder, number, uuid.uuid4().hex
         self._identity = {"host": socket.gethostname(), "pid": os.getpid(), "started": now()}
-        self._identity |= {"processes": _process_table(), "birth": _birth(os.getpid()), "token": self.token}
+        self._identity |= {"processes": _machine_id(), "birth": _start_time(os.getpid()), "token": self.token}
 
     def content(self, released: bool = False) -> bytes:
         return json.dumps(self._identity | {"heartbeat": time.time(), "released": released}).encode()
@@ -120,7 +120,7 @@ class Lease:
 
 
 @contextmanager
-def _kept_fresh(lease: Lease) -> Iterator[None]:
+def _with_heartbeat(lease: Lease) -> Iterator[None]:
     ended = threading.Event()
 
     def beat() -> None:
@@ -151,7 +151,7 @@ def leased(folder: Folder) -> Iterator[Lease]:
         _HELD.add(lease.token)
         try:
             lease.acquire()
-            with _kept_fresh(lease):
+            with _with_heartbeat(lease):
                 lease.confirm()
                 for number in numbers:
                     folder.remove(_name(number))

@@ -14,7 +14,7 @@ RECORD_COPY = "records/run-copy.json"
 PROGRESS = "records/progress.json"
 
 # Files that operating systems leave in a folder. They do not make it count as occupied.
-_STRAY = ("lost+found", "Thumbs.db", "desktop.ini")
+_SYSTEM_FILES = ("lost+found", "Thumbs.db", "desktop.ini")
 # What a first launch writes before run.json.
 _EARLY_RECORDS = ("lock", "lease-", "partial", "source-", "stores.npz", "mesh.npz")
 # Nothing depends on these keys of run.json, so its checksum leaves them out.
@@ -45,8 +45,8 @@ def is_sound_record(data: bytes | None) -> bool:
     return record.get("checksum") == _checksum(record)
 
 
-def _is_litter(name: str) -> bool:
-    return name in _STRAY or name.startswith(".")
+def _is_system_file(name: str) -> bool:
+    return name in _SYSTEM_FILES or name.startswith(".")
 
 
 class RunDirectory:
@@ -58,7 +58,7 @@ class RunDirectory:
         if (record := self.record_if_any(for_writing=False)) is None:
             raise InputError(
                 f"{self.folder.location} is not a run directory: it has no run.json. "
-                f"{self._way_back() or 'Check the path.'}"
+                f"{self._restoring_hint() or 'Check the path.'}"
             )
         return record
 
@@ -76,14 +76,14 @@ class RunDirectory:
         if unrelated:
             raise InputError(
                 f"{self.folder.location} is not a run directory, and is not empty: it has '{unrelated}'. "
-                f"{self._way_back() or 'Give another output.'}"
+                f"{self._restoring_hint() or 'Give another output.'}"
             )
         return None
 
     def _first_unrelated_name(self) -> str | None:
-        names = [name for name in self.folder.names() if not _is_litter(name)]
+        names = [name for name in self.folder.names() if not _is_system_file(name)]
         if names == ["records"]:
-            early = (name for name in self.folder.names("records") if not _is_litter(name))
+            early = (name for name in self.folder.names("records") if not _is_system_file(name))
             names = [f"records/{name}" for name in early if not name.startswith(_EARLY_RECORDS)]
         return names[0] if names else None
 
@@ -97,11 +97,11 @@ class RunDirectory:
         if not is_sound_record(data):
             raise InputError(
                 f"{self.folder.location}/run.json is damaged or edited, or is not the record of a run. "
-                f"{self._way_back() or 'Restore it, or give another folder.'}"
+                f"{self._restoring_hint() or 'Restore it, or give another folder.'}"
             )
         return record
 
-    def _way_back(self) -> str | None:
+    def _restoring_hint(self) -> str | None:
         return None if self.folder.read(RECORD_COPY) is None else f"Copy its {RECORD_COPY} to run.json."
 
     def write_record(self, record: dict[str, Any]) -> dict[str, Any]:

@@ -45,14 +45,13 @@ class ArrayLayout(Saveable):
         chunk, itemsize = [max(1, size) for size in shape], np.dtype(dtype).itemsize
         for axis in range(len(chunk)):
             chunk[axis] = math.ceil(chunk[axis] / math.ceil(math.prod(chunk) * itemsize / _LARGEST_CHUNK))
-        return cls(
-            name, dims, tuple(chunk), "string" if np.dtype(dtype).kind in "OU" else np.dtype(dtype).name, attributes
-        )
+        type_name = "string" if np.dtype(dtype).kind in "OU" else np.dtype(dtype).name
+        return cls(name, dims, tuple(chunk), type_name, attributes)
 
     def metadata(self, shape: tuple[int, ...]) -> dict[str, Any]:
         """The content of the array's zarr.json."""
         fill = {"s": "", "f": "NaN", "c": ["NaN", "NaN"]}.get(self.dtype[0], 0)
-        encoding = {"name": "bytes", "configuration": {"endian": "little"}}
+        codec, options = ("vlen-utf8", {}) if self.dtype == "string" else ("bytes", {"endian": "little"})
         return {
             "zarr_format": 3,
             "node_type": "array",
@@ -61,10 +60,7 @@ class ArrayLayout(Saveable):
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunk)}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": fill,
-            "codecs": [
-                {"name": "vlen-utf8", "configuration": {}} if self.dtype == "string" else encoding,
-                {"name": "crc32c"},
-            ],
+            "codecs": [{"name": codec, "configuration": options}, {"name": "crc32c"}],
             "dimension_names": list(self.dims),
             "attributes": self.attributes,
         }
@@ -72,13 +68,9 @@ class ArrayLayout(Saveable):
     def tiles(self, shape: tuple[int, ...], first: int = 0) -> Iterator[tuple[str, tuple[slice, ...]]]:
         """Each chunk's file name and its slices, for values of this `shape` that begin at row `first` of the array."""
         for corner in itertools.product(*map(range, [0] * len(shape), shape, self.chunk)):
-            index = (
-                (start + first * (axis == 0)) // size
-                for axis, (start, size) in enumerate(zip(corner, self.chunk, strict=True))
-            )
-            where = (
-                slice(start, min(start + size, end)) for start, size, end in zip(corner, self.chunk, shape, strict=True)
-            )
+            sides = list(enumerate(zip(corner, self.chunk, shape, strict=True)))
+            index = ((start + first * (axis == 0)) // size for axis, (start, size, _) in sides)
+            where = (slice(start, min(start + size, end)) for _, (start, size, end) in sides)
             yield ".".join([f"{self.name}/c", *map(str, index)]), tuple(where)
 
     def encode(self, values: AnyArray) -> tuple[Any, bytes]:
@@ -94,9 +86,8 @@ class ArrayLayout(Saveable):
         return data, struct.pack("<I", google_crc32c.value(data))
 
     def fault(self, data: bytes | None) -> str | None:
-        return fault(
-            data, None if self.dtype == "string" else math.prod(self.chunk) * np.dtype(self.dtype).itemsize + 4
-        )
+        size = None if self.dtype == "string" else math.prod(self.chunk) * np.dtype(self.dtype).itemsize + 4
+        return fault(data, size)
 
     def decode(self, data: bytes) -> AnyArray:
         if self.dtype != "string":
@@ -155,13 +146,8 @@ def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = No
     arrays = dict(more or {})
     for name, (dims, given, attributes) in (results.coordinates | results.variables).items():
         values: Any = np.asarray(given)
-        layout = ArrayLayout.of(
-            name,
-            dims,
-            values.shape,
-            values.dtype,
-            attributes | (labels(dims, results) if name in results.variables else {}),
-        )
+        auxiliary = labels(dims, results) if name in results.variables else {}
+        layout = ArrayLayout.of(name, dims, values.shape, values.dtype, attributes | auxiliary)
         arrays[name] = layout.metadata(values.shape)
         files |= {key: b"".join(layout.encode(values[(*where, ...)])) for key, where in layout.tiles(values.shape)}
     root = {

@@ -74,7 +74,10 @@ def default_cutoff(positions: Array) -> float:
 def empirical_variogram(
     positions: Array, values: Array, bins: int, cutoff: float, directions: Directions | None = None
 ) -> Variogram:
-    """Matheron's estimator. `positions` has a row for each observation. Pairs at one place belong to no bin."""
+    """The classical estimator (Matheron 1963, Principles of geostatistics, Economic Geology 58).
+
+    `positions` has a row for each observation. Pairs at one place belong to no bin.
+    """
     check_count(len(values), "the table")
     longest = int(np.ptp(positions, axis=0).argmax())
     order = np.argsort(positions[:, longest], kind="stable")

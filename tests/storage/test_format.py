@@ -41,10 +41,11 @@ def test_a_version_1_run_opens(run):
     assert "<svg" in Path(opened.report()).read_text("utf-8")
 
 
-def test_a_version_1_run_is_extended_and_its_quantiles_are_corrected(run):
+def test_a_version_1_run_is_extended_and_its_quantiles_are_corrected(run, caplog):
     before = {name: item for name, item in snapshot(run).items() if "/field/c." in name}
     attempt = launched(STUDY, run, realizations=11)
-    assert (attempt.state.finished, attempt.is_checkpoint_lost) == (6, False)
+    assert attempt.state.finished == 6
+    assert "checkpoint is damaged" not in caplog.text
     assert before.items() < snapshot(run).items()
     found = stores(run)
     with np.load(EXPECTED / "extended.npz") as expected:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import brief
 
 if TYPE_CHECKING:
@@ -55,26 +56,14 @@ def fit(
     """Fit a covariance to observations, and print it as blocks for a workflow file."""
     from ensemble.api import fit as fitting
     from ensemble.api.fit_result import comment
-    from ensemble.core.errors import InputError
 
     picture = plot or Path(f"{file.stem}-variogram.png")
     if picture.suffix.lower() not in _PICTURES:
         raise InputError(f"is {picture}, which is not a kind of picture. End it in {', '.join(_PICTURES)}.", "--plot")
-    result = fitting.fit(
-        file,
-        value,
-        x=x,
-        y=y,
-        z=z,
-        transform=transform,
-        model=model,
-        bins=bins,
-        cutoff=cutoff,
-        directions=None if directions is None else _count_or_angles(directions),
-        anisotropic=anisotropic,
-        sheet=sheet,
-        missing=missing or (),
-    )
+    angles = None if directions is None else _count_or_angles(directions)
+    reading: dict[str, Any] = {"x": x, "y": y, "z": z, "sheet": sheet, "missing": missing or (), "transform": transform}
+    variogram: dict[str, Any] = {"bins": bins, "cutoff": cutoff, "directions": angles}
+    result = fitting.fit(file, value, model=model, anisotropic=anisotropic, **reading, **variogram)
     _save_plot(result, picture)
     if as_json:
         typer.echo(json.dumps(_record(result) | {"plot": str(picture)}, indent=2, allow_nan=False))
@@ -84,8 +73,6 @@ def fit(
 
 
 def _count_or_angles(written: str) -> int | list[float]:
-    from ensemble.core.errors import InputError, shown
-
     try:
         if written.strip().isdecimal():
             return int(written)

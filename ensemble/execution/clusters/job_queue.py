@@ -96,10 +96,6 @@ class JobQueue(GrowingCluster):
         require_extra(self.extra, "dask_jobqueue")
         return getattr(import_module(f"dask_jobqueue.{self.extra}"), self.job_class)
 
-    @property
-    def _log_folder(self) -> Path:
-        return Path(os.path.expanduser(self.logs)).absolute()
-
     def script(self) -> str:
         address = f"{'tls' if self.tls else 'tcp'}://SCHEDULER:PORT"
         return self._script("ensemble-ID", address, "CERTIFICATE", "KEY", "ensemble-ID-0")
@@ -152,7 +148,7 @@ class JobQueue(GrowingCluster):
     def running(self, interrupt: Interrupt) -> Iterator[None]:
         import distributed
 
-        logs, name = self._log_folder, f"ensemble-{uuid.uuid4().hex[:6]}"
+        logs, name = Path(os.path.expanduser(self.logs)).absolute(), f"ensemble-{uuid.uuid4().hex[:6]}"
         with starting(f"keep the workers' logs in {logs}"):
             logs.mkdir(parents=True, exist_ok=True)
         with starting("start the cluster"):

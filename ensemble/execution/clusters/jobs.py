@@ -13,7 +13,6 @@ import re
 import shlex
 import subprocess
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -47,33 +46,25 @@ class JobId(NamedTuple):
         return self.text.partition(".")[0]
 
 
-class Commands(ABC):
-    """The command lines of one kind of queue."""
+class SlurmCommands:
+    """The command lines of SLURM."""
 
-    submit: str
-
-    @abstractmethod
-    def listing(self, cluster: str, job_name: str | None) -> list[str]:
-        """Prints the ids of this user's waiting and running jobs: all of them, or those of one name."""
-
-    @abstractmethod
-    def cancel(self, cluster: str) -> list[str]:
-        """Cancels the jobs whose ids are appended."""
-
-
-class SlurmCommands(Commands):
     submit = "sbatch"
 
     def listing(self, cluster: str, job_name: str | None) -> list[str]:
+        """Prints the ids of this user's waiting and running jobs: all of them, or those of one name."""
         # Without --all, squeue omits hidden partitions.
         command = ["squeue", "--all", "--noheader", "--format=%i", f"--user={os.getuid()}"]
         return command + [f"--clusters={cluster}"] * bool(cluster) + [f"--name={job_name}"] * bool(job_name)
 
     def cancel(self, cluster: str) -> list[str]:
+        """Cancels the jobs whose ids are appended."""
         return ["scancel"] + [f"--clusters={cluster}"] * bool(cluster)
 
 
-class PbsCommands(Commands):
+class PbsCommands:
+    """The same for PBS."""
+
     submit = "qsub"
 
     def listing(self, cluster: str, job_name: str | None) -> list[str]:
@@ -81,6 +72,9 @@ class PbsCommands(Commands):
 
     def cancel(self, cluster: str) -> list[str]:
         return ["qdel"]
+
+
+Commands = SlurmCommands | PbsCommands
 
 
 class Jobs:
@@ -129,9 +123,8 @@ class Jobs:
         try:
             # On standard input, because the script holds the TLS key and so must not be written to a file.
             answer = self._call([command], self.script(name))
-            if not (
-                found := re.search(r"(?m)^(?:Submitted batch job )?(\d[^\s;]*)(?:(?: on cluster |;)(\S+))?", answer)
-            ):
+            found = re.search(r"(?m)^(?:Submitted batch job )?(\d[^\s;]*)(?:(?: on cluster |;)(\S+))?", answer)
+            if not found:
                 raise RunError(f"{command} printed '{answer.strip()}' in place of a job id")
         except RunError as error:
             if not self.ids:
