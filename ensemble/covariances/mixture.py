@@ -1,0 +1,76 @@
+"""Covariances as mixtures of Gaussian ones, which can be cut at any width into a short-range and a smooth part.
+
+The Matérn correlation is the mean of exp(−ν r² / 2g) over g from a gamma distribution with the shape ν (Matérn 1960;
+Schoenberg 1938). Each Gaussian is a covariance, and so is any share of them. The narrow ones die out within a few of
+their widths, and the wide ones have no short waves.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.radial import Exponential, Gaussian, Matern
+from ensemble.numerics.arrays import Array
+
+# With this many Gaussians to an octave of widths, the trapezoidal rule is exact to rounding for ν up to 1.
+_IN_AN_OCTAVE = 5
+_NEGLIGIBLE_WEIGHT = 1e-18
+
+
+def is_mixture(term: Covariance) -> bool:
+    """Whether `GaussianMixture.of` knows this term. A subclass may have another formula, so it does not count."""
+    if type(term) is Gaussian:
+        return True
+    return isinstance(term, Exponential | Matern) and type(term) in (Exponential, Matern) and not term.separable
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianMixture:
+    """The correlation Σ weight · exp(−(r / width)²), where r is a term's scaled distance (see `Radial.scaling`)."""
+
+    widths: Array  # rising
+    weights: Array
+
+    @classmethod
+    def of(cls, term: Covariance, narrowest: float) -> Self:
+        """The part of a term's correlation that has at least this width. What is left is the short-range part.
+
+        Widths are `narrowest` times powers of a root of two, so the mixtures from w and from 2w share their Gaussians.
+        """
+        assert is_mixture(term)
+        if isinstance(term, Gaussian):
+            return cls(np.ones(1), np.ones(1)).between(narrowest, math.inf)
+        nu = term.nu if isinstance(term, Matern) else 0.5
+        count = math.ceil(_IN_AN_OCTAVE * math.sqrt(0.8 + nu / 4))
+        widest = math.sqrt(2 * (nu + 45 + 10 * math.sqrt(nu)) / nu)
+        widths = narrowest * 2 ** (np.arange(max(0, math.ceil(count * math.log2(widest / narrowest)))) / count)
+        g = nu * widths**2 / 2
+        weights = 2 * math.log(2) / count * np.exp(nu * np.log(g) - g - math.lgamma(nu))
+        return cls(widths[weights > _NEGLIGIBLE_WEIGHT], weights[weights > _NEGLIGIBLE_WEIGHT])
+
+    def between(self, narrowest: float, widest: float) -> Self:
+        """The Gaussians from the first width up to, and without, the second."""
+        kept = (self.widths >= narrowest * (1 - 1e-9)) & (self.widths < widest * (1 - 1e-9))
+        return type(self)(self.widths[kept], self.weights[kept])
+
+    @property
+    def variance(self) -> float:
+        return float(self.weights.sum())
+
+    def correlation(self, squared_distance: Array) -> Array:
+        return _sum_of_exponentials(self.weights, self.widths**-2, squared_distance)
+
+    def spectrum(self, squared_wavenumber: Array, ndim: int) -> Array:
+        """The spectral density S, with correlation(h) = ∫ S(k) exp(i k·h) dk over `ndim` dimensions."""
+        heights = self.weights * (self.widths / (2 * math.sqrt(math.pi))) ** ndim
+        return _sum_of_exponentials(heights, self.widths**2 / 4, squared_wavenumber)
+
+
+def _sum_of_exponentials(heights: Array, rates: Array, x: Array) -> Array:
+    total = np.zeros(np.shape(x))
+    for height, rate in zip(heights, rates, strict=True):
+        total += height * np.exp(np.maximum(-rate * x, -600.0))  # results that underflow are slow
+    return total

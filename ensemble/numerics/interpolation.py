@@ -1,0 +1,149 @@
+"""Interpolating a smooth field from a coarser lattice, one axis at a time (a polyphase filter).
+
+Every value is summed in one order, so its bits depend neither on the processor nor on the window that is asked for.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.jit import kernel
+from ensemble.numerics.vectors import LANES, address, filled, fma, load, store
+
+# For this many columns, the coarse rows that one fine row reads stay in the CPU's first-level cache.
+_COLUMNS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation(Saveable):
+    """Makes `stride` fine nodes for each coarse one.
+
+    Fine node i reads the coarse nodes from i // stride on, one for each tap. Fine node 0 lies on coarse node `margin`.
+    """
+
+    weights: Array  # (taps, stride)
+
+    @classmethod
+    def fitted(cls, stride: int, taps: int, wavenumbers: Array, power: Array) -> Self:
+        """The weights with the least mean square error (kriging) for waves with this power, for an even count of taps.
+
+        Wavenumbers are in radians for each fine step, and should be many more than the taps.
+        """
+        scale = np.sqrt(np.tile(power, 2))[:, None]
+        known, wanted = _waves(wavenumbers, _offsets(taps, stride)), _waves(wavenumbers, np.arange(stride))
+        return cls(np.ascontiguousarray(np.linalg.lstsq(scale * known, scale * wanted, rcond=1e-13)[0]))
+
+    @property
+    def taps(self) -> int:
+        return len(self.weights)
+
+    @property
+    def stride(self) -> int:
+        return int(self.weights.shape[1])
+
+    @property
+    def margin(self) -> int:
+        return self.taps // 2 - 1
+
+    def coarse_count(self, count: int, first: int = 0) -> int:
+        """The number of coarse nodes that `apply` reads."""
+        return (first + count - 1) // self.stride + self.taps
+
+    def errors(self, wavenumbers: Array) -> Array:
+        """For each wave exp(i k x), the largest error at any fine node."""
+        made, largest = _waves(wavenumbers, _offsets(self.taps, self.stride)), np.zeros(len(wavenumbers))
+        for phases in slabs((self.stride, len(made))):
+            wrong = made @ self.weights[:, phases] - _waves(wavenumbers, np.arange(self.stride)[phases])
+            largest = np.maximum(largest, np.hypot(*np.split(wrong, 2)).max(axis=1))
+        return largest
+
+    def apply(self, coarse: Array, axis: int, count: int, first: int = 0, add_to: Array | None = None) -> Array:
+        """The fine nodes `first` … `first + count - 1` along one axis. They are added to `add_to`, if that is given."""
+        before, after = coarse.shape[:axis], coarse.shape[axis + 1 :]
+        out = np.empty((*before, count, *after)) if add_to is None else add_to
+        # The kernels check no bounds.
+        assert first >= 0 and coarse.shape[axis] >= self.coarse_count(count, first)  # noqa: PT018
+        assert out.shape == (*before, count, *after) and out.flags.c_contiguous and out.dtype == float  # noqa: PT018
+        outer, inner, adds = math.prod(before), math.prod(after), add_to is not None
+        known = np.ascontiguousarray(coarse, float).reshape(outer, coarse.shape[axis], inner)
+        if inner == 1:
+            padded = np.zeros((self.taps, self.stride + LANES))
+            padded[:, : self.stride] = self.weights
+            _along_lines(padded, known[:, :, 0], out.reshape(outer, count), first, adds)
+        else:
+            _across_lines(self.weights, known, out.reshape(outer, count, inner), first, adds)
+        return out
+
+
+def _offsets(taps: int, stride: int) -> Array:
+    return stride * (np.arange(taps) - (taps // 2 - 1.0))
+
+
+def _waves(wavenumbers: Array, places: AnyArray) -> Array:
+    """A row for each cosine, and then for each sine."""
+    phases = np.outer(wavenumbers, places)
+    return np.asarray(np.vstack([np.cos(phases), np.sin(phases)]), float)
+
+
+@kernel
+def _along_lines(weights: Array, coarse: Array, out: Array, first: int, adds: bool) -> None:
+    """Along the last axis, where one vector holds neighbouring fine nodes. Rows of `weights` end in `LANES` zeros."""
+    taps, width, count = weights.shape[0], weights.shape[1], out.shape[1]
+    stride, factors, values = width - LANES, address(weights), address(out)
+    for line in range(len(out)):
+        cell, phase, done = first // stride, first % stride, 0
+        while done < count:
+            total, at, made = filled(0.0), line * count + done, min(LANES, stride - phase, count - done)
+            for tap in range(taps):
+                total = fma(load(factors, tap * width + phase), coarse[line, cell + tap], total)
+            # Lanes past `made` are zero. They are stored too where there is room, as that is quicker.
+            if count - done >= LANES:
+                store(values, at, LANES, total + load(values, at) if adds else total)
+            else:
+                for lane in range(made):
+                    value = 0.0
+                    for tap in range(taps):
+                        value = fma(weights[tap, phase + lane], coarse[line, cell + tap], value)
+                    values[at + lane] = value + values[at + lane] if adds else value
+            done, phase = done + made, phase + made
+            if phase == stride:
+                cell, phase = cell + 1, 0
+
+
+@kernel
+def _across_lines(weights: Array, coarse: Array, out: Array, first: int, adds: bool) -> None:
+    """Along any other axis, where each fine row is a weighted sum of coarse rows."""
+    (taps, stride), (outer, count, inner) = weights.shape, out.shape
+    known, values = address(coarse), address(out)
+    for item in range(outer):
+        for start in range(0, inner, _COLUMNS):
+            stop = min(start + _COLUMNS, inner)
+            whole = stop - (stop - start) % (4 * LANES)
+            for row in range(count):
+                cell, phase = (first + row) // stride, (first + row) % stride
+                source, target = (item * coarse.shape[1] + cell) * inner, (item * count + row) * inner
+                for j in range(start, whole, 4 * LANES):
+                    a = b = c = d = filled(0.0)
+                    for tap in range(taps):
+                        weight, at = weights[tap, phase], source + tap * inner + j
+                        a, b = fma(weight, load(known, at), a), fma(weight, load(known, at + LANES), b)
+                        c, d = fma(weight, load(known, at + 2 * LANES), c), fma(weight, load(known, at + 3 * LANES), d)
+                    at = target + j
+                    store(values, at, LANES, a + load(values, at) if adds else a)
+                    store(values, at + LANES, LANES, b + load(values, at + LANES) if adds else b)
+                    store(values, at + 2 * LANES, LANES, c + load(values, at + 2 * LANES) if adds else c)
+                    store(values, at + 3 * LANES, LANES, d + load(values, at + 3 * LANES) if adds else d)
+                for j in range(whole, stop - LANES + 1, LANES):
+                    a = filled(0.0)
+                    for tap in range(taps):
+                        a = fma(weights[tap, phase], load(known, source + tap * inner + j), a)
+                    store(values, target + j, LANES, a + load(values, target + j) if adds else a)
+                for j in range(stop - (stop - start) % LANES, stop):
+                    value = 0.0
+                    for tap in range(taps):
+                        value = fma(weights[tap, phase], known[source + tap * inner + j], value)
+                    values[target + j] = value + values[target + j] if adds else value
