@@ -1,0 +1,160 @@
+"""Each pair of features in docs/combinations.md is refused clearly, and nothing is written.
+
+To add a pair, add its row there and a function here. `@refused` takes the row's first two cells, and a pattern that
+the message must match.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ensemble as en
+from ensemble.io.exports import export_fields
+
+PAGE = Path(__file__).parents[1] / "docs/combinations.md"
+ROWS = [line.strip("| ").split(" | ") for line in PAGE.read_text("utf-8").splitlines() if line.startswith("| ")][1:]
+CASES = {}
+
+MODEL = en.Exponential(length=2.0)
+GRID = en.Grid(x=np.arange(6.0), y=np.arange(5.0))
+POINTS = en.Points(x=[0.0, 1.0, 3.5], y=[0.0, 2.0, 1.0])
+GLOBE = en.Grid(lon=np.arange(0.0, 360, 60), lat=[-30.0, 0.0, 30.0])
+WELLS = {"x": [1.0, 3.0], "y": [1.0, 2.0], "value": [0.5, 1.5]}
+COMPLEX = {"name": "spectral", "complex": True}
+SPECTRUM = en.PowerSpectrum(lambda kx, ky: np.exp(-(kx**2) - ky**2))
+
+
+def refused(feature, other, message):
+    def register(attempt):
+        CASES[feature, other] = attempt, message
+        return attempt
+
+    return register
+
+
+def members(domain=GRID, covariance=MODEL, **options):
+    return en.Ensemble(en.RandomField(covariance, domain, **options), 4, seed=1)
+
+
+def test_the_table_and_the_cases_have_the_same_pairs():
+    assert sorted((feature, other) for feature, other, _why, _way_out in ROWS) == sorted(CASES)
+
+
+@pytest.mark.parametrize("pair", [tuple(row[:2]) for row in ROWS], ids=" with ".join)
+def test_the_pair_is_refused(pair, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    attempt, message = CASES[pair]
+    with pytest.raises(en.InputError, match=message):
+        attempt()
+    assert list(tmp_path.iterdir()) == []
+
+
+# Refinement
+
+
+@refused("refinement", "points or a mesh", "needs a grid, not scattered points. You can leave levels out")
+def _():
+    members(POINTS).refine(1).run("out")
+
+
+@refused("refinement", "the globe", "not on the sphere. You can leave levels out")
+def _():
+    members(GLOBE).refine(1).run("out")
+
+
+@refused("refinement", "a complex field", "needs a real field")
+def _():
+    members(method=COMPLEX).refine(1).run("out")
+
+
+@refused("refinement", "a power spectrum", "a covariance between the nodes")
+def _():
+    members(covariance=SPECTRUM, method="spectral").refine(1).run("out")
+
+
+@refused("a window", "points or a mesh", "Give a range for axes of a grid")
+def _():
+    members(POINTS).refine(1, window={"x": (0.0, 1.0)}).run("out")
+
+
+@refused("a window", "the globe", "cannot be used on the sphere. Leave it out")
+def _():
+    members(GLOBE).refine(1, window={"lon": (0.0, 60.0)}).run("out")
+
+
+# Sites and covariances
+
+
+@refused("`lon` and `lat`", "`x`, `y` or `z`", "cannot be combined with lon and lat.* project them")
+def _():
+    en.Grid(lon=[0.0, 1.0], lat=[0.0, 1.0], z=[0.0, 1.0])
+
+
+@refused("Brownian motion or bridge", "the globe", "not defined on the sphere. Choose a stationary one")
+def _():
+    members(GLOBE, en.BrownianMotion()).run("out")
+
+
+@refused("a quadrature rule", "the globe", "no quadrature rule on the sphere.* leave out its options")
+def _():
+    members(GLOBE, method={"name": "karhunen-loeve", "nodes": 4}).run("out")
+
+
+@refused("a power spectrum", "a sum of covariances", "cannot be part of a sum")
+def _():
+    members(covariance=SPECTRUM + MODEL, method="spectral").run("out")
+
+
+# Transforms and observations
+
+
+@refused("a complex field", "a transform", "need a real field. Leave one out")
+def _():
+    members(method=COMPLEX, transform="lognormal").run("out")
+
+
+@refused("a complex field", "observations", "need a real field. Leave one out")
+def _():
+    members(method=COMPLEX, observations=WELLS).run("out")
+
+
+@refused("observations", "a transform with no inverse", "transform.inverse is missing.* so give it")
+def _():
+    members(transform=np.square, observations=WELLS).run("out")
+
+
+@refused("a constant `mean`", "a transform that sets the distribution", "sets the distribution itself. Leave it out")
+def _():
+    members(mean=2.0, transform="normal-score", observations=WELLS).run("out")
+
+
+# Statistics
+
+
+@refused("a complex field", "quantiles, exceedance, skewness, kurtosis or `matrix`", "needs a real field.* Leave it")
+def _():
+    members(method=COMPLEX).statistics(quantiles=[0.5])
+
+
+@refused("`spectrum` or `all_lags`", "points, a mesh or an uneven grid", "needs a grid with even spacing. Leave it")
+def _():
+    members(POINTS).statistics(spectrum=True)
+
+
+# Exports
+
+
+@refused("GeoTIFF, GRDECL or MODFLOW export", "points or a mesh", "needs a grid.* Export it as .vtu")
+def _():
+    export_fields(members(POINTS)[0], Path("PERMX.grdecl"), "grdecl")
+
+
+@refused("GeoTIFF export", "a grid that is uneven in plan", "unevenly spaced in plan. Export it as NetCDF")
+def _():
+    export_fields(members(en.Grid(x=[0.0, 1.0, 3.0], y=[0.0, 1.0]))[0], Path("k.tif"), "geotiff")
+
+
+@refused("GeoTIFF export", "a line or a vertical section", "holds maps.* Export it as NetCDF")
+def _():
+    export_fields(members(en.Grid(x=[0.0, 1.0], z=[0.0, 1.0]))[0], Path("k.tif"), "geotiff")
