@@ -5,6 +5,7 @@ import inspect
 import pickle
 import pydoc
 import re
+from functools import cached_property
 
 import cloudpickle
 import matplotlib.pyplot as plt
@@ -23,24 +24,17 @@ for owner, kind in OBJECTS.items():
     }
 PARAMETERS = [name for name, item in OBJECTS.items() if inspect.isclass(item) and issubclass(item, Parameters)]
 TWO_SCREENS = 100
-WAITING = [
-    "RandomField",
-    "Ensemble",
-    "Run",
-    "open_run",
-    "fit",
-    "statistics",
-    "refine",
-    "Observations",
-    "Grid",
-    "Points",
-    "Mesh",
-    "Statistic",
-]
 
 
-def ready(names):
-    return [name for name in names if name.partition(".")[0] not in WAITING]
+def is_property(name):
+    owner, _, member = name.rpartition(".")
+    return name not in OBJECTS and isinstance(
+        inspect.getattr_static(OBJECTS[owner], member), property | cached_property
+    )
+
+
+# A property needs only a sentence.
+WITH_EXAMPLES = [name for name, item in DOCUMENTED.items() if not is_property(name) or ">>>" in (item.__doc__ or "")]
 
 
 def arguments_of(item):
@@ -61,9 +55,7 @@ def help_of(item):
     return pydoc.render_doc(item, renderer=pydoc.plaintext)
 
 
-@pytest.mark.parametrize(
-    "name", ready(name for name, item in DOCUMENTED.items() if name in OBJECTS or ">>>" in item.__doc__)
-)
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
@@ -80,26 +72,25 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     assert not failed, "".join(report)
 
 
-@pytest.mark.parametrize("name", ready(OBJECTS))
-def test_the_docstring_lists_exactly_the_parameters(name):
-    listed = listed_in(inspect.cleandoc(OBJECTS[name].__doc__))
-    assert {key.lstrip("*") for key in listed if not key.startswith("**")} == arguments_of(OBJECTS[name])
-
-
-@pytest.mark.parametrize(
-    "name", ready(name for name in DOCUMENTED if name not in OBJECTS and ">>>" in DOCUMENTED[name].__doc__)
-)
-def test_a_method_with_an_example_lists_its_parameters(name):
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_every_parameter_is_documented(name):
+    assert DOCUMENTED[name].__doc__, "It has no docstring."
     listed = listed_in(inspect.cleandoc(DOCUMENTED[name].__doc__))
-    assert arguments_of(DOCUMENTED[name]) <= {key.lstrip("*") for key in listed}
+    assert {key.lstrip("*") for key in listed if not key.startswith("**")} == arguments_of(DOCUMENTED[name])
 
 
-@pytest.mark.parametrize("name", ready(PARAMETERS))
-def test_help_is_short_and_the_signature_is_true(name):
-    kind = OBJECTS[name]
-    assert len(help_of(kind).splitlines()) <= TWO_SCREENS
-    assert "model_dump" not in help_of(kind)
-    assert set(inspect.signature(kind).parameters) == set(kind.model_fields)
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_help_is_short(name):
+    """A class's methods that have examples are counted by themselves."""
+    item = DOCUMENTED[name]
+    methods = [help_of(method) for method in members_of(item).values() if ">>>" in (method.__doc__ or "")]
+    assert help_of(item).count("\n") - sum(text.count("\n") for text in methods) <= TWO_SCREENS
+
+
+@pytest.mark.parametrize("name", PARAMETERS)
+def test_the_signature_has_exactly_the_fields(name):
+    assert set(inspect.signature(OBJECTS[name]).parameters) == set(OBJECTS[name].model_fields)
+    assert "model_dump" not in help_of(OBJECTS[name])
 
 
 def test_a_users_subclass_has_the_same_help_and_keeps_all_of_pydantic():

@@ -110,7 +110,20 @@ class Ensemble:
         return self.realizations
 
     def __getitem__(self, index: Any) -> xr.DataArray:
-        """Compute the realizations at `index`, which is a number, a slice or a list, as a DataArray."""
+        """Compute some realizations, as a DataArray.
+
+        Parameters
+        ----------
+        index : int, slice or list of int
+            Their numbers. A single number gives no dimension `realization`.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> members = en.Ensemble(en.RandomField(en.Nugget(), en.Grid(x=[0, 1, 2])), 10, seed=1)
+        >>> members[3].shape, members[[3, 7]].shape
+        ((3,), (2, 3))
+        """
         numbers: Any = range(len(self))[index] if isinstance(index, slice) else np.asarray(index)
         if not isinstance(numbers, range):
             if numbers.dtype.kind not in "iu" or numbers.ndim > 1:

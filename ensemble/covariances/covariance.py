@@ -57,7 +57,19 @@ class Covariance(Parameters):
             cls.declared_traits = frozenset()
 
     def __call__(self, *lags: "ArrayLike") -> "Array":
-        """Evaluate a stationary covariance at `lags`, one number or array for each axis: ``covariance(dx, dy)``."""
+        """Evaluate a stationary covariance.
+
+        Parameters
+        ----------
+        *lags : float or array_like
+            The separation along each axis.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> print(en.Exponential(length=5.0)(3.0, 4.0).round(3))
+        0.368
+        """
         if not self.is_stationary:
             raise InputError("is not stationary, so it is not a function of the lag. Use matrix(grid).", "covariance")
         return self.at([np.asarray(lag, dtype=np.float64) for lag in lags])
@@ -71,7 +83,19 @@ class Covariance(Parameters):
         return self.at([a - b for a, b in zip(first, second, strict=True)])
 
     def matrix(self, grid: "Domain") -> "Array":
-        """Return the covariance matrix between all nodes of `grid`, with x varying fastest."""
+        """Return the covariance matrix between all nodes, with x varying fastest.
+
+        Parameters
+        ----------
+        grid : Grid, Points or Mesh
+            The nodes.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> en.Spherical(length=2.0).matrix(en.Grid(x=[0.0, 1.0])).tolist()
+        [[1.0, 0.3125], [0.3125, 1.0]]
+        """
         require_memory(8 * grid.size**2, "a dense covariance matrix")
         return self.matrix_at(self.places(grid))
 
@@ -166,7 +190,19 @@ class Covariance(Parameters):
         return {"model": getattr(self, "model", type(self).__name__)} | self.settings()
 
     def __add__(self, other: object) -> "Covariance":
-        """Add `other`, for the covariance of a sum of independent fields: ``Spherical(length=9) + Nugget()``."""
+        """Return the covariance of a sum of two independent fields.
+
+        Parameters
+        ----------
+        other : Covariance
+            That of the second field.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> print((en.Spherical(length=9.0) + en.Nugget(variance=0.5))(0.0))
+        1.5
+        """
         if not isinstance(other, Covariance):
             raise InputError(f"cannot be added to {shown(other)}. Add a covariance, such as a Nugget.", "covariance")
         return Sum(parts=self.terms + other.terms)

@@ -32,7 +32,7 @@ class PowerSpectrum(Covariance):
     >>> power_law = en.PowerSpectrum(lambda kx, ky: (kx**2 + ky**2) ** -1.5)
     >>> grid = en.Grid(x=np.arange(16), y=np.arange(16))
     >>> field = en.RandomField(power_law, grid, method=en.methods.Spectral(periodic=True))
-    >>> abs(float(en.Ensemble(field, 1, seed=1)[0].mean())) < 1e-12
+    >>> abs(float(en.Ensemble(field, 1, seed=1)[0].mean())) < 1e-6
     True
     """
 

@@ -19,11 +19,33 @@ from ensemble.numerics.arrays import AnyArray, Array, open_mesh
 
 
 class Grid(Domain):
-    """A grid of one to three axes.
+    """A rectilinear grid of one to three axes, or a grid of longitudes and latitudes.
 
-    Each axis is an array of coordinates, rising or falling, or a table such as `{"step": 0.1, "size": 100}` with
-    `start`, `step`, `stop` and `size`. `units` and `crs` label the coordinates. Fields have the dimensions (z, y, x).
-    `mask` is True where the field exists, as an array or DataArray that broadcasts to the grid; elsewhere it is NaN.
+    Fields have the dimensions (z, y, x), or (lat, lon). `Grid.like` takes a grid from a raster file.
+
+    Parameters
+    ----------
+    x, y, z : array_like or dict, optional
+        The coordinates along each axis that exists. They may rise or fall, and be unevenly spaced. An even axis may
+        also be a dict with `start` (0 by default) and two of `step`, `stop` and `size`.
+    lon, lat : array_like or dict, optional
+        Degrees on the globe, in place of x, y and z. The covariance's lengths are then in km.
+    units : str, optional
+        A label for the coordinates, such as "m".
+    crs : optional
+        The coordinate reference system, such as "EPSG:28992". It labels the coordinates, and converts nothing.
+    mask : array_like of bool, DataArray or .npy file, optional
+        True where the field exists. Elsewhere it is NaN, and counts in no statistic. It broadcasts to the grid, so the
+        mask of a map serves all layers.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> grid = en.Grid(x={"step": 10.0, "size": 4}, y=[0.0, 5.0], z=[-1.0, -3.0, -7.0], units="m")
+    >>> grid
+    Grid of 4 x 2 x 3 nodes in x, y, z with spacing 10, 5, uneven m
+    >>> grid.shape
+    (3, 2, 4)
     """
 
     section = "grid"
@@ -191,7 +213,19 @@ class Grid(Domain):
         return self._with(Axis(axis.size, 0.0, axis.step) if axis.step else axis for axis in self.axes.values())
 
     def refined(self, levels: int = 1) -> "Grid":
-        """The grid with its spacing halved that many times."""
+        """Return the grid with a new node half way between each two neighbours.
+
+        Parameters
+        ----------
+        levels : int, default 1
+            How often to halve the spacing.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> en.Grid(x=[0.0, 4.0, 6.0]).refined().x
+        array([0., 2., 4., 5., 6.])
+        """
         if not levels:
             return self
         mask = None if self.mask is None else refined_mask(self.mask)

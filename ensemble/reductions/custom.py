@@ -22,18 +22,77 @@ State = dict[str, AnyArray]
 
 
 class Statistic(ABC):
-    """Subclass this to add a statistic. Its state is a dict of arrays of numbers, so that a run can save it."""
+    """Subclass this to add a statistic of your own, and pass an instance in the option `custom`.
+
+    The realizations arrive in batches. `chunk` turns a batch into a state, `combine` merges two states, and `finalize`
+    turns the last state into variables. A state is a dict of arrays of numbers, so that a run can save it.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> class Positive(en.Statistic):
+    ...     def chunk(self, fields):
+    ...         return {"share_positive": (fields > 0).sum("realization")}
+    >>> field = en.RandomField(en.Nugget(), en.Grid(x=[0, 1, 2]), mean=10.0)
+    >>> en.Ensemble(field, 8, seed=1).statistics(custom=[Positive()]).share_positive.values
+    array([1., 1., 1.])
+    """
 
     @abstractmethod
     def chunk(self, fields: "xr.DataArray") -> Mapping[str, ArrayLike]:
-        """The state of some realizations, which lie along the dimension `realization`."""
+        """Return the state of one batch. Every subclass defines this.
+
+        Parameters
+        ----------
+        fields : DataArray
+            The batch, along the dimension `realization`.
+
+        Examples
+        --------
+        >>> import xarray as xr, ensemble as en
+        >>> class Total(en.Statistic):
+        ...     def chunk(self, fields):
+        ...         return {"total": fields.sum("realization")}
+        >>> float(Total().chunk(xr.DataArray([1.0, 2.0], dims="realization"))["total"])
+        3.0
+        """
 
     def combine(self, first: State, second: State) -> Mapping[str, ArrayLike]:
-        """The state of two sets of realizations together. By default, the sums."""
+        """Return the state of two sets of realizations together. By default, the sums.
+
+        Parameters
+        ----------
+        first, second : dict of arrays
+            The states of the earlier realizations and of the later ones.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> class Total(en.Statistic):
+        ...     def chunk(self, fields): ...
+        >>> Total().combine({"total": 3.0}, {"total": 5.0})
+        {'total': 8.0}
+        """
         return {key: first[key] + second[key] for key in first}
 
     def finalize(self, state: State, realizations: int) -> Mapping[str, ArrayLike]:
-        """The variables to add to the statistics. By default, the state over the count: means, if it holds sums."""
+        """Return the variables to add to the statistics. By default, each sum is divided by the count.
+
+        Parameters
+        ----------
+        state : dict of arrays
+            The state of all realizations.
+        realizations : int
+            Their count.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> class Total(en.Statistic):
+        ...     def chunk(self, fields): ...
+        >>> Total().finalize({"total": 8.0}, 4)
+        {'total': 2.0}
+        """
         return {key: total / realizations for key, total in state.items()}
 
 

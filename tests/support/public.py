@@ -16,13 +16,13 @@ def public_objects():
 
 
 def members_of(kind):
-    """The documented methods and properties of a class that `help` shows and this package defines."""
+    """The methods and properties that `help` shows and this package defines. Operators count if documented."""
     found = {}
     for name in dir(kind) if inspect.isclass(kind) else ():
         member = inspect.getattr_static(kind, name)
         function = member.func if isinstance(member, cached_property) else getattr(member, "fget", None)
         function = function or getattr(member, "__func__", member)
         is_ours = inspect.isfunction(function) and function.__module__.startswith("ensemble.")
-        if is_ours and function.__doc__ and (not name.startswith("_") or name.endswith("__")):
+        if is_ours and (not name.startswith("_") or (name.endswith("__") and function.__doc__)):
             found[name] = function
     return found
