@@ -1,4 +1,7 @@
-"""Solving kriging systems whose data are all the nodes of an even grid.
+"""Solving kriging systems whose data are all the nodes of an even grid, as refining a given field needs.
+
+Small grids take a Cholesky factor. Larger ones take conjugate gradients, and fall back on the factor if those converge
+too slowly. A grid that is too large for that tries them again, with a larger nugget and a better preconditioner.
 
 A tiny nugget, the `floor`, is added to the diagonal, because the matrices of smooth models are nearly singular.
 """
@@ -24,7 +27,7 @@ from ensemble.operators.vecchia import VecchiaPreconditioner, lattice_preconditi
 _MOST_ITERATIONS = 1000
 
 # Settings for conjugate gradients: the floor over the variance, the relative residual at which to stop, and the
-# preconditioner's number of neighbours in 1, 2 and 3-d.
+# number of neighbours in the preconditioner (see `vecchia`) in 1, 2 and 3-d.
 _EXACT = (1e-10, 1e-9, (12, 48, 80))
 _FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
 
@@ -84,7 +87,8 @@ class IterativeSolver(Solver):
         return solution
 
     def distances(self, values: Array) -> Array:
-        # The estimate approaches the distance from below, so stopping early never makes data look less plausible.
+        # A field that does not fit the model may take far more iterations, so they are cut short. The estimate rises
+        # towards the true distance, so that can never make a good field look bad.
         return np.asarray((self.iterate(values, self.iterations + 20)[0] * values).sum(axis=1))
 
     @property
@@ -118,7 +122,7 @@ def _dot(first: Array, second: Array) -> Array:
 
 
 def solver_for(covariance: CovarianceProduct, lattice: Lattice, trial: Array) -> Solver:
-    """The one place that chooses how to solve with a lattice's covariance. `trial` is one typical right-hand side."""
+    """Choose a solver. `trial` is a typical realization, on which conjugate gradients must converge to be chosen."""
     if lattice.size > ALWAYS_DENSE_SOLVE:
         for share, residual, neighbours in (_EXACT, _FOR_SMOOTH_MODELS)[: 1 + (lattice.size > LARGEST_DENSE_SOLVE)]:
             floor = share * lattice.variance

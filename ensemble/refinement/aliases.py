@@ -1,8 +1,12 @@
-"""Refining on a circulant embedding, where each coarse mode is the sum of its fine aliases.
+"""Refining a field in Fourier space, on a circulant embedding (the torus).
 
-The aliases are drawn afresh, and then share out the difference between their sum and the coarse mode in proportion to
-their power. That is exact conditioning, and nothing is solved. Fields that did not come from this torus are first
-traced back to noise that would have given them.
+Halving the spacing doubles the wavenumbers along each axis. On a coarse torus of N points, the fine modes k and k + N
+take the same values at the nodes: they are aliases. So each coarse mode is the sum of its 2, 4 or 8 aliases. These are
+drawn afresh, and what their sum lacks is then shared among them in proportion to their power. That is conditioning by
+kriging (Journel and Huijbregts 1978), with a diagonal matrix, so there is no system to solve.
+
+This needs the coarse field's modes on the whole torus. If this torus made the field, they are drawn again from the same
+noise. Otherwise they are unknown, and noise that gives the field is drawn first, which takes one solve on the grid.
 """
 
 import math
@@ -23,10 +27,16 @@ from ensemble.sampling.fourier.modes import FourierSampler, invert_across_planes
 
 @dataclass(frozen=True, eq=False)
 class AliasStage(Stage):
-    torus: FourierSampler
-    # For each level, of shape (the torus's planes, their aliases, all modes within a plane ...).
+    """Makes finer levels by splitting each Fourier mode into its aliases.
+
+    A plane is all the modes that share one wavenumber along the first array axis, as in `sampling/fourier/modes.py`.
+    """
+
+    torus: FourierSampler  # the sampler of the coarse level
+    # The standard deviations of each finer level's modes. Their axes are the coarse planes, each plane's aliases along
+    # the first axis, and then the fine wavenumbers along the other axes.
     amplitudes: tuple[Array, ...]
-    solver: Solver | None  # None if the coarse level is the torus's own, from the same noise
+    solver: Solver | None  # None if `torus` made the coarse fields, so that their noise is known
 
     @property
     def cost(self) -> float:
@@ -51,16 +61,19 @@ class AliasStage(Stage):
         return levels
 
     def _traced(self, coarse: Array, noise: Noise) -> Noise:
+        """Draw the torus's white noise w, given that it must make the coarse fields z: w + Bᵀ C⁻¹ (z − B w)."""
         assert self.solver
         values, blur = np.empty((len(coarse), self.torus.noise_size)), np.empty((len(coarse), self.torus.size))
         noise.fill(values)
         noise.fill(blur, self.torus.noise_size)
-        # The solver's floor acts as noise on both fields. Without that noise, the new nodes would lack variance.
+        # The solver adds a tiny nugget, its floor, to C. So z and B w each get a nugget too, here in one draw.
+        # Without it, the new nodes would have too little variance.
         misfit = (coarse - self.torus.apply(values)).reshape(blur.shape) + math.sqrt(2 * self.solver.floor) * blur
         values += self.torus.adjoint(self.solver(misfit))
         return GivenNoise(values)
 
     def _synthesize(self, own: Noise, fresh: Sequence[Noise], levels: list[Array]) -> None:
+        """Fill `levels` from the coarse modes' noise `own`, and from one `fresh` noise for each level's aliases."""
         rows, size = len(levels[0]), self.torus.sizes[0]
         levels = [fields.reshape(rows, *(count for count in fields.shape[1:] if count > 1)) for fields in levels]
         halves = [np.zeros((rows, (size << step) + 1, *out.shape[2:]), complex) for step, out in enumerate(levels)]
@@ -83,7 +96,7 @@ class AliasStage(Stage):
 
 
 def alias_amplitudes(power: Array, sizes: Sequence[int], level: int) -> Array:
-    """From the power of the torus with `sizes`, sampled `level` times twice as finely."""
+    """One level's entry of `AliasStage.amplitudes`. `power` is that level's, and `sizes` are the coarse torus's."""
     fine = [size << level for size in sizes]
     planes = np.arange(sizes[0] // 2 + 1)[:, None] + sizes[0] * np.arange(2**level)
     amplitude = np.sqrt(unfolded(power, fine, [planes.ravel(), *map(np.arange, fine[1:])]) / 2)
@@ -93,14 +106,17 @@ def alias_amplitudes(power: Array, sizes: Sequence[int], level: int) -> Array:
 
 
 def mismatch(parents: Array, children: Array) -> float:
-    """The variance by which coarse modes differ from the sums of their aliases. It bounds the error that this gives."""
+    """A bound on the covariance error that arises because a mode's power is not exactly the sum of its aliases'.
+
+    The two differ where negative power was set to zero. The arguments are the amplitudes of two successive levels.
+    """
     split = [len(parents), *(count for size in parents.shape[1:] for count in (2, size))]
     differences = np.abs(parents**2 - (children**2).reshape(split).sum(axis=tuple(range(1, len(split), 2))))
     return float(4 * differences[1:-1].sum() + differences[[0, -1]].sum())
 
 
 def _in_3d(values: AnyArray, leading: int) -> AnyArray:
-    """With the lattice's own axes last, as the innermost loops should be the longest."""
+    """Insert axes of length 1 after the `leading` ones, so that one kernel serves 1-d to 3-d with long inner loops."""
     return values.reshape(*values.shape[:leading], *[1] * (leading + 3 - values.ndim), *values.shape[leading:])
 
 
@@ -116,7 +132,7 @@ def _share_out(parents: AnyArray, children: AnyArray, amplitude: Array) -> None:
                 for j in range(height):
                     total[:] = parents[row, plane, i, j]
                     power[:] = 0.0
-                    for drawing in (True, False):
+                    for drawing in (True, False):  # first scale the noise and sum it, then share out what is lacking
                         for a in range(i, modes.shape[0], depth):
                             for b in range(j, modes.shape[1], height):
                                 for c in (0, width):

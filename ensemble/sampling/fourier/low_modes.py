@@ -62,7 +62,10 @@ def _basis(nodes: int, degrees: int) -> Array:
 
 
 def low_mode_indices(power: Array, sizes: Sequence[int], modes: Sequence[int]) -> tuple[tuple[np.ndarray, ...], ...]:
-    """Two matching indices of the wavenumbers up to `modes`: into an array centred on zero, and into `power`."""
+    """Where the wavenumbers up to `modes` are in `LowModes.power`, and where the same ones are in a torus's `power`.
+
+    The torus has no negative wavenumbers along its first axis, nor along any axis on which the covariance is symmetric.
+    """
     held = [
         np.arange(-count if axis and kept == size else 0, count + 1)
         for axis, (count, size, kept) in enumerate(zip(modes, sizes, power.shape, strict=True))
@@ -72,7 +75,7 @@ def low_mode_indices(power: Array, sizes: Sequence[int], modes: Sequence[int]) -
 
 def highest_low_modes(sizes: Sequence[int], nodes: Sequence[int]) -> list[int] | None:
     """The highest wavenumber along each axis to draw separately. None if the polynomial would be too large."""
-    # Four waves across the grid were enough in trials of Matérn, Gaussian and spherical models of any length.
+    # Modes with up to four periods across the grid were enough in trials of Matérn, Gaussian and spherical models.
     most = min(_MOST_MODES, *(round(4 * size / max(count - 1, 1)) for size, count in zip(sizes, nodes, strict=True)))
     modes = [min(most, size // 2 - 1) for size in sizes]
     coefficients = math.prod(len(_chebyshev_coefficients(*axis)) for axis in zip(modes, sizes, nodes, strict=True))
@@ -80,9 +83,10 @@ def highest_low_modes(sizes: Sequence[int], nodes: Sequence[int]) -> list[int] |
 
 
 def low_modes_of(power: Array, sizes: Sequence[int], nodes: Sequence[int], modes: Sequence[int]) -> LowModes:
-    """Factor the covariance of the Chebyshev coefficients of the wavenumbers up to `modes`."""
-    # Each mode leaves on the torus as much power as the highest (Nyquist) modes have. That part is aliased from shorter
-    # waves, and refinement must be able to hand it back to them.
+    """Write the modes with wavenumbers up to `modes` as one random polynomial. The torus's `power` is not changed."""
+    # Not all of a low mode's power is taken out. Waves shorter than the spacing add about the same power to every mode
+    # (aliasing), which the highest (Nyquist) modes show. That much stays on the torus, since refinement needs it there
+    # to draw those short waves.
     nyquist = max(0.0, *(power[tuple(index)] for index in np.diag([size // 2 for size in sizes])))
     block = unfolded(power, sizes, [np.arange(-count, count + 1) for count in modes]) - nyquist
     expansions = [_chebyshev_coefficients(*axis) for axis in zip(modes, sizes, nodes, strict=True)]
