@@ -26,6 +26,7 @@ class Generator(Saveable):
     conditioner: Conditioner | None = None
     refiner: Refiner | None = None
     finer: tuple[FinerLevel, ...] = ()  # how the levels beyond 0 are conditioned
+    masks: tuple[AnyArray, ...] = ()  # of each level, if the domain has one
 
     @property
     def levels(self) -> int:
@@ -67,7 +68,18 @@ class Generator(Saveable):
         return levels
 
     def transformed(self, levels: list[AnyArray]) -> list[AnyArray]:
-        return levels if self.transform is None else [self.transform(fields) for fields in levels]
+        """With NaN at the masked nodes, which the transform never sees. Without a transform, this works in place."""
+        if not self.masks:
+            return levels if self.transform is None else [self.transform(fields) for fields in levels]
+        return [self._transformed_inside(fields, mask) for fields, mask in zip(levels, self.masks, strict=False)]
+
+    def _transformed_inside(self, fields: AnyArray, mask: AnyArray) -> AnyArray:
+        if self.transform is None:
+            np.copyto(fields, complex(np.nan, np.nan) if fields.dtype.kind == "c" else np.nan, where=~mask)
+            return fields
+        transformed, inside = np.full(fields.shape, np.nan), np.broadcast_to(mask, fields.shape)
+        transformed[inside] = self.transform(fields[inside])
+        return transformed
 
     def realize(self, noise: PhiloxNoise, count: int, level: int = 0) -> list[AnyArray]:
         return self.transformed(self.untransformed(noise, count, level))

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 
 from ensemble.core.errors import InputError, UnsuitableError, shown, suggest, within
 from ensemble.core.machine import require_memory, single_blas_thread
-from ensemble.core.parameters import AXIS_NAMES, checked, positive
+from ensemble.core.parameters import AXIS_NAMES, checked, flag, positive
 from ensemble.core.progress import activity
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Domain
@@ -23,7 +22,7 @@ from ensemble.numerics.arrays import AnyArray, slabs, spans
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.labelling import dataset
 from ensemble.reductions.options import StatisticsOptions
-from ensemble.reductions.reducer import PILOT, Basis, Reducer
+from ensemble.reductions.reducer import PILOT, Basis, Reducer, States
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.refinement.refiner import plan_refiner, slices, window_box
@@ -37,6 +36,7 @@ _USUAL_NAMES = {
     "y": ("y", "lat", "latitude", "northing", "north"),
     "z": ("z", "depth", "height", "elevation", "level", "layer"),
 }
+_POINT_DIMS = ("point", "points", "station", "site", "well", "node", "cell")
 _ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
 # Refinement draws from its own stream of noise. The data may come from an ensemble with the same seed, and the noise
 # that refines it must be independent of the noise that made it.
@@ -88,12 +88,40 @@ def _grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) 
     return Grid(**nodes, units=unit or None, crs=crs), axes
 
 
+def _on_sphere(data: xr.DataArray, grid: Grid, axes: dict[str, Hashable]) -> tuple[Grid, dict[str, Hashable]]:
+    """The same grid, with x and y taken as longitude and latitude."""
+    if grid.names != ("x", "y") or not all(dim in data.coords for dim in axes.values()):
+        raise InputError("needs data with two dimensions in space, whose coordinates are lon and lat.", "spherical")
+    axes = {"lon": axes["x"], "lat": axes["y"]}
+    return Grid(lon=data[axes["lon"]].values, lat=data[axes["lat"]].values, crs=grid.crs), axes
+
+
 def _points_of(data: xr.DataArray, dims: list[Hashable]) -> tuple[Domain, dict[str, Hashable]] | None:
-    """The data's scattered points, if it has one dimension in space with x, y or z as coordinates along it."""
-    columns = {name: data[name].values for name in AXIS_NAMES if name in data.coords and data[name].dims == tuple(dims)}
-    if len(dims) > 1 or not columns or dims[0] in columns or (dims[0] in data.coords and dims[0] != "point"):
+    """The data's scattered points, if it has one dimension in space, with x, y, z or lon and lat along it."""
+    if len(dims) != 1:
         return None
-    return Points(*map(columns.get, AXIS_NAMES)), {"point": dims[0]}
+    along = {str(name).lower(): item for name, item in data.coords.items() if item.dims == (dims[0],) != (name,)}
+    # A dimension with a numeric coordinate of its own is a line, such as a transect, unless its name says otherwise.
+    if dims[0] in data.coords and data[dims[0]].dtype.kind in "iuf" and str(dims[0]).lower() not in _POINT_DIMS:
+        return None
+    if columns := {name: along[name] for name in AXIS_NAMES if name in along}:
+        units = {item.attrs.get("units") or None for item in columns.values()}
+        places: dict[str, Any] = {name: item.values for name, item in columns.items()}
+        return Points(**places, units=units.pop() if len(units) == 1 else None), {"point": dims[0]}
+    lon, lat = (along.get(short, along.get(long)) for short, long in (("lon", "longitude"), ("lat", "latitude")))
+    return None if lon is None or lat is None else (Points(lon=lon.values, lat=lat.values), {"point": dims[0]})
+
+
+def _domain_of(
+    data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool, spherical: bool | None
+) -> tuple[Domain, dict[str, Hashable]]:
+    if points := _points_of(data, dims):
+        return points
+    if spherical is None:
+        spherical = data.attrs.get("distances") == "chord in km" and len(dims) == 2
+    if checked("spherical", flag, spherical):
+        return _on_sphere(data, *_grid_of(data, dims, needs_coordinates=False))
+    return _grid_of(data, dims, needs_coordinates)
 
 
 def _mean_on(mean: Any, grid: Domain, axes: dict[str, Hashable]) -> Mean:
@@ -105,7 +133,13 @@ def _mean_on(mean: Any, grid: Domain, axes: dict[str, Hashable]) -> Mean:
 
 
 def reduced(
-    data: object, dim: Hashable, covariance: Any, mean: Any, options: dict[str, Any], workers: int | None = None
+    data: object,
+    dim: Hashable,
+    covariance: Any,
+    mean: Any,
+    options: dict[str, Any],
+    workers: int | None = None,
+    spherical: bool | None = None,
 ) -> Results:
     """The work of `statistics` and of `ensemble reduce`."""
     array = _as_array(data)
@@ -113,32 +147,41 @@ def reduced(
     if array.ndim > 4:  # drop dimensions of length one, such as a single time
         array = array.squeeze([name for name in array.dims if name != dim and array.sizes[name] == 1])
     dims = [name for name in array.dims if name != dim]
-    grid, axes = _points_of(array, dims) or _grid_of(array, dims, covariance is not None)
+    grid, axes = _domain_of(array, dims, covariance is not None, spherical)
     with within("statistics"):
         wanted = StatisticsOptions(**options)
     wanted.check(grid, array.dtype.kind == "c")
     require_memory(160 * grid.size, "the statistics of one realization", key="the data")
-    known, count = None if mean is None else _mean_on(mean, grid, axes).values, array.sizes[dim]
-    target = Target() if covariance is None else CovarianceTarget(as_covariance(covariance, grid), grid, known)
+    count, model = array.sizes[dim], None if covariance is None else as_covariance(covariance, grid)
     job = ExternalEnsembleJob(array.variable, (dim, *(axes[name] for name in grid.dims))).opened(PILOT)
 
     def pilot() -> Iterator[AnyArray]:
         return (job.read(first, last) for first, last in spans(0, min(PILOT, count), job.block))
 
-    reducer_about = partial(Reducer, wanted, grid, realizations=count, is_order_random=False)
-    reducer = reducer_about(Basis.of(known, pilot))
-    try:
-        states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
-    except UnexpectedGapsError:
-        job = replace(job, masked=True)
-        states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
-    if not np.any(states[0].weight):
+    def one_pass(exists: AnyArray, centre: AnyArray | None = None) -> tuple[Reducer, States, Target]:
+        """Nodes that have no value in any realization are masked."""
+        nonlocal job
+        domain = grid.with_mask(exists if exists.any() and not exists.all() else None)
+        known = None if mean is None else _mean_on(mean, domain, axes).values
+        target = Target() if model is None else CovarianceTarget(model, domain, known)
+        basis = Basis.of(known if centre is None else centre, pilot).with_pairs(domain, target, wanted)
+        basis = replace(basis, is_mean=known is not None)
+        reducer = Reducer(wanted, domain, basis, realizations=count, is_order_random=False)
+        try:
+            return reducer, total_of(replace(job, reducers=[reducer]), count, workers).states[0], target
+        except UnexpectedGapsError:
+            job = replace(job, has_gaps=True)
+            return reducer, total_of(replace(job, reducers=[reducer]), count, workers).states[0], target
+
+    assert job.opening is not None
+    reducer, states, target = one_pass(guess := np.asarray(np.isfinite(job.opening).any(axis=0)))
+    counts = np.broadcast_to(states[0].weight, grid.shape)
+    if not counts.any():
         raise InputError("has no values: all are NaN. Check the variable.", "the data")
-    if known is None and not np.isin(states[0].weight, (0, count)).all():
-        # Where the gaps differ between realizations, products about the pilot's mean cannot be corrected afterwards.
-        # So a second pass takes them about the ensemble mean.
-        reducer = reducer_about(replace(reducer.basis, centre=states[0].mean))
-        states = total_of(replace(job, reducers=[reducer]), count, workers).states[0]
+    # Where the gaps differ between realizations, products about the pilot's mean cannot be corrected afterwards, so
+    # a second pass takes them about the ensemble mean. It is needed too if the first realizations misled on the mask.
+    if (mean is None and not np.isin(counts, (0, count)).all()) or not np.array_equal(guess, counts > 0):
+        reducer, states, target = one_pass(counts > 0, states[0].mean if mean is None else None)
     return _renamed(reducer.finish(states, count, target), axes, array)
 
 
@@ -167,7 +210,13 @@ def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -
 
 
 def statistics(
-    data: xr.DataArray, dim: Hashable = "realization", covariance: Any = None, mean: Any = None, **options: Any
+    data: xr.DataArray,
+    dim: Hashable = "realization",
+    covariance: Any = None,
+    mean: Any = None,
+    *,
+    spherical: bool | None = None,
+    **options: Any,
 ) -> xr.Dataset:
     """The statistics of an ensemble that was made elsewhere.
 
@@ -175,6 +224,7 @@ def statistics(
     ----------
     data : xarray.DataArray
         The realizations, in memory or lazy, with one to three dimensions in space. NaN and infinity count as missing.
+        Scattered points have one dimension, with the coordinates x, y and z, or lon and lat, along it.
     dim : str, default "realization"
         The dimension that counts the realizations.
     covariance : Covariance, optional
@@ -182,6 +232,9 @@ def statistics(
         that made them matches this model.
     mean : float, array or function, optional
         The true mean. Without it, covariances are taken about the ensemble mean.
+    spherical : bool, optional
+        Whether a grid's coordinates are longitude and latitude on the sphere, with distances and lengths in km. By
+        default that is so only for fields that this package made there. Otherwise degrees count as plain x and y.
     **options
         What to compute beyond the defaults: the keys of ``[statistics]``, listed below.
 
@@ -212,7 +265,7 @@ def statistics(
     >>> en.statistics(data, quantiles=[0.5]).quantiles.values
     array([[ 2., 20.]])
     """
-    results = dataset(reduced(data, dim, covariance, mean, options))
+    results = dataset(reduced(data, dim, covariance, mean, options, spherical=spherical))
     return results.transpose(..., *(name for name in _as_array(data).dims if name != dim and name in results.dims))
 
 

@@ -51,3 +51,9 @@ def brief(value: object) -> str:
 def listed(items: Iterable[str]) -> str:
     *others, last = items
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def along_direction(name: str) -> str:
+    """A direction of the statistics as words, such as "along x"."""
+    phrases = {"diagonal": "along the diagonal", "all": "in all directions"}
+    return phrases.get(name) or (f"along the {name} axis" if name in ("major", "minor") else f"along {name}")

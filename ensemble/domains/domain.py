@@ -13,7 +13,7 @@ from ensemble.core.parameters import AXIS_NAMES, ShortHelp, checked, text
 from ensemble.domains.axis import Axis
 from ensemble.domains.crs import as_wkt, axis_attributes, warn_of_other_units
 from ensemble.domains.sphere import CF_ATTRIBUTES, SPHERE_NAMES, cartesian, check_degrees, degrees
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import AnyArray, Array, spread_indices
 
 DOMAINS: dict[str, type["Domain"]] = {}
 
@@ -95,6 +95,11 @@ class Domain(metaclass=ShortHelp):
     def is_spherical(self) -> bool:
         return self.names == SPHERE_NAMES
 
+    @property
+    def length_units(self) -> str | None:
+        """The units of distances and of a covariance's lengths."""
+        return "km" if self.is_spherical else self.units
+
     def to_positions(self, coordinates: Sequence[Array]) -> list[Array]:
         """The positions of any places, such as observations, from one array for each of `names`."""
         if not self.is_spherical:
@@ -154,12 +159,13 @@ class Domain(metaclass=ShortHelp):
 
     def some_nodes(self, count: int) -> AnyArray:
         """Flat indices of at most `count` nodes, spread over the domain and the same in every release."""
-        if self.size <= count:
-            return np.arange(self.size)
-        return np.unique((np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * self.size).astype(np.int64))
+        return spread_indices(self.size, count)
 
     def field_attributes(self) -> dict[str, str]:
-        return {"grid_mapping": "crs"} if self.crs else {}
+        """What a field's coordinates leave unsaid, so that its domain can be told from the data."""
+        attributes = {"grid_mapping": "crs"} if self.crs else {}
+        attributes |= {"distances": "chord in km"} if self.is_spherical else {}
+        return attributes | ({} if self.mask is None else {"masked_nodes": "NaN"})
 
     def _label(self, units: object, crs: object, unknown: dict[str, object]) -> None:
         for key in unknown:

@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.core.errors import InputError, shown
 from ensemble.core.user_code import input_file
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import AnyArray, along
+from ensemble.numerics.arrays import AnyArray, along, spread_indices
 
 
 def loaded_array(name: str) -> AnyArray:
@@ -79,3 +79,34 @@ def refined_mask(mask: AnyArray) -> AnyArray:
 def mask_record(mask: AnyArray) -> dict[str, Any]:
     """What a run records in place of the array."""
     return {"nodes": int(np.count_nonzero(mask)), "sha256": hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}
+
+
+def masked(values: Any, mask: AnyArray | None, outside: float = np.nan) -> Any:
+    """The values, with `outside` at the masked nodes. Their last dimensions broadcast against the mask."""
+    return values if mask is None else np.where(mask, values, outside)
+
+
+def existing_nodes(grid: Domain, most: int | None = None) -> AnyArray:
+    """The flat indices of the nodes that are not masked, or of at most that many of them, spread over the domain."""
+    if grid.mask is None:
+        return grid.some_nodes(most or grid.size)
+    nodes = np.flatnonzero(grid.mask)
+    return nodes[spread_indices(len(nodes), most or grid.size)]
+
+
+def existing_count(grid: Domain) -> int:
+    return grid.size if grid.mask is None else int(np.count_nonzero(grid.mask))
+
+
+def existing_values(values: AnyArray, mask: AnyArray | None) -> AnyArray:
+    """Of values that broadcast against the mask, those at the nodes that exist. One value stays one value."""
+    return values if mask is None or values.size == 1 else np.broadcast_to(values, mask.shape)[mask]
+
+
+def filled_outside(values: AnyArray, mask: AnyArray | None) -> AnyArray:
+    """A masked node that has no finite value takes that of the nearest node that has one."""
+    if mask is None or (is_known := np.isfinite(values)).all() or not is_known[mask].all():
+        return values
+    from scipy import ndimage
+
+    return np.asarray(values[*ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)])

@@ -65,7 +65,7 @@ class Model:
 
     def __init__(self, function: Callable[..., Any], grid: Domain, level: int, layout: Layout | None = None) -> None:
         self.function, self.level, self.layout = function, level, layout
-        self.returns_names, self._label = False, labeller(grid)
+        self.returns_names, self._label, self._mask = False, labeller(grid), grid.mask
 
     def __call__(self, values: AnyArray, number: int) -> Array:
         # Its own copy, so that a model which writes to its input harms nothing.
@@ -83,14 +83,22 @@ class Model:
             if not self.layout.has(coordinates):
                 raise ValueError(f"it returns {_OTHER_COORDINATES}")
             for name, (_, output, _) in variables.items():
-                if not np.isfinite(output).all():
-                    raise ValueError(f"'{name}' is {output[~np.isfinite(output)].flat[0]}, and must be finite")
+                self._check_finite(name, output)
         except (Exception, SystemExit) as error:
             raise ModelError(
                 f"The model '{function_name(self.function)}' fails on realization {number} at level {self.level} with "
                 f"{failure(error)}."
             ) from error
         return np.concatenate([variables[name][1].ravel() for name in self.layout.shapes])
+
+    def _check_finite(self, name: str, output: Array) -> None:
+        """An output on the grid, such as a map of heads, may be NaN at the masked nodes."""
+        is_bad, mask = ~np.isfinite(output), self._mask
+        if mask is not None and output.shape[-mask.ndim :] == mask.shape:
+            is_bad &= mask | np.isinf(output)
+        if is_bad.any():
+            hint = "; the field is NaN at its masked nodes, which np.nanmean and xarray skip" * (mask is not None)
+            raise ValueError(f"'{name}' is {output[is_bad].flat[0]}, and must be finite{hint}")
 
 
 def _layout(variables: dict[str, Variable], coordinates: dict[str, Variable]) -> Layout:
@@ -126,7 +134,7 @@ class OutputMeans(Saveable):
 
     @property
     def standard_error(self) -> float:
-        return float(np.max([means.standard_error.max() for means in self.by_name.values()]))
+        return float(np.max([np.fmax.reduce(means.standard_error) for means in self.by_name.values()]))
 
     def results(self, layout: Layout) -> Results:
         results = Results({}, dict(layout.coordinates), {})

@@ -28,7 +28,7 @@ class ExternalEnsembleJob(Job):
     variable: Any  # of xarray, in memory or lazy
     order: tuple[Hashable, ...]  # the realizations' dimension, then z, y, x
     reducers: Sequence[Reducer] = ()
-    masked: bool = False
+    has_gaps: bool = False
     opening: AnyArray | None = None  # the first blocks, kept from the pilot so that they are read once
     copy: Rechunked | None = None
 
@@ -66,7 +66,7 @@ class ExternalEnsembleJob(Job):
         wanted = math.ceil(pilot / self.block) * self.block
         count = min(self.variable.sizes[self.order[0]], wanted if wanted * self.nodes <= _LARGEST_READ else self.block)
         opening = self.read(0, count)
-        return replace(self, opening=opening, masked=not np.isfinite(opening).all())
+        return replace(self, opening=opening, has_gaps=not np.isfinite(opening).all())
 
     def for_shipping(self) -> "ExternalEnsembleJob":
         return replace(self, opening=None)
@@ -86,10 +86,10 @@ class ExternalEnsembleJob(Job):
         states = None
         for first, last in spans(start, stop, self.block):
             values = self.read(first, last)
-            if not self.masked and not np.isfinite(values).all():
+            if not self.has_gaps and not np.isfinite(values).all():
                 return Part(start, start, failure=UnexpectedGapsError(), is_whole=False)
             for rows in slabs(values.shape, 2**20):
-                states = self.reducers[0].add(states, values[rows], first + rows.start, masked=self.masked)
+                states = self.reducers[0].add(states, values[rows], first + rows.start, has_gaps=self.has_gaps)
         return Part(start, stop, (states,) if states else ())
 
 

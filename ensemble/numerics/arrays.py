@@ -21,6 +21,13 @@ def spans(start: int, stop: int, length: int) -> Iterator[tuple[int, int]]:
         start = end
 
 
+def spread_indices(size: int, count: int) -> AnyArray:
+    """At most `count` indices below `size`, evenly spread by steps of the golden ratio."""
+    if size <= count:
+        return np.arange(size)
+    return np.unique((np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * size).astype(np.int64))
+
+
 def open_mesh(vectors: Sequence[AnyArray]) -> list[AnyArray]:
     """Reshape vector `i` to lie along axis `i`, so that they broadcast against each other."""
     return list(np.meshgrid(*vectors, indexing="ij", sparse=True, copy=False))

@@ -8,12 +8,14 @@ import numpy as np
 from ensemble.core.costs import BLAS_COST, COVARIANCE_COST
 from ensemble.core.progress import counting
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import existing_nodes, masked
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.noise import NoNoise
 from ensemble.numerics.products import multiply
 from ensemble.operators.dense import cross_covariance
-from ensemble.reductions.builtin.lags import Lines
+from ensemble.reductions.builtin.lags import Lines, mean_products
+from ensemble.reductions.moments import ratio
 from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.transforms.point_maps import Exponentiation, PointMap
 
@@ -21,6 +23,8 @@ from ensemble.transforms.point_maps import Exponentiation, PointMap
 _MOST_PAIRS = 2**26
 # A transform needs the covariance of each pair of nodes. This bounds pairs times observations, in each direction.
 _MOST_PRODUCTS = 2**30
+# Interpolating among this many transformed covariances is exact to about 1e-7 of the variance.
+_TABLE_SIZE = 4097
 
 
 class KrigingTarget(Target):
@@ -37,6 +41,8 @@ class KrigingTarget(Target):
         for_each_node = count * (COVARIANCE_COST + BLAS_COST * count / 2)
         if for_each_node * nodes > budget:
             self.sampled_nodes = int(budget / 3 / for_each_node)
+        self._affordable_nodes, self.is_costly_by_lag = budget / for_each_node, not self._has_covariances
+        self.scaling, self.mask = prior.scaling, prior.mask
         self.cost = for_each_node * (self.sampled_nodes or nodes * (1 + 2 * self._has_covariances))
 
     @property
@@ -90,7 +96,7 @@ class KrigingTarget(Target):
     def variance(self) -> Array:
         grid = self.prior.grid
         changes = np.full(grid.size, np.nan)
-        for nodes in self._pieces(grid.some_nodes(self.sampled_nodes or grid.size)):
+        for nodes in self._pieces(existing_nodes(grid, self.sampled_nodes)):
             a, b = self._corrections(nodes)
             changes[nodes] = b[0] ** 2 - np.einsum("ij,ij->j", a, a)
         return np.asarray(np.maximum(self.prior.variance + changes.reshape(grid.shape), 0))
@@ -107,8 +113,21 @@ class KrigingTarget(Target):
         prior = self.prior.along(lines)
         if prior is None or not self._has_covariances:
             return None
-        a, b = (lines.products(rows).sum(axis=0) for rows in self._all_corrections)
-        return np.asarray(prior + (b - a) / lines.pairs)
+        a, b = (mean_products(lines, rows, self.prior.grid) for rows in self._all_corrections)
+        return np.asarray(prior + b - a)
+
+    def at_pairs(self, first: AnyArray, second: AnyArray) -> Array | None:
+        covariances = self.prior.at_pairs(first, second)
+        if self._has_covariances:
+            for sign, rows in zip((-1, 1), self._all_corrections, strict=True):
+                covariances = covariances + sign * sum(row[first] * row[second] for row in rows)
+            return covariances
+        if 8 * len(first) > self._affordable_nodes:  # two nodes for each pair, in about four directions
+            return None
+        for part in slabs((len(first), len(self.data.values)), 2**20):
+            (a, b), (other_a, other_b) = (self._corrections(nodes[part]) for nodes in (first, second))
+            covariances[part] += b[0] * other_b[0] - np.einsum("ij,ij->j", a, other_a)
+        return covariances
 
     def lognormal_along(self, lines: Lines, means: Array, slope: float) -> Array | None:
         """The same for exp(slope · f), which has these means."""
@@ -116,20 +135,17 @@ class KrigingTarget(Target):
         if not self._has_covariances or pairs * lines.lags > _MOST_PRODUCTS or not _depends_on_lag_alone(prior):
             return None
         a, b = (rows.reshape(-1, *lines.shape) for rows in self._all_corrections)
-        averages = np.array(prior.along(lines))
-        for lag, unconditional in enumerate(averages):
-            first = tuple(slice(size - lag * move) for size, move in zip(lines.shape, lines.moves, strict=True))
-            second = tuple(slice(lag * move, None) for move in lines.moves)
+        sums, means = np.nan_to_num(prior.by_lag(lines)), masked(means, self.mask, 0.0)  # type: ignore[arg-type]
+        for lag, unconditional in enumerate(sums):
+            first, second = lines.ends(lag)
             explained = np.einsum("i...,i...->...", a[:, *first], a[:, *second])
             logs = unconditional - explained + b[0][first] * b[0][second]
-            averages[lag] = np.mean(means[first] * means[second] * np.expm1(slope**2 * logs))
-        return averages
+            sums[lag] = np.sum(means[first] * means[second] * np.expm1(slope**2 * logs))
+        return ratio(sums, lines.pairs)
 
 
 def _depends_on_lag_alone(target: Target) -> bool:
-    return bool(
-        isinstance(target, CovarianceTarget) and target.stationary and (target.grid.steps or not target.grid.axes)
-    )
+    return bool(target.stationary and isinstance(target, CovarianceTarget) and target.grid.steps)
 
 
 class TransformedTarget(Target):
@@ -138,15 +154,16 @@ class TransformedTarget(Target):
     def __init__(self, gaussian: Target, transform: PointMap, grid: Domain) -> None:
         self.gaussian, self.transform, self.grid, self.error = gaussian, transform, grid, gaussian.error
         self.sampled_nodes, self.cost = gaussian.sampled_nodes, gaussian.cost
-        self._along: dict[Lines, Array | None] = {}
+        self.is_costly_by_lag, self.scaling, self.mask = gaussian.is_costly_by_lag, gaussian.scaling, grid.mask
 
     @cached_property
     def _moments(self) -> tuple[Array, Array] | None:
         mean, variance = self.gaussian.mean, self.gaussian.variance
         if mean is None or variance is None:
             return None
-        if self.sampled_nodes is None:
+        if self.sampled_nodes is None and (self.mask is None or mean.size == variance.size == 1):
             return self.transform.moments(mean, variance)
+        mean, variance = np.broadcast_arrays(mean, masked(variance, self.mask))
         moments, is_known = np.full((2, *variance.shape), np.nan), np.isfinite(variance)
         if (found := self.transform.moments(mean[is_known], variance[is_known])) is None:
             return None
@@ -176,20 +193,28 @@ class TransformedTarget(Target):
         return self.transform.covariance(float(mean), float(variance), covariances)
 
     def along(self, lines: Lines) -> Array | None:
-        if lines not in self._along:
-            self._along[lines] = self._by_lag(lines)
-        return self._along[lines]
-
-    def _by_lag(self, lines: Lines) -> Array | None:
         gaussian, transform, means = self.gaussian, self.transform, self.mean
         if isinstance(gaussian, KrigingTarget) and isinstance(transform, Exponentiation) and means is not None:
             return gaussian.lognormal_along(lines, means, transform.slope)
         # The transform of an average is not the average of the transforms, so all pairs at a lag must be alike.
         covariances = gaussian.along(lines) if _depends_on_lag_alone(gaussian) else None
         if isinstance(transform, Exponentiation) and means is not None and means.size > 1 and covariances is not None:
-            products = lines.products(np.broadcast_to(means, (1, *lines.shape)))[0] / lines.pairs
+            products = mean_products(lines, np.broadcast_to(means, (1, *lines.shape)), self.grid)
             return np.asarray(products * np.expm1(transform.slope**2 * covariances))
         return self._stationary(covariances)
+
+    def at_pairs(self, first: AnyArray, second: AnyArray) -> Array | None:
+        covariances = self.gaussian.at_pairs(first, second)
+        if isinstance(self.transform, Exponentiation) and self.mean is not None and covariances is not None:
+            means = np.broadcast_to(self.mean, self.grid.shape).ravel()
+            return np.asarray(means[first] * means[second] * np.expm1(self.transform.slope**2 * covariances))
+        if covariances is None or len(covariances) <= _TABLE_SIZE:
+            return self._stationary(covariances)
+        # Other transforms take an integral for each covariance, so it is interpolated in a table. Its steps are even in
+        # arcsin(correlation), in which even the covariance of categories is smooth.
+        angles, variance = np.linspace(-np.pi / 2, np.pi / 2, _TABLE_SIZE), self.gaussian.scale or 1.0
+        table = self._stationary(variance * np.sin(angles))
+        return None if table is None else np.interp(np.arcsin(np.clip(covariances / variance, -1, 1)), angles, table)
 
     def between(self, nodes: AnyArray) -> Array | None:
         covariances = self.gaussian.between(nodes)

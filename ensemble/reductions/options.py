@@ -88,7 +88,7 @@ class StatisticsOptions(Parameters):
 
     def check(self, grid: Domain, is_complex: bool) -> None:
         for kind, key in self._requested().items():
-            if kind.needs_even_grid and not (grid.steps):
+            if kind.needs_even_grid and not grid.steps:
                 raise InputError("needs a grid with even spacing. Leave it out, or use matrix.", f"statistics.{key}")
             if kind.needs_real_field and is_complex:
                 raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{key}")

@@ -1,7 +1,7 @@
 """All the reductions of one level, in one pass."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -10,10 +10,14 @@ import numpy as np
 
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import existing_count, existing_values, masked
 from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.builtin.bins import PairBins, binned_pairs
 from ensemble.reductions.builtin.covariance import GaussianVerdict, LagCovariance
+from ensemble.reductions.builtin.lags import Lags, directions
 from ensemble.reductions.builtin.levels import LevelDifference
 from ensemble.reductions.builtin.node_pairs import NodePairs
+from ensemble.reductions.builtin.node_sample import NodeSample
 from ensemble.reductions.builtin.nodes import NodeMoments
 from ensemble.reductions.builtin.quantiles import Quantiles
 from ensemble.reductions.custom import CustomReduction
@@ -38,6 +42,8 @@ class Basis(Saveable):
     is_mean: bool  # whether the centre is the true mean, or only close to it
     quantiles: Quantiles | None = None  # only in checkpoints of the first release
     has_node_pairs: bool = False  # whether the states include `NodePairs`, which those of the first release lack
+    bins: tuple[PairBins, ...] = ()  # the pairs of scattered nodes. The first release had only lag 0 for those.
+    sample: NodeSample | None = None  # what the verdict falls back on
 
     @classmethod
     def of(cls, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
@@ -48,6 +54,18 @@ class Basis(Saveable):
         seen = moments.weight > 0
         centre = np.where(seen, moments.mean, moments.mean[seen].mean() if seen.any() else 0.0)
         return cls(centre, False, has_node_pairs=True)
+
+    def with_pairs(self, grid: Domain, target: Target, options: StatisticsOptions) -> "Basis":
+        """With the samples of pairs that this domain and this model need."""
+        basis = self if grid.axes else replace(self, bins=binned_pairs(grid, target.scaling, options.max_lag + 1))
+        if not target.is_costly_by_lag:
+            return basis
+        return replace(basis, sample=NodeSample.on(basis.directions(grid, options), target.sampled_nodes))
+
+    def directions(self, grid: Domain, options: StatisticsOptions) -> tuple[Lags, ...]:
+        if grid.axes:
+            return directions(grid, options.max_lag + 1)
+        return self.bins or (PairBins.of(grid.names[0], existing_count(grid), [], []),)
 
 
 class Reducer:
@@ -63,18 +81,18 @@ class Reducer:
         realizations: int | None = None,
         is_order_random: bool = True,
     ) -> None:
-        setting = Setting(grid, level, options.max_lag + 1, realizations, is_order_random)
-        self.grid, self.basis, self.covariance = grid, basis, LagCovariance(setting.lags, options.biased)
+        setting = Setting(grid, level, basis.directions(grid, options), realizations, is_order_random)
+        self.grid, self.basis, self.covariance = grid, basis, LagCovariance(setting.directions, options.biased)
         # Checkpoints hold the states in this order.
         self.reductions: list[Reduction] = [NodeMoments(), self.covariance]
         if level:
             self.reductions.append(LevelDifference())
         self.reductions += options.reductions(setting)
-        node_pairs = [NodePairs.on(grid)] if basis.has_node_pairs else []
+        tests = [test for test in (basis.sample, NodePairs.on(grid) if basis.has_node_pairs else None) if test]
         if gaussian_mean is None:
-            self.reductions += node_pairs
+            self.reductions += tests
         else:
-            self.reductions += [GaussianVerdict(test, gaussian_mean) for test in (self.covariance, *node_pairs)]
+            self.reductions += [GaussianVerdict(test, gaussian_mean) for test in (self.covariance, *tests)]
         self.reductions += map(CustomReduction, options.custom or ())
 
     @property
@@ -101,10 +119,10 @@ class Reducer:
         values: AnyArray,
         first: int,
         coarser: AnyArray | None = None,
-        masked: bool = False,
+        has_gaps: bool = False,
         gaussian: Array | None = None,
     ) -> States:
-        present = np.isfinite(values) if masked else None
+        present = np.isfinite(values) if has_gaps else None
         batch = Batch(values, first, self.basis.centre, self.grid, coarser, present, gaussian)
         pairs = zip(self.reductions, states or [None] * len(self.reductions), strict=True)
         return tuple(reduction.add(state, batch) for reduction, state in pairs)
@@ -119,7 +137,9 @@ class Reducer:
     def standard_error(self, states: States, of: str, target: Target) -> float:
         """The largest, of the covariance over the variance or of the mean over the standard deviation."""
         if of == "mean":
-            return float(np.max(states[0].standard_error) / np.sqrt(self.scale(states, target)))
+            return float(
+                np.max(existing_values(states[0].standard_error, self.grid.mask)) / np.sqrt(self.scale(states, target))
+            )
         return self.covariance.standard_error(states[1]) / self.scale(states, target)
 
     def finish(self, states: States, count: int, target: Target) -> Results:
@@ -130,7 +150,9 @@ class Reducer:
         results = Results({}, dict(self.grid.coordinates()), {"realizations": count})
         for reduction, state in zip(self.reductions, states, strict=True):
             reduction.finish(state, context, results)
-        for dims, _, attributes in results.variables.values():
+        for name, (dims, values, attributes) in results.variables.items():
             if dims[-len(self.grid.dims) :] == self.grid.dims:
-                attributes |= self.grid.field_attributes()
+                if values.dtype.kind != "i" and values.shape[-len(self.grid.dims) :] == self.grid.shape:
+                    values = masked(values, self.grid.mask)  # but counts stay whole numbers
+                results.variables[name] = dims, values, attributes | self.grid.field_attributes()
         return results

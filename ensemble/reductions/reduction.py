@@ -13,7 +13,9 @@ import numpy as np
 
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.builtin.lags import Lags
 from ensemble.reductions.targets import Target
 
 
@@ -21,7 +23,7 @@ from ensemble.reductions.targets import Target
 class Batch:
     """Consecutive realizations of one level."""
 
-    values: AnyArray  # C-contiguous, in double precision
+    values: AnyArray  # C-contiguous, in double precision. Those at masked nodes must not be used.
     first: int
     centre: AnyArray  # the mean if it is known, else a guess at it; it broadcasts against one realization
     grid: Domain
@@ -31,9 +33,9 @@ class Batch:
 
     @cached_property
     def deviations(self) -> AnyArray:
-        """The values less the centre, with zero where a value is missing."""
+        """The values less the centre, with zero where a value is missing or masked."""
         deviations = self.values - self.centre if self.centre.any() else self.values
-        return deviations if self.present is None else np.where(self.present, deviations, 0)
+        return np.asarray(masked(deviations, self.grid.mask if self.present is None else self.present, 0.0))
 
     @property
     def parts(self) -> list[Array]:
@@ -58,7 +60,7 @@ class Setting:
 
     grid: Domain
     level: int
-    lags: int  # the most lags to compute in each direction, counting lag zero
+    directions: tuple[Lags, ...]  # the pairs of nodes of the covariance by lag
     realizations: int | None  # how many there will be, if that is known
     is_order_random: bool  # false for an ensemble made elsewhere, which may be sorted or drift
 

@@ -1,15 +1,18 @@
 """What an ensemble's statistics are compared with."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import existing_values, masked
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh, slabs
-from ensemble.reductions.builtin.lags import Lines
+from ensemble.reductions.builtin.bins import PairBins
+from ensemble.reductions.builtin.lags import Lags, Lines, mean_products
+from ensemble.reductions.moments import ratio
 from ensemble.sampling.sampler import Sampler
 
 # Beyond this many evaluations, a covariance that varies along the grid gets no target by lag.
@@ -19,7 +22,7 @@ NEGLIGIBLE_ERROR = 1e-6
 
 
 class Target:
-    """Nothing is known. Subclasses know more."""
+    """The model's mean, variance and covariance. Each is None where it is not known, as all are in this base class."""
 
     error = 0.0  # of the sampler, over the variance
     # Set where the covariance depends on the lag alone.
@@ -28,6 +31,11 @@ class Target:
     gaussian: "Target | None" = None
     # Where the variance costs too much at all nodes: at how many it is computed. It is NaN at the others.
     sampled_nodes: int | None = None
+    # Whether the covariance by lag may cost too much, while that between a few nodes is known.
+    is_costly_by_lag = False
+    # The matrix that takes a lag to the space in which the model is isotropic, if the model has one.
+    scaling: Array | None = None
+    mask: AnyArray | None = None  # of the domain
     cost = 0.0  # nominal nanoseconds
 
     @property
@@ -48,20 +56,48 @@ class Target:
     def variance(self) -> Array | None:
         return None
 
+    def by_lag(self, lags: Lags) -> Array | None:
+        """The covariance at each lag, averaged over the pairs of nodes that exist."""
+        if lags not in self._kept:
+            self._kept[lags] = self.along(lags) if isinstance(lags, Lines) else self._in_bins(lags)
+        return self._kept[lags]
+
     def along(self, lines: Lines) -> Array | None:
-        """The covariance at each lag, averaged over the pairs of nodes."""
+        """`by_lag` on a grid."""
         return None
 
-    def sampled_along(self, lines: Lines) -> Array | None:
-        """The same for the covariance that an approximate sampler really has."""
+    def _in_bins(self, bins: PairBins) -> Array | None:
+        if self.variance is None or np.isnan(variance := existing_values(self.variance, self.mask).mean()):
+            return None
+        covariances = self.at_pairs(bins.first, bins.second) if bins.lags > 1 else np.empty(0)
+        return None if covariances is None else np.append(variance, bins.means(covariances))
+
+    def sampled_by_lag(self, lags: Lags) -> Array | None:
+        """`by_lag` for the covariance that an approximate sampler really has."""
+        return None
+
+    def at_pairs(self, first: AnyArray, second: AnyArray) -> Array | None:
+        """The covariance of each pair of nodes, given by their flat indices."""
         return None
 
     def between(self, nodes: AnyArray) -> Array | None:
         """The covariance matrix of the nodes with these flat indices."""
         return None
 
+    def kept_between(self, nodes: AnyArray) -> Array | None:
+        """The same, computed once for all the checkpoints of a run."""
+        if (key := nodes.tobytes()) not in self._kept:
+            self._kept[key] = self.between(nodes)
+        return self._kept[key]
+
+    @cached_property
+    def _kept(self) -> dict[object, Array | None]:
+        return {}
+
 
 class CovarianceTarget(Target):
+    """That of an unconditional Gaussian field. `sampler` is given only if it is an approximation."""
+
     def __init__(
         self,
         covariance: Covariance,
@@ -71,13 +107,16 @@ class CovarianceTarget(Target):
         sampler: Sampler | None = None,
     ) -> None:
         self._sampler = sampler
-        self._sampled: dict[Lines, Array] = {}
+        self._sampled: dict[Lags, Array] = {}
         self.covariance, self.grid, self._mean, self.error = covariance, grid, mean, error
         self.stationary = covariance if covariance.is_stationary else None
+        self.scaling, self.mask = _scaling(covariance, grid.ndim), grid.mask
 
     @cached_property
     def scale(self) -> float:
-        return self.covariance.largest_variance(self.grid)
+        if self.stationary or self.mask is None:
+            return self.covariance.largest_variance(self.grid)
+        return float(self.variance[self.mask].max())
 
     @property
     def mean(self) -> Array | None:
@@ -94,47 +133,67 @@ class CovarianceTarget(Target):
         places = self.covariance.places(self.grid, nodes)
         return self.covariance.between([axis[:, None] for axis in places], places)
 
-    def sampled_along(self, lines: Lines) -> Array | None:
+    def at_pairs(self, first: AnyArray, second: AnyArray) -> Array:
+        return self.covariance.between(*(self.covariance.places(self.grid, nodes) for nodes in (first, second)))
+
+    def sampled_by_lag(self, lags: Lags) -> Array | None:
         if (sampler := self._sampler) is None or self.error <= NEGLIGIBLE_ERROR:
             return None
-        if lines not in self._sampled:
-            found = sampler.covariance_at([np.arange(lines.lags) * move for move in lines.moves])
+        if lags not in self._sampled:
+            moves = lags.moves if isinstance(lags, Lines) else None
+            found = sampler.covariance_at([np.arange(lags.lags) * move for move in moves]) if moves else None
             if found is None:  # an expansion: the sum over its terms
                 terms = np.arange(sampler.noise_size)
                 modes = (sampler.apply(terms[rows, None] == terms) for rows in slabs((len(terms), sampler.size), 2**22))
-                found = sum(lines.products(part).sum(axis=0) for part in modes) / lines.pairs
-            self._sampled[lines] = found
-        return self._sampled[lines]
+                found = np.asarray(sum(mean_products(lags, part, self.grid) for part in modes))
+            self._sampled[lags] = found
+        return self._sampled[lags]
 
     def along(self, lines: Lines) -> Array | None:
-        if not self.grid.axes:
-            return np.array([self.variance.mean()])
         axes, moves = list(self.grid.axes.values()), lines.moves[::-1]
-        lags = np.arange(lines.lags)
-        if self.stationary and all(axis.step or not move for axis, move in zip(axes, moves, strict=True)):
-            return self.covariance.at(
-                [lags * (axis.step or 0.0) * move for axis, move in zip(axes, moves, strict=True)]
-            )
-        positions = [axis.positions for axis in axes]
-        if factors := self.covariance.factors(len(axes)):
-            sides = zip(factors, positions, moves, strict=True)
-            return np.asarray(math.prod(_averaged(factor, [nodes], [move], lags) for factor, nodes, move in sides))
-        if self.stationary:  # one pair stands for all along an even axis, and along one that the lag does not follow
-            positions = [
-                nodes[:1] if not move else nodes[: lines.lags] if axis.step else nodes
-                for axis, nodes, move in zip(axes, positions, moves, strict=True)
-            ]
-        if math.prod(map(len, positions)) * lines.lags > _MOST_PAIRS:
+        # Along such an axis, the covariance of a pair does not depend on where the pair lies.
+        is_uniform = [bool(self.stationary and (axis.step or not move)) for axis, move in zip(axes, moves, strict=True)]
+        if all(is_uniform):
+            lags = [np.arange(lines.lags) * (axis.step or 0.0) * move for axis, move in zip(axes, moves, strict=True)]
+            return np.asarray(masked(self.covariance.at(lags), lines.pairs > 0))
+        if self.mask is None and (factors := self.covariance.factors(len(axes))):
+            sides = zip(factors, axes, moves, strict=True)
+            return np.asarray(math.prod(_along_axis(f, axis.positions, move, lines.lags) for f, axis, move in sides))
+        evaluations = math.prod(axis.size for axis, uniform in zip(axes, is_uniform, strict=True) if not uniform)
+        if evaluations * lines.lags > _MOST_PAIRS:
             return None
-        return _averaged(self.covariance, positions, moves, lags)
+        sums = [self._sum_at(lines, lag, is_uniform[::-1]) for lag in range(lines.lags)]
+        return ratio(np.array(sums), lines.pairs)
+
+    def _sum_at(self, lines: Lines, lag: int, is_uniform: list[bool]) -> float:
+        """The sum of the covariances of the pairs at one lag. Along a uniform axis, one pair stands for all."""
+        exists, uniform_axes = lines.pair_exists(lag), tuple(np.flatnonzero(is_uniform).tolist())
+        if self.mask is None:
+            counts = np.broadcast_to(
+                math.prod(exists.shape[axis] for axis in uniform_axes),
+                [1 if uniform else size for size, uniform in zip(exists.shape, is_uniform, strict=True)],
+            )
+        else:
+            counts = exists.sum(axis=uniform_axes, keepdims=True)
+        positions = [self.grid.axes[name].positions for name in self.grid.dims]
+        ends = [
+            [nodes[part][:size] for nodes, part, size in zip(positions, end, counts.shape, strict=True)]
+            for end in lines.ends(lag)
+        ]
+        total = 0.0
+        for slab in slabs(counts.shape):
+            first, second = (open_mesh([end[0][slab], *end[1:]])[::-1] for end in ends)
+            total += float((self.covariance.between(first, second) * counts[slab]).sum())
+        return total
 
 
-def _averaged(covariance: Covariance, positions: list[Array], moves: Sequence[int], lags: AnyArray) -> Array:
-    means = np.zeros(len(lags))
-    for lag in lags if any(moves) else [0]:
-        first = [nodes[: len(nodes) - lag * move] for nodes, move in zip(positions, moves, strict=True)]
-        second = [nodes[lag * move :] for nodes, move in zip(positions, moves, strict=True)]
-        for slab in slabs([len(nodes) for nodes in first]):
-            meshes = (open_mesh([side[0][slab], *side[1:]]) for side in (first, second))
-            means[lag] += covariance.between(*meshes).mean() * (slab.stop - slab.start) / len(first[0])
-    return means if any(moves) else np.full(len(lags), means[0])
+def _along_axis(factor: Covariance, nodes: Array, move: int, lags: int) -> Array:
+    """The mean of one factor of a separable covariance over the pairs at each lag."""
+    shifts = range(lags if move else 1)
+    return np.resize([factor.between([nodes[: len(nodes) - lag]], [nodes[lag:]]).mean() for lag in shifts], lags)
+
+
+def _scaling(covariance: Covariance, ndim: int) -> Array | None:
+    """That of the term with the largest variance, among those that have lengths and angles."""
+    terms: list[Any] = [term for term in covariance.terms if hasattr(term, "scaling")]
+    return max(terms, key=lambda term: term.variance).scaling(ndim) if terms else None

@@ -13,14 +13,13 @@ takes the largest of many differences, with Bonferroni's correction for their nu
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from ensemble.core.saving import Saveable
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import Array
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Context
 
@@ -36,12 +35,6 @@ _LARGEST_IGNORED = 1e-6
 _SMALLEST_DIFFERENCE = 1e-4
 # A quadratic form of Gaussian values is never more skewed than the square of one.
 _LARGEST_SKEWNESS = np.sqrt(8)
-
-
-@lru_cache(maxsize=64)
-def probe_lags(lags: int) -> AnyArray:
-    """Up to half the grid. Longer lags have so few pairs that their noise would drown the other probes."""
-    return np.unique(np.append(0, np.geomspace(1, max(1, lags // 2), 10).astype(int)))[:lags]
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,7 +84,7 @@ def check_same_model(
         first = number - number % outputs.series.block
         stored = [outputs.series.read(folder, name, first)[number - first] for name in layout.shapes]
         if not (model.layout and model.layout.shapes == layout.shapes) or not all(
-            np.allclose(new, old, rtol=0, atol=1e-8 * np.abs(old).max())
+            np.allclose(new, old, rtol=0, atol=1e-8 * np.nanmax(np.abs(old)), equal_nan=True)
             for new, old in zip(layout.split(row).values(), stored, strict=True)
         ):
             raise _another_problem(folder, [f"the model gives other outputs for realization {number} than in the run"])

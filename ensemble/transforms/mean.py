@@ -10,9 +10,10 @@ import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import AXIS_NAMES, checked, number
-from ensemble.core.user_code import failure, function_name, input_file, user_function
+from ensemble.core.user_code import failure, function_name, user_function
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import Array, along, open_mesh
+from ensemble.domains.mask import aligned, existing_nodes, filled_outside, loaded_array
+from ensemble.numerics.arrays import AnyArray, Array, along, open_mesh
 
 
 class Mean:
@@ -24,7 +25,7 @@ class Mean:
     def __init__(self, value: object, grid: Domain) -> None:
         self.grid, self.function = grid, None
         if isinstance(value, str) and value.lower().endswith(".npy"):
-            value = _loaded(value)
+            value = checked("mean", lambda name: loaded_array(str(name)), value)
         if callable(value) or (isinstance(value, str) and ":" in value):
             self.function = checked("mean", user_function, value)
             self.values = self.on(grid)
@@ -36,22 +37,16 @@ class Mean:
     def _on_grid(self, value: Any) -> Array:
         """Check an array or a DataArray against the grid, and bring it to the grid's shape and order."""
         grid = self.grid
-        if hasattr(value, "dims") and set(value.dims) <= set(grid.dims):
-            for dim in set(value.dims) & set(value.coords) & set(grid.names):
-                ours = grid.coordinates()[dim][1]
-                if (value[dim][-1] - value[dim][0]) * (ours[-1] - ours[0]) < 0:
-                    value = value.isel({dim: slice(None, None, -1)})
-                if value.sizes[dim] == len(ours) and not np.allclose(
-                    value[dim], ours, rtol=1e-7, atol=1e-6 * np.ptp(ours)
-                ):
-                    raise InputError(f"has other {dim} coordinates than the grid. Interpolate it to the grid.", "mean")
-            value = value.expand_dims([dim for dim in grid.dims if dim not in value.dims]).transpose(*grid.dims)
+        value = checked("mean", lambda given: aligned(given, grid), value)
         with suppress(ValueError, TypeError):
-            values = np.asarray(value).astype(float, casting="same_kind")
-            if np.isfinite(values).all():
-                return np.broadcast_to(values, grid.shape)
+            given = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
+            values = np.broadcast_to(np.asarray(given).astype(float, casting="same_kind"), grid.shape)
+            if np.isfinite(values := filled_outside(values, grid.mask)).all():
+                return values
         raise InputError(
-            f"is {shown(value)}. Give finite numbers in the shape {grid.shape}, for ({', '.join(grid.dims)}).", "mean"
+            f"is {shown(value)}. Give finite numbers in the shape {grid.shape}, for ({', '.join(grid.dims)}). "
+            "It may be NaN only where the grid has a mask that is False.",
+            "mean",
         )
 
     def on(self, grid: Domain) -> Array:
@@ -60,19 +55,19 @@ class Mean:
             return self.values
         if grid.coordinate_axes:
             mesh = open_mesh([grid.coordinates()[name][1] for name in grid.dims])[::-1]
-            return _compact(np.broadcast_to(self._at_coordinates(mesh), grid.shape))
+            return _compact(np.broadcast_to(self._at_coordinates(mesh, grid.mask), grid.shape))
         return _compact(self._at_coordinates(grid.node_coordinates()))
 
     def at(self, places: Sequence[Array]) -> Array:
         """The mean at any places, given as one array of coordinates for each axis."""
         return self._at_coordinates(self.grid.to_coordinates(places))
 
-    def _at_coordinates(self, places: Sequence[Array]) -> Array:
+    def _at_coordinates(self, places: Sequence[Array], mask: AnyArray | None = None) -> Array:
         places = np.broadcast_arrays(*places)
         if self.function is not None:
             if hasattr(self, "values"):  # set-up is over, so these are other places than the grid's nodes
                 self._check_pointwise()
-            return self._evaluate(places)
+            return self._evaluate(places, mask)
         if self.values.size == 1:
             return np.broadcast_to(self.values, places[0].shape)
         places = self.grid.to_positions(places)
@@ -90,7 +85,7 @@ class Mean:
     def _check_pointwise(self) -> None:
         """Refuse a function whose value at one place depends on which other places it is given."""
         values = np.broadcast_to(self.values, self.grid.shape)
-        for node in self.grid.some_nodes(8):
+        for node in existing_nodes(self.grid, 8):
             alone = self._evaluate(
                 [np.full(values.ndim * (2,), axis[0]) for axis in self.grid.node_coordinates(np.array([node]))]
             )
@@ -102,7 +97,7 @@ class Mean:
                     "mean",
                 )
 
-    def _evaluate(self, places: Sequence[Array]) -> Array:
+    def _evaluate(self, places: Sequence[Array], mask: AnyArray | None = None) -> Array:
         assert self.function
         named = dict(zip(self.grid.names, (np.array(place) for place in places), strict=True))
         takes: list[str] = []
@@ -121,7 +116,7 @@ class Mean:
                     self.function(**{key: named[key] for key in takes}) if by_name else self.function(*named.values())
                 )
             values = np.broadcast_to(np.asarray(result).astype(float, casting="same_kind"), places[0].shape)
-            if not np.isfinite(values).all():
+            if not np.isfinite(values := filled_outside(values, mask)).all():
                 raise ValueError("it returns values that are not finite")
         except Exception as error:
             raise InputError(
@@ -141,15 +136,6 @@ class Mean:
         if self.function:
             return record | {"size": float(np.abs(self.values).mean())}
         return record | {"sha256": hashlib.sha256(self.values.tobytes()).hexdigest()}
-
-
-def _loaded(name: str) -> Array:
-    try:
-        return np.asarray(np.load(input_file(name), allow_pickle=False))
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(
-            f"names {name}, which is not a readable NumPy array ({error}). Check the path.", "mean"
-        ) from None
 
 
 def _compact(values: Array) -> Array:

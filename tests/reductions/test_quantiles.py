@@ -113,13 +113,14 @@ def reducer_of(values, **known):
 def test_tasks_checkpoints_and_the_order_of_merges_change_no_bit(batch_length, cuts, joined):
     values = np.column_stack(list(awkward(5000).values()))
     reducer = reducer_of(values)
-    parts = [reducer.add(None, values[a:b], a, masked=True) for a, b in pairwise([0, *sorted(cuts), 5000])]
+    parts = [reducer.add(None, values[a:b], a, has_gaps=True) for a, b in pairwise([0, *sorted(cuts), 5000])]
     if parts[joined:]:  # as a cluster merges some parts before the driver sees them
         parts[joined:] = [reduce(reducer.merge, parts[joined:])]
     with quantiles.merging_on(3):
         merged = reduce(lambda a, b: saving.from_bytes(saving.to_bytes(reducer.merge(a, b))), parts)
     found, whole = (
-        reducer.finish(state, 5000, Target()).variables for state in (merged, reducer.add(None, values, 0, masked=True))
+        reducer.finish(state, 5000, Target()).variables
+        for state in (merged, reducer.add(None, values, 0, has_gaps=True))
     )
     for name in ("quantiles", "quantiles_resolution"):
         assert found[name][1].tobytes() == whole[name][1].tobytes()

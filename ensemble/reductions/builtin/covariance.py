@@ -7,8 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ensemble.core.wording import along_direction
+from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
-from ensemble.reductions.builtin.lags import Lines, directions
+from ensemble.reductions.builtin.bins import ANGLE_TOLERANCE, SEED, PairBins
+from ensemble.reductions.builtin.lags import Lags
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
@@ -18,38 +21,72 @@ from ensemble.reductions.verdict import (
     CoMoments,
     compare_largest,
     compare_probes,
-    probe_lags,
     verdict,
 )
 
 _BY_LAG = ("direction", "lag")
 
 
-def _products(lines: Sequence[Lines], parts: Sequence[Array]) -> Array:
+def _bins(directions: Sequence[Lags]) -> list[PairBins]:
+    """The directions of scattered nodes, and nothing for a grid."""
+    return [lags for lags in directions if isinstance(lags, PairBins)]
+
+
+def _products(directions: Sequence[Lags], parts: Sequence[Array]) -> Array:
     """Sums of products by lag: one row for each realization, with the directions one after the other."""
-    return np.hstack([sum(line.products(part) for part in parts) for line in lines])
+    return np.hstack([sum(lags.products(part) for part in parts) for lags in directions])
 
 
-def _pairs(lines: Sequence[Lines], present: AnyArray | None) -> Array:
+def _pairs(directions: Sequence[Lags], present: AnyArray | None) -> Array:
     """The number of pairs at each lag. Where values may be missing, one row for each realization."""
     if present is None:
-        return np.concatenate([line.pairs for line in lines])
+        return np.concatenate([lags.pairs for lags in directions])
     same = (present == present[0]).all()
-    pairs = np.rint(_products(lines, [(present[:1] if same else present) * 1.0]))
+    pairs = np.rint(_products(directions, [(present[:1] if same else present) * 1.0]))
     return np.repeat(pairs, len(present), axis=0) if same else pairs
 
 
-def _table(lines: Sequence[Lines], values: Array) -> Array:
+def _pair_means(directions: Sequence[Lags], values: Array, present: AnyArray | None) -> Array:
+    """Over the pairs at each lag, the sum of the mean of their two values. The values are zero where not present."""
+    # (v + m)(v' + m') − (v − m)(v' − m') = 2 (v m' + m v'). Making m as large as the values keeps the rounding small.
+    size = np.abs(values).mean() or 1.0
+    mask = size if present is None else size * present
+    return (_products(directions, [values + mask]) - _products(directions, [values - mask])) / (4 * size)
+
+
+def _semivariances(directions: Sequence[Lags], batch: Batch, pairs: Array) -> Array:
+    """Half the mean squared difference at each lag, for each realization."""
+    if bins := _bins(directions):
+        parts = [masked(part, batch.present) for part in batch.parts]
+        return ratio(np.hstack([sum(lags.half_squares(part) for part in parts) for lags in bins]), pairs)
+    present = batch.grid.mask if batch.present is None else batch.present
+    squares = _pair_means(directions, np.abs(batch.deviations) ** 2, present)
+    return ratio(np.maximum(squares - _products(directions, batch.parts), 0), pairs)
+
+
+def _table(directions: Sequence[Lags], values: Array) -> Array:
     """By direction and lag. Directions with fewer lags end in NaN."""
-    table = np.full((len(lines), max(line.lags for line in lines)), np.nan)
-    table[np.arange(table.shape[1]) < np.array([[line.lags] for line in lines])] = values
+    table = np.full((len(directions), max(lags.lags for lags in directions)), np.nan)
+    table[np.arange(table.shape[1]) < np.array([[lags.lags] for lags in directions])] = values
     return table
 
 
-def _targets(lines: Sequence[Lines], context: Context) -> Array | None:
-    targets = [context.target.along(line) for line in lines]
-    known = [target for target in targets if target is not None]
-    return np.concatenate(known) if len(known) == len(lines) else None
+def _targets(directions: Sequence[Lags], context: Context) -> Array | None:
+    """The model's covariance by lag, if it is known in every direction."""
+    targets = []
+    for lags in directions:
+        if (target := context.target.by_lag(lags)) is None:
+            return None
+        targets.append(target)
+    return np.concatenate(targets)
+
+
+def _semivariance_targets(directions: Sequence[Lags], context: Context) -> Array | None:
+    if (covariance := _targets(directions, context)) is None or context.target.variance is None:
+        return None
+    grid = context.grid
+    variance = masked(np.broadcast_to(context.target.variance, (1, *grid.shape)), grid.mask, 0.0)
+    return np.asarray(ratio(_pair_means(directions, variance, grid.mask)[0], _pairs(directions, None)) - covariance)
 
 
 def _about_the_mean(estimates: Array, of_offset: Array | None, count: int) -> Array:
@@ -65,39 +102,16 @@ def _offset(context: Context) -> Batch | None:
     return Batch(context.offset[None], 0, np.zeros(()), context.grid, present=present)
 
 
-def _probes(lines: Sequence[Lines], estimates: Array) -> Array:
-    """For the verdict: the variance, then the change of the covariance from each probe lag to the next."""
-    firsts = np.cumsum([0, *(line.lags for line in lines)])
-    drops = (np.diff(estimates[..., first + probe_lags(line.lags)]) for first, line in zip(firsts, lines, strict=False))
-    return np.concatenate([estimates[..., :1], *drops], axis=-1)
+def _offset_semivariances(directions: Sequence[Lags], context: Context) -> Array | None:
+    offset = _offset(context)
+    return _semivariances(directions, offset, _pairs(directions, offset.present))[0] if offset else None
 
 
-def _judge(
-    lines: Sequence[Lines], state: tuple[RunningMean, CoMoments], estimate: Array, target: Array, context: Context
-) -> dict[str, Any]:
-    """The verdict from the probes and from every single lag."""
-    if context.count < FEWEST_REALIZATIONS:
-        return {"verdict": "too few realizations"}
-    running, probes = state
-    differences = np.append(probes.mean[0] if context.offset is None else np.nan, _probes(lines, estimate - target))
-    names = ["the mean over all nodes", "the variance"]
-    names += [
-        f"the change in covariance from lag {near} to lag {far} {_along(line)}"
-        for line in lines
-        for near, far in pairwise(probe_lags(line.lags))
-    ]
-
-    def lag_name(index: int) -> str:
-        line, lag = [(line, lag) for line in lines for lag in range(line.lags)][index]
-        distance = f"{line.distances(context.grid)[lag]:.4g} {context.grid.units or ''}".strip()
-        return f"the covariance at lag {lag} {_along(line)} (distance {distance})" if lag else "the variance"
-
-    every_lag = compare_largest(estimate, running.standard_error, running.effective_count, target, lag_name, context)
-    return verdict([every_lag, compare_probes(probes, differences, names, context)], context)
-
-
-def _along(line: Lines) -> str:
-    return "along the diagonal" if line.name == "diagonal" else f"along {line.name}"
+def _changes(directions: Sequence[Lags], curves: Array) -> Array:
+    """The change from each of the verdict's lags to the next."""
+    firsts = np.cumsum([0, *(lags.lags for lags in directions)])
+    changes = (np.diff(curves[..., first + lags.probe_lags]) for first, lags in zip(firsts, directions, strict=False))
+    return np.concatenate(list(changes), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -105,62 +119,117 @@ class LagCovariance(Additive):
     """The covariance by lag, with the verdict.
 
     Standard errors come from the spread between realizations. Those are independent, but the pairs within one are not.
+
+    The verdict's probes are the mean, the variance and the changes in covariance between lags. On a grid those changes
+    are precise, as all lags share their nodes. Bins do not, so there the probes are the changes in semivariance.
     """
 
-    most_lags: int
+    stored_fields = {"directions": "most_lags"}
+
+    directions: tuple[Lags, ...]
     biased: bool = False
 
     def of(self, batch: Batch) -> tuple[RunningMean, CoMoments]:
-        lines = directions(batch.grid, self.most_lags)
-        pairs = _pairs(lines, batch.present)
-        estimates = ratio(_products(lines, batch.parts), pairs)
+        directions = self.directions
+        pairs = _pairs(directions, batch.present)
+        estimates = ratio(_products(directions, batch.parts), pairs)
         means = ratio(batch.deviations.real.reshape(len(estimates), -1).sum(axis=1), pairs[..., 0])
-        probes = CoMoments.of(np.column_stack([means, _probes(lines, estimates)]))
+        curves = _semivariances(directions, batch, pairs) if _bins(directions) else estimates
+        probes = CoMoments.of(np.column_stack([means, estimates[:, 0], _changes(directions, curves)]))
         return RunningMean.of(estimates, batch.first, None if batch.present is None else pairs), probes
 
     def standard_error(self, state: tuple[RunningMean, CoMoments]) -> float:
         return float(np.fmax.reduce(state[0].standard_error))
 
     def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
-        running, lines = state[0], directions(context.grid, self.most_lags)
-        offset = _offset(context)
-        of_offset = ratio(_products(lines, offset.parts), _pairs(lines, offset.present))[0] if offset else None
+        running, directions, offset = state[0], self.directions, _offset(context)
+        of_offset = None
+        if offset:
+            of_offset = ratio(_products(directions, offset.parts), _pairs(directions, offset.present))[0]
         estimate, error = _about_the_mean(running.mean, of_offset, context.count), running.standard_error
-        target = _targets(lines, context)
-        units = {"units": context.grid.units} if context.grid.units else {}
-        distances = _table(lines, np.concatenate([line.distances(context.grid) for line in lines]))
-        names = np.array([line.name for line in lines], object)
-        samples, prefixes = running.history()
-        results.coordinates |= {
-            "direction": variable(("direction",), names, "direction"),
-            "lag": variable(("lag",), np.arange(distances.shape[1]), "lag in steps"),
-            "distance": variable(_BY_LAG, distances, "distance", **units),
-            "samples": variable(("samples",), samples, "realizations so far"),
-        }
+        target, (samples, prefixes) = _targets(directions, context), running.history()
+        self._label(context, results)
+        results.coordinates["samples"] = variable(("samples",), samples, "realizations so far")
         about = "known" if offset is None else "ensemble"
         noise = _mean_square(error) * context.count / samples / context.scale**2
         results.variables |= {
-            "covariance": variable(_BY_LAG, _table(lines, estimate), f"sample covariance about the {about} mean"),
-            "covariance_stderr": variable(_BY_LAG, _table(lines, error), "its Monte Carlo standard error"),
+            "covariance": variable(_BY_LAG, _table(directions, estimate), f"sample covariance about the {about} mean"),
+            "covariance_stderr": variable(_BY_LAG, _table(directions, error), "its Monte Carlo standard error"),
             "convergence_expected": variable(
                 ("samples",),
-                np.sqrt(noise + _squared_bias(lines, target, context)),
+                np.sqrt(noise + _squared_bias(directions, target, context)),
                 "RMS error expected from sampling noise and the sampler's own error",
             ),
         }
         if self.biased:
-            shrunk = estimate * _pairs(lines, None) / context.grid.size
+            pairs = _pairs(directions, None)
+            # A bin's pairs are a sample, whose size says nothing of the site.
+            shrunk = estimate if _bins(directions) else estimate * pairs / pairs[0]
             results.variables["covariance_biased"] = variable(
-                _BY_LAG, _table(lines, shrunk), "divided by the node count"
+                _BY_LAG, _table(directions, shrunk), "divided by the node count"
             )
         if target is not None:
             history = (np.where(prefix.weight > 0, prefix.mean, np.nan) for prefix in prefixes)
             errors = [_mean_square(_about_the_mean(means, of_offset, context.count) - target) for means in history]
-            results.variables["covariance_target"] = variable(_BY_LAG, _table(lines, target), "covariance of the model")
-            results.variables["convergence_error"] = variable(
-                ("samples",), np.sqrt(errors) / context.scale, "RMS error of the covariance, over the variance"
-            )
-            results.attributes |= _judge(lines, state, estimate, target, context)
+            results.variables |= {
+                "covariance_target": variable(_BY_LAG, _table(directions, target), "covariance of the model"),
+                "convergence_error": variable(
+                    ("samples",), np.sqrt(errors) / context.scale, "RMS error of the covariance, over the variance"
+                ),
+            }
+            results.attributes |= self._verdict(state, estimate, target, context)
+
+    def _label(self, context: Context, results: Results) -> None:
+        directions, bins = self.directions, _bins(self.directions)
+        units = {"units": context.grid.length_units} if context.grid.length_units else {}
+        distances = _table(directions, np.concatenate([lags.distances for lags in directions]))
+        results.coordinates |= {
+            "direction": variable(("direction",), np.array([lags.name for lags in directions], object), "direction"),
+            "lag": variable(("lag",), np.arange(distances.shape[1]), "bin of distance" if bins else "lag in steps"),
+            "distance": variable(_BY_LAG, distances, "distance", **units),
+        }
+        if bins or context.grid.mask is not None:
+            pairs = np.nan_to_num(_table(directions, _pairs(directions, None))).astype(np.int64)
+            results.coordinates["pairs"] = variable(_BY_LAG, pairs, "pairs of nodes")
+        if sampled := sum(len(lags.first) for lags in bins):
+            results.attributes |= {"sampled_pairs": sampled, "pair_seed": SEED, "angle_tolerance": ANGLE_TOLERANCE}
+
+    def _verdict(
+        self, state: tuple[RunningMean, CoMoments], estimate: Array, target: Array, context: Context
+    ) -> dict[str, Any]:
+        """From the probes and from every single lag."""
+        if context.count < FEWEST_REALIZATIONS:
+            return {"verdict": "too few realizations"}
+        (running, probes), directions, bins = state, self.directions, _bins(self.directions)
+        changes = _changes(directions, estimate - target)
+        if bins and (semivariances := _semivariance_targets(directions, context)) is not None:
+            of_offset = _offset_semivariances(directions, context)
+            of_offset = None if of_offset is None else _changes(directions, of_offset)
+            changes = _about_the_mean(probes.mean[2:], of_offset, context.count) - _changes(directions, semivariances)
+        differences = np.array([probes.mean[0] if context.offset is None else np.nan, (estimate - target)[0], *changes])
+
+        def distance(lags: Lags, lag: int) -> str:
+            return f"distance {lags.distances[lag]:.4g} {context.grid.length_units or ''}".strip()
+
+        def change_name(lags: Lags, near: int, far: int) -> str:
+            if bins:
+                return f"the change in semivariance from {distance(lags, near)} to {distance(lags, far)}"
+            return f"the change in covariance from lag {near} to lag {far}"
+
+        def lag_name(index: int) -> str:
+            lags, lag = [(lags, lag) for lags in directions for lag in range(lags.lags)][index]
+            along = along_direction(lags.name)
+            where = f"{distance(lags, lag)} {along}" if bins else f"lag {lag} {along} ({distance(lags, lag)})"
+            return f"the covariance at {where}" if lag else "the variance"
+
+        names = ["the mean over all nodes", "the variance"] + [
+            f"{change_name(lags, near, far)} {along_direction(lags.name)}"
+            for lags in directions
+            for near, far in pairwise(lags.probe_lags)
+        ]
+        errors, counts = running.standard_error, running.effective_count
+        every_lag = compare_largest(estimate, errors, counts, target, lag_name, context)
+        return verdict([every_lag, compare_probes(probes, differences, names, context)], context)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,9 +253,9 @@ class GaussianVerdict(Additive):
         results.attributes |= own.attributes
 
 
-def _squared_bias(lines: Sequence[Lines], target: Array | None, context: Context) -> float:
+def _squared_bias(directions: Sequence[Lags], target: Array | None, context: Context) -> float:
     """The sampler's mean square error over these lags, or else the bound that its largest error gives."""
-    sampled = [found for line in lines if (found := context.target.sampled_along(line)) is not None]
+    sampled = [found for lags in directions if (found := context.target.sampled_by_lag(lags)) is not None]
     if target is None or not sampled:
         return context.target.error**2
     return _mean_square(np.concatenate(sampled) - target) / context.scale**2
@@ -197,43 +266,31 @@ def _mean_square(values: Array) -> float:
     return float(np.mean(known**2)) if known.size else np.nan
 
 
-def _pair_means(lines: Sequence[Lines], values: Array, present: AnyArray | None) -> Array:
-    """Over the pairs at each lag, the sum of the mean of their two values."""
-    # The cross products with the mask, from two autocorrelations of like size.
-    size = np.abs(values).mean() or 1.0
-    mask = size if present is None else size * present
-    return (_products(lines, [values + mask]) - _products(lines, [values - mask])) / (4 * size)
-
-
 @dataclass(frozen=True)
 class Variogram(Additive):
     """Half the mean squared difference of the deviations from the mean."""
 
-    most_lags: int
+    stored_fields = {"directions": "most_lags"}
+
+    directions: tuple[Lags, ...]
 
     @classmethod
     def from_option(cls, value: Any, setting: Setting) -> Self:
-        return cls(setting.lags)
-
-    def _estimates(self, batch: Batch) -> tuple[Array, Array]:
-        lines = directions(batch.grid, self.most_lags)
-        squares, pairs = _pair_means(lines, np.abs(batch.deviations) ** 2, batch.present), _pairs(lines, batch.present)
-        return ratio(np.maximum(squares - _products(lines, batch.parts), 0), pairs), pairs
+        return cls(setting.directions)
 
     def of(self, batch: Batch) -> RunningMean:
-        estimates, pairs = self._estimates(batch)
+        pairs = _pairs(self.directions, batch.present)
+        estimates = _semivariances(self.directions, batch, pairs)
         return RunningMean.of(estimates, batch.first, None if batch.present is None else pairs)
 
     def finish(self, state: RunningMean, context: Context, results: Results) -> None:
-        lines, offset = directions(context.grid, self.most_lags), _offset(context)
-        estimate = _about_the_mean(state.mean, self._estimates(offset)[0][0] if offset else None, context.count)
-        results.variables["variogram"] = variable(_BY_LAG, _table(lines, estimate), "sample semivariogram")
-        results.variables["variogram_stderr"] = variable(
-            _BY_LAG, _table(lines, state.standard_error), "its standard error"
-        )
-        if (covariance := _targets(lines, context)) is not None and context.target.variance is not None:
-            variance = np.broadcast_to(context.target.variance, (1, *context.grid.shape))
-            target = _pair_means(lines, variance, None)[0] / _pairs(lines, None) - covariance
+        directions = self.directions
+        estimate = _about_the_mean(state.mean, _offset_semivariances(directions, context), context.count)
+        results.variables |= {
+            "variogram": variable(_BY_LAG, _table(directions, estimate), "sample semivariogram"),
+            "variogram_stderr": variable(_BY_LAG, _table(directions, state.standard_error), "its standard error"),
+        }
+        if (target := _semivariance_targets(directions, context)) is not None:
             results.variables["variogram_target"] = variable(
-                _BY_LAG, _table(lines, target), "semivariogram of the model"
+                _BY_LAG, _table(directions, target), "semivariogram of the model"
             )

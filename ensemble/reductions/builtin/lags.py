@@ -1,16 +1,19 @@
 """Sums of products of values some steps apart, along the axes and the diagonal of a grid."""
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
 
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.domains.mask import masked
+from ensemble.numerics.arrays import AnyArray, Array, slabs, spread_indices
 from ensemble.numerics.jit import kernel, summing_kernel
+from ensemble.reductions.builtin.bins import PairBins
 from ensemble.reductions.builtin.lag_panels import LINES, length_for_smaller_transform, panel_sums
+from ensemble.reductions.moments import ratio
 
 # Direct sums are faster than the FFT of a panel of lines up to the first number of lags, and faster than the FFT of
 # single lines up to the second.
@@ -25,20 +28,54 @@ class Lines:
     """All the straight lines of nodes through a grid in one direction. A pair of nodes at a lag lies on one of them."""
 
     name: str
-    shape: tuple[int, ...]
+    grid: Domain = field(compare=False)
     moves: tuple[int, ...]  # 1 for each array axis that a step follows
     lags: int  # how many, counting lag zero
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    @cached_property
     def pairs(self) -> Array:
-        """The number of pairs of nodes at each lag."""
+        """The number of pairs of nodes at each lag. Both nodes of a pair must exist."""
+        if self.grid.mask is not None:
+            return np.asarray(np.rint(self.products(self.grid.mask[None] * 1.0)[0]) + 0.0)
         lags = np.arange(self.lags, dtype=float)
         return np.asarray(math.prod(size - lags * move for size, move in zip(self.shape, self.moves, strict=True)))
 
-    def distances(self, grid: Domain) -> Array:
-        """The distance at each lag. Along an uneven axis, that is the mean over the pairs."""
+    @cached_property
+    def probe_lags(self) -> AnyArray:
+        """The lags that the verdict's main test compares. Those past half the grid would only add noise."""
+        lags = np.flatnonzero(self.pairs)
+        chosen = np.unique(np.append(0, np.geomspace(1, max(1, len(lags) // 2), 10).astype(int)))
+        return np.asarray(lags[chosen[: len(lags)]])
+
+    def ends(self, lag: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """Where in a realization the first and the second nodes of the pairs at this lag are."""
+        first = tuple(slice(size - lag * move) for size, move in zip(self.shape, self.moves, strict=True))
+        return first, tuple(slice(lag * move, None) for move in self.moves)
+
+    def pair_exists(self, lag: int) -> AnyArray:
+        """For each pair of `ends`, whether neither of its nodes is masked."""
+        first, second = self.ends(lag)
+        mask = self.grid.mask
+        return np.broadcast_to(True, self.shape)[first] if mask is None else mask[first] & mask[second]
+
+    def some_pairs(self, lag: int, count: int) -> AnyArray:
+        """The flat indices of at most `count` of the pairs at a lag, as an array of shape (2, pairs)."""
+        exists = self.pair_exists(lag)
+        # Chosen among the pairs that exist, without listing them all where all do.
+        chosen = spread_indices(int(self.pairs[lag]), count + 1)[-count:]
+        first = np.unravel_index(chosen if self.grid.mask is None else np.flatnonzero(exists)[chosen], exists.shape)
+        second = tuple(index + lag * move for index, move in zip(first, self.moves, strict=True))
+        return np.array([np.ravel_multi_index(index, self.shape) for index in (first, second)])
+
+    @cached_property
+    def distances(self) -> Array:
+        """The distance at each lag. Along an uneven axis, that is the mean over the axis."""
         squares, lags = np.zeros(self.lags), np.arange(self.lags)
-        for axis, move in zip(grid.axes.values(), self.moves[::-1], strict=False):
+        for axis, move in zip(self.grid.axes.values(), self.moves[::-1], strict=True):
             if move and axis.step:
                 squares += (lags * axis.step) ** 2
             elif move:
@@ -75,17 +112,25 @@ class Lines:
         return sums
 
 
+# The pairs of nodes in one direction, by lag.
+Lags = Lines | PairBins
+
+
 def directions(grid: Domain, most_lags: int) -> tuple[Lines, ...]:
-    """Along x, y, z and the diagonal. Scattered points have only the lag zero."""
-    if not grid.axes:
-        return (Lines(grid.names[0], grid.shape, (1,) * len(grid.shape), 1),)
+    """Along x, y, z and the diagonal of a domain that has `axes`."""
     moves = {name: tuple(int(name == dim) for dim in grid.dims) for name in grid.names}
     if grid.ndim > 1:
         moves["diagonal"] = (1,) * grid.ndim
     return tuple(
-        Lines(name, grid.shape, move, min(most_lags, *(size for size, m in zip(grid.shape, move, strict=True) if m)))
+        Lines(name, grid, move, min(most_lags, *(size for size, m in zip(grid.shape, move, strict=True) if m)))
         for name, move in moves.items()
     )
+
+
+def mean_products(lags: Lags, rows: Array, grid: Domain) -> Array:
+    """At each lag, the mean product over the pairs that exist, summed over the rows. NaN where there is no pair."""
+    rows = masked(rows.reshape(len(rows), *grid.shape), grid.mask, 0.0)
+    return ratio(lags.products(rows).sum(axis=0), lags.pairs)
 
 
 @lru_cache(maxsize=64)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import existing_count, existing_values
 from ensemble.numerics.arrays import AnyArray, Array, along
 from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, variable
@@ -26,7 +27,7 @@ def interpolated(coarse: Array) -> Array:
 
 
 def expected_square(covariance: Covariance, grid: Domain) -> float:
-    """The model's mean squared difference from the interpolated coarser level, over the nodes of an even grid.
+    """The model's mean squared difference from the interpolated coarser level, over an even grid's nodes that exist.
 
     The value interpolated at a node is the mean of the 1, 2, 4 or 8 coarse nodes around it.
     """
@@ -34,11 +35,13 @@ def expected_square(covariance: Covariance, grid: Domain) -> float:
     total = 0.0
     for is_new in itertools.product((False, True), repeat=grid.ndim):
         count = math.prod((size + (not new)) // 2 for size, new in zip(grid.shape[::-1], is_new, strict=True))
+        if grid.mask is not None:
+            count = int(np.count_nonzero(grid.mask[*(slice(int(new), None, 2) for new in is_new[::-1])]))
         sides = ((-step, step) if new else (0.0,) for step, new in zip(grid.steps, is_new, strict=True))
         places = np.array([(0.0,) * grid.ndim, *itertools.product(*sides)]).T
         weights = np.append(1, np.full(places.shape[1] - 1, -1 / (places.shape[1] - 1)))
         total += count * weights @ covariance.between(list(places[:, :, None]), list(places)) @ weights
-    return max(0.0, float(total / grid.size))
+    return max(0.0, float(total / existing_count(grid)))
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class LevelDifference(Additive):
         assert batch.coarser is not None
         differences = interpolated(batch.coarser)
         differences -= batch.values
-        flat = differences.reshape(len(differences), -1)
+        mask = batch.grid.mask
+        flat = differences.reshape(len(differences), -1) if mask is None else differences[:, mask]
         return Moments.of(np.einsum("ij,ij->i", flat, flat)[:, None] / flat.shape[1])
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
@@ -61,7 +65,8 @@ class LevelDifference(Additive):
         if target.stationary and target.mean is not None and grid.steps:
             mean = np.broadcast_to(target.mean, grid.shape)[None]
             mean_difference = mean - interpolated(mean[(slice(None), *[slice(None, None, 2)] * grid.ndim)])
-            expected = math.sqrt(expected_square(target.stationary, grid) + np.mean(mean_difference**2))
+            of_mean = np.mean(existing_values(mean_difference[0], grid.mask) ** 2)
+            expected = math.sqrt(expected_square(target.stationary, grid) + of_mean)
             results.variables["level_difference_target"] = variable((), expected, "RMS difference that the model gives")
 
 

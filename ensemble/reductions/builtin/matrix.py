@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.core.errors import InputError
+from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
@@ -62,13 +63,15 @@ class Matrix(Additive):
             if context.offset is None
             else ratio(products - ratio(sums * sums.T, pairs), pairs - 1)
         )
-        dims = ("node", "other_node")
+        exists = None if context.grid.mask is None else np.outer(*[context.grid.mask.flat[self.nodes]] * 2)
+        matrix, dims = masked(matrix, exists), ("node", "other_node")
         for dim in dims:
             results.coordinates[dim] = variable((dim,), self.nodes, "flat index of the node")
         for name, values in zip(context.grid.names, context.grid.node_coordinates(self.nodes), strict=True):
             results.coordinates[f"node_{name}"] = variable(dims[:1], values, f"{name} of the node")
         results.variables["covariance_matrix"] = variable(dims, matrix, "sample covariance matrix")
         if (target := context.target.between(self.nodes)) is not None:
+            target = masked(target, exists)
             errors = np.nan_to_num(matrix - target)
             results.variables |= {
                 "covariance_matrix_target": variable(dims, target, "covariance matrix of the model"),
@@ -77,7 +80,7 @@ class Matrix(Additive):
                 ),
                 "matrix_frobenius_error": variable(
                     (),
-                    ratio(np.linalg.norm(errors), np.linalg.norm(target)),
+                    ratio(np.linalg.norm(errors), np.linalg.norm(np.nan_to_num(target))),
                     "Frobenius norm of the error, over the model's",
                 ),
             }

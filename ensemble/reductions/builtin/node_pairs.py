@@ -1,7 +1,7 @@
 """The verdict's test of the covariance between single nodes.
 
-The covariance by lag is an average along a few directions, up to `max_lag`, and scattered points have no lags at all.
-So the verdict also compares the covariance matrix of about two dozen nodes with the model's.
+The covariance by lag is an average along a few directions, up to `max_lag`. So the verdict also compares
+the covariance matrix of about two dozen nodes with the model's.
 """
 
 import itertools
@@ -11,6 +11,8 @@ from typing import Self
 import numpy as np
 
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import existing_nodes
+from ensemble.domains.points import Points
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results
@@ -33,6 +35,9 @@ class NodePairs(Additive):
 
         Checkpoints hold sums for these nodes, so the choice must not change.
         """
+        if grid.mask is not None:  # the same choice among the nodes that exist
+            nodes = existing_nodes(grid, 2**16)
+            return cls(nodes[cls.on(Points(*grid.positions(nodes))).nodes])
         low, high = np.array(grid.bounds()).T
         middle = np.ravel(grid.positions(np.array([grid.nearest(low + 0.4729 * (high - low))])))
         across = 0.4561 * (high - low) * np.array([1, -1, 1][: grid.ndim])

@@ -8,6 +8,7 @@ from scipy import fft
 
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import existing_count, masked
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh, tabulate
 from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, variable
@@ -20,7 +21,8 @@ def _steps(grid: Domain) -> tuple[float, ...]:
 
 def _density(grid: Domain) -> float:
     """The factor that turns a squared FFT into a spectral density."""
-    return math.prod(abs(step) / size for step, size in zip(_steps(grid), grid.shape, strict=True) if size > 1)
+    cell = math.prod(abs(step) for step, size in zip(_steps(grid), grid.shape, strict=True) if size > 1)
+    return cell / existing_count(grid)
 
 
 def _signed_lags(grid: Domain) -> list[AnyArray]:
@@ -32,7 +34,16 @@ def _at_signed_lags(covariance: Covariance, grid: Domain) -> Array:
     return tabulate(lambda mesh: covariance.at(mesh[::-1]), lags)
 
 
+def _padded_power(values: Array) -> Array:
+    """The power of a batch of real fields, padded with zeros so that no lag wraps around, and summed."""
+    sizes = [2 * fft.next_fast_len(size, real=True) for size in values.shape[1:]]
+    return np.asarray((np.abs(fft.rfftn(values, sizes, axes=range(1, values.ndim))) ** 2).sum(axis=0))
+
+
 def _pair_counts(grid: Domain) -> Array:
+    """The number of pairs of nodes that exist, at each signed lag."""
+    if grid.mask is not None:
+        return np.asarray(np.rint(fft.irfftn(_padded_power(grid.mask[None] * 1.0))[np.ix_(*_signed_lags(grid))]))
     return np.asarray(
         math.prod(open_mesh([size - np.abs(lags) for size, lags in zip(grid.shape, _signed_lags(grid), strict=True)]))
     )
@@ -44,21 +55,18 @@ class AllLags(Additive):
 
     needs_even_grid = True
 
-    @staticmethod
-    def _power(values: Array) -> Array:
-        sizes = [2 * fft.next_fast_len(size, real=True) for size in values.shape[1:]]
-        return np.asarray((np.abs(fft.rfftn(values, sizes, axes=range(1, values.ndim))) ** 2).sum(axis=0))
-
     def of(self, batch: Batch) -> tuple[Array, ...]:
-        power = np.asarray(sum(map(self._power, batch.parts)))
-        return (power,) if batch.present is None else (power, self._power(batch.present * 1.0))
+        power = np.asarray(sum(map(_padded_power, batch.parts)))
+        return (power,) if batch.present is None else (power, _padded_power(batch.present * 1.0))
 
     def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
         grid, power, count = context.grid, state[0], context.count
         lags, dims = _signed_lags(grid), tuple(f"lag_{name}" for name in grid.dims)
         pairs = np.rint(fft.irfftn(state[1])[np.ix_(*lags)]) if state[1:] else count * _pair_counts(grid)
         if context.offset is not None:
-            power = power - count * sum(self._power(part[None]) for part in (context.offset.real, context.offset.imag))
+            power = power - count * sum(
+                _padded_power(part[None]) for part in (context.offset.real, context.offset.imag)
+            )
             pairs = pairs * (count - 1) / count
         for dim, name, counts, step in zip(dims, grid.dims, lags, _steps(grid), strict=True):
             results.coordinates[dim] = variable((dim,), counts, f"lag along {name} in steps")
@@ -68,7 +76,7 @@ class AllLags(Additive):
         )
         if covariance := context.target.stationary:
             results.variables["covariance_map_target"] = variable(
-                dims, _at_signed_lags(covariance, grid), "covariance of the model"
+                dims, masked(_at_signed_lags(covariance, grid), _pair_counts(grid) > 0), "covariance of the model"
             )
 
     def state_bytes(self, nodes: int) -> int:
@@ -77,7 +85,7 @@ class AllLags(Additive):
 
 @dataclass(frozen=True)
 class Spectrum(Additive):
-    """The mean periodogram, as a density in the units of `PowerSpectrum`."""
+    """The mean periodogram, as a density in the units of `PowerSpectrum`. Masked nodes enter as zeros."""
 
     needs_even_grid = True
 
@@ -100,7 +108,7 @@ class Spectrum(Additive):
         results.variables["spectrum"] = variable(dims, fft.fftshift(power), "mean periodogram")
         results.variables["spectrum_stderr"] = variable(dims, fft.fftshift(state.standard_error), "its standard error")
         if covariance := context.target.stationary:
-            # The periodogram's own expectation, with the leakage and the aliasing of this grid.
+            # The periodogram's own expectation, with the leakage and the aliasing of this grid and its mask.
             table = np.zeros(grid.shape)
             np.add.at(table, np.ix_(*_signed_lags(grid)), _at_signed_lags(covariance, grid) * _pair_counts(grid))
             expected = fft.fftn(table).real * _density(grid)

@@ -125,19 +125,21 @@ class EnsembleStatistics:
         self._targets: dict[tuple[int, int | None], Target] = {}
         with activity("Computing the model's mean"):
             targets = list(enumerate(self.targets()))
-            self.bases = bases or tuple(self._basis(target, level) for level, target in targets)
+            self.bases = bases or tuple(self._basis(target, level, options) for level, target in targets)
             self.reducers = [
                 Reducer(options, definition.grid(level), self.bases[level], level, self._gaussian_mean(target), count)
                 for level, target in targets
             ]
         self.state_bytes = sum(reducer.state_bytes for reducer in self.reducers)
 
-    def _basis(self, target: Target, level: int) -> Basis:
-        """What the sums are taken about: the theoretical mean, or else that of a pilot sample."""
+    def _basis(self, target: Target, level: int, options: StatisticsOptions) -> Basis:
+        """What the sums are taken about (the theoretical mean, or else a pilot sample's), and over which pairs."""
+        if self._is_draft:
+            return Basis(np.zeros(()), True)
         job = self.definition.job(self.generator, level)
         blocks = spans(0, PILOT, job.block)
         pilot = (self.generator.realize(job.noise.skip(first), last - first, level)[level] for first, last in blocks)
-        return Basis(np.zeros(()), True) if self._is_draft else Basis.of(target.centre, lambda: pilot)
+        return Basis.of(target.centre, lambda: pilot).with_pairs(self.definition.grid(level), target, options)
 
     def _gaussian_mean(self, target: Target) -> Array | None:
         """The mean before the transform, if the verdict tests that Gaussian field. Under a user's own it does not."""

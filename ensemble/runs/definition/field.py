@@ -22,6 +22,7 @@ from ensemble.covariances.covariance import Covariance, covariance_from_tables
 from ensemble.covariances.custom import Custom
 from ensemble.covariances.spectrum import PowerSpectrum
 from ensemble.domains.domain import Domain
+from ensemble.domains.mask import existing_values
 from ensemble.generator import Generator
 from ensemble.reductions.derived_targets import KrigingTarget, TransformedTarget
 from ensemble.reductions.reduction import Results, variable
@@ -79,7 +80,7 @@ class FieldDefinition:
                 f"is {self.mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean"
             )
         self.mean_is_known = mean is not None or observations is None or fixes_mean
-        self.problem = pose(self.method, self.covariance, grid, self.given_tolerance)
+        self.problem = pose(self.method, self.covariance, grid.with_mask(None), self.given_tolerance)
         self.observations = None if observations is None else Measurements(observations, grid)
         if self.method.is_complex and (self.transform or self.observations):
             raise InputError(
@@ -122,9 +123,11 @@ class FieldDefinition:
     def generator(self) -> Generator:
         conditioner = self._set_up[1]
         if self.point_map:  # its complaints belong to the set-up
-            self.point_map.moments(self.mean.values, np.asarray(self.problem.variance))
-            self.point_map.check(float(self.mean.values.flat[0]), math.sqrt(self.problem.variance))
-        return Generator(self.choice.sampler, (self.mean.values,), self.point_map, conditioner)
+            means = existing_values(self.mean.values, self.grid.mask)
+            self.point_map.moments(means, np.asarray(self.problem.variance))
+            self.point_map.check(float(means.flat[0]), math.sqrt(self.problem.variance))
+        masks = () if self.grid.mask is None else (self.grid.mask,)
+        return Generator(self.choice.sampler, (self.mean.values,), self.point_map, conditioner, masks=masks)
 
     def grid_at(self, level: int, window: Box) -> Domain:
         return self.grid.part(slices(window)).refined(level) if level and self.grid.axes else self.grid
@@ -133,6 +136,10 @@ class FieldDefinition:
         """With at least that many levels. Those that it has stay as they are."""
         if levels <= generator.levels:
             return generator
+        grids = [self.grid_at(level, window) for level in range(generator.levels + 1, levels + 1)]
+        masks = (*generator.masks, *(item.mask for item in grids if item.mask is not None))
+        if masks and not masks[-1].any():
+            raise InputError("holds only masked nodes. Move it to where the mask is True.", "window")
         covariance, grid, finer = self.problem.covariance, self.problem.grid, generator.finer
         tolerances = [self.tolerance] if self.method.is_approximate else self.problem.tolerances()
         with single_blas_thread(), activity("Setting up the finer levels"):
@@ -144,8 +151,8 @@ class FieldDefinition:
                     finer_level(self.problem, generator.conditioner.data, region.refined(level))
                     for level in range(len(finer), levels)
                 )
-        means = (self.mean.on(self.grid_at(level, window)) for level in range(generator.levels + 1, levels + 1))
-        return replace(generator, means=(*generator.means, *means), refiner=refiner, finer=finer)
+        means = (*generator.means, *map(self.mean.on, grids))
+        return replace(generator, means=means, refiner=refiner, finer=finer, masks=masks)
 
     def target(self, generator: Generator, level: int, window: Box, budget: float) -> Target:
         grid = self.grid_at(level, window)
@@ -195,7 +202,7 @@ class FieldDefinition:
             field.given_tolerance = DEFAULT_TOLERANCE
             field.problem = replace(self.problem, is_binding=True, prefers_speed=False)
         if written is not self.grid and written.settings() == workflow["grid"]:
-            field.grid, field.problem = written, replace(field.problem, grid=written)
+            field.grid, field.problem = written, replace(field.problem, grid=written.with_mask(None))
         return self if field.problem is self.problem else field
 
     def draft(self) -> "FieldDefinition":

@@ -1,0 +1,80 @@
+"""A verdict for fields whose model covariance costs too much to compute at all pairs of nodes.
+
+That is so for a large grid with many observations. The verdict is then on a few pairs at each lag.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.domains.domain import Domain
+from ensemble.domains.points import Points
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.builtin.bins import PairBins
+from ensemble.reductions.builtin.covariance import LagCovariance
+from ensemble.reductions.builtin.lags import Lags
+from ensemble.reductions.reduction import Additive, Batch, Context, Results
+from ensemble.reductions.targets import Target
+from ensemble.reductions.verdict import ATTRIBUTES
+
+_MOST_NODES, _MOST_PAIRS_AT_A_LAG = 2048, 64
+
+
+@dataclass(frozen=True, eq=False)
+class NodeSample(Additive):
+    """The covariance by lag among some of the nodes."""
+
+    nodes: AnyArray  # flat indices
+    bins: tuple[PairBins, ...]  # their indices count within `nodes`
+
+    @classmethod
+    def on(cls, directions: Sequence[Lags], most_nodes: int | None) -> Self | None:
+        """Pairs at the lags of the verdict's main test, in equal numbers. None if there are no pairs."""
+        probed = [(lags, lags.probe_lags[1:]) for lags in directions]
+        if not (lag_count := sum(len(chosen) for _, chosen in probed)):
+            return None
+        count = int(np.clip(min(most_nodes or _MOST_NODES, _MOST_NODES) // (2 * lag_count), 1, _MOST_PAIRS_AT_A_LAG))
+        pairs = [[lags.some_pairs(lag, count) for lag in chosen] for lags, chosen in probed]
+        nodes = np.unique(np.hstack([item for items in pairs for item in items]))
+        bins = (
+            PairBins.of(lags.name, len(nodes), [nodes.searchsorted(item) for item in items], [*lags.distances[chosen]])
+            for (lags, chosen), items in zip(probed, pairs, strict=True)
+        )
+        return cls(nodes, tuple(bins))
+
+    def _as_points(self, grid: Domain) -> Domain:
+        """Only their number and the unit of length matter, as the bins hold the distances."""
+        return Points(x=np.arange(len(self.nodes)), units=grid.length_units)
+
+    def _at_nodes(self, values: AnyArray, grid: Domain) -> AnyArray:
+        return np.asarray(np.broadcast_to(values, grid.shape).flat[self.nodes])
+
+    def of(self, batch: Batch) -> Any:
+        values = batch.values.reshape(len(batch.values), -1)[:, self.nodes]
+        centre = self._at_nodes(batch.centre, batch.grid)
+        return LagCovariance(self.bins).of(Batch(values, batch.first, centre, self._as_points(batch.grid)))
+
+    def finish(self, state: Any, context: Context, results: Results) -> None:
+        if "verdict" in results.attributes:  # a long run can afford the whole target
+            return
+        target, own = _TargetAtNodes(context.target, self.nodes), Results({}, {}, {})
+        offset = None if context.offset is None else self._at_nodes(context.offset, context.grid)
+        context = replace(context, grid=self._as_points(context.grid), target=target, offset=offset)
+        LagCovariance(self.bins).finish(state, context, own)
+        if "verdict" in own.attributes:
+            results.attributes |= {key: own.attributes[key] for key in ATTRIBUTES if key in own.attributes}
+            results.attributes["verdict_nodes"] = len(self.nodes)
+
+
+class _TargetAtNodes(Target):
+    def __init__(self, whole: Target, nodes: AnyArray) -> None:
+        self.error, self._matrix = whole.error, whole.kept_between(nodes)
+
+    @property
+    def variance(self) -> Array | None:
+        return None if self._matrix is None else self._matrix.diagonal()
+
+    def at_pairs(self, first: AnyArray, second: AnyArray) -> Array | None:
+        return None if self._matrix is None else self._matrix[first, second]
