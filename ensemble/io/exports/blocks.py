@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 
 from ensemble.core.errors import InputError
+from ensemble.domains.cells import centred_edges, edges_from, midway_edges
 from ensemble.io.exports.content import Nodes, Options
 from ensemble.numerics.arrays import AnyArray, Array
 
@@ -82,7 +83,7 @@ class Blocks:
             return (top or 0.0) + np.arange(2.0)
         if top is None:
             return _edges(centres, "z")
-        if not (np.diff(depths := _edges_from(top, centres)) > 0).all():
+        if not (np.diff(depths := edges_from(top, centres)) > 0).all():
             raise InputError(
                 f"is {self.top:g}, but no layers that start there have the grid's z at their centres. "
                 "Check it and --z, or leave it out.",
@@ -91,39 +92,17 @@ class Blocks:
         return depths
 
 
-def _edges_from(first: float, centres: Array) -> Array:
-    edges = [first]
-    for centre in centres.tolist():
-        edges.append(2 * centre - edges[-1])
-    return np.array(edges)
-
-
 def _edges(centres: Array, name: str) -> Array:
-    """The faces of cells around rising nodes.
-
-    Centres fix the widths only once one width is known. An even stretch of nodes shows one, as in a telescoped grid.
-    Without one, or if it leads to a contradiction, the faces lie half way between the nodes.
-    """
+    """The faces of cells around rising nodes."""
     if len(centres) == 1:
         return np.asarray(centres + np.array([-0.5, 0.5]))
-    gaps = np.diff(centres)
-    midway = np.concatenate([centres[:1] - gaps[0] / 2, centres[:-1] + gaps / 2, centres[-1:] + gaps[-1] / 2])
-    is_even = np.isclose(gaps[:-1], gaps[1:], rtol=5e-3, atol=0)
-    if is_even.all() and np.ptp(gaps) <= 1e-2 * gaps[0]:
-        return midway
-    # The middle of the longest stretch is the surest, since cells of widths 1, 2, 1 have evenly spaced centres too.
-    stretches = np.split(even := np.flatnonzero(is_even), np.flatnonzero(np.diff(even) > 1) + 1)
-    if (longest := max(stretches, key=len)).size:
-        at = longest[len(longest) // 2] + 1
-        edges = np.append(_edges_from(midway[at], centres[:at][::-1])[:0:-1], _edges_from(midway[at], centres[at:]))
-        widths = np.diff(edges)
-        if (widths > 0).all() and np.allclose(widths[1:-1][is_even], gaps[1:][is_even], rtol=1e-2, atol=0):
-            return edges
+    if (edges := centred_edges(centres)) is not None:
+        return edges
     way_out = " If they are the centres of layers, give the top of the first with --top." if name == "z" else ""
     log.warning(
         "The nodes are uneven along %s, so the grid file puts the faces half way between them.%s", name, way_out
     )
-    return midway
+    return midway_edges(centres)
 
 
 def labelled(path: Path, label: str, suffix: str | None = None) -> Path:
