@@ -1,5 +1,6 @@
 """Rectilinear grids."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from os import PathLike
@@ -125,8 +126,14 @@ class Grid(Domain):
                 found[axis] = coordinate
         if not found:
             has = f"has the coordinates {shown(list(data.coords))}" if hasattr(data, "coords") else "is not from xarray"
-            raise InputError(f"needs coordinates called x, y or z, but the data {has}. Rename them.", "Grid.like")
+            way_out = "Rename them. For degrees on the globe, use Grid(lon=..., lat=...)."
+            raise InputError(f"needs coordinates called x, y or z, but the data {has}. {way_out}", "Grid.like")
         units = {coordinate.attrs.get("units") or None for coordinate in found.values()}
+        if "degrees_east" in units:  # release 0.1 took them so, and its programs keep their meaning
+            logging.getLogger("ensemble").warning(
+                "Grid.like took longitudes as x on a plane, so lengths are in degrees. For the globe, with lengths in "
+                "km, use Grid(lon=..., lat=...)."
+            )
         crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
         axes = {axis: item.values for axis, item in found.items()}
         return cls(**axes | {"units": units.pop() if len(units) == 1 else None, "crs": crs} | changes)

@@ -25,8 +25,13 @@ def read_places(source: object, named: Mapping[str, str], sheet: str | None) -> 
             f"{table.name}: took {shown(table.headers['x'])} and {shown(table.headers['y'])} as places on the surface "
             "of the globe, so lengths are in km. For a plane, name these columns as x and y."
         )
-        others = (other for other in table.notes if not other.startswith(f"{table.name}: took "))
-        return replace(table, values={"lon": table.values["x"], "lat": table.values["y"]}, notes=(note, *others))
+        notes = [note, *(other for other in table.notes if not other.startswith(f"{table.name}: took "))]
+        values = {"lon": table.values["x"], "lat": table.values["y"]}
+        if "z" in named:  # it must not vanish, so it is kept for `Points` to refuse
+            values["z"] = table.values["z"]
+        elif vertical := (table.unused | table.headers).get("z"):
+            notes.append(f"{table.name}: left out the column {shown(vertical)}, since the globe has no third axis.")
+        return replace(table, values=values, notes=tuple(notes))
     left_out = (
         f"{table.name}: left out the column {shown(name)}. If it is a coordinate, name it as {axis}."
         for axis, name in table.unused.items()

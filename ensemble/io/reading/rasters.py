@@ -19,6 +19,7 @@ log = logging.getLogger("ensemble")
 # By the first bytes of a file. GDAL is told which driver to use, since some of its others would follow links.
 _GDAL_DRIVERS = {(b"ii*\0", b"mm\0*", b"ii+\0", b"mm\0+"): "GTiff", (b"ncols", b"nrows"): "AAIGrid"}
 _XARRAY_ENGINES = {(b"\x89hdf",): "h5netcdf", (b"cdf\x01", b"cdf\x02"): "scipy", (b"cdf\x05",): "netcdf4"}
+_USUAL_NODATA = (-9999, -32767, -32768, -99999)
 _STANDARD_NAMES = {
     **dict.fromkeys(("projection_x_coordinate", "longitude"), "x"),
     **dict.fromkeys(("projection_y_coordinate", "latitude"), "y"),
@@ -84,10 +85,17 @@ def _read_image(path: Path, driver: str) -> dict[str, Any]:
         _require_room(path, width * height)
         band = file.read(1, masked=True)
         crs = file.crs.to_wkt(version="WKT2_2019") if file.crs else None
+    is_filled = ~np.ma.getmaskarray(band) & ~np.isnan(band.data)
+    if (lowest := float(band.data[is_filled].min(initial=0))) in _USUAL_NODATA or lowest < -1e30:
+        log.warning(
+            "%s has cells of %g, but that is not its nodata value, so they are part of the grid. To leave them out, "
+            "declare it, as with: gdal_edit -a_nodata %r %s",
+            *(path.name, lowest, lowest, path.name),
+        )
     x = {"start": affine.c + affine.a / 2, "step": affine.a, "size": width}
     y = {"start": affine.f + affine.e / 2, "step": affine.e, "size": height}
     axes = {"lon": x, "lat": y} if _is_in_degrees(crs) else {"x": x, "y": y}
-    return axes | {"crs": crs, "mask": ~np.ma.getmaskarray(band) & ~np.isnan(band.data)}
+    return axes | {"crs": crs, "mask": is_filled}
 
 
 def _read_netcdf(path: Path, engine: str, variable: str | None) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ensemble.core.errors import InputError
 from ensemble.io.reading.inputs import brief_cause, local_file, optional_library
 from ensemble.io.reading.meshes.abaqus import LARGEST_MESH, read_abaqus
 from ensemble.io.reading.meshes.cell_types import CellBlock
+from ensemble.io.reading.meshes.xdmf import read_xdmf
 from ensemble.io.reading.tables.text_files import decoded
 from ensemble.numerics.arrays import Array
 
@@ -21,6 +22,11 @@ from ensemble.numerics.arrays import Array
 _CELL_COUNTS = {"vtu": rb"NumberOfCells\s*=\s*[\"']\s*(\d+)", "vtk": rb"\nCELL_TYPES +(\d+)"}
 # meshio's readers that wait for ever at the end of a file that is cut short, and whether they read it as text.
 _WAITING = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
+# Sound VTK files that meshio cannot read, by a word near their start.
+_UNREADABLE_VTK = {
+    rb"DATASET POLYDATA|<VTKFile type=.PolyData": "is VTK poly data. Use Append Datasets in ParaView, and save a .vtu",
+    rb"<VTKFile [^>]*vtkLZ4": "is compressed with LZ4. Save it again with zlib, or with no compression",
+}
 
 
 def read_mesh(name: object) -> tuple[Path, Array, list[CellBlock]]:
@@ -28,6 +34,9 @@ def read_mesh(name: object) -> tuple[Path, Array, list[CellBlock]]:
     path, start = local_file(name, "mesh", LARGEST_MESH)
     if path.suffix.lower() == ".inp":
         return path, *read_abaqus(path)
+    for pattern, problem in _UNREADABLE_VTK.items():
+        if re.search(pattern, start[:1000]):
+            raise InputError(f"{path} {problem}.")
     meshio = optional_library("meshio", f"Reading the mesh {path}")
     # meshio 5.3 reads these cells, but then fails to look up their dimension.
     meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3, triangle7=2)
@@ -35,7 +44,7 @@ def read_mesh(name: object) -> tuple[Path, Array, list[CellBlock]]:
     try:
         # Its readers print, and warn of data that is not needed here. `meshio.read` would even end the program.
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings(action="ignore"):
-            mesh = _read(path, format, meshio._helpers.reader_map[format])
+            mesh = _read(path, format, meshio)
     except InputError:
         raise
     except ModuleNotFoundError as error:
@@ -86,7 +95,10 @@ class _FileThatEnds(io.FileIO):
         return count
 
 
-def _read(path: Path, format: str, read: Any) -> Any:
+def _read(path: Path, format: str, meshio: Any) -> Any:
+    if format == "xdmf":
+        return read_xdmf(path, meshio)
+    read = meshio._helpers.reader_map[format]
     if format in _WAITING:
         with io.BufferedReader(_FileThatEnds(path)) as file:
             return read(io.TextIOWrapper(file, "utf-8", "replace") if _WAITING[format] else file)
