@@ -91,6 +91,11 @@ def _():
     en.Grid(lon=[0.0, 1.0], lat=[0.0, 1.0], z=[0.0, 1.0])
 
 
+@refused("anisotropy", "the globe", "the same in all directions. Give one length")
+def _():
+    members(GLOBE, en.Exponential(length=(900.0, 300.0))).run("out")
+
+
 @refused("Brownian motion or bridge", "the globe", "not defined on the sphere. Choose a stationary one")
 def _():
     members(GLOBE, en.BrownianMotion()).run("out")
