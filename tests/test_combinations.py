@@ -58,11 +58,6 @@ def _():
     members(POINTS).refine(1).run("out")
 
 
-@refused("refinement", "the globe", "not on the sphere. You can leave levels out")
-def _():
-    members(GLOBE).refine(1).run("out")
-
-
 @refused("refinement", "a complex field", "needs a real field")
 def _():
     members(method=COMPLEX).refine(1).run("out")
@@ -78,9 +73,9 @@ def _():
     members(POINTS).refine(1, window={"x": (0.0, 1.0)}).run("out")
 
 
-@refused("a window", "the globe", "cannot be used on the sphere. Leave it out")
+@refused("a window", "the edge of a global grid", "Use a window on each side")
 def _():
-    members(GLOBE).refine(1, window={"lon": (0.0, 60.0)}).run("out")
+    members(GLOBE).refine(1, window={"lon": (-90.0, 60.0)}).run("out")
 
 
 # Sites and covariances

@@ -279,6 +279,7 @@ def refine(
     window: Any = None,
     dim: Hashable | None = None,
     tolerance: float | None = None,
+    spherical: bool | None = None,
 ) -> xr.DataArray:
     """Refine Gaussian fields that were made elsewhere, keeping their values at their own nodes.
 
@@ -287,7 +288,7 @@ def refine(
     Parameters
     ----------
     data : xarray.DataArray
-        One realization or several, with coordinates and without gaps.
+        One realization or several, with coordinates. Nodes that are NaN in all of them count as masked.
     covariance : Covariance
         The covariance that the fields have.
     levels : int, default 1
@@ -303,6 +304,9 @@ def refine(
     tolerance : float, optional
         The largest covariance error allowed, as a share of the variance. By default it is 1e-6 where that is
         affordable, and never above 1e-2.
+    spherical : bool, optional
+        Whether the coordinates are longitude and latitude on the sphere, with lengths in km. By default that is so only
+        for fields that this package made there. Otherwise degrees count as plain x and y.
 
     Returns
     -------
@@ -320,7 +324,11 @@ def refine(
     if dim is not None:
         _check_dim(dim, array)
     counting = [name for name in array.dims if name == dim or (dim is None and str(name).lower() in _ENSEMBLE_DIMS)][:1]
-    grid, axes = _grid_of(array, [name for name in array.dims if name not in counting], needs_coordinates=True)
+    dims = [name for name in array.dims if name not in counting]
+    grid, axes = _domain_of(array, dims, True, spherical) if len(dims) > 1 or spherical else _grid_of(array, dims, True)
+    order = [*counting, *(axes[name] for name in grid.dims)]
+    if not (has_value := array.isel(dict.fromkeys(counting, 0)).transpose(*order[len(counting) :]).notnull()).all():
+        grid = grid.with_mask(has_value.values)
     model, trend = as_covariance(covariance, grid), _mean_on(mean, grid, axes)
     names = {dim: axis for axis, dim in axes.items()}
     box = window_box(
@@ -331,7 +339,7 @@ def refine(
     tolerances = DEFAULT_TOLERANCES if tolerance is None else [checked("tolerance", positive, tolerance)]
     with single_blas_thread(), activity("Setting up the finer levels"):
         refiner = plan_refiner(model, grid, None, levels, box, tolerances)
-    fine, order = grid.part(slices(box)).refined(levels), [*counting, *(axes[name] for name in grid.dims)]
+    fine = grid.part(slices(box)).refined(levels)
     require_memory(
         16 * (array.size + fine.size * array.size // grid.size),
         "the refined fields",
@@ -339,9 +347,11 @@ def refine(
         "levels",
     )
     given = array.transpose(*order).values.reshape(-1, *grid.shape)
-    if given.dtype.kind == "c" or not np.isfinite(given).all():
+    if given.dtype.kind == "c" or (np.isfinite(given) != has_value.values).any():
         raise InputError(
-            "has values that are missing, infinite or complex. Refinement needs a real one at every node.", "the data"
+            "has values that are infinite, complex, or missing in only some realizations. Refinement needs real ones, "
+            "with any gaps at the same nodes. Refine realizations with other gaps apart.",
+            "the data",
         )
     out, noise = np.empty((len(given), *fine.shape)), PhiloxNoise(seed, purpose=_REFINEMENT_STREAM)
     for rows in slabs((len(given), fine.size), 2**20):
@@ -356,9 +366,11 @@ def refine(
                 f"cannot be refined: refinement {error.reason}. You can {error.way_out}.", "the data"
             ) from None
     out += trend.on(fine)
-    out[(slice(None), *[slice(None, None, 2**levels)] * grid.ndim)] = given[(slice(None), *slices(box))]
+    out[(slice(None), *[slice(None, None, 2**levels)] * len(dims))] = given[(slice(None), *slices(box))]
+    if fine.mask is not None:
+        out[:, ~fine.mask] = np.nan
     coordinates = {name: item for name, item in array.coords.items() if not set(item.dims) & names.keys()}
-    spaces = {axes[name]: (axes[name], fine.axes[name].coordinates, array[axes[name]].attrs) for name in grid.dims}
+    spaces = {axes[name]: (axes[name], fine.coordinates()[name][1], array[axes[name]].attrs) for name in grid.dims}
     attributes = array.attrs | {"refinement_seed": seed, "covariance_error": refiner.errors[-1]}
     attributes.pop("covariance_error_note", None)
     if tolerance is None and (note := error_note(refiner.errors[-1])):

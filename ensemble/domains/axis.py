@@ -146,15 +146,21 @@ class Axis:
         """With a node half way between each two. The old nodes keep their coordinates."""
         if self.size == 1:
             return self
-        nodes = None
+        nodes = labels = None
         if self.given is not None:
             nodes = np.repeat(self.given, 2)
             nodes = (nodes[:-1] + nodes[1:]) / 2
-        return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes, labels=None)
+        if self.labels is not None and nodes is not None:
+            # A new longitude counts on from the one before it, unless that leaves the range that the labels use.
+            labels, halves = np.repeat(self.labels, 2)[:-1], np.diff(nodes)[::2]
+            is_past_seam = np.abs(self.labels[:-1] + halves - (0 if self.labels.min() < 0 else 180)) > 180
+            labels[1::2] = np.where(is_past_seam, self.labels[1:] - halves, self.labels[:-1] + halves)
+        return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes, labels=labels)
 
     def part(self, nodes: slice) -> "Axis":
-        given = self.coordinates[nodes]
-        return Axis(len(given), float(self.positions[nodes][0]), self.step if len(given) > 1 else 1.0, given)
+        given, labels = self.coordinates[nodes], None if self.labels is None else self.labels[nodes]
+        step = self.step if len(given) > 1 else 1.0
+        return Axis(len(given), float(self.positions[nodes][0]), step, given, labels=labels)
 
     def settings(self) -> dict[str, Any] | list[float]:
         if self.labels is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array, slabs, spans
 from ensemble.numerics.jit import kernel
 from ensemble.numerics.torus import fast_size
-from ensemble.operators.layers import UNCORRELATED, Layers, LayerTransform
+from ensemble.operators.layers import UNCORRELATED, Layers, LayerTransform, diagonals
 
 
 def check_size(layers: Layers, transform: LayerTransform) -> int:
@@ -41,6 +41,14 @@ def cross_spectra(layers: Layers, transform: LayerTransform, table: Callable[[An
     return spectra
 
 
+def matrices_of(layers: Layers, spectra: AnyArray) -> AnyArray:
+    """The whole Hermitian matrices, from rows of `cross_spectra`."""
+    first, second = layers.pairs
+    matrices = np.zeros((len(spectra), layers.count, layers.count), spectra.dtype)
+    matrices[:, second, first], matrices[:, first, second] = spectra.conj(), spectra
+    return matrices
+
+
 @dataclass(frozen=True, eq=False)
 class LayeredProduct(Saveable):
     """An FFT along the even axes, a small matrix across the layers for each wavenumber, and the inverse FFT."""
@@ -61,6 +69,21 @@ class LayeredProduct(Saveable):
         lags = [np.rint(np.fft.fftfreq(size) * size) for size in transform.sizes]
         lags = [np.abs(lag[: len(lag) // 2 + 1]) for lag in lags] if layers.is_folded else lags
         return cls(transform, cross_spectra(layers, transform, lambda first, second: layers.at(lags, first, second)))
+
+    @classmethod
+    def inverse_on_globe(cls, layers: Layers, floor: float) -> Self:
+        """The inverse of the covariance matrix of whole circles of latitude, with `floor` added to its diagonal."""
+        assert layers.period
+        transform, lags = layers.transform([layers.period]), [np.arange(layers.period // 2 + 1.0)]
+        spectra = cross_spectra(layers, transform, lambda first, second: layers.at(lags, first, second))
+        first, second = diagonals(layers.count, layers.count)
+        require_memory(8 * len(spectra) * len(first), "the inverse covariances", "Use fewer nodes")
+        gains = np.empty((len(spectra), len(first)))
+        for rows in slabs((len(spectra), layers.count**2)):
+            matrices = layers.period * matrices_of(layers, spectra[rows]) + floor * np.eye(layers.count)
+            halves = np.linalg.inv(np.linalg.cholesky(matrices))  # so that rounding leaves it positive definite
+            gains[rows] = (halves.swapaxes(1, 2) @ halves)[:, first, second] / layers.period
+        return cls(replace(transform, shape=(layers.count, layers.period)), gains)
 
     @classmethod
     def cost_for(cls, layers: Layers) -> float:

@@ -117,8 +117,7 @@ class Layers:
             else:
                 is_near = np.all([gap <= reach[self.grid.names.index(name)] for name, gap in gaps.items()], axis=0)
             band = 1 + int(np.subtract(*np.nonzero(is_near)).max())
-        first = [np.arange(self.count - apart) for apart in range(band)]
-        return np.concatenate(first), np.concatenate([layers + apart for apart, layers in enumerate(first)])
+        return diagonals(self.count, band)
 
     def _known_reach(self, level: float) -> Array | None:
         return self.covariance.reach(level * self.variance, self.grid.ndim)
@@ -141,6 +140,12 @@ class Layers:
 
     def transform(self, sizes: Sequence[int]) -> "LayerTransform":
         return LayerTransform(self.grid.shape, self.even, tuple(sizes), self.is_folded)
+
+
+def diagonals(size: int, band: int) -> tuple[AnyArray, AnyArray]:
+    """The rows and columns of a matrix's main diagonal and of those above it, `band` in all, one after the other."""
+    rows = [np.arange(size - apart) for apart in range(band)]
+    return np.concatenate(rows), np.concatenate([line + apart for apart, line in enumerate(rows)])
 
 
 def _is_same_at_all_longitudes(covariance: Covariance, grid: Domain) -> bool:

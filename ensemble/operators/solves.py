@@ -22,7 +22,7 @@ from ensemble.numerics.factors import inverse_cholesky
 from ensemble.numerics.products import multiply
 from ensemble.operators.lattice import Lattice
 from ensemble.operators.products import CovarianceProduct
-from ensemble.operators.vecchia import VecchiaPreconditioner, lattice_preconditioner
+from ensemble.operators.vecchia import lattice_preconditioner
 
 _MOST_ITERATIONS = 1000
 
@@ -76,9 +76,10 @@ class DenseSolver(Solver):
 class IterativeSolver(Solver):
     """Preconditioned conjugate gradients (Hestenes and Stiefel 1952), with products by FFT."""
 
-    covariance: Any  # a product by FFT, with a `convolution`
-    preconditioner: VecchiaPreconditioner
+    covariance: Any  # the product with the matrix
+    preconditioner: Any  # its `inverse_times` multiplies by an approximate inverse
     iterations: int = 0  # the number that a typical realization needs
+    iteration_cost: float = 0.0  # in nominal nanoseconds; if zero, it follows from the product's `convolution`
 
     def __call__(self, values: Array) -> Array:
         solution, iterations = self.iterate(values, 4 * _MOST_ITERATIONS)
@@ -93,7 +94,10 @@ class IterativeSolver(Solver):
 
     @property
     def cost(self) -> float:
-        return self.iterations * (8 * math.prod(self.covariance.convolution.sizes) + 2 * self.preconditioner.nodes.size)
+        if self.iteration_cost:
+            return self.iterations * self.iteration_cost
+        each = 8 * math.prod(self.covariance.convolution.sizes) + 2 * self.preconditioner.nodes.size
+        return float(self.iterations * each)
 
     def iterate(self, values: Array, most: int) -> tuple[Array, int | None]:
         """The solutions, and the number of iterations taken, or None if `most` were not enough."""

@@ -3,11 +3,10 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from ensemble.core.errors import UnsuitableError
 from ensemble.covariances.covariance import Covariance
@@ -21,39 +20,15 @@ from ensemble.operators.solves import Solver
 from ensemble.refinement.aliases import AliasStage, alias_amplitudes, mismatch
 from ensemble.refinement.by_axis import markov_stage, separable_stage
 from ensemble.refinement.dense import MOST_FINE_NODES, dense_stage
+from ensemble.refinement.known_level import KnownLevel
+from ensemble.refinement.kriging import kriging_stage
 from ensemble.refinement.stage import Stage
-from ensemble.sampling.fourier.embedding import errors_of
 from ensemble.sampling.fourier.embedding_search import refined
 from ensemble.sampling.fourier.modes import FourierSampler
 from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
-from ensemble.sampling.sampler import Sampler
 
 # Errors below this are rounding, whose signs are as good as random.
 _ROUNDING = 1e-10
-
-
-@dataclass(frozen=True)
-class KnownLevel:
-    """What is known of the covariance that a level really has."""
-
-    grid: Domain
-    error: float = 0.0
-    at: Callable[[Sequence[Array]], Array] | None = None  # by lag in steps of its lattice, if it is stationary
-    by_axis: list[Array] | None = None  # as a product of matrices
-    dense: Array | None = None
-
-    @classmethod
-    def of(cls, sampler: Sampler, covariance: Covariance, grid: Domain) -> "KnownLevel":
-        """`grid` may be a part of the sampler's."""
-        if max(grid.shape) <= MOST_FINE_NODES and (rows := sampler.axis_covariances(grid.shape)):
-            return cls(grid, sampler.covariance_error, by_axis=list(map(linalg.toeplitz, rows)))
-        if isinstance(sampler, FourierSampler) and sampler.embedding:
-            lattice = Lattice.of(covariance, grid)
-            if len(lattice.nodes) == len(sampler.sizes):
-                table = table_of(sampler.power(), sampler.sizes, lattice.is_folded)
-                error, _ = errors_of(table, sampler.sizes, lattice.is_folded, lattice)
-                return cls(grid, error, at=partial(look_up, table, sampler.sizes))
-        return cls(grid, sampler.covariance_error)
 
 
 # A stage as far as it has got, and what is then known of its finest level.
@@ -70,6 +45,11 @@ def plan_stages(
     """`own_torus` is the sampler of the coarse level, if its modes can be drawn again."""
     stages: list[Stage] = []
     while (made := sum(len(stage.errors) for stage in stages)) < levels:
+        if _needs_kriging(covariance, coarse.grid):
+            stage, coarse = _by_kriging(covariance, coarse, made + 1, tolerances)
+            stages.append(stage)
+            continue
+        coarse = replace(coarse, error=coarse.error + coarse.settled_error, settled_error=0.0)
         # A level cannot be more exact than the one before it.
         *tighter, loosest = [tolerance for tolerance in tolerances if tolerance >= coarse.error] or tolerances[-1:]
         attempt = partial(_next_stage, covariance, coarse, range(made + 1, levels + 1), None if stages else own_torus)
@@ -110,6 +90,26 @@ def _next_stage(
             f"give a tolerance of {2 * reached:.0e}, or add a small nugget",
         )
     return nearest
+
+
+def _needs_kriging(covariance: Covariance, grid: Domain) -> bool:
+    """Whether the grid has gaps, or none of the quicker `_ways` serves it."""
+    if grid.mask is not None or grid.is_spherical:
+        return True
+    fine = grid.refined()
+    is_separable = covariance.factors(fine.ndim) and max(fine.shape) <= MOST_FINE_NODES
+    is_lattice = covariance.is_stationary and grid.steps
+    return not (is_separable or is_lattice or covariance.markov_factors(fine.ndim) or fine.size <= MOST_FINE_NODES)
+
+
+def _by_kriging(covariance: Covariance, coarse: KnownLevel, level: int, tolerances: Sequence[float]) -> _Step:
+    stage, fine = kriging_stage(covariance, coarse, tolerances[0])
+    if (reached := stage.errors[0]) > tolerances[-1] >= coarse.error:
+        raise UnsuitableError(
+            f"has an error of {reached:.1e} at level {level}, above the tolerance of {tolerances[-1]:g}",
+            "add a small nugget, or " + ("leave the tolerance out" if len(tolerances) == 1 else "give one of 1e-8"),
+        )
+    return stage, fine
 
 
 def _ways(

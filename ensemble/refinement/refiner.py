@@ -11,39 +11,25 @@ from ensemble.core.parameters import checked, number, several
 from ensemble.core.saving import Saveable
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import Array, open_mesh
+from ensemble.numerics.arrays import Array
 from ensemble.numerics.noise import PhiloxNoise
-from ensemble.operators.dense import product_error
-from ensemble.operators.fft import Convolution
-from ensemble.operators.lattice import Lattice
-from ensemble.operators.separable import separated
 from ensemble.refinement.aliases import AliasStage
-from ensemble.refinement.planning import KnownLevel, plan_stages, probe_nodes
-from ensemble.refinement.stage import Stage
-from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
+from ensemble.refinement.known_level import KnownLevel
+from ensemble.refinement.margins import region_around
+from ensemble.refinement.planning import plan_stages
+from ensemble.refinement.stage import Box, Stage, slices, whole_box
 from ensemble.sampling.sampler import Sampler
 
+__all__ = ["MOST_LEVELS", "Box", "Refiner", "axis_ends", "plan_refiner", "slices", "whole_box", "window_box"]
+
 MOST_LEVELS = 24
-
-# The first and the last node of level 0 along each array axis.
-Box = tuple[tuple[int, int], ...]
-
-
-def slices(box: Box, level: int = 0) -> tuple[slice, ...]:
-    return tuple(slice(first << level, (last << level) + 1) for first, last in box)
-
-
-def whole_box(grid: Domain) -> Box:
-    return tuple((0, nodes - 1) for nodes in grid.shape)
 
 
 def window_box(window: object, grid: Domain) -> Box:
     """The smallest box of whole cells that covers a window such as {"x": (2.0, 3.5)}."""
     if window is None:
         return whole_box(grid)
-    if grid.is_spherical:
-        raise InputError("cannot be used on the sphere. Leave it out, or project lon and lat to x and y.", "window")
-    if not isinstance(window, Mapping) or not grid.axes:
+    if not isinstance(window, Mapping) or not grid.coordinate_axes:
         raise InputError(
             f"is {shown(window)}. Give a range for axes of a grid, such as {{ x = [2.0, 3.5] }}.", "window"
         )
@@ -53,7 +39,9 @@ def window_box(window: object, grid: Domain) -> Box:
         if name not in box:
             raise InputError(f"is not an axis of the grid. {suggest(str(name), grid.names)}", key)
         ends = checked(key, several(number), (given.start, given.stop) if isinstance(given, slice) else given)
-        nodes, (low, high) = grid.axes[name].coordinates, grid.bounds()[grid.names.index(name)]
+        nodes, (low, high) = grid.coordinate_axes[name].coordinates, axis_ends(grid, name)
+        if name == "lon" and len(ends) == 2:
+            ends = _longitudes_within(ends, low, high)
         if len(ends) != 2 or min(ends) == max(ends) or (len(nodes) > 1 and (min(ends) >= high or max(ends) <= low)):
             raise InputError(
                 f"is {shown(given)}. Give two different ends that overlap the grid's {low:g} to {high:g}.", key
@@ -63,6 +51,25 @@ def window_box(window: object, grid: Domain) -> Box:
         first = min(int(np.floor(places.min() + 1e-9)), max(0, len(nodes) - 2))
         box[name] = first, min(len(nodes) - 1, max(first + 1, int(np.ceil(places.max() - 1e-9))))
     return tuple(box.values())
+
+
+def axis_ends(grid: Domain, name: str) -> list[float]:
+    """The least and the greatest coordinate along an axis. Longitudes count on past the seam."""
+    return sorted(map(float, grid.coordinate_axes[name].positions[[0, -1]]))
+
+
+def _longitudes_within(ends: Sequence[float], low: float, high: float) -> tuple[float, float]:
+    """A window's ends, moved by whole turns to the grid's longitudes. Ends such as (170, -170) cross the seam."""
+    west, east = (ends[0], ends[1] + 360) if 180 < ends[0] - ends[1] < 360 else sorted(ends)
+    turn = 360 * round((low + high - west - east) / 720)
+    west, east = west + turn, east + turn
+    if (west < low and east < high and west + 360 < high) or (east > high and west > low and east - 360 > low):
+        raise InputError(
+            f"runs over the grid's edge at {low:g}, and a window must be one box of nodes. Use a window on each side, "
+            "or start the grid's longitudes elsewhere.",
+            "window.lon",
+        )
+    return west, east
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,17 +129,17 @@ def plan_refiner(
 ) -> Refiner:
     """Each level meets the first of `tolerances` that it can.
 
-    Without a sampler, the coarse fields are taken to have the covariance exactly.
+    Without a sampler, the coarse fields are taken to have the covariance exactly, and to be NaN at masked nodes.
     """
     try:
-        if grid.is_spherical:
-            raise UnsuitableError("needs a grid in x, y and z, not on the sphere", "leave levels out")
-        if not grid.axes:
+        if not grid.coordinate_axes:
             raise UnsuitableError("needs a grid, not scattered points", "leave levels out")
         if grid.size == 1:
             raise UnsuitableError("needs a grid of more than one node", "leave levels out")
         if not covariance.is_known_between_nodes or (sampler and sampler.dtype.kind == "c"):
             raise UnsuitableError("needs a real field with a covariance between the nodes too", "use another method")
+        if sampler:  # it draws the masked nodes too
+            grid = grid.with_mask(None)
         finest = grid.part(slices(window)).shape
         require_memory(
             32 * np.prod([(n - 1) * 2.0**levels + 1 for n in finest]),
@@ -140,49 +147,12 @@ def plan_refiner(
             "Use fewer levels, a window",
             "levels",
         )
-        region, outside_error = _region(covariance, grid, window, tolerances[0])
+        region, outside_error = region_around(covariance, grid, window, tolerances[0])
         part = grid.part(slices(region))
-        coarse = KnownLevel.of(sampler, covariance, part) if sampler else KnownLevel(part)
+        if part.mask is not None and not part.mask.any():
+            raise UnsuitableError("finds only missing values", "check the data and any window")
+        coarse = KnownLevel.of(sampler, covariance, grid, slices(region)) if sampler else KnownLevel(part)
         own = sampler.refinable_torus if sampler and part.shape == grid.shape else None
         return Refiner(window, region, plan_stages(covariance, coarse, levels, tolerances, own), outside_error)
     except UnsuitableError as error:
         raise InputError(f"cannot be made: refinement {error.reason}. You can {error.way_out}.", "levels") from None
-
-
-def _region(covariance: Covariance, grid: Domain, window: Box, tolerance: float) -> tuple[Box, float | None]:
-    """Widen the window until coarse nodes beyond it no longer matter, but by no more than half its own width."""
-    if window == whole_box(grid) or covariance.markov_factors(grid.ndim):
-        return window, 0.0
-    widest = max(8, *((last - first) // 2 for first, last in window))
-    margin = 4
-    while True:
-        region = tuple(
-            (max(0, first - margin), min(nodes - 1, last + margin))
-            for (first, last), nodes in zip(window, grid.shape, strict=True)
-        )
-        try:
-            error = 0.0 if region == whole_box(grid) else _outside_error(covariance, grid, window, region, tolerance)
-        except UnsuitableError:
-            error = None
-        if margin >= widest or (error is not None and error <= tolerance):
-            return region, error
-        margin = min(2 * margin, widest)
-
-
-def _outside_error(covariance: Covariance, grid: Domain, window: Box, region: Box, tolerance: float) -> float:
-    if grid.ndim > 1 and covariance.factors(grid.ndim):
-        axes = zip(separated(covariance, grid), window, region, strict=True)
-        cut = [(*line, (inner,), (outer,)) for line, inner, outer in axes if (outer,) != whole_box(line[1])]
-        return product_error([_outside_error(*axis, tolerance) for axis in cut])
-    part = grid.part(slices(region))
-    whole, near = Lattice.of(covariance, grid), Lattice.of(covariance, part)
-    first, last = zip(*(ends for ends, nodes in zip(window, grid.shape, strict=True) if nodes > 1), strict=True)
-    mesh, inside = open_mesh([np.arange(nodes) for nodes in whole.nodes]), slices(region)
-    solver = torus_solver(exact_torus(near, part.shape, tolerance), near)
-    times_covariance, error = Convolution.of(whole), 0.0
-    for probe in probe_nodes(first, last):
-        wanted = whole.at([count - place / 2 for count, place in zip(mesh, probe, strict=True)]).reshape(grid.shape)
-        weights = np.zeros(grid.shape)
-        weights[inside] = solver(wanted[inside].reshape(1, -1)).reshape(part.shape)
-        error = max(error, float(np.abs(times_covariance(weights[None])[0] - wanted).max()))
-    return error / whole.variance

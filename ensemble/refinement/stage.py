@@ -4,8 +4,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from ensemble.core.saving import Saveable
+from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.noise import PhiloxNoise
+
+# A part of the grid: the first and the last node of level 0 along each array axis.
+Box = tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,3 +36,12 @@ class Stage(Saveable, ABC):
 def coarse_nodes(ndim: int) -> tuple[slice, ...]:
     """Where a batch of fields has the nodes of the level before."""
     return (slice(None), *[slice(None, None, 2)] * ndim)
+
+
+def slices(box: Box, level: int = 0) -> tuple[slice, ...]:
+    """The slices that cut a box out of a field of that level."""
+    return tuple(slice(first << level, (last << level) + 1) for first, last in box)
+
+
+def whole_box(grid: Domain) -> Box:
+    return tuple((0, nodes - 1) for nodes in grid.shape)

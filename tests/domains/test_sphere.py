@@ -103,7 +103,6 @@ def test_a_run_on_the_globe_extends_and_keeps_its_statistics(tmp_path):
         (lambda: en.RandomField(en.Gaussian(length=1, separable=True), GLOBE), "same in all directions"),
         (lambda: en.RandomField(en.BrownianMotion(), GLOBE), "not defined on the sphere"),
         (lambda: en.RandomField(MODEL, GLOBE, observations={"lon": [0], "lat": [99], "value": [1]}), "swapped"),
-        (lambda: en.Ensemble(en.RandomField(MODEL, GLOBE), 1).refine(1, window={"lon": (0, 9)}), "on the sphere"),
     ],
 )
 def test_what_has_no_meaning_on_the_sphere_is_refused(make, words):

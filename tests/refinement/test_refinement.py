@@ -150,7 +150,8 @@ def test_data_that_the_covariance_cannot_have_made_is_refused(covariance):
         (lambda members: members.refine(20), "levels needs .* of memory"),
         (lambda members: members.refine(1, {"x": (9, 10)}), "overlap the grid's 0 to 0.8"),
         (lambda members: members.refine(1, {"z": (0, 1)}), "not an axis"),
-        (lambda members: en.refine(members[0].where(members[0].x > 0), SEPARABLE), "missing"),
+        (lambda members: en.refine(members[:].where(members[:] > 0), SEPARABLE), "missing in only some"),
+        (lambda members: en.refine(members[0] * np.nan, SEPARABLE), "only missing values"),
         (lambda _: members_of(SEPARABLE, en.Points(x=[0, 1])).refine(), "needs a grid"),
     ],
 )

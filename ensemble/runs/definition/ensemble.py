@@ -21,7 +21,7 @@ from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import PILOT, Basis, Reducer, States
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.targets import Target
-from ensemble.refinement.refiner import MOST_LEVELS, Box, whole_box
+from ensemble.refinement.refiner import MOST_LEVELS, Box, axis_ends, whole_box
 from ensemble.runs.definition.field import FieldDefinition
 
 realization_count = whole(1, MAX_REALIZATIONS)
@@ -77,7 +77,7 @@ class EnsembleDefinition:
         """The window as a workflow file gives it, or None for the whole grid."""
         if self.window == whole_box(self.field.grid):
             return None
-        return {name: list(ends) for name, ends in zip(self.field.grid.names, self.grid(1).bounds(), strict=True)}
+        return {name: axis_ends(self.grid(1), name) for name in self.field.grid.names}
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the realizations, as run.json holds it."""

@@ -130,7 +130,7 @@ class FieldDefinition:
         return Generator(self.choice.sampler, (self.mean.values,), self.point_map, conditioner, masks=masks)
 
     def grid_at(self, level: int, window: Box) -> Domain:
-        return self.grid.part(slices(window)).refined(level) if level and self.grid.axes else self.grid
+        return self.grid.part(slices(window)).refined(level) if level and self.grid.coordinate_axes else self.grid
 
     def refined(self, generator: Generator, levels: int, window: Box) -> Generator:
         """With at least that many levels. Those that it has stay as they are."""
@@ -145,7 +145,7 @@ class FieldDefinition:
         with single_blas_thread(), activity("Setting up the finer levels"):
             refiner = plan_refiner(covariance, grid, generator.sampler, levels, window, tolerances)
             refiner = refiner.after(generator.refiner) if generator.refiner else refiner
-            if generator.conditioner and grid.axes:
+            if generator.conditioner:
                 region = grid.part(slices(refiner.region))
                 finer += tuple(
                     finer_level(self.problem, generator.conditioner.data, region.refined(level))

@@ -14,6 +14,7 @@ from ensemble.core.progress import counting
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.jit import kernel
+from ensemble.operators.layered import matrices_of
 from ensemble.operators.layers import Layers, LayerTransform
 
 # A factor that misses its matrix by this many times the allowance has met negative eigenvalues.
@@ -36,14 +37,6 @@ class ModeFactors(Saveable):
     def colour(self, noise: AnyArray, sources: AnyArray, modes: AnyArray) -> None:
         """Write the modes that complex white noise gives, with one value of it for each column."""
         _colour(self.values, self.values.dtype.kind == "c", self.spans, self.starts, sources, noise, modes)
-
-
-def matrices_of(layers: Layers, spectra: AnyArray) -> AnyArray:
-    """The whole Hermitian matrices, from rows of `cross_spectra`."""
-    first, second = layers.pairs
-    matrices = np.zeros((len(spectra), layers.count, layers.count), spectra.dtype)
-    matrices[:, second, first], matrices[:, first, second] = spectra.conj(), spectra
-    return matrices
 
 
 def mode_factors(

@@ -17,8 +17,8 @@ from ensemble.core.costs import MOST_LONG_WAVE_ENTRIES, PRODUCT_COST
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.products import multiply, multiply_axis
+from ensemble.operators.layered import matrices_of
 from ensemble.operators.layers import Layers, LayerTransform
-from ensemble.sampling.layered.factors import matrices_of
 
 # Waves count as long if no more than this many fit across the grid. The second is for many layers, and needs a
 # larger torus.

@@ -12,10 +12,10 @@ from ensemble.core.errors import OverBudgetError, UnsuitableError
 from ensemble.domains.sphere import DECIMALS
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.numerics.noise import Noise
-from ensemble.operators.layered import check_size
+from ensemble.operators.layered import check_size, matrices_of
 from ensemble.operators.layers import Layers, LayerTransform
 from ensemble.sampling.layered.embedding import LayerEmbedding, embeddings
-from ensemble.sampling.layered.factors import ModeFactors, matrices_of, mode_factors
+from ensemble.sampling.layered.factors import ModeFactors, mode_factors
 from ensemble.sampling.layered.long_waves import LongWaves, long_rows, long_waves
 from ensemble.sampling.sampler import Method, Problem, Sampler
 

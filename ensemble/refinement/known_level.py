@@ -1,0 +1,78 @@
+"""The covariance that a level really has, as far as it is known.
+
+It differs a little from the model. The next level inherits that error, and can state it more tightly if it knows the
+error's pattern as well as its size.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from ensemble.covariances.covariance import Covariance
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import Array
+from ensemble.numerics.torus import look_up, table_of
+from ensemble.operators.fft import Convolution
+from ensemble.operators.lattice import Lattice
+from ensemble.operators.products import CovarianceProduct, SublatticeProduct
+from ensemble.refinement.dense import MOST_FINE_NODES
+from ensemble.sampling.fourier.embedding import errors_of
+from ensemble.sampling.fourier.modes import FourierSampler
+from ensemble.sampling.padded import PaddedSampler
+from ensemble.sampling.sampler import Sampler
+
+
+@dataclass(frozen=True)
+class KnownLevel:
+    """A level's grid and covariance error. At most one of the next four fields gives the covariance in detail."""
+
+    grid: Domain
+    error: float = 0.0
+    at: Callable[[Sequence[Array]], Array] | None = None  # as a function of the lag, in steps of an even grid
+    by_axis: list[Array] | None = None  # as a product of one matrix for each axis
+    dense: Array | None = None  # as the whole matrix
+    excess: CovarianceProduct | None = None  # as the product with that matrix less the model's
+    settled_error: float = 0.0  # a further error, which kriging has magnified already and will not magnify again
+
+    @classmethod
+    def of(cls, sampler: Sampler, covariance: Covariance, whole: Domain, region: Sequence[slice]) -> "KnownLevel":
+        """Level 0, within a region of the sampler's grid."""
+        grid = whole.part(region)
+        if max(grid.shape) <= MOST_FINE_NODES and (rows := sampler.axis_covariances(grid.shape)):
+            return cls(grid, sampler.covariance_error, by_axis=list(map(linalg.toeplitz, rows)))
+        if isinstance(sampler, FourierSampler) and sampler.embedding:
+            lattice = Lattice.of(covariance, grid)
+            if len(lattice.nodes) == len(sampler.sizes):
+                table = table_of(sampler.power(), sampler.sizes, lattice.is_folded)
+                error, _ = errors_of(table, sampler.sizes, lattice.is_folded, lattice)
+                return cls(grid, error, at=partial(look_up, table, sampler.sizes))
+        known = cls(grid, sampler.covariance_error)
+        is_plain_grid = whole.axes and min(whole.shape) > 1
+        if is_plain_grid and isinstance(sampler, PaddedSampler) and sampler.picks and sampler.inner.refinable_torus:
+            return replace(known, excess=partial(_times_excess, sampler, covariance, whole, region))
+        return known
+
+
+def _times_excess(
+    sampler: PaddedSampler, covariance: Covariance, whole: Domain, region: Sequence[slice], weights: Array
+) -> Array:
+    """For a grid whose nodes are picked from an even lattice, on which the error depends on the lag alone."""
+    torus = sampler.inner
+    assert isinstance(torus, FourierSampler)
+    sides = zip(whole.axes.values(), sampler.picks[::-1], strict=True)
+    steps = tuple(float(axis.offsets[-1] / (picks[-1] - picks[0])) for axis, picks in sides)
+    picks = [along[part] - along[part][0] for along, part in zip(sampler.picks, region, strict=True)]
+    nodes = tuple(int(along[-1]) + 1 for along in picks)
+    lattice = Lattice(covariance, steps, tuple(range(whole.ndim))[::-1], nodes)
+    table = table_of(torus.power(), torus.sizes, lattice.is_folded)
+
+    def excess(counts: list[Array]) -> Array:
+        lags = [np.clip(count, 1 - size, size - 1) for count, size in zip(counts, nodes, strict=True)]
+        return look_up(table, torus.sizes, lags) - lattice.at(lags)
+
+    flat = np.ravel_multi_index(np.ix_(*picks), nodes).ravel()
+    on_lattice = Convolution.with_function(excess, nodes, nodes)
+    return SublatticeProduct(on_lattice, lattice.size, flat)(weights) + sampler.nugget * weights
