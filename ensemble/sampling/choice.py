@@ -1,4 +1,11 @@
-"""Choosing a method, and setting up its sampler."""
+"""Choosing a method, and setting up its sampler.
+
+`choose` works through three nested steps. For one tolerance, `auto` takes the method with the cheapest realizations
+(`_cheapest`). If the user gave no tolerance and no method meets the default, it is loosened stepwise (`_most_exact`).
+If that fails too, the nodes are sampled as scattered places. A method that the user names takes only the second step.
+
+A cost is the estimated time of one realization, in nominal nanoseconds (see `core/costs.py`). A budget caps that cost.
+"""
 
 import math
 from collections.abc import Mapping
@@ -53,9 +60,9 @@ class Auto(Method):
 class Choice:
     method: Method
     sampler: Sampler
-    # What became of each method that `auto` looked at.
+    # For each method, why `auto` took it or did not, as `ensemble plan` prints it.
     outcomes: dict[str, str]
-    # Nominal nanoseconds of set-up that a draft has left out.
+    # `ensemble plan` leaves out the slow parts of the set-up. This is their estimated time, in nanoseconds.
     skipped_cost: float = 0.0
 
 
@@ -76,11 +83,13 @@ def as_method(value: object) -> Method:
 
 
 def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float | None) -> Problem:
+    """Gather and check what the method is to sample. A method may change the covariance, as a periodic one does."""
     require_memory(8 * grid.size, "one realization")
     is_binding, prefers_speed = tolerance is not None, tolerance is None and method.is_automatic
     problem = Problem(covariance, grid, tolerance or DEFAULT_TOLERANCE, math.inf, None, is_binding, prefers_speed)
     if not method.is_automatic and (written := grid.as_written()) is not grid:
-        # A named method that can take rounded coordinates as they stand does so, and keeps its seeds' values.
+        # Rounded coordinates, such as 0.33, 0.67, 1.0, are normally taken as evenly spaced. But a named method that can
+        # take uneven ones gets them as written, as it did in release 0.1, so that a seed gives the same values.
         with suppress(UnsuitableError):
             method.least_cost(replace(problem, grid=written))
             problem = replace(problem, grid=written)
@@ -94,7 +103,7 @@ def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float 
 
 
 def choose(method: Method, problem: Problem) -> Choice:
-    """A sampler that meets the tolerance. If that is an aim that cannot be had, the most exact affordable one."""
+    """Set up a sampler that meets the user's tolerance or, if they gave none, the most exact one that is affordable."""
     if not method.is_automatic:
         return _most_exact(method, problem)
     try:
@@ -109,6 +118,7 @@ def choose(method: Method, problem: Problem) -> Choice:
 
 
 def _most_exact(method: Method, problem: Problem) -> Choice:
+    """Try each tolerance from the tightest on. Those between the first and the last must also be affordable."""
     *tighter, loosest = [problem.tolerance] if method.is_last_resort else problem.tolerances()
     budget = problem.budget
     for tolerance in tighter:
@@ -155,7 +165,12 @@ def _candidates(problem: Problem) -> tuple[dict[str, float], dict[str, Unsuitabl
 
 
 def _cheapest(problem: Problem) -> Choice:
-    """A rank or an embedding shows only during set-up, so all methods get the same budget, raised until one fits."""
+    """Find the method whose realizations cost least, without setting up any that costs far more.
+
+    Only a lower bound on a cost is known beforehand, since the rank of a factor or the size of an embedding is found
+    during set-up. So all methods try within one budget and give up beyond it. It is raised fourfold in each round,
+    until no method that is left could beat the best one found.
+    """
     costs, failures = _candidates(problem)
     found: dict[str, Sampler] = {}
     best, budget = None, 4.0 * problem.grid.size
@@ -204,7 +219,7 @@ def _refusal(method: Method, error: UnsuitableError, problem: Problem) -> InputE
 
 
 def _able(problem: Problem) -> list[str]:
-    """Methods that can serve. On a large problem, finding out for sure would hold up the refusal."""
+    """Other methods to suggest in an error message. Only on a small grid are they tried out, as that takes time."""
     if problem.grid.size <= 2000:
         return [_cheapest(replace(problem, budget=math.inf)).method.name]
     costs, _ = _candidates(problem)

@@ -23,9 +23,11 @@ from ensemble.sampling.fourier.low_modes import LowModes, highest_low_modes, low
 
 SMALLEST_TOLERANCE = 1e-13
 
-# The highest order of blending. Only with this one are the lowest modes drawn separately.
+# The highest order of blending (see `Embedding`). Only at this order may the lowest modes be drawn separately (see
+# `low_modes`).
 _SMOOTHEST = 8
-# The search aims at this share of the tolerance, because refining a window later magnifies the error.
+# An embedding ends the search if its estimated error after refinement is within this share of the tolerance. The margin
+# is there because refining a window magnifies the error. One that only meets the tolerance is kept in reserve.
 _AIMED_SHARE = 0.25
 
 
@@ -103,8 +105,9 @@ def search(
 ) -> MeasuredEmbedding:
     """Return the smallest embedding that meets the tolerance.
 
-    A somewhat larger one is preferred if it would still meet the tolerance when the grid is refined. Raises
-    `OverBudgetError` if more than `most_points` are needed, and `UnsuitableError` if no size is enough.
+    One of up to 4 times its size is preferred if that would still meet the tolerance when the grid is refined, or of up
+    to 64 times if the grid is known to be refined (`for_refining`). Raises `OverBudgetError` if more than
+    `most_points` are needed, and `UnsuitableError` if no size is enough.
     """
     if tolerance < SMALLEST_TOLERANCE:
         raise UnsuitableError(
@@ -112,8 +115,8 @@ def search(
             f"give a tolerance of {SMALLEST_TOLERANCE:g} or more",
         )
     affordable = max(2**22, 2 ** len(lattice.nodes) * 1.5 * lattice.size)
-    nearest: tuple[float, Embedding] | None = None
-    first: MeasuredEmbedding | None = None
+    nearest: tuple[float, Embedding] | None = None  # the best that failed, for the tolerance that a refusal suggests
+    first: MeasuredEmbedding | None = None  # the smallest that meets the tolerance on this grid
     for embedding in _candidates(lattice, tolerance):
         if first and embedding.size > first.embedding.size * (64 if for_refining else 4):
             break
@@ -184,7 +187,8 @@ def _quick_error_bound(lattice: Lattice, embedding: Embedding, tolerance: float,
 def _candidates(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
     """The embeddings of all kinds that are worth trying, from small to large."""
     families = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.2, 0.05)]
-    if lattice.covariance.reach(lattice.variance, len(lattice.steps)) is None:  # the reach is only a guess
+    if lattice.covariance.reach(lattice.variance, len(lattice.steps)) is None:
+        # A user's covariance does not say where it dies out, and the estimate may be short. So try larger tori too.
         families.append(_blends(lattice, 30.0 * np.array(lattice.nodes), wraps=False))
     seen = set()
     for embedding in heapq.merge(*families, _cut_offs(lattice), key=lambda item: item.size):
@@ -198,7 +202,8 @@ def _candidates(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
 def _blends(lattice: Lattice, reach: Array, wraps: bool) -> Iterator[Embedding]:
     """Mirrored and blended embeddings with ever more padding, up to the size at which a wrapped one is enough.
 
-    `reach` is the lag along each axis, in steps, at which the covariance has died out.
+    `reach` is the lag along each axis, in steps, at which the covariance has died out. Unless `wraps`, that lag is not
+    trusted, and the padding grows without end.
     """
     spans = np.array(lattice.nodes) - 1.0
     mirror = 2 * spans + (0 if lattice.is_folded else 1)
