@@ -27,7 +27,8 @@ from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.operators.lattice import Lattice
 from ensemble.operators.products import covariance_product
 from ensemble.sampling.sampler import Problem
-from ensemble.sampling.scattered.sequential import earlier_neighbours, sequential_kriging, with_measured_error
+from ensemble.sampling.scattered.neighbours import earlier_neighbours
+from ensemble.sampling.scattered.sequential import sequential_kriging, with_measured_error
 from ensemble.sampling.scattered.stencil import Stencil, design_stencil
 
 # Earlier observations that each is kriged from. Along a borehole, more change the error by little.
@@ -49,7 +50,7 @@ def sequential_padding(problem: Problem, places: list[Array]) -> Padding:
     starts = [axis.start for axis in grid.axes.values()]
     steps = ((distinct - starts) / grid.steps)[:, ::-1]
     lattice = Lattice(covariance, grid.steps, tuple(range(grid.ndim))[::-1], grid.shape)
-    neighbours = earlier_neighbours(lattice.isotropic(steps), _NEIGHBOURS, math.inf)
+    neighbours = earlier_neighbours([lattice.isotropic(steps)], _NEIGHBOURS, math.inf)
     most_nodes = neighbours.most_nodes(max(AFFORDABLE_SET_UP, AFFORDABLE_PER_PLACE * len(steps)))
     with counting("choosing the nodes that observations are kriged from"):
         splits, stencil = _best_stencil(lattice, steps, most_nodes, problem)

@@ -29,27 +29,25 @@ from ensemble.sampling.fourier.modes import FourierSampler
 from ensemble.sampling.fourier.torus_solves import TorusCovariance
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import LOOSEST_TOLERANCE, Method, Problem, Sampler
-from ensemble.sampling.scattered.sequential import (
-    SequentialKriging,
-    earlier_neighbours,
-    sequential_kriging,
-    with_measured_error,
-)
-from ensemble.sampling.scattered.stencil import cell_variance, design_stencil
+from ensemble.sampling.scattered.neighbours import earlier_neighbours
+from ensemble.sampling.scattered.sequential import SequentialKriging, sequential_kriging, with_measured_error
+from ensemble.sampling.scattered.stencil import Stencil, cell_variance, design_stencil
 
-# The errors that must be met by the exponential and Matérn models, in one, two and three dimensions. Above them, a
-# second and slower set-up is worth its time.
+# Each tuple of three has the values for one, two and three dimensions.
+# Above these errors, another and slower set-up is worth its time.
 _ACCEPTABLE_ERRORS = (1e-4, 1e-4, 2e-3)
-# For the first and the second set-up: the most earlier places that one is kriged from, and within how many cells.
-_NEIGHBOURS = ((48, (8.0, 5.0, 3.0)), (128, (24.0, 9.0, 5.0)))
+# For each such set-up: the most earlier places that one is kriged from, and within how many cells.
+_EFFORTS = ((48, (8.0, 4.5, 2.7)), (128, (16.0, 6.0, 3.5)), (320, (32.0, 9.0, 5.0)))
+# A stencil's weights are read in every realization. It may have this many nodes for the sake of a smaller error, or
+# more while all the places' weights stay below the second number, and fewer where they would pass the third.
+_USUAL_STENCIL, _FEW_WEIGHTS, _MANY_WEIGHTS = 128, 2**22, 2**26
 # Lattice nodes for each place. With fewer, places share cells and need many neighbours; more slow each realization.
-_NODES_PER_PLACE = (4, 4, 2)
-# Where places crowd together, as in a graded mesh, the lattice may grow by this factor, up to this many nodes.
+_NODES_PER_PLACE = (4, 4, 3)
+# Where places crowd together, as in a graded mesh, or the stencil's error is large, the lattice may grow by this factor
+# and up to this many nodes.
 _MOST_GROWTH, _MOST_GROWN_NODES = 32, 2**21
 # How many cells a stencil may reach beyond its own.
 _MARGINS = (32, 10, 5)
-# Smaller stencils than these cannot reach the acceptable errors, however many places there are.
-_FEWEST_STENCIL_NODES = (16, 80, 110)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,12 +159,19 @@ def scattered_sampler(problem: Problem, places: Array) -> tuple[ScatteredSampler
     spaced = _lattice_for(covariance, places)
     steps, ndim = (places / spaced.steps)[:, spaced.axes], len(spaced.axes)
     cell, best = np.linalg.norm(spaced.isotropic(np.eye(ndim)), axis=1).max(), None
-    for effort, (most, radii) in enumerate(_NEIGHBOURS):
+    budget = max(AFFORDABLE_SET_UP / 2, AFFORDABLE_PER_PLACE * len(places))
+    acceptable = min(_ACCEPTABLE_ERRORS[ndim - 1], problem.limit)
+    # Where places crowd into the lattice's cells, the first effort is known to fall short.
+    for effort, (most, radii) in list(enumerate(_EFFORTS))[_crowding(steps) > 4 :]:
         with counting("finding each place's neighbours"):
-            neighbours = earlier_neighbours(spaced.isotropic(steps), most, radii[ndim - 1] * cell)
-        budget = max(AFFORDABLE_SET_UP / 2, AFFORDABLE_PER_PLACE * len(places)) * 4**effort
-        most_nodes = max(neighbours.most_nodes(budget), _FEWEST_STENCIL_NODES[ndim - 1] << effort)
-        stencil = design_stencil(spaced, [_MARGINS[ndim - 1]] * ndim, most_nodes, 0.3 * problem.tolerance)
+            radius, views = radii[ndim - 1] * cell, [spaced.isotropic(steps)]
+            if not covariance.is_elliptical and ndim > 1:
+                # Under a product of 1-d models, places in the same row or column of cells stay correlated far apart.
+                views += [views[0] * np.where(unit, 2, min(1.0, radius / 4)) for unit in np.eye(views[0].shape[1])]
+            neighbours = earlier_neighbours(views, most, radius).tapered(cell)
+        if best and neighbours.set_up_cost(_USUAL_STENCIL) > 20 * budget and best[0].covariance_error <= problem.limit:
+            break
+        stencil = _stencil_for(spaced, neighbours.most_nodes(budget), len(places), problem, acceptable / (4 << effort))
         first = stencil.offsets.min(axis=0)
         nodes = np.floor(steps.max(axis=0)) + stencil.offsets.max(axis=0) - first + 1
         lattice = replace(spaced, nodes=tuple(map(int, nodes)))
@@ -180,10 +185,22 @@ def scattered_sampler(problem: Problem, places: Array) -> tuple[ScatteredSampler
         if best is None or error < best[0].covariance_error:
             sampler = ScatteredSampler(Scattered.name, (len(places),), error, torus, kriging, nugget)
             best = sampler, ScatteredProduct(kriging, on_lattice, nugget)
-        if problem.is_draft or error <= min(_ACCEPTABLE_ERRORS[ndim - 1], problem.limit):
+        # More neighbours cannot mend a stencil's error, such as the one at a spherical model's range.
+        if problem.is_draft or error <= acceptable or (effort and kriging.error < 4 * stencil.error):
             break
     assert best
     return best
+
+
+def _stencil_for(lattice: Lattice, affordable: int, places: int, problem: Problem, acceptable: float) -> Stencil:
+    """The most exact stencil that is affordable, or a larger one if that is not acceptable."""
+    margins = [_MARGINS[len(lattice.axes) - 1]] * len(lattice.axes)
+    most_nodes = min(affordable, max(_USUAL_STENCIL, _FEW_WEIGHTS // places), _MANY_WEIGHTS // places)
+    stencil = design_stencil(lattice, margins, most_nodes, 0.2 * problem.tolerance)
+    if stencil.error <= acceptable:
+        return stencil
+    larger = design_stencil(lattice, margins, max(most_nodes, 2.5 * _USUAL_STENCIL), acceptable)
+    return larger if larger.error < 0.7 * stencil.error else stencil
 
 
 def _lattice_for(covariance: Covariance, places: Array) -> Lattice:
@@ -200,8 +217,15 @@ def _lattice_for(covariance: Covariance, places: Array) -> Lattice:
         return Lattice(covariance, tuple(map(float, steps)), axes, (2,) * len(axes))
 
     count = _NODES_PER_PLACE[len(axes) - 1] * len(places)
-    most = min(_MOST_GROWTH * count, _MOST_GROWN_NODES)
-    while 2 * count <= most and _crowding(places / with_nodes(count).steps) > 1:
+
+    def is_too_coarse(lattice: Lattice) -> bool:
+        if _crowding(places / lattice.steps) > 1:
+            return True
+        acceptable = _ACCEPTABLE_ERRORS[len(axes) - 1] / (4 if len(axes) < 3 else 8)
+        return design_stencil(lattice, [padding] * len(axes), 1.4 * _USUAL_STENCIL, acceptable).error > acceptable
+
+    most = min(count * min(_MOST_GROWTH, len(places) / 100), _MOST_GROWN_NODES)
+    while 2 * count <= most and is_too_coarse(with_nodes(count)):
         count *= 2
     # A smooth field is all but fixed by a coarser lattice.
     while count > 100 and cell_variance(with_nodes(count / 2)) < 1e-8:

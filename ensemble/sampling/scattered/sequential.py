@@ -1,6 +1,6 @@
 """Sequential Gaussian simulation of scattered places, given an exact field on a lattice.
 
-The places are taken in a random order. Each is kriged from the lattice nodes of a stencil and from the nearest places
+The places are taken from coarse to fine. Each is kriged from the lattice nodes of a stencil and from the nearest places
 before it, and gets fresh noise with the kriging variance (Vecchia 1988). The lattice carries all long distances, which
 is why the error is far below that of sequential simulation alone.
 """
@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas
 
-from ensemble.core.costs import BLAS_COST, CONVOLUTION_COST, COVARIANCE_COST, SECOND, SPARSE_COST
+from ensemble.core.costs import CONVOLUTION_COST, SECOND, SPARSE_COST
 from ensemble.core.machine import require_memory
 from ensemble.core.progress import counting
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh, slabs
 from ensemble.numerics.jit import kernel
 from ensemble.operators.lattice import Lattice
-from ensemble.sampling.scattered.stencil import MOST_NODES, REGULARIZATION, Stencil
+from ensemble.sampling.scattered.neighbours import Neighbours
+from ensemble.sampling.scattered.stencil import REGULARIZATION, Stencil
 
 # The error is measured on some rows of the covariance matrix. This factor allows for the other rows.
 _SAFETY = 1.5
 _FEWEST_ROWS, _MOST_ROWS = 6, 96
-_FEWEST_NODES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,49 +133,6 @@ def _trace_back(
                     cell[offsets[k]] += own[k] * amount
                 for k in range(starts[place], starts[place + 1]):
                     amounts[earlier[k]] += weights[k] * amount
-
-
-@dataclass(frozen=True, eq=False)
-class Neighbours:
-    """The order in which places are drawn, and the earlier places that each one is kriged from."""
-
-    order: AnyArray
-    nearest: AnyArray  # positions in the order, the nearest first; only the first `counts` of a row hold one
-    counts: AnyArray
-
-    def set_up_cost(self, nodes: int) -> float:
-        """Nominal nanoseconds for all the kriging weights, with a stencil of that many nodes."""
-        places = self.counts + 1.0
-        covariances, products = places * (nodes + places), (places / 2 + 1) * nodes**2 + places**2 * (nodes + places)
-        return float((COVARIANCE_COST * covariances + BLAS_COST * products).sum())
-
-    def most_nodes(self, budget: float) -> int:
-        """The largest stencil that `budget` pays for."""
-        sizes = np.geomspace(_FEWEST_NODES, MOST_NODES, 40).astype(int).tolist()
-        return max((nodes for nodes in sizes if self.set_up_cost(nodes) <= budget), default=_FEWEST_NODES)
-
-
-def earlier_neighbours(places: Array, most: int, radius: float) -> Neighbours:
-    """`places` has one row for each, in coordinates in which the covariance is about isotropic."""
-    from scipy.spatial import KDTree  # slow to import, and seldom needed
-
-    order = np.random.default_rng(0).permutation(len(places))
-    nearest, counts = np.zeros((len(places), most), np.int32), np.zeros(len(places), np.int32)
-    # Each batch adds a quarter to those before it, so most of a place's nearest neighbours in the tree are earlier.
-    start = 0
-    while start < len(places):
-        stop = min(len(places), max(most + 1, start + start // 4))
-        if start > 4096:  # neighbours in space become neighbours in memory
-            order[start:stop] = order[start:stop][KDTree(places[order[start:stop]], 64, balanced_tree=False).indices]
-        tree = KDTree(places[order[:stop]], balanced_tree=False)
-        for part in slabs((stop - start, most)):
-            ranks = np.arange(start, stop)[part]
-            found = tree.query(places[order[ranks]], k=5 * most // 4 + 2, distance_upper_bound=radius)[1]
-            is_earlier = found < ranks[:, None]
-            first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :most]
-            nearest[ranks], counts[ranks] = np.take_along_axis(found, first, 1), np.minimum(is_earlier.sum(1), most)
-        start = stop
-    return Neighbours(order, nearest, counts)
 
 
 def sequential_kriging(

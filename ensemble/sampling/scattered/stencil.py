@@ -22,8 +22,8 @@ REGULARIZATION = 1e-11
 MOST_NODES = 2400
 # Places within a cell, in steps, at which a stencil is tried. The centre is the farthest from all nodes.
 _TRIAL_PLACES = np.array([[0.5, 0.5, 0.5], [0.13, 0.77, 0.41], [0.86, 0.21, 0.68], [0.3, 0.3, 0.25]])
-# The first stencil has the nodes within this many steps of the cell's centre, in one, two and three dimensions.
-_FIRST_RADIUS = (2.0, 2.2, 1.7)
+# The first stencil has this many nodes, in one, two and three dimensions.
+_FIRST_NODES = (4, 24, 56)
 _GROWTH = 1.6
 
 
@@ -40,35 +40,44 @@ def design_stencil(lattice: Lattice, margins: Sequence[int], most_nodes: float, 
     It reaches at most `margins` steps beyond the cell along each axis of the lattice.
     """
     lags = [np.arange(-reach, reach + 2) for reach in (math.ceil(1.3 * margin) + 1 for margin in margins)]
-    window = tuple(map(len, lags))
+    window, places = tuple(map(len, lags)), _TRIAL_PLACES[:, : len(lags)]
     offsets = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1).reshape(-1, len(lags))
-    is_free = (np.abs(offsets - 0.5) <= np.add(margins, 0.5)).all(axis=1)
-    wanted = np.array(
-        [
-            tabulate(lattice.at, [lag - at for lag, at in zip(lags, place, strict=False)]).ravel()
-            for place in _TRIAL_PLACES
-        ]
-    )
-    times_covariance, chance = (
-        Convolution.with_function(lattice.at, window, 2.0 * np.add(margins, 2)),
-        np.random.default_rng(0),
-    )
-    chosen = np.flatnonzero(is_free & (np.linalg.norm(offsets - 0.5, axis=1) <= _FIRST_RADIUS[len(lags) - 1]))
-    best = None
+    is_free, distances = (np.abs(offsets - 0.5) <= np.add(margins, 0.5)).all(axis=1), np.hypot.reduce(offsets - 0.5, 1)
+    wanted = np.array([tabulate(lattice.at, list(map(np.subtract, lags, place))).ravel() for place in places])
+    times_covariance = Convolution.with_function(lattice.at, window, 2.0 * np.add(margins, 2))
+    # The stencil has the covariance's symmetries, so each trial place stands for its mirror images too.
+    mirrors = range(len(lags)) if lattice.is_folded else [None]
+    chance, best = np.random.default_rng(0), None
+
+    def symmetric(values: Array) -> Array:
+        table = values.reshape(window)
+        for axis in mirrors:
+            table = np.maximum(table, np.flip(table, axis))
+        return table.ravel()
+
+    def take(priority: Array, count: int) -> None:
+        """About that many free nodes, of the highest priority, with their mirror images."""
+        if (count := min(count, int(is_free.sum()))) > 0:
+            is_chosen[is_free & (priority >= np.partition(priority[is_free], -count)[-count])] = True
+            is_free[is_chosen] = False
+
+    is_chosen, most_nodes = np.zeros(len(offsets), bool), int(min(most_nodes, MOST_NODES))
+    take(symmetric(-distances), _FIRST_NODES[len(lags) - 1])
     while True:
-        whitening, weights = _whitening(lattice, offsets[chosen]), np.zeros_like(wanted)
+        chosen, weights = np.flatnonzero(is_chosen), np.zeros_like(wanted)
+        whitening = _whitening(lattice, offsets[chosen])
         weights[:, chosen] = wanted[:, chosen] @ whitening.T @ whitening
-        errors = np.abs(times_covariance(weights) - wanted).max(axis=0) / lattice.variance
+        errors = symmetric(np.abs(times_covariance(weights) - wanted).max(axis=0) / lattice.variance)
         # More nodes cost time in every realization, so they must earn their place.
         if best is None or errors.max() < 0.8 * best.error:
             best = Stencil(offsets[chosen], whitening, float(errors.max()))
-        is_free[chosen] = False
-        count = min(int(_GROWTH * len(chosen)) + 2, int(min(most_nodes, MOST_NODES)), len(chosen) + is_free.sum())
-        if best.error <= goal or count < 1.05 * len(chosen):
+        more = min(int(_GROWTH * len(chosen)) + 2, most_nodes) - len(chosen)
+        if best.error <= goal or more < 0.1 * len(chosen) or not is_free.any():
             return best
-        # The worst nodes lie side by side, and one of them would do. A weighted draw spreads the new ones out.
-        priority = np.where(is_free, errors * chance.exponential(size=len(errors)) ** (-1 / 6), -1.0)
-        chosen = np.union1d(chosen, np.argsort(-priority)[: count - len(chosen)])
+        # Half of the new nodes are the nearest ones, and half are where the error is. The worst nodes lie side by side
+        # and one of them would do, so a weighted draw spreads them out.
+        take(errors * symmetric(chance.random(len(errors))) ** 2, more // 2)
+        take(symmetric(-distances), len(chosen) + more - int(is_chosen.sum()))
 
 
 def cell_variance(lattice: Lattice) -> float:
