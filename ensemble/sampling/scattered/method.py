@@ -218,8 +218,11 @@ def _lattice_for(covariance: Covariance, places: Array) -> Lattice:
 
     count = _NODES_PER_PLACE[len(axes) - 1] * len(places)
 
+    # Under a product of rough 1-d models, what the lattice leaves out is correlated along whole rows of cells.
+    has_rows = len(axes) > 1 and any(term.factors(len(spans)) for term in covariance.terms)
+
     def is_too_coarse(lattice: Lattice) -> bool:
-        if _crowding(places / lattice.steps) > 1:
+        if _crowding(places / lattice.steps) > 1 or (has_rows and cell_variance(lattice) > _ACCEPTABLE_ERRORS[-1]):
             return True
         acceptable = _ACCEPTABLE_ERRORS[len(axes) - 1] / (4 if len(axes) < 3 else 8)
         return design_stencil(lattice, [padding] * len(axes), 1.4 * _USUAL_STENCIL, acceptable).error > acceptable
