@@ -54,6 +54,12 @@ class Generator(Saveable):
             return own
         return max(own, self.conditioner.operator.error, *(step.error for step in self.finer[:level]))
 
+    def error_kind(self, level: int) -> str:
+        """Whether that error is a "bound" on all pairs of nodes, or "measured" on a sample of them."""
+        ways = self.refiner.names[:level] if self.refiner else ()
+        has_places = self.conditioner is not None and self.conditioner.operator.error > 0
+        return "measured" if has_places or any("traced" in way for way in ways) else self.sampler.error_kind
+
     def cost(self, level: int) -> float:
         """Nominal nanoseconds for one realization up to that level."""
         refining = self.refiner.cost(level) * (3 if self.conditioner else 1) if self.refiner else 0.0

@@ -1,6 +1,7 @@
-"""Turning unconditional realizations into conditional ones.
+"""Turning unconditional realizations into conditional ones, by kriging (Journel and Huijbregts 1978).
 
-The misfit between the observations and the realization's own noisy readings is kriged and added.
+With observations d, and an operator H that gives a field's values at the observed places, a realization z becomes
+z + C Hᵀ (H C Hᵀ)⁻¹ (d − H z). In words: krige the realization's misfit at the observations, and add that to it.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.conditioning.iterative import IterativeKriging, observations_preconditioner
 from ensemble.conditioning.node_kriging import NodeKriging
 from ensemble.conditioning.padding import Padding
 from ensemble.conditioning.readings import (
@@ -18,7 +20,16 @@ from ensemble.conditioning.readings import (
     check_tolerance,
     observation_operator,
 )
-from ensemble.core.costs import BLAS_COST, COVARIANCE_COST, FEW_OBSERVATIONS, MOST_STORED_PAIRS, PRODUCT_COST
+from ensemble.core.costs import (
+    AFFORDABLE_PER_PLACE,
+    BLAS_COST,
+    COVARIANCE_COST,
+    FEW_OBSERVATIONS,
+    MOST_DENSE_OBSERVATIONS,
+    MOST_STORED_PAIRS,
+    PRODUCT_COST,
+    SPARSE_COST,
+)
 from ensemble.core.errors import InputError
 from ensemble.core.machine import require_memory
 from ensemble.core.progress import counting
@@ -30,10 +41,11 @@ from ensemble.numerics.noise import PhiloxNoise, Use
 from ensemble.numerics.products import multiply
 from ensemble.operators.dense import cross_covariance
 from ensemble.operators.products import CovarianceProduct, covariance_product, has_fast_product
+from ensemble.operators.vecchia import VecchiaPreconditioner
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
 
-MOST_OBSERVATIONS = 5000
+MOST_OBSERVATIONS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,34 +80,58 @@ class GaussianObservations(Saveable):
 
 @dataclass(frozen=True, eq=False)
 class Conditioner(Saveable):
+    """Everything that the update needs. A run saves it."""
+
     stored_fields = {"operator": "readout", "product": "spreading"}
 
     data: GaussianObservations
-    operator: ObservationOperator | SequentialOperator
-    whitening: Array
-    cross: Array | None  # the covariances between observations and nodes, where that is the cheaper way
-    product: CovarianceProduct | None  # neither is needed where the readout holds those covariances
+    operator: ObservationOperator | SequentialOperator  # H
+    whitening: Array  # W, where Wᵀ W is the inverse of the observations' covariance matrix; empty if `iterative`
+    cross: Array | None  # the covariances between observations and nodes, where keeping them is the cheaper way
+    product: CovarianceProduct | None  # C; not needed with `cross`, or where the operator holds those covariances
     nodes: AnyArray  # the flat index of each observation's node, or -1
     twins: AnyArray  # for each observation the first at its place, whose nugget it shares
+    iterative: IterativeKriging | None = None
+    # Whether H and C act on the wider domain of a `PaddedSampler`. If not, they act on the field's own nodes.
+    is_on_wider_domain: bool = True
 
     @property
     def cost(self) -> float:
-        return self.operator.cost + (
+        """Nominal nanoseconds for one realization."""
+        each = self.operator.cost + (
             25.0 * self.operator.nodes if self.cross is None else PRODUCT_COST * self.cross.size
         )
+        if self.iterative:
+            return (1 + self.iterative.iterations) * (each + 2 * SPARSE_COST * self.iterative.preconditioner.nodes.size)
+        return each
 
     def solve(self, misfits: Array) -> tuple[Array, Array]:
-        """For each row, the weights of the observations' covariances, and the estimate of an unknown mean."""
-        white, means = multiply(self.whitening, misfits.T).T.copy(), np.zeros(len(misfits))
+        """For each row of misfits: the observations' weights, and the estimate of an unknown mean."""
+        means = np.zeros(len(misfits))
+        if self.iterative:
+            weights = np.vstack([self.iterative.solve(self.times_matrix, row[None])[0] for row in misfits])
+            if (for_ones := self.iterative.for_ones) is not None:
+                means = (misfits * for_ones).sum(axis=1) / for_ones.sum()
+                weights -= means[:, None] * for_ones
+            return weights, means
+        white = multiply(self.whitening, misfits.T).T.copy()
         if not self.data.mean_is_known:
             ones = self.whitening.sum(axis=1)
             means = (white * ones).sum(axis=1) / (ones * ones).sum()
             white -= means[:, None] * ones
         return multiply(white, self.whitening), means
 
+    def times_matrix(self, weights: Array) -> Array:
+        """The product with the covariance matrix that the drawn values at the observed places really have."""
+        assert self.product
+        assert self.iterative
+        at_places = np.array([np.bincount(self.twins, row, len(row)) for row in weights])[:, self.twins]
+        noise = self.iterative.nugget * at_places + self.data.errors**2 * weights
+        return np.asarray(self.operator.times_covariance(weights, self.product) + noise)
+
     def sample(self, sampler: Sampler, fields: Array, noise: PhiloxNoise) -> Array:
         """Write conditional fields, without the estimate of an unknown mean. Returns that estimate for each."""
-        if not isinstance(sampler, PaddedSampler):
+        if not (isinstance(sampler, PaddedSampler) and self.is_on_wider_domain):
             sampler.sample(fields, noise)
             return self.condition(fields, noise)[1]
         means = np.empty(len(fields))
@@ -143,36 +179,65 @@ class Conditioner(Saveable):
 
 
 def solving_cost(observations: int) -> float:
-    """Nominal nanoseconds to set up the kriging system and invert its factor."""
+    """Nominal nanoseconds to set up the kriging system."""
+    if observations > MOST_DENSE_OBSERVATIONS:
+        return 2 * AFFORDABLE_PER_PLACE * observations
     return observations**2 * (2 * COVARIANCE_COST + BLAS_COST * observations / 3)
 
 
 def conditioner_of(problem: Problem, data: GaussianObservations, padding: Padding | None) -> Conditioner:
     """Observations at nodes must have the nodes' very positions, as `GaussianObservations.on_nodes` gives them."""
-    covariance, grid = problem.covariance, problem.grid
-    places, count, cross = list(data.places), len(data.values), None
-    product: CovarianceProduct | None
-    require_memory(40 * count**2, "kriging", "Use fewer observations", "observations")
-    if padding:
-        operator, product = padding.operator, padding.product
-    else:
-        spread = cache(partial(covariance_product, covariance, grid))
-        operator, pairs = observation_operator(NodeKriging.of(problem, grid), places, spread), count * grid.size
-        if (count <= FEW_OBSERVATIONS and pairs <= MOST_STORED_PAIRS) or not has_fast_product(covariance, grid):
-            require_memory(16 * pairs, "kriging", "Use fewer nodes or observations")
-            cross = cross_covariance(covariance, grid, places)
-        product = spread() if cross is None else None
+    places, count = list(data.places), len(data.values)
+    is_dense = count <= MOST_DENSE_OBSERVATIONS
+    require_memory(40 * count**2 * is_dense, "kriging", "Use fewer observations", "observations")
+    operator, cross, product = (
+        (padding.operator, padding.cross, padding.product) if padding else _on_nodes(problem, data)
+    )
     check_tolerance(operator, problem.limit)
     _, firsts, groups = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
-    nodes, twins = grid.nodes_at(places), firsts[groups.ravel()]
-    if problem.is_draft:
-        return Conditioner(data, operator, np.eye(count), cross, product, nodes, twins)
+    nodes, twins, whitening = problem.grid.nodes_at(places), firsts[groups.ravel()], np.eye(count * is_dense)
+    product = product if cross is None else None
+    conditioner = Conditioner(data, operator, whitening, cross, product, nodes, twins, None, padding is not None)
     with counting("solving the kriging system"):
-        matrix = covariance.matrix_at(places)
-        matrix.flat[:: count + 1] += data.errors**2
-        conditioner = Conditioner(data, operator, whitening_of(matrix, problem.variance), cross, product, nodes, twins)
-    _check_honoured(conditioner, matrix, problem.variance)
+        if not is_dense:
+            return _with_iterative_solve(conditioner, problem, padding.nugget if padding else 0.0)
+        if not problem.is_draft:
+            matrix = problem.covariance.matrix_at(places)
+            matrix.flat[:: count + 1] += data.errors**2
+            conditioner = replace(conditioner, whitening=whitening_of(matrix, problem.variance))
+            _check_honoured(conditioner, matrix, problem.variance)
     return conditioner
+
+
+def _on_nodes(
+    problem: Problem, data: GaussianObservations
+) -> tuple[ObservationOperator, Array | None, CovarianceProduct | None]:
+    """H for the field's own nodes, with either the stored covariances C Hᵀ or the product with C."""
+    covariance, grid, places, count = problem.covariance, problem.grid, list(data.places), len(data.values)
+    product = cache(partial(covariance_product, covariance, grid))
+    operator, pairs = observation_operator(NodeKriging.of(problem, grid), places, product), count * grid.size
+    is_few = count <= FEW_OBSERVATIONS and pairs <= MOST_STORED_PAIRS
+    if count > MOST_DENSE_OBSERVATIONS or (not is_few and has_fast_product(covariance, grid)):
+        return operator, None, product()
+    require_memory(16 * pairs, "kriging", "Use fewer nodes or observations")
+    return operator, cross_covariance(covariance, grid, places), None
+
+
+def _with_iterative_solve(conditioner: Conditioner, problem: Problem, nugget: float) -> Conditioner:
+    data, floor = conditioner.data, 1e-9 * problem.variance
+    residual = float(np.clip(conditioner.operator.error / 10, problem.tolerance, max(problem.tolerance, 1e-5)))
+    if problem.is_draft:  # one iteration of a draft would end with the misfit as it is
+        rows = np.arange(len(data.values), dtype=np.int32)
+        unsolved = IterativeKriging(VecchiaPreconditioner(rows[:, None], np.ones((1, 1)), 0 * rows), nugget, floor, 2.0)
+        return replace(conditioner, iterative=unsolved)
+    preconditioner = observations_preconditioner(problem.covariance, list(data.places), data.errors, floor)
+    conditioner = replace(
+        conditioner, iterative=(iterative := IterativeKriging(preconditioner, nugget, floor, residual))
+    )
+    trial = data.values if data.mean_is_known else np.ones(len(data.values))
+    solutions, iterations = iterative.solve(conditioner.times_matrix, trial[None])
+    for_ones = None if data.mean_is_known else solutions[0]
+    return replace(conditioner, iterative=replace(iterative, iterations=iterations, for_ones=for_ones))
 
 
 def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:

@@ -37,6 +37,7 @@ class Padding:
     product: CovarianceProduct | None
     torus: Sampler | None = None  # the only sampler that the readout suits
     picks: tuple[AnyArray, ...] = ()
+    cross: Array | None = None  # the covariances between the observations and the wider domain's nodes
     skipped_cost: float = 0.0  # nominal nanoseconds of set-up that a draft has left out
 
     def sampler(self, inner: Sampler) -> PaddedSampler:
@@ -46,17 +47,15 @@ class Padding:
         )
 
 
-def can_pad(problem: Problem) -> bool:
-    """Whether the field goes on past the grid's edges, on the same lattice."""
-    covariance = problem.covariance
-    is_lattice = problem.grid.steps and covariance.is_stationary
-    return bool(is_lattice and covariance.split_nugget()[0] and covariance.is_known_between_nodes)
+def goes_past_the_nodes(covariance: Covariance) -> bool:
+    """Whether a field with this covariance can be sampled on a wider domain, and without its nugget."""
+    return bool(covariance.is_stationary and covariance.split_nugget()[0] and covariance.is_known_between_nodes)
 
 
 def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
     """None where the grid's own nodes serve better. The readout's error may be above the tolerance."""
     covariance, grid = problem.covariance, problem.grid
-    if not can_pad(problem) or min(grid.shape) == 1 or covariance.markov_factors(grid.ndim):
+    if not grid.steps or min(grid.shape) == 1 or covariance.markov_factors(grid.ndim):
         return None
     between = int((grid.nodes_at(places) < 0).sum())
     if not between or (between * grid.size <= FEW_PAIRS and grid.size <= UNPADDED_NODES):

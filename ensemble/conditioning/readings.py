@@ -60,6 +60,10 @@ class ObservationOperator(Saveable):
         values[:, self.between] += multiply(noise[:, : len(self.residual)], self.residual)
         return values
 
+    def times_covariance(self, amounts: Array, product: CovarianceProduct) -> Array:
+        """Weights on the places, times the covariance matrix of the values that are drawn there."""
+        return self(product(self.transposed(amounts)), multiply(amounts[:, self.between], self.residual.T))
+
     def transposed(self, amounts: Array) -> Array:
         if not isinstance(self.weights, tuple):
             return multiply(amounts, self.weights)
@@ -91,12 +95,19 @@ class SequentialOperator(Saveable):
         return self._picked(fields.reshape(len(fields), -1), self.kriging(fields, noise))
 
     def transposed(self, amounts: Array) -> Array:
-        is_node = self.sites < self.nodes
-        at_places = np.zeros((len(amounts), len(self.kriging.order)))
-        np.add.at(at_places.T, self.sites[~is_node] - self.nodes, amounts.T[~is_node])
-        sources = self.kriging.transposed(at_places)
-        np.add.at(sources.T, self.sites[is_node], amounts.T[is_node])
-        return sources
+        at_nodes, at_places = self._sorted(amounts)
+        return at_nodes + self.kriging.transposed(at_places)
+
+    def times_covariance(self, amounts: Array, product: CovarianceProduct) -> Array:
+        """Weights on the places, times the covariance matrix of the values that are drawn there."""
+        at_nodes, at_places = self._sorted(amounts)
+        return self._picked(*self.kriging.times_covariance(at_places, lambda sources: product(sources + at_nodes)))
+
+    def _sorted(self, amounts: Array) -> tuple[Array, Array]:
+        """The transpose of `_picked`: the sum of the amounts at each node, and at each place."""
+        count = self.nodes + len(self.kriging.order)
+        sums = np.array([np.bincount(self.sites, row, count) for row in amounts], float)
+        return sums[:, : self.nodes], sums[:, self.nodes :]
 
     def _picked(self, at_nodes: Array, at_places: Array) -> Array:
         is_node, values = self.sites < self.nodes, np.empty((len(at_nodes), len(self.sites)))
@@ -183,8 +194,16 @@ def _errors(
             errors[part] = np.abs(multiply_by_covariance(weights) - wanted).max(axis=1)
         return errors / kriging.variance
 
-    if len(rows) * grid.size <= FEW_PAIRS or not kriging.is_lattice:
+    def sampled_error(chosen: AnyArray) -> float:
+        """For all of those places, from the nearest to an edge and some others. The factor allows for the rest."""
+        nearest_first = chosen[np.argsort(_distances_to_edge(grid, [axis[chosen] for axis in places]))]
+        spread_out = nearest_first[_EDGES_CHECKED // 2 :: 1 + 2 * len(chosen) // _EDGES_CHECKED]
+        return 2 * float(measure(np.append(nearest_first[: _EDGES_CHECKED // 2], spread_out)).max())
+
+    if len(rows) * grid.size <= FEW_PAIRS or not (kriging.is_lattice or kriging.acceptable):
         return measure(np.arange(len(rows)))
+    if not kriging.is_lattice:
+        return np.full(len(rows), sampled_error(np.arange(len(rows))))
     # Boxes that do not touch an edge differ only by the place within the cell, and are worst far from its nodes.
     ends = np.array([np.unravel_index(nodes[[0, -1]], grid.shape) for nodes, _ in rows])
     by_edge = (((ends[..., 0] == 0) | (ends[..., 1] + 1 == grid.shape)) & np.greater(grid.shape, 1)).any(axis=1)
@@ -192,9 +211,7 @@ def _errors(
     loosest = inner[np.argsort([rows[place][1].max() for place in inner])]
     errors[inner] = 1.25 * measure(loosest[:: 1 + len(inner) // _OTHERS_CHECKED]).max(initial=0.0)
     if kriging.acceptable and len(outer := np.flatnonzero(by_edge)) > _EDGES_CHECKED:
-        nearest_first = outer[np.argsort(_distances_to_edge(grid, [axis[outer] for axis in places]))]
-        spread_out = nearest_first[_EDGES_CHECKED // 2 :: 2 * len(outer) // _EDGES_CHECKED]
-        errors[by_edge] = 2 * measure(np.append(nearest_first[: _EDGES_CHECKED // 2], spread_out)).max()
+        errors[by_edge] = sampled_error(outer)
     else:
         errors[by_edge] = measure(np.flatnonzero(by_edge))
     return errors

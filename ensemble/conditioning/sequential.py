@@ -39,9 +39,12 @@ _COARSE_ERROR = 4e-4
 _MOST_OFFSETS = (4000, 2**14, 2**15)
 
 
-def sequential_padding(problem: Problem, places: list[Array]) -> Padding:
-    """The wider lattice for a stationary covariance on an even grid, with the readings at `places`."""
-    (covariance, nugget), grid = problem.covariance.split_nugget(), problem.grid
+def sequential_padding(problem: Problem, places: list[Array], grid: Grid, own_nodes: tuple[AnyArray, ...]) -> Padding:
+    """The wider lattice, with the operator for the observed `places`.
+
+    `grid` is an even one that holds the problem's nodes, which have the indices `own_nodes` along each array axis.
+    """
+    covariance, nugget = problem.covariance.split_nugget()
     assert covariance
     assert grid.steps
     nodes = grid.nodes_at(places)
@@ -75,7 +78,9 @@ def sequential_padding(problem: Problem, places: list[Array]) -> Padding:
     own = replace(problem, covariance=covariance, grid=wide_grid, given=None, tolerance=tolerance, budget=budget)
     skipped = problem.is_draft * (neighbours.set_up_cost(len(stencil.offsets)) + kriging.measuring_cost(wide))
     operator, corner = SequentialOperator(kriging, sites), tuple(map(int, -first))
-    return Padding(own, grid.shape, corner, nugget, operator, product, None, picks if max(splits) > 1 else (), skipped)
+    is_whole = max(splits) == 1 and grid.size == problem.grid.size
+    picks = () if is_whole else tuple(along[index] for along, index in zip(picks, own_nodes, strict=True))
+    return Padding(own, problem.grid.shape, corner, nugget, operator, product, None, picks, None, skipped)
 
 
 def _split(lattice: Lattice, splits: AnyArray) -> Lattice:

@@ -1,6 +1,13 @@
-"""Choosing how a field is sampled together with its readings at the observations."""
+"""Choosing how a field is sampled together with its values at the observed places.
 
-from collections.abc import Callable
+There are three ways, and all end in the same update (`Conditioner`):
+
+- from the nodes: each observed place is kriged from the field's nodes. This is exact on small grids.
+- on a wider lattice: the observed places are drawn one after the other, from an even lattice that holds the grid.
+- all scattered: the nodes and the observed places are drawn together, by the `scattered` method.
+"""
+
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -8,85 +15,163 @@ from functools import partial
 import numpy as np
 
 from ensemble.conditioning.conditioner import Conditioner, GaussianObservations, conditioner_of, solving_cost
-from ensemble.conditioning.padding import Padding, can_pad, padding_for
-from ensemble.conditioning.readings import check_tolerance
+from ensemble.conditioning.padding import Padding, goes_past_the_nodes, padding_for
+from ensemble.conditioning.readings import ObservationOperator, check_tolerance
 from ensemble.conditioning.sequential import sequential_padding
 from ensemble.core.costs import (
     AFFORDABLE_SET_UP,
     CONVOLUTION_COST,
     FEW_NODES,
+    FEW_OBSERVATIONS,
     FEW_PAIRS,
+    MOST_DENSE_OBSERVATIONS,
+    MOST_SCATTERED_NODES,
+    MOST_STORED_PAIRS,
     MOST_WEIGHTS,
     SECOND,
     SLOW_WEIGHTS,
+    SPARSEST_LATTICE,
     UNPADDED_NODES,
 )
-from ensemble.core.errors import InputError, ToleranceError
-from ensemble.numerics.arrays import EPSILON
+from ensemble.core.errors import InputError, ToleranceError, UnsuitableError
+from ensemble.domains.enclosing import enclosing_lattice
+from ensemble.domains.grid import Grid
+from ensemble.domains.points import Points
+from ensemble.numerics.arrays import EPSILON, AnyArray
+from ensemble.operators.dense import cross_covariance
 from ensemble.operators.lattice import Lattice
-from ensemble.sampling.choice import Choice, choose
+from ensemble.sampling.choice import Choice, check_sampler, most_exact, refusal
+from ensemble.sampling.fourier.circulant import Circulant
 from ensemble.sampling.sampler import Method, Problem
+from ensemble.sampling.scattered.method import Scattered, distinct_places, scattered_sampler
 
 _SetUp = tuple[Choice, Conditioner]
+_Way = Callable[[], _SetUp]
 
 
 def conditional_set_up(method: Method, problem: Problem, data: GaussianObservations) -> _SetUp:
-    """The first way that meets the tolerance, or its limit where the tolerance is only an aim."""
-    data = data.on_nodes(problem.grid)
-    if not method.can_pad or method.is_approximate or not can_pad(problem):
-        return _from_nodes(method, problem, data, may_pad=False)
-    ways: list[Callable[[], _SetUp]] = [partial(_as_scattered_places, method, problem, data)]
-    if not problem.prefers_speed or _is_quick_from_nodes(problem, data):
-        exact = replace(problem, is_binding=True, prefers_speed=False)
-        ways.insert(0, partial(_from_nodes, method, exact, data, may_pad=True))
-    if not problem.is_binding:
-        ways.append(partial(_from_nodes, method, problem, data, may_pad=False))
-    for way in ways[:-1]:
-        with suppress(ToleranceError):
+    """By the first way that meets the tolerance, or its limit where the tolerance is only an aim."""
+    data, refusals = data.on_nodes(problem.grid), []
+    for way in _ways(method, problem, data):
+        try:
             return way()
-    return ways[-1]()
+        except ToleranceError as error:
+            refusals.append(error)
+    # The refusal of the wider lattice, where there is one, names the tolerance that is quickest to meet.
+    raise next((error for error in refusals[::-1] if error.key == "observations"), refusals[-1])
+
+
+def _ways(method: Method, problem: Problem, data: GaussianObservations) -> Iterator[_Way]:
+    """A named method or a given tolerance starts with the way of release 0.1, so that seeds keep their values."""
+    grid, all_scattered = problem.grid, partial(_all_scattered, problem, data)
+    from_nodes = partial(_from_nodes, method, problem, data)
+    if method.is_last_resort:
+        yield all_scattered
+        return
+    if not method.can_pad or method.is_approximate or not goes_past_the_nodes(problem.covariance):
+        yield from_nodes
+        return
+    if starts_from_nodes := not problem.prefers_speed or _is_quick_from_nodes(problem, data):
+        strict = replace(problem, is_binding=True, prefers_speed=False)
+        yield partial(_from_nodes, method, strict, data, may_pad=True)
+
+    lattice = enclosing_lattice(grid) if _can_serve(method, problem) else None
+    # An even grid is its own lattice, and gains nothing from being treated as scattered places.
+    may_scatter = method.is_automatic and not grid.steps
+    is_lattice_tight = lattice and lattice[0].size <= SPARSEST_LATTICE * grid.size
+    scatters_first = may_scatter and grid.size <= MOST_SCATTERED_NODES and not is_lattice_tight
+    if scatters_first:
+        yield all_scattered
+    if lattice:
+        yield partial(_on_wider_lattice, method, problem, data, *lattice)
+    if not (starts_from_nodes and problem.is_binding):
+        yield from_nodes
+    if may_scatter and not scatters_first:
+        yield all_scattered
+
+
+def _can_serve(method: Method, problem: Problem) -> bool:
+    """A named method that needs an even grid does not get an uneven one, whatever lattice holds it."""
+    with suppress(UnsuitableError):
+        return method.is_automatic or bool(method.least_cost(problem))
+    return False
 
 
 def _is_quick_from_nodes(problem: Problem, data: GaussianObservations) -> bool:
-    """Whether readings that are exact, or nearly so, take no more than some seconds to set up."""
-    grid, between = problem.grid, int((problem.grid.nodes_at(data.places) < 0).sum())
-    if not between or grid.size <= FEW_NODES or problem.covariance.markov_factors(grid.ndim):
-        return True
-    if between * grid.size <= SLOW_WEIGHTS and grid.size <= UNPADDED_NODES // (4 if grid.ndim == 3 else 1):
-        return True
-    if not problem.covariance.has_finite_range or (between * grid.size <= FEW_PAIRS and grid.size <= UNPADDED_NODES):
+    """Whether kriging from the nodes is exact, or nearly so, within some seconds."""
+    grid, covariance = problem.grid, problem.covariance
+    between = int((grid.nodes_at(data.places) < 0).sum())
+    if between > MOST_DENSE_OBSERVATIONS:
         return False
-    lattice = Lattice.of(problem.covariance, grid)
+    if grid.size <= FEW_NODES or (grid.axes and covariance.markov_factors(grid.ndim)):
+        return True
+    if not grid.steps:
+        return grid.size <= 3 * FEW_NODES or bool(grid.coordinate_axes and not between)
+    pairs = between * grid.size
+    if not between or (pairs <= SLOW_WEIGHTS and grid.size <= UNPADDED_NODES // (4 if grid.ndim == 3 else 1)):
+        return True
+    if not covariance.has_finite_range or (pairs <= FEW_PAIRS and grid.size <= UNPADDED_NODES):
+        return False
+    lattice = Lattice.of(covariance, grid)  # kriging from a whole torus takes one convolution for each place
     reach, count = lattice.reach(EPSILON**2), len(data.values)
-    is_affordable = 2 * CONVOLUTION_COST * count * np.prod(lattice.nodes + reach) <= 2 * AFFORDABLE_SET_UP
+    is_affordable = CONVOLUTION_COST * count * np.prod(lattice.nodes + reach) <= AFFORDABLE_SET_UP
     return bool(is_affordable and count * np.prod(2 * reach + 1) <= MOST_WEIGHTS and min(grid.shape) > 1)
 
 
-def _from_nodes(method: Method, problem: Problem, data: GaussianObservations, may_pad: bool) -> _SetUp:
-    """Each reading is kriged from nodes alone, and their residuals are drawn together."""
-    padding = padding_for(problem, list(data.places)) if may_pad else None
+def _from_nodes(method: Method, problem: Problem, data: GaussianObservations, may_pad: bool = False) -> _SetUp:
+    if (between := int((problem.grid.nodes_at(data.places) < 0).sum())) > MOST_DENSE_OBSERVATIONS:
+        raise ToleranceError(
+            f"has {between:,} places between the nodes, but this method and covariance take at most "
+            f'{MOST_DENSE_OBSERVATIONS:,}. Use method = "auto" and a stationary covariance, or fewer observations.',
+            "[observations]",
+        )
+    is_dense = len(data.values) <= MOST_DENSE_OBSERVATIONS
+    padding = padding_for(problem, list(data.places)) if may_pad and is_dense else None
     own = padding.problem if padding else problem
     if padding:
         check_tolerance(padding.operator, problem.limit)
-    choice = choose(method, own)
+    choice = most_exact(method, own)
     # Kriging magnifies a sampler's error, so observations get a smaller one where that costs little.
     if 0.01 * own.tolerance < choice.sampler.covariance_error:
         with suppress(InputError):
             finer = replace(own, tolerance=0.01 * own.tolerance, budget=2 * choice.sampler.cost, is_binding=True)
-            choice = replace(choice, sampler=choose(choice.method, finer).sampler)
+            choice = replace(choice, sampler=most_exact(choice.method, finer).sampler)
     return _completed(choice, problem, data, padding)
 
 
-def _as_scattered_places(method: Method, problem: Problem, data: GaussianObservations) -> _SetUp:
-    padding = sequential_padding(problem, list(data.places))
+def _on_wider_lattice(
+    method: Method, problem: Problem, data: GaussianObservations, lattice: Grid, picks: tuple[AnyArray, ...]
+) -> _SetUp:
+    padding = sequential_padding(problem, list(data.places), lattice, picks)
     check_tolerance(padding.operator, problem.limit)
-    return _completed(choose(method, padding.problem), problem, data, padding)
+    if method.is_automatic or problem.grid.steps:
+        return _completed(most_exact(method, padding.problem), problem, data, padding)
+    choice = most_exact(Circulant(), padding.problem)
+    return _completed(Choice(method, replace(choice.sampler, name=method.name), {}), problem, data, padding)
+
+
+def _all_scattered(problem: Problem, data: GaussianObservations) -> _SetUp:
+    grid, count = problem.grid, len(data.values)
+    places, picks = distinct_places([np.concatenate(pair) for pair in zip(grid.positions(), data.places, strict=True)])
+    try:
+        Scattered().least_cost(problem)
+        sampler, product = scattered_sampler(problem, places)
+        check_sampler(Scattered(), problem, sampler)
+    except UnsuitableError as error:
+        raise refusal(Scattered(), error, problem) from None
+    rows = np.ones(count), picks[grid.size :], np.arange(count + 1)
+    operator = ObservationOperator(rows, len(places), np.zeros(0, int), np.zeros((0, 0)), 0.0)
+    padding = Padding(problem, grid.shape, (), 0.0, operator, product, None, (picks[: grid.size],))
+    cross = None
+    if count * len(places) <= MOST_STORED_PAIRS and count <= FEW_OBSERVATIONS:
+        cross = cross_covariance(problem.covariance, Points(*places.T), list(data.places))
+    return _completed(Choice(Scattered(), sampler, {}), problem, data, replace(padding, cross=cross))
 
 
 def _completed(choice: Choice, problem: Problem, data: GaussianObservations, padding: Padding | None) -> _SetUp:
-    skipped = padding.skipped_cost if padding else 0.0
+    sampler = padding.sampler(choice.sampler) if padding else choice.sampler
+    skipped = sampler.skipped_cost + (padding.skipped_cost if padding else 0.0)
     if is_draft := problem.is_draft and (skipped > 0 or solving_cost(len(data.values)) > SECOND / 2):
         skipped += solving_cost(len(data.values))
-    sampler = padding.sampler(choice.sampler) if padding else choice.sampler
     conditioner = conditioner_of(replace(problem, is_draft=is_draft), data, padding)
     return replace(choice, sampler=sampler, skipped_cost=skipped), conditioner

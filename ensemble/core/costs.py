@@ -42,6 +42,9 @@ LOW_AXIS_RANK = 128
 ALWAYS_DENSE_SOLVE, LARGEST_DENSE_SOLVE = 1200, 8500
 # For so few observations, their stored covariances with the nodes are quicker than an FFT, if they fit in 130 MB.
 FEW_OBSERVATIONS, MOST_STORED_PAIRS = 300, 2**24
+# Up to this many observations, the kriging system is factored: that takes some seconds and 200 MB. Beyond it, each
+# realization solves the system by conjugate gradients.
+MOST_DENSE_OBSERVATIONS = 5000
 # With more than this share of its entries in use, a dense matrix multiplies faster than a sparse one.
 DENSE_SHARE = 0.2
 
@@ -61,6 +64,10 @@ MOST_BOX_ENTRIES = 2**28
 # Sampling past the grid's edges slows every realization. It may multiply the nodes by the first number, or bring them
 # to the second; to the third only if there is no other way.
 PADDING_GROWTH, PADDED_NODES, MOST_PADDED_NODES = 4, 2**22, 2**24
+# Up to this many nodes, an uneven grid with observations between them is quicker to set up as scattered places.
+MOST_SCATTERED_NODES = 2**17
+# But not if an even lattice with at most this many times its nodes holds it.
+SPARSEST_LATTICE = 8
 # Up to this many pairs, a refined window is conditioned even on the observations far outside it.
 WINDOW_PAIRS = 2**20
 

@@ -166,7 +166,7 @@ class Launch:
             record: dict[str, Any] = {"nodes": list(generator.shape(level)[::-1]), "block_size": series.block}
             if level and refiner:
                 record |= {"refinement": refiner.names[level - 1], "outside_error": refiner.outside_error}
-            records.append(record | self.definition.field.error_record(generator.error(level)))
+            records.append(record | self.definition.field.error_record(generator, level))
         return records
 
     @property

@@ -96,7 +96,7 @@ def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float 
     try:
         problem = replace(problem, covariance=method.target(covariance, grid), given=covariance)
     except UnsuitableError as error:
-        raise _refusal(method, error, problem) from None
+        raise refusal(method, error, problem) from None
     if not problem.variance > 0:
         raise InputError("has no variance at any node. Give it some.", "covariance")
     return problem
@@ -105,20 +105,23 @@ def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float 
 def choose(method: Method, problem: Problem) -> Choice:
     """Set up a sampler that meets the user's tolerance or, if they gave none, the most exact one that is affordable."""
     if not method.is_automatic:
-        return _most_exact(method, problem)
+        return most_exact(method, problem)
     try:
-        return _most_exact(method, problem)
-    except ToleranceError as refusal:
+        return most_exact(method, problem)
+    except ToleranceError as first:
         try:
             return replace(_choice(Scattered(), problem), outcomes=_outcomes(_candidates(problem)[1], Scattered.name))
         except UnsuitableError as error:
             if not problem.covariance.is_stationary:
-                raise refusal from None
-            raise _refusal(Scattered(), error, problem) from None
+                raise first from None
+            raise refusal(Scattered(), error, problem) from None
 
 
-def _most_exact(method: Method, problem: Problem) -> Choice:
-    """Try each tolerance from the tightest on. Those between the first and the last must also be affordable."""
+def most_exact(method: Method, problem: Problem) -> Choice:
+    """As `choose`, but `auto` does not fall back on scattered places.
+
+    Each tolerance is tried from the tightest on. Those between the first and the last must also be affordable.
+    """
     *tighter, loosest = [problem.tolerance] if method.is_last_resort else problem.tolerances()
     budget = problem.budget
     for tolerance in tighter:
@@ -129,18 +132,23 @@ def _most_exact(method: Method, problem: Problem) -> Choice:
     try:
         return _choice(method, problem)
     except UnsuitableError as error:
-        raise _refusal(method, error, problem) from None
+        raise refusal(method, error, problem) from None
 
 
 def _choice(method: Method, problem: Problem) -> Choice:
     if method.is_automatic:
         return _cheapest(problem)
     method.least_cost(problem)
-    return Choice(method, _prepared(method, problem), {})
+    return Choice(method, sampler := _prepared(method, problem), {}, sampler.skipped_cost)
 
 
 def _prepared(method: Method, problem: Problem) -> Sampler:
     sampler = method.prepare(problem)
+    check_sampler(method, problem, sampler)
+    return sampler
+
+
+def check_sampler(method: Method, problem: Problem, sampler: Sampler) -> None:
     limit = problem.limit if method.is_last_resort else problem.tolerance
     if not (method.is_approximate or sampler.covariance_error <= limit):
         hint = "" if problem.covariance.is_proven else " (is the function positive semi-definite?)"
@@ -149,7 +157,6 @@ def _prepared(method: Method, problem: Problem) -> Sampler:
             f"give a tolerance of {1.5 * sampler.covariance_error:.0e}",
         )
     require_memory(8 * sampler.size + sampler.scratch_bytes, f"one realization by {sampler.name}")
-    return sampler
 
 
 def _candidates(problem: Problem) -> tuple[dict[str, float], dict[str, UnsuitableError]]:
@@ -209,7 +216,7 @@ def _outcomes(failures: dict[str, UnsuitableError], last_resort: str = "") -> di
     return outcomes | ({last_resort: "is the only one that serves"} if last_resort else {})
 
 
-def _refusal(method: Method, error: UnsuitableError, problem: Problem) -> InputError:
+def refusal(method: Method, error: UnsuitableError, problem: Problem) -> InputError:
     ways_out = [error.way_out] if error.way_out else []
     if not isinstance(problem.given or problem.covariance, PowerSpectrum):
         with suppress(InputError):

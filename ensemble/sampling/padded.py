@@ -41,6 +41,14 @@ class PaddedSampler(Sampler):
     def choices(self) -> dict[str, Any]:
         return {"sampled_nodes": list(self.inner.shape[::-1])} | self.inner.choices
 
+    @property
+    def skipped_cost(self) -> float:
+        return self.inner.skipped_cost
+
+    @property
+    def error_kind(self) -> str:
+        return self.inner.error_kind
+
     def crop(self, wide: Array) -> Array:
         """The field's own nodes, from fields on the wider domain."""
         fields = wide.reshape(-1, *self.inner.shape)

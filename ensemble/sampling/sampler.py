@@ -39,8 +39,6 @@ class Sampler(Saveable, ABC):
     shape: tuple[int, ...]
     # The largest difference between the covariance sampled and the one asked for, over the variance.
     covariance_error: float
-    # Whether that error is measured on a sample of the nodes. Otherwise it is computed, or bounded from above.
-    is_error_measured: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -84,6 +82,16 @@ class Sampler(Saveable, ABC):
     def refinable_torus(self) -> Any:
         """Itself, if it is a `FourierSampler` whose modes can be drawn again and split into finer ones."""
         return None
+
+    @property
+    def skipped_cost(self) -> float:
+        """Nominal nanoseconds of its set-up that were left out, if it is a draft."""
+        return 0.0
+
+    @property
+    def error_kind(self) -> str:
+        """Whether `covariance_error` is a "bound" on all pairs of nodes, or "measured" on a sample of them."""
+        return "bound"
 
     @property
     def dtype(self) -> np.dtype[Any]:

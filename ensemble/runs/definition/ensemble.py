@@ -87,7 +87,7 @@ class EnsembleDefinition:
         """The attributes that tell a reader of a dataset how it was made."""
         seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF has no larger integer
         attributes = {"seed": seed, "level": level, "method": generator.sampler.name}
-        return attributes | self.field.error_record(generator.error(level))
+        return attributes | self.field.error_record(generator, level)
 
     def probe(self, generator: Generator) -> list[float]:
         """A few values of the first realization, which tell whether a sampler that was set up again is the same."""

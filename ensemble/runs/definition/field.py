@@ -24,7 +24,8 @@ from ensemble.covariances.spectrum import PowerSpectrum
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_values
 from ensemble.generator import Generator
-from ensemble.reductions.derived_targets import KrigingTarget, TransformedTarget
+from ensemble.reductions.derived_targets import TransformedTarget
+from ensemble.reductions.kriging_mean import kriging_target
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.refinement.refiner import Box, plan_refiner, slices
@@ -158,7 +159,7 @@ class FieldDefinition:
         grid = self.grid_at(level, window)
         sampler = generator.sampler if self.method.is_approximate and not level else None
         prior = CovarianceTarget(self.problem.covariance, grid, generator.means[level], generator.error(level), sampler)
-        target = KrigingTarget(prior, generator, level, budget) if generator.conditioner else prior
+        target = kriging_target(prior, generator, level, budget) if generator.conditioner else prior
         return TransformedTarget(target, generator.transform, grid) if generator.transform else target
 
     def modes(self, sampler: Sampler, at: Domain, most: int | None = None) -> Results | None:
@@ -200,7 +201,8 @@ class FieldDefinition:
         field, written = copy(self), self.grid.as_written()
         if self.given_tolerance is None and workflow["tolerance"] == DEFAULT_TOLERANCE:
             field.given_tolerance = DEFAULT_TOLERANCE
-            field.problem = replace(self.problem, is_binding=True, prefers_speed=False)
+            chosen = workflow["method"]["name"] if self.method.is_automatic else None
+            field.problem = replace(self.problem, is_binding=True, prefers_speed=False, chosen_before=chosen)
         if written is not self.grid and written.settings() == workflow["grid"]:
             field.grid, field.problem = written, replace(field.problem, grid=written.with_mask(None))
         return self if field.problem is self.problem else field
@@ -211,10 +213,12 @@ class FieldDefinition:
         field.problem = replace(self.problem, is_draft=True)
         return field
 
-    def error_record(self, error: float) -> dict[str, Any]:
+    def error_record(self, generator: Generator, level: int) -> dict[str, Any]:
         """A covariance error for the records, with a note if it is above the default although nobody asked for that."""
+        error = generator.error(level)
+        record = {"covariance_error": error, "covariance_error_kind": generator.error_kind(level)}
         note = None if self.problem.is_binding or self.method.is_approximate else error_note(error)
-        return {"covariance_error": error} | ({"covariance_error_note": note} if note else {})
+        return record | ({"covariance_error_note": note} if note else {})
 
     def description(self) -> str:
         transformed = f", through the {self.transform.name} transform" if self.transform else ""

@@ -170,7 +170,11 @@ def kriging_warnings(
     enough = 20 if data.mean_is_known and mean.values.max() <= 0 else 5
     if len(observed) < enough or observed.min() < -1e-12 * observed.max() or observed.max() <= 0:
         return []
-    deviations = np.sqrt(np.maximum(variances - ((conditioner.whitening @ cross) ** 2).sum(axis=0), 1e-12 * variances))
+    if conditioner.iterative:  # the nearest observation explains most of what all of them do
+        explained = (cross**2).max(axis=0) / variances.max()
+    else:
+        explained = ((conditioner.whitening @ cross) ** 2).sum(axis=0)
+    deviations = np.sqrt(np.maximum(variances - explained, 1e-12 * variances))
     with np.errstate(divide="ignore", invalid="ignore"):  # Brownian motion has no variance at its start
         share = np.nanmean(ndtr(-(kriged[: cross.shape[1]] + mean.at(list(spread))) / deviations))
     if not share > 0.01:

@@ -57,7 +57,15 @@ class ScatteredSampler(Sampler):
     lattice: FourierSampler | None
     kriging: SequentialKriging | None
     nugget: float
-    is_error_measured = True
+    draft_cost: float = 0.0
+
+    @property
+    def skipped_cost(self) -> float:
+        return self.draft_cost
+
+    @property
+    def error_kind(self) -> str:
+        return "measured" if self.kriging else "bound"
 
     @property
     def noise_size(self) -> int:
@@ -183,7 +191,9 @@ def scattered_sampler(problem: Problem, places: Array) -> tuple[ScatteredSampler
             kriging = with_measured_error(kriging, lattice, steps - first, on_lattice, with_nodes=False)
         error = max(kriging.error, torus.covariance_error) * lattice.variance / problem.variance
         if best is None or error < best[0].covariance_error:
-            sampler = ScatteredSampler(Scattered.name, (len(places),), error, torus, kriging, nugget)
+            skipped = neighbours.set_up_cost(len(stencil.offsets)) + kriging.measuring_cost(lattice)
+            shape, skipped = (len(places),), skipped * problem.is_draft
+            sampler = ScatteredSampler(Scattered.name, shape, error, torus, kriging, nugget, skipped)
             best = sampler, ScatteredProduct(kriging, on_lattice, nugget)
         # More neighbours cannot mend a stencil's error, such as the one at a spherical model's range.
         if problem.is_draft or error <= acceptable or (effort and kriging.error < 4 * stencil.error):
