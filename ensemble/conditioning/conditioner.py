@@ -196,7 +196,7 @@ def conditioner_of(problem: Problem, data: GaussianObservations, padding: Paddin
     check_tolerance(operator, problem.limit)
     _, firsts, groups = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
     nodes, twins, whitening = problem.grid.nodes_at(places), firsts[groups.ravel()], np.eye(count * is_dense)
-    product = product if cross is None else None
+    product = product if cross is None or not is_dense else None
     conditioner = Conditioner(data, operator, whitening, cross, product, nodes, twins, None, padding is not None)
     with counting("solving the kriging system"):
         if not is_dense:

@@ -30,7 +30,7 @@ def observations_preconditioner(
     view = np.column_stack(radial[0].scaled(places)) if radial else rows / np.maximum(np.ptp(rows, axis=0), 1e-300)
     neighbours = earlier_neighbours([view - view.min(axis=0)], _NEIGHBOURS, math.inf)
     is_present = np.arange(1 + _NEIGHBOURS) <= neighbours.counts[:, None]
-    groups = neighbours.order[np.column_stack([np.arange(count), neighbours.nearest])]
+    groups = neighbours.order[np.column_stack([np.arange(count), neighbours.nearest]) * is_present]
     weights, identity = np.empty(groups.shape), np.eye(1 + _NEIGHBOURS)
     with counting("observations preconditioned", count) as advance:
         for part in slabs((count, *identity.shape), 2**16):

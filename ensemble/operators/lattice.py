@@ -64,6 +64,20 @@ class Lattice:
         """The covariance at lags of `counts` steps along the lattice's axes."""
         return self.covariance.at(self.lags(counts))
 
+    def between(self, first: Array, second: Array) -> Array:
+        """The covariance matrix between two lists of places, each a row of steps along the lattice's axes."""
+        from scipy.spatial.distance import cdist  # slow to import, and seldom needed
+
+        ellipses = [term for term in self.covariance.terms if isinstance(term, Radial) and term.is_elliptical]
+        if len(ellipses) < len(self.covariance.terms):
+            return self.at([ours[:, None] - theirs for ours, theirs in zip(first.T, second.T, strict=True)])
+        # Scaling the places, and not each of their lags, takes half the time.
+        total = np.zeros((len(first), len(second)))
+        for term in ellipses:
+            scaling = (term.scaling(len(self.steps)) * self.steps)[:, self.axes].T
+            total += term.variance * term.correlation(cdist(first @ scaling, second @ scaling))
+        return total
+
     def in_steps(self, lengths: Array) -> Array:
         """Convert lengths along x, y, z to steps along the lattice's axes."""
         return np.array([lengths[axis] / abs(self.steps[axis]) for axis in self.axes])

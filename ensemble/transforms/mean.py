@@ -72,7 +72,9 @@ class Mean:
             return np.broadcast_to(self.values, places[0].shape)
         places = self.grid.to_positions(places)
         if not self.grid.coordinate_axes:
-            return self.values[[self.grid.nearest(place) for place in zip(*places, strict=True)]]
+            from scipy.spatial import KDTree
+
+            return self.values[KDTree(np.column_stack(self.grid.positions())).query(np.stack(places, axis=-1))[1]]
         places = self.grid.along_axes(places)
         from scipy import ndimage
 

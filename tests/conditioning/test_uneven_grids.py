@@ -36,5 +36,5 @@ def test_many_observations_give_the_kriging_mean(name):
     field = en.RandomField(covariance, grid, mean=0.0, observations=table, tolerance=1e-6)
     weights = np.linalg.solve(covariance.between([axis[:, None] for axis in at], at), values)
     wanted = weights @ covariance.between([axis[:, None] for axis in at], grid.positions())
-    (mean,) = field.generator.gaussian(NoNoise(0), 1, 0)
+    (mean,) = field._definition.generator.gaussian(NoNoise(0), 1, 0)
     assert_allclose(mean.ravel(), wanted, atol=1e-4)

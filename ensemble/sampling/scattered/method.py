@@ -176,7 +176,9 @@ def scattered_sampler(problem: Problem, places: Array) -> tuple[ScatteredSampler
             if not covariance.is_elliptical and ndim > 1:
                 # Under a product of 1-d models, places in the same row or column of cells stay correlated far apart.
                 views += [views[0] * np.where(unit, 2, min(1.0, radius / 4)) for unit in np.eye(views[0].shape[1])]
-            neighbours = earlier_neighbours(views, most, radius).tapered(cell)
+            neighbours = earlier_neighbours(views, most, radius)
+            if neighbours.set_up_cost(_USUAL_STENCIL) > AFFORDABLE_SET_UP / 4:
+                neighbours = neighbours.tapered(cell)
         if best and neighbours.set_up_cost(_USUAL_STENCIL) > 20 * budget and best[0].covariance_error <= problem.limit:
             break
         stencil = _stencil_for(spaced, neighbours.most_nodes(budget), len(places), problem, acceptable / (4 << effort))

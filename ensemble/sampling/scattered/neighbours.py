@@ -24,7 +24,8 @@ class Neighbours:
     def tapered(self, cell: float) -> "Neighbours":
         """With fewer neighbours for places that are close to an earlier one, and so have little variance left."""
         most = self.nearest.shape[1] * np.sqrt(np.minimum(2 * self.gaps / cell, 1.0))
-        return replace(self, counts=np.minimum(self.counts, np.maximum(most, _FEWEST_NEIGHBOURS).astype(np.int32)))
+        fewest = max(_FEWEST_NEIGHBOURS, self.nearest.shape[1] // 4)
+        return replace(self, counts=np.minimum(self.counts, np.maximum(most, fewest).astype(np.int32)))
 
     def set_up_cost(self, nodes: int) -> float:
         """Nominal nanoseconds for all the kriging weights, with a stencil of that many nodes."""

@@ -170,9 +170,8 @@ def _kriging_weights(lattice: Lattice, stencil: Stencil, groups: Array) -> tuple
     `groups` has the shape (group, place, axis), in steps from the first corner of the last place's cell.
     """
     axes = np.moveaxis(groups, -1, 0)
-    to_nodes = lattice.at([axis[..., None] - offsets for axis, offsets in zip(axes, stencil.offsets.T, strict=True)])
-    columns = to_nodes.reshape(-1, len(stencil.offsets)).T
-    white = blas.dtrmm(1.0, stencil.whitening, columns, lower=True, overwrite_b=True).T.reshape(to_nodes.shape)
+    to_nodes = lattice.between(groups.reshape(-1, len(axes)), stencil.offsets).T
+    white = blas.dtrmm(1.0, stencil.whitening, to_nodes, lower=True, overwrite_b=True).T.reshape(*groups.shape[:2], -1)
     given_nodes = lattice.at([axis[:, :, None] - axis[:, None] for axis in axes]) - white @ white.swapaxes(1, 2)
     among_others, to_others = given_nodes[:, :-1, :-1], given_nodes[:, :-1, -1:]
     floor = 10 * REGULARIZATION * lattice.variance * np.eye(among_others.shape[1])
