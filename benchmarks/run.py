@@ -12,9 +12,10 @@ import cluster
 import conditioning
 import generators
 import refinement
+import sites
 import study
 
-CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | cluster.CASES
+CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | cluster.CASES
 
 
 def processor() -> str:
