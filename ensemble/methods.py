@@ -11,6 +11,7 @@ from ensemble.sampling.fourier.random_phase import RandomPhase
 from ensemble.sampling.fourier.spectral import Spectral
 from ensemble.sampling.fourier.sublattice import Sublattice
 from ensemble.sampling.layered.method import Layered
+from ensemble.sampling.multiscale.method import Multiscale
 from ensemble.sampling.scattered.method import Scattered
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Eigen",
     "KarhunenLoeve",
     "Layered",
+    "Multiscale",
     "RandomPhase",
     "Scattered",
     "Spectral",

@@ -80,3 +80,13 @@ LAYERED_OVERHEAD = 300_000.0
 MOST_LAYER_ENTRIES = 2**28
 # The dense factors of the longest waves take 500 MB and a few seconds with this many entries.
 MOST_LONG_WAVE_ENTRIES = 2**26
+
+# Sampling on two scales.
+
+STRIP_COST = NOISE_COST + 1.7  # one point of a torus whose FFT is fused with its copies, with its noise
+INTERPOLATION_COST = 0.08  # one multiply-add in `numerics.interpolation`
+# `auto` takes `multiscale` only if it is this many times as fast, after this much is added to each realization. Small
+# grids so keep the methods that are exact to rounding and quick to set up.
+MULTISCALE_ADVANTAGE, MULTISCALE_OVERHEAD = 1.5, 300_000.0
+# The smooth part may have this many waves, or four for each node. Their set-up takes 800 MB and some seconds.
+MOST_WAVES = 2**24

@@ -18,6 +18,8 @@ from ensemble.numerics.arrays import Array
 # With this many Gaussians to an octave of widths, the trapezoidal rule is exact to rounding for ν up to 1.
 _IN_AN_OCTAVE = 5
 _NEGLIGIBLE_WEIGHT = 1e-18
+# exp(−x) counts as zero beyond this.
+_FADED = 100.0
 
 
 def is_mixture(term: Covariance) -> bool:
@@ -70,7 +72,12 @@ class GaussianMixture:
 
 
 def _sum_of_exponentials(heights: Array, rates: Array, x: Array) -> Array:
-    total = np.zeros(np.shape(x))
-    for height, rate in zip(heights, rates, strict=True):
-        total += height * np.exp(np.maximum(-rate * x, -600.0))  # results that underflow are slow
-    return total
+    """Σ height · exp(−rate · x). With many x, each leaves the sum once the terms to come are nothing to it."""
+    if np.size(x) <= 512:
+        return np.asarray((heights * np.exp(-np.minimum(np.multiply.outer(x, rates), _FADED))).sum(axis=-1))
+    total, live, left = np.zeros(x.size), np.arange(x.size), x.ravel()
+    for term in np.argsort(rates):
+        kept = left < _FADED / rates[term]
+        live, left = live[kept], left[kept]
+        total[live] += heights[term] * np.exp(-rates[term] * left)
+    return total.reshape(x.shape)

@@ -28,6 +28,12 @@ def spread_indices(size: int, count: int) -> AnyArray:
     return np.unique((np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * size).astype(np.int64))
 
 
+def aligned(count: int) -> Array:
+    """An empty array that starts on a line of the CPU's cache, so that no vector in it straddles two."""
+    memory = np.empty(count + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:count]
+
+
 def open_mesh(vectors: Sequence[AnyArray]) -> list[AnyArray]:
     """Reshape vector `i` to lie along axis `i`, so that they broadcast against each other."""
     return list(np.meshgrid(*vectors, indexing="ij", sparse=True, copy=False))

@@ -25,6 +25,8 @@ class Interpolation(Saveable):
     Fine node i reads the coarse nodes from i // stride on, one for each tap. Fine node 0 lies on coarse node `margin`.
     """
 
+    stored_as = "LatticeInterpolation"
+
     weights: Array  # (taps, stride)
 
     @classmethod
@@ -61,10 +63,19 @@ class Interpolation(Saveable):
             largest = np.maximum(largest, np.hypot(*np.split(wrong, 2)).max(axis=1))
         return largest
 
-    def apply(self, coarse: Array, axis: int, count: int, first: int = 0, add_to: Array | None = None) -> Array:
+    def apply(
+        self,
+        coarse: Array,
+        axis: int,
+        count: int,
+        first: int = 0,
+        add_to: Array | None = None,
+        out: Array | None = None,
+    ) -> Array:
         """The fine nodes `first` … `first + count - 1` along one axis. They are added to `add_to`, if that is given."""
         before, after = coarse.shape[:axis], coarse.shape[axis + 1 :]
-        out = np.empty((*before, count, *after)) if add_to is None else add_to
+        if out is None:
+            out = np.empty((*before, count, *after)) if add_to is None else add_to
         # The kernels check no bounds.
         assert first >= 0 and coarse.shape[axis] >= self.coarse_count(count, first)  # noqa: PT018
         assert out.shape == (*before, count, *after) and out.flags.c_contiguous and out.dtype == float  # noqa: PT018

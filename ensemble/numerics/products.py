@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.core.costs import PRODUCT_COST
-from ensemble.numerics.arrays import Array
+from ensemble.numerics.arrays import Array, aligned
 from ensemble.numerics.jit import helper, kernel
 from ensemble.numerics.vectors import LANES, address, filled, fma, load, scratch, store
 
@@ -45,6 +45,25 @@ def multiply_axes(matrices: Sequence[Array], values: Array, out: Array | None = 
     return values
 
 
+def multiply_mirrored(matrix: Array, values: Array, axis: int, out: Array | None = None) -> Array:
+    """As `multiply_axis` with half the work, if the first half of the matrix's columns are even and the rest odd.
+
+    Even and odd are meant about the middle row, as cosines and sines are.
+    """
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    outer, inner, depth = math.prod(before), math.prod(after), matrix.shape[1]
+    if inner < LANES:
+        return multiply_axis(matrix, values, axis, out)
+    out = np.empty((*before, len(matrix), *after)) if out is None else out
+    # The kernel checks no bounds.
+    assert out.shape == (*before, len(matrix), *after) and out.flags.c_contiguous and out.dtype == float  # noqa: PT018
+    assert values.shape[axis] == depth and depth % 2 == 0  # noqa: PT018
+    stack = np.ascontiguousarray(values, float).reshape(outer, depth, inner)
+    left, outs = np.ascontiguousarray(matrix, float), out.reshape(outer, len(matrix), inner)
+    _multiply_mirrored(left, stack, outs, aligned(_COLUMNS * depth))
+    return out
+
+
 def axes_cost(matrices: Sequence[Array]) -> float:
     """Nominal nanoseconds that `multiply_axes` takes for one realization."""
     rows, columns = zip(*(matrix.shape for matrix in matrices), strict=True)
@@ -64,8 +83,7 @@ def _products(left: Array, stack: Array, outs: Array) -> None:
     elif len(left) <= 2:
         _rows_times(left, stack, outs)
     else:
-        memory = np.empty(_COLUMNS * _DEPTH + LANES)
-        _multiply(left, stack, outs, memory[-memory.ctypes.data % 64 // 8 :])
+        _multiply(left, stack, outs, aligned(_COLUMNS * _DEPTH))
 
 
 @kernel
@@ -159,3 +177,40 @@ def _add_tile(
     store(out, at + r3 * stride, count, s3)
     store(out, at + r4 * stride, count, s4)
     store(out, at + r5 * stride, count, s5)
+
+
+@kernel
+def _multiply_mirrored(left: Array, stack: Array, outs: Array, memory: Array) -> None:
+    """Tiles of three rows and their mirror images. The last vector of a row overlaps the one before it."""
+    rows, (items, depth, columns) = len(left), stack.shape
+    a, b, out, packed = address(left), address(stack), address(outs), address(memory)
+    half, middle = depth // 2, (rows - 1) // 2
+    for item in range(items):
+        for first in range(0, columns, _COLUMNS):
+            width = min(_COLUMNS, columns - first)
+            for k in range(depth):
+                at = (item * depth + k) * columns + first
+                for j in range(0, width, LANES):
+                    store(packed, j * depth + k * LANES, LANES, load(b, at + min(j, width - LANES)))
+            for r0 in range(0, middle + 1, 3):
+                r1, r2 = min(r0 + 1, middle), min(r0 + 2, middle)
+                for j in range(0, width, LANES):
+                    e0 = e1 = e2 = o0 = o1 = o2 = filled(0.0)
+                    for k in range(half):
+                        v = load(packed, j * depth + k * LANES)
+                        e0, e1 = fma(a[r0 * depth + k], v, e0), fma(a[r1 * depth + k], v, e1)
+                        e2 = fma(a[r2 * depth + k], v, e2)
+                        v = load(packed, j * depth + (half + k) * LANES)
+                        o0, o1 = fma(a[r0 * depth + half + k], v, o0), fma(a[r1 * depth + half + k], v, o1)
+                        o2 = fma(a[r2 * depth + half + k], v, o2)
+                    top = item * rows * columns + first + min(j, width - LANES)
+                    bottom = top + (rows - 1) * columns
+                    _store_mirrored(out, top + r0 * columns, bottom - r0 * columns, e0, o0)
+                    _store_mirrored(out, top + r1 * columns, bottom - r1 * columns, e1, o1)
+                    _store_mirrored(out, top + r2 * columns, bottom - r2 * columns, e2, o2)
+
+
+@helper
+def _store_mirrored(out: Any, at: int, image: int, even: Any, odd: Any) -> None:
+    store(out, image, LANES, even - odd)
+    store(out, at, LANES, even + odd)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ensemble.core.saving import Saveable
-from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, along, slabs
+from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, aligned, along, slabs
 from ensemble.numerics.jit import helper, kernel
 from ensemble.numerics.vectors import LANES, address, load, store
 
@@ -52,8 +52,7 @@ class StripConvolution(Saveable):
         """Multiply each row of weights by the covariance matrix. It overwrites its argument."""
         modes = np.empty((self.nodes[0], *self.sizes[1:-1], self.sizes[-1] // 2 + 1), complex)
         lines, fields = modes.reshape(len(modes), -1).view(float), weights.reshape(-1, *self.nodes)
-        memory = np.empty(self.sizes[0] * _ROW + LANES)
-        strip = memory[-memory.ctypes.data % 64 // 8 :][: self.sizes[0] * _ROW].reshape(-1, _ROW)
+        strip = aligned(self.sizes[0] * _ROW).reshape(-1, _ROW)
         for field in fields:
             if field.ndim == 2 and np.count_nonzero(is_source := field != 0) <= _FEW_IN_A_ROW * len(field):
                 rows, columns = np.divmod(np.flatnonzero(is_source), field.shape[1])

@@ -102,6 +102,24 @@ def _zip(builder: Any, a: Any, b: Any) -> list[Any]:
     return [_shuffle(builder, a, b, (first + k // 2 + k % 2 * LANES for k in range(LANES))) for first in (0, 4)]
 
 
+def _load_transposed(builder: Any, pointer: Any, index: Any, stride: Any) -> list[Any]:
+    rows = [_load(builder, pointer, builder.add(index, builder.mul(stride, _WORD(row)))) for row in range(LANES)]
+    for bit in (1, 2, 4):  # swap the blocks off the diagonal, of one, two and four lanes
+        lower = [k - bit + LANES if k & bit else k for k in range(LANES)]
+        rows = [
+            _shuffle(builder, rows[row & ~bit], rows[row | bit], (k + (row & bit) for k in lower))
+            for row in range(LANES)
+        ]
+    return rows
+
+
+def _prefetch(builder: Any, pointer: Any, index: Any) -> None:
+    place = builder.bitcast(builder.gep(pointer, [index]), ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [place.type, _INDEX, _INDEX, _INDEX])
+    call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(call, [place, _INDEX(0), _INDEX(2), _INDEX(1)])  # data to be read, into the second-level cache
+
+
 @intrinsic  # type: ignore[untyped-decorator]
 def address(_: Any, array: Any) -> Any:
     """A pointer to a contiguous array, which must outlive it. Passing it on is cheaper than passing the array."""
@@ -133,3 +151,9 @@ as_doubles = _primitive(_DOUBLES, lambda builder, words: builder.bitcast(words, 
 as_words = _primitive(_WORDS, lambda builder, doubles: builder.bitcast(doubles, _WORDS.lowered))
 # Two vectors with the lanes a0, b0, a1, b1 and so on.
 zipped = _primitive(types.UniTuple(_DOUBLES, 2), _zip)
+# load_transposed(address, index, stride): the columns of eight vectors that lie `stride` apart.
+load_transposed = _primitive(
+    lambda pointer, *_: types.UniTuple(_DOUBLES, LANES)(pointer, types.int64, types.int64), _load_transposed
+)
+# prefetch(address, index) asks for memory that will be read soon. Any index is safe.
+prefetch = _primitive(lambda pointer, _: types.void(pointer, types.int64), _prefetch)

@@ -11,11 +11,13 @@ noise. Otherwise they are unknown, and noise that gives the field is drawn first
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ensemble.core.costs import FOURIER_COST
+from ensemble.core.errors import RunError
 from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, spans
 from ensemble.numerics.jit import kernel
 from ensemble.numerics.noise import GivenNoise, Noise, PhiloxNoise, Use
@@ -47,6 +49,11 @@ class AliasStage(Stage):
         assert self.solver
         values = coarse.reshape(len(coarse), -1)
         return self.solver.distances(values), values.shape[1]
+
+    def extended(self, longer: Self) -> Self:
+        if self.torus.embedding != longer.torus.embedding:
+            raise RunError("This release would use another embedding for the run's levels, so it cannot add to them.")
+        return replace(self, errors=longer.errors, amplitudes=self.amplitudes + longer.amplitudes[len(self.errors) :])
 
     def refine(self, coarse: Array, noise: PhiloxNoise, level: int, count: int) -> list[Array]:
         shapes = [tuple((nodes - 1 << step) + 1 for nodes in coarse.shape[1:]) for step in range(1, count + 1)]

@@ -19,8 +19,9 @@ from ensemble.operators.fft import Convolution
 from ensemble.operators.lattice import Lattice
 from ensemble.operators.products import CovarianceProduct, SublatticeProduct
 from ensemble.refinement.dense import MOST_FINE_NODES
-from ensemble.sampling.fourier.embedding import errors_of
+from ensemble.sampling.fourier.embedding import errors_of, lag_errors
 from ensemble.sampling.fourier.modes import FourierSampler
+from ensemble.sampling.multiscale.sampler import MultiscaleSampler
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Sampler
 
@@ -49,6 +50,11 @@ class KnownLevel:
                 table = table_of(sampler.power(), sampler.sizes, lattice.is_folded)
                 error, _ = errors_of(table, sampler.sizes, lattice.is_folded, lattice)
                 return cls(grid, error, at=partial(look_up, table, sampler.sizes))
+        if isinstance(sampler, MultiscaleSampler):
+            lattice = Lattice.of(covariance, grid)
+            if len(lattice.nodes) == sum(count > 1 for count in sampler.shape):
+                error, _ = lag_errors(at := sampler.by_lag(), sampler.modes, lattice.is_folded, lattice)
+                return cls(grid, error + (sampler.waves.error / lattice.variance if sampler.waves else 0.0), at=at)
         known = cls(grid, sampler.covariance_error)
         is_plain_grid = whole.axes and min(whole.shape) > 1
         if is_plain_grid and isinstance(sampler, PaddedSampler) and sampler.picks and sampler.inner.refinable_torus:
@@ -60,18 +66,20 @@ def _times_excess(
     sampler: PaddedSampler, covariance: Covariance, whole: Domain, region: Sequence[slice], weights: Array
 ) -> Array:
     """For a grid whose nodes are picked from an even lattice, on which the error depends on the lag alone."""
-    torus = sampler.inner
-    assert isinstance(torus, FourierSampler)
     sides = zip(whole.axes.values(), sampler.picks[::-1], strict=True)
     steps = tuple(float(axis.offsets[-1] / (picks[-1] - picks[0])) for axis, picks in sides)
     picks = [along[part] - along[part][0] for along, part in zip(sampler.picks, region, strict=True)]
     nodes = tuple(int(along[-1]) + 1 for along in picks)
     lattice = Lattice(covariance, steps, tuple(range(whole.ndim))[::-1], nodes)
-    table = table_of(torus.power(), torus.sizes, lattice.is_folded)
+    if isinstance(inner := sampler.inner, MultiscaleSampler):
+        sampled = inner.by_lag()
+    else:
+        assert isinstance(inner, FourierSampler)
+        sampled = partial(look_up, table_of(inner.power(), inner.sizes, lattice.is_folded), inner.sizes)
 
     def excess(counts: list[Array]) -> Array:
         lags = [np.clip(count, 1 - size, size - 1) for count, size in zip(counts, nodes, strict=True)]
-        return look_up(table, torus.sizes, lags) - lattice.at(lags)
+        return sampled(lags) - lattice.at(lags)
 
     flat = np.ravel_multi_index(np.ix_(*picks), nodes).ravel()
     on_lattice = Convolution.with_function(excess, nodes, nodes)

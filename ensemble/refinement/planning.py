@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ensemble.core.errors import UnsuitableError
+from ensemble.core.machine import require_memory
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array, open_mesh
@@ -23,9 +24,13 @@ from ensemble.refinement.dense import MOST_FINE_NODES, dense_stage
 from ensemble.refinement.known_level import KnownLevel
 from ensemble.refinement.kriging import kriging_stage
 from ensemble.refinement.stage import Stage
+from ensemble.refinement.two_scales import TwoScaleStage
+from ensemble.sampling.fourier.embedding import lag_errors
 from ensemble.sampling.fourier.embedding_search import refined
 from ensemble.sampling.fourier.modes import FourierSampler
 from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
+from ensemble.sampling.multiscale.sampler import MultiscaleSampler, sum_of
+from ensemble.sampling.multiscale.split import Split
 
 # Errors below this are rounding, whose signs are as good as random.
 _ROUNDING = 1e-10
@@ -33,6 +38,8 @@ _ROUNDING = 1e-10
 
 # A stage as far as it has got, and what is then known of its finest level.
 _Step = tuple[Stage, KnownLevel]
+# A sampler whose modes can be drawn again from its noise.
+_Redrawn = FourierSampler | MultiscaleSampler
 
 
 def plan_stages(
@@ -40,7 +47,7 @@ def plan_stages(
     coarse: KnownLevel,
     levels: int,
     tolerances: Sequence[float],
-    own_torus: FourierSampler | None = None,
+    own_torus: _Redrawn | None = None,
 ) -> tuple[Stage, ...]:
     """`own_torus` is the sampler of the coarse level, if its modes can be drawn again."""
     stages: list[Stage] = []
@@ -63,7 +70,7 @@ def plan_stages(
 
 
 def _next_stage(
-    covariance: Covariance, coarse: KnownLevel, levels: range, own_torus: FourierSampler | None, tolerance: float
+    covariance: Covariance, coarse: KnownLevel, levels: range, own_torus: _Redrawn | None, tolerance: float
 ) -> _Step:
     """The cheapest way to make the first of `levels`, with as many more as it can make within the tolerance."""
     # An approximation that was asked for is refined as well as it can be.
@@ -113,14 +120,16 @@ def _by_kriging(covariance: Covariance, coarse: KnownLevel, level: int, toleranc
 
 
 def _ways(
-    covariance: Covariance, coarse: KnownLevel, tolerance: float, own_torus: FourierSampler | None
+    covariance: Covariance, coarse: KnownLevel, tolerance: float, own_torus: _Redrawn | None
 ) -> Iterator[Callable[[], Iterator[_Step]]]:
     """From the cheapest on."""
     fine = coarse.grid.refined()
     if factors := covariance.markov_factors(fine.ndim):
         stage = markov_stage(factors, coarse.grid, coarse.error)
         yield lambda: iter([(stage, KnownLevel(fine, stage.errors[0]))])
-    if own_torus:
+    if isinstance(own_torus, MultiscaleSampler):
+        yield lambda: _two_scales(own_torus, Lattice.of(covariance, coarse.grid), coarse.grid, tolerance)
+    elif own_torus:
         yield lambda: _aliases(own_torus, Lattice.of(covariance, coarse.grid), coarse.grid)
     if covariance.factors(fine.ndim) and max(fine.shape) <= MOST_FINE_NODES:
         yield partial(_by_axis, covariance, coarse, tolerance)
@@ -172,6 +181,26 @@ def _aliases(torus: FourierSampler, lattice: Lattice, grid: Domain, solver: Solv
             torus.low_modes.add_to(fine.power, sizes, 1)
         table = table_of(fine.power, sizes, lattice.is_folded)
         yield stage, KnownLevel(grid.refined(level), error, at=partial(look_up, table, sizes))
+
+
+def _two_scales(sampler: MultiscaleSampler, lattice: Lattice, grid: Domain, tolerance: float) -> Iterator[_Step]:
+    stage = TwoScaleStage("two scales", (), None, (), sampler.torus_noise_size)
+    short = Split.of(lattice, sampler.scale).short
+    alias_steps = _aliases(sampler.torus, short, grid) if sampler.torus and short else None
+    for level in itertools.count(1):
+        parts, added, fine = [], 0.0, lattice.refined(level)
+        require_memory(64 * fine.size, f"level {level}", "Use fewer levels or a window")
+        if alias_steps and short:
+            aliases, known = next(alias_steps)
+            assert isinstance(aliases, AliasStage) and known.at  # noqa: PT018
+            stage, parts, added = replace(stage, aliases=aliases), [known.at], known.error * short.variance
+        if sampler.waves:
+            waves = sampler.waves.refined(level, 0.01 * tolerance * lattice.variance)
+            stage, parts = replace(stage, waves=(*stage.waves, waves)), [*parts, waves.covariance()]
+            added += waves.error + sampler.waves.error
+        error = lag_errors(sum_of(parts), sampler.modes << level, fine.is_folded, fine)[0] + added / lattice.variance
+        stage = replace(stage, errors=(*stage.errors, error))
+        yield stage, KnownLevel(grid.refined(level), error, at=sum_of(parts))
 
 
 def _traced(lattice: Lattice, coarse: KnownLevel, tolerance: float) -> Iterator[_Step]:

@@ -13,7 +13,6 @@ from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.noise import PhiloxNoise
-from ensemble.refinement.aliases import AliasStage
 from ensemble.refinement.known_level import KnownLevel
 from ensemble.refinement.margins import region_around
 from ensemble.refinement.planning import plan_stages
@@ -114,14 +113,7 @@ class Refiner(Saveable):
             raise RunError("This release would make the run's levels in another way, so it cannot add to them.")
         *earlier, last = stored.stages
         longer = self.stages[len(earlier)]
-        if isinstance(last, AliasStage) and isinstance(longer, AliasStage):
-            if last.torus.embedding != longer.torus.embedding:
-                raise RunError(
-                    "This release would use another embedding for the run's levels, so it cannot add to them."
-                )
-            more = longer.amplitudes[len(last.errors) :]
-            last = replace(last, errors=longer.errors, amplitudes=(*last.amplitudes, *more))
-        return replace(self, stages=(*earlier, last, *self.stages[len(earlier) + 1 :]))
+        return replace(self, stages=(*earlier, last.extended(longer), *self.stages[len(earlier) + 1 :]))
 
 
 def plan_refiner(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
@@ -31,6 +32,10 @@ class Stage(Saveable, ABC):
     @abstractmethod
     def misfit(self, coarse: Array) -> tuple[Array, int]:
         """For each field its squared Mahalanobis distance, or a sum of such, and the most that this has as its mean."""
+
+    def extended(self, longer: Self) -> Self:
+        """Its own levels as they are, and the further ones of a stage that was planned in the same way."""
+        return self
 
 
 def coarse_nodes(ndim: int) -> tuple[slice, ...]:

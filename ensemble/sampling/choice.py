@@ -29,6 +29,7 @@ from ensemble.sampling.fourier import (
     sublattice,  # noqa: F401
 )
 from ensemble.sampling.layered import method as layered  # noqa: F401
+from ensemble.sampling.multiscale import method as multiscale  # noqa: F401
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, METHODS, Method, Problem, Sampler
 from ensemble.sampling.scattered.method import Scattered
 
@@ -165,10 +166,16 @@ def _candidates(problem: Problem) -> tuple[dict[str, float], dict[str, Unsuitabl
     for name, kind in METHODS.items():
         if not kind.passed_over and problem.chosen_before in (None, name):
             try:
-                costs[name] = kind().least_cost(problem)
+                kind().check_automatic(problem)
+                costs[name] = _ranked(name, kind().least_cost(problem))
             except UnsuitableError as error:
                 failures[name] = error
     return costs, failures
+
+
+def _ranked(name: str, cost: float) -> float:
+    """The cost by which `auto` compares a method with the others."""
+    return METHODS[name].advantage * cost + METHODS[name].overhead
 
 
 def _cheapest(problem: Problem) -> Choice:
@@ -180,16 +187,15 @@ def _cheapest(problem: Problem) -> Choice:
     """
     costs, failures = _candidates(problem)
     found: dict[str, Sampler] = {}
-    best, budget = None, 4.0 * problem.grid.size
-    while (waiting := [name for name in costs if name not in failures and name not in found]) and (
-        budget / 4 < (best.cost if best else problem.budget)
-    ):
+    best, lowest, budget = None, problem.budget, 4.0 * problem.grid.size
+    while (waiting := [name for name in costs if name not in failures and name not in found]) and budget / 4 < lowest:
         for name in sorted(waiting, key=costs.__getitem__):
-            limit = min(budget, best.cost if best else problem.budget)
+            kind, limit = METHODS[name], min(budget, lowest)
             try:
                 if costs[name] < limit:
-                    found[name] = _prepared(METHODS[name](), replace(problem, budget=limit))
-                    best = min(found.values(), key=lambda sampler: sampler.cost)
+                    found[name] = _prepared(kind(), replace(problem, budget=(limit - kind.overhead) / kind.advantage))
+                    best = min(found.values(), key=lambda sampler: _ranked(sampler.name, sampler.cost))
+                    lowest = _ranked(best.name, best.cost)
             except OverBudgetError:
                 pass
             except UnsuitableError as error:
@@ -207,6 +213,7 @@ def _cheapest(problem: Problem) -> Choice:
         )
     outcomes = _outcomes(failures)
     outcomes |= {name: f"costs {sampler.cost / best.cost:.2g} times as much" for name, sampler in found.items()}
+    outcomes |= {name: "is not clearly faster" for name, sampler in found.items() if sampler.cost < best.cost}
     return Choice(METHODS[best.name](), best, outcomes | {best.name: "is the cheapest"})
 
 

@@ -80,7 +80,7 @@ class Sampler(Saveable, ABC):
 
     @property
     def refinable_torus(self) -> Any:
-        """Itself, if it is a `FourierSampler` whose modes can be drawn again and split into finer ones."""
+        """Itself, if it is a sum of Fourier modes that can be drawn again and split into finer ones."""
         return None
 
     @property
@@ -177,6 +177,9 @@ class Method(Parameters):
     can_pad: ClassVar[bool] = False
     # Whether `auto` takes it when no other method serves. It is set up once, and as exactly as is affordable.
     is_last_resort: ClassVar[bool] = False
+    # `auto` ranks it as if its cost were this many times as high, and higher by this many nominal nanoseconds.
+    advantage: ClassVar[float] = 1.0
+    overhead: ClassVar[float] = 0.0
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -204,6 +207,9 @@ class Method(Parameters):
     def least_cost(self, problem: Problem) -> float:
         """A lower bound on the sampler's cost, found at once. Raises `UnsuitableError` where that is plain."""
         raise NotImplementedError
+
+    def check_automatic(self, problem: Problem) -> None:
+        """Raises `UnsuitableError` where it could serve, but `auto` is to leave the problem to the others."""
 
     def prepare(self, problem: Problem) -> Sampler:
         """Set up, after `least_cost` has passed. Raises `UnsuitableError`."""

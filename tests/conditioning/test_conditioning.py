@@ -59,7 +59,9 @@ def test_any_places_on_a_line(places, length, error):
     assert_conditional(en.Exponential(length=length), LINE, table, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["cholesky", "eigen", "stepwise", "circulant", "karhunen-loeve", "arma"])
+@pytest.mark.parametrize(
+    "method", ["cholesky", "eigen", "stepwise", "circulant", "multiscale", "karhunen-loeve", "arma"]
+)
 def test_every_linear_method(method):
     assert_conditional(MODELS["separable"], PLANE, scattered(MODELS["separable"], PLANE), method=method)
 

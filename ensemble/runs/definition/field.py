@@ -201,8 +201,9 @@ class FieldDefinition:
         field, written = copy(self), self.grid.as_written()
         if self.given_tolerance is None and workflow["tolerance"] == DEFAULT_TOLERANCE:
             field.given_tolerance = DEFAULT_TOLERANCE
-            chosen = workflow["method"]["name"] if self.method.is_automatic else None
-            field.problem = replace(self.problem, is_binding=True, prefers_speed=False, chosen_before=chosen)
+            field.problem = replace(self.problem, is_binding=True, prefers_speed=False)
+        if self.method.is_automatic and workflow["tolerance"] is not None:
+            field.problem = replace(field.problem, chosen_before=workflow["method"]["name"])
         if written is not self.grid and written.settings() == workflow["grid"]:
             field.grid, field.problem = written, replace(field.problem, grid=written.with_mask(None))
         return self if field.problem is self.problem else field

@@ -150,18 +150,27 @@ def cut_off_reach(lattice: Lattice, stretch: float) -> Array | None:
 
 
 def errors_of(table: Array, sizes: Sequence[int], folded: bool, lattice: Lattice) -> tuple[float, float]:
-    """Compare the covariance that a torus really gives, in `table`, with the model.
+    """As `lag_errors`, for the covariance that a torus really gives, in `table`."""
+    return lag_errors(partial(look_up, table, sizes), math.prod(sizes), folded, lattice)
+
+
+def lag_errors(
+    sampled: Callable[[Sequence[Array]], Array], modes: int, folded: bool, lattice: Lattice
+) -> tuple[float, float]:
+    """Compare a covariance by lag in steps, which is a sum over that many modes, with the model.
 
     Returns the largest difference at any lag of the grid, over the variance, and the relative error of the variogram at
     a lag of one step.
     """
     counts = [np.arange(0 if folded or not axis else 1 - nodes, nodes) for axis, nodes in enumerate(lattice.nodes)]
-    sampled = partial(look_up, table, sizes)
     meshes = (open_mesh([counts[0][slab], *counts[1:]]) for slab in slabs([len(count) for count in counts]))
     error = max(np.abs(sampled(mesh) - lattice.at([count * 1.0 for count in mesh])).max() for mesh in meshes)
-    rounding = 4 * EPSILON * (2 + math.log2(math.prod(sizes)))
+    rounding = 4 * EPSILON * (2 + math.log2(modes))
     one_step = list(np.diag(np.greater(lattice.nodes, 1)).astype(int))
     wanted = lattice.variance - lattice.at([count * 1.0 for count in one_step])
-    excess = np.abs(table.flat[0] - sampled(one_step) - wanted) - 8 * rounding * lattice.variance
+    excess = (
+        np.abs(sampled([0 * count for count in one_step]) - sampled(one_step) - wanted)
+        - 8 * rounding * lattice.variance
+    )
     variogram_error = (excess / np.maximum(wanted, rounding * lattice.variance)).max()
     return float(error / lattice.variance + rounding), max(0.0, float(variogram_error))
