@@ -4,6 +4,7 @@ Each function takes a `Run`, an `Ensemble`, or the xarray object that these give
 on a new figure, and returns the axes, so that you can go on to change them.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from ensemble.api.field import RandomField, definition_of
 from ensemble.api.run import Run, directory_of
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, one_of, whole
+from ensemble.domains.mesh import Mesh
 from ensemble.plotting.figures import curves, datasets, fields
 from ensemble.plotting.figures.axes import Panel, legend_entries
-from ensemble.plotting.figures.spatial import Coordinate, SpatialData
+from ensemble.plotting.figures.meshes import MeshShape
+from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
 
@@ -40,9 +43,17 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def field(data: Any, ax: Axes | None = None, *, realization: int | None = None, level: int | None = None) -> Axes:
+def field(
+    data: Any,
+    ax: Axes | None = None,
+    *,
+    realization: int | None = None,
+    level: int | None = None,
+    mesh: Mesh | None = None,
+) -> Axes:
     """Draw a realization as a line (1-d), a map (2-d) or a box with one corner cut away (3-d).
 
+    Meshes and uneven grids show their cells. Masked nodes are grey on a map, and left out of a box.
     The observations of a conditioned run or ensemble are marked on lines and maps.
 
     Parameters
@@ -55,6 +66,8 @@ def field(data: Any, ax: Axes | None = None, *, realization: int | None = None, 
         Which one to draw, by its position in `data`. The default is the first, or in 1-d the first four.
     level : int, optional
         The level of refinement of a Run, 0 by default. An Ensemble is drawn at its finest level.
+    mesh : Mesh, optional
+        The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
     -------
@@ -75,14 +88,14 @@ def field(data: Any, ax: Axes | None = None, *, realization: int | None = None, 
         array: object = data.to_xarray()
     else:
         array = data.fields(0 if level is None else level) if isinstance(data, Run) else _without_level(data, level)
-    titled, label = datasets.fields_in(array, realization)
+    titled, label = datasets.fields_in(array, realization, _mesh(data, mesh))
     if len(titled) > 1:
         lines = [(title.lower(), item) for title, item in titled]
         return _draw(fields.profiles(f"{len(lines)} realizations", lines, label, _observations(data)), ax)
     return _draw(fields.field_panels(titled, label, observations=_observations(data))[0], ax)
 
 
-def mean(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+def mean(data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None) -> Axes:
     """Draw the mean over the realizations at each node.
 
     If the model's mean is one number, a map is white at that value, blue below it and orange above. In 1-d the
@@ -96,6 +109,8 @@ def mean(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes
         The axes to draw on. By default, pyplot makes a new figure.
     level : int, optional
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+    mesh : Mesh, optional
+        The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
     -------
@@ -110,11 +125,11 @@ def mean(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes
     >>> en.plot.mean(members).get_title()
     'Ensemble mean'
     """
-    results = _statistics(data, level, "mean", "variance")
+    results = _on_mesh(_statistics(data, level, "mean", "variance"), data, mesh)
     return _draw(fields.moment_panels(results, "mean", _observations(data))[0], ax)
 
 
-def variance(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+def variance(data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None) -> Axes:
     """Draw the variance over the realizations at each node.
 
     If the model's variance is one number, and no node has more than twice as much, a map is white at that value.
@@ -128,6 +143,8 @@ def variance(data: Any, ax: Axes | None = None, *, level: int | None = None) -> 
         The axes to draw on. By default, pyplot makes a new figure.
     level : int, optional
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+    mesh : Mesh, optional
+        The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
     -------
@@ -142,7 +159,7 @@ def variance(data: Any, ax: Axes | None = None, *, level: int | None = None) -> 
     >>> en.plot.variance(members).get_title()
     'Ensemble variance'
     """
-    results = _statistics(data, level, "variance")
+    results = _on_mesh(_statistics(data, level, "variance"), data, mesh)
     return _draw(fields.moment_panels(results, "variance", _observations(data))[0], ax)
 
 
@@ -155,7 +172,7 @@ def covariance(data: Any, ax: Axes | None = None, *, direction: str | None = Non
         A run, an ensemble, or the Dataset from ``statistics()``.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, pyplot makes a new figure.
-    direction : {"x", "y", "z", "diagonal"}, optional
+    direction : {"x", "y", "z", "diagonal", "lon", "lat", "all", "major", "minor"}, optional
         Draw only this direction, with a curve for each level. By default, all directions of one level are drawn.
     level : int, optional
         The level of refinement. Without `direction`, the default is 0 for a Run and the finest for an Ensemble.
@@ -189,7 +206,7 @@ def variogram(data: Any, ax: Axes | None = None, *, direction: str | None = None
         A run with the statistic ``variogram``, an ensemble, or the Dataset from ``statistics(variogram=True)``.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, pyplot makes a new figure.
-    direction : {"x", "y", "z", "diagonal"}, optional
+    direction : {"x", "y", "z", "diagonal", "lon", "lat", "all", "major", "minor"}, optional
         Draw only this direction. By default, all are drawn.
     level : int, optional
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
@@ -322,7 +339,7 @@ def eigenvalues(data: Any, ax: Axes | None = None) -> Axes:
     return _draw(curves.eigenvalues(_table(data, "modes", "eigenvalue")), ax)
 
 
-def mode(data: Any, ax: Axes | None = None, *, term: int = 1) -> Axes:
+def mode(data: Any, ax: Axes | None = None, *, term: int = 1, mesh: Mesh | None = None) -> Axes:
     """Draw one mode (eigenfunction) of a Karhunen-Loève expansion.
 
     Parameters
@@ -333,6 +350,8 @@ def mode(data: Any, ax: Axes | None = None, *, term: int = 1) -> Axes:
         The axes to draw on. By default, pyplot makes a new figure.
     term : int, default 1
         Which mode, counting from 1 for the largest eigenvalue. A run stores only the first six.
+    mesh : Mesh, optional
+        The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
     -------
@@ -347,7 +366,7 @@ def mode(data: Any, ax: Axes | None = None, *, term: int = 1) -> Axes:
     >>> en.plot.mode(field, term=2).get_title()
     'Mode 2, eigenvalue 0.0452'
     """
-    results = _table(data, "modes", "eigenvalue", "eigenfunction")
+    results = _on_mesh(_table(data, "modes", "eigenvalue", "eigenfunction"), data, mesh)
     term = checked("term", whole(1, len(curves.values_of(results, "eigenfunction"))), term)
     return _draw(curves.mode_panels(results, [term])[0], ax)
 
@@ -466,10 +485,31 @@ def _table(data: object, method: str, *names: str) -> Results:
     return datasets.results_in(data, method, *names)
 
 
+def _mesh(data: Any, given: object) -> MeshShape | None:
+    """The mesh to draw on: the one that is given, or else the data's own."""
+    if given is None:
+        if isinstance(data, Run):
+            return StoredRun(directory_of(data)).mesh
+        grid = data.grid if isinstance(data, Ensemble | RandomField) else None
+        return MeshShape(grid) if isinstance(grid, Mesh) else None
+    if not isinstance(given, Mesh):
+        raise InputError(f"is {shown(given)}. Give a Mesh.", "mesh")
+    if isinstance(data, Run | Ensemble | RandomField):
+        raise InputError(f"is given, but the {type(data).__name__} knows its own nodes. Leave it out.", "mesh")
+    found, expected = getattr(data, "coords", {}), given.coordinates()
+    if not all(name in found and np.array_equal(found[name], expected[name][1]) for name in given.names):
+        raise InputError(f"has other {given.at} than the data's points. Give the mesh that it was made on.", "mesh")
+    return MeshShape(given)
+
+
+def _on_mesh(results: Results, data: object, mesh: object) -> Results:
+    return replace(results, coordinates=with_mesh(results.coordinates, _mesh(data, mesh)))
+
+
 def _observations(data: object) -> SpatialData | None:
     if isinstance(data, Run):
         return StoredRun(directory_of(data)).observations
     if isinstance(data, Ensemble) and (wells := definition_of(data.field).observations):
-        axes = tuple(Coordinate(name, name, values) for name, values in zip(wells.names, wells.places, strict=True))
+        axes = tuple(Coordinate(name, name, at) for name, at in zip(wells.names, wells.coordinates, strict=True))
         return SpatialData(wells.values, axes, scattered=True)
     return None

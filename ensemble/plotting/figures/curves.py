@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ensemble.core.wording import along_direction
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.axes import (
     BLUE,
@@ -33,12 +34,14 @@ def values_of(results: Results, name: str) -> Any:
 
 def directions(results: Results) -> list[str]:
     """The directions in which the statistics have a lag other than zero."""
-    lags = np.isfinite(values_of(results, "distance")).sum(axis=1)
+    pairs = values_of(results, "pairs")  # only on scattered and on masked nodes
+    lags = (np.isfinite(values_of(results, "distance")) if pairs is None else pairs > 0).sum(axis=1)
     return [str(name) for name, count in zip(values_of(results, "direction"), lags, strict=True) if count > 1]
 
 
-def _along(direction: str) -> str:
-    return f"along {'the ' * (direction == 'diagonal')}{direction}"
+def is_binned(results: Results) -> bool:
+    """Whether the lags are bins of distance, and not steps on a grid."""
+    return "sampled_pairs" in results.attributes
 
 
 def _level_label(level: int, levels: Sequence[Results]) -> str:
@@ -47,7 +50,7 @@ def _level_label(level: int, levels: Sequence[Results]) -> str:
 
 def by_direction(results: Results, name: str = "covariance", only: Sequence[str] = ()) -> Panel:
     """The "covariance" or "variogram" of one level against distance, in all directions or `only` in some."""
-    curves = [(_along(direction), results, direction) for direction in only or directions(results)]
+    curves = [(along_direction(direction), results, direction) for direction in only or directions(results)]
     return _against_distance(f"{name.capitalize()} against distance", name, curves)
 
 
@@ -55,7 +58,7 @@ def by_level(levels: Sequence[Results], direction: str, residuals: bool = False)
     """The covariance of each level along one direction. With `residuals`, its difference from the model's."""
     curves = [(_level_label(level, levels), results, direction) for level, results in enumerate(levels)]
     curves = [curve for curve in curves if direction in directions(curve[1])]
-    title = f"{'Error' if residuals else 'Covariance'} {_along(direction)}"
+    title = f"{'Error' if residuals else 'Covariance'} {along_direction(direction)}"
     return _against_distance(title, "covariance", curves, bands_overlap=True, residuals=residuals)
 
 
@@ -64,7 +67,8 @@ def _lag_table(results: Results, name: str, direction: str) -> AnyArray:
     row = list(values_of(results, "direction")).index(direction)
     columns = [values_of(results, key) for key in ("distance", name, f"{name}_stderr", f"{name}_target")]
     table = np.array([columns[0][row] * np.nan if column is None else column[row] for column in columns])
-    return table[:, np.isfinite(table[0])]
+    pairs = values_of(results, "pairs")
+    return table[:, np.isfinite(table[0]) if pairs is None else pairs[row] > 0]
 
 
 def _practical_range(table: AnyArray) -> float:
@@ -89,14 +93,14 @@ def _against_distance(
     # On a grid of many correlation lengths, the whole decay would otherwise fit in the first few pixels.
     end = 4 * max(map(_practical_range, tables)) if name == "covariance" else np.inf
     targets = []
-    for index, ((label, *_), table) in enumerate(zip(curves, tables, strict=True)):
+    for index, ((label, results, _), table) in enumerate(zip(curves, tables, strict=True)):
         distance, estimate, stderr, target = table[:, table[0] <= end]
         if residuals:
             estimate, target = estimate - target, 0 * target
         # Bands that lie on top of each other share one colour, since several would mix to grey.
         colour, alpha = (BLUE, 0.18 / len(curves)) if bands_overlap else (palette(index), 0.18)
         error_band(ax, distance, target if residuals else estimate, stderr, colour, alpha)
-        line(ax, distance, estimate, label, palette(index), 2, dots=len(distance) <= 25)
+        line(ax, distance, estimate, label, palette(index), 2, dots=len(distance) <= 25 or is_binned(results))
         targets += [(distance, target)] * bool(np.isfinite(target).any())
     # A model curve that lies on another is left out, because dashes on top of dashes look like a full line.
     drawn: list[tuple[AnyArray, AnyArray]] = []
@@ -154,7 +158,14 @@ def spectrum(ax: Axes, results: Results) -> None:
             half = half[np.unique(np.geomspace(1, half.size, 600).round().astype(int)) - 1]
             cut = tuple(half if other == axis else np.abs(k).argmin() for other, k in enumerate(wavenumbers))
             k = np.abs(wavenumbers[axis][half])
-            line(ax, k, values_of(results, "spectrum")[cut], _along(dims[axis]), palette(index), dots=len(k) <= 25)
+            line(
+                ax,
+                k,
+                values_of(results, "spectrum")[cut],
+                along_direction(dims[axis]),
+                palette(index),
+                dots=len(k) <= 25,
+            )
             cuts.append((k, cut))
     for k, cut in cuts if target is not None else ():
         model_line(ax, k, target[cut])

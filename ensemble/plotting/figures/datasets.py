@@ -7,7 +7,8 @@ import xarray as xr
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import checked, whole
 from ensemble.plotting.figures.curves import directions
-from ensemble.plotting.figures.spatial import SpatialData, with_units
+from ensemble.plotting.figures.meshes import MeshShape
+from ensemble.plotting.figures.spatial import SpatialData, with_mesh, with_units
 from ensemble.reductions.reduction import Results, Variable
 
 OPTIONAL_STATISTICS = ("variogram", "spectrum")
@@ -47,11 +48,7 @@ def results_in(data: object, method: str, *names: str) -> Results:
 def directions_in(results: Results, direction: str | None) -> list[str]:
     """The direction that was asked for, or all of them."""
     if not (known := directions(results)):
-        raise InputError(
-            "has no lag other than zero, as is the case for scattered points. "
-            "Ask for the statistic matrix = true, and look at the covariance matrix instead.",
-            "the data",
-        )
+        raise InputError("has no lag other than zero. It needs nodes at two places, and a max_lag above 0.", "the data")
     if direction is not None and direction not in known:
         raise InputError(f"is {shown(direction)}. {suggest(str(direction), known)}", "direction")
     return known if direction is None else [direction]
@@ -87,7 +84,9 @@ def output_in(data: object, output: str | None) -> xr.DataArray:
     return array
 
 
-def fields_in(data: object, realization: int | None) -> tuple[list[tuple[str, SpatialData]], str]:
+def fields_in(
+    data: object, realization: int | None, mesh: MeshShape | None
+) -> tuple[list[tuple[str, SpatialData]], str]:
     """The fields to draw with their titles, and the label of their values. No other realization is computed."""
     array = _one_array(data, "a DataArray, an Ensemble or a Run")
     dim = next((dim for dim in array.dims if str(dim).lower() in _ENSEMBLE_DIMS), None)
@@ -103,17 +102,19 @@ def fields_in(data: object, realization: int | None) -> tuple[list[tuple[str, Sp
         title = str(array.attrs.get("long_name", array.name) or "")
         if "realization" in array.coords and array.name == "field":
             title = f"Realization {array['realization'].item()}"
-        return [(title[:1].upper() + title[1:], _spatial(array))], label
+        return [(title[:1].upper() + title[1:], _spatial(array, mesh))], label
     count = array.sizes[dim]
     first = 0 if realization is None else checked("realization", whole(-count, count - 1), realization) % count
     fields = []
     for index in range(first, min(count, first + _MOST_PROFILES)):
         one = array.isel({dim: index})
-        fields.append((f"{str(dim).capitalize()} {one[dim].item() if dim in one.coords else index}", _spatial(one)))
+        fields.append(
+            (f"{str(dim).capitalize()} {one[dim].item() if dim in one.coords else index}", _spatial(one, mesh))
+        )
         if realization is not None or fields[0][1].ndim > 1:
             break
     return fields, label
 
 
-def _spatial(array: xr.DataArray) -> SpatialData:
-    return SpatialData.of(tuple(map(str, array.dims)), array.values, _plain(array.coords))
+def _spatial(array: xr.DataArray, mesh: MeshShape | None) -> SpatialData:
+    return SpatialData.of(tuple(map(str, array.dims)), array.values, with_mesh(_plain(array.coords), mesh))

@@ -26,12 +26,17 @@ from ensemble.plotting.figures.axes import (
     palette,
     panel,
     span,
+    tidy,
 )
+from ensemble.plotting.figures.raster import Raster, picture_shape
 from ensemble.plotting.figures.spatial import SpatialData
-from ensemble.plotting.figures.volume import draw_volume, faces
+from ensemble.plotting.figures.volume import draw_volume, exposed_faces, faces
 from ensemble.reductions.reduction import Results
 
-_MOST_POINTS = 20_000
+# More points than this are drawn as one picture.
+_MOST_DOTS = 20_000
+# The colour of masked nodes. White would be taken for the middle of a blue and orange scale.
+_MASKED = "#c9ccd1"
 # A map is drawn to scale if its height over its width lies between these. Otherwise it would be a thin strip.
 _FLATTEST, _TALLEST = 0.25, 2.5
 
@@ -59,6 +64,8 @@ def _visible_values(field: SpatialData, detail: int) -> list[AnyArray]:
     """The values that a map or volume shows. The colour scale spans only these, for the sake of contrast."""
     if field.scattered:
         return [field.values]
+    if field.ndim == 3 and not np.isfinite(field.values).all():
+        return [field.values.ravel()[exposed_faces(field, detail)[1]]]
     if field.ndim == 3:
         return [values for _, values in faces(field, detail)]
     return [field.values[np.ix_(*(item.cells(detail)[0] for item in field.coordinates[::-1]))]]
@@ -117,7 +124,10 @@ def moment_panels(results: Results, name: str, observations: SpatialData | None 
     if fields[0][1].ndim == 1:
         return [_moment_profile(results, name, observations if name == "mean" else None)]
     if (target := results.variables.get(f"{name}_target")) and target[0]:
-        fields.append((f"Model {name}", SpatialData.variable(results, f"{name}_target")))
+        model = SpatialData.variable(results, f"{name}_target")
+        # One that is known only at a sample of the nodes would look like a mask.
+        if not (np.isnan(model.values) & np.isfinite(fields[0][1].values)).any():
+            fields.append((f"Model {name}", model))
     return field_panels(fields, name, white_value(results, name), observations)
 
 
@@ -143,6 +153,9 @@ def _nearby(observations: SpatialData | None, field: SpatialData) -> SpatialData
     """The observations to draw on a field: those inside it, or outside by up to a fifth of its size."""
     if not observations or not can_overlay(observations, field):
         return None
+    if field.is_geographic:
+        lon, lat = observations.coordinates
+        observations = replace(observations, coordinates=(lon.near(field.coordinates[0]), lat))
     near = np.ones(len(observations.values), bool)
     for nodes, wells in zip(field.coordinates, observations.coordinates, strict=True):
         low, high = _widened(span(nodes.values), 0.2)
@@ -173,32 +186,68 @@ def _coloured(
 ) -> None:
     """A map or a volume, with its colour bar."""
     title += ", real part" * field.is_real_part
-    if field.scattered and len(field.values) > _MOST_POINTS:
-        field = field.subset(np.linspace(0, len(field.values) - 1, _MOST_POINTS).astype(int))
-        title += f" ({_MOST_POINTS:,} of the points)"
     colours = scale(detail(ax)).add_bar(ax)
-    style = colours | (_dot_style(len(field.values)) if field.scattered else {})
+    dots = _dot_style(len(field.values)) if field.scattered and len(field.values) <= _MOST_DOTS else None
     if field.ndim == 3:
         ax.set_title(literal(title))
-        draw_volume(ax, field, style)
+        draw_volume(ax, field, colours, dots)
         return
     x, y = field.coordinates
     label_axes(ax, title, x.label, y.label)
-    if field.scattered:
-        limits = [_widened(span(item.values), 0.04) for item in (x, y)]
-        ax.scatter(x.values, y.values, c=field.values, **style)
+    limits = _limits(ax, field)
+    if field.mesh:
+        field.mesh.draw_map(ax, field.values, colours, (limits[0], limits[1]), _map_shape(field, limits))
+    elif dots:
+        ax.scatter(x.values, y.values, c=field.values, **colours, **dots)
+    elif field.scattered:
+        places, size = np.column_stack([x.values, y.values]), picture_shape(ax, _map_shape(field, limits))
+        Raster.of_points(places, (limits[0], limits[1]), size).draw(ax, field.values, colours)
     else:
-        limits = [item.cells(detail(ax))[1] for item in (x, y)]
-        ax.imshow(_visible_values(field, detail(ax))[0], origin="lower", extent=(*limits[0], *limits[1]), **style)
+        _draw_cells(ax, field, colours)
     if wells:
         fill = {"c": wells.values, **colours} if np.isfinite(wells.values).any() else {"color": "white"}
         ax.scatter(wells.coordinates[0].values, wells.coordinates[1].values, **fill, **_observation_style(wells))
         for axis, (item, (low, high)) in enumerate(zip(wells.coordinates, limits, strict=True)):
             first, last, margin = item.values.min(), item.values.max(), 0.015 * (high - low)
             limits[axis] = first - margin if first < low else low, last + margin if last > high else high
-    shape = float(np.ptp(limits[1]) / np.ptp(limits[0]))
-    drawn = shape if _FLATTEST <= shape <= _TALLEST else 0.5 if shape < 1 else 1.5
-    ax.set(xlim=limits[0], ylim=limits[1], aspect=drawn / shape)
+    ax.set(xlim=limits[0], ylim=limits[1], aspect=_map_shape(field, limits) * np.ptp(limits[0]) / np.ptp(limits[1]))
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 7))  # map coordinates are written out in full
-    for side in (ax.xaxis, ax.yaxis):
-        side.set_major_locator(ticker.MaxNLocator(5, steps=STEPS))
+    for side, ends in zip((ax.xaxis, ax.yaxis), limits, strict=True):
+        is_wide = field.is_geographic and np.ptp(ends) > 120
+        side.set_major_locator(
+            ticker.MultipleLocator(60 if side is ax.yaxis else 90) if is_wide else ticker.MaxNLocator(5, steps=STEPS)
+        )
+    if x.is_unwrapped:
+        ax.xaxis.set_major_formatter(lambda lon, _: tidy(f"{round(180 - (180 - lon) % 360, 9) + 0.0:.9g}"))
+
+
+def _limits(ax: Axes, field: SpatialData) -> list[tuple[float, float]]:
+    """The ends of a map along each of its axes."""
+    if field.mesh:
+        return [_widened(tuple(ends), 0.01) for ends in field.mesh.ends]
+    if field.scattered:
+        limits = [_widened(span(item.values), 0.04) for item in field.coordinates]
+    else:
+        limits = [tuple(item.cells(detail(ax))[1][[0, -1]]) for item in field.coordinates]
+    if field.is_geographic:
+        limits[1] = max(limits[1][0], -90), min(limits[1][1], 90)
+    return limits
+
+
+def _map_shape(field: SpatialData, limits: list[tuple[float, float]]) -> float:
+    """The height over the width, as drawn. Longitudes and latitudes are to scale at the middle latitude."""
+    shape = float(np.ptp(limits[1]) / np.ptp(limits[0]))
+    if field.is_geographic:
+        shape /= float(np.cos(np.radians(np.mean(limits[1]))))
+    return shape if _FLATTEST <= shape <= _TALLEST else 0.5 if shape < 1 else 1.5
+
+
+def _draw_cells(ax: Axes, field: SpatialData, colours: dict[str, Any]) -> None:
+    """The cells of a grid at their true sizes."""
+    (values,), (x, y) = _visible_values(field, detail(ax)), (item.cells(detail(ax))[1] for item in field.coordinates)
+    if np.isnan(values).any():
+        ax.set_facecolor(_MASKED)
+    if all(np.ptp(widths) < 0.01 * widths.mean() for widths in (np.diff(x), np.diff(y))):
+        ax.imshow(values, origin="lower", extent=(x[0], x[-1], y[0], y[-1]), **colours)
+    else:
+        ax.pcolormesh(x, y, values, rasterized=True, **colours)

@@ -1,4 +1,4 @@
-"""Values together with their coordinates, on a grid or at scattered points."""
+"""Values together with their coordinates, on a grid, on a mesh or at scattered points."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,16 +7,27 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.core.parameters import AXIS_NAMES
+from ensemble.domains.cells import centred_edges, midway_edges
+from ensemble.domains.sphere import SPHERE_NAMES
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.axes import span, tidy
+from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.reductions.reduction import Results, Variable
 
 # How the names of dimensions begin, for the first, second and third axis of space.
 _PREFIXES = (("x", "lon", "east"), ("y", "lat", "north"), ("z", "depth", "height", "elev"))
+_LONGITUDES, _LATITUDES = ("lon", "longitude"), ("lat", "latitude")
+# Among the coordinates, the key of the mesh.
+_MESH = "ensemble mesh"
 
 
 def with_units(name: str, attributes: Mapping[str, Any]) -> str:
     return f"{name} ({attributes['units']})" if attributes.get("units") else name
+
+
+def with_mesh(coordinates: Mapping[str, Variable], mesh: MeshShape | None) -> dict[str, Variable]:
+    """Add the mesh as a scalar coordinate, so that every variable on its points is drawn on its cells."""
+    return {**coordinates, _MESH: ((), mesh, {})} if mesh else dict(coordinates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,23 +37,49 @@ class Coordinate:
     name: str
     label: str
     values: AnyArray
+    # Whether these are longitudes that jump at the seam. `values` go on instead, as 190° for -170°.
+    is_unwrapped: bool = False
+
+    @classmethod
+    def of(cls, name: str, label: str, values: AnyArray, is_axis: bool = False) -> Self:
+        """`is_axis` says that the values are a grid's, and so in order."""
+        if name.lower() not in _LONGITUDES or np.abs(values).max() > 720:
+            return cls(name, label, values)
+        if is_axis:
+            has_jump = (np.abs(steps := np.diff(values)) > 180).any() and steps.min() < 0 < steps.max()
+            return cls(name, label, np.unwrap(values, period=360), True) if has_jump else cls(name, label, values)
+        # A region starts after the widest gap between its longitudes. Points all round the globe stay as they are.
+        around = np.sort(values % 360)
+        gaps = np.diff(around, prepend=around[-1] - 360)
+        if np.ptp(values) <= 360 - gaps.max() + 30:
+            return cls(name, label, values)
+        return cls(name, label, np.where(values % 360 < around[gaps.argmax()], 360, 0) + values % 360, True)
+
+    def near(self, other: "Coordinate") -> Self:
+        """Longitudes in the range that the other's have. Anything else stays as it is."""
+        if self.name.lower() not in _LONGITUDES:
+            return self
+        turns = np.rint((self.values - np.mean(span(other.values))) / 360)
+        return replace(self, values=self.values - 360 * turns)
 
     def format(self, position: float) -> str:
         """Write a position to about a thousandth of the axis' length, however far from the origin it lies."""
         decimals = 2 - int(np.floor(np.log10(np.ptp(self.values) or 1)))
         return tidy(f"{round(position, decimals) + 0.0:,.12g}")
 
-    def cells(self, most: int) -> tuple[AnyArray, tuple[float, float]]:
-        """Cover the axis with at most that many equal cells. Return each cell's nearest node, and the two ends."""
+    def cells(self, most: int) -> tuple[AnyArray, AnyArray]:
+        """At most that many cells in rising order: the node that each shows, and their edges."""
         order = np.argsort(self.values, kind="stable")
         nodes = self.values[order]
-        if len(steps := np.diff(nodes)) == 0:
-            return order, span(nodes)
-        ends = float(nodes[0] - steps[0] / 2), float(nodes[-1] + steps[-1] / 2)
-        if len(nodes) <= most and np.ptp(steps) < 0.01 * steps.mean():
-            return order, ends
-        centres = ends[0] + (np.arange(most) + 0.5) * (ends[1] - ends[0]) / most
-        return order[np.searchsorted(nodes[:-1] + steps / 2, centres)], ends
+        if not np.ptp(nodes):
+            return order[:1], np.array(span(nodes))
+        edges = centred_edges(nodes)
+        edges = midway_edges(nodes) if edges is None else edges
+        if len(nodes) <= most:
+            return order, edges
+        # Neighbours are joined by their number and not by their width, which keeps the fine part of an uneven axis.
+        bounds = np.linspace(0, len(nodes), most + 1)
+        return order[((bounds[1:] + bounds[:-1]) / 2).astype(int)], np.interp(bounds, np.arange(len(edges)), edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +93,20 @@ class SpatialData:
     coordinates: tuple[Coordinate, ...]
     scattered: bool = False
     is_real_part: bool = False
+    mesh: MeshShape | None = None  # of which the scattered points are the cells or the nodes
 
     @classmethod
     def of(cls, dims: tuple[str, ...], given: Any, coordinates: Mapping[str, Variable]) -> Self:
         """From the dimensions, values and coordinates of a labelled array."""
         values = np.asarray(given)
         is_complex, values = values.dtype.kind == "c", values.real if values.dtype.kind in "fc" else values * 1.0
-        columns = [name for name in AXIS_NAMES if name in coordinates and coordinates[name][0] == dims != (name,)]
+        along = [name for name, item in coordinates.items() if item[0] == dims != (name,)]
+        columns = [name for name in AXIS_NAMES if name in along] or [name for name in SPHERE_NAMES if name in along]
         if len(dims) == 1 and columns:
             found = [_coordinate(name, len(values), coordinates) for name in columns]
+            mesh = coordinates[_MESH][1] if _MESH in coordinates else None
+            if mesh and mesh.dimension > 1 and mesh.mesh.size == len(values):
+                return cls(values, tuple(item for item in found if item.name in mesh.names), True, is_complex, mesh)
             return cls(values, tuple([item for item in found if np.ptp(item.values)] or found[:1]), True, is_complex)
         kept = [axis for axis, size in enumerate(values.shape) if size > 1] or [values.ndim - 1]
         values = values.reshape([values.shape[axis] for axis in kept])
@@ -86,6 +128,13 @@ class SpatialData:
     @property
     def ndim(self) -> int:
         return len(self.coordinates)
+
+    @property
+    def is_geographic(self) -> bool:
+        """Whether this is a map of longitude and latitude."""
+        if self.ndim != 2 or self.names[0].lower() not in _LONGITUDES or self.names[1].lower() not in _LATITUDES:
+            return False
+        return bool(np.abs(self.coordinates[1].values).max() < 90.001) and "(index)" not in self.coordinates[1].label
 
     def subset(self, points: AnyArray) -> Self:
         """Select some of the scattered points."""
@@ -119,4 +168,4 @@ def _coordinate(name: str, size: int, coordinates: Mapping[str, Variable]) -> Co
     if key != name and key in coordinates:
         axis = name.removeprefix("lag_")
         label = with_units(f"lag along {axis}", coordinates.get(axis, (dims, None, {}))[2])
-    return Coordinate(name, label, np.asarray(values, float))
+    return Coordinate.of(name, label, np.asarray(values, float), dims == (name,))

@@ -1,5 +1,6 @@
 """The first screen: what was run, by which method, with what error, and whether it has converged."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -36,11 +37,19 @@ def answers(run: StoredRun) -> Iterator[str]:
         yield cards([card("Warning", "Check the input", warning, "notice") for warning in warnings])
 
 
+def _site(domain: dict[str, Any], sizes: list[int]) -> str:
+    if "mesh" in domain:
+        return f"the {counted(sizes[0], domain['mesh']['at'].removesuffix('s'))} of a mesh"
+    if "points" in domain:
+        return counted(sizes[0], "scattered point")
+    masked = f" ({math.prod(sizes) - domain['mask']['nodes']:,} of them masked)" if "mask" in domain else ""
+    return f"{nodes(sizes)} nodes{masked}"
+
+
 def _size(run: StoredRun) -> str:
     levels, requested, progress = run.record["levels"], run.workflow["realizations"], run.progress
     count = run.reduced or progress.get("finished", 0)
-    place = counted(levels[0]["nodes"][0], "scattered point") if "points" in run.workflow["grid"] else ""
-    text = f"On {place or nodes(levels[0]['nodes']) + ' nodes'}"
+    text = f"On {_site(run.workflow['grid'], levels[0]['nodes'])}"
     if levels[1:]:
         text += f", refined to {nodes(levels[-1]['nodes'])}{' in a window' if run.workflow['window'] else ''}"
     text += f", with seed\N{NO-BREAK SPACE}{run.workflow['seed']}."
@@ -83,7 +92,9 @@ def _verdict(run: StoredRun) -> str:
         answer, tone = f"Variance known to {share:g} %", ""
     else:
         answer, tone = _VERDICTS.get(level["verdict"]) or (str(level["verdict"]).capitalize(), "")
-    return card(topic, answer, " ".join(agreement(level)), tone)
+    sample = min(filter(None, (results.attributes.get("verdict_nodes") for results in run.levels)), default=0)
+    note = [f"The verdict is on a sample of {counted(sample, 'node')}."] if sample else []
+    return card(topic, answer, " ".join([*agreement(level), *note]), tone)
 
 
 def estimates(run: StoredRun) -> Iterator[str]:

@@ -36,8 +36,12 @@ def realizations(run: StoredRun) -> Iterator[str]:
         title = f"The first {len(lines)} realizations" if found[1:] else "Realization 0"
         yield figures([fields.profiles(title, lines, "field", run.observations)])
         return
-    if is_volume := first.ndim == 3 and not first.scattered:
-        yield paragraph("The nearest corner of each box is cut away to show the inside.")
+    is_volume, is_masked = first.ndim == 3 and not first.scattered, "mask" in run.workflow["grid"]
+    if is_volume or (first.mesh and first.mesh.dimension == 3):
+        shading = " Faces that look sideways are shaded." * bool(is_masked or first.mesh)
+        yield paragraph(f"The nearest corner of each box is cut away to show the inside.{shading}")
+    if is_masked:
+        yield paragraph(f"Masked nodes are {'left out of the boxes, and ' * is_volume}grey on the maps.")
     width, height, *depth = (np.ptp(item.values) for item in first.coordinates)
     count = 4 if len(found) == 4 and not depth and height < 0.62 * width else 3  # wide maps come in rows of two
     yield figures(field_panels(titled[:count], "field", observations=run.observations))
@@ -63,6 +67,7 @@ def moments(run: StoredRun) -> Iterator[str]:
     if any(fields.white_value(results, name) is not None for name in names):
         text += " On a blue and orange map, white is the model's value, blue is below it and orange is above."
     variance = values_of(results, "variance").ravel()
+    variance = variance[~np.isnan(variance)]
     error = np.sqrt(variance[:: len(variance) // 10_000 + 1].mean() / run.reduced)
     yield paragraph(f"{text} The standard error of the mean at a node is about {error:.2g}.")
     yield figures([panel for name in names for panel in fields.moment_panels(results, name, run.observations)])
@@ -73,6 +78,13 @@ def covariance(run: StoredRun) -> Iterator[str]:
         return
     about = run.levels[0].variables["covariance"][2]["long_name"]
     text = f"The {about}, averaged over all pairs of nodes at each distance."
+    if curves.is_binned(run.levels[0]):
+        pairs, angle = (run.levels[0].attributes[key] for key in ("sampled_pairs", "angle_tolerance"))
+        text = (
+            f"The {about}, in bins of distance, from a sample of {counted(pairs, 'pair')} of nodes. A direction takes "
+            f"the pairs within {angle:g}° of it, after dividing by the model's lengths. The model's curve is the mean "
+            "over the same pairs."
+        )
     text += " Distances far beyond the correlation range are not shown."
     panels = [curves.by_level(run.levels, direction) for direction in directions]
     if "covariance_target" not in run.levels[0].variables:

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ensemble.core.errors import RunError
-from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_units
+from ensemble.domains.sphere import CF_ATTRIBUTES
+from ensemble.plotting.figures.meshes import MeshShape
+from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh, with_units
 from ensemble.reductions.reduction import Results
+from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.zarr_format import ArrayLayout, read_store
 
@@ -26,6 +29,7 @@ class StoredRun:
     def __init__(self, directory: RunDirectory) -> None:
         self.folder, self.record, self.progress = directory.folder, directory.record(), directory.progress()
         self.workflow: dict[str, Any] = self.record["workflow"]
+        self._directory = directory
         self._tables: dict[str, Results | None] = {}
         self._fields: dict[int, list[SpatialData]] = {}
         self.damage = ""  # why some fields could not be read
@@ -39,8 +43,19 @@ class StoredRun:
             return 0 if layout.name in _NEVER_SHOWN or (is_finer and is_large) else None
 
         if name not in self._tables:
-            self._tables[name] = read_store(self.folder, f"statistics/{name}.zarr", rows)
+            self._tables[name] = found = read_store(self.folder, f"statistics/{name}.zarr", rows)
+            if found:
+                found.coordinates = with_mesh(found.coordinates, self.mesh)
         return self._tables[name]
+
+    @cached_property
+    def mesh(self) -> MeshShape | None:
+        try:
+            mesh = load_mesh(self._directory)
+        except RunError as error:
+            log.warning("The mesh is drawn as points: %s", error)
+            return None
+        return MeshShape(mesh) if mesh else None
 
     @property
     def levels(self) -> list[Results]:
@@ -73,7 +88,7 @@ class StoredRun:
         if not count or not (store := read_store(self.folder, f"fields/level{level}.zarr", rows)):
             return []
         dims, values, _ = store.variables["field"]
-        return [SpatialData.of(dims[1:], row, store.coordinates) for row in values]
+        return [SpatialData.of(dims[1:], row, with_mesh(store.coordinates, self.mesh)) for row in values]
 
     def outputs(self, names: list[str]) -> Results | None:
         """The values of these scalar outputs of the model, for the first realizations."""
@@ -91,6 +106,10 @@ class StoredRun:
             return None
         header, *lines = data.decode().splitlines()
         columns = dict(zip(header.split(","), np.array([line.split(",") for line in lines], float).T, strict=True))
-        grid = self.workflow["grid"].get("points", self.workflow["grid"])
-        axes = tuple(Coordinate(name, with_units(name, grid), columns[name]) for name in "xyz" if name in columns)
+        grid = self.workflow["grid"]
+        grid = grid.get("points") or grid.get("mesh") or grid
+        names = [name for name in (*"xyz", *CF_ATTRIBUTES) if name in columns]
+        axes = tuple(
+            Coordinate.of(name, with_units(name, CF_ATTRIBUTES.get(name, grid)), columns[name]) for name in names
+        )
         return SpatialData(columns["value"], axes, scattered=True)
