@@ -71,6 +71,7 @@ class StatisticsOptions(Parameters):
     exceedance: Annotated[tuple[float, ...], PlainValidator(several(number))] | None = None
     quantiles: Annotated[tuple[float, ...], PlainValidator(several(_probability))] | None = None
     custom: Annotated[tuple[Statistic, ...], PlainValidator(several(_statistic))] | None = None
+    bins: Flag = False
 
     def record(self) -> dict[str, Any]:
         """What a run keeps of the options. If it changes, the run computes its statistics again.

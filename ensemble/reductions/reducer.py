@@ -57,13 +57,15 @@ class Basis(Saveable):
 
     def with_pairs(self, grid: Domain, target: Target, options: StatisticsOptions) -> "Basis":
         """With the samples of pairs that this domain and this model need."""
-        basis = self if grid.axes else replace(self, bins=binned_pairs(grid, target.scaling, options.max_lag + 1))
+        basis = self
+        if options.bins or not grid.axes:
+            basis = replace(self, bins=binned_pairs(grid, target.scaling, options.max_lag + 1))
         if not target.is_costly_by_lag:
             return basis
         return replace(basis, sample=NodeSample.on(basis.directions(grid, options), target.sampled_nodes))
 
     def directions(self, grid: Domain, options: StatisticsOptions) -> tuple[Lags, ...]:
-        if grid.axes:
+        if grid.axes and not self.bins:
             return directions(grid, options.max_lag + 1)
         return self.bins or (PairBins.of(grid.names[0], existing_count(grid), [], []),)
 

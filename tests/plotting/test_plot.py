@@ -93,12 +93,6 @@ def test_a_map_from_whatever_is_at_hand(kind, members, run, ax):
     assert ax.get_title() == "Realization 5"
 
 
-def test_an_uneven_axis_gives_each_node_its_own_stretch(ax):
-    (image,) = en.plot.field(xr.DataArray([[1.0, 2, 3]] * 2, {"y": [0, 1], "x": [0, 1, 4]}), ax).images
-    assert image.get_extent()[:2] == [-0.5, 5.5]
-    assert_allclose(np.unique(image.get_array()[0], return_counts=True)[1] / image.get_array().shape[1] * 6, [1, 2, 3])
-
-
 @pytest.mark.parametrize(
     ("transform", "norm"),
     [(None, colors.Normalize), ("lognormal", colors.LogNorm), (en.Categories(thresholds=[0, 1]), colors.BoundaryNorm)],

@@ -107,7 +107,15 @@ CASES = {
     "points on a line": ({"grid": en.Points(x=SCATTER["x"])}, ["The first 4 realizations"]),
     "points": (
         {"grid": en.Points(x=SCATTER["x"], y=SCATTER["y"]), "statistics": {"variogram": True}},
-        ["Realization 2"],
+        ["Realization 2", "Error in all directions", "Variogram against distance"],
+    ),
+    "mesh": (
+        {"grid": en.Mesh([[0, 0], [3, 0], [3, 3], [0, 3]], {"triangle": [[0, 1, 2], [0, 2, 3]]}), "count": 3},
+        ["Ensemble mean", "Covariance in all directions"],
+    ),
+    "masked layers": (
+        {"grid": en.Grid(x=range(5), y=range(4), z=[0, 1, 3], mask=np.tri(4, 5) > 0), "count": 3},
+        ["Realization 0 at z = 1", "Ensemble variance"],
     ),
     "points in space": ({"grid": en.Points(**SCATTER), "statistics": {"matrix": True}}, ["Covariance matrix"]),
     "complex": ({"field": {"method": en.methods.Spectral(complex=True)}}, ["Realization 0, real part"]),

@@ -99,6 +99,17 @@ def test_the_verdict_fails_on_a_slightly_wrong_field(right, wrong, ndim):
         assert en.statistics(members[:], covariance=wrong, mean=mean).p_value < 1e-4
 
 
+def test_an_uneven_grid_has_bins_on_request(tmp_path):
+    widths = np.array([16, 8, 4, *[2] * 8, 4, 8, 16])
+    centres = np.cumsum(widths) - widths / 2
+    members = members_of(grid=en.Grid(x=centres, y=centres, mask=np.add.outer(centres, centres) > 30))
+    assert members.run(tmp_path, report=False).statistics().sizes["lag"] == len(centres)
+    found = members.run(tmp_path, statistics={"bins": True}, report=False).statistics()
+    assert found.verdict == "agrees"
+    assert_allclose(found.covariance_target, MODEL(found.distance.values, 0), atol=0.005)
+    assert en.statistics(members[:], covariance=en.Exponential(length=17), mean=0, bins=True).p_value < 1e-4
+
+
 def test_false_alarms_and_error_bars_are_as_stated():
     members = members_of(grid=en.Points(*PLACES[:2, :40]), count=100 * 60)
     fields = members[:]

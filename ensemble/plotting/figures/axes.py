@@ -21,7 +21,7 @@ _Arguments = ParamSpec("_Arguments")
 IN_REPORT = "ensemble report"
 INK, GREY = "#1c2430", "#7b8491"
 # Okabe and Ito's palette without its yellow. The colours stay distinct under the common kinds of colour blindness.
-_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b8491")
+_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 BLUE, ORANGE = _PALETTE[:2]
 _BLUE_WHITE_ORANGE = ("#1a4a87", "#5590c6", "#b5d1e8", "#f7f7f7", "#f6cda4", "#dc813c", "#933b06")
 _SHADES, _MOST_CATEGORIES = 127, 12

@@ -49,8 +49,10 @@ def _level_label(level: int, levels: Sequence[Results]) -> str:
 
 
 def by_direction(results: Results, name: str = "covariance", only: Sequence[str] = ()) -> Panel:
-    """The "covariance" or "variogram" of one level against distance, in all directions or `only` in some."""
-    curves = [(along_direction(direction), results, direction) for direction in only or directions(results)]
+    """The "covariance" or "variogram" of one level against distance, in each direction or `only` in some."""
+    # Under anisotropy the distances of "all" are stretched, and would squeeze the other curves.
+    chosen = only or [direction for direction in directions(results) if direction != "all"] or ["all"]
+    curves = [(along_direction(direction), results, direction) for direction in chosen]
     return _against_distance(f"{name.capitalize()} against distance", name, curves)
 
 

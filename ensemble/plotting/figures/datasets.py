@@ -46,12 +46,12 @@ def results_in(data: object, method: str, *names: str) -> Results:
 
 
 def directions_in(results: Results, direction: str | None) -> list[str]:
-    """The direction that was asked for, or all of them."""
+    """The direction that was asked for, or none, which leaves the choice to the figure."""
     if not (known := directions(results)):
         raise InputError("has no lag other than zero. It needs nodes at two places, and a max_lag above 0.", "the data")
     if direction is not None and direction not in known:
         raise InputError(f"is {shown(direction)}. {suggest(str(direction), known)}", "direction")
-    return known if direction is None else [direction]
+    return [] if direction is None else [direction]
 
 
 def _one_array(data: object, accepted: str) -> xr.DataArray:

@@ -1,7 +1,7 @@
 """The cells of a mesh as polygons: those of a surface, or the outer faces of a volume with one corner cut away."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ensemble.plotting.figures.axes import INK, detail
 from ensemble.plotting.figures.raster import Limits, Raster, fan, picture_shape
 
 # The corners of each face, in VTK's numbering.
-_FACES = {
+_FACES: dict[str, list[tuple[int, ...]]] = {
     "tetra": [(0, 1, 2), (0, 1, 3), (1, 2, 3), (0, 2, 3)],
     "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "wedge": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
@@ -100,9 +100,7 @@ class MeshShape:
             )
         else:
             size = picture_shape(ax, shape)
-            self.raster(size, lambda *triangles: Raster.of_triangles(*triangles, limits, size)).draw(
-                ax, values, colours
-            )
+            self.raster(size, partial(Raster.of_triangles, limits=limits, shape=size)).draw(ax, values, colours)
         if count <= _MOST_OUTLINED:
             ax.add_collection(PolyCollection(polygons, fc="none", ec=INK, lw=0.2, alpha=0.3, rasterized=True))
         is_long = len(self.outline) > 200

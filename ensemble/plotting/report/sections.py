@@ -82,8 +82,8 @@ def covariance(run: StoredRun) -> Iterator[str]:
         pairs, angle = (run.levels[0].attributes[key] for key in ("sampled_pairs", "angle_tolerance"))
         text = (
             f"The {about}, in bins of distance, from a sample of {counted(pairs, 'pair')} of nodes. A direction takes "
-            f"the pairs within {angle:g}° of it, after dividing by the model's lengths. The model's curve is the mean "
-            "over the same pairs."
+            f"the pairs within {angle:g}° of it, after dividing by the model's lengths. In all directions, distances "
+            "are stretched to those along the longest length. The model's curve is the mean over the same pairs."
         )
     text += " Distances far beyond the correlation range are not shown."
     panels = [curves.by_level(run.levels, direction) for direction in directions]
