@@ -241,7 +241,9 @@ def statistics(
     Other Parameters
     ----------------
     max_lag : int, default 4095
-        The largest lag of the covariance, in grid steps.
+        The largest lag of the covariance, in grid steps or in bins.
+    bins : bool, default False
+        Give a grid's covariance by bins of distance, as for scattered points, and not by steps.
     variogram, spectrum, skewness, kurtosis : bool, default False
         Add that statistic.
     biased, all_lags : bool, default False

@@ -93,6 +93,11 @@ def test_the_other_nodes_keep_their_values_on_every_level(options):
     assert_array_equal(fine, expected.where(exists))
 
 
+def test_the_modes_of_an_expansion_are_masked():
+    masked, whole = (members_of(grid, method=en.methods.KarhunenLoeve(terms=3)).field for grid in (MASKED, WHOLE))
+    assert_array_equal(masked.modes().eigenfunction, whole.modes().eigenfunction.where(INSIDE))
+
+
 def test_a_window_of_masked_nodes_is_refused():
     with pytest.raises(en.InputError, match="window holds only masked nodes"):
         members_of().refine(1, {"x": (10, 11), "y": (7, 8)})

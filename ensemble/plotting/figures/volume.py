@@ -20,7 +20,7 @@ _WITH_DEPTH = np.column_stack([_VIEW, -np.cross(*_VIEW.T)])
 _SHORTEST = 0.35
 _CORNERS = list(itertools.product((0, 1), repeat=3))
 # How much a face that looks along x, y or z is darkened, where only that shows the shape.
-_SHADES = np.array([0.3, 0.15, 0.0])
+_SHADES = np.array([0.25, 0.12, 0.0])
 
 
 def draw_volume(ax: Axes, field: SpatialData, colours: dict[str, Any], dots: dict[str, Any] | None) -> None:

@@ -22,7 +22,7 @@ from ensemble.covariances.covariance import Covariance, covariance_from_tables
 from ensemble.covariances.custom import Custom
 from ensemble.covariances.spectrum import PowerSpectrum
 from ensemble.domains.domain import Domain
-from ensemble.domains.mask import existing_values
+from ensemble.domains.mask import existing_values, masked
 from ensemble.generator import Generator
 from ensemble.reductions.derived_targets import TransformedTarget
 from ensemble.reductions.kriging_mean import kriging_target
@@ -170,7 +170,9 @@ class FieldDefinition:
         dim = "term" if most is None else "leading_term"
         variables = {
             "eigenvalue": variable(("term",), eigenvalues, "eigenvalue"),
-            "eigenfunction": variable((dim, *at.dims), functions.reshape(-1, *at.shape), "eigenfunction"),
+            "eigenfunction": variable(
+                (dim, *at.dims), masked(functions.reshape(-1, *at.shape), at.mask), "eigenfunction"
+            ),
         }
         terms = {"term": len(eigenvalues), dim: len(functions)}
         coordinates = {name: variable((name,), np.arange(1, count + 1), "term") for name, count in terms.items()}
