@@ -13,6 +13,7 @@ from ensemble.sampling.fourier.sublattice import Sublattice
 from ensemble.sampling.layered.method import Layered
 from ensemble.sampling.multiscale.method import Multiscale
 from ensemble.sampling.scattered.method import Scattered
+from ensemble.sampling.tiled.method import Tiled
 
 __all__ = [
     "Arma",
@@ -29,4 +30,5 @@ __all__ = [
     "Spectral",
     "Stepwise",
     "Sublattice",
+    "Tiled",
 ]

@@ -33,6 +33,9 @@ def affordable_realization(nodes: int) -> float:
     return max(0.1 * SECOND, 75.0 * nodes)
 
 
+# Beyond this many nodes `auto` takes `tiled`. One realization then has 1 GB, and a run of whole ones needs over 10.
+TILED_NODES = 2**27
+
 # Which product and which solve to use.
 
 # Up to this rank along each axis, a separable product is cheaper than an FFT.

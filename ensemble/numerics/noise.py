@@ -12,7 +12,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from ensemble.numerics.arrays import Array
+from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.jit import helper, kernel
 from ensemble.numerics.vectors import (
     LANES,
@@ -55,6 +55,9 @@ class Noise(Protocol):
     def fill(self, out: Array, position: int = 0) -> None:
         """Put the values from `position` on into each row of the C-contiguous `out`."""
 
+    def fill_lines(self, out: Array, positions: AnyArray) -> None:
+        """Put the values from `positions[j]` on into `out[i, j]`, for each row i. `out` is C-contiguous."""
+
     def skip(self, rows: int) -> Self:
         """The same noise without its first rows."""
 
@@ -70,6 +73,9 @@ class PhiloxNoise:
     def fill(self, out: Array, position: int = 0) -> None:
         _fill(out, np.uint64(self.seed), self.first, position, self.purpose)
 
+    def fill_lines(self, out: Array, positions: AnyArray) -> None:
+        _fill_lines(out, np.uint64(self.seed), self.first, positions, self.purpose)
+
     def skip(self, rows: int) -> Self:
         return replace(self, first=self.first + rows)
 
@@ -84,6 +90,9 @@ class NoNoise(PhiloxNoise):
     def fill(self, out: Array, position: int = 0) -> None:
         out[:] = 0.0
 
+    def fill_lines(self, out: Array, positions: AnyArray) -> None:
+        out[:] = 0.0
+
 
 @dataclass(frozen=True)
 class GivenNoise:
@@ -93,6 +102,9 @@ class GivenNoise:
 
     def fill(self, out: Array, position: int = 0) -> None:
         out[:] = self.values[: len(out), position : position + out.shape[1]]
+
+    def fill_lines(self, out: Array, positions: AnyArray) -> None:
+        out[:] = self.values[: len(out), positions[:, None] + np.arange(out.shape[2])]
 
     def skip(self, rows: int) -> Self:
         return replace(self, values=self.values[rows:])
@@ -224,3 +236,10 @@ def _fill(out: Array, key: Any, first_realization: int, position: int, purpose: 
             for i in range(0, count, LANES):
                 store(address(out), row * columns + done + i, count - i, load(values, skipped + i))
             done += count
+
+
+@kernel
+def _fill_lines(out: Array, key: Any, first_realization: int, positions: AnyArray, purpose: int) -> None:
+    for row in range(len(out)):
+        for line in range(len(positions)):
+            _fill(out[row, line : line + 1], key, first_realization + row, positions[line], purpose)

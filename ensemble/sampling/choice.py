@@ -32,6 +32,7 @@ from ensemble.sampling.layered import method as layered  # noqa: F401
 from ensemble.sampling.multiscale import method as multiscale  # noqa: F401
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, METHODS, Method, Problem, Sampler
 from ensemble.sampling.scattered.method import Scattered
+from ensemble.sampling.tiled.method import Tiled, takes_tiles, way_to_less_memory
 
 
 class Auto(Method):
@@ -85,9 +86,10 @@ def as_method(value: object) -> Method:
 
 def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float | None) -> Problem:
     """Gather and check what the method is to sample. A method may change the covariance, as a periodic one does."""
-    require_memory(8 * grid.size, "one realization")
     is_binding, prefers_speed = tolerance is not None, tolerance is None and method.is_automatic
     problem = Problem(covariance, grid, tolerance or DEFAULT_TOLERANCE, math.inf, None, is_binding, prefers_speed)
+    if not takes_tiles(method, problem):
+        require_memory(8 * grid.size, "one realization", way_to_less_memory(problem))
     if not method.is_automatic and (written := grid.as_written()) is not grid:
         # Rounded coordinates, such as 0.33, 0.67, 1.0, are normally taken as evenly spaced. But a named method that can
         # take uneven ones gets them as written, as it did in release 0.1, so that a seed gives the same values.
@@ -107,6 +109,8 @@ def choose(method: Method, problem: Problem) -> Choice:
     """Set up a sampler that meets the user's tolerance or, if they gave none, the most exact one that is affordable."""
     if not method.is_automatic:
         return most_exact(method, problem)
+    if takes_tiles(method, problem):
+        return replace(most_exact(Tiled(), problem), outcomes={Tiled.name: "is taken for so large a grid"})
     try:
         return most_exact(method, problem)
     except ToleranceError as first:
@@ -157,7 +161,9 @@ def check_sampler(method: Method, problem: Problem, sampler: Sampler) -> None:
             f"has an error of {sampler.covariance_error:.1e}, above the tolerance of {limit:g}{hint}",
             f"give a tolerance of {1.5 * sampler.covariance_error:.0e}",
         )
-    require_memory(8 * sampler.size + sampler.scratch_bytes, f"one realization by {sampler.name}")
+    if not sampler.makes_windows:
+        needed = 8 * sampler.size + sampler.scratch_bytes
+        require_memory(needed, f"one realization by {sampler.name}", way_to_less_memory(problem))
 
 
 def _candidates(problem: Problem) -> tuple[dict[str, float], dict[str, UnsuitableError]]:

@@ -39,6 +39,8 @@ class Sampler(Saveable, ABC):
     shape: tuple[int, ...]
     # The largest difference between the covariance sampled and the one asked for, over the variance.
     covariance_error: float
+    # Whether it is a `TiledSampler`, which makes any window of a field alone.
+    makes_windows: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -180,6 +182,8 @@ class Method(Parameters):
     # `auto` ranks it as if its cost were this many times as high, and higher by this many nominal nanoseconds.
     advantage: ClassVar[float] = 1.0
     overhead: ClassVar[float] = 0.0
+    # Whether its sampler makes any window of a field alone, so that the grid need not fit in memory.
+    makes_windows: ClassVar[bool] = False
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:

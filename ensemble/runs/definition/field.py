@@ -13,7 +13,7 @@ from ensemble.conditioning.conditioner import Conditioner
 from ensemble.conditioning.levels import finer_level
 from ensemble.conditioning.set_up import conditional_set_up
 from ensemble.core.errors import InputError, shown, within
-from ensemble.core.machine import require_memory, single_blas_thread
+from ensemble.core.machine import single_blas_thread
 from ensemble.core.parameters import checked, positive
 from ensemble.core.progress import activity
 from ensemble.core.wording import counted
@@ -68,12 +68,12 @@ class FieldDefinition:
     ) -> None:
         if not isinstance(grid, Domain):
             raise InputError(f"is {shown(grid)}. Give a Grid or Points, after the covariance.", "grid")
-        require_memory(8 * grid.size, "one realization")
         self.grid, self.covariance = grid, as_covariance(covariance, grid)
         self.method = checked("method", as_method, method)
         self.given_tolerance = None if tolerance is None else checked("tolerance", positive, tolerance)
         self.tolerance = self.given_tolerance or DEFAULT_TOLERANCE
         self.transform = None if transform is None else checked("transform", as_transform, transform)
+        self.problem = pose(self.method, self.covariance, grid.with_mask(None), self.given_tolerance)
         self.mean = Mean(0.0 if mean is None else mean, grid)
         fixes_mean = self.transform is not None and self.transform.sets_distribution
         if fixes_mean and self.mean.values.size == 1 and self.mean.values != 0:
@@ -81,7 +81,6 @@ class FieldDefinition:
                 f"is {self.mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean"
             )
         self.mean_is_known = mean is not None or observations is None or fixes_mean
-        self.problem = pose(self.method, self.covariance, grid.with_mask(None), self.given_tolerance)
         self.observations = None if observations is None else Measurements(observations, grid)
         if self.method.is_complex and (self.transform or self.observations):
             raise InputError(

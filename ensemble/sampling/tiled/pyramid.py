@@ -1,0 +1,167 @@
+"""A field as a sum of moving averages of white noise, each on a lattice twice as coarse as the one before.
+
+The structure is that of a Laplacian pyramid (Burt and Adelson 1983). A node depends on a few hundred values of noise
+along each axis, however long the correlation is. So a window needs only its own surroundings on each lattice.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from ensemble.core.saving import Saveable
+from ensemble.numerics.arrays import AnyArray, Array, open_mesh
+from ensemble.numerics.boxes import Box, box_of, compact_shape, equal_pieces, shape_of, size_of, slices_of
+from ensemble.numerics.interpolation import Interpolation
+from ensemble.numerics.noise import Noise
+
+# An FFT of about this many points is the quickest for each node, in one, two and three dimensions.
+_FFT_POINTS = (2**15, 2**18, 2**21)
+
+
+@dataclass(frozen=True, eq=False)
+class Scale(Saveable):
+    """One lattice of a pyramid."""
+
+    # The weights of the moving average, symmetric about their centre. None if this lattice adds nothing.
+    kernel: Array | None
+    # For each axis, how the next lattice is brought to this one. None where the two have the same step.
+    interpolations: tuple[Interpolation | None, ...]
+    # The axes along which this lattice and all coarser ones have a single node, as nothing varies there any more.
+    is_flat: tuple[bool, ...]
+
+    @property
+    def halo(self) -> tuple[int, ...]:
+        return (0,) * len(self.is_flat) if self.kernel is None else tuple(n // 2 for n in self.kernel.shape)
+
+    def own_box(self, box: Box) -> Box:
+        return tuple(range(1) if is_flat else side for side, is_flat in zip(box, self.is_flat, strict=True))
+
+    def noise_box(self, box: Box) -> Box:
+        """The noise that these nodes depend on. Its indices begin at 0, so they are shifted by the halo."""
+        return tuple(range(side.start, side.stop + 2 * halo) for side, halo in zip(box, self.halo, strict=True))
+
+    def coarser_box(self, box: Box) -> Box:
+        return tuple(
+            range(side.start // 2, rule.coarse_count(len(side), side.start)) if rule else side
+            for side, rule in zip(box, self.interpolations, strict=True)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pyramid(Saveable):
+    scales: tuple[Scale, ...]  # the finest first
+
+    def along(self, axis: int, ndim: int) -> "Pyramid":
+        """A pyramid of one dimension, made to act along one axis of several."""
+        before, after = axis, ndim - 1 - axis
+        return Pyramid(
+            tuple(
+                Scale(
+                    None if scale.kernel is None else scale.kernel.reshape(*[1] * before, -1, *[1] * after),
+                    (*[None] * before, *scale.interpolations, *[None] * after),
+                    (*[False] * before, *scale.is_flat, *[False] * after),
+                )
+                for scale in self.scales
+            )
+        )
+
+    def boxes(self, box: Box) -> list[Box]:
+        """The nodes of each lattice that the nodes of `box` depend on."""
+        boxes = []
+        for scale in self.scales:
+            boxes.append(box := scale.own_box(box))
+            box = scale.coarser_box(box)
+        return boxes
+
+    def window(self, box: Box, source: Callable[[int, Box], Array]) -> Array:
+        """The fields in a box. `source(number, box)` gives the noise of a scale, with one row for each field."""
+        boxes, values = self.boxes(box), None
+        for number, scale in reversed(list(enumerate(self.scales))):
+            own = boxes[number]
+            if values is not None:
+                values = _spread(values, scale.coarser_box(own))
+                for axis, rule in reversed(list(enumerate(scale.interpolations))):
+                    if rule:
+                        values = rule.apply(values, axis + 1, len(own[axis]), own[axis].start % 2)
+            if scale.kernel is not None:
+                values = _add_moving_average(values, scale, source(number, scale.noise_box(own)), shape_of(own))
+        assert values is not None
+        return _spread(values, box)
+
+
+def _spread(values: Array, box: Box) -> Array:
+    """Repeat the values along the axes that are flat."""
+    shape = (len(values), *shape_of(box))
+    return values if values.shape == shape else np.array(np.broadcast_to(values, shape), order="C")
+
+
+def _add_moving_average(values: Array | None, scale: Scale, noise: Array, shape: tuple[int, ...]) -> Array:
+    """By FFT, in overlapping pieces (the overlap-save method)."""
+    assert scale.kernel is not None
+    values = np.zeros((len(noise), *shape)) if values is None else values
+    if not (axes := [axis for axis, halo in enumerate(scale.halo) if halo]):
+        values += scale.kernel * noise
+        return values
+    largest = list(shape)
+    for axis, side in zip(axes, compact_shape([shape[axis] for axis in axes], _FFT_POINTS[len(axes) - 1]), strict=True):
+        largest[axis] = max(side, 8 * scale.halo[axis])
+    pieces, shifted = list(equal_pieces(box_of(shape), largest)), [axis + 1 for axis in axes]
+    sizes = tuple(fft.next_fast_len(len(pieces[0][axis]) + 2 * scale.halo[axis], real=True) for axis in axes)
+    response = _response(scale, sizes)
+    for piece in pieces:
+        modes: AnyArray = fft.rfftn(noise[:, *slices_of(scale.noise_box(piece))], sizes, shifted)
+        modes *= response
+        for axis in axes:  # each axis is cropped before the next is transformed
+            inverse = fft.irfft if axis == axes[-1] else fft.ifft
+            modes = inverse(modes, sizes[axes.index(axis)], axis + 1, overwrite_x=True)
+            modes = modes[(*[slice(None)] * (axis + 1), slice(scale.halo[axis], scale.halo[axis] + len(piece[axis])))]
+        values[:, *slices_of(piece)] += modes
+    return values
+
+
+@lru_cache(maxsize=64)
+def _response(scale: Scale, sizes: tuple[int, ...]) -> Array:
+    """The kernel's Fourier transform, which is real because the kernel is symmetric."""
+    assert scale.kernel is not None
+    axes, lengths = [axis for axis, halo in enumerate(scale.halo) if halo], iter(sizes)
+    torus = np.zeros([next(lengths) if halo else 1 for halo in scale.halo])
+    torus[np.ix_(*(np.arange(-halo, halo + 1) for halo in scale.halo))] = scale.kernel
+    return np.ascontiguousarray(fft.rfftn(torus, axes=axes).real)
+
+
+@dataclass(frozen=True, eq=False)
+class Addresses:
+    """Where the noise of a product of pyramids lies among all the noise of a realization.
+
+    The first pyramid of a product takes the fields of the others as its noise. Each of its scales has its own.
+    """
+
+    pyramids: tuple[Pyramid, ...]
+    whole: Box  # all nodes that may be asked for
+    start: int
+    stop: int
+    scales: dict[int, "Addresses"]
+
+    @classmethod
+    def of(cls, pyramids: Sequence[Pyramid], whole: Box, start: int) -> "Addresses":
+        if not pyramids:
+            return cls((), whole, start, start + size_of(whole), {})
+        first, *others = pyramids
+        scales, stop = {}, start
+        for number, (scale, box) in enumerate(zip(first.scales, first.boxes(whole), strict=True)):
+            if scale.kernel is not None:
+                scales[number] = cls.of(others, scale.noise_box(box), stop)
+                stop = scales[number].stop
+        return cls(tuple(pyramids), whole, start, stop, scales)
+
+    def window(self, box: Box, noise: Noise, count: int) -> Array:
+        if self.pyramids:
+            return self.pyramids[0].window(box, lambda number, part: self.scales[number].window(part, noise, count))
+        corners = open_mesh([np.arange(side.start, side.stop) for side in (*box[:-1], box[-1][:1])])
+        positions = self.start + np.ravel_multi_index(tuple(corners), shape_of(self.whole)).reshape(-1)
+        values = np.empty((count, *shape_of(box)))
+        noise.fill_lines(values.reshape(count, len(positions), -1), positions)
+        return values
