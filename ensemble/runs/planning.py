@@ -15,7 +15,7 @@ from ensemble.runs.preparation import Launch
 from ensemble.storage.run_directory import RunDirectory
 
 _BYTES_PER_SECOND = 1e9  # typical of a local disk
-_TRIAL_SECONDS, _LONGEST_TRIED_BLOCK_SECONDS = 0.1, 0.25
+_TRIAL_SECONDS, _LONGEST_TRIED_BLOCK_SECONDS = 0.1, 0.1
 
 
 def _timed(job: EnsembleJob, count: int) -> float:

@@ -88,5 +88,8 @@ def cell_variance(lattice: Lattice) -> float:
 
 
 def _whitening(lattice: Lattice, offsets: AnyArray) -> Array:
-    matrix = lattice.at([1.0 * (axis[:, None] - axis) for axis in offsets.T])
+    # A large stencil has far more pairs of nodes than lags, so the covariances are looked up in a table.
+    table = tabulate(lattice.at, [np.arange(-span, span + 1.0) for span in np.ptp(offsets, axis=0)])
+    flat = np.ravel_multi_index(tuple((offsets - offsets.min(axis=0)).T), table.shape)
+    matrix = table.ravel()[(flat + table.size // 2)[:, None] - flat]
     return inverse_cholesky(matrix, REGULARIZATION * lattice.variance)
