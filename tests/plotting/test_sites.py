@@ -152,4 +152,4 @@ def test_of_many_points_none_is_left_out():
     places[:, 12_345] = 3, 2
     (image,) = drawn(on(en.Points(*places), places[0])).images
     assert image.get_array().max() == 3
-    assert np.abs(image.get_array() - pixel_centres(image)[0]).max() < 0.005
+    assert np.abs(image.get_array() - pixel_centres(image)[0]).max() < 0.012

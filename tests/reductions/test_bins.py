@@ -159,9 +159,12 @@ def test_distances_on_the_sphere_are_chords_in_km(grid):
 
 def test_east_and_north_are_told_apart():
     grid = en.Grid(lon=np.arange(170, 190), lat=np.arange(50, 60))
-    for bins in binned_pairs(grid, None, 3)[:2]:
+    for bins in binned_pairs(grid, None, 4096)[:2]:
         first, second = (np.array(grid.node_coordinates(nodes)) for nodes in (bins.first, bins.second))
-        assert ((first != second).any(axis=1) == [bins.name == "lon", bins.name == "lat"]).all()
+        east, north = np.abs(second - first)
+        east = east * np.cos(np.radians(first[1] + second[1]) / 2)
+        angles = np.degrees(np.arctan2(north, east) if bins.name == "lon" else np.arctan2(east, north))
+        assert 20 < angles.max() < 23
 
 
 @pytest.mark.parametrize("transform", [None, "lognormal"])

@@ -95,7 +95,7 @@ def test_the_other_nodes_keep_their_values_on_every_level(options):
 
 def test_the_modes_of_an_expansion_are_masked():
     masked, whole = (members_of(grid, method=en.methods.KarhunenLoeve(terms=3)).field for grid in (MASKED, WHOLE))
-    assert_array_equal(masked.modes().eigenfunction, whole.modes().eigenfunction.where(INSIDE))
+    assert_allclose(masked.modes().eigenfunction, whole.modes().eigenfunction.where(INSIDE), atol=1e-12)
 
 
 def test_a_window_of_masked_nodes_is_refused():

@@ -200,7 +200,7 @@ def _coloured(
     elif dots:
         ax.scatter(x.values, y.values, c=field.values, **colours, **dots)
     elif field.scattered:
-        places, size = np.column_stack([x.values, y.values]), picture_shape(ax, _map_shape(field, limits))
+        places, size = np.column_stack([x.values, y.values]), picture_shape(_map_shape(field, limits))
         Raster.of_points(places, (limits[0], limits[1]), size).draw(ax, field.values, colours)
     else:
         _draw_cells(ax, field, colours)

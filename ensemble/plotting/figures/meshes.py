@@ -99,7 +99,7 @@ class MeshShape:
                 PolyCollection(polygons, array=values, lw=0, antialiased=False, rasterized=True, **colours)
             )
         else:
-            size = picture_shape(ax, shape)
+            size = picture_shape(shape, detail(ax))
             self.raster(size, partial(Raster.of_triangles, limits=limits, shape=size)).draw(ax, values, colours)
         if count <= _MOST_OUTLINED:
             ax.add_collection(PolyCollection(polygons, fc="none", ec=INK, lw=0.2, alpha=0.3, rasterized=True))

@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ensemble.numerics.arrays import AnyArray, Array
-from ensemble.plotting.figures.axes import detail
 
 # The least and greatest position across the page, then the same upwards.
 Limits = tuple[tuple[float, float], tuple[float, float]]
@@ -19,9 +18,9 @@ Limits = tuple[tuple[float, float], tuple[float, float]]
 _ON_THE_EDGE = 1e-7
 
 
-def picture_shape(ax: Axes, height_over_width: float) -> tuple[int, int]:
-    """The rows and columns of a picture that is about as sharp as the figure."""
-    longest = max(detail(ax), 520)
+def picture_shape(height_over_width: float, detail: int = 0) -> tuple[int, int]:
+    """The rows and columns of a picture that is as sharp as the report, or has `detail` along its longer side."""
+    longest = max(detail, 520)
     return round(longest * min(1, height_over_width)), round(longest / max(1, height_over_width))
 
 

@@ -39,7 +39,7 @@ def draw_volume(ax: Axes, field: SpatialData, colours: dict[str, Any], dots: dic
     view = _VIEW * sides[:, None]  # from the unit cube to the page
     x, y = (np.array(_CORNERS) @ view).T
     limits: Limits = (x.min(), x.max()), (y.min(), y.max())
-    shape = picture_shape(ax, np.ptp(y) / np.ptp(x))
+    shape = picture_shape(np.ptp(y) / np.ptp(x), detail(ax))
 
     def raster(corners: Array, nodes: AnyArray) -> Raster:
         corners = (corners - ends[:, 0]) / lengths * sides
@@ -64,7 +64,7 @@ def draw_volume(ax: Axes, field: SpatialData, colours: dict[str, Any], dots: dic
                 order = np.argsort(-places[:, 2], kind="stable")
                 ax.scatter(places[order, 0], places[order, 1], c=field.values[order], **colours, **dots)
             else:
-                Raster.of_points(places, limits, shape).draw(ax, field.values, colours)
+                Raster.of_points(places, limits, picture_shape(np.ptp(y) / np.ptp(x))).draw(ax, field.values, colours)
     _label_edges(ax, field, view)
     ax.set(xlim=(x.min() - 0.3, x.max() + 0.22), ylim=(y.min() - 0.17, y.max() + 0.02), aspect=1)
     ax.set_axis_off()
