@@ -8,6 +8,7 @@ from pathlib import Path
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
 
+import bins
 import cluster
 import conditioning
 import generators
@@ -15,7 +16,8 @@ import refinement
 import sites
 import study
 
-CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | cluster.CASES
+CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
+CASES |= cluster.CASES
 
 
 def processor() -> str:

@@ -168,7 +168,7 @@ def test_east_and_north_are_told_apart():
 
 
 @pytest.mark.parametrize("transform", [None, "lognormal"])
-@pytest.mark.parametrize("grid", [PLANE, en.Grid(x=range(0, 100, 2), y=range(0, 100, 2))], ids=["points", "grid"])
+@pytest.mark.parametrize("grid", [PLANE, en.Grid(x=range(0, 100, 5), y=range(0, 100, 5))], ids=["points", "grid"])
 def test_a_costly_target_gives_a_verdict_on_a_sample(monkeypatch, grid, transform):
     monkeypatch.setattr(definition, "AFFORDABLE_SET_UP", 1e4)
     monkeypatch.setattr(definition.Generator, "cost", lambda *_: 1.0)  # the budget does not grow with the run
