@@ -12,10 +12,10 @@ import numpy as np
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.jit import kernel
-from ensemble.numerics.vectors import LANES, address, filled, fma, load, store
+from ensemble.numerics.vectors import LANES, address, filled, fma, load, prefetch, store
 
 # For this many columns, the coarse rows that one fine row reads stay in the CPU's first-level cache.
-_COLUMNS = 256
+_COLUMNS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +139,8 @@ def _across_lines(weights: Array, coarse: Array, out: Array, first: int, adds: b
                 source, target = (item * coarse.shape[1] + cell) * inner, (item * count + row) * inner
                 for j in range(start, whole, 4 * LANES):
                     a = b = c = d = filled(0.0)
+                    for line in range(0, 4 * LANES, LANES):
+                        prefetch(values, target + inner + j + line)
                     for tap in range(taps):
                         weight, at = weights[tap, phase], source + tap * inner + j
                         a, b = fma(weight, load(known, at), a), fma(weight, load(known, at + LANES), b)

@@ -2,11 +2,11 @@
 
 The lines lie side by side in a strip. Its row holds their eight real parts and then their eight imaginary parts, so
 all arithmetic is on whole vectors, and every processor gives the same bits. The transform works in place, by
-decimation in time: whoever fills the strip puts each wavenumber in the row that `FftPlan.rows` names.
+decimation in time: whoever fills the strip puts each wavenumber in the row that the plan names.
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,10 +23,9 @@ _SIN_60, _SIN_72, _SIN_144 = 0.8660254037844386, 0.9510565162951535, 0.587785252
 _COS_72, _COS_144 = 0.30901699437494745, -0.8090169943749475
 
 
-class FftPlan(NamedTuple):
-    radices: AnyArray
-    rows: AnyArray  # for each wavenumber
-    turns: Array  # the twiddle factors exp(2πi k / size), as cosine and sine
+# The radices; the row for each wavenumber; and the twiddle factors exp(2πi k / size), as cosine and sine. It is a plain
+# tuple because numba takes ten times as long to pass a named one.
+FftPlan = tuple[AnyArray, AnyArray, Array]
 
 
 @lru_cache(maxsize=32)
@@ -39,23 +38,23 @@ def fft_plan(size: int) -> FftPlan:
     assert left == 1
     angles = 2 * np.pi * np.fft.fftfreq(size)
     rows = np.arange(size).reshape(radices[::-1]).T.ravel()
-    return FftPlan(np.array(radices), rows, np.column_stack([np.cos(angles), np.sin(angles)]))
+    return np.array(radices), rows, np.column_stack([np.cos(angles), np.sin(angles)])
 
 
 @kernel
 def invert_strip(strip: Array, first: int, plan: FftPlan) -> None:
     """Replace the modes from row `first` on with Σ mode · exp(2πi k j / size), in the order of j."""
-    size, early, cached = len(plan.rows), 0, 1
-    while early < len(plan.radices) and cached * plan.radices[early] <= _CACHED_ROWS:
-        early, cached = early + 1, cached * plan.radices[early]
+    radices, size, early, cached = plan[0], len(plan[1]), 0, 1
+    while early < len(radices) and cached * radices[early] <= _CACHED_ROWS:
+        early, cached = early + 1, cached * radices[early]
     # The early stages are finished for each piece while it is in the cache. The last round does the others.
-    values, turns = address(strip), address(plan.turns)
+    values, turns = address(strip), address(plan[2])
     for start in range(0, size + 1, cached):
         stages, span, begin, count = range(early), 1, first + start, cached
         if start == size:
-            stages, span, begin, count = range(early, len(plan.radices)), cached, first, size
+            stages, span, begin, count = range(early, len(radices)), cached, first, size
         for stage in stages:
-            radix = plan.radices[stage]
+            radix = radices[stage]
             turn, step = size // (span * radix), span * ROW
             for block in range(begin * ROW, (begin + count) * ROW, radix * step):
                 if radix == 4:

@@ -185,14 +185,16 @@ def _reduced(word: Any) -> tuple[Any, Any]:
 
 
 @helper
-def _on_circle(word: Any, length: Any) -> tuple[Any, Any]:
-    """A random point on a circle of radius `length`.
+def _angle(word: Any) -> Any:
+    """A random angle within ±45°, from the top 52 bits."""
+    return fma(as_doubles((word >> 12) | _ONE) - 1.5, math.pi / 2, 2.0**-54 * math.pi)
 
-    The top 52 bits give an angle within ±45°, and the lowest two bits choose the quadrant.
-    """
-    angle = fma(as_doubles((word >> 12) | _ONE) - 1.5, math.pi / 2, 2.0**-54 * math.pi)
-    square, length = angle * angle, as_doubles(as_words(length) ^ ((word << 62) & _SIGN))
-    x, y = as_words(length * _polynomial(_COSINE, square)), as_words(length * angle * _polynomial(_SINE, square))
+
+@helper
+def _on_circle(word: Any, length: Any, angle: Any, cosine: Any, sine_over_angle: Any) -> tuple[Any, Any]:
+    """A random point on a circle of radius `length`. The lowest two bits choose the quadrant."""
+    length = as_doubles(as_words(length) ^ ((word << 62) & _SIGN))
+    x, y = as_words(length * cosine), as_words(length * angle * sine_over_angle)
     swap = (x ^ y) & (0 - (word & 1))
     return as_doubles(x ^ swap ^ (word << 63)), as_doubles(y ^ swap)
 
@@ -201,19 +203,25 @@ def _on_circle(word: Any, length: Any) -> tuple[Any, Any]:
 def box_muller(words: Any, count: int) -> None:
     """Turn random words into normal values, in place. Each 16 words are 8 for the radii, then 8 for the angles.
 
-    Logarithms and sines are our own polynomials, because the system's are slower and differ between machines. Three
-    short loops run faster than one long one.
+    Logarithms and sines are our own polynomials, because the system's are slower and differ between machines. Four
+    short loops run faster than one long one, as the processor can overlap more of their rounds.
     """
-    exponents = scratch()
+    spare, waves = scratch(), scratch()
     for i in range(0, count, 2 * LANES):
         ratio, exponent = _reduced(as_words(load(words, i)))
         store(words, i, LANES, ratio)
-        store(exponents, i, LANES, exponent)
+        store(spare, i, LANES, exponent)
+        store(spare, i + LANES, LANES, _angle(as_words(load(words, i + LANES))))
     for i in range(0, count, 2 * LANES):
-        ratio, exponent = load(words, i), load(exponents, i)
-        store(words, i, LANES, fma(-4.0 * ratio, _polynomial(_ATANH, ratio * ratio), exponent * (-2 * _LOG_2)))
+        ratio, exponent = load(words, i), load(spare, i)
+        store(words, i, LANES, root(fma(-4.0 * ratio, _polynomial(_ATANH, ratio * ratio), exponent * (-2 * _LOG_2))))
     for i in range(0, count, 2 * LANES):
-        low, high = zipped(*_on_circle(as_words(load(words, i + LANES)), root(load(words, i))))
+        square = load(spare, i + LANES) * load(spare, i + LANES)
+        store(waves, i, LANES, _polynomial(_COSINE, square))
+        store(waves, i + LANES, LANES, _polynomial(_SINE, square))
+    for i in range(0, count, 2 * LANES):
+        word, length, angle = as_words(load(words, i + LANES)), load(words, i), load(spare, i + LANES)
+        low, high = zipped(*_on_circle(word, length, angle, load(waves, i), load(waves, i + LANES)))
         store(words, i, LANES, low)
         store(words, i + LANES, LANES, high)
 

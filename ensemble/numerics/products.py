@@ -14,7 +14,7 @@ import numpy as np
 from ensemble.core.costs import PRODUCT_COST
 from ensemble.numerics.arrays import Array, aligned
 from ensemble.numerics.jit import helper, kernel
-from ensemble.numerics.vectors import LANES, address, filled, fma, load, scratch, store
+from ensemble.numerics.vectors import LANES, address, filled, fma, load, prefetch, scratch, store
 
 _ROWS, _COLUMNS, _DEPTH = 6, 128, 128
 
@@ -128,11 +128,14 @@ def _multiply(left: Array, stack: Array, outs: Array, memory: Array) -> None:
                 for k in range(height):
                     at = (item * depth + top + k) * columns + first
                     for j in range(0, width, LANES):
+                        prefetch(b, at + 2 * columns + j)
                         store(packed, j * height + k * LANES, LANES, _load_padded(b, at + j, width - j))
                 for i in range(0, rows, _ROWS):
                     at = (item * rows + i) * columns + first
                     for j in range(0, width, LANES):
                         tile = at + j, columns, min(_ROWS, rows - i), width - j
+                        for row in range(_ROWS, 2 * _ROWS):  # the tile below
+                            prefetch(out, at + j + row * columns)
                         _add_tile(a, i * depth + top, depth, packed, j * height, height, out, tile, top > 0)
 
 
@@ -191,6 +194,7 @@ def _multiply_mirrored(left: Array, stack: Array, outs: Array, memory: Array) ->
             for k in range(depth):
                 at = (item * depth + k) * columns + first
                 for j in range(0, width, LANES):
+                    prefetch(b, at + 2 * columns + j)
                     store(packed, j * depth + k * LANES, LANES, load(b, at + min(j, width - LANES)))
             for r0 in range(0, middle + 1, 3):
                 r1, r2 = min(r0 + 1, middle), min(r0 + 2, middle)
@@ -205,12 +209,14 @@ def _multiply_mirrored(left: Array, stack: Array, outs: Array, memory: Array) ->
                         o2 = fma(a[r2 * depth + half + k], v, o2)
                     top = item * rows * columns + first + min(j, width - LANES)
                     bottom = top + (rows - 1) * columns
-                    _store_mirrored(out, top + r0 * columns, bottom - r0 * columns, e0, o0)
-                    _store_mirrored(out, top + r1 * columns, bottom - r1 * columns, e1, o1)
-                    _store_mirrored(out, top + r2 * columns, bottom - r2 * columns, e2, o2)
+                    _store_mirrored(out, top + r0 * columns, bottom - r0 * columns, e0, o0, 3 * columns)
+                    _store_mirrored(out, top + r1 * columns, bottom - r1 * columns, e1, o1, 3 * columns)
+                    _store_mirrored(out, top + r2 * columns, bottom - r2 * columns, e2, o2, 3 * columns)
 
 
 @helper
-def _store_mirrored(out: Any, at: int, image: int, even: Any, odd: Any) -> None:
+def _store_mirrored(out: Any, at: int, image: int, even: Any, odd: Any, ahead: int) -> None:
+    prefetch(out, at + ahead)
+    prefetch(out, image - ahead)
     store(out, image, LANES, even - odd)
     store(out, at, LANES, even + odd)

@@ -1,5 +1,6 @@
 """Handing arrays to users' code as xarray objects, and taking back what it returns."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,8 @@ from ensemble.reductions.reduction import Results, Variable
 if TYPE_CHECKING:
     import xarray as xr
 
+_TEMPLATES: dict[int, "xr.Coordinates"] = {}
+
 
 def realization_coordinate(numbers: Any) -> Variable:
     return ("realization",)[: np.ndim(numbers)], numbers, {"standard_name": "realization"}
@@ -22,9 +25,26 @@ def labelled(values: Any, grid: Domain, numbers: Any) -> "xr.DataArray":
     """A DataArray of one realization if `numbers` is a number, or of several if it is an array."""
     import xarray as xr
 
-    realization = realization_coordinate(numbers)
-    coordinates = {"realization": realization, **grid.coordinates()}
-    return xr.DataArray(values, coordinates, (*realization[0], *grid.dims), "field", grid.field_attributes())
+    template, realization = _template(grid), xr.Variable(*realization_coordinate(np.asarray(numbers)), fastpath=True)
+    indexes: dict[Any, Any] = dict(template.xindexes)
+    coordinates: dict[Any, Any] = {"realization": realization}
+    coordinates |= {name: own.copy(deep=name not in indexes) for name, own in template.variables.items()}
+    if realization.ndim:
+        index = xr.indexes.PandasIndex(realization.values, "realization")
+        coordinates |= index.create_variables({"realization": realization})
+        indexes = {"realization": index} | indexes
+    field = xr.Variable((*realization.dims, *grid.dims), values, grid.field_attributes(), fastpath=True)
+    return xr.DataArray(field, coordinates, name="field", indexes=indexes, fastpath=True)
+
+
+def _template(grid: Domain) -> "xr.Coordinates":
+    """The grid's coordinates. They are built once, as their indexes can cost more than a realization."""
+    import xarray as xr
+
+    if (found := _TEMPLATES.get(id(grid))) is None:
+        found = _TEMPLATES[id(grid)] = xr.Dataset(coords=grid.coordinates()).coords
+        weakref.finalize(grid, _TEMPLATES.pop, id(grid), None)
+    return found
 
 
 def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:

@@ -23,6 +23,8 @@ from ensemble.sampling.fourier.modes import FourierSampler, scale
 
 # A longer strip leaves the CPU's caches, and SciPy's FFT is then as quick.
 _LONGEST_STRIP = 2**14
+# The strips that are transformed together along the first axis.
+_PANEL = 4
 
 
 def suits_strips(sizes: tuple[int, ...]) -> bool:
@@ -84,9 +86,10 @@ class StripSampler(FourierSampler):
         groups = max(1, CACHED_VALUES // each)
         half = aligned(math.prod(self._half_shape)).reshape(self._half_shape)
         half[:, -2 * ROW :] = 0.0  # read beside the last strip, if that has no partner
-        values, strip, width = aligned(groups * each), aligned((max(self.sizes) + LANES) * ROW), _strips(self.nodes[-1])
-        strip[:] = 0.0  # rows past a short line are read too
+        values, strip, width = aligned(groups * each), aligned((self.sizes[-1] + LANES) * ROW), _strips(self.nodes[-1])
+        strip[-LANES * ROW :] = 0.0  # rows past a short line are read too
         plane = aligned(width * (self.sizes[1] + 1) * ROW if len(plans) == 3 else 0)
+        panel = aligned(_PANEL * (self.sizes[0] + 1) * ROW)
         for row, field in enumerate(out.reshape(len(out), self.nodes[0], -1, self.nodes[-1])):
             own = noise.skip(row)
             for start, stop in spans(0, len(amplitude), groups):
@@ -96,7 +99,7 @@ class StripSampler(FourierSampler):
                 else:
                     planes, within = half[start:stop], (plans[1], plans[2])
                     _invert_planes(values, amplitude[start:stop], within, strip, plane, planes, self.nodes[1], width)
-            _invert_across_planes(half, plans[0], strip, field, adds)
+            _invert_across_planes(half, plans[0], panel, field, adds)
 
     def planes(self, noise: Noise, rows: int, growth: int = 1) -> Iterator[tuple[slice, AnyArray]]:
         each, count = self.noise_size // len(self._amplitude_in_strips), len(self.amplitude)
@@ -119,7 +122,7 @@ def _invert_lines(noise: Array, amplitude: Array, plan: FftPlan, strip: Array, h
     """In 2-d: from the noise of some strips to their rows of `half`."""
     targets = np.empty(LANES, np.int64)
     for index in range(len(amplitude)):
-        _scale_and_invert(noise[index * len(plan.rows) * ROW :], amplitude[index, 0], plan, strip)
+        _scale_and_invert(noise[index * len(plan[1]) * ROW :], amplitude[index, 0], plan, strip)
         for lane in range(LANES):
             targets[lane] = (index * LANES + lane) * half.shape[1]
         _turn_over(address(strip), width, address(half), address(targets), ROW)
@@ -138,14 +141,14 @@ def _invert_planes(
 ) -> None:
     """In 3-d: from the noise of some planes to those planes of `half`. `plane` has a spare row for unused lines."""
     (along_y, along_x), strips, targets = plans, amplitude.shape[1], np.empty(LANES, np.int64)
-    size, values, out = len(along_y.rows), address(plane), address(half)
+    size, values, out = len(along_y[1]), address(plane), address(half)
     for item in range(len(amplitude)):
         for index in range(strips):
-            own = noise[(item * strips + index) * len(along_x.rows) * ROW :]
+            own = noise[(item * strips + index) * len(along_x[1]) * ROW :]
             _scale_and_invert(own, amplitude[item, index], along_x, strip)
             for lane in range(LANES):
                 line = index * LANES + lane
-                targets[lane] = (along_y.rows[line] if line < size else size) * ROW
+                targets[lane] = (along_y[1][line] if line < size else size) * ROW
             _turn_over(address(strip), width, values, address(targets), (size + 1) * ROW)
         for column in range(width):
             invert_strip(plane, column * (size + 1), along_y)
@@ -157,11 +160,11 @@ def _invert_planes(
 
 @kernel
 def _scale_and_invert(noise: Array, amplitude: Array, plan: FftPlan, strip: Array) -> None:
-    size, values, factors, out = len(plan.rows), address(noise), address(amplitude), address(strip)
+    size, values, factors, out = len(plan[1]), address(noise), address(amplitude), address(strip)
     for k in range(size):
         factor = load(factors, (k if k < len(amplitude) else size - k) * LANES)
         re, im = get(values, k * ROW)
-        put(out, plan.rows[k] * ROW, re * factor, im * factor)
+        put(out, plan[1][k] * ROW, re * factor, im * factor)
     invert_strip(strip, 0, plan)
 
 
@@ -182,29 +185,36 @@ def _turn_over(strip: Any, width: int, out: Any, targets: Any, step: int) -> Non
 
 
 @kernel
-def _invert_across_planes(half: Array, plan: FftPlan, strip: Array, field: Array, adds: bool) -> None:
-    """Two real strips a and b are the real and the imaginary part of the transform of a + i b."""
-    size, (depth, height, length) = len(plan.rows), field.shape
-    width, modes, values, out = -(-length // LANES), address(half), address(strip), address(field)
-    for pair in range(0, height * width, 2):
+def _invert_across_planes(half: Array, plan: FftPlan, panel: Array, field: Array, adds: bool) -> None:
+    """Two real strips a and b are the real and the imaginary part of the transform of a + i b.
+
+    Planes lie far apart in memory, so several strips are read and written together, and asked for ahead of time.
+    """
+    rows, size, (depth, height, length) = plan[1], len(plan[1]), field.shape
+    width, modes, values, out = -(-length // LANES), address(half), address(panel), address(field)
+    for first in range(0, height * width, 2 * _PANEL):
+        count = min(2 * _PANEL, height * width - first)
         for k in range(size // 2 + 1):
-            at = k * half.shape[1] + pair * ROW
-            (a, ai), (b, bi) = get(modes, at), get(modes, at + ROW)
-            for ahead in range(2 * ROW, 4 * ROW, LANES):
-                prefetch(modes, at + ahead)
-            if k == 0 or 2 * k == size:
-                put(values, plan.rows[k] * ROW, a, b)
-            else:
-                put(values, plan.rows[k] * ROW, a - bi, b + ai)
-                put(values, plan.rows[size - k] * ROW, a + bi, b - ai)
-        invert_strip(strip, 0, plan)
-        for part in range(min(2, height * width - pair)):
-            y, x = (pair + part) // width, (pair + part) % width * LANES
-            for z in range(depth):
-                at, source = (z * height + y) * length + x, z * ROW + part * LANES
-                prefetch(out, at + 3 * LANES)
+            for pair in range(0, count, 2):
+                at, top = k * half.shape[1] + (first + pair) * ROW, pair // 2 * (size + 1)
+                (a, ai), (b, bi) = get(modes, at), get(modes, at + ROW)
+                for line in range(0, 2 * ROW, LANES):
+                    prefetch(modes, at + 3 * half.shape[1] + line)
+                if k == 0 or 2 * k == size:
+                    put(values, (top + rows[k]) * ROW, a, b)
+                else:
+                    put(values, (top + rows[k]) * ROW, a - bi, b + ai)
+                    put(values, (top + rows[size - k]) * ROW, a + bi, b - ai)
+        for pair in range(0, count, 2):
+            invert_strip(panel, pair // 2 * (size + 1), plan)
+        for z in range(depth):
+            y, x = first // width, first % width * LANES
+            for part in range(count):
+                at, source = (z * height + y) * length + x, (part // 2 * (size + 1) + z) * ROW + part % 2 * LANES
+                prefetch(out, at + 4 * height * length + LANES - 1)
                 if x + LANES <= length:
                     store(out, at, LANES, load(values, source) + load(out, at) if adds else load(values, source))
                 else:
                     for lane in range(length - x):
                         out[at + lane] = values[source + lane] + out[at + lane] if adds else values[source + lane]
+                y, x = (y, x + LANES) if x + LANES < length else (y + 1, 0)
