@@ -22,6 +22,14 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.covariances.covariance import Covariance as Covariance
     from ensemble.covariances.covariance import Nugget as Nugget
     from ensemble.covariances.custom import Custom as Custom
+    from ensemble.covariances.further import Bessel as Bessel
+    from ensemble.covariances.further import Circular as Circular
+    from ensemble.covariances.further import Cubic as Cubic
+    from ensemble.covariances.further import HoleEffect as HoleEffect
+    from ensemble.covariances.further import RationalQuadratic as RationalQuadratic
+    from ensemble.covariances.further import Stable as Stable
+    from ensemble.covariances.further import Wendland as Wendland
+    from ensemble.covariances.power import Power as Power
     from ensemble.covariances.radial import Exponential as Exponential
     from ensemble.covariances.radial import Gaussian as Gaussian
     from ensemble.covariances.radial import Matern as Matern
@@ -49,6 +57,8 @@ _MODULES = {
     "covariances.brownian": ("BrownianBridge", "BrownianMotion"),
     "covariances.covariance": ("Covariance", "Nugget"),
     "covariances.custom": ("Custom",),
+    "covariances.further": ("Bessel", "Circular", "Cubic", "HoleEffect", "RationalQuadratic", "Stable", "Wendland"),
+    "covariances.power": ("Power",),
     "domains.grid": ("Grid",),
     "domains.mesh": ("Mesh",),
     "domains.points": ("Points",),

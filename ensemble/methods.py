@@ -2,6 +2,7 @@
 
 from ensemble.sampling.arma.method import Arma
 from ensemble.sampling.choice import Auto
+from ensemble.sampling.common_noise import CommonNoise
 from ensemble.sampling.dense.stepwise import Stepwise
 from ensemble.sampling.dense.whole import Cholesky, Eigen
 from ensemble.sampling.expansion.karhunen_loeve import KarhunenLoeve
@@ -12,6 +13,8 @@ from ensemble.sampling.fourier.spectral import Spectral
 from ensemble.sampling.fourier.sublattice import Sublattice
 from ensemble.sampling.layered.method import Layered
 from ensemble.sampling.multiscale.method import Multiscale
+from ensemble.sampling.parts.method import Parts
+from ensemble.sampling.parts.waves import Waves
 from ensemble.sampling.scattered.method import Scattered
 from ensemble.sampling.tiled.method import Tiled
 
@@ -21,14 +24,17 @@ __all__ = [
     "Cholesky",
     "Circulant",
     "CirculantPair",
+    "CommonNoise",
     "Eigen",
     "KarhunenLoeve",
     "Layered",
     "Multiscale",
+    "Parts",
     "RandomPhase",
     "Scattered",
     "Spectral",
     "Stepwise",
     "Sublattice",
     "Tiled",
+    "Waves",
 ]

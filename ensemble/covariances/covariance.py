@@ -44,14 +44,16 @@ class Covariance(Parameters):
 
     model: ClassVar[str]
     # Proven properties of the formula, which allow faster algorithms: any of "positive-definite", "monotone" (it never
-    # rises with distance), "finite-range" and "markov". A subclass that changes the formula inherits none of them.
+    # rises with distance), "finite-range", "markov", "waves-in-a-plane" (it is J₀) and "waves-in-space" (sin r / r).
+    # A subclass that changes the formula inherits none of them.
     declared_traits: ClassVar[frozenset[str]] = frozenset()
     synonyms = {"sill": "variance", "var": "variance", "range": "practical_range", "len_scale": "length"}
-    shown_in_help = ("__add__", "__call__", "matrix")
+    shown_in_help = ("__add__", "__mul__", "__call__", "matrix", "semivariance")
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        if "model" in vars(cls):
+        # Our models load on first use, and must not then take a name from a class of the user's.
+        if "model" in vars(cls) and not (cls.model in MODELS and cls.__module__.startswith("ensemble.")):
             MODELS[cls.model] = cls
         if "declared_traits" not in vars(cls) and vars(cls).keys() & {"at", "between", "correlation"}:
             cls.declared_traits = frozenset()
@@ -73,6 +75,27 @@ class Covariance(Parameters):
         if not self.is_stationary:
             raise InputError("is not stationary, so it is not a function of the lag. Use matrix(grid).", "covariance")
         return self.at([np.asarray(lag, dtype=np.float64) for lag in lags])
+
+    def semivariance(self, *lags: "ArrayLike") -> "Array":
+        """Evaluate the variogram γ(h) = C(0) − C(h) of a stationary model.
+
+        Parameters
+        ----------
+        *lags : float or array
+            One for each axis.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> print(en.Spherical(length=10).semivariance([0, 5, 20]))
+        [0.     0.6875 1.    ]
+        """
+        if not self.is_stationary:
+            raise InputError("is not stationary, so it has no variogram. Use matrix(grid).", "covariance")
+        return self.semivariance_at([np.asarray(lag, dtype=np.float64) for lag in lags])
+
+    def semivariance_at(self, lags: Sequence[Array]) -> Array:
+        return self.at([np.zeros(())] * len(lags)) - self.at(lags)
 
     def at(self, lags: Sequence[Array]) -> Array:
         """The covariance at these lags. A stationary model defines this; any other defines `between`."""
@@ -97,7 +120,7 @@ class Covariance(Parameters):
         [[1.0, 0.3125], [0.3125, 1.0]]
         """
         require_memory(8 * grid.size**2, "a dense covariance matrix")
-        return self.matrix_at(self.places(grid))
+        return self.across(grid).matrix_at(self.places(grid))
 
     def matrix_at(self, places: Sequence[Array]) -> Array:
         """The covariance matrix among any positions. It is made in slabs, which keeps temporary arrays small."""
@@ -124,8 +147,17 @@ class Covariance(Parameters):
     def check(self, grid: Domain) -> None:
         """Raise `InputError` if the model cannot be used on this grid."""
 
+    def across(self, grid: Domain, places: Sequence[Array] = ()) -> "Covariance":
+        """The model for a site of these nodes and further positions. Only one without a sill depends on the site."""
+        return self
+
     @property
     def is_stationary(self) -> bool:
+        return True
+
+    @property
+    def has_sill(self) -> bool:
+        """Whether its variance means something. If not, only differences of the field do, and its mean is unknown."""
         return True
 
     @property
@@ -160,6 +192,10 @@ class Covariance(Parameters):
     def terms(self) -> tuple["Covariance", ...]:
         """The models that are summed in this one, or just itself."""
         return (self,)
+
+    def multiplied_out(self) -> "Covariance":
+        """The same model, with any product of sums turned into a sum of products."""
+        return self
 
     def factors(self, ndim: int) -> tuple["Covariance", ...] | None:
         """If it is separable, the 1-d covariances along x, y, z whose product it is. Otherwise None."""
@@ -209,6 +245,26 @@ class Covariance(Parameters):
 
     def __radd__(self, other: object) -> "Covariance":
         return self if other == 0 else self + other  # the built-in sum starts at 0
+
+    def __mul__(self, other: object) -> "Covariance":
+        """Multiply by a number or by another covariance.
+
+        Parameters
+        ----------
+        other : float or Covariance
+            A number scales the variance.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> print((en.Exponential(length=50) * en.Bessel(length=5))(20).round(3))
+        -0.266
+        """
+        from ensemble.covariances.product import multiplied  # which imports this module
+
+        return multiplied(self, other)
+
+    __rmul__ = __mul__
 
     def __str__(self) -> str:
         return self._sentence(f"{self._subject.replace('Matern', 'Matérn')} covariance", always=("variance",))
@@ -273,9 +329,19 @@ class Sum(Covariance):
         for part in self.parts:
             part.check(grid)
 
+    def semivariance_at(self, lags: Sequence[Array]) -> Array:
+        return np.asarray(sum(part.semivariance_at(lags) for part in self.parts))
+
+    def across(self, grid: Domain, places: Sequence[Array] = ()) -> Covariance:
+        return self if self.has_sill else Sum(parts=tuple(part.across(grid, places) for part in self.parts))
+
     @property
     def is_stationary(self) -> bool:
         return all(part.is_stationary for part in self.parts)
+
+    @property
+    def has_sill(self) -> bool:
+        return all(part.has_sill for part in self.parts)
 
     @property
     def is_mirror_symmetric(self) -> bool:
@@ -316,4 +382,4 @@ def covariance_from_tables(value: object) -> Covariance:
     if "model" not in value:
         raise InputError(f"is missing. Choose from: {', '.join(MODELS)}.", "model")
     model = MODELS[checked("model", one_of(MODELS), value["model"])]
-    return model(**{key: item for key, item in value.items() if key != "model"})
+    return model(**{key: item for key, item in value.items() if key != "model"}).multiplied_out()

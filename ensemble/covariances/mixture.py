@@ -25,8 +25,8 @@ _FADED = 100.0
 def is_mixture(term: Covariance) -> bool:
     """Whether `GaussianMixture.of` knows this term. A subclass may have another formula, so it does not count."""
     if type(term) is Gaussian:
-        return True
-    return isinstance(term, Exponential | Matern) and type(term) in (Exponential, Matern) and not term.separable
+        return not term.is_zonal
+    return isinstance(term, Exponential | Matern) and type(term) in (Exponential, Matern) and term.is_elliptical
 
 
 @dataclass(frozen=True, eq=False)

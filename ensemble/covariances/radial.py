@@ -2,18 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from ensemble.core.errors import InputError
-from ensemble.core.parameters import AXIS_NAMES, Flag, Positive, PositivePerAxis, for_each_axis, number, per_axis
+from ensemble.core.parameters import AXIS_NAMES, Flag, Positive, for_each_axis, number, per_axis, positive
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 
 _LARGEST_NU = 100
+
+
+def _length(value: object) -> float:
+    return math.inf if isinstance(value, float | str) and value in (math.inf, "inf") else positive(value)
+
+
+Lengths = Annotated[float | tuple[float, ...], PlainValidator(per_axis(_length))]
 
 
 class Radial(Covariance):
@@ -22,8 +29,11 @@ class Radial(Covariance):
     A subclass defines `correlation`, and inherits anisotropy and the parameters that `Exponential` describes.
     """
 
-    length: PositivePerAxis | None = None
-    practical_range: PositivePerAxis | None = None
+    # For a model that is valid only in one and two dimensions: the one to take in its place in three.
+    in_three_dimensions: ClassVar[str] = ""
+
+    length: Lengths | None = None
+    practical_range: Lengths | None = None
     variance: Positive = 1.0
     angle: Annotated[float | tuple[float, ...], PlainValidator(per_axis(number))] = 0.0
     separable: Flag = False
@@ -71,8 +81,8 @@ class Radial(Covariance):
             raise InputError(f"is {self.angle}, which does not suit a {ndim}-d grid. {way_out}", "angle")
         return (*given, 0.0, 0.0)[:count]
 
-    def scaling(self, ndim: int) -> Array:
-        """The matrix that rotates and scales a lag, so that the model becomes isotropic with length 1."""
+    def directions(self, ndim: int) -> Array:
+        """The direction of each length, as the columns of a rotation matrix."""
         turn = np.eye(ndim)
         for degrees, (i, j) in zip(self.angles(ndim), ((0, 1), (2, 0), (1, 2)), strict=False):
             cosine, sine = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
@@ -81,7 +91,11 @@ class Radial(Covariance):
             step = np.eye(ndim)
             step[i, i], step[i, j], step[j, i], step[j, j] = cosine, -sine, sine, cosine
             turn = turn @ step
-        return np.asarray(turn.T / self.lengths(AXIS_NAMES[:ndim])[:, None])
+        return turn
+
+    def scaling(self, ndim: int) -> Array:
+        """The matrix that rotates and scales a lag, so that the model becomes isotropic with length 1."""
+        return np.asarray(self.directions(ndim).T / self.lengths(AXIS_NAMES[:ndim])[:, None])
 
     def scaled(self, lags: Sequence[Array]) -> list[Array]:
         return [
@@ -91,6 +105,8 @@ class Radial(Covariance):
 
     def at(self, lags: Sequence[Array]) -> Array:
         parts = self.scaled(lags)
+        if self.is_zonal:  # the result has the shape of all lags, also of those that do not matter
+            parts = np.broadcast_arrays(*parts, *lags)[: len(parts)]  # type: ignore[assignment]
         if self.separable:
             return np.asarray(math.prod((self.correlation(np.abs(part)) for part in parts), start=self.variance))
         return self.variance * self.correlation(np.sqrt(sum(part * part for part in parts)))
@@ -98,8 +114,16 @@ class Radial(Covariance):
     def check(self, grid: Domain) -> None:
         if grid.is_spherical:
             self._check_isotropic()
-        self.lengths(grid.names)
+        lengths = self.lengths(grid.names)
         self.angles(grid.ndim)
+        is_solid = np.isfinite(lengths).sum() == 3 or grid.is_spherical
+        if self.in_three_dimensions and is_solid and not self.separable:
+            where = "on the sphere" if grid.is_spherical else "in three dimensions"
+            raise InputError(
+                f"is {self.model}, which is not a covariance {where}: it is valid in one and two dimensions. "
+                f"Use {self.in_three_dimensions}{'' if grid.is_spherical else ', or make one length inf'}.",
+                "model",
+            )
 
     def _check_isotropic(self) -> None:
         for key in ("length", "practical_range", "angle", "separable"):
@@ -113,12 +137,22 @@ class Radial(Covariance):
 
     @property
     def is_mirror_symmetric(self) -> bool:
-        isotropic = np.ptp(self.length or self.practical_range or 0) == 0 and not self.separable
+        isotropic = len(set(self._scales)) == 1 and not self.separable
         return bool(isotropic or not np.any(np.mod(self.angle, 90)))
 
     @property
+    def _scales(self) -> tuple[float, ...]:
+        given = self.length or self.practical_range or ()
+        return given if isinstance(given, tuple) else (given,)
+
+    @property
+    def is_zonal(self) -> bool:
+        """Whether a length is infinite, so that the field is constant in that direction (zonal anisotropy)."""
+        return math.inf in self._scales
+
+    @property
     def is_elliptical(self) -> bool:
-        return not self.separable
+        return not (self.separable or self.is_zonal)
 
     @property
     def is_product(self) -> bool:
@@ -126,9 +160,10 @@ class Radial(Covariance):
         return self.separable
 
     def factors(self, ndim: int) -> tuple[Covariance, ...] | None:
-        if ndim > 1 and not (self.is_product and self.is_mirror_symmetric):
+        is_line = self.is_zonal and np.isfinite(self.lengths(AXIS_NAMES[:ndim])).sum() <= 1
+        if ndim > 1 and not ((self.is_product or is_line) and self.is_mirror_symmetric):
             return None
-        scaling = self.scaling(ndim)
+        scaling = self.directions(ndim).T
         if np.count_nonzero(scaling) == ndim:  # a rotation by 90° only swaps the lengths
             lengths = self.lengths(AXIS_NAMES[:ndim])[np.abs(scaling).argmax(axis=0)]
         else:
@@ -141,7 +176,12 @@ class Radial(Covariance):
 
     def extent(self, ndim: int) -> Array:
         """Half the width, along each axis, of the region r ≤ 1: an ellipsoid, or a box for a separable model."""
-        return np.asarray(np.linalg.norm(np.linalg.inv(self.scaling(ndim)), ord=1 if self.separable else 2, axis=1))
+        if self.is_zonal:
+            turn = self.directions(ndim)
+            half_axes = turn * np.where(turn != 0, self.lengths(AXIS_NAMES[:ndim]), 0)
+        else:
+            half_axes = np.asarray(np.linalg.inv(self.scaling(ndim)), float)
+        return np.asarray(np.linalg.norm(half_axes, ord=1 if self.separable else 2, axis=1))
 
     def reach(self, level: float, ndim: int) -> Array:
         return self._last_distance_above(level / self.variance) * self.extent(ndim)
@@ -157,7 +197,8 @@ class Radial(Covariance):
         return 1.2 * float(above[-1]) if above.size else first
 
     def record(self, grid: Domain) -> Any:
-        record = super().record(grid) | {"length": self.lengths(grid.names).tolist()}
+        lengths = [length if length < math.inf else "inf" for length in self.lengths(grid.names).tolist()]  # for JSON
+        record = super().record(grid) | {"length": lengths}
         record.pop("practical_range", None)
         return record | {"angle": list(self.angles(grid.ndim) or [0.0]), "separable": self.separable and grid.ndim > 1}
 
@@ -170,7 +211,8 @@ class Exponential(Radial):
     Parameters
     ----------
     length : float or sequence of float
-        The correlation length, which here is also the integral scale. Give one value, or one for each axis.
+        The correlation length, which here is also the integral scale. Give one value, or one for each axis. Along an
+        infinite length, the field is constant.
     practical_range : float or sequence of float
         In place of `length`: the distance at which the correlation has fallen to 5 %, which is 3 lengths.
     variance : float, default 1

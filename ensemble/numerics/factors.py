@@ -19,6 +19,11 @@ def factor_of(matrix: Array) -> Array:
     """
     if (lower := _cholesky(matrix, 0.0)) is not None:
         return np.ascontiguousarray(lower.T)
+    return symmetric_root(matrix)
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """The symmetric square root, with any negative eigenvalues set to zero."""
     values, vectors = linalg.eigh(matrix, driver="evd")
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
 

@@ -84,7 +84,7 @@ class Lattice:
 
     def isotropic(self, counts: Array) -> Array:
         """Rows of steps along the lattice's axes, in coordinates in which the covariance is about isotropic."""
-        radial = [term for term in self.covariance.terms if isinstance(term, Radial)]
+        radial = [term for term in self.covariance.terms if isinstance(term, Radial) and not term.is_zonal]
         if not radial:
             return counts / np.maximum(self.reach(0.05), 1e-3)
         shortest = min(radial, key=lambda term: np.prod(term.extent(len(self.steps))))
@@ -93,7 +93,9 @@ class Lattice:
     def reach(self, level: float) -> Array:
         """Steps along each axis beyond which the correlation stays below `level`."""
         known = self.covariance.reach(level * self.variance, len(self.steps))
-        return self._probed_reach(level) if known is None else self.in_steps(known)
+        steps = self._probed_reach(level) if known is None else self.in_steps(known)
+        # Along an infinite length, any figure past the grid will do: it proposes sizes, whose errors are measured.
+        return np.where(np.isinf(steps), 2.0 * np.array(self.nodes), steps)
 
     def _probed_reach(self, level: float) -> Array:
         """Estimate the reach of a user's covariance by evaluating it along rays from the origin.

@@ -38,7 +38,7 @@ def markov_recursions(factors: Sequence[Any], grid: Domain) -> tuple[tuple[Array
         rows = np.column_stack([np.exp(-decay), np.sqrt(-np.expm1(-2 * decay))])
         recursions.append(np.vstack([[0.0, 1.0], rows]) * [1.0, math.sqrt(factor.variance)])
         # Each step adds a little rounding, and the recursion forgets it after one length.
-        error += 4 * EPSILON * (1 + min(axis.size, 1 / decay.min()))
+        error += 4 * EPSILON * (1 + min(axis.size, 1 / max(decay.min(), EPSILON)))
     return tuple(recursions[::-1]), error
 
 

@@ -70,7 +70,7 @@ def _places(lattice: Lattice, index: AnyArray) -> Array:
     counts = index @ (np.eye(ndim) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])[:ndim, :ndim])
     counts += 1e-5 * counts**2 / counts.max()
     lags = lattice.lags(list(counts.T))
-    radial = [term for term in lattice.covariance.terms if isinstance(term, Radial)]
+    radial = [term for term in lattice.covariance.terms if isinstance(term, Radial) and not term.is_zonal]
     return np.column_stack(np.broadcast_arrays(*(radial[0].scaled(lags) if radial else lags)))
 
 

@@ -19,6 +19,7 @@ from ensemble.core.parameters import checked, one_of
 from ensemble.covariances.covariance import Covariance
 from ensemble.covariances.spectrum import PowerSpectrum
 from ensemble.domains.domain import Domain
+from ensemble.sampling import common_noise  # noqa: F401
 from ensemble.sampling.arma import method as arma  # noqa: F401
 from ensemble.sampling.dense import whole as dense  # noqa: F401
 from ensemble.sampling.expansion import karhunen_loeve  # noqa: F401
@@ -30,6 +31,7 @@ from ensemble.sampling.fourier import (
 )
 from ensemble.sampling.layered import method as layered  # noqa: F401
 from ensemble.sampling.multiscale import method as multiscale  # noqa: F401
+from ensemble.sampling.parts import method as parts  # noqa: F401
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, METHODS, Method, Problem, Sampler
 from ensemble.sampling.scattered.method import Scattered
 from ensemble.sampling.tiled.method import Tiled, takes_tiles, way_to_less_memory
@@ -245,6 +247,6 @@ def _able(problem: Problem) -> list[str]:
     costs, _ = _candidates(problem)
     if costs.get("arma") == RECURSION_COST * problem.grid.size:
         return ["arma"]
-    return [name for name in ("stepwise", "circulant", "cholesky", "arma") if name in costs] or [
+    return [name for name in ("waves", "parts", "stepwise", "circulant", "cholesky", "arma") if name in costs] or [
         "scattered" if problem.covariance.is_stationary else "karhunen-loeve"
     ]

@@ -10,6 +10,9 @@ from pydantic import PlainValidator, model_validator
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import Parameters, Positive, checked, number, one_of, positive, several
 from ensemble.core.user_code import user_function
+from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.matched import matched
+from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.transforms.point_maps import Exponentiation, FunctionMap, Interpolation, PointMap, Steps
 
@@ -17,6 +20,7 @@ TRANSFORMS: dict[str, type["Transform"]] = {}
 
 Numbers = Annotated[tuple[float, ...], PlainValidator(several(number))]
 Function = Annotated[Callable[..., Any], PlainValidator(user_function)]
+CorrelationOf = Annotated[str, PlainValidator(one_of(("gaussian", "values")))]
 
 
 class Transform(Parameters):
@@ -41,6 +45,12 @@ class Transform(Parameters):
         """The function to apply, for a Gaussian field with this standard deviation and for these observed values."""
         raise NotImplementedError
 
+    def gaussian_covariance(self, covariance: Covariance, grid: Domain, observed: Array | None) -> Covariance:
+        """The covariance to sample, for the one that the user gave."""
+        if getattr(self, "correlation_of", None) != "values":
+            return covariance
+        return matched(covariance, grid, *self.point_map(1.0, observed).inverse_correlation())
+
     def record(self) -> dict[str, Any]:
         return {"name": self.name} | self.settings()
 
@@ -56,6 +66,9 @@ class Lognormal(Transform):
     ----------
     mean, std : float, optional
         The arithmetic mean and the standard deviation of the physical values. Give both or neither.
+    correlation_of : "gaussian" or "values", default "gaussian"
+        Whether the covariance gives the correlation of the logarithm, or that of the physical values. "values" needs
+        `mean` and `std`. For a correlation ρ of the values, the logarithm then gets ln(1 + ρ std² / mean²) / σ².
 
     Examples
     --------
@@ -74,11 +87,14 @@ class Lognormal(Transform):
 
     mean: Positive | None = None
     std: Positive | None = None
+    correlation_of: CorrelationOf | None = None
 
     @model_validator(mode="after")
     def _has_both_or_neither(self) -> Self:
         if (self.mean is None) != (self.std is None):
             raise InputError("is missing. Give both mean and std, or neither.", "std" if self.mean else "mean")
+        if self.correlation_of == "values" and self.mean is None:
+            raise InputError('is "values", which needs their mean and std. Give both.', "correlation_of")
         return self
 
     @property
@@ -112,6 +128,8 @@ class NormalScore(Transform):
     ----------
     values : sequence of float, optional
         The data, with at least two different values. By default, the field's observations.
+    correlation_of : "gaussian" or "values", default "gaussian"
+        Whether the covariance gives the correlation of the normal scores, or that of the values themselves.
 
     Examples
     --------
@@ -126,6 +144,7 @@ class NormalScore(Transform):
     name = "normal-score"
 
     values: Numbers | None = None
+    correlation_of: CorrelationOf | None = None
 
     @property
     def sets_distribution(self) -> bool:

@@ -37,6 +37,18 @@ class PointMap(Saveable):
         """A stationary field's covariances after the transform, from those before it. None if they are not known."""
         return None
 
+    def inverse_correlation(self) -> tuple[Callable[[Array], Array], float]:
+        """The function from the values' correlation to that of a standard Gaussian field, and its lowest argument."""
+        from scipy.interpolate import PchipInterpolator
+
+        gaussian = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 8001))
+        covariances = self.covariance(0.0, 1.0, gaussian)
+        assert covariances is not None
+        correlations = covariances / covariances[-1]
+        # A very skewed distribution's correlation is flat near its lowest, where rounding may disorder it.
+        rising = np.append(True, np.diff(np.maximum.accumulate(correlations)) > 1e-13)
+        return PchipInterpolator(correlations[rising], gaussian[rising]), float(correlations[0])
+
 
 @dataclass(frozen=True)
 class Exponentiation(PointMap):
@@ -66,6 +78,12 @@ class Exponentiation(PointMap):
         return np.asarray(
             self.moments(np.asarray(mean), np.asarray(variance))[0] ** 2 * np.expm1(self.slope**2 * covariances)
         )
+
+    def inverse_correlation(self) -> tuple[Callable[[Array], Array], float]:
+        return self._log_correlation, -math.exp(-(self.slope**2))
+
+    def _log_correlation(self, correlation: Array) -> Array:
+        return np.asarray(np.log1p(correlation * math.expm1(self.slope**2)) / self.slope**2)
 
 
 @dataclass(frozen=True, eq=False)

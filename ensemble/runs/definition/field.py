@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -17,13 +18,14 @@ from ensemble.core.machine import single_blas_thread
 from ensemble.core.parameters import checked, positive
 from ensemble.core.progress import activity
 from ensemble.core.wording import counted
-from ensemble.covariances import brownian  # noqa: F401 (it registers its models)
+from ensemble.covariances import brownian, further, power, product  # noqa: F401 (they register their models)
 from ensemble.covariances.covariance import Covariance, covariance_from_tables
 from ensemble.covariances.custom import Custom
 from ensemble.covariances.spectrum import PowerSpectrum
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_values, masked
 from ensemble.generator import Generator
+from ensemble.numerics.arrays import Array
 from ensemble.reductions.derived_targets import TransformedTarget
 from ensemble.reductions.kriging_mean import kriging_target
 from ensemble.reductions.reduction import Results, variable
@@ -38,7 +40,8 @@ from ensemble.transforms.mean import Mean
 from ensemble.transforms.point_maps import PointMap
 
 
-def as_covariance(value: object, grid: Domain) -> Covariance:
+def as_covariance(value: object, grid: Domain, places: Sequence[Array] = ()) -> Covariance:
+    """The checked model, for the nodes and any further positions at which it is needed."""
     with within("covariance"):
         if isinstance(value, type):
             raise InputError(f"is the class {value.__name__}. Give an object, such as {value.__name__}(length=1.0).")
@@ -50,7 +53,7 @@ def as_covariance(value: object, grid: Domain) -> Covariance:
             else covariance_from_tables(value)
         )
         covariance.check(grid)
-    return covariance
+    return covariance.across(grid, places)
 
 
 class FieldDefinition:
@@ -80,8 +83,9 @@ class FieldDefinition:
             raise InputError(
                 f"is {self.mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean"
             )
-        self.mean_is_known = mean is not None or observations is None or fixes_mean
+        self.mean_is_known = (mean is not None and self.covariance.has_sill) or observations is None or fixes_mean
         self.observations = None if observations is None else Measurements(observations, grid)
+        self._adapt_covariance(covariance)
         if self.method.is_complex and (self.transform or self.observations):
             raise InputError(
                 "is set, but transforms and observations need a real field. Leave one out.", "method.complex"
@@ -91,6 +95,23 @@ class FieldDefinition:
         self.warnings: list[str] = []
         table = self.observations.table if self.observations else None
         self._warn(input_warnings(table, grid, self.problem.covariance))
+
+    def _adapt_covariance(self, given: Any) -> None:
+        """Extend a power variogram to the observations, and undo a transform's effect on a correlation of values."""
+        wells, transform = self.observations, self.transform
+        if not self.covariance.has_sill:
+            if transform and transform.sets_distribution:
+                raise InputError(
+                    "sets the distribution of the values, but a power variogram has no variance. Use a model with a "
+                    'sill, or a transform that sets none, such as "lognormal" without mean and std.',
+                    "transform",
+                )
+            self.covariance = as_covariance(given, self.grid, wells.places if wells else ())
+        gaussian = self.covariance
+        if transform:
+            gaussian = transform.gaussian_covariance(gaussian, self.grid, wells.values if wells else None)
+        if gaussian is not self.problem.given:
+            self.problem = pose(self.method, gaussian, self.grid.with_mask(None), self.given_tolerance)
 
     def _warn(self, warnings: list[str]) -> None:
         for warning in warnings:

@@ -140,7 +140,7 @@ def cut_off_reach(lattice: Lattice, stretch: float) -> Array | None:
     """The lag along each axis, in steps, at which the cut-off covariance is zero. None if it cannot be cut off."""
     reaches = []
     for term in lattice.covariance.terms:
-        if isinstance(term, Radial) and not term.separable:
+        if isinstance(term, Radial) and term.is_elliptical:
             diameter = _scaled_diameter(term, lattice)
             radius = term.distance_at(_NEGLIGIBLE) if diameter is None else stretch * diameter
             reaches.append(lattice.in_steps(radius * term.extent(len(lattice.steps))))

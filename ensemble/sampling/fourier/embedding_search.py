@@ -29,6 +29,8 @@ _SMOOTHEST = 8
 # An embedding ends the search if its estimated error after refinement is within this share of the tolerance. The margin
 # is there because refining a window magnifies the error. One that only meets the tolerance is kept in reserve.
 _AIMED_SHARE = 0.25
+# How far a cut-off covariance may reach, in diameters of the grid.
+_STRETCHES = (1.05, 1.2, 1.4, 1.7, 2.0, 2.4, 3.0, 4.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +145,23 @@ def search(
     )
 
 
+def best_on_torus(lattice: Lattice, sizes: tuple[int, ...], tolerance: float) -> MeasuredEmbedding:
+    """For a torus of given sizes: the first kind of embedding that meets the tolerance, or else the most exact."""
+    wrapped, flat = (
+        (math.inf,) * len(sizes),
+        tuple(min(n - 1.0, s / 2) for n, s in zip(lattice.nodes, sizes, strict=True)),
+    )
+    kinds = [Embedding(sizes, wrapped), *(Embedding(sizes, flat, order) for order in (3, 5, _SMOOTHEST))]
+    for stretch in _STRETCHES:
+        if (reach := cut_off_reach(lattice, stretch)) is not None and (lattice.nodes + reach <= sizes).all():
+            kinds += [Embedding(sizes, wrapped, order, stretch) for order in (2, 3)]
+    best = embed(lattice, kinds[0])
+    for embedding in kinds[1:]:
+        if best.error > tolerance:
+            best = min(best, embed(lattice, embedding), key=lambda found: found.error)
+    return best
+
+
 def _error_when_refined(lattice: Lattice, found: MeasuredEmbedding, for_refining: bool) -> float:
     """Estimate the error that the embedding would have on a finer grid.
 
@@ -226,7 +245,7 @@ def _blends(lattice: Lattice, reach: Array, wraps: bool) -> Iterator[Embedding]:
 
 
 def _cut_offs(lattice: Lattice) -> Iterator[Embedding]:
-    for stretch in (1.05, 1.2, 1.4, 1.7, 2.0, 2.4, 3.0, 4.0):
+    for stretch in _STRETCHES:
         if (reach := cut_off_reach(lattice, stretch)) is not None:
             sizes = tuple(fast_size(nodes + steps) for nodes, steps in zip(lattice.nodes, reach, strict=True))
             yield from (Embedding(sizes, (math.inf,) * len(sizes), order, stretch) for order in (2, 3))

@@ -1,0 +1,246 @@
+"""Sampling each part of a model by the method that suits it.
+
+Independent fields add their covariances. A model with an infinite length is a field of fewer dimensions, repeated along
+that direction. And the product of two such models, along different axes, is the Kronecker product of their samplers.
+A power variogram is a rough part of short range plus some very wide Gaussians.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.core.errors import OverBudgetError, ToleranceError, UnsuitableError
+from ensemble.core.parameters import AXIS_NAMES
+from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.power import SPLIT_ERROR, Power
+from ensemble.covariances.product import Product
+from ensemble.covariances.radial import Gaussian, Radial
+from ensemble.domains.domain import Domain
+from ensemble.domains.grid import Grid
+from ensemble.domains.points import Points
+from ensemble.numerics.arrays import EPSILON, AnyArray, Array, slabs
+from ensemble.numerics.noise import Noise
+from ensemble.operators.dense import CHOLESKY_NODES, product_error
+from ensemble.sampling.dense.stepwise import Stepwise
+from ensemble.sampling.parts.interpolation import InterpolatedSampler, lagrange_error, lattice_axis
+from ensemble.sampling.parts.waves import is_made_of_waves
+from ensemble.sampling.sampler import Method, Problem, Sampler
+from ensemble.sampling.scattered.method import distinct_places
+
+# To interpolate exp(-r²): the wavenumber that the lattice is made for, and the nodes of a box along each axis.
+_WAVENUMBER, _WIDTH = 6.0, 8
+# Places that agree in this many decimals of a length are taken as one.
+_DECIMALS = 13
+
+
+@dataclass(frozen=True)
+class _LaterNoise:
+    """The same noise without its first values."""
+
+    noise: Noise
+    start: int
+
+    def fill(self, out: Array, position: int = 0) -> None:
+        self.noise.fill(out, self.start + position)
+
+    def skip(self, rows: int) -> Self:
+        return replace(self, noise=self.noise.skip(rows))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SumSampler(Sampler):
+    """Adds independent fields, which take their noise one after the other."""
+
+    parts: tuple[Sampler, ...]
+
+    @property
+    def noise_size(self) -> int:
+        return sum(part.noise_size for part in self.parts)
+
+    @property
+    def cost(self) -> float:
+        return sum(part.cost + self.size for part in self.parts)
+
+    @property
+    def batch(self) -> int:
+        return max(part.batch for part in self.parts)
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 8 * max(self.size, 2**20) + max(part.scratch_bytes for part in self.parts)
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"parts": [part.name for part in self.parts]}
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        for rows in slabs(out.shape, 2**20):
+            out[rows], start, fields = 0.0, 0, np.empty_like(out[rows])
+            for part in self.parts:
+                part.fill(fields, _LaterNoise(noise.skip(rows.start), start))
+                out[rows] += fields
+                start += part.noise_size
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ZonalSampler(Sampler):
+    """The field of one sampler of fewer dimensions, or the Kronecker product of two, spread over the nodes."""
+
+    factors: tuple[Sampler, ...]
+    picks: tuple[AnyArray, ...]  # for each factor, which of its values each node takes. They broadcast to the shape
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(factor.noise_size for factor in self.factors)
+
+    @property
+    def cost(self) -> float:
+        first, last = self.factors[0], self.factors[-1]
+        own = first.cost if len(self.factors) == 1 else first.cost * last.noise_size + last.cost * first.size
+        return own + self.size
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 24 * (self.noise_size + self.size) + max(factor.scratch_bytes for factor in self.factors)
+
+    def fill(self, out: Array, noise: Noise) -> None:
+        first, last = self.factors[0], self.factors[-1]
+        for row in range(len(out)):
+            if len(self.factors) == 1:
+                first.fill(fields := np.empty((1, *first.shape)), noise.skip(row))
+            else:
+                noise.skip(row).fill(values := np.empty((1, self.noise_size)))
+                fields = last.apply(first.apply(values.reshape(last.noise_size, -1)).reshape(-1, first.size).T)
+            out[row] = fields.reshape([factor.size for factor in self.factors])[self.picks]
+
+
+class Parts(Method):
+    """Sample the terms of a model one by one, and add them: ``method="parts"``.
+
+    It serves models in which a term is a hole effect or a power variogram, has an infinite length, or is the product of
+    two models with infinite lengths. Each such term gets the method that suits it, and so does the sum of the others.
+    The covariance error is the sum of theirs. It has no options.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(100), z=np.arange(80))
+    >>> layered = en.Spherical(length=(30, 5)) + en.HoleEffect(length=(np.inf, 2))
+    >>> en.RandomField(layered, grid, method=en.methods.Parts()).sampler.covariance_error < 1e-6
+    True
+    """
+
+    name = "parts"
+    can_pad = True
+
+    def least_cost(self, problem: Problem) -> float:
+        terms = problem.covariance.terms
+        if not any(map(_is_taken_apart, terms)) or is_made_of_waves(problem.covariance):
+            raise UnsuitableError("is for infinite lengths, for the power variogram, and for sums with a hole effect")
+        return 2.0 * problem.grid.size
+
+    def prepare(self, problem: Problem) -> Sampler:
+        terms, grid = problem.covariance.terms, problem.grid
+        own = [term for term in terms if _is_taken_apart(term)]
+        others = [term for term in terms if term not in own and term.largest_variance(grid) > 0]
+        groups = [*own, sum(others[1:], others[0])] if others else own
+        return _summed(self.name, [_sampler_of(replace(problem, covariance=item)) for item in groups], groups, grid)
+
+
+def _is_taken_apart(term: Covariance) -> bool:
+    return bool(_zonal_factors(term)) or is_made_of_waves(term) or isinstance(term, Power)
+
+
+def _summed(name: str, parts: Sequence[Sampler], models: Sequence[Covariance], grid: Domain) -> SumSampler:
+    errors, variances = [part.covariance_error for part in parts], [model.largest_variance(grid) for model in models]
+    return SumSampler(name, grid.shape, float(np.average(errors, weights=variances)) + 16 * EPSILON, tuple(parts))
+
+
+def _zonal_factors(term: Covariance) -> list[Radial]:
+    """The model itself if it has an infinite length, or the two such models whose product it is. Otherwise none."""
+    parts = term.parts if isinstance(term, Product) else (term,)
+    zonal = [part for part in parts if isinstance(part, Radial) and part.is_zonal]
+    return zonal if len(zonal) == len(parts) <= 2 else []
+
+
+def _sampler_of(problem: Problem) -> Sampler:
+    if not (factors := _zonal_factors(problem.covariance)):
+        return _split_power(problem) if isinstance(problem.covariance, Power) else _best(problem)
+    reduced = [_reduced(factor, problem.grid) for factor in factors]
+    if math.prod(domain.size for _, domain, _ in reduced) > max(4 * problem.grid.size, 2**16):
+        raise UnsuitableError("needs the factors of a product to vary along different axes of a grid")
+    share = replace(problem, tolerance=problem.tolerance / (1.1 * len(factors)))
+    samplers = tuple(_best(replace(share, covariance=model, grid=domain)) for model, domain, _ in reduced)
+    name, error = " × ".join(item.name for item in samplers), product_error([s.covariance_error for s in samplers])
+    if any(picks.size == problem.grid.size for *_, picks in reduced):  # the places were rounded
+        gap = np.array(2 * 10.0**-_DECIMALS)
+        error += sum(1 - float(item.correlation(gap) / item.correlation(0 * gap)) for item in factors)
+    return ZonalSampler(name, problem.grid.shape, error, samplers, tuple(picks for *_, picks in reduced))
+
+
+def _split_power(problem: Problem) -> Sampler:
+    power, grid = problem.covariance, problem.grid
+    assert isinstance(power, Power)
+    rough, wide = power.split(grid.ndim)
+    parts = [_best(replace(problem, covariance=rough)), _wide_gaussians(problem, wide)]
+    whole = _summed(f"{parts[0].name} + {parts[1].name}", parts, [rough, sum(wide[1:], wide[0])], grid)
+    return replace(whole, covariance_error=whole.covariance_error + SPLIT_ERROR)
+
+
+def _wide_gaussians(problem: Problem, models: list[Gaussian]) -> Sampler:
+    """One axis at a time: on the grid itself or, if they are rotated against it, on a lattice along their own axes."""
+
+    def stepwise(models: list[Gaussian], grid: Domain) -> Sampler:
+        parts = [Stepwise().prepare(replace(problem, covariance=model, grid=grid, budget=math.inf)) for model in models]
+        return _summed(Stepwise.name, parts, models, grid)
+
+    grid, narrowest = problem.grid, models[-1]
+    if grid.axes and narrowest.is_mirror_symmetric and max(grid.shape) <= CHOLESKY_NODES:
+        return stepwise(models, grid)
+    places = [*narrowest.scaled(narrowest.places(grid)), *[np.zeros(grid.size)] * (3 - grid.ndim)]
+    axes, corners, weights = zip(*(lattice_axis(axis, _WAVENUMBER, _WIDTH) for axis in places), strict=True)
+    lengths = np.array([_shortest(model, grid) / _shortest(narrowest, grid) for model in models])
+    upright = [Gaussian(length=length, variance=model.variance) for length, model in zip(lengths, models, strict=True)]
+    lattice = stepwise(upright, Grid(*axes[::-1]))
+    # The eighth derivative of exp(-r²) is at most 1680.
+    derivative = np.average(1680 / lengths**_WIDTH, weights=[model.variance for model in models])
+    error = 64 * lattice.covariance_error + 24 * lagrange_error(_WIDTH) * float(derivative) / _WAVENUMBER**_WIDTH
+    return InterpolatedSampler(lattice.name, grid.shape, error, lattice, np.column_stack(corners), weights)
+
+
+def _shortest(model: Radial, grid: Domain) -> float:
+    return float(model.lengths(AXIS_NAMES[: grid.ndim]).min())
+
+
+def _best(problem: Problem) -> Sampler:
+    from ensemble.sampling.choice import Auto, choose  # which imports this module
+
+    if problem.budget < problem.grid.size:
+        raise OverBudgetError
+    try:
+        return choose(Auto(), replace(problem, given=None, chosen_before=None, budget=math.inf)).sampler
+    except ToleranceError:
+        raise UnsuitableError(f"finds no method for the term {problem.covariance}") from None
+
+
+def _reduced(model: Radial, grid: Domain) -> tuple[Radial, Domain, AnyArray]:
+    """The model without its infinite lengths, the places that it tells apart, and which of those each node is."""
+    scaling = model.scaling(grid.ndim)
+    scaling = scaling[scaling.any(axis=1)]
+    varies = np.asarray(scaling.any(axis=0))
+    plain = model.model_copy(update={"practical_range": None, "length": 1.0, "angle": 0.0})
+    if not varies.any():
+        return plain, Grid(x=[0.0]), np.zeros(1, np.int64)
+    if grid.axes and varies.sum() == len(scaling):
+        kept: Sequence[Any] = [axis for axis, is_kept in zip(grid.axes.values(), varies, strict=True) if is_kept]
+        smaller, scaling = Grid(*kept), scaling[:, varies]
+        # The rows are at right angles to each other, so each gives a length, and the first the angle.
+        angle = math.degrees(math.atan2(scaling[0, 1], scaling[0, 0])) if len(scaling) == 2 else 0.0
+        lengths = tuple((1 / np.linalg.norm(scaling, axis=1)).tolist())
+        picks = np.arange(smaller.size).reshape(np.where(varies[::-1], grid.shape, 1))
+        return plain.model_copy(update={"length": lengths, "angle": angle}), smaller, picks
+    places, picks = distinct_places(list(np.round(scaling @ np.array(model.places(grid)), _DECIMALS)))
+    return plain, (Grid if len(scaling) == 1 else Points)(*places.T), picks.reshape(grid.shape)
