@@ -180,7 +180,7 @@ class Points(Domain):
 
     def settings_like(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
         """Release 0.1 listed the coordinates of any number of points."""
-        is_listed = self.section in recorded and "sha256" not in recorded[self.section]
+        is_listed = "points" in recorded and "sha256" not in recorded["points"]
         return self._listed() if is_listed else self.settings()
 
     def _listed(self) -> dict[str, Any]:
