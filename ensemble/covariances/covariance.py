@@ -1,7 +1,7 @@
 """The base class of covariance models, the nugget effect, and sums of models (nested structures)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +57,16 @@ class Covariance(Parameters):
             MODELS[cls.model] = cls
         if "declared_traits" not in vars(cls) and vars(cls).keys() & {"at", "between", "correlation"}:
             cls.declared_traits = frozenset()
+
+    def __new__(cls, /, *unnamed: object, **values: Any) -> Self:
+        """A model whose variance is a matrix describes several variables, and is of another class."""
+        variance, field = values.get("variance"), cls.model_fields.get("variance")
+        if field and field.annotation is float and (isinstance(variance, list | tuple) or np.ndim(variance)):
+            from ensemble.covariances.coregionalization import Coregionalization  # which imports this module
+
+            rows = variance if isinstance(variance, list | tuple) else np.asarray(variance)
+            return cast(Self, Coregionalization.of(cls(*unnamed, **values | {"variance": 1.0}), rows))
+        return super().__new__(cls)
 
     def __call__(self, *lags: "ArrayLike") -> "Array":
         """Evaluate a stationary covariance.
@@ -161,6 +171,10 @@ class Covariance(Parameters):
         return True
 
     @property
+    def variable_count(self) -> int:
+        return 1
+
+    @property
     def is_proven(self) -> bool:
         """Whether the model is known to be valid (positive semi-definite) on any set of nodes.
 
@@ -241,6 +255,10 @@ class Covariance(Parameters):
         """
         if not isinstance(other, Covariance):
             raise InputError(f"cannot be added to {shown(other)}. Add a covariance, such as a Nugget.", "covariance")
+        if self.variable_count > 1 or other.variable_count > 1:
+            from ensemble.covariances.coregionalization import nested  # which imports this module
+
+            return nested(self, other)
         return Sum(parts=self.terms + other.terms)
 
     def __radd__(self, other: object) -> "Covariance":

@@ -167,7 +167,7 @@ def test_products_multiply_out():
 
 def test_a_workflow_with_these_models_runs_and_extends(tmp_path, cli):
     (tmp_path / "flow.toml").write_text(
-        'realizations = 4\nseed = 1\n'
+        "realizations = 4\nseed = 1\n"
         "grid = { x = { step = 1, size = 60 }, y = { step = 1, size = 50 } }\n"
         '[[covariance]]\nmodel = "product"\n'
         'parts = [{ model = "hole-effect", length = [inf, 2] }, { model = "exponential", length = [30, inf] }]\n'

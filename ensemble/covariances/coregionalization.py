@@ -1,0 +1,185 @@
+"""Several variables, by the linear model of coregionalization (Wackernagel 2003, Multivariate Geostatistics, ch. 26).
+
+The covariance of the variables i and j is Σ Bₛ[i, j] ρₛ(h). Each structure ρₛ is an ordinary model of variance 1, and
+each matrix Bₛ is a covariance matrix. A model that is given a matrix as its `variance` becomes a `Coregionalization`.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import InputError, shown
+from ensemble.core.machine import require_memory
+from ensemble.core.parameters import checked, number
+from ensemble.core.wording import brief
+from ensemble.covariances.covariance import Covariance
+from ensemble.domains.domain import Domain
+from ensemble.numerics.arrays import Array
+
+Matrix = tuple[tuple[float, ...], ...]
+MOST_VARIABLES = 32
+_ROUNDING = 1e-10  # of a correlation
+
+
+def covariance_matrix(value: object) -> Matrix:
+    """A check for a symmetric and positive semi-definite matrix, given as a list of rows."""
+    rows: Any = value.tolist() if isinstance(value, np.ndarray) else value
+    rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in rows]
+    if len(rows) > MOST_VARIABLES:
+        raise InputError(f"has {len(rows):,} rows, past the limit of {MOST_VARIABLES} variables.")
+    if not rows or not all(isinstance(row, list | tuple) and len(row) == len(rows) for row in rows):
+        raise InputError(
+            f"is {shown(value)}, which is not a square matrix. Give one number, or a row and a column for each "
+            "variable, such as [[1.0, -0.5], [-0.5, 1.0]]."
+        )
+    matrix = np.array([[number(entry) for entry in row] for row in rows])
+    if fault := _fault(matrix):
+        raise InputError(f"is {_written(matrix.tolist())}, which is not a covariance matrix: {fault}.")
+    return tuple(map(tuple, ((matrix + matrix.T) / 2).tolist()))
+
+
+def _fault(matrix: Array) -> str:
+    """Why a square matrix is not a covariance, with the way out. It is judged on correlations, whatever the units."""
+    if (lowest := matrix.diagonal().min()) < 0:
+        return f"its diagonal holds {lowest:g}. Give variances of zero or more there"
+    deviations = np.sqrt(matrix.diagonal())
+    for i, j in combinations(range(len(matrix)), 2):
+        entry, limit = f"row {i + 1}, column {j + 1} holds {matrix[i, j]:.10g}", deviations[i] * deviations[j]
+        if abs(matrix[i, j] - matrix[j, i]) > _ROUNDING * limit:
+            return f"{entry}, but row {j + 1}, column {i + 1} holds {matrix[j, i]:.10g}. Make it symmetric"
+        if abs(matrix[i, j]) > (1 + _ROUNDING) * limit:
+            return (
+                f"{entry}, which means a correlation beyond ±1. Keep it within ±{limit:.10g}, the product of the two "
+                "standard deviations"
+            )
+    if (lowest := np.linalg.eigvalsh(_correlations(matrix))[0]) < -_ROUNDING * len(matrix):
+        return (
+            f"its correlations contradict each other (their matrix has the eigenvalue {lowest:.3g}). "
+            "Weaken some, so that it is positive semi-definite"
+        )
+    return ""
+
+
+def _correlations(matrix: Array) -> Array:
+    deviations = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    return np.asarray(matrix / np.outer(deviations, deviations))
+
+
+def _written(matrix: Sequence[Sequence[float]]) -> str:
+    return "[" + ", ".join(f"[{', '.join(map(brief, row))}]" for row in matrix) + "]"
+
+
+def loadings(matrix: Matrix) -> Array:
+    """A with A Aᵀ = `matrix`, and as few columns as its rank.
+
+    It is the Cholesky factor without its empty columns. Unlike eigenvectors, that is unique.
+    """
+    rest, columns = _correlations(np.array(matrix)), []
+    for pivot in range(len(rest)):
+        if rest[pivot, pivot] > _ROUNDING:
+            columns.append(np.where(np.arange(len(rest)) < pivot, 0.0, rest[pivot]) / np.sqrt(rest[pivot, pivot]))
+            rest = rest - np.outer(columns[-1], columns[-1])
+    return np.asarray(np.reshape(columns, (-1, len(rest))).T * np.sqrt(np.diagonal(matrix))[:, None])
+
+
+class Coregionalization(Covariance):
+    """The covariances among several variables. Its values have two more axes, last, for the two variables."""
+
+    structures: tuple[Covariance, ...]  # each of variance 1
+    matrices: tuple[Matrix, ...]
+
+    @classmethod
+    def of(cls, structure: Covariance, variance: object) -> Covariance:
+        """One structure times a matrix."""
+        matrix = checked("variance", covariance_matrix, variance)
+        if len(matrix) == 1:
+            raise InputError(f"is a matrix of one variable. Give the number {matrix[0][0]:g} itself.", "variance")
+        return cls(structures=(structure,), matrices=(matrix,))
+
+    @property
+    def variable_count(self) -> int:
+        return len(self.matrices[0])
+
+    @property
+    def variance(self) -> Array:
+        """The sum of the structures' matrices."""
+        return np.asarray(np.sum(self.matrices, axis=0))
+
+    @property
+    def terms(self) -> tuple["Coregionalization", ...]:
+        pairs = zip(self.structures, self.matrices, strict=True)
+        return tuple(Coregionalization(structures=(structure,), matrices=(matrix,)) for structure, matrix in pairs)
+
+    def __getattr__(self, name: str) -> Any:
+        """A single structure shows its own parameters, such as `length`."""
+        structures = vars(self).get("structures", ())
+        if len(structures) == 1 and (name == "model" or name in type(structures[0]).model_fields):
+            return getattr(structures[0], name)
+        raise AttributeError(f"A covariance of several variables has no attribute {name!r}.")
+
+    def of_variable(self, index: int) -> Covariance:
+        """The ordinary model of one variable alone."""
+        pairs = zip(self.structures, self.matrices, strict=True)
+        terms = [_scaled(structure, matrix[index][index]) for structure, matrix in pairs if matrix[index][index]]
+        if not terms:
+            raise InputError(f"is 0 for variable {index + 1} in every structure. Give it a variance.", "variance")
+        return sum(terms[1:], terms[0])
+
+    def _combined(self, values: Sequence[Array]) -> Array:
+        pairs = zip(values, self.matrices, strict=True)
+        return np.asarray(sum(np.multiply.outer(value, matrix) for value, matrix in pairs))
+
+    def at(self, lags: Sequence[Array]) -> Array:
+        return self._combined([structure.at(lags) for structure in self.structures])
+
+    def between(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
+        return self._combined([structure.between(first, second) for structure in self.structures])
+
+    def matrix(self, grid: Domain) -> Array:
+        """The covariance matrix of all variables at all nodes, with the variable varying slowest."""
+        require_memory(16 * (self.variable_count * grid.size) ** 2, "a dense covariance matrix")
+        pairs = zip(self.structures, self.matrices, strict=True)
+        return np.asarray(sum(np.kron(matrix, structure.matrix(grid)) for structure, matrix in pairs))
+
+    def check(self, grid: Domain) -> None:
+        for structure in self.structures:
+            structure.check(grid)
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(structure.is_stationary for structure in self.structures)
+
+    def settings(self) -> dict[str, Any]:
+        """The table of a single structure, as in a workflow file. For several, take those of the `terms`."""
+        (structure,), (matrix,) = self.structures, self.matrices
+        return structure.settings() | {"variance": [list(row) for row in matrix]}
+
+    def record(self, grid: Domain) -> Any:
+        """In the order given, which decides the noise that each structure gets."""
+        pairs = zip(self.structures, self.matrices, strict=True)
+        return [structure.record(grid) | {"variance": [list(row) for row in matrix]} for structure, matrix in pairs]
+
+    def __str__(self) -> str:
+        pairs = zip(self.structures, self.matrices, strict=True)
+        return " + ".join(
+            str(structure).replace("variance 1", f"variance {_written(matrix)}", 1) for structure, matrix in pairs
+        )
+
+
+def _scaled(structure: Covariance, variance: float) -> Covariance:
+    return type(structure)(**{key: value for key, value in structure if value is not None} | {"variance": variance})
+
+
+def nested(first: Covariance, second: Covariance) -> Coregionalization:
+    """The sum of two models, of which at least one has several variables."""
+    counts = first.variable_count, second.variable_count
+    if not (isinstance(first, Coregionalization) and isinstance(second, Coregionalization)) or counts[0] != counts[1]:
+        kinds = [f"a {count} x {count} matrix" if count > 1 else "a number" for count in counts]
+        raise InputError(
+            f"is {kinds[0]} in one structure and {kinds[1]} in another. Give each structure a matrix with a row and a "
+            "column for each variable. Zeros leave a variable out of a structure.",
+            "variance",
+        )
+    return Coregionalization(structures=first.structures + second.structures, matrices=first.matrices + second.matrices)
