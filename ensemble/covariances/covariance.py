@@ -60,7 +60,7 @@ class Covariance(Parameters):
 
     def __new__(cls, /, *unnamed: object, **values: Any) -> Self:
         """A model whose variance is a matrix describes several variables, and is of another class."""
-        variance, field = values.get("variance"), cls.model_fields.get("variance")
+        variance, field = values.get("variance", 1.0), cls.model_fields.get("variance")
         if field and field.annotation is float and (isinstance(variance, list | tuple) or np.ndim(variance)):
             from ensemble.covariances.coregionalization import Coregionalization  # which imports this module
 
