@@ -15,9 +15,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
+from ensemble.core.checksum import crc32c
 from ensemble.core.errors import RunError
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray
@@ -83,7 +83,7 @@ class ArrayLayout(Saveable):
                 padding = [(0, size - has) for size, has in zip(self.chunk, values.shape, strict=True)]
                 values = np.pad(values, padding, constant_values=np.nan if values.dtype.kind in "fc" else 0)
             data = np.ascontiguousarray(values, np.dtype(self.dtype).newbyteorder("<")).reshape(-1).view(np.uint8)
-        return data, struct.pack("<I", google_crc32c.value(data))
+        return data, struct.pack("<I", crc32c(data))
 
     def fault(self, data: bytes | None) -> str | None:
         size = None if self.dtype == "string" else math.prod(self.chunk) * np.dtype(self.dtype).itemsize + 4
@@ -127,7 +127,7 @@ def fault(data: bytes | None, size: int | None) -> str | None:
         return "missing"
     if len(data) < max(4, size or 0):
         return "truncated"
-    checksum = struct.pack("<I", google_crc32c.value(np.frombuffer(data, np.uint8)[:-4]))
+    checksum = struct.pack("<I", crc32c(np.frombuffer(data, np.uint8)[:-4]))
     return None if data[-4:] == checksum and size in (None, len(data)) else "corrupt"
 
 

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import AnyArray, Array, aligned
 from ensemble.numerics.jit import helper, kernel
-from ensemble.numerics.vectors import LANES, address, filled, fma, load, store, zipped
+from ensemble.numerics.vectors import LANES, address, filled, fma, load, prefetch, store, zipped
 
 LINES = 2 * LANES
 
@@ -42,8 +42,8 @@ def panel_sums(values: Array, starts: AnyArray, lengths: AnyArray, stride: int) 
     size, parts = _transform_sizes(longest)
     twiddles, roots, order = _tables(size, parts)
     power = np.empty((len(values), parts * size))
-    memory = np.empty(LINES * (longest + size) + LANES * (power.shape[1] + 1))
-    _powers(values, starts, lengths, stride, twiddles, roots, memory[-memory.ctypes.data % 64 // 8 :], power)
+    memory = aligned(LINES * (longest + size) + LANES * power.shape[1])
+    _powers(values, starts, lengths, stride, twiddles, roots, memory, power)
     return np.asarray(np.fft.rfft(power[:, order], norm="forward").real[:, :longest])
 
 
@@ -78,8 +78,11 @@ def _powers(
             length = _gather(
                 address(values[row]), address(starts[first:]), address(lengths[first:]), count, stride, panel
             )
+            # The next panel's values are asked for bit by bit meanwhile, sixteen for every two steps of `_fold`.
+            ahead, jump = starts[min(first + LINES, len(starts) - 1)] + LANES - 1, LINES if stride == 1 else stride
             for part in range(parts):
-                _fold(panel, length, address(twiddles[part]), work, size)
+                coming = address(values[row]), ahead + part * (size // 2) * jump, jump
+                _fold(panel, length, address(twiddles[part]), work, size, coming)
                 _transform(work, size, address(roots))
                 _add_power(work, size, address(lanes[LANES * part * size :]))
         for k in range(parts * size):
@@ -155,9 +158,11 @@ def _twiddled(z: Any, table: Any, k: int) -> Any:
 
 
 @helper
-def _fold(panel: Any, length: int, twiddles: Any, work: Any, size: int) -> None:
+def _fold(panel: Any, length: int, twiddles: Any, work: Any, size: int, coming: Any) -> None:
     """The input of one part's FFT: the lines times its twiddle factors, wrapped onto `size` values."""
+    field, ahead, jump = coming
     for i in range(min(size, length)):
+        prefetch(field, ahead + (i >> 1) * jump + (i & 1) * LANES)
         total, later = _twiddled(_get(panel, i), twiddles, i), i + size
         while later < length:
             more = _twiddled(_get(panel, later), twiddles, later)
