@@ -58,7 +58,7 @@ class Generator(Saveable):
         """Whether that error is a "bound" on all pairs of nodes, or "measured" on a sample of them."""
         ways = self.refiner.names[:level] if self.refiner else ()
         has_places = self.conditioner is not None and self.conditioner.operator.error > 0
-        return "measured" if has_places or any("traced" in way for way in ways) else self.sampler.error_kind
+        return "measured" if has_places or {"traced aliases", "kriging"} & set(ways) else self.sampler.error_kind
 
     def cost(self, level: int) -> float:
         """Nominal nanoseconds for one realization up to that level."""

@@ -1,11 +1,12 @@
-"""Conditioning the finer levels.
+"""Conditioning the finer levels on observations.
 
-A level is refined as if there were no observations. What it then misses at places between the coarser nodes is kriged
-with the covariance given those nodes, which leaves them unchanged.
+Level 0 honours the observations already, so a level is first refined as if there were none. It then misses those that
+lie between the coarser nodes. That misfit is kriged and added, with the covariance that is left once the coarser nodes
+are known. So these nodes keep their values.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from ensemble.conditioning.conditioner import Conditioner, GaussianObservations
 from ensemble.conditioning.node_kriging import NodeKriging
 from ensemble.conditioning.readings import ObservationOperator, check_tolerance, observation_operator
-from ensemble.core.costs import WINDOW_PAIRS
+from ensemble.core.costs import AFFORDABLE_SET_UP, FEW_NODES, MOST_DENSE_OBSERVATIONS, WINDOW_PAIRS
+from ensemble.core.errors import InputError
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array
@@ -21,22 +23,28 @@ from ensemble.numerics.factors import whitening_of
 from ensemble.numerics.noise import PhiloxNoise, Use
 from ensemble.numerics.products import multiply
 from ensemble.operators.products import CovarianceProduct, covariance_product
-from ensemble.refinement.refiner import Refiner, slices
+from ensemble.refinement.planning import needs_kriging
+from ensemble.refinement.refiner import Refiner, axis_ends, slices
 from ensemble.refinement.stage import coarse_nodes
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
 
+# Nominal nanoseconds that the stencil of one observation is worth.
+_EACH = 1e7
+
 
 @dataclass(frozen=True, eq=False)
 class FinerLevel(Saveable):
+    """What one level needs for that update. A run saves it."""
+
     stored_fields = {"operator": "readout", "product": "spreading"}
 
-    product: CovarianceProduct
+    product: CovarianceProduct  # with the covariance matrix of this level
     # Those observations that lie between the nodes of the level before; None if none does.
     data: GaussianObservations | None = None
-    before: ObservationOperator | None = None
-    operator: ObservationOperator | None = None
-    whitening: Array | None = None
+    before: ObservationOperator | None = None  # gives the values at their places from the level before
+    operator: ObservationOperator | None = None  # the same from this level
+    whitening: Array | None = None  # W, where Wᵀ W is the inverse of their covariance matrix, given the level before
 
     @property
     def error(self) -> float:
@@ -45,17 +53,22 @@ class FinerLevel(Saveable):
 
 def finer_level(problem: Problem, data: GaussianObservations, coarse: Domain) -> FinerLevel:
     """`coarse` is the level before, over the region that is refined."""
-    covariance, fine = problem.covariance, coarse.refined()
+    covariance, coarse = problem.covariance, coarse.with_mask(None)
+    fine = coarse.refined()
     product, heeded = covariance_product(covariance, fine), coarse.nodes_at(data.places) < 0
-    if len(heeded) * fine.size > WINDOW_PAIRS and not covariance.markov_factors(fine.ndim):
+    if len(heeded) * fine.size > WINDOW_PAIRS and not (fine.axes and covariance.markov_factors(fine.ndim)):
         heeded &= _are_near(data, problem, coarse)
     if not heeded.any():
         return FinerLevel(product)
+    if (count := int(heeded.sum())) > MOST_DENSE_OBSERVATIONS:
+        raise InputError(
+            f"cannot be made with {count:,} observations between the nodes; refinement takes at most "
+            f"{MOST_DENSE_OBSERVATIONS:,}. Refine a window, or make the field on the finer grid from the start.",
+            "levels",
+        )
     loose = data.part(heeded).on_nodes(fine)
-    before, operator = (
-        observation_operator(NodeKriging.of(problem, grid), list(loose.places), spread)
-        for grid, spread in ((coarse, cache(partial(covariance_product, covariance, coarse))), (fine, lambda: product))
-    )
+    before = _operator_on(problem, coarse, fine, loose, cache(partial(covariance_product, covariance, coarse)))
+    operator = _operator_on(problem, fine, fine, loose, lambda: product)
     check_tolerance(max(before, operator, key=lambda item: item.error), problem.limit)
     # Residual variance below the error of its own computation says nothing.
     floor = max(before.error, operator.error, 1e-13) * problem.variance
@@ -63,12 +76,27 @@ def finer_level(problem: Problem, data: GaussianObservations, coarse: Domain) ->
     return FinerLevel(product, loose, before, operator, whitening_of(matrix, problem.variance))
 
 
+def _operator_on(
+    problem: Problem, grid: Domain, fine: Domain, data: GaussianObservations, product: Callable[[], CovarianceProduct]
+) -> ObservationOperator:
+    """The values at the observed places from the nodes of `grid`, which is the level `fine` or the one before it."""
+    kriging, places = NodeKriging.of(problem, grid), list(data.places)
+    if grid.size <= FEW_NODES or not needs_kriging(problem.covariance, fine):
+        return observation_operator(kriging, places, product)
+    kriging = replace(kriging, acceptable=problem.limit)  # so that the error is measured on a sample of the places
+    for effort in (2, 16):
+        way = kriging.graded(len(data.values), min(effort * AFFORDABLE_SET_UP, effort * _EACH * len(data.values)))
+        if (operator := observation_operator(kriging, places, product, [way])).error <= problem.limit:
+            break
+    return operator
+
+
 def _are_near(data: GaussianObservations, problem: Problem, region: Domain) -> AnyArray:
     """Within a cell of the region, or beyond an edge that it shares with the grid. Its margin hides the rest."""
     near = np.ones(len(data.values), bool)
-    for axis, whole, (low, high), size in zip(
-        data.places, problem.grid.bounds(), region.bounds(), region.shape[::-1], strict=True
-    ):
+    for name, axis in zip(region.names, problem.grid.along_axes(data.places), strict=True):
+        whole, (low, high) = axis_ends(problem.grid, name), axis_ends(region, name)
+        size = region.coordinate_axes[name].size
         near &= np.abs(np.clip(axis, *whole) - (low + high) / 2) <= (high - low) * (0.5 + 1 / max(1, size - 1))
     return near
 
@@ -92,7 +120,7 @@ def sample_levels(
     else:
         means = conditioner.sample(sampler, fields, noise)
         finer, sources = refiner.refine(fields, noise, len(steps))[1:], np.zeros(region.shape)
-    # Each level still lacks the covariances of the weights `sources` at the nodes of those before it.
+    # `sources` are weights at the nodes of earlier levels. Their covariances with this level are still to be added.
     old = coarse_nodes(fields.ndim - 1)
     for level, (step, coarse, fine) in enumerate(zip(steps, [region, *finer], finer, strict=False), start=1):
         coarse_sources, sources = sources, np.zeros_like(fine)

@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.core.costs import FEW_NODES, MOST_BOX_ENTRIES, MOST_SOLVED_NODES, MOST_WEIGHTS, SLOW_WEIGHTS
+from ensemble.core.costs import (
+    BLAS_COST,
+    COVARIANCE_COST,
+    FEW_NODES,
+    MOST_BOX_ENTRIES,
+    MOST_SOLVED_NODES,
+    MOST_WEIGHTS,
+    SLOW_WEIGHTS,
+)
 from ensemble.core.errors import UnsuitableError
 from ensemble.core.machine import require_memory
 from ensemble.core.progress import counting
@@ -16,6 +24,7 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.operators.dense import cross_covariance, dense_solve
 from ensemble.operators.lattice import Lattice
+from ensemble.operators.uneven_solves import distinct_nodes, isotropic, node_spacings
 from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
 from ensemble.sampling.sampler import Problem
 
@@ -92,6 +101,37 @@ class NodeKriging:
         nearest = tree.query(np.column_stack(places), k=np.arange(min(count, len(nodes))) + 1)[1]
         stencils = np.sort(nodes[nearest], axis=1)
         return self._rows(places, stencils, stencils, np.arange(len(stencils)))
+
+    def graded(self, places: int, budget: float) -> Way:
+        """For uneven grids: stencils of all near nodes and ever fewer far ones, as large as `budget` pays for."""
+        sizes = np.arange(100, 2001, 50)
+        costs = places * sizes**2 * (COVARIANCE_COST + BLAS_COST * sizes / 3)
+        return partial(self._graded_nodes, int(sizes[costs <= budget].max(initial=sizes[0])))
+
+    def _graded_nodes(self, count: int, places: list[Array]) -> list[Row]:
+        """A node's distance counts for less if it is on a coarser subgrid (Schäfer, Katzfuss and Owhadi 2021).
+
+        A box cannot do this: the weights of a place inside a thick layer spread over very many cells.
+        """
+        from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+        nodes = distinct_nodes(self.grid.with_mask(None))
+        at, wanted = isotropic(self.covariance, self.grid.positions(nodes)), isotropic(self.covariance, places)
+        spacings = np.minimum(node_spacings(self.covariance, self.grid).min(axis=0)[nodes], 8)
+        scores, found = [], []
+        for spacing in np.unique(spacings):
+            own = np.flatnonzero(spacings == spacing)
+            distances, nearest = KDTree(at[own], balanced_tree=False).query(wanted, np.arange(min(count, len(own))) + 1)
+            scores.append(distances / 2 ** (spacing / 2))
+            found.append(nodes[own[nearest]])
+        best = np.argsort(np.hstack(scores), axis=1, kind="stable")[:, :count]
+        rows = []
+        with counting("observations kriged", len(wanted)) as advance:
+            for index, stencil in enumerate(np.sort(np.take_along_axis(np.hstack(found), best, 1), axis=1)):
+                cross = cross_covariance(self.covariance, self.grid, [axis[[index]] for axis in places], stencil)
+                rows.append((stencil, self._solve(stencil, cross)[0]))
+                advance(1)
+        return rows
 
     @cached_property
     def _distinct_nodes(self) -> tuple[Any, AnyArray]:

@@ -236,7 +236,7 @@ def _residual_factor(covariance: Covariance, grid: Domain, places: list[Array], 
     outside = np.any([axis != np.clip(axis, *ends) for axis, ends in zip(places, grid.bounds(), strict=True)], axis=0)
     for i, (nodes, weights) in enumerate(rows):
         if whole is None:
-            spans = (np.append(at, axis[i]) for at, axis in zip(grid.positions(nodes[[0, -1]]), places, strict=True))
+            spans = (np.append(at, axis[i]) for at, axis in zip(grid.positions(nodes), places, strict=True))
             beside = [np.abs(axis - axis[i]) <= np.ptp(span) for axis, span in zip(places, spans, strict=True)]
             near = (np.all(beside, axis=0) if covariance.is_elliptical else np.any(beside, axis=0)) | (
                 outside & outside[i]

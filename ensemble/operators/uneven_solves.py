@@ -121,7 +121,7 @@ def _vecchia_preconditioner(
     """Krige each node from that many earlier neighbours, with the nugget `floor`."""
     width, positions = 1 + neighbours, covariance.places(grid, nodes)
     require_memory(32 * width * len(nodes), "a preconditioner")
-    groups = _earlier_neighbours(_isotropic(covariance, positions), _spacings(covariance, grid)[:, nodes], width)
+    groups = _earlier_neighbours(isotropic(covariance, positions), node_spacings(covariance, grid)[:, nodes], width)
     keys = _pattern_keys(grid, nodes, groups) if covariance.is_stationary else np.arange(len(nodes))
     _, examples, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
     patterns, identity = np.empty((len(examples), width)), np.eye(width)
@@ -137,7 +137,7 @@ def _vecchia_preconditioner(
     return VecchiaPreconditioner(groups, patterns, pattern_of.astype(np.int32))
 
 
-def _isotropic(covariance: Covariance, positions: list[Array]) -> Array:
+def isotropic(covariance: Covariance, positions: list[Array]) -> Array:
     """One row for each place, in coordinates in which the covariance is about isotropic."""
     radial = [term for term in covariance.terms if isinstance(term, Radial)]
     if not radial:
@@ -145,12 +145,12 @@ def _isotropic(covariance: Covariance, positions: list[Array]) -> Array:
     return np.column_stack(min(radial, key=lambda term: np.prod(term.extent(len(positions)))).scaled(positions))
 
 
-def _spacings(covariance: Covariance, grid: Domain) -> AnyArray:
+def node_spacings(covariance: Covariance, grid: Domain) -> AnyArray:
     """For each array axis and node: the spacing of the coarsest grid of every 2nd, 4th, 8th … node that has it.
 
     It is measured in correlation lengths, and given as a rounded logarithm.
     """
-    places, found = _isotropic(covariance, covariance.places(grid)).reshape(*grid.shape, -1), []
+    places, found = isotropic(covariance, covariance.places(grid)).reshape(*grid.shape, -1), []
     for axis, size in enumerate(grid.shape):
         index = np.arange(size)
         gaps = np.linalg.norm(places - places.take(index - (index & -index), axis), axis=-1)

@@ -52,7 +52,7 @@ def plan_stages(
     """`own_torus` is the sampler of the coarse level, if its modes can be drawn again."""
     stages: list[Stage] = []
     while (made := sum(len(stage.errors) for stage in stages)) < levels:
-        if _needs_kriging(covariance, coarse.grid):
+        if needs_kriging(covariance, coarse.grid.refined()):
             stage, coarse = _by_kriging(covariance, coarse, made + 1, tolerances)
             stages.append(stage)
             continue
@@ -99,13 +99,12 @@ def _next_stage(
     return nearest
 
 
-def _needs_kriging(covariance: Covariance, grid: Domain) -> bool:
-    """Whether the grid has gaps, or none of the quicker `_ways` serves it."""
-    if grid.mask is not None or grid.is_spherical:
+def needs_kriging(covariance: Covariance, fine: Domain) -> bool:
+    """Whether a level on this grid is beyond the quicker `_ways`. A mask stands for gaps in the coarse values."""
+    if fine.mask is not None or fine.is_spherical:
         return True
-    fine = grid.refined()
     is_separable = covariance.factors(fine.ndim) and max(fine.shape) <= MOST_FINE_NODES
-    is_lattice = covariance.is_stationary and grid.steps
+    is_lattice = covariance.is_stationary and fine.steps
     return not (is_separable or is_lattice or covariance.markov_factors(fine.ndim) or fine.size <= MOST_FINE_NODES)
 
 

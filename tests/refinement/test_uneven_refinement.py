@@ -5,8 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
+from ensemble.conditioning import levels
+from ensemble.conditioning.node_kriging import NodeKriging
+from ensemble.conditioning.readings import observation_operator
 from ensemble.core.saving import from_bytes, to_bytes
-from ensemble.numerics.noise import PhiloxNoise
+from ensemble.numerics.noise import NoNoise, PhiloxNoise
 from ensemble.operators import uneven_solves
 from ensemble.operators.products import covariance_product
 from ensemble.refinement import planning
@@ -22,8 +25,8 @@ PACIFIC = en.Grid(lon=[172, 176, 180, -176, -172], lat=[50, 53, 60])
 CASES = {
     "layers": (DIPPING, LAYERS, "layered", 1),
     "section": (en.Matern(nu=1.5, length=(3, 1), angle=9), en.Grid(x=range(5), z=[0, 0.1, 1, np.pi]), "layered", 2),
-    "telescoped": (en.Exponential(length=9), TELESCOPED, "sublattice", 2),
-    "smooth and telescoped": (en.Matern(nu=1.5, length=(6, 4), angle=20), TELESCOPED, "sublattice", 2),
+    "telescoped": (en.Exponential(length=9), TELESCOPED, "sublattice", 1),
+    "smooth and telescoped": (en.Matern(nu=1.5, length=(6, 4), angle=20), TELESCOPED, "sublattice", 1),
     "globe": (ROUGH, GLOBE, "layered", 2),
     "smooth globe": (en.Gaussian(length=7000), GLOBE, "auto", 1),
     "across the seam": (en.Spherical(length=900), PACIFIC, "layered", 2),
@@ -49,14 +52,14 @@ def joint_covariance(refined):
 
 @pytest.mark.parametrize("name", CASES)
 def test_old_and_new_nodes_have_the_joint_covariance(name, as_if_large):
-    covariance, grid, method, levels = CASES[name]
+    covariance, grid, method, count = CASES[name]
     members = members_of(covariance, grid, method)
-    refined = members.refine(levels)
-    assert refined._generator.refiner.names == ("kriging",) * levels
+    refined = members.refine(count)
+    assert refined._generator.refiner.names == ("kriging",) * count
     wanted = covariance.matrix(refined.grid)
     assert np.abs(joint_covariance(refined) - wanted).max() / wanted.max() <= refined.covariance_error <= 3e-6
-    assert_array_equal(refined[:].values[:, *[slice(None, None, 2**levels)] * len(grid.dims)], members[:])
-    assert_array_equal(members.refine(1).refine(levels - 1)[2], refined[2])
+    assert_array_equal(refined[:].values[:, *[slice(None, None, 2**count)] * len(grid.dims)], members[:])
+    assert_array_equal(members.refine(1).refine(count - 1)[2], refined[2])
 
 
 def test_a_large_error_of_level_0_is_passed_on(as_if_large):
@@ -64,6 +67,50 @@ def test_a_large_error_of_level_0_is_passed_on(as_if_large):
     field = en.RandomField(covariance, grid, method=method, tolerance=1e-2)
     refined = en.Ensemble(field, 1, seed=1).refine(2)
     assert 1e-6 < np.abs(joint_covariance(refined) - covariance.matrix(refined.grid)).max() <= refined.covariance_error
+
+
+@pytest.mark.parametrize(
+    ("name", "places"),
+    [
+        ("layers", {"x": [30, 30, 37.5], "y": [-20, -20, -25], "z": [0.3, 2.0, 0.25]}),
+        ("telescoped", {"x": [3, 8.5, 12], "y": [0.2, 4, 7.7]}),
+        ("globe", {"lon": [-10, 30, 100], "lat": [10, 45, 85]}),
+    ],
+)
+def test_a_level_has_the_conditional_mean_and_covariance(name, places, as_if_large, monkeypatch):
+    monkeypatch.setattr(levels, "FEW_NODES", 0)
+    (covariance, grid, *_), values = CASES[name], np.array([1.0, -2.0, 0.5])
+    refined = members_of(covariance, grid, mean=0.0, observations=places | {"value": values}).refine(1)
+    at = grid.to_positions([np.array(axis, float) for axis in places.values()])
+    cross = covariance.between([axis[:, None] for axis in at], refined.grid.positions())
+    weights = np.linalg.solve(covariance.matrix_at(at), cross)
+    mean = refined._generator.gaussian(NoNoise(0), 1, 1)[1]
+    assert_allclose(mean.ravel(), values @ weights, atol=1e-6)
+    sampled = covariance_of(lambda noise, count: refined._generator.gaussian(noise, count, 1)[1] - mean)
+    assert_allclose(sampled, covariance.matrix(refined.grid) - cross.T @ weights, atol=1e-6)
+
+
+def test_a_graded_stencil_beats_a_box_inside_a_thick_layer():
+    covariance, grid = en.Exponential(length=(12, 12, 3)), en.Grid(x=range(40), y=range(40), z=[0, 1, 6, 7])
+    kriging, place = NodeKriging(covariance, grid, 1.0, 1e-6), [np.array([at]) for at in (20.3, 17.6, 3.4)]
+    box, graded = (
+        observation_operator(kriging, place, lambda: covariance_product(covariance, grid), [way])
+        for way in (kriging.boxes()[2], kriging.graded(1, 3.2e6))
+    )
+    assert len(graded.weights[0]) <= len(box.weights[0])
+    assert graded.error < 0.2 * box.error
+
+
+def test_runs_and_multilevel_estimates_work_on_the_globe(tmp_path):
+    table = {"lon": [-177.0], "lat": [52.0], "value": [2.0]}
+    field = en.RandomField(ROUGH, PACIFIC, mean=0.0, transform="lognormal", observations=table)
+    for count in (2, 4):
+        members = en.Ensemble(field, count, seed=1).refine(1, {"lon": (177, -177)})
+        run = members.run(tmp_path / "run", report=False)
+    assert_array_equal(run.fields(level=1).field, members[:])
+    assert run.fields(level=1).attrs["covariance_error"] == members.covariance_error
+    result = members_of(en.Exponential(length=2000), PACIFIC).multilevel(lambda z: float((z**2).mean()), rmse=0.1)
+    assert abs(result.estimate - 1) < 4 * result.standard_error
 
 
 def test_a_saved_generator_gives_the_same_bits_in_any_batch(as_if_large):
