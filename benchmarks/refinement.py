@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import dask
+import numpy as np
 from generators import each, ours, unit_grid
 from measure import Row, best, milliseconds, times
 
@@ -26,6 +27,21 @@ def refining() -> Iterator[Row]:
         yield Row(case, milliseconds(refined), f"directly {milliseconds(direct)}", ratio, target)
 
 
+def uneven_grids() -> Iterator[Row]:
+    layers = en.Grid(x=25.0 * np.arange(80), y=25.0 * np.arange(60), z=np.cumsum(np.linspace(0.5, 5, 12)))
+    steps = np.cumsum([100.0] * 25 + [25.0] * 100 + [100.0] * 25)
+    sites = {
+        "80 × 60 nodes on 12 layers": (en.Exponential(length=(200, 100, 3)), layers),
+        "150² telescoped": (en.Exponential(length=500), en.Grid(x=steps, y=steps)),
+        "a 2° globe": (en.Exponential(length=1000), en.Grid(lon=range(0, 361, 2), lat=range(-90, 91, 2))),
+    }
+    for name, (covariance, grid) in sites.items():
+        direct = each(ours(covariance, grid.refined()), 2)
+        refined = each(en.Ensemble(en.RandomField(covariance, grid), 1, seed=1).refine(1), 2)
+        ratio = f"{times(refined / direct)} the time"
+        yield Row(f"{name}, refined once", milliseconds(refined), f"directly {milliseconds(direct)}", ratio, "")
+
+
 def multilevel() -> Iterator[Row]:
     """Plain Monte Carlo gets the same finest level and standard error. Its time is scaled up from 200 samples."""
     solver = runpy.run_path(str(Path(__file__).parents[1] / "workflows/darcy.py"))["effective_permeability"]
@@ -44,4 +60,4 @@ def multilevel() -> Iterator[Row]:
     yield Row(f"multilevel Darcy, rmse {RMSE}", f"{seconds:.0f} s", peer, times(plain_seconds / seconds), "10×")
 
 
-CASES = {"refinement": refining, "multilevel": multilevel}
+CASES = {"refinement": refining, "uneven-refinement": uneven_grids, "multilevel": multilevel}

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import ensemble as en
 from ensemble.io.exports import export_fields
@@ -56,6 +57,18 @@ def test_the_pair_is_refused(pair, tmp_path, monkeypatch):
 @refused("refinement", "points or a mesh", "needs a grid, not scattered points. You can leave levels out")
 def _():
     members(POINTS).refine(1).run("out")
+
+
+@refused("refinement", "a large grid with no even axis, on no even lattice", "even along some axis.*or a window")
+def _():
+    axis = np.cumsum(1.02 ** np.arange(60))
+    en.refine(xr.DataArray(np.zeros((60, 60)), {"y": axis, "x": axis}), MODEL)
+
+
+@refused("refinement", "over 5,000 observations between the nodes", "at most 5,000. Refine a window")
+def _():
+    table = {"x": 0.3 + np.arange(5001.0), "value": np.zeros(5001)}
+    members(en.Grid(x=np.arange(5002.0)), observations=table).refine(1).run("out")
 
 
 @refused("refinement", "a complex field", "needs a real field")

@@ -97,7 +97,9 @@ def _are_near(data: GaussianObservations, problem: Problem, region: Domain) -> A
     for name, axis in zip(region.names, problem.grid.along_axes(data.places), strict=True):
         whole, (low, high) = axis_ends(problem.grid, name), axis_ends(region, name)
         size = region.coordinate_axes[name].size
-        near &= np.abs(np.clip(axis, *whole) - (low + high) / 2) <= (high - low) * (0.5 + 1 / max(1, size - 1))
+        near &= np.abs(np.clip(axis, whole[0], whole[1]) - (low + high) / 2) <= (high - low) * (
+            0.5 + 1 / max(1, size - 1)
+        )
     return near
 
 

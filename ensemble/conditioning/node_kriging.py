@@ -122,7 +122,7 @@ class NodeKriging:
         for spacing in np.unique(spacings):
             own = np.flatnonzero(spacings == spacing)
             distances, nearest = KDTree(at[own], balanced_tree=False).query(wanted, np.arange(min(count, len(own))) + 1)
-            scores.append(distances / 2 ** (spacing / 2))
+            scores.append(distances / 2 ** (0.6 * spacing))
             found.append(nodes[own[nearest]])
         best = np.argsort(np.hstack(scores), axis=1, kind="stable")[:, :count]
         rows = []

@@ -148,13 +148,13 @@ def isotropic(covariance: Covariance, positions: list[Array]) -> Array:
 def node_spacings(covariance: Covariance, grid: Domain) -> AnyArray:
     """For each array axis and node: the spacing of the coarsest grid of every 2nd, 4th, 8th … node that has it.
 
-    It is measured in correlation lengths, and given as a rounded logarithm.
+    It is measured in correlation lengths, and given as a rounded logarithm. Every such grid has both ends of the axis.
     """
     places, found = isotropic(covariance, covariance.places(grid)).reshape(*grid.shape, -1), []
     for axis, size in enumerate(grid.shape):
         index = np.arange(size)
         gaps = np.linalg.norm(places - places.take(index - (index & -index), axis), axis=-1)
-        np.moveaxis(gaps, axis, 0)[0] = 1e300
+        np.moveaxis(gaps, axis, 0)[[0, -1]] = 1e300
         found.append(np.floor(np.log2(gaps + 1e-300) + 0.123).ravel())  # the shift keeps round lengths off the steps
     return np.array(found, np.int16)
 

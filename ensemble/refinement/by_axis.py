@@ -1,7 +1,9 @@
 """Refining a separable covariance one axis after the other.
 
-Along each axis the new nodes are kriged from their own line, plus an independent residual that has the field's
-covariance across the lines. For the exponential only the two neighbours count, and the residual is an AR(1) cascade.
+A covariance is separable if it is a product of one factor for each axis. A new node then depends only on the old nodes
+of its own grid line. It is their kriging estimate plus a kriging error, which is correlated from line to line as the
+field is. Under the exponential only the two neighbours have weight (the Markov property), and the errors come from a
+first-order autoregressive filter.
 """
 
 import math
@@ -29,9 +31,12 @@ from ensemble.sampling.sampler import Sampler
 
 @dataclass(frozen=True, eq=False)
 class AxisStep(Saveable):
+    """Halves the spacing along one array axis."""
+
     axis: int
-    residual: Sampler
-    # The weight of both neighbours in each gap; the last serves all later gaps. Zero where `kriging` does the work.
+    residual: Sampler  # draws the kriging errors at the new nodes
+    # Under the exponential, the weight of a new node's two neighbours, for each gap; the last serves all later gaps.
+    # Under any other model it is zero, and `kriging` has the weights.
     neighbours: Array
     kriging: EigenKriging | None = None
 
@@ -65,7 +70,7 @@ class AxisStage(Stage):
         )
 
     def misfit(self, coarse: Array) -> tuple[Array, int]:
-        """Each line on its own, along the axis that fits worst, as one line's worth."""
+        """The mean distance of single grid lines, along the axis that fits worst, scaled to the longest line."""
         worst, longest = np.zeros(len(coarse)), max(coarse.shape[1:])
         for step in self.steps:
             axis = step.axis + 1
@@ -87,6 +92,7 @@ class AxisStage(Stage):
 
 
 def markov_stage(factors: Sequence[Any], coarse: Domain, error: float) -> AxisStage:
+    """For the separable exponential. `error` is the covariance error of the coarse level."""
     fine = coarse.refined()
     before, after = cascade(factors, coarse), cascade(factors, fine)
     steps = []
@@ -105,7 +111,7 @@ def markov_stage(factors: Sequence[Any], coarse: Domain, error: float) -> AxisSt
 def separable_stage(
     lines: list[tuple[Covariance, Domain]], sampled: list[Array], tolerance: float
 ) -> tuple[AxisStage, list[Array]]:
-    """Takes the covariance matrix that the coarse level really has along each array axis, and returns the fine ones."""
+    """`sampled` has the coarse level's real covariance matrix along each axis. Also returns the fine level's."""
     coarse_factors = [cholesky_factor(covariance, line).T for covariance, line in lines[:-1]]
     fine_factors = [np.empty(0), *(cholesky_factor(covariance, line.refined()).T for covariance, line in lines[1:])]
     steps, errors, results = [], [], list(sampled)

@@ -1,4 +1,4 @@
-"""Kriging new nodes from old ones with dense matrices: along one axis, or over the whole of a small grid."""
+"""Refining a small grid under any covariance, by kriging its new nodes from its old ones with dense matrices."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ from ensemble.operators.eigen_kriging import EigenKriging, krige
 from ensemble.refinement.stage import Stage, coarse_nodes
 from ensemble.sampling.dense.whole import DenseSampler
 
+# The most nodes of a fine grid, or of one of its axes, for which the covariance matrix is decomposed whole.
 MOST_FINE_NODES = 4500
 
 
@@ -22,7 +23,7 @@ class DenseStage(Stage):
     """For covariances that are neither separable nor stationary on an even grid."""
 
     kriging: EigenKriging
-    residual: DenseSampler
+    residual: DenseSampler  # draws the kriging errors at the new nodes
 
     def refine(self, coarse: Array, noise: PhiloxNoise, level: int, count: int) -> list[Array]:
         fine = np.empty((len(coarse), *(2 * nodes - 1 for nodes in coarse.shape[1:])))
@@ -44,6 +45,7 @@ class DenseStage(Stage):
 
 
 def dense_stage(covariance: Covariance, coarse: Domain, sampled: Array, tolerance: float) -> tuple[DenseStage, Array]:
+    """`sampled` is the coarse level's real covariance matrix. Also returns the fine level's."""
     fine = coarse.refined()
     wanted = covariance.matrix(fine)
     kriging, residual, result = krige(wanted, _is_coarse(fine.shape).ravel(), sampled, tolerance)

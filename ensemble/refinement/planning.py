@@ -32,11 +32,11 @@ from ensemble.sampling.fourier.torus_solves import exact_torus, torus_solver
 from ensemble.sampling.multiscale.sampler import MultiscaleSampler, sum_of
 from ensemble.sampling.multiscale.split import Split
 
-# Errors below this are rounding, whose signs are as good as random.
+# Errors below this come from rounding. Their signs are as good as random, so they add up slowly.
 _ROUNDING = 1e-10
 
 
-# A stage as far as it has got, and what is then known of its finest level.
+# A stage, and what is known of its finest level. A way that can make several levels yields one step for each.
 _Step = tuple[Stage, KnownLevel]
 # A sampler whose modes can be drawn again from its noise.
 _Redrawn = FourierSampler | MultiscaleSampler
@@ -49,7 +49,10 @@ def plan_stages(
     tolerances: Sequence[float],
     own_torus: _Redrawn | None = None,
 ) -> tuple[Stage, ...]:
-    """`own_torus` is the sampler of the coarse level, if its modes can be drawn again."""
+    """Stages that make that many levels. Each meets the first of `tolerances` that it can.
+
+    `own_torus` is the sampler of the coarse level, if its Fourier modes can be drawn again.
+    """
     stages: list[Stage] = []
     while (made := sum(len(stage.errors) for stage in stages)) < levels:
         if needs_kriging(covariance, coarse.grid.refined()):
@@ -73,7 +76,7 @@ def _next_stage(
     covariance: Covariance, coarse: KnownLevel, levels: range, own_torus: _Redrawn | None, tolerance: float
 ) -> _Step:
     """The cheapest way to make the first of `levels`, with as many more as it can make within the tolerance."""
-    # An approximation that was asked for is refined as well as it can be.
+    # If the user asked for an approximation, level 0 misses the tolerance already. Its error may then grow thirtyfold.
     limit, nearest = 30 * coarse.error if coarse.error > tolerance else tolerance, None
     failure = UnsuitableError(
         f"needs a separable covariance, or a stationary one on an even grid, beyond {MOST_FINE_NODES:,} nodes",
@@ -121,7 +124,7 @@ def _by_kriging(covariance: Covariance, coarse: KnownLevel, level: int, toleranc
 def _ways(
     covariance: Covariance, coarse: KnownLevel, tolerance: float, own_torus: _Redrawn | None
 ) -> Iterator[Callable[[], Iterator[_Step]]]:
-    """From the cheapest on."""
+    """The ways that may serve, from the cheapest on. Each is set up only when it is called."""
     fine = coarse.grid.refined()
     if factors := covariance.markov_factors(fine.ndim):
         stage = markov_stage(factors, coarse.grid, coarse.error)
@@ -139,7 +142,7 @@ def _ways(
 
 
 def _growth(rows: Sequence[Array], error: float) -> float:
-    """How much kriging with the product of these weights can magnify an error of unknown pattern."""
+    """By how much kriging can magnify a covariance error. `rows` has the kriging weights along each axis."""
     norms = (np.linalg.norm(weights, 2 if error < _ROUNDING else 1, axis=1).max() for weights in rows)
     return float(np.prod([max(1.0, norm) ** 2 for norm in norms]))
 
@@ -166,6 +169,7 @@ def _dense(covariance: Covariance, coarse: KnownLevel, tolerance: float) -> Iter
 
 
 def _aliases(torus: FourierSampler, lattice: Lattice, grid: Domain, solver: Solver | None = None) -> Iterator[_Step]:
+    """The same stage with one level more each time, without end."""
     assert torus.embedding
     stage = AliasStage("aliases" if solver is None else "traced aliases", (), torus, (), solver)
     planes = [np.arange(len(torus.amplitude)), *map(np.arange, torus.sizes[1:])]
@@ -203,6 +207,7 @@ def _two_scales(sampler: MultiscaleSampler, lattice: Lattice, grid: Domain, tole
 
 
 def _traced(lattice: Lattice, coarse: KnownLevel, tolerance: float) -> Iterator[_Step]:
+    """By aliases too, on a new torus. A solve *traces* the coarse field back to noise that would have made it there."""
     torus = exact_torus(lattice, coarse.grid.shape, tolerance, for_refining=True)
     solver = torus_solver(torus, lattice)
     added = None
@@ -228,7 +233,7 @@ def _beside_corners(lattice: Lattice) -> Iterator[tuple[int, ...]]:
 def _tracing_error(
     torus: FourierSampler, lattice: Lattice, solver: Solver, coarse: KnownLevel, fine: KnownLevel
 ) -> float:
-    """What the coarse level's own error and the regularisation add, from the kriging weights of the probe nodes."""
+    """The error that tracing adds, measured at the probe nodes. It comes from the coarse level and from the solver."""
     assert fine.at
     mesh = open_mesh([2.0 * np.arange(nodes) for nodes in lattice.nodes])
     probes = sorted({*probe_nodes([0] * len(mesh), [nodes - 1 for nodes in lattice.nodes]), *_beside_corners(lattice)})

@@ -73,10 +73,12 @@ def _longitudes_within(ends: Sequence[float], low: float, high: float) -> tuple[
 
 @dataclass(frozen=True, eq=False)
 class Refiner(Saveable):
+    """Makes the finer levels of realizations. A run saves it."""
+
     window: Box
-    region: Box  # the window and a margin of coarse nodes that have a say in it
+    region: Box  # the window, and a margin of coarse nodes that its new nodes are kriged from too
     stages: tuple[Stage, ...]
-    # Between the window's new nodes and coarse nodes beyond the region. None where it is not known.
+    # The covariance error between the window's new nodes and coarse nodes beyond the region. None if it is not known.
     outside_error: float | None = 0.0
 
     @property
@@ -88,6 +90,7 @@ class Refiner(Saveable):
         return tuple(stage.name for stage in self.stages for _ in stage.errors)
 
     def cost(self, levels: int) -> float:
+        """Nominal nanoseconds for that many levels of one realization."""
         total = 0.0
         for stage in self.stages:
             total += stage.cost / 2 ** (len(self.window) * max(0, len(stage.errors) - levels)) if levels > 0 else 0
@@ -103,12 +106,13 @@ class Refiner(Saveable):
         return made
 
     def crop(self, fields: Array, level: int) -> Array:
+        """Cut the window out of fields that cover the region."""
         pairs = zip(self.window, self.region, strict=True)
         inner = tuple((first - start, last - start) for (first, last), (start, _) in pairs)
         return np.ascontiguousarray(fields[(slice(None), *slices(inner, level))])
 
     def after(self, stored: "Refiner") -> "Refiner":
-        """With the stored levels exactly as they were, whatever this machine would have made of them."""
+        """For adding levels to a run: its `stored` levels, unchanged to the last bit, and then the further ones."""
         if stored.names != self.names[: len(stored.names)] or stored.region != self.region:
             raise RunError("This release would make the run's levels in another way, so it cannot add to them.")
         *earlier, last = stored.stages

@@ -1,4 +1,4 @@
-"""What the ways to refine have in common."""
+"""The interface that all ways to refine share. Level 0 is the field's own grid, and each level halves the spacing."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Stage(Saveable, ABC):
 
     @abstractmethod
     def refine(self, coarse: Array, noise: PhiloxNoise, level: int, count: int) -> list[Array]:
-        """The first `count` of its levels, from centred fields of `level`."""
+        """Make the next `count` levels from `coarse`, a batch of fields of `level` with their mean taken off."""
 
     @property
     @abstractmethod
@@ -31,7 +31,10 @@ class Stage(Saveable, ABC):
 
     @abstractmethod
     def misfit(self, coarse: Array) -> tuple[Array, int]:
-        """For each field its squared Mahalanobis distance, or a sum of such, and the most that this has as its mean."""
+        """How well given fields fit the model, so that data which the model cannot have made can be refused.
+
+        Returns each field's squared Mahalanobis distance zᵀ C⁻¹ z, and the value expected if the model is right.
+        """
 
     def extended(self, longer: Self) -> Self:
         """Its own levels as they are, and the further ones of a stage that was planned in the same way."""
@@ -39,7 +42,7 @@ class Stage(Saveable, ABC):
 
 
 def coarse_nodes(ndim: int) -> tuple[slice, ...]:
-    """Where a batch of fields has the nodes of the level before."""
+    """The slices that pick the nodes of the level before from a batch of fields."""
     return (slice(None), *[slice(None, None, 2)] * ndim)
 
 

@@ -213,10 +213,3 @@ def test_refine_takes_degrees_as_the_sphere_only_for_its_own_fields_or_on_reques
     as_x_and_y = en.refine(coarse.rename(lon="x", lat="y"), ROUGH, seed=1)
     assert_array_equal(en.refine(coarse, ROUGH, seed=1), as_x_and_y)
     assert np.abs(as_x_and_y.values - fine.values).max() > 0.1
-
-
-def test_a_large_grid_with_no_fast_product_is_refused():
-    axis = np.cumsum(1.02 ** np.arange(60))
-    grid = en.Grid(x=axis, y=axis)
-    with pytest.raises(en.InputError, match=r"even along some axis.*or a window"):
-        plan_refiner(en.Exponential(length=9), grid, None, 1, whole_box(grid), [1e-6])
