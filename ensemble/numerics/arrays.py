@@ -46,7 +46,7 @@ def along(axis: int, index: slice | int | AnyArray) -> tuple[Any, ...]:
 
 def slabs(shape: Sequence[int], values: int = 2**18) -> Iterator[slice]:
     """Slices of the first axis that each hold about that many values."""
-    for start, stop in spans(0, shape[0], max(1, values * shape[0] // max(1, math.prod(shape)))):
+    for start, stop in spans(0, shape[0], max(1, values * int(shape[0]) // max(1, math.prod(map(int, shape))))):
         yield slice(start, stop)
 
 

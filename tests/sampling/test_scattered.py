@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import ensemble as en
+from ensemble.numerics.arrays import slabs
 from ensemble.sampling.scattered.method import scattered_sampler
 
 
@@ -102,3 +103,7 @@ def test_refusals_name_a_way_out():
         field_at(uniform(10, 1), en.BrownianMotion())
     with pytest.raises(en.InputError, match="give a tolerance of"):
         field_at(uniform(200, 2), en.Spherical(length=0.3), tolerance=1e-12)
+
+
+def test_work_is_cut_up_also_where_its_size_passes_a_32_bit_count():
+    assert next(slabs((100_000, np.int32(33), np.int32(1000)), 2**16)) == slice(0, 1)
