@@ -79,6 +79,23 @@ def test_any_section_meets_its_tolerance(thicknesses, lengths, angle, tolerance)
     assert true_error(field) <= field.sampler.covariance_error <= tolerance
 
 
+WIDTHS = np.array([4.0, 4.0, 2.0, 1.0, 1.0, 1.0, 4.0])
+
+
+@pytest.mark.parametrize(
+    ("covariance", "grid"),
+    [
+        (en.Exponential(length=9), en.Grid(x=np.cumsum(WIDTHS), y=np.cumsum(WIDTHS))),
+        (en.Matern(nu=1.5, length=(3, 1), angle=30), en.Grid(x=5e5 + np.cumsum(WIDTHS) - WIDTHS / 2, y=[9, 5, 4, 3])),
+        (en.Spherical(length=(6, 3, 2)) + en.Nugget(), en.Grid(x=np.cumsum(WIDTHS), y=range(3), z=[0, -0.5, -2])),
+    ],
+    ids=["nodes", "cell centres", "layers"],
+)
+def test_a_telescoped_grid_is_part_of_an_exact_field(covariance, grid):
+    field = en.RandomField(covariance, grid, method="sublattice")
+    assert true_error(field) <= field.sampler.covariance_error <= 1e-6
+
+
 def choices(name):
     return en.RandomField(*CASES[name], method="layered").sampler.choices
 
