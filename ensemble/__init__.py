@@ -44,6 +44,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.transforms.definitions import FunctionTransform as FunctionTransform
     from ensemble.transforms.definitions import Lognormal as Lognormal
     from ensemble.transforms.definitions import NormalScore as NormalScore
+    from ensemble.transforms.trend import Trend as Trend
 
 # Each is imported when it is first used, so that the command line starts quickly.
 _MODULES = {
@@ -65,6 +66,7 @@ _MODULES = {
     "covariances.radial": ("Exponential", "Gaussian", "Matern", "Spherical"),
     "covariances.spectrum": ("PowerSpectrum",),
     "transforms.definitions": ("Categories", "FunctionTransform", "Lognormal", "NormalScore"),
+    "transforms.trend": ("Trend",),
     "reductions.custom": ("Statistic",),
 }
 

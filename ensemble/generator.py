@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ensemble.conditioning.conditioner import Conditioner
+from ensemble.conditioning.least_squares import add_terms
 from ensemble.conditioning.levels import FinerLevel, sample_levels
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array
@@ -27,6 +28,7 @@ class Generator(Saveable):
     refiner: Refiner | None = None
     finer: tuple[FinerLevel, ...] = ()  # how the levels beyond 0 are conditioned
     masks: tuple[AnyArray, ...] = ()  # of each level, if the domain has one
+    trends: tuple[tuple[Array, ...], ...] = ()  # the terms of a trend at the nodes of each level
 
     @property
     def levels(self) -> int:
@@ -41,6 +43,11 @@ class Generator(Saveable):
 
     def with_code(self, transform: PointMap | None) -> "Generator":
         return replace(self, transform=transform) if self.needs_code else self
+
+    def terms(self, level: int) -> tuple[Array, ...]:
+        """Those of an unknown mean at the nodes, each as an array that broadcasts to the level's shape."""
+        is_known = self.conditioner is None or self.conditioner.data.mean_is_known
+        return self.trends[level] if self.trends else () if is_known else (np.ones(()),)
 
     def shape(self, level: int) -> tuple[int, ...]:
         if level and self.refiner:
@@ -98,11 +105,11 @@ class Generator(Saveable):
             self.sampler.sample(fields, noise)
             finer = refiner.refine(fields, noise, level)[1:] if refiner else []
         elif refiner is None:
-            finer, means = [], conditioner.sample(self.sampler, fields, noise)
+            finer, coefficients = [], conditioner.sample(self.sampler, fields, noise)
         else:
-            finer, means = sample_levels(self.sampler, conditioner, refiner, self.finer[:level], fields, noise)
+            finer, coefficients = sample_levels(self.sampler, conditioner, refiner, self.finer[:level], fields, noise)
         levels = [fields, *(refiner.crop(item, step) for step, item in enumerate(finer, start=1) if refiner)]
-        if conditioner and not conditioner.data.mean_is_known:
-            for item in levels:
-                item += means.reshape(-1, *[1] * (fields.ndim - 1))
+        if conditioner:
+            for step, item in enumerate(levels):
+                add_terms(item, coefficients, self.terms(step))
         return levels

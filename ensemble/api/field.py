@@ -25,7 +25,7 @@ class RandomField:
         A model such as ``Exponential(length=10)``, a sum of models, or a function that `Custom` takes.
     grid : Grid, Points or Mesh
         The nodes.
-    mean : float, array or function of the coordinates, optional
+    mean : float, array, function of the coordinates or Trend, optional
         The mean before the transform. By default it is 0 or, with `observations`, estimated (ordinary kriging).
     method : str or an object from `ensemble.methods`, default "auto"
         How to sample. "auto" takes the fastest method that meets the tolerance.

@@ -6,12 +6,13 @@ z + C Hᵀ (H C Hᵀ)⁻¹ (d − H z). In words: krige the realization's misfit
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ensemble.conditioning.iterative import IterativeKriging, observations_preconditioner
+from ensemble.conditioning.least_squares import LeastSquares, add_terms
 from ensemble.conditioning.node_kriging import NodeKriging
 from ensemble.conditioning.padding import Padding
 from ensemble.conditioning.readings import (
@@ -59,12 +60,25 @@ class GaussianObservations(Saveable):
     errors: Array  # standard deviations
     rows: AnyArray  # where they are in their file
     mean_is_known: bool
+    # The terms of an unknown mean, with a row for each observation. None for a constant one.
+    basis: Array | None = None
+
+    @property
+    def terms(self) -> Array:
+        """A row for each coefficient that is estimated. There is none if the mean is known."""
+        if self.basis is None:
+            return np.ones((int(not self.mean_is_known), len(self.values)))
+        return np.ascontiguousarray(self.basis.T)
+
+    def trend(self, coefficients: Array) -> Array:
+        """The estimated mean at the observations, for each row of coefficients."""
+        return add_terms(np.zeros((len(coefficients), len(self.values))), coefficients, self.terms)
 
     def part(self, chosen: AnyArray) -> "GaussianObservations":
         places = tuple(axis[chosen] for axis in self.places)
-        return replace(
-            self, places=places, values=self.values[chosen], errors=self.errors[chosen], rows=self.rows[chosen]
-        )
+        values, errors, rows = self.values[chosen], self.errors[chosen], self.rows[chosen]
+        basis = None if self.basis is None else self.basis[chosen]
+        return replace(self, places=places, values=values, errors=errors, rows=rows, basis=basis)
 
     def on_nodes(self, grid: Domain) -> "GaussianObservations":
         """Places that are nodes but for rounding get the nodes' very positions, so that they share their nugget."""
@@ -105,21 +119,24 @@ class Conditioner(Saveable):
             return (1 + self.iterative.iterations) * (each + 2 * SPARSE_COST * self.iterative.preconditioner.nodes.size)
         return each
 
+    @cached_property
+    def least_squares(self) -> LeastSquares:
+        terms = self.data.terms
+        if self.iterative:
+            return LeastSquares.of(terms if self.iterative.for_terms is None else self.iterative.for_terms, terms)
+        white = np.array([(self.whitening * term).sum(axis=1) for term in terms])
+        return LeastSquares.of(white, white)
+
     def solve(self, misfits: Array) -> tuple[Array, Array]:
-        """For each row of misfits: the observations' weights, and the estimate of an unknown mean."""
-        means = np.zeros(len(misfits))
+        """For each row of misfits: the observations' weights, and the coefficients of an unknown mean."""
+        estimator = self.least_squares
         if self.iterative:
             weights = np.vstack([self.iterative.solve(self.times_matrix, row[None])[0] for row in misfits])
-            if (for_ones := self.iterative.for_ones) is not None:
-                means = (misfits * for_ones).sum(axis=1) / for_ones.sum()
-                weights -= means[:, None] * for_ones
-            return weights, means
+            coefficients = estimator.coefficients(misfits)
+            return add_terms(weights, -coefficients, estimator.probes), coefficients
         white = multiply(self.whitening, misfits.T).T.copy()
-        if not self.data.mean_is_known:
-            ones = self.whitening.sum(axis=1)
-            means = (white * ones).sum(axis=1) / (ones * ones).sum()
-            white -= means[:, None] * ones
-        return multiply(white, self.whitening), means
+        coefficients = estimator.coefficients(white)
+        return multiply(add_terms(white, -coefficients, estimator.probes), self.whitening), coefficients
 
     def times_matrix(self, weights: Array) -> Array:
         """The product with the covariance matrix that the drawn values at the observed places really have."""
@@ -130,15 +147,15 @@ class Conditioner(Saveable):
         return np.asarray(self.operator.times_covariance(weights, self.product) + noise)
 
     def sample(self, sampler: Sampler, fields: Array, noise: PhiloxNoise) -> Array:
-        """Write conditional fields, without the estimate of an unknown mean. Returns that estimate for each."""
+        """Write conditional fields, without an unknown mean. Returns that mean's coefficients for each."""
         if not (isinstance(sampler, PaddedSampler) and self.is_on_wider_domain):
             sampler.sample(fields, noise)
             return self.condition(fields, noise)[1]
-        means = np.empty(len(fields))
+        coefficients = np.empty((len(fields), len(self.data.terms)))
         for rows in sampler.batches(len(fields)):
             own = noise.skip(rows.start)
-            means[rows] = self.condition(fields[rows], own, sampler, sampler.draw(fields[rows], own))[1]
-        return means
+            coefficients[rows] = self.condition(fields[rows], own, sampler, sampler.draw(fields[rows], own))[1]
+        return coefficients
 
     def condition(
         self, fields: Array, noise: PhiloxNoise, padded: PaddedSampler | None = None, wide: Array | None = None
@@ -157,19 +174,19 @@ class Conditioner(Saveable):
             at: tuple[Any, ...] = (slice(None), *np.unravel_index(nodes, padded.shape))
             nuggets[:, on_nodes] = fields[at] - padded.crop(wide)[at]
             misfits -= nuggets
-        weights, means = self.solve(misfits)
+        weights, coefficients = self.solve(misfits)
         for rows in slabs(fields.shape, 2**20):
             kriged = self._kriged(weights[rows])
             fields[rows] += padded.crop(kriged) if padded else kriged.reshape(-1, *fields.shape[1:])
         if padded:
             np.add.at(flat.T, nodes, padded.nugget * weights.T[on_nodes])
-        self._pin(fields, means)
-        return weights, means
+        self._pin(fields, self.data.values - self.data.trend(coefficients))
+        return weights, coefficients
 
-    def _pin(self, fields: Array, means: Array) -> None:
+    def _pin(self, fields: Array, values: Array) -> None:
         """Kriging meets exact observations at nodes only to within the errors of the others."""
         exact = (self.nodes >= 0) & (self.data.errors == 0)
-        fields.reshape(len(fields), -1)[:, self.nodes[exact]] = self.data.values[exact] - means[:, None]
+        fields.reshape(len(fields), -1)[:, self.nodes[exact]] = values[:, exact]
 
     def _kriged(self, weights: Array) -> Array:
         if self.cross is not None:
@@ -234,16 +251,16 @@ def _with_iterative_solve(conditioner: Conditioner, problem: Problem, nugget: fl
     conditioner = replace(
         conditioner, iterative=(iterative := IterativeKriging(preconditioner, nugget, floor, residual))
     )
-    trial = data.values if data.mean_is_known else np.ones(len(data.values))
-    solutions, iterations = iterative.solve(conditioner.times_matrix, trial[None])
-    for_ones = None if data.mean_is_known else solutions[0]
-    return replace(conditioner, iterative=replace(iterative, iterations=iterations, for_ones=for_ones))
+    trials = data.values[None] if data.mean_is_known else data.terms
+    solutions, iterations = iterative.solve(conditioner.times_matrix, trials)
+    for_terms = None if data.mean_is_known else solutions
+    return replace(conditioner, iterative=replace(iterative, iterations=iterations, for_terms=for_terms))
 
 
 def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:
     data = conditioner.data
-    weights, means = conditioner.solve(data.values[None])
-    missed = np.abs(weights[0] @ matrix + means - data.values)
+    weights, coefficients = conditioner.solve(data.values[None])
+    missed = np.abs(weights[0] @ matrix + data.trend(coefficients)[0] - data.values)
     # Huge weights of opposite sign mean that the field would swing wildly between the observations.
     if (
         missed.max() > 1e-5 * max(np.sqrt(variance), np.abs(data.values).max())

@@ -53,8 +53,8 @@ class IterativeKriging(Saveable):
     floor: float  # a tiny variance that is added to the diagonal
     residual: float  # what may be left of a misfit, relative to it
     iterations: int = 30  # for a typical misfit
-    # The solution for a misfit of 1 everywhere, from which an unknown mean is estimated.
-    for_ones: Array | None = None
+    # The solution for each term of an unknown mean, from which its coefficients are estimated.
+    for_terms: Array | None = None
 
     def solve(self, product: CovarianceProduct, misfits: Array) -> tuple[Array, int]:
         """One solution for each row, and how many iterations they took."""

@@ -111,16 +111,16 @@ def sample_levels(
     fields: Array,
     noise: PhiloxNoise,
 ) -> tuple[list[Array], Array]:
-    """Write level 0 to `fields`. Returns the finer levels over the region, and the unknown means that all lack."""
+    """Write level 0 to `fields`. Returns the finer levels over the region, and the coefficients of an unknown mean."""
     region = fields[(slice(None), *slices(refiner.region))]
     if region.shape == fields.shape and not isinstance(sampler, PaddedSampler):
         # The refiner may draw the coarse modes again, and these know nothing of the observations.
         sampler.sample(fields, noise)
         finer = refiner.refine(fields, noise, len(steps))[1:]
-        weights, means = conditioner.condition(fields, noise)
+        weights, coefficients = conditioner.condition(fields, noise)
         sources = conditioner.operator.transposed(weights).reshape(fields.shape)
     else:
-        means = conditioner.sample(sampler, fields, noise)
+        coefficients = conditioner.sample(sampler, fields, noise)
         finer, sources = refiner.refine(fields, noise, len(steps))[1:], np.zeros(region.shape)
     # `sources` are weights at the nodes of earlier levels. Their covariances with this level are still to be added.
     old = coarse_nodes(fields.ndim - 1)
@@ -130,11 +130,12 @@ def sample_levels(
         if sources.any():
             fine += step.product(sources.reshape(len(fine), -1).copy()).reshape(fine.shape)
         if step.data and step.before and step.operator and step.whitening is not None:
-            misfits = step.data.misfits(fine, step.operator, noise.stream(level, Use.OBSERVATIONS)) - means[:, None]
+            misfits = step.data.misfits(fine, step.operator, noise.stream(level, Use.OBSERVATIONS))
+            misfits -= step.data.trend(coefficients)
             weights = multiply(multiply(step.whitening, misfits.T).T, step.whitening)
             new = step.operator.transposed(weights).reshape(fine.shape)
             new[old] -= step.before.transposed(weights).reshape(coarse.shape)
             sources += new
             fine += step.product(new.reshape(len(fine), -1)).reshape(fine.shape)
         fine[old] = coarse
-    return finer, means
+    return finer, coefficients

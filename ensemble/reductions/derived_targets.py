@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ensemble.conditioning.least_squares import add_terms
 from ensemble.core.costs import BLAS_COST, COVARIANCE_COST
 from ensemble.core.progress import counting
 from ensemble.domains.domain import Domain
@@ -77,20 +78,22 @@ class KrigingTarget(Target):
         return whitening @ cross
 
     def _corrections(self, nodes: AnyArray) -> tuple[Array, Array]:
-        """Rows A and one row b, such that the covariance is the prior's - AᵀA + bᵀb. b is for an unknown mean."""
+        """Rows A and B, such that the covariance is the prior's - AᵀA + BᵀB. B is for an unknown mean."""
         white = self._whitened(self._cross(nodes))
         if self.data.mean_is_known:
             return white, np.zeros((1, len(nodes)))
-        ones = self.conditioner.whitening.sum(axis=1)
-        return white, (1 - ones @ white)[None] / np.linalg.norm(ones)
+        estimator, shape = self.conditioner.least_squares, self.prior.grid.shape
+        terms = np.array([np.broadcast_to(term, shape).flat[nodes] for term in self.source.terms(self.level)])
+        return white, estimator.factor() @ (terms - estimator.probes @ white)
 
     @cached_property
     def mean(self) -> Array:
         if len(self.data.values) * self.prior.grid.size > _MOST_PAIRS:  # the sampler's way is far quicker
             return np.asarray(self.source.untransformed(NoNoise(0), 1, self.level)[self.level][0])
-        weights, means = self.conditioner.solve(self.conditioner.data.values[None])
+        weights, coefficients = self.conditioner.solve(self.conditioner.data.values[None])
         kriged = np.concatenate([multiply(weights, self._cross(nodes))[0] for nodes in self._pieces()])
-        return np.asarray(kriged.reshape(self.prior.grid.shape) + means[0] + self.prior.mean)
+        kriged = add_terms(kriged.reshape(1, *self.prior.grid.shape), coefficients, self.source.terms(self.level))
+        return np.asarray(kriged[0] + self.prior.mean)
 
     @cached_property
     def variance(self) -> Array:
@@ -98,7 +101,7 @@ class KrigingTarget(Target):
         changes = np.full(grid.size, np.nan)
         for nodes in self._pieces(existing_nodes(grid, self.sampled_nodes)):
             a, b = self._corrections(nodes)
-            changes[nodes] = b[0] ** 2 - np.einsum("ij,ij->j", a, a)
+            changes[nodes] = np.einsum("ij,ij->j", b, b) - np.einsum("ij,ij->j", a, a)
         return np.asarray(np.maximum(self.prior.variance + changes.reshape(grid.shape), 0))
 
     def between(self, nodes: AnyArray) -> Array:
@@ -126,7 +129,7 @@ class KrigingTarget(Target):
             return None
         for part in slabs((len(first), len(self.data.values)), 2**20):
             (a, b), (other_a, other_b) = (self._corrections(nodes[part]) for nodes in (first, second))
-            covariances[part] += b[0] * other_b[0] - np.einsum("ij,ij->j", a, other_a)
+            covariances[part] += np.einsum("ij,ij->j", b, other_b) - np.einsum("ij,ij->j", a, other_a)
         return covariances
 
     def lognormal_along(self, lines: Lines, means: Array, slope: float) -> Array | None:
@@ -139,7 +142,7 @@ class KrigingTarget(Target):
         for lag, unconditional in enumerate(sums):
             first, second = lines.ends(lag)
             explained = np.einsum("i...,i...->...", a[:, *first], a[:, *second])
-            logs = unconditional - explained + b[0][first] * b[0][second]
+            logs = unconditional - explained + np.einsum("i...,i...->...", b[:, *first], b[:, *second])
             sums[lag] = np.sum(means[first] * means[second] * np.expm1(slope**2 * logs))
         return ratio(sums, lines.pairs)
 

@@ -33,11 +33,13 @@ from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.refinement.refiner import Box, plan_refiner, slices
 from ensemble.runs.definition.observations import Measurements
 from ensemble.runs.definition.plausibility import input_warnings, kriging_warnings
+from ensemble.runs.definition.trend import FieldTrend
 from ensemble.sampling.choice import Choice, as_method, choose, pose
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, Sampler, error_note
-from ensemble.transforms.definitions import as_transform
+from ensemble.transforms.definitions import Lognormal, as_transform
 from ensemble.transforms.mean import Mean
 from ensemble.transforms.point_maps import PointMap
+from ensemble.transforms.trend import as_trend
 
 
 def as_covariance(value: object, grid: Domain, places: Sequence[Array] = ()) -> Covariance:
@@ -77,14 +79,26 @@ class FieldDefinition:
         self.tolerance = self.given_tolerance or DEFAULT_TOLERANCE
         self.transform = None if transform is None else checked("transform", as_transform, transform)
         self.problem = pose(self.method, self.covariance, grid.with_mask(None), self.given_tolerance)
-        self.mean = Mean(0.0 if mean is None else mean, grid)
+        trend = checked("mean", as_trend, mean)
+        self.mean = Mean(0.0 if mean is None or trend else mean, grid)
         fixes_mean = self.transform is not None and self.transform.sets_distribution
         if fixes_mean and self.mean.values.size == 1 and self.mean.values != 0:
             raise InputError(
                 f"is {self.mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean"
             )
-        self.mean_is_known = (mean is not None and self.covariance.has_sill) or observations is None or fixes_mean
-        self.observations = None if observations is None else Measurements(observations, grid)
+        if trend and observations is None:
+            raise InputError("is a trend, which is estimated from observations. Give some, or a known mean.", "mean")
+        if trend and getattr(self.transform, "correlation_of", None) == "values":
+            raise InputError("is a trend, so the values have no one correlation. Leave out correlation_of.", "mean")
+        if trend and fixes_mean and isinstance(self.transform, Lognormal):
+            raise InputError('is a trend, but the transform has a mean of its own. Use plain "lognormal".', "mean")
+        is_given = mean is not None and self.covariance.has_sill
+        self.mean_is_known = not trend and (is_given or observations is None or fixes_mean)
+        covariates = list(trend.covariates) if trend else []
+        self.observations = None if observations is None else Measurements(observations, grid, covariates)
+        self.trend = None  # an unknown constant needs no terms
+        if trend and self.observations and (fixes_mean or not trend.is_constant):
+            self.trend = FieldTrend(trend, grid, self.observations)
         self._adapt_covariance(covariance)
         if self.method.is_complex and (self.transform or self.observations):
             raise InputError(
@@ -95,6 +109,7 @@ class FieldDefinition:
         self.warnings: list[str] = []
         table = self.observations.table if self.observations else None
         self._warn(input_warnings(table, grid, self.problem.covariance))
+        self._warn(list(self.trend.warnings()) if self.trend else [])
 
     def _adapt_covariance(self, given: Any) -> None:
         """Extend a power variogram to the observations, and undo a transform's effect on a correlation of values."""
@@ -122,7 +137,13 @@ class FieldDefinition:
     @cached_property
     def point_map(self) -> PointMap | None:
         observed = self.observations.values if self.observations else None
-        return self.transform.point_map(math.sqrt(self.problem.variance), observed) if self.transform else None
+        # Around a trend, the covariance holds only a part of the scores' variance, so it cannot set their scale.
+        deviation = 1.0 if self.trend else math.sqrt(self.problem.variance)
+        return self.transform.point_map(deviation, observed) if self.transform else None
+
+    @cached_property
+    def _terms(self) -> tuple[Array, ...]:
+        return self.trend.on(self.grid) if self.trend else ()
 
     @cached_property
     def _set_up(self) -> tuple[Choice, Conditioner | None]:
@@ -130,10 +151,11 @@ class FieldDefinition:
             if not self.observations:
                 return choose(self.method, self.problem), None
             data = self.observations.gaussian(self.point_map, self.mean, self.mean_is_known)
+            data = replace(data, basis=self.trend.basis) if self.trend else data
             choice, conditioner = conditional_set_up(self.method, self.problem, data)
             if not choice.skipped_cost:
                 covariance, is_transformed = self.problem.covariance, self.transform is not None
-                self._warn(kriging_warnings(conditioner, covariance, self.grid, self.mean, is_transformed))
+                self._warn(kriging_warnings(conditioner, covariance, self.grid, self.mean, is_transformed, self._terms))
             return choice, conditioner
 
     @property
@@ -144,11 +166,12 @@ class FieldDefinition:
     def generator(self) -> Generator:
         conditioner = self._set_up[1]
         if self.point_map:  # its complaints belong to the set-up
-            means = existing_values(self.mean.values, self.grid.mask)
-            self.point_map.moments(means, np.asarray(self.problem.variance))
-            self.point_map.check(float(means.flat[0]), math.sqrt(self.problem.variance))
+            existing = existing_values(self.mean.values, self.grid.mask)
+            self.point_map.moments(existing, np.asarray(self.problem.variance))
+            self.point_map.check(float(existing.flat[0]), math.sqrt(self.problem.variance))
         masks = () if self.grid.mask is None else (self.grid.mask,)
-        return Generator(self.choice.sampler, (self.mean.values,), self.point_map, conditioner, masks=masks)
+        means, trends = (self.mean.values,), (self._terms,) if self.trend else ()
+        return Generator(self.choice.sampler, means, self.point_map, conditioner, masks=masks, trends=trends)
 
     def grid_at(self, level: int, window: Box) -> Domain:
         return self.grid.part(slices(window)).refined(level) if level and self.grid.coordinate_axes else self.grid
@@ -173,7 +196,8 @@ class FieldDefinition:
                     for level in range(len(finer), levels)
                 )
         means = (*generator.means, *map(self.mean.on, grids))
-        return replace(generator, means=means, refiner=refiner, finer=finer, masks=masks)
+        trends = (*generator.trends, *map(self.trend.on, grids)) if self.trend else ()
+        return replace(generator, means=means, refiner=refiner, finer=finer, masks=masks, trends=trends)
 
     def target(self, generator: Generator, level: int, window: Box, budget: float) -> Target:
         grid = self.grid_at(level, window)
@@ -201,10 +225,11 @@ class FieldDefinition:
     def record(self) -> dict[str, Any]:
         """What decides the realizations, beside the seed."""
         is_spectrum = isinstance(self.covariance, PowerSpectrum)
+        mean = self.mean.record() if self.mean_is_known or self.mean.values.any() else None
         return {
             "grid": self.grid.settings(),
             "covariance": (self.problem.covariance if is_spectrum else self.covariance).record(self.grid),
-            "mean": self.mean.record() if self.mean_is_known or self.mean.values.any() else None,
+            "mean": self.trend.record() if self.trend else mean,
             "method": self.method.record(),
             "tolerance": self.given_tolerance,
             "transform": self.transform and self.transform.record(),
@@ -213,7 +238,7 @@ class FieldDefinition:
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors do not travel in task graphs."""
-        return {key: value for key, value in vars(self).items() if key not in ("_set_up", "generator")}
+        return {key: value for key, value in vars(self).items() if key not in ("_set_up", "_terms", "generator")}
 
     def as_in(self, workflow: dict[str, Any]) -> "FieldDefinition":
         """As a stored run defines it, where that differs only by what release 0.1 took for granted.
@@ -248,4 +273,5 @@ class FieldDefinition:
         observed = (
             f", conditioned on {counted(len(self.observations.rows), 'observation')}" if self.observations else ""
         )
-        return f"{self.covariance}{transformed}{observed}"
+        trend = f", around a t{str(self.trend.trend)[1:]}" if self.trend else ""
+        return f"{self.covariance}{trend}{transformed}{observed}"

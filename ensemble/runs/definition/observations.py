@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -95,13 +95,16 @@ def as_observations(value: object) -> Observations:
 class Measurements:
     """The observations, read and checked."""
 
-    def __init__(self, given: object, grid: Domain) -> None:
+    def __init__(self, given: object, grid: Domain, covariates: Sequence[str] = ()) -> None:
         with within("observations"):
             spec = as_observations(given)
         columns = {role: getattr(spec, role) for role in (*grid.names, "value")}
         if not isinstance(spec.error, float):
             columns["error"] = spec.error or "error"
         optional, spare = ["error"] * (spec.error is None), None if "value" in spec.model_fields_set else "value"
+        roles = {name: f"covariate {number}" for number, name in enumerate(covariates, start=1)}
+        columns |= {role: name for name, role in roles.items()}
+        optional += roles.values()
         table = read_columns(spec.file, columns, optional, spec.sheet, spec.missing or (), spare)
         for note in table.notes:
             log.warning("%s", note)
@@ -119,6 +122,7 @@ class Measurements:
         except InputError as error:
             raise InputError(f"column '{table.headers[error.key]}' {error.problem}", self.name) from None
         self.values, self.rows = table.values["value"], table.rows
+        self.covariates = {name: table.values[role] for name, role in roles.items() if role in table.values}
         common = spec.error if isinstance(spec.error, float) else 0.0
         self.errors = table.values.get("error", np.full(len(self.rows), common))
         if (self.errors < 0).any():
@@ -155,6 +159,7 @@ class Measurements:
             log.warning("%s: skipped %s that repeated an earlier one.", self.name, counted(int((~kept).sum()), "row"))
         self.places, self.coordinates = ([axis[kept] for axis in axes] for axes in (self.places, self.coordinates))
         self.values, self.errors, self.rows = self.values[kept], self.errors[kept], self.rows[kept]
+        self.covariates = {name: column[kept] for name, column in self.covariates.items()}
 
     def check_near(self, covariance: Covariance, grid: Domain) -> None:
         """Refuse observations of which none is close enough to the grid to affect it."""
@@ -200,10 +205,9 @@ class Measurements:
         return np.asarray(self.errors / np.maximum(slopes, 1e-3 * np.median(slopes) + 1e-300))
 
     def as_csv(self) -> bytes:
-        rows = np.column_stack([*self.coordinates, self.values, self.errors]).tolist()
-        return "\n".join(
-            [",".join([*self.names, "value", "error"]), *(",".join(map(repr, row)) for row in rows), ""]
-        ).encode()
+        rows = np.column_stack([*self.coordinates, self.values, self.errors, *self.covariates.values()]).tolist()
+        header = [*self.names, "value", "error", *(f"covariate {k + 1}" for k in range(len(self.covariates)))]
+        return "\n".join([",".join(header), *(",".join(map(repr, row)) for row in rows), ""]).encode()
 
     def record(self) -> dict[str, Any]:
         return {"count": len(self.rows), "sha256": hashlib.sha256(self.as_csv()).hexdigest()}

@@ -5,7 +5,7 @@ Both return sentences for the caller to log.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -136,13 +136,24 @@ def _far_from_grid(table: Table, grid: Domain, covariance: Covariance) -> Iterat
 
 
 def kriging_warnings(
-    conditioner: Conditioner, covariance: Covariance, grid: Domain, mean: Mean, is_transformed: bool
+    conditioner: Conditioner,
+    covariance: Covariance,
+    grid: Domain,
+    mean: Mean,
+    is_transformed: bool,
+    terms: Sequence[Array],
 ) -> list[str]:
-    """Compare the kriging mean and variance, at a sample of the nodes, with the observed values."""
+    """Compare the kriging mean and variance, at a sample of the nodes, with the observed values.
+
+    `terms` are those of a trend at the nodes. A trend may well leave the observations' range, so swings are measured
+    around it.
+    """
     from scipy.special import ndtr
 
     data = conditioner.data
-    (weights,), (level,) = conditioner.solve(data.values[None])
+    (weights,), coefficients = conditioner.solve(data.values[None])
+    level = 0.0 if terms else float(coefficients.sum())
+    values = data.values - data.trend(coefficients)[0] if terms else data.values
 
     def covariances(nodes: Array, observations: slice | AnyArray = slice(None)) -> Array:
         return covariance.between([axis[observations, None] for axis in data.places], list(nodes))
@@ -153,13 +164,13 @@ def kriging_warnings(
     many = np.array(grid.positions(grid.some_nodes(20_000)))
     beside = np.argsort(-covariances(many, np.argsort(-np.abs(weights))[:4]), axis=1)[:, :40]
     kriged = level + np.concatenate([weights @ cross, weights @ covariances(many[:, np.unique(beside)])])
-    expected = np.append(data.values, [0.0] * data.mean_is_known)
+    expected = np.append(values, [0.0] * data.mean_is_known)
     swing = max(kriged.max() - expected.max(), expected.min() - kriged.min())
     if swing > max(np.ptp(expected) / 2, 2 * np.sqrt(variances.max())):
         return [
             f"The kriging mean swings far beyond the observations: it runs from {kriged.min():.3g} to "
-            f"{kriged.max():.3g}, and they from {data.values.min():.3g} to {data.values.max():.3g}"
-            f"{' (before the transform)' * is_transformed}{' (less the mean)' * bool(mean.values.any())}. "
+            f"{kriged.max():.3g}, and they from {values.min():.3g} to {values.max():.3g}"
+            f"{' (before the transform)' * is_transformed}{' (less the mean)' * bool(terms or mean.values.any())}. "
             "The covariance is too smooth for the differences between nearby values. Add a nugget, give a measurement "
             "error, or use a rougher model such as the exponential."
         ]
@@ -175,6 +186,8 @@ def kriging_warnings(
     else:
         explained = ((conditioner.whitening @ cross) ** 2).sum(axis=0)
     deviations = np.sqrt(np.maximum(variances - explained, 1e-12 * variances))
+    for coefficient, term in zip(coefficients[0], terms, strict=False):
+        kriged[: cross.shape[1]] += coefficient * np.broadcast_to(term, grid.shape).flat[grid.some_nodes(400)]
     with np.errstate(divide="ignore", invalid="ignore"):  # Brownian motion has no variance at its start
         share = np.nanmean(ndtr(-(kriged[: cross.shape[1]] + mean.at(list(spread))) / deviations))
     if not share > 0.01:
