@@ -19,7 +19,7 @@ from ensemble.io.reading.tables import Table
 from ensemble.io.reading.tables.cells import folded, row_list
 from ensemble.io.reading.tables.columns import USUAL_CODES
 from ensemble.io.reading.tables.header import axis_of
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.transforms.mean import Mean
 
 _NOT_A_PLANE = (
@@ -156,7 +156,11 @@ def kriging_warnings(
     values = data.values - data.trend(coefficients)[0] if terms else data.values
 
     def covariances(nodes: Array, observations: slice | AnyArray = slice(None)) -> Array:
-        return covariance.between([axis[observations, None] for axis in data.places], list(nodes))
+        places = [axis[observations, None] for axis in data.places]
+        found = np.empty((len(places[0]), nodes.shape[1]))
+        for rows in slabs(found.shape):  # with 100,000 observations, the temporary arrays would take gigabytes
+            found[rows] = covariance.between([axis[rows] for axis in places], list(nodes))
+        return found
 
     spread = np.array(grid.positions(grid.some_nodes(400)))
     cross, variances = covariances(spread), covariance.between(list(spread), list(spread))
