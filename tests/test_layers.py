@@ -10,8 +10,8 @@ PACKAGE = Path(ensemble.__file__).parent
 # From the bottom up. The readers of files return plain arrays, so they lie below the domains that are built from them.
 LAYERS = [
     *("_version", "core", "numerics", "io.reading", "domains", "covariances", "transforms", "operators", "sampling"),
-    *("refinement", "conditioning", "generator", "reductions", "estimators", "variography", "storage", "io"),
-    *("execution", "runs", "plotting", "api", "methods", "plot", "cli", "__main__", "__init__"),
+    *("refinement", "conditioning", "generator", "tiled_generator", "reductions", "estimators", "variography"),
+    *("storage", "io", "execution", "runs", "plotting", "api", "methods", "plot", "cli", "__main__", "__init__"),
 ]
 LOWEST_USER = {"zarr": "storage", "fsspec": "storage", "dask": "execution", "distributed": "execution"}
 MOST_FILES = 13

@@ -25,12 +25,15 @@ from ensemble.execution.driver import total_of
 from ensemble.execution.estimator import Estimate, estimates
 from ensemble.execution.interrupt import Interrupt, seconds
 from ensemble.execution.job import EnsembleJob
-from ensemble.execution.lazy import MakeRows, PerProcess, lazy_rows
+from ensemble.execution.lazy import MakeRows, PerProcess, lazy_rows, lazy_windows
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, spans
+from ensemble.numerics.boxes import Box
+from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.labelling import dataset, labelled, realization_coordinate
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reduction import Results
+from ensemble.reductions.tiles.labels import frame_of, with_long_axes
 from ensemble.refinement.refiner import whole_box, window_box
 from ensemble.runs.definition.ensemble import (
     EnsembleDefinition,
@@ -41,9 +44,11 @@ from ensemble.runs.definition.ensemble import (
     seed_or_fresh,
 )
 from ensemble.runs.definition.study import Request, Study
+from ensemble.runs.definition.tiles import TileSizes, tile_block, tile_shape, tile_sizes
 from ensemble.runs.launch import launch
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
+from ensemble.tiled_generator import TiledGenerator, default_tile
 
 # A model's cost is not known, so its blocks are made short enough to keep workers busy.
 _MODEL_TASKS = 64
@@ -160,13 +165,16 @@ class Ensemble:
         rebuild = partial(self._definition.rebuilt, self._definition.probe(self._generator))
         return partial(_fields, self._definition, PerProcess(self._generator, rebuild))
 
-    def to_xarray(self, block_size: int | None = None) -> xr.Dataset:
+    def to_xarray(self, block_size: int | None = None, chunks: int | Mapping[str, int] | None = None) -> xr.Dataset:
         """All realizations as a lazy Dataset. Only those that you use are computed.
 
         Parameters
         ----------
         block_size : int, optional
             The number of realizations in a dask chunk. By default a chunk has about 8 MB.
+        chunks : int or dict, optional
+            The nodes of a chunk along each axis, such as ``{"x": 2048, "y": 2048}``. With the method "tiled" a chunk is
+            made alone, a selection computes only the nodes that it touches, and a large grid is cut by default.
 
         Returns
         -------
@@ -180,10 +188,29 @@ class Ensemble:
         >>> en.Ensemble(field, 100, seed=1).to_xarray().field.dims
         ('realization', 'x')
         """
-        block = self._job.block if block_size is None else checked("block_size", whole(1), block_size)
+        sizes = None if chunks is None else checked("chunks", tile_sizes, chunks)
+        if isinstance(sizes, dict):
+            block_size = sizes.pop("realization", block_size)
+        block = None if block_size is None else checked("block_size", whole(1), block_size)
+        if isinstance(self._generator, TiledGenerator):
+            return self._in_windows(self._generator, sizes, block)
+        block, tile = block or self._job.block, tile_shape(sizes, self.grid, self.grid.shape, "chunks")
         values = lazy_rows(self._portable_rows(), (len(self), *self.grid.shape), self._dtype, block, "realize")
+        values = values if tile == self.grid.shape else values.rechunk((block, *tile))
         fields = labelled(values, self.grid, np.arange(len(self)))
         return fields.to_dataset().assign_attrs(self._definition.provenance(self._generator, self.level))
+
+    def _in_windows(self, generator: TiledGenerator, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
+        grid = self.grid
+        tile = tile_shape(sizes, grid, default_tile(grid.shape), "chunks")
+        # Workers keep the first copy that they get, and with it the kriging weights that all chunks share.
+        kept = PerProcess(generator, partial(copy, generator))
+        make, chunk = partial(_window, kept, self._job.noise, self._dtype), (block or tile_block(tile), *tile)
+        values = lazy_windows(make, (len(self), *grid.shape), self._dtype, chunk, "realize")
+        frame = frame_of(grid, self._definition.provenance(generator, 0))
+        frame.coordinates["realization"] = realization_coordinate(np.arange(len(self)))
+        frame.variables["field"] = ("realization", *grid.dims), values, grid.field_attributes()
+        return with_long_axes(dataset(frame))
 
     def refine(self, levels: int = 1, window: Mapping[str, Any] | None = None) -> "Ensemble":
         """The same realizations on a finer grid. They keep their values at the old nodes.
@@ -291,6 +318,9 @@ class Ensemble:
         (10,)
         """
         function = checked("model", user_function, model)
+        require_memory(
+            16 * self.grid.size, "a whole realization, which the model takes", "Use to_xarray(), which is lazy"
+        )
         first = Model(function, self.grid, self.level)
         first(self._job.realize(0, 1)[-1][0], 0)
         layout, block = first.layout, max(1, min(self._job.block, len(self) // _MODEL_TASKS))
@@ -389,6 +419,10 @@ class Ensemble:
 
 def _fields(definition: EnsembleDefinition, generator: PerProcess[Generator], first: int, count: int) -> AnyArray:
     return definition.job(generator()).realize(first, count)[-1]
+
+
+def _window(generator: PerProcess[TiledGenerator], noise: PhiloxNoise, dtype: Any, box: Box) -> AnyArray:
+    return generator().realize_in(box[1:], noise.skip(box[0].start), len(box[0])).astype(dtype, copy=False)
 
 
 def _outputs(make_fields: MakeRows, new_model: Callable[[], Model], first: int, count: int) -> AnyArray:

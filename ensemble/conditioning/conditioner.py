@@ -222,7 +222,7 @@ def conditioner_of(problem: Problem, data: GaussianObservations, padding: Paddin
             matrix = problem.covariance.matrix_at(places)
             matrix.flat[:: count + 1] += data.errors**2
             conditioner = replace(conditioner, whitening=whitening_of(matrix, problem.variance))
-            _check_honoured(conditioner, matrix, problem.variance)
+            check_honoured(conditioner, matrix, problem.variance)
     return conditioner
 
 
@@ -257,7 +257,7 @@ def _with_iterative_solve(conditioner: Conditioner, problem: Problem, nugget: fl
     return replace(conditioner, iterative=replace(iterative, iterations=iterations, for_terms=for_terms))
 
 
-def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:
+def check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:
     data = conditioner.data
     weights, coefficients = conditioner.solve(data.values[None])
     missed = np.abs(weights[0] @ matrix + data.trend(coefficients)[0] - data.values)

@@ -128,7 +128,7 @@ def _restore(tree: Any, arrays: list[NDArray[Any]]) -> Any:
 
 
 def _modules() -> Iterator[str]:
-    yield "ensemble.generator"
+    yield from ("ensemble.generator", "ensemble.tiled_generator")
     for layer in (importlib.import_module(f"ensemble.{name}") for name in _LAYERS):
         yield from (found.name for found in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}."))
 

@@ -11,6 +11,9 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import Count, Number, Parameters, number
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array
 
+# The coordinates of a longer even axis are never all computed, where tiles let a grid be that large.
+LONGEST_LISTED = 2**24
+
 
 class _Spacing(Parameters):
     start: Number = 0.0
@@ -158,9 +161,15 @@ class Axis:
         return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes, labels=labels)
 
     def part(self, nodes: slice) -> "Axis":
-        given, labels = self.coordinates[nodes], None if self.labels is None else self.labels[nodes]
-        step = self.step if len(given) > 1 else 1.0
-        return Axis(len(given), float(self.positions[nodes][0]), step, given, labels=labels)
+        """Its time and memory follow the part, however long an even axis is."""
+        picked, labels = range(self.size)[nodes], None if self.labels is None else self.labels[nodes]
+        start = self.coordinates[picked.start] if self.step is None else self.start + self.step * picked.start
+        if self.step and self.given is None and (self.stop is None or self.size > LONGEST_LISTED):
+            given = self.start + self.step * np.arange(picked.start, picked.stop, picked.step)
+        else:
+            given = self.coordinates[nodes]
+        step = self.step and self.step * picked.step if len(given) > 1 else 1.0
+        return Axis(len(given), float(start), step, given, labels=labels)
 
     def settings(self) -> dict[str, Any] | list[float]:
         if self.labels is not None:

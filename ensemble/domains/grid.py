@@ -13,7 +13,7 @@ from ensemble.core.parameters import AXIS_NAMES, checked, text
 from ensemble.core.wording import by
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Coordinate, Domain
-from ensemble.domains.mask import as_mask, mask_record, refined_mask
+from ensemble.domains.mask import as_mask, existing_count, mask_record, refined_mask
 from ensemble.domains.sphere import ROUND_TRIP, cartesian, given_coordinates, longitude_axis
 from ensemble.io.reading.rasters import read_raster
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
@@ -261,5 +261,5 @@ class Grid(Domain):
         steps = (axis.step for axis in self.coordinate_axes.values())
         spacing = ", ".join("uneven" if step is None else f"{step:.4g}" for step in steps)
         units = " degrees" if self.is_spherical else f" {self.units}" if self.units else ""
-        masked = "" if self.mask is None else f", {self.size - np.count_nonzero(self.mask):,} of them masked"
+        masked = "" if self.mask is None else f", {self.size - existing_count(self):,} of them masked"
         return f"Grid of {by(self.shape[::-1])} nodes in {', '.join(self.names)} with spacing {spacing}{units}{masked}"

@@ -5,18 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown
 from ensemble.core.user_code import input_file
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import AnyArray, along, spread_indices
+from ensemble.numerics.arrays import AnyArray, along, slabs, spread_indices
+
+_LARGEST_LOADED = 2**28  # bytes
 
 
 def loaded_array(name: str) -> AnyArray:
-    """The array in a .npy file, whose path may be relative to the workflow file."""
+    """The array in a .npy file, whose path may be relative to the workflow file. A large one is only mapped."""
     try:
-        return np.asarray(np.load(input_file(name), allow_pickle=False))
+        mode: Any = "r" if (path := input_file(name)).stat().st_size > _LARGEST_LOADED else None
+        return np.asarray(np.load(path, mode, allow_pickle=False))
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"names {name}, which is not a readable NumPy array ({error}). Check the path.") from None
+
+
+def unbroadcast(values: AnyArray) -> AnyArray:
+    """Without the repeats of a broadcast array, whose axes get length one."""
+    return values[tuple(slice(None if stride else 1) for stride in values.strides)] if values.ndim else values
 
 
 def aligned(value: Any, grid: Domain) -> Any:
@@ -45,6 +54,7 @@ def as_mask(value: Any, grid: Domain) -> AnyArray:
         given = np.asarray(value.filled(False) if isinstance(value, np.ma.MaskedArray) else value)
     except ValueError:  # rows of unequal length
         given = np.asarray(None)
+    shape, given = given.shape, unbroadcast(given)
     if given.dtype.kind not in "biuf" or not given.ndim:
         raise InputError(f"is {shown(value)}. Give an array that is True where the field exists, or a .npy file.")
     if given.dtype.kind != "b" and (other := given[(given != 0) & (given != 1)]).size:
@@ -53,11 +63,11 @@ def as_mask(value: Any, grid: Domain) -> AnyArray:
             "the field exists, such as idomain > 0 or np.isfinite(elevation)."
         )
     try:
-        mask = np.broadcast_to(given.astype(bool), grid.shape)
+        mask = np.broadcast_to(np.broadcast_to(given.astype(bool, copy=given.flags.writeable), shape), grid.shape)
     except ValueError:
-        hint = "Transpose it" if given.shape == grid.shape[::-1] else "Give one value for each node"
+        hint = "Transpose it" if shape == grid.shape[::-1] else "Give one value for each node"
         raise InputError(
-            f"has the shape {given.shape}, but the grid has {grid.shape}, for ({', '.join(grid.dims)}). {hint}."
+            f"has the shape {shape}, but the grid has {grid.shape}, for ({', '.join(grid.dims)}). {hint}."
         ) from None
     if not given.any():
         raise InputError("is False everywhere, so no node is left. It must be True where the field exists.")
@@ -78,7 +88,16 @@ def refined_mask(mask: AnyArray) -> AnyArray:
 
 def mask_record(mask: AnyArray) -> dict[str, Any]:
     """What a run records in place of the array."""
-    return {"nodes": int(np.count_nonzero(mask)), "sha256": hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}
+    if mask.size <= TILED_NODES:
+        return {"nodes": _count(mask), "sha256": hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}
+    digest = hashlib.sha256(repr((values := unbroadcast(mask)).shape).encode())
+    for rows in slabs(values.shape, 2**24):
+        digest.update(np.packbits(values[rows]).tobytes())
+    return {"nodes": _count(mask), "sha256": digest.hexdigest()}
+
+
+def _count(mask: AnyArray) -> int:
+    return int(np.count_nonzero(values := unbroadcast(mask))) * (mask.size // values.size)
 
 
 def masked(values: Any, mask: AnyArray | None, outside: float = np.nan) -> Any:
@@ -95,7 +114,7 @@ def existing_nodes(grid: Domain, most: int | None = None) -> AnyArray:
 
 
 def existing_count(grid: Domain) -> int:
-    return grid.size if grid.mask is None else int(np.count_nonzero(grid.mask))
+    return grid.size if grid.mask is None else _count(grid.mask)
 
 
 def existing_values(values: AnyArray, mask: AnyArray | None) -> AnyArray:

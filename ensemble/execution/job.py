@@ -22,6 +22,7 @@ from ensemble.refinement.refiner import slices
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Series
+from ensemble.tiled_generator import TiledGenerator
 
 _BLOCK_BYTES, _LONGEST_BLOCK, _BLOCK_NANOSECONDS = 2**23, 2**14, 1e9
 
@@ -159,7 +160,7 @@ class EnsembleJob(Job):
         return fields + scratch + 2 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
     def for_shipping(self) -> "EnsembleJob":
-        if self.destination is None:
+        if self.destination is None or isinstance(self.generator, TiledGenerator):
             return self
         return replace(self, generator=Generator(None, (), self.generator.transform))  # type: ignore[arg-type]
 
@@ -167,6 +168,8 @@ class EnsembleJob(Job):
         if self.destination is None:
             return self
         self.destination.confirm()
+        if isinstance(self.generator, TiledGenerator):
+            return self
         if (generator := RunDirectory(self.destination.folder).load(name := self.destination.generator_name)) is None:
             raise RunError(f"records/{name}.npz of the run cannot be read. Run again, which writes it anew.")
         return replace(self, generator=generator.with_code(self.generator.transform))

@@ -12,6 +12,7 @@ import numpy as np
 from ensemble.core.errors import InputError
 from ensemble.execution.remote.shipping import Parcel
 from ensemble.numerics.arrays import AnyArray
+from ensemble.numerics.boxes import Box, box_of
 
 Value = TypeVar("Value")
 MakeRows = Callable[[int, int], AnyArray]
@@ -51,11 +52,11 @@ class _Sendable:
     def __init__(self, make: Any, parcel: Parcel[MakeRows] | None = None) -> None:
         self.make, self.parcel, self.lock = make, parcel, threading.Lock()
 
-    def __call__(self, first: int, count: int) -> AnyArray:
+    def __call__(self, *where: Any) -> AnyArray:
         with self.lock:  # in another process, the first task unpacks it; the scheduler never does
             if self.parcel and not self.make:
                 self.make = self.parcel.open()
-        return np.asarray(self.make(first, count))
+        return np.asarray(self.make(*where))
 
     def __deepcopy__(self, _: object) -> "_Sendable":
         return self
@@ -67,7 +68,7 @@ class _Sendable:
             return partial, (_refuse, str(error))
 
 
-def _refuse(problem: str, first: int, count: int) -> AnyArray:
+def _refuse(problem: str, *where: Any) -> AnyArray:
     raise InputError(problem)
 
 
@@ -76,3 +77,17 @@ def lazy_rows(make: MakeRows, shape: tuple[int, ...], dtype: Any, block: int, na
     from ensemble.execution.selection import Rows, selectable  # dask.array is slow to import
 
     return selectable(Rows(_Sendable(make), shape, np.dtype(dtype)), block, name)
+
+
+def lazy_windows(
+    make: Callable[[Box], AnyArray],
+    shape: tuple[int, ...],
+    dtype: Any,
+    chunk: tuple[int, ...],
+    name: str,
+    has_rows: bool = True,
+) -> Any:
+    """A dask array in chunks along every axis. `make(box)` returns the values in any box that lies within a chunk."""
+    from ensemble.execution.tiles.windows import Windows
+
+    return Windows(_Sendable(make), box_of(shape), np.dtype(dtype), chunk, has_rows).as_dask(name)

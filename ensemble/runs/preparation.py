@@ -103,7 +103,7 @@ class Launch:
         known = self.record["source"]
         if (saved := self.directory.load(known["name"])) is None:
             return self.definition.generator(self.definition.rebuilt(known["probe"], known["levels"])), None
-        generator = self.definition.generator(saved := saved.with_code(self.definition.field.point_map))
+        generator = self.definition.generator(saved := self.definition.field.with_code(saved))
         return generator, known["name"] if generator is saved else None
 
     def _field_series(self) -> tuple[Series, ...]:

@@ -47,6 +47,9 @@ def repair_files(
             if launch:
                 Writer(launch, lease, Interrupt()).run_until(launch.state.finished)
                 faults, record, done = faults | faults_of(directory)[1], directory.record(), directory.progress()
+        if launch is None and record["sampler"]["method"] == "tiled":  # its mean and mask are not saved
+            request = _recorded_request(directory, record)
+            launch = _launch_as_recorded(directory, request) if request else None
         contents = directory.load("stores") or Contents()
         for name, data in small_files(directory, contents, done):
             if name in faults:
@@ -104,7 +107,8 @@ def _block(
     workflow = record["workflow"]
     job = EnsembleJob(generator, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
     if series.path.startswith("fields/"):
-        return {"field": job.realize(first, series.block)[series.level]} if launch or not generator.needs_code else None
+        is_whole = not (generator.needs_code or generator.sampler.makes_windows)
+        return {"field": job.realize(first, series.block)[series.level]} if launch or is_whole else None
     if launch is None or launch.study.model is None:
         return None
     if series.path.startswith("model/"):

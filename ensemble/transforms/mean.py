@@ -12,8 +12,8 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import AXIS_NAMES, checked, number
 from ensemble.core.user_code import failure, function_name, user_function
 from ensemble.domains.domain import Domain
-from ensemble.domains.mask import aligned, existing_nodes, filled_outside, loaded_array
-from ensemble.numerics.arrays import AnyArray, Array, along, open_mesh
+from ensemble.domains.mask import aligned, existing_nodes, filled_outside, loaded_array, unbroadcast
+from ensemble.numerics.arrays import AnyArray, Array, along, open_mesh, slabs
 
 
 class Mean:
@@ -22,13 +22,15 @@ class Mean:
     An array is interpolated linearly between the grid's nodes, and keeps its edge values beyond them.
     """
 
-    def __init__(self, value: object, grid: Domain) -> None:
+    def __init__(self, value: object, grid: Domain, thinned: Domain | None = None) -> None:
+        """A function is evaluated on the `thinned` grid alone, if the whole one is too large for that."""
         self.grid, self.function = grid, None
         if isinstance(value, str) and value.lower().endswith(".npy"):
             value = checked("mean", lambda name: loaded_array(str(name)), value)
         if callable(value) or (isinstance(value, str) and ":" in value):
             self.function = checked("mean", user_function, value)
-            self.values = self.on(grid)
+            self.grid = thinned or grid
+            self.values = self.on(self.grid)
         elif isinstance(value, list | tuple) or np.ndim(value):  # type: ignore[arg-type]
             self.values = _compact(self._on_grid(value))
         else:
@@ -40,7 +42,11 @@ class Mean:
         value = checked("mean", lambda given: aligned(given, grid), value)
         with suppress(ValueError, TypeError):
             given = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
-            values = np.broadcast_to(np.asarray(given).astype(float, casting="same_kind"), grid.shape)
+            values = unbroadcast(np.broadcast_to(np.asarray(given), grid.shape))
+            values = values.astype(float, casting="same_kind", copy=np.asarray(given).flags.writeable)
+            if all(np.isfinite(values[rows]).all() for rows in slabs(values.shape)):
+                return values
+            values = np.broadcast_to(values, grid.shape)
             if np.isfinite(values := filled_outside(values, grid.mask)).all():
                 return values
         raise InputError(
@@ -137,12 +143,13 @@ class Mean:
         # A function's last digits may differ between machines, so it gets an average instead of an exact checksum.
         if self.function:
             return record | {"size": float(np.abs(self.values).mean())}
-        return record | {"sha256": hashlib.sha256(self.values.tobytes()).hexdigest()}
+        return record | {"sha256": hashlib.sha256(self.values.data).hexdigest()}
 
 
 def _compact(values: Array) -> Array:
     """Save memory by cutting each axis along which the values are constant to length one."""
     for axis in range(values.ndim):
-        if (values == (first := values[along(axis, slice(1))])).all():
+        first = values[along(axis, slice(1))]
+        if all((values[rows] == (first[rows] if axis else first)).all() for rows in slabs(values.shape)):
             values = first
     return values.reshape(()).copy() if values.size == 1 else np.ascontiguousarray(values)

@@ -23,6 +23,7 @@ from ensemble.reductions.reduction import Results
 from ensemble.reductions.targets import Target
 from ensemble.refinement.refiner import MOST_LEVELS, Box, axis_ends, whole_box
 from ensemble.runs.definition.field import FieldDefinition
+from ensemble.tiled_generator import TiledGenerator
 
 realization_count = whole(1, MAX_REALIZATIONS)
 level_count = whole(0, MOST_LEVELS)
@@ -91,6 +92,8 @@ class EnsembleDefinition:
 
     def probe(self, generator: Generator) -> list[float]:
         """A few values of the first realization, which tell whether a sampler that was set up again is the same."""
+        if isinstance(generator, TiledGenerator):
+            return generator.at_nodes(self.field.grid.some_nodes(6), PhiloxNoise(0))
         levels = generator.gaussian(PhiloxNoise(0), 1, generator.levels)
         values = (fields.real.flat[self.grid(level).some_nodes(6)] for level, fields in enumerate(levels))
         return [float(value) for some in values for value in some]

@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ensemble.conditioning.conditioner import Conditioner
+from ensemble.conditioning.in_windows import windowed_set_up
 from ensemble.conditioning.levels import finer_level
 from ensemble.conditioning.set_up import conditional_set_up
 from ensemble.core.errors import InputError, shown, within
@@ -36,6 +37,8 @@ from ensemble.runs.definition.plausibility import input_warnings, kriging_warnin
 from ensemble.runs.definition.trend import FieldTrend
 from ensemble.sampling.choice import Choice, as_method, choose, pose
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, Sampler, error_note
+from ensemble.sampling.tiled.method import Tiled, takes_tiles
+from ensemble.tiled_generator import Site, TiledGenerator, thinning
 from ensemble.transforms.definitions import Lognormal, as_transform
 from ensemble.transforms.mean import Mean
 from ensemble.transforms.point_maps import PointMap
@@ -79,8 +82,9 @@ class FieldDefinition:
         self.tolerance = self.given_tolerance or DEFAULT_TOLERANCE
         self.transform = None if transform is None else checked("transform", as_transform, transform)
         self.problem = pose(self.method, self.covariance, grid.with_mask(None), self.given_tolerance)
-        trend = checked("mean", as_trend, mean)
-        self.mean = Mean(0.0 if mean is None or trend else mean, grid)
+        self.is_tiled, trend = takes_tiles(self.method, self.problem), checked("mean", as_trend, mean)
+        self._given_mean, thinned = 0.0 if mean is None or trend else mean, self._checked_nodes
+        self.mean = Mean(self._given_mean, grid, thinned)
         fixes_mean = self.transform is not None and self.transform.sets_distribution
         if fixes_mean and self.mean.values.size == 1 and self.mean.values != 0:
             raise InputError(
@@ -98,7 +102,7 @@ class FieldDefinition:
         self.observations = None if observations is None else Measurements(observations, grid, covariates)
         self.trend = None  # an unknown constant needs no terms
         if trend and self.observations and (fixes_mean or not trend.is_constant):
-            self.trend = FieldTrend(trend, grid, self.observations)
+            self.trend = FieldTrend(trend, grid, self.observations, thinned)
         self._adapt_covariance(covariance)
         if self.method.is_complex and (self.transform or self.observations):
             raise InputError(
@@ -128,6 +132,18 @@ class FieldDefinition:
         if gaussian is not self.problem.given:
             self.problem = pose(self.method, gaussian, self.grid.with_mask(None), self.given_tolerance)
 
+    @property
+    def _checked_nodes(self) -> Domain:
+        """Those at which the mean is checked beforehand: all, or a sample of a tiled grid."""
+        return self.grid.part(thinning(self.grid.shape)) if self.is_tiled else self.grid
+
+    def _existing_means(self) -> Array:
+        grid, means = self._checked_nodes, self.mean.values
+        if self.is_tiled and not self.mean.function and means.size > 1:
+            means = np.broadcast_to(means, self.grid.shape)[thinning(self.grid.shape)]
+        existing = existing_values(means, grid.mask)
+        return existing if existing.size else np.zeros(1)
+
     def _warn(self, warnings: list[str]) -> None:
         for warning in warnings:
             if warning not in self.warnings:
@@ -143,7 +159,7 @@ class FieldDefinition:
 
     @cached_property
     def _terms(self) -> tuple[Array, ...]:
-        return self.trend.on(self.grid) if self.trend else ()
+        return self.trend.on(self._checked_nodes) if self.trend else ()
 
     @cached_property
     def _set_up(self) -> tuple[Choice, Conditioner | None]:
@@ -152,10 +168,12 @@ class FieldDefinition:
                 return choose(self.method, self.problem), None
             data = self.observations.gaussian(self.point_map, self.mean, self.mean_is_known)
             data = replace(data, basis=self.trend.basis) if self.trend else data
-            choice, conditioner = conditional_set_up(self.method, self.problem, data)
+            set_up = windowed_set_up if self.is_tiled else partial(conditional_set_up, self.method)
+            choice, conditioner = set_up(self.problem, data)
             if not choice.skipped_cost:
                 covariance, is_transformed = self.problem.covariance, self.transform is not None
-                self._warn(kriging_warnings(conditioner, covariance, self.grid, self.mean, is_transformed, self._terms))
+                grid = self._checked_nodes
+                self._warn(kriging_warnings(conditioner, covariance, grid, self.mean, is_transformed, self._terms))
             return choice, conditioner
 
     @property
@@ -166,12 +184,22 @@ class FieldDefinition:
     def generator(self) -> Generator:
         conditioner = self._set_up[1]
         if self.point_map:  # its complaints belong to the set-up
-            existing = existing_values(self.mean.values, self.grid.mask)
+            existing = self._existing_means()
             self.point_map.moments(existing, np.asarray(self.problem.variance))
             self.point_map.check(float(existing.flat[0]), math.sqrt(self.problem.variance))
+        if self.is_tiled:
+            parts: Any = self.choice.sampler, (np.zeros(()),), self.point_map, conditioner
+            return self.with_code(TiledGenerator(*parts))
         masks = () if self.grid.mask is None else (self.grid.mask,)
         means, trends = (self.mean.values,), (self._terms,) if self.trend else ()
         return Generator(self.choice.sampler, means, self.point_map, conditioner, masks=masks, trends=trends)
+
+    def with_code(self, saved: Generator) -> Generator:
+        """A run's generator, with what a run cannot save."""
+        if isinstance(saved, TiledGenerator):
+            trend = (self.trend.terms, self.trend.covariates) if self.trend else (None, {})
+            saved = replace(saved, site=Site.of(self.problem.covariance, self.grid, self.mean, *trend))
+        return saved.with_code(self.point_map)
 
     def grid_at(self, level: int, window: Box) -> Domain:
         return self.grid.part(slices(window)).refined(level) if level and self.grid.coordinate_axes else self.grid
@@ -180,6 +208,12 @@ class FieldDefinition:
         """With at least that many levels. Those that it has stay as they are."""
         if levels <= generator.levels:
             return generator
+        if generator.sampler.makes_windows:
+            raise InputError(
+                "cannot be added to a field of the method tiled. Give the finest grid itself, as any window of it can "
+                "be made alone, or use another method.",
+                "levels",
+            )
         grids = [self.grid_at(level, window) for level in range(generator.levels + 1, levels + 1)]
         masks = (*generator.masks, *(item.mask for item in grids if item.mask is not None))
         if masks and not masks[-1].any():
@@ -202,7 +236,8 @@ class FieldDefinition:
     def target(self, generator: Generator, level: int, window: Box, budget: float) -> Target:
         grid = self.grid_at(level, window)
         sampler = generator.sampler if self.method.is_approximate and not level else None
-        prior = CovarianceTarget(self.problem.covariance, grid, generator.means[level], generator.error(level), sampler)
+        mean = self.mean.on(grid) if isinstance(generator, TiledGenerator) else generator.means[level]
+        prior = CovarianceTarget(self.problem.covariance, grid, mean, generator.error(level), sampler)
         target = kriging_target(prior, generator, level, budget) if generator.conditioner else prior
         return TransformedTarget(target, generator.transform, grid) if generator.transform else target
 
@@ -251,6 +286,9 @@ class FieldDefinition:
             field.problem = replace(self.problem, is_binding=True, prefers_speed=False)
         if self.method.is_automatic and workflow["tolerance"] is not None:
             field.problem = replace(field.problem, chosen_before=workflow["method"]["name"])
+        if self.is_tiled and self.method.is_automatic and (name := workflow["method"]["name"]) != Tiled.name:
+            field.is_tiled, field.mean = False, Mean(self._given_mean, self.grid)
+            field.problem = replace(field.problem, chosen_before=name)
         if written is not self.grid and written.settings() == workflow["grid"]:
             field.grid, field.problem = written, replace(field.problem, grid=written.with_mask(None))
         return self if field.problem is self.problem else field

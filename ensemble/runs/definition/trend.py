@@ -21,9 +21,9 @@ _MOST_LONGITUDES = 270
 class FieldTrend:
     """`basis` holds the terms at the observations, and `on` gives them at nodes."""
 
-    def __init__(self, trend: Trend, grid: Domain, observations: Measurements) -> None:
+    def __init__(self, trend: Trend, grid: Domain, observations: Measurements, thinned: Domain | None = None) -> None:
         self.trend, self.grid, self.observations = trend, grid, observations
-        self.covariates = {name: _covariate(name, value, grid) for name, value in trend.covariates.items()}
+        self.covariates = {name: _covariate(name, value, grid, thinned) for name, value in trend.covariates.items()}
         self.interpolated = {name: item.at(observations.places) for name, item in self.covariates.items()}
         columns = {
             name: np.where(np.isnan(given := observations.covariates.get(name, values)), values, given)
@@ -87,11 +87,11 @@ def _spans(grid: Domain) -> list[float]:
     return [high - low for low, high in grid.bounds()]
 
 
-def _covariate(name: str, value: object, grid: Domain) -> Mean:
+def _covariate(name: str, value: object, grid: Domain, thinned: Domain | None) -> Mean:
     key = f"mean.covariates.{name}"
     if value is None:
         raise InputError(f"has no values on the grid. Give them, as in covariates = {{ {name} = 'file.npy' }}.", key)
     try:
-        return Mean(value, grid)
+        return Mean(value, grid, thinned)
     except InputError as error:
         raise InputError(error.problem, key) from None

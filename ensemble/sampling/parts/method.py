@@ -46,6 +46,9 @@ class _LaterNoise:
     def fill(self, out: Array, position: int = 0) -> None:
         self.noise.fill(out, self.start + position)
 
+    def fill_lines(self, out: Array, positions: AnyArray) -> None:
+        self.noise.fill_lines(out, self.start + positions)
+
     def skip(self, rows: int) -> Self:
         return replace(self, noise=self.noise.skip(rows))
 

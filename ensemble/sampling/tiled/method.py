@@ -73,6 +73,10 @@ class TiledSampler(Sampler):
         return self.window_cost(self.shape)
 
     @property
+    def error_kind(self) -> str:
+        return "measured"
+
+    @property
     def scratch_bytes(self) -> int:
         return self.window_bytes(self.shape)
 

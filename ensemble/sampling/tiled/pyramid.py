@@ -18,7 +18,7 @@ from ensemble.numerics.interpolation import Interpolation
 from ensemble.numerics.noise import Noise
 
 # An FFT of about this many points is the quickest for each node, in one, two and three dimensions.
-_FFT_POINTS = (2**15, 2**18, 2**21)
+_FFT_POINTS = (2**15, 2**18, 2**24)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ def _add_moving_average(values: Array | None, scale: Scale, noise: Array, shape:
     return values
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)
 def _response(scale: Scale, sizes: tuple[int, ...]) -> Array:
     """The kernel's Fourier transform, which is real because the kernel is symmetric."""
     assert scale.kernel is not None

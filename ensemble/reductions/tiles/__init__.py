@@ -1,0 +1,1 @@
+"""Statistics of a field that is seen one tile at a time."""

@@ -1,0 +1,1 @@
+"""Runs that are written, reduced, verified and repaired tile by tile."""
