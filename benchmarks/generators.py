@@ -4,11 +4,11 @@ import itertools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from measure import Row, best, megabytes, milliseconds, process, times
 from plain_study import SIZE, STEPS, recipe
-from scipy import fft
 
 import ensemble as en
 from ensemble.numerics.noise import PhiloxNoise
@@ -35,21 +35,11 @@ def noise_seconds(count: int) -> float:
     return best(lambda: PhiloxNoise(1).fill(piece), 200) * count / piece.size
 
 
-def floor(members: en.Ensemble) -> float:
-    """The noise, and SciPy's bare FFT of the whole torus or one pass over the field's memory."""
-    sampler = members.field.sampler
-    if torus := sampler.choices.get("torus"):
-        modes = np.ones((*torus[:-1], torus[-1] // 2 + 1), complex)
-        return noise_seconds(sampler.noise_size) + best(lambda: fft.irfftn(modes, torus))
-    values = np.ones(sampler.size)
-    return noise_seconds(sampler.noise_size) + best(values.copy, 20)
-
-
 def beside(case: str, members: en.Ensemble, peers: dict[str, float], target: str) -> Row:
     assert members.covariance_error <= 1e-6
     seconds = each(members)
     listed = ", ".join(f"{name} {milliseconds(value)}" for name, value in peers.items())
-    own = f"{milliseconds(seconds)}, {times(seconds / floor(members))} its floor"
+    own = f"`{members.field.sampler.name}` {milliseconds(seconds)}"
     return Row(case, own, listed, times(min(peers.values()) / seconds), target)
 
 
@@ -80,17 +70,32 @@ def fields() -> Iterator[Row]:
     import gstools
 
     paper = {"the paper's recipe": best(lambda: recipe(1))}
-    yield beside("100³ separable exponential", ours(SEPARABLE, STUDY_GRID), paper, "7×, then 10×")
+    yield beside("100³ separable exponential", ours(SEPARABLE, STUDY_GRID), paper, "10×")
     for label, size, ndim in (("512²", 512, 2), ("100³", 100, 3)):
         members = ours(en.Exponential(length=0.1), unit_grid(size, ndim))
         peers = {"gaussianfft": by_gaussianfft("exponential", size, ndim), "parafields": by_parafields(size, ndim)}
-        yield beside(f"{label} exponential, length 0.1", members, peers, "3×, then 5×")
+        yield beside(f"{label} exponential, length 0.1", members, peers, "10×")
         if ndim == 2:
             random_field, axes = gstools.SRF(gstools.Exponential(dim=2, len_scale=0.1)), [members.grid.x] * 2
             slowest = best(lambda: random_field.structured(axes, seed=1), 0)  # noqa: B023
             yield beside("the same", members, {"GSTools": slowest}, "500×")
     peer = {"gaussianfft": by_gaussianfft("gaussian", 100, 3)}
-    yield beside("100³ Gaussian, length 0.1", ours(en.Gaussian(length=0.1), unit_grid(100, 3)), peer, "30×")
+    yield beside("100³ Gaussian, length 0.1", ours(en.Gaussian(length=0.1), unit_grid(100, 3)), peer, "60×")
+    yield beside("the same by `stepwise`", ours(en.Gaussian(length=0.1), unit_grid(100, 3), "stepwise"), peer, "")
+
+
+def long_lengths() -> Iterator[Row]:
+    """Each beside its own time with a tenth of the length. The two are timed in turn, since the machine drifts."""
+    for case, model, size, ndim in (
+        ("512² exponential", en.Exponential, 512, 2),
+        ("100³ exponential", en.Exponential, 100, 3),
+        ("100³ Matérn 3/2", partial(en.Matern, nu=1.5), 100, 3),
+    ):
+        pair = [ours(model(length=length), unit_grid(size, ndim)) for length in (1.0, 0.1)]
+        assert all(members.covariance_error <= 1e-6 for members in pair)
+        long, short = np.min([[each(members, 8) for members in pair] for _ in range(3)], axis=0)
+        peer, ratio = f"length 0.1 {milliseconds(short)}", f"{times(long / short)} the time"
+        yield Row(f"{case}, length 1", milliseconds(long), peer, ratio, "at most 1.5×")
 
 
 def single_precision() -> Iterator[Row]:
@@ -142,7 +147,7 @@ def automatic() -> Iterator[Row]:
     }
     for case, problem in problems.items():
         chosen, found = en.RandomField(*problem).sampler.name, {}
-        for method in ("arma", "stepwise", "circulant", "circulant-pair"):
+        for method in ("arma", "stepwise", "circulant", "circulant-pair", "multiscale"):
             with suppress(en.InputError):
                 found[method] = each(ours(*problem, method), 5)
         fastest = min(found, key=found.get)
@@ -153,6 +158,7 @@ def automatic() -> Iterator[Row]:
 CASES: dict[str, Callable[[], Iterator[Row]]] = {
     "noise": noise,
     "fields": fields,
+    "long-lengths": long_lengths,
     "float32": single_precision,
     "scaling": scaling,
     "expansion": expansion,

@@ -1,6 +1,10 @@
-"""The 3-d study as a plain dask script would do it: plain_study.py STORE REALIZATIONS"""
+"""The 3-d study as a plain dask script would do it: plain_study.py STORE REALIZATIONS [ours]
+
+With `ours`, it takes its realizations from this package's sampler, and does everything else as before.
+"""
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft, signal
@@ -20,19 +24,27 @@ def block(first: int) -> np.ndarray:
     return np.stack([recipe(first + row) for row in range(BLOCK)])
 
 
+def our_blocks(count: int) -> Callable[[int], np.ndarray]:
+    import ensemble as en
+
+    grid = en.Grid(**{name: {"step": step, "size": SIZE} for name, step in zip("xyz", STEPS, strict=True)})
+    members = en.Ensemble(en.RandomField(en.Exponential(length=1.0, separable=True), grid), count, seed=1)
+    return lambda first: members[first : first + BLOCK].values
+
+
 def lag_sums(fields: np.ndarray) -> np.ndarray:
     power = sum(np.abs(fft.rfftn(field, (2 * SIZE,) * 3)) ** 2 for field in fields)
     sums, lags = fft.irfftn(power), np.arange(SIZE)
     return np.array([sums[0, 0, lags], sums[0, lags, 0], sums[lags, 0, 0], sums[lags, lags, lags]])
 
 
-def main(store: str, count: int) -> None:
+def main(store: str, count: int, make: Callable[[int], np.ndarray]) -> None:
     import dask
     import dask.array
     import xarray as xr
 
     shape = (BLOCK, SIZE, SIZE, SIZE)
-    blocks = [dask.array.from_delayed(dask.delayed(block)(first), shape, float) for first in range(0, count, BLOCK)]
+    blocks = [dask.array.from_delayed(dask.delayed(make)(first), shape, float) for first in range(0, count, BLOCK)]
     xr.Dataset({"field": (("realization", "z", "y", "x"), dask.array.concatenate(blocks))}).to_zarr(store)
     field = xr.open_zarr(store).field
     sums = sum(dask.delayed(lag_sums)(part) for part in field.data.to_delayed().ravel())
@@ -41,4 +53,5 @@ def main(store: str, count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    store, count = sys.argv[1], int(sys.argv[2])
+    main(store, count, our_blocks(count) if sys.argv[3:] == ["ours"] else block)

@@ -1,6 +1,7 @@
 """Whole processes: the 3-d study, stored and reduced, and the fixed cost of a run."""
 
 import os
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -35,9 +36,10 @@ def study() -> Iterator[Row]:
     run(workflow, 2, repeats=1)  # compiles the kernels
     ours, plain = run(workflow, 400), quickest(HERE / "plain_study.py", "plain.zarr", 400, repeats=1)
     case = "the 3-d study, 400 realizations, two cores"
-    yield Row(
-        case, shown(ours), f"plain dask {shown(plain)}", times(plain.seconds / ours.seconds), "4×, then 6×; 1,000 MB"
-    )
+    yield Row(case, shown(ours), f"plain dask {shown(plain)}", times(plain.seconds / ours.seconds), "10×; 1,000 MB")
+    mixed = quickest(HERE / "plain_study.py", "plain.zarr", 400, "ours", repeats=1)
+    peer = f"plain dask with our sampler {shown(mixed)}"
+    yield Row("the same", shown(ours), peer, times(mixed.seconds / ours.seconds), "")
 
     few, many = run(workflow, 100), run(workflow, 1000)
     growth = f"{times(many.seconds / few.seconds)} the time, {times(many.peak_bytes / few.peak_bytes)} the memory"
@@ -65,7 +67,27 @@ def workers() -> Iterator[Row]:
             )
             turns = [[run(workflow, 1000, count, repeats=1).seconds for count in (2, 1)] for _ in range(3)]
         two, one = map(min, zip(*turns, strict=True))
-        yield Row(f"two workers against one, {case}", f"{two:.1f} s", f"{one:.1f} s", times(one / two), "1.7×")
+        yield Row(f"two workers against one, {case}", f"{two:.1f} s", f"{one:.1f} s", times(one / two), "1.8×")
+
+
+def worker_samples(count: int, option: str) -> int:
+    """The samples that py-spy takes of the worker's thread in one run: all with `--idle`, or some with `--gil`."""
+    spy = [Path(sys.executable).with_name("py-spy"), "record", "--rate", 200, "--threads", "--nonblocking", option]
+    study = [sys.executable, "-m", "ensemble", "run", WORKFLOWS / "exponential-3d.toml", "--realizations", count]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*spy, "--format", "raw", "--output", "samples", "--", *study, "--workers", 1]
+        # Its status says little, as it may fail to reap the child whose samples it has written.
+        subprocess.run(list(map(str, command)), cwd=folder, capture_output=True)
+        stacks = (Path(folder) / "samples").read_text("utf-8", "replace").splitlines()
+    return sum(int(stack.rpartition(" ")[2]) for stack in stacks if ": ensemble_" in stack.partition(";")[0])
+
+
+def lock() -> Iterator[Row]:
+    """One worker, which then never waits for the lock."""
+    run(WORKFLOWS / "exponential-3d.toml", 2, repeats=1)  # compiles the kernels
+    held, whole = (worker_samples(200, option) for option in ("--gil", "--idle"))
+    case = "the share of a worker's time that holds the interpreter's lock"
+    yield Row(case, f"{held:,} samples", f"of {whole:,}", f"1/{whole / held:.0f}", "1/32")
 
 
 def fixed_cost() -> Iterator[Row]:
@@ -82,4 +104,4 @@ def fixed_cost() -> Iterator[Row]:
     yield Row("`ensemble --help`", f"{quickest('-m', 'ensemble', '--help', repeats=6).seconds:.2f} s", "", "", "0.5 s")
 
 
-CASES = {"study": study, "workers": workers, "fixed-cost": fixed_cost}
+CASES = {"study": study, "workers": workers, "lock": lock, "fixed-cost": fixed_cost}

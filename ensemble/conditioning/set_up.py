@@ -52,7 +52,7 @@ _Way = Callable[[], _SetUp]
 def conditional_set_up(method: Method, problem: Problem, data: GaussianObservations) -> _SetUp:
     """By the first way that meets the tolerance, or its limit where the tolerance is only an aim."""
     data, refusals = data.on_nodes(problem.grid), []
-    for way in _ways(method, problem, data):
+    for way in _ways(method, replace(problem, is_observed=True), data):
         try:
             return way()
         except ToleranceError as error:

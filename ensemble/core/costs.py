@@ -90,6 +90,6 @@ STRIP_COST = NOISE_COST + 1.7  # one point of a torus whose FFT is fused with it
 INTERPOLATION_COST = 0.08  # one multiply-add in `numerics.interpolation`
 # `auto` takes `multiscale` only if it is this many times as fast, after this much is added to each realization. Small
 # grids so keep the methods that are exact to rounding and quick to set up.
-MULTISCALE_ADVANTAGE, MULTISCALE_OVERHEAD = 1.5, 300_000.0
+MULTISCALE_ADVANTAGE, MULTISCALE_OVERHEAD = 1.4, 300_000.0
 # The smooth part may have this many waves, or four for each node. Their set-up takes 800 MB and some seconds.
 MOST_WAVES = 2**24

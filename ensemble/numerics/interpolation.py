@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from ensemble.core.saving import Saveable
-from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.arrays import AnyArray, Array, aligned, slabs
 from ensemble.numerics.jit import kernel
 from ensemble.numerics.vectors import LANES, address, filled, fma, load, prefetch, store
 
@@ -86,6 +86,9 @@ class Interpolation(Saveable):
             padded[:, : self.stride] = self.weights
             _along_lines(padded, known[:, :, 0], out.reshape(outer, count), first, adds)
         else:
+            if inner % 128 == 0:  # rows a power of two apart would all compete for the same places in the cache
+                padded = aligned(known.size // inner * (inner + LANES)).reshape(outer, -1, inner + LANES)
+                padded[:, :, :inner], known = known, padded
             _across_lines(self.weights, known, out.reshape(outer, count, inner), first, adds)
         return out
 
@@ -127,22 +130,22 @@ def _along_lines(weights: Array, coarse: Array, out: Array, first: int, adds: bo
 
 @kernel
 def _across_lines(weights: Array, coarse: Array, out: Array, first: int, adds: bool) -> None:
-    """Along any other axis, where each fine row is a weighted sum of coarse rows."""
+    """Along any other axis, where each fine row is a weighted sum of coarse rows. These may be padded."""
     (taps, stride), (outer, count, inner) = weights.shape, out.shape
-    known, values = address(coarse), address(out)
+    known, values, width = address(coarse), address(out), coarse.shape[2]
     for item in range(outer):
         for start in range(0, inner, _COLUMNS):
             stop = min(start + _COLUMNS, inner)
             whole = stop - (stop - start) % (4 * LANES)
             for row in range(count):
                 cell, phase = (first + row) // stride, (first + row) % stride
-                source, target = (item * coarse.shape[1] + cell) * inner, (item * count + row) * inner
+                source, target = (item * coarse.shape[1] + cell) * width, (item * count + row) * inner
                 for j in range(start, whole, 4 * LANES):
                     a = b = c = d = filled(0.0)
                     for line in range(0, 4 * LANES, LANES):
                         prefetch(values, target + inner + j + line)
                     for tap in range(taps):
-                        weight, at = weights[tap, phase], source + tap * inner + j
+                        weight, at = weights[tap, phase], source + tap * width + j
                         a, b = fma(weight, load(known, at), a), fma(weight, load(known, at + LANES), b)
                         c, d = fma(weight, load(known, at + 2 * LANES), c), fma(weight, load(known, at + 3 * LANES), d)
                     at = target + j
@@ -153,10 +156,10 @@ def _across_lines(weights: Array, coarse: Array, out: Array, first: int, adds: b
                 for j in range(whole, stop - LANES + 1, LANES):
                     a = filled(0.0)
                     for tap in range(taps):
-                        a = fma(weights[tap, phase], load(known, source + tap * inner + j), a)
+                        a = fma(weights[tap, phase], load(known, source + tap * width + j), a)
                     store(values, target + j, LANES, a + load(values, target + j) if adds else a)
                 for j in range(stop - (stop - start) % LANES, stop):
                     value = 0.0
                     for tap in range(taps):
-                        value = fma(weights[tap, phase], known[source + tap * inner + j], value)
+                        value = fma(weights[tap, phase], known[source + tap * width + j], value)
                     values[target + j] = value + values[target + j] if adds else value

@@ -51,6 +51,11 @@ class KnownLevel:
                 error, _ = errors_of(table, sampler.sizes, lattice.is_folded, lattice)
                 return cls(grid, error, at=partial(look_up, table, sampler.sizes))
         if isinstance(sampler, MultiscaleSampler):
+            factors = sampler.waves.axis_factors() if sampler.waves and not sampler.torus else None
+            is_separable = covariance.factors(whole.ndim) and max(grid.shape) <= MOST_FINE_NODES
+            if is_separable and factors and len(factors) == whole.ndim:
+                rows = [factor[part] for factor, part in zip(factors, region, strict=True)]
+                return cls(grid, sampler.covariance_error, by_axis=[own @ own.T for own in rows])
             lattice = Lattice.of(covariance, grid)
             if len(lattice.nodes) == sum(count > 1 for count in sampler.shape):
                 error, _ = lag_errors(at := sampler.by_lag(), sampler.modes, lattice.is_folded, lattice)

@@ -141,6 +141,8 @@ class Problem:
     is_draft: bool = False
     # The method that `auto` chose for a stored run, which it must choose again.
     chosen_before: str | None = None
+    # Whether the field will be kriged to observations, which magnifies the sampler's error.
+    is_observed: bool = False
 
     @property
     def limit(self) -> float:

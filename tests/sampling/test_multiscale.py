@@ -112,11 +112,13 @@ def test_a_run_is_extended_by_realizations_and_by_levels(tmp_path):
     assert_array_equal(members.run(tmp_path, report=False).fields(2).field, members[:])
 
 
-def test_a_window_has_the_joint_covariance():
-    covariance = en.Matern(nu=1.5, length=(8, 5), angle=30)
+@pytest.mark.parametrize("covariance", [en.Matern(nu=1.5, length=(8, 5), angle=30), en.Gaussian(length=6, variance=3)])
+def test_a_window_has_the_joint_covariance(covariance):
     zoomed = en.Ensemble(field_of(covariance, 14, 12), 1, seed=1).refine(1, window={"x": (5, 7), "y": (-5, -7.5)})
     sampled = covariance_of(lambda noise, count: zoomed._generator.gaussian(noise, count, 1)[1])
-    assert np.abs(sampled - covariance.matrix(zoomed.grid)).max() <= zoomed.covariance_error <= 1e-6
+    assert (
+        np.abs(sampled - covariance.matrix(zoomed.grid)).max() / covariance.variance <= zoomed.covariance_error <= 1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -126,11 +128,20 @@ def test_a_window_has_the_joint_covariance():
         (en.Exponential(length=5), (60, 60), "circulant"),
         (en.Spherical(length=50), (512, 512), "circulant"),
         (en.Gaussian(length=50), (512, 512), "stepwise"),
+        (en.Gaussian(length=10), (100, 100, 100), "multiscale"),
+        (en.Gaussian(length=40), (100, 100, 100), "stepwise"),
     ],
     ids=str,
 )
 def test_auto_takes_it_only_where_it_is_clearly_faster(covariance, sizes, chosen):
     assert en.RandomField(covariance, grid_of(*sizes)).sampler.name == chosen
+
+
+@pytest.mark.parametrize(
+    "options", [{"tolerance": 1e-6}, {"observations": {"x": [3], "y": [0], "z": [0], "value": [1]}}]
+)
+def test_auto_keeps_the_exact_factors_of_a_gaussian_where_they_may_be_needed(options):
+    assert en.RandomField(en.Gaussian(length=10), grid_of(100, 100, 100), **options).sampler.name == "stepwise"
 
 
 def test_a_long_and_smooth_covariance_on_a_large_3d_grid_is_served():

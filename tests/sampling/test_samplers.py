@@ -186,7 +186,7 @@ def test_a_realization_does_not_depend_on_its_batch(method):
     ("covariance", "grid", "chosen"),
     [
         (en.Exponential(length=1, separable=True), grid_of((100, 100, 100)), "arma"),
-        (en.Gaussian(length=3), grid_of((100, 100, 100)), "stepwise"),
+        (en.Gaussian(length=15), grid_of((100, 100, 100)), "stepwise"),
         (en.Exponential(length=3), grid_of((200, 200)), "circulant"),
         (en.Exponential(length=3), en.Points(x=[0, 1, 3], y=[1, 0, 2]), "cholesky"),
     ],

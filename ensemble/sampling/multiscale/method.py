@@ -62,7 +62,11 @@ class Multiscale(Method):
         lattice = Lattice.of(problem.covariance, problem.grid)
         if all(form_of(term, lattice) is None for term in problem.covariance.terms):
             raise UnsuitableError("gains by an exponential, Matérn or Gaussian term, and there is none")
-        if problem.covariance.factors(problem.grid.ndim) and max(lattice.nodes) <= CHOLESKY_NODES:
+        # A separable covariance has quick factors that are exact to rounding, and kriging a smooth field needs those.
+        # They are given up only in 3-d, where the gain is largest.
+        may_be_kriged = problem.is_observed or problem.grid.mask is not None
+        needs_factors = may_be_kriged or not problem.prefers_speed or len(lattice.nodes) < 3
+        if needs_factors and problem.covariance.factors(problem.grid.ndim) and max(lattice.nodes) <= CHOLESKY_NODES:
             raise UnsuitableError("leaves a separable covariance to the methods that are exact to rounding")
 
     def prepare(self, problem: Problem) -> Sampler:

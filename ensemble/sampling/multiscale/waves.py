@@ -79,8 +79,8 @@ def _cells(nodes: int, stride: int) -> int:
 def _axis_cost(nodes: int, waves: int, stride: int) -> float:
     """Nominal nanoseconds for one line."""
     if stride == 1:
-        return nodes * (0.3 + PRODUCT_COST * waves)
-    return _axis_cost(nodes // stride + _USUAL_TAPS, waves, 1) + nodes * (0.3 + INTERPOLATION_COST * _USUAL_TAPS)
+        return nodes * (0.5 + PRODUCT_COST * waves)
+    return _axis_cost(nodes // stride + _USUAL_TAPS, waves, 1) + nodes * (0.5 + INTERPOLATION_COST * _USUAL_TAPS)
 
 
 def _order(ndim: int) -> list[int]:
@@ -92,7 +92,7 @@ def _order(ndim: int) -> list[int]:
 def waves_cost(nodes: Sequence[int], waves: Sequence[int], highest: Sequence[float]) -> float:
     """Nominal nanoseconds for one realization, with this many positive wavenumbers along each axis."""
     shape = [2 * count for count in waves]
-    cost = (NOISE_COST + 0.5) * math.prod(shape)
+    cost = (NOISE_COST + 0.5) * math.prod(shape) + 0.6 * math.prod(nodes)  # the last is for fresh memory
     for axis in _order(len(nodes)):
         line = _axis_cost(nodes[axis], waves[axis], _stride(nodes[axis], waves[axis], highest[axis]))
         cost += math.prod(shape) / shape[axis] * line * (2 if axis == len(nodes) - 1 else 1)
@@ -164,6 +164,15 @@ class Waves(Saveable):
             for axis in earlier:
                 values = self.axes[axis].apply(values, axis + 1)
             self.axes[last].apply(values, last + 1, fields[start:stop])
+
+    def axis_factors(self) -> list[Array] | None:
+        """If the power is a product along the axes: for each, the matrix from its noise to its nodes."""
+        total, axes = self.power.sum(), range(self.power.ndim)
+        shares = [self.power.sum(axis=tuple(other for other in axes if other != axis)) / total for axis in axes]
+        if self.power.shape == self.counts or np.abs(math.prod(open_mesh(shares)) - self.power / total).sum() > 1e-14:
+            return None
+        shares[-1] *= total
+        return [axis.apply(np.diag(np.tile(np.sqrt(own), 2)), 0) for axis, own in zip(self.axes, shares, strict=True)]
 
     def covariance(self) -> Callable[[Sequence[AnyArray]], Array]:
         """The covariance before interpolation, as a function of the lag in steps within the grid."""
