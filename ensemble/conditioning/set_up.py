@@ -25,6 +25,7 @@ from ensemble.core.costs import (
     FEW_OBSERVATIONS,
     FEW_PAIRS,
     MOST_DENSE_OBSERVATIONS,
+    MOST_SCATTERED_LAYERED_NODES,
     MOST_SCATTERED_NODES,
     MOST_STORED_PAIRS,
     MOST_WEIGHTS,
@@ -79,7 +80,8 @@ def _ways(method: Method, problem: Problem, data: GaussianObservations) -> Itera
     # An even grid is its own lattice, and gains nothing from being treated as scattered places.
     may_scatter = method.is_automatic and not grid.steps
     is_lattice_tight = lattice and lattice[0].size <= SPARSEST_LATTICE * grid.size
-    scatters_first = may_scatter and grid.size <= MOST_SCATTERED_NODES and not is_lattice_tight
+    most_scattered = MOST_SCATTERED_LAYERED_NODES if len(grid.shape) == 3 else MOST_SCATTERED_NODES
+    scatters_first = may_scatter and grid.size <= most_scattered and not is_lattice_tight
     if scatters_first:
         yield all_scattered
     if lattice:

@@ -69,6 +69,8 @@ MOST_BOX_ENTRIES = 2**28
 PADDING_GROWTH, PADDED_NODES, MOST_PADDED_NODES = 4, 2**22, 2**24
 # Up to this many nodes, an uneven grid with observations between them is quicker to set up as scattered places.
 MOST_SCATTERED_NODES = 2**17
+# In 3-d it is worth more time, because across thin layers no box of nodes screens the rest.
+MOST_SCATTERED_LAYERED_NODES = 2**20
 # But not if an even lattice with at most this many times its nodes holds it.
 SPARSEST_LATTICE = 8
 # Up to this many pairs, a refined window is conditioned even on the observations far outside it.
