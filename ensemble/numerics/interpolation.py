@@ -80,14 +80,14 @@ class Interpolation(Saveable):
         assert first >= 0 and coarse.shape[axis] >= self.coarse_count(count, first)  # noqa: PT018
         assert out.shape == (*before, count, *after) and out.flags.c_contiguous and out.dtype == float  # noqa: PT018
         outer, inner, adds = math.prod(before), math.prod(after), add_to is not None
-        known = np.ascontiguousarray(coarse, float).reshape(outer, coarse.shape[axis], inner)
+        known: Array = np.ascontiguousarray(coarse, float).reshape(outer, coarse.shape[axis], inner)
         if inner == 1:
             padded = np.zeros((self.taps, self.stride + LANES))
             padded[:, : self.stride] = self.weights
             _along_lines(padded, known[:, :, 0], out.reshape(outer, count), first, adds)
         else:
             if inner % 128 == 0:  # rows a power of two apart would all compete for the same places in the cache
-                padded = aligned(known.size // inner * (inner + LANES)).reshape(outer, -1, inner + LANES)
+                padded: Array = aligned(known.size // inner * (inner + LANES)).reshape(outer, -1, inner + LANES)
                 padded[:, :, :inner], known = known, padded
             _across_lines(self.weights, known, out.reshape(outer, count, inner), first, adds)
         return out
