@@ -214,8 +214,16 @@ def _drop_orphans(client: Any) -> None:
     clients = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.clients))
     for name in {name for names in plugins.values() for name in names if name.startswith("ensemble/")}:
         if name.split("/")[1] not in clients:
-            with suppress(ValueError):  # another driver has just removed it
+            with suppress(ValueError, OSError):  # another driver has just removed it, or a worker has just died
                 client.unregister_worker_plugin(name)
+
+
+def _deliver(client: Any, plugin: delivery.Delivery, name: str) -> None:
+    """If a worker dies meanwhile, dask raises at once and does not wait for the others. So the job is sent again."""
+    for _ in range(_MOST_ATTEMPTS):
+        with suppress(OSError):
+            client.register_plugin(plugin, name=name)
+            return
 
 
 @contextmanager
@@ -227,8 +235,7 @@ def on_cluster(client: Any, job: Job, useful_slots: Callable[[], int]) -> Iterat
         with _connected(client):
             _check_versions(client)
             _drop_orphans(client)
-            with suppress(OSError):  # a worker has just died; the others still get the job
-                client.register_plugin(plugin, name=name)
+            _deliver(client, plugin, name)
             for problem in filter(None, client.run(delivery.problem, name, on_error="ignore").values()):
                 raise RunError(problem)
             executor = OnCluster(client, name, useful_slots)
