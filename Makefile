@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Every process that the tests start would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs lowest benchmark
+.PHONY: demo test lint docs lowest benchmark soak
 
 demo: $(VENV)/.product
 	$(BIN)/ensemble run workflows/quickstart.toml
@@ -30,6 +30,10 @@ lowest:
 benchmark:
 	$(MAKE) VENV=.venv-benchmark .venv-benchmark/.benchmark
 	.venv-benchmark/bin/python benchmarks/run.py $(CASES)
+
+# Kills, broken links and full disks, on a cluster of network namespaces. It needs Linux and root.
+soak: $(VENV)/.product
+	$(BIN)/python -m soak $(OPTIONS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.11")'
