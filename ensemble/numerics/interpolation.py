@@ -87,8 +87,9 @@ class Interpolation(Saveable):
             _along_lines(padded, known[:, :, 0], out.reshape(outer, count), first, adds)
         else:
             if inner % 128 == 0:  # rows a power of two apart would all compete for the same places in the cache
-                padded: Array = aligned(known.size // inner * (inner + LANES)).reshape(outer, -1, inner + LANES)
-                padded[:, :, :inner], known = known, padded
+                wider = aligned(known.size // inner * (inner + LANES)).reshape(outer, -1, inner + LANES)
+                wider[:, :, :inner] = known
+                known = wider
             _across_lines(self.weights, known, out.reshape(outer, count, inner), first, adds)
         return out
 
