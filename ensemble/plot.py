@@ -16,7 +16,7 @@ from ensemble.api.run import Run, directory_of
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, one_of, whole
 from ensemble.domains.mesh import Mesh
-from ensemble.plotting.figures import curves, datasets, fields
+from ensemble.plotting.figures import curves, datasets, fields, validation
 from ensemble.plotting.figures.axes import Panel, legend_entries
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh
@@ -26,6 +26,7 @@ from ensemble.reductions.reduction import Results
 __all__ = [
     "convergence",
     "covariance",
+    "cross_validation",
     "eigenvalues",
     "field",
     "histogram",
@@ -285,6 +286,44 @@ def convergence(data: Any, ax: Axes | None = None, *, level: int | None = None) 
     'log'
     """
     return _draw(curves.convergence(_all_levels(data, level, "convergence_expected")), ax)
+
+
+def cross_validation(data: Any, ax: Axes | None = None, *, coverage: bool = False, variable: str | None = None) -> Axes:
+    """Draw the observed values against those that kriging predicts from the other observations.
+
+    Parameters
+    ----------
+    data : RandomField, Fit or xarray.Dataset
+        A conditioned field, a fit, or the Dataset from their ``cross_validate()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    coverage : bool, default False
+        Draw instead the share of the values that intervals of each probability cover. Below the diagonal, the
+        intervals are too narrow.
+    variable : str, optional
+        Which of several variables to draw. By default, the first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> result = en.fit({"x": np.arange(99), "head": np.sin(np.arange(99) / 9)}, "head", model="spherical")
+    >>> en.plot.cross_validation(result).get_ylabel()
+    'observed'
+    """
+    found = data.cross_validate() if hasattr(data, "cross_validate") else data
+    if "standardized_error" not in getattr(found, "data_vars", ()):
+        raise InputError(f"is {shown(data)}. Give a field, a fit, or the result of their cross_validate().", "data")
+    columns = {name: found[name].values for name in found.variables}
+    names = list(dict.fromkeys(columns.get("variable", ())))
+    if variable is not None and variable not in names:
+        raise InputError(f"is {shown(variable)}, which is not among several variables. Leave it out.", "variable")
+    panels = validation.validation_panels(columns, found.attrs["leave_out"])
+    return _draw(panels[2 * (names.index(variable) if variable else 0) + bool(coverage)], ax)
 
 
 def level_convergence(data: Any, ax: Axes | None = None) -> Axes:

@@ -7,6 +7,7 @@ from ensemble.core.wording import by
 from ensemble.domains.domain import Domain
 from ensemble.reductions.labelling import dataset
 from ensemble.runs.definition.field import FieldDefinition
+from ensemble.runs.definition.validation import field_validation
 from ensemble.sampling.sampler import Sampler
 
 if TYPE_CHECKING:
@@ -100,6 +101,35 @@ class RandomField:
                 f"is {self.sampler.name}, which has no modes. Use methods.KarhunenLoeve(terms=...).", "method"
             )
         return dataset(modes)
+
+    def cross_validate(self, leave_out: Any = "observation") -> "xr.Dataset":
+        """Predict each observation from the others by kriging, to see whether the model suits the data.
+
+        It is computed in closed form (Dubrule 1983), with the field's own mean or trend and its measurement errors.
+        Beyond 5,000 observations, each is predicted from the nearest 500 or more.
+
+        Parameters
+        ----------
+        leave_out : "observation", "well" or sequence, default "observation"
+            What to leave out at a time. A well is the observations that differ in z alone. A sequence has a label
+            for each observation, and those with one label are left out together.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each observation, on the Gaussian scale: `observed`, `predicted`, their difference `error`, its
+            `variance`, and `standardized_error`. The attributes are `rmse`, `mean_error`, the `coverage` of the 90 %
+            intervals, `variance_ratio` (the mean squared standardized error), a `verdict` and a `statement`.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> wells = {"x": [0, 10, 20, 30], "value": [1.0, 2.0, 3.0, 4.0]}
+        >>> field = en.RandomField(en.Power(alpha=1), en.Grid(x=range(31)), observations=wells)
+        >>> print(field.cross_validate().predicted.values.round(3))
+        [2. 2. 3. 3.]
+        """
+        return dataset(field_validation(self._definition, self._definition.generator.conditioner, leave_out))
 
     def __repr__(self) -> str:
         nodes = by(self.grid.shape[::-1])

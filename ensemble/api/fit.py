@@ -3,72 +3,78 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.api.fit_result import Fit
-from ensemble.core.errors import InputError, shown
-from ensemble.core.parameters import AXIS_NAMES, checked, flag, number, one_of, positive, several, text, whole
-from ensemble.core.wording import counted
-from ensemble.io.reading.tables import Table, read_columns
-from ensemble.io.reading.tables.cells import folded
-from ensemble.numerics.arrays import Array
-from ensemble.runs.definition.plausibility import input_warnings
-from ensemble.transforms.definitions import NormalScore
-from ensemble.variography.declustering import cell_weights, field_mean
-from ensemble.variography.fitting import FITTED_MODELS, Candidate, fit_models
-from ensemble.variography.variogram import Directions, Variogram, check_count, default_cutoff, empirical_variogram
+from ensemble.api.fit_input import Source, Variable
+from ensemble.api.fit_result import Fit, variogram_dataset
+from ensemble.core.errors import InputError, shown, suggest
+from ensemble.core.parameters import checked, flag, number, one_of, positive, several, text, whole
+from ensemble.domains.points import Points
+from ensemble.transforms.trend import Trend, as_trend
+from ensemble.variography import likelihood
+from ensemble.variography.analysis import Plan, analyse, doubts
+from ensemble.variography.cross_validation import mean_coefficients
+from ensemble.variography.declustering import field_mean
+from ensemble.variography.fitting import Candidate
+from ensemble.variography.shapes import FITTED_MODELS, USUAL_MODELS
+from ensemble.variography.survey import Survey, joined
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
 
 _TRANSFORMS = ("lognormal", "normal-score")
-_MOST_DIRECTIONS = 36
-_LARGEST_VALUE = 1e29  # its square must still be a valid variance
-# Narrow sectors, because a wide one averages long and short ranges and so understates the anisotropy.
-_FITTED_ANGLES = range(0, 180, 10)
+_MOST_DIRECTIONS, _MOST_STRUCTURES, _MOST_VARIABLES, _MOST_LAYERED_BINS = 36, 3, 8, 100
 
 _log = logging.getLogger("ensemble")
 
 
 def fit(
     observations: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, ArrayLike]",
-    value: str,
+    value: str | Sequence[str],
     *,
     x: str | None = None,
     y: str | None = None,
     z: str | None = None,
-    transform: str | None = None,
-    model: str | None = None,
+    transform: str | Mapping[str, str] | None = None,
+    model: str | Sequence[str] | None = None,
     bins: int = 15,
     cutoff: float | None = None,
     directions: int | Sequence[float] | None = None,
     anisotropic: bool = False,
     sheet: str | None = None,
     missing: Sequence[float] = (),
+    structures: int | None = None,
+    trend: Trend | None = None,
+    method: str = "least-squares",
+    vertical_cutoff: float | None = None,
+    isotropic: bool = False,
+    lon: str | None = None,
+    lat: str | None = None,
 ) -> Fit:
     """Fit a covariance with a nugget to the variogram of some observations, and estimate their mean.
 
     The variogram is half the mean squared difference of the pairs in each bin of distance (Matheron 1963, Principles
-    of geostatistics). Models are fitted to it by least squares with the weights pairs / distance².
+    of geostatistics). Models are fitted to it by least squares with the weights pairs / distance². In three
+    dimensions, the vertical has its own bins and its own length.
 
     Parameters
     ----------
     observations : file name, DataFrame or dict of columns
         The file may be CSV, TSV, xlsx or GSLIB.
-    value : str
-        The column of observed values. The start of its name is enough, if no other starts so.
+    value : str or list of str
+        The column of observed values. The start of its name is enough, if no other starts so. Several columns, which
+        may have gaps, give a linear model of coregionalization.
     x, y, z : str, optional
         The columns of the coordinates; "" leaves an axis out. By default they are the columns called x, y and z or,
         if there is none, those with names such as "Easting", "Xlocation" and "Depth, m".
-    transform : "lognormal" or "normal-score", optional
+    transform : "lognormal" or "normal-score", or a dict of them by variable, optional
         Fit the logarithms or the normal scores of the values.
-    model : "exponential", "gaussian", "spherical" or "matern", optional
-        By default, the one that fits best by Akaike's information criterion.
+    model : str or list of str, optional
+        A model's name in a workflow file, or one for each structure. By default, the best of "exponential",
+        "gaussian", "spherical" and "matern" by Akaike's information criterion.
     bins : int, default 15
         The number of equal bins of distance.
     cutoff : float, optional
@@ -76,16 +82,29 @@ def fit(
     directions : int or list of float, optional
         Add variograms by direction: a count, or a list of degrees counter-clockwise from +x.
     anisotropic : bool, default False
-        Fit two lengths and an angle, in two dimensions.
+        Fit a length for each axis, and their angles: one in two dimensions, and three in three.
     sheet : str, optional
         The sheet of a workbook.
     missing : list of float, optional
         Numbers that stand for no value, such as -99.
+    structures : int, default 1
+        The number of nested structures beside the nugget, at most 3.
+    trend : Trend, optional
+        Fit the covariance of what this trend leaves. Its covariates are columns of the table.
+    method : "least-squares" or "reml", default "least-squares"
+        "reml" goes on to the restricted maximum likelihood. It takes at most 3,000 values.
+    vertical_cutoff : float, optional
+        The longest vertical distance. By default a third of the longest well, or less if the variogram levels off.
+    isotropic : bool, default False
+        In three dimensions, treat the vertical like any other direction.
+    lon, lat : str, optional
+        In place of x and y: the columns of degrees on the globe. Distances are then chords in km.
 
     Returns
     -------
     Fit
-        With `covariance`, `mean`, `practical_range` and `variogram`, and the methods `plot` and `to_toml`.
+        With `covariance`, `mean`, `practical_range` and `variogram`, and the methods `plot`, `cross_validate` and
+        `to_toml`.
 
     Examples
     --------
@@ -95,47 +114,85 @@ def fit(
     >>> result.candidates[0].model, result.observations
     ('gaussian', 200)
     """
-    transform = None if transform is None else checked("transform", one_of(_TRANSFORMS), transform)
-    models = list(FITTED_MODELS) if model is None else [checked("model", one_of(FITTED_MODELS), model)]
+    names = checked("value", _names, value)
+    transforms = checked("transform", lambda given: _transforms(given, names), transform)
+    choices = _choices(model, structures)
     bins = checked("bins", whole(3, 1000), bins)
     cutoff = None if cutoff is None else checked("cutoff", positive, cutoff)
-    anisotropic = checked("anisotropic", flag, anisotropic)
-    angles = checked("directions", _angles, 4 if anisotropic and directions is None else directions)
+    vertical_cutoff = None if vertical_cutoff is None else checked("vertical_cutoff", positive, vertical_cutoff)
+    anisotropic, isotropic = checked("anisotropic", flag, anisotropic), checked("isotropic", flag, isotropic)
+    angles = checked("directions", _angles, directions)
+    is_by_likelihood = checked("method", one_of(("least-squares", "reml")), method) == "reml"
+    trend = None if trend is None else checked("trend", _trend, trend)
 
-    table = _read(observations, checked("value", text, value), {"x": x, "y": y, "z": z}, sheet, missing)
-    axes = tuple(name for name in AXIS_NAMES if name in table.values)
-    _check_space(table, axes, angles, anisotropic)
-    positions = np.column_stack([table.values[name] for name in axes])
-    _check_places(table, positions)
-    values = _transformed(table, transform)
-    reach = cutoff or default_cutoff(positions)
+    named = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
+    variables = Source(observations, named, sheet, missing, trend).variables(transforms)
+    survey, table = joined([item.survey for item in variables]), variables[0].table
+    is_layered = _is_layered(survey, anisotropic) and not isotropic
+    if anisotropic and directions is None and len(survey.names) - is_layered > 1:
+        angles = _angles(4)
+    plan = Plan(choices, bins, cutoff, vertical_cutoff, angles, anisotropic, is_layered, is_by_likelihood)
+    _check_plan(plan, survey, table.name, isotropic)
+    analysis = analyse(survey, plan, names)
+    for doubt in doubts(analysis):
+        _log.warning(doubt)
+    best = analysis.candidates[0]
+    means, methods, coefficients = zip(*(_mean(item, best, at) for at, item in enumerate(variables)), strict=True)
 
-    def variogram_at(angles: Sequence[float]) -> Variogram:
-        sectors = Directions.at_angles(angles, len(axes)) if angles else None
-        return empirical_variogram(positions, values, bins, reach, sectors)
+    def by_name(items: Sequence[Any]) -> Any:
+        return dict(zip(names, items, strict=True)) if len(names) > 1 else items[0]
 
-    overall, by_direction = variogram_at(()), variogram_at(angles) if angles else None
-    candidates = fit_models(variogram_at(_FITTED_ANGLES) if anisotropic else overall, models)
-    _warn_of_weak_fit(candidates[0], overall, reach)
-    variogram = _dataset(overall, by_direction, angles).assign_attrs(cutoff=reach)
-    if transform == "normal-score":
-        mean, mean_method = 0.0, "fixed"
-        _warn_of_clustered_scores(table, positions, values)
-    else:
-        mean, mean_method = field_mean(positions, values, candidates[0].covariance)
+    columns = by_name([item.table.headers["value"] for item in variables])
     return Fit(
-        candidates[0].covariance,
-        mean,
-        variogram,
-        tuple(candidates),
+        best.covariance,
+        trend or by_name(means),
+        variogram_dataset(analysis, names),
+        tuple(analysis.candidates),
         source=table.name,
-        column=table.headers["value"],
-        axes=axes,
-        transform=transform,
-        observations=len(values),
-        mean_method=mean_method,
-        columns=table.headers,
+        column=columns,
+        axes=survey.names,
+        transform=transforms[names[0]] if len(names) == 1 else {k: v for k, v in transforms.items() if v} or None,
+        observations=len(np.unique(survey.rows)),
+        mean_method=by_name(methods),
+        columns=table.headers | {"value": columns},
+        variables=names,
+        coefficients=by_name(coefficients) if trend else None,
+        method="reml" if is_by_likelihood else "least-squares",
+        _survey=survey,
     )
+
+
+def _names(value: object) -> tuple[str, ...]:
+    names = several(text)(value)
+    if len(set(names)) < len(names) or len(names) > _MOST_VARIABLES:
+        raise InputError(f"is {shown(value)}. Give at most {_MOST_VARIABLES} columns, each once.")
+    return names
+
+
+def _transforms(given: object, names: Sequence[str]) -> dict[str, str | None]:
+    named = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    for name in named.keys() - set(names):
+        raise InputError(f"has {shown(name)}, which is not among the values. {suggest(str(name), names)}")
+    return {name: None if named.get(name) is None else one_of(_TRANSFORMS)(named[name]) for name in names}
+
+
+def _choices(model: object, structures: object) -> tuple[tuple[str, ...], ...]:
+    """For each candidate, the models of its structures."""
+    count = 1 if structures is None else checked("structures", whole(1, _MOST_STRUCTURES), structures)
+    if model is None:  # a variogram cannot tell apart the smoothness of several Matérn structures
+        return tuple((name,) * count for name in USUAL_MODELS if count == 1 or name != "matern")
+    models = checked("model", several(one_of(FITTED_MODELS)), model)
+    if len(models) > _MOST_STRUCTURES or (structures is not None and len(models) not in (1, count)):
+        raise InputError(
+            f"has {len(models)} names. Give one, or one for each of at most {_MOST_STRUCTURES} structures.", "model"
+        )
+    return (models * count if len(models) == 1 else models,)
+
+
+def _trend(value: object) -> Trend:
+    if (trend := as_trend(value)) is None:
+        raise InputError(f"is {shown(value)}. Give a Trend, such as Trend(degree=1).")
+    return trend
 
 
 def _angles(directions: object) -> tuple[float, ...]:
@@ -150,123 +207,47 @@ def _angles(directions: object) -> tuple[float, ...]:
     return angles
 
 
-def _read(
-    source: Any, value: str, named: Mapping[str, str | None], sheet: str | None, missing: Sequence[float]
-) -> Table:
-    columns = {"value": value} | {
-        axis: checked(axis, text, name) for axis, name in named.items() if name not in (None, "")
-    }
-    taken: dict[str, str] = {}
-    for role, name in columns.items():
-        if (other := taken.setdefault(name.strip(), role)) != role:
-            raise InputError(f"is {shown(name)}, which is also the column of {other}. Name another.", role)
-    # In a table of x, y and z, the values are often what is called z.
-    defaults = [axis for axis, name in named.items() if name is None and axis not in map(folded, taken)]
-    table = read_columns(source, columns | {axis: axis for axis in defaults}, defaults, sheet, missing)
-    if not table.values.keys() & AXIS_NAMES:
-        raise InputError(f"{table.name} has no coordinates to fit with. Name the columns that hold x, y or z.")
-    unused = {axis: name for axis, name in table.unused.items() if named[axis] != ""}
-    for note in (*table.notes, *input_warnings(replace(table, unused=unused))):
-        _log.warning(note)
-    check_count(len(table.rows), table.name)
-    for role, column in table.values.items():
-        _refuse_first(table, role, np.abs(column) > _LARGEST_VALUE, "is too large. Use other units, or empty the cell")
-    return table
+def _is_layered(survey: Survey, is_anisotropic: bool) -> bool:
+    """Whether the vertical gets its own lags. A section in x and z is fitted like a map, unless it is anisotropic."""
+    spans = np.ptp(survey.coordinates, axis=0)
+    has_depth = survey.names[-1] == "z" and spans[-1] > 0 and spans[:-1].any()
+    return bool(has_depth and (len(spans) == 3 or is_anisotropic))
 
 
-def _refuse_first(table: Table, role: str, bad: Any, problem: str) -> None:
-    if len(places := np.flatnonzero(bad)):
-        more = f" The same holds for {counted(len(places) - 1, 'more row')}." if len(places) > 1 else ""
+def _check_plan(plan: Plan, survey: Survey, table: str, isotropic: bool) -> None:
+    has, ndim = f"{table} has coordinates in {', '.join(survey.names)}", survey.positions.shape[1]
+    for key, is_given in (("anisotropic", plan.is_anisotropic), ("directions", plan.angles)):
+        if is_given and "lon" in survey.names:
+            raise InputError("is set, but the globe has no fixed directions. Project lon and lat to x and y.", key)
+        if is_given and ndim == 1:
+            raise InputError(f"needs two axes or three, but {has} alone. Leave it out.", key)
+    if plan.is_anisotropic and isotropic:
+        raise InputError("is set together with anisotropic. Keep one.", "isotropic")
+    if plan.is_anisotropic and ndim == 3 and not plan.is_layered:
+        raise InputError(f'is set, and {has}, but they do not all vary. Name the flat one "".', "anisotropic")
+    if plan.vertical_cutoff and not plan.is_layered:
         raise InputError(
-            f"{table.name}, row {table.rows[places[0]]}, column {shown(table.headers[role])}: "
-            f"{table.values[role][places[0]]:g} {problem}.{more}"
+            "is given, but the vertical has its own lags only in 3-d, or in an anisotropic section. Leave it out.",
+            "vertical_cutoff",
         )
+    if plan.is_layered and plan.bins > _MOST_LAYERED_BINS:
+        raise InputError(f"is {plan.bins}. Give at most {_MOST_LAYERED_BINS} where the vertical has its own.", "bins")
+    for name in {name for models in plan.choices for name in models}:
+        if ndim == 3 and (other := FITTED_MODELS[name].in_three_dimensions):
+            raise InputError(f"is {name}, which is valid only in one and two dimensions. Use {other}.", "model")
+    if plan.is_by_likelihood:
+        likelihood.check_size(len(survey.values))
 
 
-def _check_space(table: Table, axes: tuple[str, ...], angles: Sequence[float], anisotropic: bool) -> None:
-    has = f"{table.name} has coordinates in {', '.join(axes)}"
-    if anisotropic and len(axes) != 2:
-        way_out = 'Leave it out, or leave out an axis by naming its column "".' if len(axes) == 3 else "Leave it out."
-        raise InputError(f"needs two axes, but {has}. {way_out}", "anisotropic")
-    if angles and len(axes) == 1:
-        raise InputError(f"needs two or three axes, but {has} alone. Leave it out.", "directions")
-
-
-def _check_places(table: Table, positions: Array) -> None:
-    _, first, place = np.unique(positions, axis=0, return_index=True, return_inverse=True)
-    if len(first) < 3:
-        raise InputError(
-            f"{table.name} has observations at {counted(len(first), 'place')}, too few for a variogram. "
-            "A useful one needs 30 or more."
-        )
-    earlier = first[place.ravel()]
-    if len(repeats := np.flatnonzero(earlier != np.arange(len(positions)))):
-        _log.warning(
-            f"{table.name}: the coordinates of an earlier row are repeated in {counted(len(repeats), 'row')}, as in "
-            f"rows {table.rows[earlier[repeats[0]]]} and {table.rows[repeats[0]]}. The variogram leaves out such pairs."
-        )
-
-
-def _transformed(table: Table, transform: str | None) -> Array:
-    values = table.values["value"]
-    if np.ptp(values) == 0:
-        raise InputError(
-            f"{table.name}: column {shown(table.headers['value'])} is {values[0]:g} in every row, "
-            "so it has no variogram. Name another."
-        )
-    if transform == "lognormal":
-        problem = "has no logarithm. Give a value above zero, empty the cell, or use the normal-score transform"
-        _refuse_first(table, "value", values <= 0, problem)
-        return np.log(values)
-    if transform == "normal-score":
-        return NormalScore().point_map(1.0, values).inverse(values)
-    return values
-
-
-def _warn_of_clustered_scores(table: Table, positions: Array, scores: Array) -> None:
-    """Normal scores weigh all samples alike, so clusters bias their distribution, and no mean corrects that."""
-    weights, values = cell_weights(positions), table.values["value"]
-    if abs(weights @ scores) > max(0.2, 3 * np.linalg.norm(weights - 1 / len(weights))):
-        _log.warning(
-            f"{table.name}: the samples are clustered, and normal scores are not declustered. Far from the samples the "
-            f"field will average {values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. Keep the "
-            "grid near the samples, give the transform a representative list of values, or use the lognormal transform."
-        )
-
-
-def _warn_of_weak_fit(best: Candidate, overall: Variogram, cutoff: float) -> None:
-    if best.structure is None:
-        _log.warning(
-            "The variogram does not rise with distance, so the fit is a nugget alone. Try a shorter cutoff or, if the "
-            "values are skewed, a transform."
-        )
-        return
-    longest = float(np.max(best.structure.length or 0))
-    if longest > cutoff:
-        _log.warning(
-            f"The fitted length, {longest:.4g}, is beyond the cutoff, {cutoff:.4g}, so it and the variance are "
-            "poorly known. Give a longer cutoff, or subtract a trend from the values."
-        )
-    elif longest * best.structure.range_in_lengths() < np.nanmin(overall.distance) * 1.5:
-        _log.warning("The variogram levels off within its first bins, so the length is poorly known. Give more bins.")
-
-
-def _dataset(overall: Variogram, by_direction: Variogram | None, angles: Sequence[float]) -> "xr.Dataset":
-    import xarray as xr
-
-    meanings = {
-        "pairs": "pairs of observations",
-        "distance": "mean distance of the pairs",
-        "semivariance": "half the mean squared difference",
-    }
-    data = xr.Dataset(coords={"bin": np.arange(1, overall.pairs.size + 1)})
-    for name, meaning in meanings.items():
-        data[name] = ("bin", getattr(overall, name)[0], {"long_name": meaning})
-        if by_direction:
-            data[f"directional_{name}"] = (("direction", "bin"), getattr(by_direction, name), {"long_name": meaning})
-    if by_direction and by_direction.directions:
-        verticals = len(by_direction.pairs) - len(angles)
-        data.coords["direction"] = [f"{angle:g}" for angle in angles] + ["vertical"] * verticals
-        data.coords["angle"] = ("direction", [*angles, *[np.nan] * verticals], {"units": "degree"})
-        data.attrs["angle_tolerance"] = by_direction.directions.tolerance
-    return data
+def _mean(variable: Variable, best: Candidate, index: int) -> tuple[float | None, str, dict[str, float]]:
+    """The constant mean, how it was found, and the coefficients of a trend."""
+    survey = variable.survey
+    terms = [(model, sills[index : index + 1, index : index + 1]) for model, sills in best.terms if sills[index, index]]
+    if variable.terms:
+        coefficients = variable.terms.unscaled() @ mean_coefficients(survey, terms)
+        return None, "trend", dict(zip(variable.terms.names, coefficients.tolist(), strict=True))
+    if variable.transform == "normal-score":
+        return 0.0, "fixed", {}
+    parts = [model * float(sill[0, 0]) for model, sill in terms]
+    covariance = sum(parts[1:], parts[0]).across(Points(*survey.positions.T))
+    return *field_mean(survey.positions, survey.values, covariance), {}

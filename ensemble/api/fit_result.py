@@ -1,25 +1,39 @@
-"""A fitted covariance, as text and as a picture."""
+"""A fitted covariance: as text, as a picture, and put to the test."""
 
-from dataclasses import dataclass, field
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import brief, counted, listed
 from ensemble.covariances.covariance import Covariance
-from ensemble.variography.fitting import Candidate, semivariance
+from ensemble.reductions.labelling import dataset
+from ensemble.transforms.trend import Trend
+from ensemble.variography.analysis import Analysis, Variograms
+from ensemble.variography.cross_validation import cross_validate
+from ensemble.variography.fitting import Candidate
+from ensemble.variography.survey import Survey
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "os^DvP"
+    from ensemble.plotting.figures.axes import Panel
+
 _MEANS = {
     "kriged": "The mean is the kriged one, which allows for clustered samples. Without it, a run estimates its own.",
     "declustered": "The mean is the cell-declustered one, which allows for clustered samples.",
     "fixed": "Normal scores have the mean 0.",
+    "trend": "A run estimates the trend's coefficients from its own observations.",
+}
+_UNSAID = (("angle", 0.0), ("separable", False))  # defaults, which the blocks leave out
+_BIN_MEANINGS = {
+    "pairs": "pairs of observations",
+    "distance": "mean distance of the pairs",
+    "semivariance": "half the mean squared difference",
 }
 
 
@@ -27,16 +41,21 @@ _MEANS = {
 class Fit:
     """The result of `fit`. Under a transform, everything describes the logarithms or the normal scores.
 
+    For several variables, `mean`, `mean_method`, `coefficients`, `column` and `transform` are dicts by variable.
+
     Attributes
     ----------
     covariance : Covariance
         The best model, with its nugget.
-    mean : float
-        The mean of the field, allowing for clustered samples.
+    mean : float or Trend
+        The mean of the field, allowing for clustered samples, or the trend that was given.
     mean_method : str
-        "kriged" or "declustered", or "fixed" for normal scores, whose mean is 0.
+        "kriged" or "declustered", "fixed" for normal scores, whose mean is 0, or "trend".
+    coefficients : dict or None
+        Those of the trend, by the names of its terms.
     variogram : xarray.Dataset
-        The `pairs`, `distance` and `semivariance` of each bin.
+        The `pairs`, `distance` and `semivariance` of each bin. Where the vertical has its own bins, these are the
+        horizontal ones, beside `vertical_pairs` and so on. Several variables add the dimension `variables`.
     candidates : tuple
         Every model that was tried, the best first, each with its `model`, `covariance` and `misfit`.
     source, column : str
@@ -45,10 +64,12 @@ class Fit:
         The names of the columns that were read as "value", "x", "y" and "z".
     axes : tuple of str
         The axes in which distances were measured.
-    transform : str or None
+    variables : tuple of str
+        The values' names, in the order of a matrix's rows.
+    transform, method
         As given to `fit`.
     observations : int
-        How many were used.
+        How many rows were used.
 
     Examples
     --------
@@ -60,33 +81,69 @@ class Fit:
     """
 
     covariance: Covariance
-    mean: float
+    mean: Any
     variogram: "xr.Dataset"
     candidates: tuple[Candidate, ...]
     source: str
-    column: str
+    column: Any
     axes: tuple[str, ...]
-    transform: str | None
+    transform: Any
     observations: int
-    mean_method: str = "kriged"
-    columns: dict[str, str] = field(default_factory=dict)
+    mean_method: Any
+    columns: dict[str, Any]
+    variables: tuple[str, ...]
+    coefficients: dict[str, Any] | None
+    method: str
+    _survey: Survey = field(kw_only=True)
 
     @property
     def practical_range(self) -> float | tuple[float, ...] | None:
-        """The distance at which the correlation has fallen to about 5 %, along each axis. None for a nugget alone."""
+        """The distance at which the longest structure has fallen to about 5 %, along each axis. None if it has none."""
         return self.candidates[0].practical_range
 
+    def _each(self, value: Any) -> list[Any]:
+        """An attribute's value for each variable."""
+        return [(value or {}).get(name) for name in self.variables] if len(self.variables) > 1 else [value]
+
     @property
-    def _quantity(self) -> str:
+    def _quantities(self) -> list[str]:
         forms = {"lognormal": "log {}", "normal-score": "the normal scores of {}"}
-        return forms.get(self.transform or "", "{}").format(self.column)
+        pairs = zip(self._each(self.transform), self._each(self.column), strict=True)
+        return [forms.get(transform, "{}").format(column) for transform, column in pairs]
 
     def __repr__(self) -> str:
+        is_trend = isinstance(self.mean, Trend)
+        mean = f"a t{str(self.mean)[1:]}" if is_trend else f"mean {listed(f'{m:.7g}' for m in self._each(self.mean))}"
         return (
-            f"{self.covariance}, fitted to {self._quantity} at {counted(self.observations, 'observation')} in "
-            f"{', '.join(self.axes)} from {self.source}, with mean {self.mean:.7g}"
+            f"{self.covariance}, fitted to {listed(self._quantities)} at {counted(self.observations, 'observation')} "
+            f"in {', '.join(self.axes)} from {self.source}, with {mean}"
             + (f" and practical range {brief(self.practical_range)}." if self.practical_range else ".")
         )
+
+    def cross_validate(self, leave_out: Any = "observation") -> "xr.Dataset":
+        """Predict each observation from the others by kriging, to see whether the model suits the data.
+
+        The mean or trend is estimated anew for each prediction, except that normal scores keep their mean of 0.
+
+        Parameters
+        ----------
+        leave_out : "observation", "well" or sequence, default "observation"
+            What to leave out at a time. A well is the observations that differ in z alone. A sequence has a label
+            for each observation, and those with one label are left out together.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `RandomField.cross_validate`.
+
+        Examples
+        --------
+        >>> import ensemble as en, numpy as np
+        >>> result = en.fit({"x": np.arange(99), "head": np.sin(np.arange(99) / 9)}, "head", model="spherical")
+        >>> result.cross_validate().rmse < 0.05
+        True
+        """
+        return cross_validation_of(self, leave_out)
 
     def to_toml(self) -> str:
         """The fitted covariance as text for the end of a workflow file.
@@ -103,30 +160,44 @@ class Fit:
         >>> 'model = "spherical"' in result.to_toml()
         True
         """
-        comments = [f"Fitted to {self._quantity} at {counted(self.observations, 'observation')} from {self.source}."]
-        if renamed := [f"{name!r} as {role}" for role, name in self.columns.items() if role not in ("value", name)]:
-            comments.append(f"The coordinates are {listed(renamed)}.")
-        if self.practical_range:
-            comments.append(
-                f"The practical range is {brief(self.practical_range)}. Beyond it the correlation is below 5 %."
-            )
-        comments.append(_MEANS[self.mean_method])
-        comments += ["These go above the workflow's first table:", f"  mean = {self.mean:.7g}"]
-        if self.transform:
-            comments.append(f'  transform = "{self.transform}"')
-        lines = list(map(comment, comments))
-        for block in blocks(self.covariance):
-            lines += ["", "[[covariance]]", f'model = "{block.pop("model")}"']
-            lines += [f"{key} = {value!r}" for key, value in block.items()]
+        lines = list(map(comment, self._comments()))
+        tables = [("[[covariance]]", block) for block in blocks(self.covariance)]
+        if isinstance(self.mean, Trend):
+            tables.append(("[mean]", trend_table(self.mean)))
+        for heading, table in tables:
+            lines += ["", heading, *(f"{key} = {_toml(value)}" for key, value in table.items())]
         return "\n".join(lines) + "\n"
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def _comments(self) -> Iterator[str]:
+        yield f"Fitted to {listed(self._quantities)} at {counted(self.observations, 'observation')} from {self.source}."
+        if renamed := [f"{self.columns[axis]!r} as {axis}" for axis in self.axes if self.columns[axis] != axis]:
+            yield f"The coordinates are {listed(renamed)}."
+        if self.practical_range:
+            yield f"The practical range is {brief(self.practical_range)}. Beyond it the correlation is below 5 %."
+        yield from (_MEANS[method] for method in dict.fromkeys(self._each(self.mean_method)))
+        top: dict[str, Any] = {"variables": self.variables} if len(self.variables) > 1 else {}
+        if isinstance(self.mean, Trend):
+            for quantity, found in zip(self._quantities, self._each(self.coefficients), strict=True):
+                yield f"Here, for {quantity}, they are {listed(f'{at:.7g} for {term}' for term, at in found.items())}."
+            if self.mean.covariates:
+                yield "Under [mean], name the files that hold the covariates on the grid."
+        else:
+            top["mean"] = self.mean
+        if top := top | ({"transform": self.transform} if self.transform else {}):
+            yield "These go above the workflow's first table:"
+            yield from (f"  {key} = {_toml(value, 7)}" for key, value in top.items())
+
+    def plot(self, ax: "Axes | None" = None, *, vertical: bool = False, variables: Any = None) -> "Axes":
         """Draw the variogram as points, which are larger where they have more pairs, and the fitted model as a line.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, in a new figure.
+            Where to draw one variogram. By default a new figure shows all of them, and its first axes are returned.
+        vertical : bool, default False
+            With `ax`: draw the vertical variogram, where it has its own lags.
+        variables : str or pair of str, optional
+            With `ax`: draw this variable's variogram, or the cross variogram of these two. By default, the first's.
 
         Returns
         -------
@@ -139,38 +210,127 @@ class Fit:
         >>> result.plot().get_ylabel()
         'semivariance of head'
         """
+        panels = variogram_panels(self)
+        if ax is None and not vertical and variables is None:
+            from matplotlib import pyplot
+
+            return draw_panels(pyplot.figure(layout="constrained"), list(panels.values()))[0]
+        names = (variables,) * 2 if isinstance(variables, str) else tuple(variables or self.variables[:1] * 2)
+        if not (found := panels.get((names, bool(vertical))) or panels.get((names[::-1], bool(vertical)))):
+            what = f"{'vertical ' * bool(vertical)}variogram of {shown(variables or names[0])}"
+            raise InputError(f"The fit has no {what}. Call plot() alone to see those that it has.")
         if ax is None:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
-        best, data = self.candidates[0], self.variogram
-        name = f"{best.model} + nugget" if best.structure else "nugget"
-        distance = np.linspace(0, data.attrs["cutoff"], 301)[1:]
-        is_anisotropic = best.structure is not None and isinstance(best.structure.length, tuple)
-        if not is_anisotropic:
-            ax.plot(distance, semivariance(self.covariance, [distance]), color="black", label=name)
-        if "direction" not in data.dims:
-            _scatter(ax, data, "", 0, "observed")
-        for index in range(data.sizes.get("direction", 0)):
-            along = data.isel(direction=index)
-            angle = np.radians(float(along["angle"]))
-            _scatter(ax, along, "directional_", index, "vertical" if np.isnan(angle) else f"{along.direction.item()}°")
-            if is_anisotropic:
-                curve = semivariance(self.covariance, [distance * np.cos(angle), distance * np.sin(angle)])
-                ax.plot(distance, curve, color=_COLOURS[index % len(_COLOURS)])
-        ax.set(xlabel="distance", xlim=(0, data.attrs["cutoff"]), ylim=(0, None))
-        ax.set_ylabel(f"semivariance of {_printable(self._quantity)}", parse_math=False)
-        ax.set_title(f"{_printable(self.source)}: {name}", parse_math=False)
-        ax.legend(loc="best", ncols=1 + data.sizes.get("direction", 0) // 8)
+        found(ax)
         return ax
+
+
+def cross_validation_of(fit: Fit, leave_out: Any, most: float = np.inf) -> "xr.Dataset":
+    """Of a very large table, only about `most` observations are predicted."""
+    is_fixed = np.array([method == "fixed" for method in fit._each(fit.mean_method)])
+    survey, terms = fit._survey, fit.candidates[0].terms
+    if is_fixed.any() and all(model.has_sill for model, _ in terms):  # each variable has one column, of ones
+        survey = replace(survey, basis=survey.basis[:, ~is_fixed])
+    return dataset(cross_validate(survey, terms, leave_out, names=fit.variables, most=most))
+
+
+def variogram_panels(fit: Fit) -> "dict[tuple[tuple[str, ...], bool], Panel]":
+    """Each variogram's figure, by the names of its two variables and whether it is the vertical one."""
+    from ensemble.plotting.figures.variograms import fitted_variogram, vertical_variogram
+
+    best, panels, ndim = fit.candidates[0], {}, len(fit.axes)
+    title = f"{_printable(fit.source)}: {f'{best.model} + nugget' if best.structure else 'nugget'}"
+    for (first, second), data in variograms_by_pair(fit):
+        quantities = [_printable(fit._quantities[index]) for index in dict.fromkeys((first, second))]
+        labels = title, f"{'cross ' * (first != second)}semivariance of {listed(quantities)}"
+        if len(fit.variables) > 1:
+            labels = listed(quantities), f"{'cross ' * (first != second)}semivariance"
+        names = fit.variables[first], fit.variables[second]
+        panels[names, False] = fitted_variogram(data, best, (first, second), ndim, labels)
+        if "vertical_pairs" in data:
+            panels[names, True] = vertical_variogram(data, best, (first, second), ndim, labels)
+    return panels  # type: ignore[return-value]
+
+
+def draw_panels(figure: Any, panels: "Sequence[Panel]") -> "list[Axes]":
+    """Fill an empty figure, with two panels to a row."""
+    rows, columns = (len(panels) + 1) // 2, min(len(panels), 2)
+    if len(panels) > 1:
+        figure.set_size_inches(5.5 * columns, 3.8 * rows)
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(panels))]
+    for ax, draw in zip(axes, panels, strict=True):
+        draw(ax)
+        if not ax.get_legend():
+            ax.legend(fontsize="small")
+    return axes
+
+
+def variograms_by_pair(fit: Fit) -> "list[tuple[tuple[int, int], xr.Dataset]]":
+    data = fit.variogram
+    if "variables" not in data.dims:
+        return [((0, 0), data)]
+    parts = [data.isel(variables=at) for at in range(data.sizes["variables"])]
+    return [((fit.variables.index(p["first"].item()), fit.variables.index(p["second"].item())), p) for p in parts]
+
+
+def variogram_dataset(analysis: Analysis, names: Sequence[str]) -> "xr.Dataset":
+    import xarray as xr
+
+    plan = analysis.plan
+    parts = [_bins_dataset(found, plan.angles) for found in analysis.variograms.values()]
+    data = parts[0]
+    if len(names) > 1:
+        pairs = [(names[first], names[second]) for first, second in analysis.variograms]
+        data = xr.concat(parts, "variables", data_vars="all", coords="minimal", compat="override").assign_coords(
+            variables=[" × ".join(dict.fromkeys(pair)) for pair in pairs],
+            first=("variables", [pair[0] for pair in pairs]),
+            second=("variables", [pair[1] for pair in pairs]),
+        )
+    cutoffs = {"cutoff": plan.cutoff, "vertical_cutoff": plan.vertical_cutoff}
+    return data.assign_attrs({key: value for key, value in cutoffs.items() if value})
+
+
+def _bins_dataset(found: Variograms, angles: Sequence[float]) -> "xr.Dataset":
+    import xarray as xr
+
+    data = xr.Dataset(coords={"bin": np.arange(1, found.overall.pairs.size + 1)})
+    for name, meaning in _BIN_MEANINGS.items():
+        data[name] = ("bin", getattr(found.overall, name)[0], {"long_name": meaning})
+        if found.vertical:
+            data[f"vertical_{name}"] = ("bin", getattr(found.vertical, name)[0], {"long_name": meaning})
+        if found.by_direction:
+            rows = np.vstack([getattr(item, name) for item in (found.by_direction, found.vertical) if item])
+            data[f"directional_{name}"] = (("direction", "bin"), rows, {"long_name": meaning})
+    if found.by_direction and found.by_direction.directions:
+        verticals = data.sizes["direction"] - len(angles)
+        data.coords["direction"] = [f"{angle:g}" for angle in angles] + ["vertical"] * verticals
+        data.coords["angle"] = ("direction", [*angles, *[np.nan] * verticals], {"units": "degree"})
+        data.attrs["angle_tolerance"] = found.by_direction.directions.tolerance
+    return data
+
+
+def trend_table(trend: Trend) -> dict[str, Any]:
+    """A trend as in a workflow file, where each covariate is a file of its values on the grid."""
+    files = {name: value if isinstance(value, str) else f"{name}.npy" for name, value in trend.covariates.items()}
+    return {"degree": trend.degree} | ({"covariates": files} if files else {})
+
+
+def _toml(value: Any, digits: int = 0) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(key)} = {_toml(item, digits)}" for key, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_toml(item, digits) for item in value)}]"
+    if isinstance(value, str):
+        return json.dumps(_printable(value), ensure_ascii=False)
+    return f"{value:.{digits}g}" if digits else repr(value)
 
 
 def blocks(covariance: Covariance) -> list[dict[str, Any]]:
     """The tables of a workflow file for a fitted covariance."""
-    return [
-        {"model": term.model} | {key: value for key, value in term.settings().items() if key in term.model_fields_set}
-        for term in covariance.terms
-    ]
+    tables = [{"model": term.model} | term.settings() for term in covariance.terms]
+    return [{key: item for key, item in table.items() if (key, item) not in _UNSAID} for table in tables]
 
 
 def comment(line: str) -> str:
@@ -180,15 +340,3 @@ def comment(line: str) -> str:
 
 def _printable(line: str) -> str:
     return "".join(character if character.isprintable() else " " for character in line)
-
-
-def _scatter(ax: "Axes", data: "xr.Dataset", prefix: str, index: int, label: str) -> None:
-    pairs = data[f"{prefix}pairs"].values
-    ax.scatter(
-        data[f"{prefix}distance"].values,
-        data[f"{prefix}semivariance"].values,
-        s=10 + 50 * pairs / max(1, pairs.max()),
-        color=_COLOURS[index % len(_COLOURS)],
-        marker=_MARKERS[index % len(_MARKERS)],
-        label=label,
-    )

@@ -188,6 +188,11 @@ class Covariance(Parameters):
         return all("finite-range" in term.declared_traits for term in self.terms) and self.is_elliptical
 
     @property
+    def has_sharp_spectrum(self) -> bool:
+        """Whether it has waves or oblique layers that never die out. No large torus can hold those."""
+        return len(self.terms) > 1 and any(term.has_sharp_spectrum for term in self.terms)
+
+    @property
     def is_elliptical(self) -> bool:
         """Whether each term depends on one scaled distance (geometric anisotropy), unlike a separable product."""
         return False

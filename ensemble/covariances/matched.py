@@ -44,6 +44,10 @@ class Matched(Covariance):
     def is_elliptical(self) -> bool:
         return self.wanted.is_elliptical
 
+    @property
+    def has_sharp_spectrum(self) -> bool:
+        return self.wanted.has_sharp_spectrum
+
     def reach(self, level: float, ndim: int) -> Array | None:
         slope = float(self.gaussian_correlation(np.array(1e-6))) / 1e-6  # it is steepest at zero
         return self.wanted.reach(level / slope, ndim)

@@ -53,6 +53,12 @@ class Product(Covariance):
     def is_mirror_symmetric(self) -> bool:
         return all(part.is_mirror_symmetric for part in self.parts)
 
+    @property
+    def has_sharp_spectrum(self) -> bool:
+        """A part that dies out in all directions damps the others."""
+        lasting = [part.has_sharp_spectrum or (isinstance(part, Radial) and part.is_zonal) for part in self.parts]
+        return all(lasting) and any(part.has_sharp_spectrum for part in self.parts)
+
     def multiplied_out(self) -> Covariance:
         return reduce(multiplied, self.parts)
 

@@ -151,6 +151,11 @@ class Radial(Covariance):
         return math.inf in self._scales
 
     @property
+    def has_sharp_spectrum(self) -> bool:
+        has_waves = bool(self.declared_traits & {"waves-in-a-plane", "waves-in-space"})
+        return has_waves or (self.is_zonal and not self.is_mirror_symmetric)
+
+    @property
     def is_elliptical(self) -> bool:
         return not (self.separable or self.is_zonal)
 

@@ -101,10 +101,12 @@ class Contents(Saveable):
     series: tuple[Series, ...] = ()
     modes: Results | None = None
     observations: str | None = None
+    validations: dict[str, Results] | None = None  # cross-validations, by the names of their stores
 
     def fixed_files(self) -> Iterator[tuple[str, bytes]]:
         """The name and content of each file that does not depend on the number of realizations."""
         if self.observations:
             yield "observations.csv", self.observations.encode()
-        if self.modes:
-            yield from ((f"statistics/modes.zarr/{key}", data) for key, data in store_files(self.modes).items())
+        for name, results in ({"modes": self.modes} | (self.validations or {})).items():
+            if results:
+                yield from ((f"statistics/{name}.zarr/{key}", data) for key, data in store_files(results).items())

@@ -1,13 +1,15 @@
-"""Fitting a covariance with a nugget to an empirical variogram.
+"""Fitting a nugget and one or more structures to empirical variograms.
 
-The misfit is the sum over bins of pairs / distance² · (semivariance - model)². The nugget and the variance enter it
-linearly, so they are solved for exactly, and only the shape is searched: lengths, angle and smoothness.
+The misfit is the sum over bins of pairs / distance² · (semivariance - model)². The nugget and the variances enter it
+linearly, so they are solved for exactly, and only the shapes are searched (see `shapes`).
+
+Several variables share their shapes, which are fitted to their own variograms. Each structure's matrix is then fitted
+to those and to the cross variograms, among the matrices that are covariances (Goulard and Voltz 1992).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,155 +17,219 @@ import numpy as np
 from ensemble.core.errors import InputError
 from ensemble.core.wording import counted
 from ensemble.covariances.covariance import Covariance, Nugget
-from ensemble.covariances.radial import Exponential, Gaussian, Matern, Radial, Spherical
+from ensemble.covariances.radial import Radial
 from ensemble.numerics.arrays import Array
-from ensemble.variography.variogram import Variogram
+from ensemble.variography.shapes import Geometry, Shapes
+from ensemble.variography.survey import Term
+from ensemble.variography.variogram import Bins
 
-FITTED_MODELS: dict[str, type[Radial]] = {model.model: model for model in (Exponential, Gaussian, Spherical, Matern)}
-
-_NU_BOUNDS = (0.2, 10.0)
 _STARTS_REFINED = 4
 _DIGITS = 7
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A fit in the optimizer's terms. `sills` has a matrix for the nugget, and then one for each structure."""
+
+    shapes: Shapes
+    vector: Array
+    sills: Array
+    misfit: float
+    score: float  # Akaike's information criterion, which charges for each parameter
+
+    @property
+    def terms(self) -> list[Term]:
+        return list(zip([Nugget(), *self.shapes.structures(self.vector)], self.sills, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
 class Candidate:
-    """The best fit of one model. `structure` is None if a nugget alone fits as well."""
+    """The best fit of one model, rounded to the printed digits. It has no `structures` if a nugget fits as well."""
 
     model: str
-    structure: Radial | None
+    structures: tuple[Radial, ...]  # the shortest first
     nugget: Nugget
     misfit: float
-    score: float  # Akaike's information criterion, which charges Matérn for its extra parameter
+    score: float
+    terms: tuple[Term, ...]  # the same model, with the variances apart from the structures
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Candidate":
+        (_, nugget), *found = solution.terms
+        totals = solution.sills.sum(axis=0).diagonal()
+        kept = [_plain(model, sills) for model, sills in found if (sills.diagonal() > 1e-6 * totals).any()]  # type: ignore[arg-type]
+        kept.sort(key=lambda term: np.prod(term[0].length or 0) * term[0].has_sill or math.inf)
+        nugget = _rounded_sills(np.where(np.abs(nugget) > 1e-10 * np.sqrt(np.outer(totals, totals)), nugget, 0))
+        structures = tuple(_with_variance(model, sills) for model, sills in kept)
+        name, terms = " + ".join(solution.shapes.models), ((Nugget(), nugget), *kept)
+        return cls(name, structures, _with_variance(Nugget(), nugget), solution.misfit, solution.score, terms)
+
+    @property
+    def structure(self) -> Radial | None:
+        """The longest one."""
+        return self.structures[-1] if self.structures else None
+
+    @property
+    def correlations(self) -> list[Radial]:
+        """The structures with a variance of 1."""
+        return [model for model, _ in self.terms if isinstance(model, Radial)]
 
     @property
     def covariance(self) -> Covariance:
-        return self.nugget if self.structure is None else self.structure + self.nugget
+        return sum([*self.structures[1:], self.nugget], self.structures[0]) if self.structures else self.nugget
 
     @property
     def practical_range(self) -> float | tuple[float, ...] | None:
-        if self.structure is None:
+        if not (self.correlations and (longest := self.correlations[-1]).has_sill):
             return None
-        length, factor = self.structure.length, self.structure.range_in_lengths()
-        ranges: float | tuple[float, ...] = _rounded(
-            tuple(factor * part for part in length) if isinstance(length, tuple) else factor * (length or 0)
-        )
-        return ranges
+        ranges = (longest.range_in_lengths() * np.array(longest.length)).tolist()
+        rounded: float | tuple[float, ...] = _rounded(ranges)
+        return rounded
+
+    def semivariance(self, lags: Sequence[Array], first: int = 0, second: int = 0) -> Array:
+        """The model's variogram, or the cross variogram of two variables."""
+        return np.asarray(sum(sills[first, second] * model.semivariance_at(lags) for model, sills in self.terms))
 
 
-def semivariance(covariance: Covariance, lags: Sequence[Array]) -> Array:
-    return covariance.at([np.zeros(1)] * len(lags)) - covariance.at(lags)
-
-
-def fit_models(variogram: Variogram, models: Sequence[str]) -> list[Candidate]:
-    """Fit each model, and return the best first. A 2-d variogram by direction gives two lengths and an angle."""
-    problems = [_Problem(variogram, model) for model in models]
-    filled = int(np.count_nonzero(variogram.pairs))
-    solvable = [problem for problem in problems if problem.unknowns <= filled]
+def fit_models(
+    variograms: Mapping[tuple[int, int], Bins], geometry: Geometry, choices: Sequence[tuple[str, ...]]
+) -> list[Solution]:
+    """Fit each choice of structures, and return the best first. There are `variograms` for pairs of variables."""
+    own = [bins for (first, second), bins in variograms.items() if first == second]
+    filled = min(len(bins.pairs) for bins in own)
+    solvable = [models for models in choices if _unknowns(Shapes(geometry, models)) <= filled]
     if not solvable:
         raise InputError(
             f"The variogram has pairs in {counted(filled, 'bin')}, but the fit needs "
-            f"{min(problem.unknowns for problem in problems)}. Give a longer cutoff, more bins or more observations."
+            f"{min(_unknowns(Shapes(geometry, models)) for models in choices)}. Give a longer cutoff, more bins or "
+            "more observations."
         )
-    if not np.nanmax(variogram.semivariance) > 0:
+    if not all(bins.semivariance.max() > 0 for bins in own):
         raise InputError("The values are equal in every pair within the cutoff. Give a longer cutoff.")
-    return sorted((problem.solve() for problem in solvable), key=lambda candidate: candidate.score)
+    problem = _Problem(variograms, geometry)
+    return sorted((problem.solve(Shapes(geometry, models)) for models in solvable), key=lambda found: found.score)
+
+
+def _unknowns(shapes: Shapes) -> int:
+    return len(shapes.bounds()[0]) + len(shapes.models) + 1
 
 
 class _Problem:
-    """The least-squares fit of one model.
+    """Lags, semivariances and weights are scaled to at most 1, so the search does not depend on the units."""
 
-    The search is over a vector called the shape: [log length], or [log length, log length, angle in radians] for an
-    anisotropic fit, with log nu added at the end for Matérn.
-    Distances, semivariances and weights are scaled to at most 1, so the search does not depend on the units.
-    """
-
-    def __init__(self, variogram: Variogram, model: str) -> None:
-        filled = variogram.pairs > 0
-        self.model = model
-        self.is_anisotropic = variogram.directions is not None
-        self.has_nu = FITTED_MODELS[model] is Matern
-        self.unknowns = 3 + 2 * self.is_anisotropic + self.has_nu
-        distance, observed = variogram.distance[filled], variogram.semivariance[filled]
-        root_weights = np.sqrt(variogram.pairs[filled]) / distance
-        self.length_unit = float(distance.max(initial=0))
-        self.variance_unit = float(observed.max(initial=0)) or 1.0
-        self.weight_unit = float(root_weights.max(initial=0))
-        self.distance = distance / self.length_unit
-        self.lags = [lag[filled] / self.length_unit for lag in variogram.lags()]
-        self.root_weights = root_weights / self.weight_unit
-        self.target = self.root_weights * observed / self.variance_unit
-
-    def solve(self) -> Candidate:
-        from scipy.optimize import least_squares
-
-        # The misfit has flat stretches and local minima, so a scan of the whole range picks the starts.
-        starts = sorted(self._starts(), key=self._misfit)[:_STARTS_REFINED]
-        ends = [
-            least_squares(self._residuals, start, bounds=self._bounds(), ftol=1e-12, gtol=1e-14).x for start in starts
+    def __init__(self, variograms: Mapping[tuple[int, int], Bins], geometry: Geometry) -> None:
+        self.pairs = list(variograms)
+        self.own = [place for place, (first, second) in enumerate(self.pairs) if first == second]
+        self.scales = np.sqrt([variograms[self.pairs[place]].semivariance.max() for place in self.own])
+        self.lags = [bins.lags / np.array(geometry.units)[:, None] for bins in variograms.values()]
+        root_weights = [np.sqrt(bins.pairs) / bins.distance for bins in variograms.values()]
+        self.weight_unit = max(float(weights.max(initial=0)) for weights in root_weights)
+        self.root_weights = [weights / self.weight_unit for weights in root_weights]
+        self.targets = [
+            weights * bins.semivariance / self.scales[list(pair)].prod()
+            for weights, (pair, bins) in zip(self.root_weights, variograms.items(), strict=True)
         ]
-        shape = min(ends, key=self._misfit)
-        (nugget, variance), _ = self._linear_part(shape)
-        misfit = self._misfit(shape)
-        level = self.root_weights @ self.target / (self.root_weights @ self.root_weights)
-        structure = None
-        if misfit < (1 - 1e-6) * np.sum((self.target - level * self.root_weights) ** 2) and variance > 0:
-            settings = self._settings(shape, self.length_unit) | {"variance": variance * self.variance_unit}
-            structure = FITTED_MODELS[self.model](**{key: _rounded(value) for key, value in settings.items()})
+
+    def solve(self, shapes: Shapes) -> Solution:
+        vector = self._search(shapes)
+        designs = [self._design(shapes, vector, place) for place in range(len(self.pairs))]
+        flat = self._sills([design[:, :1] for design in designs])
+        sills = self._sills(designs)
+        misfit = self._misfit(designs, sills)
+        if misfit >= (1 - 1e-6) * self._misfit([design[:, :1] for design in designs], flat):
+            sills = np.concatenate([flat, np.zeros_like(sills[1:])])
+        score = sum(map(len, self.targets)) * math.log(max(misfit, 1e-16)) + 2 * _unknowns(shapes)
+        unit = self.weight_unit * (self.scales[0] ** 2 if len(self.own) == 1 else 1.0)
+        return Solution(shapes, vector, sills * np.outer(self.scales, self.scales), misfit * unit**2, score)
+
+    def _search(self, shapes: Shapes) -> Array:
+        from scipy.optimize import least_squares, nnls
+
+        lower, upper = shapes.bounds()
+
+        def residuals(vector: Array) -> Array:
+            designs = [(self._design(shapes, vector, place), self.targets[place]) for place in self.own]
+            return np.concatenate([design @ nnls(design, target)[0] - target for design, target in designs])
+
+        def best(vectors: Iterable[Array], count: int = _STARTS_REFINED) -> list[Array]:
+            inside = (np.clip(vector, lower + 1e-9, upper - 1e-9) for vector in vectors)
+            return sorted(inside, key=lambda vector: float(np.sum(residuals(vector) ** 2)))[:count]
+
+        if len(shapes.models) > 1:
+            fewer = self._search(Shapes(shapes.geometry, shapes.models[:-1]))
+            starts = [start for is_longer in (False, True) for start in best(shapes.nested(fewer, is_longer), 2)]
         else:
-            nugget = level
-        return Candidate(
-            self.model,
-            structure,
-            Nugget(variance=_rounded(nugget * self.variance_unit) if nugget > 1e-12 else 0.0),
-            misfit * (self.weight_unit * self.variance_unit) ** 2,
-            len(self.target) * math.log(max(misfit, 1e-16)) + 2 * self.unknowns,
-        )
+            starts = best(shapes.starts())
+            starts = [*starts[:2], *best(shapes.tilted(starts[0]), 2)] if shapes.geometry.is_tilted else starts
+        options: dict[str, Any] = {"bounds": (lower, upper), "ftol": 1e-12, "gtol": 1e-14, "max_nfev": 60}
+        return best(least_squares(residuals, start, **options).x for start in starts)[0]
 
-    def _bounds(self) -> tuple[Array, Array]:
-        length = (math.log(self.distance.min() / 10), math.log(10))
-        bounds = [length, length, (-math.inf, math.inf)] if self.is_anisotropic else [length]
-        lower, upper = np.transpose(bounds + [(math.log(_NU_BOUNDS[0]), math.log(_NU_BOUNDS[1]))] * self.has_nu)
-        return lower, upper
+    def _design(self, shapes: Shapes, vector: Array, place: int) -> Array:
+        """The weighted variograms of the nugget and of each structure, as columns."""
+        weights = self.root_weights[place]
+        return np.column_stack([weights, *(weights * rise for rise in shapes.rises(vector, self.lags[place]))])
 
-    def _starts(self) -> list[Array]:
-        lower, upper = self._bounds()
-        lengths = np.linspace(lower[0], upper[0], 14 if self.is_anisotropic else 60)[1:-1]
-        shapes = [[length] for length in lengths]
-        if self.is_anisotropic:
-            angles = np.radians(range(0, 180, 30))
-            shapes = [
-                [major, minor, angle]
-                for major, minor, angle in product(lengths, lengths, angles)
-                if major > minor or (major == minor and angle == 0)
-            ]
-        smoothness = [[math.log(nu)] for nu in (0.5, 1.5, 2.5)] if self.has_nu else [[]]
-        return [np.array(shape + nu) for shape, nu in product(shapes, smoothness)]
+    def _residuals(self, designs: Sequence[Array], sills: Array) -> Array:
+        sides = zip(designs, self.pairs, self.targets, strict=True)
+        return np.concatenate([design @ sills[:, first, second] - target for design, (first, second), target in sides])
 
-    def _settings(self, shape: Array, length_unit: float = 1.0) -> dict[str, Any]:
-        settings: dict[str, Any] = {"length": math.exp(shape[0]) * length_unit}
-        if self.is_anisotropic:
-            minor, major = sorted(math.exp(logarithm) * length_unit for logarithm in shape[:2])
-            angle = math.degrees(shape[2]) + (90 if shape[1] > shape[0] else 0)
-            settings = {"length": (major, minor), "angle": (angle + 90) % 180 - 90}
-        return settings | ({"nu": math.exp(shape[-1])} if self.has_nu else {})
+    def _misfit(self, designs: Sequence[Array], sills: Array) -> float:
+        return float(np.sum(self._residuals(designs, sills) ** 2))
 
-    def _linear_part(self, shape: Array) -> tuple[Array, Array]:
-        """The nugget and variance, neither negative, and the weighted residuals that they leave."""
-        from scipy.optimize import nnls
+    def _sills(self, designs: Sequence[Array]) -> Array:
+        """The best matrix for each column of the designs, among those that are covariances."""
+        from scipy.optimize import least_squares, nnls
 
-        rise = 1 - FITTED_MODELS[self.model](**self._settings(shape)).at(self.lags)
-        design = np.column_stack([self.root_weights, self.root_weights * rise])
-        solution = nnls(design, self.target)[0]
-        return solution, design @ solution - self.target
+        sills = np.zeros((designs[0].shape[1], len(self.own), len(self.own)))
+        for design, (i, j), target in zip(designs, self.pairs, self.targets, strict=True):
+            sills[:, i, j] = sills[:, j, i] = (nnls(design, target) if i == j else np.linalg.lstsq(design, target))[0]
+        if np.linalg.eigvalsh(sills).min() >= 0:
+            return sills
 
-    def _residuals(self, shape: Array) -> Array:
-        return self._linear_part(shape)[1]
+        def residuals(entries: Array) -> Array:
+            return self._residuals(designs, sills_of(entries, sills.shape))
 
-    def _misfit(self, shape: Array) -> float:
-        return float(np.sum(self._residuals(shape) ** 2))
+        found = least_squares(residuals, entries_of(sills), gtol=1e-12)
+        return sills_of(found.x, sills.shape)
+
+
+def entries_of(sills: Array) -> Array:
+    """The Cholesky factors' entries, for nearby matrices of full rank. At a singular one, a search could not move."""
+    values, vectors = np.linalg.eigh(sills)
+    factors = np.linalg.cholesky(vectors * np.maximum(values, 1e-2)[:, None] @ vectors.transpose(0, 2, 1))
+    return np.asarray(factors[:, *np.tril_indices(sills.shape[1])].ravel())
+
+
+def factors_of(entries: Array, shape: tuple[int, ...]) -> Array:
+    factors = np.zeros(shape)
+    factors[:, *np.tril_indices(shape[1])] = entries.reshape(shape[0], -1)
+    return factors
+
+
+def sills_of(entries: Array, shape: tuple[int, ...]) -> Array:
+    factors = factors_of(entries, shape)
+    return np.asarray(factors @ factors.transpose(0, 2, 1))
+
+
+def _plain(model: Radial, sills: Array) -> tuple[Radial, Array]:
+    """With rounded values. A power variogram's length and variance say the same, so its first length becomes 1."""
+    settings = {key: value for key, value in model if key in model.model_fields_set}
+    if not model.has_sill:
+        first = np.ravel(settings["length"])[0]
+        settings["length"], sills = (np.array(settings["length"]) / first).tolist(), sills / first ** settings["alpha"]
+    return type(model)(**{key: _rounded(value) for key, value in settings.items()}), _rounded_sills(sills)
+
+
+def _rounded_sills(sills: Array) -> Array:
+    """Cross terms shrink in their last digits, so that rounding leaves a singular matrix a covariance."""
+    return np.array(_rounded((sills * np.where(np.eye(len(sills)), 1, 1 - 1e-5)).tolist()))
+
+
+def _with_variance(model: Any, sills: Array) -> Any:
+    settings = {key: value for key, value in model if key in model.model_fields_set}
+    return type(model)(**settings, variance=sills.tolist() if sills.size > 1 else float(sills[0, 0]))
 
 
 def _rounded(value: Any) -> Any:
     """Round to the printed digits, so that a block pasted into a workflow gives exactly the fitted covariance."""
-    return tuple(map(_rounded, value)) if isinstance(value, tuple) else float(f"{value:.{_DIGITS}g}")
+    return tuple(map(_rounded, value)) if isinstance(value, tuple | list) else float(f"{value:.{_DIGITS}g}")

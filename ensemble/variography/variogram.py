@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.core.errors import InputError
-from ensemble.numerics.arrays import Array, spans
+from ensemble.numerics.arrays import AnyArray, Array, spans
 from ensemble.numerics.jit import kernel
 
 MOST_OBSERVATIONS = 50_000
 
-_ROWS_AT_ONCE = 1024  # Ctrl-C is noticed between calls of the kernel
+ROWS_AT_ONCE = 1024  # Ctrl-C is noticed between calls of the kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,16 @@ class Directions:
 
 
 @dataclass(frozen=True, eq=False)
+class Bins:
+    """The bins of any variogram that have pairs, as a fit takes them."""
+
+    pairs: AnyArray
+    lags: Array  # a row for each axis, or one row of distances
+    distance: Array  # by which a bin is weighted
+    semivariance: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Variogram:
     """Half the mean squared difference of the pairs in each bin, with the dimensions (direction, bin).
 
@@ -50,6 +60,18 @@ class Variogram:
     distance: Array  # the mean distance of the bin's pairs
     semivariance: Array
     directions: Directions | None
+
+    @classmethod
+    def of_sums(cls, sums: Array, directions: Directions | None) -> "Variogram":
+        """From each bin's count of pairs, sum of distances and sum of squared differences, along the last dimension."""
+        pairs, distances, squares = np.moveaxis(sums, -1, 0)
+        divisor = np.where(pairs > 0, pairs, np.nan)
+        return cls(pairs.astype(np.int64), distances / divisor, squares / divisor / 2, directions)
+
+    def bins(self) -> Bins:
+        filled = self.pairs > 0
+        lags = np.array([lag[filled] for lag in self.lags()])
+        return Bins(self.pairs[filled], lags, self.distance[filled], self.semivariance[filled])
 
     def lags(self) -> list[Array]:
         """Each bin's distance as a vector along its direction: one array for each axis."""
@@ -72,32 +94,37 @@ def default_cutoff(positions: Array) -> float:
 
 
 def empirical_variogram(
-    positions: Array, values: Array, bins: int, cutoff: float, directions: Directions | None = None
+    positions: Array,
+    values: Array,
+    bins: int,
+    cutoff: float,
+    directions: Directions | None = None,
+    others: Array | None = None,
 ) -> Variogram:
     """The classical estimator (Matheron 1963, Principles of geostatistics, Economic Geology 58).
 
-    `positions` has a row for each observation. Pairs at one place belong to no bin.
+    `positions` has a row for each observation. Pairs at one place belong to no bin. With `others`, it is the cross
+    variogram of two variables.
     """
     check_count(len(values), "the table")
     longest = int(np.ptp(positions, axis=0).argmax())
     order = np.argsort(positions[:, longest], kind="stable")
     padding = ((0, 0), (0, 3 - positions.shape[1]))
     points = np.ascontiguousarray(np.pad(positions[order], padding), dtype=np.float64)
-    ordered = np.ascontiguousarray(values[order], dtype=np.float64)
+    first, second = (np.array(item[order], float) for item in (values, values if others is None else others))
     vectors = np.pad(directions.vectors, padding) if directions else np.zeros((0, 3))
     least_cosine = math.cos(math.radians(directions.tolerance)) - 1e-12 if directions else 0.0
     sums = np.zeros((max(1, len(vectors)), bins, 3))
-    for start, stop in spans(0, len(values), _ROWS_AT_ONCE):
-        _add_pairs(points, ordered, start, stop, longest, cutoff / bins, vectors, least_cosine, sums)
-    pairs, distances, squares = np.moveaxis(sums, -1, 0)
-    divisor = np.where(pairs > 0, pairs, np.nan)
-    return Variogram(pairs.astype(np.int64), distances / divisor, squares / divisor / 2, directions)
+    for start, stop in spans(0, len(values), ROWS_AT_ONCE):
+        _add_pairs(points, first, second, start, stop, longest, cutoff / bins, vectors, least_cosine, sums)
+    return Variogram.of_sums(sums, directions)
 
 
 @kernel
 def _add_pairs(
     points: Array,
     values: Array,
+    others: Array,
     start: int,
     stop: int,
     sorted_axis: int,
@@ -127,4 +154,4 @@ def _add_pairs(
                 place = min(int(distance / width), bins - 1)
                 sums[nearest, place, 0] += 1
                 sums[nearest, place, 1] += distance
-                sums[nearest, place, 2] += (values[j] - values[i]) ** 2
+                sums[nearest, place, 2] += (values[j] - values[i]) * (others[j] - others[i])

@@ -17,7 +17,8 @@ from scipy.spatial.distance import pdist
 import ensemble as en
 from ensemble.runs.workflow import read_workflow
 from ensemble.variography.declustering import cell_weights, field_mean
-from ensemble.variography.fitting import fit_models, semivariance
+from ensemble.variography.fitting import Candidate, fit_models
+from ensemble.variography.shapes import Geometry
 from ensemble.variography.variogram import Directions, Variogram, empirical_variogram
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -173,9 +174,11 @@ def test_an_exact_variogram_gives_back_its_model(structure):
     directions = Directions.at_angles(range(0, 180, 30), 2) if structure.angle else None
     distance = np.tile(np.linspace(4, 100, 15), (6 if directions else 1, 1))
     empty = Variogram(np.full(distance.shape, 50), distance, distance, directions)
-    values = semivariance(structure + en.Nugget(variance=0.3), empty.lags())
+    values = (structure + en.Nugget(variance=0.3)).semivariance(*empty.lags())
     models = ["exponential", "gaussian", "spherical", *([] if directions else ["matern"])]
-    best = fit_models(Variogram(empty.pairs, distance, values, directions), models)[0]
+    bins = Variogram(empty.pairs, distance, values, directions).bins()
+    geometry = Geometry((100.0,) * len(bins.lags), (0.04,) * len(bins.lags), is_turned=bool(directions))
+    best = Candidate.of(fit_models({(0, 0): bins}, geometry, [(model,) for model in models])[0])
     assert best.model == structure.model
     assert best.nugget.variance == pytest.approx(0.3, rel=1e-4)
     for name, value in structure.settings().items():

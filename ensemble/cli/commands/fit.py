@@ -1,20 +1,30 @@
 """`ensemble fit`: the variogram and fitted covariance of observations."""
 
 import json
+import textwrap
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ensemble.core.errors import InputError, shown
+from ensemble.core.errors import InputError, shown, within
 from ensemble.core.wording import brief
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from ensemble.api.fit_result import Fit
+    from ensemble.transforms.trend import Trend
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_MISFITS = {
+    "least-squares": "the sum of squares weighted by pairs / distance^2",
+    "reml": "minus twice the restricted log-likelihood",
+}
+_MOST_VALIDATED = 4000  # in a table too large for one kriging system
 
 
 def _axis_option(axis: str) -> Any:
@@ -24,11 +34,17 @@ def _axis_option(axis: str) -> Any:
 
 def fit(
     file: Annotated[Path, typer.Argument(help="The observations: CSV, TSV, xlsx or GSLIB.", readable=False)],
-    value: Annotated[str, typer.Option(metavar="COLUMN", help="The column of observed values, or its start.")],
-    transform: Annotated[str | None, typer.Option(metavar="NAME", help="lognormal or normal-score.")] = None,
+    value: Annotated[
+        list[str], typer.Option(metavar="COLUMN", help="The column of values, or its start. Repeat it for several.")
+    ],
+    transform: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="lognormal or normal-score; VALUE=NAME for one of several.")
+    ] = None,
     model: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="exponential, gaussian, spherical or matern.", show_default="the best"),
+        typer.Option(
+            metavar="NAME", help="Such as spherical, or spherical+power for two structures.", show_default="the best"
+        ),
     ] = None,
     x: Annotated[str | None, _axis_option("x")] = None,
     y: Annotated[str | None, _axis_option("y")] = None,
@@ -43,7 +59,7 @@ def fit(
             metavar="N|ANGLES", help="Also by direction: a count, or degrees counter-clockwise from +x, as in 30,120."
         ),
     ] = None,
-    anisotropic: Annotated[bool, typer.Option("--anisotropic", help="Fit two lengths and an angle, in 2-d.")] = False,
+    anisotropic: Annotated[bool, typer.Option("--anisotropic", help="Fit all lengths and angles.")] = False,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
     missing: Annotated[
         list[float] | None, typer.Option(metavar="CODE", help="A number that stands for no value. May be repeated.")
@@ -52,8 +68,18 @@ def fit(
         Path | None, typer.Option(help="Where the plot goes.", show_default="FILE's stem + -variogram.png")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of TOML.")] = False,
+    structures: Annotated[int | None, typer.Option(help="How many nested structures.", show_default="1")] = None,
+    trend: Annotated[str | None, typer.Option(metavar="DEGREE", help="A polynomial trend, such as 1 or 0,0,1.")] = None,
+    covariate: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="An external drift. May be repeated.")
+    ] = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help="least-squares or reml.")] = "least-squares",
+    vertical_cutoff: Annotated[float | None, typer.Option(help="The longest vertical distance, in 3-d.")] = None,
+    isotropic: Annotated[bool, typer.Option("--isotropic", help="One length for all three axes.")] = False,
+    lon: Annotated[str | None, typer.Option(metavar="COLUMN", help="Longitudes, for a fit on the globe.")] = None,
+    lat: Annotated[str | None, typer.Option(metavar="COLUMN", help="Latitudes, for a fit on the globe.")] = None,
 ) -> None:
-    """Fit a covariance to observations, and print it as blocks for a workflow file."""
+    """Fit a covariance to observations, cross-validate it, and print it as blocks for a workflow file."""
     from ensemble.api import fit as fitting
     from ensemble.api.fit_result import comment
 
@@ -61,14 +87,32 @@ def fit(
     if picture.suffix.lower() not in _PICTURES:
         raise InputError(f"is {picture}, which is not a kind of picture. End it in {', '.join(_PICTURES)}.", "--plot")
     angles = None if directions is None else _count_or_angles(directions)
-    reading: dict[str, Any] = {"x": x, "y": y, "z": z, "sheet": sheet, "missing": missing or (), "transform": transform}
-    variogram: dict[str, Any] = {"bins": bins, "cutoff": cutoff, "directions": angles}
-    result = fitting.fit(file, value, model=model, anisotropic=anisotropic, **reading, **variogram)
-    _save_plot(result, picture)
+    reading: dict[str, Any] = {"x": x, "y": y, "z": z, "sheet": sheet, "missing": missing or (), "lon": lon, "lat": lat}
+    variogram: dict[str, Any] = {
+        "bins": bins,
+        "cutoff": cutoff,
+        "vertical_cutoff": vertical_cutoff,
+        "directions": angles,
+    }
+    result = fitting.fit(
+        file,
+        value,
+        transform=_by_variable(transform or []),
+        model=None if model is None else [name.strip() for name in model.split("+")],
+        structures=structures,
+        anisotropic=anisotropic,
+        isotropic=isotropic,
+        trend=_trend(trend, covariate or []),
+        method=method,
+        **reading,
+        **variogram,
+    )
+    checks = _cross_validations(result)
+    _save_plot(result, checks, picture)
     if as_json:
-        typer.echo(json.dumps(_record(result) | {"plot": str(picture)}, indent=2, allow_nan=False))
+        typer.echo(json.dumps(_record(result, checks) | {"plot": str(picture)}, indent=2, allow_nan=False))
     else:
-        comments = map(comment, [*_summary(result), f"The plot is in {picture}.", ""])
+        comments = map(comment, [*_summary(result, checks), f"The plot is in {picture}.", ""])
         typer.echo("\n".join([*comments, result.to_toml()]), nl=False)
 
 
@@ -82,55 +126,99 @@ def _count_or_angles(written: str) -> int | list[float]:
         raise InputError(problem, "--directions") from None
 
 
-def _save_plot(result: "Fit", path: Path) -> None:
+def _by_variable(transforms: list[str]) -> str | dict[str, str] | None:
+    if not any("=" in item for item in transforms):
+        return transforms[-1] if transforms else None
+    if not all("=" in item for item in transforms):
+        raise InputError(f"is {shown(transforms)}. Give one name, or VALUE=NAME for each value.", "--transform")
+    return {value: name for value, _, name in (item.rpartition("=") for item in transforms)}
+
+
+def _trend(degree: str | None, covariates: list[str]) -> "Trend | None":
+    from ensemble.transforms.trend import Trend
+
+    degrees = (degree or "0").replace(",", " ").split()
+    if not all(item.isdecimal() for item in degrees):
+        raise InputError(f"is {shown(degree)}. Give a degree such as 1, or one for each axis such as 0,0,1.", "--trend")
+    with within("trend"):
+        return Trend(degree=list(map(int, degrees)), covariates=covariates or {}) if degree or covariates else None
+
+
+def _cross_validations(result: "Fit") -> dict[str, "xr.Dataset"]:
+    """By observation, and by well where there are wells."""
+    from ensemble.api.fit_result import cross_validation_of
+
+    found = {}
+    for leave_out in ("observation", "well"):
+        with suppress(InputError):  # there are no wells, or too few to estimate the trend without one
+            found[leave_out] = cross_validation_of(result, leave_out, _MOST_VALIDATED)
+    return found
+
+
+def _save_plot(result: "Fit", checks: dict[str, "xr.Dataset"], path: Path) -> None:
     from matplotlib.figure import Figure
 
+    from ensemble.api.fit_result import draw_panels, variogram_panels
     from ensemble.io.exports.staging import staged
+    from ensemble.plotting.figures.validation import validation_panels
 
-    figure = Figure(layout="constrained")
-    result.plot(figure.subplots())
+    panels = list(variogram_panels(result).values())
+    for leave_out, check in checks.items():
+        panels += validation_panels({name: check[name].values for name in map(str, check.variables)}, leave_out)
     with staged(path) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a column's name may be in any script
-        figure.savefig(folder / path.name, dpi=150)
+        draw_panels(figure := Figure(layout="constrained"), panels)
+        figure.savefig(folder / path.name, dpi=150 if len(panels) < 9 else 80)
 
 
-def _variograms(result: "Fit") -> Iterator[tuple[str, list[dict[str, Any]]]]:
+def _variograms(data: "xr.Dataset") -> dict[str, list[dict[str, Any]]]:
     """The bins that have pairs: over all directions, and then for each."""
-    data = result.variogram
-    parts = [("all", data, "")]
+    parts = {"all": (data, "")}
     if "direction" in data.dims:
-        parts += [(str(name), data.isel(direction=at), "directional_") for at, name in enumerate(data.direction.values)]
-    for direction, part, prefix in parts:
+        parts |= {str(name): (data.isel(direction=at), "directional_") for at, name in enumerate(data.direction.values)}
+    if "vertical_pairs" in data:
+        parts["vertical"] = (data, "vertical_")
+    found = {}
+    for direction, (part, prefix) in parts.items():
         columns = {"bin": part["bin"]} | {name: part[prefix + name] for name in ("pairs", "distance", "semivariance")}
         rows = zip(*(column.values.tolist() for column in columns.values()), strict=True)
-        yield direction, [dict(zip(columns, row, strict=True)) for row in rows if row[1]]
+        found[direction] = [dict(zip(columns, row, strict=True)) for row in rows if row[1]]
+    return found
 
 
-def _summary(result: "Fit") -> Iterator[str]:
-    for direction, rows in _variograms(result):
-        which = f"in {', '.join(result.axes)}" if direction == "all" else f"in direction {direction}"
-        yield f"Variogram {which}, up to {result.variogram.attrs['cutoff']:.8g}:"
-        yield f"{'bin':>5}{'pairs':>12}{'distance':>15}{'semivariance':>15}"
-        yield from ("{bin:5}{pairs:12}{distance:15.7g}{semivariance:15.7g}".format(**row) for row in rows)
-        yield ""
-    yield "Models, the best first. The misfit is the sum of squares weighted by pairs / distance^2."
+def _summary(result: "Fit", checks: dict[str, "xr.Dataset"]) -> Iterator[str]:
+    from ensemble.api.fit_result import variograms_by_pair
+
+    for _, data in variograms_by_pair(result):
+        of = f" of {data['variables'].item()}" if "variables" in data.coords else ""
+        axes = result.axes[:-1] if "vertical_pairs" in data else result.axes
+        for direction, rows in _variograms(data).items():
+            which = f"in {', '.join(axes)}" if direction == "all" else f"in direction {direction}"
+            yield f"Variogram{of} {which}, up to {data.attrs.get(f'{direction}_cutoff', data.attrs['cutoff']):.8g}:"
+            yield f"{'bin':>5}{'pairs':>12}{'distance':>15}{'semivariance':>15}"
+            yield from ("{bin:5}{pairs:12}{distance:15.7g}{semivariance:15.7g}".format(**row) for row in rows)
+            yield ""
+    yield f"Models, the best first. The misfit is {_MISFITS[result.method]}."
     for candidate in result.candidates:
         reach = f"; practical range {brief(candidate.practical_range)}" if candidate.practical_range else ""
         yield f"  {candidate.model:12} misfit {candidate.misfit:<11.5g} {candidate.covariance}{reach}"
+    for check in checks.values():
+        yield from ("", *textwrap.wrap(check.attrs["statement"], 116))
     yield ""
 
 
-def _record(result: "Fit") -> dict[str, Any]:
-    from ensemble.api.fit_result import blocks
+def _record(result: "Fit", checks: dict[str, "xr.Dataset"]) -> dict[str, Any]:
+    from ensemble.api.fit_result import blocks, trend_table, variograms_by_pair
 
-    variograms = dict(_variograms(result))
-    return {
+    by_pair = {pair: _variograms(data) for pair, data in variograms_by_pair(result)}
+    record = {
         "observations": result.observations,
         "axes": result.axes,
         "transform": result.transform,
         "columns": result.columns,
-        "mean": result.mean,
+        "mean": trend_table(result.mean) if result.coefficients else result.mean,
         "mean_method": result.mean_method,
+        "coefficients": result.coefficients,
         "practical_range": result.practical_range,
         "covariance": blocks(result.covariance),
         "candidates": [
@@ -138,6 +226,12 @@ def _record(result: "Fit") -> dict[str, Any]:
             for candidate in result.candidates
         ],
         "cutoff": result.variogram.attrs["cutoff"],
-        "variogram": variograms.pop("all"),
-        "directions": variograms,
+        "vertical_cutoff": result.variogram.attrs.get("vertical_cutoff"),
+        "variogram": by_pair[0, 0]["all"],
+        "directions": {direction: rows for direction, rows in by_pair[0, 0].items() if direction != "all"},
+        "cross_validation": {leave_out: check.attrs for leave_out, check in checks.items()},
     }
+    if len(result.variables) > 1:
+        labels = result.variogram["variables"].values.tolist()
+        record |= {"variables": result.variables, "variograms": dict(zip(labels, by_pair.values(), strict=True))}
+    return record

@@ -10,6 +10,7 @@ from ensemble.plotting.figures.axes import Panel, tidy
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.report.markup import card, cards, figures
 from ensemble.plotting.report.stored import StoredRun
+from ensemble.reductions.reduction import Results
 from ensemble.runs.summary import agreement, error_notes, figure, method_line, summary_of
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE
 
@@ -35,6 +36,13 @@ def answers(run: StoredRun) -> Iterator[str]:
     yield cards([_size(run), _method(run), _error(run), _verdict(run)])
     if warnings := run.record.get("warnings"):
         yield cards([card("Warning", "Check the input", warning, "notice") for warning in warnings])
+    if unsuited := [item.attributes for item in validations(run) if item.attributes["verdict"] == "does not suit"]:
+        yield card("Cross-validation", "The model does not suit the data", unsuited[0]["statement"], "notice")
+
+
+def validations(run: StoredRun) -> list[Results]:
+    """The cross-validations that the run has: by observation, and by well."""
+    return [found for name in ("cross_validation", "cross_validation_by_well") if (found := run.table(name))]
 
 
 def _site(domain: dict[str, Any], sizes: list[int]) -> str:

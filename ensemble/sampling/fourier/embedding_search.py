@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ensemble.core.costs import FEW_NODES
 from ensemble.core.errors import OverBudgetError, UnsuitableError
 from ensemble.core.machine import require_memory
 from ensemble.core.wording import by
@@ -115,6 +116,10 @@ def search(
         raise UnsuitableError(
             f"cannot meet a tolerance of {tolerance:g}, which is below the rounding of an FFT",
             f"give a tolerance of {SMALLEST_TOLERANCE:g} or more",
+        )
+    if lattice.covariance.has_sharp_spectrum and lattice.size > FEW_NODES:
+        raise UnsuitableError(
+            "cannot embed waves or oblique layers that never die out", "damp them by a product with another model"
         )
     affordable = max(2**22, 2 ** len(lattice.nodes) * 1.5 * lattice.size)
     nearest: tuple[float, Embedding] | None = None  # the best that failed, for the tolerance that a refusal suggests

@@ -1,0 +1,164 @@
+"""Reading the table of a fit, and checking that it can have a variogram."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.errors import InputError, shown, within
+from ensemble.core.parameters import AXIS_NAMES, checked, text
+from ensemble.core.wording import counted
+from ensemble.domains.points import Points
+from ensemble.domains.sphere import SPHERE_NAMES, cartesian, check_degrees, given_coordinates
+from ensemble.io.reading.tables import Table, read_columns
+from ensemble.io.reading.tables.cells import folded
+from ensemble.numerics.arrays import Array
+from ensemble.runs.definition.plausibility import input_warnings
+from ensemble.transforms.definitions import NormalScore
+from ensemble.transforms.trend import Terms, Trend
+from ensemble.variography.declustering import cell_weights
+from ensemble.variography.survey import Survey
+from ensemble.variography.variogram import check_count
+
+_LARGEST_VALUE = 1e29  # its square must still be a valid variance
+
+_log = logging.getLogger("ensemble")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """The rows of a table that have one of its variables."""
+
+    table: Table
+    transform: str | None
+    survey: Survey
+    terms: Terms | None  # those of its trend
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A table, and how to read it. `named` has the user's column, or None, for x, y, z, lon and lat."""
+
+    table: Any
+    named: Mapping[str, str | None]
+    sheet: str | None
+    missing: Sequence[float]
+    trend: Trend | None
+
+    def variables(self, transforms: Mapping[str, str | None]) -> list[Variable]:
+        """One for each column of values. A warning that holds for several of them is given once."""
+        warnings: list[str] = []
+        try:
+            found = [self._variable(name, transform, warnings) for name, transform in transforms.items()]
+        finally:
+            for warning in dict.fromkeys(warnings):
+                _log.warning(warning)
+        if len({item.table.headers["value"] for item in found}) < len(found):
+            raise InputError(f"is {shown(list(transforms))}, which names one column twice. Keep one.", "value")
+        return found
+
+    def _variable(self, value: str, transform: str | None, warnings: list[str]) -> Variable:
+        table = self._read(value, warnings)
+        coordinates = {name: table.values[name] for name in (*AXIS_NAMES, *SPHERE_NAMES) if name in table.values}
+        positions = places = np.column_stack(list(coordinates.values()))
+        if "lon" in coordinates:
+            check_degrees(*coordinates.values())
+            positions = np.column_stack(cartesian(*coordinates.values()))
+        warnings += _repeated_places(table, positions)
+        values = _transformed(table, transform)
+        if transform == "normal-score":
+            warnings += _clustered_scores(table, positions, values)
+        basis, terms = np.ones((len(values), 1)), None
+        if self.trend:
+            columns = {name: table.values[role] for role, name in self._covariates.items()}
+            with within("trend"):
+                terms = self.trend.terms(coordinates, columns)
+            basis = terms.at(coordinates, columns)
+        zeros = np.zeros(len(values))
+        survey = Survey(tuple(coordinates), places, positions, values, table.rows, zeros.astype(int), basis, zeros)
+        if self.trend and survey.residuals().std() <= 1e-10 * np.abs(values).max():
+            raise InputError(f"explains {shown(table.headers['value'])} exactly, so no variogram is left.", "trend")
+        return Variable(table, transform, survey, terms)
+
+    @property
+    def _covariates(self) -> dict[str, str]:
+        return {f"covariate {name}": name for name in (self.trend.covariates if self.trend else ())}
+
+    def _read(self, value: str, warnings: list[str]) -> Table:
+        given = given_coordinates(*(self.named[axis] or None for axis in (*AXIS_NAMES, *SPHERE_NAMES)))
+        columns = {"value": value} | {axis: checked(axis, text, name) for axis, name in given.items()}
+        columns |= self._covariates
+        taken: dict[str, str] = {}
+        for role, name in columns.items():
+            if (other := taken.setdefault(name.strip(), role)) != role:
+                raise InputError(f"is {shown(name)}, which is also the column of {other}. Name another.", role)
+        # In a table of x, y and z, the values are often what is called z.
+        defaults = [axis for axis in AXIS_NAMES if self.named[axis] is None and axis not in map(folded, taken)]
+        defaults *= "lon" not in given
+        columns |= {axis: axis for axis in defaults}
+        table = read_columns(self.table, columns, defaults, self.sheet, self.missing)
+        if not table.values.keys() & {*AXIS_NAMES, "lon"}:
+            raise InputError(f"{table.name} has no coordinates to fit with. Name the columns that hold x, y or z.")
+        unused = {axis: name for axis, name in table.unused.items() if self.named[axis] != ""}
+        globe = Points(lon=[0.0], lat=[0.0]) if "lon" in given else None
+        warnings += [*table.notes, *input_warnings(replace(table, unused=unused), globe)]
+        check_count(len(table.rows), table.name)
+        for role, column in table.values.items():
+            is_huge = np.abs(column) > _LARGEST_VALUE
+            _refuse_first(table, role, is_huge, "is too large. Use other units, or empty the cell")
+        return table
+
+
+def _refuse_first(table: Table, role: str, bad: Any, problem: str) -> None:
+    if len(places := np.flatnonzero(bad)):
+        more = f" The same holds for {counted(len(places) - 1, 'more row')}." if len(places) > 1 else ""
+        raise InputError(
+            f"{table.name}, row {table.rows[places[0]]}, column {shown(table.headers[role])}: "
+            f"{table.values[role][places[0]]:g} {problem}.{more}"
+        )
+
+
+def _repeated_places(table: Table, positions: Array) -> list[str]:
+    _, first, place = np.unique(positions, axis=0, return_index=True, return_inverse=True)
+    if len(first) < 3:
+        raise InputError(
+            f"{table.name} has observations at {counted(len(first), 'place')}, too few for a variogram. "
+            "A useful one needs 30 or more."
+        )
+    earlier = first[place.ravel()]
+    if not len(repeats := np.flatnonzero(earlier != np.arange(len(positions)))):
+        return []
+    return [
+        f"{table.name}: the coordinates of an earlier row are repeated in {counted(len(repeats), 'row')}, as in "
+        f"rows {table.rows[earlier[repeats[0]]]} and {table.rows[repeats[0]]}. The variogram leaves out such pairs."
+    ]
+
+
+def _transformed(table: Table, transform: str | None) -> Array:
+    values = table.values["value"]
+    if np.ptp(values) == 0:
+        raise InputError(
+            f"{table.name}: column {shown(table.headers['value'])} is {values[0]:g} in every row, "
+            "so it has no variogram. Name another."
+        )
+    if transform == "lognormal":
+        problem = "has no logarithm. Give a value above zero, empty the cell, or use the normal-score transform"
+        _refuse_first(table, "value", values <= 0, problem)
+        return np.log(values)
+    if transform == "normal-score":
+        return NormalScore().point_map(1.0, values).inverse(values)
+    return values
+
+
+def _clustered_scores(table: Table, positions: Array, scores: Array) -> list[str]:
+    """Normal scores weigh all samples alike, so clusters bias their distribution, and no mean corrects that."""
+    weights, values = cell_weights(positions), table.values["value"]
+    if abs(weights @ scores) <= max(0.2, 3 * np.linalg.norm(weights - 1 / len(weights))):
+        return []
+    return [
+        f"{table.name}: the samples are clustered, and normal scores are not declustered. Far from the samples the "
+        f"field will average {values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. Keep the "
+        "grid near the samples, give the transform a representative list of values, or use the lognormal transform."
+    ]

@@ -1,0 +1,53 @@
+"""Cross-validation of a conditioned field, under its own covariance, mean and measurement errors."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from ensemble.conditioning.conditioner import Conditioner
+from ensemble.core.errors import InputError
+from ensemble.core.machine import single_blas_thread
+from ensemble.reductions.reduction import Results
+from ensemble.runs.definition.field import FieldDefinition
+from ensemble.variography.cross_validation import cross_validate
+from ensemble.variography.survey import Survey
+
+# Of too many observations for one kriging system, a run predicts about this many.
+_MOST_IN_A_RUN = 2000
+
+
+def field_validation(
+    field: FieldDefinition, conditioner: Conditioner | None, leave_out: object, most: float = math.inf
+) -> Results:
+    if conditioner is None or field.observations is None:
+        raise InputError("are missing, so there is nothing to cross-validate. Give the field some.", "observations")
+    data, coordinates = conditioner.data, np.column_stack(field.observations.coordinates)
+    positions, variable = np.column_stack(data.places), np.zeros(len(data.values), int)
+    survey = Survey(
+        field.grid.names,
+        coordinates,
+        positions,
+        data.values,
+        data.rows,
+        variable,
+        data.terms.T,
+        data.errors,
+        has_nugget_by_row=False,
+    )
+    terms = [(field.problem.covariance, np.ones((1, 1)))]
+    with single_blas_thread():
+        results = cross_validate(survey, terms, leave_out, most=most, whitening=conditioner.whitening)
+    for name in ("observed", "predicted"):
+        dims, values, attributes = results.variables[name]
+        results.variables[name] = dims, values + field.mean.at(data.places), attributes
+    return results
+
+
+def run_validations(field: FieldDefinition, conditioner: Conditioner | None) -> dict[str, Results]:
+    """Those that a run keeps for its report, by the names of their stores. Some or all may not be possible."""
+    found = {}
+    for name, leave_out in (("cross_validation", "observation"), ("cross_validation_by_well", "well")):
+        with suppress(InputError, np.linalg.LinAlgError):
+            found[name] = field_validation(field, conditioner, leave_out, _MOST_IN_A_RUN)
+    return found

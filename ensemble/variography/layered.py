@@ -1,0 +1,124 @@
+"""Variograms in which the vertical has lags of its own.
+
+Ground varies within metres downwards and within hundreds of metres sideways, so one distance would put all pairs of a
+well into the first bin. Here pairs are sorted into cells by their horizontal and their vertical distance.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.numerics.arrays import Array, spans
+from ensemble.numerics.jit import kernel
+from ensemble.variography.variogram import ROWS_AT_ONCE, Bins, Directions, Variogram
+
+# A pair counts as vertical if its horizontal distance is below this share of a bin, and as horizontal likewise.
+_VERTICAL_SHARE, _HORIZONTAL_SHARE = 0.1, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class LayeredVariogram:
+    """Sums over the pairs of each cell, with the dimensions (direction, horizontal bin, signed vertical bin, quantity).
+
+    The quantities are the count, the lags in x, y and z, the horizontal distance, and the product of the differences.
+    Horizontal bin 0 holds the vertical pairs, and the middle vertical bin the horizontal ones.
+    """
+
+    sums: Array
+    cutoffs: tuple[float, float]  # horizontal and vertical
+    ndim: int
+    directions: Directions | None
+
+    def _folded(self) -> Array:
+        """Over all directions, and with upward and downward pairs together."""
+        sums, middle = self.sums.sum(axis=0), self.sums.shape[2] // 2
+        folded = sums[:, middle:].copy()
+        folded[:, 1:] += sums[:, middle - 1 :: -1] * [1, 1, 1, -1, 1, 1]
+        return np.asarray(folded)
+
+    def horizontal(self, by_direction: bool = False) -> Variogram:
+        sums = self.sums[:, 1:, self.sums.shape[2] // 2] if by_direction else self._folded()[None, 1:, 0]
+        return Variogram.of_sums(sums[..., [0, 4, 5]], self.directions if by_direction else None)
+
+    def vertical(self) -> Variogram:
+        return Variogram.of_sums(self._folded()[None, 0, 1:][..., [0, 3, 5]], None)
+
+    def bins(self) -> Bins:
+        """Every cell that has pairs. Without directions, the horizontal distance stands as the lag in x."""
+        sums = (self.sums if self.directions else self._folded()).reshape(-1, 6)
+        sums = sums[sums[:, 0] > 0]
+        _, dx, dy, dz, across, products = (sums / sums[:, :1]).T
+        # The mean of lags in a sector is shorter than their mean length.
+        stretch = across / np.maximum(np.hypot(dx, dy), 1e-300)
+        lags = [dx * stretch, dy * stretch, dz] if self.directions else [across, 0 * across, np.abs(dz)]
+        # No cell weighs more than one at half a bin, as a few pairs of nearly equal places otherwise would.
+        distance = np.hypot(across, dz * self.cutoffs[0] / self.cutoffs[1])
+        distance = np.maximum(distance, self.cutoffs[0] / (self.sums.shape[1] - 1) / 2)
+        return Bins(sums[:, 0], np.array(lags if self.ndim == 3 else lags[::2]), distance, products / 2)
+
+
+def layered_variogram(
+    positions: Array,
+    values: Array,
+    bins: int,
+    cutoffs: tuple[float, float],
+    directions: Directions | None = None,
+    others: Array | None = None,
+) -> LayeredVariogram:
+    """The last column of `positions` is the vertical. With `others`, it is the cross variogram of the two."""
+    order = np.argsort(positions[:, 0], kind="stable")
+    points = np.ascontiguousarray((positions if positions.shape[1] == 3 else np.insert(positions, 1, 0, axis=1))[order])
+    first, second = (np.ascontiguousarray(item[order]) for item in (values, values if others is None else others))
+    vectors = np.ascontiguousarray(directions.vectors[:, :2]) if directions else np.zeros((0, 2))
+    least_cosine = math.cos(math.radians(directions.tolerance)) - 1e-12 if directions else 0.0
+    sums = np.zeros((max(1, len(vectors)), bins + 1, 2 * bins + 1, 6))
+    widths = cutoffs[0] / bins * (1 + 1e-9), cutoffs[1] / bins * (1 + 1e-9)
+    for start, stop in spans(0, len(values), ROWS_AT_ONCE):
+        _add_pairs(points, first, second, start, stop, widths[0], widths[1], vectors, least_cosine, sums)
+    return LayeredVariogram(sums, cutoffs, positions.shape[1], directions)
+
+
+@kernel
+def _add_pairs(
+    points: Array,
+    values: Array,
+    others: Array,
+    start: int,
+    stop: int,
+    width: float,
+    height: float,
+    vectors: Array,
+    least_cosine: float,
+    sums: Array,
+) -> None:
+    bins = sums.shape[1] - 1
+    for i in range(start, stop):
+        for j in range(i + 1, len(values)):
+            dx, dy, dz = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2]
+            if dx > width * bins:
+                break
+            if abs(dz) >= height * bins or dx * dx + dy * dy >= (width * bins) ** 2:
+                continue
+            across = math.sqrt(dx * dx + dy * dy)
+            if across == 0 and dz == 0:
+                continue
+            nearest, longest, column = 0, 0.0, 0
+            if across >= _VERTICAL_SHARE * width:
+                column = 1 + min(int(across / width), bins - 1)
+                for k in range(len(vectors)):
+                    projection = dx * vectors[k, 0] + dy * vectors[k, 1]
+                    if abs(projection) > abs(longest):
+                        nearest, longest = k, projection
+                if abs(longest) < least_cosine * across:
+                    continue
+            if longest < 0 or (column == 0 and dz < 0):  # a pair and its reverse belong to one cell
+                dx, dy, dz = -dx, -dy, -dz
+            layer = 0 if column and abs(dz) < _HORIZONTAL_SHARE * height else 1 + min(int(abs(dz) / height), bins - 1)
+            layer = bins + (layer if dz >= 0 else -layer)
+            sums[nearest, column, layer, 0] += 1
+            sums[nearest, column, layer, 1] += dx
+            sums[nearest, column, layer, 2] += dy
+            sums[nearest, column, layer, 3] += dz if len(vectors) or layer != bins else abs(dz)
+            sums[nearest, column, layer, 4] += across
+            sums[nearest, column, layer, 5] += (values[j] - values[i]) * (others[j] - others[i])
