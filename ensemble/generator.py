@@ -105,7 +105,7 @@ class Generator(Saveable):
             self.sampler.sample(fields, noise)
             finer = refiner.refine(fields, noise, level)[1:] if refiner else []
         elif refiner is None:
-            finer, coefficients = [], conditioner.sample(self.sampler, fields, noise)
+            finer, coefficients = [], conditioner.sample(self.sampler, fields, noise, conditioner.wanted(noise, count))
         else:
             finer, coefficients = sample_levels(self.sampler, conditioner, refiner, self.finer[:level], fields, noise)
         levels = [fields, *(refiner.crop(item, step) for step, item in enumerate(finer, start=1) if refiner)]

@@ -176,7 +176,7 @@ class TiledGenerator(Generator):
             return
         assert conditioner.places is not None
         rows = np.array([self._weights(noise.skip(row)) for row in range(len(fields))])
-        weights, coefficients = np.hsplit(rows, [len(conditioner.places)])
+        wanted, weights, coefficients = np.hsplit(rows, [len(conditioner.places), 2 * len(conditioner.places)])
         for surface in self._surfaces:
             surface.add_to(fields, box, weights)
         places = conditioner.places - [side.start for side in box]
@@ -185,9 +185,7 @@ class TiledGenerator(Generator):
         np.add.at(by_node, tuple(places[is_here].astype(int).T), self.sampler.nugget * weights.T[is_here])
         # Kriging meets exact observations only to within the errors of the others.
         is_exact = is_here & (conditioner.data.errors == 0)
-        by_node[*places[is_exact].astype(int).T] = (conditioner.data.values - conditioner.data.trend(coefficients)).T[
-            is_exact
-        ]
+        by_node[*places[is_exact].astype(int).T] = (wanted - conditioner.data.trend(coefficients)).T[is_exact]
         for part in _slabs_of(box) if coefficients.size else ():
             add_terms(fields[:, *slices_of(part, box)], coefficients, self.own_site.terms_in(part))
 
@@ -205,12 +203,12 @@ class TiledGenerator(Generator):
         return _KeptWeights()
 
     def _weights(self, noise: PhiloxNoise) -> Array:
-        """One realization's weights, followed by the coefficients of an unknown mean."""
+        """One realization's values and weights at the observations, followed by the coefficients of an unknown mean."""
         assert self.conditioner
         kept, key = self._kept, noise
         with kept.lock:
             if key not in kept.rows:
-                kept.rows[key] = row = np.append(*self.conditioner.weights(self.sampler, noise, 1))
+                kept.rows[key] = row = np.hstack(self.conditioner.weights(self.sampler, noise, 1))[0]
                 if len(kept.rows) * (len(row) + 64) > _KEPT_WEIGHTS:
                     kept.rows.popitem(last=False)
             return kept.rows[key]

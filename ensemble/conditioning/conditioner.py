@@ -7,10 +7,12 @@ z + C Hᵀ (H C Hᵀ)⁻¹ (d − H z). In words: krige the realization's misfit
 import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ensemble.conditioning.intervals.chain import IntervalChain
+from ensemble.conditioning.intervals.tuning import interval_chain
 from ensemble.conditioning.iterative import IterativeKriging, observations_preconditioner
 from ensemble.conditioning.least_squares import LeastSquares, add_terms
 from ensemble.conditioning.node_kriging import NodeKriging
@@ -47,6 +49,8 @@ from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Problem, Sampler
 
 MOST_OBSERVATIONS = 100_000
+# This share of the variance is added for each interval, so that its value has room even under a singular matrix.
+_INTERVAL_FLOOR = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,8 @@ class GaussianObservations(Saveable):
     mean_is_known: bool
     # The terms of an unknown mean, with a row for each observation. None for a constant one.
     basis: Array | None = None
+    # If some are intervals: a row of lower and a row of upper bounds, less the prior mean. `values` lie within them.
+    bounds: Array | None = None
 
     @property
     def terms(self) -> Array:
@@ -78,7 +84,8 @@ class GaussianObservations(Saveable):
         places = tuple(axis[chosen] for axis in self.places)
         values, errors, rows = self.values[chosen], self.errors[chosen], self.rows[chosen]
         basis = None if self.basis is None else self.basis[chosen]
-        return replace(self, places=places, values=values, errors=errors, rows=rows, basis=basis)
+        bounds = None if self.bounds is None else self.bounds[:, chosen]
+        return replace(self, places=places, values=values, errors=errors, rows=rows, basis=basis, bounds=bounds)
 
     def on_nodes(self, grid: Domain) -> "GaussianObservations":
         """Places that are nodes but for rounding get the nodes' very positions, so that they share their nugget."""
@@ -86,10 +93,13 @@ class GaussianObservations(Saveable):
         exact = zip(grid.positions(np.maximum(nodes, 0)), self.places, strict=True)
         return replace(self, places=tuple(np.where(nodes >= 0, at, place) for at, place in exact))
 
-    def misfits(self, fields: Array, operator: ObservationOperator | SequentialOperator, noise: PhiloxNoise) -> Array:
+    def misfits(
+        self, fields: Array, operator: ObservationOperator | SequentialOperator, noise: PhiloxNoise, wanted: Array
+    ) -> Array:
+        """What the fields' readings lack of the `wanted` values, which `Conditioner.wanted` gives."""
         values = np.empty((len(fields), 2 * len(self.values)))
         noise.fill(values)
-        return self.values - operator(fields, values) - self.errors * values[:, len(self.values) :]
+        return wanted - operator(fields, values) - self.errors * values[:, len(self.values) :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +118,7 @@ class Conditioner(Saveable):
     iterative: IterativeKriging | None = None
     # Whether H and C act on the wider domain of a `PaddedSampler`. If not, they act on the field's own nodes.
     is_on_wider_domain: bool = True
+    intervals: IntervalChain | None = None
 
     @property
     def cost(self) -> float:
@@ -117,7 +128,14 @@ class Conditioner(Saveable):
         )
         if self.iterative:
             return (1 + self.iterative.iterations) * (each + 2 * SPARSE_COST * self.iterative.preconditioner.nodes.size)
-        return each
+        return each + (self.intervals.cost if self.intervals else 0.0)
+
+    def wanted(self, noise: PhiloxNoise, count: int) -> Array:
+        """The values that each of `count` realizations must meet. Those of intervals are drawn."""
+        values = np.tile(self.data.values, (count, 1))
+        if self.intervals:
+            values[:, self.intervals.chosen] += self.intervals.draw(noise.stream(0, Use.INTERVALS), count)
+        return values
 
     @cached_property
     def least_squares(self) -> LeastSquares:
@@ -146,19 +164,25 @@ class Conditioner(Saveable):
         noise = self.iterative.nugget * at_places + self.data.errors**2 * weights
         return np.asarray(self.operator.times_covariance(weights, self.product) + noise)
 
-    def sample(self, sampler: Sampler, fields: Array, noise: PhiloxNoise) -> Array:
+    def sample(self, sampler: Sampler, fields: Array, noise: PhiloxNoise, wanted: Array) -> Array:
         """Write conditional fields, without an unknown mean. Returns that mean's coefficients for each."""
         if not (isinstance(sampler, PaddedSampler) and self.is_on_wider_domain):
             sampler.sample(fields, noise)
-            return self.condition(fields, noise)[1]
+            return self.condition(fields, noise, wanted)[1]
         coefficients = np.empty((len(fields), len(self.data.terms)))
         for rows in sampler.batches(len(fields)):
             own = noise.skip(rows.start)
-            coefficients[rows] = self.condition(fields[rows], own, sampler, sampler.draw(fields[rows], own))[1]
+            wide = sampler.draw(fields[rows], own)
+            coefficients[rows] = self.condition(fields[rows], own, wanted[rows], sampler, wide)[1]
         return coefficients
 
     def condition(
-        self, fields: Array, noise: PhiloxNoise, padded: PaddedSampler | None = None, wide: Array | None = None
+        self,
+        fields: Array,
+        noise: PhiloxNoise,
+        wanted: Array,
+        padded: PaddedSampler | None = None,
+        wide: Array | None = None,
     ) -> tuple[Array, Array]:
         """Add the kriged misfit to the fields, in place. Returns what `solve` does.
 
@@ -167,7 +191,7 @@ class Conditioner(Saveable):
         """
         own, on_nodes = noise.stream(0, Use.OBSERVATIONS), np.flatnonzero(self.nodes >= 0)
         flat, nodes = fields.reshape(len(fields), -1), self.nodes[on_nodes]
-        misfits = self.data.misfits(fields if wide is None else wide, self.operator, own)
+        misfits = self.data.misfits(fields if wide is None else wide, self.operator, own, wanted)
         if padded and padded.nugget and wide is not None:
             own.fill(nuggets := np.empty_like(misfits), 2 * len(self.nodes))
             nuggets = math.sqrt(padded.nugget) * nuggets[:, self.twins]
@@ -180,7 +204,7 @@ class Conditioner(Saveable):
             fields[rows] += padded.crop(kriged) if padded else kriged.reshape(-1, *fields.shape[1:])
         if padded:
             np.add.at(flat.T, nodes, padded.nugget * weights.T[on_nodes])
-        self._pin(fields, self.data.values - self.data.trend(coefficients))
+        self._pin(fields, wanted - self.data.trend(coefficients))
         return weights, coefficients
 
     def _pin(self, fields: Array, values: Array) -> None:
@@ -193,6 +217,9 @@ class Conditioner(Saveable):
             return multiply(weights, self.cross)
         sources = self.operator.transposed(weights)
         return self.product(sources) if self.product else sources
+
+
+_Conditioner = TypeVar("_Conditioner", bound=Conditioner)
 
 
 def solving_cost(observations: int) -> float:
@@ -219,10 +246,23 @@ def conditioner_of(problem: Problem, data: GaussianObservations, padding: Paddin
         if not is_dense:
             return _with_iterative_solve(conditioner, problem, padding.nugget if padding else 0.0)
         if not problem.is_draft:
-            matrix = problem.covariance.matrix_at(places)
-            matrix.flat[:: count + 1] += data.errors**2
-            conditioner = replace(conditioner, whitening=whitening_of(matrix, problem.variance))
-            check_honoured(conditioner, matrix, problem.variance)
+            return solved(conditioner, problem.covariance.matrix_at(places), problem.variance)
+    return conditioner
+
+
+def solved(conditioner: _Conditioner, matrix: Array, variance: float) -> _Conditioner:
+    """With its dense system factored, and the chain for its intervals. It overwrites the observed places' matrix."""
+    data = conditioner.data
+    matrix.flat[:: len(matrix) + 1] += data.errors**2
+    if data.bounds is not None:
+        matrix.flat[:: len(matrix) + 1] += _INTERVAL_FLOOR * variance * (data.bounds[0] < data.bounds[1])
+    conditioner = replace(conditioner, whitening=whitening_of(matrix, variance))
+    if data.bounds is not None:
+        require_memory(56 * len(matrix) ** 2, "intervals", "Use fewer observations", "observations")
+        white_terms = conditioner.least_squares.probes
+        chain, values = interval_chain(conditioner.whitening, white_terms, data.terms, data.values, data.bounds)
+        conditioner = replace(conditioner, data=replace(data, values=values), intervals=chain)
+    _check_honoured(conditioner, matrix, variance)
     return conditioner
 
 
@@ -257,7 +297,7 @@ def _with_iterative_solve(conditioner: Conditioner, problem: Problem, nugget: fl
     return replace(conditioner, iterative=replace(iterative, iterations=iterations, for_terms=for_terms))
 
 
-def check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:
+def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:
     data = conditioner.data
     weights, coefficients = conditioner.solve(data.values[None])
     missed = np.abs(weights[0] @ matrix + data.trend(coefficients)[0] - data.values)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from ensemble.conditioning.conditioner import Conditioner, GaussianObservations, check_honoured
+from ensemble.conditioning.conditioner import Conditioner, GaussianObservations, solved
 from ensemble.conditioning.readings import ObservationOperator, check_tolerance
 from ensemble.core.costs import MOST_DENSE_OBSERVATIONS
 from ensemble.core.errors import InputError, UnsuitableError
@@ -45,19 +45,20 @@ class WindowConditioner(Conditioner):
 
     @property
     def cost(self) -> float:
-        return self.operator.cost
+        return self.operator.cost + (self.intervals.cost if self.intervals else 0.0)
 
-    def weights(self, sampler: TiledSampler, noise: PhiloxNoise, count: int) -> tuple[Array, Array]:
-        """For each of these realizations, the observations' weights and the coefficients of an unknown mean."""
+    def weights(self, sampler: TiledSampler, noise: PhiloxNoise, count: int) -> tuple[Array, Array, Array]:
+        """For each realization: the observations' values and weights, and the coefficients of an unknown mean."""
         assert self.windows is not None
         assert self.places is not None
         boxes = (tuple(range(*ends) for ends in window) for window in self.windows)
         nodes = np.hstack([sampler.without_nugget(box, noise, count).reshape(count, -1) for box in boxes])
-        misfits = self.data.misfits(nodes, self.operator, noise.stream(0, Use.OBSERVATIONS))
+        wanted = self.wanted(noise, count)
+        misfits = self.data.misfits(nodes, self.operator, noise.stream(0, Use.OBSERVATIONS), wanted)
         for index in np.flatnonzero(self.nodes >= 0) if sampler.nugget else ():
             node = tuple(range(int(at), int(at) + 1) for at in self.places[index])
             misfits[:, index] -= sampler.nuggets(node, noise, count).reshape(-1)
-        return self.solve(misfits)
+        return wanted, *self.solve(misfits)
 
 
 def windowed_set_up(problem: Problem, data: GaussianObservations) -> tuple[Choice, WindowConditioner]:
@@ -82,14 +83,13 @@ def windowed_set_up(problem: Problem, data: GaussianObservations) -> tuple[Choic
     windows = _windows(sampler, stencils.corners, stencils.ends, np.arange(count))
     check_tolerance(operator := stencils.operator(windows), problem.limit)
     matrix = problem.covariance.matrix_at(list((places * stencils.steps).T[::-1]))
-    matrix.flat[:: count + 1] += data.errors**2
     # Any node of the lattice has a nugget, also beyond the grid. Only the sign of `nodes` is used.
     nodes, boxes = np.where(stencils.is_between, -1, 0), np.array([window for window, _ in windows])
     positions = tuple(axis.start + at * axis.step for axis, at in zip(axes, places.T, strict=True))[::-1]
     conditioner = WindowConditioner(
         replace(data, places=positions),
         operator,
-        whitening_of(matrix, problem.variance),
+        np.zeros((0, count)),
         None,
         None,
         nodes,
@@ -97,8 +97,7 @@ def windowed_set_up(problem: Problem, data: GaussianObservations) -> tuple[Choic
         windows=boxes,
         places=places,
     )
-    check_honoured(conditioner, matrix, problem.variance)
-    return Choice(method, sampler, {}), conditioner
+    return Choice(method, sampler, {}), solved(conditioner, matrix, problem.variance)
 
 
 def _in_steps(axis: Axis, positions: Array) -> Array:

@@ -112,15 +112,15 @@ def sample_levels(
     noise: PhiloxNoise,
 ) -> tuple[list[Array], Array]:
     """Write level 0 to `fields`. Returns the finer levels over the region, and the coefficients of an unknown mean."""
-    region = fields[(slice(None), *slices(refiner.region))]
+    region, wanted = fields[(slice(None), *slices(refiner.region))], conditioner.wanted(noise, len(fields))
     if region.shape == fields.shape and not isinstance(sampler, PaddedSampler):
         # The refiner may draw the coarse modes again, and these know nothing of the observations.
         sampler.sample(fields, noise)
         finer = refiner.refine(fields, noise, len(steps))[1:]
-        weights, coefficients = conditioner.condition(fields, noise)
+        weights, coefficients = conditioner.condition(fields, noise, wanted)
         sources = conditioner.operator.transposed(weights).reshape(fields.shape)
     else:
-        coefficients = conditioner.sample(sampler, fields, noise)
+        coefficients = conditioner.sample(sampler, fields, noise, wanted)
         finer, sources = refiner.refine(fields, noise, len(steps))[1:], np.zeros(region.shape)
     # `sources` are weights at the nodes of earlier levels. Their covariances with this level are still to be added.
     old = coarse_nodes(fields.ndim - 1)
@@ -130,7 +130,8 @@ def sample_levels(
         if sources.any():
             fine += step.product(sources.reshape(len(fine), -1).copy()).reshape(fine.shape)
         if step.data and step.before and step.operator and step.whitening is not None:
-            misfits = step.data.misfits(fine, step.operator, noise.stream(level, Use.OBSERVATIONS))
+            own = wanted[:, np.isin(conditioner.data.rows, step.data.rows)]
+            misfits = step.data.misfits(fine, step.operator, noise.stream(level, Use.OBSERVATIONS), own)
             misfits -= step.data.trend(coefficients)
             weights = multiply(multiply(step.whitening, misfits.T).T, step.whitening)
             new = step.operator.transposed(weights).reshape(fine.shape)

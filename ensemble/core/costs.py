@@ -17,6 +17,7 @@ COVARIANCE_COST = 12.0  # a covariance function at one lag, with NumPy's tempora
 PRODUCT_COST = 0.07  # one multiply-add in `numerics.products`, which gives the same bits on every machine
 BLAS_COST = 0.05  # one multiply-add in a large BLAS or LAPACK routine
 SPARSE_COST = 1.0  # one multiply-add with a sparse matrix, which waits for memory
+BOUNCE_COST = 6.0  # for each interval, when the path that draws their values meets a bound
 HANDLING_COST = 10.0  # writing one value, and adding it to the statistics
 QUANTILE_COST = 25.0  # more for each value where quantiles are asked for
 
@@ -26,6 +27,8 @@ QUANTILE_COST = 25.0  # more for each value where quantiles are asked for
 AFFORDABLE_SET_UP = 3 * SECOND
 # Or this long for each scattered place, so that the set-up of a large mesh grows linearly.
 AFFORDABLE_PER_PLACE = 40_000.0
+# Intervals are refused if the trial draws within them would take longer than this.
+MOST_TUNING = 300 * SECOND
 
 
 def affordable_realization(nodes: int) -> float:

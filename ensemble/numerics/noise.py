@@ -46,6 +46,7 @@ class Use(IntEnum):
     FIELD = 0
     COARSER_TORUS = 1
     OBSERVATIONS = 2
+    INTERVALS = 3
     AXES = 4  # 4, 5 and 6: one for each axis, when a grid is refined axis by axis
 
 

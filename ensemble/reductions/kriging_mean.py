@@ -1,4 +1,4 @@
-"""The target of a field with so many observations that its kriging variance cannot be had."""
+"""The targets of fields whose kriging variance cannot be had: with very many observations, or with intervals."""
 
 from functools import cached_property
 
@@ -25,6 +25,18 @@ class KrigingMeanTarget(Target):
     @cached_property
     def mean(self) -> Array:
         return np.asarray(self.generator.untransformed(NoNoise(0), 1, self.level)[self.level][0])
+
+
+class IntervalTarget(Target):
+    """Nothing is known but the domain and the sampler's error."""
+
+    why_unknown = (
+        "There is no verdict: some observations are intervals, so the field's mean and covariance have no closed form "
+        "to compare with."
+    )
+
+    def __init__(self, prior: CovarianceTarget) -> None:
+        self.error, self.scaling, self.mask = prior.error, prior.scaling, prior.mask
 
 
 def kriging_target(prior: CovarianceTarget, generator: Generator, level: int, budget: float) -> Target:

@@ -152,6 +152,8 @@ class Reducer:
         results = Results({}, dict(self.grid.coordinates()), {"realizations": count})
         for reduction, state in zip(self.reductions, states, strict=True):
             reduction.finish(state, context, results)
+        if target.why_unknown:
+            results.attributes["verdict_reason"] = target.why_unknown
         for name, (dims, values, attributes) in results.variables.items():
             if dims[-len(self.grid.dims) :] == self.grid.dims:
                 if values.dtype.kind != "i" and values.shape[-len(self.grid.dims) :] == self.grid.shape:

@@ -37,6 +37,7 @@ class Target:
     scaling: Array | None = None
     mask: AnyArray | None = None  # of the domain
     cost = 0.0  # nominal nanoseconds
+    why_unknown = ""  # a sentence for users, where there can be no verdict
 
     @property
     def scale(self) -> float | None:

@@ -112,7 +112,7 @@ def agreement(level: dict[str, Any]) -> Iterator[str]:
     elif level["verdict"]:
         yield "There are too few realizations for a verdict."
     else:
-        yield "No model covariance is known to compare with."
+        yield level.get("verdict_reason") or "No model covariance is known to compare with."
 
 
 def _multilevel(estimate: dict[str, Any]) -> Iterator[str]:

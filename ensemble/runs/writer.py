@@ -100,6 +100,7 @@ class Writer:
             "sampler": {"method": sampler.name, "automatic": field.method.is_automatic} | sampler.choices,
             "versions": versions,
             "warnings": field.warnings,
+            **field.conditioning_record(generator),
         }
         size = {"window": definition.window_ends(), "realizations": self.launch.requested, "levels": definition.levels}
         workflow = record["workflow"] | size | {"fields": self.study.fields} | self.study.record()

@@ -8,12 +8,13 @@ import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from ensemble.core.errors import InputError, shown
-from ensemble.core.parameters import Parameters, Positive, checked, number, one_of, positive, several
+from ensemble.core.parameters import Number, Parameters, Positive, checked, number, one_of, positive, several
 from ensemble.core.user_code import user_function
 from ensemble.covariances.covariance import Covariance
 from ensemble.covariances.matched import matched
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
+from ensemble.transforms.histogram import Sample
 from ensemble.transforms.point_maps import Exponentiation, FunctionMap, Interpolation, PointMap, Steps
 
 TRANSFORMS: dict[str, type["Transform"]] = {}
@@ -41,11 +42,11 @@ class Transform(Parameters):
         """Whether it prescribes the distribution of the result. The Gaussian field must then have a mean of zero."""
         return False
 
-    def point_map(self, deviation: float, observed: Array | None) -> PointMap:
+    def point_map(self, deviation: float, observed: Array | Sample | None) -> PointMap:
         """The function to apply, for a Gaussian field with this standard deviation and for these observed values."""
         raise NotImplementedError
 
-    def gaussian_covariance(self, covariance: Covariance, grid: Domain, observed: Array | None) -> Covariance:
+    def gaussian_covariance(self, covariance: Covariance, grid: Domain, observed: Array | Sample | None) -> Covariance:
         """The covariance to sample, for the one that the user gave."""
         if getattr(self, "correlation_of", None) != "values":
             return covariance
@@ -111,7 +112,7 @@ class Lognormal(Transform):
         """The mean of the natural logarithm, or None if `mean` and `std` were not given."""
         return math.log(self.mean) - (self.log_variance or 0.0) / 2 if self.mean else None
 
-    def point_map(self, deviation: float, observed: Array | None) -> PointMap:
+    def point_map(self, deviation: float, observed: Array | Sample | None) -> PointMap:
         return Exponentiation(
             self.log_mean or 0.0, math.sqrt(self.log_variance) / deviation if self.log_variance else 1.0
         )
@@ -122,7 +123,8 @@ class NormalScore(Transform):
 
     Each Gaussian value f becomes F⁻¹(Φ(f / σ)), where F is the distribution of the data, Φ the standard normal one and
     σ the Gaussian field's standard deviation. The i-th smallest of n data has the probability (i − ½) / n. Results are
-    interpolated linearly between the data, and never leave their range. The covariance describes the normal scores.
+    interpolated linearly between the data, and leave their range only towards a `minimum` or `maximum`. The covariance
+    describes the normal scores. Observations count with their `weights`, and detection limits as by Kaplan and Meier.
 
     Parameters
     ----------
@@ -130,6 +132,8 @@ class NormalScore(Transform):
         The data, with at least two different values. By default, the field's observations.
     correlation_of : "gaussian" or "values", default "gaussian"
         Whether the covariance gives the correlation of the normal scores, or that of the values themselves.
+    minimum, maximum : float, optional
+        Bounds beyond the data. The probability that is left past the last datum is spread evenly up to the bound.
 
     Examples
     --------
@@ -143,22 +147,43 @@ class NormalScore(Transform):
 
     name = "normal-score"
 
+    synonyms = {
+        "lower": "minimum",
+        "upper": "maximum",
+        "zmin": "minimum",
+        "zmax": "maximum",
+        "min": "minimum",
+        "max": "maximum",
+    }
+
     values: Numbers | None = None
     correlation_of: CorrelationOf | None = None
+    minimum: Number | None = None
+    maximum: Number | None = None
 
     @property
     def sets_distribution(self) -> bool:
         return True
 
-    def point_map(self, deviation: float, observed: Array | None) -> PointMap:
-        from scipy import special
-
-        values = np.sort(self.values if self.values else observed if observed is not None else [])
+    def point_map(self, deviation: float, observed: Array | Sample | None) -> PointMap:
+        given = np.array(self.values or ()) if self.values or observed is None else observed
+        sample = given if isinstance(given, Sample) else Sample(given, given)
+        scores, values = sample.table() if sample.lower.size else (sample.lower, sample.lower)
         if len(np.unique(values)) < 2:
             raise InputError(
                 "needs at least two different values. Give observations, or a list as values.", "transform"
             )
-        return Interpolation(deviation * special.ndtri((np.arange(len(values)) + 0.5) / len(values)), values)
+        for key, bound, end, sign in (
+            ("minimum", self.minimum, values[0], 1),
+            ("maximum", self.maximum, values[-1], -1),
+        ):
+            if bound is not None and sign * bound > sign * end:
+                raise InputError(
+                    f"is {bound:g}, but the data reach {end:g}. Give a bound beyond them.", f"transform.{key}"
+                )
+        if (self.minimum, self.maximum) != (None, None):
+            scores, values = sample.table(self.minimum, self.maximum)
+        return Interpolation(deviation * scores, values)
 
 
 class Categories(Transform):
@@ -166,8 +191,8 @@ class Categories(Transform):
 
     A Gaussian value f is in category 0 up to the first threshold, in category 1 up to the second, and so on.
     Proportions p give the thresholds σ Φ⁻¹(p₁ + … + pₖ), where Φ is the standard normal distribution and σ the Gaussian
-    field's standard deviation. The covariance describes the Gaussian field. This transform has no inverse, so it cannot
-    be combined with observations.
+    field's standard deviation. The covariance describes the Gaussian field. An observation gives the value of
+    its category, and says that the Gaussian value there lies between that category's thresholds.
 
     Parameters
     ----------
@@ -210,7 +235,7 @@ class Categories(Transform):
     def sets_distribution(self) -> bool:
         return self.proportions is not None
 
-    def point_map(self, deviation: float, observed: Array | None) -> PointMap:
+    def point_map(self, deviation: float, observed: Array | Sample | None) -> PointMap:
         from scipy import special
 
         cuts = (
@@ -251,7 +276,7 @@ class FunctionTransform(Transform):
     function: Function
     inverse: Function | None = None
 
-    def point_map(self, deviation: float, observed: Array | None) -> PointMap:
+    def point_map(self, deviation: float, observed: Array | Sample | None) -> PointMap:
         return FunctionMap(self.function, self.inverse)
 
     def record(self) -> dict[str, Any]:

@@ -29,6 +29,25 @@ class PointMap(Saveable):
         """The Gaussian values that give these values. NaN where there is none."""
         raise InputError("cannot be undone, so it cannot take observations. Use one that has an inverse.", "transform")
 
+    def preimage(self, bounds: Array) -> Array:
+        """The bounds of the Gaussian values that give values within these. NaN where there are none.
+
+        Both have a row of lower and a row of upper bounds. This default holds for any function that rises or falls.
+        """
+        found, is_finite = np.full(bounds.shape, np.nan), np.isfinite(bounds)
+        found[is_finite] = self.inverse(bounds[is_finite])
+        if (is_exact := bounds[0] == bounds[1]).all():
+            return found
+        known = found[np.isfinite(found)]
+        inside, beside = self((np.median(known) if known.size else 0.0) + np.array([0.0, 1e-6]))
+        # A bound beyond all that the function gives, such as 0 for exp(f), leaves that side open.
+        is_open = np.isnan(found) & ~is_exact & np.array([bounds[0] < inside, bounds[1] > inside])
+        return (
+            np.where(is_open, [[-np.inf], [np.inf]], found)
+            if beside >= inside
+            else np.where(is_open, [[np.inf], [-np.inf]], found)[::-1]
+        )
+
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array] | None:
         """The mean and the variance after the transform, from those before it. None if they are not known."""
         return None
@@ -103,6 +122,17 @@ class Interpolation(PointMap):
         at = np.minimum(np.searchsorted(distinct, values), len(distinct) - 1)
         return np.where(distinct[at] == values, tied[at], np.interp(values, self.values, self.scores, np.nan, np.nan))
 
+    def preimage(self, bounds: Array) -> Array:
+        """A tied value comes from all its scores, and from all beyond them if it is the lowest or the highest."""
+        (lower, upper), values = bounds, self.values
+        first, end = np.searchsorted(values, lower), np.searchsorted(values, upper, "right")
+        found, last = np.interp(bounds, values, self.scores), len(values) - 1
+        found[0] = np.where(values[first.clip(0, last)] == lower, self.scores[first.clip(0, last)], found[0])
+        found[1] = np.where(values[end - 1] == upper, self.scores[end - 1], found[1])
+        is_range = (lower < upper) | (end - first > 1)
+        found[0, is_range & (first == 0)], found[1, is_range & (end > last)] = -np.inf, np.inf
+        return np.where((lower > values[-1]) | (upper < values[0]), np.nan, found)
+
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         mean, variance = np.broadcast_arrays(mean, variance)
         z, weights = _normal_rule(max(201, min(20001, 2**26 // mean.size)))
@@ -144,6 +174,13 @@ class Steps(PointMap):
 
     def __call__(self, gaussian: Array) -> Array:
         return self.values[np.searchsorted(self.thresholds, gaussian)]
+
+    def preimage(self, bounds: Array) -> Array:
+        """NaN also where the categories that fit are not next to each other, as they are then no interval."""
+        slack, edges = 1e-6 * np.abs(self.values), np.array([-np.inf, *self.thresholds, np.inf])
+        fits = (bounds[0, :, None] <= self.values + slack) & (self.values - slack <= bounds[1, :, None])
+        first, end = fits.argmax(axis=1), len(self.values) - fits[:, ::-1].argmax(axis=1)
+        return np.where(fits.sum(axis=1) == end - first, edges[np.array([first, end])], np.nan)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         from scipy import special

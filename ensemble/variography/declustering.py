@@ -16,7 +16,8 @@ def cell_weights(positions: Array) -> Array:
     for every two samples, and the weights are averaged over several origins.
     """
     extent = np.ptp(positions, axis=0)
-    varying = extent > 0
+    if not (varying := extent > 0).any():
+        return np.full(len(positions), 1 / len(positions))
     cells_per_axis = (len(positions) / 2) ** (1 / varying.sum())
     scaled = (positions - positions.min(axis=0))[:, varying] / extent[varying] * cells_per_axis
     weights = np.zeros(len(positions))

@@ -295,7 +295,7 @@ def test_a_cluster_gives_the_same_fields(tmp_path):
         ({"x": [1e5, 2e5], "value": [1.0, 2.0]}, {}, "no observation anywhere near the grid: x from 100000"),
         ({"x": [1.0, 1 + 1e-9], "value": [1.0, 2.0]}, {}, "cannot all be met.*measurement error"),
         ({"x": np.arange(100_001), "value": np.zeros(100_001)}, {}, "100,001 observations, past the limit"),
-        ({"x": [1.0], "value": [1.0]}, {"transform": en.Categories(thresholds=0.0)}, "cannot be undone"),
+        ({"x": [1.0], "value": [0.5]}, {"transform": en.Categories(thresholds=0.0)}, "value of one category"),
         ({"x": [1.0], "value": [1.0]}, {"transform": np.tanh}, "transform.inverse is missing"),
         ({"station": [1.0], "value": [1.0]}, {}, "no column 'x'"),
         (3, {}, "Give the name of a file, or a DataFrame"),

@@ -57,6 +57,25 @@ def observations(run: StoredRun) -> Iterator[str]:
         count = counted(len(run.observations.values), "observation")
         yield paragraph(f"Every realization is conditioned on {count}, shown {where}.")
         yield figures([fields.observed_values(run.observations)])
+        yield from _conditioning(run.record.get("conditioning", {}))
+
+
+def _conditioning(summary: dict[str, Any]) -> Iterator[str]:
+    if "intervals" in summary:
+        yield paragraph(
+            f"Limits, bounds, ties or categories make {counted(summary['intervals'], 'interval')} of the Gaussian "
+            f"field. Each realization draws its own values within them, in {summary['steps']} steps of a Markov chain. "
+            "The figures show a limit at its number, and two bounds at their middle."
+        )
+    if "weighted_mean" in summary:
+        yield paragraph(
+            f"The observations' mean is {figure(summary['plain_mean'], 4)}, and with their declustering weights "
+            f"{figure(summary['weighted_mean'], 4)}."
+        )
+    if "trend" in summary:
+        yield paragraph("The trend, before any transform. Each realization draws its own coefficients.")
+        rows = [[row["term"], figure(row["estimate"], 6), figure(row["standard_error"], 2)] for row in summary["trend"]]
+        yield table(rows, ["term", "coefficient", "standard error"])
 
 
 def moments(run: StoredRun) -> Iterator[str]:

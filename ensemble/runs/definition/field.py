@@ -14,6 +14,8 @@ from ensemble.conditioning.conditioner import Conditioner
 from ensemble.conditioning.in_windows import windowed_set_up
 from ensemble.conditioning.levels import finer_level
 from ensemble.conditioning.set_up import conditional_set_up
+from ensemble.conditioning.summary import conditioning_summary
+from ensemble.core.costs import MOST_DENSE_OBSERVATIONS
 from ensemble.core.errors import InputError, shown, within
 from ensemble.core.machine import single_blas_thread
 from ensemble.core.parameters import checked, positive
@@ -28,10 +30,11 @@ from ensemble.domains.mask import existing_values, masked
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import Array
 from ensemble.reductions.derived_targets import TransformedTarget
-from ensemble.reductions.kriging_mean import kriging_target
+from ensemble.reductions.kriging_mean import IntervalTarget, kriging_target
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.refinement.refiner import Box, plan_refiner, slices
+from ensemble.runs.definition.intervals import LEAST_TIE
 from ensemble.runs.definition.observations import Measurements
 from ensemble.runs.definition.plausibility import input_warnings, kriging_warnings
 from ensemble.runs.definition.trend import FieldTrend
@@ -39,7 +42,7 @@ from ensemble.sampling.choice import Choice, as_method, choose, pose
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, Sampler, error_note
 from ensemble.sampling.tiled.method import Tiled, takes_tiles
 from ensemble.tiled_generator import Site, TiledGenerator, thinning
-from ensemble.transforms.definitions import Lognormal, as_transform
+from ensemble.transforms.definitions import Categories, Lognormal, NormalScore, as_transform
 from ensemble.transforms.mean import Mean
 from ensemble.transforms.point_maps import PointMap
 from ensemble.transforms.trend import as_trend
@@ -96,7 +99,8 @@ class FieldDefinition:
             raise InputError("is a trend, so the values have no one correlation. Leave out correlation_of.", "mean")
         if trend and fixes_mean and isinstance(self.transform, Lognormal):
             raise InputError('is a trend, but the transform has a mean of its own. Use plain "lognormal".', "mean")
-        is_given = mean is not None and self.covariance.has_sill
+        # The thresholds of categories are given for a mean of zero.
+        is_given = (mean is not None or isinstance(self.transform, Categories)) and self.covariance.has_sill
         self.mean_is_known = not trend and (is_given or observations is None or fixes_mean)
         covariates = list(trend.covariates) if trend else []
         self.observations = None if observations is None else Measurements(observations, grid, covariates)
@@ -114,6 +118,20 @@ class FieldDefinition:
         table = self.observations.table if self.observations else None
         self._warn(input_warnings(table, grid, self.problem.covariance))
         self._warn(list(self.trend.warnings()) if self.trend else [])
+        self.draws_ties = not self.observations or len(self.observations.rows) <= MOST_DENSE_OBSERVATIONS
+        if self.observations and self.observations.weights is not None:
+            self._decluster_mean(self.observations, self.observations.weights, may_set=not trend)
+
+    def _decluster_mean(self, wells: Measurements, weights: Array, may_set: bool) -> None:
+        """Weights serve the distribution of normal scores, or else take the place of an unknown constant mean."""
+        if isinstance(self.transform, NormalScore) and not self.transform.values:
+            return
+        if self.mean_is_known or not (may_set and wells.is_exact.all() and self.covariance.has_sill):
+            cause = "is given" if self.mean_is_known else "is estimated by kriging, which allows for clusters itself"
+            self._warn([f"{wells.name}: the weights are not used, since the mean {cause}."])
+            return
+        self.mean = Mean(math.fsum(weights * self._bounds[0]) / math.fsum(weights), self.grid)
+        self.mean_is_known = True
 
     def _adapt_covariance(self, given: Any) -> None:
         """Extend a power variogram to the observations, and undo a transform's effect on a correlation of values."""
@@ -128,7 +146,7 @@ class FieldDefinition:
             self.covariance = as_covariance(given, self.grid, wells.places if wells else ())
         gaussian = self.covariance
         if transform:
-            gaussian = transform.gaussian_covariance(gaussian, self.grid, wells.values if wells else None)
+            gaussian = transform.gaussian_covariance(gaussian, self.grid, wells.sample if wells else None)
         if gaussian is not self.problem.given:
             self.problem = pose(self.method, gaussian, self.grid.with_mask(None), self.given_tolerance)
 
@@ -152,10 +170,35 @@ class FieldDefinition:
 
     @cached_property
     def point_map(self) -> PointMap | None:
-        observed = self.observations.values if self.observations else None
-        # Around a trend, the covariance holds only a part of the scores' variance, so it cannot set their scale.
-        deviation = 1.0 if self.trend else math.sqrt(self.problem.variance)
-        return self.transform.point_map(deviation, observed) if self.transform else None
+        observed = self.observations.sample if self.observations else None
+        return self.transform.point_map(self._score_scale, observed) if self.transform else None
+
+    @property
+    def _score_scale(self) -> float:
+        """Around a trend, the covariance holds only a part of the scores' variance, so it cannot set their scale."""
+        return 1.0 if self.trend else math.sqrt(self.problem.variance)
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """Those of the observations on the Gaussian scale."""
+        assert self.observations
+        least_tie = LEAST_TIE if self.draws_ties else math.inf
+        return self.observations.gaussian_bounds(self.point_map, self._score_scale, least_tie)
+
+    @property
+    def intervals(self) -> int:
+        """How many observations are drawn within bounds."""
+        return int((self._bounds[0] < self._bounds[1]).sum()) if self.observations else 0
+
+    def _warn_of_pinned_ties(self, wells: Measurements) -> None:
+        lower, upper = wells.gaussian_bounds(self.point_map, self._score_scale, LEAST_TIE)
+        if tied := int((lower < upper).sum()) - self.intervals:
+            self._warn(
+                [
+                    f"{wells.name}: {tied:,} tied values are each held at one normal score, which understates the "
+                    f"spread around them. With at most {MOST_DENSE_OBSERVATIONS:,} observations, a new run draws them."
+                ]
+            )
 
     @cached_property
     def _terms(self) -> tuple[Array, ...]:
@@ -166,7 +209,9 @@ class FieldDefinition:
         with single_blas_thread(), activity("Setting up the sampler"):
             if not self.observations:
                 return choose(self.method, self.problem), None
-            data = self.observations.gaussian(self.point_map, self.mean, self.mean_is_known)
+            scale = self._score_scale if isinstance(self.transform, NormalScore) else math.sqrt(self.problem.variance)
+            data = self.observations.gaussian(self.point_map, self._bounds, scale, self.mean, self.mean_is_known)
+            self._warn_of_pinned_ties(self.observations)
             data = replace(data, basis=self.trend.basis) if self.trend else data
             set_up = windowed_set_up if self.is_tiled else partial(conditional_set_up, self.method)
             choice, conditioner = set_up(self.problem, data)
@@ -238,6 +283,8 @@ class FieldDefinition:
         sampler = generator.sampler if self.method.is_approximate and not level else None
         mean = self.mean.on(grid) if isinstance(generator, TiledGenerator) else generator.means[level]
         prior = CovarianceTarget(self.problem.covariance, grid, mean, generator.error(level), sampler)
+        if generator.conditioner and generator.conditioner.data.bounds is not None:
+            return IntervalTarget(prior)
         target = kriging_target(prior, generator, level, budget) if generator.conditioner else prior
         return TransformedTarget(target, generator.transform, grid) if generator.transform else target
 
@@ -260,6 +307,7 @@ class FieldDefinition:
     def record(self) -> dict[str, Any]:
         """What decides the realizations, beside the seed."""
         is_spectrum = isinstance(self.covariance, PowerSpectrum)
+        intervals = {"intervals": self.intervals} if self.intervals else {}
         mean = self.mean.record() if self.mean_is_known or self.mean.values.any() else None
         return {
             "grid": self.grid.settings(),
@@ -268,7 +316,7 @@ class FieldDefinition:
             "method": self.method.record(),
             "tolerance": self.given_tolerance,
             "transform": self.transform and self.transform.record(),
-            "observations": self.observations and self.observations.record(),
+            "observations": self.observations and self.observations.record() | intervals,
         }
 
     def __getstate__(self) -> dict[str, Any]:
@@ -279,6 +327,7 @@ class FieldDefinition:
         """As a stored run defines it, where that differs only by what release 0.1 took for granted.
 
         It recorded the default tolerance as if it had been given, and took rounded coordinates for an uneven axis.
+        It also held tied normal scores at one value.
         """
         field, written = copy(self), self.grid.as_written()
         if self.given_tolerance is None and workflow["tolerance"] == DEFAULT_TOLERANCE:
@@ -291,6 +340,11 @@ class FieldDefinition:
             field.problem = replace(field.problem, chosen_before=name)
         if written is not self.grid and written.settings() == workflow["grid"]:
             field.grid, field.problem = written, replace(field.problem, grid=written.with_mask(None))
+        if self.intervals and "intervals" not in (workflow["observations"] or {}):
+            field.draws_ties = False
+            for key in ("_bounds", "_set_up", "generator"):
+                vars(field).pop(key, None)
+            return field
         return self if field.problem is self.problem else field
 
     def draft(self) -> "FieldDefinition":
@@ -305,6 +359,16 @@ class FieldDefinition:
         record = {"covariance_error": error, "covariance_error_kind": generator.error_kind(level)}
         note = None if self.problem.is_binding or self.method.is_approximate else error_note(error)
         return record | ({"covariance_error_note": note} if note else {})
+
+    def conditioning_record(self, generator: Generator) -> dict[str, Any]:
+        """What the report says of intervals, a trend and weights. It is empty if there are none."""
+        if not (generator.conditioner and self.observations):
+            return {}
+        summary = conditioning_summary(generator.conditioner, self.trend.terms if self.trend else None)
+        if (weights := self.observations.weights) is not None and self.observations.is_exact.all():
+            values = self.observations.values
+            summary |= {"plain_mean": float(values.mean()), "weighted_mean": float(weights @ values / weights.sum())}
+        return {"conditioning": summary} if summary else {}
 
     def description(self) -> str:
         transformed = f", through the {self.transform.name} transform" if self.transform else ""

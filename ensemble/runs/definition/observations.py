@@ -4,7 +4,9 @@ import hashlib
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,16 +14,21 @@ import numpy as np
 from pydantic import PlainValidator
 
 from ensemble.conditioning.conditioner import MOST_OBSERVATIONS, GaussianObservations
+from ensemble.core.costs import MOST_DENSE_OBSERVATIONS
 from ensemble.core.errors import InputError, shown, within
 from ensemble.core.parameters import AXIS_NAMES, Parameters, Text, not_negative, number, several
 from ensemble.core.user_code import input_file
 from ensemble.core.wording import counted
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
-from ensemble.io.reading.tables import read_columns
-from ensemble.numerics.arrays import Array
+from ensemble.io.reading.tables import Table, read_columns
+from ensemble.io.reading.tables.cells import row_list
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.runs.definition.intervals import bounds_in, first_guess, in_words
+from ensemble.transforms.histogram import Sample, stand_ins
 from ensemble.transforms.mean import Mean
-from ensemble.transforms.point_maps import FunctionMap, Interpolation, PointMap
+from ensemble.transforms.point_maps import FunctionMap, Interpolation, PointMap, Steps
+from ensemble.variography.declustering import cell_weights
 
 log = logging.getLogger("ensemble")
 
@@ -43,7 +50,8 @@ class Observations(Parameters):
         The table. A file may be CSV, TSV, xlsx or GSLIB.
     value : str, optional
         The column of values, in physical units. The start of its name is enough, if no other starts so. By default it
-        is the column "value", or the only one beside the coordinates and "error".
+        is the column "value", or the only one beside the coordinates and "error". A cell may hold a limit, such as
+        "<0.4" or ">50".
     x, y, z : str, optional
         The columns of the grid's axes. By default they are those called x, y and z, or else those with names such as
         "Easting", "Xlocation" and "Depth, m".
@@ -56,6 +64,12 @@ class Observations(Parameters):
         Numbers that stand for no value, such as -99.
     sheet : str, optional
         The sheet of a workbook.
+    lower, upper : str, optional
+        The columns of bounds, for rows whose value is known only to lie between them. An empty cell leaves that side
+        open. Each realization draws its own value within them.
+    weights : str, optional
+        A column of declustering weights, or "cell" to compute them by cell declustering. They weight the distribution
+        of normal scores, or else give the field's mean if it has none.
 
     Examples
     --------
@@ -76,6 +90,9 @@ class Observations(Parameters):
     error: Annotated[float | str, PlainValidator(lambda v: v if isinstance(v, str) else not_negative(v))] | None = None
     missing: Annotated[tuple[float, ...], PlainValidator(several(number))] | None = None
     sheet: Text | None = None
+    lower: Text | None = None
+    upper: Text | None = None
+    weights: Text | None = None
 
     def __init__(self, file: Any = None, **values: Any) -> None:
         super().__init__(**values, **({} if file is None else {"file": file}))
@@ -92,56 +109,113 @@ def as_observations(value: object) -> Observations:
     return Observations(value)
 
 
+def _read(spec: Observations, axes: Sequence[str], covariates: Mapping[str, str]) -> Table:
+    """The rows that have a value or a bound. `covariates` gives the column of each such role."""
+    given = {key for key in spec.model_fields_set if getattr(spec, key) is not None}
+    columns = {role: getattr(spec, role) for role in (*axes, "value")} | dict(covariates)
+    if not isinstance(spec.error, float):
+        columns["error"] = spec.error or "error"
+    if spec.weights and spec.weights.lower() != "cell":
+        columns["weights"] = spec.weights
+    optional, spare = [*covariates, *["error"] * (spec.error is None)], None if "value" in given else "value"
+    read = partial(read_columns, spec.file, sheet=spec.sheet, missing=spec.missing or (), limits="value")
+    bounds = {role: getattr(spec, role) for role in ("lower", "upper") if role in given}
+    if bounds:
+        return _filled(read(columns | bounds, optional + ["value"] * bool(spare), gaps=[*covariates, *bounds, "value"]))
+
+    def by_usual_names() -> Table | None:
+        """Columns called lower and upper may hold anything, such as depths. They count only if values are lacking."""
+        both = {"lower": "lower", "upper": "upper"}
+        with suppress(InputError):
+            table = read(columns | both, [*optional, *both, "value"], gaps=[*covariates, *both, "value"])
+            if table.values.keys() & both and np.isnan(table.values.get("value", np.nan)).any():
+                return _filled(table)
+        return None
+
+    try:
+        plain = read(columns, optional, spare=spare, gaps=covariates)
+    except InputError:
+        if spare and (table := by_usual_names()):
+            return table
+        raise
+    return (by_usual_names() if spare and plain.notes and "value" in plain.headers["value"].lower() else None) or plain
+
+
+def _filled(table: Table) -> Table:
+    """Without the rows that have neither a value nor a bound."""
+    kept = ~np.isnan([table.values[role] for role in ("value", "lower", "upper") if role in table.values]).all(axis=0)
+    if not kept.any():
+        raise InputError("has no row with both a place and a value or bound. Fill them.", table.name)
+    skipped = [f"{table.name}: skipped {row_list(table.rows[~kept].tolist())}, with no value and no bound."]
+    values = {role: column[kept] for role, column in table.values.items()}
+    notes = (*table.notes, *skipped * (not kept.all()))
+    return replace(table, values=values, rows=table.rows[kept], sides=table.sides[kept], notes=notes)
+
+
 class Measurements:
-    """The observations, read and checked."""
+    """The observations, read and checked. `values` has a stand-in for each interval, which figures show."""
 
     def __init__(self, given: object, grid: Domain, covariates: Sequence[str] = ()) -> None:
         with within("observations"):
             spec = as_observations(given)
-        columns = {role: getattr(spec, role) for role in (*grid.names, "value")}
-        if not isinstance(spec.error, float):
-            columns["error"] = spec.error or "error"
-        optional, spare = ["error"] * (spec.error is None), None if "value" in spec.model_fields_set else "value"
-        roles = {name: f"covariate {number}" for number, name in enumerate(covariates, start=1)}
-        columns |= {role: name for name, role in roles.items()}
-        optional += roles.values()
-        table = read_columns(spec.file, columns, optional, spec.sheet, spec.missing or (), spare)
+        roles = {f"covariate {number}": name for number, name in enumerate(covariates, start=1)}
+        table = _read(spec, grid.names, roles)
         for note in table.notes:
             log.warning("%s", note)
-        named = {axis: getattr(spec, axis) for axis in spec.model_fields_set.intersection(AXIS_NAMES) - set(grid.names)}
-        self.table = replace(table, unused=table.unused | named)
-        self.name, self.header, self.names = table.name, table.headers["value"], grid.names
+        self.name, self.names, self.rows = table.name, grid.names, table.rows
+        self.header = next(table.headers[role] for role in ("value", "lower", "upper") if role in table.headers)
         if len(table.rows) > MOST_OBSERVATIONS:
             raise InputError(
                 f"has {len(table.rows):,} observations, past the limit of {MOST_OBSERVATIONS:,}. Thin or average them.",
                 self.name,
             )
+        self.bounds = bounds_in(table)
+        named = {axis: getattr(spec, axis) for axis in spec.model_fields_set.intersection(AXIS_NAMES) - set(grid.names)}
+        values, headers = table.values | {"value": self.values}, table.headers | {"value": self.header}
+        self.table = replace(table, values=values, headers=headers, unused=table.unused | named)
         self.coordinates = [table.values[name] for name in grid.names]
         try:
             self.places = grid.to_positions(self.coordinates)
         except InputError as error:
             raise InputError(f"column '{table.headers[error.key]}' {error.problem}", self.name) from None
-        self.values, self.rows = table.values["value"], table.rows
-        self.covariates = {name: table.values[role] for name, role in roles.items() if role in table.values}
+        self.covariates = {name: table.values[role] for role, name in roles.items() if role in table.values}
         common = spec.error if isinstance(spec.error, float) else 0.0
         self.errors = table.values.get("error", np.full(len(self.rows), common))
-        if (self.errors < 0).any():
-            row = int(np.argmax(self.errors < 0))
-            raise InputError(
-                f"has {self.errors[row]:g} in row {self.rows[row]}, column '{table.headers['error']}'. "
-                "Give errors of zero or more.",
-                self.name,
-            )
+        self.weights = table.values.get("weights")
+        for role, noun in (("error", "errors"), ("weights", "weights")):
+            if (is_negative := table.values.get(role, np.zeros(1)) < 0).any():
+                row = int(np.argmax(is_negative))
+                raise InputError(
+                    f"has {table.values[role][row]:g} in row {self.rows[row]}, column '{table.headers[role]}'. "
+                    f"Give {noun} of zero or more.",
+                    self.name,
+                )
         self._drop_repeats()
+        if spec.weights and self.weights is None:
+            self.weights = cell_weights(np.column_stack(self.places))
+        if self.weights is not None and not self.weights.any():
+            raise InputError(f"has only zeros in column {shown(spec.weights)}. Give weights above zero.", self.name)
+
+    @property
+    def values(self) -> Array:
+        return stand_ins(*self.bounds)
+
+    @property
+    def is_exact(self) -> AnyArray:
+        return np.asarray(self.bounds[0] == self.bounds[1])
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.bounds[0], self.bounds[1], self.weights)
 
     def _drop_repeats(self) -> None:
-        """Keep the first of several equal exact values at one place, and refuse those that differ."""
+        """Of several readings without error at one place, keep what they have in common, or refuse them."""
         first_at: dict[tuple[float, ...], int] = {}
-        kept = np.ones(len(self.rows), bool)
+        kept, (lower, upper) = np.ones(len(self.rows), bool), self.bounds
         for index in map(int, np.flatnonzero(self.errors == 0)):
             first = first_at.setdefault(tuple(float(axis[index]) for axis in self.places), index)
             kept[index] = first == index
-            if self.values[first] != self.values[index]:
+            if (common := (max(lower[first], lower[index]), min(upper[first], upper[index])))[0] > common[1]:
                 place = [float(axis[index]) for axis in self.coordinates]
                 ignored = [name for axis, name in self.table.unused.items() if axis not in self.names]
                 cause = (
@@ -150,16 +224,18 @@ class Measurements:
                     else ""
                 )
                 raise InputError(
-                    f"has {self.values[first]:g} in row {self.rows[first]} and {self.values[index]:g} in row "
-                    f"{self.rows[index]} of column '{self.header}', both exact and both at {place}. "
-                    f"Keep one, or give a measurement error.{cause}",
+                    f"has {in_words(*self.bounds[:, first])} in row {self.rows[first]} and "
+                    f"{in_words(*self.bounds[:, index])} in row {self.rows[index]} of column '{self.header}', both "
+                    f"exact and both at {place}. Keep one, or give a measurement error.{cause}",
                     self.name,
                 )
+            lower[first], upper[first] = common
         if not kept.all():
             log.warning("%s: skipped %s that repeated an earlier one.", self.name, counted(int((~kept).sum()), "row"))
         self.places, self.coordinates = ([axis[kept] for axis in axes] for axes in (self.places, self.coordinates))
-        self.values, self.errors, self.rows = self.values[kept], self.errors[kept], self.rows[kept]
+        self.bounds, self.errors, self.rows = self.bounds[:, kept], self.errors[kept], self.rows[kept]
         self.covariates = {name: column[kept] for name, column in self.covariates.items()}
+        self.weights = None if self.weights is None else self.weights[kept]
 
     def check_near(self, covariance: Covariance, grid: Domain) -> None:
         """Refuse observations of which none is close enough to the grid to affect it."""
@@ -177,37 +253,70 @@ class Measurements:
                 f"has no observation anywhere near the grid: {spans}. Check the columns and their units.", self.name
             )
 
-    def gaussian(self, transform: PointMap | None, mean: Mean, mean_is_known: bool) -> GaussianObservations:
-        """The observations of the Gaussian field: with the transform undone, and the mean subtracted."""
-        values, errors = self.values, self.errors
-        if transform:
-            values = transform.inverse(self.values)
-            if np.isnan(values).any():
-                row = int(np.argmax(np.isnan(values)))
-                hints = {
-                    Interpolation: "normal scores give nothing outside the range of their values",
-                    FunctionMap: "unless its inverse function is wrong",
-                }
-                raise InputError(
-                    f"has {self.values[row]:g} in row {self.rows[row]}, column '{self.header}', which the "
-                    f"transform never gives ({hints.get(type(transform), 'a logarithm needs values above zero')}). "
-                    "Correct that row, or remove it.",
-                    self.name,
-                )
-            errors = self._gaussian_errors(transform, values) if errors.any() else errors
-        return GaussianObservations(tuple(self.places), values - mean.at(self.places), errors, self.rows, mean_is_known)
+    def gaussian_bounds(self, transform: PointMap | None, deviation: float, least_tie: float) -> Array:
+        """The bounds with the transform undone, for a Gaussian field with that standard deviation.
 
-    def _gaussian_errors(self, transform: PointMap, gaussian: Array) -> Array:
+        Under normal scores, a tie that spans less probability than `least_tie` gets one score, the mean of its own.
+        """
+        from scipy.special import ndtr
+
+        bounds = transform.preimage(self.bounds) if transform else self.bounds
+        if (is_impossible := np.isnan(bounds).any(axis=0)).any():
+            row = int(np.argmax(is_impossible))
+            hints = {
+                Interpolation: "normal scores give nothing outside the range of their values, minimum and maximum",
+                FunctionMap: "unless its inverse function is wrong",
+                Steps: "it must be the value of one category, or of categories next to each other",
+            }
+            hint = next((text for kind, text in hints.items() if isinstance(transform, kind)), None)
+            raise InputError(
+                f"has {in_words(*self.bounds[:, row])} in row {self.rows[row]}, column '{self.header}', which the "
+                f"transform never gives ({hint or 'a logarithm needs values above zero'}). "
+                "Correct that row, or remove it.",
+                self.name,
+            )
+        if isinstance(transform, Interpolation):
+            lower, upper = ndtr(np.clip(bounds, *transform.scores[[0, -1]]) / deviation)
+            return np.where(self.is_exact & (upper - lower < least_tie), transform.inverse(self.values), bounds)
+        return bounds
+
+    def gaussian(
+        self, transform: PointMap | None, bounds: Array, deviation: float, mean: Mean, mean_is_known: bool
+    ) -> GaussianObservations:
+        """The observations of the Gaussian field, from their `gaussian_bounds`, with the mean subtracted."""
+        errors, count = self.errors, len(self.rows)
+        if transform and errors.any():
+            errors = self._gaussian_errors(transform, stand_ins(*bounds), deviation)
+        bounds = bounds - mean.at(self.places)
+        data = GaussianObservations(tuple(self.places), bounds[0], errors, self.rows, mean_is_known)
+        if not (intervals := int((bounds[0] < bounds[1]).sum())):
+            return data
+        if count > MOST_DENSE_OBSERVATIONS:
+            raise InputError(
+                f"has {counted(intervals, 'interval')} (limits, bounds or categories) among {count:,} observations, "
+                f"but intervals work with at most {MOST_DENSE_OBSERVATIONS:,} observations. Thin them.",
+                self.name,
+            )
+        return replace(data, values=first_guess(bounds, deviation, mean_is_known), bounds=bounds)
+
+    def _gaussian_errors(self, transform: PointMap, gaussian: Array, deviation: float) -> Array:
         """Measurement errors before the transform, to first order: each divided by the slope at its value."""
+        if isinstance(transform, Steps):
+            raise InputError("has a measurement error, which a category cannot have. Give error = 0.", self.name)
         # The slope of a table of normal scores jumps from value to value, so it is averaged over a wide step.
-        step = 0.25 * transform.scores.std() if isinstance(transform, Interpolation) else 1e-4
+        step = 0.25 * min(transform.scores.std(), deviation) if isinstance(transform, Interpolation) else 1e-4
         slopes = np.abs(transform(gaussian + step) - transform(gaussian - step)) / (2 * step)
         return np.asarray(self.errors / np.maximum(slopes, 1e-3 * np.median(slopes) + 1e-300))
 
     def as_csv(self) -> bytes:
-        rows = np.column_stack([*self.coordinates, self.values, self.errors, *self.covariates.values()]).tolist()
-        header = [*self.names, "value", "error", *(f"covariate {k + 1}" for k in range(len(self.covariates)))]
-        return "\n".join([",".join(header), *(",".join(map(repr, row)) for row in rows), ""]).encode()
+        columns = dict(zip(self.names, self.coordinates, strict=True)) | {"value": self.values, "error": self.errors}
+        if not self.is_exact.all():
+            columns |= {"lower": self.bounds[0], "upper": self.bounds[1]}
+        if self.weights is not None:
+            columns["weight"] = self.weights
+        columns |= {f"covariate {number}": column for number, column in enumerate(self.covariates.values(), start=1)}
+        rows = np.column_stack(list(columns.values())).tolist()
+        return "\n".join([",".join(columns), *(",".join(map(repr, row)) for row in rows), ""]).encode()
 
     def record(self) -> dict[str, Any]:
         return {"count": len(self.rows), "sha256": hashlib.sha256(self.as_csv()).hexdigest()}

@@ -18,13 +18,19 @@ def read_columns(
     sheet: str | None = None,
     missing: Sequence[float] = (),
     spare: str | None = None,
+    gaps: Collection[str] = (),
+    limits: str | None = None,
 ) -> Table:
     """Read the column that `columns` names for each role, such as "x" or "value", from a file, DataFrame or dict.
 
     Roles in `optional` may be absent, and the role `spare` may take the only column that is left over. `sheet` names
     a sheet of a workbook, and `missing` lists numbers that stand for no value. Callers should show the table's notes.
+
+    A row with an empty cell is skipped, unless the role is in `gaps`, where it gives NaN. The role `limits` may have
+    cells such as <0.4.
     """
-    request = Request({role: checked(role, text, name) for role, name in columns.items()}, frozenset(optional), spare)
+    names = {role: checked(role, text, name) for role, name in columns.items()}
+    request = Request(names, frozenset(optional), spare, gaps=frozenset(gaps), limits=limits)
     codes = () if isinstance(missing, list | tuple) and not missing else checked("missing", several(number), missing)
     read = reader_of(source, None if sheet is None else checked("sheet", text, sheet))
     try:

@@ -1,6 +1,7 @@
 """From cells to columns of numbers: the decimal mark, missing values, and the rows that are complete."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,15 +14,17 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
 from ensemble.io.reading.tables.cells import COMMA, POINT, Cell, Cells, Row, folded, is_blank, readings, row_list
 from ensemble.io.reading.tables.header import Request, axis_of
-from ensemble.numerics.arrays import Array
+from ensemble.numerics.arrays import AnyArray, Array
 
 USUAL_CODES = (-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999)
 _HUGE = 9.99e19  # GSLIB trims at ±1e21 and Geo-EAS writes 1e31, often after rounding to single precision
+_LIMIT = re.compile(r"'?(?:(?P<below>[<≤\uff1c])|[>≥\uff1e])=?\s*(?P<number>.+)")
+_INFINITE = re.compile(r"[+-]?(inf|infinity|∞)")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Finite numbers for each role, and what is needed to point at one of them in a message."""
+    """Finite numbers for each role, or NaN in its gaps, and what is needed to point at one of them in a message."""
 
     name: str
     values: dict[str, Array]
@@ -29,6 +32,7 @@ class Table:
     headers: dict[str, str]
     notes: tuple[str, ...]
     unused: dict[str, str]  # by axis, a column that was not read, although it varies and is named like a coordinate
+    sides: AnyArray  # for each row, -1 for a limit such as <0.4, 1 for one such as >50, and otherwise 0
 
 
 def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> Table:
@@ -45,14 +49,16 @@ def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> T
     order = np.argsort(numbers, kind="stable")
     numbers = numbers[order]
     complete, values = np.ones(len(numbers), bool), {}
+    limits = _without_signs(cells, places[request.limits]) if request.limits in places else {}
     for role, place in places.items():
         header, column = shown(headers[role]), _column(cells, place, role)
         column = np.append(column, cells.plain.columns[place] if cells.plain else [])[order]
         column[np.isin(column, missing)] = np.nan
         _treat_usual_codes(column, numbers, header, cells)
-        if not (blank := np.isnan(column)).all():
-            cells.note_skipped(numbers[blank & complete].tolist(), f"with no value in {header}")
-            complete &= ~blank
+        if not (blank := np.isnan(column)).all() or role in request.gaps - request.optional:
+            if role not in request.gaps:
+                cells.note_skipped(numbers[blank & complete].tolist(), f"with no value in {header}")
+                complete &= ~blank
             values[role] = column
         elif role in request.optional:
             cells.notes.append(f"{cells.name}: left out column {shown(headers.pop(role))}, which has no values.")
@@ -69,7 +75,19 @@ def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> T
         if len(list(islice(filterfalse(is_blank, {row.cell(place) for row in cells.rows}), 2))) > 1
     }
     kept = {role: column[complete] for role, column in values.items()}
-    return Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused)
+    sides = np.zeros(len(numbers), int)
+    sides[np.searchsorted(numbers, list(limits))] = list(limits.values())
+    return Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused, sides[complete])
+
+
+def _without_signs(cells: Cells, place: int) -> dict[int, int]:
+    """Turn limits such as <0.4 into plain numbers, in place. Returns the side of each, by its row's number."""
+    sides = {}
+    for index, row in enumerate(cells.rows):
+        if isinstance(cell := row.cell(place), str) and (found := _LIMIT.fullmatch(cell)) and readings(found["number"]):
+            cells.rows[index] = Row(row.number, [*row.cells[:place], found["number"], *row.cells[place + 1 :]])
+            sides[row.number] = -1 if found["below"] else 1
+    return sides
 
 
 def _column(cells: Cells, place: int, role: str) -> Array:
@@ -81,7 +99,8 @@ def _column(cells: Cells, place: int, role: str) -> Array:
             values[index] = cell
             continue
         options = readings(cell)
-        if cell != cell or (not options and is_blank(cell)):
+        is_open = role in ("lower", "upper") and _INFINITE.fullmatch(folded(cell))
+        if cell != cell or is_open or (not options and is_blank(cell)):
             continue
         if len(distinct := set(options.values())) > 1:
             if (written := COMMA if COMMA in str(cell) else POINT) not in marks:
@@ -91,6 +110,8 @@ def _column(cells: Cells, place: int, role: str) -> Array:
             problem = f"is not a {'finite ' if options else ''}number. Give a plain number"
             if str(cell)[:1] in "<>≤≥":
                 problem = "is a limit, not a number. Give the value to use, such as half a detection limit"
+            if role == "value" and re.fullmatch(r"n\.?d\.?|b\.?d\.?l\.?|[<>≤≥]\D*", folded(cell)):
+                problem = "does not say what the limit is. Give it, as in <0.4"
             raise InputError(
                 f"{_where(cells, row, place)}: {shown(cell)} {problem}, or leave it empty to skip the row."
             )

@@ -51,6 +51,8 @@ class Request:
     optional: frozenset[str]
     spare: str | None = None
     may_guess: bool = False
+    gaps: frozenset[str] = frozenset()
+    limits: str | None = None
 
     def matches(self, header: Sequence[Cell]) -> dict[str, list[int]]:
         """The positions of the columns that fit each role, for the roles that have any."""
