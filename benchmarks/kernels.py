@@ -16,6 +16,8 @@ from ensemble.numerics.strip_fft import StripConvolution
 from ensemble.operators.fft import Convolution
 from ensemble.operators.lattice import Lattice
 from ensemble.reductions.builtin.lags import directions
+from ensemble.sampling.fourier.modes import FourierSampler
+from ensemble.sampling.multiscale.strips import StripSampler
 
 # A name, our way, and the library's.
 Case = tuple[str, Callable[[], np.ndarray], Callable[[], np.ndarray]]
@@ -55,6 +57,16 @@ def convolution_case(shape: tuple[int, ...], observations: int) -> Case:
     )
 
 
+def torus_case(shape: tuple[int, ...], sizes: tuple[int, ...]) -> Case:
+    amplitude = RANDOM.random([size // 2 + 1 for size in sizes])
+
+    def drawn(kind: type[FourierSampler]) -> Callable[[], None]:
+        sampler, out = kind("torus", shape, 0.0, sizes, amplitude), np.empty((1, *shape))
+        return lambda: sampler.fill(out, PhiloxNoise(1))
+
+    return f"a field of {shape} on a torus of {sizes}, with its noise", drawn(StripSampler), drawn(FourierSampler)
+
+
 def matern_case(nu: float) -> Case:
     s = RANDOM.uniform(0.01, 10, 2**18)
     return (
@@ -83,6 +95,7 @@ def cases() -> Iterator[Case]:
     yield from noise_cases()
     yield from (product_case(*sizes) for sizes in ((16, 2000), (10_000, 100)))
     yield from (convolution_case(*item) for item in (((512, 512), 500), ((512, 512), 5000), ((100, 100, 100), 1000)))
+    yield from (torus_case((nodes,) * ndim, (size,) * ndim) for nodes, size, ndim in ((512, 576, 2), (100, 120, 3)))
     yield from map(matern_case, (0.8, 1.0))
     yield from map(lag_case, ((512, 512), (100, 100, 100)))
 

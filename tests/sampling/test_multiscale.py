@@ -112,6 +112,19 @@ def test_a_run_is_extended_by_realizations_and_by_levels(tmp_path):
     assert_array_equal(members.run(tmp_path, report=False).fields(2).field, members[:])
 
 
+def test_a_run_that_auto_began_by_circulant_embedding_sets_that_up_again(tmp_path, monkeypatch):
+    def members(count):
+        return en.Ensemble(en.RandomField(en.Exponential(length=30), grid_of(300, 280), tolerance=1e-6), count, seed=1)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(en.methods.Multiscale, "passed_over", "is not there yet")
+        members(1).run(tmp_path, report=False)
+        expected = members(2)[:]
+    assert members(1).field.sampler.name == "multiscale"
+    next(tmp_path.glob("records/source-*")).unlink()
+    assert_array_equal(members(2).run(tmp_path, report=False).fields().field, expected)
+
+
 @pytest.mark.parametrize("covariance", [en.Matern(nu=1.5, length=(8, 5), angle=30), en.Gaussian(length=6, variance=3)])
 def test_a_window_has_the_joint_covariance(covariance):
     zoomed = en.Ensemble(field_of(covariance, 14, 12), 1, seed=1).refine(1, window={"x": (5, 7), "y": (-5, -7.5)})
