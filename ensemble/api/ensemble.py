@@ -246,6 +246,8 @@ class Ensemble:
         with within("statistics"):
             wanted = StatisticsOptions(**options)
         if self._results[0] != (key := (self.seed, len(self), wanted.record())):
+            if isinstance(self._generator, TiledGenerator):
+                require_memory(80 * self.grid.size, "the statistics", "Use run(), which keeps them by tile on disk")
             statistics = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
             total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
             self._results = key, statistics.results(total.states, len(self))
@@ -385,6 +387,7 @@ class Ensemble:
             Seconds, or a time such as "15m". The call then returns with the run unfinished; call it again to resume.
         **options
             As in a workflow file. ``fields=False`` stores no realizations, and ``report=False`` writes no report.html.
+            ``tile``: with the method "tiled", the nodes of a tile, such as ``{"x": 2048, "y": 2048}``.
             ``block_size``: the realizations in a stored chunk. ``model``: a function as for `map`, whose outputs are
             stored. ``model_files``: the files or folders that it reads; the run refuses to resume if they have changed.
             ``statistics``, ``multilevel``: dicts of the options of those methods. ``stop``: a dict with the

@@ -84,6 +84,7 @@ class Run:
             "sampler": record["sampler"],
             "covariance_error": max(level["covariance_error"] for level in record["levels"]),
             "levels": [level | result for level, result in zip(record["levels"], results, strict=False)],
+            **({"tiles": progress["tiles"]} if "tiles" in progress else {}),
             **summary,
         }
 

@@ -56,6 +56,7 @@ class Job(ABC):
 
     reducers: Sequence[Reducer]
     block: int  # realizations that are handled together; a task is best a whole number of blocks
+    unit = "realizations"  # what a task's range counts
 
     @abstractmethod
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part: ...

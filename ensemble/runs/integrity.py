@@ -7,9 +7,11 @@ from typing import Any
 
 from ensemble.core.progress import progress
 from ensemble.numerics.arrays import spans
+from ensemble.runs.tiles.damage import check_tiles
 from ensemble.storage.run_directory import PROGRESS, RECORD_COPY, RunDirectory, is_sound_record
 from ensemble.storage.series import Contents, Series
-from ensemble.storage.zarr_format import fault, store_files
+from ensemble.storage.tiles import TiledContents
+from ensemble.storage.zarr_format import fault
 
 _READERS = 4
 
@@ -34,7 +36,8 @@ def small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any
         length = workflow["realizations"] if is_full else done.get("outputs", {}).get(series.path, done.get("finished"))
         yield from series.frame_files(length or 0)
     for name, results in (directory.load("results") or {}).items():
-        yield from ((f"statistics/{name}.zarr/{key}", data) for key, data in store_files(results).items())
+        files = contents.statistics_files(results)
+        yield from ((f"statistics/{name}.zarr/{key}", data) for key, data in files.items())
 
 
 def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
@@ -49,6 +52,8 @@ def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
             found = {name: problem for name, problem in found.items() if problem != "missing"}
             break
     found |= _check_chunks(directory, blocks_of(contents, done))
+    if isinstance(contents, TiledContents) and contents.nodes:
+        found |= check_tiles(directory, contents.nodes, done)
     return len(found), {name: problem for name, problem in found.items() if problem}
 
 

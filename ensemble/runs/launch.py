@@ -6,7 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 from ensemble.execution.interrupt import Interrupt
 from ensemble.runs.definition.study import Request
 from ensemble.runs.preparation import Launch
-from ensemble.runs.writer import Writer
+from ensemble.runs.tiles.preparation import launch_of
+from ensemble.runs.tiles.writer import writer_of
 from ensemble.storage.lease import busy, holder, leased
 from ensemble.storage.run_directory import RunDirectory
 
@@ -23,7 +24,7 @@ def launch(
     """
     while True:
         # 1. Compare the request with the run, and find what is left to do.
-        attempt = Launch(directory, request)
+        attempt = launch_of(directory, request)
         if found := holder(directory.folder):
             raise busy(directory.folder, found)
         if attempt.is_complete:
@@ -37,6 +38,6 @@ def launch(
                 # 4. Make the realizations and write the results.
                 attempt.warn_of_losses()
                 with around(attempt), interrupt.deferring_signals():
-                    attempt.is_complete = Writer(attempt, lease, interrupt).run_until(attempt.requested)
+                    attempt.is_complete = writer_of(attempt, lease, interrupt).run_until(attempt.requested)
                 attempt.is_report_due = request.study.report and bool(directory.progress().get("summary"))
                 return attempt

@@ -9,9 +9,12 @@ from ensemble.core.costs import SECOND
 from ensemble.core.machine import single_blas_thread
 from ensemble.execution.executor import thread_count
 from ensemble.execution.job import EnsembleJob
+from ensemble.execution.tiles.job import Pass
 from ensemble.reductions.reducer import PILOT
 from ensemble.runs.definition.study import Request
 from ensemble.runs.preparation import Launch
+from ensemble.runs.tiles.preparation import TiledLaunch, launch_of
+from ensemble.runs.tiles.writer import pass_length
 from ensemble.storage.run_directory import RunDirectory
 
 _BYTES_PER_SECOND = 1e9  # typical of a local disk
@@ -38,12 +41,31 @@ def _trial(job: EnsembleJob) -> tuple[float, float]:
 
 def plan_of(directory: RunDirectory, request: Request, slots: int | None = None) -> dict[str, Any]:
     """What `ensemble plan --json` prints. `slots` is the number of tasks that a cluster would run at once."""
-    launch, began = Launch(directory, request), time.perf_counter()
+    launch, began = launch_of(directory, request), time.perf_counter()
     launch.set_up(is_draft=True)
     set_up_seconds = time.perf_counter() - began
-    job, sampler, field = launch.job(), launch.generator.sampler, launch.definition.field
+    sampler, field, levels = launch.generator.sampler, launch.definition.field, launch.level_records()
+    needs = _needs_by_tiles if isinstance(launch, TiledLaunch) else _needs
+    return {
+        "path": directory.folder.location,
+        "description": field.description(),
+        "realizations": launch.requested,
+        "finished": launch.state.reduced,
+        "method": sampler.name,
+        "sampler": {"method": sampler.name, **sampler.choices},
+        "candidates": {} if launch.record else field.choice.outcomes,
+        "covariance_error": max(level["covariance_error"] for level in levels),
+        "levels": levels,
+        "has_model": request.study.model is not None,
+        **needs(launch, slots, set_up_seconds),
+    }
+
+
+def _needs(launch: Launch, slots: int | None, set_up_seconds: float) -> dict[str, Any]:
+    """The memory, disk and time."""
+    job, field = launch.job(), launch.definition.field
     first_seconds, seconds_each = _trial(replace(job, model=None, destination=None))
-    workers, levels = slots or thread_count(job, request.workers), launch.level_records()
+    workers = slots or thread_count(job, launch.request.workers)
     targets, disk_bytes = launch.statistics.targets(launch.requested), launch.disk_bytes(launch.requested)
     target_seconds = sum(target.cost for target in targets) / SECOND
     left = launch.requested - launch.state.reduced
@@ -55,21 +77,31 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
     set_up_seconds += skipped_seconds + (PILOT * seconds_each if needs_pilot else 0.0)
     set_up_seconds += first_seconds if field.observations and not launch.record else 0.0
     return {
-        "path": directory.folder.location,
-        "description": field.description(),
-        "realizations": launch.requested,
-        "finished": launch.state.reduced,
-        "method": sampler.name,
-        "sampler": {"method": sampler.name, **sampler.choices},
-        "candidates": {} if launch.record else field.choice.outcomes,
-        "covariance_error": max(level["covariance_error"] for level in levels),
-        "levels": levels,
         "task_bytes": job.task_bytes,
         "disk_bytes": disk_bytes,
         "workers": workers,
-        "has_model": request.study.model is not None,
         "is_error_estimated": skipped_seconds > 0,
         "seconds": set_up_seconds + sampling_seconds + target_seconds,
         "set_up_seconds": set_up_seconds,
         "target_seconds": target_seconds,
+    }
+
+
+def _needs_by_tiles(launch: Any, slots: int | None, set_up_seconds: float) -> dict[str, Any]:
+    """The time comes from nominal costs, as a trial of even one tile would be slow."""
+    left, tiles = launch.requested - launch.state.reduced, len(launch.tiling)
+    job = launch.tile_job(Pass("", 0, length := max(1, min(left, pass_length(launch)))))
+    workers, disk_bytes = (
+        min(tiles, slots or thread_count(job, launch.request.workers)),
+        launch.disk_bytes(launch.requested),
+    )
+    return {
+        "task_bytes": job.task_bytes,
+        "disk_bytes": disk_bytes,
+        "workers": workers,
+        "is_error_estimated": False,
+        "seconds": set_up_seconds
+        + (left / length * tiles * job.seconds_each + disk_bytes / _BYTES_PER_SECOND) / workers,
+        "set_up_seconds": set_up_seconds,
+        "target_seconds": 0.0,
     }

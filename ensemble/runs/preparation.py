@@ -17,6 +17,7 @@ from ensemble.reductions.reduction import Results
 from ensemble.runs.definition.ensemble import EnsembleStatistics
 from ensemble.runs.definition.study import Request
 from ensemble.runs.identity import check_same_model, check_same_problem
+from ensemble.sampling.tiled.method import way_to_less_memory
 from ensemble.storage.run_directory import RunDirectory, digest
 from ensemble.storage.series import Series
 
@@ -86,7 +87,11 @@ class Launch:
         self._check_model()
         is_remote = self.request.is_on_cluster or active_client()
         task_bytes = 0 if is_remote else self.job().task_bytes
-        require_memory(4 * self.statistics.state_bytes + task_bytes, "one task and the statistics")
+        way_out = way_to_less_memory(self.definition.field.problem)
+        require_memory(4 * self.statistics.state_bytes + task_bytes, "one task and the statistics", way_out)
+        self._check_disk()
+
+    def _check_disk(self) -> None:
         # A run that may stop early need not have room for all the realizations that it is allowed.
         needed = self.disk_bytes(self.state.finished + 1 if self.study.stop else self.requested)
         if (free := self.folder.free_bytes()) is not None and needed > free:

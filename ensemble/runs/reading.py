@@ -12,6 +12,8 @@ from ensemble.execution.lazy import lazy_rows
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.labelling import dataset, realization_coordinate
 from ensemble.reductions.reduction import Results
+from ensemble.reductions.tiles.labels import with_long_axes
+from ensemble.runs.tiles.reading import lazy_array, tiled_statistics
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Contents, Series
@@ -20,6 +22,8 @@ from ensemble.storage.zarr_format import read_store
 
 def statistics_dataset(directory: RunDirectory, name: str) -> xr.Dataset:
     """Read statistics into memory. If their store is damaged or being replaced, use the copy in the records."""
+    if "tile" in directory.record()["levels"][0]:
+        return tiled_statistics(directory.folder)
     path = f"statistics/{name}.zarr"
     try:
         results, problem = read_store(directory.folder, path), f"{path} has not been written yet."
@@ -51,10 +55,13 @@ def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset
             raise RunError(f"{folder.location}: {path} has not been written yet.")
         way_out = "Copy the whole run, or repair it with: ensemble verify --repair"
         raise RunError(f"{folder.location} lacks {path} or its records. {way_out}")
-    variables = {}
+    variables, is_by_tiles = {}, "tile" in directory.record()["levels"][0]
     for name, array in series.arrays.items():
         read, shape = partial(_rows, folder, series, name), (count, *series.shapes[name])
-        rows = lazy_rows(read, shape, array.dtype, series.block, "read")
+        if is_by_tiles:
+            rows = lazy_array(folder, path, array, shape)
+        else:
+            rows = lazy_rows(read, shape, array.dtype, series.block, "read")
         variables[name] = array.dims, rows, _own(array.attributes)
     coordinates = {"realization": realization_coordinate(np.arange(count))} | series.frame.coordinates
-    return dataset(Results(variables, coordinates, series.frame.attributes))
+    return with_long_axes(dataset(Results(variables, coordinates, series.frame.attributes)))

@@ -22,12 +22,15 @@ from ensemble.runs.definition.study import Request, Study
 from ensemble.runs.identity import check_same_problem
 from ensemble.runs.integrity import blocks_of, faults_of, small_files
 from ensemble.runs.preparation import Launch
+from ensemble.runs.tiles.damage import repair_tiles
+from ensemble.runs.tiles.preparation import TiledLaunch, launch_of
+from ensemble.runs.tiles.writer import writer_of
 from ensemble.runs.workflow import recorded_domain
-from ensemble.runs.writer import Writer
 from ensemble.storage.lease import leased
 from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RECORD_COPY, RunDirectory
 from ensemble.storage.series import Contents, Series
+from ensemble.storage.tiles import TILE_RECORDS
 
 
 def repair_files(
@@ -41,11 +44,12 @@ def repair_files(
     with leased(directory.folder) as lease:
         record, done = directory.record(), directory.progress()
         launch = _launch_as_recorded(directory, request) if request else None
-        if any(name.startswith("records/") and name != RECORD_COPY for name in faults):
+        if any(name.startswith("records/") and not name.startswith((RECORD_COPY, TILE_RECORDS)) for name in faults):
             if launch is None and (request := _recorded_request(directory, record)):
                 launch = _launch_as_recorded(directory, request)
             if launch:
-                Writer(launch, lease, Interrupt()).run_until(launch.state.finished)
+                (writer := writer_of(launch, lease, Interrupt())).run_until(launch.state.finished)
+                launch.state = writer.state
                 faults, record, done = faults | faults_of(directory)[1], directory.record(), directory.progress()
         if launch is None and record["sampler"]["method"] == "tiled":  # its mean and mask are not saved
             request = _recorded_request(directory, record)
@@ -56,7 +60,9 @@ def repair_files(
                 directory.folder.write(name, data)
         generator = launch.generator if launch else directory.load(record["source"]["name"])
         with single_blas_thread():
-            for series, first, last in blocks_of(contents, done):
+            if isinstance(launch, TiledLaunch):
+                repair_tiles(launch, faults)
+            for series, first, last in () if isinstance(launch, TiledLaunch) else blocks_of(contents, done):
                 bad = {name for name, _, _ in series.chunks(first) if name in faults}
                 if bad and generator and (values := _block(record, generator, launch, series, first, last)):
                     series.write(directory.folder, first, values, bad)
@@ -69,7 +75,7 @@ def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
     workflow = directory.record()["workflow"]
     definition = replace(request.definition, levels=workflow["levels"])
     study = request.study.model_copy(update={"report": False})  # keep the report that is there
-    launch = Launch(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
+    launch = launch_of(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
     launch.set_up()
     return launch
 

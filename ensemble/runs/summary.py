@@ -79,11 +79,21 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
         yield f"{label}: {by(level['nodes'])} nodes, covariance error {level['covariance_error']:.1e}."
         if level.get("variance") is not None:
             yield from (f"  {line}" for line in agreement(level))
+    yield from tile_lines(status["levels"][0], status.get("tiles"))
     yield from error_notes(status["levels"])
     for name, output in status.get("model", {}).items():
         yield f"Output: the mean of {name} is {figure(output['mean'], 6)} +/- {figure(output['stderr'], 2)}."
     if estimate := status.get("multilevel"):
         yield from _multilevel(estimate)
+
+
+def tile_lines(level: dict[str, Any], begun: dict[str, int] | None = None) -> Iterator[str]:
+    """For a run by tiles. `begun` says how far an unfinished pass is."""
+    if "tile" in level:
+        lag = min(level["max_lag"], max(level["nodes"]) - 1)
+        yield f"Tiles: {by(level['tile'])} nodes. Pairs count across seams, up to a lag of {counted(lag, 'step')}."
+    if begun:
+        yield f"  {begun['done']:,} of {counted(begun['all'], 'tile')} have {counted(begun['to'], 'realization')}."
 
 
 def error_notes(levels: list[dict[str, Any]]) -> list[str]:

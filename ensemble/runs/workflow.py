@@ -24,6 +24,7 @@ from ensemble.runs.definition.ensemble import (
 )
 from ensemble.runs.definition.field import FieldDefinition
 from ensemble.runs.definition.study import Request, Study
+from ensemble.runs.definition.tiles import TileSizes, tile_sizes
 
 _REALIZATIONS_WITH_MULTILEVEL = 100
 _BYTE_ORDER_MARKS = (
@@ -40,6 +41,7 @@ class _Output(Parameters):
     dtype: Annotated[str, PlainValidator(precision)] = "float64"
     block_size: Annotated[int, PlainValidator(whole(1, 2**20))] | None = None
     report: Flag = True
+    tile: Annotated[TileSizes, PlainValidator(tile_sizes)] | None = None
 
 
 class _Sections(Parameters):
@@ -89,7 +91,7 @@ def _request(sections: _Sections, file: Path) -> Request:
     if sections.window is not None and not (sections.levels or sections.multilevel):
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")
     options = given("statistics", "stop", "model", "multilevel")
-    study = Study(fields=output.fields, block_size=output.block_size, report=output.report, **options)
+    study = Study(fields=output.fields, block_size=output.block_size, report=output.report, tile=output.tile, **options)
     count = sections.realizations or (_REALIZATIONS_WITH_MULTILEVEL if study.multilevel else None)
     return Request(definition, study, count, sections.seed is None, output=output.path or f"runs/{file.stem}")
 

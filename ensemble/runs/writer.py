@@ -11,6 +11,7 @@ import time
 import uuid
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -139,15 +140,17 @@ class Writer:
 
     def _meets_stop(self) -> bool:
         """Whether the standard error that `[stop]` asks for is reached. It is tested only at fixed counts."""
-        state, stop, of, statistics = self.state, self.study.stop, self.study.stops_on, self.launch.statistics
+        state, stop = self.state, self.study.stop
         if stop and state.reduced >= max(1, state.finished) and Stop.next_check(state.reduced - 1) == state.reduced:
-            if of == "model" and state.outputs and state.outputs.means:
-                error = state.outputs.means.standard_error
-            else:
-                levels = zip(statistics.reducers, state.states, statistics.targets(), strict=True)
-                error = max(reducer.standard_error(states, of, target) for reducer, states, target in levels)
-            self.is_stopped = error <= stop.standard_error
+            self.is_stopped = self._standard_error(self.study.stops_on) <= stop.standard_error
         return self.is_stopped
+
+    def _standard_error(self, of: str) -> float:
+        state, statistics = self.state, self.launch.statistics
+        if of == "model" and state.outputs and state.outputs.means:
+            return state.outputs.means.standard_error
+        levels = zip(statistics.reducers, state.states, statistics.targets(), strict=True)
+        return max(reducer.standard_error(states, of, target) for reducer, states, target in levels)
 
     def _estimate_multilevel(self) -> bool:
         """Run the multilevel estimator, if the study has one. Return whether nothing is left to do."""
@@ -204,14 +207,20 @@ class Writer:
         self.directory.save("checkpoint", state)
         # Statistics that are being computed again replace the old ones only when they cover as many realizations.
         if state.reduced == state.finished > 0:
-            results = self._results()
-            self.directory.save("results", results, durable=False)
-            for name, item in results.items():
-                self.folder.replace_tree(f"statistics/{name}.zarr", store_files(item))
-            self.summary = summary_of(results)
+            self._write_statistics()
         if complete and self.study.report:  # if we are killed before the new report, the next launch then writes it
             self.folder.remove("report.html")
         self._write_progress(is_last and state.reduced == state.finished, complete)
+
+    def _write_statistics(self) -> None:
+        results = self._results()
+        self.directory.save("results", results, durable=False)
+        for name, item in results.items():
+            self._write_store(f"statistics/{name}.zarr", item)
+        self.summary = summary_of(results)
+
+    def _write_store(self, path: str, results: Results) -> None:
+        self.folder.replace_tree(path, store_files(results))
 
     def _results(self) -> dict[str, Results]:
         state, results = self.state, self.launch.statistics.results(self.state.states, self.state.reduced)
@@ -221,7 +230,7 @@ class Writer:
             results["multilevel"] = state.estimate.results(self.study.multilevel)
         return results
 
-    def _write_progress(self, is_at_rest: bool = False, complete: bool = False) -> None:
+    def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:
         """Write progress.json. A run is at rest if every file is up to date, which `ensemble verify` then demands."""
         state, elapsed = self.state, time.monotonic() - self.began
         made = state.reduced - self.launch.state.reduced
@@ -235,6 +244,6 @@ class Writer:
             stopped_early=self.is_stopped and state.finished < self.launch.requested,
             aim=self.launch.aim,
             updated=now(),
-            rate=made / elapsed if made and elapsed else None,
             summary=self.summary or {},
+            **{"rate": made / elapsed if made and elapsed else None} | more,
         )

@@ -103,6 +103,10 @@ class Contents(Saveable):
     observations: str | None = None
     validations: dict[str, Results] | None = None  # cross-validations, by the names of their stores
 
+    def statistics_files(self, results: Results) -> dict[str, bytes]:
+        """The files of a store of statistics, by their names within it."""
+        return store_files(results)
+
     def fixed_files(self) -> Iterator[tuple[str, bytes]]:
         """The name and content of each file that does not depend on the number of realizations."""
         if self.observations:

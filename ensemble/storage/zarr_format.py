@@ -100,6 +100,12 @@ class ArrayLayout(Saveable):
             at += 4 + length
         return np.array(texts, object).reshape(self.chunk)
 
+    def read_chunk(self, folder: Folder, name: str) -> AnyArray:
+        data = folder.read(name)
+        if (problem := self.fault(data)) or data is None:
+            raise _damaged(folder, name, f"is {problem}")
+        return self.decode(data)
+
     def read(self, folder: Folder, store: str, shape: tuple[int, ...], first: int = 0) -> AnyArray:
         """Values of this `shape`, from row `first` on, where a chunk must begin. A bad chunk raises `RunError`.
 
@@ -107,10 +113,8 @@ class ArrayLayout(Saveable):
         """
         values = np.empty(shape, object if self.dtype == "string" else self.dtype)
         for key, where in self.tiles(shape, first):
-            data = folder.read(f"{store}/{key}")
-            if (problem := self.fault(data)) or data is None:
-                raise _damaged(folder, f"{store}/{key}", f"is {problem}")
-            part = np.asarray(self.decode(data)[tuple(slice(side.stop - side.start) for side in where)])
+            chunk = self.read_chunk(folder, f"{store}/{key}")
+            part = np.asarray(chunk[tuple(slice(side.stop - side.start) for side in where)])
             if part.shape == shape:
                 return part
             values[where] = part

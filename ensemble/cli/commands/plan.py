@@ -7,7 +7,7 @@ from ensemble.cli.commands.run import request_of
 from ensemble.cli.commands.shared import Cluster, Json, Output, Realizations, Workers, WorkflowFile, show
 from ensemble.core.errors import about
 from ensemble.core.wording import by, byte_size, counted, duration
-from ensemble.runs.summary import error_notes, method_line
+from ensemble.runs.summary import error_notes, method_line, tile_lines
 
 
 def plan(
@@ -41,6 +41,7 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
         label = f"Level {place}" if plan["levels"][1:] else "Grid"
         nodes = f"{by(level['nodes'])} nodes" + (f" (refinement: {level['refinement']})" if place else "")
         yield f"{label}: {nodes}, covariance error {level['covariance_error']:.1e}, blocks of {level['block_size']:,}"
+    yield from tile_lines(plan["levels"][0])
     yield from error_notes(plan["levels"])
     if plan["is_error_estimated"]:
         yield "That error is an estimate, from a few places. The run measures it."

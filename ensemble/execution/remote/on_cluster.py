@@ -84,7 +84,8 @@ def _connected(client: Any) -> Iterator[None]:
 class OnCluster(Executor):
     """Calls that wait for an answer run in the background, because the scheduler or a worker may be dead."""
 
-    def __init__(self, client: Any, name: str, useful_slots: Callable[[], int]) -> None:
+    def __init__(self, client: Any, name: str, useful_slots: Callable[[], int], unit: str = "realizations") -> None:
+        self._unit = unit
         self.client, self.name, self._useful_slots, self._scale = client, name, useful_slots, SCALER.get()
         self._note_workers(client.run_on_scheduler(_census))
         self._counting: Future[list[_Worker]] | None = None
@@ -132,7 +133,7 @@ class OnCluster(Executor):
                 return handle.fetching.result()
             except distributed.KilledWorker as error:
                 problem = (
-                    f"Workers keep dying on realizations {handle.spans[0][0]} to {handle.spans[-1][1] - 1}, the last "
+                    f"Workers keep dying on {self._unit} {handle.spans[0][0]} to {handle.spans[-1][1] - 1}, the last "
                     f"at {error.last_worker.address}."
                 )
         if handle.attempts == _MOST_ATTEMPTS:
@@ -238,7 +239,7 @@ def on_cluster(client: Any, job: Job, useful_slots: Callable[[], int]) -> Iterat
             _deliver(client, plugin, name)
             for problem in filter(None, client.run(delivery.problem, name, on_error="ignore").values()):
                 raise RunError(problem)
-            executor = OnCluster(client, name, useful_slots)
+            executor = OnCluster(client, name, useful_slots, job.unit)
         yield executor
     finally:
         if executor:

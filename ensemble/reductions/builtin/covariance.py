@@ -138,6 +138,13 @@ class LagCovariance(Additive):
         probes = CoMoments.of(np.column_stack([means, estimates[:, 0], _changes(directions, curves)]))
         return RunningMean.of(estimates, batch.first, None if batch.present is None else pairs), probes
 
+    def of_sums(self, totals: Array, products: Array, first: int) -> tuple[RunningMean, CoMoments]:
+        """`of` on a grid, from each realization's sum of deviations and sums of products."""
+        pairs = _pairs(self.directions, None)
+        estimates = ratio(products, pairs)
+        probes = np.column_stack([totals / pairs[0], estimates[:, 0], _changes(self.directions, estimates)])
+        return RunningMean.of(estimates, first), CoMoments.of(probes)
+
     def standard_error(self, state: tuple[RunningMean, CoMoments]) -> float:
         return float(np.fmax.reduce(state[0].standard_error))
 

@@ -16,6 +16,7 @@ from ensemble.core.user_code import fingerprint, function_name, input_checksum, 
 from ensemble.estimators.multilevel import MultilevelOptions
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.runs.definition.ensemble import EnsembleDefinition
+from ensemble.runs.definition.tiles import TileSizes, tile_sizes
 
 _FIRST_CHECK = 32
 
@@ -81,6 +82,7 @@ class Study(Parameters):
     model: Annotated[Callable[..., Any], PlainValidator(_model)] | None = None
     model_files: Annotated[dict[str, str], PlainValidator(_checksums)] = {}  # given as a list, and kept as checksums
     multilevel: MultilevelOptions | None = None
+    tile: Annotated[TileSizes, PlainValidator(tile_sizes)] | None = None
 
     def __init__(self, /, **options: Any) -> None:
         """`files` in the table `model`, as a workflow file gives them, is the same as `model_files`."""

@@ -1,0 +1,36 @@
+"""The stores of a run by tiles as lazy datasets, of which a selection reads only the chunks that it touches."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from ensemble.core.errors import RunError
+from ensemble.execution.lazy import lazy_windows
+from ensemble.reductions.labelling import dataset
+from ensemble.reductions.tiles.labels import with_long_axes
+from ensemble.storage.folder import Folder
+from ensemble.storage.tiles import STATISTICS, read_box, read_without_nodes
+from ensemble.storage.zarr_format import ArrayLayout
+
+
+def lazy_array(folder: Folder, store: str, array: ArrayLayout, shape: tuple[int, ...]) -> Any:
+    return lazy_windows(partial(read_box, folder, store, array), shape, array.dtype, array.chunk, "read", False)
+
+
+def tiled_statistics(folder: Folder) -> xr.Dataset:
+    """Those at the nodes are lazy, and the others are in memory."""
+    results, at_nodes = read_without_nodes(folder, STATISTICS)
+    if results is None:
+        raise RunError(f"{folder.location}: {STATISTICS} has not been written yet.")
+    small = {name: (dims, values.copy(), own) for name, (dims, values, own) in results.variables.items()}
+    variables = {
+        name: (array.dims, lazy_array(folder, STATISTICS, array, shape), array.attributes)
+        for name, (array, shape) in at_nodes.items()
+    }
+    variables = {
+        name: (dims, values, {key: item for key, item in attributes.items() if key != "coordinates"})
+        for name, (dims, values, attributes) in (variables | small).items()
+    }
+    return with_long_axes(dataset(replace(results, variables=variables)))

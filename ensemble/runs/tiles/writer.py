@@ -1,0 +1,121 @@
+"""Carrying out a launch of a run by tiles, pass by pass."""
+
+import math
+import time
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+from ensemble.execution.driver import parts_of
+from ensemble.execution.interrupt import Interrupt
+from ensemble.execution.tiles.job import Pass, TiledCheckpoint
+from ensemble.reductions.reduction import Results
+from ensemble.runs.definition.study import Stop
+from ensemble.runs.preparation import Launch
+from ensemble.runs.tiles.preparation import TiledLaunch
+from ensemble.runs.writer import Writer
+from ensemble.storage.lease import Lease
+from ensemble.storage.tiles import STATISTICS, TILE_RECORDS, TiledContents
+
+# A pass has about this many values of each tile, and between so many realizations. Each pass loads and saves all
+# states, which costs about as much as two realizations.
+_PASS_VALUES, _SHORTEST_PASS, _LONGEST_PASS = 2**27, 32, 256
+
+
+def writer_of(launch: Launch, lease: Lease, interrupt: Interrupt) -> Writer:
+    return (TiledWriter if isinstance(launch, TiledLaunch) else Writer)(launch, lease, interrupt)
+
+
+def pass_length(launch: TiledLaunch) -> int:
+    length = min(_LONGEST_PASS, max(_SHORTEST_PASS, _PASS_VALUES // math.prod(launch.tiling.tile)))
+    return -(-length // launch.rows) * launch.rows
+
+
+class TiledWriter(Writer):
+    launch: TiledLaunch
+    state: TiledCheckpoint
+    contents: TiledContents
+
+    def __init__(self, launch: Any, lease: Lease, interrupt: Interrupt) -> None:
+        super().__init__(launch, lease, interrupt)
+        self.contents = TiledContents(self.contents.series, None, self.contents.observations, launch.nodes)
+        self.published = -1  # the count of the statistics that this launch has written last
+
+    def _open(self) -> None:
+        if self.record and not (self.state.reduced or self.state.begun):
+            # The tiles' chunks are replaced one by one, so statistics that are made anew cannot stay meanwhile.
+            self._write_progress()
+            for name in (STATISTICS, TILE_RECORDS):
+                self.folder.remove(name)
+        super()._open()
+
+    def _sample(self, count: int) -> None:
+        state, requested = self.state, self.launch.requested
+        if state.begun and state.begun.last > requested:
+            # Fewer are asked for now. The tiles that are past that count start again.
+            self.state = replace(state, begun=Pass(state.statistics_key, state.reduced, requested))
+        while self.state.begun.last <= count if self.state.begun else self.state.reduced < count:
+            if self.state.begun is None and self._meets_stop():
+                return
+            if not self._pass(self.state.begun or self._next_pass(count)):
+                return
+            if self.interrupt.signal or self.interrupt.is_due:
+                break
+        self._meets_stop()
+
+    def _next_pass(self, count: int) -> Pass:
+        first, length = self.state.reduced, pass_length(self.launch)
+        last = min(count, (first // length + 1) * length, Stop.next_check(first) if self.study.stop else count)
+        return Pass(self.state.statistics_key, first, last)
+
+    def _pass(self, begun: Pass) -> bool:
+        """Return whether all tiles were done. The checkpoint names the pass before any tile is changed."""
+        self.state, tiles = replace(self.state, begun=begun), len(self.launch.tiling)
+        self._checkpoint()
+        job = self.launch.tile_job(begun, self.run_id)
+        label = f"tiles of realizations {begun.first:,} to {max(begun.first, begun.last - 1):,}"
+        parts = parts_of(job, begun.tiles, tiles, self.launch.request.workers, self.interrupt, label=label)
+        with closing(parts):
+            for part in parts:
+                if part.states:
+                    sums = part.states[0][0] + begun.sums if begun.sums else part.states[0][0]
+                    self.state = replace(self.state, begun=(begun := replace(begun, tiles=part.stop, sums=sums)))
+                    self._checkpoint_if_due()
+        if begun.tiles < tiles or begun.sums is None:
+            return False
+        state, last = self.state, begun.last
+        states = state.states[0] if state.states else ()
+        states = self.launch.reducer.added(states, begun.sums, begun.first) if last > begun.first else states
+        finished, stored = max(state.finished, last), (max(state.stored[0], last),)
+        self.state = replace(state, states=(states,), reduced=last, finished=finished, stored=stored, begun=None)
+        return True
+
+    def _standard_error(self, of: str) -> float:
+        return self.launch.reducer.standard_error(self.state.states[0], of)
+
+    def _write_statistics(self) -> None:
+        if self.published != self.state.reduced:
+            super()._write_statistics()
+            self.published = self.state.reduced
+
+    def _results(self) -> dict[str, Results]:
+        return {"level0": self.launch.results(self.state)}
+
+    def _write_store(self, path: str, results: Results) -> None:
+        """File by file, as the tiles' chunks stay. A reader tries again if it meets a mixture of old and new."""
+        for name, data in self.contents.statistics_files(results).items():
+            self.folder.write(f"{path}/{name}", data)
+
+    def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:
+        if begun := self.state.begun:
+            more = {
+                "pass": begun.name,
+                "tiles": {"done": begun.tiles, "all": len(self.launch.tiling), "to": begun.last},
+            }
+            made = self._realizations_done(self.state) - self._realizations_done(self.launch.state)
+            more["rate"] = made / (time.monotonic() - self.began) if made > 0 else None
+        super()._write_progress(is_at_rest and not begun, complete, **more)
+
+    def _realizations_done(self, state: TiledCheckpoint) -> float:
+        begun = state.begun
+        return state.reduced + ((begun.last - begun.first) * begun.tiles / len(self.launch.tiling) if begun else 0.0)
