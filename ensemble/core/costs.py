@@ -38,8 +38,6 @@ def affordable_realization(nodes: int) -> float:
 
 # Beyond this many nodes `auto` takes `tiled`. One realization then has 1 GB, and a run of whole ones needs over 10.
 TILED_NODES = 2**27
-# The default tile of a run is cut down until a task needs at most this much memory.
-TILE_TASK_BYTES = 2**30
 
 # Which product and which solve to use.
 

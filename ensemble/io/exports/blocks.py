@@ -12,6 +12,7 @@ import numpy as np
 from ensemble.core.errors import InputError
 from ensemble.domains.cells import centred_edges, edges_from, midway_edges
 from ensemble.io.exports.content import Nodes, Options
+from ensemble.io.exports.strips import strips
 from ensemble.numerics.arrays import AnyArray, Array
 
 if TYPE_CHECKING:
@@ -139,9 +140,13 @@ def write_arrays(
 
 def write_numbers(file: TextIO, values: AnyArray, per_line: int) -> None:
     """With enough digits to be read back exactly. If all are whole, as facies are, they have no decimal point."""
-    values = values.ravel()
-    is_whole = values.dtype.kind != "f" or bool(((values == np.rint(values)) & (np.abs(values) < 2**31)).all())
+    is_whole = values.dtype.kind != "f" or all(((s == np.rint(s)) & (np.abs(s) < 2**31)).all() for s in strips(values))
     form = "%d" if is_whole else "%.9g" if values.dtype == np.float32 else "%r"
+    for strip in strips(values):
+        _write_lines(file, strip.ravel(), form, per_line)
+
+
+def _write_lines(file: TextIO, values: AnyArray, form: str, per_line: int) -> None:
     at_once = per_line * max(1, 2**16 // per_line)
     for start in range(0, len(values), at_once):
         numbers = tuple(values[start : start + at_once].tolist())

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ensemble.core.errors import InputError
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.mesh import Mesh
 from ensemble.domains.sphere import SPHERE_NAMES
+from ensemble.io.exports.strips import LazyColumn, is_large
 from ensemble.numerics.arrays import AnyArray, Array, spans
 
 if TYPE_CHECKING:
@@ -37,7 +38,10 @@ def is_single(fields: "xr.DataArray") -> bool:
 
 
 def batches(fields: "xr.DataArray") -> Iterator[tuple[slice, AnyArray]]:
-    """Compute the realizations in batches of about 64 MB. Gives each batch's slice and values, realization first."""
+    """Compute the realizations in batches of about 64 MB. Gives each batch's slice and values, realization first.
+
+    A realization that is too large for that comes alone, and stays lazy.
+    """
     count = fields.sizes["realization"]
     length = max(1, _BATCH_BYTES * count // max(1, fields.nbytes))
     chunk = max(fields.variable.chunksizes.get("realization", (1,)))
@@ -45,7 +49,11 @@ def batches(fields: "xr.DataArray") -> Iterator[tuple[slice, AnyArray]]:
         length -= length % chunk  # so that no chunk is computed twice
     variable = fields.variable.transpose("realization", ...)
     for start, stop in spans(0, count, length):
-        yield slice(start, stop), variable[start:stop].values
+        yield slice(start, stop), _loaded_if_small(variable[start:stop], variable.shape[1:])
+
+
+def _loaded_if_small(variable: Any, shape: tuple[int, ...]) -> Any:
+    return variable.data if variable.chunks and is_large(shape) else variable.values
 
 
 def real_parts(name: str, values: AnyArray) -> dict[str, AnyArray]:
@@ -125,7 +133,7 @@ class Nodes:
         for name, variable in statistics.data_vars.items():
             if set(dims) <= set(variable.dims):
                 further = [dim for dim in variable.dims if dim not in dims]
-                values = variable.transpose(*further, *dims).values
+                values = _loaded_if_small(ordered := variable.transpose(*further, *dims), ordered.shape[len(further) :])
                 for index in np.ndindex(values.shape[: len(further)]):
                     labels = (f"_{dim}_{variable[dim].values[at]!s}" for dim, at in zip(further, index, strict=True))
                     columns |= self._columns(f"{name}{''.join(labels)}", values[index])
@@ -135,4 +143,6 @@ class Nodes:
 
     def _columns(self, name: str, values: AnyArray) -> Columns:
         parts = real_parts("_".join(name.split()), values[self.flips])
-        return {key: part.astype("<f4" if part.dtype == np.float32 else "<f8").ravel() for key, part in parts.items()}
+        kind = "<f4" if next(iter(parts.values())).dtype == np.float32 else "<f8"
+        flat: Any = (lambda part, kind: part.astype(kind).ravel()) if isinstance(values, np.ndarray) else LazyColumn
+        return {key: flat(part, kind) for key, part in parts.items()}

@@ -9,6 +9,7 @@ from ensemble.core.errors import InputError, RunError
 from ensemble.domains.axis import Axis
 from ensemble.io.exports.blocks import Blocks, labelled
 from ensemble.io.exports.content import Options, is_single
+from ensemble.io.exports.strips import planes, strips
 from ensemble.io.reading.inputs import brief_cause, optional_library
 from ensemble.numerics.arrays import AnyArray
 
@@ -19,6 +20,7 @@ SUFFIXES = (".tif", ".tiff")
 OPTIONS = ("z",)
 
 _MOST_BANDS = 65_535  # the format's limit
+_CACHE_BYTES = 2**27  # GDAL would otherwise keep a twentieth of the machine's memory
 
 
 def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
@@ -45,7 +47,10 @@ def _write_volumes(blocks: Blocks, arrays: Iterator[tuple[str, AnyArray]], path:
     names = [f"z = {z:.10g}" for z in blocks.nodes.coordinates["z"][:: 1 if blocks.z_is_depth else -1]]
     return [
         _write(
-            profile, zip(names, layers, strict=True), layers.itemsize == 4, path if is_single else labelled(path, label)
+            profile,
+            zip(names, planes(layers), strict=True),
+            layers.itemsize == 4,
+            path if is_single else labelled(path, label),
         )
         for label, layers in arrays
     ]
@@ -77,15 +82,19 @@ def _write(profile: dict[str, Any], bands: Iterable[tuple[str, AnyArray]], is_fl
     layout = {"dtype": "float32" if is_float32 else "float64", "interleave": "band", "bigtiff": "if_safer"}
     try:
         with (
+            rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES),
             warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
             rasterio.open(path.absolute(), "w", "GTiff", nodata=float("nan"), **profile, **layout) as file,
         ):
             for index, (name, values) in enumerate(bands, start=1):
-                file.write(values[::-1], index)
+                top = 0
+                for strip in strips(values[::-1]):
+                    file.write(strip, index, window=((top, top := top + len(strip)), (0, file.width)))
                 file.set_band_description(index, name)
         # GDAL writes when it closes the file, and only logs a failure then.
-        with rasterio.open(path.absolute(), driver="GTiff") as file:
-            file.read(file.count)
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), rasterio.open(path.absolute(), driver="GTiff") as file:
+            for _, window in file.block_windows(file.count):
+                file.read(file.count, window=window)
     except rasterio.errors.RasterioError as error:
         raise RunError(f"{path.name} could not be written{brief_cause(error)}. Check the room on the disk.") from None
     return path

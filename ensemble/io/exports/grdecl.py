@@ -11,7 +11,7 @@ import numpy as np
 from ensemble.core.errors import InputError, shown
 from ensemble.io.exports.blocks import Blocks, write_arrays, write_numbers
 from ensemble.io.exports.content import Options, is_single
-from ensemble.numerics.arrays import AnyArray
+from ensemble.numerics.arrays import AnyArray, slabs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,8 +67,9 @@ def _write_grid(file: TextIO, blocks: Blocks, is_active: AnyArray) -> None:
     depths, (layers, rows, columns) = (0.0 - elevations).tolist(), blocks.shape
     file.write(f"-- Depths are positive downwards ({blocks.vertical}).\n")
     file.write(f"SPECGRID\n{columns} {rows} {layers} 1 F /\n\nCOORD\n")
-    east, north = np.meshgrid(x, y)
-    write_numbers(file, np.stack(np.broadcast_arrays(east, north, depths[0], east, north, depths[-1]), axis=-1), 3)
+    for part in slabs((len(y), len(x)), 2**21):
+        east, north = np.meshgrid(x, y[part])
+        write_numbers(file, np.stack(np.broadcast_arrays(east, north, depths[0], east, north, depths[-1]), axis=-1), 3)
     file.write("/\n\nZCORN\n")
     corners = 4 * rows * columns
     file.writelines(f"{corners}*{top!r} {corners}*{bottom!r}\n" for top, bottom in pairwise(depths))

@@ -72,5 +72,5 @@ def _write_rows(columns: list[AnyArray], file: TextIO) -> None:
     # Both formats have enough digits to be read back exactly.
     row = " ".join("%.9g" if column.dtype == np.float32 else "%r" for column in columns) + "\n"
     for start, stop in spans(0, len(columns[0]), _ROWS_AT_ONCE):
-        parts = (np.where(np.isfinite(column[start:stop]), column[start:stop], _MISSING).tolist() for column in columns)
+        parts = (np.where(np.isfinite(part := column[start:stop]), part, _MISSING).tolist() for column in columns)
         file.write(row * (stop - start) % tuple(chain.from_iterable(zip(*parts, strict=True))))

@@ -1,13 +1,16 @@
 """NetCDF-4 with CF metadata."""
 
+import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.io.exports.content import Options, batches, real_parts
+from ensemble.io.exports.strips import is_large
+from ensemble.numerics.arrays import AnyArray
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,10 +20,16 @@ OPTIONS = ()
 
 
 def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
-    import h5netcdf
-
     fields = fields.transpose("realization", ...)
     write_statistics(fields.coords.to_dataset(), path, options)
+    _append(fields, path)
+    return [path]
+
+
+def _append(fields: "xr.DataArray", path: Path) -> None:
+    """Add a variable to the file, a part at a time."""
+    import h5netcdf
+
     attributes = _storable(fields.attrs)
     if auxiliary := [str(name) for name in fields.coords if name not in fields.dims]:
         attributes["coordinates"] = " ".join(auxiliary)
@@ -32,10 +41,18 @@ def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[P
         for name, part in real_parts(str(fields.name), np.empty(0, fields.dtype)).items():
             fill = part.dtype.type(np.nan) if part.dtype.kind == "f" else None
             file.create_variable(name, fields.dims, part.dtype, fillvalue=fill).attrs.update(attributes)
-        for span, batch in batches(fields):
+        for span, batch in _parts(fields):
             for name, part in real_parts(str(fields.name), batch).items():
                 file.variables[name][span] = part
-    return [path]
+
+
+def _parts(fields: "xr.DataArray") -> Iterator[tuple[Any, AnyArray]]:
+    """Batches of realizations or, where one is too large, single chunks."""
+    if not (fields.chunks and is_large(fields.shape["realization" in fields.dims :])):
+        yield from batches(fields)
+        return
+    for where in itertools.product(*(itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in fields.chunks)):
+        yield (span := tuple(itertools.starmap(slice, where))), fields.variable[span].values
 
 
 def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
@@ -44,7 +61,8 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
     # Built afresh, since the encodings of a zarr store mean nothing to NetCDF.
     variables: dict[str, Any] = {}
     coordinates = {}
-    for name, variable in statistics.variables.items():
+    large = [name for name, item in statistics.data_vars.items() if item.chunks and is_large(item.shape)]
+    for name, variable in statistics.drop_vars(large).variables.items():
         values = variable.values
         if values.dtype.kind in "OTU":
             values = np.array(values.tolist(), dtype=object)
@@ -55,6 +73,8 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
             variables |= {key: (variable.dims, part, attributes) for key, part in real_parts(str(name), values).items()}
     dataset = xr.Dataset(variables, coordinates, {"Conventions": "CF-1.9"} | _storable(statistics.attrs))
     dataset.to_netcdf(path, engine="h5netcdf")
+    for name in large:
+        _append(statistics[name], path)
     return [path]
 
 

@@ -11,7 +11,7 @@ from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.mesh import Mesh
 from ensemble.io.exports.content import Columns, Nodes, Options
 from ensemble.io.reading.meshes.cell_types import CellBlock, shape_of
-from ensemble.numerics.arrays import AnyArray
+from ensemble.numerics.arrays import AnyArray, spans
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -100,7 +100,8 @@ def _write(nodes: Nodes, mesh: Mesh | None, columns: Columns, path: Path) -> Pat
         file.write(b'  <AppendedData encoding="raw">\n_')
         for array in appended.arrays:
             file.write(array.nbytes.to_bytes(8, "little"))
-            file.write(array.data)
+            for start, stop in spans(0, len(array), 2**20):
+                file.write(array[start:stop].data)
         file.write(b"\n  </AppendedData>\n</VTKFile>\n")
     return path
 
@@ -116,7 +117,8 @@ class _AppendedArrays:
         attributes = {"type": _TYPES[values.dtype.str[1:]], "Name": name, "format": "appended", "offset": str(offset)}
         components = {"NumberOfComponents": str(values.shape[1])} if values.ndim > 1 else {}
         SubElement(parent, "DataArray", attributes | components)
-        self.arrays.append(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
+        is_lazy = not isinstance(values, np.ndarray)
+        self.arrays.append(values if is_lazy else np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
 
 
 def _describe_grid(nodes: Nodes, dataset: Element, piece: Element, appended: _AppendedArrays) -> None:

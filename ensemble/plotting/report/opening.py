@@ -9,6 +9,7 @@ from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import Panel, tidy
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.report.markup import card, cards, figures
+from ensemble.plotting.report.preview import Preview
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
 from ensemble.runs.summary import agreement, error_notes, figure, method_line, summary_of
@@ -34,6 +35,8 @@ def level_summaries(run: StoredRun) -> list[dict[str, Any]]:
 
 def answers(run: StoredRun) -> Iterator[str]:
     yield cards([_size(run), _method(run), _error(run), _verdict(run)])
+    if run.preview:
+        yield cards([_tiles(run, run.preview)])
     if warnings := run.record.get("warnings"):
         yield cards([card("Warning", "Check the input", warning, "notice") for warning in warnings])
     if unsuited := [item.attributes for item in validations(run) if item.attributes["verdict"] == "does not suit"]:
@@ -43,6 +46,16 @@ def answers(run: StoredRun) -> Iterator[str]:
 def validations(run: StoredRun) -> list[Results]:
     """The cross-validations that the run has: by observation, and by well."""
     return [found for name in ("cross_validation", "cross_validation_by_well") if (found := run.table(name))]
+
+
+def _tiles(run: StoredRun, preview: Preview) -> str:
+    level, shape = run.record["levels"][0], [len(side) for side in preview.box[::-1]]
+    part = "" if shape == level["nodes"] else f" the middle {nodes(shape)} nodes"
+    thinned = f" one node in {nodes(list(preview.strides[::-1]))}" if max(preview.strides) > 1 else ""
+    shown = f" The maps show{thinned}{' of' * bool(part and thinned)}{part}." if part or thinned else ""
+    lag = counted(min(level["max_lag"], max(level["nodes"]) - 1), "step")
+    text = f"The covariance counts all pairs of nodes, across the seams too, up to a lag of {lag}.{shown}"
+    return card("Tiles", f"{nodes(level['tile'])} nodes", text)
 
 
 def _site(domain: dict[str, Any], sizes: list[int]) -> str:

@@ -10,6 +10,7 @@ from ensemble.core.errors import RunError
 from ensemble.domains.sphere import CF_ATTRIBUTES
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh, with_units
+from ensemble.plotting.report.preview import Preview
 from ensemble.reductions.reduction import Results
 from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RunDirectory
@@ -43,10 +44,17 @@ class StoredRun:
             return 0 if layout.name in _NEVER_SHOWN or (is_finer and is_large) else None
 
         if name not in self._tables:
-            self._tables[name] = found = read_store(self.folder, f"statistics/{name}.zarr", rows)
+            path = f"statistics/{name}.zarr"
+            found = self.preview.read(self.folder, path, rows) if self.preview else read_store(self.folder, path, rows)
+            self._tables[name] = found
             if found:
                 found.coordinates = with_mesh(found.coordinates, self.mesh)
         return self._tables[name]
+
+    @cached_property
+    def preview(self) -> Preview | None:
+        """The nodes that the maps of a run by tiles show."""
+        return Preview.of(self.record) if "tile" in self.record["levels"][0] else None
 
     @cached_property
     def mesh(self) -> MeshShape | None:
@@ -85,7 +93,12 @@ class StoredRun:
             each = int(np.prod(shape[1:])) * np.dtype(layout.dtype).itemsize
             return min(count, max(layout.chunk[0], _FIELD_BYTES // each))
 
-        if not count or not (store := read_store(self.folder, f"fields/level{level}.zarr", rows)):
+        path = f"fields/level{level}.zarr"
+        if count and self.preview:
+            store = self.preview.read(self.folder, path, lambda layout, shape: count if len(shape) < 4 else 1)
+        else:
+            store = read_store(self.folder, path, rows) if count else None
+        if not store:
             return []
         dims, values, _ = store.variables["field"]
         return [SpatialData.of(dims[1:], row, with_mesh(store.coordinates, self.mesh)) for row in values]

@@ -22,7 +22,7 @@ class CountedLines(Lines):
     counts: Array | None = field(default=None, compare=False)
 
     @property
-    def pairs(self) -> Array:  # type: ignore[override]
+    def pairs(self) -> Array:
         assert self.counts is not None
         return self.counts
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.core.errors import InputError
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import masked
@@ -72,8 +71,6 @@ class TiledReducer:
     """What the tiles and the driver share. `realizations` is the number to come."""
 
     def __init__(self, options: StatisticsOptions, generator: TiledGenerator, tile: Box, realizations: int) -> None:
-        if key := needs_whole_fields(options):
-            raise InputError("needs whole fields, but this run is by tiles. Leave it out.", f"statistics.{key}")
         self.options, self.generator, site = options, generator, generator.own_site
         self.grid, self.max_lag = site.grid, options.max_lag
         if options.max_lag == StatisticsOptions().max_lag:
@@ -86,10 +83,12 @@ class TiledReducer:
         self.variance = site.covariance.largest_variance(self.grid)
         self.has_prior = bool(generator.transform or generator.conditioner)
         self.is_uniform = not generator.conditioner and isinstance(site.mean, np.ndarray) and site.mean.size == 1
-        # After a transform, the mean of a conditional field would need the kriging variance at every node.
-        self.is_mean_known = not generator.transform or (
-            not generator.conditioner and generator.transform.moments(np.zeros(()), np.array(1e-6)) is not None
-        )
+        # Kriging does not give the mean under intervals. After a transform, it needs the variance at every node.
+        if generator.conditioner:
+            self.is_mean_known = not generator.transform and generator.conditioner.data.bounds is None
+        else:
+            moments = generator.transform.moments(np.zeros(()), np.array(1e-6)) if generator.transform else ()
+            self.is_mean_known = moments is not None
 
     def with_margin(self, tile: Box) -> Box:
         sides = zip(tile, self.grid.shape, strict=True)

@@ -34,7 +34,8 @@ def check_tiles(directory: RunDirectory, nodes: NodeArrays, done: dict[str, Any]
         """A tile may be ahead while a pass is unfinished, or if a launch has begun since the check did."""
         return count < least or (count > least and not begun and directory.progress() == done)
 
-    tiles, found = len(nodes.tiling) if reduced else begun.tiles if begun else 0, {}
+    tiles = len(nodes.tiling) if reduced else begun.tiles if begun else 0
+    found: dict[str, str | None] = {}
     with ThreadPoolExecutor(_READERS) as pool, progress("tiles", 0, tiles) as show:
         for first, last in spans(0, tiles, 16 * _READERS):
             for result in pool.map(check, range(first, last)):

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.core.costs import TILE_TASK_BYTES
 from ensemble.core.errors import InputError
 from ensemble.core.machine import require_memory
 from ensemble.core.wording import by
@@ -31,7 +30,8 @@ from ensemble.tiled_generator import TiledGenerator, default_tile
 log = logging.getLogger("ensemble")
 
 _MOST_TILES = 2**24
-_SMALLEST_DEFAULT = 2**12
+# The default tile is cut down until a task needs at most so many bytes, or the tile has so few nodes.
+_TASK_BYTES, _SMALLEST_DEFAULT = 2**30, 2**12
 
 
 def launch_of(directory: RunDirectory, request: Request) -> Launch:
@@ -108,9 +108,9 @@ class TiledLaunch(Launch):
             return Tiling(grid.shape, own), self.record["levels"][0]["block_size"]
         small = self._reducer((1,) * grid.ndim)
         while given is None and math.prod(tile) > _SMALLEST_DEFAULT:
-            if 3 * small.node_bytes(math.prod(tile)) <= TILE_TASK_BYTES:
+            if 3 * small.node_bytes(math.prod(tile)) <= _TASK_BYTES:
                 tiling, rows = Tiling(grid.shape, tile), self.study.block_size or tile_block(tile)
-                if tile_task_bytes(self._reducer(tile), tiling, rows) <= TILE_TASK_BYTES:
+                if tile_task_bytes(self._reducer(tile), tiling, rows) <= _TASK_BYTES:
                     break
             axis = int(np.argmax(tile))
             tile = (*tile[:axis], even_length(grid.shape[axis], 3 * tile[axis] // 4), *tile[axis + 1 :])

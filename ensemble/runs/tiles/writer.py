@@ -38,7 +38,7 @@ class TiledWriter(Writer):
 
     def __init__(self, launch: Any, lease: Lease, interrupt: Interrupt) -> None:
         super().__init__(launch, lease, interrupt)
-        self.contents = TiledContents(self.contents.series, None, self.contents.observations, launch.nodes)
+        self.contents = TiledContents(**vars(self.contents), nodes=launch.nodes)
         self.published = -1  # the count of the statistics that this launch has written last
 
     def _open(self) -> None:

@@ -216,7 +216,7 @@ def _interpolation(rest: _Rest, axis: int, allowed: float) -> Interpolation:
         if np.abs(known @ weights).max() > allowed:
             keeps_sum = np.eye(taps) - 1 / taps
             weights -= keeps_sum @ np.linalg.lstsq(known @ keeps_sum, known @ weights, rcond=1e-9)[0]
-            weights = (weights + weights[::-1]) / 2
+        weights = (weights + weights[::-1]) / 2
         found.append((float(np.abs(known @ weights).max()), weights))
         if found[-1][0] <= allowed:
             break

@@ -12,13 +12,14 @@ import numpy as np
 from scipy import fft
 
 from ensemble.core.saving import Saveable
-from ensemble.numerics.arrays import AnyArray, Array, open_mesh
+from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, along, open_mesh, slabs
 from ensemble.numerics.boxes import Box, box_of, compact_shape, equal_pieces, shape_of, size_of, slices_of
 from ensemble.numerics.interpolation import Interpolation
 from ensemble.numerics.noise import Noise
+from ensemble.sampling.tiled.halving import halved
 
 # An FFT of about this many points is the quickest for each node, in one, two and three dimensions.
-_FFT_POINTS = (2**15, 2**18, 2**24)
+_FFT_POINTS = (2**15, 2**20, 2**24)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class Pyramid(Saveable):
                 values = _spread(values, scale.coarser_box(own))
                 for axis, rule in reversed(list(enumerate(scale.interpolations))):
                     if rule:
-                        values = rule.apply(values, axis + 1, len(own[axis]), own[axis].start % 2)
+                        values = halved(rule, values, axis + 1, len(own[axis]), own[axis].start % 2)
             if scale.kernel is not None:
                 values = _add_moving_average(values, scale, source(number, scale.noise_box(own)), shape_of(own))
         assert values is not None
@@ -108,28 +109,45 @@ def _add_moving_average(values: Array | None, scale: Scale, noise: Array, shape:
     largest = list(shape)
     for axis, side in zip(axes, compact_shape([shape[axis] for axis in axes], _FFT_POINTS[len(axes) - 1]), strict=True):
         largest[axis] = max(side, 8 * scale.halo[axis])
-    pieces, shifted = list(equal_pieces(box_of(shape), largest)), [axis + 1 for axis in axes]
+    pieces = list(equal_pieces(box_of(shape), largest))
     sizes = tuple(fft.next_fast_len(len(pieces[0][axis]) + 2 * scale.halo[axis], real=True) for axis in axes)
-    response = _response(scale, sizes)
+    # The axes without a halo come first, with that of the fields.
+    order = [0, *(axis + 1 for axis in range(len(shape)) if axis not in axes), *(axis + 1 for axis in axes)]
     for piece in pieces:
-        modes: AnyArray = fft.rfftn(noise[:, *slices_of(scale.noise_box(piece))], sizes, shifted)
-        modes *= response
-        for axis in axes:  # each axis is cropped before the next is transformed
-            inverse = fft.irfft if axis == axes[-1] else fft.ifft
-            modes = inverse(modes, sizes[axes.index(axis)], axis + 1, overwrite_x=True)
-            modes = modes[(*[slice(None)] * (axis + 1), slice(scale.halo[axis], scale.halo[axis] + len(piece[axis])))]
-        values[:, *slices_of(piece)] += modes
+        given, sums = noise[:, *slices_of(scale.noise_box(piece))].transpose(order), values[:, *slices_of(piece)]
+        _add_convolution(sums.transpose(order), given, sizes, _response(scale, sizes))
     return values
+
+
+def _add_convolution(sums: Array, noise: Array, sizes: tuple[int, ...], response: Array) -> None:
+    """Along the last axes, one for each size. Each step works on slabs that stay in the CPU's cache."""
+    first = noise.ndim - len(sizes)
+    kept = [slice((n - m) // 2, (n + m) // 2) for n, m in zip(noise.shape[first:], sums.shape[first:], strict=True)]
+    if len(sizes) == 1:
+        sums += fft.irfft(fft.rfft(noise, sizes[0]) * response, sizes[0], overwrite_x=True)[..., kept[0]]
+        return
+    modes = np.empty((*noise.shape[: first + 1], *response.shape[1:]), complex)
+    for rows in slabs((noise.shape[first], modes.size // noise.shape[first]), CACHED_VALUES):
+        modes[along(first, rows)] = fft.rfftn(noise[along(first, rows)], sizes[1:])
+    for rows in slabs((response.shape[1], modes.size // response.shape[1]), CACHED_VALUES):
+        part: AnyArray = fft.fft(modes[along(first + 1, rows)], sizes[0], first)
+        part *= response[:, rows]
+        cropped = along(first, slice(sums.shape[first]))
+        modes[(*cropped, rows)] = fft.ifft(part, None, first, overwrite_x=True)[along(first, kept[0])]
+    for rows in slabs((sums.shape[first], modes.size // noise.shape[first]), CACHED_VALUES):
+        part = modes[along(first, rows)]
+        if len(sizes) == 3:
+            part = fft.ifft(part, None, -2, overwrite_x=True)[..., kept[1], :]
+        sums[along(first, rows)] += fft.irfft(part, sizes[-1])[..., kept[-1]]
 
 
 @lru_cache(maxsize=32)
 def _response(scale: Scale, sizes: tuple[int, ...]) -> Array:
     """The kernel's Fourier transform, which is real because the kernel is symmetric."""
     assert scale.kernel is not None
-    axes, lengths = [axis for axis, halo in enumerate(scale.halo) if halo], iter(sizes)
-    torus = np.zeros([next(lengths) if halo else 1 for halo in scale.halo])
-    torus[np.ix_(*(np.arange(-halo, halo + 1) for halo in scale.halo))] = scale.kernel
-    return np.ascontiguousarray(fft.rfftn(torus, axes=axes).real)
+    torus = np.zeros(sizes)
+    torus[np.ix_(*(np.arange(-halo, halo + 1) for halo in scale.halo if halo))] = scale.kernel.squeeze()
+    return np.ascontiguousarray(fft.rfftn(torus).real)
 
 
 @dataclass(frozen=True, eq=False)
