@@ -59,7 +59,7 @@ class KnownLevel:
             lattice = Lattice.of(covariance, grid)
             if len(lattice.nodes) == sum(count > 1 for count in sampler.shape):
                 error, _ = lag_errors(at := sampler.by_lag(), sampler.modes, lattice.is_folded, lattice)
-                return cls(grid, error + (sampler.waves.error / lattice.variance if sampler.waves else 0.0), at=at)
+                return cls(grid, error + sampler.further_error / lattice.variance, at=at)
         known = cls(grid, sampler.covariance_error)
         is_plain_grid = whole.axes and min(whole.shape) > 1
         if is_plain_grid and isinstance(sampler, PaddedSampler) and sampler.picks and sampler.inner.refinable_torus:

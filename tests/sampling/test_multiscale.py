@@ -33,6 +33,7 @@ def field_of(covariance, *sizes, **options):
         (en.Gaussian(length=(20, 9, 6), angle=(30, 20, 50)), (9, 5, 4), {"waves"}),
         (en.Matern(nu=1, length=200), (700,), {"torus", "waves"}),
         (en.Spherical(length=30), (8, 7), {"torus"}),
+        (en.Matern(nu=2.5, length=7.5, separable=True), (8, 1), {"torus"}),  # with low modes
         (en.Exponential(length=1), (1, 1), None),
     ],
     ids=str,

@@ -82,7 +82,7 @@ class Multiscale(Method):
                 raise OverBudgetError
             sampler = MultiscaleSampler(self.name, problem.grid.shape, 0.0, design.scale, *design.parts(problem))
             error, variogram_error = lag_errors(sampler.by_lag(), sampler.modes, lattice.is_folded, lattice)
-            error += sampler.waves.error / lattice.variance if sampler.waves else 0.0
+            error += sampler.further_error / lattice.variance
             # As for an embedding, a smooth field's variogram at one step must be right too.
             if max(error, variogram_error**2) <= tolerance:
                 break

@@ -75,12 +75,17 @@ class MultiscaleSampler(Sampler):
         return self.by_lag()([k for k, count in zip(steps, self.shape, strict=True) if count > 1] or steps[:1])
 
     def by_lag(self) -> ByLag:
-        """What it samples, at lags in steps along the lattice's axes, but for the error of `waves`."""
+        """What it samples, at lags in steps along the lattice's axes, to within `further_error`."""
         parts = [self.waves.covariance()] if self.waves else []
         if torus := self.torus:
             is_folded = len(torus.sizes) == 1 or torus.amplitude.shape[1:] != torus.sizes[1:]
             parts.append(partial(look_up, table_of(torus.power(), torus.sizes, is_folded), torus.sizes))
         return sum_of(parts)
+
+    @property
+    def further_error(self) -> float:
+        """A bound on what interpolating the waves, and drawing a torus's low modes apart, add to `by_lag`."""
+        return sum(part.error for part in (self.waves, self.torus and self.torus.low_modes) if part)
 
     @property
     def modes(self) -> int:
