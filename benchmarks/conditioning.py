@@ -88,7 +88,25 @@ def meuse() -> list[Row]:
     ]
 
 
+def intervals() -> list[Row]:
+    """Rain gauges of which 70 % are dry, against the same gauges with exact values."""
+    rows, covariance, rng = [], en.Exponential(length=20), np.random.default_rng(0)
+    grid = en.Grid(x=np.arange(100.0), y=np.arange(100.0))
+    for count in (200, 2000):
+        x, y = grid.positions(rng.choice(grid.size, count, replace=False))
+        scores = en.Ensemble(en.RandomField(covariance, en.Points(x, y)), 1, seed=1)[0].values
+        seconds = []
+        for values in (scores, np.maximum(scores - np.quantile(scores, 0.7), 0)):
+            table = {"x": x, "y": y, "value": values}
+            field = en.RandomField(covariance, grid, transform="normal-score", observations=table)
+            seconds.append(_seconds_each(field, 8))
+        case = f"{count:,} rain gauges on 100² nodes, 70 % of them dry, one realization"
+        rows.append(Row(case, milliseconds(seconds[1]), f"{milliseconds(seconds[0])} with none dry", "", ""))
+    return rows
+
+
 CASES = {"conditioning-cost": conditioning_cost, "conditioning-memory": conditioning_memory, "meuse": meuse}
+CASES |= {"intervals": intervals}
 
 if __name__ == "__main__":
     en.Ensemble(_large_field(COVARIANCES["exponential"], sys.argv[1]), 8, seed=1).statistics()

@@ -17,6 +17,7 @@ from ensemble.io.reading.tables.cells import folded
 from ensemble.numerics.arrays import Array
 from ensemble.runs.definition.plausibility import input_warnings
 from ensemble.transforms.definitions import NormalScore
+from ensemble.transforms.histogram import Sample
 from ensemble.transforms.trend import Terms, Trend
 from ensemble.variography.declustering import cell_weights
 from ensemble.variography.survey import Survey
@@ -68,6 +69,7 @@ class Source:
             positions = np.column_stack(cartesian(*coordinates.values()))
         warnings += _repeated_places(table, positions)
         values = _transformed(table, transform)
+        warnings += _limits(table, transform)
         if transform == "normal-score":
             warnings += _clustered_scores(table, positions, values)
         basis, terms = np.ones((len(values), 1)), None
@@ -98,7 +100,7 @@ class Source:
         defaults = [axis for axis in AXIS_NAMES if self.named[axis] is None and axis not in map(folded, taken)]
         defaults *= "lon" not in given
         columns |= {axis: axis for axis in defaults}
-        table = read_columns(self.table, columns, defaults, self.sheet, self.missing)
+        table = read_columns(self.table, columns, defaults, self.sheet, self.missing, limits="value")
         if not table.values.keys() & {*AXIS_NAMES, "lon"}:
             raise InputError(f"{table.name} has no coordinates to fit with. Name the columns that hold x, y or z.")
         unused = {axis: name for axis, name in table.unused.items() if self.named[axis] != ""}
@@ -146,19 +148,44 @@ def _transformed(table: Table, transform: str | None) -> Array:
     if transform == "lognormal":
         problem = "has no logarithm. Give a value above zero, empty the cell, or use the normal-score transform"
         _refuse_first(table, "value", values <= 0, problem)
-        return np.log(values)
     if transform == "normal-score":
-        return NormalScore().point_map(1.0, values).inverse(values)
-    return values
+        return _normal_scores(table)
+    values = np.where((table.sides < 0) & (values > 0), values / 2, values)
+    return np.log(values) if transform == "lognormal" else values
+
+
+def _normal_scores(table: Table) -> Array:
+    """A limit gets the mean of the scores beyond it."""
+    from scipy.special import ndtr
+
+    values, sides = table.values["value"], table.sides
+    bounds = np.where([sides < 0, sides > 0], [[-np.inf], [np.inf]], values)
+    transform = NormalScore().point_map(1.0, Sample(bounds[0], bounds[1]))
+    scores, ends = transform.inverse(values), transform.preimage(bounds[:, sides != 0])
+    densities = np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi)
+    scores[sides != 0] = (densities[0] - densities[1]) / (ndtr(ends[1]) - ndtr(ends[0]))
+    return scores
+
+
+def _limits(table: Table, transform: str | None) -> list[str]:
+    if not (count := int(np.count_nonzero(table.sides))):
+        return []
+    rule = (
+        "the mean score beyond it" if transform == "normal-score" else "half its number after <, or all of it after >"
+    )
+    return [
+        f"{table.name}: {shown(table.headers['value'])} has a limit in {counted(count, 'row')}. The fit counts each as "
+        f"{rule}, which distorts the variogram if they are many. A field draws them as intervals."
+    ]
 
 
 def _clustered_scores(table: Table, positions: Array, scores: Array) -> list[str]:
-    """Normal scores weigh all samples alike, so clusters bias their distribution, and no mean corrects that."""
+    """Without weights, clusters bias the distribution of normal scores, and no mean corrects that."""
     weights, values = cell_weights(positions), table.values["value"]
     if abs(weights @ scores) <= max(0.2, 3 * np.linalg.norm(weights - 1 / len(weights))):
         return []
     return [
-        f"{table.name}: the samples are clustered, and normal scores are not declustered. Far from the samples the "
-        f"field will average {values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. Keep the "
-        "grid near the samples, give the transform a representative list of values, or use the lognormal transform."
+        f"{table.name}: the samples are clustered. Far from them, a field of normal scores will average "
+        f"{values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. Give its observations "
+        'weights = "cell" to correct that.'
     ]

@@ -127,7 +127,7 @@ class Conditioner(Saveable):
             25.0 * self.operator.nodes if self.cross is None else PRODUCT_COST * self.cross.size
         )
         if self.iterative:
-            return (1 + self.iterative.iterations) * (each + 2 * SPARSE_COST * self.iterative.preconditioner.nodes.size)
+            each = (1 + self.iterative.iterations) * (each + 2 * SPARSE_COST * self.iterative.preconditioner.nodes.size)
         return each + (self.intervals.cost if self.intervals else 0.0)
 
     def wanted(self, noise: PhiloxNoise, count: int) -> Array:
@@ -259,11 +259,30 @@ def solved(conditioner: _Conditioner, matrix: Array, variance: float) -> _Condit
     conditioner = replace(conditioner, whitening=whitening_of(matrix, variance))
     if data.bounds is not None:
         require_memory(56 * len(matrix) ** 2, "intervals", "Use fewer observations", "observations")
-        white_terms = conditioner.least_squares.probes
-        chain, values = interval_chain(conditioner.whitening, white_terms, data.terms, data.values, data.bounds)
-        conditioner = replace(conditioner, data=replace(data, values=values), intervals=chain)
+        conditioner = _with_intervals(conditioner, data.bounds)
     _check_honoured(conditioner, matrix, variance)
     return conditioner
+
+
+def _with_intervals(conditioner: _Conditioner, bounds: Array) -> _Conditioner:
+    """The kriging weights are the gradient of minus the values' log density. Their own gradient is the precision."""
+    data, chosen = conditioner.data, np.flatnonzero(bounds[0] < bounds[1])
+    if conditioner.iterative:
+        precision = np.empty((len(chosen), len(chosen)))
+        with counting("intervals kriged", len(chosen)) as advance:
+            for row, index in zip(precision, chosen.tolist(), strict=True):
+                row[:] = conditioner.solve(np.eye(1, len(data.values), index))[0][0, chosen]
+                advance(1)
+        precision = (precision + precision.T) / 2
+    else:
+        white = conditioner.whitening[:, chosen]
+        if len(data.terms):
+            basis = np.linalg.qr(conditioner.least_squares.probes.T)[0]
+            white -= basis @ (basis.T @ white)
+        precision = white.T @ white
+    slopes = conditioner.solve(data.values[None])[0][0, chosen]
+    chain, values = interval_chain(precision, slopes, data.terms, data.values, bounds)
+    return replace(conditioner, data=replace(data, values=values), intervals=chain)
 
 
 def _on_nodes(
@@ -294,7 +313,8 @@ def _with_iterative_solve(conditioner: Conditioner, problem: Problem, nugget: fl
     trials = data.values[None] if data.mean_is_known else data.terms
     solutions, iterations = iterative.solve(conditioner.times_matrix, trials)
     for_terms = None if data.mean_is_known else solutions
-    return replace(conditioner, iterative=replace(iterative, iterations=iterations, for_terms=for_terms))
+    conditioner = replace(conditioner, iterative=replace(iterative, iterations=iterations, for_terms=for_terms))
+    return conditioner if data.bounds is None else _with_intervals(conditioner, data.bounds)
 
 
 def _check_honoured(conditioner: Conditioner, matrix: Array, variance: float) -> None:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import ensemble as en
+from ensemble.conditioning import conditioner
 from ensemble.runs.definition import field as definition
 
 NAN, INF = np.nan, np.inf
@@ -93,6 +94,34 @@ def test_an_unknown_mean_is_drawn_with_the_intervals(first):
     assert score((fields[:, 7] > 3.0).mean(), wanted, len(fields)) < 4
 
 
+def test_the_iterative_solve_draws_from_the_same_distribution(monkeypatch):
+    table = {"x": [0.5, 1, 2.5, 4, 6.5, 7], "value": ["<0.4", "<0", 1.0, 2.0, ">3", 2.5]}
+
+    def chain():
+        members = en.Ensemble(en.RandomField(ROUGH, LINE, en.Trend(degree=1), observations=table), 3, seed=1)
+        assert (members[:].sel(x=1) <= 0).all()
+        return members._generator.conditioner
+
+    dense = chain()
+    monkeypatch.setattr(conditioner, "MOST_DENSE_OBSERVATIONS", 5)
+    iterative = chain()
+    assert iterative.iterative
+    for name in ("lower", "upper", "slopes", "covariance"):
+        assert_allclose(getattr(iterative.intervals, name), getattr(dense.intervals, name), atol=1e-4)
+
+
+def test_a_table_with_limits_is_fitted_and_cross_validated(caplog):
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 300))
+    places, truth = en.Points(x=x, y=y), en.Exponential(length=8)
+    values = en.Ensemble(en.RandomField(truth, places, transform="lognormal"), 1, seed=1)[0].values
+    table = {"x": x, "y": y, "value": ["<1" if value < 1 else value for value in values]}
+    fitted = en.fit(table, "value", transform="normal-score", model="exponential").covariance
+    assert 0.6 < fitted.largest_variance(places) < 1.2
+    assert "counts each as the mean score beyond it" in caplog.text
+    field = en.RandomField(truth, en.Points(x=[0.0], y=[0.0]), 0.0, transform="lognormal", observations=table)
+    assert abs(field.cross_validate().attrs["variance_ratio"] - 1) < 4 * np.sqrt(2 / 300)
+
+
 @settings(max_examples=12, derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.floats(-3, 3), st.sampled_from([0, 1e-6, 0.3, 4, INF, -INF])), min_size=1, max_size=8))
 def test_each_realization_is_within_the_bounds_whatever_its_batch(rows):
@@ -168,7 +197,11 @@ def test_tables_of_intervals(tmp_path, text, keys, bounds):
         ({"x": [1, 1], "value": ["<1", 2]}, {}, "<1 in row 1 and 2 in row 2"),
         ({"value": [0, 2]}, {"transform": en.Categories(thresholds=[0])}, "2 in row 2.* value of one category"),
         ({"value": [0, 1], "error": [1, 1]}, {"transform": en.Categories(thresholds=[0])}, "a category cannot have"),
-        ({"x": np.linspace(0, 7, 5001), "value": ["<1"] * 5001}, {}, "at most 5,000 observations"),
+        (
+            {"x": np.linspace(0, 7, 5001), "value": ["<1"] * 5001},
+            {},
+            "Thin them to 5,000 observations, or to 1,000 intervals",
+        ),
     ],
 )
 def test_refusals(columns, keys, message):

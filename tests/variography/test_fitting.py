@@ -60,7 +60,7 @@ def test_the_mean_of_clustered_samples_is_near_the_truth(caplog):
     # The samples' own means are 4.35 and 0.57. Without a transform the fit is a nugget, so kriging gives 4.35 too.
     assert (plain.mean, plain.mean_method) == (pytest.approx(truth.mean(), abs=0.1), "declustered")
     assert (logs.mean, logs.mean_method) == (pytest.approx(np.log(truth).mean(), abs=0.1), "kriged")
-    assert "not declustered" not in caplog.text
+    assert "are clustered" not in caplog.text
     assert en.fit(DATA / "cluster.dat", "Primary", transform="normal-score", model="spherical").mean == 0
     assert "will average 4.35, where their declustered mean is 2.62" in caplog.text
 

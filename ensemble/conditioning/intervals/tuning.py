@@ -23,28 +23,25 @@ _MOST_BOUNCES = 5000
 
 
 def interval_chain(
-    whitening: Array, white_terms: Array, terms: Array, values: Array, bounds: Array
+    precision: Array, slopes: Array, terms: Array, values: Array, bounds: Array
 ) -> tuple[IntervalChain, Array]:
     """The chain, and the observations' values with its central point in place of the first guess.
 
-    `bounds` has a row of lower and one of upper bounds, which are equal for an exact value. `terms` has a row for each
-    term of an unknown mean. Their coefficients are integrated out, so the draws include the mean's uncertainty.
+    `bounds` has a row of lower and one of upper bounds, which are equal for an exact value. `precision` and `slopes`
+    are Q and g for the intervals, around the first guess. `terms` has a row for each term of an unknown mean, whose
+    coefficients must be integrated out of Q and g, so that the draws include the mean's uncertainty.
     """
     chosen = np.flatnonzero(bounds[0] < bounds[1])
-    white = whitening[:, chosen]
-    if len(terms):
-        basis = np.linalg.qr(white_terms.T)[0]
-        white -= basis @ (basis.T @ white)
-    precision, slopes = white.T @ white, (whitening @ values) @ white
     lower, upper = bounds[:, chosen] - values[chosen]
     is_narrow = _narrow(upper - lower, precision, terms, chosen)
-    centre = _central_point(precision, slopes, lower, upper)
-    values, slopes = values.copy(), slopes + precision @ centre
-    values[chosen] += centre
-
     wide, narrow = np.flatnonzero(~is_narrow), np.flatnonzero(is_narrow)
-    order = np.append(wide, narrow)
-    factor = inverse_cholesky(precision[np.ix_(wide, wide)], 0.0) if wide.size else np.zeros((0, 0))
+    try:
+        centre = _central_point(precision, slopes, lower, upper)
+        factor = inverse_cholesky(precision[np.ix_(wide, wide)], 0.0) if wide.size else np.zeros((0, 0))
+    except linalg.LinAlgError:
+        raise _too_tight() from None
+    order, values, slopes = np.append(wide, narrow), values.copy(), slopes + precision @ centre
+    values[chosen] += centre
     affordable = MOST_TUNING / (_CHAINS * _FIRST_LENGTH * BOUNCE_COST * (1 + len(wide)))
     chain = IntervalChain(
         chosen[order],

@@ -34,7 +34,7 @@ from ensemble.reductions.kriging_mean import IntervalTarget, kriging_target
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.refinement.refiner import Box, plan_refiner, slices
-from ensemble.runs.definition.intervals import LEAST_TIE
+from ensemble.runs.definition.intervals import LEAST_TIE, are_affordable
 from ensemble.runs.definition.observations import Measurements
 from ensemble.runs.definition.plausibility import input_warnings, kriging_warnings
 from ensemble.runs.definition.trend import FieldTrend
@@ -118,7 +118,14 @@ class FieldDefinition:
         table = self.observations.table if self.observations else None
         self._warn(input_warnings(table, grid, self.problem.covariance))
         self._warn(list(self.trend.warnings()) if self.trend else [])
-        self.draws_ties = not self.observations or len(self.observations.rows) <= MOST_DENSE_OBSERVATIONS
+        if self.trend and fixes_mean and self.problem.variance > 2:
+            self._warn(
+                [
+                    f"The covariance has a variance of {self.problem.variance:.3g}. Around a trend it describes what "
+                    "is left of standard normal scores, so it should be at most about 1. Fit it with the same "
+                    "transform and trend."
+                ]
+            )
         if self.observations and self.observations.weights is not None:
             self._decluster_mean(self.observations, self.observations.weights, may_set=not trend)
 
@@ -177,6 +184,11 @@ class FieldDefinition:
     def _score_scale(self) -> float:
         """Around a trend, the covariance holds only a part of the scores' variance, so it cannot set their scale."""
         return 1.0 if self.trend else math.sqrt(self.problem.variance)
+
+    @cached_property
+    def draws_ties(self) -> bool:
+        wells = self.observations
+        return not wells or are_affordable(wells.gaussian_bounds(self.point_map, self._score_scale, LEAST_TIE))
 
     @cached_property
     def _bounds(self) -> Array:

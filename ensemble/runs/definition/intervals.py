@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from ensemble.core.costs import MOST_DENSE_OBSERVATIONS
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import counted
 from ensemble.io.reading.tables import Table
@@ -14,6 +15,8 @@ log = logging.getLogger("ensemble")
 
 # Under normal scores, a tie is drawn as an interval if it spans over 1 % of the probability. Rounding makes less.
 LEAST_TIE = 0.01 + 1e-9
+# Among too many observations for a dense solve, each interval takes an iterative one during set-up.
+MOST_INTERVALS_AMONG_MANY = 1000
 
 
 def bounds_in(table: Table) -> Array:
@@ -49,6 +52,11 @@ def first_guess(bounds: Array, deviation: float, mean_is_known: bool) -> Array:
     margin = np.minimum(upper - lower, deviation) / 2
     centre = 0.0 if mean_is_known or not finite.size else np.median(finite)
     return np.asarray(np.clip(centre, lower + margin, upper - margin))
+
+
+def are_affordable(bounds: Array) -> bool:
+    intervals = int((bounds[0] < bounds[1]).sum())
+    return len(bounds[0]) <= MOST_DENSE_OBSERVATIONS or intervals <= MOST_INTERVALS_AMONG_MANY
 
 
 def in_words(lower: float, upper: float) -> str:

@@ -24,7 +24,13 @@ from ensemble.domains.domain import Domain
 from ensemble.io.reading.tables import Table, read_columns
 from ensemble.io.reading.tables.cells import row_list
 from ensemble.numerics.arrays import AnyArray, Array
-from ensemble.runs.definition.intervals import bounds_in, first_guess, in_words
+from ensemble.runs.definition.intervals import (
+    MOST_INTERVALS_AMONG_MANY,
+    are_affordable,
+    bounds_in,
+    first_guess,
+    in_words,
+)
 from ensemble.transforms.histogram import Sample, stand_ins
 from ensemble.transforms.mean import Mean
 from ensemble.transforms.point_maps import FunctionMap, Interpolation, PointMap, Steps
@@ -291,10 +297,11 @@ class Measurements:
         data = GaussianObservations(tuple(self.places), bounds[0], errors, self.rows, mean_is_known)
         if not (intervals := int((bounds[0] < bounds[1]).sum())):
             return data
-        if count > MOST_DENSE_OBSERVATIONS:
+        if not are_affordable(bounds):
             raise InputError(
                 f"has {counted(intervals, 'interval')} (limits, bounds or categories) among {count:,} observations, "
-                f"but intervals work with at most {MOST_DENSE_OBSERVATIONS:,} observations. Thin them.",
+                f"past the limit. Thin them to {MOST_DENSE_OBSERVATIONS:,} observations, or to "
+                f"{MOST_INTERVALS_AMONG_MANY:,} intervals.",
                 self.name,
             )
         return replace(data, values=first_guess(bounds, deviation, mean_is_known), bounds=bounds)

@@ -8,6 +8,7 @@ import numpy as np
 from ensemble.conditioning.conditioner import Conditioner
 from ensemble.core.errors import InputError
 from ensemble.core.machine import single_blas_thread
+from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.reduction import Results
 from ensemble.runs.definition.field import FieldDefinition
 from ensemble.variography.cross_validation import cross_validate
@@ -24,11 +25,13 @@ def field_validation(
         raise InputError("are missing, so there is nothing to cross-validate. Give the field some.", "observations")
     data, coordinates = conditioner.data, np.column_stack(field.observations.coordinates)
     positions, variable = np.column_stack(data.places), np.zeros(len(data.values), int)
+    # With intervals drawn as in a realization, the values follow the model if it is right, so the errors do too.
+    values = conditioner.wanted(PhiloxNoise(0), 1)[0]
     survey = Survey(
         field.grid.names,
         coordinates,
         positions,
-        data.values,
+        values,
         data.rows,
         variable,
         data.terms.T,
