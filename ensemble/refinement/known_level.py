@@ -4,6 +4,7 @@ It differs a little from the model. The next level inherits that error, and can 
 error's pattern as well as its size.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,14 +22,14 @@ from ensemble.operators.products import CovarianceProduct, SublatticeProduct
 from ensemble.refinement.dense import MOST_FINE_NODES
 from ensemble.sampling.fourier.embedding import errors_of, lag_errors
 from ensemble.sampling.fourier.modes import FourierSampler
-from ensemble.sampling.multiscale.sampler import MultiscaleSampler
+from ensemble.sampling.multiscale.sampler import ByLag, MultiscaleSampler
 from ensemble.sampling.padded import PaddedSampler
 from ensemble.sampling.sampler import Sampler
 
 
 @dataclass(frozen=True)
 class KnownLevel:
-    """A level's grid and covariance error. At most one of the next four fields gives the covariance in detail."""
+    """A level's grid and covariance error. The next four fields may give the covariance in detail."""
 
     grid: Domain
     error: float = 0.0
@@ -62,9 +63,19 @@ class KnownLevel:
                 return cls(grid, error + sampler.further_error / lattice.variance, at=at)
         known = cls(grid, sampler.covariance_error)
         is_plain_grid = whole.axes and min(whole.shape) > 1
+        is_even_box = whole.steps and min(grid.shape) > 1
+        if is_even_box and isinstance(sampler, PaddedSampler) and isinstance(sampler.inner, MultiscaleSampler):
+            known = replace(known, at=partial(_within_padding, sampler, sampler.inner.by_lag()))
         if is_plain_grid and isinstance(sampler, PaddedSampler) and sampler.picks and sampler.inner.refinable_torus:
             return replace(known, excess=partial(_times_excess, sampler, covariance, whole, region))
         return known
+
+
+def _within_padding(sampler: PaddedSampler, inner: ByLag, steps: Sequence[Array]) -> Array:
+    """For an even grid within a wider one, which may be finer too."""
+    strides = [along[1] - along[0] for along in sampler.picks] or [1] * len(steps)
+    at_zero = math.prod(count == 0 for count in steps)
+    return inner([count * stride for count, stride in zip(steps, strides, strict=True)]) + sampler.nugget * at_zero
 
 
 def _times_excess(

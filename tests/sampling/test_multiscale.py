@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import covariance_of, true_error
+from exact import covariance_of, sampled_covariance, true_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,8 +11,10 @@ import ensemble as en
 from ensemble.core.saving import from_bytes, to_bytes
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.numerics.products import multiply_mirrored
+from ensemble.refinement.known_level import KnownLevel
 from ensemble.sampling.fourier.modes import FourierSampler
 from ensemble.sampling.multiscale.strips import StripSampler
+from ensemble.sampling.padded import PaddedSampler
 
 
 def grid_of(*sizes):
@@ -124,6 +126,17 @@ def test_a_run_that_auto_began_by_circulant_embedding_sets_that_up_again(tmp_pat
     assert members(1).field.sampler.name == "multiscale"
     next(tmp_path.glob("records/source-*")).unlink()
     assert_array_equal(members(2).run(tmp_path, report=False).fields().field, expected)
+
+
+@pytest.mark.parametrize("picks", [(), (np.arange(1, 9, 2), np.arange(5))])
+def test_refinement_knows_the_covariance_of_a_grid_within_a_wider_one(picks):
+    covariance, wide = en.Exponential(length=(9, 5), angle=30), grid_of(7, 9)
+    grid = en.Grid(x=wide.x[:5], y=wide.y[1::2] if picks else wide.y[1:5])
+    inner = field_of(covariance, 7, 9).sampler
+    sampler = PaddedSampler("multiscale", grid.shape, inner.covariance_error, inner, (1, 0), 0.2, picks)
+    known = KnownLevel.of(sampler, covariance + en.Nugget(variance=0.2), grid, (slice(0, 4), slice(0, 5)))
+    lags = [index.ravel()[:, None] - index.ravel() for index in np.indices(grid.shape)]
+    assert_allclose(known.at(lags), sampled_covariance(sampler), atol=1e-12)
 
 
 @pytest.mark.parametrize("covariance", [en.Matern(nu=1.5, length=(8, 5), angle=30), en.Gaussian(length=6, variance=3)])
