@@ -11,13 +11,14 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its 
 import bins
 import cluster
 import conditioning
+import fitting
 import generators
 import refinement
 import sites
 import study
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
-CASES |= cluster.CASES
+CASES |= fitting.CASES | cluster.CASES
 
 
 def processor() -> str:

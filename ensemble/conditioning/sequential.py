@@ -53,7 +53,8 @@ def sequential_padding(problem: Problem, places: list[Array], grid: Grid, own_no
     starts = [axis.start for axis in grid.axes.values()]
     steps = ((distinct - starts) / grid.steps)[:, ::-1]
     lattice = Lattice(covariance, grid.steps, tuple(range(grid.ndim))[::-1], grid.shape)
-    neighbours = earlier_neighbours([lattice.isotropic(steps)], _NEIGHBOURS, math.inf)
+    views = [lattice.isotropic(steps), *lattice.zonal_views(steps)]
+    neighbours = earlier_neighbours(views, _NEIGHBOURS * len(views) ** 2, math.inf)
     most_nodes = neighbours.most_nodes(max(AFFORDABLE_SET_UP, AFFORDABLE_PER_PLACE * len(steps)))
     with counting("choosing the nodes that observations are kriged from"):
         splits, stencil = _best_stencil(lattice, steps, most_nodes, problem)

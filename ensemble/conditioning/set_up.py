@@ -35,6 +35,7 @@ from ensemble.core.costs import (
     UNPADDED_NODES,
 )
 from ensemble.core.errors import InputError, ToleranceError, UnsuitableError
+from ensemble.core.machine import require_memory
 from ensemble.domains.enclosing import enclosing_lattice
 from ensemble.domains.grid import Grid
 from ensemble.domains.points import Points
@@ -71,6 +72,9 @@ def _ways(method: Method, problem: Problem, data: GaussianObservations) -> Itera
         return
     if not method.can_pad or method.is_approximate or not goes_past_the_nodes(problem.covariance):
         yield from_nodes
+        return
+    if problem.covariance.has_sharp_spectrum and not grid.steps and grid.size > FEW_NODES:
+        yield partial(_all_as_points, method, problem, data)
         return
     if starts_from_nodes := not problem.prefers_speed or _is_quick_from_nodes(problem, data):
         strict = replace(problem, is_binding=True, prefers_speed=False)
@@ -150,6 +154,24 @@ def _on_wider_lattice(
         return _completed(most_exact(method, padding.problem), problem, data, padding)
     choice = most_exact(Circulant(), padding.problem)
     return _completed(Choice(method, replace(choice.sampler, name=method.name), {}), problem, data, padding)
+
+
+def _all_as_points(method: Method, problem: Problem, data: GaussianObservations) -> _SetUp:
+    """For hole effects, which `scattered` cannot draw: one sampler for the nodes and the observed places together."""
+    grid, count = problem.grid, len(data.values)
+    places, picks = distinct_places([np.concatenate(pair) for pair in zip(grid.positions(), data.places, strict=True)])
+    if count > MOST_DENSE_OBSERVATIONS or count * len(places) > 8 * MOST_STORED_PAIRS:
+        raise ToleranceError(
+            f"are {count:,}, too many for a hole effect or oblique layers on {grid.size:,} uneven nodes. Use fewer or "
+            "an even grid, or damp the model by a product with an exponential one.",
+            "observations",
+        )
+    require_memory(16 * count * len(places), "kriging", "Use fewer nodes or observations")
+    points, rows = Points(*places.T), (np.ones(count), picks[grid.size :], np.arange(count + 1))
+    operator = ObservationOperator(rows, len(places), np.zeros(0, int), np.zeros((0, 0)), 0.0)
+    padding = Padding(problem, grid.shape, (), 0.0, operator, None, None, (picks[: grid.size],))
+    padding = replace(padding, cross=cross_covariance(problem.covariance, points, list(data.places)))
+    return _completed(most_exact(method, replace(problem, grid=points)), problem, data, padding)
 
 
 def _all_scattered(problem: Problem, data: GaussianObservations) -> _SetUp:

@@ -90,12 +90,22 @@ class Lattice:
         shortest = min(radial, key=lambda term: np.prod(term.extent(len(self.steps))))
         return np.column_stack(np.broadcast_arrays(*shortest.scaled(self.lags(list(counts.T)))))
 
+    def zonal_views(self, counts: Array) -> list[Array]:
+        """Like `isotropic`, for each term with an infinite length. Along that, even the farthest places are near."""
+        zonal = [term for term in self.covariance.terms if isinstance(term, Radial) and term.is_zonal]
+        return [
+            np.column_stack(np.broadcast_arrays(*term.scaled(self.lags(list(counts.T))), counts[:, 0] * 0))
+            for term in zonal
+        ]
+
     def reach(self, level: float) -> Array:
         """Steps along each axis beyond which the correlation stays below `level`."""
         known = self.covariance.reach(level * self.variance, len(self.steps))
-        steps = self._probed_reach(level) if known is None else self.in_steps(known)
-        # Along an infinite length, any figure past the grid will do: it proposes sizes, whose errors are measured.
-        return np.where(np.isinf(steps), 2.0 * np.array(self.nodes), steps)
+        if known is not None and np.isinf(known).any():
+            # Along an infinite length, more nodes tell nothing new. So the other terms decide how many are looked at.
+            each = np.array([term.reach(level * self.variance, len(self.steps)) for term in self.covariance.terms])
+            return np.maximum(self.in_steps(np.where(np.isinf(each), 0, each).max(axis=0)), 4.0)
+        return self._probed_reach(level) if known is None else self.in_steps(known)
 
     def _probed_reach(self, level: float) -> Array:
         """Estimate the reach of a user's covariance by evaluating it along rays from the origin.

@@ -30,6 +30,8 @@ _SMOOTHEST = 8
 # An embedding ends the search if its estimated error after refinement is within this share of the tolerance. The margin
 # is there because refining a window magnifies the error. One that only meets the tolerance is kept in reserve.
 _AIMED_SHARE = 0.25
+# A larger torus is no nearer to holding waves that never die out.
+_LARGEST_FOR_WAVES = 2**17
 # How far a cut-off covariance may reach, in diameters of the grid.
 _STRETCHES = (1.05, 1.2, 1.4, 1.7, 2.0, 2.4, 3.0, 4.0)
 
@@ -211,12 +213,12 @@ def _quick_error_bound(lattice: Lattice, embedding: Embedding, tolerance: float,
 def _candidates(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
     """The embeddings of all kinds that are worth trying, from small to large."""
     families = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.2, 0.05)]
-    if lattice.covariance.reach(lattice.variance, len(lattice.steps)) is None:
-        # A user's covariance does not say where it dies out, and the estimate may be short. So try larger tori too.
+    if (known := lattice.covariance.reach(lattice.variance, len(lattice.steps))) is None or np.isinf(known).any():
+        # Where it dies out is only an estimate, which may be short, or it never does. So try larger tori too.
         families.append(_blends(lattice, 30.0 * np.array(lattice.nodes), wraps=False))
     seen = set()
     for embedding in heapq.merge(*families, _cut_offs(lattice), key=lambda item: item.size):
-        if embedding.size > size_limit(lattice):
+        if embedding.size > (_LARGEST_FOR_WAVES if lattice.covariance.has_sharp_spectrum else size_limit(lattice)):
             return
         if embedding not in seen:
             seen.add(embedding)

@@ -93,6 +93,7 @@ class Waves(Method):
     """
 
     name = "waves"
+    can_pad = True
 
     def least_cost(self, problem: Problem) -> float:
         if not is_made_of_waves(problem.covariance):
