@@ -95,6 +95,13 @@ class NodeKriging:
         firsts, kinds = np.unique(firsts, return_inverse=True)
         return self._rows(places, stencils, firsts[:, None] + offsets, kinds)
 
+    def from_stencil(self, offsets: AnyArray, places: list[Array]) -> list[Row]:
+        """On an even grid: from the nodes at these offsets from each place's cell, or from the nearest such cell."""
+        shape = self.grid.shape
+        cells = np.clip(np.transpose(_cells(self.grid, places)), -offsets.min(axis=0), shape - offsets.max(axis=0) - 1)
+        stencils = np.sort(np.ravel_multi_index(tuple(np.moveaxis(cells[:, None] + offsets, -1, 0)), shape), axis=1)
+        return self._rows(places, stencils, stencils[:1], np.zeros(len(stencils), int))
+
     def _nearest_nodes(self, count: int, places: list[Array]) -> list[Row]:
         """In place of a box on the sphere, where cells narrow towards the poles and go on across the seam."""
         tree, nodes = self._distinct_nodes

@@ -7,20 +7,24 @@ finer than the grid along that axis.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ensemble.conditioning.node_kriging import NodeKriging
 from ensemble.conditioning.padding import Padding
-from ensemble.conditioning.readings import SequentialOperator
+from ensemble.conditioning.readings import ObservationOperator, SequentialOperator, observation_operator
 from ensemble.core.costs import (
     AFFORDABLE_PER_PLACE,
     AFFORDABLE_SET_UP,
+    MOST_DENSE_OBSERVATIONS,
     PADDED_NODES,
     PADDING_GROWTH,
     affordable_realization,
 )
 from ensemble.core.progress import counting
+from ensemble.covariances.radial import Radial
 from ensemble.domains.axis import Axis
 from ensemble.domains.grid import Grid
 from ensemble.numerics.arrays import AnyArray, Array
@@ -53,8 +57,7 @@ def sequential_padding(problem: Problem, places: list[Array], grid: Grid, own_no
     starts = [axis.start for axis in grid.axes.values()]
     steps = ((distinct - starts) / grid.steps)[:, ::-1]
     lattice = Lattice(covariance, grid.steps, tuple(range(grid.ndim))[::-1], grid.shape)
-    views = [lattice.isotropic(steps), *lattice.zonal_views(steps)]
-    neighbours = earlier_neighbours(views, _NEIGHBOURS * len(views) ** 2, math.inf)
+    neighbours = earlier_neighbours([lattice.isotropic(steps)], _NEIGHBOURS, math.inf)
     most_nodes = neighbours.most_nodes(max(AFFORDABLE_SET_UP, AFFORDABLE_PER_PLACE * len(steps)))
     with counting("choosing the nodes that observations are kriged from"):
         splits, stencil = _best_stencil(lattice, steps, most_nodes, problem)
@@ -65,7 +68,10 @@ def sequential_padding(problem: Problem, places: list[Array], grid: Grid, own_no
     wide_grid, steps = Grid(**axes), steps * splits - first
     product = covariance_product(covariance, wide_grid)
     kriging = sequential_kriging(wide, stencil, steps, neighbours, problem.is_draft)
-    if len(steps) and not problem.is_draft:
+    # Along an infinite length, places share their residuals however far apart they are. Only a dense factor holds that.
+    is_zonal = any(isinstance(term, Radial) and term.is_zonal for term in covariance.terms)
+    is_dense = is_zonal and len(steps) and len(nodes) <= MOST_DENSE_OBSERVATIONS and not problem.is_draft
+    if len(steps) and not (problem.is_draft or is_dense):
         kriging = with_measured_error(kriging, wide, steps, product, with_nodes=True)
     kriging = replace(kriging, error=kriging.error * wide.variance / problem.variance if len(steps) else 0.0)
 
@@ -78,7 +84,12 @@ def sequential_padding(problem: Problem, places: list[Array], grid: Grid, own_no
     budget = math.inf if problem.is_binding else affordable_realization(wide.size)
     own = replace(problem, covariance=covariance, grid=wide_grid, given=None, tolerance=tolerance, budget=budget)
     skipped = problem.is_draft * (neighbours.set_up_cost(len(stencil.offsets)) + kriging.measuring_cost(wide))
-    operator, corner = SequentialOperator(kriging, sites), tuple(map(int, -first))
+    operator: ObservationOperator | SequentialOperator = SequentialOperator(kriging, sites)
+    if is_dense:
+        on_lattice = NodeKriging(covariance, wide_grid, problem.variance, problem.tolerance)
+        way = partial(on_lattice.from_stencil, stencil.offsets)
+        operator = observation_operator(on_lattice, places, lambda: product, [way])
+    corner = tuple(map(int, -first))
     is_whole = max(splits) == 1 and grid.size == problem.grid.size
     picks = () if is_whole else tuple(along[index] for along, index in zip(picks, own_nodes, strict=True))
     return Padding(own, problem.grid.shape, corner, nugget, operator, product, None, picks, None, skipped)

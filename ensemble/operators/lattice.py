@@ -90,14 +90,6 @@ class Lattice:
         shortest = min(radial, key=lambda term: np.prod(term.extent(len(self.steps))))
         return np.column_stack(np.broadcast_arrays(*shortest.scaled(self.lags(list(counts.T)))))
 
-    def zonal_views(self, counts: Array) -> list[Array]:
-        """Like `isotropic`, for each term with an infinite length. Along that, even the farthest places are near."""
-        zonal = [term for term in self.covariance.terms if isinstance(term, Radial) and term.is_zonal]
-        return [
-            np.column_stack(np.broadcast_arrays(*term.scaled(self.lags(list(counts.T))), counts[:, 0] * 0))
-            for term in zonal
-        ]
-
     def reach(self, level: float) -> Array:
         """Steps along each axis beyond which the correlation stays below `level`."""
         known = self.covariance.reach(level * self.variance, len(self.steps))

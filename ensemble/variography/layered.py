@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.numerics.arrays import Array, spans
+from ensemble.numerics.arrays import AnyArray, Array, spans
 from ensemble.numerics.jit import kernel
-from ensemble.variography.variogram import ROWS_AT_ONCE, Bins, Directions, Variogram
+from ensemble.variography.variogram import ROWS_AT_ONCE, Bins, Directions, Variogram, sweep
 
 # A pair counts as vertical if its horizontal distance is below this share of a bin, and as horizontal likewise.
 _VERTICAL_SHARE, _HORIZONTAL_SHARE = 0.1, 0.5
@@ -67,7 +67,7 @@ def layered_variogram(
     others: Array | None = None,
 ) -> LayeredVariogram:
     """The last column of `positions` is the vertical. With `others`, it is the cross variogram of the two."""
-    order = np.argsort(positions[:, 0], kind="stable")
+    order, ends = sweep(positions, 0, cutoffs[0])
     points = np.ascontiguousarray((positions if positions.shape[1] == 3 else np.insert(positions, 1, 0, axis=1))[order])
     first, second = (np.ascontiguousarray(item[order]) for item in (values, values if others is None else others))
     vectors = np.ascontiguousarray(directions.vectors[:, :2]) if directions else np.zeros((0, 2))
@@ -75,7 +75,7 @@ def layered_variogram(
     sums = np.zeros((max(1, len(vectors)), bins + 1, 2 * bins + 1, 6))
     widths = cutoffs[0] / bins * (1 + 1e-9), cutoffs[1] / bins * (1 + 1e-9)
     for start, stop in spans(0, len(values), ROWS_AT_ONCE):
-        _add_pairs(points, first, second, start, stop, widths[0], widths[1], vectors, least_cosine, sums)
+        _add_pairs(points, first, second, start, stop, ends, widths[0], widths[1], vectors, least_cosine, sums)
     return LayeredVariogram(sums, cutoffs, positions.shape[1], directions)
 
 
@@ -86,39 +86,40 @@ def _add_pairs(
     others: Array,
     start: int,
     stop: int,
+    ends: AnyArray,
     width: float,
     height: float,
     vectors: Array,
     least_cosine: float,
     sums: Array,
 ) -> None:
-    bins = sums.shape[1] - 1
+    bins, nearest = sums.shape[1] - 1, 0
     for i in range(start, stop):
-        for j in range(i + 1, len(values)):
+        for j in range(i + 1, ends[i]):
             dx, dy, dz = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2]
-            if dx > width * bins:
-                break
             if abs(dz) >= height * bins or dx * dx + dy * dy >= (width * bins) ** 2:
                 continue
             across = math.sqrt(dx * dx + dy * dy)
             if across == 0 and dz == 0:
                 continue
-            nearest, longest, column = 0, 0.0, 0
+            longest, column = 0.0, 0
             if across >= _VERTICAL_SHARE * width:
                 column = 1 + min(int(across / width), bins - 1)
-                for k in range(len(vectors)):
-                    projection = dx * vectors[k, 0] + dy * vectors[k, 1]
-                    if abs(projection) > abs(longest):
-                        nearest, longest = k, projection
+                if len(vectors):  # the direction of the pair before usually holds this one too
+                    longest = dx * vectors[nearest, 0] + dy * vectors[nearest, 1]
+                    for k in range(len(vectors) * (abs(longest) < least_cosine * across)):
+                        projection = dx * vectors[k, 0] + dy * vectors[k, 1]
+                        if abs(projection) > abs(longest):
+                            nearest, longest = k, projection
                 if abs(longest) < least_cosine * across:
                     continue
             if longest < 0 or (column == 0 and dz < 0):  # a pair and its reverse belong to one cell
                 dx, dy, dz = -dx, -dy, -dz
             layer = 0 if column and abs(dz) < _HORIZONTAL_SHARE * height else 1 + min(int(abs(dz) / height), bins - 1)
-            layer = bins + (layer if dz >= 0 else -layer)
-            sums[nearest, column, layer, 0] += 1
-            sums[nearest, column, layer, 1] += dx
-            sums[nearest, column, layer, 2] += dy
-            sums[nearest, column, layer, 3] += dz if len(vectors) or layer != bins else abs(dz)
-            sums[nearest, column, layer, 4] += across
-            sums[nearest, column, layer, 5] += (values[j] - values[i]) * (others[j] - others[i])
+            layer, sector = bins + (layer if dz >= 0 else -layer), nearest if column else 0
+            sums[sector, column, layer, 0] += 1
+            sums[sector, column, layer, 1] += dx
+            sums[sector, column, layer, 2] += dy
+            sums[sector, column, layer, 3] += dz if len(vectors) or layer != bins else abs(dz)
+            sums[sector, column, layer, 4] += across
+            sums[sector, column, layer, 5] += (values[j] - values[i]) * (others[j] - others[i])

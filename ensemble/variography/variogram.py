@@ -14,6 +14,7 @@ from ensemble.numerics.jit import kernel
 MOST_OBSERVATIONS = 50_000
 
 ROWS_AT_ONCE = 1024  # Ctrl-C is noticed between calls of the kernel
+_STRIPS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,19 @@ def default_cutoff(positions: Array) -> float:
     return math.hypot(*np.ptp(positions, axis=0)) / 3
 
 
+def sweep(positions: Array, axis: int, cutoff: float) -> tuple[AnyArray, AnyArray]:
+    """An order of the observations, and for each the end of those after it that may lie within the cutoff.
+
+    They are sorted into strips across one axis, and then along each strip. One pair is then much like the next, so the
+    processor foresees its bin.
+    """
+    along = positions[:, axis] - positions[:, axis].min()
+    width = float(along.max()) / _STRIPS or 1.0
+    strips = np.floor(along / width)
+    order = np.lexsort((*np.delete(positions, axis, axis=1).T[::-1], strips))
+    return order, np.searchsorted(strips[order], strips[order] + 1 + cutoff * (1 + 1e-6) / width, "right")
+
+
 def empirical_variogram(
     positions: Array,
     values: Array,
@@ -108,7 +122,7 @@ def empirical_variogram(
     """
     check_count(len(values), "the table")
     longest = int(np.ptp(positions, axis=0).argmax())
-    order = np.argsort(positions[:, longest], kind="stable")
+    order, ends = sweep(positions, longest, cutoff)
     padding = ((0, 0), (0, 3 - positions.shape[1]))
     points = np.ascontiguousarray(np.pad(positions[order], padding), dtype=np.float64)
     first, second = (np.array(item[order], float) for item in (values, values if others is None else others))
@@ -116,7 +130,7 @@ def empirical_variogram(
     least_cosine = math.cos(math.radians(directions.tolerance)) - 1e-12 if directions else 0.0
     sums = np.zeros((max(1, len(vectors)), bins, 3))
     for start, stop in spans(0, len(values), ROWS_AT_ONCE):
-        _add_pairs(points, first, second, start, stop, longest, cutoff / bins, vectors, least_cosine, sums)
+        _add_pairs(points, first, second, start, stop, ends, cutoff / bins, vectors, least_cosine, sums)
     return Variogram.of_sums(sums, directions)
 
 
@@ -127,7 +141,7 @@ def _add_pairs(
     others: Array,
     start: int,
     stop: int,
-    sorted_axis: int,
+    ends: AnyArray,
     width: float,
     vectors: Array,
     least_cosine: float,
@@ -136,22 +150,24 @@ def _add_pairs(
     # Evenly spaced samples give distances exactly on the edges of bins. This keeps them all in the lower bin.
     width *= 1 + 1e-9
     bins = sums.shape[1]
-    cutoff = width * bins
+    cutoff, per_width, nearest = width * bins, 1 / width, 0
     for i in range(start, stop):
-        for j in range(i + 1, len(values)):
-            if points[j, sorted_axis] - points[i, sorted_axis] > cutoff:
-                break
+        for j in range(i + 1, ends[i]):
             dx, dy, dz = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2]
-            distance = math.sqrt(dx * dx + dy * dy + dz * dz)
-            if distance == 0 or distance >= cutoff:
+            square = dx * dx + dy * dy + dz * dz
+            if square == 0 or square >= cutoff * cutoff:
                 continue
-            nearest, longest_projection = 0, 0.0
-            for k in range(len(vectors)):
-                projection = abs(dx * vectors[k, 0] + dy * vectors[k, 1] + dz * vectors[k, 2])
-                if projection > longest_projection:
-                    nearest, longest_projection = k, projection
+            distance, longest_projection = math.sqrt(square), 0.0
+            if len(vectors):  # the direction of the pair before usually holds this one too
+                longest_projection = abs(dx * vectors[nearest, 0] + dy * vectors[nearest, 1] + dz * vectors[nearest, 2])
+                if longest_projection < (least_cosine + 1e-9) * distance:
+                    longest_projection = 0.0
+                    for k in range(len(vectors)):
+                        projection = abs(dx * vectors[k, 0] + dy * vectors[k, 1] + dz * vectors[k, 2])
+                        if projection > longest_projection:
+                            nearest, longest_projection = k, projection
             if longest_projection >= least_cosine * distance:
-                place = min(int(distance / width), bins - 1)
+                place = min(int(distance * per_width), bins - 1)
                 sums[nearest, place, 0] += 1
                 sums[nearest, place, 1] += distance
                 sums[nearest, place, 2] += (values[j] - values[i]) * (others[j] - others[i])
