@@ -155,6 +155,39 @@ def _():
     members(POINTS).statistics(spectrum=True)
 
 
+# Models and fits
+
+
+@refused("refinement", "an undamped hole effect, or oblique infinite lengths, on a large grid", "cannot embed waves")
+def _():
+    members(en.Grid(x=range(100), y=range(100)), en.Bessel(length=4)).refine(1)[0]
+
+
+@refused("the circular or Bessel model", "3-d or the globe", "not a covariance on the sphere.* Use hole-effect")
+def _():
+    members(GLOBE, en.Bessel(length=900))
+
+
+@refused("the power variogram", "a transform that sets the distribution", "has no variance. Use a model with a sill")
+def _():
+    members(covariance=en.Power(alpha=1), transform="normal-score", observations=WELLS)
+
+
+@refused("the power variogram", "a product", "no covariance to multiply. Add it")
+def _():
+    members(covariance=MODEL * en.Power(alpha=1))
+
+
+@refused("a correlation of values", "a covariance that is not stationary", "needs a stationary covariance")
+def _():
+    members(covariance=en.BrownianMotion(), transform=en.Lognormal(mean=1, std=1, correlation_of="values"))
+
+
+@refused("an anisotropic fit", "the globe", "no fixed directions. Project")
+def _():
+    en.fit({"lon": [0, 1, 2], "lat": [0, 2, 1], "v": [1, 2, 3]}, "v", lon="lon", lat="lat", anisotropic=True)
+
+
 # Exports
 
 

@@ -53,6 +53,7 @@ def fit(
     isotropic: bool = False,
     lon: str | None = None,
     lat: str | None = None,
+    weights: str | None = None,
 ) -> Fit:
     """Fit a covariance with a nugget to the variogram of some observations, and estimate their mean.
 
@@ -66,7 +67,7 @@ def fit(
         The file may be CSV, TSV, xlsx or GSLIB.
     value : str or list of str
         The column of observed values. The start of its name is enough, if no other starts so. Several columns, which
-        may have gaps, give a linear model of coregionalization.
+        may have gaps, give a linear model of coregionalization. Limits such as <0.4 count with their expected value.
     x, y, z : str, optional
         The columns of the coordinates; "" leaves an axis out. By default they are the columns called x, y and z or,
         if there is none, those with names such as "Easting", "Xlocation" and "Depth, m".
@@ -99,6 +100,8 @@ def fit(
         In three dimensions, treat the vertical like any other direction.
     lon, lat : str, optional
         In place of x and y: the columns of degrees on the globe. Distances are then chords in km.
+    weights : str, optional
+        Declustering weights for normal scores and for the mean, as for `Observations`: a column, or "cell".
 
     Returns
     -------
@@ -123,10 +126,11 @@ def fit(
     anisotropic, isotropic = checked("anisotropic", flag, anisotropic), checked("isotropic", flag, isotropic)
     angles = checked("directions", _angles, directions)
     is_by_likelihood = checked("method", one_of(("least-squares", "reml")), method) == "reml"
+    weights = None if weights is None else checked("weights", text, weights)
     trend = None if trend is None else checked("trend", _trend, trend)
 
     named = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-    variables = Source(observations, named, sheet, missing, trend).variables(transforms)
+    variables = Source(observations, named, sheet, missing, trend, weights).variables(transforms)
     survey, table = joined([item.survey for item in variables]), variables[0].table
     is_layered = _is_layered(survey, anisotropic) and not isotropic
     if anisotropic and directions is None and len(survey.names) - is_layered > 1:
@@ -158,6 +162,7 @@ def fit(
         variables=names,
         coefficients=by_name(coefficients) if trend else None,
         method="reml" if is_by_likelihood else "least-squares",
+        weights=weights,
         _survey=survey,
     )
 
@@ -248,6 +253,8 @@ def _mean(variable: Variable, best: Candidate, index: int) -> tuple[float | None
         return None, "trend", dict(zip(variable.terms.names, coefficients.tolist(), strict=True))
     if variable.transform == "normal-score":
         return 0.0, "fixed", {}
+    if variable.weights is not None:
+        return float(np.average(survey.values, weights=variable.weights)), "declustered", {}
     parts = [model * float(sill[0, 0]) for model, sill in terms]
     covariance = sum(parts[1:], parts[0]).across(Points(*survey.positions.T))
     return *field_mean(survey.positions, survey.values, covariance), {}

@@ -19,6 +19,7 @@ from ensemble.runs.definition.plausibility import input_warnings
 from ensemble.transforms.definitions import NormalScore
 from ensemble.transforms.histogram import Sample
 from ensemble.transforms.trend import Terms, Trend
+from ensemble.variography.censoring import expected_scores, expected_values
 from ensemble.variography.declustering import cell_weights
 from ensemble.variography.survey import Survey
 from ensemble.variography.variogram import check_count
@@ -36,6 +37,7 @@ class Variable:
     transform: str | None
     survey: Survey
     terms: Terms | None  # those of its trend
+    weights: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,7 @@ class Source:
     sheet: str | None
     missing: Sequence[float]
     trend: Trend | None
+    weights: str | None  # "cell", or a column
 
     def variables(self, transforms: Mapping[str, str | None]) -> list[Variable]:
         """One for each column of values. A warning that holds for several of them is given once."""
@@ -68,21 +71,30 @@ class Source:
             check_degrees(*coordinates.values())
             positions = np.column_stack(cartesian(*coordinates.values()))
         warnings += _repeated_places(table, positions)
-        values = _transformed(table, transform)
-        warnings += _limits(table, transform)
-        if transform == "normal-score":
-            warnings += _clustered_scores(table, positions, values)
-        basis, terms = np.ones((len(values), 1)), None
+        weights = cell_weights(positions) if self.weights == "cell" else table.values.get("weights")
+        if weights is not None and (weights.min() < 0 or not weights.any()):
+            _refuse_first(table, "weights", weights <= 0, "is not a weight. Give zero or more, and not only zeros")
+        basis, terms = np.ones((len(positions), 1)), None
         if self.trend:
             columns = {name: table.values[role] for role, name in self._covariates.items()}
             with within("trend"):
                 terms = self.trend.terms(coordinates, columns)
             basis = terms.at(coordinates, columns)
-        zeros = np.zeros(len(values))
-        survey = Survey(tuple(coordinates), places, positions, values, table.rows, zeros.astype(int), basis, zeros)
+        values, zeros, is_limit = _transformed(table, transform, weights, basis), np.zeros(len(basis)), table.sides != 0
+        if transform == "normal-score" and weights is None and not self.trend:
+            warnings += _clustered_scores(table, positions, values)
+        if is_limit.any():
+            warnings.append(
+                f"{table.name}: {shown(table.headers['value'])} has {counted(int(is_limit.sum()), 'limit')}. The fit "
+                "takes the expected value beyond each, which understates the variance"
+                f"{' a little' if is_limit.mean() < 0.25 else ', and the more so as they are many'}."
+            )
+        survey = Survey(
+            tuple(coordinates), places, positions, values, table.rows, zeros.astype(int), basis, zeros, is_limit
+        )
         if self.trend and survey.residuals().std() <= 1e-10 * np.abs(values).max():
             raise InputError(f"explains {shown(table.headers['value'])} exactly, so no variogram is left.", "trend")
-        return Variable(table, transform, survey, terms)
+        return Variable(table, transform, survey, terms, weights)
 
     @property
     def _covariates(self) -> dict[str, str]:
@@ -91,7 +103,7 @@ class Source:
     def _read(self, value: str, warnings: list[str]) -> Table:
         given = given_coordinates(*(self.named[axis] or None for axis in (*AXIS_NAMES, *SPHERE_NAMES)))
         columns = {"value": value} | {axis: checked(axis, text, name) for axis, name in given.items()}
-        columns |= self._covariates
+        columns |= self._covariates | ({"weights": self.weights} if self.weights and self.weights != "cell" else {})
         taken: dict[str, str] = {}
         for role, name in columns.items():
             if (other := taken.setdefault(name.strip(), role)) != role:
@@ -138,8 +150,11 @@ def _repeated_places(table: Table, positions: Array) -> list[str]:
     ]
 
 
-def _transformed(table: Table, transform: str | None) -> Array:
-    values = table.values["value"]
+def _transformed(table: Table, transform: str | None, weights: Array | None, basis: Array) -> Array:
+    """The values on the Gaussian scale, with stand-ins for limits."""
+    values, sides = table.values["value"], table.sides
+    if sides.any() and len(np.unique(values[sides == 0])) < 2:
+        raise InputError(f"{table.name}: column {shown(table.headers['value'])} has almost only limits. Name another.")
     if np.ptp(values) == 0:
         raise InputError(
             f"{table.name}: column {shown(table.headers['value'])} is {values[0]:g} in every row, "
@@ -148,44 +163,23 @@ def _transformed(table: Table, transform: str | None) -> Array:
     if transform == "lognormal":
         problem = "has no logarithm. Give a value above zero, empty the cell, or use the normal-score transform"
         _refuse_first(table, "value", values <= 0, problem)
+        return expected_values(np.log(values), sides, basis)
     if transform == "normal-score":
-        return _normal_scores(table)
-    values = np.where((table.sides < 0) & (values > 0), values / 2, values)
-    return np.log(values) if transform == "lognormal" else values
-
-
-def _normal_scores(table: Table) -> Array:
-    """A limit gets the mean of the scores beyond it."""
-    from scipy.special import ndtr
-
-    values, sides = table.values["value"], table.sides
-    bounds = np.where([sides < 0, sides > 0], [[-np.inf], [np.inf]], values)
-    transform = NormalScore().point_map(1.0, Sample(bounds[0], bounds[1]))
-    scores, ends = transform.inverse(values), transform.preimage(bounds[:, sides != 0])
-    densities = np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi)
-    scores[sides != 0] = (densities[0] - densities[1]) / (ndtr(ends[1]) - ndtr(ends[0]))
-    return scores
-
-
-def _limits(table: Table, transform: str | None) -> list[str]:
-    if not (count := int(np.count_nonzero(table.sides))):
-        return []
-    rule = (
-        "the mean score beyond it" if transform == "normal-score" else "half its number after <, or all of it after >"
-    )
-    return [
-        f"{table.name}: {shown(table.headers['value'])} has a limit in {counted(count, 'row')}. The fit counts each as "
-        f"{rule}, which distorts the variogram if they are many. A field draws them as intervals."
-    ]
+        bounds = np.where([sides < 0, sides > 0], [[-np.inf], [np.inf]], values)
+        to_values = NormalScore().point_map(1.0, Sample(bounds[0], bounds[1], weights))
+        lower, upper = to_values.preimage(bounds)
+        limits = np.nan_to_num(np.where(sides < 0, upper, lower), posinf=8.0, neginf=-8.0)
+        return expected_scores(np.where(sides == 0, to_values.inverse(values), limits), sides)
+    return expected_values(values, sides, basis)
 
 
 def _clustered_scores(table: Table, positions: Array, scores: Array) -> list[str]:
-    """Without weights, clusters bias the distribution of normal scores, and no mean corrects that."""
+    """Normal scores weigh all samples alike, so clusters bias their distribution, and no mean corrects that."""
     weights, values = cell_weights(positions), table.values["value"]
     if abs(weights @ scores) <= max(0.2, 3 * np.linalg.norm(weights - 1 / len(weights))):
         return []
     return [
-        f"{table.name}: the samples are clustered. Far from them, a field of normal scores will average "
-        f"{values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. Give its observations "
-        'weights = "cell" to correct that.'
+        f"{table.name}: the samples are clustered. Far from them, a "
+        f"field of normal scores will average {values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. "
+        'Give weights = "cell", both to the fit and to the observations of the field.'
     ]

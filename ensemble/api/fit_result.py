@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _MEANS = {
     "kriged": "The mean is the kriged one, which allows for clustered samples. Without it, a run estimates its own.",
-    "declustered": "The mean is the cell-declustered one, which allows for clustered samples.",
+    "declustered": "The mean is the declustered one, which allows for clustered samples.",
     "fixed": "Normal scores have the mean 0.",
     "trend": "A run estimates the trend's coefficients from its own observations.",
 }
@@ -66,7 +66,7 @@ class Fit:
         The axes in which distances were measured.
     variables : tuple of str
         The values' names, in the order of a matrix's rows.
-    transform, method
+    transform, method, weights
         As given to `fit`.
     observations : int
         How many rows were used.
@@ -94,6 +94,7 @@ class Fit:
     variables: tuple[str, ...]
     coefficients: dict[str, Any] | None
     method: str
+    weights: str | None
     _survey: Survey = field(kw_only=True)
 
     @property
@@ -175,6 +176,8 @@ class Fit:
         if self.practical_range:
             yield f"The practical range is {brief(self.practical_range)}. Beyond it the correlation is below 5 %."
         yield from (_MEANS[method] for method in dict.fromkeys(self._each(self.mean_method)))
+        if self.weights:
+            yield f"Give weights = {_toml(self.weights)} under [observations] too."
         top: dict[str, Any] = {"variables": self.variables} if len(self.variables) > 1 else {}
         if isinstance(self.mean, Trend):
             for quantity, found in zip(self._quantities, self._each(self.coefficients), strict=True):

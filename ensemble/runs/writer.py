@@ -25,6 +25,7 @@ from ensemble.execution.model_outputs import Outputs
 from ensemble.generator import Generator
 from ensemble.reductions.reduction import Results
 from ensemble.runs.definition.study import Stop
+from ensemble.runs.definition.validation import run_validations
 from ensemble.runs.preparation import Launch
 from ensemble.runs.summary import summary_of
 from ensemble.storage.folder import SCRATCH
@@ -56,7 +57,7 @@ class Writer:
         field = launch.definition.field
         modes = field.modes(launch.generator.sampler, field.grid, most=_STORED_MODES)
         csv = field.observations.as_csv().decode() if field.observations else None
-        self.contents = Contents(self._series(), modes, csv)
+        self.contents = Contents(self._series(), modes, csv, run_validations(field, launch.generator.conditioner))
 
     def run_until(self, count: int) -> bool:
         """Write all records, and make the realizations up to `count`. Return whether the run is complete."""

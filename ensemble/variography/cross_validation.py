@@ -70,12 +70,12 @@ def cross_validate(
     }
     coordinates["row"] = variable(dims, survey.rows, "row of the table")
     attributes: dict[str, Any] = {"leave_out": kind, "neighbourhood": "all" if count <= MOST_GLOBAL else "nearest"}
-    attributes |= _summary(errors, variances, groups, kind)
+    attributes |= _summary(errors, variances, groups, survey.is_stand_in, kind)
     if len(names) > 1:
         coordinates["variable"] = variable(dims, np.array(names)[survey.variable], "variable")
         masks = [survey.variable == index for index in range(len(names))]
         each = {
-            name: _summary(errors[own], variances[own], groups[own], kind)
+            name: _summary(errors[own], variances[own], groups[own], survey.is_stand_in[own], kind)
             for name, own in zip(names, masks, strict=True)
         }
         attributes |= {key: {name: each[name][key] for name in names} for key in ("rmse", "mean_error", "coverage")}
@@ -174,7 +174,7 @@ def _patches(places: Array, chosen: AnyArray) -> Iterator[AnyArray]:
         yield from _patches(places, half)
 
 
-def _summary(errors: Array, variances: Array, groups: AnyArray, kind: str) -> dict[str, Any]:
+def _summary(errors: Array, variances: Array, groups: AnyArray, is_stand_in: AnyArray, kind: str) -> dict[str, Any]:
     known = ~np.isnan(errors)
     errors, squares, count = errors[known], errors[known] ** 2 / variances[known], int(known.sum())
     if not count:
@@ -189,6 +189,8 @@ def _summary(errors: Array, variances: Array, groups: AnyArray, kind: str) -> di
         f"Leaving out one {kind} at a time, the RMS error of {counted(count, 'prediction')} is {rmse:.4g}, and the "
         f"{LEVEL:.0%} intervals cover {coverage:.0%} of the observed values. "
     )
+    if is_stand_in.any():
+        statement += f"{is_stand_in.mean():.0%} of those stand in for limits or intervals, which weakens this check. "
     if count < _FEWEST_JUDGED:
         verdict, reason = "too few observations", "They are too few to judge the model."
     elif ratio > _TOLERATED and 1 - below < _SIGNIFICANCE:

@@ -29,6 +29,7 @@ class Survey:
     variable: AnyArray  # which variable each is, counted from 0
     basis: Array  # a column for each unknown coefficient of the mean
     errors: Array  # standard deviations of measurement
+    is_stand_in: AnyArray  # for a value that is known only to lie beyond a limit, or within bounds
     # A field's nugget is shared by all observations at one place. That of a fit is not, as their values may differ.
     has_nugget_by_row: bool = True
 
@@ -85,4 +86,14 @@ def joined(surveys: Sequence[Survey]) -> Survey:
     variable = np.repeat(np.arange(len(surveys)), [len(survey.values) for survey in surveys])
     coordinates, positions, values, rows = map(stacked, ("coordinates", "positions", "values", "rows"))
     basis = linalg.block_diag(*(survey.basis for survey in surveys))
-    return Survey(surveys[0].names, coordinates, positions, values, rows, variable, basis, stacked("errors"))
+    return Survey(
+        surveys[0].names,
+        coordinates,
+        positions,
+        values,
+        rows,
+        variable,
+        basis,
+        stacked("errors"),
+        stacked("is_stand_in"),
+    )

@@ -232,3 +232,21 @@ def test_common_noise(grid):
             en.RandomField(en.Exponential(length=100), grid, method="common-noise")
     else:
         assert true_error(fields[1]) <= fields[1].sampler.covariance_error
+
+
+def test_readings_under_an_infinite_length_share_their_residuals():
+    from ensemble.conditioning.sequential import sequential_padding
+    from ensemble.sampling.choice import pose
+
+    grid, model = en.Grid(x=range(60), z=range(12)), en.Exponential(length=(inf, 2)) + en.Gaussian(length=(4, 2))
+    places = list(np.random.default_rng(0).uniform(0, [[59], [11]], (2, 40)))
+    padding = sequential_padding(
+        pose(en.methods.Auto(), model, grid, 1e-2), places, grid, (np.arange(12), np.arange(60))
+    )
+    operator, wide = padding.operator, padding.problem.grid
+    weights = operator.transposed(np.eye(40))
+    with_nodes = padding.product(weights.copy())
+    wanted = model.between([axis[:, None] for axis in places], wide.positions())
+    assert np.abs(with_nodes - wanted).max() / 2 <= operator.error < 1e-2
+    among = with_nodes @ weights.T + operator.residual.T @ operator.residual
+    assert np.abs(among - model.matrix_at(places)).max() / 2 <= 2 * operator.error

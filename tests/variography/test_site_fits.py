@@ -155,8 +155,28 @@ def test_the_globe():
     table = places | {"v": sampled(en.Spherical(length=1000), places)[0], "lon": (places["lon"] + 180) % 360 - 180}
     found = en.fit(table, "v", lon="lon", lat="lat", model="spherical")
     assert (found.axes, found.practical_range) == (("lon", "lat"), pytest.approx(1000, rel=0.25))
-    with pytest.raises(en.InputError, match="no fixed directions"):
-        en.fit(table, "v", lon="lon", lat="lat", anisotropic=True)
+
+
+@pytest.mark.parametrize("transform", ["lognormal", "normal-score"])
+def test_detection_limits_change_the_fit_by_little(transform):
+    table = two_variables(500)
+    limit = table.a.quantile(0.15)
+    censored = table.assign(a=[f"<{limit}" if value < limit else value for value in table.a])
+    whole, found = (en.fit(item, "a", transform=transform, model="spherical") for item in (table, censored))
+    assert found.covariance(0, 0) / whole.covariance(0, 0) == pytest.approx(0.97, abs=0.05)
+    assert found.mean == pytest.approx(whole.mean, abs=0.03)
+    assert "15% of those stand in for limits" in found.cross_validate().statement
+
+
+@real_data
+def test_weights_decluster_the_scores_as_a_field_does(caplog):
+    found = en.fit(DATA / "cluster.dat", "Primary", transform="normal-score", model="spherical", weights="cell")
+    wells = en.Observations(DATA / "cluster.dat", value="Primary", weights="cell")
+    field = en.RandomField(
+        en.Spherical(length=9), en.Points(x=[0], y=[0]), transform="normal-score", observations=wells
+    )
+    assert_allclose(found.cross_validate().observed[2:], field.cross_validate().observed[2:], atol=0.02)  # past a tie
+    assert "are clustered" not in caplog.text
 
 
 def test_the_commands_output_with_a_trend_pastes_into_a_workflow(tmp_path, cli):

@@ -78,6 +78,7 @@ def fit(
     isotropic: Annotated[bool, typer.Option("--isotropic", help="One length for all three axes.")] = False,
     lon: Annotated[str | None, typer.Option(metavar="COLUMN", help="Longitudes, for a fit on the globe.")] = None,
     lat: Annotated[str | None, typer.Option(metavar="COLUMN", help="Latitudes, for a fit on the globe.")] = None,
+    weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Declustering weights, or cell.")] = None,
 ) -> None:
     """Fit a covariance to observations, cross-validate it, and print it as blocks for a workflow file."""
     from ensemble.api import fit as fitting
@@ -104,6 +105,7 @@ def fit(
         isotropic=isotropic,
         trend=_trend(trend, covariate or []),
         method=method,
+        weights=weights,
         **reading,
         **variogram,
     )

@@ -11,6 +11,7 @@ from ensemble.plotting.figures.axes import Panel
 from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.figures.spatial import SpatialData
+from ensemble.plotting.figures.validation import validation_panels
 from ensemble.plotting.report import opening
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
@@ -76,6 +77,18 @@ def _conditioning(summary: dict[str, Any]) -> Iterator[str]:
         yield paragraph("The trend, before any transform. Each realization draws its own coefficients.")
         rows = [[row["term"], figure(row["estimate"], 6), figure(row["standard_error"], 2)] for row in summary["trend"]]
         yield table(rows, ["term", "coefficient", "standard error"])
+
+
+def cross_validation(run: StoredRun) -> Iterator[str]:
+    panels = []
+    for results in opening.validations(run):
+        about, count = results.attributes, len(values_of(results, "observed"))
+        sample = f" These predictions are for a sample of the {count:,} observations, from their nearest neighbours."
+        yield paragraph(about["statement"] + sample * (about["neighbourhood"] != "all"))
+        columns = {name: values for name, (_, values, _) in (results.variables | results.coordinates).items()}
+        panels += validation_panels(columns, about["leave_out"])
+    if panels:
+        yield figures(panels)
 
 
 def moments(run: StoredRun) -> Iterator[str]:
@@ -286,6 +299,7 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("", opening.glance),
     ("Realizations", realizations),
     ("Observations", observations),
+    ("Does the model suit the data?", cross_validation),
     ("Mean and variance", moments),
     ("Covariance", covariance),
     ("Refinement", refinement),

@@ -36,6 +36,7 @@ def field_validation(
         variable,
         data.terms.T,
         data.errors,
+        np.zeros(len(values), bool) if data.bounds is None else data.bounds[0] < data.bounds[1],
         has_nugget_by_row=False,
     )
     terms = [(field.problem.covariance, np.ones((1, 1)))]
