@@ -180,6 +180,6 @@ def _clustered_scores(table: Table, positions: Array, scores: Array) -> list[str
         return []
     return [
         f"{table.name}: the samples are clustered. Far from them, a "
-        f"field of normal scores will average {values.mean():.3g}, where their declustered mean is {weights @ values:.3g}. "
-        'Give weights = "cell", both to the fit and to the observations of the field.'
+        f"field of normal scores will average {values.mean():.3g}, where their declustered mean is "
+        f'{weights @ values:.3g}. Give weights = "cell", both to the fit and to the observations of the field.'
     ]

@@ -117,7 +117,7 @@ def test_a_table_with_limits_is_fitted_and_cross_validated(caplog):
     table = {"x": x, "y": y, "value": ["<1" if value < 1 else value for value in values]}
     fitted = en.fit(table, "value", transform="normal-score", model="exponential").covariance
     assert 0.6 < fitted.largest_variance(places) < 1.2
-    assert "counts each as the mean score beyond it" in caplog.text
+    assert "takes the expected value beyond each" in caplog.text
     field = en.RandomField(truth, en.Points(x=[0.0], y=[0.0]), 0.0, transform="lognormal", observations=table)
     assert abs(field.cross_validate().attrs["variance_ratio"] - 1) < 4 * np.sqrt(2 / 300)
 
