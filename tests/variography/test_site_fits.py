@@ -175,7 +175,8 @@ def test_weights_decluster_the_scores_as_a_field_does(caplog):
     field = en.RandomField(
         en.Spherical(length=9), en.Points(x=[0], y=[0]), transform="normal-score", observations=wells
     )
-    assert_allclose(found.cross_validate().observed[2:], field.cross_validate().observed[2:], atol=0.02)  # past a tie
+    gaps = np.abs(found.cross_validate().observed - field.cross_validate().observed)
+    assert np.quantile(gaps, 0.7) < 1e-9  # the field draws its ties
     assert "are clustered" not in caplog.text
 
 
