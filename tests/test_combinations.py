@@ -137,6 +137,38 @@ def _():
     members(transform=np.square, observations=WELLS).run("out")
 
 
+@refused("an estimated trend", "a lognormal with a physical `mean`", "a mean of its own. Use plain")
+def _():
+    members(mean=en.Trend(), transform=en.Lognormal(mean=2, std=1), observations=WELLS).run("out")
+
+
+@refused("an estimated trend", '`correlation_of = "values"`', "no one correlation. Leave out")
+def _():
+    members(mean=en.Trend(), transform=en.NormalScore(correlation_of="values"), observations=WELLS).run("out")
+
+
+@refused("a trend in longitude", "a field around the globe", "would jump.* latitude alone")
+def _():
+    wells = {"lon": [0, 90, 200], "lat": [0, 20, -5], "value": [1, 2, 3]}
+    members(GLOBE, mean=en.Trend(degree=1), observations=wells).run("out")
+
+
+@refused("an unknown mean or trend", "only one-sided intervals, such as two categories", "Give a known mean")
+def _():
+    members(mean=en.Trend(), transform=en.Categories(thresholds=0, values=[0.5, 1.5]), observations=WELLS).run("out")
+
+
+@refused("observed categories", "a measurement error", "a category cannot have. Give error = 0")
+def _():
+    wells = en.Observations(WELLS, error=0.1)
+    members(transform=en.Categories(thresholds=0, values=[0.5, 1.5]), observations=wells).run("out")
+
+
+@refused("over 1,000 intervals", "over 5,000 observations", "5,001 intervals.* Thin them")
+def _():
+    members(observations={"x": np.linspace(0, 5, 5001), "y": np.ones(5001), "value": ["<1"] * 5001}).run("out")
+
+
 @refused("a constant `mean`", "a transform that sets the distribution", "sets the distribution itself. Leave it out")
 def _():
     members(mean=2.0, transform="normal-score", observations=WELLS).run("out")

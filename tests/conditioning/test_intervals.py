@@ -196,12 +196,6 @@ def test_tables_of_intervals(tmp_path, text, keys, bounds):
         ({"lower": [3, 1], "upper": [2, 2]}, {}, "3 in 'lower', 2 in 'upper' in row 1"),
         ({"x": [1, 1], "value": ["<1", 2]}, {}, "<1 in row 1 and 2 in row 2"),
         ({"value": [0, 2]}, {"transform": en.Categories(thresholds=[0])}, "2 in row 2.* value of one category"),
-        ({"value": [0, 1], "error": [1, 1]}, {"transform": en.Categories(thresholds=[0])}, "a category cannot have"),
-        (
-            {"x": np.linspace(0, 7, 5001), "value": ["<1"] * 5001},
-            {},
-            "Thin them to 5,000 observations, or to 1,000 intervals",
-        ),
     ],
 )
 def test_refusals(columns, keys, message):
