@@ -1,11 +1,12 @@
 """Folders in which every write is atomic: a reader sees the whole file or none of it."""
 
+import copy
 import errno
 import os
 import shutil
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,17 @@ class Folder(ABC):
     """
 
     location: str
+    _guard: Callable[[], None] | None = None
+
+    def guarded(self, guard: Callable[[], None]) -> "Folder":
+        """This folder, but `write` calls `guard` at the last moment at which it can raise and leave the old file.
+
+        Locally that is when the new file is in `SCRATCH`. So whoever makes the guard raise and then removes `SCRATCH`
+        knows that no such write lands later, however long its process was suspended.
+        """
+        folder = copy.copy(self)
+        folder._guard = guard
+        return folder
 
     @abstractmethod
     def read(self, name: str) -> bytes | None:
@@ -124,7 +136,7 @@ class LocalFolder(Folder):
         with self._trying("write", name) as path:
             try:
                 self._write(path, parts, durable)
-            except FileNotFoundError:  # a launch that began just now has cleared the scratch folder
+            except FileNotFoundError:  # a launch or a pass that began just now has cleared the scratch folder
                 self._write(path, parts, durable)
 
     def _write(self, path: Path, parts: tuple[Any, ...], durable: bool) -> None:
@@ -134,6 +146,8 @@ class LocalFolder(Folder):
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
+            if self._guard:
+                self._guard()
             path.parent.mkdir(parents=True, exist_ok=True)
             partial.replace(path)
 

@@ -115,6 +115,8 @@ class RemoteFolder(Folder):
         return None
 
     def write(self, name: str, *parts: Any, durable: bool = False) -> None:
+        if self._guard:
+            self._guard()
         with self._trying("write", name) as path:
             self._put(path, b"".join(parts))
 

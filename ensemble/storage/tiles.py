@@ -97,6 +97,12 @@ class NodeArrays(Saveable):
             for leading in np.ndindex(self.shapes[name][: -len(index)]):
                 yield chunk_name(STATISTICS, array, (*leading, *index)), array, leading
 
+    def count(self, folder: Folder, number: int) -> int:
+        """The realizations in a tile's statistics, or 0 if that cannot be read."""
+        array = self.arrays[COUNTS]
+        data = folder.read(chunk_name(STATISTICS, array, self.tiling.index(number)))
+        return 0 if data is None or array.fault(data) else int(array.decode(data).item())
+
     def write(self, folder: Folder, number: int, results: Results, count: int) -> None:
         for name, array, leading in self.chunks(number):
             values = np.full(array.chunk, count) if array.name == COUNTS else results.variables[array.name][1][leading]

@@ -108,13 +108,19 @@ class TileJob(Job):
             del values
             if cancelled():
                 break
-        # A task of a launch that was killed may still be running on a cluster. It must not undo later work.
-        if not is_repair and directory.progress().get("pass") != aim.name:
-            raise RunError(f"Another launch has taken over {directory.folder.location}, or its progress.json is lost.")
+        folder = directory.folder if is_repair else directory.folder.guarded(self._confirm_pass)
         if state.count == aim.last:
-            self.nodes.write(directory.folder, number, tile.at_nodes(state), state.count)
-        directory.save(self.tiling.record_name(number), state, durable=False)
+            self.nodes.write(folder, number, tile.at_nodes(state), state.count)
+        elif self.nodes.count(folder, number) == aim.last:  # another task has finished this tile meanwhile
+            return None
+        RunDirectory(folder).save(self.tiling.record_name(number), state, durable=False)
         return tile.lag_sums(state) if state.count == aim.last else None
+
+    def _confirm_pass(self) -> None:
+        """A task of a killed launch, or on a worker that was suspended, may end late. It must not undo later work."""
+        folder = self.destination.folder
+        if RunDirectory(folder).progress().get("pass") != self.aim.name:
+            raise RunError(f"Another launch has taken over {folder.location}, or its progress.json is lost.")
 
     def _state(self, directory: RunDirectory, number: int) -> TileState:
         state: TileState | None = directory.load(self.tiling.record_name(number))

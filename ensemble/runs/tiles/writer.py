@@ -14,6 +14,7 @@ from ensemble.runs.definition.study import Stop
 from ensemble.runs.preparation import Launch
 from ensemble.runs.tiles.preparation import TiledLaunch
 from ensemble.runs.writer import Writer
+from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease
 from ensemble.storage.tiles import STATISTICS, TILE_RECORDS, TiledContents
 
@@ -72,6 +73,7 @@ class TiledWriter(Writer):
         """Return whether all tiles were done. The checkpoint names the pass before any tile is changed."""
         self.state, tiles = replace(self.state, begun=begun), len(self.launch.tiling)
         self._checkpoint()
+        self.folder.remove(SCRATCH)  # with it goes any file that a late task of an earlier pass is about to move
         job = self.launch.tile_job(begun, self.run_id)
         label = f"tiles of realizations {begun.first:,} to {max(begun.first, begun.last - 1):,}"
         parts = parts_of(job, begun.tiles, tiles, self.launch.request.workers, self.interrupt, label=label)
