@@ -20,6 +20,7 @@ from distributed.comm.inproc import global_manager
 from ensemble.cli.main import main
 from ensemble.execution import driver
 from ensemble.runs import writer
+from ensemble.runs.tiles import writer as tiled_writer
 from soak.machine import Child, shared_numbers
 from soak.network import Network
 
@@ -71,6 +72,7 @@ class Cluster:
         self.address = f"tls://{self.network.address('scheduler')}:{_PORT}"
         self.processes: dict[str, Child] = {}
         self._task_began = {host: shared_numbers(1) for host in WORKERS}
+        self._suspended: list[Child] = []
         self._launched = 0.0
         self._configure()
 
@@ -128,7 +130,8 @@ class Cluster:
 
     def launch(self, workflow: Path, output: Path) -> None:
         def drive() -> None:
-            # The shortest tasks and frequent checkpoints, so that a small run has many of both.
+            # Short tasks, short passes and frequent checkpoints, so that a small run has many of each.
+            tiled_writer._LONGEST_PASS = 8
             driver._TASK_SECONDS = driver._SECONDS_FOR_EACH_SLOT = 0.0
             writer._CHECKPOINT_SECONDS, writer._CHECKPOINT_SHARE = 0.2, 1
             _slow_down_writes(_WRITE_SECONDS["driver"])
@@ -146,11 +149,27 @@ class Cluster:
         workers = [host] if host in WORKERS else WORKERS
         return any(self._task_began[worker][0] > self._launched for worker in workers)
 
+    def suspend(self, worker: str) -> None:
+        """Stop a worker where it is, and start another in its place."""
+        self._suspended.append(self.processes.pop(worker))
+        self._suspended[-1].signal(signal.SIGSTOP)
+        self.revive()
+
+    def wake_suspended(self) -> None:
+        """Give them the time to finish their tasks, and end them."""
+        for process in self._suspended:
+            process.signal(signal.SIGCONT)
+        deadline = time.monotonic() + 5
+        while time.monotonic() < deadline and any(process.status is None for process in self._suspended):
+            time.sleep(0.05)
+        while self._suspended:
+            self._suspended.pop().kill()
+
     def log_stacks(self) -> None:
         for process in self.processes.values():
             process.signal(signal.SIGUSR1)
         time.sleep(1)
 
     def close(self) -> None:
-        for process in (*self.processes.values(), self.network.switch):
+        for process in (*self.processes.values(), *self._suspended, self.network.switch):
             process.kill()

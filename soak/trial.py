@@ -11,7 +11,7 @@ from pathlib import Path
 from soak.cluster import HOSTS, TIMEOUT_SECONDS, WORKERS, Cluster
 from soak.machine import full_disk
 
-# With every fault mended, a run that writes no checkpoint for this long has hung.
+# With every fault mended, a run that makes no progress for this long has hung.
 _PATIENCE_SECONDS = 120
 _POLL_SECONDS = 0.02
 
@@ -29,7 +29,7 @@ class SoakError(Exception):
 
 
 class Trial:
-    """Faults come in bursts. After each burst the run must write a checkpoint, so that no kill hides a hang."""
+    """Faults come in bursts. After each burst the run must make progress, so that no kill hides a hang."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class Trial:
         goes_on: Callable[[], bool],
     ) -> None:
         self.cluster, self.workflow, self.output, self.rng, self.counts = cluster, workflow, output, rng, counts
-        self.goes_on, self.is_complete, self.finished = goes_on, False, 0
+        self.goes_on, self.is_complete, self._reached = goes_on, False, (0, 0)
         self.history: list[str] = []
         self._lasting: set[str] = set()  # the keys of `_EXCUSES` whose fault is not mended yet
         self._suffered: set[str] = set()  # and those that the present launch has met
@@ -51,6 +51,7 @@ class Trial:
             self._cut_link: 4,
             self._reset_connections: 4,
             self._fill_disk: 5,
+            self._suspend_worker: 2,
             self._kill_scheduler: 1,
         }
         # A new driver submits its tasks anew, which would free one that is stuck. So some runs keep their driver.
@@ -66,7 +67,8 @@ class Trial:
             for fault in self.rng.choices(list(self._faults), list(self._faults.values()), k=self.rng.randint(1, 6)):
                 if self.goes_on() and not self.is_complete:
                     fault()
-            self._await_checkpoint()
+            self._await_progress()
+        self.cluster.wake_suspended()
 
     def _note(self, event: str) -> None:
         self.history.append(f"{time.strftime('%H:%M:%S')} {event}")
@@ -99,7 +101,7 @@ class Trial:
         driver = self.cluster.processes["driver"]
         status, output = driver.status, driver.output
         self._note(f"exit {status}: {output.strip().splitlines()[-1:]}")
-        self._check_nothing_is_lost()
+        self._progress()
         if "Traceback" in output:
             raise SoakError(f"A launch printed a traceback:\n{output}")
         if status == 0:
@@ -111,25 +113,22 @@ class Trial:
         self.counts[f"launches ended by: {causes[0]}"] += 1
         self._launch()
 
-    def _check_nothing_is_lost(self) -> None:
-        finished = 0
+    def _progress(self) -> tuple[int, int]:
+        """The finished realizations, and the tiles that are past them. Neither is ever lost."""
+        written = {}
         with suppress(FileNotFoundError):
-            finished = json.loads((self.output / "records/progress.json").read_bytes())["finished"]
-        if finished < self.finished:
-            raise SoakError(f"The run had {self.finished} realizations, and now has {finished}.")
-        self.finished = finished
+            written = json.loads((self.output / "records/progress.json").read_bytes())
+        reached = written.get("finished", 0), written.get("tiles", {}).get("done", 0)
+        if reached < self._reached:
+            raise SoakError(f"The finished realizations and tiles fell from {self._reached} to {reached}.")
+        self._reached = reached
+        return reached
 
-    def _await_checkpoint(self) -> None:
-        def stamp() -> int:
-            with suppress(FileNotFoundError):
-                return (self.output / "records/checkpoint.npz").stat().st_mtime_ns
-            return 0
-
-        before, began = stamp(), time.monotonic()
-        self._demand(lambda: stamp() != before, "there is no new checkpoint")
-        longest = "longest wait for a checkpoint, s"
+    def _await_progress(self) -> None:
+        before, began = self._progress(), time.monotonic()
+        self._demand(lambda: self._progress() > before, "it has made no progress")
+        longest = "seconds in the longest wait for progress"
         self.counts[longest] = max(self.counts[longest], round(time.monotonic() - began))
-        self._check_nothing_is_lost()
 
     def _await_moment(self) -> None:
         """Most faults wait for a running task. The others may meet a process that is starting or ending."""
@@ -147,10 +146,21 @@ class Trial:
         self._note(f"kill {host}")
         return True
 
-    def _kill_worker(self) -> None:
+    def _choose_worker(self) -> str:
         self._await_moment()
-        working = [host for host in WORKERS if self.cluster.is_working(host)]
-        self._kill(self.rng.choice(working or list(WORKERS)))
+        return self.rng.choice([host for host in WORKERS if self.cluster.is_working(host)] or list(WORKERS))
+
+    def _kill_worker(self) -> None:
+        self._kill(self._choose_worker())
+
+    def _suspend_worker(self) -> None:
+        """It wakes when the run is complete, and goes on with a task that others have long since done."""
+        host = self._choose_worker()
+        if not self.is_complete:
+            self.cluster.suspend(host)
+            self.counts["suspended workers"] += 1
+            self._suffered.add("worker")
+            self._note(f"suspend {host}")
 
     def _kill_scheduler(self) -> None:
         self._await_moment()
@@ -159,7 +169,7 @@ class Trial:
     def _kill_driver(self) -> None:
         self._await_moment()
         if self._kill("driver"):
-            self._check_nothing_is_lost()
+            self._progress()
             self._launch()
 
     def _kill_driver_and_worker(self) -> None:
