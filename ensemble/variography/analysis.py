@@ -10,14 +10,16 @@ import numpy as np
 from ensemble.core.errors import InputError
 from ensemble.numerics.arrays import Array
 from ensemble.variography.fitting import Candidate, fit_models
-from ensemble.variography.layered import LayeredVariogram, layered_variogram
+from ensemble.variography.layered import layered_variogram
 from ensemble.variography.likelihood import most_likely
 from ensemble.variography.shapes import Geometry
 from ensemble.variography.survey import Survey
 from ensemble.variography.variogram import Bins, Directions, Variogram, default_cutoff, empirical_variogram
 
 # Narrow sectors, because a wide one averages long and short ranges and so understates the anisotropy.
-_FITTED_ANGLES, _FITTED_ANGLES_IN_LAYERS = range(0, 180, 10), range(0, 180, 20)
+_NARROW_ANGLES = range(0, 180, 10)
+# For more rows than this, and for layers: sectors of which three make up each of the four that are shown by default.
+_FEW_ROWS, _QUICK_ANGLES = 20_000, range(0, 180, 15)
 _FEWEST_SHARED_ROWS = 10
 # The default vertical cutoff shrinks to this many practical ranges, if that at least halves it.
 _VERTICAL_RANGES = 4
@@ -88,28 +90,30 @@ def _pairs(survey: Survey, plan: Plan, names: Sequence[str]) -> Iterator[tuple[P
 
 
 def _variograms(plan: Plan, positions: Array, values: Array, others: Array) -> Variograms:
+    """Each pass over all pairs is slow, so wide directions are made from narrow ones where they can be."""
     assert plan.cutoff
-    ndim = positions.shape[1]
-    if plan.vertical_cutoff is None:
-        overall, shown, fitted = (
-            empirical_variogram(positions, values, plan.bins, plan.cutoff, sectors, others) if is_wanted else None
-            for is_wanted, sectors in (
-                (True, None),
-                (plan.angles, Directions.at_angles(plan.angles, ndim) if plan.angles else None),
-                (plan.is_anisotropic, Directions.at_angles(_FITTED_ANGLES, 2)),
-            )
-        )
-        assert overall
-        return Variograms(overall, shown, None, (fitted or overall).bins())
+    cutoff, height, ndim = plan.cutoff, plan.vertical_cutoff, positions.shape[1] - plan.is_layered
 
-    def cells(angles: Sequence[float]) -> LayeredVariogram:
-        sectors = Directions.at_angles(angles, 2) if angles else None
-        return layered_variogram(positions, values, plan.bins, cutoffs, sectors, others)
+    def measured(angles: Sequence[float]) -> tuple[Variogram, Variogram | None, Bins]:
+        sectors = Directions.at_angles(angles, max(ndim, 2)) if angles else None
+        if height is None:
+            found = empirical_variogram(positions, values, plan.bins, cutoff, sectors, others)
+            return found, None, found.bins()
+        cells = layered_variogram(positions, values, plan.bins, (cutoff, height), sectors, others)
+        return cells.horizontal(), cells.vertical(), cells.bins()
 
-    cutoffs = plan.cutoff, plan.vertical_cutoff
-    found = cells(() if not plan.is_anisotropic else _FITTED_ANGLES_IN_LAYERS if ndim == 3 else (0.0,))
-    by_direction = cells(plan.angles).horizontal(by_direction=True) if plan.angles and ndim == 3 else None
-    return Variograms(found.horizontal(), by_direction, found.vertical(), found.bins())
+    angles: Sequence[float] = ()
+    if plan.is_anisotropic:
+        is_small = not plan.is_layered and len(values) <= _FEW_ROWS
+        angles = (0.0,) if ndim == 1 else _NARROW_ANGLES if is_small else _QUICK_ANGLES
+    narrow, vertical, fitted = measured(angles)
+    overall = narrow.merged(np.arange(len(angles))[None], None) if angles else narrow
+    by_direction = None
+    if angles == _QUICK_ANGLES and plan.angles == (0, 45, 90, 135):
+        by_direction = narrow.merged(np.arange(-1, 11).reshape(4, 3), Directions.at_angles(plan.angles, 2))
+    elif plan.angles and ndim > 1:
+        by_direction = measured(plan.angles)[0]
+    return Variograms(overall, by_direction, vertical, fitted)
 
 
 def _geometry(plan: Plan, variograms: Sequence[Bins]) -> Geometry:

@@ -37,9 +37,8 @@ class LayeredVariogram:
         folded[:, 1:] += sums[:, middle - 1 :: -1] * [1, 1, 1, -1, 1, 1]
         return np.asarray(folded)
 
-    def horizontal(self, by_direction: bool = False) -> Variogram:
-        sums = self.sums[:, 1:, self.sums.shape[2] // 2] if by_direction else self._folded()[None, 1:, 0]
-        return Variogram.of_sums(sums[..., [0, 4, 5]], self.directions if by_direction else None)
+    def horizontal(self) -> Variogram:
+        return Variogram.of_sums(self.sums[:, 1:, self.sums.shape[2] // 2][..., [0, 4, 5]], self.directions)
 
     def vertical(self) -> Variogram:
         return Variogram.of_sums(self._folded()[None, 0, 1:][..., [0, 3, 5]], None)

@@ -69,6 +69,11 @@ class Variogram:
         divisor = np.where(pairs > 0, pairs, np.nan)
         return cls(pairs.astype(np.int64), distances / divisor, squares / divisor / 2, directions)
 
+    def merged(self, groups: AnyArray, directions: Directions | None) -> "Variogram":
+        """With wider directions. Each row of `groups` has the numbers of those that make up one of them."""
+        sums = np.nan_to_num(np.stack([self.pairs, self.pairs * self.distance, 2 * self.pairs * self.semivariance], -1))
+        return Variogram.of_sums(sums[groups].sum(axis=1), directions)
+
     def bins(self) -> Bins:
         filled = self.pairs > 0
         lags = np.array([lag[filled] for lag in self.lags()])

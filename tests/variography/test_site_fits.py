@@ -223,3 +223,18 @@ def test_the_command_fits_several_variables(tmp_path, cli):
 def test_bad_input(options, message):
     with pytest.raises(en.InputError, match=message):
         en.fit(boreholes(101, 30) | {"v": np.arange(3030) % 7}, "v", **options)
+
+
+def test_directions_that_are_merged_equal_those_that_are_measured():
+    table = boreholes(25, 6) | {"v": np.random.default_rng(0).normal(size=150)}
+    merged, measured = (en.fit(table, "v", model="spherical", directions=4, anisotropic=flag) for flag in (True, False))
+    for name in merged.variogram.data_vars:
+        assert_allclose(merged.variogram[name], measured.variogram[name])
+
+
+def test_an_anisotropic_section_and_close_samples_get_short_vertical_lags():
+    places = {"x": np.repeat(np.arange(0.0, 60, 10), 300), "z": np.tile(np.arange(300) * 0.05, 6)}
+    table = places | {"v": sampled(en.Exponential(length=(20, 0.2)), places)[0]}
+    found = en.fit(table, "v", model="exponential", anisotropic=True)
+    assert found.variogram.vertical_cutoff < 2.5
+    assert found.covariance.terms[0].length[1] == pytest.approx(0.2, rel=0.3)
