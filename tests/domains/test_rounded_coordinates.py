@@ -48,7 +48,7 @@ def test_rounded_axes_are_even_wherever_they_come_back(nodes):
     again = en.Grid.like(members[0])
     assert again.steps == pytest.approx(members.grid.steps, rel=1e-6)
     assert_array_equal(again.x, nodes)
-    assert en.RandomField(MODEL, again).sampler.name == "circulant"
+    assert en.RandomField(MODEL, again).sampler.name == "multiscale"  # which needs even axes
     assert en.refine(members[0][:70, :70], MODEL).shape == (139, 139)
     assert "spectrum" in en.statistics(members[:], spectrum=True)
 
