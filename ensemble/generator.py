@@ -35,6 +35,15 @@ class Generator(Saveable):
         return len(self.means) - 1
 
     @property
+    def variables(self) -> tuple[str, ...]:
+        """Their names, if there are several. They are then the second axis of the realizations."""
+        return ()
+
+    def named(self, fields: AnyArray) -> dict[str, AnyArray]:
+        """Some realizations, under the names of their arrays in a store or a Dataset."""
+        return {name: fields[:, at] for at, name in enumerate(self.variables)} or {"field": fields}
+
+    @property
     def needs_code(self) -> bool:
         return isinstance(self.transform, FunctionMap)
 

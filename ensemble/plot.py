@@ -497,10 +497,13 @@ def _without_level(data: object, level: int | None) -> object:
 
 def _statistics(data: object, level: int | None, *names: str) -> Results:
     """The named statistics of one level. An ensemble computes them now."""
+    _refuse_several(data)
     if isinstance(data, Run):
         data = data.statistics(0 if level is None else level)
     elif isinstance(data, Ensemble):
-        data = data.statistics(level, **{name: True for name in names if name in datasets.OPTIONAL_STATISTICS})
+        data = data.statistics(
+            level, variable=None, **{name: True for name in names if name in datasets.OPTIONAL_STATISTICS}
+        )
     else:
         data = _without_level(data, level)
     return datasets.results_in(data, "statistics", *names)
@@ -545,7 +548,18 @@ def _on_mesh(results: Results, data: object, mesh: object) -> Results:
     return replace(results, coordinates=with_mesh(results.coordinates, _mesh(data, mesh)))
 
 
+def _refuse_several(data: object) -> None:
+    names = data.record["workflow"].get("variables") if isinstance(data, Run) else None
+    if names := data.field.variables if isinstance(data, Ensemble) else names:
+        raise InputError(
+            f"has several variables, and a figure shows one. Give its array, as in members[0]['{names[0]}'], or its "
+            f"statistics, as in members.statistics(variable='{names[0]}').",
+            "the data",
+        )
+
+
 def _observations(data: object) -> SpatialData | None:
+    _refuse_several(data)
     if isinstance(data, Run):
         return StoredRun(directory_of(data)).observations
     if isinstance(data, Ensemble) and (wells := definition_of(data.field).observations):

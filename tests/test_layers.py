@@ -10,7 +10,16 @@ PACKAGE = Path(ensemble.__file__).parent
 # From the bottom up. The readers of files return plain arrays, so they lie below the domains that are built from them.
 LAYERS = [
     *("_version", "core", "numerics", "io.reading", "domains", "covariances", "transforms", "operators", "sampling"),
-    *("refinement", "conditioning", "generator", "tiled_generator", "reductions", "estimators", "variography"),
+    *(
+        "refinement",
+        "conditioning",
+        "generator",
+        "joint_generator",
+        "tiled_generator",
+        "reductions",
+        "estimators",
+        "variography",
+    ),
     *("storage", "io", "execution", "runs", "plotting", "api", "methods", "plot", "cli", "__main__", "__init__"),
 ]
 LOWEST_USER = {"zarr": "storage", "fsspec": "storage", "dask": "execution", "distributed": "execution"}

@@ -1,5 +1,6 @@
 """An ensemble of realizations."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
@@ -30,19 +31,20 @@ from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, spans
 from ensemble.numerics.boxes import Box
 from ensemble.numerics.noise import PhiloxNoise
-from ensemble.reductions.labelling import dataset, labelled, realization_coordinate
+from ensemble.reductions.joint.naming import chosen_variable
+from ensemble.reductions.labelling import dataset, labelled, labelled_variables, realization_coordinate
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.tiles.labels import frame_of, with_long_axes
 from ensemble.refinement.refiner import whole_box, window_box
 from ensemble.runs.definition.ensemble import (
     EnsembleDefinition,
-    EnsembleStatistics,
     level_count,
     precision,
     realization_count,
     seed_or_fresh,
 )
+from ensemble.runs.definition.joint.statistics import statistics_of
 from ensemble.runs.definition.study import Request, Study
 from ensemble.runs.definition.tiles import TileSizes, tile_block, tile_shape, tile_sizes
 from ensemble.runs.launch import launch
@@ -114,8 +116,8 @@ class Ensemble:
     def __len__(self) -> int:
         return self.realizations
 
-    def __getitem__(self, index: Any) -> xr.DataArray:
-        """Compute some realizations, as a DataArray.
+    def __getitem__(self, index: Any) -> Any:
+        """Compute some realizations, as a DataArray. Several variables give a Dataset, with an array for each.
 
         Parameters
         ----------
@@ -139,7 +141,7 @@ class Ensemble:
             numbers = numbers % len(self)
         count = len(numbers) if isinstance(numbers, range) else numbers.size
         way_out = "Use to_xarray(), which is lazy"
-        require_memory(16 * count * self.grid.size, counted(count, "realization"), way_out, "the selection")
+        require_memory(16 * count * math.prod(self._shape), counted(count, "realization"), way_out, "the selection")
         job, wanted = self._job, np.asarray(numbers, int)
         flat = wanted.reshape(-1)
         runs = pairwise([0, *np.flatnonzero(np.diff(flat) != 1) + 1, count])
@@ -147,14 +149,25 @@ class Ensemble:
         if len(pieces) == 1:
             values = job.realize(int(flat[0]), count)[-1]
         else:
-            values = np.empty((count, *self.grid.shape), self._dtype)
+            values = np.empty((count, *self._shape), self._dtype)
             for first, last in pieces:
                 values[first:last] = job.realize(int(flat[first]), last - first)[-1]
-        return labelled(values.reshape(*wanted.shape, *self.grid.shape), self.grid, wanted)
+        named = {
+            name: own.reshape(*wanted.shape, *self.grid.shape) for name, own in self._generator.named(values).items()
+        }
+        if self.field.variables:
+            return labelled_variables(named, self.grid, wanted)
+        return labelled(named["field"], self.grid, wanted)
 
-    def __iter__(self) -> Iterator[xr.DataArray]:
+    def __iter__(self) -> Iterator[Any]:
         for first, last in spans(0, len(self), self._job.block):
-            yield from self[first:last]
+            block = self[first:last]
+            yield from (block.isel(realization=at) for at in range(last - first))
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of one realization, with the variables first if there are several."""
+        return self._generator.shape(self.level) if self.field.variables else self.grid.shape
 
     @property
     def _job(self) -> EnsembleJob:
@@ -179,7 +192,7 @@ class Ensemble:
         Returns
         -------
         xarray.Dataset
-            With the variable ``field(realization, z, y, x)``.
+            With the variable ``field(realization, z, y, x)``, or with one such array for each of several variables.
 
         Examples
         --------
@@ -195,10 +208,11 @@ class Ensemble:
         if isinstance(self._generator, TiledGenerator):
             return self._in_windows(self._generator, sizes, block)
         block, tile = block or self._job.block, tile_shape(sizes, self.grid, self.grid.shape, "chunks")
-        values = lazy_rows(self._portable_rows(), (len(self), *self.grid.shape), self._dtype, block, "realize")
-        values = values if tile == self.grid.shape else values.rechunk((block, *tile))
-        fields = labelled(values, self.grid, np.arange(len(self)))
-        return fields.to_dataset().assign_attrs(self._definition.provenance(self._generator, self.level))
+        values = lazy_rows(self._portable_rows(), (len(self), *self._shape), self._dtype, block, "realize")
+        arrays: dict[str, Any] = self._generator.named(values)
+        named = {name: own if tile == self.grid.shape else own.rechunk((block, *tile)) for name, own in arrays.items()}
+        fields = labelled_variables(named, self.grid, np.arange(len(self)))
+        return fields.assign_attrs(self._definition.provenance(self._generator, self.level))
 
     def _in_windows(self, generator: TiledGenerator, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
         grid = self.grid
@@ -248,18 +262,20 @@ class Ensemble:
         if self._results[0] != (key := (self.seed, len(self), wanted.record())):
             if isinstance(self._generator, TiledGenerator):
                 require_memory(80 * self.grid.size, "the statistics", "Use run(), which keeps them by tile on disk")
-            statistics = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
+            statistics = statistics_of(self._definition, self._generator, wanted, len(self))
             total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
             self._results = key, statistics.results(total.states, len(self))
         return self._results[1]
 
-    def statistics(self, level: int | None = None, **options: Any) -> xr.Dataset:
+    def statistics(self, level: int | None = None, *, variable: str | None = None, **options: Any) -> xr.Dataset:
         """Compute the statistics of all realizations in one pass, and compare them with the model.
 
         Parameters
         ----------
         level : int, optional
             The level of refinement. By default, the finest.
+        variable : str, optional
+            One of several variables. By default all are given, as ``NAME_mean`` and so on, with ``cross_covariance``.
         **options
             What to add: the keys of ``[statistics]``, such as ``variogram=True``. `ensemble.statistics` describes each.
 
@@ -277,7 +293,7 @@ class Ensemble:
         (2, 5)
         """
         level = self.level if level is None else checked("level", whole(0, self.level), level)
-        return dataset(self._reduced(options)[f"level{level}"]).copy(deep=True)
+        return dataset(chosen_variable(self._reduced(options)[f"level{level}"], variable)).copy(deep=True)
 
     def level_convergence(self) -> xr.Dataset:
         """How much each refinement changes the realizations.
@@ -323,11 +339,12 @@ class Ensemble:
         require_memory(
             16 * self.grid.size, "a whole realization, which the model takes", "Use to_xarray(), which is lazy"
         )
-        first = Model(function, self.grid, self.level)
+        new_model = partial(Model, function, self.grid, self.level, variables=self.field.variables)
+        first = new_model()
         first(self._job.realize(0, 1)[-1][0], 0)
         layout, block = first.layout, max(1, min(self._job.block, len(self) // _MODEL_TASKS))
         assert layout
-        make = partial(_outputs, self._portable_rows(), partial(Model, function, self.grid, self.level, layout))
+        make = partial(_outputs, self._portable_rows(), partial(new_model, layout))
         parts = layout.split(lazy_rows(make, (len(self), layout.size), float, block, "model"))
         variables: dict[str, Any] = {name: (("realization", *layout.dims[name]), part) for name, part in parts.items()}
         numbers = realization_coordinate(np.arange(len(self)))

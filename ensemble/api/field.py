@@ -1,5 +1,6 @@
 """A random field, with its sampler set up."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ensemble.core.errors import InputError, shown
@@ -7,6 +8,7 @@ from ensemble.core.wording import by
 from ensemble.domains.domain import Domain
 from ensemble.reductions.labelling import dataset
 from ensemble.runs.definition.field import FieldDefinition
+from ensemble.runs.definition.joint.field import field_definition
 from ensemble.runs.definition.validation import field_validation
 from ensemble.sampling.sampler import Sampler
 
@@ -38,10 +40,13 @@ class RandomField:
         Such as "lognormal" or "normal-score". It is applied last.
     observations : Observations, file name, DataFrame or dict of columns, optional
         Measured values that every realization honours.
+    variables : list of str, optional
+        The names of several variables, if each `variance` of the covariance is a matrix. `mean` and `transform` may
+        then be dicts by name, and `observations` has a column for each variable, or is a dict by name too.
 
     Attributes
     ----------
-    grid, covariance, method, tolerance, transform
+    grid, covariance, method, tolerance, transform, variables
         The arguments, checked and with their defaults filled in.
 
     Examples
@@ -62,11 +67,13 @@ class RandomField:
         tolerance: float | None = None,
         transform: Any = None,
         observations: Any = None,
+        variables: Sequence[str] | None = None,
     ) -> None:
-        self._definition = made = FieldDefinition(covariance, grid, mean, method, tolerance, transform, observations)
+        options = {"mean": mean, "transform": transform, "observations": observations, "variables": variables}
+        self._definition = made = field_definition(covariance, grid, method=method, tolerance=tolerance, **options)
         self.grid, self.covariance, self.method = made.grid, made.covariance, made.method
         self.tolerance, self.transform = made.tolerance, made.transform
-        made.generator  # noqa: B018 (sets up now, so that bad input is refused here)
+        self.variables = made.generator.variables  # this sets up now, so that bad input is refused here
 
     @property
     def sampler(self) -> Sampler:
@@ -93,6 +100,8 @@ class RandomField:
         >>> en.RandomField(en.Exponential(length=2), en.Grid(x=range(9)), method=method).modes().eigenfunction.shape
         (3, 9)
         """
+        if self.variables:
+            raise InputError("are several, so there is no one expansion. Ask a field of one structure.", "variables")
         at = self.grid if at is None else at
         if not isinstance(at, Domain) or at.names != self.grid.names:
             raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")

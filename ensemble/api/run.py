@@ -108,7 +108,7 @@ class Run:
         Returns
         -------
         xarray.Dataset
-            With the variable ``field(realization, z, y, x)``.
+            With the variable ``field(realization, z, y, x)``, or with one such array for each of several variables.
 
         Examples
         --------
@@ -153,23 +153,25 @@ class Run:
             )
         return progress
 
-    def _statistics(self, name: str) -> "xr.Dataset":
+    def _statistics(self, name: str, variable: str | None = None) -> "xr.Dataset":
         from ensemble.runs.reading import statistics_dataset
 
-        return statistics_dataset(self._directory, name)
+        return statistics_dataset(self._directory, name, variable)
 
     def _series(self, path: str, count: int) -> "xr.Dataset":
         from ensemble.runs.reading import series_dataset
 
         return series_dataset(self._directory, path, count)
 
-    def statistics(self, level: int = 0) -> "xr.Dataset":
+    def statistics(self, level: int = 0, *, variable: str | None = None) -> "xr.Dataset":
         """The statistics of the fields, as of the last checkpoint.
 
         Parameters
         ----------
         level : int, default 0
             The level of refinement.
+        variable : str, optional
+            One of several variables. By default, all.
 
         Returns
         -------
@@ -184,7 +186,7 @@ class Run:
         >>> run.statistics()["variance"].shape
         (5,)
         """
-        return self._statistics(f"level{self._level(level)}")
+        return self._statistics(f"level{self._level(level)}", variable)
 
     def level_convergence(self) -> "xr.Dataset":
         """How much each refinement changes the realizations.

@@ -233,7 +233,7 @@ def conditioner_of(problem: Problem, data: GaussianObservations, padding: Paddin
     """Observations at nodes must have the nodes' very positions, as `GaussianObservations.on_nodes` gives them."""
     places, count = list(data.places), len(data.values)
     is_dense = count <= MOST_DENSE_OBSERVATIONS
-    require_memory(40 * count**2 * is_dense, "kriging", "Use fewer observations", "observations")
+    check_memory(count)
     operator, cross, product = (
         (padding.operator, padding.cross, padding.product) if padding else _on_nodes(problem, data)
     )
@@ -242,9 +242,21 @@ def conditioner_of(problem: Problem, data: GaussianObservations, padding: Paddin
     nodes, twins, whitening = problem.grid.nodes_at(places), firsts[groups.ravel()], np.eye(count * is_dense)
     product = product if cross is None or not is_dense else None
     conditioner = Conditioner(data, operator, whitening, cross, product, nodes, twins, None, padding is not None)
+    return with_system(conditioner, problem, padding.nugget if padding else 0.0)
+
+
+def check_memory(observations: int) -> None:
+    if observations <= MOST_DENSE_OBSERVATIONS:
+        require_memory(40 * observations**2, "kriging", "Use fewer observations", "observations")
+
+
+def with_system(conditioner: Conditioner, problem: Problem, nugget: float = 0.0) -> Conditioner:
+    """With its kriging system set up. `nugget` is the variance that its product lacks."""
+    data = conditioner.data
+    places, count = list(data.places), len(data.values)
     with counting("solving the kriging system"):
-        if not is_dense:
-            return _with_iterative_solve(conditioner, problem, padding.nugget if padding else 0.0)
+        if count > MOST_DENSE_OBSERVATIONS:
+            return _with_iterative_solve(conditioner, problem, nugget)
         if not problem.is_draft:
             return solved(conditioner, problem.covariance.matrix_at(places), problem.variance)
     return conditioner

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from ensemble.core.errors import InputError
 from ensemble.core.progress import counting
 from ensemble.core.saving import Saveable
 from ensemble.covariances.covariance import Covariance
-from ensemble.covariances.radial import Radial
 from ensemble.numerics.arrays import Array, slabs
 from ensemble.operators.products import CovarianceProduct
 from ensemble.operators.solves import IterativeSolver
@@ -26,7 +26,7 @@ def observations_preconditioner(
 ) -> VecchiaPreconditioner:
     """A sparse approximate inverse of the observations' covariance matrix (Vecchia 1988)."""
     count, rows = len(errors), np.column_stack(places)
-    radial = [term for term in covariance.terms if isinstance(term, Radial)]
+    radial: list[Any] = [term for term in covariance.terms if hasattr(term, "scaled")]
     view = np.column_stack(radial[0].scaled(places)) if radial else rows / np.maximum(np.ptp(rows, axis=0), 1e-300)
     neighbours = earlier_neighbours([view - view.min(axis=0)], _NEIGHBOURS, math.inf)
     is_present = np.arange(1 + _NEIGHBOURS) <= neighbours.counts[:, None]

@@ -103,6 +103,15 @@ def _are_near(data: GaussianObservations, problem: Problem, region: Domain) -> A
     return near
 
 
+def refines_first(sampler: Sampler, refiner: Refiner) -> bool:
+    """Whether level 0 is refined before it is conditioned.
+
+    The refiner of a whole grid may draw the coarse modes again, and these know nothing of the observations.
+    """
+    is_whole = tuple(last - first + 1 for first, last in refiner.region) == sampler.shape
+    return is_whole and not isinstance(sampler, PaddedSampler)
+
+
 def sample_levels(
     sampler: Sampler,
     conditioner: Conditioner,
@@ -113,8 +122,7 @@ def sample_levels(
 ) -> tuple[list[Array], Array]:
     """Write level 0 to `fields`. Returns the finer levels over the region, and the coefficients of an unknown mean."""
     region, wanted = fields[(slice(None), *slices(refiner.region))], conditioner.wanted(noise, len(fields))
-    if region.shape == fields.shape and not isinstance(sampler, PaddedSampler):
-        # The refiner may draw the coarse modes again, and these know nothing of the observations.
+    if refines_first(sampler, refiner):
         sampler.sample(fields, noise)
         finer = refiner.refine(fields, noise, len(steps))[1:]
         weights, coefficients = conditioner.condition(fields, noise, wanted)
@@ -122,21 +130,38 @@ def sample_levels(
     else:
         coefficients = conditioner.sample(sampler, fields, noise, wanted)
         finer, sources = refiner.refine(fields, noise, len(steps))[1:], np.zeros(region.shape)
-    # `sources` are weights at the nodes of earlier levels. Their covariances with this level are still to be added.
-    old = coarse_nodes(fields.ndim - 1)
-    for level, (step, coarse, fine) in enumerate(zip(steps, [region, *finer], finer, strict=False), start=1):
+
+    def wanted_at(data: GaussianObservations) -> tuple[Array, Array]:
+        return wanted[:, np.isin(conditioner.data.rows, data.rows)], data.trend(coefficients)
+
+    condition_finer(steps, [region, *finer], sources, noise, wanted_at)
+    return finer, coefficients
+
+
+def condition_finer(
+    steps: Sequence[FinerLevel],
+    levels: Sequence[Array],
+    sources: Array,
+    noise: PhiloxNoise,
+    wanted_at: Callable[[GaussianObservations], tuple[Array, Array | float]],
+) -> None:
+    """Condition the levels beyond 0, in place. They still lack the covariances of the weights `sources` at level 0.
+
+    For some of the observations, `wanted_at` gives the values that each realization must meet, and its trend there.
+    """
+    old = coarse_nodes(sources.ndim - 1)
+    for level, (step, coarse, fine) in enumerate(zip(steps, levels, levels[1:], strict=False), start=1):
         coarse_sources, sources = sources, np.zeros_like(fine)
         sources[old] = coarse_sources
         if sources.any():
             fine += step.product(sources.reshape(len(fine), -1).copy()).reshape(fine.shape)
         if step.data and step.before and step.operator and step.whitening is not None:
-            own = wanted[:, np.isin(conditioner.data.rows, step.data.rows)]
+            own, trend = wanted_at(step.data)
             misfits = step.data.misfits(fine, step.operator, noise.stream(level, Use.OBSERVATIONS), own)
-            misfits -= step.data.trend(coefficients)
+            misfits -= trend
             weights = multiply(multiply(step.whitening, misfits.T).T, step.whitening)
             new = step.operator.transposed(weights).reshape(fine.shape)
             new[old] -= step.before.transposed(weights).reshape(coarse.shape)
             sources += new
             fine += step.product(new.reshape(len(fine), -1)).reshape(fine.shape)
         fine[old] = coarse
-    return finer, coefficients

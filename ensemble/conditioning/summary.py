@@ -8,8 +8,11 @@ from ensemble.conditioning.conditioner import Conditioner
 from ensemble.transforms.trend import Terms
 
 
-def conditioning_summary(conditioner: Conditioner, terms: Terms | None) -> dict[str, Any]:
-    """The count of intervals with their chain's steps, and the coefficients of a trend. Each only if there is one."""
+def conditioning_summary(conditioner: Conditioner, terms: Terms | None, first: int = 0) -> dict[str, Any]:
+    """The count of intervals with their chain's steps, and the coefficients of a trend. Each only if there is one.
+
+    The trend's coefficients start at `first`, after those of any other variables.
+    """
     summary: dict[str, Any] = {}
     values = conditioner.data.values[None]
     if chain := conditioner.intervals:
@@ -17,7 +20,8 @@ def conditioning_summary(conditioner: Conditioner, terms: Terms | None) -> dict[
         values = np.repeat(values, len(chain.starts), axis=0)
         values[:, chain.chosen] += chain.starts
     if terms:
-        unscaled = terms.unscaled()
+        unscaled = np.zeros((len(terms.names), len(conditioner.data.terms)))
+        unscaled[:, first : first + len(unscaled)] = terms.unscaled()
         estimates = conditioner.solve(values)[1] @ unscaled.T
         variances = estimates.var(axis=0) + ((conditioner.least_squares.factor() @ unscaled.T) ** 2).sum(axis=0)
         rows = zip(terms.names, estimates.mean(axis=0).tolist(), np.sqrt(variances).tolist(), strict=True)

@@ -128,7 +128,7 @@ def _restore(tree: Any, arrays: list[NDArray[Any]]) -> Any:
 
 
 def _modules() -> Iterator[str]:
-    yield from ("ensemble.generator", "ensemble.tiled_generator")
+    yield from ("ensemble.generator", "ensemble.joint_generator", "ensemble.tiled_generator")
     for layer in (importlib.import_module(f"ensemble.{name}") for name in _LAYERS):
         yield from (found.name for found in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}."))
 

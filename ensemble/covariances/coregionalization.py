@@ -15,6 +15,7 @@ from ensemble.core.machine import require_memory
 from ensemble.core.parameters import checked, number
 from ensemble.core.wording import brief
 from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.radial import Radial
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 
@@ -183,3 +184,32 @@ def nested(first: Covariance, second: Covariance) -> Coregionalization:
             "variance",
         )
     return Coregionalization(structures=first.structures + second.structures, matrices=first.matrices + second.matrices)
+
+
+class Stacked(Covariance):
+    """The correlations of several variables as one model, whose last coordinate is the number of the variable."""
+
+    joint: Coregionalization
+    deviations: Array  # the largest standard deviation of each variable
+
+    def between(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
+        ones, others = first[-1].astype(int), second[-1].astype(int)
+        scales, pairs = (
+            np.outer(self.deviations, self.deviations),
+            zip(self.joint.structures, self.joint.matrices, strict=True),
+        )
+        return np.asarray(
+            sum((matrix / scales)[ones, others] * model.between(first[:-1], second[:-1]) for model, matrix in pairs)
+        )
+
+    @property
+    def is_stationary(self) -> bool:
+        return False
+
+    def largest_variance(self, grid: Domain) -> float:
+        return 1.0
+
+    def scaled(self, places: Sequence[Array]) -> list[Array]:
+        """The places in the space where the first structure is isotropic, whatever their variables."""
+        radial = [structure for structure in self.joint.structures if isinstance(structure, Radial)]
+        return radial[0].scaled(places[:-1]) if radial else list(places[:-1])

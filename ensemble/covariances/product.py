@@ -10,6 +10,7 @@ from pydantic import PlainValidator
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, positive
+from ensemble.covariances.coregionalization import Coregionalization
 from ensemble.covariances.covariance import Covariance, Nugget, covariance_from_tables
 from ensemble.covariances.radial import Radial
 from ensemble.domains.domain import Domain
@@ -20,6 +21,7 @@ def _parts(value: object) -> tuple[Covariance, ...]:
     if not isinstance(value, list | tuple) or len(value) < 2:
         raise InputError(f'is {shown(value)}. Give two or more tables, such as {{ model = "bessel", length = 1.0 }}.')
     parts = tuple(part if isinstance(part, Covariance) else covariance_from_tables(part) for part in value)
+    _check_single(parts)
     if not all(part.has_sill for part in parts):
         raise InputError("has a power variogram, which has no covariance to multiply. Add it as a term instead.")
     return parts
@@ -89,10 +91,18 @@ class Product(Covariance):
 def multiplied(covariance: Covariance, other: object) -> Covariance:
     """Sums are multiplied out, so that a nugget stays a term of its own."""
     if isinstance(other, Covariance):
+        _check_single([covariance, other])
         terms = [_times(first, second) for first in covariance.terms for second in other.terms]
     else:
         terms = [_scaled(term, checked("a covariance's factor", positive, other)) for term in covariance.terms]
     return sum(terms[1:], terms[0])
+
+
+def _check_single(parts: Sequence[Covariance]) -> None:
+    if any(part.variable_count > 1 for part in parts):
+        raise InputError(
+            "is a matrix, but a product of models takes one variable. Use a sum of structures.", "variance"
+        )
 
 
 def _times(first: Covariance, second: Covariance) -> Covariance:
@@ -106,6 +116,8 @@ def _times(first: Covariance, second: Covariance) -> Covariance:
 def _scaled(term: Covariance, factor: float) -> Covariance:
     if isinstance(term, Product):
         return Product(parts=(_scaled(term.parts[0], factor), *term.parts[1:]))
+    if isinstance(term, Coregionalization):
+        return Coregionalization.of(term.structures[0], factor * term.variance)
     if "variance" not in type(term).model_fields:
         raise InputError(f"has no variance to multiply by {factor:g}. Scale its function instead.", str(term))
     return term.model_copy(update={"variance": factor * dict(term)["variance"]})

@@ -13,7 +13,7 @@ from ensemble.core.user_code import failure, function_name
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.convergence import RunningMean
-from ensemble.reductions.labelling import labeller, unlabelled
+from ensemble.reductions.labelling import labelled_variables, labeller, unlabelled
 from ensemble.reductions.reduction import Results, Variable, variable
 
 # An output with more values than this gets no running mean, which would take dozens of times its memory.
@@ -63,13 +63,27 @@ class Layout(Saveable):
 class Model:
     """Calls the user's model on realizations of one level, checks what it returns, and flattens that to one row."""
 
-    def __init__(self, function: Callable[..., Any], grid: Domain, level: int, layout: Layout | None = None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        grid: Domain,
+        level: int,
+        layout: Layout | None = None,
+        variables: tuple[str, ...] = (),
+    ) -> None:
+        """With `variables`, a realization has them as its first axis, and the model gets a Dataset."""
         self.function, self.level, self.layout = function, level, layout
         self.returns_names, self._label, self._mask = False, labeller(grid), grid.mask
+        self._grid, self._variables = grid, variables
+
+    def _labelled(self, values: AnyArray, number: int) -> Any:
+        if not self._variables:
+            return self._label(values, number)
+        return labelled_variables(dict(zip(self._variables, values, strict=True)), self._grid, number)
 
     def __call__(self, values: AnyArray, number: int) -> Array:
         # Its own copy, so that a model which writes to its input harms nothing.
-        realization = self._label(values.copy(), number)
+        realization = self._labelled(values.copy(), number)
         try:
             returned = self.function(realization)
             self.returns_names = hasattr(returned, "keys")

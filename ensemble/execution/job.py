@@ -157,7 +157,7 @@ class EnsembleJob(Job):
         generator, sampler = self.generator, self.generator.sampler
         copies = 1 + self.single_precision + bool(generator.transform) + 3 * bool(self.level or generator.conditioner)
         fields = sampler.dtype.itemsize * self.block * self.nodes * copies
-        scratch = sampler.scratch_bytes << (self.level * len(generator.shape(0)))
+        scratch = sampler.scratch_bytes << (self.level * (len(generator.shape(0)) - bool(generator.variables)))
         return fields + scratch + 2 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
     def for_shipping(self) -> "EnsembleJob":
@@ -188,7 +188,8 @@ class EnsembleJob(Job):
 
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
         began, part = time.perf_counter(), Part(start, start)
-        models = [Model(self.model.function, grid, at) for at, grid in self.model.grids.items()] if self.model else []
+        call, names = self.model, self.generator.variables
+        models = [Model(call.function, grid, at, None, names) for at, grid in call.grids.items()] if call else []
         if self.destination and self.destination.series:
             self.destination.confirm()
         for first, last in spans(start, stop, self.block):
@@ -208,7 +209,8 @@ class EnsembleJob(Job):
         count, refiner = part.stop - first, self.generator.refiner
         levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
         # Each level is compared with the one before. For level 1, that is the window of level 0.
-        coarser = [None, levels[0][:, *slices(refiner.window)] if refiner else None, *levels[1:]]
+        window: Any = (..., *slices(refiner.window)) if refiner else None
+        coarser = [None, levels[0][window] if refiner else None, *levels[1:]]
         part.states = tuple(
             reducer.add(state, levels[at], first, coarser[at], gaussian=gaussian[at][:count] if gaussian else None)
             for at, (reducer, state) in enumerate(zip(self.reducers, part.states or repeat(None), strict=False))
@@ -228,7 +230,7 @@ class EnsembleJob(Job):
         for level, series in due.items():
             assert self.destination
             fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]
-            series.write(self.destination.folder, first, {"field": fields})
+            series.write(self.destination.folder, first, self.generator.named(fields))
         return levels, gaussian if self.generator.transform else []
 
     def _call(self, models: list[Model], part: Part, levels: list[AnyArray], last: int, cancelled: Cancelled) -> int:

@@ -14,7 +14,6 @@ from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.noise import NoNoise
 from ensemble.numerics.products import multiply
-from ensemble.operators.dense import cross_covariance
 from ensemble.reductions.builtin.lags import Lines, mean_products
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.targets import CovarianceTarget, Target
@@ -42,16 +41,16 @@ class KrigingTarget(Target):
         for_each_node = count * (COVARIANCE_COST + BLAS_COST * count / 2)
         if for_each_node * nodes > budget:
             self.sampled_nodes = int(budget / 3 / for_each_node)
-        self._affordable_nodes, self.is_costly_by_lag = budget / for_each_node, not self._has_covariances
+        self._affordable_nodes, self.is_costly_by_lag = budget / for_each_node, not self.has_covariances
         self.scaling, self.mask = prior.scaling, prior.mask
-        self.cost = for_each_node * (self.sampled_nodes or nodes * (1 + 2 * self._has_covariances))
+        self.cost = for_each_node * (self.sampled_nodes or nodes * (1 + 2 * self.has_covariances))
 
     @property
     def scale(self) -> float:
         return self.prior.scale
 
     @property
-    def _has_covariances(self) -> bool:
+    def has_covariances(self) -> bool:
         return self.sampled_nodes is None and len(self.data.values) * self.prior.grid.size <= _MOST_PAIRS
 
     def _pieces(self, nodes: AnyArray | None = None) -> Iterator[AnyArray]:
@@ -62,7 +61,7 @@ class KrigingTarget(Target):
                 advance(part.stop - part.start)
 
     def _cross(self, nodes: AnyArray) -> Array:
-        return cross_covariance(self.prior.covariance, self.prior.grid, list(self.data.places), nodes)
+        return self.prior.with_places(self.data.places, nodes)
 
     @cached_property
     def _is_triangular(self) -> bool:
@@ -109,20 +108,20 @@ class KrigingTarget(Target):
         return self.prior.between(nodes) - a.T @ a + b.T @ b
 
     @cached_property
-    def _all_corrections(self) -> list[Array]:
+    def all_corrections(self) -> list[Array]:
         return [np.hstack(rows) for rows in zip(*map(self._corrections, self._pieces()), strict=True)]
 
     def along(self, lines: Lines) -> Array | None:
         prior = self.prior.along(lines)
-        if prior is None or not self._has_covariances:
+        if prior is None or not self.has_covariances:
             return None
-        a, b = (mean_products(lines, rows, self.prior.grid) for rows in self._all_corrections)
+        a, b = (mean_products(lines, rows, self.prior.grid) for rows in self.all_corrections)
         return np.asarray(prior + b - a)
 
     def at_pairs(self, first: AnyArray, second: AnyArray) -> Array | None:
         covariances = self.prior.at_pairs(first, second)
-        if self._has_covariances:
-            for sign, rows in zip((-1, 1), self._all_corrections, strict=True):
+        if self.has_covariances:
+            for sign, rows in zip((-1, 1), self.all_corrections, strict=True):
                 covariances = covariances + sign * sum(row[first] * row[second] for row in rows)
             return covariances
         if 8 * len(first) > self._affordable_nodes:  # two nodes for each pair, in about four directions
@@ -135,9 +134,9 @@ class KrigingTarget(Target):
     def lognormal_along(self, lines: Lines, means: Array, slope: float) -> Array | None:
         """The same for exp(slope · f), which has these means."""
         pairs, prior = len(self.data.values) * self.prior.grid.size, self.prior
-        if not self._has_covariances or pairs * lines.lags > _MOST_PRODUCTS or not _depends_on_lag_alone(prior):
+        if not self.has_covariances or pairs * lines.lags > _MOST_PRODUCTS or not _depends_on_lag_alone(prior):
             return None
-        a, b = (rows.reshape(-1, *lines.shape) for rows in self._all_corrections)
+        a, b = (rows.reshape(-1, *lines.shape) for rows in self.all_corrections)
         sums, means = np.nan_to_num(prior.by_lag(lines)), masked(means, self.mask, 0.0)  # type: ignore[arg-type]
         for lag, unconditional in enumerate(sums):
             first, second = lines.ends(lag)

@@ -62,6 +62,13 @@ def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
     return label
 
 
+def labelled_variables(values: Mapping[str, Any], grid: Domain, numbers: Any) -> "xr.Dataset":
+    """As `labelled`, for several variables."""
+    (name, first), *others = values.items()
+    array = labelled(first, grid, numbers)
+    return array.to_dataset(name=name).assign({key: (array.dims, item, dict(array.attrs)) for key, item in others})
+
+
 def dataset(results: Results) -> "xr.Dataset":
     import xarray as xr
 

@@ -1,6 +1,7 @@
 """What an ensemble's statistics are compared with."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_values, masked
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh, slabs
+from ensemble.operators.dense import cross_covariance
 from ensemble.reductions.builtin.bins import PairBins
 from ensemble.reductions.builtin.lags import Lags, Lines, mean_products
 from ensemble.reductions.moments import ratio
@@ -133,6 +135,10 @@ class CovarianceTarget(Target):
     def between(self, nodes: AnyArray) -> Array:
         places = self.covariance.places(self.grid, nodes)
         return self.covariance.between([axis[:, None] for axis in places], places)
+
+    def with_places(self, places: Sequence[Array], nodes: AnyArray) -> Array:
+        """The covariances of observations with some nodes, in a row for each observation."""
+        return cross_covariance(self.covariance, self.grid, list(places), nodes)
 
     def at_pairs(self, first: AnyArray, second: AnyArray) -> Array:
         return self.covariance.between(*(self.covariance.places(self.grid, nodes) for nodes in (first, second)))

@@ -25,6 +25,7 @@ from ensemble.reductions.reduction import Context
 
 FALSE_ALARMS = 0.01
 FEWEST_REALIZATIONS = 50
+AGREEMENT = "The sampler matches the model, within sampling noise. That is no sign that the model suits the data."
 ATTRIBUTES = ("verdict", "p_value", "verdict_reason")
 # A test of the largest difference raises at most this share of the main test's false alarms.
 _SHARE_OF_ALARMS = 0.01
@@ -127,8 +128,7 @@ def verdict(findings: list[Finding], context: Context) -> dict[str, Any]:
     """The attributes that the strongest of the findings gives."""
     finding = min(findings, key=lambda item: item.p_value)
     if finding.p_value >= FALSE_ALARMS:
-        reason = "The sampler matches the model, within sampling noise. That is no sign that the model suits the data."
-        return {"verdict": "agrees", "p_value": finding.p_value, "verdict_reason": reason}
+        return {"verdict": "agrees", "p_value": finding.p_value, "verdict_reason": AGREEMENT}
     return {"verdict": "disagrees", "p_value": finding.p_value, "verdict_reason": _reason(finding, context)}
 
 

@@ -74,7 +74,7 @@ def check_same_model(
     This lets a run go on after a fault in the model has been corrected. Only a sample of the outputs is compared.
     """
     level, layout = outputs.series.level, outputs.layout
-    model = Model(function, definition.grid(level), level)
+    model = Model(function, definition.grid(level), level, variables=generator.variables)
     spread = np.linspace(0, outputs.count - 1, _MOST_CHECKED).round().astype(int).tolist()
     deadline = time.monotonic() + _CHECKING_SECONDS
     for checked, number in enumerate(dict.fromkeys([0, outputs.count - 1, *spread])):

@@ -14,7 +14,7 @@ from ensemble.execution.job import Destination, EnsembleJob, ModelCall, block_le
 from ensemble.generator import Generator
 from ensemble.numerics.noise import MAX_REALIZATIONS
 from ensemble.reductions.reduction import Results
-from ensemble.runs.definition.ensemble import EnsembleStatistics
+from ensemble.runs.definition.joint.statistics import statistics_of
 from ensemble.runs.definition.study import Request
 from ensemble.runs.identity import check_same_model, check_same_problem
 from ensemble.sampling.tiled.method import way_to_less_memory
@@ -79,7 +79,7 @@ class Launch:
         self.generator, self.generator_name = self._generator()
         self.series = self._field_series()
         self.fields = self.series if self.study.fields else ()
-        self.statistics = EnsembleStatistics(
+        self.statistics = statistics_of(
             self.definition, self.generator, self.study.statistics, self.requested, self.state.bases
         )
         stored = (*self.state.stored, *[0] * len(self.series))[: len(self.series)]
@@ -123,9 +123,13 @@ class Launch:
         dtype, series = self.definition.value_type(self.generator), []
         for level, block in enumerate(blocks):
             grid = self.definition.grid(level)
-            field = grid.dims, grid.shape, dtype, {"long_name": "random field"} | grid.field_attributes()
+            titles = {name: name for name in self.generator.variables} or {"field": "random field"}
+            arrays = {
+                name: (grid.dims, grid.shape, dtype, {"long_name": title} | grid.field_attributes())
+                for name, title in titles.items()
+            }
             frame = Results({}, dict(grid.coordinates()), self.definition.provenance(self.generator, level))
-            series.append(Series.of(f"fields/level{level}.zarr", block, {"field": field}, frame))
+            series.append(Series.of(f"fields/level{level}.zarr", block, arrays, frame))
         return tuple(series)
 
     def _check_model(self) -> None:
@@ -168,7 +172,10 @@ class Launch:
         """The size and the covariance error of each level, for run.json and for `ensemble plan`."""
         generator, refiner, records = self.generator, self.generator.refiner, []
         for level, series in enumerate(self.series):
-            record: dict[str, Any] = {"nodes": list(generator.shape(level)[::-1]), "block_size": series.block}
+            record: dict[str, Any] = {
+                "nodes": list(generator.shape(level)[bool(generator.variables) :][::-1]),
+                "block_size": series.block,
+            }
             if level and refiner:
                 record |= {"refinement": refiner.names[level - 1], "outside_error": refiner.outside_error}
             records.append(record | self.definition.field.error_record(generator, level))

@@ -10,6 +10,7 @@ import xarray as xr
 from ensemble.core.errors import RunError
 from ensemble.execution.lazy import lazy_rows
 from ensemble.numerics.arrays import AnyArray
+from ensemble.reductions.joint.naming import chosen_variable
 from ensemble.reductions.labelling import dataset, realization_coordinate
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.tiles.labels import with_long_axes
@@ -20,9 +21,10 @@ from ensemble.storage.series import Contents, Series
 from ensemble.storage.zarr_format import read_store
 
 
-def statistics_dataset(directory: RunDirectory, name: str) -> xr.Dataset:
+def statistics_dataset(directory: RunDirectory, name: str, variable: str | None = None) -> xr.Dataset:
     """Read statistics into memory. If their store is damaged or being replaced, use the copy in the records."""
     if "tile" in directory.record()["levels"][0]:
+        chosen_variable(Results({}, {}, {}), variable)  # which refuses a name, since such a run has one variable
         return tiled_statistics(directory.folder)
     path = f"statistics/{name}.zarr"
     try:
@@ -31,6 +33,7 @@ def statistics_dataset(directory: RunDirectory, name: str) -> xr.Dataset:
         results, problem = None, str(error)
     if (results := results or (directory.load("results") or {}).get(name)) is None:
         raise RunError(f"{directory.folder.location}: {problem}")
+    results = chosen_variable(results, variable)
     variables = {key: (dims, values, _own(attributes)) for key, (dims, values, attributes) in results.variables.items()}
     return dataset(replace(results, variables=variables)).copy(deep=True)
 

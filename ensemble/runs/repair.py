@@ -17,7 +17,7 @@ from ensemble.generator import Generator
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.refinement.refiner import window_box
 from ensemble.runs.definition.ensemble import EnsembleDefinition
-from ensemble.runs.definition.field import FieldDefinition
+from ensemble.runs.definition.joint.field import field_definition
 from ensemble.runs.definition.study import Request, Study
 from ensemble.runs.identity import check_same_problem
 from ensemble.runs.integrity import blocks_of, faults_of, small_files
@@ -91,7 +91,8 @@ def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Reques
     with suppress(InputError, RunError):
         grid = load_mesh(directory) or recorded_domain(workflow["grid"])
         covariance, mean, method, transform = problem
-        field = FieldDefinition(covariance, grid, mean, method, workflow["tolerance"], transform)
+        options = {"mean": mean, "method": method, "tolerance": workflow["tolerance"], "transform": transform}
+        field = field_definition(covariance, grid, variables=workflow.get("variables"), **options)
         window = window_box(workflow["window"], grid)
         definition = EnsembleDefinition(field, workflow["seed"], workflow["dtype"], workflow["levels"], window)
         study = Study(fields=workflow["fields"], statistics=statistics, stop=workflow["stop"])
@@ -114,7 +115,7 @@ def _block(
     job = EnsembleJob(generator, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
     if series.path.startswith("fields/"):
         is_whole = not (generator.needs_code or generator.sampler.makes_windows)
-        return {"field": job.realize(first, series.block)[series.level]} if launch or is_whole else None
+        return generator.named(job.realize(first, series.block)[series.level]) if launch or is_whole else None
     if launch is None or launch.study.model is None:
         return None
     if series.path.startswith("model/"):

@@ -18,11 +18,17 @@ def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
         value = math.nan if found is None else float(_flat(found[1])[index])
         return value if math.isfinite(value) else None
 
+    def variance(name: str, prefix: str = "") -> dict[str, float | None]:
+        return {f"variance{end}": number(name, f"{prefix}covariance{end}", 0) for end in ("", "_stderr", "_target")}
+
+    def of_variables(name: str) -> dict[str, Any]:
+        names = results[name].attributes.get("variables", "").split()
+        return {"variables": {own: variance(name, f"{own}_") for own in names}} if names else {}
+
     levels = [
         {
-            "variance": number(name, "covariance", 0),
-            "variance_stderr": number(name, "covariance_stderr", 0),
-            "variance_target": number(name, "covariance_target", 0),
+            **variance(name),
+            **of_variables(name),
             **{key: number(name, key) for key in ("convergence_error", "convergence_expected", "level_difference")},
             **{key: item.attributes.get(key) for key in ("verdict", "p_value", "verdict_reason")},
         }
@@ -77,7 +83,7 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
     for place, level in enumerate(status["levels"]):
         label = f"Level {place}" if len(status["levels"]) > 1 else "Grid"
         yield f"{label}: {by(level['nodes'])} nodes, covariance error {level['covariance_error']:.1e}."
-        if level.get("variance") is not None:
+        if level.get("variance") is not None or level.get("variables"):
             yield from (f"  {line}" for line in agreement(level))
     yield from tile_lines(status["levels"][0], status.get("tiles"))
     yield from error_notes(status["levels"])
@@ -104,8 +110,10 @@ def error_notes(levels: list[dict[str, Any]]) -> list[str]:
 
 def agreement(level: dict[str, Any]) -> Iterator[str]:
     """Sentences on how well one level's statistics agree with the model."""
-    target = "" if level["variance_target"] is None else f"; the model has {figure(level['variance_target'], 5)}"
-    yield f"Variance {figure(level['variance'], 5)} +/- {figure(level['variance_stderr'], 2)}{target}."
+    for name, own in level.get("variables", {"": level}).items():
+        target = "" if own["variance_target"] is None else f"; the model has {figure(own['variance_target'], 5)}"
+        subject = f"Variance of {name}:" if name else "Variance"
+        yield f"{subject} {figure(own['variance'], 5)} +/- {figure(own['variance_stderr'], 2)}{target}."
     if level["convergence_error"] is not None and level["convergence_expected"] is not None:
         yield (
             f"The sample covariance is off by {figure(level['convergence_error'], 2)} of the variance (RMS over lags); "

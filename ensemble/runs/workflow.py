@@ -22,7 +22,7 @@ from ensemble.runs.definition.ensemble import (
     realization_count,
     seed_or_fresh,
 )
-from ensemble.runs.definition.field import FieldDefinition
+from ensemble.runs.definition.joint.field import field_definition
 from ensemble.runs.definition.study import Request, Study
 from ensemble.runs.definition.tiles import TileSizes, tile_sizes
 
@@ -51,6 +51,7 @@ class _Sections(Parameters):
     realizations: Annotated[int, PlainValidator(realization_count)] | None = None
     method: Any = "auto"
     tolerance: Any = None
+    variables: Any = None
     mean: Any = None
     transform: Any = None
     levels: Annotated[int, PlainValidator(level_count)] = 0
@@ -85,8 +86,8 @@ def _request(sections: _Sections, file: Path) -> Request:
         return {key: value for key, value in sections if key in keys and value is not None}
 
     domain, output = _domain(sections), sections.output
-    options = given("mean", "method", "tolerance", "transform", "observations")
-    field, seed = FieldDefinition(sections.covariance, domain, **options), seed_or_fresh(sections.seed)
+    options = given("mean", "method", "tolerance", "transform", "observations", "variables")
+    field, seed = field_definition(sections.covariance, domain, **options), seed_or_fresh(sections.seed)
     definition = EnsembleDefinition(field, seed, output.dtype, sections.levels, window_box(sections.window, domain))
     if sections.window is not None and not (sections.levels or sections.multilevel):
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")

@@ -51,6 +51,11 @@ def test_a_matrix_that_is_no_covariance_is_refused(matrix, cause):
         en.Exponential(length=1, variance=matrix)
 
 
+def test_a_number_scales_all_matrices():
+    model = en.Exponential(length=2, variance=B) + en.Nugget(variance=N)
+    assert_allclose((3 * model)(0), 3 * (B + N))
+
+
 def test_structures_must_have_the_same_variables():
     with pytest.raises(en.InputError, match="a number in one structure and a 2 x 2 matrix"):
         en.Nugget(variance=0.1) + en.Exponential(length=1, variance=B)

@@ -1,6 +1,7 @@
 """ensemble export"""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -35,11 +36,13 @@ def export(
         float | None, typer.Option(metavar="Z", help="The top of the first layer, for the grid file.")
     ] = None,
     keyword: Annotated[str | None, typer.Option(help="In GRDECL, such as PERMX; by default the file's name.")] = None,
+    variable: Annotated[str | None, typer.Option(metavar="NAME", help="One of several; by default all.")] = None,
 ) -> None:
     """Write realizations or statistics as NetCDF, VTK, GSLIB, GeoTIFF, GRDECL or MODFLOW 6 arrays."""
     from ensemble.api.run import open_run
     from ensemble.core.parameters import checked, number, one_of
     from ensemble.io.exports import FORMATS, Options, export_fields, export_statistics, format_of
+    from ensemble.reductions.joint.naming import one_variable
     from ensemble.storage.mesh_record import load_mesh
 
     run, kind = open_run(path), format.lower() if format else format_of(to) if to else "netcdf"
@@ -61,11 +64,14 @@ def export(
         keyword=keyword,
         mesh=load_mesh(run._directory) if kind not in ("netcdf", "gslib") else None,
     )
+    if variable is not None:
+        checked("--variable", partial(one_variable, names=run.record["workflow"].get("variables", [])), variable)
     if statistics:
-        written = export_statistics(run.statistics(level), to, kind, options)
+        written = export_statistics(run.statistics(level, variable=variable), to, kind, options)
     else:
-        fields = run.fields(level)["field"]
-        written = export_fields(fields.isel(realization=_chosen(realizations, len(fields))), to, kind, options)
+        fields = run.fields(level) if variable is None else run.fields(level)[[variable]]
+        chosen = _chosen(realizations, fields.sizes["realization"])
+        written = export_fields(fields.isel(realization=chosen), to, kind, options)
     names = list(map(str, written))
     some = [*names[:2], "...", *names[-2:]] if len(names) > 5 else names
     listed = names[0] if len(names) == 1 else f"{counted(len(names), 'file')}: {', '.join(some)}"

@@ -1,5 +1,6 @@
 """Realizations and statistics in the formats that other programs read."""
 
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -8,7 +9,7 @@ from ensemble.core.errors import InputError
 from ensemble.core.parameters import checked, one_of
 from ensemble.core.wording import listed
 from ensemble.io.exports import geotiff, grdecl, gslib, modflow, netcdf, vtk
-from ensemble.io.exports.content import Options
+from ensemble.io.exports.content import Options, arrays_in
 from ensemble.io.exports.staging import staged
 
 if TYPE_CHECKING:
@@ -26,16 +27,31 @@ def format_of(path: Path) -> str | None:
     return next((name for name, writer in _WRITERS.items() if Path(path).suffix.lower() in writer.SUFFIXES), None)
 
 
-def export_fields(fields: "xr.DataArray", path: Path, format: str, options: Options = _DEFAULTS) -> list[Path]:
-    """Write realizations, a few at a time. Returns the files written, with the one to open first."""
+def export_fields(
+    fields: "xr.DataArray | xr.Dataset", path: Path, format: str, options: Options = _DEFAULTS
+) -> list[Path]:
+    """Write realizations, a few at a time. Returns the files written, with the one to open first.
+
+    Several variables share a file where the format allows it. Otherwise each has files of its own, named after it.
+    """
     writer = _writer(format, options)
     if "realization" not in fields.dims:
         fields = fields.expand_dims("realization")
     if fields.sizes["realization"] == 0:
         raise InputError("There are no realizations to export. Choose at least one that the run has finished.")
-    path = Path(path)
+    path, arrays = Path(path), arrays_in(fields)
+    if arrays[1:] and options.keyword is not None:
+        raise InputError("is given, but there are several variables. Choose one with --variable.", "--keyword")
     with staged(path) as folder:
-        written = writer.write_fields(fields.rename(fields.name or "field"), folder / path.name, options)
+        if not arrays[1:]:
+            written = writer.write_fields(arrays[0].rename(arrays[0].name or "field"), folder / path.name, options)
+        elif writer in (netcdf, vtk, gslib):
+            written = writer.write_fields(fields, folder / path.name, options)
+        else:
+            written = []
+            for array in arrays:
+                own = replace(options, keyword=grdecl.keyword_like(str(array.name)))
+                written += writer.write_fields(array, folder / f"{path.stem}-{array.name}{path.suffix}", own)
     return [path.with_name(file.name) for file in written]
 
 

@@ -32,6 +32,11 @@ class Options:
     mesh: Mesh | None = None
 
 
+def arrays_in(fields: Any) -> list["xr.DataArray"]:
+    """Those of a Dataset of several variables, or else the one array."""
+    return list(fields.data_vars.values()) if hasattr(fields, "data_vars") else [fields]
+
+
 def is_single(fields: "xr.DataArray") -> bool:
     """Whether there is just one array of real numbers to write."""
     return fields.sizes["realization"] == 1 and fields.dtype.kind != "c"
@@ -120,7 +125,12 @@ class Nodes:
         mesh = np.meshgrid(*(self.coordinates[name] for name in self.dims), indexing="ij")
         return {name: axis.ravel() for name, axis in zip(self.dims[::-1], mesh[::-1], strict=True)}
 
-    def realizations(self, fields: "xr.DataArray") -> Iterator[tuple[int, Columns]]:
+    def realizations(self, fields: "xr.DataArray | xr.Dataset") -> Iterator[tuple[int, Columns]]:
+        if len(arrays := arrays_in(fields)) > 1:
+            for each in zip(*map(self.realizations, arrays), strict=True):
+                yield each[0][0], {name: column for _, columns in each for name, column in columns.items()}
+            return
+        fields = arrays[0]
         numbers = fields["realization"].values
         for span, batch in batches(fields.transpose("realization", *map(self.own_name, self.dims))):
             for number, values in zip(numbers[span], batch, strict=True):

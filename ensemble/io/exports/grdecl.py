@@ -51,6 +51,11 @@ def _write(
     return write_arrays(blocks, arrays, path, is_single, write_array, _write_grid, ".grdecl")
 
 
+def keyword_like(name: str) -> str | None:
+    """A variable's name as a keyword, if it can be one."""
+    return name.upper() if _KEYWORD.fullmatch(name.upper()) and name.upper() not in _RESERVED else None
+
+
 def _keyword(given: str | None, path: Path) -> str:
     """By default the file's name, as in PERMX.grdecl."""
     keyword = (path.stem if given is None else given).upper()

@@ -22,7 +22,7 @@ _MISSING = -999
 _ROWS_AT_ONCE = 2**14
 
 
-def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
+def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
     nodes = Nodes.of(fields)
     numbers = fields["realization"].values
     tables = (

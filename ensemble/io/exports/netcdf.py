@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.io.exports.content import Options, batches, real_parts
+from ensemble.io.exports.content import Options, arrays_in, batches, real_parts
 from ensemble.io.exports.strips import is_large
 from ensemble.numerics.arrays import AnyArray
 
@@ -19,10 +19,11 @@ SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 OPTIONS = ()
 
 
-def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
+def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
     fields = fields.transpose("realization", ...)
     write_statistics(fields.coords.to_dataset(), path, options)
-    _append(fields, path)
+    for array in arrays_in(fields):
+        _append(array, path)
     return [path]
 
 

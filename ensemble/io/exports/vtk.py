@@ -30,7 +30,7 @@ _CELL_TYPES = {
 }
 
 
-def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
+def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
     """Write a file for each realization. Several also get a .pvd index, in which ParaView sees them as time steps."""
     nodes = Nodes.of(fields)
     stem, suffix = _stem_and_suffix(path, nodes, options.mesh)

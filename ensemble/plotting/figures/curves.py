@@ -48,12 +48,12 @@ def _level_label(level: int, levels: Sequence[Results]) -> str:
     return f"level {level}" if len(levels) > 1 else "ensemble"
 
 
-def by_direction(results: Results, name: str = "covariance", only: Sequence[str] = ()) -> Panel:
+def by_direction(results: Results, name: str = "covariance", only: Sequence[str] = (), title: str = "") -> Panel:
     """The "covariance" or "variogram" of one level against distance, in each direction or `only` in some."""
     # Under anisotropy the distances of "all" are stretched, and would squeeze the other curves.
     chosen = only or [direction for direction in directions(results) if direction != "all"] or ["all"]
     curves = [(along_direction(direction), results, direction) for direction in chosen]
-    return _against_distance(f"{name.capitalize()} against distance", name, curves)
+    return _against_distance(title or f"{name.capitalize()} against distance", name, curves)
 
 
 def by_level(levels: Sequence[Results], direction: str, residuals: bool = False) -> Panel:
@@ -93,7 +93,7 @@ def _against_distance(
     graph(ax, title, with_units("distance", curves[0][1].coordinates["distance"][2]), y_label)
     tables = [_lag_table(results, name, direction) for _, results, direction in curves]
     # On a grid of many correlation lengths, the whole decay would otherwise fit in the first few pixels.
-    end = 4 * max(map(_practical_range, tables)) if name == "covariance" else np.inf
+    end = 4 * max(map(_practical_range, tables)) if name.endswith("covariance") else np.inf
     targets = []
     for index, ((label, results, _), table) in enumerate(zip(curves, tables, strict=True)):
         distance, estimate, stderr, target = table[:, table[0] <= end]

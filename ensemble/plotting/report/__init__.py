@@ -36,7 +36,7 @@ def _import_matplotlib() -> None:
 def report_html(directory: RunDirectory) -> str:
     """The report of a run, finished or not."""
     _import_matplotlib()
-    from ensemble.plotting.report import markup, sections, stored
+    from ensemble.plotting.report import markup, stored, variables
 
     run = stored.StoredRun(directory)
     name = PurePath(getattr(run.folder, "path", run.folder.location)).name or run.folder.location
@@ -53,6 +53,6 @@ def report_html(directory: RunDirectory) -> str:
             yield markup.paragraph(f"A part is left out here: {cause}")
 
     with np.errstate(all="ignore"):
-        body += [markup.section(title, guarded(title, parts(run))) for title, parts in sections.SECTIONS]
+        body += [markup.section(title, guarded(title, parts())) for title, parts in variables.sections_of(run)]
     # A folder's name may hold bytes that are not valid text.
     return markup.page(f"{name}: ensemble report", body).encode(errors="replace").decode()

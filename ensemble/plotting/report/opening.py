@@ -106,10 +106,11 @@ def _verdict(run: StoredRun) -> str:
         levels, key=lambda item: (item["verdict"] != "disagrees", item["verdict"] == "agrees", item["p_value"] or 0)
     )
     topic = f"Convergence, worst of {len(levels)} levels" if levels[1:] else "Convergence"
-    if not (level["variance"] and level["variance_stderr"] is not None):
+    own = next(iter(level.get("variables", {"": level}).values()))
+    if not (own["variance"] and own["variance_stderr"] is not None):
         return card(topic, "No spread to judge by", "There is one realization, or all are the same.")
     if level["verdict"] is None:
-        share = float(f"{100 * level['variance_stderr'] / level['variance']:.2g}")
+        share = float(f"{100 * own['variance_stderr'] / own['variance']:.2g}")
         answer, tone = f"Variance known to {share:g} %", ""
     else:
         answer, tone = _VERDICTS.get(level["verdict"]) or (str(level["verdict"]).capitalize(), "")

@@ -35,7 +35,7 @@ def realizations(run: StoredRun) -> Iterator[str]:
     if first.ndim == 1:
         lines = [(title.lower() if found[1:] else "", field) for title, field in titled]
         title = f"The first {len(lines)} realizations" if found[1:] else "Realization 0"
-        yield figures([fields.profiles(title, lines, "field", run.observations)])
+        yield figures([fields.profiles(title, lines, run.label, run.observations)])
         return
     is_volume, is_masked = first.ndim == 3 and not first.scattered, "mask" in run.workflow["grid"]
     if is_volume or (first.mesh and first.mesh.dimension == 3):
@@ -45,10 +45,10 @@ def realizations(run: StoredRun) -> Iterator[str]:
         yield paragraph(f"Masked nodes are {'left out of the boxes, and ' * is_volume}grey on the maps.")
     width, height, *depth = (np.ptp(item.values) for item in first.coordinates)
     count = 4 if len(found) == 4 and not depth and height < 0.62 * width else 3  # wide maps come in rows of two
-    yield figures(field_panels(titled[:count], "field", observations=run.observations))
+    yield figures(field_panels(titled[:count], run.label, observations=run.observations))
     if is_volume:
         slices = [first.middle_slice(axis) for axis in (2, 1, 0)]
-        yield figures(field_panels([(f"Realization 0 at {where}", part) for part, where in slices], "field"))
+        yield figures(field_panels([(f"Realization 0 at {where}", part) for part, where in slices], run.label))
 
 
 def observations(run: StoredRun) -> Iterator[str]:
@@ -273,7 +273,18 @@ def multilevel_estimate(run: StoredRun) -> Iterator[str]:
 
 
 def settings(run: StoredRun) -> Iterator[str]:
-    keys = ["grid", "covariance", "mean", "transform", "observations", "method", "tolerance", "seed", "dtype"]
+    keys = [
+        "grid",
+        "variables",
+        "covariance",
+        "mean",
+        "transform",
+        "observations",
+        "method",
+        "tolerance",
+        "seed",
+        "dtype",
+    ]
     keys += ["levels", "window", "statistics", "stop", "model", "multilevel"]
     rows = [[key, _setting(run.workflow[key])] for key in keys if run.workflow.get(key) is not None]
     versions = ", ".join(f"{name} {version}" for name, version in run.record["latest_versions"].items())

@@ -27,6 +27,8 @@ _NEVER_SHOWN = ("quantiles_resolution", "exceedance_stderr", "spectrum_stderr")
 class StoredRun:
     """The parts of a run. Each is read once, and is None or empty if the run, or this copy of it, lacks it."""
 
+    label = "field"  # the name of the stored realizations
+
     def __init__(self, directory: RunDirectory) -> None:
         self.folder, self.record, self.progress = directory.folder, directory.record(), directory.progress()
         self.workflow: dict[str, Any] = self.record["workflow"]
@@ -91,7 +93,7 @@ class StoredRun:
 
         def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
             each = int(np.prod(shape[1:])) * np.dtype(layout.dtype).itemsize
-            return min(count, max(layout.chunk[0], _FIELD_BYTES // each))
+            return min(count, max(layout.chunk[0], _FIELD_BYTES // each)) * (layout.name == self.label)
 
         path = f"fields/level{level}.zarr"
         if count and self.preview:
@@ -100,7 +102,7 @@ class StoredRun:
             store = read_store(self.folder, path, rows) if count else None
         if not store:
             return []
-        dims, values, _ = store.variables["field"]
+        dims, values, _ = store.variables[self.label]
         return [SpatialData.of(dims[1:], row, with_mesh(store.coordinates, self.mesh)) for row in values]
 
     def outputs(self, names: list[str]) -> Results | None:
@@ -114,10 +116,14 @@ class StoredRun:
         return read_store(self.folder, path, rows) if count and names else None
 
     @cached_property
+    def observation_lines(self) -> list[str]:
+        return (self.folder.read("observations.csv") or b"").decode().splitlines()
+
+    @cached_property
     def observations(self) -> SpatialData | None:
-        if not self.workflow.get("observations") or not (data := self.folder.read("observations.csv")):
+        if not self.workflow.get("observations") or not self.observation_lines:
             return None
-        header, *lines = data.decode().splitlines()
+        header, *lines = self.observation_lines
         columns = dict(zip(header.split(","), np.array([line.split(",") for line in lines], float).T, strict=True))
         grid = self.workflow["grid"]
         grid = grid.get("points") or grid.get("mesh") or grid

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.conditioning.conditioner import Conditioner
+from ensemble.conditioning.conditioner import Conditioner, GaussianObservations
 from ensemble.conditioning.in_windows import windowed_set_up
 from ensemble.conditioning.levels import finer_level
 from ensemble.conditioning.set_up import conditional_set_up
@@ -28,7 +28,7 @@ from ensemble.covariances.spectrum import PowerSpectrum
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_values, masked
 from ensemble.generator import Generator
-from ensemble.numerics.arrays import Array
+from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.derived_targets import TransformedTarget
 from ensemble.reductions.kriging_mean import IntervalTarget, kriging_target
 from ensemble.reductions.reduction import Results, variable
@@ -60,6 +60,10 @@ def as_covariance(value: object, grid: Domain, places: Sequence[Array] = ()) -> 
             if callable(value)
             else covariance_from_tables(value)
         )
+        if covariance.variable_count > 1:
+            raise InputError(
+                "has several variables, but here there is one. Give each structure a number as its variance."
+            )
         covariance.check(grid)
     return covariance.across(grid, places)
 
@@ -221,29 +225,39 @@ class FieldDefinition:
         with single_blas_thread(), activity("Setting up the sampler"):
             if not self.observations:
                 return choose(self.method, self.problem), None
-            scale = self._score_scale if isinstance(self.transform, NormalScore) else math.sqrt(self.problem.variance)
-            data = self.observations.gaussian(self.point_map, self._bounds, scale, self.mean, self.mean_is_known)
-            self._warn_of_pinned_ties(self.observations)
-            data = replace(data, basis=self.trend.basis) if self.trend else data
+            data = self.gaussian_observations()
             set_up = windowed_set_up if self.is_tiled else partial(conditional_set_up, self.method)
             choice, conditioner = set_up(self.problem, data)
             if not choice.skipped_cost:
-                covariance, is_transformed = self.problem.covariance, self.transform is not None
-                grid = self._checked_nodes
-                self._warn(kriging_warnings(conditioner, covariance, grid, self.mean, is_transformed, self._terms))
+                self._warn(self.kriging_warnings(conditioner))
             return choice, conditioner
+
+    def gaussian_observations(self) -> GaussianObservations:
+        assert self.observations
+        scale = self._score_scale if isinstance(self.transform, NormalScore) else math.sqrt(self.problem.variance)
+        data = self.observations.gaussian(self.point_map, self._bounds, scale, self.mean, self.mean_is_known)
+        self._warn_of_pinned_ties(self.observations)
+        return replace(data, basis=self.trend.basis) if self.trend else data
+
+    def kriging_warnings(self, conditioner: Conditioner) -> list[str]:
+        covariance, is_transformed = self.problem.covariance, self.transform is not None
+        return kriging_warnings(conditioner, covariance, self._checked_nodes, self.mean, is_transformed, self._terms)
 
     @property
     def choice(self) -> Choice:
         return self._set_up[0]
 
-    @cached_property
-    def generator(self) -> Generator:
-        conditioner = self._set_up[1]
-        if self.point_map:  # its complaints belong to the set-up
+    def check_transform(self) -> None:
+        """Its complaints belong to the set-up."""
+        if self.point_map:
             existing = self._existing_means()
             self.point_map.moments(existing, np.asarray(self.problem.variance))
             self.point_map.check(float(existing.flat[0]), math.sqrt(self.problem.variance))
+
+    @cached_property
+    def generator(self) -> Generator:
+        conditioner = self._set_up[1]
+        self.check_transform()
         if self.is_tiled:
             parts: Any = self.choice.sampler, (np.zeros(()),), self.point_map, conditioner
             return self.with_code(TiledGenerator(*parts))
@@ -272,9 +286,7 @@ class FieldDefinition:
                 "levels",
             )
         grids = [self.grid_at(level, window) for level in range(generator.levels + 1, levels + 1)]
-        masks = (*generator.masks, *(item.mask for item in grids if item.mask is not None))
-        if masks and not masks[-1].any():
-            raise InputError("holds only masked nodes. Move it to where the mask is True.", "window")
+        masks = self.finer_masks(generator, grids)
         covariance, grid, finer = self.problem.covariance, self.problem.grid, generator.finer
         tolerances = [self.tolerance] if self.method.is_approximate else self.problem.tolerances()
         with single_blas_thread(), activity("Setting up the finer levels"):
@@ -290,11 +302,20 @@ class FieldDefinition:
         trends = (*generator.trends, *map(self.trend.on, grids)) if self.trend else ()
         return replace(generator, means=means, refiner=refiner, finer=finer, masks=masks, trends=trends)
 
-    def target(self, generator: Generator, level: int, window: Box, budget: float) -> Target:
-        grid = self.grid_at(level, window)
+    def finer_masks(self, generator: Generator, grids: list[Domain]) -> tuple[AnyArray, ...]:
+        masks = (*generator.masks, *(item.mask for item in grids if item.mask is not None))
+        if masks and not masks[-1].any():
+            raise InputError("holds only masked nodes. Move it to where the mask is True.", "window")
+        return masks
+
+    def prior(self, generator: Generator, level: int, grid: Domain) -> CovarianceTarget:
         sampler = generator.sampler if self.method.is_approximate and not level else None
         mean = self.mean.on(grid) if isinstance(generator, TiledGenerator) else generator.means[level]
-        prior = CovarianceTarget(self.problem.covariance, grid, mean, generator.error(level), sampler)
+        return CovarianceTarget(self.problem.covariance, grid, mean, generator.error(level), sampler)
+
+    def target(self, generator: Generator, level: int, window: Box, budget: float) -> Target:
+        grid = self.grid_at(level, window)
+        prior = self.prior(generator, level, grid)
         if generator.conditioner and generator.conditioner.data.bounds is not None:
             return IntervalTarget(prior)
         target = kriging_target(prior, generator, level, budget) if generator.conditioner else prior
@@ -377,10 +398,17 @@ class FieldDefinition:
         if not (generator.conditioner and self.observations):
             return {}
         summary = conditioning_summary(generator.conditioner, self.trend.terms if self.trend else None)
-        if (weights := self.observations.weights) is not None and self.observations.is_exact.all():
-            values = self.observations.values
-            summary |= {"plain_mean": float(values.mean()), "weighted_mean": float(weights @ values / weights.sum())}
+        summary |= self.declustering_record()
         return {"conditioning": summary} if summary else {}
+
+    def declustering_record(self) -> dict[str, float]:
+        wells = self.observations
+        if wells is None or (weights := wells.weights) is None or not wells.is_exact.all():
+            return {}
+        return {
+            "plain_mean": float(wells.values.mean()),
+            "weighted_mean": float(weights @ wells.values / weights.sum()),
+        }
 
     def description(self) -> str:
         transformed = f", through the {self.transform.name} transform" if self.transform else ""

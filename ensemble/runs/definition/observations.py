@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import PlainValidator
@@ -85,6 +85,9 @@ class Observations(Parameters):
     >>> float(en.Ensemble(field, 1)[0].sel(x=3).round(6))
     11.0
     """
+
+    # Whether rows without a value are expected, as they are in a table of several variables.
+    has_gaps: ClassVar[bool] = False
 
     file: Annotated[Any, PlainValidator(_table)]
     value: Text = "value"
@@ -167,7 +170,8 @@ class Measurements:
         roles = {f"covariate {number}": name for number, name in enumerate(covariates, start=1)}
         table = _read(spec, grid.names, roles)
         for note in table.notes:
-            log.warning("%s", note)
+            if not (spec.has_gaps and f"with no value in {shown(table.headers['value'])}" in note):
+                log.warning("%s", note)
         self.name, self.names, self.rows = table.name, grid.names, table.rows
         self.header = next(table.headers[role] for role in ("value", "lower", "upper") if role in table.headers)
         if len(table.rows) > MOST_OBSERVATIONS:

@@ -1,0 +1,90 @@
+"""All the reductions of one level of several variables, in one pass."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.reductions.joint.cross import CrossCovariance
+from ensemble.reductions.joint.naming import joined
+from ensemble.reductions.joint.targets import JointTarget
+from ensemble.reductions.reducer import Reducer, States
+from ensemble.reductions.reduction import Results, variable
+from ensemble.reductions.targets import Target
+from ensemble.reductions.verdict import AGREEMENT, FALSE_ALARMS, FEWEST_REALIZATIONS
+
+
+class JointReducer(Reducer):
+    """Its states are those of each variable, then the cross-covariances of the values and of the Gaussian fields.
+
+    `gaussian_means` are given if some variable has a transform, and they are known.
+    """
+
+    def __init__(self, parts: dict[str, Reducer], gaussian_means: Sequence[Array] = ()) -> None:
+        self.names, self.parts = tuple(parts), list(parts.values())
+        self.grid, directions = self.parts[0].grid, self.parts[0].covariance.directions
+        self.reductions = [reduction for part in self.parts for reduction in part.reductions]
+        centres = [part.basis.centre for part in self.parts], *([gaussian_means] if gaussian_means else [])
+        self.crosses = [CrossCovariance(self.names, self.grid, directions, own) for own in centres]
+
+    def add(
+        self,
+        states: States | None,
+        values: AnyArray,
+        first: int,
+        coarser: AnyArray | None = None,
+        has_gaps: bool = False,
+        gaussian: Array | None = None,
+    ) -> States:
+        def own(fields: Any, at: int) -> Any:
+            return None if fields is None else np.ascontiguousarray(fields[:, at])
+
+        states = states or (None,) * (len(self.parts) + len(self.crosses))
+        alone = (
+            part.add(states[at], own(values, at), first, own(coarser, at), gaussian=own(gaussian, at))
+            for at, part in enumerate(self.parts)
+        )
+        batches: Any = values, gaussian
+        together = zip(self.crosses, states[len(self.parts) :], batches, strict=False)
+        return (*alone, *(cross.add(state, batch) for cross, state, batch in together))
+
+    def merge(self, earlier: States, later: States) -> States:
+        parts: list[Any] = [*self.parts, *self.crosses]
+        return tuple(part.merge(a, b) for part, a, b in zip(parts, earlier, later, strict=True))
+
+    def standard_error(self, states: States, of: str, target: Target) -> float:
+        assert isinstance(target, JointTarget)
+        return max(part.standard_error(states[at], of, target.parts[at]) for at, part in enumerate(self.parts))
+
+    def together(self, states: States, target: JointTarget, alone: dict[str, Results]) -> Results:
+        """The statistics of each variable `alone`, with the cross-covariances and a verdict on it all."""
+        results, count = joined(alone), states[len(self.parts)][0][0].weight
+        labels = np.array([f"{self.names[i]}-{self.names[j]}" for i, j in self.crosses[0].pairs], object)
+        results.coordinates["pair"] = variable(("pair",), labels, "pair of variables")
+        are_means = all(part.basis.is_mean for part in self.parts)
+        pairs = zip(self.parts, states, strict=False)
+        offsets = [] if are_means else [np.nan_to_num(own[0].mean - part.basis.centre) for part, own in pairs]
+        of_values, *of_gaussian = states[len(self.parts) :]
+        results.variables |= self.crosses[0].variables(of_values, "cross_covariance", target.cross, offsets)
+        for state in of_gaussian:
+            results.variables |= self.crosses[1].variables(state, "gaussian_cross_covariance", target.gaussian_cross)
+        verdicts = [(f"In {name}: ", part.attributes) for name, part in alone.items() if "verdict" in part.attributes]
+        is_gaussian = of_gaussian or (are_means and not any(part.gaussian for part in target.parts))
+        if is_gaussian and count >= FEWEST_REALIZATIONS:
+            verdicts += [("", found) for found in self.crosses[-1].verdicts(states[-1], target)]
+        unknown = {"verdict_reason": target.parts[0].why_unknown} if target.parts[0].why_unknown else {}
+        results.attributes |= unknown | _overall(verdicts)
+        return results
+
+
+def _overall(verdicts: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
+    """Bonferroni's correction keeps false alarms as rare as they are for one variable."""
+    if not (tested := [(subject, found) for subject, found in verdicts if "p_value" in found]):
+        return {"verdict": verdicts[0][1]["verdict"]} if verdicts else {}
+    subject, worst = min(tested, key=lambda item: item[1]["p_value"])
+    if (p_value := min(1.0, worst["p_value"] * len(tested))) >= FALSE_ALARMS:
+        return {"verdict": "agrees", "p_value": p_value, "verdict_reason": AGREEMENT}
+    reason = worst["verdict_reason"]
+    reason = f"{subject}{reason[0].lower()}{reason[1:]}" if subject else reason
+    return {"verdict": "disagrees", "p_value": p_value, "verdict_reason": reason}

@@ -1,0 +1,126 @@
+"""The model's cross-covariances, and the covariances that cokriging needs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ensemble.covariances.coregionalization import Stacked
+from ensemble.domains.domain import Domain
+from ensemble.domains.mask import masked
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.operators.dense import cross_covariance
+from ensemble.reductions.builtin.bins import PairBins
+from ensemble.reductions.builtin.lags import Lags
+from ensemble.reductions.derived_targets import KrigingTarget, TransformedTarget
+from ensemble.reductions.moments import ratio
+from ensemble.reductions.targets import CovarianceTarget, Target
+from ensemble.transforms.point_maps import Exponentiation, Interpolation
+
+_HERMITE_TERMS = 200
+
+
+def cross_products(lags: Sequence[Lags], first: Array, second: Array) -> list[Array]:
+    """For each direction, row and lag: the mean over the pairs of nodes (s, t) of (a(s) b(t) + a(t) b(s)) / 2."""
+    # (a + b)(a' + b') − (a − b)(a' − b') = 2 (a b' + a' b). Making b about as large as a keeps the rounding small.
+    sizes = (np.linalg.norm(rows.ravel()[:: 1 + 2 * (rows.size // 2**13)]) for rows in (first, second))
+    size = float(ratio(next(sizes), next(sizes), 1.0)) or 1.0
+    second = size * second
+    both = first + second, np.subtract(first, second, out=second)
+    return [ratio(own.products(both[0]) - own.products(both[1]), 4 * size * own.pairs) for own in lags]
+
+
+class VariablePrior(CovarianceTarget):
+    """One variable without the observations, which may be of any variable."""
+
+    def __init__(self, stacked: Stacked, index: int, grid: Domain, mean: Array, error: float) -> None:
+        super().__init__(stacked.joint.of_variable(index), grid, mean, error)
+        self.stacked, self.index = stacked, index
+        # All variables share their bins of distance.
+        own = (CovarianceTarget(structure, grid, None).scaling for structure in stacked.joint.structures)
+        self.scaling = next((scaling for scaling in own if scaling is not None), None)
+
+    def with_places(self, places: Sequence[Array], nodes: AnyArray) -> Array:
+        joint, variables = self.stacked.joint, places[-1].astype(int)
+        total = np.zeros((len(variables), len(nodes)))
+        for structure, matrix in zip(joint.structures, joint.matrices, strict=True):
+            shares = (matrix[self.index] / self.stacked.deviations)[variables]
+            total += shares[:, None] * cross_covariance(structure, self.grid, list(places[:-1]), nodes)
+        return total
+
+
+class JointTarget(Target):
+    """Those of all variables on one level."""
+
+    def __init__(self, parts: Sequence[Target], stacked: Stacked, grid: Domain) -> None:
+        self.parts, self.gaussians, self.grid = parts, [part.gaussian or part for part in parts], grid
+        self.error, self.sampled_nodes = parts[0].error, parts[0].sampled_nodes
+        self.cost, self.joint = sum(part.cost for part in parts), stacked.joint
+        self._structures = [CovarianceTarget(structure, grid, None) for structure in self.joint.structures]
+
+    def _prior(self, i: int, j: int, of_structures: Sequence[Array | None]) -> Array | None:
+        pairs = zip(self.joint.matrices, of_structures, strict=True)
+        terms = [matrix[i][j] * values for matrix, values in pairs if values is not None]
+        return np.asarray(sum(terms)) if len(terms) == len(of_structures) else None
+
+    def gaussian_cross(self, i: int, j: int, lags: Lags) -> Array | None:
+        """The cross-covariance by lag of two variables before their transforms."""
+        if (i, j, lags) not in self._kept:
+            self._kept[i, j, lags] = self._gaussian_cross(i, j, lags)
+        return self._kept[i, j, lags]
+
+    def _gaussian_cross(self, i: int, j: int, lags: Lags) -> Array | None:
+        first, second = self.gaussians[i], self.gaussians[j]
+        prior = self._prior(i, j, [structure.by_lag(lags) for structure in self._structures])
+        if prior is None or isinstance(first, CovarianceTarget):
+            return prior
+        if not (isinstance(first, KrigingTarget) and isinstance(second, KrigingTarget) and first.has_covariances):
+            return None
+        for sign, *rows in zip((-1, 1), first.all_corrections, second.all_corrections, strict=True):
+            ones, others = (masked(item.reshape(-1, *self.grid.shape), self.grid.mask, 0.0) for item in rows)
+            prior = prior + sign * cross_products([lags], ones, others)[0].sum(axis=0)
+        return prior
+
+    def cross(self, i: int, j: int, lags: Lags) -> Array | None:
+        """That of their values. After a transform it is Σ aₖ bₖ ρᵏ, where a and b are the Hermite coefficients."""
+        first, second = self.parts[i], self.parts[j]
+        if not (first.gaussian or second.gaussian):
+            return self.gaussian_cross(i, j, lags)
+        ones, others = _hermite_coefficients(first), _hermite_coefficients(second)
+        if ones is None or others is None:
+            return None
+        scale = math.sqrt((self.gaussians[i].scale or 1.0) * (self.gaussians[j].scale or 1.0))
+
+        def transformed(covariances: Array | None) -> Array:
+            assert covariances is not None
+            return np.asarray(np.polynomial.polynomial.polyval(covariances / scale, ones * others))
+
+        if not isinstance(lags, PairBins):  # all pairs at a lag must be alike
+            return transformed(self.gaussian_cross(i, j, lags)) if self.grid.steps else None
+        at_pairs = self._prior(i, j, [structure.at_pairs(lags.first, lags.second) for structure in self._structures])
+        return np.append(transformed(self.joint.variance[i, j]), lags.means(transformed(at_pairs)))
+
+
+def _hermite_coefficients(target: Target) -> Array | None:
+    """Of a variable's transform (Chilès and Delfiner 2012, chapter 6). None unless it is the same at all nodes."""
+    gaussian, coefficients = target.gaussian or target, np.zeros(_HERMITE_TERMS)
+    if not gaussian.stationary or gaussian.mean is None or gaussian.scale is None:
+        return None
+    deviation = math.sqrt(gaussian.scale)
+    if not isinstance(target, TransformedTarget):
+        coefficients[1] = deviation
+        return coefficients
+    transform = target.transform
+    if gaussian.mean.size > 1 or not isinstance(transform, Exponentiation | Interpolation) or target.mean is None:
+        return None
+    if isinstance(transform, Exponentiation):
+        factors = transform.slope * deviation / np.sqrt(np.arange(1, _HERMITE_TERMS))
+        coefficients[1:] = target.mean.item() * np.cumprod(factors)
+        return coefficients
+    z = np.linspace(-10, 10, 20_001)
+    weighted = transform(gaussian.mean.item() + deviation * z) * np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+    before, polynomial = np.ones_like(z), z
+    for k in range(1, _HERMITE_TERMS):
+        coefficients[k] = weighted @ polynomial
+        before, polynomial = polynomial, (z * polynomial - math.sqrt(k) * before) / math.sqrt(k + 1)
+    return coefficients

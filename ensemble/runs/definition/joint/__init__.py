@@ -1,0 +1,1 @@
+"""A field of several variables, composed of the definitions of single ones."""
