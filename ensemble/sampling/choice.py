@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from ensemble.core.costs import RECURSION_COST, affordable_realization
+from ensemble.core.costs import FEW_NODES, RECURSION_COST, affordable_realization
 from ensemble.core.errors import InputError, OverBudgetError, ToleranceError, UnsuitableError, shown
 from ensemble.core.machine import require_memory
 from ensemble.core.parameters import checked, one_of
@@ -116,6 +116,8 @@ def choose(method: Method, problem: Problem) -> Choice:
     try:
         return most_exact(method, problem)
     except ToleranceError as first:
+        if problem.grid.size <= FEW_NODES:  # a dense factor has failed, and nothing is more exact
+            raise
         try:
             return replace(_choice(Scattered(), problem), outcomes=_outcomes(_candidates(problem)[1], Scattered.name))
         except UnsuitableError as error:

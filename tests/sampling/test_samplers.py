@@ -216,8 +216,8 @@ ISOTROPIC = en.Exponential(length=1)
         (en.BrownianMotion(), grid_of((9,)), {"method": "circulant"}, "stationary"),
         (ISOTROPIC, grid_of((9, 9)), {"tolerance": 1e-20}, "tolerance of 1e-20 is met by no method"),
         (ISOTROPIC, grid_of((9, 9)), {"method": "circulent"}, "Did you mean 'circulant'"),
-        (ISOTROPIC, en.Grid(x=range(10**6), y=range(10**6)), {}, "needs 8 TB of memory"),
-        (ISOTROPIC, en.Points(x=np.arange(30_000.0), y=np.zeros(30_000)), {}, "karhunen-loeve"),
+        (ISOTROPIC, en.Grid(x=range(10**6), y=range(10**6)), {"method": "circulant"}, "needs 8 TB of memory.*tiled"),
+        (en.BrownianMotion(), en.Points(x=np.arange(30_000.0)), {}, "karhunen-loeve"),
     ],
 )
 def test_a_refusal_says_why_and_what_would_work(covariance, grid, options, message):
