@@ -56,7 +56,9 @@ def test_an_error_at_the_longest_lags_is_seen(grid, options, statistics):
 def test_scattered_points_with_the_right_variance_and_a_wrong_length_disagree():
     fields = members_of(en.Exponential(length=4), POINTS, 1000)[:]
     assert en.statistics(fields, covariance=en.Exponential(length=4)).verdict == "agrees"
-    assert "covariance between (" in en.statistics(fields, covariance=en.Exponential(length=8)).verdict_reason
+    wrong = en.statistics(fields, covariance=en.Exponential(length=8))
+    assert wrong.verdict == "disagrees"
+    assert "semivariance from distance 0" in wrong.verdict_reason
 
 
 def test_an_error_off_the_axes_and_the_diagonal_is_seen():
