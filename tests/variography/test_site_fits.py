@@ -238,3 +238,18 @@ def test_an_anisotropic_section_and_close_samples_get_short_vertical_lags():
     found = en.fit(table, "v", model="exponential", anisotropic=True)
     assert found.variogram.vertical_cutoff < 2.5
     assert found.covariance.terms[0].length[1] == pytest.approx(0.2, rel=0.3)
+
+
+def test_a_fit_of_several_variables_with_a_trend_goes_into_a_workflow(tmp_path):
+    table = two_variables(150)
+    table.loc[:20, "a"] = np.nan
+    table.to_csv(tmp_path / "two.csv", index=False)
+    found = en.fit(table, ["a", "b"], transform={"a": "lognormal"}, model="spherical", trend=en.Trend(degree=1))
+    top = "".join(f"{line[4:]}\n" for line in found.to_toml().splitlines() if line.startswith("#   "))
+    site = "realizations = 2\nobservations.file = 'two.csv'\npoints = { x = [0], y = [0] }\n"
+    (tmp_path / "site.toml").write_text(top + site + found.to_toml())
+    assert read_workflow(tmp_path / "site.toml").definition.field.covariance == found.covariance
+    options = {"variables": found.variables, "mean": found.mean, "transform": found.transform, "observations": table}
+    field = en.RandomField(found.covariance, en.Points(x=[0], y=[0]), **options)
+    for name in ("predicted", "variance"):
+        assert_allclose(field.cross_validate()[name], found.cross_validate()[name], rtol=1e-5, atol=1e-5)
