@@ -106,7 +106,8 @@ def _verdict(run: StoredRun) -> str:
         levels, key=lambda item: (item["verdict"] != "disagrees", item["verdict"] == "agrees", item["p_value"] or 0)
     )
     topic = f"Convergence, worst of {len(levels)} levels" if levels[1:] else "Convergence"
-    own = next(iter(level.get("variables", {"": level}).values()))
+    variables = level.get("variables", {"": level}).values()
+    own = max(variables, key=lambda item: (item["variance_stderr"] or 0) / (item["variance"] or math.inf))
     if not (own["variance"] and own["variance_stderr"] is not None):
         return card(topic, "No spread to judge by", "There is one realization, or all are the same.")
     if level["verdict"] is None:
