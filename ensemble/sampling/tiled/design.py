@@ -26,7 +26,7 @@ _FILTER_REACH, _BAND_EDGE = 22, 1.4
 _FIRST_RADIUS, _LAST_REACH = 37, 24
 # The most lags in a table of the covariance, in one, two and three dimensions. They limit the halo.
 _MOST_LAGS = (2**16, 2**20, 2**21)
-_MOST_SCALES = 120
+_MOST_SCALES, _SIGN_STEPS = 120, 3
 _TAPS = (8, 10, 12, 14, 16, 20, 24, 32)
 # A kernel is at least this exact relative to the variogram over one step, so that small increments are right too.
 _RELATIVE_ERROR = 1e-4
@@ -78,7 +78,7 @@ def pyramid_for(covariance: Covariance, steps: Sequence[float], shape: Sequence[
         aim = max(rounding, min(allowed, _RELATIVE_ERROR * _least_variogram(rest, is_flat)))
         short, kernel = _widest_short_part(rest, radii, halved, allowed / 10), None
         if short.max() > aim:
-            kernel = _kernel(short, aim, any(term.has_finite_range for term in covariance.terms))
+            kernel = _kernel(short, aim, _half_range(rest, short.shape))
         rest.taken.append((short, list(rest.strides)))
         rules = tuple(_interpolation(rest, axis, allowed / 4) if halved[axis] else None for axis in range(len(shape)))
         scales.append(Scale(kernel, rules, tuple(is_flat)))
@@ -173,10 +173,18 @@ def _widest_short_part(rest: _Rest, radii: Sequence[int], halved: Sequence[bool]
         radii = wider
 
 
-def _kernel(short: Array, aim: float, has_kink: bool) -> Array:
+def _half_range(rest: _Rest, shape: Sequence[int]) -> Array | None:
+    """For a model with a finite range: 1 at the lags within half of that, and 0 elsewhere."""
+    if not (terms := [term for term in rest.covariance.terms if term.has_finite_range]):
+        return None
+    doubled = _Rest(terms[0], rest.steps, [2 * stride for stride in rest.strides])
+    return (doubled.table([size // 2 for size in shape]) != 0) * 1.0
+
+
+def _kernel(short: Array, aim: float, ball: Array | None) -> Array:
     """The root of a short-range covariance, cut to the smallest box that meets the aim or is nearly the best."""
     # The root reaches further than the covariance, above all where that has a kink. The torus leaves room for it.
-    room = min(3.0, (2 * _MOST_LAGS[short.ndim - 1] / short.size) ** (1 / short.ndim)) if has_kink else 1.0
+    room = min(3.0, (2 * _MOST_LAGS[short.ndim - 1] / short.size) ** (1 / short.ndim)) if ball is not None else 1.0
     sizes = [fft.next_fast_len(math.ceil(size * room), real=True) if size > 1 else 1 for size in short.shape]
 
     def around_zero(radii: Sequence[int]) -> tuple[AnyArray, ...]:
@@ -187,18 +195,31 @@ def _kernel(short: Array, aim: float, has_kink: bool) -> Array:
         torus[around_zero([size // 2 for size in table.shape])] = table
         return np.asarray(fft.rfftn(torus).real)
 
-    power = spectrum(short)
-    root = fft.irfftn(np.sqrt(np.maximum(power, 0)), sizes)
-    profiles = [_profile(root[around_zero([n // 2 for n in short.shape])], axis) for axis in range(root.ndim)]
+    def error(kernel: Array) -> float:
+        return float(np.abs(fft.irfftn(power - spectrum(kernel) ** 2, sizes)).max())
+
+    power, whole = spectrum(short), around_zero([size // 2 for size in short.shape])
+    amplitudes = np.sqrt(np.maximum(power, 0))
+    root = fft.irfftn(amplitudes, sizes)
+    if ball is not None and (least := error(root[whole])) > aim:
+        # The spherical model is the self-convolution of a ball. Its spectrum has zeros, at which a root must change
+        # sign to be short. The ball's signs are improved by alternating projections (Gerchberg and Saxton 1972).
+        near = around_zero(
+            [min(int(_profile(ball, i).sum()) + _FILTER_REACH, n // 2) for i, n in enumerate(ball.shape)]
+        )
+        signed = fft.irfftn(np.copysign(amplitudes, spectrum(ball)), sizes)
+        for _ in range(_SIGN_STEPS):
+            signed = fft.irfftn(np.copysign(amplitudes, spectrum(signed[near])), sizes)
+        root = signed if error(signed[whole]) < least else root
+    profiles = [_profile(root[whole], axis) for axis in range(root.ndim)]
     # Each halo keeps all weights above some level.
     levels = np.unique(np.concatenate([[0.0], *profiles]))[::-1]
     halos = [[int(np.count_nonzero(profile[1:] > level)) for profile in profiles] for level in levels]
-
-    def error(halo: Sequence[int]) -> float:
-        return float(np.abs(fft.irfftn(power - spectrum(root[around_zero(halo)]) ** 2, sizes)).max())
-
-    good = max(aim, 2 * error(halos[-1]))
-    return np.asarray(root[around_zero(halos[bisect_left(halos, True, key=lambda halo: error(halo) <= good)])])
+    # A smaller kernel may double the least error, unless that is large already.
+    least = error(root[whole])
+    good = max(aim, least + min(least, 1000 * aim))
+    first = bisect_left(halos, True, key=lambda halo: error(root[around_zero(halo)]) <= good)
+    return np.asarray(root[around_zero(halos[first])])
 
 
 def _interpolation(rest: _Rest, axis: int, allowed: float) -> Interpolation:
