@@ -16,9 +16,10 @@ import generators
 import refinement
 import sites
 import study
+import tiles
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
-CASES |= fitting.CASES | cluster.CASES
+CASES |= fitting.CASES | tiles.CASES | cluster.CASES
 
 
 def processor() -> str:

@@ -236,3 +236,31 @@ def _():
 @refused("GeoTIFF export", "a line or a vertical section", "holds maps.* Export it as NetCDF")
 def _():
     export_fields(members(en.Grid(x=[0.0, 1.0], z=[0.0, 1.0]))[0], Path("k.tif"), "geotiff")
+
+
+# Tiles
+
+
+@refused("refinement", "the method `tiled`", "levels cannot be added to a field of the method tiled. Give the finest")
+def _():
+    members(covariance=en.Nugget(), method="tiled").refine(1)
+
+
+@refused("a run by tiles", "a model", "model needs whole fields, but this run is by tiles. Leave it out")
+def _():
+    members(covariance=en.Nugget(), method="tiled").run("out", tile=3, model=np.sum)
+
+
+@refused("a run by tiles", "`spectrum`, `all_lags`, `matrix`, `bins` or your own statistics", "spectrum needs whole")
+def _():
+    members(covariance=en.Nugget(), method="tiled").run("out", tile=3, statistics={"spectrum": True})
+
+
+@refused("`tile`", "another method than `tiled`", 'tile needs method = "tiled"')
+def _():
+    members().run("out", tile=3)
+
+
+@refused("the method `tiled`", "over 5,000 observations", "number 5,001, but the method tiled takes up to 5,000")
+def _():
+    members(method="tiled", observations=dict.fromkeys(("x", "y", "value"), np.linspace(0, 4, 5001)))

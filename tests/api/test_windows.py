@@ -85,7 +85,7 @@ def test_conditional_fields_have_the_kriging_mean_and_covariance(mean):
             return GivenNoise(self.values[:, size:])
 
     noise = Unit(np.eye(size + 11, size + 10))  # the last row is zero
-    fields, (weights, means) = (
+    fields, (_, weights, means) = (
         sampler.window((range(40),), noise, size + 11),
         conditioner.weights(sampler, noise, size + 11),
     )

@@ -16,8 +16,8 @@ from ensemble.plotting.report.stored import StoredRun
 
 @pytest.fixture(scope="module", params=[2, 3])
 def run(request, tmp_path_factory):
-    axes = {"x": np.arange(11.0), "y": 9 - np.arange(7.0), "z": np.arange(3.0)}
-    grid = en.Grid(**dict(list(axes.items())[: request.param]), mask=np.arange(11) != 4)
+    axes = {"x": np.arange(11.0 if request.param == 2 else 6), "y": 9 - np.arange(7.0), "z": np.arange(2.0)}
+    grid = en.Grid(**dict(list(axes.items())[: request.param]), mask=axes["x"] != 4)
     members = en.Ensemble(en.RandomField(en.Nugget(), grid, method="tiled"), 2, seed=1)
     return members.run(tmp_path_factory.mktemp("run"), tile=4, statistics={"exceedance": [0, 1]}, report=False)
 

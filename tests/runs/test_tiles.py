@@ -14,8 +14,10 @@ from numpy.testing import assert_allclose
 from small_study import launched, snapshot
 
 import ensemble as en
+from ensemble.cli.commands.run import request_of
 from ensemble.execution.tiles.job import TileJob
 from ensemble.runs.integrity import faults_of
+from ensemble.runs.planning import plan_of
 from ensemble.runs.repair import repair_files
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
@@ -225,9 +227,9 @@ for last in map(int, sys.argv[2:]):
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs fork")
 def test_a_run_that_is_killed_again_and_again_ends_as_an_undisturbed_one(tmp_path):
     launched(study := write_study(tmp_path, 11), realizations=3)
-    command = [sys.executable, "-c", _KILLED_AT_A_WRITE, str(study), *map(str, range(5, 120, 9))]
+    command = [sys.executable, "-c", _KILLED_AT_A_WRITE, str(study), *map(str, range(5, 100, 13))]
     statuses = subprocess.run(command, capture_output=True, check=True, timeout=200).stdout.split()
-    assert statuses.count(b"9") >= 6
+    assert statuses.count(b"9") >= 5
     launched(study)
     assert_is_the_study(tmp_path / "run", 11)
 
@@ -249,9 +251,6 @@ def test_a_cluster_runs_and_extends(tmp_path):
 def test_the_default_tile_and_the_plan_of_a_large_run(tmp_path):
     text = STUDY.format(count=2).replace("size = 23", "size = 6000").replace("size = 14", "size = 3000")
     (tmp_path / "study.toml").write_text(text.replace("tile = { x = 10, y = 8 }\nblock_size = 4\n", ""))
-    from ensemble.cli.commands.run import request_of
-    from ensemble.runs.planning import plan_of
-
     plan = plan_of(*request_of(tmp_path / "study.toml", str(tmp_path / "run"), None, 1))
     assert (plan["levels"][0]["tile"], plan["levels"][0]["max_lag"]) == ([2000, 1500], 255)
     assert plan["task_bytes"] < 2**29

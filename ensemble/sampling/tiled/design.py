@@ -178,7 +178,7 @@ def _half_range(rest: _Rest, shape: Sequence[int]) -> Array | None:
     if not (terms := [term for term in rest.covariance.terms if term.has_finite_range]):
         return None
     doubled = _Rest(terms[0], rest.steps, [2 * stride for stride in rest.strides])
-    return (doubled.table([size // 2 for size in shape]) != 0) * 1.0
+    return np.asarray(doubled.table([size // 2 for size in shape]) != 0, float)
 
 
 def _kernel(short: Array, aim: float, ball: Array | None) -> Array:
