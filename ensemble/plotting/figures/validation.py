@@ -40,7 +40,7 @@ def predictions(ax: Axes, observed: Array, predicted: Array, standardized: Array
 @panel
 def coverage(ax: Axes, standardized: Array, title: str) -> None:
     """The accuracy plot (Deutsch 1997). A curve below the diagonal means intervals that are too narrow."""
-    graph(ax, title, "probability of the interval", "share of the values that it covers")
+    graph(ax, title, "probability of the interval", "share covered")
     levels, sizes = np.linspace(0, 1, 51), np.sort(np.abs(standardized[~np.isnan(standardized)]))
     line(ax, levels, np.searchsorted(sizes, special.ndtri((1 + levels) / 2)) / max(len(sizes), 1), "observed")
     model_line(ax, levels[[0, -1]], levels[[0, -1]])
