@@ -17,9 +17,10 @@ import refinement
 import sites
 import study
 import tiles
+import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
-CASES |= fitting.CASES | tiles.CASES | cluster.CASES
+CASES |= fitting.CASES | variables.CASES | tiles.CASES | cluster.CASES
 
 
 def processor() -> str:

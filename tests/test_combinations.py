@@ -264,3 +264,39 @@ def _():
 @refused("the method `tiled`", "over 5,000 observations", "number 5,001, but the method tiled takes up to 5,000")
 def _():
     members(method="tiled", observations=dict.fromkeys(("x", "y", "value"), np.linspace(0, 4, 5001)))
+
+
+# Several variables
+
+MATRIX = [[1.0, 0.5], [0.5, 1.0]]
+BOTH = {"covariance": en.Exponential(length=2.0, variance=MATRIX), "variables": ["c", "phi"]}
+
+
+@refused("several variables", "tiles", "method is tiled, which takes one variable")
+def _():
+    members(**BOTH, method="tiled")
+
+
+@refused("several variables", "a complex field", "several variables need real fields")
+def _():
+    members(**BOTH, method=COMPLEX)
+
+
+@refused("several variables", "a power variogram", "several variables need a model with a sill")
+def _():
+    members(covariance=en.Power(alpha=1, variance=MATRIX), variables=["c", "phi"])
+
+
+@refused("several variables", "a product of models", "a product of models takes one variable")
+def _():
+    members(covariance=MODEL * BOTH["covariance"], variables=["c", "phi"])
+
+
+@refused("several variables", '`correlation_of = "values"`', "transform.c.correlation_of")
+def _():
+    members(**BOTH, transform={"c": en.Lognormal(mean=2, std=1, correlation_of="values")})
+
+
+@refused("several variables", "fields from elsewhere", "covariance has several variables")
+def _():
+    en.refine(members(**BOTH)[0].c, BOTH["covariance"])
