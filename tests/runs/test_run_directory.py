@@ -62,7 +62,8 @@ def test_the_record_resolves_every_automatic_choice(tmp_path):
     assert record["format_version"] == 1
     assert record["workflow"]["seed"] == ensemble.seed
     assert record["workflow"]["method"]["name"] == ensemble.field.sampler.name
-    assert record["levels"] == [{"nodes": [9, 5], "covariance_error": ensemble.covariance_error, "block_size": 4}]
+    error = {"covariance_error": ensemble.covariance_error, "covariance_error_kind": "bound"}
+    assert record["levels"] == [{"nodes": [9, 5], "block_size": 4} | error]
     assert record["versions"]["numpy"] == np.__version__
     assert xr.open_zarr(tmp_path / "fields/level0.zarr").attrs["seed"] == ensemble.seed
 
