@@ -125,7 +125,9 @@ class Reducer:
         gaussian: Array | None = None,
     ) -> States:
         present = np.isfinite(values) if has_gaps else None
-        batch = Batch(values, first, self.basis.centre, self.grid, coarser, present, gaussian)
+        return self.add_batch(states, Batch(values, first, self.basis.centre, self.grid, coarser, present, gaussian))
+
+    def add_batch(self, states: States | None, batch: Batch) -> States:
         pairs = zip(self.reductions, states or [None] * len(self.reductions), strict=True)
         return tuple(reduction.add(state, batch) for reduction, state in pairs)
 

@@ -45,6 +45,22 @@ class Batch:
             return [np.ascontiguousarray(deviations.real), np.ascontiguousarray(deviations.imag)]
         return [deviations]
 
+    def products(self, lags: Lags) -> Array:
+        """For each realization, the sums of the deviations' products by lag. Cross-covariances use them again."""
+        if id(lags) not in self._kept:
+            self._kept[id(lags)] = lags, sum(lags.products(part) for part in self.parts)
+        return np.asarray(self._kept[id(lags)][1])
+
+    def untransformed(self, mean: AnyArray) -> "Batch":
+        """The same realizations before their transform, about their `mean`, which must be the same in every call."""
+        assert self.gaussian is not None
+        batch: Batch = self._kept.setdefault("gaussian", Batch(self.gaussian, self.first, mean, self.grid))
+        return batch
+
+    @cached_property
+    def _kept(self) -> dict[object, Any]:
+        return {}
+
 
 # A variable of the results as xarray takes it: dimensions, values and attributes.
 Variable = tuple[tuple[str, ...], Any, dict[str, Any]]

@@ -132,7 +132,7 @@ class LagCovariance(Additive):
     def of(self, batch: Batch) -> tuple[RunningMean, CoMoments]:
         directions = self.directions
         pairs = _pairs(directions, batch.present)
-        estimates = ratio(_products(directions, batch.parts), pairs)
+        estimates = ratio(np.hstack([batch.products(lags) for lags in directions]), pairs)
         means = ratio(batch.deviations.real.reshape(len(estimates), -1).sum(axis=1), pairs[..., 0])
         curves = _semivariances(directions, batch, pairs) if _bins(directions) else estimates
         probes = CoMoments.of(np.column_stack([means, estimates[:, 0], _changes(directions, curves)]))
@@ -247,8 +247,7 @@ class GaussianVerdict(Additive):
     mean: Array  # of the Gaussian field
 
     def of(self, batch: Batch) -> Any:
-        assert batch.gaussian is not None
-        return self.covariance.of(Batch(batch.gaussian, batch.first, self.mean, batch.grid))
+        return self.covariance.of(batch.untransformed(self.mean))
 
     def finish(self, state: Any, context: Context, results: Results) -> None:
         target = context.target.gaussian

@@ -10,12 +10,11 @@ import numpy as np
 
 from ensemble.core.wording import along_direction
 from ensemble.domains.domain import Domain
-from ensemble.domains.mask import masked
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import Array
 from ensemble.reductions.builtin.lags import Lags
 from ensemble.reductions.joint.targets import JointTarget, cross_products
 from ensemble.reductions.moments import Moments, ratio
-from ensemble.reductions.reduction import Context, Variable, variable
+from ensemble.reductions.reduction import Batch, Context, Variable, variable
 from ensemble.reductions.verdict import CoMoments, compare_largest, compare_probes, verdict
 
 # For each pair of variables: the moments of its curves, one direction after the other, and those of its probes.
@@ -30,15 +29,13 @@ class CrossCovariance:
     names: tuple[str, ...]
     grid: Domain
     directions: tuple[Lags, ...]
-    centres: Sequence[AnyArray]  # for each variable
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
         return list(combinations(range(len(self.names)), 2))
 
-    def _curves(self, deviations: Sequence[Array]) -> list[Array]:
-        own = [masked(item, self.grid.mask, 0.0) for item in deviations]
-        return [np.hstack(cross_products(self.directions, own[i], own[j])) for i, j in self.pairs]
+    def _curves(self, batches: Sequence[Batch]) -> list[Array]:
+        return [cross_products(self.directions, batches[i], batches[j]) for i, j in self.pairs]
 
     def _probes(self, curves: Array) -> Array:
         """The value at lag 0, and the changes between lags that grow geometrically."""
@@ -46,9 +43,8 @@ class CrossCovariance:
         pairs = zip(firsts, self.directions, strict=False)
         return np.hstack([curves[:, :1], *(np.diff(curves[:, first + lags.probe_lags]) for first, lags in pairs)])
 
-    def add(self, state: CrossState | None, values: Array) -> CrossState:
-        deviations = [values[:, at] - own if own.any() else values[:, at] for at, own in enumerate(self.centres)]
-        new = tuple((Moments.of(curves), CoMoments.of(self._probes(curves))) for curves in self._curves(deviations))
+    def add(self, state: CrossState | None, batches: Sequence[Batch]) -> CrossState:
+        new = tuple((Moments.of(curves), CoMoments.of(self._probes(curves))) for curves in self._curves(batches))
         return new if state is None else self.merge(state, new)
 
     def merge(self, earlier: CrossState, later: CrossState) -> CrossState:
@@ -64,9 +60,9 @@ class CrossCovariance:
         """`offsets` are the ensemble means less the centres, if those are not the true means."""
         estimates, count = np.array([moments.mean for moments, _ in state]), state[0][0].weight
         if offsets:
-            estimates = (estimates - np.vstack(self._curves([item[None] for item in offsets]))) * ratio(
-                count, count - 1
-            )
+            estimates = (
+                estimates - np.vstack(self._curves([Batch(item[None], 0, np.zeros(()), self.grid) for item in offsets]))
+            ) * ratio(count, count - 1)
         scale = " before the transforms" * key.startswith("gaussian")
         columns = {
             key: (estimates, f"sample cross-covariance{scale}"),

@@ -10,7 +10,7 @@ from ensemble.reductions.joint.cross import CrossCovariance
 from ensemble.reductions.joint.naming import joined
 from ensemble.reductions.joint.targets import JointTarget
 from ensemble.reductions.reducer import Reducer, States
-from ensemble.reductions.reduction import Results, variable
+from ensemble.reductions.reduction import Batch, Results, variable
 from ensemble.reductions.targets import Target
 from ensemble.reductions.verdict import AGREEMENT, FALSE_ALARMS, FEWEST_REALIZATIONS
 
@@ -25,8 +25,7 @@ class JointReducer(Reducer):
         self.names, self.parts = tuple(parts), list(parts.values())
         self.grid, directions = self.parts[0].grid, self.parts[0].covariance.directions
         self.reductions = [reduction for part in self.parts for reduction in part.reductions]
-        centres = [part.basis.centre for part in self.parts], *([gaussian_means] if gaussian_means else [])
-        self.crosses = [CrossCovariance(self.names, self.grid, directions, own) for own in centres]
+        self.cross, self.gaussian_means = CrossCovariance(self.names, self.grid, directions), gaussian_means
 
     def add(
         self,
@@ -40,17 +39,19 @@ class JointReducer(Reducer):
         def own(fields: Any, at: int) -> Any:
             return None if fields is None else np.ascontiguousarray(fields[:, at])
 
-        states = states or (None,) * (len(self.parts) + len(self.crosses))
-        alone = (
-            part.add(states[at], own(values, at), first, own(coarser, at), gaussian=own(gaussian, at))
+        states = states or (None,) * (len(self.parts) + 1 + bool(self.gaussian_means))
+        batches = [
+            Batch(own(values, at), first, part.basis.centre, self.grid, own(coarser, at), None, own(gaussian, at))
             for at, part in enumerate(self.parts)
-        )
-        batches: Any = values, gaussian
-        together = zip(self.crosses, states[len(self.parts) :], batches, strict=False)
-        return (*alone, *(cross.add(state, batch) for cross, state, batch in together))
+        ]
+        alone = [part.add_batch(state, batch) for part, state, batch in zip(self.parts, states, batches, strict=False)]
+        scales = [batches]
+        if self.gaussian_means:
+            scales.append([batch.untransformed(mean) for batch, mean in zip(batches, self.gaussian_means, strict=True)])
+        return (*alone, *map(self.cross.add, states[len(self.parts) :], scales))
 
     def merge(self, earlier: States, later: States) -> States:
-        parts: list[Any] = [*self.parts, *self.crosses]
+        parts: list[Any] = [*self.parts, *[self.cross] * (len(earlier) - len(self.parts))]
         return tuple(part.merge(a, b) for part, a, b in zip(parts, earlier, later, strict=True))
 
     def standard_error(self, states: States, of: str, target: Target) -> float:
@@ -60,19 +61,19 @@ class JointReducer(Reducer):
     def together(self, states: States, target: JointTarget, alone: dict[str, Results]) -> Results:
         """The statistics of each variable `alone`, with the cross-covariances and a verdict on it all."""
         results, count = joined(alone), states[len(self.parts)][0][0].weight
-        labels = np.array([f"{self.names[i]}-{self.names[j]}" for i, j in self.crosses[0].pairs], object)
+        labels = np.array([f"{self.names[i]}-{self.names[j]}" for i, j in self.cross.pairs], object)
         results.coordinates["pair"] = variable(("pair",), labels, "pair of variables")
         are_means = all(part.basis.is_mean for part in self.parts)
         pairs = zip(self.parts, states, strict=False)
         offsets = [] if are_means else [np.nan_to_num(own[0].mean - part.basis.centre) for part, own in pairs]
         of_values, *of_gaussian = states[len(self.parts) :]
-        results.variables |= self.crosses[0].variables(of_values, "cross_covariance", target.cross, offsets)
+        results.variables |= self.cross.variables(of_values, "cross_covariance", target.cross, offsets)
         for state in of_gaussian:
-            results.variables |= self.crosses[1].variables(state, "gaussian_cross_covariance", target.gaussian_cross)
+            results.variables |= self.cross.variables(state, "gaussian_cross_covariance", target.gaussian_cross)
         verdicts = [(f"In {name}: ", part.attributes) for name, part in alone.items() if "verdict" in part.attributes]
         is_gaussian = of_gaussian or (are_means and not any(part.gaussian for part in target.parts))
         if is_gaussian and count >= FEWEST_REALIZATIONS:
-            verdicts += [("", found) for found in self.crosses[-1].verdicts(states[-1], target)]
+            verdicts += [("", found) for found in self.cross.verdicts(states[-1], target)]
         unknown = {"verdict_reason": target.parts[0].why_unknown} if target.parts[0].why_unknown else {}
         results.attributes |= unknown | _overall(verdicts)
         return results

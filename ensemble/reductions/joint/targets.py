@@ -7,27 +7,35 @@ import numpy as np
 
 from ensemble.covariances.coregionalization import Stacked
 from ensemble.domains.domain import Domain
-from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.operators.dense import cross_covariance
 from ensemble.reductions.builtin.bins import PairBins
 from ensemble.reductions.builtin.lags import Lags
 from ensemble.reductions.derived_targets import KrigingTarget, TransformedTarget
 from ensemble.reductions.moments import ratio
+from ensemble.reductions.reduction import Batch
 from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.transforms.point_maps import Exponentiation, Interpolation
 
 _HERMITE_TERMS = 200
 
 
-def cross_products(lags: Sequence[Lags], first: Array, second: Array) -> list[Array]:
-    """For each direction, row and lag: the mean over the pairs of nodes (s, t) of (a(s) b(t) + a(t) b(s)) / 2."""
-    # (a + b)(a' + b') − (a − b)(a' − b') = 2 (a b' + a' b). Making b about as large as a keeps the rounding small.
-    sizes = (np.linalg.norm(rows.ravel()[:: 1 + 2 * (rows.size // 2**13)]) for rows in (first, second))
-    size = float(ratio(next(sizes), next(sizes), 1.0)) or 1.0
-    second = size * second
-    both = first + second, np.subtract(first, second, out=second)
-    return [ratio(own.products(both[0]) - own.products(both[1]), 4 * size * own.pairs) for own in lags]
+def cross_products(directions: Sequence[Lags], first: Batch, second: Batch) -> Array:
+    """For each row, the mean of (a(s) b(t) + a(t) b(s)) / 2 over the pairs of nodes (s, t) at each lag.
+
+    The directions follow one another.
+    """
+    # (a + b)(a' + b') − a a' − b b' = a b' + a' b. Making b as large as a keeps the rounding small.
+    squares = [batch.products(directions[0])[:, 0].sum() for batch in (first, second)]
+    size = math.sqrt(ratio(squares[0], squares[1], 1.0)) or 1.0
+    both = size * second.deviations
+    both += first.deviations
+    return np.hstack(
+        [
+            ratio(lags.products(both) - first.products(lags) - size**2 * second.products(lags), 2 * size * lags.pairs)
+            for lags in directions
+        ]
+    )
 
 
 class VariablePrior(CovarianceTarget):
@@ -77,8 +85,8 @@ class JointTarget(Target):
         if not (isinstance(first, KrigingTarget) and isinstance(second, KrigingTarget) and first.has_covariances):
             return None
         for sign, *rows in zip((-1, 1), first.all_corrections, second.all_corrections, strict=True):
-            ones, others = (masked(item.reshape(-1, *self.grid.shape), self.grid.mask, 0.0) for item in rows)
-            prior = prior + sign * cross_products([lags], ones, others)[0].sum(axis=0)
+            ones, others = (Batch(item.reshape(-1, *self.grid.shape), 0, np.zeros(()), self.grid) for item in rows)
+            prior = prior + sign * cross_products([lags], ones, others).sum(axis=0)
         return prior
 
     def cross(self, i: int, j: int, lags: Lags) -> Array | None:
