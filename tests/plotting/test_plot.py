@@ -51,6 +51,8 @@ def line(ax, label):
 @pytest.mark.parametrize("name", en.plot.__all__)
 def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
     data = expansion if name in ("eigenvalues", "mode") else run
+    if name == "cross_validation":
+        data = en.RandomField(COVARIANCE, GRID, observations={"x": [1, 4, 9], "y": [2, 6, 3], "value": [1, -1, 0.5]})
     assert getattr(en.plot, name)(data, ax, **{"output": "top"} if name == "histogram" else {}) is ax
     assert ax.has_data()
     assert all([ax.get_title(), ax.get_xlabel(), ax.get_ylabel()])

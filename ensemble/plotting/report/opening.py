@@ -95,7 +95,9 @@ def _error(run: StoredRun) -> str:
     tolerance = tolerance or DEFAULT_TOLERANCE
     is_exact = error <= tolerance
     judgement = f"{'Within' if is_exact else 'An approximation, beyond'} the tolerance of {tidy(f'{tolerance:g}')}"
-    text = f"{judgement}. It is the largest between any two nodes, over the variance."
+    is_measured = any(level.get("covariance_error_kind") == "measured" for level in run.record["levels"])
+    meaning = "measured on a sample of the nodes" if is_measured else "the largest between any two nodes"
+    text = f"{judgement}. It is {meaning}, over the variance."
     return card("Covariance error", tidy(f"{error:.2g}"), text, "good" if is_exact else "notice")
 
 
