@@ -38,6 +38,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.domains.grid import Grid as Grid
     from ensemble.domains.mesh import Mesh as Mesh
     from ensemble.domains.points import Points as Points
+    from ensemble.execution.simulators.simulator import Simulator as Simulator
     from ensemble.reductions.custom import Statistic as Statistic
     from ensemble.runs.definition.observations import Observations as Observations
     from ensemble.transforms.definitions import Categories as Categories
@@ -68,6 +69,7 @@ _MODULES = {
     "transforms.definitions": ("Categories", "FunctionTransform", "Lognormal", "NormalScore"),
     "transforms.trend": ("Trend",),
     "reductions.custom": ("Statistic",),
+    "execution.simulators.simulator": ("Simulator",),
 }
 
 __all__ = sorted(["__version__", "methods", "plot", *(name for names in _MODULES.values() for name in names)])

@@ -96,6 +96,8 @@ def fingerprint(code: object) -> str:
     It covers the file that defines it, the values that it holds, and the global values and user's modules that it uses.
     """
     digest = hashlib.sha256()
+    if _is_simulator(code):
+        return hashlib.sha256(b"\0".join(_used(code, set()))).hexdigest()[:16]
     with suppress(Exception):  # code typed at a prompt has no source
         digest.update(Path(inspect.getfile(code if inspect.isroutine(code) else type(code))).read_bytes())
     carried = [cell.cell_contents for cell in getattr(code, "__closure__", None) or ()]
@@ -107,9 +109,13 @@ def fingerprint(code: object) -> str:
         digest.update(
             compiled.co_code + repr([item for item in compiled.co_consts if not inspect.iscode(item)]).encode()
         )
-    for item in _used(code, set()):
+    for item in _used([code, *filter(_is_simulator, carried)], set()):
         digest.update(item)
     return digest.hexdigest()[:16]
+
+
+def _is_simulator(item: object) -> bool:
+    return hasattr(type(item), "fingerprint_parts")
 
 
 def _used(item: object, seen: set[int]) -> Iterator[bytes]:
@@ -128,6 +134,8 @@ def _parts(item: object) -> Iterator[object]:
     """What `item` refers to: a container's elements, or the source, code and globals of a user's module or function."""
     if isinstance(item, list | tuple | dict):
         yield from item.values() if isinstance(item, dict) else item
+    elif _is_simulator(item):
+        yield from item.fingerprint_parts()  # type: ignore[attr-defined]
     elif isinstance(item, partial):
         yield item.func
     elif isinstance(item, ModuleType):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ensemble.core.errors import RunError
 from ensemble.core.saving import Saveable
 from ensemble.core.user_code import failure, function_name
 from ensemble.domains.domain import Domain
+from ensemble.estimators.calls import CallError, SetUpError, calling
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.labelling import labelled_variables, labeller, unlabelled
@@ -23,6 +25,20 @@ _OTHER_COORDINATES = "other coordinates than before; return plain arrays, and su
 
 class ModelError(RunError):
     """The user's model failed on one realization."""
+
+    reason = ""  # the cause alone
+    folder: Path | None = None  # a simulator's, which has been kept
+
+
+def model_error(function: Callable[..., Any], number: int, level: int, reason: str, folder: Any = None) -> ModelError:
+    """`folder` is where a simulator's files have been kept."""
+    joint = ": " if reason.startswith("the ") else " with "
+    error = ModelError(
+        f"The model '{function_name(function)}' fails on realization {number} at level {level}{joint}{reason}."
+        + (f" Its folder is kept: {folder}" if folder else "")
+    )
+    error.reason, error.folder = reason, folder
+    return error
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,25 +100,28 @@ class Model:
     def __call__(self, values: AnyArray, number: int) -> Array:
         # Its own copy, so that a model which writes to its input harms nothing.
         realization = self._labelled(values.copy(), number)
-        try:
-            returned = self.function(realization)
-            self.returns_names = hasattr(returned, "keys")
-            variables, coordinates = unlabelled(returned, "output")
-            variables = dict(sorted(variables.items()))
-            shapes = {name: values.shape for name, (_, values, _) in variables.items()}
-            if self.layout is None:
-                self.layout = _layout(variables, coordinates)
-            if shapes != self.layout.shapes:
-                raise ValueError(f"it returns the shapes {shapes}, but {self.layout.shapes} before")
-            if not self.layout.has(coordinates):
-                raise ValueError(f"it returns {_OTHER_COORDINATES}")
-            for name, (_, output, _) in variables.items():
-                self._check_finite(name, output)
-        except (Exception, SystemExit) as error:
-            raise ModelError(
-                f"The model '{function_name(self.function)}' fails on realization {number} at level {self.level} with "
-                f"{failure(error)}."
-            ) from error
+        with calling(self._grid, self.level) as call:
+            try:
+                return self._row(self.function(realization))
+            except SetUpError:
+                raise
+            except (Exception, SystemExit) as error:
+                reason = str(error) if isinstance(error, CallError) else failure(error)
+                raise model_error(self.function, number, self.level, reason, call.keep_folder()) from error
+
+    def _row(self, returned: Any) -> Array:
+        self.returns_names = hasattr(returned, "keys")
+        variables, coordinates = unlabelled(returned, "output")
+        variables = dict(sorted(variables.items()))
+        shapes = {name: values.shape for name, (_, values, _) in variables.items()}
+        if self.layout is None:
+            self.layout = _layout(variables, coordinates)
+        if shapes != self.layout.shapes:
+            raise ValueError(f"it returns the shapes {shapes}, but {self.layout.shapes} before")
+        if not self.layout.has(coordinates):
+            raise ValueError(f"it returns {_OTHER_COORDINATES}")
+        for name, (_, output, _) in variables.items():
+            self._check_finite(name, output)
         return np.concatenate([variables[name][1].ravel() for name in self.layout.shapes])
 
     def _check_finite(self, name: str, output: Array) -> None:

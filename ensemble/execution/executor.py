@@ -12,6 +12,7 @@ from typing import Any
 
 from ensemble.core.machine import memory_limit, require_memory, single_blas_thread
 from ensemble.execution.job import Job, Part
+from ensemble.execution.simulators.warden import wait_for_cancelled
 from ensemble.reductions.builtin.quantiles import merging_on
 
 # The realizations of one task: the first, and one past the last.
@@ -97,3 +98,4 @@ def executor_for(job: Job, workers: int | None, useful_slots: Callable[[], int])
         threads.hurry()
         # Do not wait for a user's model, which may take long. Whatever its task still writes is correct data.
         threads.pool.shutdown(wait=job.seconds_each is not None, cancel_futures=True)
+        wait_for_cancelled()

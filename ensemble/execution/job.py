@@ -4,6 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import repeat
 from typing import Any
@@ -13,7 +14,9 @@ import numpy as np
 from ensemble.core.costs import HANDLING_COST, QUANTILE_COST
 from ensemble.core.errors import RunError
 from ensemble.domains.domain import Domain
+from ensemble.estimators.calls import CancelledCall, SetUpError
 from ensemble.estimators.outputs import Layout, Model, ModelError
+from ensemble.execution.simulators.cancelling import cancelled_when
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, Array, spans
 from ensemble.numerics.noise import PhiloxNoise
@@ -238,10 +241,12 @@ class EnsembleJob(Job):
         assert self.model
         rows, first, reached = [], part.stop, min(last, max(part.stop, self.model.first))
         try:
-            while reached < last and not cancelled():
-                rows.append(np.concatenate([model(levels[model.level][reached - first], reached) for model in models]))
-                reached += 1
-        except ModelError as error:
+            with cancelled_when(cancelled), suppress(CancelledCall):
+                while reached < last and not cancelled():
+                    outputs = [model(levels[model.level][reached - first], reached) for model in models]
+                    rows.append(np.concatenate(outputs))
+                    reached += 1
+        except (ModelError, SetUpError) as error:
             part.failure = error
         if rows:
             part.outputs.append(np.array(rows))

@@ -10,6 +10,7 @@ import numpy as np
 from ensemble.core.errors import InputError, shown
 from ensemble.estimators.outputs import Model
 from ensemble.execution.model_outputs import Outputs
+from ensemble.execution.simulators.simulator import Simulator
 from ensemble.generator import Generator
 from ensemble.runs.definition.ensemble import EnsembleDefinition
 from ensemble.runs.definition.study import Study
@@ -52,6 +53,20 @@ def check_same_problem(run: RunDirectory, record: dict[str, Any], definition: En
     if found:
         raise _another_problem(run.folder, list(dict.fromkeys(found)))
     _check_model_files(run, (recorded["model"] or {}).get("files", {}), study.model_files)
+    _check_simulator(run, (recorded["model"] or {}).get("simulator"), study)
+
+
+def _has_outputs(run: RunDirectory) -> bool:
+    return bool(run.progress().get("outputs") or ((saved := run.load("checkpoint")) and saved.all_outputs))
+
+
+def _check_simulator(run: RunDirectory, recorded: dict[str, Any] | None, study: Study) -> None:
+    """Refuse to add to the outputs of another command or template."""
+    if not isinstance(study.model, Simulator):
+        return
+    found = list(differences(recorded, study.model.record(), "model")) if recorded else []
+    if found and _has_outputs(run):
+        raise _another_problem(run.folder, found)
 
 
 def _check_model_files(run: RunDirectory, recorded: dict[str, str], listed: dict[str, str]) -> None:
@@ -60,7 +75,7 @@ def _check_model_files(run: RunDirectory, recorded: dict[str, str], listed: dict
     A file that is new to the list, or has left it, cannot be compared. `check_same_model` then tries the model.
     """
     changed = [name for name, checksum in recorded.items() if listed.get(name, checksum) != checksum]
-    if changed and (run.progress().get("outputs") or ((saved := run.load("checkpoint")) and saved.all_outputs)):
+    if changed and _has_outputs(run):
         raise _another_problem(run.folder, [f"the model's file {name} has changed" for name in changed])
     if dropped := [name for name in recorded if name not in listed]:
         log.warning("The model no longer lists %s, so changes there will go unnoticed.", ", ".join(dropped))

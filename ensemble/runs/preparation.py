@@ -11,6 +11,7 @@ from ensemble.core.wording import byte_size
 from ensemble.execution.checkpoint import Checkpoint
 from ensemble.execution.executor import active_client
 from ensemble.execution.job import Destination, EnsembleJob, ModelCall, block_length
+from ensemble.execution.simulators.simulator import Simulator
 from ensemble.generator import Generator
 from ensemble.numerics.noise import MAX_REALIZATIONS
 from ensemble.reductions.reduction import Results
@@ -134,6 +135,8 @@ class Launch:
 
     def _check_model(self) -> None:
         """Refuse a model that no longer gives the stored outputs. A new model, or a new level, starts from 0."""
+        if isinstance(self.study.model, Simulator):
+            self.study.model.check_output(getattr(self.folder, "path", None))
         outputs, before = self.state.outputs, self.record and self.record["workflow"]
         if outputs and before and self.study.model and before["model"] != self.study.record()["model"]:
             check_same_model(self.folder, self.definition, self.generator, self.study.model, outputs)

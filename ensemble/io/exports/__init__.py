@@ -15,7 +15,7 @@ from ensemble.io.exports.staging import staged
 if TYPE_CHECKING:
     import xarray as xr
 
-__all__ = ["FORMATS", "Options", "export_fields", "export_statistics", "format_of"]
+__all__ = ["FORMATS", "Options", "export_fields", "export_statistics", "format_of", "options_of"]
 
 _WRITERS = {"netcdf": netcdf, "vtk": vtk, "gslib": gslib, "geotiff": geotiff, "grdecl": grdecl, "modflow": modflow}
 FORMATS = tuple(_WRITERS)
@@ -25,6 +25,11 @@ _DEFAULTS = Options()
 def format_of(path: Path) -> str | None:
     """The format that the path's suffix stands for."""
     return next((name for name, writer in _WRITERS.items() if Path(path).suffix.lower() in writer.SUFFIXES), None)
+
+
+def options_of(format: str) -> tuple[str, ...]:
+    """The choices in `Options` that have an effect on a format."""
+    return tuple(_WRITERS[format].OPTIONS)
 
 
 def export_fields(

@@ -14,11 +14,15 @@ from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import Flag, Parameters, Positive, one_of, several, whole
 from ensemble.core.user_code import fingerprint, function_name, input_checksum, user_function
 from ensemble.estimators.multilevel import MultilevelOptions
+from ensemble.execution.simulators.simulator import Simulator
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.runs.definition.ensemble import EnsembleDefinition
 from ensemble.runs.definition.tiles import TileSizes, tile_sizes
 
 _FIRST_CHECK = 32
+_SIMULATOR_KEYS = ("command", "template", "write", "read", "timeout")
+# Keys of `[model]` that are arguments of `Ensemble.run` in Python.
+_MODEL_OPTIONS = {"files": "model_files"}
 
 
 class Stop(Parameters):
@@ -39,14 +43,25 @@ class Stop(Parameters):
 
 
 def _model(value: object) -> Callable[..., Any]:
-    if isinstance(value, Mapping):
-        for key in value.keys() - {"function", "files"}:
-            raise InputError(f"is not a known key. {suggest(str(key), ['function', 'files'])}", key)
-        try:
-            return user_function(value.get("function"))
-        except InputError as error:
-            raise InputError(error.problem, "function") from error.__cause__
-    return user_function(value)
+    """A function or a simulator, which may be given as the table `[model]`."""
+    model = _model_in(value) if isinstance(value, Mapping) else user_function(value)
+    return model.for_a_run() if isinstance(model, Simulator) else model
+
+
+def _model_in(table: Mapping[str, Any]) -> Callable[..., Any]:
+    known = ["function", *_SIMULATOR_KEYS, *_MODEL_OPTIONS]
+    for key in table.keys() - set(known):
+        raise InputError(f"is not a known key. {suggest(str(key), known)}", key)
+    if given := {key: table[key] for key in _SIMULATOR_KEYS if key in table}:
+        if "function" in table:
+            raise InputError("is for a simulator, but a function is given too. Keep one.", next(iter(given)))
+        if "command" not in given:
+            raise InputError('is missing. Give the program and its arguments, as in ["flow", "CASE.DATA"].', "command")
+        return Simulator(**given)
+    try:
+        return user_function(table.get("function"))
+    except InputError as error:
+        raise InputError(error.problem, "function") from error.__cause__
 
 
 def _file_name(value: object) -> Path:
@@ -85,16 +100,17 @@ class Study(Parameters):
     tile: Annotated[TileSizes, PlainValidator(tile_sizes)] | None = None
 
     def __init__(self, /, **options: Any) -> None:
-        """`files` in the table `model`, as a workflow file gives them, is the same as `model_files`."""
-        if not isinstance(model := options.get("model"), Mapping) or "files" not in model:
-            super().__init__(**options)
-            return
-        if "model_files" in options:
-            raise InputError("is given, and so is model.files. Keep one.", "model_files")
+        """Some options may also stand in the table `model`, as a workflow file gives them."""
+        table = model if isinstance(model := options.get("model"), Mapping) else {}
+        keys = {option: key for key, option in _MODEL_OPTIONS.items() if key in table}
+        for option in keys.keys() & options.keys():
+            raise InputError(f"is given, and so is model.{keys[option]}. Keep one.", option)
         try:
-            super().__init__(**options, model_files=model["files"])
+            super().__init__(**options, **{option: table[key] for option, key in keys.items()})
         except InputError as error:
-            raise InputError(error.problem, error.key.replace("model_files", "model.files")) from error.__cause__
+            if error.key in keys:
+                raise InputError(error.problem, f"model.{keys[error.key]}") from error.__cause__
+            raise
 
     @model_validator(mode="after")
     def _has_the_model_it_needs(self) -> Self:
@@ -119,6 +135,8 @@ class Study(Parameters):
             model = {"function": function_name(self.model), "fingerprint": fingerprint(self.model)}
             if self.model_files:  # without files there is no such key, which keeps the digests of older runs valid
                 model["files"] = self.model_files
+            if isinstance(self.model, Simulator):
+                model["simulator"] = self.model.record()
         return {
             "statistics": self.statistics.record(),
             "stop": self.stop and self.stop.settings() | {"of": self.stops_on},

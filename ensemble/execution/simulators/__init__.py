@@ -1,0 +1,1 @@
+"""Running the user's programs and functions in processes of their own."""
