@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -52,10 +53,12 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 @pytest.mark.parametrize("name", WORKFLOWS)
 def test_a_shipped_workflow_runs_at_a_reduced_size(name, cli, tmp_path):
+    if name == "waterflood" and not shutil.which("flow"):
+        pytest.skip("needs OPM Flow")
     cli("new", name)
     file = tmp_path / f"{name}.toml"
     file.write_text(re.sub(r"(?m)^rmse = .*", "rmse = 0.05", file.read_text("utf-8")), "utf-8")
-    count = 8 if "3d" in name else 60
+    count = 2 if name == "waterflood" else 8 if "3d" in name else 60
     cli("run", file, "--realizations", count)
     run = en.open_run(tmp_path / "runs" / name)
     assert np.isfinite(run.fields().field[count - 1]).all()
