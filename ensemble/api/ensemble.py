@@ -22,11 +22,16 @@ from ensemble.core.wording import by, counted
 from ensemble.domains.domain import Domain
 from ensemble.estimators.multilevel import MultilevelOptions
 from ensemble.estimators.outputs import Model
+from ensemble.estimators.subset.options import ProbabilityOptions
+from ensemble.estimators.subset.results import table
+from ensemble.estimators.subset.search import Search
 from ensemble.execution.driver import total_of
 from ensemble.execution.estimator import Estimate, estimates
 from ensemble.execution.interrupt import Interrupt, seconds
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.lazy import MakeRows, PerProcess, lazy_rows, lazy_windows
+from ensemble.execution.subset.driver import searches
+from ensemble.execution.subset.fields import check_chains, with_failures
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, spans
 from ensemble.numerics.boxes import Box
@@ -391,6 +396,52 @@ class Ensemble:
         steps = estimates(Estimate(), wanted, checked("model", user_function, model), job_at, self._definition.grid)
         return dataset(deque(steps, maxlen=1).pop().results(wanted))
 
+    def probability(
+        self,
+        model: Callable[[xr.DataArray], Any],
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        relative_error: float = 0.2,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Estimate the probability that your model's output passes a threshold, however rare that is.
+
+        It uses subset simulation (Au and Beck 2001), and draws its own fields, whatever the size of this ensemble.
+
+        Parameters
+        ----------
+        model : function
+            Takes one realization as a DataArray. Returns a number, or a dict with numbers. The number should change
+            steadily as failure comes nearer, as a factor of safety does.
+        below, above : float
+            Give one. A field fails if its output is strictly below, or above, this threshold.
+        relative_error : float, default 0.2
+            The standard error to reach, as a share of the estimate.
+        **options
+            ``output``: the key of the number, if the dict has several. ``max_calls=200_000``: the most calls of the
+            model. ``initial_samples=500``: on each level of the first round. ``keep=6``: the failing fields to return.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `estimate`, its `standard_error`, its 95 % interval from `lower` to `upper`, the number of `calls`, and
+            `failing_field`. The attributes `converged` and `statement` say whether the error was met.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> result = en.Ensemble(field, 1, seed=1).probability(lambda k: k.values[0], above=3.09)
+        >>> result.lower.item() < 0.001 < result.upper.item()
+        True
+        """
+        wanted = ProbabilityOptions(below=below, above=above, relative_error=relative_error, **options)
+        check_chains(self._generator, self.level, wanted)
+        steps = searches(Search(), wanted, checked("model", user_function, model), self._job, self.grid)
+        search = deque(steps, maxlen=1).pop()
+        return dataset(with_failures(table(search, wanted), search, wanted, self._job, self.grid))
+
     def run(self, path: Any, *, workers: int | None = None, time_limit: Any = None, **options: Any) -> Run:
         """Write the realizations and their statistics to a run directory, or resume or extend the run that is there.
 
@@ -407,8 +458,8 @@ class Ensemble:
             ``tile``: with the method "tiled", the nodes of a tile, such as ``{"x": 2048, "y": 2048}``.
             ``block_size``: the realizations in a stored chunk. ``model``: a function as for `map`, whose outputs are
             stored. ``model_files``: the files or folders that it reads; the run refuses to resume if they have changed.
-            ``statistics``, ``multilevel``: dicts of the options of those methods. ``stop``: a dict with the
-            ``standard_error`` at which to end early, and ``of`` which: "covariance", "mean" or "model".
+            ``statistics``, ``multilevel``, ``probability``: dicts of the options of those methods. ``stop``: a dict
+            with the ``standard_error`` at which to end early, and ``of`` which: "covariance", "mean" or "model".
 
         Returns
         -------

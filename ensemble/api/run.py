@@ -245,6 +245,25 @@ class Run:
         self._require("multilevel")
         return self._statistics("multilevel")
 
+    def probability(self) -> "xr.Dataset":
+        """The estimate of the probability of failure, with some failing fields once it is finished.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `Ensemble.probability`.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> options = {"model": lambda k: k.values.mean(), "probability": {"above": 1.0}, "report": False}
+        >>> en.Ensemble(field, 10, seed=1).run("tail", **options).probability().failing_field.shape
+        (6, 5)
+        """
+        self._require("probability")
+        return self._statistics("probability")
+
     def modes(self) -> "xr.Dataset":
         """The terms of the Karhunen-Loève expansion, if that was the method.
 
@@ -266,7 +285,7 @@ class Run:
         return self._statistics("modes")
 
     def _require(self, key: str) -> None:
-        if not self.record["workflow"][key]:
+        if not self.record["workflow"].get(key):
             raise InputError(f"{self.path} was last run without {key}. Add that, and run it again.")
 
     def report(self) -> str:

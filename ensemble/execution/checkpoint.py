@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ensemble.core.saving import Saveable
+from ensemble.estimators.subset.search import Search
 from ensemble.execution.estimator import Estimate
 from ensemble.execution.model_outputs import Outputs
 from ensemble.reductions.reducer import Basis, States
@@ -20,6 +21,7 @@ class Checkpoint(Saveable):
     stored: tuple[int, ...] = ()  # for each level, the realizations in its store
     outputs: Outputs | None = None
     estimate: Estimate | None = None
+    search: Search | None = None  # for the probability of failure
 
     def __post_init__(self) -> None:
         # The first release kept histograms for quantiles. Without its key, a launch computes the statistics again.

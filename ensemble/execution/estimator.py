@@ -45,11 +45,12 @@ class Estimate(Saveable):
 
 
 @dataclass(frozen=True)
-class _Scalar:
+class OneNumber:
     """Wraps the user's model, and returns only the number that is to be estimated."""
 
     function: Callable[..., Any]
     output: str | None
+    section: str  # of the workflow file, for messages
 
     def __post_init__(self) -> None:
         vars(self)["__qualname__"] = getattr(self.function, "__qualname__", "model")
@@ -59,14 +60,13 @@ class _Scalar:
         if hasattr(returned, "keys"):
             numbers = [str(name) for name in returned if np.size(returned[name]) == 1]
             if self.output not in numbers and (self.output or len(numbers) != 1):
-                raise InputError(
-                    f"must name one of the model's numbers. {suggest(self.output or '', numbers)}", "multilevel.output"
-                )
+                problem = f"must name one of the model's numbers. {suggest(self.output or '', numbers)}"
+                raise InputError(problem, f"{self.section}.output")
             returned = returned[self.output or numbers[0]]
         if np.size(returned) != 1:
             raise InputError(
                 f"needs one number from the model, which returns {np.size(returned)}. Return a dict with one.",
-                "multilevel",
+                self.section,
             )
         return np.reshape(np.asarray(returned), ())
 
@@ -75,7 +75,8 @@ def level_job(
     job: EnsembleJob, model: Callable[..., Any], output: str | None, grid_at: Callable[[int], Domain]
 ) -> EnsembleJob:
     """A job that calls the model on the same field at the job's level and the one before, with noise of its own."""
-    call = ModelCall(_Scalar(model, output), {at: grid_at(at) for at in (job.level, job.level - 1) if at >= 0})
+    grids = {at: grid_at(at) for at in (job.level, job.level - 1) if at >= 0}
+    call = ModelCall(OneNumber(model, output, "multilevel"), grids)
     return replace(job, model=call, noise=replace(job.noise, purpose=(job.level + 1) * PURPOSES_OF_AN_ENSEMBLE))
 
 

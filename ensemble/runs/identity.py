@@ -9,6 +9,8 @@ import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.estimators.outputs import Model
+from ensemble.estimators.subset.options import ProbabilityOptions
+from ensemble.estimators.subset.search import Search
 from ensemble.execution.model_outputs import Outputs
 from ensemble.execution.simulators.simulator import Simulator
 from ensemble.generator import Generator
@@ -79,6 +81,12 @@ def _check_model_files(run: RunDirectory, recorded: dict[str, str], listed: dict
         raise _another_problem(run.folder, [f"the model's file {name} has changed" for name in changed])
     if dropped := [name for name in recorded if name not in listed]:
         log.warning("The model no longer lists %s, so changes there will go unnoticed.", ", ".join(dropped))
+
+
+def check_same_event(folder: Folder, search: Search, options: ProbabilityOptions) -> None:
+    recorded = ProbabilityOptions(**search.options).event
+    if found := list(differences(recorded, options.event, "probability")):
+        raise _another_problem(folder, found)
 
 
 def check_same_model(

@@ -57,6 +57,7 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
         "covariance_error": max(level["covariance_error"] for level in levels),
         "levels": levels,
         "has_model": request.study.model is not None,
+        "max_calls": request.study.probability and request.study.probability.max_calls,
         **needs(launch, slots, set_up_seconds),
     }
 

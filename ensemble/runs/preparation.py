@@ -12,12 +12,13 @@ from ensemble.execution.checkpoint import Checkpoint
 from ensemble.execution.executor import active_client
 from ensemble.execution.job import Destination, EnsembleJob, ModelCall, block_length
 from ensemble.execution.simulators.simulator import Simulator
+from ensemble.execution.subset.fields import check_chains
 from ensemble.generator import Generator
 from ensemble.numerics.noise import MAX_REALIZATIONS
 from ensemble.reductions.reduction import Results
 from ensemble.runs.definition.joint.statistics import statistics_of
 from ensemble.runs.definition.study import Request
-from ensemble.runs.identity import check_same_model, check_same_problem
+from ensemble.runs.identity import check_same_event, check_same_model, check_same_problem
 from ensemble.sampling.tiled.method import way_to_less_memory
 from ensemble.storage.run_directory import RunDirectory, digest
 from ensemble.storage.series import Series
@@ -86,6 +87,7 @@ class Launch:
         stored = (*self.state.stored, *[0] * len(self.series))[: len(self.series)]
         self.state = replace(self.state, bases=self.statistics.bases, stored=stored)
         self._check_model()
+        self._check_search()
         is_remote = self.request.is_on_cluster or active_client()
         task_bytes = 0 if is_remote else self.job().task_bytes
         way_out = way_to_less_memory(self.definition.field.problem)
@@ -149,6 +151,17 @@ class Launch:
             raise InputError(
                 f"is {options.output!r}, but {output!r} in the run. Give another output folder.", "multilevel.output"
             )
+
+    def _check_search(self) -> None:
+        """Refuse a probability that cannot be estimated, or is not the run's. A new level starts from 0."""
+        if not (options := self.study.probability):
+            return
+        check_chains(self.generator, self.definition.levels, options)
+        if self.state.search and self.state.search.grid_level != self.definition.levels:
+            log.warning("The probability is estimated anew, on level %d.", self.definition.levels)
+            self.state = replace(self.state, search=None)
+        if self.state.search:
+            check_same_event(self.folder, self.state.search, options)
 
     def disk_bytes(self, count: int) -> int:
         """The bytes still to be written for `count` realizations.

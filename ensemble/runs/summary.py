@@ -50,6 +50,9 @@ def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
         }
         scalars = {key: number("multilevel", key) for key, item in estimate.variables.items() if not item[0]}
         summary["multilevel"] = scalars | estimate.attributes | {"table": columns}
+    if estimate := results.get("probability"):
+        scalars = {key: number("probability", key) for key, item in estimate.variables.items() if not item[0]}
+        summary["probability"] = scalars | estimate.attributes
     return summary
 
 
@@ -59,6 +62,12 @@ def _flat(values: Any) -> Any:
 
 def figure(value: float | None, digits: int = 3) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
+
+
+def chance(probability: dict[str, Any], key: str) -> str:
+    """A number from the summary of a probability. Estimates have the digits that their error leaves."""
+    digits = 2 + max(0, round(-math.log10(probability["relative_error"] or 1) - 0.5))
+    return figure(probability[key], 2 if key == "standard_error" else digits)
 
 
 def method_line(sampler: dict[str, Any]) -> str:
@@ -91,6 +100,8 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
         yield f"Output: the mean of {name} is {figure(output['mean'], 6)} +/- {figure(output['stderr'], 2)}."
     if estimate := status.get("multilevel"):
         yield from _multilevel(estimate)
+    if estimate := status.get("probability"):
+        yield from _probability(estimate)
 
 
 def tile_lines(level: dict[str, Any], begun: dict[str, int] | None = None) -> Iterator[str]:
@@ -131,6 +142,16 @@ def agreement(level: dict[str, Any]) -> Iterator[str]:
         yield "There are too few realizations for a verdict."
     else:
         yield level.get("verdict_reason") or "No model covariance is known to compare with."
+
+
+def _probability(summary: dict[str, Any]) -> Iterator[str]:
+    estimate, error, lower, upper = (chance(summary, key) for key in ("estimate", "standard_error", "lower", "upper"))
+    if summary["estimate"]:
+        yield f"Probability that {summary['event']}: {estimate} +/- {error}, from {summary['calls']:,.0f} calls."
+        yield f"  95 % interval {lower} to {upper}, reliability index {figure(summary['reliability_index'])}."
+    else:
+        yield f"Probability that {summary['event']}: below {upper}."
+    yield f"  {summary['statement']}"
 
 
 def _multilevel(estimate: dict[str, Any]) -> Iterator[str]:

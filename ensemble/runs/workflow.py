@@ -26,7 +26,7 @@ from ensemble.runs.definition.joint.field import field_definition
 from ensemble.runs.definition.study import Request, Study
 from ensemble.runs.definition.tiles import TileSizes, tile_sizes
 
-_REALIZATIONS_WITH_MULTILEVEL = 100
+_REALIZATIONS_WITH_AN_ESTIMATOR = 100
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,6 +63,7 @@ class _Sections(Parameters):
     observations: Any = None
     model: Any = None
     multilevel: Any = None
+    probability: Any = None
 
 
 def read_workflow(file: Path) -> Request:
@@ -91,9 +92,11 @@ def _request(sections: _Sections, file: Path) -> Request:
     definition = EnsembleDefinition(field, seed, output.dtype, sections.levels, window_box(sections.window, domain))
     if sections.window is not None and not (sections.levels or sections.multilevel):
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")
-    options = given("statistics", "stop", "model", "multilevel")
+    options = given("statistics", "stop", "model", "multilevel", "probability")
     study = Study(fields=output.fields, block_size=output.block_size, report=output.report, tile=output.tile, **options)
-    count = sections.realizations or (_REALIZATIONS_WITH_MULTILEVEL if study.multilevel else None)
+    count = sections.realizations or (
+        _REALIZATIONS_WITH_AN_ESTIMATOR if study.multilevel or study.probability else None
+    )
     return Request(definition, study, count, sections.seed is None, output=output.path or f"runs/{file.stem}")
 
 

@@ -17,11 +17,15 @@ import numpy as np
 
 from ensemble._version import __version__
 from ensemble.core.errors import RunError
+from ensemble.estimators.subset.results import table
+from ensemble.estimators.subset.search import Search
 from ensemble.execution.driver import parts_of
 from ensemble.execution.estimator import Estimate, estimates
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import Destination, EnsembleJob, Part
 from ensemble.execution.model_outputs import Outputs
+from ensemble.execution.subset.driver import searches
+from ensemble.execution.subset.fields import with_failures
 from ensemble.generator import Generator
 from ensemble.reductions.reduction import Results
 from ensemble.runs.definition.study import Stop
@@ -65,7 +69,7 @@ class Writer:
         try:
             self._sample(count)
             complete = self.is_stopped or self.state.reduced == self.launch.requested
-            complete = complete and self._estimate_multilevel()
+            complete = complete and self._estimate_multilevel() and self._estimate_probability()
         except Exception:
             try:
                 self._checkpoint(is_last=True)
@@ -105,7 +109,8 @@ class Writer:
             **field.conditioning_record(generator),
         }
         size = {"window": definition.window_ends(), "realizations": self.launch.requested, "levels": definition.levels}
-        workflow = record["workflow"] | size | {"fields": self.study.fields} | self.study.record()
+        workflow = {key: item for key, item in record["workflow"].items() if key != "probability"}
+        workflow |= size | {"fields": self.study.fields} | self.study.record()
         if (saved := record.get("source", {})).get("name") != name:
             saved = {"name": name, "levels": generator.levels, "probe": definition.probe(generator)}
         latest = {"levels": self.launch.level_records(), "source": saved, "latest_versions": versions}
@@ -176,6 +181,19 @@ class Writer:
         reached = self.state.estimate
         return bool(reached and reached.is_complete and reached.options == options.settings())
 
+    def _estimate_probability(self) -> bool:
+        """Run subset simulation, if the study asks for it. Return whether nothing is left to do."""
+        options, model, definition = self.study.probability, self.study.model, self.launch.definition
+        if not (options and model):
+            return True
+        destination = Destination(self.folder, self.run_id, self.generator_name)
+        job = replace(definition.job(self.launch.generator), destination=destination)
+        begun, grid = self.state.search or Search(grid_level=job.level), definition.grid(job.level)
+        for search in searches(begun, options, model, job, grid, self.launch.request.workers, self.interrupt):
+            self.state = replace(self.state, search=search)
+            self._checkpoint_if_due()
+        return bool(self.state.search and self.state.search.meets(options))
+
     def _series(self) -> tuple[Series, ...]:
         return (*self.launch.fields, *(outputs.series for outputs in self.state.all_outputs))
 
@@ -229,6 +247,11 @@ class Writer:
             results["model"] = state.outputs.means.results(state.outputs.layout)
         if state.estimate and state.estimate.terms and self.study.multilevel:
             results["multilevel"] = state.estimate.results(self.study.multilevel)
+        if state.search and state.search.rounds and (options := self.study.probability):
+            results["probability"] = table(state.search, options)
+            if state.search.meets(options):
+                job, grid = self.launch.job(), self.launch.definition.grid(state.search.grid_level)
+                results["probability"] = with_failures(results["probability"], state.search, options, job, grid)
         return results
 
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:

@@ -68,6 +68,10 @@ class JointSampler(Sampler):
     structures: tuple[int, ...]  # that of each factor
     loadings: Array  # a row for each variable, and a column for each factor
 
+    @property
+    def is_gaussian(self) -> bool:
+        return all(sampler.is_gaussian for sampler in self.samplers)
+
     @classmethod
     def of(cls, samplers: list[Sampler], loadings: list[Array]) -> Self:
         """No covariance, over the two standard deviations, is further off than the worst structure is."""

@@ -96,6 +96,10 @@ class Sampler(Saveable, ABC):
         return "bound"
 
     @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.float64)
 

@@ -55,5 +55,7 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
             f"  of which {duration(plan['set_up_seconds'])} to set up, "
             f"and {duration(plan['target_seconds'])} for the model's statistics to compare with"
         )
+    if plan["max_calls"]:
+        yield f"Probability: up to {plan['max_calls']:,} further calls of the model, which that time leaves out"
     if plan["job_script"]:
         yield f"\n{plan['job_script']}"

@@ -12,7 +12,7 @@ from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.plotting.figures.validation import validation_panels
-from ensemble.plotting.report import opening
+from ensemble.plotting.report import opening, probability
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -285,7 +285,7 @@ def settings(run: StoredRun) -> Iterator[str]:
         "seed",
         "dtype",
     ]
-    keys += ["levels", "window", "statistics", "stop", "model", "multilevel"]
+    keys += ["levels", "window", "statistics", "stop", "model", "multilevel", "probability"]
     rows = [[key, _setting(run.workflow[key])] for key in keys if run.workflow.get(key) is not None]
     versions = ", ".join(f"{name} {version}" for name, version in run.record["latest_versions"].items())
     yield paragraph("Long values are shortened here. run.json has them in full.")
@@ -306,6 +306,7 @@ def _setting(value: Any, is_nested: bool = False) -> str:
 
 SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("", opening.answers),
+    ("", probability.answer),
     ("", opening.estimates),
     ("", opening.glance),
     ("Realizations", realizations),
@@ -318,5 +319,6 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("Further statistics", further_statistics),
     ("The model's outputs", model_outputs),
     ("Multilevel Monte Carlo", multilevel_estimate),
+    ("Probability of failure", probability.section),
     ("Settings", settings),
 )

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import BLUE, Panel, graph, panel
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.report import opening, sections
+from ensemble.plotting.report import opening, probability, sections
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.joint.naming import of_variable, variables_in
@@ -21,7 +21,13 @@ Section = tuple[str, Callable[[], Iterator[str]]]
 
 _MOST_PAIRS, _MOST_DOTS = 6, 1500
 # These sections are about the whole run. Any other comes once for each variable, after the first of these.
-_OF_THE_RUN = (sections.cross_validation, sections.model_outputs, sections.multilevel_estimate, sections.settings)
+_OF_THE_RUN = (
+    sections.cross_validation,
+    sections.model_outputs,
+    sections.multilevel_estimate,
+    probability.section,
+    sections.settings,
+)
 
 
 class StoredVariable(StoredRun):
@@ -48,7 +54,8 @@ def sections_of(run: StoredRun) -> list[Section]:
     if not (names := run.workflow.get("variables")):
         return [(title, partial(parts, run)) for title, parts in sections.SECTIONS]
     variables = [StoredVariable(run, name) for name in names]
-    found: list[Section] = [("", partial(parts, run)) for parts in (opening.answers, opening.estimates)]
+    cards = opening.answers, probability.answer, opening.estimates
+    found: list[Section] = [("", partial(parts, run)) for parts in cards]
     found += [("", partial(glance, variables)), ("The variables together", partial(together, run, variables))]
     each = [(title, parts) for title, parts in sections.SECTIONS if title and parts not in _OF_THE_RUN]
     shared = [(title, partial(parts, run)) for title, parts in sections.SECTIONS if parts in _OF_THE_RUN]

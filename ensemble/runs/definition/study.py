@@ -14,6 +14,7 @@ from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import Flag, Parameters, Positive, one_of, several, whole
 from ensemble.core.user_code import fingerprint, function_name, input_checksum, user_function
 from ensemble.estimators.multilevel import MultilevelOptions
+from ensemble.estimators.subset.options import ProbabilityOptions
 from ensemble.execution.simulators.simulator import Simulator
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.runs.definition.ensemble import EnsembleDefinition
@@ -98,6 +99,7 @@ class Study(Parameters):
     model_files: Annotated[dict[str, str], PlainValidator(_checksums)] = {}  # given as a list, and kept as checksums
     multilevel: MultilevelOptions | None = None
     tile: Annotated[TileSizes, PlainValidator(tile_sizes)] | None = None
+    probability: ProbabilityOptions | None = None
 
     def __init__(self, /, **options: Any) -> None:
         """Some options may also stand in the table `model`, as a workflow file gives them."""
@@ -114,7 +116,7 @@ class Study(Parameters):
 
     @model_validator(mode="after")
     def _has_the_model_it_needs(self) -> Self:
-        if self.model is None and (self.multilevel or (self.stop and self.stop.of == "model")):
+        if self.model is None and (self.multilevel or self.probability or (self.stop and self.stop.of == "model")):
             raise InputError('is missing. Give one to estimate, as in [model] function = "darcy.py:solve".', "model")
         if self.model is None and self.model_files:
             raise InputError("is given, but there is no model to read them. Give a model too.", "model_files")
@@ -142,6 +144,7 @@ class Study(Parameters):
             "stop": self.stop and self.stop.settings() | {"of": self.stops_on},
             "model": model,
             "multilevel": self.multilevel and self.multilevel.settings(),
+            **({"probability": self.probability.settings()} if self.probability else {}),
         }
 
 

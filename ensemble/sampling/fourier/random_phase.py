@@ -15,6 +15,10 @@ from ensemble.sampling.fourier.modes import FourierSampler, amplitudes
 class RandomPhaseSampler(FourierSampler):
     """Uses each pair of noise values only for its angle, the phase. So, unlike other samplers, it is not linear."""
 
+    @property
+    def is_gaussian(self) -> bool:
+        return False
+
     def shape_noise(self, modes: AnyArray, first_plane: int) -> None:
         parts = modes.view(float).reshape(*modes.shape, 2)
         parts[..., 0] += (parts[..., 0] == 0) & (parts[..., 1] == 0)

@@ -1,0 +1,1 @@
+"""Running the estimator of estimators/subset."""

@@ -1,0 +1,40 @@
+"""Graphs of an estimate of a probability."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ensemble.plotting.figures.axes import BLUE, ORANGE, graph, line, panel, tidy
+from ensemble.plotting.figures.curves import values_of
+from ensemble.reductions.reduction import Results
+
+
+@panel
+def tail(ax: Axes, results: Results) -> None:
+    """The probability of passing each threshold, from the common ones to that of failure."""
+    name = results.coordinates["threshold"][2].get("long_name", "output")
+    graph(ax, "Probability of passing a threshold", name, "probability", log="y")
+    threshold, chance, error = (values_of(results, key) for key in ("threshold", "probability", "probability_stderr"))
+    failure, is_seen = threshold[-1:], chance > 0
+    threshold, chance, factor = threshold[is_seen], chance[is_seen], np.exp(2 * error[is_seen] / chance[is_seen])
+    if is_seen.any():
+        band = chance / factor, np.minimum(1, chance * factor)
+        ax.fill_between(threshold, *band, color=BLUE, alpha=0.18, linewidth=0, label="± 2 standard errors")
+        line(ax, threshold, chance, "estimate", dots=True)
+    if is_seen[-1]:
+        ax.plot(failure, chance[-1:], "o", color=ORANGE, label="failure")
+    else:
+        ax.plot(failure, [values_of(results, "upper")], "v", color=ORANGE, label="upper bound for failure")
+
+
+@panel
+def rounds(ax: Axes, results: Results) -> None:
+    """The estimate of each round, and their weighted mean so far."""
+    graph(ax, "Estimates of the independent rounds", "calls", "probability", integer="x")
+    calls, samples, own = (values_of(results, f"round_{key}") for key in ("calls", "samples", "estimate"))
+    line(ax, np.cumsum(calls), np.cumsum(samples * own) / np.cumsum(samples), "all so far", dots=True)
+    ax.plot(np.cumsum(calls), own, "o", color=ORANGE, fillstyle="none", label="one round")
+    ends, lower, upper = np.array([0, 1.05 * calls.sum()]), values_of(results, "lower"), values_of(results, "upper")
+    ax.fill_between(ends, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="final 95 % interval")
+    ax.set_xlim(*ends)
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_formatter(lambda value, _: tidy(f"{value:g}"))
