@@ -31,8 +31,8 @@ class IntervalTarget(Target):
     """Nothing is known but the domain and the sampler's error."""
 
     why_unknown = (
-        "There is no verdict: some observations are intervals, so the field's mean and covariance have no closed form "
-        "to compare with."
+        "There is no verdict: some observations are intervals (limits, bounds, categories or tied values), so the "
+        "field's mean and covariance have no closed form to compare with."
     )
 
     def __init__(self, prior: CovarianceTarget) -> None:

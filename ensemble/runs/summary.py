@@ -36,6 +36,9 @@ def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
         if name.removeprefix("level").isdigit()
     ]
     summary: dict[str, Any] = {"levels": levels}
+    checks = (item.attributes for name, item in results.items() if name.startswith("cross_validation"))
+    if unsuited := [check["statement"] for check in checks if check["verdict"] == "does not suit"]:
+        summary["cross_validation_warning"] = unsuited[0]
     if "model" in results:
         means = (key for key, item in results["model"].variables.items() if key.endswith("_mean") and not item[0])
         names = [key.removesuffix("_mean") for key in means]
@@ -61,7 +64,11 @@ def _flat(values: Any) -> Any:
 
 
 def figure(value: float | None, digits: int = 3) -> str:
-    return "-" if value is None else f"{value:.{digits}g}"
+    """Rounded to so many digits. Up to a million it has no exponent: 320, and not 3.2e+02."""
+    if value is None:
+        return "-"
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(float(text)) < 1e6 else text
 
 
 def chance(probability: dict[str, Any], key: str) -> str:
@@ -96,6 +103,8 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
             yield from (f"  {line}" for line in agreement(level))
     yield from tile_lines(status["levels"][0], status.get("tiles"))
     yield from error_notes(status["levels"])
+    if warning := status.get("cross_validation_warning"):
+        yield f"Warning: {warning}"
     for name, output in status.get("model", {}).items():
         yield f"Output: the mean of {name} is {figure(output['mean'], 6)} +/- {figure(output['stderr'], 2)}."
     if estimate := status.get("multilevel"):

@@ -236,7 +236,7 @@ class Writer:
         self.directory.save("results", results, durable=False)
         for name, item in results.items():
             self._write_store(f"statistics/{name}.zarr", item)
-        self.summary = summary_of(results)
+        self.summary = summary_of(results | (self.contents.validations or {}))
 
     def _write_store(self, path: str, results: Results) -> None:
         self.folder.replace_tree(path, store_files(results))

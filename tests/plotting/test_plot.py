@@ -203,3 +203,19 @@ def test_bad_input_says_the_way_out(call, message, run):
     with pytest.raises(en.InputError, match=message):
         call(run)
     assert not pyplot.get_fignums()
+
+
+def test_rounding_at_observed_nodes_does_not_stretch_the_colours_of_a_variance(ax):
+    wells = {"x": [3.0, 9.0], "y": [4.0, 1.0], "value": [1.5, 200.0]}
+    field = en.RandomField(COVARIANCE, GRID, transform="lognormal", observations=wells)
+    statistics = en.Ensemble(field, 50, seed=1).statistics()
+    statistics["variance"] = statistics["variance"].clip(1e-30)
+    norm = en.plot.variance(statistics, ax).images[0].norm
+    assert isinstance(norm, colors.LogNorm)
+    assert norm.vmin == np.sort(statistics["variance"].values.ravel())[2]
+
+
+def test_a_long_column_name_is_wrapped_on_a_variogram(ax):
+    name = "Porosity of the core samples, fraction"
+    fit = en.fit({"x": np.arange(60), name: np.sin(np.arange(60) / 5)}, name, model="spherical")
+    assert max(map(len, fit.plot(ax).get_ylabel().splitlines())) <= 40

@@ -392,3 +392,13 @@ def test_in_a_browser(finished, tmp_path, width):
     assert (found["broken"], found["overflow"], found["outside"]) == (0, 0, 0)
     assert found["answers"] < 700
     assert found["smallest"] >= 10
+
+
+def test_without_a_target_there_is_no_empty_figure_of_convergence(tmp_path):
+    wells = {"x": [1.0, 4.0], "value": ["<900", 3000.0]}
+    field = en.RandomField(en.Exponential(length=3, variance=1e6), en.Grid(x=range(8)), 0.0, observations=wells)
+    en.Ensemble(field, 6, seed=1).run(tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "Covariance against distance" in page
+    assert "Convergence of the covariance" not in page
+    assert not re.search(r"(±|about) [\d.]+e\+0[2-5]", page)  # 320, and not 3.2e+02

@@ -128,7 +128,20 @@ def moment_panels(results: Results, name: str, observations: SpatialData | None 
         # One that is known only at a sample of the nodes would look like a mask.
         if not (np.isnan(model.values) & np.isfinite(fields[0][1].values)).any():
             fields.append((f"Model {name}", model))
+    if name == "variance":
+        fields = [(title, replace(field, values=_without_rounding(field.values))) for title, field in fields]
     return field_panels(fields, name, white_value(results, name), observations)
+
+
+def _without_rounding(variances: AnyArray) -> AnyArray:
+    """An exact observation leaves a variance such as 1e-30, down to which a logarithmic colour scale would reach.
+
+    Where the others are skewed enough for such a scale, it gets the least of them. Otherwise it is zero.
+    """
+    if not (known := variances[np.isfinite(variances)]).size or (median := np.median(known)) <= 0:
+        return variances
+    is_rounding = variances < 1e-8 * median
+    return np.where(is_rounding, known[known >= 1e-8 * median].min() * (known.max() > 10 * median), variances)
 
 
 @panel

@@ -145,6 +145,6 @@ def glance(run: StoredRun) -> Iterator[str]:
         panels += field_panels(named, "field", observations=run.observations)
     if run.levels and curves.directions(run.levels[0]):
         panels.append(curves.by_direction(run.levels[0]))
-    if run.reduced > 1:
+    if run.reduced > 1 and "convergence_error" in run.levels[0].variables:  # which needs a target
         panels.append(curves.convergence(run.levels))
     yield figures(panels)

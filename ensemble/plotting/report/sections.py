@@ -101,7 +101,7 @@ def moments(run: StoredRun) -> Iterator[str]:
     variance = values_of(results, "variance").ravel()
     variance = variance[~np.isnan(variance)]
     error = np.sqrt(variance[:: len(variance) // 10_000 + 1].mean() / run.reduced)
-    yield paragraph(f"{text} The standard error of the mean at a node is about {error:.2g}.")
+    yield paragraph(f"{text} The standard error of the mean at a node is about {figure(error, 2)}.")
     yield figures([panel for name in names for panel in fields.moment_panels(results, name, run.observations)])
 
 
