@@ -13,6 +13,7 @@ from ensemble.api.fit_result import Fit, variogram_dataset
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import checked, flag, number, one_of, positive, several, text, whole
 from ensemble.domains.points import Points
+from ensemble.transforms.definitions import Lognormal, NormalScore
 from ensemble.transforms.trend import Trend, as_trend
 from ensemble.variography import likelihood
 from ensemble.variography.analysis import Plan, analyse, doubts
@@ -178,7 +179,15 @@ def _transforms(given: object, names: Sequence[str]) -> dict[str, str | None]:
     named = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name in named.keys() - set(names):
         raise InputError(f"has {shown(name)}, which is not among the values. {suggest(str(name), names)}")
-    return {name: None if named.get(name) is None else one_of(_TRANSFORMS)(named[name]) for name in names}
+    return {name: None if named.get(name) is None else _transform_name(named[name]) for name in names}
+
+
+def _transform_name(given: object) -> str:
+    if isinstance(given, Lognormal | NormalScore):
+        if given.model_fields_set:
+            raise InputError(f'has options, but a fit takes the distribution from the data. Give "{given.name}".')
+        return given.name
+    return one_of(_TRANSFORMS)(given)
 
 
 def _choices(model: object, structures: object) -> tuple[tuple[str, ...], ...]:

@@ -1,6 +1,7 @@
 """A fitted covariance: as text, as a picture, and put to the test."""
 
 import json
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import brief, counted, listed
 from ensemble.covariances.covariance import Covariance
 from ensemble.reductions.labelling import dataset
+from ensemble.runs.definition.joint.arguments import variable_name
 from ensemble.transforms.trend import Trend
 from ensemble.variography.analysis import Analysis, Variograms
 from ensemble.variography.cross_validation import cross_validate
@@ -29,6 +31,7 @@ _MEANS = {
     "fixed": "Normal scores have the mean 0.",
     "trend": "A run estimates the trend's coefficients from its own observations.",
 }
+_LABEL_WIDTH = 40  # characters that fit along the side of a panel
 _UNSAID = (("angle", 0.0), ("separable", False))  # defaults, which the blocks leave out
 _BIN_MEANINGS = {
     "pairs": "pairs of observations",
@@ -164,7 +167,7 @@ class Fit:
         lines = list(map(comment, self._comments()))
         tables = [("[[covariance]]", block) for block in blocks(self.covariance)]
         if isinstance(self.mean, Trend):
-            tables.append(("[mean]", trend_table(self.mean)))
+            tables.append(("[mean]", trend_table(self)))
         for heading, table in tables:
             lines += ["", heading, *(f"{key} = {_toml(value)}" for key, value in table.items())]
         return "\n".join(lines) + "\n"
@@ -178,17 +181,20 @@ class Fit:
         yield from (_MEANS[method] for method in dict.fromkeys(self._each(self.mean_method)))
         if self.weights:
             yield f"Give weights = {_toml(self.weights)} under [observations] too."
-        top: dict[str, Any] = {"variables": self.variables} if len(self.variables) > 1 else {}
+        names = dict(zip(self.variables, map(_name_in_a_run, self.variables, self._each(self.column)), strict=True))
+        top: dict[str, Any] = {"variables": list(names.values())} if len(names) > 1 else {}
         if isinstance(self.mean, Trend):
             for quantity, found in zip(self._quantities, self._each(self.coefficients), strict=True):
                 yield f"Here, for {quantity}, they are {listed(f'{at:.7g} for {term}' for term, at in found.items())}."
             if self.mean.covariates:
-                yield "Under [mean], name the files that hold the covariates on the grid."
+                yield "Under [mean], name the files that hold the covariates on the grid: .npy arrays or rasters."
         else:
             top["mean"] = self.mean
         if top := top | ({"transform": self.transform} if self.transform else {}):
             yield "These go above the workflow's first table:"
-            yield from (f"  {key} = {_toml(value, 7)}" for key, value in top.items())
+            for key, value in top.items():
+                renamed_value = {names[own]: item for own, item in value.items()} if isinstance(value, dict) else value
+                yield f"  {key} = {_toml(renamed_value, 7)}"
 
     def plot(self, ax: "Axes | None" = None, *, vertical: bool = False, variables: Any = None) -> "Axes":
         """Draw the variogram as points, which are larger where they have more pairs, and the fitted model as a line.
@@ -247,9 +253,9 @@ def variogram_panels(fit: Fit) -> "dict[tuple[tuple[str, ...], bool], Panel]":
     title = f"{_printable(fit.source)}: {f'{best.model} + nugget' if best.structure else 'nugget'}"
     for (first, second), data in variograms_by_pair(fit):
         quantities = [_printable(fit._quantities[index]) for index in dict.fromkeys((first, second))]
-        labels = title, f"{'cross ' * (first != second)}semivariance of {listed(quantities)}"
+        labels = title, textwrap.fill(f"semivariance of {listed(quantities)}", _LABEL_WIDTH)
         if len(fit.variables) > 1:
-            labels = listed(quantities), f"{'cross ' * (first != second)}semivariance"
+            labels = textwrap.fill(listed(quantities), _LABEL_WIDTH), f"{'cross ' * (first != second)}semivariance"
         names = fit.variables[first], fit.variables[second]
         panels[names, False] = fitted_variogram(data, best, (first, second), ndim, labels)
         if "vertical_pairs" in data:
@@ -314,10 +320,18 @@ def _bins_dataset(found: Variograms, angles: Sequence[float]) -> "xr.Dataset":
     return data
 
 
-def trend_table(trend: Trend) -> dict[str, Any]:
-    """A trend as in a workflow file, where each covariate is a file of its values on the grid."""
-    files = {name: value if isinstance(value, str) else f"{name}.npy" for name, value in trend.covariates.items()}
-    return {"degree": trend.degree} | ({"covariates": files} if files else {})
+def _name_in_a_run(name: str, header: str) -> str:
+    """The name that the user gave, if a workflow can have it as a variable's and finds the column by it."""
+    return name if name.isidentifier() and len(name) >= 3 else variable_name(header)
+
+
+def trend_table(fit: Fit) -> dict[str, Any]:
+    """The trend as in a workflow file. Each covariate has its column's full name, and a file of its values."""
+    files = {
+        fit.columns[f"covariate {name}"]: value if isinstance(value, str) else f"{variable_name(name)}.npy"
+        for name, value in fit.mean.covariates.items()
+    }
+    return {"degree": fit.mean.degree} | ({"covariates": files} if files else {})
 
 
 def _toml(value: Any, digits: int = 0) -> str:

@@ -93,6 +93,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def shown(value: object) -> str:
     """A value as it appears in a message: on one short line."""
     text = " ".join(repr(value).split())
+    if len(text) > 60 and isinstance(shape := getattr(value, "shape", None), tuple) and hasattr(value, "dtype"):
+        return f"an array of shape {shape}"
     return text if len(text) <= 60 else text[:57] + "..."
 
 

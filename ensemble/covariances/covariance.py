@@ -405,4 +405,10 @@ def covariance_from_tables(value: object) -> Covariance:
     if "model" not in value:
         raise InputError(f"is missing. Choose from: {', '.join(MODELS)}.", "model")
     model = MODELS[checked("model", one_of(MODELS), value["model"])]
+    if "nugget" in value and "nugget" not in model.model_fields:
+        raise InputError(
+            "is a term of its own. Write each term as [[covariance]], and add one with "
+            'model = "nugget" and a variance.',
+            "nugget",
+        )
     return model(**{key: item for key, item in value.items() if key != "model"}).multiplied_out()

@@ -167,9 +167,10 @@ class Domain(metaclass=ShortHelp):
         attributes |= {"distances": "chord in km"} if self.is_spherical else {}
         return attributes | ({} if self.mask is None else {"masked_nodes": "NaN"})
 
-    def _label(self, units: object, crs: object, unknown: dict[str, object]) -> None:
+    def _label(self, units: object, crs: object, unknown: dict[str, object], further_keys: Sequence[str] = ()) -> None:
         for key in unknown:
-            raise InputError(f"is not a known key. {suggest(key, [*AXIS_NAMES, *SPHERE_NAMES, 'units', 'crs'])}", key)
+            known = [*AXIS_NAMES, *SPHERE_NAMES, "units", "crs", *further_keys]
+            raise InputError(f"is not a known key. {suggest(key, known)}", key)
         self.units = None if units is None else checked("units", text, units)
         self.crs = None if crs is None else checked("crs", as_wkt, crs)
         if self.units and self.crs:

@@ -35,7 +35,7 @@ class Grid(Domain):
         A label for the coordinates, such as "m".
     crs : optional
         The coordinate reference system, such as "EPSG:28992". It labels the coordinates, and converts nothing.
-    mask : array_like of bool, DataArray or .npy file, optional
+    mask : array_like of bool, DataArray, or a .npy or raster file, optional
         True where the field exists. Elsewhere it is NaN, and counts in no statistic. It broadcasts to the grid, so the
         mask of a map serves all layers.
 
@@ -65,7 +65,7 @@ class Grid(Domain):
         mask: Any = None,
         **unknown: object,
     ) -> None:
-        self._label(units, crs, unknown)
+        self._label(units, crs, unknown, ("mask", "like"))
         if not (given := given_coordinates(x, y, z, lon, lat)):
             raise InputError("is missing. A grid needs an axis, such as x = { step = 0.1, size = 100 }.", "x")
         self.names = tuple(given)
@@ -110,7 +110,7 @@ class Grid(Domain):
         (2, 2, 3)
         """
         if isinstance(data, str | PathLike):
-            path, arguments = read_raster(data, variable)
+            path, arguments, _ = read_raster(data, variable)
             try:
                 return cls(**arguments | changes)
             except InputError as error:

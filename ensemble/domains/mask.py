@@ -1,6 +1,8 @@
 """Masks, which say at which nodes of a grid the field exists, and other arrays with a value for each node."""
 
 import hashlib
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,18 +11,30 @@ from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown
 from ensemble.core.user_code import input_file
 from ensemble.domains.domain import Domain
+from ensemble.domains.raster_values import RASTER_SUFFIXES, raster_values
 from ensemble.numerics.arrays import AnyArray, along, slabs, spread_indices
 
 _LARGEST_LOADED = 2**28  # bytes
 
 
-def loaded_array(name: str) -> AnyArray:
-    """The array in a .npy file, whose path may be relative to the workflow file. A large one is only mapped."""
+def is_array_file(value: object) -> bool:
+    return isinstance(value, str | os.PathLike) and os.fspath(value).lower().endswith((".npy", *RASTER_SUFFIXES))
+
+
+def loaded_array(name: str | Path, grid: Domain) -> AnyArray:
+    """The array in a .npy file, or a raster's values at the nodes. A large .npy file is only mapped."""
+    if str(name).lower().endswith(RASTER_SUFFIXES):
+        return raster_values(name, grid)
     try:
         mode: Any = "r" if (path := input_file(name)).stat().st_size > _LARGEST_LOADED else None
         return np.asarray(np.load(path, mode, allow_pickle=False))
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"names {name}, which is not a readable NumPy array ({error}). Check the path.") from None
+    except OSError as error:
+        raise InputError(f"names {name}, which cannot be read ({error.strerror}). Check the path.") from None
+    except (ValueError, EOFError):  # NumPy takes any other file for a pickle, and advises loading that
+        raise InputError(
+            f"names {name}, which is not a readable NumPy array. Give a .npy file of numbers, as np.save writes it, "
+            "or a GeoTIFF or Esri ASCII raster."
+        ) from None
 
 
 def unbroadcast(values: AnyArray) -> AnyArray:
@@ -46,9 +60,12 @@ def aligned(value: Any, grid: Domain) -> Any:
 
 
 def as_mask(value: Any, grid: Domain) -> AnyArray:
-    """A read-only boolean array in the grid's shape, from an array, a DataArray or the name of a .npy file."""
-    if isinstance(value, str):
-        value = loaded_array(value)
+    """A read-only boolean array in the grid's shape, from an array, a DataArray or the name of a file."""
+    if isinstance(value, str | Path):
+        is_raster, value = str(value).lower().endswith(RASTER_SUFFIXES), loaded_array(value, grid)
+        if is_raster:  # it holds ones and zeros, or else any quantity
+            has_data = ~np.isnan(value)
+            value = value == 1 if np.isin(value[has_data], (0, 1)).all() else has_data
     value = aligned(value, grid)
     try:
         given = np.asarray(value.filled(False) if isinstance(value, np.ma.MaskedArray) else value)

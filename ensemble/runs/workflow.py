@@ -47,6 +47,8 @@ class _Output(Parameters):
 class _Sections(Parameters):
     """The top-level keys, apart from the sections of `DOMAINS`. Each `Any` is checked by the class that takes it."""
 
+    synonyms = {"trend": "mean", "drift": "mean", "variogram": "covariance", "data": "observations"}
+
     seed: Any = None
     realizations: Annotated[int, PlainValidator(realization_count)] | None = None
     method: Any = "auto"
@@ -166,6 +168,8 @@ def _respelled(value: Any, path: str) -> Any:
     table: dict[str, Any] = {}
     for key, item in value.items():
         name = "_".join(key.lower().replace("-", " ").split()).replace("realisations", "realizations")
+        if path.endswith((".covariates.", ".codes.")):  # these keys are the text of a table of observations
+            name = key.lower()
         if name in table:
             raise InputError("is given twice, in different spellings. Keep one.", f"{path}{name}")
         table[name] = _respelled(item, f"{path}{name}.")

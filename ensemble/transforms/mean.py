@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,8 +12,17 @@ import numpy as np
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import AXIS_NAMES, checked, number
 from ensemble.core.user_code import failure, function_name, user_function
+from ensemble.core.wording import counted
 from ensemble.domains.domain import Domain
-from ensemble.domains.mask import aligned, existing_nodes, filled_outside, loaded_array, unbroadcast
+from ensemble.domains.mask import (
+    aligned,
+    existing_nodes,
+    filled_outside,
+    is_array_file,
+    loaded_array,
+    masked,
+    unbroadcast,
+)
 from ensemble.numerics.arrays import AnyArray, Array, along, open_mesh, slabs
 
 
@@ -25,21 +35,29 @@ class Mean:
     def __init__(self, value: object, grid: Domain, thinned: Domain | None = None) -> None:
         """A function is evaluated on the `thinned` grid alone, if the whole one is too large for that."""
         self.grid, self.function = grid, None
-        if isinstance(value, str) and value.lower().endswith(".npy"):
-            value = checked("mean", lambda name: loaded_array(str(name)), value)
-        if callable(value) or (isinstance(value, str) and ":" in value):
+        if is_array_file(value):
+            array = checked("mean", lambda name: loaded_array(str(name), grid), value)
+            self.values = _compact(self._on_grid(array, shown(str(value))))
+        elif callable(value) or (isinstance(value, str) and ":" in value):
             self.function = checked("mean", user_function, value)
             self.grid = thinned or grid
             self.values = self.on(self.grid)
         elif isinstance(value, list | tuple) or np.ndim(value):  # type: ignore[arg-type]
-            self.values = _compact(self._on_grid(value))
+            self.values = _compact(self._on_grid(value, shown(value)))
+        elif isinstance(value, str | os.PathLike):
+            raise InputError(
+                f"is {shown(str(value))}. Give a number without quotes, a .npy file, a GeoTIFF or Esri ASCII raster, "
+                'or a function as "file.py:name".',
+                "mean",
+            )
         else:
             self.values = np.asarray(checked("mean", number, value))
 
-    def _on_grid(self, value: Any) -> Array:
+    def _on_grid(self, value: Any, name: str) -> Array:
         """Check an array or a DataArray against the grid, and bring it to the grid's shape and order."""
         grid = self.grid
         value = checked("mean", lambda given: aligned(given, grid), value)
+        missing = 0
         with suppress(ValueError, TypeError):
             given = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
             values = unbroadcast(np.broadcast_to(np.asarray(given), grid.shape))
@@ -49,10 +67,15 @@ class Mean:
             values = np.broadcast_to(values, grid.shape)
             if np.isfinite(values := filled_outside(values, grid.mask)).all():
                 return values
+            missing = int(np.count_nonzero(masked(~np.isfinite(values), grid.mask, False)))
+        if missing:
+            raise InputError(
+                f"is {name}, which has no finite value at {counted(missing, 'node')}. Fill those in. It may be NaN "
+                "only where the grid has a mask that is False.",
+                "mean",
+            )
         raise InputError(
-            f"is {shown(value)}. Give finite numbers in the shape {grid.shape}, for ({', '.join(grid.dims)}). "
-            "It may be NaN only where the grid has a mask that is False.",
-            "mean",
+            f"is {name}. Give finite numbers in the shape {grid.shape}, for ({', '.join(grid.dims)}).", "mean"
         )
 
     def on(self, grid: Domain) -> Array:

@@ -214,3 +214,11 @@ def test_bounds_pass_back_through_a_falling_function():
     values = drawn(ROUGH, LINE, {"x": [1, 5], "lower": [0, 2], "upper": [0.5, 3]}, 100, transform=falling)
     assert values[:, 1].min() < 0.3 < values[:, 1].max() <= 0.5
     assert 2 <= values[:, 5].min() < values[:, 5].max() <= 3
+
+
+def test_categories_may_be_observed_as_words():
+    table, facies = {"x": [1.0, 3, 5], "value": ["Shaly sand", "SHALE", ""]}, en.Categories(proportions=[0.5, 0.5])
+    wells = en.Observations(table, codes={"shale": 0, "Shaly sand": 1})
+    assert (drawn(ROUGH, LINE, wells, 20, transform=facies)[:, [1, 3]] == [1, 0]).all()
+    with pytest.raises(en.InputError, match=r"codes = { 'Shaly sand' = 1 }"):
+        drawn(ROUGH, LINE, en.Observations(table, codes={"shale": 0}), transform=facies)

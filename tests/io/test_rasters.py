@@ -147,3 +147,42 @@ def test_a_grid_that_is_no_even_map_is_refused(tmp_path, axes):
     with pytest.raises(en.InputError, match=r"GeoTIFF.*NetCDF"):
         export_fields(members(en.Grid(**axes))[:1], tmp_path / "a.tif", "geotiff")
     assert not list(tmp_path.iterdir())
+
+
+def mean_of(grid, mean):
+    field = en.RandomField(en.Exponential(length=90.0, variance=1e-20), grid, mean=mean)
+    return en.Ensemble(field, 1, seed=1)[0].values
+
+
+def test_a_raster_gives_a_mean_or_a_mask_to_any_nodes(tmp_path):
+    path = raster(tmp_path / "dem.tif")
+    assert_allclose(mean_of(en.Grid.like(path), path), np.where(INSIDE, GROUND, np.nan), atol=1e-6)
+    # Another spacing, y the other way, layers, and a column of nodes beyond the raster.
+    layers = en.Grid(x=[181_000, 181_050, 181_110, 181_200], y=[332_930, 332_999], z=[0, 1], mask=str(path))
+    assert_allclose(mean_of(layers, str(path)), 2 * [[[8, 9, np.nan, np.nan], [np.nan, 1, 2, np.nan]]], atol=1e-6)
+    assert_allclose(mean_of(en.Points(x=[181_159, 181_001], y=[332_960, 332_926]), path), [7, 8], atol=1e-6)
+    ones = raster(tmp_path / "active.tif", values=1.0 * (GROUND > 6))
+    assert_array_equal(en.Grid.like(path, mask=ones).mask, GROUND > 6)
+    world = raster(tmp_path / "world.tif", Affine(90, 0, -180, 0, -60, 90), "EPSG:4326")
+    assert_allclose(mean_of(en.Points(lon=[200, 10, 180], lat=[0, 0, -90]), world), [4, 6, 8], atol=1e-6)
+
+
+def test_a_raster_that_does_not_fit_the_nodes(tmp_path, caplog):
+    path = raster(tmp_path / "dem.tif")
+    with pytest.raises(en.InputError, match="no finite value at 2 nodes"):
+        mean_of(en.Grid.like(path, mask=None), path)
+    with pytest.raises(en.InputError, match="covers none of the nodes"):
+        mean_of(en.Grid(x=[0, 1], y=[0, 1]), path)
+    with pytest.raises(en.InputError, match="is a map, but the axes are x, z"):
+        mean_of(en.Grid(x=[0, 1], z=[0, 1]), path)
+    mean_of(en.Grid.like(path, crs="EPSG:7415"), path)  # the same, with heights
+    assert not caplog.text
+    mean_of(en.Grid.like(path, crs="EPSG:32631"), path)
+    assert "Nothing is converted" in caplog.text
+
+
+def test_a_file_that_is_no_array_is_not_called_a_pickle(tmp_path):
+    (tmp_path / "mask.csv").write_text("1,0")
+    with pytest.raises(en.InputError, match="not a readable NumPy array") as refusal:
+        en.Grid(x=[0, 1], mask=tmp_path / "mask.csv")
+    assert "pickle" not in refusal.value.problem.replace(str(tmp_path), "")

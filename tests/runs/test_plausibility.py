@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ensemble as en
+from ensemble.runs.summary import sentences
 
 MEUSE = Path(__file__).parents[3] / "shared" / "data" / "meuse.csv"
 WELLS = pd.read_csv(Path(__file__).parents[2] / "workflows" / "synthetic-wells.csv", comment="#")
@@ -132,3 +133,18 @@ def test_meuse_gets_no_warning(caplog, transform):
     covariance = en.fit(MEUSE, "zinc", transform=transform, model="spherical").covariance
     field(en.Observations(MEUSE, value="zinc"), around(pd.read_csv(MEUSE)), covariance, transform=transform)
     assert caplog.messages == []
+
+
+def test_a_length_in_metres_on_the_globe(caplog):
+    globe = en.Grid(lon=[0, 10], lat=[0, 10])
+    en.RandomField(en.Exponential(length=9000), globe)
+    assert not caplog.text
+    en.RandomField(en.Exponential(length=900_000) + en.Nugget(variance=0.1), globe)
+    assert "lengths on the globe are in km" in caplog.text
+
+
+@pytest.mark.parametrize("variance", [1.0, 1e-4])
+def test_a_run_says_when_the_model_does_not_suit_the_data(tmp_path, variance):
+    model = fit(WELLS).covariance * variance
+    run = en.Ensemble(field(covariance=model), 2, seed=1).run(tmp_path, report=False)
+    assert ("The model does not suit the data" in " ".join(sentences(run.status()))) == (variance < 1)

@@ -253,3 +253,23 @@ def test_a_fit_of_several_variables_with_a_trend_goes_into_a_workflow(tmp_path):
     field = en.RandomField(found.covariance, en.Points(x=[0], y=[0]), **options)
     for name in ("predicted", "variance"):
         assert_allclose(field.cross_validate()[name], found.cross_validate()[name], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "values", [["Por", "Shear vel"], ["Porosity, fraction", "Shear velocity, m/s"], ["Po", "Shear v"]]
+)
+def test_a_fit_to_columns_with_long_names_pastes_into_a_workflow(tmp_path, values):
+    places = {"x": np.arange(60.0)}
+    first, second, drift = sampled(en.Exponential(length=5), places, count=3)
+    columns = {"Porosity, fraction": first, "Shear velocity, m/s": np.exp(second), "Shear modulus": 1.0}
+    pd.DataFrame(places | columns | {"Acoustic Impedance, kg/s-m^2": drift}).to_csv(tmp_path / "w.csv", index=False)
+    np.save(tmp_path / "Acoustic.npy", drift[::59])
+    options = {"transform": {values[1]: en.Lognormal()}, "trend": en.Trend(covariates=["Acoustic"])}
+    text = en.fit(tmp_path / "w.csv", values, model="exponential", **options).to_toml()
+    top = "".join(f"{line[4:]}\n" for line in text.splitlines() if line.startswith("#   "))
+    (tmp_path / "site.toml").write_text(f"{top}observations.file = 'w.csv'\ngrid.x = [0, 59]\n{text}")
+    porosity, velocity = read_workflow(tmp_path / "site.toml").definition.field.variables.values()
+    assert_allclose(porosity.observations.values, first)
+    assert_allclose(velocity.observations.values, np.exp(second))
+    assert (porosity.transform, velocity.transform) == (None, en.Lognormal())
+    assert_allclose(*porosity.observations.covariates.values(), drift)  # from the column, and not interpolated

@@ -218,7 +218,7 @@ def _record(result: "Fit", checks: dict[str, "xr.Dataset"]) -> dict[str, Any]:
         "axes": result.axes,
         "transform": result.transform,
         "columns": result.columns,
-        "mean": trend_table(result.mean) if result.coefficients else result.mean,
+        "mean": trend_table(result) if result.coefficients else result.mean,
         "mean_method": result.mean_method,
         "coefficients": result.coefficients,
         "practical_range": result.practical_range,

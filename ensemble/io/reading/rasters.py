@@ -27,8 +27,11 @@ _STANDARD_NAMES = {
 }
 
 
-def read_raster(name: object, variable: str | None = None) -> tuple[Path, dict[str, Any]]:
-    """The file's path, and the arguments of a `Grid` with a node at the centre of each of its cells."""
+def read_raster(name: object, variable: str | None = None) -> tuple[Path, dict[str, Any], AnyArray | None]:
+    """The file's path, the arguments of a `Grid` with a node at the centre of each of its cells, and their values.
+
+    The values are those of the first band, with NaN for no data. A NetCDF file gives None for them.
+    """
     path, start = local_file(name, "raster")
     driver, engine = (
         next((kind for marks, kind in table.items() if start.lstrip().lower().startswith(marks)), None)
@@ -48,7 +51,8 @@ def read_raster(name: object, variable: str | None = None) -> tuple[Path, dict[s
         raise InputError(f"{path} cannot be read{cause}. It may be damaged or cut short. Save it again.") from None
     if found["mask"] is not None and not found["mask"].any():
         raise InputError(f"{path} has no data in any cell, so no node would be left. Check its nodata value.")
-    return path, found | {"mask": None if found["mask"] is None or found["mask"].all() else found["mask"]}
+    values = found.pop("values", None)
+    return path, found | {"mask": None if found["mask"] is None or found["mask"].all() else found["mask"]}, values
 
 
 def _require_room(path: Path, cells: int) -> None:
@@ -83,7 +87,7 @@ def _read_image(path: Path, driver: str) -> dict[str, Any]:
                 "Or give its cell centres as Points."
             )
         _require_room(path, width * height)
-        band = file.read(1, masked=True)
+        band, scale, offset = file.read(1, masked=True), file.scales[0], file.offsets[0]
         crs = file.crs.to_wkt(version="WKT2_2019") if file.crs else None
     is_filled = ~np.ma.getmaskarray(band) & ~np.isnan(band.data)
     if (lowest := float(band.data[is_filled].min(initial=0))) in _USUAL_NODATA or lowest < -1e30:
@@ -95,7 +99,11 @@ def _read_image(path: Path, driver: str) -> dict[str, Any]:
     x = {"start": affine.c + affine.a / 2, "step": affine.a, "size": width}
     y = {"start": affine.f + affine.e / 2, "step": affine.e, "size": height}
     axes = {"lon": x, "lat": y} if _is_in_degrees(crs) else {"x": x, "y": y}
-    return axes | {"crs": crs, "mask": is_filled}
+    values = band.data.astype(np.result_type(band.dtype, np.float32), copy=False)
+    values[~is_filled] = np.nan
+    values *= scale
+    values += offset
+    return axes | {"crs": crs, "mask": is_filled, "values": values}
 
 
 def _read_netcdf(path: Path, engine: str, variable: str | None) -> dict[str, Any]:

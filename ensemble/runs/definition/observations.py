@@ -16,7 +16,7 @@ from pydantic import PlainValidator
 from ensemble.conditioning.conditioner import MOST_OBSERVATIONS, GaussianObservations
 from ensemble.core.costs import MOST_DENSE_OBSERVATIONS
 from ensemble.core.errors import InputError, shown, within
-from ensemble.core.parameters import AXIS_NAMES, Parameters, Text, not_negative, number, several
+from ensemble.core.parameters import AXIS_NAMES, Parameters, Text, not_negative, number, several, text
 from ensemble.core.user_code import input_file
 from ensemble.core.wording import counted
 from ensemble.covariances.covariance import Covariance
@@ -45,6 +45,12 @@ def _table(value: object) -> Any:
     if not (isinstance(value, Mapping) or hasattr(value, "columns")):
         raise InputError(f"is {shown(value)}. Give the name of a file, or a DataFrame.")
     return value
+
+
+def _codes(value: object) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"is {shown(value)}. Give a number for each word, as in {{ shale = 0, sandstone = 1 }}.")
+    return {text(word): number(code) for word, code in value.items()}
 
 
 class Observations(Parameters):
@@ -76,6 +82,8 @@ class Observations(Parameters):
     weights : str, optional
         A column of declustering weights, or "cell" to compute them by cell declustering. They weight the distribution
         of normal scores, or else give the field's mean if it has none.
+    codes : dict, optional
+        The number of each word in the column of values, such as ``{"shale": 0, "sandstone": 1}`` for categories.
 
     Examples
     --------
@@ -102,6 +110,7 @@ class Observations(Parameters):
     lower: Text | None = None
     upper: Text | None = None
     weights: Text | None = None
+    codes: Annotated[dict[str, float], PlainValidator(_codes)] | None = None
 
     def __init__(self, file: Any = None, **values: Any) -> None:
         super().__init__(**values, **({} if file is None else {"file": file}))
@@ -127,7 +136,9 @@ def _read(spec: Observations, axes: Sequence[str], covariates: Mapping[str, str]
     if spec.weights and spec.weights.lower() != "cell":
         columns["weights"] = spec.weights
     optional, spare = [*covariates, *["error"] * (spec.error is None)], None if "value" in given else "value"
-    read = partial(read_columns, spec.file, sheet=spec.sheet, missing=spec.missing or (), limits="value")
+    read = partial(
+        read_columns, spec.file, sheet=spec.sheet, missing=spec.missing or (), limits="value", codes=spec.codes or {}
+    )
     bounds = {role: getattr(spec, role) for role in ("lower", "upper") if role in given}
     if bounds:
         return _filled(read(columns | bounds, optional + ["value"] * bool(spare), gaps=[*covariates, *bounds, "value"]))
@@ -278,7 +289,7 @@ class Measurements:
                 FunctionMap: "unless its inverse function is wrong",
                 Steps: "it must be the value of one category, or of categories next to each other",
             }
-            hint = next((text for kind, text in hints.items() if isinstance(transform, kind)), None)
+            hint = next((words for kind, words in hints.items() if isinstance(transform, kind)), None)
             raise InputError(
                 f"has {in_words(*self.bounds[:, row])} in row {self.rows[row]}, column '{self.header}', which the "
                 f"transform never gives ({hint or 'a logarithm needs values above zero'}). "

@@ -14,6 +14,7 @@ from ensemble.core.errors import shown
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.core.wording import counted, listed
 from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.radial import Radial
 from ensemble.domains.domain import Domain
 from ensemble.io.reading.tables import Table
 from ensemble.io.reading.tables.cells import folded, row_list
@@ -22,22 +23,32 @@ from ensemble.io.reading.tables.header import axis_of
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.transforms.mean import Mean
 
+_LONGEST_ON_THE_GLOBE = 40_000  # km, once around it
 _NOT_A_PLANE = (
     "distances are computed as if on a plane, and away from the equator a degree east is shorter than a degree north. "
-    "Project the coordinates to metres first, for example to UTM, or give a field's nodes as lon and lat."
+    "Project the coordinates to metres first, for example to UTM, or give them as lon and lat, for the globe."
 )
 
 
 def input_warnings(table: Table | None, grid: Domain | None = None, covariance: Covariance | None = None) -> list[str]:
     """For the table of a fit, or for a field's grid and covariance with its table of observations, if it has one."""
     if grid and grid.is_spherical:
-        return list(_missing_codes(table)) if table else []
+        return [*(_missing_codes(table) if table else ()), *(_lengths_in_metres(covariance) if covariance else ())]
     found = list(_degrees(table, grid))
     if table:
         found += [*_missing_codes(table), *_unused_coordinates(table, grid)]
     if table and grid and covariance:
         found += _far_from_grid(table, grid, covariance)
     return found
+
+
+def _lengths_in_metres(covariance: Covariance) -> Iterator[str]:
+    lengths = [term.extent(3).max() for term in covariance.terms if isinstance(term, Radial)]
+    if (longest := max(lengths, default=0)) > _LONGEST_ON_THE_GLOBE:
+        yield (
+            f"The covariance has a length of {longest:,.0f}, but lengths on the globe are in km, so the field will be "
+            "nearly the same everywhere. If that length is in metres, divide it by 1,000."
+        )
 
 
 def _degrees(table: Table | None, grid: Domain | None) -> Iterator[str]:

@@ -20,6 +20,7 @@ def read_columns(
     spare: str | None = None,
     gaps: Collection[str] = (),
     limits: str | None = None,
+    codes: Mapping[str, float] | None = None,
 ) -> Table:
     """Read the column that `columns` names for each role, such as "x" or "value", from a file, DataFrame or dict.
 
@@ -27,14 +28,14 @@ def read_columns(
     a sheet of a workbook, and `missing` lists numbers that stand for no value. Callers should show the table's notes.
 
     A row with an empty cell is skipped, unless the role is in `gaps`, where it gives NaN. The role `limits` may have
-    cells such as <0.4.
+    cells such as <0.4, and the words to which `codes` gives numbers.
     """
     names = {role: checked(role, text, name) for role, name in columns.items()}
-    request = Request(names, frozenset(optional), spare, gaps=frozenset(gaps), limits=limits)
-    codes = () if isinstance(missing, list | tuple) and not missing else checked("missing", several(number), missing)
+    request = Request(names, frozenset(optional), spare, gaps=frozenset(gaps), limits=limits, codes=codes)
+    absent = () if isinstance(missing, list | tuple) and not missing else checked("missing", several(number), missing)
     read = reader_of(source, None if sheet is None else checked("sheet", text, sheet))
     try:
-        return numeric_table(read(request), request, codes)
+        return numeric_table(read(request), request, absent)
     except NoColumnError:  # guessing comes second, so it never changes a table that has the exact names
         request = replace(request, may_guess=True)
-    return numeric_table(read(request), request, codes)
+    return numeric_table(read(request), request, absent)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import filterfalse, islice
 
@@ -51,7 +51,10 @@ def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> T
     complete, values = np.ones(len(numbers), bool), {}
     limits = _without_signs(cells, places[request.limits]) if request.limits in places else {}
     for role, place in places.items():
-        header, column = shown(headers[role]), _column(cells, place, role)
+        header, column = (
+            shown(headers[role]),
+            _column(cells, place, role, request.codes if role == request.limits else None),
+        )
         column = np.append(column, cells.plain.columns[place] if cells.plain else [])[order]
         column[np.isin(column, missing)] = np.nan
         _treat_usual_codes(column, numbers, header, cells)
@@ -90,13 +93,17 @@ def _without_signs(cells: Cells, place: int) -> dict[int, int]:
     return sides
 
 
-def _column(cells: Cells, place: int, role: str) -> Array:
-    """The numbers of one column, with NaN for blank cells."""
+def _column(cells: Cells, place: int, role: str, codes: Mapping[str, float] | None) -> Array:
+    """The numbers of one column, with NaN for blank cells. `codes` is None unless the column may hold words."""
+    words = {folded(word): code for word, code in (codes or {}).items()}
     values = np.full(len(cells.rows), np.nan)
     marks: dict[str, str] = {}  # the decimal mark, by the mark that an ambiguous cell is written with
     for index, row in enumerate(cells.rows):
         if isinstance(cell := row.cell(place), float) and math.isfinite(cell):
             values[index] = cell
+            continue
+        if words and folded(cell) in words:
+            values[index] = words[folded(cell)]
             continue
         options = readings(cell)
         is_open = role in ("lower", "upper") and _INFINITE.fullmatch(folded(cell))
@@ -108,6 +115,8 @@ def _column(cells: Cells, place: int, role: str) -> Array:
             distinct = {options[marks[written]]}
         if not distinct or abs(value := distinct.pop()) == np.inf:
             problem = f"is not a {'finite ' if options else ''}number. Give a plain number"
+            if codes is not None and not options and str(cell)[:1].isalpha():
+                problem += f", or for a category its number, as in codes = {{ {shown(cell)} = 1 }}"
             if str(cell)[:1] in "<>≤≥":
                 problem = "is a limit, not a number. Give the value to use, such as half a detection limit"
             if role == "value" and re.fullmatch(r"n\.?d\.?|b\.?d\.?l\.?|[<>≤≥]\D*", folded(cell)):

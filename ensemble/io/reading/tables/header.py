@@ -53,6 +53,7 @@ class Request:
     may_guess: bool = False
     gaps: frozenset[str] = frozenset()
     limits: str | None = None
+    codes: Mapping[str, float] | None = None
 
     def matches(self, header: Sequence[Cell]) -> dict[str, list[int]]:
         """The positions of the columns that fit each role, for the roles that have any."""
@@ -77,7 +78,8 @@ class Request:
                 patterns.pop()
         else:
             endings = [r"[\W_].*"] if role == self.spare else [r"[\W_].*", ".+"]
-            patterns = [re.compile(re.escape(wanted) + ending) for ending in endings]
+            start = re.escape(wanted).replace("_", r"[\W_]+")  # a variable's name has these in place of spaces
+            patterns = [re.compile(start + ending) for ending in ("", *endings)]
         fitting = ([place for place, name in enumerate(names) if pattern.fullmatch(name)] for pattern in patterns)
         return next(filter(None, fitting), [])
 

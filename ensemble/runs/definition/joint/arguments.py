@@ -1,5 +1,6 @@
 """Sharing out a field's arguments among its variables, and joining their observations again."""
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,6 +22,11 @@ _TAKEN = ("realization", "x", "y", "z", "lon", "lat", "point", "crs", "cross", "
 _OF_ONE_VALUE = ("degree", "covariates", "name", "function")
 # These keys of `Observations` name a column that can belong to only one variable.
 _OF_ONE_VARIABLE = ("value", "lower", "upper")
+
+
+def variable_name(header: str) -> str:
+    """A valid name under which a run finds the column with this header: its words, without the units."""
+    return "_".join(re.findall(r"[^\W_]+", re.split(r"[,(\[]", header)[0])) or header
 
 
 def variable_names(value: object) -> tuple[str, ...]:
@@ -118,8 +124,10 @@ def _column(spec: Observations, header: str | None) -> Column:
 
 
 def _header(spec: Observations, name: str, grid: Domain) -> str | None:
-    """That of the column with this name, perhaps with units after it. None if there is none, or if it is empty."""
-    request = Request({axis: getattr(spec, axis) for axis in grid.names} | {"value": name}, frozenset(), "value", True)
+    """That of the column with this name, or that starts with it. None if there is none, or if it is empty."""
+    columns = {axis: getattr(spec, axis) for axis in grid.names} | {"value": name}
+    # Only units may follow a short name, which would otherwise match by chance, as c does "cadmium".
+    request = Request(columns, frozenset(), "value" if len(name) < 3 else None, may_guess=True)
     read = reader_of(spec.file, spec.sheet)
     try:
         cells = read(request)
@@ -132,7 +140,10 @@ def _header(spec: Observations, name: str, grid: Domain) -> str | None:
     values = (row.cell(places[0]) for row in cells.rows)
     is_filled = any(cell == cell and not is_blank(cell) for cell in values)
     is_filled = is_filled or bool(cells.plain and not np.isnan(cells.plain.columns[places[0]]).all())
-    return cells.header[places[0]] if is_filled else None
+    header = cells.header[places[0]]
+    if is_filled and variable_name(header).lower() != name.lower() != header.lower():
+        logging.getLogger("ensemble").warning("%s: took %s as %s.", cells.name, shown(header), name)
+    return header if is_filled else None
 
 
 class JointMeasurements:

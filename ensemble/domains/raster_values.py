@@ -1,0 +1,58 @@
+"""The values of a raster at the nodes of a domain, for a mask, a mean or a covariate."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from ensemble.core.errors import InputError
+from ensemble.core.machine import require_memory
+from ensemble.domains.domain import Domain
+from ensemble.io.reading.rasters import read_raster
+from ensemble.numerics.arrays import Array, open_mesh
+
+RASTER_SUFFIXES = (".tif", ".tiff", ".asc")
+_ROUNDING = 1e-6  # of a cell, by which a node on the raster's edge may lie outside it
+
+
+def raster_values(name: str | Path, domain: Domain) -> Array:
+    """The value of the cell in which each node lies, or NaN. The array broadcasts to the domain's shape."""
+    path, raster, values = read_raster(name)
+    plan = ("lon", "lat") if domain.is_spherical else ("x", "y")
+    if values is None or not set(plan) <= set(domain.names):
+        cause = "is a NetCDF file" if values is None else f"is a map, but the axes are {', '.join(domain.names)}"
+        raise InputError(f"names {path}, which {cause}. Give the values as an array, or in a .npy file.")
+    _warn_of_other_crs(path, raster["crs"], domain.crs)
+    if domain.coordinate_axes:
+        axes = open_mesh([domain.coordinate_axes[dim].coordinates for dim in domain.dims])
+        east, north = (axes[domain.dims.index(axis)] for axis in plan)
+        require_memory(24 * east.size * north.size, f"the values of {path.name}", "Give a function of x and y")
+    else:
+        east, north = domain.node_coordinates()[:2]
+    x, y = (raster[axis] for axis in (("lon", "lat") if "lon" in raster else ("x", "y")))
+    if domain.is_spherical:
+        west = min(x["start"], x["start"] + x["step"] * (x["size"] - 1)) - (0.5 + _ROUNDING) * abs(x["step"])
+        east = west + (east - west) % 360
+    is_inside, cells = np.array(True), []
+    for axis, places in ((y, north), (x, east)):
+        from_edge = (places - axis["start"]) / axis["step"] + 0.5
+        is_inside = is_inside & (from_edge >= -_ROUNDING) & (from_edge <= axis["size"] + _ROUNDING)
+        cells.append(np.clip(from_edge, 0, axis["size"] - 1).astype(int))
+    if not is_inside.any():
+        raise InputError(
+            f"names {path}, which covers none of the nodes: its first cell is at ({x['start']:.8g}, {y['start']:.8g}). "
+            "Give both in the same coordinates."
+        )
+    return np.where(is_inside, values[*cells].astype(float), np.nan)
+
+
+def _warn_of_other_crs(path: Path, its: str | None, ours: str | None) -> None:
+    if its and ours and its != ours:
+        import pyproj
+
+        first, second = (pyproj.CRS.from_wkt(wkt).to_2d() for wkt in (its, ours))
+        if not first.equals(second, ignore_axis_order=True):
+            logging.getLogger("ensemble").warning(
+                "%s is in %s, but the nodes are in %s. Nothing is converted, so reproject it if they differ.",
+                *(path.name, first.name, second.name),
+            )
