@@ -13,6 +13,7 @@ import cluster
 import conditioning
 import fitting
 import generators
+import probability
 import refinement
 import sites
 import study
@@ -20,7 +21,7 @@ import tiles
 import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
-CASES |= fitting.CASES | variables.CASES | tiles.CASES | cluster.CASES
+CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES
 
 
 def processor() -> str:

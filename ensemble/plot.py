@@ -16,7 +16,7 @@ from ensemble.api.run import Run, directory_of
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, one_of, whole
 from ensemble.domains.mesh import Mesh
-from ensemble.plotting.figures import curves, datasets, fields, validation
+from ensemble.plotting.figures import curves, datasets, fields, rare_events, validation
 from ensemble.plotting.figures.axes import Panel, legend_entries
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh
@@ -34,6 +34,7 @@ __all__ = [
     "mean",
     "mode",
     "multilevel",
+    "probability",
     "spectrum",
     "variance",
     "variogram",
@@ -472,6 +473,32 @@ def multilevel(data: Any, ax: Axes | None = None, *, of: str = "variance") -> Ax
     return _draw(curves.multilevel(_table(data, "multilevel", "difference_mean", of), of), ax)
 
 
+def probability(data: Any, ax: Axes | None = None) -> Axes:
+    """Draw the probability that the model's output passes each threshold, as far as that of failure.
+
+    Parameters
+    ----------
+    data : Run or xarray.Dataset
+        A run with an estimate of a probability, or the Dataset from ``probability()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=3), en.Grid(x=np.arange(5)))
+    >>> estimate = en.Ensemble(field, 1, seed=1).probability(lambda field: field.values.mean(), above=1.0)
+    >>> en.plot.probability(estimate).get_title()
+    'Probability of passing a threshold'
+    """
+    return _draw(rare_events.tail(_table(data, "probability", "probability_stderr", "upper")), ax)
+
+
 def _draw(panel: Panel, ax: Axes | None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
@@ -521,8 +548,9 @@ def _table(data: object, method: str, *names: str) -> Results:
     """The named variables of the Dataset that `method` returns. `data` is that Dataset, or has that method."""
     if isinstance(data, Ensemble) and method == "modes":
         data = data.field
-    # An ensemble's multilevel() needs a model, so it cannot be called from here.
-    if isinstance(data, Run | RandomField) or (isinstance(data, Ensemble) and method != "multilevel"):
+    # An ensemble's multilevel() and probability() need a model, so they cannot be called from here.
+    needs_model = method in ("multilevel", "probability")
+    if isinstance(data, Run | RandomField) or (isinstance(data, Ensemble) and not needs_model):
         data = getattr(data, method, lambda: data)()
     return datasets.results_in(data, method, *names)
 

@@ -300,3 +300,22 @@ def _():
 @refused("several variables", "fields from elsewhere", "covariance has several variables")
 def _():
     en.refine(members(**BOTH)[0].c, BOTH["covariance"])
+
+
+# Rare events
+
+
+@refused("`probability`", "the method `random-phase`", "probability needs a Gaussian field, and the method")
+def _():
+    members(**BOTH, method="random-phase").run("out", model=np.mean, probability={"above": 1})
+
+
+@refused("`probability`", "observations that are intervals: limits, ties or categories", "observations are intervals")
+def _():
+    wells = WELLS | {"value": [0.5, np.nan], "high": [np.nan, 1.0]}
+    members(observations=en.Observations(wells, upper="high"), mean=0.0).probability(np.mean, above=1)
+
+
+@refused("`probability`", "a run by tiles", "needs whole fields, but this run is by tiles")
+def _():
+    members(covariance=en.Nugget(), method="tiled").run("out", tile=3, model=np.mean, probability={"above": 1})

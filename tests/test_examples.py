@@ -57,11 +57,12 @@ def test_a_shipped_workflow_runs_at_a_reduced_size(name, cli, tmp_path):
         pytest.skip("needs OPM Flow")
     cli("new", name)
     file = tmp_path / f"{name}.toml"
-    file.write_text(re.sub(r"(?m)^rmse = .*", "rmse = 0.05", file.read_text("utf-8")), "utf-8")
+    text = re.sub(r"(?m)^rmse = .*", "rmse = 0.05", file.read_text("utf-8"))
+    file.write_text(re.sub(r"(?m)^max_calls = .*", "max_calls = 900", text), "utf-8")
     count = 2 if name == "waterflood" else 8 if "3d" in name else 60
     cli("run", file, "--realizations", count)
     run = en.open_run(tmp_path / "runs" / name)
-    assert np.isfinite(run.fields().field[count - 1]).all()
+    assert np.isfinite(run.fields().isel(realization=count - 1).to_array()).all()
     assert run.statistics().attrs["realizations"] == count
     assert "<svg" in Path(run.path, "report.html").read_text("utf-8")
     if "method" not in tomllib.loads(file.read_text("utf-8")):

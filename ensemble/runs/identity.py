@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
+from ensemble.domains.domain import Domain
 from ensemble.estimators.outputs import Model
 from ensemble.estimators.subset.options import ProbabilityOptions
 from ensemble.estimators.subset.search import Search
+from ensemble.execution.estimator import OneNumber
+from ensemble.execution.job import EnsembleJob
 from ensemble.execution.model_outputs import Outputs
 from ensemble.execution.simulators.simulator import Simulator
+from ensemble.execution.subset.fields import ChainFields
 from ensemble.generator import Generator
 from ensemble.runs.definition.ensemble import EnsembleDefinition
 from ensemble.runs.definition.study import Study
@@ -87,6 +91,20 @@ def check_same_event(folder: Folder, search: Search, options: ProbabilityOptions
     recorded = ProbabilityOptions(**search.options).event
     if found := list(differences(recorded, options.event, "probability")):
         raise _another_problem(folder, found)
+
+
+def check_same_tail(
+    folder: Folder, job: EnsembleJob, grid: Domain, function: Callable[..., Any], search: Search
+) -> None:
+    """Try a changed model on the field that came nearest to failure, where ordinary realizations hardly ever get."""
+    options = ProbabilityOptions(**search.options)
+    if not (found := search.worst()):
+        return
+    (path, score), fields = found, ChainFields(job)
+    model = Model(OneNumber(function, options.output, "probability"), grid, job.level, None, job.generator.variables)
+    output = model(fields.finished(fields.at_end_of(path)), path[-1][0])[0]
+    if abs(options.sign * output - score) > 1e-8 * max(abs(score), abs(options.limit)):
+        raise _another_problem(folder, ["the model gives another output for a field of the search for failures"])
 
 
 def check_same_model(

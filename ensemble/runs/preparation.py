@@ -18,7 +18,7 @@ from ensemble.numerics.noise import MAX_REALIZATIONS
 from ensemble.reductions.reduction import Results
 from ensemble.runs.definition.joint.statistics import statistics_of
 from ensemble.runs.definition.study import Request
-from ensemble.runs.identity import check_same_event, check_same_model, check_same_problem
+from ensemble.runs.identity import check_same_event, check_same_model, check_same_problem, check_same_tail
 from ensemble.sampling.tiled.method import way_to_less_memory
 from ensemble.storage.run_directory import RunDirectory, digest
 from ensemble.storage.series import Series
@@ -160,8 +160,11 @@ class Launch:
         if self.state.search and self.state.search.grid_level != self.definition.levels:
             log.warning("The probability is estimated anew, on level %d.", self.definition.levels)
             self.state = replace(self.state, search=None)
-        if self.state.search:
-            check_same_event(self.folder, self.state.search, options)
+        if (search := self.state.search) and self.record and self.study.model:
+            check_same_event(self.folder, search, options)
+            if self.record["workflow"]["model"] != self.study.record()["model"]:
+                job, grid = self.definition.job(self.generator), self.definition.grid(search.grid_level)
+                check_same_tail(self.folder, job, grid, self.study.model, search)
 
     def disk_bytes(self, count: int) -> int:
         """The bytes still to be written for `count` realizations.

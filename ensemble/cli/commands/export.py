@@ -3,13 +3,16 @@
 import re
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ensemble.cli.commands.shared import Json, RunPath, show
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.wording import counted
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # VTK has a suffix for each kind of grid, which its writer adds.
 _SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib", "geotiff": ".tif", "grdecl": ".grdecl", "modflow": ".txt"}
@@ -37,6 +40,7 @@ def export(
     ] = None,
     keyword: Annotated[str | None, typer.Option(help="In GRDECL, such as PERMX; by default the file's name.")] = None,
     variable: Annotated[str | None, typer.Option(metavar="NAME", help="One of several; by default all.")] = None,
+    failing: Annotated[bool, typer.Option("--failing", help="The failing fields of a probability.")] = False,
 ) -> None:
     """Write realizations or statistics as NetCDF, VTK, GSLIB, GeoTIFF, GRDECL or MODFLOW 6 arrays."""
     from ensemble.api.run import open_run
@@ -53,9 +57,10 @@ def export(
         )
     if statistics and realizations:
         raise InputError("is given with --statistics. Export one at a time.", "--realizations")
-    to = to or Path(
-        f"{Path(path.rstrip('/')).name or 'run'}{'-statistics' if statistics else '-fields'}{_SUFFIXES[kind]}"
-    )
+    if statistics and failing:
+        raise InputError("is given with --statistics. Export one at a time.", "--failing")
+    content = "statistics" if statistics else "failing" if failing else "fields"
+    to = to or Path(f"{Path(path.rstrip('/')).name or 'run'}-{content}{_SUFFIXES[kind]}")
     if any(to.resolve().is_relative_to(Path(path).resolve() / name) for name in _OF_THE_RUN):
         raise InputError(f"is {to}, which is a part of the run. Give another file.", "--to")
     options = Options(
@@ -69,13 +74,23 @@ def export(
     if statistics:
         written = export_statistics(run.statistics(level, variable=variable), to, kind, options)
     else:
-        fields = run.fields(level) if variable is None else run.fields(level)[[variable]]
+        fields = _failing_fields(run.probability()) if failing else run.fields(level)
+        fields = fields if variable is None else fields[[variable]]
         chosen = _chosen(realizations, fields.sizes["realization"])
         written = export_fields(fields.isel(realization=chosen), to, kind, options)
     names = list(map(str, written))
     some = [*names[:2], "...", *names[-2:]] if len(names) > 5 else names
     listed = names[0] if len(names) == 1 else f"{counted(len(names), 'file')}: {', '.join(some)}"
     show({"files": names}, [f"Wrote {listed}."], json)
+
+
+def _failing_fields(result: "xr.Dataset") -> "xr.Dataset":
+    """In the form of a run's realizations."""
+    names = {name: str(name).removeprefix("failing_") for name in result if str(name).startswith("failing_")}
+    if not names:
+        raise InputError("finds no field. They are kept once the estimate is finished, if any fail.", "--failing")
+    fields = result[list(names)].rename(names).rename_dims(failure="realization").drop_attrs(deep=False)
+    return fields.assign_coords(realization=range(fields.sizes["realization"]))
 
 
 def _chosen(text: str | None, count: int) -> list[int] | slice:

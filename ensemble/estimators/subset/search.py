@@ -7,8 +7,10 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
+
 from ensemble.core.saving import Saveable
-from ensemble.estimators.subset.levels import Level, next_level
+from ensemble.estimators.subset.levels import Level, Path, next_level, path_to
 from ensemble.estimators.subset.options import SMALLEST_ROUND, ProbabilityOptions
 from ensemble.estimators.subset.pooling import Round, Tail
 from ensemble.numerics.arrays import AnyArray, Array
@@ -45,6 +47,19 @@ class Search(Saveable):
     def meets(self, options: ProbabilityOptions) -> bool:
         """Whether it has ended under these options, and not under earlier ones."""
         return self.is_complete and self.options == options.settings()
+
+    def worst(self) -> tuple[Path, float] | None:
+        """The field with the lowest score so far, and that score."""
+        found = [
+            (float(np.nanmin(level.scores)), level.first + int(np.nanargmin(level.scores)), levels)
+            for levels in (*self.rounds, self.current)
+            for level in levels
+            if not np.isnan(level.scores).all()
+        ]
+        if not found:
+            return None
+        score, call, levels = min(found, key=lambda item: item[:2])
+        return path_to(levels, call), score
 
     def with_scores(self, calls: AnyArray, scores: Array) -> Self:
         return replace(self, current=(*self.current[:-1], self.current[-1].with_scores(calls, scores)))

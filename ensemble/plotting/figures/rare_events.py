@@ -1,11 +1,15 @@
 """Graphs of an estimate of a probability."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
-from ensemble.plotting.figures.axes import BLUE, ORANGE, graph, line, panel, tidy
+from ensemble.plotting.figures.axes import BLUE, INK, graph, line, panel, tidy
 from ensemble.plotting.figures.curves import values_of
 from ensemble.reductions.reduction import Results
+
+_DOT: dict[str, Any] = {"color": "white", "edgecolor": INK, "zorder": 3}
 
 
 @panel
@@ -21,9 +25,9 @@ def tail(ax: Axes, results: Results) -> None:
         ax.fill_between(threshold, *band, color=BLUE, alpha=0.18, linewidth=0, label="± 2 standard errors")
         line(ax, threshold, chance, "estimate", dots=True)
     if is_seen[-1]:
-        ax.plot(failure, chance[-1:], "o", color=ORANGE, label="failure")
+        ax.scatter(failure, chance[-1:], label="failure", **_DOT)
     else:
-        ax.plot(failure, [values_of(results, "upper")], "v", color=ORANGE, label="upper bound for failure")
+        ax.scatter(failure, [values_of(results, "upper")], label="upper bound for failure", **_DOT)
 
 
 @panel
@@ -32,7 +36,7 @@ def rounds(ax: Axes, results: Results) -> None:
     graph(ax, "Estimates of the independent rounds", "calls", "probability", integer="x")
     calls, samples, own = (values_of(results, f"round_{key}") for key in ("calls", "samples", "estimate"))
     line(ax, np.cumsum(calls), np.cumsum(samples * own) / np.cumsum(samples), "all so far", dots=True)
-    ax.plot(np.cumsum(calls), own, "o", color=ORANGE, fillstyle="none", label="one round")
+    ax.scatter(np.cumsum(calls), own, label="one round", **_DOT)
     ends, lower, upper = np.array([0, 1.05 * calls.sum()]), values_of(results, "lower"), values_of(results, "upper")
     ax.fill_between(ends, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="final 95 % interval")
     ax.set_xlim(*ends)
