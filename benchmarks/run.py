@@ -15,13 +15,14 @@ import fitting
 import generators
 import probability
 import refinement
+import simulator
 import sites
 import study
 import tiles
 import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
-CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES
+CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES | simulator.CASES
 
 
 def processor() -> str:

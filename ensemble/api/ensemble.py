@@ -20,16 +20,19 @@ from ensemble.core.parameters import checked, whole
 from ensemble.core.user_code import user_function
 from ensemble.core.wording import by, counted
 from ensemble.domains.domain import Domain
+from ensemble.estimators.failures import FailureOptions
 from ensemble.estimators.multilevel import MultilevelOptions
 from ensemble.estimators.outputs import Model
 from ensemble.estimators.subset.options import ProbabilityOptions
 from ensemble.estimators.subset.results import table
 from ensemble.estimators.subset.search import Search
+from ensemble.execution.calls.caller import CallPolicy
 from ensemble.execution.driver import total_of
 from ensemble.execution.estimator import Estimate, estimates
 from ensemble.execution.interrupt import Interrupt, seconds
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.lazy import MakeRows, PerProcess, lazy_rows, lazy_windows
+from ensemble.execution.simulators.simulator import Simulator
 from ensemble.execution.subset.driver import searches
 from ensemble.execution.subset.fields import check_chains, with_failures
 from ensemble.generator import Generator
@@ -325,7 +328,7 @@ class Ensemble:
 
         Parameters
         ----------
-        model : function
+        model : function or Simulator
             Takes one realization as a DataArray. Returns a number, an array, or a dict of these.
 
         Returns
@@ -346,10 +349,10 @@ class Ensemble:
         )
         new_model = partial(Model, function, self.grid, self.level, variables=self.field.variables)
         first = new_model()
-        first(self._job.realize(0, 1)[-1][0], 0)
-        layout, block = first.layout, max(1, min(self._job.block, len(self) // _MODEL_TASKS))
+        row, layout = first(self._job.realize(0, 1)[-1][0], 0), first.layout
+        block = 1 if isinstance(function, Simulator) else max(1, min(self._job.block, len(self) // _MODEL_TASKS))
         assert layout
-        make = partial(_outputs, self._portable_rows(), partial(new_model, layout))
+        make = partial(_outputs, self._portable_rows(), partial(new_model, layout), row)
         parts = layout.split(lazy_rows(make, (len(self), layout.size), float, block, "model"))
         variables: dict[str, Any] = {name: (("realization", *layout.dims[name]), part) for name, part in parts.items()}
         numbers = realization_coordinate(np.arange(len(self)))
@@ -371,6 +374,7 @@ class Ensemble:
             ``output``: the key of the number to estimate, if the dict has several. ``min_level=2``, ``max_level=6``:
             the finest level to start with, and the finest allowed. ``initial_samples=64``: on each of the first levels.
             ``cost_exponent=1``: the model's cost grows as the number of nodes to this power.
+            ``on_failure``, ``max_failures``: as for `run`.
 
         Returns
         -------
@@ -385,13 +389,14 @@ class Ensemble:
         >>> abs(result.estimate.item()) < 0.6
         True
         """
+        policy = CallPolicy(FailureOptions.taken_from(options).allowed_share)
         wanted, generator = MultilevelOptions(rmse=rmse, **options), self._generator
         wanted.check(self._definition.window_shape)
 
         def job_at(level: int) -> EnsembleJob:
             nonlocal generator
             generator = self._definition.generator(generator, level)
-            return self._definition.job(generator, level)
+            return replace(self._definition.job(generator, level), policy=policy)
 
         steps = estimates(Estimate(), wanted, checked("model", user_function, model), job_at, self._definition.grid)
         return dataset(deque(steps, maxlen=1).pop().results(wanted))
@@ -421,6 +426,7 @@ class Ensemble:
         **options
             ``output``: the key of the number, if the dict has several. ``max_calls=200_000``: the most calls of the
             model. ``initial_samples=500``: on each level of the first round. ``keep=6``: the failing fields to return.
+            ``on_failure``, ``max_failures``: as for `run`.
 
         Returns
         -------
@@ -436,9 +442,10 @@ class Ensemble:
         >>> result.lower.item() < 0.001 < result.upper.item()
         True
         """
+        job = replace(self._job, policy=CallPolicy(FailureOptions.taken_from(options).allowed_share))
         wanted = ProbabilityOptions(below=below, above=above, relative_error=relative_error, **options)
         check_chains(self._generator, self.level, wanted)
-        steps = searches(Search(), wanted, checked("model", user_function, model), self._job, self.grid)
+        steps = searches(Search(), wanted, checked("model", user_function, model), job, self.grid)
         search = deque(steps, maxlen=1).pop()
         return dataset(with_failures(table(search, wanted), search, wanted, self._job, self.grid))
 
@@ -460,6 +467,8 @@ class Ensemble:
             stored. ``model_files``: the files or folders that it reads; the run refuses to resume if they have changed.
             ``statistics``, ``multilevel``, ``probability``: dicts of the options of those methods. ``stop``: a dict
             with the ``standard_error`` at which to end early, and ``of`` which: "covariance", "mean" or "model".
+            ``on_failure="record"`` stores NaN and the reason where the model fails, and goes on up to the share
+            ``max_failures=0.25``. ``retry_failed=True`` calls the model on those realizations again.
 
         Returns
         -------
@@ -496,6 +505,9 @@ def _window(generator: PerProcess[TiledGenerator], noise: PhiloxNoise, dtype: An
     return generator().realize_in(box[1:], noise.skip(box[0].start), len(box[0])).astype(dtype, copy=False)
 
 
-def _outputs(make_fields: MakeRows, new_model: Callable[[], Model], first: int, count: int) -> AnyArray:
-    model = new_model()
-    return np.array([model(fields, number) for number, fields in enumerate(make_fields(first, count), first)])
+def _outputs(
+    make_fields: MakeRows, new_model: Callable[[], Model], known: AnyArray, first: int, count: int
+) -> AnyArray:
+    """`known` is the row of realization 0."""
+    model, numbered = new_model(), enumerate(make_fields(first, count), first)
+    return np.array([model(fields, number) if number else known for number, fields in numbered])

@@ -226,6 +226,29 @@ class Run:
         self._require("model")
         return self._statistics("model")
 
+    def failures(self) -> "xr.Dataset":
+        """The calls of the model that have failed under ``on_failure="record"``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `realization`, `level` and `reason` of each. `part` is "model", or else the call's estimator.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> options = {"model": lambda k: 1 / int(k.realization), "on_failure": "record", "report": False}
+        >>> en.Ensemble(field, 10, seed=1).run("some", workers=1, **options).failures().realization.values
+        array([0])
+        """
+        from ensemble.estimators.failures import failure_table
+        from ensemble.reductions.labelling import dataset
+
+        self._require("model")
+        has_any = "failures" in self.status() or self._directory.folder.names("statistics/failures.zarr")
+        return self._statistics("failures") if has_any else dataset(failure_table({}))
+
     def multilevel(self) -> "xr.Dataset":
         """The multilevel Monte Carlo estimate of the model's mean.
 

@@ -139,17 +139,17 @@ def _parts(item: object) -> Iterator[object]:
     elif isinstance(item, partial):
         yield item.func
     elif isinstance(item, ModuleType):
-        if (file := vars(item).get("__file__")) and _is_users(file):
+        if (file := vars(item).get("__file__")) and is_users(file):
             with suppress(OSError):
                 yield Path(file).read_bytes()
     elif isinstance(item, FunctionType):
-        codes = [item.__code__] if _is_users(item.__code__.co_filename) else []
+        codes = [item.__code__] if is_users(item.__code__.co_filename) else []
         for code in codes:
             codes += [inner for inner in code.co_consts if inspect.iscode(inner)]
             yield from (code.co_code, code.co_consts, *(item.__globals__.get(name) for name in code.co_names))
 
 
-def _is_users(file: str) -> bool:
+def is_users(file: str) -> bool:
     """Whether a file is the user's own, rather than part of Python or of an installed package."""
     return not file.startswith(tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib")))
 

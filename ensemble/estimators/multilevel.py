@@ -6,7 +6,7 @@ sampling variance and half to the bias of the finest level, which is extrapolate
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -70,9 +70,12 @@ class Term(Saveable):
     fourth: float
 
     @classmethod
-    def of(cls, fine: Array, coarse: Array) -> Self:
-        moments = Moments.of(np.column_stack([fine - coarse, fine, coarse]))
+    def of(cls, fine: Array, coarse: Array, weights: Array | None = None) -> Self:
+        """`weights` is a column with 0 for each failed sample, and 1 for the others."""
+        moments = Moments.of(np.column_stack([fine - coarse, fine, coarse]), weights)
         deviations = fine - coarse - moments.mean[0]
+        if weights is not None:
+            moments, deviations = replace(moments, weight=int(weights.sum())), deviations[weights[:, 0] > 0]
         return cls(moments, float((deviations**3).sum()), float((deviations**4).sum()))
 
     def __add__(self, other: Self) -> Self:

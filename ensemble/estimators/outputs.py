@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -62,11 +62,12 @@ class Layout(Saveable):
         )
 
     def changed_to(self, other: "Layout", number: int) -> ModelError:
+        return ModelError(f"For realization {number}, the model returns {self.difference(other)}.")
+
+    def difference(self, other: "Layout") -> str:
         if self.shapes == other.shapes:
-            return ModelError(f"For realization {number}, the model returns {_OTHER_COORDINATES}.")
-        return ModelError(
-            f"The model returns the shapes {other.shapes} for realization {number}, but {self.shapes} before."
-        )
+            return _OTHER_COORDINATES
+        return f"the shapes {other.shapes}, but {self.shapes} before"
 
     def split(self, rows: AnyArray) -> dict[str, AnyArray]:
         parts, start = {}, 0
@@ -155,11 +156,14 @@ class OutputMeans(Saveable):
     by_name: dict[str, RunningMean]
 
     @classmethod
-    def of(cls, layout: Layout, rows: Array, first: int) -> Self:
+    def of(cls, layout: Layout, rows: Array, first: int, weights: Array | None = None) -> Self:
+        """`weights` is a column with 0 for each failed call, and 1 for the others."""
         means = {}
         for name, values in layout.split(rows).items():
             flat = values.reshape(len(rows), -1)
-            means[name] = RunningMean.of(flat, first, history=flat.shape[1] <= _LARGEST_WITH_HISTORY)
+            means[name] = replace(
+                RunningMean.of(flat, first, weights, flat.shape[1] <= _LARGEST_WITH_HISTORY), spread=None
+            )
         return cls(means)
 
     def __add__(self, later: Self) -> Self:
@@ -182,7 +186,8 @@ class OutputMeans(Saveable):
             if means.milestones:
                 samples, prefixes = means.history()
                 results.coordinates["samples"] = variable(("samples",), samples, "realizations so far")
-                history = {"mean": [p.mean for p in prefixes], "stderr": [p.standard_error for p in prefixes]}
+                history = {"mean": [np.where(p.weight > 0, p.mean, np.nan) for p in prefixes]}
+                history["stderr"] = [p.standard_error for p in prefixes]
                 for key, values in history.items():
                     rows, meaning = np.reshape(values, (-1, *shape)), f"{key} of the first samples"
                     results.variables[f"{name}_running_{key}"] = variable(("samples", *dims), rows, meaning)

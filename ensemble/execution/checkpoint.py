@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from ensemble.core.saving import Saveable
 from ensemble.estimators.subset.search import Search
-from ensemble.execution.estimator import Estimate
+from ensemble.execution.calls.caller import CHAIN_CALLS, REALIZATIONS
+from ensemble.execution.estimator import Estimate, sample_series
 from ensemble.execution.model_outputs import Outputs
 from ensemble.reductions.reducer import Basis, States
 
@@ -29,5 +30,20 @@ class Checkpoint(Saveable):
             object.__setattr__(self, "statistics_key", "")
 
     @property
+    def outputs_by_series(self) -> dict[str, Outputs]:
+        """By the names that the files of their calls have."""
+        levels = self.estimate.outputs if self.estimate else ()
+        found = {sample_series(level): outputs for level, outputs in enumerate(levels)}
+        return ({REALIZATIONS: self.outputs} if self.outputs else {}) | found
+
+    @property
     def all_outputs(self) -> list[Outputs]:
-        return [*filter(None, [self.outputs]), *(self.estimate.outputs if self.estimate else ())]
+        return list(self.outputs_by_series.values())
+
+    def counts(self, series: str, number: int, has_failed: bool) -> bool:
+        """Whether it holds the outcome of this call. It does not if the call has since been repeated with success."""
+        if series == CHAIN_CALLS:
+            return bool(self.search and self.search.has_made(number))
+        if (outputs := self.outputs_by_series.get(series)) is None or number >= outputs.count:
+            return False
+        return has_failed or not outputs.failures.between(number, number + 1)

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator
 from typing import Any
 
+from ensemble.core.machine import memory_limit
 from ensemble.core.progress import progress
 from ensemble.execution.executor import Executor, Span, executor_for
 from ensemble.execution.interrupt import Interrupt
@@ -15,6 +16,11 @@ _TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
 _POLL_SECONDS, _GRACE_SECONDS, _FIRST_TASK_SECONDS = 0.1, 2.0, 5.0
 # A slot is a place for one running task. A cluster grows until each slot has about this much work left.
 _SECONDS_WORTH_A_SLOT = 30.0
+# A model's call gets a task of its own if it takes this long, or the second of these for each slot of a large cluster.
+_LONE_CALL_SECONDS, _LONE_CALL_SECONDS_FOR_EACH_SLOT = 0.05, 0.001
+# Behind a slow call, each slot may finish this many tasks, as long as their results fit in this share of memory.
+_MOST_AHEAD, _MEMORY_SHARE = 1000, 0.25
+_MODEL_POLL_SECONDS = 0.02
 
 
 def task_seconds(slots: int) -> float:
@@ -43,24 +49,18 @@ def parts_of(
         progress(label, start, stop) as show,
     ):
         began = time.monotonic()
-        window: deque[tuple[Any, int]] = deque()
+        window, poll = _Window(executor, job), _POLL_SECONDS if job.seconds_each else _MODEL_POLL_SECONDS
         while done < stop and time.monotonic() < give_up:
             # The time limit waits briefly for a first result, so that even a very short launch makes progress.
             has_tried = done > start or time.monotonic() > began + _FIRST_TASK_SECONDS
             if interrupt and math.isinf(give_up) and (interrupt.signal or (interrupt.is_due and has_tried)):
                 executor.hurry()
                 give_up = time.monotonic() + _GRACE_SECONDS
-            while (
-                math.isinf(give_up)
-                and cutter.next < stop
-                and sum(tasks for _, tasks in window) < 2 * executor.slots + executor.group - 1
-            ):
-                spans = cutter.cut(executor)
-                window.append((executor.submit(spans), len(spans)))
-            if not window:
+            while math.isinf(give_up) and cutter.next < stop and window.has_room(cutter.group(executor)):
+                window.submit(cutter.cut(executor))
+            if not window.handles:
                 return
-            if part := executor.result(window[0][0], _POLL_SECONDS):
-                window.popleft()
+            if part := window.next_part(poll):
                 cutter.note(part)
                 done = part.stop
                 yield part
@@ -69,12 +69,50 @@ def parts_of(
             show(done)
 
 
+class _Window:
+    """The tasks whose results have not been taken yet, in order.
+
+    The calls of a model may differ a hundredfold in length. So for a model only the tasks that are still running count
+    against the slots, and the others go on while the first in line is slow.
+    """
+
+    def __init__(self, executor: Executor, job: Job) -> None:
+        self.executor, self.looks_ahead = executor, job.seconds_each is None
+        self.handles: deque[Any] = deque()
+        self.running: list[tuple[Any, int]] = []  # each with its number of tasks
+        self.state_bytes = sum(reducer.task_state_bytes for reducer in job.reducers)
+        self.output_bytes, self.memory = 0, _MEMORY_SHARE * memory_limit() if self.looks_ahead else 0.0
+
+    def has_room(self, group: int) -> bool:
+        slots = self.executor.slots
+        if self.looks_ahead and len(self.handles) < min(_MOST_AHEAD * slots, self.memory / self._result_bytes):
+            self.running = [item for item in self.running if not self.executor.is_done(item[0])]
+        return sum(tasks for _, tasks in self.running) < 2 * slots + group - 1
+
+    @property
+    def _result_bytes(self) -> int:
+        return 1 + self.state_bytes + self.output_bytes
+
+    def submit(self, spans: list[Span]) -> None:
+        self.handles.append(handle := self.executor.submit(spans))
+        self.running.append((handle, len(spans)))
+
+    def next_part(self, seconds: float) -> Part | None:
+        if part := self.executor.result(self.handles[0], seconds):
+            handle = self.handles.popleft()
+            self.running = [item for item in self.running if item[0] is not handle]
+            rows = [*part.outputs, *(item.row for item in part.outcomes if item.row is not None)]
+            self.output_bytes = max(self.output_bytes, sum(row.nbytes for row in rows))
+        return part
+
+
 class _Cutter:
     """Cuts the realizations into tasks, by their estimated cost or by the time that the model has taken so far."""
 
     def __init__(self, job: Job, start: int, stop: int, next_check: Callable[[int], int] | None) -> None:
         self.job, self.next, self.stop, self.next_check = job, start, stop, next_check
         self.seconds_each, self.longest = job.seconds_each, 1
+        self.seconds = self.calls = 0.0  # recent ones, of which older ones count less
 
     def useful_slots(self, left: int) -> int:
         """How many slots `left` realizations can keep busy. A model that has not been timed yet is assumed slow."""
@@ -83,14 +121,22 @@ class _Cutter:
     def note(self, part: Part) -> None:
         """Time the model. Tasks grow at most eightfold at a time, in case the first calls were unusually quick."""
         if self.job.seconds_each is None and part.stop > part.start:
-            self.seconds_each = max(part.seconds, 1e-6) / (part.stop - part.start)
+            self.seconds, self.calls = 0.9 * self.seconds + part.seconds, 0.9 * self.calls + part.stop - part.start
+            self.seconds_each = max(self.seconds, 1e-6) / self.calls
             self.longest = max(self.longest, 8 * (part.stop - part.start))
+
+    def _has_slow_calls(self, slots: int) -> bool:
+        limit = max(_LONE_CALL_SECONDS, _LONE_CALL_SECONDS_FOR_EACH_SLOT * slots)
+        return self.job.seconds_each is None and (self.seconds_each is None or self.seconds_each >= limit)
+
+    def group(self, executor: Executor) -> int:
+        """How many tasks to submit together. Results that hold their values do not shrink when merged."""
+        return 1 if self.job.keeps_values or self._has_slow_calls(executor.slots) else executor.group
 
     def cut(self, executor: Executor) -> list[Span]:
         limit = min(self.stop, self.next_check(self.next)) if self.next_check else self.stop
         spans: list[Span] = []
-        # Results that hold their values do not shrink when merged, so such tasks stay short and come back singly.
-        while self.next < limit and len(spans) < (1 if self.job.keeps_values else executor.group):
+        while self.next < limit and len(spans) < self.group(executor):
             length, block = self._length(executor.slots), self.job.block
             end = self.next + length
             if length >= block or self.job.seconds_each is not None:
@@ -100,7 +146,7 @@ class _Cutter:
         return spans
 
     def _length(self, slots: int) -> int:
-        if self.seconds_each is None:
+        if self.seconds_each is None or self._has_slow_calls(slots):
             return 1
         # Tasks shrink towards the end, so that all workers finish together.
         share = (self.stop - self.next) * self.seconds_each / (2 * slots)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,22 @@ import numpy as np
 from ensemble.core.errors import InputError, suggest
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
+from ensemble.estimators.failures import Failures, warning
 from ensemble.estimators.multilevel import MultilevelOptions, Term, next_counts, table
 from ensemble.estimators.outputs import Layout
+from ensemble.execution.calls.failures import check_share, recorded
+from ensemble.execution.calls.journal import Outcome
+from ensemble.execution.calls.retry import mended
 from ensemble.execution.driver import parts_of
 from ensemble.execution.interrupt import Interrupt
-from ensemble.execution.job import EnsembleJob, ModelCall
+from ensemble.execution.job import EnsembleJob
 from ensemble.execution.model_outputs import Outputs
 from ensemble.numerics.noise import MAX_REALIZATIONS, PURPOSES_OF_AN_ENSEMBLE
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder
 
 _PAIR = Layout({"fine": (), "coarse": ()}, {"fine": (), "coarse": ()})
+_ONE_NUMBER = Layout({"output": ()}, {"output": ()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,12 @@ class Estimate(Saveable):
     is_complete: bool = False
 
     def results(self, options: MultilevelOptions) -> Results:
-        return table(list(self.terms), options, options.costs(list(self.nodes)), list(self.seconds), self.is_complete)
+        costs, failed = options.costs(list(self.nodes)), sum(len(own.failures) for own in self.outputs)
+        results = table(list(self.terms), options, costs, list(self.seconds), self.is_complete)
+        results.attributes["failed"] = failed
+        if failed:
+            results.attributes["statement"] += f" {warning(failed, sum(own.count for own in self.outputs), 'sample')}"
+        return results
 
 
 @dataclass(frozen=True)
@@ -76,8 +87,12 @@ def level_job(
 ) -> EnsembleJob:
     """A job that calls the model on the same field at the job's level and the one before, with noise of its own."""
     grids = {at: grid_at(at) for at in (job.level, job.level - 1) if at >= 0}
-    call = ModelCall(OneNumber(model, output, "multilevel"), grids)
-    return replace(job, model=call, noise=replace(job.noise, purpose=(job.level + 1) * PURPOSES_OF_AN_ENSEMBLE))
+    job = job.calling(OneNumber(model, output, "multilevel"), grids, sample_series(job.level))
+    return replace(job, noise=replace(job.noise, purpose=(job.level + 1) * PURPOSES_OF_AN_ENSEMBLE))
+
+
+def sample_series(level: int) -> str:
+    return f"multilevel{level}-sample"
 
 
 def estimates(
@@ -99,22 +114,51 @@ def estimates(
             done = estimate.outputs[level].count if level < len(estimate.outputs) else 0
             if done < aim:
                 job = level_job(job_at(level), model, options.output, grid_at)
-                with closing(parts_of(job, done, aim, workers, interrupt, label=f"samples on level {level}")) as parts:
+                parts = parts_of(job, done, aim, workers, interrupt, label=f"samples on level {level}")
+                with closing(recorded(parts, job, aim, _ONE_NUMBER if done else None)) as parts:
+                    _check_failures(estimate, level, job)
                     for part in parts:
                         if part.outputs:
-                            yield (estimate := _added(estimate, level, np.vstack(part.outputs), part.seconds, folder))
+                            rows = np.vstack(part.outputs)
+                            yield (estimate := _added(estimate, level, rows, part.seconds, folder, part.failures))
+                            _check_failures(estimate, level, job)
                         if part.failure:
                             raise part.failure
                         done = part.stop
                 if done < aim or (interrupt and interrupt.is_due):
                     return
-        aims = tuple(next_counts(list(estimate.terms), options, options.costs(list(nodes))))
+        wanted = next_counts(list(estimate.terms), options, options.costs(list(nodes)))
+        failed = (len(own.failures) for own in estimate.outputs)  # further samples take their place
+        aims = tuple(map(sum, zip_longest(wanted, failed, fillvalue=0)))
         estimate = replace(estimate, aims=aims, is_complete=aims == tuple(item.count for item in estimate.outputs))
         needed = 2 * float(estimate.terms[0].moments.variance[0]) / options.rmse**2 if estimate.terms else 0.0
         if needed > MAX_REALIZATIONS:
             problem = f"is {options.rmse:g}, which needs about {needed:.0e} samples. Give a larger one."
             raise InputError(problem, "multilevel.rmse")
     yield estimate
+
+
+def _check_failures(estimate: Estimate, level: int, job: EnsembleJob) -> None:
+    if level < len(estimate.outputs):
+        check_share(estimate.outputs[level].failures, estimate.aims[level], job.policy.max_failures, "sample")
+
+
+def with_retried(estimate: Estimate, level: int, outcomes: list[Outcome], folder: Folder) -> Estimate:
+    """The estimate with new outcomes in place of a level's failures. Its term is summed again from the store."""
+    before, terms, outputs = estimate.outputs[level], [], estimate.outputs[level].emptied()
+    for rows, failures in mended(before, outcomes, folder, _ONE_NUMBER, 2 if level else 1):
+        terms.append(_term(rows, outputs, failures))
+        outputs = outputs.added(rows, _PAIR, folder, failures)
+    return replace(
+        estimate,
+        terms=(*estimate.terms[:level], sum(terms[1:], terms[0]), *estimate.terms[level + 1 :]),
+        outputs=(*estimate.outputs[:level], outputs, *estimate.outputs[level + 1 :]),
+        is_complete=False,
+    )
+
+
+def _term(rows: np.ndarray, earlier: Outputs, failures: Failures) -> Term:
+    return Term.of(rows[:, 0], rows[:, 1], failures.weights(earlier.count, len(rows)))
 
 
 def _node_count(grid_at: Callable[[int], Domain], level: int) -> int:
@@ -124,15 +168,17 @@ def _node_count(grid_at: Callable[[int], Domain], level: int) -> int:
     return min(1 << 62, math.prod(((size - 1) << (level - 1)) + 1 for size in grid_at(1).shape))
 
 
-def _added(estimate: Estimate, level: int, rows: np.ndarray, seconds: float, folder: Folder | None) -> Estimate:
+def _added(
+    estimate: Estimate, level: int, rows: np.ndarray, seconds: float, folder: Folder | None, failures: Failures
+) -> Estimate:
     """The estimate with more samples on a level. Each row has a fine output and, except on level 0, a coarse one."""
     rows = rows if level else np.column_stack([rows, np.zeros(len(rows))])
-    terms, outputs, times, term = [*estimate.terms], [*estimate.outputs], [*estimate.seconds], Term.of(*rows.T)
+    terms, outputs, times = [*estimate.terms], [*estimate.outputs], [*estimate.seconds]
     if level == len(terms):
-        terms.append(term)
         outputs.append(Outputs.begin(_PAIR, f"multilevel/level{level}.zarr"))
+        terms.append(_term(rows, outputs[level], failures))
         times.append(0.0)
     else:
-        terms[level] += term
-    outputs[level], times[level] = outputs[level].added(rows, _PAIR, folder), times[level] + seconds
+        terms[level] += _term(rows, outputs[level], failures)
+    outputs[level], times[level] = outputs[level].added(rows, _PAIR, folder, failures), times[level] + seconds
     return replace(estimate, terms=tuple(terms), outputs=tuple(outputs), seconds=tuple(times))

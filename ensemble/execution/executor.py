@@ -34,6 +34,10 @@ class Executor(ABC):
         """Wait up to `seconds` for the result. Return None if it is not ready."""
 
     @abstractmethod
+    def is_done(self, handle: Any) -> bool:
+        """Whether its tasks have ended, and so take up no slot."""
+
+    @abstractmethod
     def hurry(self) -> None:
         """Ask running tasks to stop early and return the realizations that they have finished."""
 
@@ -54,6 +58,9 @@ class Threads(Executor):
         except TimeoutError:
             return None
         return handle.result()
+
+    def is_done(self, handle: Future[Part]) -> bool:
+        return handle.done()
 
     def hurry(self) -> None:
         self.cancelled.set()

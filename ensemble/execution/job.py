@@ -4,7 +4,6 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import repeat
 from typing import Any
@@ -14,9 +13,11 @@ import numpy as np
 from ensemble.core.costs import HANDLING_COST, QUANTILE_COST
 from ensemble.core.errors import RunError
 from ensemble.domains.domain import Domain
-from ensemble.estimators.calls import CancelledCall, SetUpError
-from ensemble.estimators.outputs import Layout, Model, ModelError
-from ensemble.execution.simulators.cancelling import cancelled_when
+from ensemble.estimators.failures import Failures
+from ensemble.estimators.outputs import Layout
+from ensemble.execution.calls.caller import REALIZATIONS, Caller, CallPolicy, ModelCall
+from ensemble.execution.calls.journal import Outcome
+from ensemble.execution.simulators.host import packed
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, Array, spans
 from ensemble.numerics.noise import PhiloxNoise
@@ -52,6 +53,9 @@ class Part:
     failure: RunError | None = None  # why realization `stop` is not among them
     is_whole: bool = True  # whether the task did all that it was given
     seconds: float = 0.0
+    # Where failures are recorded, a task returns `outcomes`, of which the driver makes `outputs` and `failures`.
+    outcomes: list[Outcome] = field(default_factory=list)
+    failures: Failures = field(default_factory=Failures)
 
 
 class Job(ABC):
@@ -97,6 +101,7 @@ class Job(ABC):
             states = tuple(r.merge(a, b) for r, a, b in zip(self.reducers, earlier.states, later.states, strict=True))
         outputs, seconds = earlier.outputs + later.outputs, earlier.seconds + later.seconds
         layout = earlier.layout or later.layout
+        later = replace(later, outcomes=earlier.outcomes + later.outcomes, failures=earlier.failures + later.failures)
         return replace(later, start=earlier.start, states=states, outputs=outputs, layout=layout, seconds=seconds)
 
 
@@ -119,16 +124,6 @@ class Destination:
 
 
 @dataclass(frozen=True)
-class ModelCall:
-    """The user's model, and which realizations to call it on."""
-
-    function: Callable[..., Any]
-    # The levels to call it on, with their nodes. Its outputs on all of them are joined in one row.
-    grids: dict[int, Domain]
-    first: int = 0  # earlier realizations have their outputs already
-
-
-@dataclass(frozen=True)
 class EnsembleJob(Job):
     """Makes realizations up to `level` and, where these are given, stores, models and reduces them."""
 
@@ -139,6 +134,19 @@ class EnsembleJob(Job):
     reducers: Sequence[Reducer] = ()
     model: ModelCall | None = None
     destination: Destination | None = None
+    policy: CallPolicy = field(default_factory=CallPolicy)
+
+    def calling(
+        self, function: Callable[..., Any], grids: dict[int, Domain], series: str = REALIZATIONS, first: int = 0
+    ) -> "EnsembleJob":
+        """This job with a model. The arguments are those of `ModelCall`."""
+        own_process = packed(function, grids, self.generator.variables) if self.policy.records else None
+        return replace(self, model=ModelCall(function, grids, first, series, own_process))
+
+    def caller(self) -> Caller:
+        assert self.model
+        run = self.destination.folder if self.destination else None
+        return Caller(self.model, self.policy, self.generator.variables, run)
 
     @property
     def block(self) -> int:  # type: ignore[override]
@@ -191,20 +199,21 @@ class EnsembleJob(Job):
 
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
         began, part = time.perf_counter(), Part(start, start)
-        call, names = self.model, self.generator.variables
-        models = [Model(call.function, grid, at, None, names) for at, grid in call.grids.items()] if call else []
-        if self.destination and self.destination.series:
+        caller = self.caller() if self.model else None
+        # A task within one block writes no fields, and most tasks of a slow model are such.
+        if self.destination and any(-start % series.block < stop - start for series in self.destination.series):
             self.destination.confirm()
         for first, last in spans(start, stop, self.block):
             if cancelled():
                 break
             levels, gaussian = self._make_and_write(first, last)
-            part.stop = self._call(models, part, levels, last, cancelled) if models else last
+            part.stop = self._call(caller, part, levels, last, cancelled) if caller else last
             if part.stop > first and self.reducers:
                 self._reduce(part, levels, gaussian, first)
             if part.stop < last:
                 break
         part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began
+        part.seconds += caller.seconds_saved if caller else 0.0
         return part
 
     def _reduce(self, part: Part, levels: list[AnyArray], gaussian: list[AnyArray], first: int) -> None:
@@ -236,19 +245,19 @@ class EnsembleJob(Job):
             series.write(self.destination.folder, first, self.generator.named(fields))
         return levels, gaussian if self.generator.transform else []
 
-    def _call(self, models: list[Model], part: Part, levels: list[AnyArray], last: int, cancelled: Cancelled) -> int:
+    def _call(self, caller: Caller, part: Part, levels: list[AnyArray], last: int, cancelled: Cancelled) -> int:
         """Call the model on each realization from the part's end to `last`. Return the first one that is not done."""
-        assert self.model
-        rows, first, reached = [], part.stop, min(last, max(part.stop, self.model.first))
+        outcomes, first, reached = [], part.stop, min(last, max(part.stop, caller.call.first))
         try:
-            with cancelled_when(cancelled), suppress(CancelledCall):
+            with caller.until(cancelled):
                 while reached < last and not cancelled():
-                    outputs = [model(levels[model.level][reached - first], reached) for model in models]
-                    rows.append(np.concatenate(outputs))
+                    outcomes.append(caller.on_each_level([fields[reached - first] for fields in levels], reached))
                     reached += 1
-        except (ModelError, SetUpError) as error:
+        except RunError as error:
             part.failure = error
-        if rows:
-            part.outputs.append(np.array(rows))
-            part.layout = models[0].layout
+        if self.policy.records:
+            part.outcomes += outcomes
+        elif outcomes:
+            part.outputs.append(np.array([outcome.row for outcome in outcomes]))
+            part.layout = outcomes[0].layout
         return reached

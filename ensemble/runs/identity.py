@@ -71,7 +71,7 @@ def _check_simulator(run: RunDirectory, recorded: dict[str, Any] | None, study: 
     if not isinstance(study.model, Simulator):
         return
     found = list(differences(recorded, study.model.record(), "model")) if recorded else []
-    if found and _has_outputs(run):
+    if found and _has_outputs(run) and not study.retry_failed:  # for which `check_same_model` tries the corrected one
         raise _another_problem(run.folder, found)
 
 
@@ -116,9 +116,12 @@ def check_same_model(
     """
     level, layout = outputs.series.level, outputs.layout
     model = Model(function, definition.grid(level), level, variables=generator.variables)
-    spread = np.linspace(0, outputs.count - 1, _MOST_CHECKED).round().astype(int).tolist()
+    good = (
+        np.setdiff1d(np.arange(outputs.count), outputs.failures.numbers) if outputs.failures else range(outputs.count)
+    )
+    spread = [int(good[at]) for at in np.linspace(0, len(good) - 1, _MOST_CHECKED).round().astype(int)]
     deadline = time.monotonic() + _CHECKING_SECONDS
-    for checked, number in enumerate(dict.fromkeys([0, outputs.count - 1, *spread])):
+    for checked, number in enumerate(dict.fromkeys([spread[0], spread[-1], *spread])):
         if checked >= 2 and time.monotonic() > deadline:
             return
         row = model(definition.job(generator, level).realize(number, 1)[level][0], number)

@@ -8,9 +8,10 @@ from typing import Any
 from ensemble.core.errors import InputError
 from ensemble.core.machine import require_memory
 from ensemble.core.wording import byte_size
+from ensemble.execution.calls.caller import CallPolicy
 from ensemble.execution.checkpoint import Checkpoint
 from ensemble.execution.executor import active_client
-from ensemble.execution.job import Destination, EnsembleJob, ModelCall, block_length
+from ensemble.execution.job import Destination, EnsembleJob, block_length
 from ensemble.execution.simulators.simulator import Simulator
 from ensemble.execution.subset.fields import check_chains
 from ensemble.generator import Generator
@@ -54,10 +55,13 @@ class Launch:
             self.state = replace(self.state, statistics_key=key, bases=(), reduced=0, states=())
         self.requested = max(self._count_asked_for(), self.state.finished)
         # Identifies what this launch is to reach. A complete run with the same aim needs no work.
-        self.aim = digest([key, self.requested, self.study.record()])
+        self.aim = digest([key, self.requested, options := self.study.record()])
         self.is_complete = bool(
             self.progress.get("complete") and self.progress["aim"] == self.aim and self.state.reduced == known.finished
         )
+        if self.study.retry_failed and any(outputs.failures for outputs in self.state.all_outputs):
+            self.is_complete = False
+        self.policy = CallPolicy(self.study.allowed_share, digest(options["model"]))
 
     def _count_asked_for(self) -> int:
         add, cap = self.request.add, self.request.realizations
@@ -180,12 +184,13 @@ class Launch:
         """The work of every task. Without a run's id, the job can be measured but not run."""
         level, model, state = self.definition.levels, self.study.model, self.state
         modelled = state.outputs.count if state.outputs else 0
-        return replace(
+        job = replace(
             self.definition.job(self.generator),
             reducers=self.statistics.reducers,
-            model=ModelCall(model, {level: self.definition.grid(level)}, modelled) if model else None,
+            policy=self.policy if run_id else CallPolicy(),
             destination=Destination(self.folder, run_id, generator_name, self.fields, state.stored[: len(self.fields)]),
         )
+        return job.calling(model, {level: self.definition.grid(level)}, first=modelled) if model else job
 
     def level_records(self) -> list[dict[str, Any]]:
         """The size and the covariance error of each level, for run.json and for `ensemble plan`."""

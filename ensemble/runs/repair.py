@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ensemble.core.machine import single_blas_thread
 from ensemble.estimators.outputs import Layout
 from ensemble.execution.estimator import level_job
 from ensemble.execution.interrupt import Interrupt
-from ensemble.execution.job import EnsembleJob, ModelCall
+from ensemble.execution.job import EnsembleJob
 from ensemble.generator import Generator
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.refinement.refiner import window_box
@@ -74,7 +75,7 @@ def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
     """A launch with the run's own count and levels, even if the workflow file now asks for others."""
     workflow = directory.record()["workflow"]
     definition = replace(request.definition, levels=workflow["levels"])
-    study = request.study.model_copy(update={"report": False})  # keep the report that is there
+    study = request.study.model_copy(update={"report": False, "retry_failed": False})  # keep the report
     launch = launch_of(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
     launch.set_up()
     return launch
@@ -119,13 +120,18 @@ def _block(
     if launch is None or launch.study.model is None:
         return None
     if series.path.startswith("model/"):
-        job = replace(job, model=ModelCall(launch.study.model, {series.level: launch.definition.grid(series.level)}))
+        job = job.calling(launch.study.model, {series.level: launch.definition.grid(series.level)})
     else:
         output = launch.state.estimate.options.get("output") if launch.state.estimate else None
         job = level_job(job, launch.study.model, output, launch.definition.grid)
-    part, layout = job.work(first, last, lambda: False), Layout(series.shapes, {})
-    if part.failure:
-        raise part.failure
-    rows = np.vstack(part.outputs)
+    layout, stores = Layout(series.shapes, {}), {own.series.path: own for own in launch.state.all_outputs}
+    failed = stores[series.path].failures.between(first, last).numbers if series.path in stores else ()
     # The estimator's level 0 has no coarser level. Its store holds zeros for that.
-    return layout.split(np.pad(rows, ((0, 0), (0, layout.size - rows.shape[1]))))
+    rows, width = np.zeros((last - first, layout.size)), 1 if series.path == "multilevel/level0.zarr" else layout.size
+    rows[:, :width] = np.nan
+    for before, stop in pairwise([first - 1, *failed, last]):
+        if (part := job.work(before + 1, stop, lambda: False)).failure:
+            raise part.failure
+        if part.outputs:
+            rows[part.start - first : stop - first, :width] = np.vstack(part.outputs)
+    return layout.split(rows)

@@ -45,6 +45,10 @@ def summary_of(results: dict[str, "Results"]) -> dict[str, Any]:
         summary["model"] = {
             name: {key: number("model", f"{name}_{key}") for key in ("mean", "stderr")} for name in names
         }
+    if failures := results.get("failures"):
+        first = {key: _flat(values).tolist()[0] for key, (_, values, _) in failures.variables.items()}
+        statement = results["model"].attributes.get("statement") if "model" in results else None
+        summary["failures"] = failures.attributes | {"statement": statement, "first": first}
     if estimate := results.get("multilevel"):
         columns = {
             key: [number("multilevel", key, i) for i in range(len(item[1]))]
@@ -111,6 +115,16 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
         yield from _multilevel(estimate)
     if estimate := status.get("probability"):
         yield from _probability(estimate)
+    if failures := status.get("failures"):
+        yield from filter(None, [failures["statement"]])
+        yield f"The first failed call is {call_name(**failures['first'])}: {failures['first']['reason']}."
+        if failures["first"]["part"] != "probability":
+            yield "To try the failed calls again, run with --retry-failed."
+
+
+def call_name(part: str, realization: int, level: int, **_: object) -> str:
+    names = {"model": f"realization {realization}", "multilevel": f"multilevel sample {realization} at level {level}"}
+    return names.get(part, f"call {realization} for the probability")
 
 
 def tile_lines(level: dict[str, Any], begun: dict[str, int] | None = None) -> Iterator[str]:

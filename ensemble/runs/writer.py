@@ -9,7 +9,7 @@ import logging
 import platform
 import time
 import uuid
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,13 +17,19 @@ import numpy as np
 
 from ensemble._version import __version__
 from ensemble.core.errors import RunError
+from ensemble.estimators.failures import failure_table
 from ensemble.estimators.subset.results import table
 from ensemble.estimators.subset.search import Search
+from ensemble.execution.calls.failures import check_share, recorded
+from ensemble.execution.calls.folders import FAILURES, remove_empty
+from ensemble.execution.calls.journal import JOURNAL, forget
+from ensemble.execution.calls.retry import tried_again, with_outcomes
 from ensemble.execution.driver import parts_of
-from ensemble.execution.estimator import Estimate, estimates
+from ensemble.execution.estimator import Estimate, estimates, level_job, with_retried
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import Destination, EnsembleJob, Part
 from ensemble.execution.model_outputs import Outputs
+from ensemble.execution.simulators.warden import end_idle_wardens
 from ensemble.execution.subset.driver import searches
 from ensemble.execution.subset.fields import with_failures
 from ensemble.generator import Generator
@@ -48,6 +54,10 @@ _STORED_MODES = 6  # Karhunen-Loève eigenfunctions
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
 
 
+def _is_failure(_series: str, _number: int, has_failed: bool) -> bool:
+    return has_failed
+
+
 class Writer:
     """Carries out a launch that has been set up. `state` begins as its checkpoint, and grows with each task."""
 
@@ -55,6 +65,7 @@ class Writer:
         self.launch, self.lease, self.interrupt = launch, lease, interrupt
         self.directory, self.folder, self.study = launch.directory, launch.folder, launch.study
         self.record, self.state, self.summary = launch.record, launch.state, launch.progress.get("summary")
+        self.generator = launch.generator  # the multilevel estimator may refine it
         self.began, self.is_stopped = time.monotonic(), False
         self.next_checkpoint = self.began + _CHECKPOINT_SECONDS
         self.lengths: dict[str, int] = {}  # of the stores, as this launch has written them
@@ -67,15 +78,23 @@ class Writer:
         """Write all records, and make the realizations up to `count`. Return whether the run is complete."""
         self._open()
         try:
-            self._sample(count)
-            complete = self.is_stopped or self.state.reduced == self.launch.requested
+            complete = self._retry_failures()
+            if complete:
+                self._sample(count)
+            complete = complete and (self.is_stopped or self.state.reduced == self.launch.requested)
             complete = complete and self._estimate_multilevel() and self._estimate_probability()
         except Exception:
             try:
                 self._checkpoint(is_last=True)
+                forget(self.folder, _is_failure)  # the user is about to remove their cause
             except RunError as error:  # the user should see the first error, not this one
                 log.debug("No checkpoint: %s", error)
             raise
+        finally:
+            end_idle_wardens()
+            with suppress(RunError):
+                if self.launch.policy.records and self.folder.names(FAILURES):
+                    log.warning("The folders of the first failed calls are in %s/%s.", self.folder.location, FAILURES)
         self._checkpoint(is_last=True, complete=complete)
         return complete
 
@@ -121,13 +140,15 @@ class Writer:
                 self.folder.remove(f"records/{other}")
 
     def _sample(self, count: int) -> None:
+        self._check_failures()
         if self._meets_stop():
             return
         job, checks = self.launch.job(self.run_id, self.generator_name), Stop.next_check if self.study.stop else None
         parts = parts_of(job, self.state.reduced, count, self.launch.request.workers, self.interrupt, checks)
-        with closing(parts):
+        with closing(recorded(parts, job, count, self.state.outputs.layout if self.state.outputs else None)) as parts:
             for part in parts:
                 self._add(job, part)
+                self._check_failures()
                 if part.failure:
                     raise part.failure
                 if self._meets_stop():
@@ -139,10 +160,50 @@ class Writer:
         state, outputs = self.state, self.state.outputs
         if part.outputs and part.layout:
             outputs = outputs or Outputs.begin(part.layout, f"model/level{job.level}.zarr")
-            outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder)
+            outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder, part.failures)
         states = job.merge(Part(0, state.reduced, state.states), part).states
         finished, stored = max(state.finished, part.stop), tuple(max(count, part.stop) for count in state.stored)
         self.state = replace(state, states=states, reduced=part.stop, finished=finished, stored=stored, outputs=outputs)
+
+    def _check_failures(self) -> None:
+        """A run that may stop early must be within the allowed share at each count at which it may."""
+        if outputs := self.state.outputs:
+            total = self.launch.requested
+            total = min(total, Stop.next_check(outputs.count - 1)) if self.study.stop else total
+            check_share(outputs.failures, total, self.study.allowed_share)
+
+    def _retry_failures(self) -> bool:
+        """Call the model again where it has failed, if that is asked for. Return False if this was interrupted."""
+        if not (self.study.retry_failed and (model := self.study.model)):
+            return True
+        forget(self.folder, _is_failure)
+        grid_at, policy = self.launch.definition.grid, replace(self.launch.policy, max_failures=1.0)
+        for outputs in (own for own in self.state.all_outputs if own.failures):
+            level, estimate = outputs.series.level, self.state.estimate
+            job, is_own = replace(self._estimator_job(level), policy=policy), outputs is self.state.outputs
+            if estimate and not is_own:
+                job = level_job(job, model, estimate.options.get("output"), grid_at)
+                outcomes = tried_again(job, outputs, self.launch.request.workers, self.interrupt)
+                self.state = replace(self.state, estimate=with_retried(estimate, level, outcomes, self.folder))
+            else:
+                job = job.calling(model, {level: grid_at(level)})
+                outcomes = tried_again(job, outputs, self.launch.request.workers, self.interrupt)
+                self.state = replace(self.state, outputs=with_outcomes(outputs, outcomes, self.folder))
+            self.lengths.pop(outputs.series.path, None)  # so that its last block is written again
+            self._checkpoint()
+            if len(outcomes) < len(outputs.failures):
+                return False
+        return True
+
+    def _estimator_job(self, level: int) -> EnsembleJob:
+        """A job that neither stores nor reduces its fields."""
+        if level > self.generator.levels:  # workers on a cluster load the refined generator from the run
+            self.generator = self.launch.definition.generator(self.generator, level)
+            self.lease.confirm()
+            self._write_record(self.generator)
+        job = self.launch.definition.job(self.generator, level)
+        destination = Destination(self.folder, self.run_id, self.generator_name)
+        return replace(job, destination=destination, policy=self.launch.policy)
 
     def _meets_stop(self) -> bool:
         """Whether the standard error that `[stop]` asks for is reached. It is tested only at fixed counts."""
@@ -161,19 +222,9 @@ class Writer:
     def _estimate_multilevel(self) -> bool:
         """Run the multilevel estimator, if the study has one. Return whether nothing is left to do."""
         options, model = self.study.multilevel, self.study.model
-        definition, generator, workers = self.launch.definition, self.launch.generator, self.launch.request.workers
+        definition, job_at, workers = self.launch.definition, self._estimator_job, self.launch.request.workers
         if not (options and model):
             return True
-
-        def job_at(level: int) -> EnsembleJob:
-            nonlocal generator
-            if level > generator.levels:  # workers on a cluster load the refined generator from the run
-                generator = definition.generator(generator, level)
-                self.lease.confirm()
-                self._write_record(generator)
-            destination = Destination(self.folder, self.run_id, self.generator_name)
-            return replace(definition.job(generator, level), destination=destination)
-
         begun = self.state.estimate or Estimate()
         for estimate in estimates(begun, options, model, job_at, definition.grid, workers, self.interrupt, self.folder):
             self.state = replace(self.state, estimate=estimate)
@@ -186,8 +237,7 @@ class Writer:
         options, model, definition = self.study.probability, self.study.model, self.launch.definition
         if not (options and model):
             return True
-        destination = Destination(self.folder, self.run_id, self.generator_name)
-        job = replace(definition.job(self.launch.generator), destination=destination)
+        job = self._estimator_job(definition.levels)
         begun, grid = self.state.search or Search(grid_level=job.level), definition.grid(job.level)
         for search in searches(begun, options, model, job, grid, self.launch.request.workers, self.interrupt):
             self.state = replace(self.state, search=search)
@@ -224,6 +274,11 @@ class Writer:
             self.directory.save("stores", contents := replace(self.contents, series=series))
             self.contents = contents
         self.directory.save("checkpoint", state)
+        if self.study.model and complete:
+            self.folder.remove(JOURNAL)
+            remove_empty(self.folder)
+        elif self.study.model:
+            forget(self.folder, state.counts)
         # Statistics that are being computed again replace the old ones only when they cover as many realizations.
         if state.reduced == state.finished > 0:
             self._write_statistics()
@@ -236,6 +291,8 @@ class Writer:
         self.directory.save("results", results, durable=False)
         for name, item in results.items():
             self._write_store(f"statistics/{name}.zarr", item)
+        if self.study.model and "failures" not in results:
+            self.folder.remove("statistics/failures.zarr")
         self.summary = summary_of(results | (self.contents.validations or {}))
 
     def _write_store(self, path: str, results: Results) -> None:
@@ -244,7 +301,7 @@ class Writer:
     def _results(self) -> dict[str, Results]:
         state, results = self.state, self.launch.statistics.results(self.state.states, self.state.reduced)
         if state.outputs and state.outputs.means:
-            results["model"] = state.outputs.means.results(state.outputs.layout)
+            results["model"] = state.outputs.results()
         if state.estimate and state.estimate.terms and self.study.multilevel:
             results["multilevel"] = state.estimate.results(self.study.multilevel)
         if state.search and state.search.rounds and (options := self.study.probability):
@@ -252,6 +309,13 @@ class Writer:
             if state.search.meets(options):
                 job, grid = self.launch.job(), self.launch.definition.grid(state.search.grid_level)
                 results["probability"] = with_failures(results["probability"], state.search, options, job, grid)
+        failures = {
+            "model": [state.outputs.failures] if state.outputs else [],
+            "multilevel": [own.failures for own in state.estimate.outputs] if state.estimate else [],
+            "probability": [state.search.failures] if state.search else [],
+        }
+        if any(any(own) for own in failures.values()):
+            results["failures"] = failure_table(failures)
         return results
 
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:

@@ -200,7 +200,7 @@ def _read_arrays(folder: Folder, path: str, root: dict[str, Any], rows: Rows) ->
         layout = ArrayLayout(name, dims, chunk, array["data_type"], array["attributes"])
         is_coordinate = name in auxiliary or dims == (name,)
         count = None if is_coordinate else rows(layout, shape)
-        if count != 0 and name != "realization":  # that coordinate is always 0, 1, 2, ...
+        if count != 0 and not (is_coordinate and name == "realization"):  # that coordinate is always 0, 1, 2, ...
             values = layout.read(folder, path, shape if count is None else (min(count, shape[0]), *shape[1:]))
             (results.coordinates if is_coordinate else results.variables)[name] = dims, values, layout.attributes
     return results

@@ -2,12 +2,12 @@
 
 import re
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from simulators import LINE, members_of, scratch, shell  # noqa: F401
 
 import ensemble as en
 from ensemble.execution.simulators.warden import end_idle_wardens
@@ -15,27 +15,6 @@ from ensemble.execution.simulators.warden import end_idle_wardens
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs sh")
 
 BOX = en.Grid(x=np.arange(4.0), y=np.arange(3.0), z=np.arange(2.0))
-LINE = en.Grid(x=np.linspace(0, 1, 5))
-
-
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    """The folder for temporary files. The test runs beside it."""
-    end_idle_wardens()
-    (folder := tmp_path / "scratch").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    monkeypatch.setenv("TMPDIR", str(folder))
-    monkeypatch.chdir(tmp_path)
-    yield folder
-    end_idle_wardens()
-
-
-def members_of(count=6, grid=LINE, **options):
-    return en.Ensemble(en.RandomField(en.Exponential(length=0.5), grid, **options), count, seed=1)
-
-
-def shell(script, **options):
-    return en.Simulator(["sh", "-c", script], **{"write": "k.npy", "read": "stdout.log"} | options)
 
 
 def deck(factor=2):
@@ -50,7 +29,7 @@ def scaled(folder):
     return np.load(folder / "out.npy") * float((folder / "used").read_text())
 
 
-def test_each_call_has_a_fresh_copy_which_is_removed(scratch):
+def test_each_call_has_a_fresh_copy_which_is_removed(scratch):  # noqa: F811
     simulator, members = en.Simulator(["./solve"], deck(), "k.npy", scaled), members_of()
     np.testing.assert_array_equal(members.map(simulator), 2 * members[:].values)
     np.testing.assert_array_equal(members.run("out", model=simulator, report=False).outputs().output, 2 * members[:])

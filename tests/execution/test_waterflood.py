@@ -47,7 +47,7 @@ def test_a_homogeneous_core_follows_buckley_and_leverett(tmp_path):
             r"10\*146": f"{days // 4}*4",
         },
     )
-    coordinates = {"z": [2000.0], "y": [0.0], "x": length * np.arange(cells)}
+    coordinates = {"z": [-2000.0], "y": [0.0], "x": length * np.arange(cells)}
     found = flow(xr.DataArray(np.full((1, 1, cells), 5000.0), coordinates, name="field"))
     pores = POROSITY * cells * length  # an axis with one node has cells 1 long
     # Welge's construction. After V pore volumes, the outlet has the saturation at which f - S / V is greatest.
@@ -86,7 +86,7 @@ def steady_rate(k):
 
 
 def test_layers_give_darcys_rate_only_in_the_right_order(tmp_path):
-    flow = flow_with(tmp_path, LAYERED)
+    flow = flow_with(tmp_path, LAYERED, write={"file": "PERMX.grdecl", "z": "depth"})
     k = np.array([400.0, 100, 20])[:, None, None] * np.array([1, 0.8, 0.6, 0.3])[:, None] * 1.4 ** np.arange(6)
     field = xr.DataArray(k, {"z": DEPTH, "y": Y, "x": X}, name="field")
     assert flow(field)["injection"] == pytest.approx(steady_rate(k), rel=0.005)
@@ -96,7 +96,7 @@ def test_layers_give_darcys_rate_only_in_the_right_order(tmp_path):
 
 def test_a_run_with_elevations_and_a_falling_y_gives_the_same_law(tmp_path):
     (deck := tmp_path / "deck").mkdir()
-    flow = flow_with(deck, LAYERED, write={"file": "PERMX.grdecl", "z": "elevation"})
+    flow = flow_with(deck, LAYERED)
     grid, layers = en.Grid(x=X, y=Y[::-1], z=-DEPTH[::-1]), en.Exponential(length=(100, 30, 2))
     members = en.Ensemble(en.RandomField(layers, grid, mean=5, transform="lognormal"), 2, seed=1)
     found = members.run(tmp_path / "run", model=flow, report=False).outputs().injection

@@ -39,7 +39,7 @@ CHUNK = "fields/level0.zarr/field/c.{}.0.0"
 
 def flip(file):
     data = bytearray(file.read_bytes())
-    data[len(data) // 2] ^= 1
+    data[data.index(b'"arrays"') if file.suffix == ".npz" else len(data) // 2] ^= 1  # a zip has unread header bytes
     file.write_bytes(data)
 
 

@@ -69,6 +69,7 @@ def run(
         str | None, typer.Option(metavar="TIME", help="Checkpoint and exit 75 after 90s, 15m, 2h.")
     ] = None,
     json: Json = False,
+    retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Call the model again where it failed.")] = False,
 ) -> None:
     """Run a workflow, or resume or extend its run."""
     from ensemble.core.parameters import checked
@@ -96,6 +97,7 @@ def run(
 
     with about(file), _printing_to_stderr():
         directory, request = request_of(file, output, realizations, workers, add)
+        request = replace(request, study=request.study.model_copy(update={"retry_failed": retry_failed}))
         attempt = launch(directory, replace(request, is_on_cluster=bool(cluster or scheduler)), interrupt, announced)
         if attempt.is_report_due:
             Run(directory).report()

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.core.saving import Saveable
+from ensemble.estimators.failures import Failures
 from ensemble.estimators.subset.levels import Level, Path, next_level, path_to
 from ensemble.estimators.subset.options import SMALLEST_ROUND, ProbabilityOptions
 from ensemble.estimators.subset.pooling import Round, Tail
@@ -31,6 +32,7 @@ class Search(Saveable):
     rounds: tuple[Round, ...] = ()  # those that are finished
     current: Round = ()  # its last level is being sampled
     is_complete: bool = False
+    failures: Failures = field(default_factory=Failures)  # of calls, and not of fields
 
     @property
     def levels(self) -> list[Level]:
@@ -43,6 +45,13 @@ class Search(Saveable):
     @property
     def failed_calls(self) -> int:
         return sum(level.failed_calls for level in self.levels)
+
+    def has_made(self, call: int) -> bool:
+        if not self.current:
+            return call < self.calls
+        level = self.current[-1]
+        chain, move = divmod(call - level.first, level.moves)
+        return call < level.first or (call < level.stop and bool(move < level.done[chain]))
 
     def meets(self, options: ProbabilityOptions) -> bool:
         """Whether it has ended under these options, and not under earlier ones."""

@@ -19,6 +19,7 @@ from ensemble.core.machine import single_blas_thread
 from ensemble.core.wording import byte_size
 from ensemble.execution.job import Job, Part
 from ensemble.execution.remote.shipping import Parcel
+from ensemble.execution.simulators.cancelling import cancellation
 
 
 class Delivery(distributed.WorkerPlugin):
@@ -97,9 +98,10 @@ def problem(name: str, dask_worker: Any) -> str | None:
 
 
 def work(name: str, start: int, stop: int) -> Part:
+    is_cancelled = cancellation()
     try:
         with _delivered(name, distributed.get_worker()) as delivery:
-            part = delivery.job().work(start, stop, lambda: delivery.ended)
+            part = delivery.job().work(start, stop, lambda: delivery.ended or is_cancelled())
     except RunError as error:  # returned, not raised, so that the earlier tasks of its group are kept
         return Part(start, start, failure=error, is_whole=False)
     if not (part.is_whole or part.failure):  # this worker is shutting down, so another must do the whole task

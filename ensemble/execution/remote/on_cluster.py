@@ -143,6 +143,9 @@ class OnCluster(Executor):
         self._submit_again(handle)
         return None
 
+    def is_done(self, handle: _Group) -> bool:
+        return bool(handle.future.done())
+
     def _submit_again(self, handle: _Group) -> None:
         self.release()
         again = self.submit(handle.spans)
@@ -192,7 +195,7 @@ class OnCluster(Executor):
             )
 
     def hurry(self) -> None:
-        """Tasks on a cluster are not cut short. The next launch repeats those that have not finished."""
+        """Tasks on a cluster end when the job is removed. The next launch repeats those that have not finished."""
 
 
 def _check_versions(client: Any) -> None:

@@ -123,24 +123,27 @@ class Simulator(metaclass=ShortHelp):
             raise CancelledCall
         follow_dask()
         warden = call.cleanup.enter_context(borrowed_warden())
-        folder = warden.scratch / "call"
-        call.cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        self._prepare(folder)
+        # Temporary files of its own go with the call. Several Open MPI programs would also race for a shared folder.
+        folder, temporary = warden.scratch / "call", warden.scratch / "tmp"
+        for path in (folder, temporary):
+            call.cleanup.callback(shutil.rmtree, path, ignore_errors=True)
+        self._prepare(folder, temporary)
         call.folder = folder
         self._write(field, folder, call)
         numbers = {"ENSEMBLE_REALIZATION": getattr(field, "realization", None), "ENSEMBLE_LEVEL": call.level}
         variables = {name: str(int(number)) for name, number in numbers.items() if number is not None}
-        self._run(warden, folder, variables | {"PWD": str(folder)})
+        self._run(warden, folder, variables | {"PWD": str(folder), "TMPDIR": str(temporary)})
         if callable(self.read):
             return self.read(folder)
         if not (folder / self.read).is_file():
             raise CallError(f"the command writes no {self.read}{_last_words(folder)}")
         return read_outputs(folder / self.read)
 
-    def _prepare(self, folder: Path) -> None:
+    def _prepare(self, folder: Path, temporary: Path) -> None:
         try:
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir(parents=True)
+            temporary.mkdir(exist_ok=True)
             if self.template is None:
                 return
             copy_template(self.template, listing_of(self.template), folder)

@@ -29,17 +29,20 @@ _SHUTDOWN_SECONDS = 1.0
 class Warden:
     """One warden, which runs one program at a time. Its folder `scratch` goes when it does."""
 
-    scratch_within: str | None = None  # by default the folder for temporary files
+    # In a host, the scratch folder of the host's own warden. What lies there outlasts a crash, so that it can be kept.
+    scratch_within: str | None = None
 
     def __init__(self) -> None:
         try:
             self.scratch = Path(tempfile.mkdtemp(prefix="ensemble-call-", dir=self.scratch_within))
-            command = [sys.executable, "-P", warden_process.__file__, str(os.getpid()), str(self.scratch)]
+            command = [sys.executable, "-P", warden_process.__file__, str(os.getpid())]
+            command += [] if self.scratch_within else [str(self.scratch)]
             self._process = Popen(command, stdin=PIPE, stdout=PIPE, start_new_session=True)
         except OSError as error:
             raise SetUpError(f"No process can be started for the model: {error}. Check TMPDIR and ulimit.") from None
         self._replies: SimpleQueue[tuple[Any, ...]] = SimpleQueue()
         self._gone, self.idle_since, self.is_running = threading.Event(), math.inf, False
+        self.loaded: set[str] = set()  # the keys of what its program has been sent to keep
         self.cancelled: Callable[[], bool] = cancellation()
         threading.Thread(target=self._listen, name="ensemble-warden", daemon=True).start()
 
@@ -62,7 +65,7 @@ class Warden:
             send(self._process.stdin, *message)
 
     def start(self, command: Sequence[str], folder: Path, variables: Mapping[str, str], is_piped: bool = False) -> None:
-        self.is_running = True
+        self.is_running, self.loaded = True, set()
         self.tell("start", list(command), str(folder), {**os.environ, **variables}, is_piped)
 
     def reply(self, timeout: float | None = None) -> tuple[Any, ...]:

@@ -24,7 +24,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cache, partial
 from queue import Empty, SimpleQueue
 from typing import IO, Any
 
@@ -55,6 +55,7 @@ def _in_background(call: Callable[[], object]) -> None:
     threading.Thread(target=call, daemon=True).start()
 
 
+@cache
 def _on_linux(option: int, value: int) -> Callable[[], object] | None:
     """A function that sets an option of the process that calls it. See prctl(2)."""
     return partial(ctypes.CDLL(None).prctl, option, value, 0, 0, 0) if sys.platform == "linux" else None
@@ -175,7 +176,7 @@ class _Warden:
             _has_children()
 
 
-def main(parent: int, scratch: str) -> None:
+def main(parent: int, *scratch: str) -> None:
     if adopt_orphans := _on_linux(_PR_SET_CHILD_SUBREAPER, 1):
         adopt_orphans()
     warden = _Warden()
@@ -184,9 +185,10 @@ def main(parent: int, scratch: str) -> None:
             warden.serve(parent)
     finally:
         warden.close()
-        shutil.rmtree(scratch, ignore_errors=True)
+        for folder in scratch:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main(int(sys.argv[1]), *sys.argv[2:])
     os._exit(0)

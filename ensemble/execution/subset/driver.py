@@ -10,13 +10,16 @@ import numpy as np
 from ensemble.domains.domain import Domain
 from ensemble.estimators.subset.options import ProbabilityOptions
 from ensemble.estimators.subset.search import Search
+from ensemble.execution.calls.caller import CHAIN_CALLS
+from ensemble.execution.calls.failures import check_hope, check_share
 from ensemble.execution.driver import parts_of
 from ensemble.execution.estimator import OneNumber
 from ensemble.execution.interrupt import Interrupt
-from ensemble.execution.job import EnsembleJob, ModelCall
+from ensemble.execution.job import EnsembleJob
 from ensemble.execution.subset.job import ChainJob
 
 _SLOW_CALL_SECONDS = 0.1
+_WAY_OUT = "Raise max_failures, or remove the cause and give another output."
 
 
 def searches(
@@ -29,10 +32,11 @@ def searches(
     interrupt: Interrupt | None = None,
 ) -> Iterator[Search]:
     """Continue `search`, and yield it after each task, until it is complete or interrupted."""
-    job = replace(job, model=ModelCall(OneNumber(model, options.output, "probability"), {job.level: grid}))
+    job = job.calling(OneNumber(model, options.output, "probability"), {job.level: grid}, CHAIN_CALLS)
     seconds_each = _SLOW_CALL_SECONDS
     while not (search := search.advanced(options)).is_complete:
-        level = search.current[-1]
+        level, share = search.current[-1], job.policy.max_failures
+        check_share(search.failures, level.stop, share, "call", _WAY_OUT)
         chains, moves = (
             np.flatnonzero(level.done < level.moves),
             level.moves if seconds_each < _SLOW_CALL_SECONDS else 1,
@@ -44,7 +48,13 @@ def searches(
                 if part.outputs:
                     calls, scores = np.vstack(part.outputs).T
                     seconds_each = part.seconds / len(calls)
-                    yield (search := search.with_scores(calls.astype(int), scores))
+                    search = replace(search, failures=search.failures + part.failures)
+                    search = search.with_scores(calls.astype(int), scores)
+                    if len(search.failures) == search.calls:  # not saved, so that the next launch begins anew
+                        check_hope(search.failures, share, "call", is_last=part.stop == len(chains))
+                    else:
+                        yield search
+                        check_share(search.failures, level.stop, share, "call", _WAY_OUT)
                 if part.failure:
                     raise part.failure
                 done = part.stop

@@ -4,10 +4,12 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
-from ensemble.estimators.outputs import Model, ModelError
+from ensemble.core.errors import RunError
+from ensemble.estimators.failures import Failures
 from ensemble.estimators.subset.levels import path_to
 from ensemble.estimators.subset.pooling import Round
 from ensemble.execution.job import Cancelled, EnsembleJob, Job, Part
@@ -50,27 +52,27 @@ class ChainJob(Job):
 
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
         began, part, rows = time.perf_counter(), Part(start, start), []
-        job, level = self.ensemble, self.levels[-1]
-        assert job.model
-        model = Model(job.model.function, job.model.grids[job.level], job.level, None, job.generator.variables)
+        caller, level, failed = self.ensemble.caller(), self.levels[-1], []
         calls = [self._calls(chain) for chain in self.chains[start:stop].tolist()]
         fresh = self._fresh(calls)
         try:
-            for own in calls:
-                field = self._fields.at_end_of(path_to(self.levels, own[0])[:-1])
-                for call in own:
-                    if cancelled():
-                        raise InterruptedError
-                    proposal = moved(field, next(fresh), level.step)
-                    rows.append((call, score := self.sign * model(self._fields.finished(proposal), call)[0]))
-                    field = proposal if score < level.bound else field
-                part.stop += 1
-        except InterruptedError:
-            pass
-        except ModelError as error:
+            with caller.until(cancelled):
+                for own in calls:
+                    field = self._fields.at_end_of(path_to(self.levels, own[0])[:-1])
+                    for call in takewhile(lambda _: not cancelled(), own):
+                        proposal = moved(field, next(fresh), level.step)
+                        outcome = caller(self._fields.finished(proposal), call, self.ensemble.level)
+                        if outcome.row is None:
+                            failed.append((call, outcome.level, outcome.reason))
+                        rows.append((call, score := np.nan if outcome.row is None else self.sign * outcome.row[0]))
+                        field = proposal if score < level.bound else field
+                    if not rows or rows[-1][0] != own[-1]:
+                        break
+                    part.stop += 1
+        except RunError as error:
             part.failure = error
-        part.outputs = [np.array(rows)] if rows else []
-        part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began
+        part.outputs, part.failures = [np.array(rows)] if rows else [], Failures.of(failed)
+        part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began + caller.seconds_saved
         return part
 
     def _calls(self, chain: int) -> range:

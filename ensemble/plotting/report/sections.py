@@ -12,7 +12,7 @@ from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.plotting.figures.validation import validation_panels
-from ensemble.plotting.report import opening, probability
+from ensemble.plotting.report import failures, opening, probability
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -218,7 +218,8 @@ def model_outputs(run: StoredRun) -> Iterator[str]:
     ndim = {name: len(results.variables[f"{name}_mean"][0]) for name in names if f"{name}_mean" in results.variables}
     numbers, arrays = [name for name in ndim if not ndim[name]], [name for name in ndim if 0 < ndim[name] <= 3]
     count, level = results.attributes["realizations"], len(run.record["levels"]) - 1
-    text = f"What {run.workflow['model']['function']} returned for {counted(count, 'realization')}"
+    good = counted(count - results.attributes.get("failed", 0), "realization")
+    text = f"What {run.workflow['model']['function']} returned for {good}"
     text += f" at level {level}." if level or run.workflow["multilevel"] else "."
     if max(len(numbers), len(arrays)) > _MOST_DRAWN:
         text += f" Only the first {_MOST_DRAWN} numbers and the first {_MOST_DRAWN} arrays are drawn."
@@ -308,6 +309,7 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("", opening.answers),
     ("", probability.answer),
     ("", opening.estimates),
+    ("", failures.notice),
     ("", opening.glance),
     ("Realizations", realizations),
     ("Observations", observations),
@@ -320,5 +322,6 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("The model's outputs", model_outputs),
     ("Multilevel Monte Carlo", multilevel_estimate),
     ("Probability of failure", probability.section),
+    ("Failed calls", failures.section),
     ("Settings", settings),
 )

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import BLUE, Panel, graph, panel
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.report import opening, probability, sections
+from ensemble.plotting.report import failures, opening, probability, sections
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.joint.naming import of_variable, variables_in
@@ -26,6 +26,7 @@ _OF_THE_RUN = (
     sections.model_outputs,
     sections.multilevel_estimate,
     probability.section,
+    failures.section,
     sections.settings,
 )
 
@@ -54,7 +55,7 @@ def sections_of(run: StoredRun) -> list[Section]:
     if not (names := run.workflow.get("variables")):
         return [(title, partial(parts, run)) for title, parts in sections.SECTIONS]
     variables = [StoredVariable(run, name) for name in names]
-    cards = opening.answers, probability.answer, opening.estimates
+    cards = opening.answers, probability.answer, opening.estimates, failures.notice
     found: list[Section] = [("", partial(parts, run)) for parts in cards]
     found += [("", partial(glance, variables)), ("The variables together", partial(together, run, variables))]
     each = [(title, parts) for title, parts in sections.SECTIONS if title and parts not in _OF_THE_RUN]

@@ -13,6 +13,7 @@ from pydantic import PlainValidator, model_validator
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import Flag, Parameters, Positive, one_of, several, whole
 from ensemble.core.user_code import fingerprint, function_name, input_checksum, user_function
+from ensemble.estimators.failures import FailureOptions
 from ensemble.estimators.multilevel import MultilevelOptions
 from ensemble.estimators.subset.options import ProbabilityOptions
 from ensemble.execution.simulators.simulator import Simulator
@@ -23,7 +24,7 @@ from ensemble.runs.definition.tiles import TileSizes, tile_sizes
 _FIRST_CHECK = 32
 _SIMULATOR_KEYS = ("command", "template", "write", "read", "timeout")
 # Keys of `[model]` that are arguments of `Ensemble.run` in Python.
-_MODEL_OPTIONS = {"files": "model_files"}
+_MODEL_OPTIONS = {"files": "model_files", "on_failure": "on_failure", "max_failures": "max_failures"}
 
 
 class Stop(Parameters):
@@ -87,7 +88,7 @@ def _checksums(value: object) -> dict[str, str]:
     return checksums
 
 
-class Study(Parameters):
+class Study(FailureOptions):
     """The options of a run, apart from the field, the seed and the number of realizations."""
 
     fields: Flag = True
@@ -100,6 +101,7 @@ class Study(Parameters):
     multilevel: MultilevelOptions | None = None
     tile: Annotated[TileSizes, PlainValidator(tile_sizes)] | None = None
     probability: ProbabilityOptions | None = None
+    retry_failed: Flag = False
 
     def __init__(self, /, **options: Any) -> None:
         """Some options may also stand in the table `model`, as a workflow file gives them."""
@@ -120,6 +122,8 @@ class Study(Parameters):
             raise InputError('is missing. Give one to estimate, as in [model] function = "darcy.py:solve".', "model")
         if self.model is None and self.model_files:
             raise InputError("is given, but there is no model to read them. Give a model too.", "model_files")
+        if self.model is None and self.on_failure == "record":
+            raise InputError("is given, but there is no model that could fail. Give a model too.", "on_failure")
         return self
 
     @property

@@ -1,0 +1,1 @@
+"""Calling the model: saving slow calls, recording failed ones, and trying those again."""

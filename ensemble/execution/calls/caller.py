@@ -1,0 +1,143 @@
+"""How a task calls the model."""
+
+import itertools
+import logging
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ensemble.domains.domain import Domain
+from ensemble.estimators.calls import CancelledCall
+from ensemble.estimators.outputs import Layout, Model, ModelError, model_error
+from ensemble.execution.calls.folders import FAILURES, MOST_KEPT, keep_in_run
+from ensemble.execution.calls.journal import Journal, Outcome
+from ensemble.execution.simulators.cancelling import cancelled_when
+from ensemble.execution.simulators.host import Host, PackedModel
+from ensemble.numerics.arrays import AnyArray
+from ensemble.storage.folder import Folder
+
+log = logging.getLogger("ensemble")
+
+# The names of two series of calls.
+REALIZATIONS, CHAIN_CALLS = "realization", "probability-call"
+_LONGEST_REASON = 500
+# By the token of a policy, a count of the folders that this process has left among its temporary files.
+_LEFT: dict[str, Iterator[int]] = {}
+
+
+@dataclass(frozen=True)
+class CallPolicy:
+    """What holds for all calls of one launch."""
+
+    max_failures: float | None = None  # the share of failures that is recorded. None if the first one stops the run
+    model_key: str = ""  # identifies the model. Slow calls are saved in the run if it is given
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def records(self) -> bool:
+        return self.max_failures is not None
+
+
+@dataclass(frozen=True)
+class ModelCall:
+    """The user's model, and which realizations to call it on."""
+
+    function: Callable[..., Any]
+    # The levels to call it on, with their nodes. Its outputs on all of them are joined in one row.
+    grids: dict[int, Domain]
+    first: int = 0  # earlier realizations have their outputs already
+    series: str = REALIZATIONS  # names the files of these calls, before their numbers
+    packed: PackedModel | None = None  # if it is to run in a process of its own
+
+
+class Caller:
+    """The calls of one task. A failure raises `ModelError`, unless the policy records it."""
+
+    def __init__(self, call: ModelCall, policy: CallPolicy, variables: tuple[str, ...], run: Folder | None) -> None:
+        self.call, self.policy, self.run = call, policy, run
+        self.seconds_saved = 0.0  # what the calls took that were found in the journal
+        self._variables = variables
+        self._host: Host | None = None
+        self._layout: Layout | None = None
+        key = f"{policy.model_key} {getattr(call.function, 'output', '')}"  # an estimator takes one of the outputs
+        self._journal = Journal(run, call.series, key) if run and policy.model_key else None
+
+    @cached_property
+    def _models(self) -> dict[int, Model]:
+        return {at: Model(self.call.function, grid, at, None, self._variables) for at, grid in self.call.grids.items()}
+
+    @cached_property
+    def _kept_before(self) -> set[str]:
+        return set(self.run.names(FAILURES)) if self.run else set()
+
+    @contextmanager
+    def until(self, cancelled: Callable[[], bool]) -> Iterator[None]:
+        """The context for calls. It is left at once if one is cancelled."""
+        with cancelled_when(cancelled), suppress(CancelledCall), ExitStack() as stack:
+            self._host = stack.enter_context(Host(self.call.packed, self.policy.token)) if self.call.packed else None
+            yield
+
+    def __call__(self, values: AnyArray, number: int, level: int) -> Outcome:
+        outcome = self._journal.find(values, number, level) if self._journal else None
+        if outcome and (outcome.row is not None or self.policy.records):
+            self.seconds_saved += outcome.seconds
+        else:
+            outcome = self._made(values, number, level)
+            if self._journal:
+                self._journal.save(values, outcome)
+        if outcome.layout is self._layout:
+            return outcome
+        if outcome.layout and self._layout and self._layout.matches(outcome.layout):
+            outcome.layout = self._layout  # so that a task's result holds it once
+        elif outcome.layout and self._layout and not self.policy.records:
+            raise self._layout.changed_to(outcome.layout, number)
+        self._layout = outcome.layout or self._layout
+        return outcome
+
+    def on_each_level(self, values: Sequence[AnyArray], number: int) -> Outcome:
+        """The outputs for one realization on all levels of the call, in one row, or else its first failure."""
+        outcomes = []
+        for level in self.call.grids:
+            if (outcome := self(values[level], number, level)).row is None or len(self.call.grids) == 1:
+                return outcome
+            outcomes.append(outcome.row)
+        return replace(outcome, row=np.concatenate(outcomes))
+
+    def _made(self, values: AnyArray, number: int, level: int) -> Outcome:
+        if self._host:
+            self._host.start()
+        began = time.perf_counter()
+        try:
+            row, layout = self._host(values, number, level) if self._host else self._here(values, number, level)
+        except ModelError as error:
+            seconds, where = time.perf_counter() - began, self._kept(error, number)
+            if not self.policy.records:
+                raise model_error(self.call.function, number, level, error.reason, where) from error.__cause__
+            return Outcome(number, level, reason=error.reason[:_LONGEST_REASON], seconds=seconds)
+        if self.run and (name := f"{self.call.series}-{number}") in self._kept_before:
+            self.run.remove(f"{FAILURES}/{name}")
+        return Outcome(number, level, row, layout, seconds=time.perf_counter() - began)
+
+    def _here(self, values: AnyArray, number: int, level: int) -> tuple[AnyArray, Layout | None]:
+        model = self._models[level]
+        if self.policy.records:  # the driver compares the shapes, so that the task's first call does not set them
+            model.layout = None
+        return model(values, number), model.layout
+
+    def _kept(self, error: ModelError, number: int) -> object:
+        """Where the folder of a failed simulator is kept, if it is."""
+        if error.folder and self.run:
+            return keep_in_run(self.run, error.folder, self.call.series, number)
+        if error.folder and self.policy.records:
+            if next(_LEFT.setdefault(self.policy.token, itertools.count())) < MOST_KEPT:
+                log.warning("%s", error)
+            else:
+                shutil.rmtree(error.folder, ignore_errors=True)
+        return error.folder

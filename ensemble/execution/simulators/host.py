@@ -1,0 +1,119 @@
+"""A model in a process of its own, the host, so that a crash in native code costs one call and not the worker.
+
+The host is a new interpreter: a fork of a process with threads could hang. It serves call after call until it crashes.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+from ensemble.core.errors import InputError, RunError
+from ensemble.core.machine import single_blas_thread
+from ensemble.domains.domain import Domain
+from ensemble.estimators.calls import SetUpError, kept
+from ensemble.estimators.outputs import Layout, Model, model_error
+from ensemble.execution.remote.shipping import Parcel, local_parcel
+from ensemble.execution.simulators.warden import Warden, borrowed_warden, ending
+from ensemble.execution.simulators.warden_process import messages, send
+from ensemble.numerics.arrays import AnyArray, Array
+
+log = logging.getLogger("ensemble")
+
+_START = "import sys; sys.path[:] = sys.argv[2:]; from ensemble.execution.simulators.host import serve; serve()"
+
+
+class PackedModel:
+    """What a host needs to call a model. It is packed by the driver, which has the model's files."""
+
+    def __init__(self, function: Callable[..., Any], grids: dict[int, Domain], variables: tuple[str, ...]) -> None:
+        self.parcel = local_parcel((function, grids, variables))
+        self.function, self.key = function, hashlib.sha256(self.parcel.payload).hexdigest()
+
+
+def packed(function: Callable[..., Any], grids: dict[int, Domain], variables: tuple[str, ...]) -> PackedModel | None:
+    try:
+        return PackedModel(function, grids, variables)
+    except InputError:
+        log.warning(
+            "The model uses something that cannot be pickled, so it has no process of its own, and a crash in native "
+            "code would end the run. Create open files, locks and libraries inside the function."
+        )
+        return None
+
+
+class Host:
+    """The worker's end. Within its context it holds one host, which it starts again after a crash."""
+
+    def __init__(self, model: PackedModel, token: str) -> None:
+        """Only those with the same `token` share a host, since a model may keep what it has read."""
+        self._model, self._token, self._stack = model, token, ExitStack()
+        self._warden: Warden | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
+
+    def start(self) -> Warden:
+        """Make the host ready for a call, unless it is."""
+        warden = self._warden = self._warden or self._stack.enter_context(borrowed_warden(self._token))
+        if not warden.is_running:
+            command = [sys.executable, "-c", _START, str(warden.scratch), *map(str, sys.path)]
+            warden.start(command, Path.cwd(), {}, is_piped=True)
+        if self._model.key not in warden.loaded:
+            kind, *details = self._ask(warden, self._model.key, self._model.parcel)
+            if kind != "loaded":
+                cause = f"It {ending(details[0])}." if kind == "ended" else details[-1]
+                raise SetUpError(f"The process in which the model's failures are recorded cannot start. {cause}")
+            warden.loaded.add(self._model.key)
+        return warden
+
+    def __call__(self, values: AnyArray, number: int, level: int) -> tuple[Array, Layout]:
+        warden = self.start()
+        kind, *details = self._ask(warden, self._model.key, (values, number, level))
+        if kind == "outputs":
+            return details[0], details[1]
+        if kind == "error":
+            raise details[0]
+        # A simulator's folder is still there if it was the reading of its outputs that crashed.
+        folder = next((kept(folder) for folder in warden.scratch.glob("*/call")), None)
+        raise model_error(self._model.function, number, level, f"the model's process {ending(details[0])}", folder)
+
+    @staticmethod
+    def _ask(warden: Warden, *request: Any) -> tuple[Any, ...]:
+        warden.tell("send", pickle.dumps(request))
+        reply = warden.reply()
+        return pickle.loads(reply[1]) if reply[0] == "answer" else reply
+
+
+def serve() -> None:
+    """The host's end. Its standard streams carry the messages, so what the model prints goes to standard error."""
+    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout, Warden.scratch_within = sys.stderr, sys.argv[1]
+    models: dict[str, dict[int, Model]] = {}
+    with single_blas_thread():
+        for (data,) in messages(requests):
+            send(answers, pickle.dumps(_answer(models, *pickle.loads(data))))
+
+
+def _answer(models: dict[str, dict[int, Model]], key: str, request: Any) -> tuple[Any, ...]:
+    try:
+        if isinstance(request, Parcel):
+            function, grids, variables = request.open()
+            models[key] = {level: Model(function, grid, level, None, variables) for level, grid in grids.items()}
+            return ("loaded",)
+        values, number, level = request
+        model = models[key][level]
+        model.layout = None  # the driver compares the shapes
+        return "outputs", model(values, number), model.layout
+    except RunError as error:
+        return "error", error
