@@ -293,6 +293,8 @@ class Writer:
             self._write_store(f"statistics/{name}.zarr", item)
         if self.study.model and "failures" not in results:
             self.folder.remove("statistics/failures.zarr")
+        if self.study.probability and "probability" not in results:  # it has begun anew, on a finer level
+            self.folder.remove("statistics/probability.zarr")
         self.summary = summary_of(results | (self.contents.validations or {}))
 
     def _write_store(self, path: str, results: Results) -> None:
@@ -304,7 +306,7 @@ class Writer:
             results["model"] = state.outputs.results()
         if state.estimate and state.estimate.terms and self.study.multilevel:
             results["multilevel"] = state.estimate.results(self.study.multilevel)
-        if state.search and state.search.rounds and (options := self.study.probability):
+        if state.search and state.search.usable_rounds and (options := self.study.probability):
             results["probability"] = table(state.search, options)
             if state.search.meets(options):
                 job, grid = self.launch.job(), self.launch.definition.grid(state.search.grid_level)

@@ -23,7 +23,7 @@ model = { function = "model.py:first" }
 probability = { above = 2.5, relative_error = 0.3, initial_samples = 100 }
 output = { path = "run", report = false }
 """
-# It kills its own process at the call that a file names.
+# While there is a file "kill", it becomes slow, and kills its own process at the call that the file names.
 MODEL = """
 import os, pathlib, signal, time
 
@@ -74,7 +74,11 @@ def test_a_killed_run_resumes_to_the_same(expected, processes, tmp_path):
         (tmp_path / name).write_text(text)
     assert "Probability: up to 200,000" in processes.run("plan", "flow.toml").output
     processes.run("run", "flow.toml", "--workers", "1", status=-9)
+    before = set((tmp_path / "calls").read_text().split())
+    (tmp_path / "calls").unlink()
     output = processes.run("run", "flow.toml", "--workers", "2").output
+    slow = {str(number) for number in range(130, 150)}
+    assert slow <= before - set((tmp_path / "calls").read_text().split())
     assert f"Probability that the output is above 2.5: {expected.estimate:.2g} +/- " in output
     xr.testing.assert_equal(en.open_run(tmp_path / "run").probability(), expected)
 
@@ -96,8 +100,9 @@ def test_a_crash_keeps_the_calls_and_a_smaller_error_adds_rounds(expected, tmp_p
             calls.append(int(field.realization))
             return np.nan if self.is_broken and calls[-1] == 333 else first(field)
 
-    with pytest.raises(en.RunError, match=r"333.*'output' is nan"):
+    with pytest.raises(en.RunError, match=r"search for failures.*333.*'output' is nan"):
         run(path, model := Flaky())
+    assert "unfinished, after 333 calls" in en.open_run(path).probability().attrs["statement"]
     model.is_broken = False
     xr.testing.assert_equal(run(path, model).probability(), expected)
     assert [calls.count(number) for number in (200, 333)] == [1, 2]

@@ -20,8 +20,8 @@ _CURVE_QUANTILES = (0.25, 0.5)
 
 
 def table(search: Search, options: ProbabilityOptions) -> Results:
-    """From the rounds that are finished, of which there must be one."""
-    rounds, tail = search.rounds, Tail.of(search.rounds, options.limit)
+    """The search must have `usable_rounds`."""
+    rounds, tail = search.usable_rounds, Tail.of(search.usable_rounds, options.limit)
     largest = max(rounds, key=lambda levels: (len(levels) > 1, len(levels[0].done)))
     limits = _curve_limits(largest, options.limit)
     curve = [Tail.of(rounds, limit) for limit in limits]
@@ -81,7 +81,7 @@ def _curve_limits(levels: Round, limit: float) -> Array:
 def _sentences(search: Search, options: ProbabilityOptions, tail: Tail, upper: float) -> Iterator[str]:
     calls, asked = counted(search.calls, "call"), options.relative_error
     if not search.meets(options):
-        yield "The estimate is unfinished."
+        yield f"The estimate is unfinished, after {calls}."
     elif not tail.total:
         yield f"No field failed in {calls}, so the probability is only known to be below {upper:.2g} (95 % confidence)."
         yield from _why_none_failed(search, options)

@@ -39,6 +39,12 @@ class Search(Saveable):
         return [level for levels in (*self.rounds, self.current) for level in levels]
 
     @property
+    def usable_rounds(self) -> tuple[Round, ...]:
+        """Those that are finished. Until there is one, the complete levels of the first stand in."""
+        begun = tuple(level for level in self.current if level.is_complete)
+        return self.rounds or (begun,)[: len(begun)]
+
+    @property
     def calls(self) -> int:
         return sum(int(level.done.sum()) for level in self.levels)
 

@@ -1,5 +1,6 @@
 """Carrying a search for failures from level to level."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from ensemble.domains.domain import Domain
 from ensemble.estimators.subset.options import ProbabilityOptions
+from ensemble.estimators.subset.pooling import Tail
 from ensemble.estimators.subset.search import Search
 from ensemble.execution.calls.caller import CHAIN_CALLS
 from ensemble.execution.calls.failures import check_hope, check_share
@@ -18,7 +20,9 @@ from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.subset.job import ChainJob
 
-_SLOW_CALL_SECONDS = 0.1
+log = logging.getLogger("ensemble")
+
+_OWN_FIELDS = "The search for failures has stopped. It numbers its own fields, from 0."
 _WAY_OUT = "Raise max_failures, or remove the cause and give another output."
 
 
@@ -33,21 +37,19 @@ def searches(
 ) -> Iterator[Search]:
     """Continue `search`, and yield it after each task, until it is complete or interrupted."""
     job = job.calling(OneNumber(model, options.output, "probability"), {job.level: grid}, CHAIN_CALLS)
-    seconds_each = _SLOW_CALL_SECONDS
     while not (search := search.advanced(options)).is_complete:
         level, share = search.current[-1], job.policy.max_failures
         check_share(search.failures, level.stop, share, "call", _WAY_OUT)
-        chains, moves = (
-            np.flatnonzero(level.done < level.moves),
-            level.moves if seconds_each < _SLOW_CALL_SECONDS else 1,
-        )
-        work = ChainJob(job, options.sign, search.current, chains, moves)
-        label, done = f"chains on level {len(search.current) - 1} of round {len(search.rounds)}", 0
+        if search.rounds and level.seeds is None and (tail := Tail.of(search.rounds, options.limit)).total:
+            log.info("The probability is %.2g +/- %.2g so far", tail.estimate, tail.standard_error)
+        chains, done = np.flatnonzero(level.done < level.moves), 0
+        work = ChainJob(job, options.sign, search.current, chains)
+        label = f"chains beyond {options.sign * level.bound:.4g}" if level.seeds else "independent fields"
+        label += f", after {search.calls:,} calls"
         with closing(parts_of(work, 0, len(chains), workers, interrupt, label=label)) as parts:
             for part in parts:
                 if part.outputs:
                     calls, scores = np.vstack(part.outputs).T
-                    seconds_each = part.seconds / len(calls)
                     search = replace(search, failures=search.failures + part.failures)
                     search = search.with_scores(calls.astype(int), scores)
                     if len(search.failures) == search.calls:  # not saved, so that the next launch begins anew
@@ -56,7 +58,7 @@ def searches(
                         yield search
                         check_share(search.failures, level.stop, share, "call", _WAY_OUT)
                 if part.failure:
-                    raise part.failure
+                    raise type(part.failure)(f"{_OWN_FIELDS} {part.failure}") from part.failure.__cause__
                 done = part.stop
         if done < len(chains) or (interrupt and interrupt.is_due):
             return

@@ -19,16 +19,16 @@ from ensemble.numerics.arrays import AnyArray
 
 @dataclass(frozen=True)
 class ChainJob(Job):
-    """Moves each of the `chains` of a round's last level up to `moves` times. A task's range counts in `chains`.
+    """Takes these `chains` of a round's last level to their ends. A task's range counts in `chains`.
 
-    The rows of a part's outputs have a call's number and its score.
+    The rows of a part's outputs have a call's number and its score. In a run, the caller saves each slow call at once,
+    so a chain that a kill has cut short is retraced without the model.
     """
 
     ensemble: EnsembleJob  # with the model, which returns one number
     sign: float
     levels: Round
     chains: AnyArray
-    moves: int
 
     reducers, block, unit = (), 1, "chains"
 
@@ -78,7 +78,7 @@ class ChainJob(Job):
     def _calls(self, chain: int) -> range:
         level = self.levels[-1]
         first = level.first + chain * level.moves
-        return range(first, first + level.moves)[level.done[chain] :][: self.moves]
+        return range(first + int(level.done[chain]), first + level.moves)
 
     def _fresh(self, calls: list[range]) -> Iterator[AnyArray]:
         """Adjacent calls get their fields in one batch."""
