@@ -319,3 +319,16 @@ def _():
 @refused("`probability`", "a run by tiles", "needs whole fields, but this run is by tiles")
 def _():
     members(covariance=en.Nugget(), method="tiled").run("out", tile=3, model=np.mean, probability={"above": 1})
+
+
+# Simulators
+
+
+@refused('`on_failure = "record"`', "`map`", "a lazy result cannot count its failures")
+def _():
+    members().map(np.mean, on_failure="record")
+
+
+@refused("a simulator that writes GeoTIFF, GRDECL or MODFLOW", "points or a mesh", "model.write is .* needs a grid")
+def _():
+    members(POINTS).run("out", model=en.Simulator(["flow"], write="PERMX.grdecl", read="oil.txt"))

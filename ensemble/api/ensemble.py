@@ -323,13 +323,15 @@ class Ensemble:
         is_current = self._results[0] and self._results[0][:2] == (self.seed, len(self))
         return dataset((self._results[1] if is_current else self._reduced({}))["levels"]).copy(deep=True)
 
-    def map(self, model: Callable[[xr.DataArray], Any]) -> xr.DataArray | xr.Dataset:
+    def map(self, model: Callable[[xr.DataArray], Any], *, on_failure: str = "stop") -> xr.DataArray | xr.Dataset:
         """Apply your model to each realization, lazily. It is called once now, to find the shapes of its outputs.
 
         Parameters
         ----------
         model : function or Simulator
             Takes one realization as a DataArray. Returns a number, an array, or a dict of these.
+        on_failure : "stop"
+            A failed call raises an error when it is computed. Only `run` and the estimators can record failures.
 
         Returns
         -------
@@ -344,6 +346,9 @@ class Ensemble:
         (10,)
         """
         function = checked("model", user_function, model)
+        if FailureOptions(on_failure=on_failure).allowed_share is not None:
+            problem = 'is "record", but a lazy result cannot count its failures. Use run(...).outputs().'
+            raise InputError(problem, "on_failure")
         require_memory(
             16 * self.grid.size, "a whole realization, which the model takes", "Use to_xarray(), which is lazy"
         )

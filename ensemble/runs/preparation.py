@@ -142,7 +142,8 @@ class Launch:
     def _check_model(self) -> None:
         """Refuse a model that no longer gives the stored outputs. A new model, or a new level, starts from 0."""
         if isinstance(self.study.model, Simulator):
-            self.study.model.check_output(getattr(self.folder, "path", None))
+            grid = self.definition.grid(self.definition.levels)
+            self.study.model.check(grid, self.generator.variables, getattr(self.folder, "path", None))
         outputs, before = self.state.outputs, self.record and self.record["workflow"]
         if outputs and before and self.study.model and before["model"] != self.study.record()["model"]:
             check_same_model(self.folder, self.definition, self.generator, self.study.model, outputs)

@@ -3,16 +3,19 @@
 import errno
 import os
 import shlex
-import shutil
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from ensemble.core.errors import InputError, RunError, shown
 from ensemble.core.parameters import ShortHelp, checked
 from ensemble.core.user_code import failure, fingerprint, input_checksum
+from ensemble.domains.domain import Domain
 from ensemble.estimators.calls import CURRENT_CALL, Call, CallError, CancelledCall, SetUpError, calling
 from ensemble.execution.interrupt import seconds
 from ensemble.execution.simulators.cancelling import cancellation, follow_dask
@@ -25,10 +28,12 @@ from ensemble.execution.simulators.template import (
     template_folder,
 )
 from ensemble.execution.simulators.warden import Warden, borrowed_warden, ending
-from ensemble.execution.simulators.warden_process import LOGS
+from ensemble.execution.simulators.warden_process import LOGS, remove_folder
+from ensemble.reductions.labelling import labelled, labelled_variables
 
 _SCRIPTS = (".py", ".sh", ".r", ".jl", ".m", ".pl", ".bat")
 _QUOTED_LINES, _QUOTED_LETTERS = 3, 300
+_LARGEST_TRIAL = 10**6  # nodes. With more, a format is first tried by the first call
 
 
 def _command(value: object) -> tuple[str, ...]:
@@ -126,7 +131,7 @@ class Simulator(metaclass=ShortHelp):
         # Temporary files of its own go with the call. Several Open MPI programs would also race for a shared folder.
         folder, temporary = warden.scratch / "call", warden.scratch / "tmp"
         for path in (folder, temporary):
-            call.cleanup.callback(shutil.rmtree, path, ignore_errors=True)
+            call.cleanup.callback(remove_folder, path)
         self._prepare(folder, temporary)
         call.folder = folder
         self._write(field, folder, call)
@@ -141,7 +146,6 @@ class Simulator(metaclass=ShortHelp):
 
     def _prepare(self, folder: Path, temporary: Path) -> None:
         try:
-            shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir(parents=True)
             temporary.mkdir(exist_ok=True)
             if self.template is None:
@@ -162,10 +166,9 @@ class Simulator(metaclass=ShortHelp):
             return
         for file in self.write:
             try:
-                file.write(field, folder, call.grid)
+                _write_file(file, field, folder, call.grid)
             except InputError as error:
-                problem = f"write {error}" if str(error)[0].islower() else f"write: {str(error).removeprefix('--')}"
-                raise SetUpError(f"The simulator's {problem}") from None
+                raise SetUpError(f"The simulator's {error}") from None
             except (OSError, RunError) as error:
                 raise SetUpError(f"{file.file} cannot be written for the simulator: {error}") from None
 
@@ -202,15 +205,34 @@ class Simulator(metaclass=ShortHelp):
         pinned._checksum = self._template_checksum()
         return pinned
 
-    def check_output(self, run: Path | None) -> None:
+    def check(self, grid: Domain, variables: tuple[str, ...], run: Path | None) -> None:
+        """Refuse a run within the template, and a format that cannot hold the field."""
         if self.template and run and run.resolve().is_relative_to(self.template):
             problem = "holds the run directory, which each call would copy. Give the input files a folder of their own."
             raise InputError(problem, "model.template")
+        if callable(self.write) or grid.size > _LARGEST_TRIAL:
+            return
+        ones = np.ones(grid.shape)
+        field = labelled_variables(dict.fromkeys(variables, ones), grid, 0) if variables else labelled(ones, grid, 0)
+        with tempfile.TemporaryDirectory(prefix="ensemble-") as folder:
+            for file in self.write:
+                checked("model", lambda file: _write_file(file, field, Path(folder), grid), file)
 
     def record(self) -> dict[str, Any]:
         """What run.json holds of it, and a later launch must repeat."""
         files = None if callable(self.write) else [file.settings() for file in self.write]
         return {"command": self._portable_command, "template": {"sha256": self._checksum}, "write": files}
+
+
+def _write_file(file: Any, field: Any, folder: Path, grid: Domain | None) -> None:
+    """An export names the flags of its command in its errors. Here they are keys of `write`."""
+    try:
+        file.write(field, folder, grid)
+    except InputError as error:
+        if error.key:
+            raise InputError(error.problem, f"write.{error.key.removeprefix('--')}") from None
+        is_sentence = error.problem[0].isupper()
+        raise InputError(f"is '{file.file}'. " * is_sentence + error.problem, "write") from None
 
 
 def _last_words(folder: Path) -> str:

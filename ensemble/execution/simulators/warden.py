@@ -2,7 +2,6 @@
 
 import math
 import os
-import shutil
 import signal
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from typing import Any
 from ensemble.estimators.calls import CancelledCall, SetUpError
 from ensemble.execution.simulators import warden_process
 from ensemble.execution.simulators.cancelling import cancellation
-from ensemble.execution.simulators.warden_process import messages, send
+from ensemble.execution.simulators.warden_process import messages, remove_folder, send
 
 _POLL_SECONDS, _IDLE_SECONDS, _CLOSING_SECONDS = 0.05, 5.0, 15.0
 # A batch system sends SIGTERM to all processes of a job, in any order. A program that dies of it has not failed if the
@@ -98,7 +97,7 @@ class Warden:
         with suppress(OSError):
             self._process.stdin.close()
         self._gone.wait(_CLOSING_SECONDS)
-        shutil.rmtree(self.scratch, ignore_errors=True)
+        remove_folder(self.scratch)
 
 
 class _Pool:

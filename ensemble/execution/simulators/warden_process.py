@@ -51,6 +51,18 @@ def messages(stream: IO[bytes]) -> Iterator[tuple[Any, ...]]:
         yield marshal.loads(data)
 
 
+def remove_folder(folder: "str | os.PathLike[str]") -> None:
+    """Also if a program has protected some of its content."""
+    shutil.rmtree(folder, ignore_errors=True)
+    if os.path.exists(folder):
+        for parent, folders, files in os.walk(folder):
+            for path in (os.path.join(parent, name) for name in (".", *folders, *files * (os.name == "nt"))):
+                with suppress(OSError):
+                    if not os.path.islink(path):
+                        os.chmod(path, 0o700)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def _in_background(call: Callable[[], object]) -> None:
     threading.Thread(target=call, daemon=True).start()
 
@@ -186,7 +198,7 @@ def main(parent: int, *scratch: str) -> None:
     finally:
         warden.close()
         for folder in scratch:
-            shutil.rmtree(folder, ignore_errors=True)
+            remove_folder(folder)
 
 
 if __name__ == "__main__":
