@@ -219,3 +219,17 @@ def test_a_long_column_name_is_wrapped_on_a_variogram(ax):
     name = "Porosity of the core samples, fraction"
     fit = en.fit({"x": np.arange(60), name: np.sin(np.arange(60) / 5)}, name, model="spherical")
     assert max(map(len, fit.plot(ax).get_ylabel().splitlines())) <= 40
+
+
+def test_a_field_larger_than_memory_is_refused_at_once_and_its_window_is_drawn(ax):
+    axis = {"step": 1.0, "size": 12_000}
+    members = en.Ensemble(en.RandomField(COVARIANCE, en.Grid(x=axis, y=axis)), 2, seed=1)
+    with pytest.raises(en.InputError, match="Select a window"):
+        en.plot.field(members, ax)
+    assert en.plot.field(members.to_xarray().isel(x=slice(0, 30), y=slice(0, 20)), ax).images
+
+
+def test_a_noisy_covariance_is_not_cut_short(ax):
+    statistics = en.Ensemble(en.RandomField(en.Exponential(length=30), en.Grid(x=range(90))), 9, seed=1).statistics()
+    statistics = statistics.drop_vars("covariance_target").assign(covariance_stderr=1 + 0 * statistics.covariance)
+    assert en.plot.covariance(statistics, ax).lines[0].get_xdata()[-1] == 89

@@ -77,6 +77,8 @@ def _practical_range(table: AnyArray) -> float:
     """The last distance at which the covariance is clearly above 1 % of the variance."""
     distance, estimate, stderr, target = table
     size = np.fmax(np.abs(estimate) - 5 * np.nan_to_num(stderr), np.abs(target))
+    if not size[0] > 0:  # even the variance is lost in the noise, so no range can be told
+        return float(distance[-1])
     return float(distance[size > 0.01 * size[0]].max(initial=distance[min(4, len(size) - 1)]))
 
 

@@ -4,8 +4,10 @@ from typing import Any
 
 import xarray as xr
 
+from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import checked, whole
+from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.curves import directions
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import SpatialData, with_mesh, with_units
@@ -25,7 +27,18 @@ _REQUIRED_DIMS = {
 
 
 def _plain(arrays: Any) -> dict[str, Variable]:
-    return {str(name): (tuple(map(str, item.dims)), item.values, item.attrs) for name, item in arrays.items()}
+    return {str(name): (tuple(map(str, item.dims)), _loaded(item), item.attrs) for name, item in arrays.items()}
+
+
+def _loaded(array: xr.DataArray) -> AnyArray:
+    """Its values. A lazy field that is larger than memory is refused before any of it is computed."""
+    if array.chunks and array.size > TILED_NODES:
+        raise InputError(
+            f"has {array.size:,} values that are not in memory, and a figure takes at most {TILED_NODES:,}. Select a "
+            f"window of the xarray object, as in .isel({array.dims[-1]}=slice(0, 2000)) for each axis.",
+            "the data",
+        )
+    return array.values
 
 
 def results_in(data: object, method: str, *names: str) -> Results:
@@ -117,4 +130,4 @@ def fields_in(
 
 
 def _spatial(array: xr.DataArray, mesh: MeshShape | None) -> SpatialData:
-    return SpatialData.of(tuple(map(str, array.dims)), array.values, with_mesh(_plain(array.coords), mesh))
+    return SpatialData.of(tuple(map(str, array.dims)), _loaded(array), with_mesh(_plain(array.coords), mesh))
