@@ -35,9 +35,9 @@ def default_tile(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(map(even_length, shape, largest))
 
 
-def thinning(shape: tuple[int, ...], nodes: int = 2**16) -> tuple[slice, ...]:
-    """Slices that take about this many nodes, evenly from all over the grid."""
-    return tuple(slice(None, None, -(-size // n)) for size, n in zip(shape, compact_shape(shape, nodes), strict=True))
+def thinning(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Slices that take about 65,000 nodes, evenly from all over the grid."""
+    return tuple(slice(None, None, -(-size // n)) for size, n in zip(shape, compact_shape(shape, 2**16), strict=True))
 
 
 @dataclass(frozen=True, eq=False)

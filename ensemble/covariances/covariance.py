@@ -337,20 +337,32 @@ class Nugget(Covariance):
         return np.zeros(ndim)
 
 
-class Sum(Covariance):
-    """The covariance of a sum of independent fields."""
+class Composite(Covariance):
+    """A sum or a product of `parts`."""
 
     parts: tuple[Covariance, ...]
+
+    def check(self, grid: Domain) -> None:
+        for part in self.parts:
+            part.check(grid)
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(part.is_stationary for part in self.parts)
+
+    @property
+    def is_mirror_symmetric(self) -> bool:
+        return all(part.is_mirror_symmetric for part in self.parts)
+
+
+class Sum(Composite):
+    """The covariance of a sum of independent fields."""
 
     def at(self, lags: Sequence[Array]) -> Array:
         return np.asarray(sum(part.at(lags) for part in self.parts))
 
     def between(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
         return np.asarray(sum(part.between(first, second) for part in self.parts))
-
-    def check(self, grid: Domain) -> None:
-        for part in self.parts:
-            part.check(grid)
 
     def semivariance_at(self, lags: Sequence[Array]) -> Array:
         return np.asarray(sum(part.semivariance_at(lags) for part in self.parts))
@@ -359,16 +371,8 @@ class Sum(Covariance):
         return self if self.has_sill else Sum(parts=tuple(part.across(grid, places) for part in self.parts))
 
     @property
-    def is_stationary(self) -> bool:
-        return all(part.is_stationary for part in self.parts)
-
-    @property
     def has_sill(self) -> bool:
         return all(part.has_sill for part in self.parts)
-
-    @property
-    def is_mirror_symmetric(self) -> bool:
-        return all(part.is_mirror_symmetric for part in self.parts)
 
     @property
     def is_elliptical(self) -> bool:

@@ -11,7 +11,7 @@ from pydantic import PlainValidator
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, positive
 from ensemble.covariances.coregionalization import Coregionalization
-from ensemble.covariances.covariance import Covariance, Nugget, covariance_from_tables
+from ensemble.covariances.covariance import Composite, Covariance, Nugget, covariance_from_tables
 from ensemble.covariances.radial import Radial
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
@@ -27,7 +27,7 @@ def _parts(value: object) -> tuple[Covariance, ...]:
     return parts
 
 
-class Product(Covariance):
+class Product(Composite):
     """The product of `parts`. Its variance is the product of theirs."""
 
     model = "product"
@@ -39,21 +39,9 @@ class Product(Covariance):
     def between(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
         return np.asarray(math.prod(part.between(first, second) for part in self.parts))
 
-    def check(self, grid: Domain) -> None:
-        for part in self.parts:
-            part.check(grid)
-
-    @property
-    def is_stationary(self) -> bool:
-        return all(part.is_stationary for part in self.parts)
-
     @property
     def is_proven(self) -> bool:
         return all(part.is_proven for part in self.parts)
-
-    @property
-    def is_mirror_symmetric(self) -> bool:
-        return all(part.is_mirror_symmetric for part in self.parts)
 
     @property
     def has_sharp_spectrum(self) -> bool:

@@ -22,7 +22,8 @@ _COLUMNS = 128
 class Interpolation(Saveable):
     """Makes `stride` fine nodes for each coarse one.
 
-    Fine node i reads the coarse nodes from i // stride on, one for each tap. Fine node 0 lies on coarse node `margin`.
+    Fine node i reads the coarse nodes from i // stride on, one for each tap. Fine node 0 lies on coarse node
+    taps / 2 - 1.
     """
 
     stored_as = "LatticeInterpolation"
@@ -47,10 +48,6 @@ class Interpolation(Saveable):
     def stride(self) -> int:
         return int(self.weights.shape[1])
 
-    @property
-    def margin(self) -> int:
-        return self.taps // 2 - 1
-
     def coarse_count(self, count: int, first: int = 0) -> int:
         """The number of coarse nodes that `apply` reads."""
         return (first + count - 1) // self.stride + self.taps
@@ -63,34 +60,26 @@ class Interpolation(Saveable):
             largest = np.maximum(largest, np.hypot(*np.split(wrong, 2)).max(axis=1))
         return largest
 
-    def apply(
-        self,
-        coarse: Array,
-        axis: int,
-        count: int,
-        first: int = 0,
-        add_to: Array | None = None,
-        out: Array | None = None,
-    ) -> Array:
-        """The fine nodes `first` … `first + count - 1` along one axis. They are added to `add_to`, if that is given."""
+    def apply(self, coarse: Array, axis: int, count: int, first: int = 0, out: Array | None = None) -> Array:
+        """The fine nodes `first` … `first + count - 1` along one axis."""
         before, after = coarse.shape[:axis], coarse.shape[axis + 1 :]
         if out is None:
-            out = np.empty((*before, count, *after)) if add_to is None else add_to
+            out = np.empty((*before, count, *after))
         # The kernels check no bounds.
         assert first >= 0 and coarse.shape[axis] >= self.coarse_count(count, first)  # noqa: PT018
         assert out.shape == (*before, count, *after) and out.flags.c_contiguous and out.dtype == float  # noqa: PT018
-        outer, inner, adds = math.prod(before), math.prod(after), add_to is not None
+        outer, inner = math.prod(before), math.prod(after)
         known: Array = np.ascontiguousarray(coarse, float).reshape(outer, coarse.shape[axis], inner)
         if inner == 1:
             padded = np.zeros((self.taps, self.stride + LANES))
             padded[:, : self.stride] = self.weights
-            _along_lines(padded, known[:, :, 0], out.reshape(outer, count), first, adds)
+            _along_lines(padded, known[:, :, 0], out.reshape(outer, count), first)
         else:
             if inner % 128 == 0:  # rows a power of two apart would all compete for the same places in the cache
                 wider = aligned(known.size // inner * (inner + LANES)).reshape(outer, -1, inner + LANES)
                 wider[:, :, :inner] = known
                 known = wider
-            _across_lines(self.weights, known, out.reshape(outer, count, inner), first, adds)
+            _across_lines(self.weights, known, out.reshape(outer, count, inner), first)
         return out
 
 
@@ -105,7 +94,7 @@ def _waves(wavenumbers: Array, places: AnyArray) -> Array:
 
 
 @kernel
-def _along_lines(weights: Array, coarse: Array, out: Array, first: int, adds: bool) -> None:
+def _along_lines(weights: Array, coarse: Array, out: Array, first: int) -> None:
     """Along the last axis, where one vector holds neighbouring fine nodes. Rows of `weights` end in `LANES` zeros."""
     taps, width, count = weights.shape[0], weights.shape[1], out.shape[1]
     stride, factors, values = width - LANES, address(weights), address(out)
@@ -117,20 +106,20 @@ def _along_lines(weights: Array, coarse: Array, out: Array, first: int, adds: bo
                 total = fma(load(factors, tap * width + phase), coarse[line, cell + tap], total)
             # Lanes past `made` are zero. They are stored too where there is room, as that is quicker.
             if count - done >= LANES:
-                store(values, at, LANES, total + load(values, at) if adds else total)
+                store(values, at, LANES, total)
             else:
                 for lane in range(made):
                     value = 0.0
                     for tap in range(taps):
                         value = fma(weights[tap, phase + lane], coarse[line, cell + tap], value)
-                    values[at + lane] = value + values[at + lane] if adds else value
+                    values[at + lane] = value
             done, phase = done + made, phase + made
             if phase == stride:
                 cell, phase = cell + 1, 0
 
 
 @kernel
-def _across_lines(weights: Array, coarse: Array, out: Array, first: int, adds: bool) -> None:
+def _across_lines(weights: Array, coarse: Array, out: Array, first: int) -> None:
     """Along any other axis, where each fine row is a weighted sum of coarse rows. These may be padded."""
     (taps, stride), (outer, count, inner) = weights.shape, out.shape
     known, values, width = address(coarse), address(out), coarse.shape[2]
@@ -150,17 +139,17 @@ def _across_lines(weights: Array, coarse: Array, out: Array, first: int, adds: b
                         a, b = fma(weight, load(known, at), a), fma(weight, load(known, at + LANES), b)
                         c, d = fma(weight, load(known, at + 2 * LANES), c), fma(weight, load(known, at + 3 * LANES), d)
                     at = target + j
-                    store(values, at, LANES, a + load(values, at) if adds else a)
-                    store(values, at + LANES, LANES, b + load(values, at + LANES) if adds else b)
-                    store(values, at + 2 * LANES, LANES, c + load(values, at + 2 * LANES) if adds else c)
-                    store(values, at + 3 * LANES, LANES, d + load(values, at + 3 * LANES) if adds else d)
+                    store(values, at, LANES, a)
+                    store(values, at + LANES, LANES, b)
+                    store(values, at + 2 * LANES, LANES, c)
+                    store(values, at + 3 * LANES, LANES, d)
                 for j in range(whole, stop - LANES + 1, LANES):
                     a = filled(0.0)
                     for tap in range(taps):
                         a = fma(weights[tap, phase], load(known, source + tap * width + j), a)
-                    store(values, target + j, LANES, a + load(values, target + j) if adds else a)
+                    store(values, target + j, LANES, a)
                 for j in range(stop - (stop - start) % LANES, stop):
                     value = 0.0
                     for tap in range(taps):
                         value = fma(weights[tap, phase], known[source + tap * width + j], value)
-                    values[target + j] = value + values[target + j] if adds else value
+                    values[target + j] = value

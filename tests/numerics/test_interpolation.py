@@ -20,13 +20,12 @@ def test_any_window_is_the_weighted_sum_and_has_the_bits_of_the_whole(stride, co
     whole = rule.apply(coarse, 1, first + count)
     assert_allclose(whole, np.stack(rows, axis=1), atol=1e-13)
     assert_array_equal(rule.apply(coarse, 1, count, first), whole[:, first:])
-    assert_array_equal(rule.apply(coarse, 1, count, first, np.ones_like(whole[:, first:])), whole[:, first:] + 1)
 
 
 def test_a_wave_has_the_stated_error():
     wavenumbers = np.linspace(0, 0.3, 100)
     rule = Interpolation.fitted(5, 12, wavenumbers, np.exp(-((12 * wavenumbers) ** 2)))
-    wave = np.exp(0.17j * 5 * (np.arange(rule.coarse_count(60)) - rule.margin))
+    wave = np.exp(0.17j * 5 * (np.arange(rule.coarse_count(60)) - (rule.taps // 2 - 1)))
     made = rule.apply(wave.real, 0, 60) + 1j * rule.apply(wave.imag, 0, 60)
     error = np.abs(made - np.exp(0.17j * np.arange(60))).max()
     assert error < 1e-5

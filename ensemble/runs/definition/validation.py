@@ -24,65 +24,39 @@ def field_validation(
 ) -> Results:
     if conditioner is None or field.observations is None:
         raise InputError("are missing, so there is nothing to cross-validate. Give the field some.", "observations")
-    if isinstance(field, JointField):
-        return _joint_validation(field, conditioner, leave_out, most)
-    data, coordinates = conditioner.data, np.column_stack(field.observations.coordinates)
-    positions, variable = np.column_stack(data.places), np.zeros(len(data.values), int)
-    # With intervals drawn as in a realization, the values follow the model if it is right, so the errors do too.
-    values = conditioner.wanted(PhiloxNoise(0), 1)[0]
+    data, names, whitening = conditioner.data, [], None if conditioner.iterative else conditioner.whitening
+    positions = np.column_stack(data.places[: field.grid.ndim])
+    if isinstance(field, JointField):  # by cokriging, in which each variable is in units of its standard deviation
+        names = [name for name, own in field.variables.items() if own.observations]
+        parts: list[FieldDefinition] = [field.variables[name] for name in names]
+        numbers, variable = np.unique(data.places[-1].astype(int), return_inverse=True)
+        units = field.stacked.deviations[numbers][variable]
+        # The variables of one row are left out together. Rows of different tables may have the same number, but are
+        # then at different places.
+        rows = np.unique(np.column_stack([data.rows, positions]), axis=0, return_inverse=True)[1].ravel()
+        pairs = zip(field.stacked.joint.structures, field.stacked.joint.matrices, strict=True)
+        terms = [(structure, np.array(matrix)[np.ix_(numbers, numbers)]) for structure, matrix in pairs]
+        whitening = None if whitening is None else whitening / units
+    else:
+        parts, rows = [field], data.rows
+        variable, units = np.zeros(len(rows), int), np.ones(len(rows))
+        terms = [(field.problem.covariance, np.ones((1, 1)))]
     survey = Survey(
         field.grid.names,
-        coordinates,
+        np.vstack([np.column_stack(own.observations.coordinates) for own in parts if own.observations]),
         positions,
-        values,
-        data.rows,
-        variable,
-        data.terms.T,
-        data.errors,
-        np.zeros(len(values), bool) if data.bounds is None else data.bounds[0] < data.bounds[1],
-        has_nugget_by_row=False,
-    )
-    terms = [(field.problem.covariance, np.ones((1, 1)))]
-    with single_blas_thread():
-        results = cross_validate(survey, terms, leave_out, most=most, whitening=conditioner.whitening)
-    for name in ("observed", "predicted"):
-        dims, values, attributes = results.variables[name]
-        results.variables[name] = dims, values + field.mean.at(data.places), attributes
-    return results
-
-
-def _joint_validation(field: JointField, conditioner: Conditioner, leave_out: object, most: float) -> Results:
-    """By cokriging. The variables of one row of a table are left out together."""
-    data, observed = conditioner.data, {name: own for name, own in field.variables.items() if own.observations}
-    numbers, variable = np.unique(data.places[-1].astype(int), return_inverse=True)
-    coordinates = np.vstack([np.column_stack(own.coordinates) for own in field.observations.parts.values()])
-    positions, units = np.column_stack(data.places[:-1]), field.stacked.deviations[numbers][variable]
-    # Rows of different tables may have the same number, but are then at different places.
-    rows = np.unique(np.column_stack([data.rows, positions]), axis=0, return_inverse=True)[1].ravel()
-    values, basis, errors = (
+        # With intervals drawn as in a realization, the values follow the model if it is right, so the errors do too.
         units * conditioner.wanted(PhiloxNoise(0), 1)[0],
-        (units * data.terms).T,
-        units * data.errors,
-    )
-    is_interval = np.zeros(len(values), bool) if data.bounds is None else data.bounds[0] < data.bounds[1]
-    survey = Survey(
-        field.grid.names,
-        coordinates,
-        positions,
-        values,
         rows,
         variable,
-        basis,
-        errors,
-        is_interval,
+        (units * data.terms).T,
+        units * data.errors,
+        np.zeros(len(rows), bool) if data.bounds is None else data.bounds[0] < data.bounds[1],
         has_nugget_by_row=False,
     )
-    pairs = zip(field.stacked.joint.structures, field.stacked.joint.matrices, strict=True)
-    terms = [(structure, np.array(matrix)[np.ix_(numbers, numbers)]) for structure, matrix in pairs]
-    whitening = None if conditioner.iterative else conditioner.whitening / units
     with single_blas_thread():
-        results = cross_validate(survey, terms, leave_out, names=list(observed), most=most, whitening=whitening)
-    means = np.concatenate([own.mean.at(list(positions[variable == at].T)) for at, own in enumerate(observed.values())])
+        results = cross_validate(survey, terms, leave_out, names=names, most=most, whitening=whitening)
+    means = np.concatenate([own.mean.at(list(positions[variable == at].T)) for at, own in enumerate(parts)])
     for name in ("observed", "predicted"):
         dims, values, attributes = results.variables[name]
         results.variables[name] = dims, values + means, attributes

@@ -132,7 +132,7 @@ class Parts(Method):
     >>> import numpy as np, ensemble as en
     >>> grid = en.Grid(x=np.arange(100), z=np.arange(80))
     >>> layered = en.Spherical(length=(30, 5)) + en.HoleEffect(length=(np.inf, 2))
-    >>> en.RandomField(layered, grid, method=en.methods.Parts()).sampler.covariance_error < 1e-6
+    >>> en.RandomField(layered, grid, method="parts").sampler.covariance_error < 1e-6
     True
     """
 

@@ -88,7 +88,7 @@ class Waves(Method):
     --------
     >>> import numpy as np, ensemble as en
     >>> grid = en.Grid(x=np.arange(200), y=np.arange(200))
-    >>> en.RandomField(en.Bessel(length=5), grid, method=en.methods.Waves()).sampler.covariance_error < 1e-11
+    >>> en.RandomField(en.Bessel(length=5), grid, method="waves").sampler.covariance_error < 1e-11
     True
     """
 
