@@ -12,6 +12,7 @@ import numpy as np
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array, aligned, slabs
 from ensemble.numerics.jit import kernel
+from ensemble.numerics.products import multiply
 from ensemble.numerics.vectors import LANES, address, filled, fma, load, prefetch, store
 
 # For this many columns, the coarse rows that one fine row reads stay in the CPU's first-level cache.
@@ -81,6 +82,17 @@ class Interpolation(Saveable):
                 known = wider
             _across_lines(self.weights, known, out.reshape(outer, count, inner), first)
         return out
+
+    def adjoint(self, fine: Array, axis: int, coarse_count: int, first: int = 0) -> Array:
+        """The transpose of `apply`, for a coarse axis of that many nodes."""
+        lines = np.moveaxis(fine, axis, -1)
+        after = -(first + lines.shape[-1]) % self.stride
+        cells = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(first, after)])
+        sums = multiply(cells.reshape(-1, self.stride), self.weights.T).reshape(*lines.shape[:-1], -1, self.taps)
+        coarse = np.zeros((*lines.shape[:-1], coarse_count))
+        for tap in range(self.taps):
+            coarse[..., tap : tap + sums.shape[-2]] += sums[..., tap]
+        return np.moveaxis(coarse, -1, axis)
 
 
 def _offsets(taps: int, stride: int) -> Array:

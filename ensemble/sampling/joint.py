@@ -52,6 +52,10 @@ class WhiteNoise(Sampler):
         if self.twins is not None:
             flat[:] = flat[:, self.twins]
 
+    def adjoint(self, values: Array) -> Array:
+        flat = values.reshape(len(values), -1)
+        return flat if self.twins is None else np.array([np.bincount(self.twins, row, self.size) for row in flat])
+
     def put(self, fields: Array, nodes: AnyArray, values: Array) -> None:
         """Set the values at some places. `nodes` has the node of each, or -1."""
         flat, own = fields.reshape(len(fields), -1), nodes[nodes >= 0]

@@ -58,6 +58,15 @@ class PaddedSampler(Sampler):
             return fields.reshape(-1, *self.shape)
         return fields[:, *(slice(first, first + count) for first, count in zip(self.corner, self.shape, strict=True))]
 
+    def widened(self, values: Array) -> Array:
+        """The transpose of `crop`: weights on the field's nodes as weights on the wider domain."""
+        nodes = self.crop(np.arange(self.inner.size)).ravel()  # type: ignore[arg-type]
+        return np.array([np.bincount(nodes, row.ravel(), self.inner.size) for row in values], float)
+
+    def adjoint(self, values: Array) -> Array:
+        smooth = self.inner.adjoint(self.widened(values))
+        return np.hstack([smooth, math.sqrt(self.nugget) * values.reshape(len(values), -1)]) if self.nugget else smooth
+
     def batches(self, count: int) -> Iterator[slice]:
         """Realizations to draw together, so that the wider fields take little memory."""
         return slabs((count, self.inner.size), 2**20)

@@ -16,8 +16,9 @@ from ensemble.core.saving import Saveable
 from ensemble.core.wording import roughly
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.noise import GivenNoise, Noise, PhiloxNoise
+from ensemble.numerics.products import multiply
 
 METHODS: dict[str, type["Method"]] = {}
 
@@ -71,6 +72,17 @@ class Sampler(Saveable, ABC):
         if len(values):
             self.fill(out, GivenNoise(values))
         return out
+
+    def adjoint(self, values: AnyArray) -> Array:
+        """The transpose of `apply`: from rows of weights on the nodes to rows of weights on the noise.
+
+        This one makes a field for each noise value, so a sampler for large domains needs its own.
+        """
+        weights, noise = values.reshape(len(values), -1), np.empty((len(values), self.noise_size))
+        for rows in slabs((self.noise_size, max(self.size, self.noise_size)), 2**20):
+            fields = self.apply(np.eye(rows.stop - rows.start, self.noise_size, rows.start))
+            noise[:, rows] = multiply(weights, fields.reshape(len(fields), -1).T)
+        return noise
 
     def covariance_at(self, steps: Sequence[AnyArray]) -> Array | None:
         """What it really samples, at lags in steps along each array axis. None unless that depends on the lag alone."""

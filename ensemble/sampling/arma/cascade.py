@@ -15,7 +15,7 @@ from ensemble.core.costs import RECURSION_COST
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import CACHED_VALUES, Array, spans
 from ensemble.numerics.noise import Noise
-from ensemble.numerics.recursions import recurse
+from ensemble.numerics.recursions import recurse, recurse_transposed
 from ensemble.operators.separable import markov_recursions
 from ensemble.sampling.sampler import Sampler
 
@@ -57,6 +57,12 @@ class CascadeSampler(Sampler):
                     lines = slab.reshape(-1, self.shape[axis], math.prod(self.shape[axis + 1 :]))
                     recurse(lines, self.recursions[axis], 0, self.shape[axis])
                 recurse(fields, self.recursions[0], start, stop)
+
+    def adjoint(self, values: Array) -> Array:
+        noise = np.array(values.reshape(len(values), -1), float, order="C")
+        for axis, recursion in enumerate(self.recursions):
+            recurse_transposed(noise.reshape(-1, self.shape[axis], math.prod(self.shape[axis + 1 :])), recursion)
+        return noise
 
 
 def cascade(factors: Sequence[Any], grid: Domain) -> CascadeSampler:

@@ -45,6 +45,13 @@ class Filter(Saveable):
         _run(values.reshape(outer, -1), out.reshape(outer, -1), math.prod(after), self.b, self.a, self.head)
         return out
 
+    def adjoint(self, values: Array, axis: int) -> Array:
+        """The transpose of the filter, which runs from the last node to the first."""
+        lines = np.moveaxis(values, axis, 0)
+        noise = np.zeros((len(lines) + len(self.b) - 1, lines[0].size))
+        _run_back(lines.reshape(len(lines), -1).copy(), noise, self.b, self.a, self.head)
+        return np.moveaxis(noise.reshape(-1, *lines.shape[1:]), 0, axis)
+
 
 def filter_cost(taps: int, poles: int) -> float:
     """Nominal nanoseconds for each value."""
@@ -81,6 +88,22 @@ def _feed_back(values: Array, a: Array) -> None:
     for i in range(values.size):
         for k in range(1, min(i + 1, a.size)):
             values[i] -= a[k] * values[i - k]
+
+
+@kernel
+def _run_back(values: Array, noise: Array, b: Array, a: Array, head: Array) -> None:
+    """Each column is one line. It adds to `noise`, and overwrites `values`."""
+    for i in range(len(values) - 1, len(head) - 1, -1):
+        for j in range(1, a.size):
+            for k in range(values.shape[1]):
+                values[i - j, k] -= a[j] * values[i, k]
+        for j in range(b.size):
+            for k in range(values.shape[1]):
+                noise[i + b.size - 1 - j, k] += b[j] * values[i, k]
+    for i in range(len(head)):
+        for m in range(head.shape[1]):
+            for k in range(values.shape[1]):
+                noise[m, k] += head[i, m] * values[i, k]
 
 
 @kernel

@@ -70,6 +70,12 @@ class FilterSampler(Sampler):
             for axis, line in enumerate(self.filters, start=1):
                 values = line(values, axis, out[first:last] if axis == len(self.shape) else None)
 
+    def adjoint(self, values: Array) -> Array:
+        noise = values.reshape(-1, *self.shape)
+        for axis, line in enumerate(self.filters, start=1):
+            noise = line.adjoint(noise, axis)
+        return noise.reshape(len(values), -1)
+
 
 class Arma(Method):
     """Sample a separable covariance by a recursive (ARMA) filter along each axis: ``method="arma"``.

@@ -56,6 +56,10 @@ class StepwiseSampler(Sampler):
             noise.skip(first).fill(values)
             multiply_axes(self.factors, self.core(values), out[first:last])
 
+    def adjoint(self, values: Array) -> Array:
+        core = multiply_axes([factor.T for factor in self.factors], values.reshape(-1, *self.shape))
+        return core.reshape(len(values), -1)
+
     def core(self, noise: Array) -> Array:
         """Arrange each row of noise as the array that the factors multiply."""
         return noise.reshape(len(noise), *self.ranks)

@@ -48,6 +48,9 @@ class DenseSampler(Sampler):
         noise.fill(values)
         multiply(values, self.factor, out.reshape(len(out), -1))
 
+    def adjoint(self, values: Array) -> Array:
+        return multiply(self.factor, values.reshape(len(values), -1).T).T
+
 
 class _Dense(Method):
     node_limit: ClassVar[int]

@@ -86,6 +86,9 @@ class SeparableExpansionSampler(StepwiseSampler):
         np.moveaxis(core, 0, -1)[tuple(self.expansion.rows)] = noise.T
         return core
 
+    def adjoint(self, values: Array) -> Array:
+        return super().adjoint(values)[:, np.ravel_multi_index(tuple(self.expansion.rows), self.ranks)]
+
 
 class KarhunenLoeve(Method):
     """Sample by the truncated Karhunen-Loève expansion, with few random inputs: ``method="karhunen-loeve"``.

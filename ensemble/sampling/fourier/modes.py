@@ -104,7 +104,6 @@ class FourierSampler(Sampler):
             yield slice(start, stop), modes
 
     def adjoint(self, values: Array) -> Array:
-        """The transpose of `apply`: from rows of values at the nodes to rows of noise."""
         fields = values.reshape(-1, *self.nodes)
         modes = fft.rfft(fields, self.sizes[0], axis=1)
         for axis, size in enumerate(self.sizes[1:], start=2):
@@ -163,17 +162,32 @@ class ComplexFourierSampler(FourierSampler):
         for rows, fields in self.complex_fields(noise, len(out)):
             out[rows] = fields
 
-    def complex_fields(self, noise: Noise, count: int) -> Iterator[tuple[slice, AnyArray]]:
+    def adjoint(self, values: AnyArray) -> Array:
+        """The real parts of `values` weigh the real parts of the field, and their imaginary parts the imaginary."""
+        axes = range(1, len(self.sizes) + 1)
+        modes = np.ascontiguousarray(fft.fftn(values.reshape(-1, *self.nodes), self.sizes, axes))
+        self._scale(modes, self._upper_amplitude())
+        return modes.view(float).reshape(len(values), -1)
+
+    def _upper_amplitude(self) -> Array:
+        """That of the planes beyond the half spectrum."""
         mirrored = [np.arange(len(self.amplitude), self.sizes[0]), *map(np.arange, self.sizes[1:])]
         folded = self.amplitude.shape[1:] != self.sizes[1:]
         upper = self.amplitude[len(mirrored[0]) : 0 : -1] if folded else unfolded(self.amplitude, self.sizes, mirrored)
+        return np.ascontiguousarray(upper)
+
+    def _scale(self, modes: AnyArray, upper: Array) -> None:
+        for row in modes:
+            scale(row[None, : len(self.amplitude)], self.amplitude)
+            scale(row[None, len(self.amplitude) :], upper)
+
+    def complex_fields(self, noise: Noise, count: int) -> Iterator[tuple[slice, AnyArray]]:
+        upper = self._upper_amplitude()
         for first, last in spans(0, count, max(1, 2 * CACHED_VALUES // self.noise_size)):
             values = np.empty((last - first, self.noise_size))
             noise.skip(first).fill(values)
             modes = values.view(complex).reshape(-1, *self.sizes)
-            for row in modes:
-                scale(row[None, : len(self.amplitude)], self.amplitude)
-                scale(row[None, len(self.amplitude) :], np.ascontiguousarray(upper))
+            self._scale(modes, upper)
             fields = fft.ifft(invert_within_planes(modes, self.nodes), axis=1, norm="forward")[:, : self.nodes[0]]
             yield slice(first, last), fields.reshape(-1, *self.shape)
 

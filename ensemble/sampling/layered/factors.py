@@ -38,6 +38,12 @@ class ModeFactors(Saveable):
         """Write the modes that complex white noise gives, with one value of it for each column."""
         _colour(self.values, self.values.dtype.kind == "c", self.spans, self.starts, sources, noise, modes)
 
+    def adjoint(self, modes: AnyArray, sources: AnyArray) -> AnyArray:
+        """The conjugate transpose of `colour`."""
+        noise = np.zeros((len(modes), self.totals(sources)[0]), complex)
+        _colour_back(self.values, self.spans, self.starts, sources, noise, modes)
+        return noise
+
 
 def mode_factors(
     layers: Layers, transform: LayerTransform, spectra: AnyArray, level: float, limit: float
@@ -131,6 +137,21 @@ def _keep_spans(columns: AnyArray, spans: AnyArray, values: AnyArray, rests: Any
                 for k in range(len(kept)):
                     line[k] -= weight * kept[k]
             at += len(kept)
+
+
+@kernel
+def _colour_back(
+    values: AnyArray, spans: AnyArray, starts: AnyArray, sources: AnyArray, noise: AnyArray, modes: AnyArray
+) -> None:
+    for row in range(len(modes)):
+        used = 0
+        for mode in range(len(sources)):
+            at = starts[sources[mode], 1]
+            for column in range(starts[sources[mode], 0], starts[sources[mode] + 1, 0]):
+                for layer in range(spans[column, 0], spans[column, 1]):
+                    noise[row, used] += values[at].conjugate() * modes[row, mode, layer]
+                    at += 1
+                used += 1
 
 
 @kernel

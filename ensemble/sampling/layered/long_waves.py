@@ -51,6 +51,15 @@ class LongWaves(Saveable):
             values = multiply_axis(basis, values, axis)
         return values
 
+    def adjoint(self, values: Array) -> Array:
+        """The transpose of `values`."""
+        count = len(values)
+        for axis, basis in enumerate(self.bases, start=1):
+            values = multiply_axis(basis.T, values, axis)
+        values = values.reshape(count, math.prod(basis.shape[1] for basis in self.bases), -1)
+        pairs = zip(self.groups, self.factors, strict=True)
+        return np.hstack([multiply(factor, values[:, group].reshape(count, -1).T).T for group, factor in pairs])
+
 
 def _wavenumbers(layers: Layers, sizes: Sequence[int]) -> list[AnyArray]:
     """The long ones along each even axis, as many as are affordable. The last axis has only those from zero up."""

@@ -85,6 +85,12 @@ class LayeredSampler(Sampler):
         for pole in self.poles:  # they differ by rounding at most
             out[:, pole] = out[:, pole, :1]
 
+    def adjoint(self, values: Array) -> Array:
+        transform, fields = self.transform, values.reshape(-1, *self.shape)
+        modes = transform.forward(fields) * transform.halves[transform.sources, None]
+        white = self.factors.adjoint(modes, transform.sources).view(float)
+        return np.hstack([white, self.long_waves.adjoint(transform.by_layer(fields))]) if self.long_waves else white
+
 
 class Layered(Method):
     """For grids that are even along some axes only: uneven layers, and longitudes and latitudes on the globe.

@@ -71,6 +71,9 @@ class MultiscaleSampler(Sampler):
                 self.torus.fill(short := np.empty_like(fields), own)
                 fields += short
 
+    def adjoint(self, values: Array) -> Array:
+        return np.hstack([part.adjoint(values) for part in (self.torus, self.waves) if part])
+
     def covariance_at(self, steps: Sequence[AnyArray]) -> Array:
         return self.by_lag()([k for k, count in zip(steps, self.shape, strict=True) if count > 1] or steps[:1])
 

@@ -79,6 +79,13 @@ class StripSampler(FourierSampler):
         strips = padded.reshape(-1, 1 if len(self.sizes) == 2 else _strips(len(lines)), LANES, amplitude.shape[2])
         return np.ascontiguousarray(strips.transpose(0, 1, 3, 2))
 
+    def adjoint(self, values: Array) -> Array:
+        """That of a plain Fourier sampler, in the order of the strips."""
+        lines = self.sizes[1] if len(self.sizes) == 3 else len(self.amplitude)
+        plain = super().adjoint(values).reshape(-1, lines, 2 * self.sizes[-1])
+        whole = np.pad(plain, ((0, 0), (0, -lines % LANES), (0, 0)))
+        return whole.reshape(-1, LANES, plain.shape[2]).swapaxes(1, 2).reshape(len(values), -1)
+
     def fill(self, out: Array, noise: Noise, adds: bool = False) -> None:
         """With `adds`, the fields are added to what `out` holds."""
         amplitude, plans = self._amplitude_in_strips, [fft_plan(size) for size in self.sizes]
@@ -112,9 +119,6 @@ class StripSampler(FourierSampler):
             modes = np.ascontiguousarray(used).reshape(rows, stop - start, *self.sizes[1:])
             scale(modes, self.amplitude[start:stop])
             yield slice(start, stop), modes
-
-    def adjoint(self, values: Array) -> Array:
-        raise NotImplementedError("Only a torus with noise in the order of its modes has a transpose.")
 
 
 @kernel

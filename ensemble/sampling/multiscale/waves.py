@@ -21,7 +21,7 @@ from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import CACHED_VALUES, AnyArray, Array, open_mesh, spans
 from ensemble.numerics.interpolation import Interpolation
 from ensemble.numerics.noise import Noise
-from ensemble.numerics.products import multiply_mirrored
+from ensemble.numerics.products import multiply_axis, multiply_mirrored
 
 _USUAL_TAPS, _MOST_TAPS, _LONGEST_STRIDE = 12, 24, 4096
 
@@ -56,8 +56,15 @@ class AxisWaves(Saveable):
     def apply(self, values: Array, axis: int, out: Array | None = None) -> Array:
         if (rule := self.interpolation) is None:
             return multiply_mirrored(self._basis, values, axis, out)
-        first = (_cells(self.nodes, rule.stride) * rule.stride - (self.nodes - 1)) // 2
-        return rule.apply(multiply_mirrored(self._basis, values, axis), axis, self.nodes, first, out=out)
+        return rule.apply(multiply_mirrored(self._basis, values, axis), axis, self.nodes, self._first(rule), out=out)
+
+    def adjoint(self, values: Array, axis: int) -> Array:
+        if rule := self.interpolation:
+            values = rule.adjoint(values, axis, len(self._basis), self._first(rule))
+        return multiply_axis(self._basis.T, values, axis)
+
+    def _first(self, rule: Interpolation) -> int:
+        return (_cells(self.nodes, rule.stride) * rule.stride - (self.nodes - 1)) // 2
 
 
 def _stride(nodes: int, waves: int, highest: float) -> int:
@@ -165,6 +172,15 @@ class Waves(Saveable):
                 values = self.axes[axis].apply(values, axis + 1)
             self.axes[last].apply(values, last + 1, fields[start:stop])
 
+    def adjoint(self, values: Array) -> Array:
+        """The transpose of `fill`."""
+        noise = values.reshape(len(values), *self.nodes)
+        for axis, waves in enumerate(self.axes, start=1):
+            noise = waves.adjoint(noise, axis)
+        if self.power.shape == self.counts:
+            noise = _sums_and_differences(_with_signs(noise))
+        return (noise * self._amplitude).reshape(len(values), -1)
+
     def axis_factors(self) -> list[Array] | None:
         """If the power is a product along the axes: for each, the matrix from its noise to its nodes."""
         total, axes = self.power.sum(), range(self.power.ndim)
@@ -190,9 +206,17 @@ class Waves(Saveable):
 
 def _as_products(values: Array) -> Array:
     """From the coefficients of cas(k·x) to those of products of one cosine or sine for each axis."""
+    return _with_signs(_sums_and_differences(values))
+
+
+def _sums_and_differences(values: Array) -> Array:
     for axis in range(1, values.ndim):
         positive, negative = np.split(values, 2, axis)
         values = np.concatenate([positive + negative, positive - negative], axis)
+    return values
+
+
+def _with_signs(values: Array) -> Array:
     sines = sum(open_mesh([np.arange(count) // (count // 2) for count in values.shape[1:]]))
     return np.negative(values, out=values, where=sines >= 2)
 

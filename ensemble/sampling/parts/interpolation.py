@@ -47,6 +47,24 @@ class InterpolatedSampler(Sampler):
             first, second, third = self.weights
             _interpolate(fields, self.corners, first, second, third, out[rows].reshape(len(fields), -1))
 
+    def adjoint(self, values: Array) -> Array:
+        fields, (first, second, third) = np.zeros((len(values), *self.lattice.shape)), self.weights
+        _spread(fields, self.corners, first, second, third, np.ascontiguousarray(values).reshape(len(values), -1))
+        return self.lattice.adjoint(fields)
+
+
+@kernel
+def _spread(fields: Array, corners: AnyArray, first: Array, second: Array, third: Array, values: Array) -> None:
+    """The transpose of `_interpolate`. It adds to `fields`."""
+    for row in range(len(fields)):
+        for place in range(len(corners)):
+            a, b, c = corners[place, 0], corners[place, 1], corners[place, 2]
+            for i in range(first.shape[1]):
+                for j in range(second.shape[1]):
+                    share = first[place, i] * second[place, j] * values[row, place]
+                    for k in range(third.shape[1]):
+                        fields[row, a + i, b + j, c + k] += share * third[place, k]
+
 
 @kernel
 def _interpolate(fields: Array, corners: AnyArray, first: Array, second: Array, third: Array, out: Array) -> None:

@@ -87,6 +87,9 @@ class SumSampler(Sampler):
                 out[rows] += fields
                 start += part.noise_size
 
+    def adjoint(self, values: Array) -> Array:
+        return np.hstack([part.adjoint(values) for part in self.parts])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ZonalSampler(Sampler):
@@ -118,6 +121,14 @@ class ZonalSampler(Sampler):
                 noise.skip(row).fill(values := np.empty((1, self.noise_size)))
                 fields = last.apply(first.apply(values.reshape(last.noise_size, -1)).reshape(-1, first.size).T)
             out[row] = fields.reshape([factor.size for factor in self.factors])[self.picks]
+
+    def adjoint(self, values: Array) -> Array:
+        first, last, sizes = self.factors[0], self.factors[-1], [factor.size for factor in self.factors]
+        picked = np.broadcast_to(np.ravel_multi_index(self.picks, sizes), self.shape).ravel()
+        sums = np.array([np.bincount(picked, row.ravel(), math.prod(sizes)) for row in values], float)
+        if len(self.factors) == 1:
+            return first.adjoint(sums)
+        return np.array([first.adjoint(last.adjoint(row.reshape(sizes)).T).ravel() for row in sums])
 
 
 class Parts(Method):

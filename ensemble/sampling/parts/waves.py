@@ -76,6 +76,16 @@ class WaveSampler(Sampler):
                 planes[:, :, ring] = summed.transpose(2, 1, 0, 3)
             multiply_axis(self.across, planes.reshape(count, 2 * rings, plane), 1, out[rows].reshape(count, -1, plane))
 
+    def adjoint(self, values: Array) -> Array:
+        count, rings, parts = len(values), len(self.second), []
+        planes = multiply_axis(self.across.T, values.reshape(count, len(self.across), -1), 1)
+        planes = planes.reshape(count, 2, rings, len(self.second[0]), -1)
+        for ring, (second, (cosine, sine)) in enumerate(zip(self.second, self.third, strict=True)):
+            both = multiply_axis(second.T, planes[:, :, ring], 2).reshape(count, 2, 2, *cosine.shape)
+            real, imaginary = both[:, 0, 0] + both[:, 1, 1], both[:, 1, 0] - both[:, 0, 1]
+            parts += [(real * cosine + imaginary * sine).sum(axis=2), (imaginary * cosine - real * sine).sum(axis=2)]
+        return np.hstack(parts)
+
 
 class Waves(Method):
     """Sample `HoleEffect` or `Bessel` as a sum of plane waves with Gaussian amplitudes: ``method="waves"``.

@@ -100,6 +100,13 @@ class ScatteredSampler(Sampler):
                 own.fill(values := np.empty((count, self.size)), self.lattice.noise_size)
                 out[rows] += self.kriging(fields, values)
 
+    def adjoint(self, values: Array) -> Array:
+        parts = []
+        if self.lattice and self.kriging:
+            sources, on_noise = self.kriging.adjoint(values)
+            parts += [self.lattice.adjoint(sources), on_noise]
+        return np.hstack([*parts, math.sqrt(self.nugget) * values] if self.nugget else parts)
+
 
 @dataclass(frozen=True, eq=False)
 class ScatteredProduct(Saveable):

@@ -63,6 +63,11 @@ class SequentialKriging(Saveable):
         """The weights on the lattice's nodes that stand for these weights on the places."""
         return self._traced_back(amounts)[0]
 
+    def adjoint(self, amounts: Array) -> tuple[Array, Array]:
+        """The same, and the weights on the white noise."""
+        sources, innovations = self._traced_back(amounts)
+        return sources, innovations * self.deviations
+
     def times_covariance(self, amounts: Array, on_lattice: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Weights on the places, times their covariances with the lattice and with the places, as these are drawn."""
         sources, innovations = self._traced_back(amounts)
