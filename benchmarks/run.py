@@ -11,6 +11,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its 
 import bins
 import cluster
 import conditioning
+import designs
 import fitting
 import generators
 import probability
@@ -23,6 +24,7 @@ import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
 CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES | simulator.CASES
+CASES |= designs.CASES
 
 
 def processor() -> str:

@@ -1,6 +1,7 @@
 """Everything that turns (seed, index) into a realization on each level."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ensemble.conditioning.conditioner import Conditioner
 from ensemble.conditioning.least_squares import add_terms
 from ensemble.conditioning.levels import FinerLevel, sample_levels
 from ensemble.core.saving import Saveable
+from ensemble.designs.design import Design
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.refinement.refiner import Refiner
@@ -29,6 +31,7 @@ class Generator(Saveable):
     finer: tuple[FinerLevel, ...] = ()  # how the levels beyond 0 are conditioned
     masks: tuple[AnyArray, ...] = ()  # of each level, if the domain has one
     trends: tuple[tuple[Array, ...], ...] = ()  # the terms of a trend at the nodes of each level
+    design: Design | None = None  # without one, the realizations are independent
 
     @property
     def levels(self) -> int:
@@ -52,6 +55,15 @@ class Generator(Saveable):
 
     def with_code(self, transform: PointMap | None) -> "Generator":
         return replace(self, transform=transform) if self.needs_code else self
+
+    @property
+    def scramblings(self) -> int:
+        """Those of its design, or 0 for independent realizations."""
+        return self.design.scramblings if self.design else 0
+
+    def independent(self) -> Self:
+        """The same field without its design."""
+        return replace(self, design=None) if self.design else self
 
     def terms(self, level: int) -> tuple[Array, ...]:
         """Those of an unknown mean at the nodes, each as an array that broadcasts to the level's shape."""
@@ -108,6 +120,9 @@ class Generator(Saveable):
 
     def gaussian(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
         """Before the prior mean is added."""
+        return self.from_noise(self.design.applied(noise, count, level) if self.design else noise, count, level)
+
+    def from_noise(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
         fields = np.empty((count, *self.sampler.shape), self.sampler.dtype)
         refiner, conditioner = self.refiner if level else None, self.conditioner
         if conditioner is None:

@@ -84,7 +84,7 @@ class JointGenerator(Generator):
     def variable(self, index: int) -> "OneVariable":
         transform = self.transform.parts[index] if self.transform else None
         own = self.marginals[index].means, transform, self.conditioner, self.refiner, self.finer, self.masks
-        return OneVariable(self.sampler, *own, joint=self, index=index)
+        return OneVariable(self.sampler, *own, design=self.design, joint=self, index=index)
 
     @property
     def needs_code(self) -> bool:
@@ -121,7 +121,7 @@ class JointGenerator(Generator):
                 fields[:, at] = values
         return finished
 
-    def gaussian(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
+    def from_noise(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
         sampler, conditioner = self.sampler, self.conditioner
         factors = [np.empty((len(sampler.structures), count, *self.shape(at)[1:])) for at in range(level + 1)]
         own = [_Factor(self, at, [fields[at] for fields in factors], noise) for at in range(len(sampler.structures))]

@@ -13,6 +13,7 @@ LAYERS = [
     *(
         "refinement",
         "conditioning",
+        "designs",
         "generator",
         "joint_generator",
         "tiled_generator",

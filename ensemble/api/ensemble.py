@@ -45,6 +45,7 @@ from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.tiles.labels import frame_of, with_long_axes
 from ensemble.refinement.refiner import whole_box, window_box
+from ensemble.runs.definition.design import scramblings_of
 from ensemble.runs.definition.ensemble import (
     EnsembleDefinition,
     level_count,
@@ -80,6 +81,10 @@ class Ensemble:
         By default a random one is taken, which the attribute `seed` then gives.
     dtype : "float64" or "float32", default "float64"
         "float32" gives the same realizations, rounded to single precision.
+    design : "random", "sobol" or dict, default "random"
+        "sobol" spreads the realizations evenly over the field's broad patterns, so that a mean needs fewer of them.
+        Each keeps its law, but they are no longer independent: standard errors come from 8 independent scramblings, or
+        as many as ``{"name": "sobol", "scramblings": 16}`` gives. A power of two is the best number of realizations.
 
     Examples
     --------
@@ -90,14 +95,21 @@ class Ensemble:
     ((5,), (10, 5))
     """
 
-    def __init__(self, field: RandomField, realizations: int, seed: int | None = None, dtype: Any = "float64") -> None:
+    def __init__(
+        self,
+        field: RandomField,
+        realizations: int,
+        seed: int | None = None,
+        dtype: Any = "float64",
+        design: str | Mapping[str, Any] = "random",
+    ) -> None:
         if not isinstance(field, RandomField):
             raise InputError(f"is {shown(field)}. Give a RandomField(covariance, grid).", "field")
         self.field, self.realizations = field, checked("realizations", realization_count, realizations)
         definition, seed_used = definition_of(field), seed_or_fresh(seed)
-        dtype = checked("dtype", precision, dtype)
-        self._definition = EnsembleDefinition(definition, seed_used, dtype, 0, whole_box(field.grid))
-        self._generator, self._seed_is_fresh = definition.generator, seed is None
+        dtype, scramblings = checked("dtype", precision, dtype), checked("design", scramblings_of, design)
+        self._definition = EnsembleDefinition(definition, seed_used, dtype, 0, whole_box(field.grid), scramblings)
+        self._generator, self._seed_is_fresh = self._definition.generator(), seed is None
         self._dtype = self._definition.value_type(self._generator)
         self._results: tuple[Any, dict[str, Results]] = None, {}
 
@@ -105,6 +117,11 @@ class Ensemble:
     def seed(self) -> int:
         """The seed that was given, or else the one that was taken."""
         return self._definition.seed
+
+    @property
+    def design(self) -> str:
+        """Either "random", for independent realizations, or "sobol"."""
+        return "sobol" if self._definition.scramblings else "random"
 
     @property
     def level(self) -> int:
@@ -499,7 +516,8 @@ class Ensemble:
     def __repr__(self) -> str:
         level = f" at level {self.level}" if self.level else ""
         nodes = f"{by(self.grid.shape[::-1])} nodes{level}"
-        return f"Ensemble of {counted(len(self), 'realization')} of {nodes}, with seed {self.seed}"
+        design = " and a Sobol' design" if self._definition.scramblings else ""
+        return f"Ensemble of {counted(len(self), 'realization')} of {nodes}, with seed {self.seed}{design}"
 
 
 def _fields(definition: EnsembleDefinition, generator: PerProcess[Generator], first: int, count: int) -> AnyArray:

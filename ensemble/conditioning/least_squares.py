@@ -28,8 +28,12 @@ class LeastSquares:
         return cls(probes, _products(terms, probes).T)
 
     def coefficients(self, misfits: Array) -> Array:
-        """One row for each row of misfits. The matrix is positive definite, so elimination needs no pivoting."""
-        matrix, sums = self.information.copy(), _products(misfits, self.probes)
+        """One row for each row of misfits."""
+        return self.solved(_products(misfits, self.probes))
+
+    def solved(self, sums: Array) -> Array:
+        """Each row times the inverse of `information`, in place. That is positive definite, so it needs no pivoting."""
+        matrix = self.information.copy()
         for k in range(len(matrix)):
             sums[:, k] /= matrix[k, k]
             matrix[k] /= matrix[k, k]

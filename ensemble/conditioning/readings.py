@@ -71,6 +71,11 @@ class ObservationOperator(Saveable):
             return np.asarray(self._sparse.T @ amounts[0])[None]
         return np.array([self._sparse.T @ row for row in amounts])
 
+    def adjoint(self, amounts: Array) -> tuple[Array, Array]:
+        """The transpose of a call: from weights on the places to weights on the nodes and on the noise."""
+        sources = self.transposed(amounts)
+        return self.inverse(sources) if self.inverse else sources, multiply(amounts[:, self.between], self.residual.T)
+
 
 @dataclass(frozen=True, eq=False)
 class SequentialOperator(Saveable):
@@ -97,6 +102,11 @@ class SequentialOperator(Saveable):
     def transposed(self, amounts: Array) -> Array:
         at_nodes, at_places = self._sorted(amounts)
         return at_nodes + self.kriging.transposed(at_places)
+
+    def adjoint(self, amounts: Array) -> tuple[Array, Array]:
+        at_nodes, at_places = self._sorted(amounts)
+        sources, on_noise = self.kriging.adjoint(at_places)
+        return at_nodes + sources, on_noise
 
     def times_covariance(self, amounts: Array, product: CovarianceProduct) -> Array:
         """Weights on the places, times the covariance matrix of the values that are drawn there."""

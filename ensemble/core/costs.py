@@ -98,3 +98,10 @@ INTERPOLATION_COST = 0.08  # one multiply-add in `numerics.interpolation`
 MULTISCALE_ADVANTAGE, MULTISCALE_OVERHEAD = 1.4, 300_000.0
 # The smooth part may have this many waves, or four for each node. Their set-up takes 800 MB and some seconds.
 MOST_WAVES = 2**24
+
+# Quasi-random designs.
+
+# The directions of one level may have this many weights, which take 64 MB.
+MOST_DESIGN_WEIGHTS = 2**23
+# Those of a finer level are found by making one field for each noise value. That may take this many values in all.
+MOST_DESIGN_TRIALS = 2**24

@@ -3,6 +3,9 @@
 With P_l the model's output on level l, E[P_L] = E[P_0] + Σ E[P_l - P_(l-1)]. Each term is estimated from its own
 realizations, so most samples are taken on the cheap coarse levels. Half of the allowed mean square error goes to the
 sampling variance and half to the bias of the finest level, which is extrapolated from the last terms.
+
+Under a quasi-random design the error falls at a rate that is not known beforehand. So the counts are doubled where that
+gains the most, as in Giles and Waterhouse (2009), "Multilevel quasi-Monte Carlo path simulation".
 """
 
 import math
@@ -20,11 +23,14 @@ from ensemble.numerics.arrays import Array
 from ensemble.reductions.builtin.levels import rate
 from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.reduction import Results, variable
+from ensemble.reductions.scramblings import design_attributes, moments_of
 
 # The fixed cost of one call of the model, as a number of nodes.
 _OVERHEAD = 200
 # After this many samples that are all equal, their variance is taken to be truly zero.
 _ENOUGH_EQUAL = 20_000
+# Under a design: by how much a doubling is expected to lower a variance, and how far a count grows at once.
+_GAIN_OF_DOUBLING, _MOST_GROWTH = 2**1.5, 4
 
 
 class MultilevelOptions(Parameters):
@@ -70,9 +76,9 @@ class Term(Saveable):
     fourth: float
 
     @classmethod
-    def of(cls, fine: Array, coarse: Array, weights: Array | None = None) -> Self:
+    def of(cls, fine: Array, coarse: Array, weights: Array | None = None, first: int = 0, scramblings: int = 0) -> Self:
         """`weights` is a column with 0 for each failed sample, and 1 for the others."""
-        moments = Moments.of(np.column_stack([fine - coarse, fine, coarse]), weights)
+        moments = moments_of(np.column_stack([fine - coarse, fine, coarse]), first, scramblings, weights)
         deviations = fine - coarse - moments.mean[0]
         if weights is not None:
             moments, deviations = replace(moments, weight=int(weights.sum())), deviations[weights[:, 0] > 0]
@@ -119,12 +125,19 @@ def _bias(terms: list[Term]) -> float:
     return float((last / 2 ** (alpha * np.arange(len(last)))).max() / (2**alpha - 1))
 
 
+def _first_levels(options: MultilevelOptions) -> int:
+    return 1 + (options.min_level or min(2, options.max_level))
+
+
+def _needs_level(terms: list[Term], options: MultilevelOptions) -> bool:
+    return _bias(terms) > options.rmse / math.sqrt(2) and len(terms) <= options.max_level
+
+
 def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> list[int]:
     """How many samples each level should have next. When that is what they have, the estimate is complete."""
     counts = [int(term.moments.weight) for term in terms]
-    first_levels = 1 + (options.min_level or min(2, options.max_level))
-    if len(terms) < first_levels:
-        return counts + [options.initial_samples] * (first_levels - len(terms))
+    if len(terms) < _first_levels(options):
+        return counts + [options.initial_samples] * (_first_levels(options) - len(terms))
     variances, beta = _with_decay_floor(_variances(terms))
 
     def optimal(variances: Array) -> list[int]:
@@ -137,10 +150,43 @@ def next_counts(terms: list[Term], options: MultilevelOptions, costs: Array) -> 
     if any(more > 1.01 * count for more, count in zip(wanted, counts, strict=True)):
         # Growing by steps keeps an early overestimate of a variance from costing much.
         return [max(count, min(more, 8 * count)) for more, count in zip(wanted, counts, strict=True)]
-    if _bias(terms) > options.rmse / math.sqrt(2) and len(terms) <= options.max_level:
+    if _needs_level(terms, options):
         expected = optimal(np.append(variances, variances[-1] / 2**beta))[-1]
         return [*counts, max(options.initial_samples // 4, min(expected, options.initial_samples), 8)]
     return [max(pair) for pair in zip(wanted, counts, strict=True)]
+
+
+def next_nets(
+    terms: list[Term], drawn: list[int], options: MultilevelOptions, costs: Array, scramblings: int
+) -> list[int]:
+    """`next_counts` under a design. These counts, like those `drawn` so far, include the samples that failed."""
+
+    def whole_nets(count: int) -> int:
+        """The next count at which each scrambling has a power of two of points, and at least two."""
+        return scramblings << max(1, (math.ceil(count / scramblings) - 1).bit_length())
+
+    if len(terms) < _first_levels(options):
+        return drawn + [whole_nets(options.initial_samples)] * (_first_levels(options) - len(terms))
+    variances, wanted = _variances_of_means(terms, scramblings), list(drawn)
+    while variances.sum() > options.rmse**2 / 2:
+        level = int(np.argmax(variances / (costs[: len(terms)] * wanted)))
+        if wanted[level] >= _MOST_GROWTH * drawn[level]:
+            break
+        wanted[level] = whole_nets(wanted[level] + 1)
+        variances[level] /= _GAIN_OF_DOUBLING
+    if wanted == drawn and _needs_level(terms, options):
+        return [*drawn, whole_nets(options.initial_samples // 4)]
+    return wanted
+
+
+def _variances_of_means(terms: list[Term], scramblings: int) -> Array:
+    """The scramblings may agree by chance. So their gain over independent samples is believed only up to the number of
+    points in each, which is what a smooth output allows. Samples that are all equal show no gain.
+    """
+    counts = np.array([term.moments.weight for term in terms])
+    errors = np.array([term.moments.standard_error[0] for term in terms])
+    gains = np.where([term.moments.squares[0] > 0 for term in terms], np.maximum(counts / scramblings, 1), 1)
+    return np.asarray(np.fmax(errors**2, _with_decay_floor(_variances(terms))[0] / counts / gains))
 
 
 def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: list[float], complete: bool) -> Results:
@@ -190,5 +236,6 @@ def table(terms: list[Term], options: MultilevelOptions, costs: Array, seconds: 
     variables = {name: variable(("level",), *column) for name, column in columns.items()}
     variables |= {name: variable((), *scalar) for name, scalar in scalars.items()}
     attributes = {"rmse_asked": options.rmse, "converged": int(converged), "statement": statement}
+    attributes |= design_attributes(terms[0].moments)
     levels = variable(("level",), np.arange(len(terms)), "level")
     return Results(variables, {"level": levels}, attributes | {"realizations": int(counts.sum())})

@@ -17,6 +17,7 @@ from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.labelling import labelled_variables, labeller, unlabelled
 from ensemble.reductions.reduction import Results, Variable, variable
+from ensemble.reductions.scramblings import design_attributes
 
 # An output with more values than this gets no running mean, which would take dozens of times its memory.
 _LARGEST_WITH_HISTORY = 256
@@ -156,13 +157,13 @@ class OutputMeans(Saveable):
     by_name: dict[str, RunningMean]
 
     @classmethod
-    def of(cls, layout: Layout, rows: Array, first: int, weights: Array | None = None) -> Self:
+    def of(cls, layout: Layout, rows: Array, first: int, weights: Array | None = None, scramblings: int = 0) -> Self:
         """`weights` is a column with 0 for each failed call, and 1 for the others."""
         means = {}
         for name, values in layout.split(rows).items():
             flat = values.reshape(len(rows), -1)
             means[name] = replace(
-                RunningMean.of(flat, first, weights, flat.shape[1] <= _LARGEST_WITH_HISTORY), spread=None
+                RunningMean.of(flat, first, weights, flat.shape[1] <= _LARGEST_WITH_HISTORY, scramblings), spread=None
             )
         return cls(means)
 
@@ -178,6 +179,7 @@ class OutputMeans(Saveable):
         for name, means in self.by_name.items():
             dims, shape = layout.dims[name], layout.shapes[name]
             results.attributes["realizations"] = means.count
+            results.attributes |= design_attributes(means.whole)
             results.variables |= {
                 f"{name}_mean": variable(dims, means.mean.reshape(shape), f"mean of {name}"),
                 f"{name}_variance": variable(dims, means.whole.variance.reshape(shape), f"variance of {name}"),

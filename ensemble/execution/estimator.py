@@ -13,7 +13,7 @@ from ensemble.core.errors import InputError, suggest
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
 from ensemble.estimators.failures import Failures, warning
-from ensemble.estimators.multilevel import MultilevelOptions, Term, next_counts, table
+from ensemble.estimators.multilevel import MultilevelOptions, Term, next_counts, next_nets, table
 from ensemble.estimators.outputs import Layout
 from ensemble.execution.calls.failures import check_share, recorded
 from ensemble.execution.calls.journal import Outcome
@@ -107,6 +107,7 @@ def estimates(
 ) -> Iterator[Estimate]:
     """Continue `estimate`, and yield it after each task, until it is complete or interrupted."""
     nodes = tuple(_node_count(grid_at, level) for level in range(max(options.max_level + 1, len(estimate.terms))))
+    scramblings = job_at(0).generator.scramblings
     if estimate.options != options.settings():
         estimate = replace(estimate, aims=(), nodes=nodes, options=options.settings(), is_complete=False)
     while not estimate.is_complete:
@@ -120,22 +121,33 @@ def estimates(
                     for part in parts:
                         if part.outputs:
                             rows = np.vstack(part.outputs)
-                            yield (estimate := _added(estimate, level, rows, part.seconds, folder, part.failures))
+                            yield (
+                                estimate := _added(
+                                    estimate, level, rows, part.seconds, folder, part.failures, scramblings
+                                )
+                            )
                             _check_failures(estimate, level, job)
                         if part.failure:
                             raise part.failure
                         done = part.stop
                 if done < aim or (interrupt and interrupt.is_due):
                     return
-        wanted = next_counts(list(estimate.terms), options, options.costs(list(nodes)))
-        failed = (len(own.failures) for own in estimate.outputs)  # further samples take their place
-        aims = tuple(map(sum, zip_longest(wanted, failed, fillvalue=0)))
+        aims = _next_aims(estimate, options, scramblings)
         estimate = replace(estimate, aims=aims, is_complete=aims == tuple(item.count for item in estimate.outputs))
-        needed = 2 * float(estimate.terms[0].moments.variance[0]) / options.rmse**2 if estimate.terms else 0.0
+        first = estimate.terms[0].moments if estimate.terms else None
+        needed = 2 * first.weight * (float(first.standard_error[0]) / options.rmse) ** 2 if first else 0.0
         if needed > MAX_REALIZATIONS:
             problem = f"is {options.rmse:g}, which needs about {needed:.0e} samples. Give a larger one."
             raise InputError(problem, "multilevel.rmse")
     yield estimate
+
+
+def _next_aims(estimate: Estimate, options: MultilevelOptions, scramblings: int) -> tuple[int, ...]:
+    terms, costs = list(estimate.terms), options.costs(list(estimate.nodes))
+    if scramblings:
+        return tuple(next_nets(terms, [own.count for own in estimate.outputs], options, costs, scramblings))
+    failed = (len(own.failures) for own in estimate.outputs)  # further samples take their place
+    return tuple(map(sum, zip_longest(next_counts(terms, options, costs), failed, fillvalue=0)))
 
 
 def _check_failures(estimate: Estimate, level: int, job: EnsembleJob) -> None:
@@ -158,7 +170,9 @@ def with_retried(estimate: Estimate, level: int, outcomes: list[Outcome], folder
 
 
 def _term(rows: np.ndarray, earlier: Outputs, failures: Failures) -> Term:
-    return Term.of(rows[:, 0], rows[:, 1], failures.weights(earlier.count, len(rows)))
+    return Term.of(
+        rows[:, 0], rows[:, 1], failures.weights(earlier.count, len(rows)), earlier.count, earlier.scramblings
+    )
 
 
 def _node_count(grid_at: Callable[[int], Domain], level: int) -> int:
@@ -169,13 +183,19 @@ def _node_count(grid_at: Callable[[int], Domain], level: int) -> int:
 
 
 def _added(
-    estimate: Estimate, level: int, rows: np.ndarray, seconds: float, folder: Folder | None, failures: Failures
+    estimate: Estimate,
+    level: int,
+    rows: np.ndarray,
+    seconds: float,
+    folder: Folder | None,
+    failures: Failures,
+    scramblings: int,
 ) -> Estimate:
     """The estimate with more samples on a level. Each row has a fine output and, except on level 0, a coarse one."""
     rows = rows if level else np.column_stack([rows, np.zeros(len(rows))])
     terms, outputs, times = [*estimate.terms], [*estimate.outputs], [*estimate.seconds]
     if level == len(terms):
-        outputs.append(Outputs.begin(_PAIR, f"multilevel/level{level}.zarr"))
+        outputs.append(Outputs.begin(_PAIR, f"multilevel/level{level}.zarr", scramblings))
         terms.append(_term(rows, outputs[level], failures))
         times.append(0.0)
     else:

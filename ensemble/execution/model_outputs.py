@@ -30,21 +30,24 @@ class Outputs(Saveable):
     means: OutputMeans | None = None
     tail: Array | None = None  # the rows of the last block, if it is not full
     failures: Failures = field(default_factory=Failures)  # their rows are NaN
+    scramblings: int = 0  # of a quasi-random design
 
     @classmethod
-    def begin(cls, layout: Layout, path: str) -> Self:
+    def begin(cls, layout: Layout, path: str, scramblings: int = 0) -> Self:
         block = min(_LONGEST_BLOCK, max(1, _BLOCK_VALUES // layout.size))
         variables = {
             name: (layout.dims[name], shape, float, {"long_name": name}) for name, shape in layout.shapes.items()
         }
-        return cls(layout, Series.of(path, block, variables, Results({}, layout.coordinates, {})))
+        return cls(
+            layout, Series.of(path, block, variables, Results({}, layout.coordinates, {})), scramblings=scramblings
+        )
 
     def added(self, rows: Array, layout: Layout, folder: Folder | None, failures: Failures = _NONE) -> Self:
         """With these rows appended. Blocks that they fill are written to `folder`, if there is one."""
         if not self.layout.matches(layout):
             raise self.layout.changed_to(layout, self.count)
         weights, block = failures.weights(self.count, len(rows)), self.series.block
-        means = OutputMeans.of(self.layout, rows, self.count, weights)
+        means = OutputMeans.of(self.layout, rows, self.count, weights, self.scramblings)
         first, pending = self.count - self.count % block, rows if self.tail is None else np.vstack([self.tail, rows])
         while len(pending) >= block:
             if folder:

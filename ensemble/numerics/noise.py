@@ -8,7 +8,7 @@ of any realization's noise, without making what comes before it. Stored runs dep
 import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -67,6 +67,9 @@ class Noise(Protocol):
 @dataclass(frozen=True)
 class PhiloxNoise:
     """The noise of one seed. Row 0 is realization `first`."""
+
+    # Under a quasi-random design they are not, and then a row must serve one realization only.
+    are_rows_independent: ClassVar[bool] = True
 
     seed: int
     first: int = 0

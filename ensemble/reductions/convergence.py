@@ -8,6 +8,7 @@ import numpy as np
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import Array
 from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.scramblings import ScrambledMoments, moments_of
 
 MILESTONES = sorted({round(step * 10**power) for power in range(10) for step in (1, 1.5, 2, 3, 5, 7)})
 
@@ -24,9 +25,11 @@ class RunningMean(Saveable):
     count: int
 
     @classmethod
-    def of(cls, values: Array, first: int, weights: Array | None = None, history: bool = True) -> Self:
+    def of(
+        cls, values: Array, first: int, weights: Array | None = None, history: bool = True, scramblings: int = 0
+    ) -> Self:
         def up_to(stop: int) -> Moments:
-            return Moments.of(values[:stop], None if weights is None else weights[:stop])
+            return moments_of(values[:stop], first, scramblings, None if weights is None else weights[:stop])
 
         milestones = tuple(mark for mark in MILESTONES if history and first < mark <= first + len(values))
         spread = None if weights is None else Moments.of(values, weights**2)
@@ -49,10 +52,14 @@ class RunningMean(Saveable):
 
     @property
     def standard_error(self) -> Array:
-        if self.spread is None:
+        if self.spread is None or isinstance(self.whole, ScrambledMoments):
             return self.whole.standard_error
         squares = self.spread.squares + self.spread.weight * (self.spread.mean - self.whole.mean) ** 2
         return np.sqrt(ratio(squares, self.whole.weight**2 - self.spread.weight * (1 + 1e-12)))
+
+    @property
+    def verdict_error(self) -> Array:
+        return self.whole.verdict_error if self.spread is None else self.standard_error
 
     @property
     def effective_count(self) -> Array:

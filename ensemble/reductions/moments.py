@@ -53,3 +53,8 @@ class Moments(Saveable):
     @property
     def standard_error(self) -> Array:
         return np.sqrt(ratio(self.variance, self.weight))
+
+    @property
+    def verdict_error(self) -> Array:
+        """The standard error in which the verdict measures a difference."""
+        return self.standard_error

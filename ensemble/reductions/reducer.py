@@ -24,6 +24,7 @@ from ensemble.reductions.custom import CustomReduction
 from ensemble.reductions.moments import Moments
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reduction import Batch, Context, Reduction, Results, Setting
+from ensemble.reductions.scramblings import ScrambledMoments
 from ensemble.reductions.targets import Target
 
 # Where the true mean is unknown, sums are taken about the mean of this many first realizations, the pilot sample.
@@ -82,7 +83,9 @@ class Reducer:
         gaussian_mean: Array | None = None,
         realizations: int | None = None,
         is_order_random: bool = True,
+        scramblings: int = 0,
     ) -> None:
+        self.scramblings = scramblings
         setting = Setting(grid, level, basis.directions(grid, options), realizations, is_order_random)
         self.grid, self.basis, self.covariance = grid, basis, LagCovariance(setting.directions, options.biased)
         # Checkpoints hold the states in this order.
@@ -104,14 +107,17 @@ class Reducer:
     @property
     def state_bytes(self) -> int:
         """The memory of the states of all realizations."""
-        return sum(reduction.state_bytes(self.grid.size) for reduction in self.reductions)
+        return sum(map(self._bytes_of, self.reductions))
+
+    def _bytes_of(self, reduction: Reduction) -> int:
+        return reduction.state_bytes(self.grid.size) + self.scramblings * reduction.scrambling_bytes(self.grid.size)
 
     @property
     def task_state_bytes(self) -> int:
         """The memory of the states of one task."""
         nodes = self.grid.size
         return sum(
-            8 * max(nodes, _VALUES_IN_A_TASK) if reduction.keeps_values else reduction.state_bytes(nodes)
+            8 * max(nodes, _VALUES_IN_A_TASK) if reduction.keeps_values else self._bytes_of(reduction)
             for reduction in self.reductions
         )
 
@@ -125,7 +131,8 @@ class Reducer:
         gaussian: Array | None = None,
     ) -> States:
         present = np.isfinite(values) if has_gaps else None
-        return self.add_batch(states, Batch(values, first, self.basis.centre, self.grid, coarser, present, gaussian))
+        batch = Batch(values, first, self.basis.centre, self.grid, coarser, present, gaussian, self.scramblings)
+        return self.add_batch(states, batch)
 
     def add_batch(self, states: States | None, batch: Batch) -> States:
         pairs = zip(self.reductions, states or [None] * len(self.reductions), strict=True)
@@ -150,7 +157,8 @@ class Reducer:
         moments = states[0]
         mean = np.where(moments.weight > 0, moments.mean, np.nan)
         offset = None if self.basis.is_mean else np.nan_to_num(mean - self.basis.centre)
-        context = Context(self.grid, count, target, mean, offset, moments.weight, self.scale(states, target))
+        errors = moments.errors if isinstance(moments, ScrambledMoments) else None
+        context = Context(self.grid, count, target, mean, offset, moments.weight, self.scale(states, target), errors)
         results = Results({}, dict(self.grid.coordinates()), {"realizations": count})
         for reduction, state in zip(self.reductions, states, strict=True):
             reduction.finish(state, context, results)

@@ -16,6 +16,8 @@ from ensemble.domains.domain import Domain
 from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.builtin.lags import Lags
+from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.scramblings import moments_of
 from ensemble.reductions.targets import Target
 
 
@@ -30,6 +32,11 @@ class Batch:
     coarser: AnyArray | None = None  # the same realizations on the level before
     present: AnyArray | None = None  # which values are not missing, if some may be
     gaussian: Array | None = None  # the same realizations before their transform, if they have one
+    scramblings: int = 0  # of a quasi-random design; 0 if the realizations are independent
+
+    def moments(self, values: AnyArray) -> Moments:
+        """Of a row of values for each realization."""
+        return moments_of(values, self.first, self.scramblings)
 
     @cached_property
     def deviations(self) -> AnyArray:
@@ -54,7 +61,8 @@ class Batch:
     def untransformed(self, mean: AnyArray) -> "Batch":
         """The same realizations before their transform, about their `mean`, which must be the same in every call."""
         assert self.gaussian is not None
-        batch: Batch = self._kept.setdefault("gaussian", Batch(self.gaussian, self.first, mean, self.grid))
+        before = Batch(self.gaussian, self.first, mean, self.grid, scramblings=self.scramblings)
+        batch: Batch = self._kept.setdefault("gaussian", before)
         return batch
 
     @cached_property
@@ -93,6 +101,34 @@ class Context:
     offset: AnyArray | None
     counts: Any  # how many values each node has: one number, or an array if some are missing
     scale: float  # the variance that errors are divided by
+    # Under a quasi-random design: a field for each scrambling, whose products sum to the ensemble mean's covariance.
+    mean_errors: AnyArray | None = None
+
+    @property
+    def centring(self) -> "Centring | None":
+        return None if self.offset is None else Centring.of(self.offset, self.mean_errors, self.count)
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """Turns mean products about the centre into unbiased ones about the ensemble mean.
+
+    The products of the offset are taken off. What is left lacks the covariance of the ensemble mean. Bessel's factor
+    restores that for independent realizations, and the products of the scramblings' errors do for a design.
+    """
+
+    fields: AnyArray  # the offset, and then those errors
+    factor: Any
+
+    @classmethod
+    def of(cls, offset: AnyArray, mean_errors: AnyArray | None, count: Any) -> Self:
+        if mean_errors is None:
+            return cls(offset[None], ratio(count, count - 1))
+        return cls(np.concatenate([offset[None], np.nan_to_num(mean_errors)]), 1.0 if count > 1 else np.nan)
+
+    def __call__(self, estimates: Array, products: Array) -> Array:
+        """`products` has a row like the `estimates` for each of `fields`."""
+        return np.asarray((estimates - products[0] + products[1:].sum(axis=0)) * self.factor)
 
 
 @dataclass
@@ -134,6 +170,10 @@ class Reduction(Saveable, ABC):
 
     def state_bytes(self, nodes: int) -> int:
         """The memory of one state, which is checked before a run starts."""
+        return 0
+
+    def scrambling_bytes(self, nodes: int) -> int:
+        """What each scrambling of a quasi-random design adds to that."""
         return 0
 
 

@@ -20,8 +20,9 @@ from scipy import special
 
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import Array
-from ensemble.reductions.moments import ratio
+from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.reduction import Context
+from ensemble.reductions.scramblings import moments_of
 
 FALSE_ALARMS = 0.01
 FEWEST_REALIZATIONS = 50
@@ -46,11 +47,14 @@ class CoMoments(Saveable):
     mean: Array
     products: Array  # the sums of products of deviations from the means
     cubes: Array  # the sums of cubed deviations
+    scrambled: Moments | None = None  # under a quasi-random design
 
     @classmethod
-    def of(cls, rows: Array) -> Self:
+    def of(cls, rows: Array, first: int = 0, scramblings: int = 0) -> Self:
         deviations = rows - (mean := rows.mean(axis=0))
-        return cls(len(rows), mean, deviations.T @ deviations, (deviations * deviations * deviations).sum(axis=0))
+        cubes = (deviations * deviations * deviations).sum(axis=0)
+        scrambled = moments_of(rows, first, scramblings) if scramblings else None
+        return cls(len(rows), mean, deviations.T @ deviations, cubes, scrambled)
 
     def __add__(self, other: Self) -> Self:
         a, b = self.count, other.count
@@ -58,7 +62,8 @@ class CoMoments(Saveable):
         products = self.products + other.products + np.outer(step, step) * (a * b / (a + b))
         cubes = self.cubes + other.cubes + step**3 * (a * b * (a - b) / (a + b) ** 2)
         cubes += 3 * step * (a * other.products.diagonal() - b * self.products.diagonal()) / (a + b)
-        return type(self)(a + b, self.mean + step * (b / (a + b)), products, cubes)
+        scrambled = self.scrambled + other.scrambled if self.scrambled and other.scrambled else None
+        return type(self)(a + b, self.mean + step * (b / (a + b)), products, cubes, scrambled)
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,7 @@ def compare_probes(probes: CoMoments, differences: Array, names: list[str], cont
         worst = int(np.nan_to_num(np.abs(excess)).argmax())
         return Finding(0.0, names[worst], differences[worst]) if abs(excess[worst]) > 0 else Finding(1.0)
     squares = squares[used]
-    errors = np.sqrt(squares / count / (count - 1))
+    errors = probes.scrambled.verdict_error[used] if probes.scrambled else np.sqrt(squares / count / (count - 1))
     scores = _normal_scores(excess[used] / errors, probes.cubes[used] / squares**1.5, count)
     weights = np.linalg.eigvalsh(probes.products[np.ix_(used, used)] / np.sqrt(np.outer(squares, squares)))
     # The weighted sum is approximated by a shifted and scaled χ² with the same first three cumulants.

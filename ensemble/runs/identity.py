@@ -44,6 +44,9 @@ def check_same_problem(run: RunDirectory, record: dict[str, Any], definition: En
     """Refuse a workflow whose results could not be added to those of the run that `record` describes."""
     recorded, asked = dict(record["workflow"]), definition.record() | {"fields": study.fields}
     asked["grid"] = definition.grid(0).settings_like(recorded["grid"])
+    asked["design"], recorded["design"] = definition.design, recorded.get("design")
+    if not (asked["design"] and recorded["design"]):
+        asked["design"], recorded["design"] = ("sobol" if item["design"] else "random" for item in (asked, recorded))
     if recorded["model"] and not study.model:
         raise _another_problem(run.folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
     if not record["source"]["levels"]:

@@ -17,6 +17,7 @@ from ensemble.execution.job import EnsembleJob
 from ensemble.generator import Generator
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.refinement.refiner import window_box
+from ensemble.runs.definition.design import scramblings_of
 from ensemble.runs.definition.ensemble import EnsembleDefinition
 from ensemble.runs.definition.joint.field import field_definition
 from ensemble.runs.definition.study import Request, Study
@@ -94,8 +95,10 @@ def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Reques
         covariance, mean, method, transform = problem
         options = {"mean": mean, "method": method, "tolerance": workflow["tolerance"], "transform": transform}
         field = field_definition(covariance, grid, variables=workflow.get("variables"), **options)
-        window = window_box(workflow["window"], grid)
-        definition = EnsembleDefinition(field, workflow["seed"], workflow["dtype"], workflow["levels"], window)
+        window, scramblings = window_box(workflow["window"], grid), scramblings_of(workflow.get("design"))
+        definition = EnsembleDefinition(
+            field, workflow["seed"], workflow["dtype"], workflow["levels"], window, scramblings
+        )
         study = Study(fields=workflow["fields"], statistics=statistics, stop=workflow["stop"])
         check_same_problem(directory, record, definition, study)
         return Request(definition, study, workflow["realizations"])

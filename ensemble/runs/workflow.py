@@ -10,11 +10,12 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, create_model
 
 from ensemble.core.errors import InputError, shown, within
-from ensemble.core.parameters import Flag, Parameters, Text, whole
+from ensemble.core.parameters import Flag, Parameters, Text, checked, whole
 from ensemble.core.user_code import files_relative_to, settings_bytes
 from ensemble.domains import grid, mesh, points  # noqa: F401 (importing a domain registers its section)
 from ensemble.domains.domain import DOMAINS, Domain
 from ensemble.refinement.refiner import window_box
+from ensemble.runs.definition.design import scramblings_of
 from ensemble.runs.definition.ensemble import (
     EnsembleDefinition,
     level_count,
@@ -51,6 +52,7 @@ class _Sections(Parameters):
 
     seed: Any = None
     realizations: Annotated[int, PlainValidator(realization_count)] | None = None
+    design: Any = None
     method: Any = "auto"
     tolerance: Any = None
     variables: Any = None
@@ -91,7 +93,8 @@ def _request(sections: _Sections, file: Path) -> Request:
     domain, output = _domain(sections), sections.output
     options = given("mean", "method", "tolerance", "transform", "observations", "variables")
     field, seed = field_definition(sections.covariance, domain, **options), seed_or_fresh(sections.seed)
-    definition = EnsembleDefinition(field, seed, output.dtype, sections.levels, window_box(sections.window, domain))
+    window, scramblings = window_box(sections.window, domain), checked("design", scramblings_of, sections.design)
+    definition = EnsembleDefinition(field, seed, output.dtype, sections.levels, window, scramblings)
     if sections.window is not None and not (sections.levels or sections.multilevel):
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")
     options = given("statistics", "stop", "model", "multilevel", "probability")

@@ -34,6 +34,7 @@ from ensemble.execution.subset.driver import searches
 from ensemble.execution.subset.fields import with_failures
 from ensemble.generator import Generator
 from ensemble.reductions.reduction import Results
+from ensemble.reductions.scramblings import stopping_margin
 from ensemble.runs.definition.study import Stop
 from ensemble.runs.definition.validation import run_validations
 from ensemble.runs.preparation import Launch
@@ -159,7 +160,7 @@ class Writer:
         """Add a task's statistics and model outputs to the state. The task has written its fields itself."""
         state, outputs = self.state, self.state.outputs
         if part.outputs and part.layout:
-            outputs = outputs or Outputs.begin(part.layout, f"model/level{job.level}.zarr")
+            outputs = outputs or Outputs.begin(part.layout, f"model/level{job.level}.zarr", job.generator.scramblings)
             outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder, part.failures)
         states = job.merge(Part(0, state.reduced, state.states), part).states
         finished, stored = max(state.finished, part.stop), tuple(max(count, part.stop) for count in state.stored)
@@ -209,7 +210,8 @@ class Writer:
         """Whether the standard error that `[stop]` asks for is reached. It is tested only at fixed counts."""
         state, stop = self.state, self.study.stop
         if stop and state.reduced >= max(1, state.finished) and Stop.next_check(state.reduced - 1) == state.reduced:
-            self.is_stopped = self._standard_error(self.study.stops_on) <= stop.standard_error
+            margin = stopping_margin(self.launch.definition.scramblings)
+            self.is_stopped = margin * self._standard_error(self.study.stops_on) <= stop.standard_error
         return self.is_stopped
 
     def _standard_error(self, of: str) -> float:

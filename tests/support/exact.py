@@ -9,6 +9,8 @@ import numpy as np
 class UnitNoise:
     """Realization k has a 1 at the k-th of all noise values that are asked for, and 0 elsewhere."""
 
+    are_rows_independent = True
+
     sizes: dict = field(default_factory=dict)
     starts: dict = field(default_factory=dict)
     first: int = 0

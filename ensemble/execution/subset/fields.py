@@ -53,9 +53,10 @@ class ChainFields:
 
     def fresh(self, first: int, stop: int) -> Iterator[AnyArray]:
         """The independent fields of these calls."""
-        noise = PhiloxNoise(self.job.noise.seed, 0, _PURPOSE)
+        # A chain needs independent draws, so it does without a design.
+        noise, generator = PhiloxNoise(self.job.noise.seed, 0, _PURPOSE), self.job.generator.independent()
         for start, end in spans(first, stop, self.job.block):
-            yield from self.job.generator.untransformed(noise.skip(start), end - start, self.job.level)[-1] - self._mean
+            yield from generator.untransformed(noise.skip(start), end - start, self.job.level)[-1] - self._mean
 
     def at_end_of(self, path: Path) -> AnyArray:
         field = np.zeros(())

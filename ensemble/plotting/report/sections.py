@@ -98,9 +98,9 @@ def moments(run: StoredRun) -> Iterator[str]:
     text = f"Computed at each node{' of level 0' * (len(run.levels) > 1)} from {counted(run.reduced, 'realization')}."
     if any(fields.white_value(results, name) is not None for name in names):
         text += " On a blue and orange map, white is the model's value, blue is below it and orange is above."
-    variance = values_of(results, "variance").ravel()
-    variance = variance[~np.isnan(variance)]
-    error = np.sqrt(variance[:: len(variance) // 10_000 + 1].mean() / run.reduced)
+    errors = fields.mean_errors(results).values.ravel()
+    errors = errors[~np.isnan(errors)]
+    error = np.sqrt(np.mean(errors[:: len(errors) // 10_000 + 1] ** 2))
     yield paragraph(f"{text} The standard error of the mean at a node is about {figure(error, 2)}.")
     yield figures([panel for name in names for panel in fields.moment_panels(results, name, run.observations)])
 

@@ -1,7 +1,8 @@
 """The sample covariance and the variogram by lag, with their standard errors and convergence."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from ensemble.reductions.builtin.lags import Lags
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
+from ensemble.reductions.scramblings import ScrambledMoments
 from ensemble.reductions.verdict import (
     ATTRIBUTES,
     FEWEST_REALIZATIONS,
@@ -89,22 +91,39 @@ def _semivariance_targets(directions: Sequence[Lags], context: Context) -> Array
     return np.asarray(ratio(_pair_means(directions, variance, grid.mask)[0], _pairs(directions, None)) - covariance)
 
 
-def _about_the_mean(estimates: Array, of_offset: Array | None, count: int) -> Array:
-    """Products about the centre become those about the ensemble mean, with Bessel's correction."""
-    return estimates if of_offset is None else (estimates - of_offset) * ratio(count, count - 1)
-
-
-def _offset(context: Context) -> Batch | None:
-    """The ensemble mean less the centre, as one realization whose products can be subtracted."""
-    if context.offset is None:
-        return None
+def _about_the_mean(context: Context, products_of: Callable[[Batch], Array]) -> Callable[[Array], Array]:
+    """What turns mean products about the centre into those about the ensemble mean, unless the centre is the mean."""
+    if (centring := context.centring) is None:
+        return lambda estimates: estimates
     present = np.asarray(context.counts > 0)[None] if np.ndim(context.counts) else None
-    return Batch(context.offset[None], 0, np.zeros(()), context.grid, present=present)
+    products = products_of(Batch(centring.fields, 0, np.zeros(()), context.grid, present=present))
+    return lambda estimates: centring(estimates, products)
 
 
-def _offset_semivariances(directions: Sequence[Lags], context: Context) -> Array | None:
-    offset = _offset(context)
-    return _semivariances(directions, offset, _pairs(directions, offset.present))[0] if offset else None
+def _covariances_of(directions: Sequence[Lags], batch: Batch) -> Array:
+    return ratio(_products(directions, batch.parts), _pairs(directions, batch.present))
+
+
+def _semivariances_of(directions: Sequence[Lags], batch: Batch) -> Array:
+    return _semivariances(directions, batch, _pairs(directions, batch.present))
+
+
+def _running_mean(estimates: Array, batch: Batch, pairs: Array) -> RunningMean:
+    weights = None if batch.present is None else pairs
+    return RunningMean.of(estimates, batch.first, weights, scramblings=batch.scramblings)
+
+
+def _noise(running: RunningMean) -> Array:
+    """The variance of the mean at each count of its history, averaged over the lags."""
+    (samples, prefixes), whole = running.history(), running.whole
+    if not isinstance(whole, ScrambledMoments):
+        return np.asarray(_mean_square(running.standard_error) * running.count / samples)
+    # The first realizations all come from different scramblings, and so are independent.
+    variances = (
+        prefix.variance_of_mean if isinstance(prefix, ScrambledMoments) and n > len(whole.sums) else whole.variance / n
+        for n, prefix in zip(samples, prefixes, strict=True)
+    )
+    return np.array([_mean_square(np.sqrt(own)) for own in variances])
 
 
 def _changes(directions: Sequence[Lags], curves: Array) -> Array:
@@ -118,7 +137,7 @@ def _changes(directions: Sequence[Lags], curves: Array) -> Array:
 class LagCovariance(Additive):
     """The covariance by lag, with the verdict.
 
-    Standard errors come from the spread between realizations. Those are independent, but the pairs within one are not.
+    Standard errors come from the spread between realizations. The pairs within one are not independent.
 
     The verdict's probes are the mean, the variance and the changes in covariance between lags. On a grid those changes
     are precise, as all lags share their nodes. Bins do not, so there the probes are the changes in semivariance.
@@ -135,8 +154,8 @@ class LagCovariance(Additive):
         estimates = ratio(np.hstack([batch.products(lags) for lags in directions]), pairs)
         means = ratio(batch.deviations.real.reshape(len(estimates), -1).sum(axis=1), pairs[..., 0])
         curves = _semivariances(directions, batch, pairs) if _bins(directions) else estimates
-        probes = CoMoments.of(np.column_stack([means, estimates[:, 0], _changes(directions, curves)]))
-        return RunningMean.of(estimates, batch.first, None if batch.present is None else pairs), probes
+        probes = np.column_stack([means, estimates[:, 0], _changes(directions, curves)])
+        return _running_mean(estimates, batch, pairs), CoMoments.of(probes, batch.first, batch.scramblings)
 
     def of_sums(self, totals: Array, products: Array, first: int) -> tuple[RunningMean, CoMoments]:
         """`of` on a grid, from each realization's sum of deviations and sums of products."""
@@ -149,16 +168,14 @@ class LagCovariance(Additive):
         return float(np.fmax.reduce(state[0].standard_error))
 
     def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
-        running, directions, offset = state[0], self.directions, _offset(context)
-        of_offset = None
-        if offset:
-            of_offset = ratio(_products(directions, offset.parts), _pairs(directions, offset.present))[0]
-        estimate, error = _about_the_mean(running.mean, of_offset, context.count), running.standard_error
+        running, directions = state[0], self.directions
+        about_the_mean = _about_the_mean(context, partial(_covariances_of, directions))
+        estimate, error = about_the_mean(running.mean), running.standard_error
         target, (samples, prefixes) = _targets(directions, context), running.history()
         self._label(context, results)
         results.coordinates["samples"] = variable(("samples",), samples, "realizations so far")
-        about = "known" if offset is None else "ensemble"
-        noise = _mean_square(error) * context.count / samples / context.scale**2
+        about = "known" if context.offset is None else "ensemble"
+        noise = _noise(running) / context.scale**2
         results.variables |= {
             "covariance": variable(_BY_LAG, _table(directions, estimate), f"sample covariance about the {about} mean"),
             "covariance_stderr": variable(_BY_LAG, _table(directions, error), "its Monte Carlo standard error"),
@@ -177,7 +194,7 @@ class LagCovariance(Additive):
             )
         if target is not None:
             history = (np.where(prefix.weight > 0, prefix.mean, np.nan) for prefix in prefixes)
-            errors = [_mean_square(_about_the_mean(means, of_offset, context.count) - target) for means in history]
+            errors = [_mean_square(about_the_mean(means) - target) for means in history]
             results.variables |= {
                 "covariance_target": variable(_BY_LAG, _table(directions, target), "covariance of the model"),
                 "convergence_error": variable(
@@ -210,9 +227,8 @@ class LagCovariance(Additive):
         (running, probes), directions, bins = state, self.directions, _bins(self.directions)
         changes = _changes(directions, estimate - target)
         if bins and (semivariances := _semivariance_targets(directions, context)) is not None:
-            of_offset = _offset_semivariances(directions, context)
-            of_offset = None if of_offset is None else _changes(directions, of_offset)
-            changes = _about_the_mean(probes.mean[2:], of_offset, context.count) - _changes(directions, semivariances)
+            centred = _about_the_mean(context, lambda batch: _changes(directions, _semivariances_of(directions, batch)))
+            changes = centred(probes.mean[2:]) - _changes(directions, semivariances)
         differences = np.array([probes.mean[0] if context.offset is None else np.nan, (estimate - target)[0], *changes])
 
         def distance(lags: Lags, lag: int) -> str:
@@ -234,7 +250,7 @@ class LagCovariance(Additive):
             for lags in directions
             for near, far in pairwise(lags.probe_lags)
         ]
-        errors, counts = running.standard_error, running.effective_count
+        errors, counts = running.verdict_error, running.effective_count
         every_lag = compare_largest(estimate, errors, counts, target, lag_name, context)
         return verdict([every_lag, compare_probes(probes, differences, names, context)], context)
 
@@ -287,11 +303,11 @@ class Variogram(Additive):
     def of(self, batch: Batch) -> RunningMean:
         pairs = _pairs(self.directions, batch.present)
         estimates = _semivariances(self.directions, batch, pairs)
-        return RunningMean.of(estimates, batch.first, None if batch.present is None else pairs)
+        return _running_mean(estimates, batch, pairs)
 
     def finish(self, state: RunningMean, context: Context, results: Results) -> None:
         directions = self.directions
-        estimate = _about_the_mean(state.mean, _offset_semivariances(directions, context), context.count)
+        estimate = _about_the_mean(context, partial(_semivariances_of, directions))(state.mean)
         results.variables |= {
             "variogram": variable(_BY_LAG, _table(directions, estimate), "sample semivariogram"),
             "variogram_stderr": variable(_BY_LAG, _table(directions, state.standard_error), "its standard error"),

@@ -54,7 +54,7 @@ class LevelDifference(Additive):
         differences -= batch.values
         mask = batch.grid.mask
         flat = differences.reshape(len(differences), -1) if mask is None else differences[:, mask]
-        return Moments.of(np.einsum("ij,ij->i", flat, flat)[:, None] / flat.shape[1])
+        return batch.moments(np.einsum("ij,ij->i", flat, flat)[:, None] / flat.shape[1])
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
         rms, grid, target = math.sqrt(state.mean[0]), context.grid, context.target

@@ -58,11 +58,13 @@ class Matrix(Additive):
 
     def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
         products, sums, pairs = state
-        matrix = (
-            ratio(products, pairs)
-            if context.offset is None
-            else ratio(products - ratio(sums * sums.T, pairs), pairs - 1)
-        )
+        if context.offset is None:
+            matrix = ratio(products, pairs)
+        elif context.mean_errors is None:
+            matrix = ratio(products - ratio(sums * sums.T, pairs), pairs - 1)
+        else:  # as in `Centring`
+            errors = self._at_nodes(context.mean_errors)
+            matrix = ratio(products - ratio(sums * sums.T, pairs), pairs) + errors.T @ errors
         exists = None if context.grid.mask is None else np.outer(*[context.grid.mask.flat[self.nodes]] * 2)
         matrix, dims = masked(matrix, exists), ("node", "other_node")
         for dim in dims:

@@ -6,16 +6,16 @@ the covariance matrix of about two dozen nodes with the model's.
 
 import itertools
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_nodes
 from ensemble.domains.points import Points
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.moments import ratio
-from ensemble.reductions.reduction import Additive, Batch, Context, Results
+from ensemble.reductions.reduction import Additive, Batch, Centring, Context, Results
 from ensemble.reductions.verdict import compare_largest, verdict
 
 # Gaussian values have 3. Data made elsewhere may have far heavier tails, and then the standard errors at single nodes
@@ -25,7 +25,10 @@ _LARGEST_KURTOSIS = 4
 
 @dataclass(frozen=True, eq=False)
 class NodePairs(Additive):
-    """Its state holds, for each pair, the sum of its products, the sum of their squares, and their number."""
+    """Its state holds, for each pair, the sum of its products, the sum of their squares, and their number.
+
+    Under a quasi-random design, the products' moments by scrambling follow.
+    """
 
     nodes: AnyArray  # flat indices
 
@@ -47,7 +50,7 @@ class NodePairs(Additive):
     def _at_nodes(self, values: AnyArray) -> AnyArray:
         return values.reshape(len(values), -1)[:, self.nodes]
 
-    def of(self, batch: Batch) -> tuple[Array, ...]:
+    def of(self, batch: Batch) -> tuple[Any, ...]:
         centre = np.broadcast_to(batch.centre, batch.grid.shape).flat[self.nodes]
         values, pairs = self._at_nodes(batch.values) - centre, np.asarray(float(len(batch.values)))
         if batch.present is not None:
@@ -56,21 +59,27 @@ class NodePairs(Additive):
         # The product of two complex values is that of their real parts plus that of their imaginary parts.
         parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
         squares = [first * second for first, second in itertools.product(parts, repeat=2)]
-        return np.asarray(sum(part.T @ part for part in parts)), np.asarray(sum(s.T @ s for s in squares)), pairs
+        sums = np.asarray(sum(part.T @ part for part in parts)), np.asarray(sum(s.T @ s for s in squares)), pairs
+        if not batch.scramblings:
+            return sums
+        first, second = np.triu_indices(len(self.nodes))
+        return *sums, batch.moments((values[:, first] * values[:, second].conj()).real)
 
-    def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
+    def finish(self, state: tuple[Any, ...], context: Context, results: Results) -> None:
         if "p_value" not in results.attributes or (target := context.target.between(self.nodes)) is None:
             return
         first, second = np.triu_indices(len(self.nodes))
-        products, squares, counts = (np.broadcast_to(item, target.shape)[first, second] for item in state)
+        products, squares, counts = (np.broadcast_to(item, target.shape)[first, second] for item in state[:3])
         estimates = ratio(products, counts)
         kurtosis = ratio(ratio(squares, counts), estimates**2, 0.0)[first == second]
         if np.median(kurtosis) > _LARGEST_KURTOSIS:
             return
         errors = np.sqrt(ratio(np.maximum(ratio(squares, counts) - estimates**2, 0), counts - 1))
+        errors = state[3].verdict_error if state[3:] else errors
         if context.offset is not None:
-            offset = context.offset.flat[self.nodes]
-            estimates = (estimates - (offset[first] * offset[second].conj()).real) * ratio(counts, counts - 1)
+            centring = Centring.of(context.offset, context.mean_errors, context.count if state[3:] else counts)
+            fields = self._at_nodes(centring.fields)
+            estimates = centring(estimates, (fields[:, first] * fields[:, second].conj()).real)
 
         def name(pair: int) -> str:
             ends = np.transpose(context.grid.node_coordinates(self.nodes[[first[pair], second[pair]]]))

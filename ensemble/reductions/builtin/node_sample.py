@@ -54,14 +54,17 @@ class NodeSample(Additive):
     def of(self, batch: Batch) -> Any:
         values = batch.values.reshape(len(batch.values), -1)[:, self.nodes]
         centre = self._at_nodes(batch.centre, batch.grid)
-        return LagCovariance(self.bins).of(Batch(values, batch.first, centre, self._as_points(batch.grid)))
+        own = Batch(values, batch.first, centre, self._as_points(batch.grid), scramblings=batch.scramblings)
+        return LagCovariance(self.bins).of(own)
 
     def finish(self, state: Any, context: Context, results: Results) -> None:
         if "verdict" in results.attributes:  # a long run can afford the whole target
             return
         target, own = _TargetAtNodes(context.target, self.nodes), Results({}, {}, {})
         offset = None if context.offset is None else self._at_nodes(context.offset, context.grid)
-        context = replace(context, grid=self._as_points(context.grid), target=target, offset=offset)
+        errors = context.mean_errors
+        errors = None if errors is None else errors.reshape(len(errors), -1)[:, self.nodes]
+        context = replace(context, grid=self._as_points(context.grid), target=target, offset=offset, mean_errors=errors)
         LagCovariance(self.bins).finish(state, context, own)
         if "verdict" in own.attributes:
             results.attributes |= {key: own.attributes[key] for key in ATTRIBUTES if key in own.attributes}

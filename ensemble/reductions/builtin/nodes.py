@@ -9,6 +9,12 @@ from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.jit import kernel
 from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Reduction, Results, Setting, variable
+from ensemble.reductions.scramblings import (
+    ScrambledMoments,
+    add_by_scrambling,
+    counts_by_scrambling,
+    standard_error_of,
+)
 
 
 @dataclass(frozen=True)
@@ -18,14 +24,22 @@ class NodeMoments(Reduction):
     def add(self, state: Moments | None, batch: Batch) -> Moments:
         values = batch.values
         if batch.present is not None or values.dtype.kind == "c":
-            added = Moments.of(values, None if batch.present is None else batch.present * 1.0)
+            added = batch.moments(values) if batch.present is None else Moments.of(values, batch.present * 1.0)
             return added if state is None else state + added
         state = state or Moments(0, np.zeros(values.shape[1:]), np.zeros(values.shape[1:]))
         _welford(values.reshape(len(values), -1), state.weight, state.mean.reshape(-1), state.squares.reshape(-1))
-        return Moments(state.weight + len(values), state.mean, state.squares)
+        whole = state.weight + len(values), state.mean, state.squares
+        if not batch.scramblings:
+            return Moments(*whole)
+        counts = counts_by_scrambling(batch.first, len(values), batch.scramblings, values.ndim)
+        if isinstance(state, ScrambledMoments):
+            counts, sums = counts + state.counts, state.sums
+        else:
+            sums = np.zeros((batch.scramblings, *values.shape[1:]))
+        return ScrambledMoments(*whole, counts, add_by_scrambling(sums, values, batch.first))
 
     def merge(self, earlier: Moments, later: Moments) -> Moments:
-        if np.ndim(earlier.weight) or earlier.mean.dtype.kind == "c":
+        if np.ndim(earlier.weight) or earlier.mean.dtype.kind == "c" or isinstance(earlier, ScrambledMoments):
             return earlier + later
         merged = Moments(earlier.weight + later.weight, np.empty_like(later.mean), np.empty_like(later.squares))
         arrays = (array.reshape(-1) for item in (earlier, later, merged) for array in (item.mean, item.squares))
@@ -36,6 +50,8 @@ class NodeMoments(Reduction):
         dims, shape, target = context.grid.dims, context.grid.shape, context.target
         results.variables["mean"] = variable(dims, context.mean, "mean over realizations")
         results.variables["variance"] = variable(dims, state.variance, "variance over realizations")
+        if isinstance(state, ScrambledMoments):  # it does not follow from the variance
+            results.variables["mean_stderr"] = variable(dims, state.standard_error, "standard error of the mean")
         if np.ndim(state.weight):
             results.variables["count"] = variable(dims, state.weight.astype(np.int64), "realizations with a value")
         for name, values in (("mean", target.mean), ("variance", target.variance)):
@@ -45,6 +61,9 @@ class NodeMoments(Reduction):
                 results.variables[f"{name}_target"] = variable(dims if varies else (), expected, f"{name} of the model")
 
     def state_bytes(self, nodes: int) -> int:
+        return 16 * nodes
+
+    def scrambling_bytes(self, nodes: int) -> int:
         return 16 * nodes
 
 
@@ -103,7 +122,7 @@ class Shape(Additive):
 
 @dataclass(frozen=True)
 class Exceedance(Additive):
-    """The share of realizations above each threshold."""
+    """The share of realizations above each threshold. Its state counts them, under a design for each scrambling."""
 
     thresholds: tuple[float, ...]
 
@@ -115,14 +134,25 @@ class Exceedance(Additive):
 
     def of(self, batch: Batch) -> AnyArray:
         values = batch.values if batch.present is None else np.where(batch.present, batch.values, -np.inf)
-        return np.array([(values > threshold).sum(axis=0) for threshold in self.thresholds])
+        if not batch.scramblings:
+            return np.array([(values > threshold).sum(axis=0) for threshold in self.thresholds])
+        sums = np.zeros((batch.scramblings, len(self.thresholds), *values.shape[1:]), int)
+        return add_by_scrambling(sums, np.stack([values > item for item in self.thresholds], axis=1), batch.first)
 
     def finish(self, state: AnyArray, context: Context, results: Results) -> None:
-        dims, share = ("threshold", *context.grid.dims), ratio(state, context.counts)
-        error = np.sqrt(ratio(share * (1 - share), context.counts))
+        dims = ("threshold", *context.grid.dims)
+        if context.mean_errors is None:
+            share = ratio(state, context.counts)
+            error = np.sqrt(ratio(share * (1 - share), context.counts))
+        else:
+            share = ratio(state.sum(axis=0), context.count)
+            error = standard_error_of(state, counts_by_scrambling(0, context.count, len(state), state.ndim))
         results.coordinates["threshold"] = variable(("threshold",), np.array(self.thresholds), "threshold")
         results.variables["exceedance"] = variable(dims, share, "probability of a value above the threshold")
         results.variables["exceedance_stderr"] = variable(dims, error, "its standard error")
 
     def state_bytes(self, nodes: int) -> int:
         return 8 * nodes * len(self.thresholds)
+
+    def scrambling_bytes(self, nodes: int) -> int:
+        return 2 * self.state_bytes(nodes)

@@ -63,11 +63,9 @@ class AllLags(Additive):
         grid, power, count = context.grid, state[0], context.count
         lags, dims = _signed_lags(grid), tuple(f"lag_{name}" for name in grid.dims)
         pairs = np.rint(fft.irfftn(state[1])[np.ix_(*lags)]) if state[1:] else count * _pair_counts(grid)
-        if context.offset is not None:
-            power = power - count * sum(
-                _padded_power(part[None]) for part in (context.offset.real, context.offset.imag)
-            )
-            pairs = pairs * (count - 1) / count
+        if centring := context.centring:
+            powers = [_padded_power(np.stack([field.real, field.imag])) for field in centring.fields]
+            power = centring(power, count * np.array(powers))
         for dim, name, counts, step in zip(dims, grid.dims, lags, _steps(grid), strict=True):
             results.coordinates[dim] = variable((dim,), counts, f"lag along {name} in steps")
             results.coordinates[f"distance_{name}"] = variable((dim,), counts * step, f"lag along {name}")
@@ -94,12 +92,12 @@ class Spectrum(Additive):
         return np.asarray(np.abs(fft.fftn(values, axes=range(1, values.ndim))) ** 2 * _density(grid))
 
     def of(self, batch: Batch) -> Moments:
-        return Moments.of(self._periodogram(batch.deviations, batch.grid))
+        return batch.moments(self._periodogram(batch.deviations, batch.grid))
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
         grid, power = context.grid, state.mean
-        if context.offset is not None:
-            power = (power - self._periodogram(context.offset[None], grid)[0]) * ratio(context.count, context.count - 1)
+        if centring := context.centring:
+            power = centring(power, self._periodogram(centring.fields, grid))
         dims = tuple(f"k{name}" for name in grid.dims)
         for dim, size, step in zip(dims, grid.shape, _steps(grid), strict=True):
             results.coordinates[dim] = variable(
@@ -118,3 +116,6 @@ class Spectrum(Additive):
 
     def state_bytes(self, nodes: int) -> int:
         return 48 * nodes
+
+    def scrambling_bytes(self, nodes: int) -> int:
+        return 16 * nodes

@@ -13,8 +13,8 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.reductions.builtin.lags import Lags
 from ensemble.reductions.joint.targets import JointTarget, cross_products
-from ensemble.reductions.moments import Moments, ratio
-from ensemble.reductions.reduction import Batch, Context, Variable, variable
+from ensemble.reductions.moments import Moments
+from ensemble.reductions.reduction import Batch, Centring, Context, Variable, variable
 from ensemble.reductions.verdict import CoMoments, compare_largest, compare_probes, verdict
 
 # For each pair of variables: the moments of its curves, one direction after the other, and those of its probes.
@@ -44,7 +44,11 @@ class CrossCovariance:
         return np.hstack([curves[:, :1], *(np.diff(curves[:, first + lags.probe_lags]) for first, lags in pairs)])
 
     def add(self, state: CrossState | None, batches: Sequence[Batch]) -> CrossState:
-        new = tuple((Moments.of(curves), CoMoments.of(self._probes(curves))) for curves in self._curves(batches))
+        first, scramblings = batches[0].first, batches[0].scramblings
+        new = tuple(
+            (batches[0].moments(curves), CoMoments.of(self._probes(curves), first, scramblings))
+            for curves in self._curves(batches)
+        )
         return new if state is None else self.merge(state, new)
 
     def merge(self, earlier: CrossState, later: CrossState) -> CrossState:
@@ -55,14 +59,13 @@ class CrossCovariance:
         return np.concatenate([np.full(lags.lags, np.nan) if target is None else target for target, lags in found])
 
     def variables(
-        self, state: CrossState, key: str, by_lag: ByLag, offsets: Sequence[Array] = ()
+        self, state: CrossState, key: str, by_lag: ByLag, centrings: Sequence[Centring] = ()
     ) -> dict[str, Variable]:
-        """`offsets` are the ensemble means less the centres, if those are not the true means."""
-        estimates, count = np.array([moments.mean for moments, _ in state]), state[0][0].weight
-        if offsets:
-            estimates = (
-                estimates - np.vstack(self._curves([Batch(item[None], 0, np.zeros(()), self.grid) for item in offsets]))
-            ) * ratio(count, count - 1)
+        """`centrings` are those of the variables, if their centres are not the true means."""
+        estimates = np.array([moments.mean for moments, _ in state])
+        if centrings:
+            products = self._curves([Batch(item.fields, 0, np.zeros(()), self.grid) for item in centrings])
+            estimates = centrings[0](estimates, np.stack(products, axis=1))
         scale = " before the transforms" * key.startswith("gaussian")
         columns = {
             key: (estimates, f"sample cross-covariance{scale}"),
@@ -99,7 +102,7 @@ class CrossCovariance:
                 for lags in self.directions
                 for near, far in pairwise(lags.probe_lags)
             ]
-            errors, differences = moments.standard_error, self._probes((moments.mean - curve)[None])[0]
+            errors, differences = moments.verdict_error, self._probes((moments.mean - curve)[None])[0]
             every_lag = compare_largest(moments.mean, errors, probes.count, curve, lag_names.__getitem__, context)
             found.append(verdict([every_lag, compare_probes(probes, differences, names, context)], context))
         return found

@@ -9,8 +9,10 @@ from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.joint.cross import CrossCovariance
 from ensemble.reductions.joint.naming import joined
 from ensemble.reductions.joint.targets import JointTarget
+from ensemble.reductions.moments import Moments
 from ensemble.reductions.reducer import Reducer, States
-from ensemble.reductions.reduction import Batch, Results, variable
+from ensemble.reductions.reduction import Batch, Centring, Results, variable
+from ensemble.reductions.scramblings import ScrambledMoments
 from ensemble.reductions.targets import Target
 from ensemble.reductions.verdict import AGREEMENT, FALSE_ALARMS, FEWEST_REALIZATIONS
 
@@ -24,6 +26,7 @@ class JointReducer(Reducer):
     def __init__(self, parts: dict[str, Reducer], gaussian_means: Sequence[Array] = ()) -> None:
         self.names, self.parts = tuple(parts), list(parts.values())
         self.grid, directions = self.parts[0].grid, self.parts[0].covariance.directions
+        self.scramblings = self.parts[0].scramblings
         self.reductions = [reduction for part in self.parts for reduction in part.reductions]
         self.cross, self.gaussian_means = CrossCovariance(self.names, self.grid, directions), gaussian_means
 
@@ -39,11 +42,12 @@ class JointReducer(Reducer):
         def own(fields: Any, at: int) -> Any:
             return None if fields is None else np.ascontiguousarray(fields[:, at])
 
+        def batch_of(at: int, centre: AnyArray) -> Batch:
+            others = own(coarser, at), None, own(gaussian, at)
+            return Batch(own(values, at), first, centre, self.grid, *others, self.scramblings)
+
         states = states or (None,) * (len(self.parts) + 1 + bool(self.gaussian_means))
-        batches = [
-            Batch(own(values, at), first, part.basis.centre, self.grid, own(coarser, at), None, own(gaussian, at))
-            for at, part in enumerate(self.parts)
-        ]
+        batches = [batch_of(at, part.basis.centre) for at, part in enumerate(self.parts)]
         alone = [part.add_batch(state, batch) for part, state, batch in zip(self.parts, states, batches, strict=False)]
         scales = [batches]
         if self.gaussian_means:
@@ -65,9 +69,9 @@ class JointReducer(Reducer):
         results.coordinates["pair"] = variable(("pair",), labels, "pair of variables")
         are_means = all(part.basis.is_mean for part in self.parts)
         pairs = zip(self.parts, states, strict=False)
-        offsets = [] if are_means else [np.nan_to_num(own[0].mean - part.basis.centre) for part, own in pairs]
+        centrings = [] if are_means else [_centring(own[0], part.basis.centre) for part, own in pairs]
         of_values, *of_gaussian = states[len(self.parts) :]
-        results.variables |= self.cross.variables(of_values, "cross_covariance", target.cross, offsets)
+        results.variables |= self.cross.variables(of_values, "cross_covariance", target.cross, centrings)
         for state in of_gaussian:
             results.variables |= self.cross.variables(state, "gaussian_cross_covariance", target.gaussian_cross)
         verdicts = [(f"In {name}: ", part.attributes) for name, part in alone.items() if "verdict" in part.attributes]
@@ -77,6 +81,11 @@ class JointReducer(Reducer):
         unknown = {"verdict_reason": target.parts[0].why_unknown} if target.parts[0].why_unknown else {}
         results.attributes |= unknown | _overall(verdicts)
         return results
+
+
+def _centring(moments: Moments, centre: AnyArray) -> Centring:
+    errors = moments.errors if isinstance(moments, ScrambledMoments) else None
+    return Centring.of(np.nan_to_num(moments.mean - centre), errors, moments.weight)
 
 
 def _overall(verdicts: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from ensemble.core.costs import AFFORDABLE_SET_UP
 from ensemble.core.errors import InputError, RunError, shown
 from ensemble.core.parameters import checked, whole
 from ensemble.core.progress import activity
+from ensemble.designs.design import Design
 from ensemble.domains.domain import Domain
+from ensemble.estimators.quasi_random.set_up import with_design
 from ensemble.execution.job import EnsembleJob
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import Array, spans
@@ -46,13 +48,30 @@ def precision(value: Any) -> str:
 
 @dataclass(frozen=True)
 class EnsembleDefinition:
-    """Decides every realization. `levels` counts the refinements, and `window` is the box of nodes that is refined."""
+    """Decides every realization. `levels` counts the refinements, and `window` is the box of nodes that is refined.
+
+    `scramblings` are those of a Sobol' design, and 0 for independent realizations.
+    """
 
     field: FieldDefinition
     seed: int
     dtype: str
     levels: int
     window: Box
+    scramblings: int = 0
+
+    def __post_init__(self) -> None:
+        if self.scramblings and self.field.is_tiled:
+            raise InputError(
+                'is "sobol", which needs the averages of a whole field, but the method tiled makes each window alone. '
+                'Use another method, a smaller grid, or design = "random".',
+                "design",
+            )
+
+    @property
+    def design(self) -> dict[str, Any] | None:
+        """As run.json holds it."""
+        return {"name": "sobol", "scramblings": self.scramblings} if self.scramblings else None
 
     def grid(self, level: int) -> Domain:
         return self.field.grid_at(level, self.window)
@@ -63,7 +82,12 @@ class EnsembleDefinition:
 
     def generator(self, stored: Generator | None = None, levels: int = 0) -> Generator:
         """The field's generator, or a run's `stored` one, refined to this ensemble's levels or to more."""
-        return self.field.refined(stored or self.field.generator, max(levels, self.levels), self.window)
+        generator = self.field.refined(stored or self.field.generator, max(levels, self.levels), self.window)
+        if not self.scramblings:
+            return generator.independent()
+        if self.field.problem.is_draft:
+            return replace(generator, design=Design(self.scramblings))
+        return with_design(generator, self.scramblings, self.grid)
 
     def job(self, generator: Generator, level: int | None = None) -> EnsembleJob:
         """A job that only makes realizations, up to the finest level or another."""
@@ -82,12 +106,14 @@ class EnsembleDefinition:
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the realizations, as run.json holds it."""
-        return {"seed": self.seed, **self.field.record(), "window": self.window_ends(), "dtype": self.dtype}
+        design = {"design": self.design} if self.design else {}
+        return {"seed": self.seed, **design, **self.field.record(), "window": self.window_ends(), "dtype": self.dtype}
 
     def provenance(self, generator: Generator, level: int) -> dict[str, Any]:
         """The attributes that tell a reader of a dataset how it was made."""
         seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF has no larger integer
         attributes = {"seed": seed, "level": level, "method": generator.sampler.name}
+        attributes |= {"design": "sobol", "scramblings": self.scramblings} if self.scramblings else {}
         return attributes | self.field.error_record(generator, level)
 
     def probe(self, generator: Generator) -> list[float]:
@@ -130,7 +156,15 @@ class EnsembleStatistics:
             targets = list(enumerate(self.targets()))
             self.bases = bases or tuple(self._basis(target, level, options) for level, target in targets)
             self.reducers = [
-                Reducer(options, definition.grid(level), self.bases[level], level, self._gaussian_mean(target), count)
+                Reducer(
+                    options,
+                    definition.grid(level),
+                    self.bases[level],
+                    level,
+                    self._gaussian_mean(target),
+                    count,
+                    scramblings=definition.scramblings,
+                )
                 for level, target in targets
             ]
         self.state_bytes = sum(reducer.state_bytes for reducer in self.reducers)

@@ -36,6 +36,9 @@ class PairSampler(ComplexFourierSampler):
             out[rows] = fields.real
 
     def sample(self, out: Array, noise: PhiloxNoise) -> None:
+        if not noise.are_rows_independent:
+            self.fill(out, noise)
+            return
         odd_start = noise.first % 2
         pairs = self.complex_fields(replace(noise, first=noise.first // 2), (odd_start + len(out) + 1) // 2)
         for rows, fields in pairs:

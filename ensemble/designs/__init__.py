@@ -1,0 +1,1 @@
+"""Quasi-random designs: white noise whose leading directions follow scrambled Sobol' points."""

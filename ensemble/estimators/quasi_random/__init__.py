@@ -1,0 +1,1 @@
+"""Setting up a quasi-random design: which directions of the noise follow the Sobol' points."""
