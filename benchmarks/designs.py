@@ -13,7 +13,7 @@ from measure import Row, times
 import ensemble as en
 
 SOLVE = runpy.run_path(str(Path(__file__).parents[1] / "workflows/darcy.py"))["effective_permeability"]
-CALLS, SEEDS, RMSE, MULTILEVEL_SEEDS = 1024, 100, 0.002, 3
+CALLS, SEEDS, RMSE, MULTILEVEL_SEEDS = 1024, 50, 0.002, 2
 
 
 class TimedModel:

@@ -266,6 +266,11 @@ def _():
     members(method="tiled", observations=dict.fromkeys(("x", "y", "value"), np.linspace(0, 4, 5001)))
 
 
+@refused('`design = "sobol"`', "the method `tiled`", "the method tiled makes each window alone")
+def _():
+    en.Ensemble(members(method="tiled").field, 4, design="sobol")
+
+
 # Several variables
 
 MATRIX = [[1.0, 0.5], [0.5, 1.0]]

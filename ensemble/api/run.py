@@ -81,6 +81,7 @@ class Run:
             "description": record["description"],
             "warnings": record.get("warnings", []),
             "seed": record["workflow"]["seed"],
+            **({"design": design} if (design := record["workflow"].get("design")) else {}),
             "sampler": record["sampler"],
             "covariance_error": max(level["covariance_error"] for level in record["levels"]),
             "levels": [level | result for level, result in zip(record["levels"], results, strict=False)],

@@ -100,6 +100,8 @@ def sentences(status: dict[str, Any]) -> Iterator[str]:
         yield f"Process {holder['pid']} on {holder['host']} has been writing to it since {holder['started']}{left}."
     yield f"Field: {status['description']}, seed {status['seed']}."
     yield f"Method: {method_line(status['sampler'])}."
+    if design := status.get("design"):
+        yield f"Design: Sobol', with standard errors from {design['scramblings']} independent scramblings."
     for place, level in enumerate(status["levels"]):
         label = f"Level {place}" if len(status["levels"]) > 1 else "Grid"
         yield f"{label}: {by(level['nodes'])} nodes, covariance error {level['covariance_error']:.1e}."

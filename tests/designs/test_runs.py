@@ -1,7 +1,6 @@
 """A design in runs: the workflow file, kills, clusters, failed calls and the estimators."""
 
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -48,7 +47,7 @@ def test_a_run_keeps_its_design_and_is_repaired_with_it(processes, tmp_path):
     for other, words in (('"random"', "design is 'random', but 'sobol'"), ('"sobol"', "scramblings is 8, but 4")):
         with pytest.raises(en.InputError, match=words):
             launched(study(tmp_path, other, model=False, levels=1))
-    shutil.rmtree(tmp_path / "run/fields/level1.zarr/field/c/2")
+    sorted((tmp_path / "run/fields/level1.zarr/field").glob("c*"))[2].unlink()
     next((tmp_path / "run/records").glob("source-*")).unlink()
     processes.run("verify", "run", "--repair")
     assert_same(stores(tmp_path / "run"), before)

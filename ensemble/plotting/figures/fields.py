@@ -144,13 +144,20 @@ def _without_rounding(variances: AnyArray) -> AnyArray:
     return np.where(is_rounding, known[known >= 1e-8 * median].min() * (known.max() > 10 * median), variances)
 
 
+def mean_errors(results: Results) -> SpatialData:
+    """The standard error of the mean at each node. It follows from the variance only for independent realizations."""
+    if "mean_stderr" in results.variables:
+        return SpatialData.variable(results, "mean_stderr")
+    variance = SpatialData.variable(results, "variance")
+    return replace(variance, values=np.sqrt(variance.values / results.attributes.get("realizations", 1)))
+
+
 @panel
 def _moment_profile(ax: Axes, results: Results, name: str, observations: SpatialData | None) -> None:
     field = SpatialData.variable(results, name)
     x, y = sorted_profile(field)
     if name == "mean":
-        variance = sorted_profile(SpatialData.variable(results, "variance"))[1]
-        error_band(ax, x, y, np.sqrt(variance / results.attributes.get("realizations", 1)))
+        error_band(ax, x, y, sorted_profile(mean_errors(results))[1])
     profiles(f"Ensemble {name}", [("ensemble", field)], name, observations)(ax)
     if target := results.variables.get(f"{name}_target"):
         values = sorted_profile(SpatialData.variable(results, f"{name}_target"))[1] if target[0] else target[1]

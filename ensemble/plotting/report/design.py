@@ -22,6 +22,11 @@ def section(run: StoredRun) -> Iterator[str]:
         + " The probability of failure is estimated from independent fields."
         * bool(run.workflow.get("probability"))
     )
+    if run.progress.get("stopped_early"):
+        yield paragraph(
+            "The run stopped early, which tends to happen where the scramblings agree by chance. So quote the standard "
+            f"error that was asked for, {run.workflow['stop']['standard_error']:g}, and not the smaller one shown here."
+        )
     if run.reduced < 2 * scramblings:
         return
     if run.reduced != (whole := scramblings << (run.reduced // scramblings).bit_length() - 1):

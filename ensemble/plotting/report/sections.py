@@ -12,7 +12,7 @@ from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.plotting.figures.validation import validation_panels
-from ensemble.plotting.report import failures, opening, probability
+from ensemble.plotting.report import design, failures, opening, probability
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -284,6 +284,7 @@ def settings(run: StoredRun) -> Iterator[str]:
         "method",
         "tolerance",
         "seed",
+        "design",
         "dtype",
     ]
     keys += ["levels", "window", "statistics", "stop", "model", "multilevel", "probability"]
@@ -319,6 +320,7 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("Refinement", refinement),
     ("Karhunen-Loève expansion", modes),
     ("Further statistics", further_statistics),
+    ("Quasi-random design", design.section),
     ("The model's outputs", model_outputs),
     ("Multilevel Monte Carlo", multilevel_estimate),
     ("Probability of failure", probability.section),

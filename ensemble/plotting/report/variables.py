@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import BLUE, Panel, graph, panel
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.report import failures, opening, probability, sections
+from ensemble.plotting.report import design, failures, opening, probability, sections
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.joint.naming import of_variable, variables_in
@@ -23,6 +23,7 @@ _MOST_PAIRS, _MOST_DOTS = 6, 1500
 # These sections are about the whole run. Any other comes once for each variable, after the first of these.
 _OF_THE_RUN = (
     sections.cross_validation,
+    design.section,
     sections.model_outputs,
     sections.multilevel_estimate,
     probability.section,
