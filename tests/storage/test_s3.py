@@ -250,3 +250,16 @@ def test_the_advice_suits_the_answer(faults, no_boto_retries, url, status, advic
     faults("lease-1", status)
     with pytest.raises(en.RunError, match=advice), leased(folder_at(url)):
         pass
+
+
+def test_a_simulators_failed_folder_and_saved_calls(bucket, url):
+    def simulator(failing):
+        script = f"sleep 0.03; echo 1; [ $ENSEMBLE_REALIZATION != {failing} ]"
+        return en.Simulator(["sh", "-c", script], write="in/k.npy", read="stdout.log")
+
+    members = en.Ensemble(en.RandomField(en.Nugget(), en.Grid(x=[0, 1])), 4, seed=1)
+    with pytest.raises(en.RunError, match=f"Its folder is kept: {url}/failures/realization-0"):
+        members.run(url, model=simulator(0))
+    assert bucket.exists(f"{url}/failures/realization-0/in/k.npy")
+    assert members.run(url, model=simulator(9), report=False).outputs().output.values.tolist() == [1] * 4
+    assert bucket.find(f"{url}/failures") == bucket.find(f"{url}/records/calls") == []
