@@ -78,7 +78,8 @@ def figure(value: float | None, digits: int = 3) -> str:
 def chance(probability: dict[str, Any], key: str) -> str:
     """A number from the summary of a probability. Estimates have the digits that their error leaves."""
     digits = 2 + max(0, round(-math.log10(probability["relative_error"] or 1) - 0.5))
-    return figure(probability[key], 2 if key == "standard_error" else digits)
+    value, digits = probability[key], 2 if key == "standard_error" else digits
+    return f"{value:.{digits - 1}e}" if value and probability["upper"] < 0.01 else figure(value, digits)
 
 
 def method_line(sampler: dict[str, Any]) -> str:

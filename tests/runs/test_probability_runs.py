@@ -79,7 +79,8 @@ def test_a_killed_run_resumes_to_the_same(expected, processes, tmp_path):
     output = processes.run("run", "flow.toml", "--workers", "2").output
     slow = {str(number) for number in range(130, 150)}
     assert slow <= before - set((tmp_path / "calls").read_text().split())
-    assert f"Probability that the output is above 2.5: {expected.estimate:.2g} +/- " in output
+    printed = output.partition("Probability that the output is above 2.5: ")[2].split()[0]
+    assert float(printed) == pytest.approx(expected.estimate.item(), rel=0.05)
     xr.testing.assert_equal(en.open_run(tmp_path / "run").probability(), expected)
 
     (tmp_path / "run/statistics/probability.zarr/failing_field/c.0.0").unlink()

@@ -52,7 +52,7 @@ def section(run: StoredRun) -> Iterator[str]:
         text += f" Independent fields would take {plain:,.0f} calls for this error." * (plain > 2 * summary["calls"])
         text += f" The failures descend from about {counted(round(summary['families']), 'independent field')}."
     yield paragraph(f"{text} A way to fail that gives the output no warning may be missed, and is not in the error.")
-    yield figures([rare_events.tail(results), rare_events.rounds(results)])
+    yield figures([rare_events.tail(results), *[rare_events.rounds(results)] * bool(summary["estimate"])])
     yield from _levels(results)
     yield from _failing_fields(run, results)
 
@@ -78,6 +78,7 @@ def _failing_fields(run: StoredRun, results: Results) -> Iterator[str]:
     names, output = run.workflow.get("variables") or ["field"], results.coordinates["threshold"][2]["long_name"]
     for name in names:
         rows = np.arange(len(outputs))[: _MOST_DRAWN if len(names) == 1 else _MOST_DRAWN // 2]
-        titles = [f"Failure {row}: {name}, with {output} {tidy(f'{outputs[row]:.4g}')}" for row in rows]
+        subject = f"{name} in failure" if names[1:] else "Failure"
+        titles = [f"{subject} {row}, with {output} {tidy(f'{outputs[row]:,.5g}')}" for row in rows]
         titled = [(title, SpatialData.variable(results, f"failing_{name}", row)) for row, title in enumerate(titles)]
         yield figures(field_panels(titled, name, observations=run.observations if len(names) == 1 else None))
