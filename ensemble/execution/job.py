@@ -189,9 +189,9 @@ class EnsembleJob(Job):
     def realize(self, first: int, count: int, level: int | None = None) -> list[AnyArray]:
         """`count` realizations from index `first` on, as one array for each level."""
         level = self.level if level is None else level
-        return self._as_stored(self.generator.untransformed(self.noise.skip(first), count, level))
+        return self.as_stored(self.generator.untransformed(self.noise.skip(first), count, level))
 
-    def _as_stored(self, untransformed: list[AnyArray]) -> list[AnyArray]:
+    def as_stored(self, untransformed: list[AnyArray]) -> list[AnyArray]:
         levels = self.generator.transformed(untransformed)
         if self.single_precision:
             return [fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32) for fields in levels]
@@ -238,7 +238,7 @@ class EnsembleJob(Job):
         whole = any(series.block == self.block for series in due.values())
         count = self.block if whole else last - first
         gaussian = self.generator.untransformed(self.noise.skip(first), count, self.level)
-        levels = self._as_stored(gaussian)
+        levels = self.as_stored(gaussian)
         for level, series in due.items():
             assert self.destination
             fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]

@@ -36,7 +36,7 @@ MAX_REALIZATIONS = 2**31
 
 # Each realization has many independent streams of noise, told apart by a number, the purpose:
 #     65536 × ensemble + 16 × level of refinement + use,
-# where `ensemble` is 0 for the run's own realizations, 1 + l for those of the multilevel estimator's level l, and 64
+# where `ensemble` is 0 for the run's own realizations, 1 + l for those of the multilevel estimator's level l, and 63
 # for the fresh fields of subset simulation.
 PURPOSES_OF_AN_ENSEMBLE = 2**16
 

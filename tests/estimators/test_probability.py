@@ -100,11 +100,17 @@ def test_a_chain_keeps_the_law_of_the_field(site):
 
 
 def test_the_model_gets_the_ensembles_precision_and_new_fields():
-    ensemble, seen = en.Ensemble(members().field, 100, seed=1, dtype="float32"), []
-    result = ensemble.probability(lambda k: seen.append(k.values) or k.values[0], above=0, initial_samples=100, keep=2)
+    field = members(covariance=en.Exponential(length=0.5, variance=np.eye(2)), variables=["a", "b"]).field
+    ensemble, seen = en.Ensemble(field, 100, seed=1, dtype="float32"), []
+
+    def model(fields):
+        seen.append(fields.to_array().values)
+        return seen[-1][0, 0]
+
+    result = ensemble.probability(model, above=0, initial_samples=100)
     assert len(seen) == result.calls == 100
-    assert result.failing_field.dtype == seen[0].dtype == np.float32
-    assert not set(np.ravel(seen)) & set(ensemble[:].values.ravel())
+    assert result.failing_a.dtype == seen[0].dtype == np.float32
+    assert not set(np.ravel(seen)) & set(ensemble[:].to_array().values.ravel())
 
 
 @pytest.mark.parametrize(

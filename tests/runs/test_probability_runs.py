@@ -66,7 +66,8 @@ def test_threads_and_a_cluster_give_the_same(expected, tmp_path):
         "protocol": "tcp",
     }
     with LocalCluster(processes=False, **options) as cluster, Client(cluster):
-        xr.testing.assert_equal(run(tmp_path / "cluster").probability(), expected)
+        sobol = en.Ensemble(FIELD, 4, seed=1, design="sobol")  # which the chains must do without
+        xr.testing.assert_equal(run(tmp_path / "cluster", members=sobol).probability(), expected)
 
 
 def test_a_killed_run_resumes_to_the_same(expected, processes, tmp_path):

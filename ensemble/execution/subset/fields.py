@@ -20,8 +20,8 @@ from ensemble.numerics.arrays import AnyArray, spans
 from ensemble.numerics.noise import PURPOSES_OF_AN_ENSEMBLE, NoNoise, PhiloxNoise
 from ensemble.reductions.reduction import Results, variable
 
-# Beyond those of the multilevel estimator.
-_PURPOSE = 64 * PURPOSES_OF_AN_ENSEMBLE
+# Beyond those of the multilevel estimator, and before those of the second factor of several variables.
+_PURPOSE = 63 * PURPOSES_OF_AN_ENSEMBLE
 
 
 def check_chains(generator: Generator, level: int, options: ProbabilityOptions) -> None:
@@ -66,7 +66,7 @@ class ChainFields:
 
     def finished(self, deviation: AnyArray) -> AnyArray:
         """As the model gets it: with the mean, the transform, the mask and the precision."""
-        return np.asarray(self._finishing._as_stored([deviation + self._mean])[0][0])
+        return np.asarray(self._finishing.as_stored([deviation + self._mean])[0][0])
 
     @cached_property
     def _finishing(self) -> EnsembleJob:
