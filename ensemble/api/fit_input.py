@@ -54,8 +54,9 @@ class Source:
     def variables(self, transforms: Mapping[str, str | None]) -> list[Variable]:
         """One for each column of values. A warning that holds for several of them is given once."""
         warnings: list[str] = []
+        has_gaps = len(transforms) > 1
         try:
-            found = [self._variable(name, transform, warnings) for name, transform in transforms.items()]
+            found = [self._variable(name, transform, warnings, has_gaps) for name, transform in transforms.items()]
         finally:
             for warning in dict.fromkeys(warnings):
                 _log.warning(warning)
@@ -63,8 +64,10 @@ class Source:
             raise InputError(f"is {shown(list(transforms))}, which names one column twice. Keep one.", "value")
         return found
 
-    def _variable(self, value: str, transform: str | None, warnings: list[str]) -> Variable:
+    def _variable(self, value: str, transform: str | None, warnings: list[str], has_gaps: bool) -> Variable:
         table = self._read(value, warnings)
+        if has_gaps:  # a row that lacks one of several variables is not skipped, as it serves the others
+            warnings[:] = [note for note in warnings if f"with no value in {shown(table.headers['value'])}" not in note]
         coordinates = {name: table.values[name] for name in (*AXIS_NAMES, *SPHERE_NAMES) if name in table.values}
         positions = places = np.column_stack(list(coordinates.values()))
         if "lon" in coordinates:

@@ -233,3 +233,9 @@ def test_a_noisy_covariance_is_not_cut_short(ax):
     statistics = en.Ensemble(en.RandomField(en.Exponential(length=30), en.Grid(x=range(90))), 9, seed=1).statistics()
     statistics = statistics.drop_vars("covariance_target").assign(covariance_stderr=1 + 0 * statistics.covariance)
     assert en.plot.covariance(statistics, ax).lines[0].get_xdata()[-1] == 89
+
+
+def test_the_statistics_of_several_variables_are_refused_with_the_way_out(ax):
+    field = en.RandomField(en.Exponential(length=3, variance=np.eye(2)), GRID, variables=["c", "phi"])
+    with pytest.raises(en.InputError, match=r"statistics\(variable='c'\)"):
+        en.plot.mean(en.Ensemble(field, 3, seed=1).statistics(), ax)

@@ -273,3 +273,13 @@ def test_a_fit_to_columns_with_long_names_pastes_into_a_workflow(tmp_path, value
     assert_allclose(velocity.observations.values, np.exp(second))
     assert (porosity.transform, velocity.transform) == (None, en.Lognormal())
     assert_allclose(*porosity.observations.covariates.values(), drift)  # from the column, and not interpolated
+
+
+def test_gaps_in_one_of_several_variables_are_not_called_skipped_rows(caplog):
+    places = {"x": np.arange(60.0)}
+    first, second = sampled(en.Exponential(length=5), places, count=2)
+    table = places | {"a": first, "b": np.where(places["x"] % 3, second, np.nan)}
+    assert en.fit(table, ["a", "b"], model="exponential").observations == 60
+    assert "skipped" not in caplog.text
+    en.fit(table, "b", model="exponential")
+    assert "skipped 20 rows" in caplog.text

@@ -46,6 +46,10 @@ def results_in(data: object, method: str, *names: str) -> Results:
     if not isinstance(data, xr.Dataset):
         raise InputError(f"is a {type(data).__name__}. Give a Run, or the Dataset from {method}().", "the data")
     for name in names:
+        if name not in data.variables and (several := data.attrs.get("variables", "").split()):
+            raise InputError(
+                f"has several variables, and a figure shows one. Give statistics(variable='{several[0]}').", "the data"
+            )
         if name not in data.variables:
             is_optional = name in OPTIONAL_STATISTICS
             way_out = f"Ask for it with {name} = true" if is_optional else f"Give the Dataset from {method}()"
