@@ -53,6 +53,8 @@ def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
     data = expansion if name in ("eigenvalues", "mode") else run
     if name == "cross_validation":
         data = en.RandomField(COVARIANCE, GRID, observations={"x": [1, 4, 9], "y": [2, 6, 3], "value": [1, -1, 0.5]})
+    if name == "probability":
+        data = en.Ensemble(expansion, 1, seed=1).probability(lambda field: field.values.mean(), above=0.8)
     assert getattr(en.plot, name)(data, ax, **{"output": "top"} if name == "histogram" else {}) is ax
     assert ax.has_data()
     assert all([ax.get_title(), ax.get_xlabel(), ax.get_ylabel()])
