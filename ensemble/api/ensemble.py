@@ -181,8 +181,8 @@ class Ensemble:
             name: own.reshape(*wanted.shape, *self.grid.shape) for name, own in self._generator.named(values).items()
         }
         if self.field.variables:
-            return labelled_variables(named, self.grid, wanted)
-        return labelled(named["field"], self.grid, wanted)
+            return labelled_variables(named, self.grid, wanted, self._definition.scramblings)
+        return labelled(named["field"], self.grid, wanted, self._definition.scramblings)
 
     def __iter__(self) -> Iterator[Any]:
         for first, last in spans(0, len(self), self._job.block):
@@ -236,7 +236,7 @@ class Ensemble:
         values = lazy_rows(self._portable_rows(), (len(self), *self._shape), self._dtype, block, "realize")
         arrays: dict[str, Any] = self._generator.named(values)
         named = {name: own if tile == self.grid.shape else own.rechunk((block, *tile)) for name, own in arrays.items()}
-        fields = labelled_variables(named, self.grid, np.arange(len(self)))
+        fields = labelled_variables(named, self.grid, np.arange(len(self)), self._definition.scramblings)
         return fields.assign_attrs(self._definition.provenance(self._generator, self.level))
 
     def _in_windows(self, generator: TiledGenerator, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
@@ -377,7 +377,7 @@ class Ensemble:
         make = partial(_outputs, self._portable_rows(), partial(new_model, layout), row)
         parts = layout.split(lazy_rows(make, (len(self), layout.size), float, block, "model"))
         variables: dict[str, Any] = {name: (("realization", *layout.dims[name]), part) for name, part in parts.items()}
-        numbers = realization_coordinate(np.arange(len(self)))
+        numbers = realization_coordinate(np.arange(len(self)), self._definition.scramblings)
         outputs = xr.Dataset(variables, {"realization": numbers} | layout.coordinates)
         return outputs if first.returns_names else outputs["output"]
 

@@ -1,5 +1,6 @@
 """Statistics and refinement of external ensembles: fields that another program made, given as xarray data."""
 
+import logging
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -24,8 +25,10 @@ from ensemble.reductions.labelling import dataset
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import PILOT, Basis, Reducer, States
 from ensemble.reductions.reduction import Results
+from ensemble.reductions.scramblings import design_attributes
 from ensemble.reductions.targets import CovarianceTarget, Target
 from ensemble.refinement.refiner import plan_refiner, slices, window_box
+from ensemble.runs.definition.design import MOST_SCRAMBLINGS
 from ensemble.runs.definition.ensemble import level_count, seed_or_fresh
 from ensemble.runs.definition.field import as_covariance
 from ensemble.sampling.sampler import DEFAULT_TOLERANCES, error_note
@@ -158,7 +161,9 @@ def reduced(
     def pilot() -> Iterator[AnyArray]:
         return (job.read(first, last) for first, last in spans(0, min(PILOT, count), job.block))
 
-    def one_pass(exists: AnyArray, centre: AnyArray | None = None) -> tuple[Reducer, States, Target]:
+    def one_pass(
+        exists: AnyArray, centre: AnyArray | None = None, scramblings: int = 0
+    ) -> tuple[Reducer, States, Target]:
         """Nodes that have no value in any realization are masked."""
         nonlocal job
         domain = grid.with_mask(exists if exists.any() and not exists.all() else None)
@@ -166,7 +171,7 @@ def reduced(
         target = Target() if model is None else CovarianceTarget(model, domain, known)
         basis = Basis.of(known if centre is None else centre, pilot).with_pairs(domain, target, wanted)
         basis = replace(basis, is_mean=known is not None)
-        reducer = Reducer(wanted, domain, basis, realizations=count, is_order_random=False)
+        reducer = Reducer(wanted, domain, basis, realizations=count, is_order_random=False, scramblings=scramblings)
         try:
             return reducer, total_of(replace(job, reducers=[reducer]), count, workers).states[0], target
         except UnexpectedGapsError:
@@ -182,7 +187,25 @@ def reduced(
     # a second pass takes them about the ensemble mean. It is needed too if the first realizations misled on the mask.
     if (mean is None and not np.isin(counts, (0, count)).all()) or not np.array_equal(guess, counts > 0):
         reducer, states, target = one_pass(counts > 0, states[0].mean if mean is None else None)
-    return _renamed(reducer.finish(states, count, target), axes, array)
+    if scramblings := _scramblings_of(array[dim], has_gaps=not np.isin(counts, (0, count)).all()):
+        reducer, states, target = one_pass(counts > 0, None, scramblings)
+    results = reducer.finish(states, count, target)
+    results.attributes |= design_attributes(states[0])
+    return _renamed(results, axes, array)
+
+
+def _scramblings_of(numbers: xr.DataArray, has_gaps: bool) -> int:
+    """If the data are our own realizations of a quasi-random design, and their scramblings can still be told apart."""
+    scramblings = numbers.attrs.get("scramblings")
+    if not isinstance(scramblings, int | np.integer) or not 1 < scramblings <= MOST_SCRAMBLINGS:
+        return 0
+    if not has_gaps and numbers.dtype.kind in "iuf" and (np.diff(numbers.values) == 1).all():
+        return int(scramblings)
+    logging.getLogger("ensemble").warning(
+        "The realizations follow a Sobol' design, but some are left out, reordered or have gaps. The standard errors "
+        "and the verdict treat them as independent, and may be wrong. Give consecutive, whole realizations."
+    )
+    return 0
 
 
 def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -> Results:

@@ -83,13 +83,14 @@ class ExternalEnsembleJob(Job):
         return np.ascontiguousarray(values, np.result_type(values.dtype, float))
 
     def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part:
-        states = None
+        # Scramblings are used only where the gaps are those of the mask, which every reduction allows for.
+        states, has_gaps = None, self.has_gaps and not self.reducers[0].scramblings
         for first, last in spans(start, stop, self.block):
             values = self.read(first, last)
             if not self.has_gaps and not np.isfinite(values).all():
                 return Part(start, start, failure=UnexpectedGapsError(), is_whole=False)
             for rows in slabs(values.shape, 2**20):
-                states = self.reducers[0].add(states, values[rows], first + rows.start, has_gaps=self.has_gaps)
+                states = self.reducers[0].add(states, values[rows], first + rows.start, has_gaps=has_gaps)
         return Part(start, stop, (states,) if states else ())
 
 

@@ -17,15 +17,18 @@ if TYPE_CHECKING:
 _TEMPLATES: dict[int, "xr.Coordinates"] = {}
 
 
-def realization_coordinate(numbers: Any) -> Variable:
-    return ("realization",)[: np.ndim(numbers)], numbers, {"standard_name": "realization"}
+def realization_coordinate(numbers: Any, scramblings: int = 0) -> Variable:
+    """It names a design's scramblings, because its attributes outlast selections and arithmetic on the fields."""
+    design = {"scramblings": scramblings} if scramblings else {}
+    return ("realization",)[: np.ndim(numbers)], numbers, {"standard_name": "realization", **design}
 
 
-def labelled(values: Any, grid: Domain, numbers: Any) -> "xr.DataArray":
+def labelled(values: Any, grid: Domain, numbers: Any, scramblings: int = 0) -> "xr.DataArray":
     """A DataArray of one realization if `numbers` is a number, or of several if it is an array."""
     import xarray as xr
 
-    template, realization = _template(grid), xr.Variable(*realization_coordinate(np.asarray(numbers)), fastpath=True)
+    template = _template(grid)
+    realization = xr.Variable(*realization_coordinate(np.asarray(numbers), scramblings), fastpath=True)
     indexes: dict[Any, Any] = dict(template.xindexes)
     coordinates: dict[Any, Any] = {"realization": realization}
     coordinates |= {name: own.copy(deep=name not in indexes) for name, own in template.variables.items()}
@@ -62,10 +65,10 @@ def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
     return label
 
 
-def labelled_variables(values: Mapping[str, Any], grid: Domain, numbers: Any) -> "xr.Dataset":
+def labelled_variables(values: Mapping[str, Any], grid: Domain, numbers: Any, scramblings: int = 0) -> "xr.Dataset":
     """As `labelled`, for several variables."""
     (name, first), *others = values.items()
-    array = labelled(first, grid, numbers)
+    array = labelled(first, grid, numbers, scramblings)
     return array.to_dataset(name=name).assign({key: (array.dims, item, dict(array.attrs)) for key, item in others})
 
 

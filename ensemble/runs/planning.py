@@ -51,6 +51,7 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
         "description": field.description(),
         "realizations": launch.requested,
         "finished": launch.state.reduced,
+        **({"design": design} if (design := launch.definition.design) else {}),
         "method": sampler.name,
         "sampler": {"method": sampler.name, **sampler.choices},
         "candidates": {} if launch.record else field.choice.outcomes,

@@ -66,5 +66,7 @@ def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset
         else:
             rows = lazy_rows(read, shape, array.dtype, series.block, "read")
         variables[name] = array.dims, rows, _own(array.attributes)
-    coordinates = {"realization": realization_coordinate(np.arange(count))} | series.frame.coordinates
+    coordinates = {
+        "realization": realization_coordinate(np.arange(count), series.scramblings)
+    } | series.frame.coordinates
     return with_long_axes(dataset(Results(variables, coordinates, series.frame.attributes)))

@@ -49,6 +49,11 @@ class Series(Saveable):
         return int(self.path.rpartition("/level")[2].removesuffix(".zarr"))
 
     @property
+    def scramblings(self) -> int:
+        """Those of a quasi-random design, or 0."""
+        return int(self.frame.attributes.get("scramblings", 0))
+
+    @property
     def block_bytes(self) -> int:
         sizes = (math.prod(self.shapes[name]) * np.dtype(array.dtype).itemsize for name, array in self.arrays.items())
         return self.block * sum(sizes)
@@ -58,7 +63,7 @@ class Series(Saveable):
 
         The root zarr.json comes last, so a reader sees either the old length or the new one.
         """
-        dims, _, attributes = realization_coordinate([0])
+        dims, _, attributes = realization_coordinate([0], self.scramblings)
         numbers = ArrayLayout("realization", dims, (_NUMBERS_IN_A_CHUNK,), "int64", attributes)
         for first in range(since - since % _NUMBERS_IN_A_CHUNK, count, _NUMBERS_IN_A_CHUNK):
             key, _ = next(numbers.tiles(numbers.chunk, first))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from samplers import GRID, MODEL, grid_of
@@ -109,6 +110,18 @@ def test_covariances_about_the_ensemble_mean_put_back_its_covariance():
     assert at_zero.cross_covariance_stderr.item() == pytest.approx(
         error_of(((a - a.mean(0)) * (b - b.mean(0))).mean(1))
     )
+
+
+def test_fields_that_are_handed_back_keep_their_scramblings(tmp_path, caplog):
+    masked = en.Grid(x=np.arange(6.0), y=np.arange(5.0), mask=np.arange(30).reshape(5, 6) % 7 > 0)
+    own = members(en.RandomField(MODEL, masked, transform="lognormal"))
+    stored = own.run(tmp_path / "run", report=False).fields().field
+    for fields in (own[3:67], own.to_xarray().field, stored, xr.open_zarr(tmp_path / "run/fields/level0.zarr").field):
+        found = en.statistics(np.log(fields))
+        assert found.mean_stderr.values == pytest.approx(error_of(np.log(fields.values)), nan_ok=True)
+    assert not caplog.text
+    assert "mean_stderr" not in en.statistics(own[::2])
+    assert "treat them as independent" in caplog.text
 
 
 def test_the_verdict_passes_right_fields_and_finds_a_wrong_one():

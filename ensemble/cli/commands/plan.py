@@ -35,6 +35,8 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     done = f", of which {plan['finished']:,} are finished" if plan["finished"] else ""
     yield f"Field: {plan['description']}"
     yield f"Run: {counted(plan['realizations'], 'realization')} in {plan['path']}{done}"
+    if design := plan.get("design"):
+        yield f"Design: Sobol', in {design['scramblings']} scramblings. Its own time is not counted below."
     yield f"Method: {method_line(plan['sampler'])}"
     yield from (f"  {name:<15} {outcome}" for name, outcome in plan["candidates"].items())
     for place, level in enumerate(plan["levels"]):

@@ -9,14 +9,14 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import Parameters, one_of, whole
 
 # Fewer give longer nets and so a smaller error; more give a surer estimate of that error.
-DEFAULT_SCRAMBLINGS = 8
+DEFAULT_SCRAMBLINGS, MOST_SCRAMBLINGS = 8, 64
 
 
 class DesignOptions(Parameters):
     synonyms = {"replicates": "scramblings", "randomizations": "scramblings", "scrambles": "scramblings"}
 
     name: Annotated[str, PlainValidator(one_of(("random", "sobol")))]
-    scramblings: Annotated[int, PlainValidator(whole(4, 64))] = DEFAULT_SCRAMBLINGS
+    scramblings: Annotated[int, PlainValidator(whole(4, MOST_SCRAMBLINGS))] = DEFAULT_SCRAMBLINGS
 
 
 def scramblings_of(design: object) -> int:
