@@ -1,6 +1,9 @@
-"""The cost of conditioning: on a large grid against the unconditional field, and on the Meuse data against GSTools."""
+"""The cost of conditioning: on a large grid against the unconditional field, and on the Meuse data against peers."""
 
+import shutil
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +61,23 @@ def conditioning_memory() -> list[Row]:
     return rows
 
 
+def _gstat(table: dict[str, np.ndarray], grid: en.Grid, *numbers: float) -> tuple[str, float] | None:
+    """Its name and its seconds for each realization, if R has it. The numbers are the arguments of gstat.R."""
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(gstat)"], capture_output=True).returncode
+    ):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(table).to_csv(observations := Path(folder) / "observations.csv")
+        pd.DataFrame(dict(zip("xy", grid.positions(np.arange(grid.size)), strict=True))).to_csv(
+            nodes := Path(folder) / "nodes.csv"
+        )
+        command = ["Rscript", Path(__file__).with_name("gstat.R"), observations, nodes, *map(str, numbers)]
+        version, seconds = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    return f"gstat {version}, 30 neighbours", float(seconds)
+
+
 def meuse() -> list[Row]:
     import gstools
 
@@ -70,21 +90,21 @@ def meuse() -> list[Row]:
         (x, y), values = (rng.uniform(*ends, 155) for ends in grid.bounds()), rng.normal(5.9, 0.7, 155)
     length, variance, nugget = 897.0209, 0.5906078, 0.05066243
     covariance = en.Spherical(length=length, variance=variance) + en.Nugget(variance=nugget)
-    ours = _seconds_each(en.RandomField(covariance, grid, 5.9, observations={"x": x, "y": y, "value": values}), 64)
+    observations = {"x": x, "y": y, "value": values}
+    ours = _seconds_each(en.RandomField(covariance, grid, 5.9, observations=observations), 64)
 
     model = gstools.Spherical(dim=2, var=variance, len_scale=length, nugget=nugget)
     peer = gstools.CondSRF(gstools.krige.Simple(model, [x, y], values, mean=5.9, exact=True))
     peer.set_pos([grid.x, grid.y], "structured")  # so that it keeps its kriging field between realizations
     seeds = iter(range(100))
-    theirs = best(lambda: peer(seed=next(seeds)))
+    peers = [
+        (f"GSTools {gstools.__version__} CondSRF", best(lambda: peer(seed=next(seeds)))),
+        _gstat(observations, grid, length, variance, nugget, 5.9, 100),  # its realizations share their weights
+    ]
+    case = f"{name} on 78 × 104 nodes, one realization"
     return [
-        Row(
-            f"{name} on 78 × 104 nodes, one realization",
-            milliseconds(ours),
-            f"{milliseconds(theirs)} GSTools {gstools.__version__} CondSRF",
-            f"{times(theirs / ours)} faster",
-            "at least 30×",
-        )
+        Row(case, milliseconds(ours), f"{milliseconds(theirs)} {who}", f"{times(theirs / ours)} faster", "")
+        for who, theirs in filter(None, peers)
     ]
 
 
