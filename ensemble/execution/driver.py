@@ -78,6 +78,7 @@ class _Window:
 
     def __init__(self, executor: Executor, job: Job) -> None:
         self.executor, self.looks_ahead = executor, job.seconds_each is None
+        self.tasks_for_each_slot = 2 + job.runs_elsewhere  # one more is being made ready
         self.handles: deque[Any] = deque()
         self.running: list[tuple[Any, int]] = []  # each with its number of tasks
         self.state_bytes = sum(reducer.task_state_bytes for reducer in job.reducers)
@@ -87,7 +88,7 @@ class _Window:
         slots = self.executor.slots
         if self.looks_ahead and len(self.handles) < min(_MOST_AHEAD * slots, self.memory / self._result_bytes):
             self.running = [item for item in self.running if not self.executor.is_done(item[0])]
-        return sum(tasks for _, tasks in self.running) < 2 * slots + group - 1
+        return sum(tasks for _, tasks in self.running) < self.tasks_for_each_slot * slots + group - 1
 
     @property
     def _result_bytes(self) -> int:

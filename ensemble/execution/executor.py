@@ -6,12 +6,13 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 from ensemble.core.machine import memory_limit, require_memory, single_blas_thread
 from ensemble.execution.job import Job, Part
+from ensemble.execution.simulators.turns import Turns
 from ensemble.execution.simulators.warden import wait_for_cancelled
 from ensemble.reductions.builtin.quantiles import merging_on
 
@@ -45,10 +46,16 @@ class Executor(ABC):
 class Threads(Executor):
     def __init__(self, job: Job, workers: int) -> None:
         self.job, self.slots, self.cancelled = job, workers, threading.Event()
-        self.pool = ThreadPoolExecutor(workers, thread_name_prefix="ensemble")
+        takes_turns = job.runs_elsewhere and thread_count(job, 2 * workers) == 2 * workers
+        self.turns = Turns(workers) if takes_turns else None
+        self.pool = ThreadPoolExecutor(workers * (1 + takes_turns), thread_name_prefix="ensemble")
+
+    def _work(self, start: int, stop: int) -> Part:
+        with self.turns.seated(start, stop) if self.turns else nullcontext():
+            return self.job.work(start, stop, self.cancelled.is_set)
 
     def submit(self, spans: Sequence[Span]) -> Future[Part]:
-        work = partial(self.job.work, *spans[0], self.cancelled.is_set)
+        work = partial(self._work, *spans[0])
         context = contextvars.copy_context()  # so that the caller's settings, such as `np.errstate`, hold in the task
         return self.pool.submit(lambda: context.run(work))
 

@@ -1,7 +1,6 @@
 """The work of a task: generate a block of realizations, write it, and add it to the statistics while it is in cache."""
 
 import math
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +17,7 @@ from ensemble.estimators.outputs import Layout
 from ensemble.execution.calls.caller import REALIZATIONS, Caller, CallPolicy, ModelCall
 from ensemble.execution.calls.journal import Outcome
 from ensemble.execution.simulators.host import packed
+from ensemble.execution.simulators.turns import working_time
 from ensemble.generator import Generator
 from ensemble.numerics.arrays import AnyArray, Array, spans
 from ensemble.numerics.noise import PhiloxNoise
@@ -76,6 +76,11 @@ class Job(ABC):
     @property
     @abstractmethod
     def task_bytes(self) -> int: ...
+
+    @property
+    def runs_elsewhere(self) -> bool:
+        """Whether a task mostly waits for another process."""
+        return False
 
     @property
     def keeps_values(self) -> bool:
@@ -143,6 +148,10 @@ class EnsembleJob(Job):
         own_process = packed(function, grids, self.generator.variables) if self.policy.records else None
         return replace(self, model=ModelCall(function, grids, first, series, own_process))
 
+    @property
+    def runs_elsewhere(self) -> bool:
+        return bool(self.model and self.model.runs_elsewhere)
+
     def caller(self) -> Caller:
         assert self.model
         run = self.destination.folder if self.destination else None
@@ -198,7 +207,7 @@ class EnsembleJob(Job):
         return levels
 
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
-        began, part = time.perf_counter(), Part(start, start)
+        began, part = working_time(), Part(start, start)
         caller = self.caller() if self.model else None
         # A task within one block writes no fields, and most tasks of a slow model are such.
         if self.destination and any(-start % series.block < stop - start for series in self.destination.series):
@@ -212,7 +221,7 @@ class EnsembleJob(Job):
                 self._reduce(part, levels, gaussian, first)
             if part.stop < last:
                 break
-        part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began
+        part.is_whole, part.seconds = part.stop == stop, working_time() - began
         part.seconds += caller.seconds_saved if caller else 0.0
         return part
 

@@ -5,6 +5,7 @@ import signal
 import sys
 import time
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 
 import psutil
@@ -157,3 +158,15 @@ def test_saved_calls_do_not_serve_a_changed_model():
     with pytest.raises(en.RunError, match="realization 0"):
         members_of(4).run("run", model=model_with(1), workers=2)
     assert members_of(4).run("run", model=model_with(2), report=False).outputs().output.values.tolist() == [2] * 4
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_next_folder_is_made_while_a_command_runs_but_no_more_commands_run_than_workers(tmp_path, workers):
+    def write(field, folder):
+        (tmp_path / f"ready{int(field.realization)}").touch()
+
+    log, after = tmp_path / "log", f"{tmp_path}/ready$(($ENSEMBLE_REALIZATION + {workers}))"
+    wait = f"[ $ENSEMBLE_REALIZATION -ge 4 ] || until [ -e {after} ]; do sleep 0.01; done"
+    script = f"echo 1 >> {log}; sleep 0.06; {wait}; echo -1 >> {log}; echo 0"
+    members_of(6).run("run", model=shell(script, write=write, timeout=60), workers=workers, report=False)
+    assert max(accumulate(map(int, log.read_text().split()))) == workers

@@ -3,24 +3,26 @@
 import itertools
 import logging
 import shutil
-import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ensemble.core.errors import RunError
 from ensemble.domains.domain import Domain
 from ensemble.estimators.calls import CancelledCall
 from ensemble.estimators.outputs import Layout, Model, ModelError, model_error
 from ensemble.execution.calls.folders import FAILURES, MOST_KEPT, keep_in_run
 from ensemble.execution.calls.journal import Journal, Outcome
 from ensemble.execution.simulators.cancelling import cancelled_when
-from ensemble.execution.simulators.host import Host, PackedModel
-from ensemble.numerics.arrays import AnyArray
+from ensemble.execution.simulators.host import PackedModel, call_in_host
+from ensemble.execution.simulators.simulator import Simulator
+from ensemble.execution.simulators.turns import working_time
+from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.storage.folder import Folder
 
 log = logging.getLogger("ensemble")
@@ -56,6 +58,11 @@ class ModelCall:
     series: str = REALIZATIONS  # names the files of these calls, before their numbers
     packed: PackedModel | None = None  # if it is to run in a process of its own
 
+    @property
+    def runs_elsewhere(self) -> bool:
+        """Whether another process does the work of a call. An estimator keeps the user's model as `function`."""
+        return bool(self.packed) or isinstance(getattr(self.function, "function", self.function), Simulator)
+
 
 class Caller:
     """The calls of one task. A failure raises `ModelError`, unless the policy records it."""
@@ -64,7 +71,6 @@ class Caller:
         self.call, self.policy, self.run = call, policy, run
         self.seconds_saved = 0.0  # what the calls took that were found in the journal
         self._variables = variables
-        self._host: Host | None = None
         self._layout: Layout | None = None
         key = f"{policy.model_key} {getattr(call.function, 'output', '')}"  # an estimator takes one of the outputs
         self._journal = Journal(run, call.series, key) if run and policy.model_key else None
@@ -80,8 +86,7 @@ class Caller:
     @contextmanager
     def until(self, cancelled: Callable[[], bool]) -> Iterator[None]:
         """The context for calls. It is left at once if one is cancelled."""
-        with cancelled_when(cancelled), suppress(CancelledCall), ExitStack() as stack:
-            self._host = stack.enter_context(Host(self.call.packed, self.policy.token)) if self.call.packed else None
+        with cancelled_when(cancelled), suppress(CancelledCall):
             yield
 
     def __call__(self, values: AnyArray, number: int, level: int) -> Outcome:
@@ -111,25 +116,32 @@ class Caller:
         return replace(outcome, row=np.concatenate(outcomes))
 
     def _made(self, values: AnyArray, number: int, level: int) -> Outcome:
-        if self._host:
-            self._host.start()
-        began = time.perf_counter()
-        try:
-            row, layout = self._host(values, number, level) if self._host else self._here(values, number, level)
-        except ModelError as error:
-            seconds, where = time.perf_counter() - began, self._kept(error, number)
+        if self.call.packed:
+            result, seconds = call_in_host(self.call.packed, self.policy.token, values, number, level)
+        else:
+            began = working_time()
+            result, seconds = self._here(values, number, level), working_time() - began
+        if isinstance(result, ModelError):
+            where = self._kept(result, number)
             if not self.policy.records:
-                raise model_error(self.call.function, number, level, error.reason, where) from error.__cause__
-            return Outcome(number, level, reason=error.reason[:_LONGEST_REASON], seconds=seconds)
+                raise model_error(self.call.function, number, level, result.reason, where) from result.__cause__
+            return Outcome(number, level, reason=result.reason[:_LONGEST_REASON], seconds=seconds)
+        if isinstance(result, RunError):
+            raise result
         if self.run and (name := f"{self.call.series}-{number}") in self._kept_before:
             self.run.remove(f"{FAILURES}/{name}")
-        return Outcome(number, level, row, layout, seconds=time.perf_counter() - began)
+        return Outcome(number, level, *result, seconds=seconds)
 
-    def _here(self, values: AnyArray, number: int, level: int) -> tuple[AnyArray, Layout | None]:
+    def _here(self, values: AnyArray, number: int, level: int) -> tuple[Array, Layout] | RunError:
         model = self._models[level]
         if self.policy.records:  # the driver compares the shapes, so that the task's first call does not set them
             model.layout = None
-        return model(values, number), model.layout
+        try:
+            row = model(values, number)
+        except ModelError as error:
+            return error
+        assert model.layout
+        return row, model.layout
 
     def _kept(self, error: ModelError, number: int) -> object:
         """Where the folder of a failed simulator is kept, if it is."""

@@ -8,17 +8,18 @@ import logging
 import os
 import pickle
 import sys
+import time
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from ensemble.core.errors import InputError, RunError
 from ensemble.core.machine import single_blas_thread
 from ensemble.domains.domain import Domain
-from ensemble.estimators.calls import SetUpError, kept
+from ensemble.estimators.calls import CancelledCall, SetUpError, kept
 from ensemble.estimators.outputs import Layout, Model, model_error
 from ensemble.execution.remote.shipping import Parcel, local_parcel
+from ensemble.execution.simulators.turns import turn
 from ensemble.execution.simulators.warden import Warden, borrowed_warden, ending
 from ensemble.execution.simulators.warden_process import messages, send
 from ensemble.numerics.arrays import AnyArray, Array
@@ -47,50 +48,42 @@ def packed(function: Callable[..., Any], grids: dict[int, Domain], variables: tu
         return None
 
 
-class Host:
-    """The worker's end. Within its context it holds one host, which it starts again after a crash."""
+def call_in_host(
+    model: PackedModel, token: str, values: AnyArray, number: int, level: int
+) -> tuple[tuple[Array, Layout] | RunError, float]:
+    """The row of outputs and its layout, or else the error; and the seconds that the call took.
 
-    def __init__(self, model: PackedModel, token: str) -> None:
-        """Only those with the same `token` share a host, since a model may keep what it has read."""
-        self._model, self._token, self._stack = model, token, ExitStack()
-        self._warden: Warden | None = None
+    Only calls with the same `token` share a host, since a model may keep what it has read.
+    """
+    with turn(), borrowed_warden(token) as warden:
+        _make_ready(warden, model)
+        began = time.perf_counter()
+        kind, detail = _ask(warden, model.key, (values, number, level))
+        if kind == "ended":
+            # A simulator's folder is still there if it was the reading of its outputs that crashed.
+            folder = next((kept(folder) for folder in warden.scratch.glob("*/call")), None)
+            detail = model_error(model.function, number, level, f"the model's process {ending(detail)}", folder)
+        return detail, time.perf_counter() - began
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *error: Any) -> None:
-        self._stack.__exit__(*error)
+def _make_ready(warden: Warden, model: PackedModel) -> None:
+    if not warden.is_running:
+        command = [sys.executable, "-c", _START, str(warden.scratch), *map(str, sys.path)]
+        warden.start(command, Path.cwd(), {}, is_piped=True)
+    if model.key not in warden.loaded:
+        kind, *details = _ask(warden, model.key, model.parcel)
+        if kind != "loaded":
+            cause = f"It {ending(details[0])}." if kind == "ended" else details[-1]
+            raise SetUpError(f"The process in which the model's failures are recorded cannot start. {cause}")
+        warden.loaded.add(model.key)
 
-    def start(self) -> Warden:
-        """Make the host ready for a call, unless it is."""
-        warden = self._warden = self._warden or self._stack.enter_context(borrowed_warden(self._token))
-        if not warden.is_running:
-            command = [sys.executable, "-c", _START, str(warden.scratch), *map(str, sys.path)]
-            warden.start(command, Path.cwd(), {}, is_piped=True)
-        if self._model.key not in warden.loaded:
-            kind, *details = self._ask(warden, self._model.key, self._model.parcel)
-            if kind != "loaded":
-                cause = f"It {ending(details[0])}." if kind == "ended" else details[-1]
-                raise SetUpError(f"The process in which the model's failures are recorded cannot start. {cause}")
-            warden.loaded.add(self._model.key)
-        return warden
 
-    def __call__(self, values: AnyArray, number: int, level: int) -> tuple[Array, Layout]:
-        warden = self.start()
-        kind, *details = self._ask(warden, self._model.key, (values, number, level))
-        if kind == "outputs":
-            return details[0], details[1]
-        if kind == "error":
-            raise details[0]
-        # A simulator's folder is still there if it was the reading of its outputs that crashed.
-        folder = next((kept(folder) for folder in warden.scratch.glob("*/call")), None)
-        raise model_error(self._model.function, number, level, f"the model's process {ending(details[0])}", folder)
-
-    @staticmethod
-    def _ask(warden: Warden, *request: Any) -> tuple[Any, ...]:
-        warden.tell("send", pickle.dumps(request))
-        reply = warden.reply()
-        return pickle.loads(reply[1]) if reply[0] == "answer" else reply
+def _ask(warden: Warden, *request: Any) -> tuple[Any, ...]:
+    if warden.cancelled():
+        raise CancelledCall
+    warden.tell("send", pickle.dumps(request))
+    reply = warden.reply()
+    return pickle.loads(reply[1]) if reply[0] == "answer" else reply
 
 
 def serve() -> None:
@@ -114,6 +107,6 @@ def _answer(models: dict[str, dict[int, Model]], key: str, request: Any) -> tupl
         values, number, level = request
         model = models[key][level]
         model.layout = None  # the driver compares the shapes
-        return "outputs", model(values, number), model.layout
+        return "outputs", (model(values, number), model.layout)
     except RunError as error:
         return "error", error

@@ -27,6 +27,7 @@ from ensemble.execution.simulators.template import (
     recent_checksum_of,
     template_folder,
 )
+from ensemble.execution.simulators.turns import turn
 from ensemble.execution.simulators.warden import Warden, borrowed_warden, ending
 from ensemble.execution.simulators.warden_process import LOGS, remove_folder
 from ensemble.reductions.labelling import labelled, labelled_variables
@@ -173,8 +174,10 @@ class Simulator(metaclass=ShortHelp):
                 raise SetUpError(f"{file.file} cannot be written for the simulator: {error}") from None
 
     def _run(self, warden: Warden, folder: Path, variables: Mapping[str, str]) -> None:
-        warden.start(self.command, folder, variables)
-        match warden.reply(self.timeout):
+        with turn():
+            warden.start(self.command, folder, variables)
+            reply = warden.reply(self.timeout)
+        match reply:
             case ("timeout",):
                 raise CallError(f"the command is still running at its timeout of {self.timeout:g} s")
             case ("ended", status) if status:

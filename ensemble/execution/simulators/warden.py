@@ -64,6 +64,8 @@ class Warden:
             send(self._process.stdin, *message)
 
     def start(self, command: Sequence[str], folder: Path, variables: Mapping[str, str], is_piped: bool = False) -> None:
+        if self.cancelled():
+            raise CancelledCall
         self.is_running, self.loaded = True, set()
         self.tell("start", list(command), str(folder), {**os.environ, **variables}, is_piped)
 

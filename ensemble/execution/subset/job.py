@@ -1,6 +1,5 @@
 """The work of a task of subset simulation: move some chains, with a call of the model for each move."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from ensemble.estimators.failures import Failures
 from ensemble.estimators.subset.levels import path_to
 from ensemble.estimators.subset.pooling import Round
 from ensemble.execution.job import Cancelled, EnsembleJob, Job, Part
+from ensemble.execution.simulators.turns import working_time
 from ensemble.execution.subset.fields import ChainFields, moved
 from ensemble.numerics.arrays import AnyArray
 
@@ -40,6 +40,10 @@ class ChainJob(Job):
     def task_bytes(self) -> int:
         return 2 * self.ensemble.task_bytes
 
+    @property
+    def runs_elsewhere(self) -> bool:
+        return self.ensemble.runs_elsewhere
+
     def for_shipping(self) -> "ChainJob":
         return replace(self, ensemble=self.ensemble.for_shipping())
 
@@ -51,7 +55,7 @@ class ChainJob(Job):
         return ChainFields(self.ensemble)
 
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
-        began, part, rows = time.perf_counter(), Part(start, start), []
+        began, part, rows = working_time(), Part(start, start), []
         caller, level, failed = self.ensemble.caller(), self.levels[-1], []
         calls = [self._calls(chain) for chain in self.chains[start:stop].tolist()]
         fresh = self._fresh(calls)
@@ -72,7 +76,7 @@ class ChainJob(Job):
         except RunError as error:
             part.failure = error
         part.outputs, part.failures = [np.array(rows)] if rows else [], Failures.of(failed)
-        part.is_whole, part.seconds = part.stop == stop, time.perf_counter() - began + caller.seconds_saved
+        part.is_whole, part.seconds = part.stop == stop, working_time() - began + caller.seconds_saved
         return part
 
     def _calls(self, chain: int) -> range:
