@@ -1,5 +1,6 @@
 """The calls of the model that have failed: a notice on the first screen, and their reasons."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from ensemble.core.wording import counted
@@ -14,9 +15,16 @@ _MOST_REASONS = 10
 
 def notice(run: StoredRun) -> Iterator[str]:
     if run.workflow["model"] and (results := run.table("failures")):
+        parts = Counter(values_of(results, "part").tolist())
         own = run.table("model")
         text = own.attributes.get("statement") if own else None
-        text = text or "They are left out, which biases the estimate if failures depend on the field."
+        if text:  # it counts only the run's own realizations
+            others = (
+                f"{count:,} more failed in the {part} estimate." for part, count in parts.items() if part != "model"
+            )
+            text = " ".join([text, *others])
+        else:
+            text = "They are left out, which biases the estimate if failures depend on the field."
         yield card(
             "Failed calls", f"{counted(results.attributes['failed'], 'call')} of the model failed", text, "notice"
         )
