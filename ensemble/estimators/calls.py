@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ensemble.core.errors import RunError
+from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
 
 
@@ -23,6 +23,10 @@ class CallError(Exception):
 
 class SetUpError(RunError):
     """A call cannot be made, whatever the realization. This ends a run even if failures are recorded."""
+
+
+class OutputChoiceError(InputError):
+    """The model has worked, but an estimator cannot tell which number to take. This is no failure of the call."""
 
 
 @dataclass

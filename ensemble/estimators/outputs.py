@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ensemble.core.errors import RunError
+from ensemble.core.errors import InputError, RunError
 from ensemble.core.saving import Saveable
 from ensemble.core.user_code import failure, function_name
 from ensemble.domains.domain import Domain
-from ensemble.estimators.calls import CallError, SetUpError, calling
+from ensemble.estimators.calls import CallError, OutputChoiceError, SetUpError, calling
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.labelling import labelled_variables, labeller, unlabelled
@@ -107,6 +107,8 @@ class Model:
                 return self._row(self.function(realization))
             except SetUpError:
                 raise
+            except OutputChoiceError as error:
+                raise InputError(error.problem, error.key) from None
             except (Exception, SystemExit) as error:
                 reason = str(error) if isinstance(error, CallError) else failure(error)
                 raise model_error(self.function, number, self.level, reason, call.keep_folder()) from error

@@ -12,6 +12,7 @@ import numpy as np
 from ensemble.core.errors import InputError, suggest
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
+from ensemble.estimators.calls import OutputChoiceError
 from ensemble.estimators.failures import Failures, warning
 from ensemble.estimators.multilevel import MultilevelOptions, Term, next_counts, next_nets, table
 from ensemble.estimators.outputs import Layout
@@ -70,16 +71,31 @@ class OneNumber:
         returned = self.function(realization)
         if hasattr(returned, "keys"):
             numbers = [str(name) for name in returned if np.size(returned[name]) == 1]
-            if self.output not in numbers and (self.output or len(numbers) != 1):
-                problem = f"must name one of the model's numbers. {suggest(self.output or '', numbers)}"
-                raise InputError(problem, f"{self.section}.output")
-            returned = returned[self.output or numbers[0]]
+            returned = returned[chosen_output(numbers, self.output, self.section)]
         if np.size(returned) != 1:
-            raise InputError(
-                f"needs one number from the model, which returns {np.size(returned)}. Return a dict with one.",
-                self.section,
-            )
+            problem = f"needs one number from the model, which returns {np.size(returned)}. Return a dict with one."
+            raise OutputChoiceError(problem, self.section)
         return np.reshape(np.asarray(returned), ())
+
+
+def chosen_output(numbers: list[str], output: str | None, section: str) -> str:
+    """Which of the model's outputs that are single `numbers` an estimator takes."""
+    if not numbers:
+        raise OutputChoiceError("needs one number from the model, which returns none. Return a dict with one.", section)
+    if output not in numbers and (output or len(numbers) != 1):
+        given = f"is {output!r}, but" if output else "is missing, and"
+        problem = f"{given} must name one of the model's numbers. {suggest(output or '', numbers)}"
+        raise OutputChoiceError(problem, f"{section}.output")
+    return output or numbers[0]
+
+
+def check_choice(layout: Layout, output: str | None, section: str) -> None:
+    """Refuse a wrong name at the run's first outputs, and not when all of its own realizations have been paid for."""
+    if layout.size > 1:  # a lone number may have come without a dict, and then needs no name
+        try:
+            chosen_output([name for name, shape in layout.shapes.items() if math.prod(shape) == 1], output, section)
+        except OutputChoiceError as error:
+            raise InputError(error.problem, error.key) from None
 
 
 def level_job(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.core.costs import HANDLING_COST, QUANTILE_COST
-from ensemble.core.errors import RunError
+from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
 from ensemble.estimators.failures import Failures
 from ensemble.estimators.outputs import Layout
@@ -50,7 +50,7 @@ class Part:
     states: tuple[States, ...] = ()  # the sums for the statistics, on each level
     outputs: list[Array] = field(default_factory=list)  # rows of model outputs, ending with realization `stop` - 1
     layout: Layout | None = None
-    failure: RunError | None = None  # why realization `stop` is not among them
+    failure: RunError | InputError | None = None  # why realization `stop` is not among them
     is_whole: bool = True  # whether the task did all that it was given
     seconds: float = 0.0
     # Where failures are recorded, a task returns `outcomes`, of which the driver makes `outputs` and `failures`.

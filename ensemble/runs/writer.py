@@ -25,7 +25,7 @@ from ensemble.execution.calls.folders import FAILURES, remove_empty
 from ensemble.execution.calls.journal import JOURNAL, forget
 from ensemble.execution.calls.retry import tried_again, with_outcomes
 from ensemble.execution.driver import parts_of
-from ensemble.execution.estimator import Estimate, estimates, level_job, with_retried
+from ensemble.execution.estimator import Estimate, check_choice, estimates, level_job, with_retried
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import Destination, EnsembleJob, Part
 from ensemble.execution.model_outputs import Outputs
@@ -149,6 +149,7 @@ class Writer:
         with closing(recorded(parts, job, count, self.state.outputs.layout if self.state.outputs else None)) as parts:
             for part in parts:
                 self._add(job, part)
+                self._check_choices()
                 self._check_failures()
                 if part.failure:
                     raise part.failure
@@ -165,6 +166,11 @@ class Writer:
         states = job.merge(Part(0, state.reduced, state.states), part).states
         finished, stored = max(state.finished, part.stop), tuple(max(count, part.stop) for count in state.stored)
         self.state = replace(state, states=states, reduced=part.stop, finished=finished, stored=stored, outputs=outputs)
+
+    def _check_choices(self) -> None:
+        for section, options in (("multilevel", self.study.multilevel), ("probability", self.study.probability)):
+            if options and self.state.outputs:
+                check_choice(self.state.outputs.layout, options.output, section)
 
     def _check_failures(self) -> None:
         """A run that may stop early must be within the allowed share at each count at which it may."""

@@ -70,6 +70,44 @@ def test_threads_and_a_cluster_give_the_same(expected, tmp_path):
         xr.testing.assert_equal(run(tmp_path / "cluster", members=sobol).probability(), expected)
 
 
+def two_numbers(field):
+    return {"first": field.values[0], "last": field.values[-1]}
+
+
+@pytest.mark.parametrize("on_failure", ["stop", "record"])
+@pytest.mark.parametrize(("name", "asked"), [("probability", ASKED), ("multilevel", {"rmse": 0.5})])
+def test_a_wrong_output_is_bad_input_and_no_failure(name, asked, on_failure):
+    estimate = getattr(en.Ensemble(FIELD, 1, seed=1), name)
+    with pytest.raises(en.InputError, match=f"^{name}.output is 'frist'.* Did you mean 'first'"):
+        estimate(two_numbers, output="frist", on_failure=on_failure, **asked)
+
+
+def test_a_wrong_output_is_bad_input_on_a_cluster():
+    options = {"n_workers": 1, "dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp"}
+    refusal = pytest.raises(en.InputError, match=r"^probability\.output is missing")
+    with LocalCluster(processes=False, **options) as cluster, Client(cluster), refusal:
+        en.Ensemble(FIELD, 1, seed=1).probability(two_numbers, **ASKED)
+
+
+def test_the_report_accounts_for_every_failed_call(tmp_path):
+    def fragile(field):
+        return np.nan if field.realization % 20 == 1 else field.values[0]
+
+    found = run(tmp_path / "run", fragile, on_failure="record")
+    page = Path(found.report()).read_text()
+    assert "1 of 4 realizations" in page
+    assert f"{found.probability().failed_calls.item()} more failed in the probability estimate" in page
+
+
+def test_a_run_refuses_a_wrong_output_early_and_goes_on_with_the_right_one(expected, tmp_path):
+    members = en.Ensemble(FIELD, 2000, seed=1)
+    with pytest.raises(en.InputError, match="Choose from: first, last"):
+        run(tmp_path / "run", two_numbers, members, ASKED | {"output": "frist"})
+    assert en.open_run(tmp_path / "run").outputs().sizes["realization"] < 2000
+    found = run(tmp_path / "run", two_numbers, members, ASKED | {"output": "first"}).probability()
+    assert found.estimate == expected.estimate
+
+
 def test_a_killed_run_resumes_to_the_same(expected, processes, tmp_path):
     for name, text in {"flow.toml": WORKFLOW, "model.py": MODEL, "kill": "150"}.items():
         (tmp_path / name).write_text(text)

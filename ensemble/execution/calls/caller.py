@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.core.errors import RunError
+from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
 from ensemble.estimators.calls import CancelledCall
 from ensemble.estimators.outputs import Layout, Model, ModelError, model_error
@@ -126,7 +126,7 @@ class Caller:
             if not self.policy.records:
                 raise model_error(self.call.function, number, level, result.reason, where) from result.__cause__
             return Outcome(number, level, reason=result.reason[:_LONGEST_REASON], seconds=seconds)
-        if isinstance(result, RunError):
+        if isinstance(result, RunError | InputError):
             raise result
         if self.run and (name := f"{self.call.series}-{number}") in self._kept_before:
             self.run.remove(f"{FAILURES}/{name}")

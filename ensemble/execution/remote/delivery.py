@@ -101,7 +101,11 @@ def work(name: str, start: int, stop: int) -> Part:
     is_cancelled = cancellation()
     try:
         with _delivered(name, distributed.get_worker()) as delivery:
-            part = delivery.job().work(start, stop, lambda: delivery.ended or is_cancelled())
+            job = delivery.job()
+            try:
+                part = job.work(start, stop, lambda: delivery.ended or is_cancelled())
+            except InputError as error:  # it would be the same on any worker
+                return Part(start, start, failure=error, is_whole=False)
     except RunError as error:  # returned, not raised, so that the earlier tasks of its group are kept
         return Part(start, start, failure=error, is_whole=False)
     if not (part.is_whole or part.failure):  # this worker is shutting down, so another must do the whole task

@@ -50,7 +50,7 @@ def packed(function: Callable[..., Any], grids: dict[int, Domain], variables: tu
 
 def call_in_host(
     model: PackedModel, token: str, values: AnyArray, number: int, level: int
-) -> tuple[tuple[Array, Layout] | RunError, float]:
+) -> tuple[tuple[Array, Layout] | RunError | InputError, float]:
     """The row of outputs and its layout, or else the error; and the seconds that the call took.
 
     Only calls with the same `token` share a host, since a model may keep what it has read.
@@ -108,5 +108,5 @@ def _answer(models: dict[str, dict[int, Model]], key: str, request: Any) -> tupl
         model = models[key][level]
         model.layout = None  # the driver compares the shapes
         return "outputs", (model(values, number), model.layout)
-    except RunError as error:
+    except (RunError, InputError) as error:
         return "error", error

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.core.errors import InputError
 from ensemble.domains.domain import Domain
 from ensemble.estimators.subset.options import ProbabilityOptions
 from ensemble.estimators.subset.pooling import Tail
@@ -57,6 +58,8 @@ def searches(
                     else:
                         yield search
                         check_share(search.failures, level.stop, share, "call", _WAY_OUT)
+                if isinstance(part.failure, InputError):
+                    raise part.failure
                 if part.failure:
                     raise type(part.failure)(f"{_OWN_FIELDS} {part.failure}") from part.failure.__cause__
                 done = part.stop
