@@ -36,7 +36,7 @@ def _another_problem(folder: Folder, found: Sequence[str]) -> InputError:
     more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
     return InputError(
         f"{folder.location} holds a run of a different problem: {'; '.join(found[:3])}{more}. "
-        "Give another output, or change it back. Nothing was touched."
+        "Give another output folder, or change it back. Nothing was touched."
     )
 
 

@@ -182,3 +182,9 @@ def test_the_shipped_slope_has_the_published_factor_of_safety():
     safety.__globals__["PORE_PRESSURE_RATIO"] = 0.0
     zero = 0 * en.Ensemble(en.RandomField(en.Nugget(), en.Mesh.read(WORKFLOWS / "slope.msh")), 1, seed=1)[0]
     assert safety(xr.Dataset({"c": zero + 9.5, "phi": zero + 20}))["safety"] == pytest.approx(1.38, abs=0.01)
+
+
+def test_a_changed_threshold_asks_for_another_folder(tmp_path):
+    run(tmp_path / "run", probability=ASKED | {"above": 0.0})
+    with pytest.raises(en.InputError, match="Give another output folder"):  # and not for another `output` key
+        run(tmp_path / "run")

@@ -24,7 +24,7 @@ from ensemble.execution.subset.job import ChainJob
 log = logging.getLogger("ensemble")
 
 _OWN_FIELDS = "The search for failures has stopped. It numbers its own fields, from 0."
-_WAY_OUT = "Raise max_failures, or remove the cause and give another output."
+_WAY_OUT = "Raise max_failures, or remove the cause and give another output folder."
 
 
 def searches(
