@@ -81,7 +81,7 @@ def saturation() -> Iterator[Row]:
     from ensemble.cli.commands.run import request_of
     from ensemble.execution import driver
     from ensemble.execution.interrupt import Interrupt
-    from ensemble.execution.remote.on_cluster import on_cluster
+    from ensemble.execution.remote.on_cluster import OnCluster
     from ensemble.runs.launch import launch
 
     def processor_seconds(tasks: int, *processes: psutil.Process) -> list[float]:
@@ -94,7 +94,7 @@ def saturation() -> Iterator[Row]:
 
     with (
         two_workers() as (_, scheduler),
-        mock.patch.object(on_cluster.OnCluster, "slots", property(lambda _: 128, lambda *_: None), create=True),
+        mock.patch.object(OnCluster, "slots", property(lambda _: 128, lambda *_: None), create=True),
         mock.patch.object(driver._Cutter, "_length", return_value=1),
     ):
         _, few, many = (processor_seconds(tasks, psutil.Process(), scheduler) for tasks in (2, 256, 1280))
