@@ -119,8 +119,12 @@ def _variances(terms: list[Term]) -> Array:
 
 
 def _bias(terms: list[Term]) -> float:
-    """The sum of the terms beyond the finest level, if they go on decaying at the same rate."""
-    means, alpha = _with_decay_floor(np.abs([term.moments.mean[0] for term in terms]))
+    """The sum of the terms beyond the finest level, if they go on decaying at the same rate.
+
+    A mean that is near zero by chance would suggest a steep decay. So none counts for less than half its error.
+    """
+    sizes = [np.fmax(abs(term.moments.mean[0]), term.moments.standard_error[0] / 2) for term in terms]
+    means, alpha = _with_decay_floor(np.array(sizes))
     last = means[1:][-2:][::-1]
     return float((last / 2 ** (alpha * np.arange(len(last)))).max() / (2**alpha - 1))
 

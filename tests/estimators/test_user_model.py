@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import ensemble as en
+from ensemble.estimators import multilevel
 
 darcy = runpy.run_path(str(Path(__file__).parents[2] / "workflows/darcy.py"))["effective_permeability"]
 LINE = en.Grid(x=np.linspace(0, 1, 5))
@@ -105,6 +106,20 @@ def test_the_multilevel_error_stays_within_what_is_asked():
     coarsest = np.array([float(item["mean"][0] - 1) ** 2 for item in found])
     assert coarsest.mean() > 0.05**2 + 2 * stats.sem(coarsest)
     assert np.median([item.gamma.notnull() and item.beta for item in found]) == pytest.approx(2, abs=0.4)
+
+
+def test_a_last_difference_that_is_zero_by_chance_does_not_hide_the_bias():
+    noise = np.tile([-1.0, 1.0], 50)
+
+    def bias(last):
+        """The differences halve from level to level, and the last has a standard error of its true size."""
+        levels = (1.0, 0.1), (0.02, 0.05), (last, 0.1)
+        terms = [multilevel.Term.of(mean + spread * noise, 0 * noise) for mean, spread in levels]
+        options = multilevel.MultilevelOptions(rmse=0.1)
+        return multilevel.table(terms, options, np.ones(3), [1.0] * 3, True).variables["bias"][1]
+
+    assert bias(0.01) == pytest.approx(0.01)
+    assert bias(1e-7) > 0.001
 
 
 def test_too_much_bias_is_said_plainly():
