@@ -191,11 +191,11 @@ def test_a_first_level_that_cannot_fit_is_refused_before_anything_is_written(tmp
 
 
 def test_what_a_model_prints_stays_out_of_the_results(tmp_path):
-    (tmp_path / "loud.py").write_text("import os\ndef f(a):\n    print('one')\n    return os.system('echo two')")
+    (tmp_path / "loud.py").write_text("import os\ndef f(a):\n    print('ONE')\n    return os.system('echo TWO')")
     (tmp_path / "w.toml").write_text(
         'realizations = 2\ngrid.x = [0, 1]\ncovariance.model = "nugget"\nmodel.function = "loud.py:f"'
     )
     command = [sys.executable, "-m", "ensemble", "run", "w.toml", "--json"]
     ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert json.loads(ended.stdout)["finished"] == 2
-    assert {"one", "two"} <= set(ended.stderr.split())
+    assert ended.stderr.count("ONE") == ended.stderr.count("TWO") == 2  # two threads may print on one line
