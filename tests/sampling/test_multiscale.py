@@ -38,7 +38,7 @@ def field_of(covariance, *sizes, **options):
         (en.Matern(nu=2.5, length=7.5, separable=True), (8, 1), {"torus"}),  # with low modes
         (en.Exponential(length=1), (1, 1), None),
     ],
-    ids=str,
+    ids=lambda value: str(sorted(value) if isinstance(value, set) else value),  # a set has no fixed order
 )
 def test_it_samples_the_covariance_within_the_stated_error(covariance, sizes, parts):
     field = field_of(covariance, *sizes)
