@@ -1,15 +1,14 @@
 """What commit 4801b96 gave, every later release gives: the values of a seed, stored runs, names, flags and keys."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from archives import unpack
 from pinned_cases import CASES, EXTENDED_COUNT, FRESH, STORED, STORED_COUNT, STORED_OPTIONS, fresh_values, some_values
 from public_names import flags_of, public_interface
 
@@ -38,8 +37,7 @@ def released_values_here(name, folder):
     archive = subprocess.run(["git", "archive", RELEASE, "ensemble"], cwd=HERE.parents[1], capture_output=True)
     if archive.returncode:
         pytest.skip("this LAPACK gives other eigenvectors than the recorded ones, and git does not have the release")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+    unpack(archive.stdout, folder)
     code = f"import numpy, pinned_cases; numpy.save('values', pinned_cases.fresh_values({name!r}))"
     subprocess.run([sys.executable, "-c", code], cwd=folder, env=os.environ | {"PYTHONPATH": str(HERE)}, check=True)
     return np.load(folder / "values.npy")
@@ -56,8 +54,7 @@ def test_a_seed_keeps_its_values(name, tmp_path):
 @pytest.fixture(scope="session")
 def stored_runs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(RECORDED / "runs.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
+    unpack((RECORDED / "runs.tar.xz").read_bytes(), folder)
     return folder
 
 

@@ -1,12 +1,12 @@
 """The verdict sees an error wherever it lies, says why, and stays quiet for correct samplers."""
 
 import re
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from archives import unpack
 
 import ensemble as en
 from ensemble.reductions.builtin import covariance as by_lag
@@ -127,8 +127,7 @@ def test_heavy_tails_raise_no_false_alarms_at_single_nodes(monkeypatch):
 def test_a_released_checkpoint_without_node_pairs_is_continued(tmp_path):
     from pins.pinned_cases import STORED, STORED_OPTIONS
 
-    with tarfile.open(Path(__file__).parents[1] / "pins/recorded/runs.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
+    unpack((Path(__file__).parents[1] / "pins/recorded/runs.tar.xz").read_bytes(), tmp_path)
     name = next(iter(STORED))
     run = STORED[name].members(100).run(tmp_path / name, **STORED_OPTIONS)
     assert not RunDirectory(folder_at(tmp_path / name)).load("checkpoint").bases[0].has_node_pairs
