@@ -137,11 +137,8 @@ def estimates(
                     for part in parts:
                         if part.outputs:
                             rows = np.vstack(part.outputs)
-                            yield (
-                                estimate := _added(
-                                    estimate, level, rows, part.seconds, folder, part.failures, scramblings
-                                )
-                            )
+                            estimate = _added(estimate, level, rows, part.seconds, folder, part.failures, scramblings)
+                            yield estimate
                             _check_failures(estimate, level, job)
                         if part.failure:
                             raise part.failure

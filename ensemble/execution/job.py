@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import repeat
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -270,3 +270,30 @@ class EnsembleJob(Job):
             part.outputs.append(np.array([outcome.row for outcome in outcomes]))
             part.layout = outcomes[0].layout
         return reached
+
+
+@dataclass(frozen=True)
+class ListedCallsJob(Job):
+    """Calls the model of `ensemble` on a list of items, in which a task's range counts. It reduces no fields."""
+
+    ensemble: EnsembleJob
+
+    reducers, block = (), 1
+
+    @property
+    def seconds_each(self) -> None:
+        return None
+
+    @property
+    def task_bytes(self) -> int:
+        return self.ensemble.task_bytes
+
+    @property
+    def runs_elsewhere(self) -> bool:
+        return self.ensemble.runs_elsewhere
+
+    def for_shipping(self) -> Self:
+        return replace(self, ensemble=self.ensemble.for_shipping())
+
+    def arrive(self) -> Self:
+        return replace(self, ensemble=self.ensemble.arrive())

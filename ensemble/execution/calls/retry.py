@@ -12,34 +12,19 @@ from ensemble.execution.calls.failures import as_rows
 from ensemble.execution.calls.journal import Outcome
 from ensemble.execution.driver import parts_of
 from ensemble.execution.interrupt import Interrupt
-from ensemble.execution.job import Cancelled, EnsembleJob, Job, Part
+from ensemble.execution.job import Cancelled, EnsembleJob, ListedCallsJob, Part
 from ensemble.execution.model_outputs import Outputs
 from ensemble.numerics.arrays import Array, spans
 from ensemble.storage.folder import Folder
 
 
 @dataclass(frozen=True)
-class _Retries(Job):
+class _Retries(ListedCallsJob):
     """A task's range counts in `numbers`."""
 
-    ensemble: EnsembleJob
     numbers: tuple[int, ...]
 
-    reducers, block, unit = (), 1, "failed calls"
-
-    @property
-    def seconds_each(self) -> None:
-        return None
-
-    @property
-    def task_bytes(self) -> int:
-        return self.ensemble.task_bytes
-
-    def for_shipping(self) -> "_Retries":
-        return replace(self, ensemble=self.ensemble.for_shipping())
-
-    def arrive(self) -> "_Retries":
-        return replace(self, ensemble=self.ensemble.arrive())
+    unit = "failed calls"
 
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
         total = Part(start, start)

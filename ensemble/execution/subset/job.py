@@ -1,7 +1,7 @@
 """The work of a task of subset simulation: move some chains, with a call of the model for each move."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
 
@@ -11,44 +11,29 @@ from ensemble.core.errors import RunError
 from ensemble.estimators.failures import Failures
 from ensemble.estimators.subset.levels import path_to
 from ensemble.estimators.subset.pooling import Round
-from ensemble.execution.job import Cancelled, EnsembleJob, Job, Part
+from ensemble.execution.job import Cancelled, ListedCallsJob, Part
 from ensemble.execution.simulators.turns import working_time
 from ensemble.execution.subset.fields import ChainFields, moved
 from ensemble.numerics.arrays import AnyArray
 
 
 @dataclass(frozen=True)
-class ChainJob(Job):
+class ChainJob(ListedCallsJob):
     """Takes these `chains` of a round's last level to their ends. A task's range counts in `chains`.
 
-    The rows of a part's outputs have a call's number and its score. In a run, the caller saves each slow call at once,
-    so a chain that a kill has cut short is retraced without the model.
+    The model returns one number. The rows of a part's outputs have a call's number and its score. In a run, the caller
+    saves each slow call at once, so a chain that a kill has cut short is retraced without the model.
     """
 
-    ensemble: EnsembleJob  # with the model, which returns one number
     sign: float
     levels: Round
     chains: AnyArray
 
-    reducers, block, unit = (), 1, "chains"
-
-    @property
-    def seconds_each(self) -> None:
-        return None
+    unit = "chains"
 
     @property
     def task_bytes(self) -> int:
         return 2 * self.ensemble.task_bytes
-
-    @property
-    def runs_elsewhere(self) -> bool:
-        return self.ensemble.runs_elsewhere
-
-    def for_shipping(self) -> "ChainJob":
-        return replace(self, ensemble=self.ensemble.for_shipping())
-
-    def arrive(self) -> "ChainJob":
-        return replace(self, ensemble=self.ensemble.arrive())
 
     @cached_property
     def _fields(self) -> ChainFields:
