@@ -5,13 +5,21 @@ BIN = $(VENV)/bin
 # Every process that the tests start would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs lowest benchmark soak
+.PHONY: demo test lint test-slow test-all docs pictures lowest newest benchmark soak crossing
 
 demo: $(VENV)/.product
 	$(BIN)/ensemble run workflows/quickstart.toml
 
+PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.test
+	$(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -22,9 +30,22 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/python docs/site/build.py
 
+# The manual's pictures, drawn by its examples. PAGES=docs/tutorial.md picks some.
+pictures: $(VENV)/.product
+	$(BIN)/python docs/site/pictures.py $(PAGES)
+
+# Random crossings of the features against a dense answer. SHOW=137 prints the problem of that seed.
+SEEDS ?= 0-2999
+crossing: $(VENV)/.test
+	PYTHONPATH=tests:tests/support OPENBLAS_NUM_THREADS=1 $(BIN)/python -m crossing $(if $(SHOW),--show $(SHOW),$(SEEDS))
+
 # The quickstart on the lowest versions that pyproject.toml allows.
 lowest:
 	PYTHON=$(PYTHON) .ci/lowest
+
+# The quickstart and the tests of files and stored runs, on the newest Python.
+newest:
+	.ci/newest
 
 # An environment of its own, because parafields needs an older jsonschema than the tests' S3 server does.
 benchmark:

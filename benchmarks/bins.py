@@ -8,7 +8,7 @@ from measure import Row, best, milliseconds
 import ensemble as en
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import Basis, Reducer
-from ensemble.reductions.targets import CovarianceTarget
+from ensemble.reductions.targets.target import CovarianceTarget
 
 
 def statistics_at(count: int) -> Row:

@@ -15,7 +15,7 @@ from ensemble.numerics.products import multiply
 from ensemble.numerics.strip_fft import StripConvolution
 from ensemble.operators.fft import Convolution
 from ensemble.operators.lattice import Lattice
-from ensemble.reductions.builtin.lags import directions
+from ensemble.reductions.lags.lines import directions
 from ensemble.sampling.fourier.modes import FourierSampler
 from ensemble.sampling.multiscale.strips import StripSampler
 

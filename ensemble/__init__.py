@@ -22,13 +22,13 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.covariances.covariance import Covariance as Covariance
     from ensemble.covariances.covariance import Nugget as Nugget
     from ensemble.covariances.custom import Custom as Custom
-    from ensemble.covariances.further import Bessel as Bessel
-    from ensemble.covariances.further import Circular as Circular
-    from ensemble.covariances.further import Cubic as Cubic
-    from ensemble.covariances.further import HoleEffect as HoleEffect
-    from ensemble.covariances.further import RationalQuadratic as RationalQuadratic
-    from ensemble.covariances.further import Stable as Stable
-    from ensemble.covariances.further import Wendland as Wendland
+    from ensemble.covariances.exponent import RationalQuadratic as RationalQuadratic
+    from ensemble.covariances.exponent import Stable as Stable
+    from ensemble.covariances.finite_range import Circular as Circular
+    from ensemble.covariances.finite_range import Cubic as Cubic
+    from ensemble.covariances.finite_range import Wendland as Wendland
+    from ensemble.covariances.hole_effects import Bessel as Bessel
+    from ensemble.covariances.hole_effects import HoleEffect as HoleEffect
     from ensemble.covariances.power import Power as Power
     from ensemble.covariances.radial import Exponential as Exponential
     from ensemble.covariances.radial import Gaussian as Gaussian
@@ -38,9 +38,9 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.domains.grid import Grid as Grid
     from ensemble.domains.mesh import Mesh as Mesh
     from ensemble.domains.points import Points as Points
-    from ensemble.execution.simulators.simulator import Simulator as Simulator
+    from ensemble.fields.observations import Observations as Observations
+    from ensemble.models.simulators.simulator import Simulator as Simulator
     from ensemble.reductions.custom import Statistic as Statistic
-    from ensemble.runs.definition.observations import Observations as Observations
     from ensemble.transforms.definitions import Categories as Categories
     from ensemble.transforms.definitions import FunctionTransform as FunctionTransform
     from ensemble.transforms.definitions import Lognormal as Lognormal
@@ -54,12 +54,14 @@ _MODULES = {
     "api.field": ("RandomField",),
     "api.fit": ("fit",),
     "api.external": ("refine", "statistics"),
-    "runs.definition.observations": ("Observations",),
+    "fields.observations": ("Observations",),
     "api.run": ("Run", "open_run"),
     "covariances.brownian": ("BrownianBridge", "BrownianMotion"),
     "covariances.covariance": ("Covariance", "Nugget"),
     "covariances.custom": ("Custom",),
-    "covariances.further": ("Bessel", "Circular", "Cubic", "HoleEffect", "RationalQuadratic", "Stable", "Wendland"),
+    "covariances.exponent": ("RationalQuadratic", "Stable"),
+    "covariances.finite_range": ("Circular", "Cubic", "Wendland"),
+    "covariances.hole_effects": ("Bessel", "HoleEffect"),
     "covariances.power": ("Power",),
     "domains.grid": ("Grid",),
     "domains.mesh": ("Mesh",),
@@ -69,7 +71,7 @@ _MODULES = {
     "transforms.definitions": ("Categories", "FunctionTransform", "Lognormal", "NormalScore"),
     "transforms.trend": ("Trend",),
     "reductions.custom": ("Statistic",),
-    "execution.simulators.simulator": ("Simulator",),
+    "models.simulators.simulator": ("Simulator",),
 }
 
 __all__ = sorted(["__version__", "methods", "plot", *(name for names in _MODULES.values() for name in names)])

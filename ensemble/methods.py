@@ -10,8 +10,11 @@ from ensemble.sampling.fourier.circulant import Circulant
 from ensemble.sampling.fourier.circulant_pair import CirculantPair
 from ensemble.sampling.fourier.random_phase import RandomPhase
 from ensemble.sampling.fourier.spectral import Spectral
+from ensemble.sampling.fourier.sublattice import Sublattice
 from ensemble.sampling.layered.method import Layered
 from ensemble.sampling.multiscale.method import Multiscale
+from ensemble.sampling.parts.method import Parts
+from ensemble.sampling.parts.waves import Waves
 from ensemble.sampling.scattered.method import Scattered
 from ensemble.sampling.tiled.method import Tiled
 
@@ -26,9 +29,12 @@ __all__ = [
     "KarhunenLoeve",
     "Layered",
     "Multiscale",
+    "Parts",
     "RandomPhase",
     "Scattered",
     "Spectral",
     "Stepwise",
+    "Sublattice",
     "Tiled",
+    "Waves",
 ]

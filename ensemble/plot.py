@@ -25,6 +25,7 @@ from ensemble.reductions.reduction import Results
 
 __all__ = [
     "convergence",
+    "correlation",
     "covariance",
     "cross_validation",
     "eigenvalues",
@@ -88,11 +89,13 @@ def field(
         if level not in (None, data.level):
             raise InputError(f"is {shown(level)}, but the ensemble is at level {data.level}. Use refine().", "level")
         array: object = data.to_xarray()
+    elif isinstance(data, Run):
+        array = data.fields(0 if level is None else level)
     else:
-        array = data.fields(0 if level is None else level) if isinstance(data, Run) else _without_level(data, level)
+        array = _without_level(data, level)
     titled, label = datasets.fields_in(array, realization, _mesh(data, mesh))
     if len(titled) > 1:
-        lines = [(title.lower(), item) for title, item in titled]
+        lines = [(title.lower(), profile) for title, profile in titled]
         return _draw(fields.profiles(f"{len(lines)} realizations", lines, label, _observations(data)), ax)
     return _draw(fields.field_panels(titled, label, observations=_observations(data))[0], ax)
 
@@ -168,6 +171,8 @@ def variance(data: Any, ax: Axes | None = None, *, level: int | None = None, mes
 def covariance(data: Any, ax: Axes | None = None, *, direction: str | None = None, level: int | None = None) -> Axes:
     """Draw the sample covariance against distance, with two standard errors and the model's covariance.
 
+    Where the variance differs from place to place, bins of distance may show a false nugget: see `correlation`.
+
     Parameters
     ----------
     data : Run, Ensemble or xarray.Dataset
@@ -197,6 +202,40 @@ def covariance(data: Any, ax: Axes | None = None, *, direction: str | None = Non
         return _draw(curves.by_direction(results, "covariance", datasets.directions_in(results, None)), ax)
     levels = _all_levels(data, level, "covariance", "covariance_stderr")
     return _draw(curves.by_level(levels, datasets.directions_in(levels[0], direction)[0]), ax)
+
+
+def correlation(data: Any, ax: Axes | None = None, *, direction: str | None = None, level: int | None = None) -> Axes:
+    """Draw the sample correlation in bins of distance, as on points, meshes and the globe.
+
+    Each bin's covariance is divided by the mean product of the standard deviations at its own pairs. So, unlike the
+    covariance, it shows no false nugget where the closest pairs all have a low variance, as at the poles of a globe.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run, an ensemble, or the Dataset from ``statistics()``. Its lags must be bins, and not steps on a grid.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    direction : {"x", "y", "z", "lon", "lat", "all", "major", "minor"}, optional
+        Draw only this direction. By default, all are drawn.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> points = en.Points(x=np.arange(40) ** 1.5)
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=30), points), 20, seed=1)
+    >>> en.plot.correlation(members).get_title()
+    'Correlation against distance'
+    """
+    results = _statistics(data, level, "correlation", "covariance")
+    return _draw(curves.by_direction(results, "correlation", datasets.directions_in(results, direction)), ax)
 
 
 def variogram(data: Any, ax: Axes | None = None, *, direction: str | None = None, level: int | None = None) -> Axes:
@@ -316,15 +355,17 @@ def cross_validation(data: Any, ax: Axes | None = None, *, coverage: bool = Fals
     >>> en.plot.cross_validation(result).get_ylabel()
     'observed'
     """
-    found = data.cross_validate() if hasattr(data, "cross_validate") else data
-    if "standardized_error" not in getattr(found, "data_vars", ()):
+    result = data.cross_validate() if hasattr(data, "cross_validate") else data
+    if "standardized_error" not in getattr(result, "data_vars", ()):
         raise InputError(f"is {shown(data)}. Give a field, a fit, or the result of their cross_validate().", "data")
-    columns = {name: found[name].values for name in found.variables}
+    columns = {name: result[name].values for name in result.variables}
     names = list(dict.fromkeys(columns.get("variable", ())))
     if variable is not None and variable not in names:
         raise InputError(f"is {shown(variable)}, which is not among several variables. Leave it out.", "variable")
-    panels = validation.validation_panels(columns, found.attrs["leave_out"])
-    return _draw(panels[2 * (names.index(variable) if variable else 0) + bool(coverage)], ax)
+    panels = validation.validation_panels(columns, result.attrs["leave_out"])
+    index = names.index(variable) if variable else 0
+    predictions, coverages = panels[2 * index : 2 * index + 2]
+    return _draw(coverages if coverage else predictions, ax)
 
 
 def level_convergence(data: Any, ax: Axes | None = None) -> Axes:
@@ -507,7 +548,8 @@ def _draw(panel: Panel, ax: Axes | None) -> Axes:
     elif not isinstance(ax, Axes):
         raise InputError(f"is {shown(ax)}. Give one set of matplotlib's axes, and any options by name.", "ax")
     panel(ax)
-    if entries := legend_entries(ax):
+    entries = legend_entries(ax)
+    if entries:
         artists, labels = zip(*entries, strict=True)
         if ax.get_aspect() == "auto":
             ax.legend(artists, labels, fontsize="small")
@@ -528,9 +570,8 @@ def _statistics(data: object, level: int | None, *names: str) -> Results:
     if isinstance(data, Run):
         data = data.statistics(0 if level is None else level)
     elif isinstance(data, Ensemble):
-        data = data.statistics(
-            level, variable=None, **{name: True for name in names if name in datasets.OPTIONAL_STATISTICS}
-        )
+        options = {name: True for name in names if name in datasets.OPTIONAL_STATISTICS}
+        data = data.statistics(level, variable=None, **options)
     else:
         data = _without_level(data, level)
     return datasets.results_in(data, "statistics", *names)
@@ -555,21 +596,22 @@ def _table(data: object, method: str, *names: str) -> Results:
     return datasets.results_in(data, method, *names)
 
 
-def _mesh(data: Any, given: object) -> MeshShape | None:
+def _mesh(data: Any, mesh: object) -> MeshShape | None:
     """The mesh to draw on: the one that is given, or else the data's own."""
-    if given is None:
+    if mesh is None:
         if isinstance(data, Run):
             return StoredRun(directory_of(data)).mesh
         grid = data.grid if isinstance(data, Ensemble | RandomField) else None
         return MeshShape(grid) if isinstance(grid, Mesh) else None
-    if not isinstance(given, Mesh):
-        raise InputError(f"is {shown(given)}. Give a Mesh.", "mesh")
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"is {shown(mesh)}. Give a Mesh.", "mesh")
     if isinstance(data, Run | Ensemble | RandomField):
         raise InputError(f"is given, but the {type(data).__name__} knows its own nodes. Leave it out.", "mesh")
-    found, expected = getattr(data, "coords", {}), given.coordinates()
-    if not all(name in found and np.array_equal(found[name], expected[name][1]) for name in given.names):
-        raise InputError(f"has other {given.at} than the data's points. Give the mesh that it was made on.", "mesh")
-    return MeshShape(given)
+    actual = getattr(data, "coords", {})
+    expected = mesh.coordinates()
+    if not all(name in actual and np.array_equal(actual[name], expected[name].values) for name in mesh.names):
+        raise InputError(f"has other {mesh.at} than the data's points. Give the mesh that it was made on.", "mesh")
+    return MeshShape(mesh)
 
 
 def _on_mesh(results: Results, data: object, mesh: object) -> Results:
@@ -578,7 +620,9 @@ def _on_mesh(results: Results, data: object, mesh: object) -> Results:
 
 def _refuse_several(data: object) -> None:
     names = data.record["workflow"].get("variables") if isinstance(data, Run) else None
-    if names := data.field.variables if isinstance(data, Ensemble) else names:
+    if isinstance(data, Ensemble):
+        names = data.field.variables
+    if names:
         raise InputError(
             f"has several variables, and a figure shows one. Give its array, as in members[0]['{names[0]}'], or its "
             f"statistics, as in members.statistics(variable='{names[0]}').",
@@ -590,7 +634,8 @@ def _observations(data: object) -> SpatialData | None:
     _refuse_several(data)
     if isinstance(data, Run):
         return StoredRun(directory_of(data)).observations
-    if isinstance(data, Ensemble) and (wells := definition_of(data.field).observations):
-        axes = tuple(Coordinate(name, name, at) for name, at in zip(wells.names, wells.coordinates, strict=True))
-        return SpatialData(wells.values, axes, scattered=True)
-    return None
+    wells = definition_of(data.field).variables[0].observations if isinstance(data, Ensemble) else None
+    if not wells:
+        return None
+    axes = tuple(Coordinate(name, name, places) for name, places in zip(wells.names, wells.coordinates, strict=True))
+    return SpatialData(wells.values, axes, scattered=True)

@@ -4,6 +4,7 @@ To add a pair, add its row there and a function here. `@refused` takes the row's
 the message must match.
 """
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ import ensemble as en
 from ensemble.io.exports import export_fields
 
 PAGE = Path(__file__).parents[1] / "docs/combinations.md"
-ROWS = [line.strip("| ").split(" | ") for line in PAGE.read_text("utf-8").splitlines() if line.startswith("| ")][1:]
+TEXT_WITHOUT_LINKS = re.sub(r"\[([^\]]+)\]\([^)]+\)", r"\1", PAGE.read_text("utf-8"))
+ROWS = [line.strip("| ").split(" | ") for line in TEXT_WITHOUT_LINKS.splitlines() if line.startswith("| ")][1:]
 CASES = {}
 
 MODEL = en.Exponential(length=2.0)
@@ -65,7 +67,7 @@ def _():
     en.refine(xr.DataArray(np.zeros((60, 60)), {"y": axis, "x": axis}), MODEL)
 
 
-@refused("refinement", "over 5,000 observations between the nodes", "at most 5,000. Refine a window")
+@refused("refinement", "very many observations between the nodes", "at most 5,000. Refine a window")
 def _():
     table = {"x": 0.3 + np.arange(5001.0), "value": np.zeros(5001)}
     members(en.Grid(x=np.arange(5002.0)), observations=table).refine(1).run("out")
@@ -137,6 +139,11 @@ def _():
     members(transform=np.square, observations=WELLS).run("out")
 
 
+@refused("observations", "a site that is out of reach of them all", "no observation anywhere near the grid")
+def _():
+    members(observations=WELLS | {"x": [100.0, 300.0]})
+
+
 @refused("an estimated trend", "a lognormal with a physical `mean`", "a mean of its own. Use plain")
 def _():
     members(mean=en.Trend(), transform=en.Lognormal(mean=2, std=1), observations=WELLS).run("out")
@@ -164,7 +171,7 @@ def _():
     members(transform=en.Categories(thresholds=0, values=[0.5, 1.5]), observations=wells).run("out")
 
 
-@refused("over 1,000 intervals", "over 5,000 observations", "5,001 intervals.* Thin them")
+@refused("over 1,000 intervals", "very many observations", "5,001 intervals.* Thin them")
 def _():
     members(observations={"x": np.linspace(0, 5, 5001), "y": np.ones(5001), "value": ["<1"] * 5001}).run("out")
 
@@ -215,7 +222,7 @@ def _():
     members(covariance=en.BrownianMotion(), transform=en.Lognormal(mean=1, std=1, correlation_of="values"))
 
 
-@refused("an anisotropic fit", "the globe", "no fixed directions. Project")
+@refused("an anisotropic fit", "the globe", "only isotropic fits are built. Project")
 def _():
     en.fit({"lon": [0, 1, 2], "lat": [0, 2, 1], "v": [1, 2, 3]}, "v", lon="lon", lat="lat", anisotropic=True)
 
@@ -251,7 +258,11 @@ def _():
     members(covariance=en.Nugget(), method="tiled").run("out", tile=3, model=np.sum)
 
 
-@refused("a run by tiles", "`spectrum`, `all_lags`, `matrix`, `bins` or your own statistics", "spectrum needs whole")
+@refused(
+    "a run by tiles",
+    "`spectrum`, `all_lags`, `matrix`, `bins`, or your own statistics unless node-wise",
+    "spectrum needs whole",
+)
 def _():
     members(covariance=en.Nugget(), method="tiled").run("out", tile=3, statistics={"spectrum": True})
 
@@ -261,7 +272,7 @@ def _():
     members().run("out", tile=3)
 
 
-@refused("the method `tiled`", "over 5,000 observations", "number 5,001, but the method tiled takes up to 5,000")
+@refused("the method `tiled`", "very many observations", "number 5,001, but the method tiled takes up to 5,000")
 def _():
     members(method="tiled", observations=dict.fromkeys(("x", "y", "value"), np.linspace(0, 4, 5001)))
 
@@ -275,11 +286,6 @@ def _():
 
 MATRIX = [[1.0, 0.5], [0.5, 1.0]]
 BOTH = {"covariance": en.Exponential(length=2.0, variance=MATRIX), "variables": ["c", "phi"]}
-
-
-@refused("several variables", "tiles", "method is tiled, which takes one variable")
-def _():
-    members(**BOTH, method="tiled")
 
 
 @refused("several variables", "a complex field", "several variables need real fields")
@@ -297,14 +303,15 @@ def _():
     members(covariance=MODEL * BOTH["covariance"], variables=["c", "phi"])
 
 
-@refused("several variables", '`correlation_of = "values"`', "transform.c.correlation_of")
+@refused("fields from elsewhere with a time", "`spherical` or `bins`", r"data.isel\({'time': 0}\)")
 def _():
-    members(**BOTH, transform={"c": en.Lognormal(mean=2, std=1, correlation_of="values")})
+    en.statistics(members()[:].expand_dims(time=2), bins=True)
 
 
-@refused("several variables", "fields from elsewhere", "covariance has several variables")
+@refused("several variables from elsewhere", "gaps that differ between variables or realizations", "Keep the nodes")
 def _():
-    en.refine(members(**BOTH)[0].c, BOTH["covariance"])
+    data = members(**BOTH)[:]
+    en.statistics(data.assign(c=data.c.where(data.x > 0)))
 
 
 # Rare events
@@ -329,11 +336,13 @@ def _():
 # Simulators
 
 
-@refused('`on_failure = "record"`', "`map`", "a lazy result cannot count its failures")
-def _():
-    members().map(np.mean, on_failure="record")
-
-
 @refused("a simulator that writes GeoTIFF, GRDECL or MODFLOW", "points or a mesh", "model.write is .* needs a grid")
 def _():
     members(POINTS).run("out", model=en.Simulator(["flow"], write="PERMX.grdecl", read="oil.txt"))
+
+
+@refused("several variables in a simulator's one GRDECL file", "names of more than 8 characters", "share the keyword")
+def _():
+    model = en.Exponential(length=2.0, variance=np.eye(2))
+    several = members(covariance=model, variables=["permeability", "net_to_gross"])
+    several.run("out", model=en.Simulator(["flow"], write="rock.grdecl", read="oil.txt"))

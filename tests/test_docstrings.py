@@ -111,7 +111,7 @@ def test_a_users_subclass_has_the_same_help_and_keeps_all_of_pydantic():
     assert "half_life" in help_of(Damped)
     assert len(help_of(Damped).splitlines()) <= TWO_SCREENS
     assert model.model_copy(update={"damping": 2.0}).model_dump()["damping"] == 2.0
-    assert {"model_copy", "at", "length"} <= set(dir(model))
+    assert {"half_life", "damping", "length"} <= set(dir(model))
     assert cloudpickle.loads(cloudpickle.dumps(model)) == model
     assert pickle.loads(pickle.dumps(en.Matern(nu=1, length=2))) == en.Matern(nu=1, length=2)
 

@@ -1,56 +1,56 @@
 """The README, the manual and the shipped workflows do what they say."""
 
 import re
-import shlex
 import shutil
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+from pages import IMAGES, MANUAL, PAGES, ROOT, pictures_on, run_examples, script_of
 
 import ensemble as en
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WORKFLOWS = sorted(path.stem for path in (ROOT / "workflows").glob("*.toml"))
-BLOCK = re.compile(r"(?:<!-- (not run|file: \S+) -->\n+)?^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-def script_of(page):
-    """A program of the page's Python blocks, its `ensemble` commands and the files that it marks, in order."""
-    steps = []
-    for mark, language, text in BLOCK.findall(page.read_text("utf-8")):
-        if mark.startswith("file: "):
-            steps.append(f"__import__('pathlib').Path({mark[6:]!r}).write_text({text!r}, 'utf-8')")
-        elif language == "python" and not mark:
-            steps.append(text)
-        elif language == "sh" and not mark:
-            commands = (shlex.split(line, comments=True) for line in text.splitlines() if line.startswith("ensemble "))
-            steps += [
-                f"__import__('subprocess').run({[sys.executable, '-m', *words]}, check=True)" for words in commands
-            ]
-    return "\n".join(steps)
+def links_on(page):
+    """Each link within the project, as its file and its anchor, which may be empty."""
+    links = re.findall(r"\]\(([^:)#]*)#?([^:)]*)\)", page.read_text("utf-8"))
+    return [((page.parent / (name or page.name)).resolve(), anchor) for name, anchor in links]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if script_of(page)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    result = subprocess.run([sys.executable, "-c", script_of(page)], cwd=tmp_path, capture_output=True, text=True)
+def anchors_on(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in MANUAL if script_of(page)], ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_and_draw_its_pictures(page, tmp_path):
+    result = run_examples(page, tmp_path)
     assert result.returncode == 0, result.stderr
+    assert set(pictures_on(page)) <= {path.name for path in tmp_path.glob("*.png")}
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    targets = {
-        page: {(page.parent / link).resolve() for link in re.findall(r"\]\(([^:)#]+)[)#]", page.read_text("utf-8"))}
-        for page in PAGES
-    }
-    assert [path for paths in targets.values() for path in paths if not path.exists()] == []
-    assert set(PAGES[1:]) <= targets[PAGES[0]]
+def test_each_picture_is_on_one_page_that_has_examples():
+    shown = [name for page in MANUAL if script_of(page) for name in pictures_on(page)]
+    assert sorted(shown) == sorted(path.name for path in IMAGES.glob("*.png"))
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_of_a_page_lead_somewhere(page):
+    for target, anchor in links_on(page):
+        assert target.exists()
+        assert not anchor or anchor in anchors_on(target), f"{target.name} has no heading {anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme, *pages = MANUAL
+    assert set(pages) <= {target for target, _ in links_on(readme)}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKFLOWS)
 def test_a_shipped_workflow_runs_at_a_reduced_size(name, cli, tmp_path):
     if name == "waterflood" and not shutil.which("flow"):

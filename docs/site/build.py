@@ -42,17 +42,25 @@ def heading(title: str, underline: str = "=") -> str:
 def without_folder_links(page: Path) -> str:
     """The page's text. A website cannot list a folder, so a link to one becomes plain text."""
     link = r"\[([^\]]+)\]\(([^):#]+)\)"
-    return re.sub(
-        link, lambda found: found[1] if (page.parent / found[2]).is_dir() else found[0], page.read_text("utf-8")
-    )
+
+    def rewrite(match: re.Match[str]) -> str:
+        label, target = match.groups()
+        return label if (page.parent / target).is_dir() else match[0]
+
+    return re.sub(link, rewrite, page.read_text("utf-8"))
+
+
+def navigation(caption: str, pages: list[str]) -> str:
+    entries = "\n".join(pages)
+    return f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
 def front_page() -> str:
     """The README, with every page in the navigation, in the order of the README's own table."""
     readme = without_folder_links(ROOT / "README.md")
     pages = sorted((f"docs/{page.name}" for page in ROOT.glob("docs/*.md")), key=readme.rfind)
-    entries = "\n".join([*pages, "gallery", "reference"])
-    return f"{readme}\n```{{toctree}}\n:hidden:\n\n{entries}\n```\n"
+    development = sorted(f"docs/development/{page.name}" for page in ROOT.glob("docs/development/*.md"))
+    return readme + navigation("Manual", [*pages, "gallery", "reference"]) + navigation("Development", development)
 
 
 def write_reference() -> None:
@@ -64,9 +72,8 @@ def write_reference() -> None:
         page = f"{heading(name)}.. currentmodule:: ensemble\n\n"
         page += f".. auto{'class' if inspect.isclass(item) else 'function'}:: ensemble.{name}\n\n"
         for member in members_of(item):
-            kind = (
-                "method" if inspect.isroutine(getattr(item, member)) and callable(getattr(item, member)) else "property"
-            )
+            attribute = getattr(item, member)
+            kind = "method" if inspect.isroutine(attribute) and callable(attribute) else "property"
             page += f"   .. auto{kind}:: {member}\n"
         write(f"reference/{name}.rst", page)
     text = heading("API reference") + "All names are in ``ensemble``, which the examples import as ``en``.\n\n"
@@ -95,8 +102,8 @@ if __name__ == "__main__":
     for folder in "docs", "workflows", "cluster-configs":
         shutil.copytree(ROOT / folder, SOURCE / folder, ignore=shutil.ignore_patterns("runs", "__pycache__"))
     shutil.copy(ROOT / "LICENSE", SOURCE)
-    for page in ROOT.glob("docs/*.md"):
-        write(f"docs/{page.name}", without_folder_links(page))
+    for page in ROOT.glob("docs/**/*.md"):
+        write(page.relative_to(ROOT).as_posix(), without_folder_links(page))
     write("index.md", front_page())
     write("gallery.rst", gallery())
     write_reference()

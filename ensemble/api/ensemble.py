@@ -1,68 +1,76 @@
 """An ensemble of realizations."""
 
+import logging
 import math
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ensemble.api.field import RandomField, definition_of
 from ensemble.api.run import Run
+from ensemble.core.durations import seconds
 from ensemble.core.errors import InputError, shown, within
+from ensemble.core.labelled import LabelledArray
 from ensemble.core.machine import require_memory
 from ensemble.core.parameters import checked, whole
 from ensemble.core.user_code import user_function
-from ensemble.core.wording import by, counted
+from ensemble.core.wording import by, counted, encodable
 from ensemble.domains.domain import Domain
-from ensemble.estimators.failures import FailureOptions
-from ensemble.estimators.multilevel import MultilevelOptions
-from ensemble.estimators.outputs import Model
-from ensemble.estimators.subset.options import ProbabilityOptions
-from ensemble.estimators.subset.results import table
-from ensemble.estimators.subset.search import Search
-from ensemble.execution.calls.caller import CallPolicy
+from ensemble.estimators.context import Context, jobs_in_memory
+from ensemble.estimators.registry import estimator_class
 from ensemble.execution.driver import total_of
-from ensemble.execution.estimator import Estimate, estimates
-from ensemble.execution.interrupt import Interrupt, seconds
-from ensemble.execution.job import EnsembleJob
+from ensemble.execution.interrupt import Interrupt
+from ensemble.execution.job import EnsembleJob, job_of
 from ensemble.execution.lazy import MakeRows, PerProcess, lazy_rows, lazy_windows
-from ensemble.execution.simulators.simulator import Simulator
-from ensemble.execution.subset.driver import searches
-from ensemble.execution.subset.fields import check_chains, with_failures
-from ensemble.generator import Generator
-from ensemble.numerics.arrays import AnyArray, spans
-from ensemble.numerics.boxes import Box
-from ensemble.numerics.noise import PhiloxNoise
-from ensemble.reductions.joint.naming import chosen_variable
-from ensemble.reductions.labelling import dataset, labelled, labelled_variables, realization_coordinate
-from ensemble.reductions.options import StatisticsOptions
-from ensemble.reductions.reduction import Results
-from ensemble.reductions.tiles.labels import frame_of, with_long_axes
-from ensemble.refinement.refiner import whole_box, window_box
-from ensemble.runs.definition.design import scramblings_of
-from ensemble.runs.definition.ensemble import (
+from ensemble.execution.mapping import call_on_all
+from ensemble.fields.design.options import scramblings_of
+from ensemble.fields.ensemble import (
     EnsembleDefinition,
     level_count,
     precision,
     realization_count,
     seed_or_fresh,
 )
-from ensemble.runs.definition.joint.statistics import statistics_of
-from ensemble.runs.definition.study import Request, Study
-from ensemble.runs.definition.tiles import TileSizes, tile_block, tile_shape, tile_sizes
+from ensemble.fields.generator import Generator
+from ensemble.fields.tiles import TileSizes, default_tile, tile_block, tile_shape, tile_sizes
+from ensemble.models.caller import CallPolicy
+from ensemble.models.failures import FailureOptions, bias_warning
+from ensemble.models.outputs import Layout, Model
+from ensemble.models.simulators.simulator import Simulator
+from ensemble.numerics.arrays import AnyArray, spans
+from ensemble.numerics.boxes import Box
+from ensemble.numerics.noise import PhiloxNoise
+from ensemble.reductions.ensemble_statistics import EnsembleStatistics
+from ensemble.reductions.labelling import dataset, labelled, labelled_variables, realization_coordinate
+from ensemble.reductions.options import StatisticsOptions
+from ensemble.reductions.reduction import Results
+from ensemble.reductions.tiles.labels import frame_of, with_long_axes
+from ensemble.reductions.variable_names import chosen_variable
+from ensemble.refinement.refiner import whole_box, window_box
 from ensemble.runs.launch import launch
+from ensemble.runs.request import Request, Study
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
-from ensemble.tiled_generator import TiledGenerator, default_tile
+
+log = logging.getLogger("ensemble")
 
 # A model's cost is not known, so its blocks are made short enough to keep workers busy.
 _MODEL_TASKS = 64
+
+
+class _KeptStatistics(NamedTuple):
+    """The statistics that were computed last, and what they were computed for."""
+
+    seed: int
+    realizations: int
+    options: Any
+    results: dict[str, Results]
 
 
 class Ensemble:
@@ -105,13 +113,17 @@ class Ensemble:
     ) -> None:
         if not isinstance(field, RandomField):
             raise InputError(f"is {shown(field)}. Give a RandomField(covariance, grid).", "field")
-        self.field, self.realizations = field, checked("realizations", realization_count, realizations)
-        definition, seed_used = definition_of(field), seed_or_fresh(seed)
-        dtype, scramblings = checked("dtype", precision, dtype), checked("design", scramblings_of, design)
-        self._definition = EnsembleDefinition(definition, seed_used, dtype, 0, whole_box(field.grid), scramblings)
-        self._generator, self._seed_is_fresh = self._definition.generator(), seed is None
+        self.field = field
+        self.realizations = checked("realizations", realization_count, realizations)
+        seed_used = seed_or_fresh(seed)
+        dtype = checked("dtype", precision, dtype)
+        scramblings = checked("design", scramblings_of, design)
+        window = whole_box(field.grid)
+        self._definition = EnsembleDefinition(definition_of(field), seed_used, dtype, 0, window, scramblings)
+        self._generator = self._definition.generator()
+        self._seed_is_fresh = seed is None
         self._dtype = self._definition.value_type(self._generator)
-        self._results: tuple[Any, dict[str, Results]] = None, {}
+        self._kept: _KeptStatistics | None = None
 
     @property
     def seed(self) -> int:
@@ -167,36 +179,40 @@ class Ensemble:
         count = len(numbers) if isinstance(numbers, range) else numbers.size
         way_out = "Use to_xarray(), which is lazy"
         require_memory(16 * count * math.prod(self._shape), counted(count, "realization"), way_out, "the selection")
-        job, wanted = self._job, np.asarray(numbers, int)
-        flat = wanted.reshape(-1)
-        runs = pairwise([0, *np.flatnonzero(np.diff(flat) != 1) + 1, count])
-        pieces = [span for start, stop in runs for span in spans(int(start), int(stop), job.block)]
-        if len(pieces) == 1:
-            values = job.realize(int(flat[0]), count)[-1]
-        else:
-            values = np.empty((count, *self._shape), self._dtype)
-            for first, last in pieces:
-                values[first:last] = job.realize(int(flat[first]), last - first)[-1]
-        named = {
-            name: own.reshape(*wanted.shape, *self.grid.shape) for name, own in self._generator.named(values).items()
-        }
-        if self.field.variables:
+        wanted = np.asarray(numbers, int)
+        values = self._realize(wanted.reshape(-1))
+        shape = (*wanted.shape, *self.grid.shape)
+        named = {name: array.reshape(shape) for name, array in self._generator.named(values).items()}
+        if self._generator.variables:
             return labelled_variables(named, self.grid, wanted, self._definition.scramblings)
         return labelled(named["field"], self.grid, wanted, self._definition.scramblings)
+
+    def _realize(self, numbers: AnyArray) -> AnyArray:
+        """Consecutive numbers are made together, a block at a time."""
+        job = self._job
+        count = len(numbers)
+        stretches = pairwise([0, *np.flatnonzero(np.diff(numbers) != 1) + 1, count])
+        pieces = [span for start, stop in stretches for span in spans(int(start), int(stop), job.block)]
+        if len(pieces) == 1:
+            return job.realize(int(numbers[0]), count)[-1]
+        values = np.empty((count, *self._shape), self._dtype)
+        for first, last in pieces:
+            values[first:last] = job.realize(int(numbers[first]), last - first)[-1]
+        return values
 
     def __iter__(self) -> Iterator[Any]:
         for first, last in spans(0, len(self), self._job.block):
             block = self[first:last]
-            yield from (block.isel(realization=at) for at in range(last - first))
+            yield from (block.isel(realization=row) for row in range(last - first))
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        """Of one realization, with the variables first if there are several."""
-        return self._generator.shape(self.level) if self.field.variables else self.grid.shape
+        """Of one realization, with the variables first."""
+        return self._generator.shape(self.level)
 
     @property
     def _job(self) -> EnsembleJob:
-        return self._definition.job(self._generator)
+        return job_of(self._definition, self._generator)
 
     def _portable_rows(self) -> MakeRows:
         """A function that makes realizations in any process. Workers set up their own sampler, as it may be large."""
@@ -230,25 +246,29 @@ class Ensemble:
         if isinstance(sizes, dict):
             block_size = sizes.pop("realization", block_size)
         block = None if block_size is None else checked("block_size", whole(1), block_size)
-        if isinstance(self._generator, TiledGenerator):
+        if self._generator.sampler.makes_windows:
             return self._in_windows(self._generator, sizes, block)
-        block, tile = block or self._job.block, tile_shape(sizes, self.grid, self.grid.shape, "chunks")
+        block = block or self._job.block
+        tile = tile_shape(sizes, self.grid, self.grid.shape, "chunks")
         values = lazy_rows(self._portable_rows(), (len(self), *self._shape), self._dtype, block, "realize")
-        arrays: dict[str, Any] = self._generator.named(values)
-        named = {name: own if tile == self.grid.shape else own.rechunk((block, *tile)) for name, own in arrays.items()}
+        named: dict[str, Any] = self._generator.named(values)
+        if tile != self.grid.shape:
+            named = {name: array.rechunk((block, *tile)) for name, array in named.items()}
         fields = labelled_variables(named, self.grid, np.arange(len(self)), self._definition.scramblings)
         return fields.assign_attrs(self._definition.provenance(self._generator, self.level))
 
-    def _in_windows(self, generator: TiledGenerator, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
+    def _in_windows(self, generator: Generator, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
         grid = self.grid
         tile = tile_shape(sizes, grid, default_tile(grid.shape), "chunks")
         # Workers keep the first copy that they get, and with it the kriging weights that all chunks share.
         kept = PerProcess(generator, partial(copy, generator))
-        make, chunk = partial(_window, kept, self._job.noise, self._dtype), (block or tile_block(tile), *tile)
-        values = lazy_windows(make, (len(self), *grid.shape), self._dtype, chunk, "realize")
+        chunk = (block or tile_block(tile), *tile)
         frame = frame_of(grid, self._definition.provenance(generator, 0))
         frame.coordinates["realization"] = realization_coordinate(np.arange(len(self)))
-        frame.variables["field"] = ("realization", *grid.dims), values, grid.field_attributes()
+        for number, name in enumerate(generator.variables or ("field",)):
+            make = partial(_window, kept, self._job.noise, self._dtype, number)
+            values = lazy_windows(make, (len(self), *grid.shape), self._dtype, chunk, "realize")
+            frame.variables[name] = LabelledArray(("realization", *grid.dims), values, grid.field_attributes())
         return with_long_axes(dataset(frame))
 
     def refine(self, levels: int = 1, window: Mapping[str, Any] | None = None) -> "Ensemble":
@@ -277,20 +297,30 @@ class Ensemble:
         if self.level and box != self._definition.window:
             raise InputError("differs from that of the levels made already. Give it to the first refine().", "window")
         finer = copy(self)
-        finer._definition, finer._results = replace(self._definition, levels=total, window=box), (None, {})
+        finer._definition = replace(self._definition, levels=total, window=box)
+        finer._kept = None
         finer._generator = finer._definition.generator(self._generator)
         return finer
+
+    def _current_statistics(self) -> _KeptStatistics | None:
+        """Those that are kept, unless the seed or the number of realizations has changed since."""
+        kept = self._kept
+        return kept if kept and kept.seed == self.seed and kept.realizations == len(self) else None
 
     def _reduced(self, options: Mapping[str, Any]) -> dict[str, Results]:
         with within("statistics"):
             wanted = StatisticsOptions(**options)
-        if self._results[0] != (key := (self.seed, len(self), wanted.record())):
-            if isinstance(self._generator, TiledGenerator):
-                require_memory(80 * self.grid.size, "the statistics", "Use run(), which keeps them by tile on disk")
-            statistics = statistics_of(self._definition, self._generator, wanted, len(self))
-            total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
-            self._results = key, statistics.results(total.states, len(self))
-        return self._results[1]
+        record = wanted.record()
+        kept = self._current_statistics()
+        if kept and kept.options == record:
+            return kept.results
+        if self._generator.sampler.makes_windows:
+            require_memory(80 * self.grid.size, "the statistics", "Use run(), which keeps them by tile on disk")
+        statistics = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
+        total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
+        results = statistics.results(total.states, len(self))
+        self._kept = _KeptStatistics(self.seed, len(self), record, results)
+        return results
 
     def statistics(self, level: int | None = None, *, variable: str | None = None, **options: Any) -> xr.Dataset:
         """Compute the statistics of all realizations in one pass, and compare them with the model.
@@ -337,23 +367,30 @@ class Ensemble:
         """
         if not self.level:
             raise InputError("needs more than one level. Call refine() first.", "level_convergence")
-        is_current = self._results[0] and self._results[0][:2] == (self.seed, len(self))
-        return dataset((self._results[1] if is_current else self._reduced({}))["levels"]).copy(deep=True)
+        kept = self._current_statistics()
+        results = kept.results if kept else self._reduced({})
+        return dataset(results["levels"]).copy(deep=True)
 
-    def map(self, model: Callable[[xr.DataArray], Any], *, on_failure: str = "stop") -> xr.DataArray | xr.Dataset:
+    def map(
+        self, model: Callable[[xr.DataArray], Any], *, on_failure: str = "stop", max_failures: float | None = None
+    ) -> xr.DataArray | xr.Dataset:
         """Apply your model to each realization, lazily. It is called once now, to find the shapes of its outputs.
 
         Parameters
         ----------
         model : function or Simulator
             Takes one realization as a DataArray. Returns a number, an array, or a dict of these.
-        on_failure : "stop"
-            A failed call raises an error when it is computed. Only `run` and the estimators can record failures.
+        on_failure : "stop" or "record", default "stop"
+            With "stop", a failed call raises an error when it is computed. With "record" its outputs are NaN, and all
+            calls are made now, since the failures have to be counted.
+        max_failures : float, default 0.25
+            With "record", the share of the calls that may fail.
 
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            The outputs along `realization`. It is a Dataset if the model returns a dict.
+            The outputs along `realization`. It is a Dataset if the model returns a dict. With "record", the coordinate
+            `failure_reason` says why each call has failed or is empty, and the attribute `failed` counts them.
 
         Examples
         --------
@@ -361,25 +398,65 @@ class Ensemble:
         >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
         >>> en.Ensemble(field, 10, seed=1).map(lambda k: {"peak": k.values.max()}).peak.values.shape
         (10,)
+        >>> outputs = en.Ensemble(field, 4, seed=1).map(lambda k: 6 / int(k.realization), on_failure="record")
+        >>> outputs.values
+        array([nan,  6.,  3.,  2.])
         """
         function = checked("model", user_function, model)
-        if FailureOptions(on_failure=on_failure).allowed_share is not None:
-            problem = 'is "record", but a lazy result cannot count its failures. Use run(...).outputs().'
-            raise InputError(problem, "on_failure")
+        share = FailureOptions(on_failure=on_failure, max_failures=max_failures).allowed_share
         require_memory(
             16 * self.grid.size, "a whole realization, which the model takes", "Use to_xarray(), which is lazy"
         )
-        new_model = partial(Model, function, self.grid, self.level, variables=self.field.variables)
-        first = new_model()
-        row, layout = first(self._job.realize(0, 1)[-1][0], 0), first.layout
-        block = 1 if isinstance(function, Simulator) else max(1, min(self._job.block, len(self) // _MODEL_TASKS))
+        if share is not None:
+            return self._map_now(function, share)
+        new_model = partial(Model, function, self.grid, self.level, variables=self._generator.variables)
+        first_model = new_model()
+        first_row = first_model(self._job.realize(0, 1)[-1][0], 0)
+        layout = first_model.layout
         assert layout
-        make = partial(_outputs, self._portable_rows(), partial(new_model, layout), row)
-        parts = layout.split(lazy_rows(make, (len(self), layout.size), float, block, "model"))
-        variables: dict[str, Any] = {name: (("realization", *layout.dims[name]), part) for name, part in parts.items()}
+        block = 1 if isinstance(function, Simulator) else max(1, min(self._job.block, len(self) // _MODEL_TASKS))
+        make = partial(_outputs, self._portable_rows(), partial(new_model, layout), first_row)
+        rows = lazy_rows(make, (len(self), layout.size), float, block, "model")
+        unproven = layout.coordinates.keys() & set(layout.pandas_dims)
+        if unproven:
+            log.warning(
+                "map is lazy, and cannot know whether the model's labels along %s hold for every realization. So its "
+                "values are given by position, without labels. Return .to_xarray() to keep labels that do not change.",
+                ", ".join(f"'{dim}'" for dim in sorted(unproven)),
+            )
+        return self._labelled_outputs(rows, layout.by_position_along(unproven))
+
+    def _map_now(self, function: Callable[..., Any], max_failures: float) -> xr.DataArray | xr.Dataset:
+        job = replace(self._job, policy=CallPolicy(max_failures)).calling(function, {self.level: self.grid})
+        rows, layout, failures = call_on_all(job, len(self))
+        reasons = np.full(len(self), "", object)
+        for number, _, reason in failures:
+            reasons[number] = encodable(reason)
+        attributes: dict[str, Any] = {"failed": len(failures), "max_failures": max_failures}
+        if failures:
+            attributes["statement"] = bias_warning(len(failures), len(self))
+            log.warning("%s %s", attributes["statement"], failures.first())
+        name = "failure_reason"
+        while name in layout.shapes:  # the model's own output keeps its name
+            name += "_"
+        outputs = self._labelled_outputs(rows, layout)
+        return outputs.assign_coords({name: ("realization", reasons)}).assign_attrs(attributes)
+
+    def _labelled_outputs(self, rows: Any, layout: Layout) -> xr.DataArray | xr.Dataset:
+        variables: dict[str, Any] = {}
+        for name, values in layout.split(rows).items():
+            variables[name] = (("realization", *layout.dims[name]), values)
         numbers = realization_coordinate(np.arange(len(self)), self._definition.scramblings)
         outputs = xr.Dataset(variables, {"realization": numbers} | layout.coordinates)
-        return outputs if first.returns_names else outputs["output"]
+        return outputs if layout.has_names else outputs["output"]
+
+    def _estimate(self, name: str, model: Callable[..., Any], **options: Any) -> xr.Dataset:
+        """Carry out one of the registered estimators, without a run."""
+        share = FailureOptions.taken_from(options).allowed_share
+        kind = estimator_class(name)
+        estimator = kind(kind.options_class(**options))
+        job_at = jobs_in_memory(self._definition, self._generator, share)
+        return dataset(estimator.estimate(Context(self._definition, checked("model", user_function, model), job_at)))
 
     def multilevel(self, model: Callable[[xr.DataArray], Any], rmse: float, **options: Any) -> xr.Dataset:
         """Estimate the mean of your model's output by multilevel Monte Carlo (Giles 2015, Acta Numerica 24).
@@ -401,7 +478,10 @@ class Ensemble:
         Returns
         -------
         xarray.Dataset
-            The `estimate` with its `standard_error` and `bias`, and a table of the levels.
+            The `estimate` with its `standard_error` and `bias`. By level, it has `samples`, `mean`, `variance`,
+            `difference_mean`, `difference_variance`, and the nominal `cost` and measured `seconds` of a sample.
+            From level to level, the differences' mean falls by the factor ``2**alpha`` and their variance by
+            ``2**beta``, and the time grows by ``2**gamma``.
 
         Examples
         --------
@@ -411,17 +491,7 @@ class Ensemble:
         >>> abs(result.estimate.item()) < 0.6
         True
         """
-        policy = CallPolicy(FailureOptions.taken_from(options).allowed_share)
-        wanted, generator = MultilevelOptions(rmse=rmse, **options), self._generator
-        wanted.check(self._definition.window_shape)
-
-        def job_at(level: int) -> EnsembleJob:
-            nonlocal generator
-            generator = self._definition.generator(generator, level)
-            return replace(self._definition.job(generator, level), policy=policy)
-
-        steps = estimates(Estimate(), wanted, checked("model", user_function, model), job_at, self._definition.grid)
-        return dataset(deque(steps, maxlen=1).pop().results(wanted))
+        return self._estimate("multilevel", model, rmse=rmse, **options)
 
     def probability(
         self,
@@ -455,6 +525,10 @@ class Ensemble:
         xarray.Dataset
             The `estimate`, its `standard_error`, its 95 % interval from `lower` to `upper`, the number of `calls`, and
             `failing_field`. The attributes `converged` and `statement` say whether the error was met.
+            `failure_output` is the output of each failing field, and `failed_calls` counts the calls that gave none.
+            By round, there are `round_samples`, `round_calls` and `round_estimate`. By level of the largest round,
+            there are `level_threshold`, `level_probability`, `step` and `acceptance`.
+            If no field fails, `estimate` is 0, `upper` is a 95 % bound, and `standard_error` is a third of that.
 
         Examples
         --------
@@ -464,12 +538,7 @@ class Ensemble:
         >>> result.lower.item() < 0.001 < result.upper.item()
         True
         """
-        job = replace(self._job, policy=CallPolicy(FailureOptions.taken_from(options).allowed_share))
-        wanted = ProbabilityOptions(below=below, above=above, relative_error=relative_error, **options)
-        check_chains(self._generator, self.level, wanted)
-        steps = searches(Search(), wanted, checked("model", user_function, model), job, self.grid)
-        search = deque(steps, maxlen=1).pop()
-        return dataset(with_failures(table(search, wanted), search, wanted, self._job, self.grid))
+        return self._estimate("probability", model, below=below, above=above, relative_error=relative_error, **options)
 
     def run(self, path: Any, *, workers: int | None = None, time_limit: Any = None, **options: Any) -> Run:
         """Write the realizations and their statistics to a run directory, or resume or extend the run that is there.
@@ -507,7 +576,8 @@ class Ensemble:
         workers = None if workers is None else checked("workers", whole(1, 4096), workers)
         directory = RunDirectory(folder_at(path, "path"))
         request = Request(self._definition, Study(**options), len(self), self._seed_is_fresh, workers=workers)
-        launched, run = launch(directory, request, interrupt), Run(directory)
+        launched = launch(directory, request, interrupt)
+        run = Run(directory)
         self._definition = replace(self._definition, seed=launched.definition.seed)
         if launched.is_report_due:
             run.report()
@@ -521,16 +591,18 @@ class Ensemble:
 
 
 def _fields(definition: EnsembleDefinition, generator: PerProcess[Generator], first: int, count: int) -> AnyArray:
-    return definition.job(generator()).realize(first, count)[-1]
+    return job_of(definition, generator()).realize(first, count)[-1]
 
 
-def _window(generator: PerProcess[TiledGenerator], noise: PhiloxNoise, dtype: Any, box: Box) -> AnyArray:
-    return generator().realize_in(box[1:], noise.skip(box[0].start), len(box[0])).astype(dtype, copy=False)
+def _window(generator: PerProcess[Generator], noise: PhiloxNoise, dtype: Any, variable: int, box: Box) -> AnyArray:
+    fields = generator().realize_in(box[1:], noise.skip(box[0].start), len(box[0]))
+    return fields[:, variable].astype(dtype, copy=False)
 
 
 def _outputs(
     make_fields: MakeRows, new_model: Callable[[], Model], known: AnyArray, first: int, count: int
 ) -> AnyArray:
     """`known` is the row of realization 0."""
-    model, numbered = new_model(), enumerate(make_fields(first, count), first)
+    model = new_model()
+    numbered = enumerate(make_fields(first, count), first)
     return np.array([model(fields, number) if number else known for number, fields in numbered])

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import by
 from ensemble.domains.domain import Domain
+from ensemble.fields.definition import FieldDefinition
 from ensemble.reductions.labelling import dataset
-from ensemble.runs.definition.field import FieldDefinition
-from ensemble.runs.definition.joint.field import field_definition
-from ensemble.runs.definition.validation import field_validation
+from ensemble.reductions.modes import modes_of
 from ensemble.sampling.sampler import Sampler
+from ensemble.variography.field_validation import field_validation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,10 +70,14 @@ class RandomField:
         variables: Sequence[str] | None = None,
     ) -> None:
         options = {"mean": mean, "transform": transform, "observations": observations, "variables": variables}
-        self._definition = made = field_definition(covariance, grid, method=method, tolerance=tolerance, **options)
-        self.grid, self.covariance, self.method = made.grid, made.covariance, made.method
-        self.tolerance, self.transform = made.tolerance, made.transform
-        self.variables = made.generator.variables  # this sets up now, so that bad input is refused here
+        definition = FieldDefinition(covariance, grid, method=method, tolerance=tolerance, **options)
+        self._definition = definition
+        self.grid = definition.grid
+        self.covariance = definition.covariance
+        self.method = definition.method
+        self.tolerance = definition.tolerance
+        self.transform = _transforms(definition)
+        self.variables = definition.generator.variables  # this sets up now, so that bad input is refused here
 
     @property
     def sampler(self) -> Sampler:
@@ -105,7 +109,8 @@ class RandomField:
         at = self.grid if at is None else at
         if not isinstance(at, Domain) or at.names != self.grid.names:
             raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")
-        if (modes := self._definition.modes(self.sampler, at)) is None:
+        modes = modes_of(self._definition, self.sampler, at)
+        if modes is None:
             raise InputError(
                 f"is {self.sampler.name}, which has no modes. Use methods.KarhunenLoeve(terms=...).", "method"
             )
@@ -143,6 +148,13 @@ class RandomField:
     def __repr__(self) -> str:
         nodes = by(self.grid.shape[::-1])
         return f"Random field on {nodes} nodes: {self._definition.description()}, by the {self.sampler!r}"
+
+
+def _transforms(field: FieldDefinition) -> Any:
+    """That of a single field, or those that several variables have, by name."""
+    if not field.names:
+        return field.variables[0].transform
+    return {name: variable.transform for name, variable in field.by_name.items() if variable.transform} or None
 
 
 def definition_of(field: RandomField) -> FieldDefinition:

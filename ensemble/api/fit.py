@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.api.fit_input import Source, Variable
+from ensemble.api.fit_input import FitTable, VariableRows, outlier_warning
+from ensemble.api.fit_parameters import check_constraints, with_exponents
 from ensemble.api.fit_result import Fit, variogram_dataset
+from ensemble.conditioning.declustering import field_mean
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import checked, flag, number, one_of, positive, several, text, whole
 from ensemble.domains.points import Points
@@ -17,8 +19,8 @@ from ensemble.transforms.definitions import Lognormal, NormalScore
 from ensemble.transforms.trend import Trend, as_trend
 from ensemble.variography import likelihood
 from ensemble.variography.analysis import Plan, analyse, doubts
+from ensemble.variography.constraints import Constraints, parameter_ranges
 from ensemble.variography.cross_validation import mean_coefficients
-from ensemble.variography.declustering import field_mean
 from ensemble.variography.fitting import Candidate
 from ensemble.variography.shapes import FITTED_MODELS, USUAL_MODELS
 from ensemble.variography.survey import Survey, joined
@@ -27,7 +29,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TRANSFORMS = ("lognormal", "normal-score")
-_MOST_DIRECTIONS, _MOST_STRUCTURES, _MOST_VARIABLES, _MOST_LAYERED_BINS = 36, 3, 8, 100
+_MOST_DIRECTIONS = 36
+_MOST_STRUCTURES = 3
+_MOST_VARIABLES = 8
+_MOST_LAYERED_BINS = 100
 
 _log = logging.getLogger("ensemble")
 
@@ -46,7 +51,7 @@ def fit(
     directions: int | Sequence[float] | None = None,
     anisotropic: bool = False,
     sheet: str | None = None,
-    missing: Sequence[float] = (),
+    missing: Sequence[float | str] = (),
     structures: int | None = None,
     trend: Trend | None = None,
     method: str = "least-squares",
@@ -55,6 +60,9 @@ def fit(
     lon: str | None = None,
     lat: str | None = None,
     weights: str | None = None,
+    robust: bool = False,
+    fix: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
 ) -> Fit:
     """Fit a covariance with a nugget to the variogram of some observations, and estimate their mean.
 
@@ -73,10 +81,11 @@ def fit(
         The columns of the coordinates; "" leaves an axis out. By default they are the columns called x, y and z or,
         if there is none, those with names such as "Easting", "Xlocation" and "Depth, m".
     transform : "lognormal" or "normal-score", or a dict of them by variable, optional
-        Fit the logarithms or the normal scores of the values.
+        Fit the logarithms or the normal scores of the values. Without a trend, the variances of normal scores sum to 1,
+        as they do in a field.
     model : str or list of str, optional
-        A model's name in a workflow file, or one for each structure. By default, the best of "exponential",
-        "gaussian", "spherical" and "matern" by Akaike's information criterion.
+        A model's name in a workflow file, or one for each structure. By default, cross-validation chooses among
+        "exponential", "gaussian", "spherical" and "matern". Where it sees no clear difference, the best fit wins.
     bins : int, default 15
         The number of equal bins of distance.
     cutoff : float, optional
@@ -87,8 +96,8 @@ def fit(
         Fit a length for each axis, and their angles: one in two dimensions, and three in three.
     sheet : str, optional
         The sheet of a workbook.
-    missing : list of float, optional
-        Numbers that stand for no value, such as -99.
+    missing : list of float or str, optional
+        Numbers and words that stand for no value, such as -99 or "MISS".
     structures : int, default 1
         The number of nested structures beside the nugget, at most 3.
     trend : Trend, optional
@@ -103,6 +112,13 @@ def fit(
         In place of x and y: the columns of degrees on the globe. Distances are then chords in km.
     weights : str, optional
         Declustering weights for normal scores and for the mean, as for `Observations`: a column, or "cell".
+    robust : bool, default False
+        Estimate the variogram as Cressie and Hawkins do, so that a few outliers do not swamp it.
+    fix : dict, optional
+        Parameters that are not fitted, such as ``{"nugget": 0, "nu": 1.5}``. The names are "nugget", "variance",
+        "length", "cross_length", "vertical_length", "angle", "nu" and "alpha". "length2" is the second structure's.
+    bounds : dict, optional
+        The least and the greatest value of such parameters, as in ``{"length": (100, None)}``.
 
     Returns
     -------
@@ -119,35 +135,59 @@ def fit(
     ('gaussian', 200)
     """
     names = checked("value", _names, value)
-    transforms = checked("transform", lambda given: _transforms(given, names), transform)
+    transforms = checked("transform", lambda option: _transforms(option, names), transform)
     choices = _choices(model, structures)
     bins = checked("bins", whole(3, 1000), bins)
     cutoff = None if cutoff is None else checked("cutoff", positive, cutoff)
     vertical_cutoff = None if vertical_cutoff is None else checked("vertical_cutoff", positive, vertical_cutoff)
-    anisotropic, isotropic = checked("anisotropic", flag, anisotropic), checked("isotropic", flag, isotropic)
+    anisotropic = checked("anisotropic", flag, anisotropic)
+    isotropic = checked("isotropic", flag, isotropic)
     angles = checked("directions", _angles, directions)
     is_by_likelihood = checked("method", one_of(("least-squares", "reml")), method) == "reml"
     weights = None if weights is None else checked("weights", text, weights)
     trend = None if trend is None else checked("trend", _trend, trend)
 
+    robust = checked("robust", flag, robust)
+    if robust and is_by_likelihood:
+        raise InputError(
+            'is set, but the method "reml" fits the values themselves, not a variogram. Keep one.', "robust"
+        )
+    ranges = parameter_ranges(fix, bounds)
+    if model is None:
+        choices = with_exponents(choices, ranges)
+
     named = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-    variables = Source(observations, named, sheet, missing, trend, weights).variables(transforms)
-    survey, table = joined([item.survey for item in variables]), variables[0].table
+    variables = FitTable(observations, named, sheet, missing, trend, weights).variables(transforms)
+    survey = joined([part.survey for part in variables])
+    table = variables[0].table
     is_layered = _is_layered(survey, anisotropic) and not isotropic
-    if anisotropic and directions is None and len(survey.names) - is_layered > 1:
+    horizontal_axes = len(survey.names) - 1 if is_layered else len(survey.names)
+    if anisotropic and directions is None and horizontal_axes > 1:
         angles = _angles(4)
-    plan = Plan(choices, bins, cutoff, vertical_cutoff, angles, anisotropic, is_layered, is_by_likelihood)
+    constraints = Constraints(ranges, survey.known_means)
+    plan = Plan(
+        choices, bins, cutoff, vertical_cutoff, angles, anisotropic, is_layered, is_by_likelihood, robust, constraints
+    )
     _check_plan(plan, survey, table.name, isotropic)
+    check_constraints(plan, len(survey.names), len(names))
     analysis = analyse(survey, plan, names)
+    for index, variable in enumerate(variables):
+        is_outlier = analysis.is_outlier[survey.variable == index]
+        if is_outlier.any():
+            _log.warning(outlier_warning(variable, is_outlier, robust))
     for doubt in doubts(analysis):
         _log.warning(doubt)
     best = analysis.candidates[0]
-    means, methods, coefficients = zip(*(_mean(item, best, at) for at, item in enumerate(variables)), strict=True)
+    means, methods, coefficients = zip(*(_mean(part, best, index) for index, part in enumerate(variables)), strict=True)
 
     def by_name(items: Sequence[Any]) -> Any:
         return dict(zip(names, items, strict=True)) if len(names) > 1 else items[0]
 
-    columns = by_name([item.table.headers["value"] for item in variables])
+    columns = by_name([part.table.headers["value"] for part in variables])
+    if len(names) == 1:
+        used_transforms: Any = transforms[names[0]]
+    else:
+        used_transforms = {name: kind for name, kind in transforms.items() if kind} or None
     return Fit(
         best.covariance,
         trend or by_name(means),
@@ -156,7 +196,7 @@ def fit(
         source=table.name,
         column=columns,
         axes=survey.names,
-        transform=transforms[names[0]] if len(names) == 1 else {k: v for k, v in transforms.items() if v} or None,
+        transform=used_transforms,
         observations=len(np.unique(survey.rows)),
         mean_method=by_name(methods),
         columns=table.headers | {"value": columns},
@@ -165,6 +205,7 @@ def fit(
         method="reml" if is_by_likelihood else "least-squares",
         weights=weights,
         _survey=survey,
+        outliers=tuple(np.unique(survey.rows[analysis.is_outlier]).tolist()),
     )
 
 
@@ -175,19 +216,19 @@ def _names(value: object) -> tuple[str, ...]:
     return names
 
 
-def _transforms(given: object, names: Sequence[str]) -> dict[str, str | None]:
-    named = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+def _transforms(value: object, names: Sequence[str]) -> dict[str, str | None]:
+    named = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
     for name in named.keys() - set(names):
         raise InputError(f"has {shown(name)}, which is not among the values. {suggest(str(name), names)}")
     return {name: None if named.get(name) is None else _transform_name(named[name]) for name in names}
 
 
-def _transform_name(given: object) -> str:
-    if isinstance(given, Lognormal | NormalScore):
-        if given.model_fields_set:
-            raise InputError(f'has options, but a fit takes the distribution from the data. Give "{given.name}".')
-        return given.name
-    return one_of(_TRANSFORMS)(given)
+def _transform_name(value: object) -> str:
+    if isinstance(value, Lognormal | NormalScore):
+        if value.model_fields_set:
+            raise InputError(f'has options, but a fit takes the distribution from the data. Give "{value.name}".')
+        return value.name
+    return one_of(_TRANSFORMS)(value)
 
 
 def _choices(model: object, structures: object) -> tuple[tuple[str, ...], ...]:
@@ -204,7 +245,8 @@ def _choices(model: object, structures: object) -> tuple[tuple[str, ...], ...]:
 
 
 def _trend(value: object) -> Trend:
-    if (trend := as_trend(value)) is None:
+    trend = as_trend(value)
+    if trend is None:
         raise InputError(f"is {shown(value)}. Give a Trend, such as Trend(degree=1).")
     return trend
 
@@ -213,10 +255,12 @@ def _angles(directions: object) -> tuple[float, ...]:
     if directions is None:
         return ()
     if not isinstance(directions, list | tuple | range | np.ndarray):
-        if (count := whole(1)(directions)) > _MOST_DIRECTIONS:
+        count = whole(1)(directions)
+        if count > _MOST_DIRECTIONS:
             raise InputError(f"is {count}. Give a count of at most {_MOST_DIRECTIONS}, or a list of angles.")
         return tuple(180 * step / count for step in range(count))
-    if len(angles := several(number)(directions)) > _MOST_DIRECTIONS:
+    angles = several(number)(directions)
+    if len(angles) > _MOST_DIRECTIONS:
         raise InputError(f"has {len(angles)} angles. Give at most {_MOST_DIRECTIONS}.")
     return angles
 
@@ -229,10 +273,11 @@ def _is_layered(survey: Survey, is_anisotropic: bool) -> bool:
 
 
 def _check_plan(plan: Plan, survey: Survey, table: str, isotropic: bool) -> None:
-    has, ndim = f"{table} has coordinates in {', '.join(survey.names)}", survey.positions.shape[1]
+    has = f"{table} has coordinates in {', '.join(survey.names)}"
+    ndim = survey.positions.shape[1]
     for key, is_given in (("anisotropic", plan.is_anisotropic), ("directions", plan.angles)):
         if is_given and "lon" in survey.names:
-            raise InputError("is set, but the globe has no fixed directions. Project lon and lat to x and y.", key)
+            raise InputError("is set, but on the globe only isotropic fits are built. Project to x and y.", key)
         if is_given and ndim == 1:
             raise InputError(f"needs two axes or three, but {has} alone. Leave it out.", key)
     if plan.is_anisotropic and isotropic:
@@ -247,14 +292,19 @@ def _check_plan(plan: Plan, survey: Survey, table: str, isotropic: bool) -> None
     if plan.is_layered and plan.bins > _MOST_LAYERED_BINS:
         raise InputError(f"is {plan.bins}. Give at most {_MOST_LAYERED_BINS} where the vertical has its own.", "bins")
     for name in {name for models in plan.choices for name in models}:
-        if ndim == 3 and (other := FITTED_MODELS[name].in_three_dimensions):
+        other = FITTED_MODELS[name].in_three_dimensions
+        if ndim == 3 and other:
             raise InputError(f"is {name}, which is valid only in one and two dimensions. Use {other}.", "model")
     if plan.is_by_likelihood:
         likelihood.check_size(len(survey.values))
 
 
-def _mean(variable: Variable, best: Candidate, index: int) -> tuple[float | None, str, dict[str, float]]:
-    """The constant mean, how it was found, and the coefficients of a trend."""
+def _mean(variable: VariableRows, best: Candidate, index: int) -> tuple[float | None, str, dict[str, float]]:
+    """The constant mean, how it was found, and the coefficients of a trend.
+
+    Samples are often clustered where values are high, so their plain mean is biased. Kriging allows for that, but not
+    under a pure nugget, where it gives the plain mean. `field_mean` then takes the declustered one.
+    """
     survey = variable.survey
     terms = [(model, sills[index : index + 1, index : index + 1]) for model, sills in best.terms if sills[index, index]]
     if variable.terms:

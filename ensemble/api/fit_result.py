@@ -3,16 +3,17 @@
 import json
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
+from ensemble.core.listing import ShortListing
 from ensemble.core.wording import brief, counted, listed
 from ensemble.covariances.covariance import Covariance
+from ensemble.fields.by_variable import variable_name
 from ensemble.reductions.labelling import dataset
-from ensemble.runs.definition.joint.arguments import variable_name
 from ensemble.transforms.trend import Trend
 from ensemble.variography.analysis import Analysis, Variograms
 from ensemble.variography.cross_validation import cross_validate
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _MEANS = {
     "kriged": "The mean is the kriged one, which allows for clustered samples. Without it, a run estimates its own.",
     "declustered": "The mean is the declustered one, which allows for clustered samples.",
-    "fixed": "Normal scores have the mean 0.",
+    "fixed": "Normal scores have the mean 0, and a field gives them the variance 1.",
     "trend": "A run estimates the trend's coefficients from its own observations.",
 }
 _LABEL_WIDTH = 40  # characters that fit along the side of a panel
@@ -41,7 +42,7 @@ _BIN_MEANINGS = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(ShortListing):
     """The result of `fit`. Under a transform, everything describes the logarithms or the normal scores.
 
     For several variables, `mean`, `mean_method`, `coefficients`, `column` and `transform` are dicts by variable.
@@ -60,7 +61,7 @@ class Fit:
         The `pairs`, `distance` and `semivariance` of each bin. Where the vertical has its own bins, these are the
         horizontal ones, beside `vertical_pairs` and so on. Several variables add the dimension `variables`.
     candidates : tuple
-        Every model that was tried, the best first, each with its `model`, `covariance` and `misfit`.
+        Every model that was tried, the chosen one first, each with its `model`, `covariance` and `misfit`.
     source, column : str
         The name of the table, and of its column of values.
     columns : dict
@@ -73,6 +74,8 @@ class Fit:
         As given to `fit`.
     observations : int
         How many rows were used.
+    outliers : tuple of int
+        The rows of the table whose values lie so far from their neighbours' that they swamp the classical variogram.
 
     Examples
     --------
@@ -82,6 +85,12 @@ class Fit:
     >>> field.covariance == result.covariance
     True
     """
+
+    shown_in_help = ("cross_validate", "plot", "practical_range", "to_toml")
+    shown_attributes = (
+        *("covariance", "mean", "mean_method", "coefficients", "variogram", "candidates", "source", "column"),
+        *("columns", "axes", "variables", "transform", "method", "weights", "observations", "outliers"),
+    )
 
     covariance: Covariance
     mean: Any
@@ -99,6 +108,7 @@ class Fit:
     method: str
     weights: str | None
     _survey: Survey = field(kw_only=True)
+    outliers: tuple[int, ...] = field(default=(), kw_only=True)
 
     @property
     def practical_range(self) -> float | tuple[float, ...] | None:
@@ -116,8 +126,10 @@ class Fit:
         return [forms.get(transform, "{}").format(column) for transform, column in pairs]
 
     def __repr__(self) -> str:
-        is_trend = isinstance(self.mean, Trend)
-        mean = f"a t{str(self.mean)[1:]}" if is_trend else f"mean {listed(f'{m:.7g}' for m in self._each(self.mean))}"
+        if isinstance(self.mean, Trend):
+            mean = f"a t{str(self.mean)[1:]}"
+        else:
+            mean = f"mean {listed(f'{value:.7g}' for value in self._each(self.mean))}"
         return (
             f"{self.covariance}, fitted to {listed(self._quantities)} at {counted(self.observations, 'observation')} "
             f"in {', '.join(self.axes)} from {self.source}, with {mean}"
@@ -164,37 +176,28 @@ class Fit:
         >>> 'model = "spherical"' in result.to_toml()
         True
         """
-        lines = list(map(comment, self._comments()))
-        tables = [("[[covariance]]", block) for block in blocks(self.covariance)]
-        if isinstance(self.mean, Trend):
-            tables.append(("[mean]", trend_table(self)))
-        for heading, table in tables:
-            lines += ["", heading, *(f"{key} = {_toml(value)}" for key, value in table.items())]
-        return "\n".join(lines) + "\n"
+        return "\n".join([*map(comment, self._comments()), *model_tables(self)]) + "\n"
 
     def _comments(self) -> Iterator[str]:
         yield f"Fitted to {listed(self._quantities)} at {counted(self.observations, 'observation')} from {self.source}."
-        if renamed := [f"{self.columns[axis]!r} as {axis}" for axis in self.axes if self.columns[axis] != axis]:
+        renamed = [f"{self.columns[axis]!r} as {axis}" for axis in self.axes if self.columns[axis] != axis]
+        if renamed:
             yield f"The coordinates are {listed(renamed)}."
         if self.practical_range:
             yield f"The practical range is {brief(self.practical_range)}. Beyond it the correlation is below 5 %."
         yield from (_MEANS[method] for method in dict.fromkeys(self._each(self.mean_method)))
         if self.weights:
             yield f"Give weights = {_toml(self.weights)} under [observations] too."
-        names = dict(zip(self.variables, map(_name_in_a_run, self.variables, self._each(self.column)), strict=True))
-        top: dict[str, Any] = {"variables": list(names.values())} if len(names) > 1 else {}
         if isinstance(self.mean, Trend):
-            for quantity, found in zip(self._quantities, self._each(self.coefficients), strict=True):
-                yield f"Here, for {quantity}, they are {listed(f'{at:.7g} for {term}' for term, at in found.items())}."
+            for quantity, coefficients in zip(self._quantities, self._each(self.coefficients), strict=True):
+                phrases = [f"{value:.7g} for {term}" for term, value in coefficients.items()]
+                yield f"Here, for {quantity}, they are {listed(phrases)}."
             if self.mean.covariates:
                 yield "Under [mean], name the files that hold the covariates on the grid: .npy arrays or rasters."
-        else:
-            top["mean"] = self.mean
-        if top := top | ({"transform": self.transform} if self.transform else {}):
+        top = top_keys(self)
+        if top:
             yield "These go above the workflow's first table:"
-            for key, value in top.items():
-                renamed_value = {names[own]: item for own, item in value.items()} if isinstance(value, dict) else value
-                yield f"  {key} = {_toml(renamed_value, 7)}"
+            yield from (f"  {key} = {_toml(value, 7)}" for key, value in top.items())
 
     def plot(self, ax: "Axes | None" = None, *, vertical: bool = False, variables: Any = None) -> "Axes":
         """Draw the variogram as points, which are larger where they have more pairs, and the fitted model as a line.
@@ -225,23 +228,23 @@ class Fit:
 
             return draw_panels(pyplot.figure(layout="constrained"), list(panels.values()))[0]
         names = (variables,) * 2 if isinstance(variables, str) else tuple(variables or self.variables[:1] * 2)
-        if not (found := panels.get((names, bool(vertical))) or panels.get((names[::-1], bool(vertical)))):
-            what = f"{'vertical ' * bool(vertical)}variogram of {shown(variables or names[0])}"
+        draw = panels.get((names, bool(vertical))) or panels.get((names[::-1], bool(vertical)))
+        if not draw:
+            kind = "vertical variogram" if vertical else "variogram"
+            what = f"{kind} of {shown(variables or names[0])}"
             raise InputError(f"The fit has no {what}. Call plot() alone to see those that it has.")
         if ax is None:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
-        found(ax)
+        draw(ax)
         return ax
 
 
 def cross_validation_of(fit: Fit, leave_out: Any, most: float = np.inf) -> "xr.Dataset":
     """Of a very large table, only about `most` observations are predicted."""
-    is_fixed = np.array([method == "fixed" for method in fit._each(fit.mean_method)])
-    survey, terms = fit._survey, fit.candidates[0].terms
-    if is_fixed.any() and all(model.has_sill for model, _ in terms):  # each variable has one column, of ones
-        survey = replace(survey, basis=survey.basis[:, ~is_fixed])
+    terms = fit.candidates[0].terms
+    survey = fit._survey.with_means_for(terms)
     return dataset(cross_validate(survey, terms, leave_out, names=fit.variables, most=most))
 
 
@@ -249,13 +252,16 @@ def variogram_panels(fit: Fit) -> "dict[tuple[tuple[str, ...], bool], Panel]":
     """Each variogram's figure, by the names of its two variables and whether it is the vertical one."""
     from ensemble.plotting.figures.variograms import fitted_variogram, vertical_variogram
 
-    best, panels, ndim = fit.candidates[0], {}, len(fit.axes)
+    best = fit.candidates[0]
+    panels = {}
+    ndim = len(fit.axes)
     title = f"{_printable(fit.source)}: {f'{best.model} + nugget' if best.structure else 'nugget'}"
     for (first, second), data in variograms_by_pair(fit):
         quantities = [_printable(fit._quantities[index]) for index in dict.fromkeys((first, second))]
         labels = title, textwrap.fill(f"semivariance of {listed(quantities)}", _LABEL_WIDTH)
         if len(fit.variables) > 1:
-            labels = textwrap.fill(listed(quantities), _LABEL_WIDTH), f"{'cross ' * (first != second)}semivariance"
+            measure = "semivariance" if first == second else "cross semivariance"
+            labels = textwrap.fill(listed(quantities), _LABEL_WIDTH), measure
         names = fit.variables[first], fit.variables[second]
         panels[names, False] = fitted_variogram(data, best, (first, second), ndim, labels)
         if "vertical_pairs" in data:
@@ -265,7 +271,8 @@ def variogram_panels(fit: Fit) -> "dict[tuple[tuple[str, ...], bool], Panel]":
 
 def draw_panels(figure: Any, panels: "Sequence[Panel]") -> "list[Axes]":
     """Fill an empty figure, with two panels to a row."""
-    rows, columns = (len(panels) + 1) // 2, min(len(panels), 2)
+    rows = (len(panels) + 1) // 2
+    columns = min(len(panels), 2)
     if len(panels) > 1:
         figure.set_size_inches(5.5 * columns, 3.8 * rows)
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(panels))]
@@ -280,15 +287,20 @@ def variograms_by_pair(fit: Fit) -> "list[tuple[tuple[int, int], xr.Dataset]]":
     data = fit.variogram
     if "variables" not in data.dims:
         return [((0, 0), data)]
-    parts = [data.isel(variables=at) for at in range(data.sizes["variables"])]
-    return [((fit.variables.index(p["first"].item()), fit.variables.index(p["second"].item())), p) for p in parts]
+    by_pair = []
+    for index in range(data.sizes["variables"]):
+        part = data.isel(variables=index)
+        first = fit.variables.index(part["first"].item())
+        second = fit.variables.index(part["second"].item())
+        by_pair.append(((first, second), part))
+    return by_pair
 
 
 def variogram_dataset(analysis: Analysis, names: Sequence[str]) -> "xr.Dataset":
     import xarray as xr
 
     plan = analysis.plan
-    parts = [_bins_dataset(found, plan.angles) for found in analysis.variograms.values()]
+    parts = [_bins_dataset(variograms, plan.angles) for variograms in analysis.variograms.values()]
     data = parts[0]
     if len(names) > 1:
         pairs = [(names[first], names[second]) for first, second in analysis.variograms]
@@ -297,27 +309,63 @@ def variogram_dataset(analysis: Analysis, names: Sequence[str]) -> "xr.Dataset":
             first=("variables", [pair[0] for pair in pairs]),
             second=("variables", [pair[1] for pair in pairs]),
         )
+    if plan.is_robust:
+        for name in (name for name in data.data_vars if str(name).endswith("semivariance")):
+            data[name].attrs["long_name"] = "robust semivariance (Cressie and Hawkins)"
+        data.attrs["estimator"] = "robust"
     cutoffs = {"cutoff": plan.cutoff, "vertical_cutoff": plan.vertical_cutoff}
     return data.assign_attrs({key: value for key, value in cutoffs.items() if value})
 
 
-def _bins_dataset(found: Variograms, angles: Sequence[float]) -> "xr.Dataset":
+def _bins_dataset(variograms: Variograms, angles: Sequence[float]) -> "xr.Dataset":
     import xarray as xr
 
-    data = xr.Dataset(coords={"bin": np.arange(1, found.overall.pairs.size + 1)})
+    data = xr.Dataset(coords={"bin": np.arange(1, variograms.overall.pairs.size + 1)})
     for name, meaning in _BIN_MEANINGS.items():
-        data[name] = ("bin", getattr(found.overall, name)[0], {"long_name": meaning})
-        if found.vertical:
-            data[f"vertical_{name}"] = ("bin", getattr(found.vertical, name)[0], {"long_name": meaning})
-        if found.by_direction:
-            rows = np.vstack([getattr(item, name) for item in (found.by_direction, found.vertical) if item])
+        data[name] = ("bin", getattr(variograms.overall, name)[0], {"long_name": meaning})
+        if variograms.vertical:
+            data[f"vertical_{name}"] = ("bin", getattr(variograms.vertical, name)[0], {"long_name": meaning})
+        if variograms.by_direction:
+            rows = np.vstack(
+                [getattr(variogram, name) for variogram in (variograms.by_direction, variograms.vertical) if variogram]
+            )
             data[f"directional_{name}"] = (("direction", "bin"), rows, {"long_name": meaning})
-    if found.by_direction and found.by_direction.directions:
+    if variograms.by_direction and variograms.by_direction.directions:
         verticals = data.sizes["direction"] - len(angles)
         data.coords["direction"] = [f"{angle:g}" for angle in angles] + ["vertical"] * verticals
         data.coords["angle"] = ("direction", [*angles, *[np.nan] * verticals], {"units": "degree"})
-        data.attrs["angle_tolerance"] = found.by_direction.directions.tolerance
+        data.attrs["angle_tolerance"] = variograms.by_direction.directions.tolerance
     return data
+
+
+def names_in_a_run(fit: Fit) -> dict[str, str]:
+    return dict(zip(fit.variables, map(_name_in_a_run, fit.variables, fit._each(fit.column)), strict=True))
+
+
+def top_keys(fit: Fit) -> dict[str, Any]:
+    """The keys of a workflow that belong to no table."""
+    names = names_in_a_run(fit)
+    top: dict[str, Any] = {"variables": list(names.values())} if len(names) > 1 else {}
+    if not isinstance(fit.mean, Trend):
+        top["mean"] = fit.mean
+    if fit.transform:
+        top["transform"] = fit.transform
+    for key, value in top.items():
+        if isinstance(value, dict):
+            top[key] = {names[name]: item for name, item in value.items()}
+    return top
+
+
+def model_tables(fit: Fit) -> list[str]:
+    """The lines of the covariance's tables, and of a trend's."""
+    tables = [("[[covariance]]", block) for block in blocks(fit.covariance)]
+    if isinstance(fit.mean, Trend):
+        tables.append(("[mean]", trend_table(fit)))
+    return [line for heading, table in tables for line in ("", *table_lines(heading, table))]
+
+
+def table_lines(heading: str, table: dict[str, Any], digits: int = 0) -> list[str]:
+    return [heading, *(f"{key} = {_toml(value, digits)}" for key, value in table.items())]
 
 
 def _name_in_a_run(name: str, header: str) -> str:
@@ -334,9 +382,13 @@ def trend_table(fit: Fit) -> dict[str, Any]:
     return {"degree": fit.mean.degree} | ({"covariates": files} if files else {})
 
 
+def _key(name: str) -> str:
+    return name if name.isascii() and name.isidentifier() else _toml(name)
+
+
 def _toml(value: Any, digits: int = 0) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_toml(key)} = {_toml(item, digits)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(key)} = {_toml(item, digits)}" for key, item in value.items()) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(_toml(item, digits) for item in value)}]"
     if isinstance(value, str):

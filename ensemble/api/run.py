@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ensemble.core.errors import InputError, RunError, shown
+from ensemble.core.errors import InputError, RunError, shown, suggest
+from ensemble.estimators.registry import ESTIMATORS
 from ensemble.runs.summary import sentences
 from ensemble.storage.lease import holder
 from ensemble.storage.remote import folder_at
@@ -61,27 +62,35 @@ class Run:
         >>> run.status()["state"]
         'complete'
         """
-        record, found, progress = self.record, holder(self._directory.folder), self._directory.progress()
-        if not progress and (count := self._directory.count_in_statistics()):  # a copy without the records
-            progress = {"finished": count, "complete": count >= record["workflow"]["realizations"]}
-        finished, requested = progress.get("finished", 0), record["workflow"]["realizations"]
-        summary, rate = dict(progress.get("summary", {})), progress.get("rate")
+        record = self.record
+        writer = holder(self._directory.folder)
+        progress = self._directory.progress()
+        requested = record["workflow"]["realizations"]
+        if not progress:  # it may be a copy without the records
+            count = self._directory.count_in_statistics()
+            progress = {"finished": count, "complete": count >= requested} if count else {}
+        finished = progress.get("finished", 0)
+        rate = progress.get("rate")
+        design = record["workflow"].get("design")
+        summary = dict(progress.get("summary", {}))
         results: list[dict[str, Any]] = [*summary.pop("levels", ()), *[{}] * len(record["levels"])]
         complete = progress.get("complete") and progress.get("requested", requested) == requested
+        state = "complete" if complete else "unfinished"
         return {
             "path": self.path,
-            "state": "running" if found else "complete" if complete else "unfinished",
+            "state": "running" if writer else state,
             "finished": finished,
             "requested": requested,
             "stopped_early": bool(complete and progress.get("stopped_early")),
-            "holder": found,
+            "holder": writer,
             "updated": progress.get("updated", record["created"]),
             "rate": rate,
-            "seconds_left": (requested - finished) / rate if found and rate else None,
+            "seconds_left": (requested - finished) / rate if writer and rate else None,
             "description": record["description"],
+            "has_observations": bool(record["workflow"].get("observations")),
             "warnings": record.get("warnings", []),
             "seed": record["workflow"]["seed"],
-            **({"design": design} if (design := record["workflow"].get("design")) else {}),
+            **({"design": design} if design else {}),
             "sampler": record["sampler"],
             "covariance_error": max(level["covariance_error"] for level in record["levels"]),
             "levels": [level | result for level, result in zip(record["levels"], results, strict=False)],
@@ -92,10 +101,8 @@ class Run:
     def _level(self, level: object) -> int:
         count = len(self.record["levels"])
         if isinstance(level, bool) or level not in range(count):
-            raise InputError(
-                f"is {shown(level)}, but the run has {'only level 0' if count == 1 else f'levels 0 to {count - 1}'}.",
-                "level",
-            )
+            levels = "only level 0" if count == 1 else f"levels 0 to {count - 1}"
+            raise InputError(f"is {shown(level)}, but the run has {levels}.", "level")
         return range(count).index(level)  # type: ignore[arg-type]
 
     def fields(self, level: int = 0) -> "xr.Dataset":
@@ -122,8 +129,8 @@ class Run:
         level = self._level(level)
         if not self.record["workflow"]["fields"]:
             raise InputError(f"{self.path} was run with fields = false, and has the statistics alone.")
-        stored = [*self._progress().get("stored", ()), *[0] * (level + 1)]
-        return self._series(f"fields/level{level}.zarr", stored[level])
+        stored = self._progress().get("stored", ())
+        return self._series(f"fields/level{level}.zarr", stored[level] if level < len(stored) else 0)
 
     def outputs(self) -> "xr.Dataset":
         """What the model returned for each finished realization, read lazily.
@@ -147,7 +154,8 @@ class Run:
 
     def _progress(self) -> dict[str, Any]:
         has_begun = self._directory.count_in_statistics()  # read first, because a launch writes it after progress.json
-        if not (progress := self._directory.progress()) and has_begun:
+        progress = self._directory.progress()
+        if has_begun and not progress:
             raise RunError(
                 f"{self.path}/{PROGRESS} is missing or damaged, so what is finished is not known. "
                 "Copy the whole run, or repair it with: ensemble verify --repair"
@@ -243,12 +251,37 @@ class Run:
         >>> en.Ensemble(field, 10, seed=1).run("some", workers=1, **options).failures().realization.values
         array([0])
         """
-        from ensemble.estimators.failures import failure_table
+        from ensemble.models.failures import failure_table
         from ensemble.reductions.labelling import dataset
 
         self._require("model")
         has_any = "failures" in self.status() or self._directory.folder.names("statistics/failures.zarr")
         return self._statistics("failures") if has_any else dataset(failure_table({}))
+
+    def estimate(self, name: str) -> "xr.Dataset":
+        """The results of one of the run's estimators.
+
+        Parameters
+        ----------
+        name : str
+            That of its table in the workflow file, such as "multilevel".
+
+        Returns
+        -------
+        xarray.Dataset
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> options = {"model": lambda k: k.values.mean(), "multilevel": {"rmse": 0.2}, "report": False}
+        >>> en.Ensemble(field, 10, seed=1).run("estimate", **options).estimate("multilevel").attrs["rmse_asked"]
+        0.2
+        """
+        if not isinstance(name, str) or name not in ESTIMATORS:
+            raise InputError(f"is {shown(name)}, which is no estimator. {suggest(str(name), ESTIMATORS)}", "name")
+        self._require(name)
+        return self._statistics(name)
 
     def multilevel(self) -> "xr.Dataset":
         """The multilevel Monte Carlo estimate of the model's mean.
@@ -266,8 +299,7 @@ class Run:
         >>> en.Ensemble(field, 10, seed=1).run("estimate", **options).multilevel().attrs["rmse_asked"]
         0.2
         """
-        self._require("multilevel")
-        return self._statistics("multilevel")
+        return self.estimate("multilevel")
 
     def probability(self) -> "xr.Dataset":
         """The estimate of the probability of failure, with some failing fields once it is finished.
@@ -285,8 +317,7 @@ class Run:
         >>> en.Ensemble(field, 10, seed=1).run("tail", **options).probability().failing_field.shape
         (6, 5)
         """
-        self._require("probability")
-        return self._statistics("probability")
+        return self.estimate("probability")
 
     def modes(self) -> "xr.Dataset":
         """The terms of the Karhunen-Loève expansion, if that was the method.

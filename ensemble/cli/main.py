@@ -56,8 +56,7 @@ class _InterruptedError(BaseException):
     """Raised on a signal. typer would catch a KeyboardInterrupt, and exit with its own message and status."""
 
 
-def main() -> NoReturn:
-    gc.set_threshold(50_000)  # collect garbage less often, which speeds up the imports
+def _log_to_stderr() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(
         logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S")
@@ -66,24 +65,42 @@ def main() -> NoReturn:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+
+
+def _catch_signals() -> None:
+    """Ctrl-C is always caught. Other signals stay ignored if they were, as under nohup."""
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and (name == "SIGINT" or signal.getsignal(getattr(signal, name)) != signal.SIG_IGN):
             signal.signal(getattr(signal, name), _interrupted)
-    for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
-    code, message = 0, ""
+
+
+def _run_command() -> tuple[int, str]:
+    """The exit status, and the message of an error."""
     try:
         app(prog_name="ensemble")
     except SystemExit as ending:
-        code = ending.code if isinstance(ending.code, int) else 0
+        return ending.code if isinstance(ending.code, int) else 0, ""
     except InputError as error:
-        code, message = BAD_INPUT, str(error)
+        return BAD_INPUT, str(error)
+    except TryLaterError as error:
+        return TRY_AGAIN, str(error)
     except RunError as error:
-        code, message = TRY_AGAIN if isinstance(error, TryLaterError) else FAILED, str(error)
+        return FAILED, str(error)
     except MemoryError:
-        code, message = FAILED, "Memory ran out. Use fewer workers or nodes; finished work is kept."
+        return FAILED, "Memory ran out. Use fewer workers or nodes; finished work is kept."
     except _InterruptedError:
-        code, message = TRY_AGAIN, "Interrupted. Any finished work is kept; run again to resume."
+        return TRY_AGAIN, "Interrupted. Any finished work is kept; run again to resume."
+    return 0, ""
+
+
+def main() -> NoReturn:
+    gc.set_threshold(50_000)  # collect garbage less often, which speeds up the imports
+    _log_to_stderr()
+    _catch_signals()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    code, message = _run_command()
     if message:
         print(message, file=sys.stderr)
     if code == TRY_AGAIN:  # exit at once, rather than wait for a user's model that is still running on a thread

@@ -30,6 +30,10 @@ from ensemble.sampling.sampler import Problem
 
 # Nodes along each axis of a box, in 1, 2 and 3 dimensions.
 BOXES = ((2, 16, 128, 1024), (2, 8, 16, 32, 44, 56, 72), (2, 6, 10, 14, 18))
+# The most nodes of a box that is tried before all nodes: where those are few, affordable, or very slow.
+_CELL_NODES = 8
+_BOX_NODES = 1024
+_WIDE_BOX_NODES = 3200
 
 # The flat indices of some nodes, and their weights.
 Row = tuple[AnyArray, Array]
@@ -45,10 +49,13 @@ class NodeKriging:
     tolerance: float
     # An error that is accepted sooner than a slow set-up. Zero where the tolerance must be met at any cost.
     acceptable: float = 0.0
+    # The nodes are taken to be off by this share of the variance, which keeps the weights of a smooth model small.
+    node_error: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem, grid: Domain) -> "NodeKriging":
-        return cls(problem.covariance, grid, problem.variance, problem.tolerance, problem.limit * problem.prefers_speed)
+        acceptable = problem.limit if problem.prefers_speed else 0.0
+        return cls(problem.covariance, grid, problem.variance, problem.tolerance, acceptable)
 
     def avoids_all_nodes(self, places: int) -> bool:
         """Whether kriging from all nodes is so slow that it is only the last resort."""
@@ -60,7 +67,8 @@ class NodeKriging:
 
     def boxes(self, most_nodes: float = np.inf) -> list[Way]:
         """From the smallest on."""
-        if (grid := self.grid).is_spherical and grid.coordinate_axes:
+        grid = self.grid
+        if grid.is_spherical and grid.coordinate_axes:
             return [partial(self._nearest_nodes, width**2) for width in BOXES[1] if width**2 <= most_nodes]
         if not grid.axes:
             return []
@@ -73,8 +81,14 @@ class NodeKriging:
 
     def ways(self, places: int) -> list[Way]:
         """From the cheapest on. Wide boxes are slow to solve, so they are left out where all nodes can follow."""
-        widest = 3200 if self.avoids_all_nodes(places) else 1024 if self.can_use_all_nodes(places) else np.inf
-        most = 8 if self.grid.size <= FEW_NODES else widest
+        if self.grid.size <= FEW_NODES:
+            most: float = _CELL_NODES
+        elif self.avoids_all_nodes(places):
+            most = _WIDE_BOX_NODES
+        elif self.can_use_all_nodes(places):
+            most = _BOX_NODES
+        else:
+            most = np.inf
         return [*self.boxes(most), self._over_all_nodes]
 
     @property
@@ -123,18 +137,22 @@ class NodeKriging:
         from scipy.spatial import KDTree  # slow to import, and seldom needed
 
         nodes = distinct_nodes(self.grid.with_mask(None))
-        at, wanted = isotropic(self.covariance, self.grid.positions(nodes)), isotropic(self.covariance, places)
+        positions = isotropic(self.covariance, self.grid.positions(nodes))
+        wanted = isotropic(self.covariance, places)
         spacings = np.minimum(node_spacings(self.covariance, self.grid).min(axis=0)[nodes], 8)
-        scores, found = [], []
+        scores = []
+        candidates = []
         for spacing in np.unique(spacings):
-            own = np.flatnonzero(spacings == spacing)
-            distances, nearest = KDTree(at[own], balanced_tree=False).query(wanted, np.arange(min(count, len(own))) + 1)
+            subgrid = np.flatnonzero(spacings == spacing)
+            tree = KDTree(positions[subgrid], balanced_tree=False)
+            distances, nearest = tree.query(wanted, np.arange(min(count, len(subgrid))) + 1)
             scores.append(distances / 2 ** (0.6 * spacing))
-            found.append(nodes[own[nearest]])
+            candidates.append(nodes[subgrid[nearest]])
         best = np.argsort(np.hstack(scores), axis=1, kind="stable")[:, :count]
+        stencils = np.sort(np.take_along_axis(np.hstack(candidates), best, 1), axis=1)
         rows = []
         with counting("observations kriged", len(wanted)) as advance:
-            for index, stencil in enumerate(np.sort(np.take_along_axis(np.hstack(found), best, 1), axis=1)):
+            for index, stencil in enumerate(stencils):
                 cross = cross_covariance(self.covariance, self.grid, [axis[[index]] for axis in places], stencil)
                 rows.append((stencil, self._solve(stencil, cross)[0]))
                 advance(1)
@@ -160,10 +178,12 @@ class NodeKriging:
         return list(zip(stencils, weights, strict=True))
 
     def _over_all_nodes(self, places: list[Array]) -> list[Row]:
-        covariance, grid = self.covariance, self.grid
+        covariance = self.covariance
+        grid = self.grid
         if not self.can_use_all_nodes(len(places[0])):
             raise UnsuitableError("need too many weights")
-        nodes, weights = np.arange(grid.size), cross_covariance(covariance, grid, places)
+        nodes = np.arange(grid.size)
+        weights = cross_covariance(covariance, grid, places)
         if self.is_lattice and grid.size > 2 * FEW_NODES:
             lattice = Lattice.of(covariance, grid)
             solver = torus_solver(exact_torus(lattice, grid.shape, self.tolerance), lattice)
@@ -178,6 +198,7 @@ class NodeKriging:
 
     def _solve(self, nodes: AnyArray, right: Array) -> Array:
         matrix = self.covariance.matrix_at(self.covariance.places(self.grid, nodes))
+        matrix[np.diag_indices(len(matrix))] += self.node_error * self.variance
         return dense_solve(matrix, right, self.variance)
 
 
@@ -185,6 +206,7 @@ def _cells(grid: Domain, places: list[Array]) -> list[AnyArray]:
     """Along each array axis, the first node of the cell that each place is in or nearest to."""
     cells = []
     for name, place in zip(grid.dims, places[::-1], strict=True):
-        rising = np.argsort(nodes := grid.axes[name].positions)
+        nodes = grid.axes[name].positions
+        rising = np.argsort(nodes)
         cells.append(np.floor(np.interp(place, nodes[rising], rising)).astype(int))
     return cells

@@ -35,7 +35,8 @@ def torus_operator(
 
     The places that are not `tied` are independent of the torus.
     """
-    reach, nodes = lattice.reach(EPSILON**2), math.prod(sizes)
+    reach = lattice.reach(EPSILON**2)
+    nodes = math.prod(sizes)
 
     def covariances(place: Array) -> Row:
         near = [np.arange(math.ceil(at - far), math.floor(at + far) + 1) for at, far in zip(place, reach, strict=True)]
@@ -43,12 +44,12 @@ def torus_operator(
         indices = np.ravel_multi_index(open_mesh(near), sizes, mode="wrap")
         return indices[values != 0].astype(np.int32), values[values != 0]
 
-    own = covariances(np.zeros(len(sizes)))
-    if len(own[0]) * tied.sum() > MOST_WEIGHTS:
+    near_origin, at_origin = covariances(np.zeros(len(sizes)))
+    if len(near_origin) * tied.sum() > MOST_WEIGHTS:
         return None
-    eigenvalues = fft.rfftn(np.bincount(*own, nodes).reshape(sizes)).real
+    eigenvalues = fft.rfftn(np.bincount(near_origin, at_origin, nodes).reshape(sizes)).real
     inverse = Convolution(sizes, sizes, np.ascontiguousarray(1 / eigenvalues))
-    empty = own[0][:0], own[1][:0]
+    empty = near_origin[:0], at_origin[:0]
     indices, values = zip(
         *(covariances(at) if tie else empty for at, tie in zip(steps, tied, strict=True)), strict=True
     )

@@ -54,7 +54,8 @@ def goes_past_the_nodes(covariance: Covariance) -> bool:
 
 def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
     """None where the grid's own nodes serve better. The readout's error may be above the tolerance."""
-    covariance, grid = problem.covariance, problem.grid
+    covariance = problem.covariance
+    grid = problem.grid
     if not grid.steps or min(grid.shape) == 1 or covariance.markov_factors(grid.ndim):
         return None
     between = int((grid.nodes_at(places) < 0).sum())
@@ -64,26 +65,32 @@ def padding_for(problem: Problem, places: list[Array]) -> Padding | None:
     most_nodes = max(PADDING_GROWTH * grid.size, PADDED_NODES if has_other_way else MOST_PADDED_NODES)
     smooth, nugget = covariance.split_nugget()
     assert smooth
-    site = _Site(problem, grid, smooth, nugget, places, most_nodes)
-    padding = (site.on_torus() if covariance.has_finite_range else None) or site.in_boxes()
+    widening = _Widening(problem, grid, smooth, nugget, places, most_nodes)
+    padding = (widening.on_torus() if covariance.has_finite_range else None) or widening.in_boxes()
     return None if padding and padding.operator.error > problem.tolerance and has_other_way else padding
 
 
-class _Site:
+class _Widening:
     """The grid and the places, with the axes in the arrays' order and distances in steps."""
 
     def __init__(
         self, problem: Problem, grid: Domain, smooth: Covariance, nugget: float, places: list[Array], most_nodes: int
     ) -> None:
-        self.problem, self.grid, self.smooth, self.nugget = problem, grid, smooth, nugget
-        self.places, self.most_nodes, self.lattice = places, most_nodes, Lattice.of(smooth, grid)
+        self.problem = problem
+        self.grid = grid
+        self.smooth = smooth
+        self.nugget = nugget
+        self.places = places
+        self.most_nodes = most_nodes
+        self.lattice = Lattice.of(smooth, grid)
         sides = zip(places, grid.axes.values(), self.lattice.steps, strict=True)
         self.steps = np.column_stack([(place - axis.start) / step for place, axis, step in sides][::-1])
         self.tied = self._tied()
 
     def _tied(self) -> AnyArray:
         """Which places are correlated with the grid, directly or through others. The rest need no nodes around them."""
-        reach, tied = self.lattice.reach(1e-3 * self.problem.tolerance), np.zeros(len(self.steps), bool)
+        reach = self.lattice.reach(1e-3 * self.problem.tolerance)
+        tied = np.zeros(len(self.steps), bool)
         while True:
             first, last = self._bounds(tied, reach)
             near = np.asarray(((first <= self.steps) & (self.steps <= last)).all(axis=1))
@@ -111,14 +118,18 @@ class _Site:
         operator = torus_operator(self.lattice, sizes, self.steps - first, self.tied)
         if operator is None or operator.error > 0.01 * self.problem.tolerance:
             return None
-        own, corner = replace(self.problem, covariance=self.smooth, given=None), tuple(map(int, -first))
-        return Padding(own, self.grid.shape, corner, self.nugget, operator, None, torus_sampler(self.lattice, sizes))
+        problem = replace(self.problem, covariance=self.smooth, given=None)
+        corner = tuple(map(int, -first))
+        sampler = torus_sampler(self.lattice, sizes)
+        return Padding(problem, self.grid.shape, corner, self.nugget, operator, None, sampler)
 
     def in_boxes(self) -> Padding | None:
-        margin, around = BOXES[self.grid.ndim - 1][-1] // 2 + 1, self.steps[self.tied]
+        margin = BOXES[self.grid.ndim - 1][-1] // 2 + 1
+        around = self.steps[self.tied]
         first = np.floor((around - margin).min(axis=0, initial=0))
         last = np.ceil(np.maximum((around + margin).max(axis=0, initial=0), np.subtract(self.grid.shape, 1)))
-        if math.prod(sizes := list(map(int, last - first + 1))) > self.most_nodes:
+        sizes = list(map(int, last - first + 1))
+        if math.prod(sizes) > self.most_nodes:
             return None
         wide = self._wide(first, sizes)
         product = covariance_product(self.smooth, wide.grid)

@@ -27,7 +27,9 @@ from ensemble.operators.fft import Convolution
 from ensemble.operators.products import CovarianceProduct
 from ensemble.sampling.scattered.sequential import SequentialKriging
 
-_OTHERS_CHECKED, _EDGES_CHECKED = 4, 16
+# On a large grid, errors are measured at so many places inside it, and at so many by its edges.
+_OTHERS_CHECKED = 4
+_EDGES_CHECKED = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +54,23 @@ class ObservationOperator(Saveable):
 
     def __call__(self, fields: Array, noise: Array) -> Array:
         flat = fields.reshape(len(fields), -1)
-        flat = self.inverse(flat) if self.inverse else flat
-        if isinstance(self.weights, tuple):
-            values = np.array([self._sparse @ field for field in flat])
-        else:
-            values = multiply(self.weights, flat.T).T.copy()
+        values = self.times_weights(self.inverse(flat) if self.inverse else flat)
         values[:, self.between] += multiply(noise[:, : len(self.residual)], self.residual)
         return values
+
+    def squared_weights(self) -> Array:
+        """Their sum for each place, or zero where the weights on the nodes are not at hand."""
+        if isinstance(self.weights, tuple):
+            weights, _, starts = self.weights
+            squares = np.add.reduceat(weights**2, starts[:-1])
+        else:
+            squares = np.einsum("ij,ij->i", self.weights, self.weights)
+        return np.zeros_like(squares) if self.inverse else squares
+
+    def times_weights(self, rows: Array) -> Array:
+        if isinstance(self.weights, tuple):
+            return np.array([self._sparse @ row for row in rows])
+        return multiply(self.weights, rows.T).T.copy()
 
     def times_covariance(self, amounts: Array, product: CovarianceProduct) -> Array:
         """Weights on the places, times the covariance matrix of the values that are drawn there."""
@@ -120,7 +132,8 @@ class SequentialOperator(Saveable):
         return sums[:, : self.nodes], sums[:, self.nodes :]
 
     def _picked(self, at_nodes: Array, at_places: Array) -> Array:
-        is_node, values = self.sites < self.nodes, np.empty((len(at_nodes), len(self.sites)))
+        is_node = self.sites < self.nodes
+        values = np.empty((len(at_nodes), len(self.sites)))
         values[:, is_node] = at_nodes[:, self.sites[is_node]]
         values[:, ~is_node] = at_places[:, self.sites[~is_node] - self.nodes]
         return values
@@ -133,27 +146,34 @@ def observation_operator(
     ways: list[Way] | None = None,
 ) -> ObservationOperator:
     """The first way that meets the tolerance for each place, else the best. Places on nodes must be so exactly."""
-    grid, nodes = kriging.grid, kriging.grid.nodes_at(places)
+    grid = kriging.grid
+    nodes = grid.nodes_at(places)
     rows: dict[int, Row] = {int(place): (nodes[place : place + 1], np.ones(1)) for place in np.flatnonzero(nodes >= 0)}
     between = waiting = np.flatnonzero(nodes < 0)
     errors = np.where(nodes < 0, np.inf, 0.0)
     # Kriging magnifies these errors, so where it is cheap they get well below the tolerance.
-    share = 1e-6 if grid.size <= FEW_NODES else 0.01 if len(between) * grid.size <= FEW_PAIRS else 0.5
+    if grid.size <= FEW_NODES:
+        share = 1e-6
+    elif len(between) * grid.size <= FEW_PAIRS:
+        share = 0.01
+    else:
+        share = 0.5
     for way in ways or kriging.ways(len(between)):
         if not waiting.size or kriging.is_good_enough(way, len(waiting), errors.max()):
             break
-        chosen, worst = [axis[waiting] for axis in places], errors.max()
+        chosen = [axis[waiting] for axis in places]
+        worst = errors.max()
         try:
-            found = way(chosen)
+            tried = way(chosen)
         except UnsuitableError:
             continue
-        for place, row, error in zip(
-            waiting, found, _errors(kriging, chosen, found, multiply_by_covariance()), strict=True
-        ):
+        new_errors = _errors(kriging, chosen, tried, multiply_by_covariance())
+        for place, row, error in zip(waiting, tried, new_errors, strict=True):
             if error < errors[place]:
-                rows[int(place)], errors[place] = row, error
+                rows[int(place)] = row
+                errors[place] = error
         waiting = waiting[errors[waiting] > share * kriging.tolerance]
-        if ways and errors.max() > 0.8 * worst and len(found[0][0]) > 1000:
+        if ways and errors.max() > 0.8 * worst and len(tried[0][0]) > 1000:
             break  # wider boxes no longer help
     if len(rows) < len(nodes):
         raise ToleranceError("that are not at nodes cannot be tied to so many nodes. Use fewer nodes.", "observations")
@@ -181,9 +201,9 @@ def _gathered(rows: list[Row], nodes: int) -> Array | tuple[Array, AnyArray, Any
 def check_tolerance(operator: ObservationOperator | SequentialOperator, tolerance: float) -> None:
     if operator.error > tolerance:
         raise ToleranceError(
-            f"between the nodes of so large a grid have a covariance error of {operator.error:.1e}, above the "
-            f"tolerance of {tolerance:g}. Give a tolerance of {3 * operator.error:.0e}, use fewer nodes, "
-            "or leave out any that lie far outside the grid.",
+            f"between or beyond the nodes have a covariance error of {operator.error:.1e}, above the "
+            f"tolerance of {tolerance:g}. Give a tolerance of {3 * operator.error:.0e}, or use fewer nodes. "
+            'If many lie far outside the grid, use method = "scattered", or leave them out.',
             "observations",
         )
 
@@ -217,13 +237,15 @@ def _errors(
     # Boxes that do not touch an edge differ only by the place within the cell, and are worst far from its nodes.
     ends = np.array([np.unravel_index(nodes[[0, -1]], grid.shape) for nodes, _ in rows])
     by_edge = (((ends[..., 0] == 0) | (ends[..., 1] + 1 == grid.shape)) & np.greater(grid.shape, 1)).any(axis=1)
-    inner, errors = np.flatnonzero(~by_edge), np.empty(len(rows))
+    inner = np.flatnonzero(~by_edge)
+    outer = np.flatnonzero(by_edge)
+    errors = np.empty(len(rows))
     loosest = inner[np.argsort([rows[place][1].max() for place in inner])]
     errors[inner] = 1.25 * measure(loosest[:: 1 + len(inner) // _OTHERS_CHECKED]).max(initial=0.0)
-    if kriging.acceptable and len(outer := np.flatnonzero(by_edge)) > _EDGES_CHECKED:
+    if kriging.acceptable and len(outer) > _EDGES_CHECKED:
         errors[by_edge] = sampled_error(outer)
     else:
-        errors[by_edge] = measure(np.flatnonzero(by_edge))
+        errors[by_edge] = measure(outer)
     return errors
 
 
@@ -253,7 +275,9 @@ def _residual_factor(covariance: Covariance, grid: Domain, places: list[Array], 
             )
             kriged = cross_covariance(covariance, grid, [axis[near] for axis in places], nodes) @ weights
         else:
-            near, kriged = np.ones(len(rows), bool), (whole if len(nodes) == grid.size else whole[:, nodes]) @ weights
-        own = [axis[i : i + 1] for axis in places]
-        matrix[i, near], known[i, near] = covariance.between([axis[near] for axis in places], own) - kriged, 1
+            near = np.ones(len(rows), bool)
+            kriged = (whole if len(nodes) == grid.size else whole[:, nodes]) @ weights
+        place = [axis[i : i + 1] for axis in places]
+        matrix[i, near] = covariance.between([axis[near] for axis in places], place) - kriged
+        known[i, near] = 1
     return factor_of((matrix + matrix.T) / np.maximum(known + known.T, 1))

@@ -12,7 +12,8 @@ import numpy as np
 
 def crc32c(data: Any) -> int:
     """The checksum of bytes, or of a contiguous array of them."""
-    values, unlocked = np.frombuffer(data, np.uint8), _unlocked()
+    values = np.frombuffer(data, np.uint8)
+    unlocked = _unlocked()
     return int(unlocked(values.ctypes.data, values.size) if unlocked else google_crc32c.value(values))
 
 
@@ -23,5 +24,6 @@ def _unlocked() -> Callable[[int, int], int] | None:
         function = ctypes.CDLL(importlib.import_module("google_crc32c._crc32c").__file__).crc32c_value
     except (ImportError, OSError, AttributeError):
         return None
-    function.argtypes, function.restype = (ctypes.c_void_p, ctypes.c_size_t), ctypes.c_uint32
+    function.argtypes = (ctypes.c_void_p, ctypes.c_size_t)
+    function.restype = ctypes.c_uint32
     return function

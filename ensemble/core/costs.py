@@ -43,11 +43,13 @@ TILED_NODES = 2**27
 
 # Up to this rank along each axis, a separable product is cheaper than an FFT.
 LOW_AXIS_RANK = 128
-# A dense solve is quicker than conjugate gradients up to the first count of nodes. Up to the second, whose matrix takes
-# 600 MB, it is the fallback for smooth models, on which conjugate gradients stall.
-ALWAYS_DENSE_SOLVE, LARGEST_DENSE_SOLVE = 1200, 8500
+# A dense solve is quicker than conjugate gradients up to this many nodes.
+ALWAYS_DENSE_SOLVE = 1200
+# Up to this many, whose matrix takes 600 MB, it is the fallback for smooth models, on which conjugate gradients stall.
+LARGEST_DENSE_SOLVE = 8500
 # For so few observations, their stored covariances with the nodes are quicker than an FFT, if they fit in 130 MB.
-FEW_OBSERVATIONS, MOST_STORED_PAIRS = 300, 2**24
+FEW_OBSERVATIONS = 300
+MOST_STORED_PAIRS = 2**24
 # Up to this many observations, the kriging system is factored: that takes some seconds and 200 MB. Beyond it, each
 # realization solves the system by conjugate gradients.
 MOST_DENSE_OBSERVATIONS = 5000
@@ -58,18 +60,24 @@ DENSE_SHARE = 0.2
 
 # Up to this many nodes, a dense solve over all of them takes a fraction of a second.
 FEW_NODES = 2000
-# Up to this many pairs, every place's error can be measured, and on a grid of up to `UNPADDED_NODES` every place can be
-# kriged from all nodes.
-FEW_PAIRS, UNPADDED_NODES = 2**22, 2**16
-# Kriging from all nodes takes several seconds at the first count of pairs. At the second, its weights take 270 MB.
-SLOW_WEIGHTS, MOST_WEIGHTS = 2**21, 2**25
+# Up to this many pairs, every place's error can be measured.
+FEW_PAIRS = 2**22
+# With so few pairs, on a grid of up to this many nodes, every place can be kriged from all nodes.
+UNPADDED_NODES = 2**16
+# Kriging from all nodes takes several seconds at this count of pairs.
+SLOW_WEIGHTS = 2**21
+# At this count, its weights take 270 MB.
+MOST_WEIGHTS = 2**25
 # Beyond this many nodes, the preconditioner for kriging from all of them takes gigabytes.
 MOST_SOLVED_NODES = 300_000
 # Boxes of nodes on an uneven grid each need a solve of their own. This many covariances take several seconds.
 MOST_BOX_ENTRIES = 2**28
-# Sampling past the grid's edges slows every realization. It may multiply the nodes by the first number, or bring them
-# to the second; to the third only if there is no other way.
-PADDING_GROWTH, PADDED_NODES, MOST_PADDED_NODES = 4, 2**22, 2**24
+# Sampling past the grid's edges slows every realization. It may multiply the nodes by this much,
+PADDING_GROWTH = 4
+# or bring them to this many,
+PADDED_NODES = 2**22
+# or to this many if there is no other way.
+MOST_PADDED_NODES = 2**24
 # Up to this many nodes, an uneven grid with observations between them is quicker to set up as scattered places.
 MOST_SCATTERED_NODES = 2**17
 # In 3-d it is worth more time, because across thin layers no box of nodes screens the rest.
@@ -95,7 +103,8 @@ STRIP_COST = NOISE_COST + 1.7  # one point of a torus whose FFT is fused with it
 INTERPOLATION_COST = 0.08  # one multiply-add in `numerics.interpolation`
 # `auto` takes `multiscale` only if it is this many times as fast, after this much is added to each realization. Small
 # grids so keep the methods that are exact to rounding and quick to set up.
-MULTISCALE_ADVANTAGE, MULTISCALE_OVERHEAD = 1.4, 300_000.0
+MULTISCALE_ADVANTAGE = 1.4
+MULTISCALE_OVERHEAD = 300_000.0
 # The smooth part may have this many waves, or four for each node. Their set-up takes 800 MB and some seconds.
 MOST_WAVES = 2**24
 

@@ -4,6 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+# A word is suggested if it is this alike. At 0.5, any two words of four letters with two in common would be.
+_LEAST_LIKENESS = 0.6
+# A value in a message is cut to this many characters, so that the message's advice stays in sight.
+_LONGEST_SHOWN = 60
+
 
 class InputError(ValueError):
     """A value that you gave cannot be used. The message names the value, the cause and the way out.
@@ -85,7 +90,7 @@ def about(file: object) -> Iterator[None]:
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known word, then a list of them all."""
     choices = list(known)
-    nearest = get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
+    nearest = get_close_matches(word.lower(), choices, n=1, cutoff=_LEAST_LIKENESS)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
     return f"{hint}Choose from: {', '.join(choices)}."
 
@@ -93,9 +98,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def shown(value: object) -> str:
     """A value as it appears in a message: on one short line."""
     text = " ".join(repr(value).split())
-    if len(text) > 60 and isinstance(shape := getattr(value, "shape", None), tuple) and hasattr(value, "dtype"):
+    if len(text) <= _LONGEST_SHOWN:
+        return text
+    shape = getattr(value, "shape", None)
+    if isinstance(shape, tuple) and hasattr(value, "dtype"):
         return f"an array of shape {shape}"
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text[: _LONGEST_SHOWN - len("...")] + "..."
 
 
 class UnsuitableError(Exception):

@@ -10,6 +10,7 @@ import psutil
 from ensemble.core.errors import InputError
 from ensemble.core.wording import byte_size
 
+# So few bytes are taken without asking the system, which is slow to answer.
 _ALWAYS_FITS = 2**26
 
 
@@ -27,7 +28,10 @@ def memory_limit() -> int:
 
 def require_memory(needed: float, purpose: str, way_out: str = "Use fewer nodes", key: str = "grid") -> None:
     """Raise `InputError` if `needed` bytes are not available. Call it before allocating a large array."""
-    if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
+    if needed <= _ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if needed > limit:
         raise InputError(
             f"needs {byte_size(needed)} of memory for {purpose}, but {byte_size(limit)} is available. "
             f"{way_out}, or a machine with more memory.",

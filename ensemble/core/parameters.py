@@ -15,6 +15,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
 
 from ensemble.core.errors import InputError, shown, suggest
+from ensemble.core.listing import ShortHelp, ShortListing
 from ensemble.core.wording import brief, listed
 
 if TYPE_CHECKING:
@@ -24,40 +25,29 @@ else:  # pydantic does not export it
 
 AXIS_NAMES = ("x", "y", "z")
 # Squares and products of parameters in this range neither overflow nor vanish.
-_SMALLEST, _LARGEST = 1e-60, 1e60
+_SMALLEST = 1e-60
+_LARGEST = 1e60
 
 
-class ShortHelp(ABCMeta):
-    """A metaclass with which `help()` lists only the members named in `shown_in_help`, and those that users add."""
-
-    def __dir__(cls) -> list[str]:
-        """The names that `help()` lists. All other attributes still work, and instances still list them."""
-        names: set[str] = set()
-        for parent in cls.__mro__:
-            if parent.__module__.partition(".")[0] in ("ensemble", "pydantic", "builtins"):
-                names.update(vars(parent).get("shown_in_help", ()))
-            else:  # a user's subclass
-                names.update(name for name in vars(parent) if not name.startswith(("_", "model_")))
-        return sorted(names)
-
-
-class _ParametersType(ShortHelp, ModelMetaclass):
+class _ParametersType(ShortHelp, ModelMetaclass, ABCMeta):
     """Gives `help()` and tooltips the true signature of a class of parameters."""
 
     @property
     def __signature__(cls) -> inspect.Signature:
         """The arguments of `__init__`, with the fields in place of its `**values`."""
-        fields = {
-            name: inspect.Parameter.empty if field.is_required() else ... if field.default_factory else field.default
-            for name, field in cls.model_fields.items()  # type: ignore[attr-defined]
-        }
+        fields: dict[str, Any] = {}
+        for name, field in cls.model_fields.items():  # type: ignore[attr-defined]
+            if field.is_required():
+                fields[name] = inspect.Parameter.empty
+            else:
+                fields[name] = ... if field.default_factory else field.default
         arguments = []
-        for item in list(inspect.signature(cls.__init__).parameters.values())[1:]:  # type: ignore[misc]
-            if item.kind is item.VAR_KEYWORD:
-                arguments += [inspect.Parameter(name, item.KEYWORD_ONLY, default=fields[name]) for name in fields]
-            elif item.name != "unnamed":
-                fields.pop(item.name, None)
-                arguments.append(item.replace(annotation=item.empty))
+        for argument in list(inspect.signature(cls.__init__).parameters.values())[1:]:  # type: ignore[misc]
+            if argument.kind is argument.VAR_KEYWORD:
+                arguments += [inspect.Parameter(name, argument.KEYWORD_ONLY, default=fields[name]) for name in fields]
+            elif argument.name != "unnamed":
+                fields.pop(argument.name, None)
+                arguments.append(argument.replace(annotation=argument.empty))
         return inspect.Signature(arguments)
 
     @__signature__.setter
@@ -65,15 +55,16 @@ class _ParametersType(ShortHelp, ModelMetaclass):
         """Ignore the signature that pydantic assigns when the class is first used."""
 
 
-class Parameters(BaseModel, metaclass=_ParametersType):
+class Parameters(ShortListing, BaseModel, metaclass=_ParametersType):
     """The base of all classes that hold only named, checked and unchangeable values. Bad ones raise `InputError`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
 
     # Names that other packages use, each with our name for the same thing. Error messages suggest ours.
     synonyms: ClassVar[Mapping[str, str]] = {}
-    # The methods and properties of this class that are meant for users. The others serve the package itself.
+    # See `ShortListing`. They are declared again so that pydantic does not take them for fields in a subclass.
     shown_in_help: ClassVar[tuple[str, ...]] = ()
+    shown_attributes: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, /, *unnamed: object, **values: Any) -> None:
         known = type(self).model_fields
@@ -87,6 +78,9 @@ class Parameters(BaseModel, metaclass=_ParametersType):
         except ValidationError as error:
             raise _translated(error) from None
 
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *type(self).model_fields})
+
     def settings(self) -> dict[str, Any]:
         """The values that are not None, with lists for tuples, as in a workflow file."""
         return {key: _plain(value) for key, value in self if value is not None}
@@ -94,14 +88,22 @@ class Parameters(BaseModel, metaclass=_ParametersType):
     def _sentence(self, subject: str, always: tuple[str, ...] = ()) -> str:
         """Describe the object by the values that differ from their defaults, with its flags in brackets."""
         fields = type(self).model_fields
-        given = {
-            key.replace("_", " "): value
-            for key, value in self
-            if key in always or isinstance(value, np.ndarray) or value != fields[key].default
-        }
-        values = [f"{key} {brief(value)}" for key, value in given.items() if not isinstance(value, bool)]
-        flags = [key if value else f"not {key}" for key, value in given.items() if isinstance(value, bool)]
-        return subject + (f" with {listed(values)}" if values else "") + (f" ({', '.join(flags)})" if flags else "")
+        values = []
+        flags = []
+        for key, value in self:
+            if key not in always and not isinstance(value, np.ndarray) and value == fields[key].default:
+                continue
+            words = key.replace("_", " ")
+            if isinstance(value, bool):
+                flags.append(words if value else f"not {words}")
+            else:
+                values.append(f"{words} {brief(value)}")
+        sentence = subject
+        if values:
+            sentence += f" with {listed(values)}"
+        if flags:
+            sentence += f" ({', '.join(flags)})"
+        return sentence
 
     def __str__(self) -> str:
         return self._sentence(self._subject)
@@ -169,7 +171,8 @@ def whole(least: int, most: int = 2**62) -> Callable[[object], int]:
 
     def check(value: object) -> int:
         if isinstance(value, bool) or not isinstance(value, int | np.integer):
-            if not (real := number(value)).is_integer():
+            real = number(value)
+            if not real.is_integer():
                 raise InputError(f"is {real!r}. Give a whole number.")
             value = int(real)
         if not least <= int(value) <= most:

@@ -12,7 +12,10 @@ from ensemble.core.wording import duration
 
 log = logging.getLogger("ensemble")
 
-_QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 1.0, 0.5
+# Work that ends this soon shows nothing.
+_QUIET_SECONDS = 1.0
+# A line that is rewritten more often than this cannot be read.
+_SECONDS_BETWEEN_LINES = 0.5
 
 # Takes the count so far, a sentence on it, and the seconds since the start.
 _Display = Callable[[int, str, float], None]
@@ -26,12 +29,15 @@ def progress(label: str, start: int, total: int) -> Iterator[Callable[[int], Non
 
     def update(done: int) -> None:
         nonlocal display
-        if (elapsed := time.monotonic() - began) < _QUIET_SECONDS:
+        elapsed = time.monotonic() - began
+        if elapsed < _QUIET_SECONDS:
             return
         if done == total:
             pace = f" in {duration(elapsed)}"
-        elif rate := (done - start) / elapsed:
-            pace = f", {rate:,.{0 if rate > 20 else 2}f} per second, {duration((total - done) / rate)} left"
+        elif done != start:
+            rate = (done - start) / elapsed
+            decimals = 0 if rate > 20 else 2
+            pace = f", {rate:,.{decimals}f} per second, {duration((total - done) / rate)} left"
         else:
             pace = ", starting"
         display = display or stack.enter_context(_display(total))
@@ -52,7 +58,9 @@ def activity(label: str) -> Iterator[None]:
         with counting(label):
             yield
         return
-    steps, began, is_over = [label], time.monotonic(), threading.Event()
+    steps = [label]
+    began = time.monotonic()
+    is_over = threading.Event()
 
     def show_until_over() -> None:
         if not is_over.wait(2 * _QUIET_SECONDS):
@@ -62,7 +70,8 @@ def activity(label: str) -> Iterator[None]:
                     display(0, f"{': '.join(steps)} ({duration(elapsed)} so far)", elapsed)
                     is_over.wait(_SECONDS_BETWEEN_LINES)
 
-    token, thread = _STEPS.set(steps), threading.Thread(target=show_until_over, daemon=True)
+    token = _STEPS.set(steps)
+    thread = threading.Thread(target=show_until_over, daemon=True)
     thread.start()
     try:
         yield
@@ -75,7 +84,8 @@ def activity(label: str) -> Iterator[None]:
 @contextmanager
 def counting(label: str, total: int = 0) -> Iterator[Callable[[int], None]]:
     """Names a step of the present activity. Yields a function to call with how many more of `total` are done."""
-    steps, done = _STEPS.get() or [], 0
+    steps = _STEPS.get() or []
+    done = 0
 
     def advance(count: int) -> None:
         nonlocal done
@@ -113,12 +123,14 @@ def _log_lines() -> Iterator[_Display]:
 @contextmanager
 def _rewritten_line(total: int | None) -> Iterator[_Display]:
     """For a notebook, where rich's bar would need ipywidgets."""
-    due, width = 0.0, 0
+    due = 0.0
+    width = 0
 
     def show(done: int, sentence: str, elapsed: float) -> None:
         nonlocal due, width
         if elapsed >= due or done == total:
-            due, width = elapsed + _SECONDS_BETWEEN_LINES, max(width, len(sentence))
+            due = elapsed + _SECONDS_BETWEEN_LINES
+            width = max(width, len(sentence))
             print(f"\r{sentence:<{width}}", end="", file=sys.stderr, flush=True)
 
     try:

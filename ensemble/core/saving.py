@@ -16,15 +16,17 @@ _CLASSES: dict[str, type["Saveable"]] = {}
 # The packages in which a saved class is looked for if it has not been imported yet. Saved data name only the class and
 # not its module, so a class may move freely among these.
 _LAYERS = (
+    "fields",
     "reductions",
     "transforms",
     "sampling",
     "operators",
     "refinement",
     "conditioning",
-    "estimators",
     "storage",
+    "models",
     "execution",
+    "estimators",
 )
 
 
@@ -41,17 +43,28 @@ class Saveable:
 
     The names under which it and its fields are stored are part of the run format. So a class that is renamed gives its
     old name as `stored_as`, and a field that is renamed gives its old name in `stored_fields`. A new field needs
-    a default.
+    a default, and one that is removed is listed in `retired_fields`.
     """
 
     stored_as: ClassVar[str]
     stored_fields: ClassVar[dict[str, str]] = {}
+    retired_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         cls.stored_as = vars(cls).get("stored_as", cls.__name__)
-        if (other := _CLASSES.get(cls.stored_as, cls)).__module__ != cls.__module__:
+        other = _CLASSES.get(cls.stored_as, cls)
+        if other.__module__ != cls.__module__:
             raise TypeError(f"{other.__module__} has a saveable class called {cls.stored_as} already.")
         _CLASSES[cls.stored_as] = cls
+
+    @classmethod
+    def upgrade_fields(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        """What was stored, in today's form. A class overrides this to keep what a retired field has held."""
+        return stored
+
+    def upgraded(self) -> Any:
+        """What loading gives. A class that only earlier releases saved gives the object that has taken its place."""
+        return self
 
 
 def to_bytes(value: Any) -> bytes:
@@ -116,27 +129,35 @@ def _restore(tree: Any, arrays: list[NDArray[Any]]) -> Any:
         case {"table": table}:
             return {key: _restore(item, arrays) for key, item in table.items()}
         case {"class": name, "fields": table}:
-            kind, content = _class(name), _restore({"table": table}, arrays)
-            renamed = {stored: own for own, stored in kind.stored_fields.items()}
-            try:
-                return kind(**{renamed.get(key, key): item for key, item in content.items()})
-            except TypeError as error:
-                raise UnknownError(f"a {name} with the fields {', '.join(content)}") from error
+            return _instance(_class(name), _restore({"table": table}, arrays)).upgraded()
         case dict():
             raise UnknownError(f"an entry with the keys {', '.join(tree)}")
     return tree
 
 
+def _instance(kind: type[Saveable], content: dict[str, Any]) -> Saveable:
+    content = kind.upgrade_fields(content)
+    renamed = {stored: name for name, stored in kind.stored_fields.items()}
+    try:
+        return kind(**{renamed.get(key, key): item for key, item in content.items() if key not in kind.retired_fields})
+    except TypeError as error:
+        raise UnknownError(f"a {kind.stored_as} with the fields {', '.join(content)}") from error
+
+
 def _modules() -> Iterator[str]:
-    yield from ("ensemble.generator", "ensemble.joint_generator", "ensemble.tiled_generator")
-    for layer in (importlib.import_module(f"ensemble.{name}") for name in _LAYERS):
-        yield from (found.name for found in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}."))
+    yield from ("ensemble.fields.generator", "ensemble.storage.released.generators")
+    for name in _LAYERS:
+        layer = importlib.import_module(f"ensemble.{name}")
+        for module in pkgutil.walk_packages(layer.__path__, f"{layer.__name__}."):
+            if not module.name.endswith(".report"):  # an estimator's report saves nothing, and imports matplotlib
+                yield module.name
 
 
 def _class(name: str) -> type[Saveable]:
     modules = _modules()
     while name not in _CLASSES:
-        if (module := next(modules, None)) is None:
+        module = next(modules, None)
+        if module is None:
             raise UnknownError(f"the class {name}")
         importlib.import_module(module)
     return _CLASSES[name]

@@ -104,11 +104,11 @@ def fingerprint(code: object) -> str:
     carried += [getattr(code, key, None) for key in ("__dict__", "__defaults__", "args", "keywords")]
     with suppress(Exception):
         digest.update(cloudpickle.dumps(carried))
-    if compiled := getattr(code, "__code__", None):
+    compiled = getattr(code, "__code__", None)
+    if compiled:
+        constants = [constant for constant in compiled.co_consts if not inspect.iscode(constant)]
         digest.update(repr(compiled.co_names).encode())
-        digest.update(
-            compiled.co_code + repr([item for item in compiled.co_consts if not inspect.iscode(item)]).encode()
-        )
+        digest.update(compiled.co_code + repr(constants).encode())
     for item in _used([code, *filter(_is_simulator, carried)], set()):
         digest.update(item)
     return digest.hexdigest()[:16]
@@ -139,7 +139,8 @@ def _parts(item: object) -> Iterator[object]:
     elif isinstance(item, partial):
         yield item.func
     elif isinstance(item, ModuleType):
-        if (file := vars(item).get("__file__")) and is_users(file):
+        file = vars(item).get("__file__")
+        if file and is_users(file):
             with suppress(OSError):
                 yield Path(file).read_bytes()
     elif isinstance(item, FunctionType):
@@ -172,7 +173,8 @@ def _load(path: Path) -> ModuleType:
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path.resolve())
-        if (folder := str(path.resolve().parent)) not in sys.path:
+        folder = str(path.resolve().parent)
+        if folder not in sys.path:
             sys.path.append(folder)  # so that it can import the files beside it
         try:
             exec(compile(source, module.__file__, "exec"), vars(module))

@@ -48,6 +48,11 @@ def brief(value: object) -> str:
     return " ".join(str(getattr(value, "__qualname__", value)).split())
 
 
+def encodable(text: str) -> str:
+    """With escapes for what UTF-8 cannot hold, such as the stray bytes that Python keeps in a file's name."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def listed(items: Iterable[str]) -> str:
     *others, last = items
     return f"{', '.join(others)} and {last}" if others else last
@@ -55,5 +60,10 @@ def listed(items: Iterable[str]) -> str:
 
 def along_direction(name: str) -> str:
     """A direction of the statistics as words, such as "along x"."""
-    phrases = {"diagonal": "along the diagonal", "all": "in all directions"}
-    return phrases.get(name) or (f"along the {name} axis" if name in ("major", "minor") else f"along {name}")
+    if name == "diagonal":
+        return "along the diagonal"
+    if name == "all":
+        return "in all directions"
+    if name in ("major", "minor"):
+        return f"along the {name} axis"
+    return f"along {name}"

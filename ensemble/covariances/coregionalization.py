@@ -15,8 +15,8 @@ from ensemble.core.machine import require_memory
 from ensemble.core.parameters import checked, number
 from ensemble.core.wording import brief
 from ensemble.covariances.covariance import Covariance
-from ensemble.covariances.radial import Radial
 from ensemble.domains.domain import Domain
+from ensemble.io.reading.row_labels import are_default
 from ensemble.numerics.arrays import Array
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -36,18 +36,21 @@ def covariance_matrix(value: object) -> Matrix:
             "variable, such as [[1.0, -0.5], [-0.5, 1.0]]."
         )
     matrix = np.array([[number(entry) for entry in row] for row in rows])
-    if fault := _fault(matrix):
+    fault = _fault(matrix)
+    if fault:
         raise InputError(f"is {_written(matrix.tolist())}, which is not a covariance matrix: {fault}.")
     return tuple(map(tuple, ((matrix + matrix.T) / 2).tolist()))
 
 
 def _fault(matrix: Array) -> str:
     """Why a square matrix is not a covariance, with the way out. It is judged on correlations, whatever the units."""
-    if (lowest := matrix.diagonal().min()) < 0:
+    lowest = matrix.diagonal().min()
+    if lowest < 0:
         return f"its diagonal holds {lowest:g}. Give variances of zero or more there"
     deviations = np.sqrt(matrix.diagonal())
     for i, j in combinations(range(len(matrix)), 2):
-        entry, limit = f"row {i + 1}, column {j + 1} holds {matrix[i, j]:.10g}", deviations[i] * deviations[j]
+        entry = f"row {i + 1}, column {j + 1} holds {matrix[i, j]:.10g}"
+        limit = deviations[i] * deviations[j]
         if abs(matrix[i, j] - matrix[j, i]) > _ROUNDING * limit:
             return f"{entry}, but row {j + 1}, column {i + 1} holds {matrix[j, i]:.10g}. Make it symmetric"
         if abs(matrix[i, j]) > (1 + _ROUNDING) * limit:
@@ -55,7 +58,8 @@ def _fault(matrix: Array) -> str:
                 f"{entry}, which means a correlation beyond ±1. Keep it within ±{limit:.10g}, the product of the two "
                 "standard deviations"
             )
-    if (lowest := np.linalg.eigvalsh(_correlations(matrix))[0]) < -_ROUNDING * len(matrix):
+    lowest = np.linalg.eigvalsh(_correlations(matrix))[0]
+    if lowest < -_ROUNDING * len(matrix):
         return (
             f"its correlations contradict each other (their matrix has the eigenvalue {lowest:.3g}). "
             "Weaken some, so that it is positive semi-definite"
@@ -77,7 +81,8 @@ def loadings(matrix: Matrix) -> Array:
 
     It is the Cholesky factor without its empty columns. Unlike eigenvectors, that is unique.
     """
-    rest, columns = _correlations(np.array(matrix)), []
+    rest = _correlations(np.array(matrix))
+    columns = []
     for pivot in range(len(rest)):
         if rest[pivot, pivot] > _ROUNDING:
             columns.append(np.where(np.arange(len(rest)) < pivot, 0.0, rest[pivot]) / np.sqrt(rest[pivot, pivot]))
@@ -90,14 +95,30 @@ class Coregionalization(Covariance):
 
     structures: tuple[Covariance, ...]  # each of variance 1
     matrices: tuple[Matrix, ...]
+    labels: tuple[tuple[str, ...], ...] = ()  # of the rows and of the columns of each matrix that came with any
 
     @classmethod
     def of(cls, structure: Covariance, variance: object) -> Covariance:
         """One structure times a matrix."""
-        matrix = checked("variance", covariance_matrix, variance)
+        rows = variance if isinstance(variance, list | tuple) else np.asarray(variance)
+        matrix = checked("variance", covariance_matrix, rows)
         if len(matrix) == 1:
             raise InputError(f"is a matrix of one variable. Give the number {matrix[0][0]:g} itself.", "variance")
-        return cls(structures=(structure,), matrices=(matrix,))
+        indexes = getattr(variance, "indexes", {}).values() or getattr(variance, "axes", ())
+        labels = tuple(tuple(map(str, index)) for index in indexes if not are_default(index))
+        return cls(structures=(structure,), matrices=(matrix,), labels=labels)
+
+    def check_order(self, names: Sequence[str]) -> None:
+        """Refuse a labelled matrix that has any of these variables in another place."""
+        wanted = [name.lower() for name in names]
+        for labels in self.labels:
+            places = [(row, wanted.index(label.lower())) for row, label in enumerate(labels) if label.lower() in wanted]
+            if any(row != place for row, place in places):
+                raise InputError(
+                    f"is {shown(list(names))}, but a matrix of the covariance is labelled {shown(list(labels))}. Give "
+                    "both in one order, as with variance=matrix.loc[names, names].",
+                    "variables",
+                )
 
     @property
     def variable_count(self) -> int:
@@ -107,6 +128,19 @@ class Coregionalization(Covariance):
     def variance(self) -> Array:
         """The sum of the structures' matrices."""
         return np.asarray(np.sum(self.matrices, axis=0))
+
+    @property
+    def deviations(self) -> Array:
+        """The standard deviation of each variable, from that sum."""
+        return np.asarray(np.sqrt(self.variance.diagonal()))
+
+    @property
+    def as_joint(self) -> "Coregionalization":
+        return self
+
+    @property
+    def has_sill(self) -> bool:
+        return all(structure.has_sill for structure in self.structures)
 
     @property
     def terms(self) -> tuple["Coregionalization", ...]:
@@ -123,10 +157,13 @@ class Coregionalization(Covariance):
     def of_variable(self, index: int) -> Covariance:
         """The ordinary model of one variable alone."""
         pairs = zip(self.structures, self.matrices, strict=True)
-        terms = [_scaled(structure, matrix[index][index]) for structure, matrix in pairs if matrix[index][index]]
+        terms = [_with_variance(structure, matrix[index][index]) for structure, matrix in pairs if matrix[index][index]]
         if not terms:
             raise InputError(f"is 0 for variable {index + 1} in every structure. Give it a variance.", "variance")
         return sum(terms[1:], terms[0])
+
+    def times_number(self, factor: float) -> Covariance:
+        return Coregionalization.of(self.structures[0], factor * self.variance)
 
     def _combined(self, values: Sequence[Array]) -> Array:
         pairs = zip(values, self.matrices, strict=True)
@@ -154,7 +191,8 @@ class Coregionalization(Covariance):
 
     def settings(self) -> dict[str, Any]:
         """The table of a single structure, as in a workflow file. For several, take those of the `terms`."""
-        (structure,), (matrix,) = self.structures, self.matrices
+        (structure,) = self.structures
+        (matrix,) = self.matrices
         return structure.settings() | {"variance": [list(row) for row in matrix]}
 
     def record(self, grid: Domain) -> Any:
@@ -169,21 +207,29 @@ class Coregionalization(Covariance):
         )
 
 
-def _scaled(structure: Covariance, variance: float) -> Covariance:
+def _with_variance(structure: Covariance, variance: float) -> Covariance:
     return type(structure)(**{key: value for key, value in structure if value is not None} | {"variance": variance})
 
 
 def nested(first: Covariance, second: Covariance) -> Coregionalization:
     """The sum of two models, of which at least one has several variables."""
     counts = first.variable_count, second.variable_count
-    if not (isinstance(first, Coregionalization) and isinstance(second, Coregionalization)) or counts[0] != counts[1]:
+    if counts[0] != counts[1]:
         kinds = [f"a {count} x {count} matrix" if count > 1 else "a number" for count in counts]
         raise InputError(
             f"is {kinds[0]} in one structure and {kinds[1]} in another. Give each structure a matrix with a row and a "
             "column for each variable. Zeros leave a variable out of a structure.",
             "variance",
         )
-    return Coregionalization(structures=first.structures + second.structures, matrices=first.matrices + second.matrices)
+    ones = first.as_joint
+    others = second.as_joint
+    assert ones is not None
+    assert others is not None
+    return Coregionalization(
+        structures=ones.structures + others.structures,
+        matrices=ones.matrices + others.matrices,
+        labels=ones.labels + others.labels,
+    )
 
 
 class Stacked(Covariance):
@@ -193,11 +239,10 @@ class Stacked(Covariance):
     deviations: Array  # the largest standard deviation of each variable
 
     def between(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
-        ones, others = first[-1].astype(int), second[-1].astype(int)
-        scales, pairs = (
-            np.outer(self.deviations, self.deviations),
-            zip(self.joint.structures, self.joint.matrices, strict=True),
-        )
+        ones = first[-1].astype(int)
+        others = second[-1].astype(int)
+        scales = np.outer(self.deviations, self.deviations)
+        pairs = zip(self.joint.structures, self.joint.matrices, strict=True)
         return np.asarray(
             sum((matrix / scales)[ones, others] * model.between(first[:-1], second[:-1]) for model, matrix in pairs)
         )
@@ -211,5 +256,7 @@ class Stacked(Covariance):
 
     def scaled(self, places: Sequence[Array]) -> list[Array]:
         """The places in the space where the first structure is isotropic, whatever their variables."""
-        radial = [structure for structure in self.joint.structures if isinstance(structure, Radial)]
+        each = [structure.as_radial for structure in self.joint.structures]
+        radial = [structure for structure in each if structure is not None]
+        radial = [structure for structure in radial if not structure.is_zonal] or radial
         return radial[0].scaled(places[:-1]) if radial else list(places[:-1])

@@ -1,6 +1,6 @@
 """The base class of covariance models, the nugget effect, and sums of models (nested structures)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -13,6 +13,14 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array, slabs, spans
 
 MODELS: dict[str, type["Covariance"]] = {}
+
+
+class Combinations:
+    """The operations whose results are of subclasses that other modules define. The package's `__init__` sets them."""
+
+    multiplied: ClassVar[Callable[["Covariance", object], "Covariance"]]  # by a number or by a model
+    times_matrix: ClassVar[Callable[["Covariance", object], "Covariance"]]  # which gives several variables
+    nested: ClassVar[Callable[["Covariance", "Covariance"], "Covariance"]]  # the sum of models of several variables
 
 
 class Covariance(Parameters):
@@ -60,12 +68,10 @@ class Covariance(Parameters):
 
     def __new__(cls, /, *unnamed: object, **values: Any) -> Self:
         """A model whose variance is a matrix describes several variables, and is of another class."""
-        variance, field = values.get("variance", 1.0), cls.model_fields.get("variance")
+        variance = values.get("variance", 1.0)
+        field = cls.model_fields.get("variance")
         if field and field.annotation is float and (isinstance(variance, list | tuple) or np.ndim(variance)):
-            from ensemble.covariances.coregionalization import Coregionalization  # which imports this module
-
-            rows = variance if isinstance(variance, list | tuple) else np.asarray(variance)
-            return cast(Self, Coregionalization.of(cls(*unnamed, **values | {"variance": 1.0}), rows))
+            return cast(Self, Combinations.times_matrix(cls(*unnamed, **values | {"variance": 1.0}), variance))
         return super().__new__(cls)
 
     def __call__(self, *lags: "ArrayLike") -> "Array":
@@ -230,10 +236,69 @@ class Covariance(Parameters):
         factors = self.factors(ndim)
         return factors if factors and all(factor.is_markov for factor in factors) else None
 
+    @property
+    def multiplicands(self) -> tuple["Covariance", ...]:
+        """The models that are multiplied in this one, or just itself."""
+        return (self,)
+
+    def times_number(self, factor: float) -> "Covariance":
+        """Of a single term."""
+        if "variance" not in type(self).model_fields:
+            raise InputError(f"has no variance to multiply by {factor:g}. Scale its function instead.", str(self))
+        return self.model_copy(update={"variance": factor * dict(self)["variance"]})
+
+    @property
+    def is_nugget(self) -> bool:
+        """Whether it is white noise. It then has a `variance`."""
+        return False
+
+    @property
+    def mixture_smoothness(self) -> float | None:
+        """Its ν, if it is a Matérn model of one distance. That is infinite for the Gaussian model."""
+        return None
+
+    # The members below that are typed `Any` give objects of subclasses, which this module does not import.
+
+    @property
+    def as_joint(self) -> Any:
+        """Itself as a `Coregionalization`, if it has several variables, and so `structures` with their `matrices`."""
+        return None
+
+    @property
+    def as_radial(self) -> Any:
+        """Itself as a `Radial`, if it has lengths, an angle and a `correlation` at each scaled distance."""
+        return None
+
+    @property
+    def zonal_factors(self) -> tuple[Any, ...]:
+        """Itself if it has an infinite length, or the two such models whose product it is. Otherwise none."""
+        return ()
+
+    @property
+    def can_split(self) -> bool:
+        """Whether it is sampled as a rough part plus wide Gaussians. It then defines `split`."""
+        return False
+
+    def split(self, ndim: int) -> tuple["Covariance", list[Any]]:
+        raise NotImplementedError
+
+    @property
+    def is_given_by_spectrum(self) -> bool:
+        """Whether only its power spectrum is known. It then has values only on a torus, and defines `on_torus`."""
+        return False
+
+    def on_torus(self, sizes: Sequence[int], steps: Sequence[float]) -> Any:
+        raise NotImplementedError
+
+    @property
+    def as_periodic(self) -> Any:
+        """Itself as a `Periodic`, if it is a table of values over one period."""
+        return None
+
     def split_nugget(self) -> tuple["Covariance | None", float]:
         """The sum of the terms that are not a nugget, if there are any, and the nugget's variance."""
-        others = [term for term in self.terms if not isinstance(term, Nugget)]
-        nugget = sum(term.variance for term in self.terms if isinstance(term, Nugget))
+        others = [term for term in self.terms if not term.is_nugget]
+        nugget = sum(dict(term)["variance"] for term in self.terms if term.is_nugget)
         return sum(others[1:], others[0]) if others else None, nugget
 
     def reach(self, level: float, ndim: int) -> Array | None:
@@ -261,9 +326,7 @@ class Covariance(Parameters):
         if not isinstance(other, Covariance):
             raise InputError(f"cannot be added to {shown(other)}. Add a covariance, such as a Nugget.", "covariance")
         if self.variable_count > 1 or other.variable_count > 1:
-            from ensemble.covariances.coregionalization import nested  # which imports this module
-
-            return nested(self, other)
+            return Combinations.nested(self, other)
         return Sum(parts=self.terms + other.terms)
 
     def __radd__(self, other: object) -> "Covariance":
@@ -283,9 +346,7 @@ class Covariance(Parameters):
         >>> print((en.Exponential(length=50) * en.Bessel(length=5))(20).round(3))
         -0.266
         """
-        from ensemble.covariances.product import multiplied  # which imports this module
-
-        return multiplied(self, other)
+        return Combinations.multiplied(self, other)
 
     __rmul__ = __mul__
 
@@ -328,6 +389,10 @@ class Nugget(Covariance):
 
     @property
     def is_elliptical(self) -> bool:
+        return True
+
+    @property
+    def is_nugget(self) -> bool:
         return True
 
     def factors(self, ndim: int) -> tuple[Covariance, ...]:
@@ -415,4 +480,4 @@ def covariance_from_tables(value: object) -> Covariance:
             'model = "nugget" and a variance.',
             "nugget",
         )
-    return model(**{key: item for key, item in value.items() if key != "model"}).multiplied_out()
+    return model(**{key: setting for key, setting in value.items() if key != "model"}).multiplied_out()

@@ -96,7 +96,8 @@ class Custom(Covariance):
                     "is not a covariance: it changes when two nodes swap places. "
                     "Lags are signed, so use abs(dx) or a distance"
                 )
-            if (lowest := np.linalg.eigvalsh(matrix)[0]) < -1e-9 * scale * len(nodes):
+            lowest = np.linalg.eigvalsh(matrix)[0]
+            if lowest < -1e-9 * scale * len(nodes):
                 raise self._refusal(
                     f"is not a covariance: its matrix on {len(nodes)} of the nodes has the eigenvalue {lowest:.3g}. "
                     "It must be positive semi-definite; for a variogram, return the sill minus it"

@@ -28,7 +28,8 @@ class Matched(Covariance):
 
     def at(self, lags: Sequence[Array]) -> Array:
         correlation = self.wanted.at(lags) / self.variance
-        if (least := correlation.min(initial=0)) < self.lowest:
+        least = correlation.min(initial=0)
+        if least < self.lowest:
             raise InputError(
                 f"falls to a correlation of {least:.3g}, but values with this distribution cannot go below "
                 f"{self.lowest:.3g}. Use a model with a weaker hole effect.",
@@ -62,20 +63,30 @@ def matched(wanted: Covariance, grid: Domain, inverse: Callable[[Array], Array],
         raise InputError(
             'is "values", which needs a stationary covariance with a sill. Leave it out.', "transform.correlation_of"
         )
-    (smooth, nugget), variance = wanted.split_nugget(), wanted.largest_variance(grid)
+    smooth, nugget = wanted.split_nugget()
     if smooth is None:
         return wanted
-    found = Matched(wanted=smooth, variance=variance, gaussian_correlation=inverse, lowest=lowest)
-    whole = found + Nugget(variance=max(variance - found.largest_variance(grid), 0.0)) if nugget else found
+    variance = wanted.largest_variance(grid)
+    gaussian: Covariance = Matched(wanted=smooth, variance=variance, gaussian_correlation=inverse, lowest=lowest)
+    if nugget:
+        gaussian += Nugget(variance=max(variance - gaussian.largest_variance(grid), 0.0))
+    share = negative_share(gaussian, grid)
+    if share > _MOST_NEGATIVE:
+        raise InputError(
+            f"cannot be the correlation of values with this distribution: the Gaussian field would need a matrix "
+            f"that is no covariance, with {share:.0%} of its variance negative. Use a rougher model such as the "
+            "exponential, add a nugget, or leave out transform.correlation_of.",
+            "covariance",
+        )
+    return gaussian
+
+
+def negative_share(covariance: Covariance, grid: Domain) -> float:
+    """How much of the variance its negative eigenvalues hold, on nodes all over the grid or on those in a corner."""
     corner = [np.arange(min(size, round(_NODES_CHECKED ** (1 / len(grid.shape))))) for size in grid.shape]
     neighbours = np.ravel_multi_index(np.meshgrid(*corner, indexing="ij"), grid.shape).ravel()
+    shares = []
     for nodes in (grid.some_nodes(_NODES_CHECKED), neighbours):
-        eigenvalues = np.linalg.eigvalsh(whole.matrix_at(whole.places(grid, nodes)))
-        if (share := -eigenvalues[eigenvalues < 0].sum() / eigenvalues.sum()) > _MOST_NEGATIVE:
-            raise InputError(
-                f"cannot be the correlation of values with this distribution: the Gaussian field would need a matrix "
-                f"that is no covariance, with {share:.0%} of its variance negative. Use a rougher model such as the "
-                "exponential, add a nugget, or leave out transform.correlation_of.",
-                "covariance",
-            )
-    return whole
+        eigenvalues = np.linalg.eigvalsh(covariance.matrix_at(covariance.places(grid, nodes)))
+        shares.append(float(-eigenvalues[eigenvalues < 0].sum() / eigenvalues.sum()))
+    return max(shares)

@@ -12,7 +12,6 @@ from typing import Self
 import numpy as np
 
 from ensemble.covariances.covariance import Covariance
-from ensemble.covariances.radial import Exponential, Gaussian, Matern
 from ensemble.numerics.arrays import Array
 
 # With this many Gaussians to an octave of widths, the trapezoidal rule is exact to rounding for ν up to 1.
@@ -20,13 +19,13 @@ _IN_AN_OCTAVE = 5
 _NEGLIGIBLE_WEIGHT = 1e-18
 # exp(−x) counts as zero beyond this.
 _FADED = 100.0
+# Up to this many arguments, all terms are evaluated at once.
+_FEW_ARGUMENTS = 512
 
 
 def is_mixture(term: Covariance) -> bool:
-    """Whether `GaussianMixture.of` knows this term. A subclass may have another formula, so it does not count."""
-    if type(term) is Gaussian:
-        return not term.is_zonal
-    return isinstance(term, Exponential | Matern) and type(term) in (Exponential, Matern) and term.is_elliptical
+    """Whether `GaussianMixture.of` knows this term."""
+    return term.mixture_smoothness is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +41,10 @@ class GaussianMixture:
 
         Widths are `narrowest` times powers of a root of two, so the mixtures from w and from 2w share their Gaussians.
         """
-        assert is_mixture(term)
-        if isinstance(term, Gaussian):
+        nu = term.mixture_smoothness
+        assert nu is not None
+        if nu == math.inf:
             return cls(np.ones(1), np.ones(1)).between(narrowest, math.inf)
-        nu = term.nu if isinstance(term, Matern) else 0.5
         count = math.ceil(_IN_AN_OCTAVE * math.sqrt(0.8 + nu / 4))
         widest = math.sqrt(2 * (nu + 45 + 10 * math.sqrt(nu)) / nu)
         widths = narrowest * 2 ** (np.arange(max(0, math.ceil(count * math.log2(widest / narrowest)))) / count)
@@ -73,11 +72,14 @@ class GaussianMixture:
 
 def _sum_of_exponentials(heights: Array, rates: Array, x: Array) -> Array:
     """Σ height · exp(−rate · x). With many x, each leaves the sum once the terms to come are nothing to it."""
-    if np.size(x) <= 512:
+    if np.size(x) <= _FEW_ARGUMENTS:
         return np.asarray((heights * np.exp(-np.minimum(np.multiply.outer(x, rates), _FADED))).sum(axis=-1))
-    total, live, left = np.zeros(x.size), np.arange(x.size), x.ravel()
+    total = np.zeros(x.size)
+    live = np.arange(x.size)
+    left = x.ravel()
     for term in np.argsort(rates):
         kept = left < _FADED / rates[term]
-        live, left = live[kept], left[kept]
+        live = live[kept]
+        left = left[kept]
         total[live] += heights[term] * np.exp(-rates[term] * left)
     return total.reshape(x.shape)

@@ -20,8 +20,9 @@ from ensemble.covariances.radial import Gaussian, Lengths, Radial
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array, open_mesh
 
-# The Gaussians exp(-t r²) with t below the first number, for r in diameters, are replaced by this many.
-_WIDE, _REPLACED_BY = 30.0, 15
+# The Gaussians exp(-t r²) with t below the first number, for r in diameters, are replaced by the second number.
+_WIDE = 30.0
+_REPLACED_BY = 15
 # A bound on what that changes within the diameter, as a share of the variance.
 SPLIT_ERROR = 1e-12
 
@@ -115,7 +116,8 @@ class Power(Radial):
     def split(self, ndim: int) -> tuple[Radial, list[Gaussian]]:
         """The same model as a sum: a rough part that dies out within the diameter, and the wide Gaussians."""
         assert self.diameter is not None
-        lengths, scale = self.diameter * self.lengths(AXIS_NAMES[:ndim]), self.variance * self.diameter**self.alpha
+        lengths = self.diameter * self.lengths(AXIS_NAMES[:ndim])
+        scale = self.variance * self.diameter**self.alpha
         wide = [
             Gaussian(length=lengths / math.sqrt(rate), angle=self.angle, variance=scale * variance)
             for rate, variance in _wide_gaussians(self.alpha)
@@ -124,6 +126,10 @@ class Power(Radial):
 
     def __str__(self) -> str:
         return self.model_copy(update={"diameter": None})._sentence("Power variogram", always=("variance",))
+
+    @property
+    def can_split(self) -> bool:
+        return True
 
 
 class _RoughPart(Radial):
@@ -138,7 +144,8 @@ def _narrow_gaussians(alpha: float, r: Array) -> Array:
     """Their whole covariance at r diameters, in closed form."""
     from scipy import special
 
-    half, x = alpha / 2, _WIDE * r * r
+    half = alpha / 2
+    x = _WIDE * r * r
     return np.asarray(np.exp(-x) / (_WIDE**half * math.gamma(1 - half)) - r**alpha * special.gammaincc(1 - half, x))
 
 

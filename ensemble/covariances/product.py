@@ -10,7 +10,6 @@ from pydantic import PlainValidator
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, positive
-from ensemble.covariances.coregionalization import Coregionalization
 from ensemble.covariances.covariance import Composite, Covariance, Nugget, covariance_from_tables
 from ensemble.covariances.radial import Radial
 from ensemble.domains.domain import Domain
@@ -46,17 +45,23 @@ class Product(Composite):
     @property
     def has_sharp_spectrum(self) -> bool:
         """A part that dies out in all directions damps the others."""
-        lasting = [part.has_sharp_spectrum or (isinstance(part, Radial) and part.is_zonal) for part in self.parts]
-        return all(lasting) and any(part.has_sharp_spectrum for part in self.parts)
+        return all(map(_lasts, self.parts)) and any(part.has_sharp_spectrum for part in self.parts)
+
+    @property
+    def multiplicands(self) -> tuple[Covariance, ...]:
+        return self.parts
+
+    def times_number(self, factor: float) -> Covariance:
+        return Product(parts=(self.parts[0].times_number(factor), *self.parts[1:]))
 
     def multiplied_out(self) -> Covariance:
         return reduce(multiplied, self.parts)
 
     def factors(self, ndim: int) -> tuple[Covariance, ...] | None:
-        found = [factors for part in self.parts if (factors := part.factors(ndim))]
-        if ndim == 1 or len(found) < len(self.parts):
+        of_parts = [part.factors(ndim) or () for part in self.parts]
+        if ndim == 1 or not all(of_parts):
             return super().factors(ndim)
-        return tuple(Product(parts=along_axis) for along_axis in zip(*found, strict=True))
+        return tuple(Product(parts=along_axis) for along_axis in zip(*of_parts, strict=True))
 
     def reach(self, level: float, ndim: int) -> Array | None:
         """No part exceeds its variance, so the product is small wherever one part is."""
@@ -75,6 +80,18 @@ class Product(Composite):
     def __str__(self) -> str:
         return " × ".join(f"({part})" for part in self.parts)
 
+    @property
+    def zonal_factors(self) -> tuple[Radial, ...]:
+        radial = [part.as_radial for part in self.parts]
+        zonal = tuple(part for part in radial if part is not None and part.is_zonal)
+        return zonal if len(zonal) == len(self.parts) <= 2 else ()
+
+
+def _lasts(part: Covariance) -> bool:
+    """Whether it never dies out in some direction."""
+    radial = part.as_radial
+    return part.has_sharp_spectrum or (radial is not None and radial.is_zonal)
+
 
 def multiplied(covariance: Covariance, other: object) -> Covariance:
     """Sums are multiplied out, so that a nugget stays a term of its own."""
@@ -82,7 +99,8 @@ def multiplied(covariance: Covariance, other: object) -> Covariance:
         _check_single([covariance, other])
         terms = [_times(first, second) for first in covariance.terms for second in other.terms]
     else:
-        terms = [_scaled(term, checked("a covariance's factor", positive, other)) for term in covariance.terms]
+        factor = checked("a covariance's factor", positive, other)
+        terms = [term.times_number(factor) for term in covariance.terms]
     return sum(terms[1:], terms[0])
 
 
@@ -95,17 +113,6 @@ def _check_single(parts: Sequence[Covariance]) -> None:
 
 def _times(first: Covariance, second: Covariance) -> Covariance:
     for nugget, model in ((first, second), (second, first)):
-        if isinstance(nugget, Nugget) and isinstance(model, Nugget | Radial) and model.has_sill:
-            return Nugget(variance=nugget.variance * model.variance)
-    parts = [part for item in (first, second) for part in (item.parts if isinstance(item, Product) else [item])]
-    return Product(parts=checked("a product", _parts, parts))
-
-
-def _scaled(term: Covariance, factor: float) -> Covariance:
-    if isinstance(term, Product):
-        return Product(parts=(_scaled(term.parts[0], factor), *term.parts[1:]))
-    if isinstance(term, Coregionalization):
-        return Coregionalization.of(term.structures[0], factor * term.variance)
-    if "variance" not in type(term).model_fields:
-        raise InputError(f"has no variance to multiply by {factor:g}. Scale its function instead.", str(term))
-    return term.model_copy(update={"variance": factor * dict(term)["variance"]})
+        if nugget.is_nugget and (model.is_nugget or model.as_radial is not None) and model.has_sill:
+            return Nugget(variance=dict(nugget)["variance"] * dict(model)["variance"])
+    return Product(parts=checked("a product", _parts, [*first.multiplicands, *second.multiplicands]))

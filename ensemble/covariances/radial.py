@@ -14,6 +14,9 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 
 _LARGEST_NU = 100
+# A search for a distance gives up at so many lengths, and so many halvings bring it down to rounding.
+_FARTHEST = 1e12
+_BISECTIONS = 60
 
 
 def _length(value: object) -> float:
@@ -64,12 +67,17 @@ class Radial(Covariance):
 
     def distance_at(self, correlation: float) -> float:
         """The r at which the correlation falls to this value, found by bisection."""
-        near, far = 0.0, 1.0
-        while far < 1e12 and self.correlation(np.asarray(far)) > correlation:
-            near, far = far, 2 * far
-        for _ in range(60):
+        near = 0.0
+        far = 1.0
+        while far < _FARTHEST and self.correlation(np.asarray(far)) > correlation:
+            near = far
+            far *= 2
+        for _ in range(_BISECTIONS):
             middle = (near + far) / 2
-            near, far = (middle, far) if self.correlation(np.asarray(middle)) > correlation else (near, middle)
+            if self.correlation(np.asarray(middle)) > correlation:
+                near = middle
+            else:
+                far = middle
         return far
 
     def angles(self, ndim: int) -> tuple[float, ...]:
@@ -85,11 +93,13 @@ class Radial(Covariance):
         """The direction of each length, as the columns of a rotation matrix."""
         turn = np.eye(ndim)
         for degrees, (i, j) in zip(self.angles(ndim), ((0, 1), (2, 0), (1, 2)), strict=False):
-            cosine, sine = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+            cosine = math.cos(math.radians(degrees))
+            sine = math.sin(math.radians(degrees))
             if degrees % 90 == 0:
-                cosine, sine = round(cosine), round(sine)
+                cosine = round(cosine)
+                sine = round(sine)
             step = np.eye(ndim)
-            step[i, i], step[i, j], step[j, i], step[j, j] = cosine, -sine, sine, cosine
+            step[np.ix_([i, j], [i, j])] = [[cosine, -sine], [sine, cosine]]
             turn = turn @ step
         return turn
 
@@ -207,6 +217,14 @@ class Radial(Covariance):
         record.pop("practical_range", None)
         return record | {"angle": list(self.angles(grid.ndim) or [0.0]), "separable": self.separable and grid.ndim > 1}
 
+    @property
+    def as_radial(self) -> "Radial":
+        return self
+
+    @property
+    def zonal_factors(self) -> tuple["Radial", ...]:
+        return (self,) if self.is_zonal else ()
+
 
 class Exponential(Radial):
     """The exponential covariance, for rough fields such as the logarithm of hydraulic conductivity.
@@ -245,6 +263,10 @@ class Exponential(Radial):
     def range_in_lengths(self) -> float:
         return 3.0
 
+    @property
+    def mixture_smoothness(self) -> float | None:
+        return 0.5 if type(self) is Exponential and self.is_elliptical else None  # a subclass may differ
+
 
 class Gaussian(Radial):
     """The Gaussian (squared exponential) covariance, for very smooth fields.
@@ -280,6 +302,10 @@ class Gaussian(Radial):
 
     def range_in_lengths(self) -> float:
         return math.sqrt(3)
+
+    @property
+    def mixture_smoothness(self) -> float | None:
+        return math.inf if type(self) is Gaussian and not self.is_zonal else None  # a subclass may differ
 
     @property
     def is_product(self) -> bool:
@@ -368,11 +394,19 @@ class Matern(Radial):
     def is_markov(self) -> bool:
         return self.nu == 0.5 and bool(self.declared_traits)
 
+    @property
+    def mixture_smoothness(self) -> float | None:
+        return self.nu if type(self) is Matern and self.is_elliptical else None  # a subclass may differ
+
     def correlation(self, r: Array) -> Array:
         nu = self.nu
         s = np.minimum(math.sqrt(2 * nu) * r, 1000.0)
-        if nu in (0.5, 1.5, 2.5):
-            return np.exp(-s) * (1 if nu == 0.5 else 1 + s if nu == 1.5 else 1 + s + s * s / 3)
+        if nu == 0.5:
+            return np.exp(-s)
+        if nu == 1.5:
+            return np.asarray(np.exp(-s) * (1 + s))
+        if nu == 2.5:
+            return np.asarray(np.exp(-s) * (1 + s + s * s / 3))
         from ensemble.numerics.bessel import matern
 
         return matern(nu, s)

@@ -72,11 +72,12 @@ class PowerSpectrum(Covariance):
             ) from error
         origin = ~np.any(wavenumbers, axis=0) & ~np.isfinite(power)
         power[origin] = mirrored[origin] = 0.0
-        if (bad := ~(np.isfinite(power) & (power >= 0) & np.isclose(power, mirrored, rtol=1e-9, atol=0))).any():
-            at = int(np.argmax(bad))
-            place = ", ".join(f"{k.flat[at]:g}" for k in wavenumbers)
+        is_valid = np.isfinite(power) & (power >= 0) & np.isclose(power, mirrored, rtol=1e-9, atol=0)
+        if not is_valid.all():
+            mode = int(np.argmin(is_valid))
+            place = ", ".join(f"{k.flat[mode]:g}" for k in wavenumbers)
             raise InputError(
-                f"{name} returns {power.flat[at]:g} at k = ({place}) and {mirrored.flat[at]:g} at -k. "
+                f"{name} returns {power.flat[mode]:g} at k = ({place}) and {mirrored.flat[mode]:g} at -k. "
                 "Power must be finite, not negative, and the same at both.",
                 "covariance.function",
             )
@@ -84,6 +85,10 @@ class PowerSpectrum(Covariance):
 
     def __str__(self) -> str:
         return f"Power spectrum from the function {function_name(self.function)}"
+
+    @property
+    def is_given_by_spectrum(self) -> bool:
+        return True
 
 
 class Periodic(Covariance):
@@ -111,3 +116,7 @@ class Periodic(Covariance):
 
     def __str__(self) -> str:
         return f"Periodic covariance with variance {self.table.flat[0]:.4g}"
+
+    @property
+    def as_periodic(self) -> "Periodic":
+        return self

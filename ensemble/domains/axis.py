@@ -13,6 +13,12 @@ from ensemble.numerics.arrays import EPSILON, AnyArray, Array
 
 # The coordinates of a longer even axis are never all computed, where tiles let a grid be that large.
 LONGEST_LISTED = 2**24
+# Rounding that is at most this share of the step does not make an axis uneven.
+_TINY_ROUNDING = 2e-3
+# Single precision may round by this share, where the coordinates are not short numbers that were meant as they stand.
+_SINGLE_ROUNDING = 0.04
+# Formatting each coordinate as text is too slow for more nodes than this.
+_MOST_FORMATTED = 100_000
 
 
 class _Spacing(Parameters):
@@ -51,7 +57,10 @@ class Axis:
 
     @classmethod
     def _from_spacing(cls, spacing: _Spacing) -> Self:
-        start, step, stop, size = spacing.start, spacing.step, spacing.stop, spacing.size
+        start = spacing.start
+        step = spacing.step
+        stop = spacing.stop
+        size = spacing.size
         if [step, stop, size].count(None) > 1:
             raise InputError("needs two of step, stop and size, as in { step = 0.1, size = 100 }.")
         if step == 0:
@@ -80,25 +89,25 @@ class Axis:
 
     @classmethod
     def _from_coordinates(cls, value: object) -> Self:
-        given = np.asarray([number(node) for node in value] if isinstance(value, list | tuple) else value)
-        if given.ndim != 1 or given.size == 0 or given.dtype.kind not in "iuf":
+        written = np.asarray([number(node) for node in value] if isinstance(value, list | tuple) else value)
+        if written.ndim != 1 or written.size == 0 or written.dtype.kind not in "iuf":
             raise InputError(
                 f"is {shown(value)}. Give the nodes' coordinates as a flat list of numbers, "
                 "or a table such as { step = 0.1, size = 100 }."
             )
-        nodes = given.astype(np.float64)
+        nodes = written.astype(np.float64)
         nodes.flags.writeable = False
         largest = number(np.abs(nodes).max())
         if nodes.size == 1:
             return cls(1, float(nodes[0]), 1.0)
         gaps = np.diff(nodes) * np.sign(nodes[1] - nodes[0])
         if (gaps <= 0).any():
-            at = int(np.argmax(gaps <= 0))
+            before = int(np.argmax(gaps <= 0))
             raise InputError(
-                f"has {nodes[at + 1]:g} after {nodes[at]:g}. Give each node once, in rising or falling order."
+                f"has {nodes[before + 1]:g} after {nodes[before]:g}. Give each node once, in rising or falling order."
             )
         # Coordinates that are even but for their own rounding stand for the even lattice.
-        rounding = largest * (float(np.finfo(given.dtype).eps) if given.dtype.kind == "f" else EPSILON)
+        rounding = largest * (float(np.finfo(written.dtype).eps) if written.dtype.kind == "f" else EPSILON)
         step = _shortest(float(nodes[-1] - nodes[0]) / (nodes.size - 1), rounding / (nodes.size - 1))
         allowed = min(max(4 * rounding, 1e-9 * abs(step)), 0.05 * abs(step))
         if _unevenness(nodes, step) <= allowed:
@@ -117,7 +126,8 @@ class Axis:
 
         Rounding is allowed for, and so is a conversion that has `moved` the places by that much.
         """
-        positions, coordinates = self.positions, self.coordinates
+        positions = self.positions
+        coordinates = self.coordinates
         rising = np.argsort(positions)
         nodes = np.rint(np.interp(places, positions[rising], rising)).astype(int)
         apart = np.abs(places - positions[nodes])
@@ -155,20 +165,25 @@ class Axis:
             nodes = (nodes[:-1] + nodes[1:]) / 2
         if self.labels is not None and nodes is not None:
             # A new longitude counts on from the one before it, unless that leaves the range that the labels use.
-            labels, halves = np.repeat(self.labels, 2)[:-1], np.diff(nodes)[::2]
+            labels = np.repeat(self.labels, 2)[:-1]
+            halves = np.diff(nodes)[::2]
             is_past_seam = np.abs(self.labels[:-1] + halves - (0 if self.labels.min() < 0 else 180)) > 180
             labels[1::2] = np.where(is_past_seam, self.labels[1:] - halves, self.labels[:-1] + halves)
         return replace(self, size=2 * self.size - 1, step=self.step and self.step / 2, given=nodes, labels=labels)
 
     def part(self, nodes: slice) -> "Axis":
         """Its time and memory follow the part, however long an even axis is."""
-        picked, labels = range(self.size)[nodes], None if self.labels is None else self.labels[nodes]
+        picked = range(self.size)[nodes]
+        labels = None if self.labels is None else self.labels[nodes]
         start = self.coordinates[picked.start] if self.step is None else self.start + self.step * picked.start
         if self.step and self.given is None and (self.stop is None or self.size > LONGEST_LISTED):
             given = self.start + self.step * np.arange(picked.start, picked.stop, picked.step)
         else:
             given = self.coordinates[nodes]
-        step = self.step and self.step * picked.step if len(given) > 1 else 1.0
+        if len(given) == 1:
+            step: float | None = 1.0
+        else:
+            step = None if self.step is None else self.step * picked.step
         return Axis(len(given), float(start), step, given, labels=labels)
 
     def settings(self) -> dict[str, Any] | list[float]:
@@ -188,24 +203,26 @@ def _written_precision(nodes: Array, step: float) -> float:
 
     Short numbers are taken as meant unless the rounding is tiny beside the step: 0, 33, 67, 100 is an uneven axis.
     """
-    largest, found = float(np.abs(nodes).max()), [0.0]
+    largest = float(np.abs(nodes).max())
+    precisions = [0.0]
     tiny = 16 * EPSILON * largest
     units = (10.0**-decimals for decimals in range(13))
     unit = next((unit for unit in units if np.abs(nodes - np.rint(nodes / unit) * unit).max() <= tiny), 0.0)
-    if unit <= 2e-3 * step:
-        found.append(unit)
+    if unit <= _TINY_ROUNDING * step:
+        precisions.append(unit)
     # Text formats such as %g keep a number of significant digits.
-    for digits in (6, 7, 8) if nodes.size <= 100_000 else ():
+    for digits in (6, 7, 8) if nodes.size <= _MOST_FORMATTED else ():
         last_digit = 10.0 ** (math.floor(math.log10(largest)) + 1 - digits)
-        if last_digit <= 2e-3 * step and all(float(f"{node:.{digits}g}") == node for node in nodes):
-            found.append(last_digit)
+        if last_digit <= _TINY_ROUNDING * step and all(float(f"{node:.{digits}g}") == node for node in nodes):
+            precisions.append(last_digit)
     single = 2 * float(np.finfo(np.float32).eps) * largest
     is_single = largest < 1e38 and (nodes.astype(np.float32) == nodes).all()
-    if is_single and single <= (2e-3 if unit >= 0.01 else 0.04) * step:
-        found.append(single)
-    return max(found)
+    if is_single and single <= (_TINY_ROUNDING if unit >= 0.01 else _SINGLE_ROUNDING) * step:
+        precisions.append(single)
+    return max(precisions)
 
 
 def _shortest(value: float, slack: float) -> float:
     """The number with the fewest digits within `slack`, so that each way to write an axis gives the same step."""
-    return next(short for digits in range(1, 18) if abs((short := float(f"{value:.{digits}g}")) - value) <= slack)
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return next(short for short in rounded if abs(short - value) <= slack)

@@ -49,7 +49,8 @@ def as_wkt(value: object) -> str:
 
 def axis_attributes(wkt: str, name: str, units: str | None = None) -> dict[str, str]:
     """The CF attributes of the axis x, y or z. The user's `units` prevail over those of the CRS."""
-    if (axis := _axes(wkt).get(name)) is None:
+    axis = _axes(wkt).get(name)
+    if axis is None:
         return {}
     if units is None:
         return dict(axis.attributes)
@@ -64,7 +65,8 @@ def axis_attributes(wkt: str, name: str, units: str | None = None) -> dict[str, 
 def warn_of_other_units(wkt: str, units: str) -> None:
     import pyproj
 
-    if names := _axes_with_other_units(wkt, units):
+    names = _axes_with_other_units(wkt, units)
+    if names:
         log.warning(
             "units is '%s', but the CRS '%s' gives %s in the unit '%s'. The coordinates are labelled '%s' and are not "
             "converted, so a GIS may put the field in the wrong place. Convert them, or leave out units or crs.",
@@ -74,6 +76,15 @@ def warn_of_other_units(wkt: str, units: str) -> None:
             _axes(wkt)[names[0]].unit_name,
             units,
         )
+
+
+def are_same_units(first: str, second: str) -> bool:
+    """Whether they are spellings of one unit, as "m" and "metres" are, or "degrees_east" and "degrees_north"."""
+    if first == second:
+        return True
+    is_angle, size = _parsed(first)
+    other_is_angle, other_size = _parsed(second)
+    return is_angle == other_is_angle and math.isclose(size, other_size, rel_tol=1e-5)
 
 
 def _axes_with_other_units(wkt: str, units: str) -> list[str]:
@@ -88,17 +99,17 @@ def _parsed(units: str) -> tuple[bool, float]:
     """Whether units such as "km", "Feet" or "0.3048 metre" are an angle, and their size. It is NaN if not known."""
     from pyproj.database import get_units_map
 
-    factor, words = 1.0, units.lower().replace("_", " ").replace("meter", "metre").replace("feet", "foot").split()
+    factor = 1.0
+    words = units.lower().replace("_", " ").replace("meter", "metre").replace("feet", "foot").split()
     with suppress(ValueError, IndexError):
-        factor, words = float(words[0]), words[1:]
+        factor = float(words[0])
+        words = words[1:]
     name = " ".join(words)
     if name.startswith(("deg", "°", "decimal deg")):
         name = "degree"
+    spellings = {name, name.removesuffix("s")}
     for unit in get_units_map().values():
-        if unit.category in ("linear", "angular") and {name, name.removesuffix("s")} & {
-            unit.name.lower(),
-            unit.proj_short_name,
-        }:
+        if unit.category in ("linear", "angular") and spellings & {unit.name.lower(), unit.proj_short_name}:
             return unit.category == "angular", factor * unit.conv_factor
     return False, math.nan
 
@@ -152,7 +163,8 @@ def _names(crs: "pyproj.CRS") -> str:
 
 def _vertical_name(crs: "pyproj.CRS", axis: Any) -> dict[str, str]:
     """CF's standard name, where it has one."""
-    is_up, datum = axis.direction == "up", crs.datum.name.lower() if crs.datum else ""
+    is_up = axis.direction == "up"
+    datum = crs.datum.name.lower() if crs.datum else ""
     if not crs.is_vertical:
         return {"standard_name": "height_above_reference_ellipsoid"} if is_up and not crs.is_engineering else {}
     if any(word in datum for word in _NOT_LEVEL):

@@ -9,7 +9,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ensemble.core.errors import InputError, suggest
-from ensemble.core.parameters import AXIS_NAMES, ShortHelp, checked, text
+from ensemble.core.labelled import LabelledArray
+from ensemble.core.listing import ShortListing
+from ensemble.core.parameters import AXIS_NAMES, checked, text
 from ensemble.domains.axis import Axis
 from ensemble.domains.crs import as_wkt, axis_attributes, warn_of_other_units
 from ensemble.domains.sphere import CF_ATTRIBUTES, SPHERE_NAMES, cartesian, check_degrees, degrees
@@ -17,11 +19,11 @@ from ensemble.numerics.arrays import AnyArray, Array, spread_indices
 
 DOMAINS: dict[str, type["Domain"]] = {}
 
-# A coordinate as xarray takes it: dimensions, values and attributes.
-Coordinate = tuple[tuple[str, ...], AnyArray, dict[str, str]]
+# What users may call an axis of time.
+_TIMES = ("t", "time", "times", "date", "dates")
 
 
-class Domain(metaclass=ShortHelp):
+class Domain(ShortListing):
     """The nodes that a field lives on.
 
     Other code asks a domain what it has, such as `axes` or `steps`, and never what class it is. A subclass that sets
@@ -34,6 +36,7 @@ class Domain(metaclass=ShortHelp):
 
     section: ClassVar[str]
     shown_in_help: ClassVar[tuple[str, ...]] = ("ndim", "size")
+    shown_attributes: ClassVar[tuple[str, ...]] = ("shape", "dims", "names", "units", "crs")
     # One for each of `names` if the positions form a rectilinear grid. Any other domain has none.
     axes: Mapping[str, Axis] = {}
     # One for each of `names` if the coordinates do so. Unlike `axes`, a grid on the sphere has these.
@@ -45,6 +48,12 @@ class Domain(metaclass=ShortHelp):
     crs: str | None
     # True at the nodes where the field exists, in the shape of a realization. None means all of them.
     mask: AnyArray | None = None
+    # The pandas Index of the columns from which a domain of one dimension was made, if they had one.
+    row_labels: Any = None
+    # The names of axes, such as a time, whose steps cannot be added to those of the others.
+    axes_apart: tuple[str, ...] = ()
+    # The mask and the CRS that earlier releases took from the same input, if they took others.
+    released_labels: Mapping[str, Any] = {}
 
     def __init_subclass__(cls) -> None:
         if "section" in vars(cls):
@@ -127,11 +136,16 @@ class Domain(metaclass=ShortHelp):
 
     def nearest(self, place: Sequence[float]) -> int:
         """The flat index of the node nearest to a position."""
-        return int(np.argmin(sum((axis - at) ** 2 for axis, at in zip(self.positions(), place, strict=True))))
+        squares = sum((axis - coordinate) ** 2 for axis, coordinate in zip(self.positions(), place, strict=True))
+        return int(np.argmin(squares))
 
     @abstractmethod
     def nodes_at(self, places: Sequence[Array]) -> AnyArray:
         """The flat index of the node at each of these positions, allowing for rounding; -1 where there is none."""
+
+    def as_released(self) -> Self:
+        """With its nodes where release 0.1 placed them. It is the domain itself wherever they are the same."""
+        return self
 
     def as_written(self) -> "Domain":
         """With the nodes exactly at their coordinates, also where those were rounded from an even lattice."""
@@ -146,7 +160,7 @@ class Domain(metaclass=ShortHelp):
         return [(float(axis.min()), float(axis.max())) for axis in self.positions()]
 
     @abstractmethod
-    def coordinates(self) -> dict[str, Coordinate]:
+    def coordinates(self) -> dict[str, LabelledArray]:
         """Labels for the data, with CF attributes."""
 
     @abstractmethod
@@ -170,7 +184,14 @@ class Domain(metaclass=ShortHelp):
     def _label(self, units: object, crs: object, unknown: dict[str, object], further_keys: Sequence[str] = ()) -> None:
         for key in unknown:
             known = [*AXIS_NAMES, *SPHERE_NAMES, "units", "crs", *further_keys]
-            raise InputError(f"is not a known key. {suggest(key, known)}", key)
+            if key.lower() in _TIMES:
+                raise InputError(
+                    "is not an axis, since fields in time are not built. Give the times as numbers along a free axis, "
+                    "such as z, and give the covariance a length for it.",
+                    key,
+                )
+            meant = "like" if key in ("file", "path") and "like" in known else key
+            raise InputError(f"is not a known key. {suggest(meant, known)}", key)
         self.units = None if units is None else checked("units", text, units)
         self.crs = None if crs is None else checked("crs", as_wkt, crs)
         if self.units and self.crs:
@@ -197,8 +218,10 @@ class Domain(metaclass=ShortHelp):
         attributes = {"long_name": name} | ({"units": self.units} if self.units else {})
         return attributes | (axis_attributes(self.crs, name, self.units) if self.crs else {})
 
-    def _crs_coordinate(self) -> dict[str, Coordinate]:
-        return {"crs": ((), np.array(0, np.int32), {"crs_wkt": self.crs, "spatial_ref": self.crs})} if self.crs else {}
+    def _crs_coordinate(self) -> dict[str, LabelledArray]:
+        if not self.crs:
+            return {}
+        return {"crs": LabelledArray((), np.array(0, np.int32), {"crs_wkt": self.crs, "spatial_ref": self.crs})}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Domain) and self.settings() == other.settings()

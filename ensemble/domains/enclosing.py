@@ -14,7 +14,8 @@ from ensemble.numerics.arrays import EPSILON, AnyArray
 # The lattice's step is the smallest gap over a whole number up to this. Cell centres need 2, and most grids 1.
 _MOST_PARTS = 20
 # The lattice may have this many nodes, or this many times the grid's own if that is more.
-_ALWAYS_ALLOWED, _MOST_GROWTH = 2**23, 16
+_ALWAYS_ALLOWED = 2**23
+_MOST_GROWTH = 16
 
 
 def enclosing_lattice(grid: Domain) -> tuple[Grid, tuple[AnyArray, ...]] | None:
@@ -22,13 +23,19 @@ def enclosing_lattice(grid: Domain) -> tuple[Grid, tuple[AnyArray, ...]] | None:
 
     None if there is no such grid of modest size.
     """
-    found = {name: _enclosing_axis(axis) for name, axis in grid.axes.items()}
-    axes: dict[str, Any] = {name: pair[0] for name, pair in found.items() if pair}
-    if not found or len(axes) < len(found) or not axes.keys() <= {*AXIS_NAMES}:
+    axes: dict[str, Any] = {}
+    indices = []
+    for name, axis in grid.axes.items():
+        enclosing = _enclosing_axis(axis)
+        if enclosing is None:
+            return None
+        axes[name] = enclosing[0]
+        indices.append(enclosing[1])
+    if not axes or not axes.keys() <= {*AXIS_NAMES}:
         return None
     if math.prod(axis.size for axis in axes.values()) > max(_ALWAYS_ALLOWED, _MOST_GROWTH * grid.size):
         return None
-    return Grid(**axes), tuple(pair[1] for pair in found.values() if pair)[::-1]
+    return Grid(**axes), tuple(indices[::-1])
 
 
 def _enclosing_axis(axis: Axis) -> tuple[Axis, AnyArray] | None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from os import PathLike
 from typing import Any, Self
@@ -9,13 +10,16 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
+from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import AXIS_NAMES, checked, text
 from ensemble.core.wording import by
 from ensemble.domains.axis import Axis
-from ensemble.domains.domain import Coordinate, Domain
-from ensemble.domains.mask import as_mask, existing_count, mask_record, refined_mask
+from ensemble.domains.domain import Domain
+from ensemble.domains.mask import as_masks, existing_count, mask_record, refined_mask
 from ensemble.domains.sphere import ROUND_TRIP, cartesian, given_coordinates, longitude_axis
+from ensemble.io.reading.cf import crs_among_coordinates
 from ensemble.io.reading.rasters import read_raster
+from ensemble.io.reading.row_labels import row_labels
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
 
 
@@ -37,7 +41,7 @@ class Grid(Domain):
         The coordinate reference system, such as "EPSG:28992". It labels the coordinates, and converts nothing.
     mask : array_like of bool, DataArray, or a .npy or raster file, optional
         True where the field exists. Elsewhere it is NaN, and counts in no statistic. It broadcasts to the grid, so the
-        mask of a map serves all layers.
+        mask of a map serves all layers. A DataArray is aligned by its coordinates.
 
     Examples
     --------
@@ -51,6 +55,7 @@ class Grid(Domain):
 
     section = "grid"
     shown_in_help = ("like", "refined")
+    shown_attributes = ("x", "y", "z", "lon", "lat", "mask")
 
     def __init__(
         self,
@@ -66,14 +71,23 @@ class Grid(Domain):
         **unknown: object,
     ) -> None:
         self._label(units, crs, unknown, ("mask", "like"))
-        if not (given := given_coordinates(x, y, z, lon, lat)):
+        coordinates = given_coordinates(x, y, z, lon, lat)
+        if not coordinates:
             raise InputError("is missing. A grid needs an axis, such as x = { step = 0.1, size = 100 }.", "x")
-        self.names = tuple(given)
+        self.names = tuple(coordinates)
         self.dims = self.names[::-1]
-        self._set_axes(checked(name, longitude_axis if name == "lon" else Axis.parse, given[name]) for name in given)
+        self._set_axes(
+            checked(name, longitude_axis if name == "lon" else Axis.parse, value) for name, value in coordinates.items()
+        )
         if self.is_spherical:
             self._check_sphere(*self._along_axes(np.array([0, self.size - 1])))
-        self.mask = None if mask is None else checked("mask", lambda value: as_mask(value, self), mask)
+        if len(coordinates) == 1:
+            self.row_labels = row_labels(*coordinates.values())
+        self.mask = None
+        if mask is not None:
+            self.mask, released = checked("mask", lambda value: as_masks(value, self), mask)
+            if released is not None:
+                self.released_labels = {"mask": released}
 
     def _set_axes(self, axes: Iterable[Axis]) -> None:
         self.coordinate_axes = dict(zip(self.names, axes, strict=True))
@@ -110,33 +124,50 @@ class Grid(Domain):
         (2, 2, 3)
         """
         if isinstance(data, str | PathLike):
-            path, arguments, _ = read_raster(data, variable)
-            try:
-                return cls(**arguments | changes)
-            except InputError as error:
-                if error.key.partition(".")[0] in changes:
-                    raise
-                raise InputError(f"{path}: {error}") from None
+            return cls._like_file(data, variable, changes)
         if variable is not None:
             raise InputError("is only for a NetCDF file. Pass the variable itself, as in data[name].", "variable")
-        found = {}
+        return cls._like_xarray(data, changes)
+
+    @classmethod
+    def _like_file(cls, path: Any, variable: str | None, changes: dict[str, Any]) -> Self:
+        raster = read_raster(path, variable)
+        try:
+            grid = cls(**raster.arguments | changes)
+        except InputError as error:
+            if error.key.partition(".")[0] in changes:
+                raise
+            raise InputError(f"{raster.path}: {error}") from None
+        if raster.released:
+            with suppress(InputError):  # then no run has been made of it
+                former = cls(**raster.released.arguments | changes)
+                grid.released_labels = {"mask": former.mask, "crs": former.crs, **grid.released_labels}
+        return grid
+
+    @classmethod
+    def _like_xarray(cls, data: Any, changes: dict[str, Any]) -> Self:
+        by_axis = {}
         for name, coordinate in getattr(data, "coords", {}).items():
             axis = str(name if str(name).lower() in AXIS_NAMES else coordinate.attrs.get("axis")).lower()
             if axis in AXIS_NAMES and coordinate.dims == (name,):
-                found[axis] = coordinate
-        if not found:
+                by_axis[axis] = coordinate
+        if not by_axis:
             has = f"has the coordinates {shown(list(data.coords))}" if hasattr(data, "coords") else "is not from xarray"
             way_out = "Rename them. For degrees on the globe, use Grid(lon=..., lat=...)."
             raise InputError(f"needs coordinates called x, y or z, but the data {has}. {way_out}", "Grid.like")
-        units = {coordinate.attrs.get("units") or None for coordinate in found.values()}
+        units = {coordinate.attrs.get("units") or None for coordinate in by_axis.values()}
         if "degrees_east" in units:  # release 0.1 took them so, and its programs keep their meaning
             logging.getLogger("ensemble").warning(
                 "Grid.like took longitudes as x on a plane, so lengths are in degrees. For the globe, with lengths in "
                 "km, use Grid(lon=..., lat=...)."
             )
-        crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
-        axes = {axis: item.values for axis, item in found.items()}
-        return cls(**axes | {"units": units.pop() if len(units) == 1 else None, "crs": crs} | changes)
+        crs = crs_among_coordinates(data, (item.name for item in by_axis.values()))
+        axes = {axis: item.values for axis, item in by_axis.items()}
+        grid = cls(**axes | {"units": units.pop() if len(units) == 1 else None, "crs": crs} | changes)
+        first_crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
+        if first_crs != crs:
+            grid.released_labels = {"crs": first_crs, **grid.released_labels}
+        return grid
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Self:
@@ -165,7 +196,8 @@ class Grid(Domain):
         return self._along("lat")
 
     def _along(self, name: str) -> Array:
-        if (axis := self.coordinate_axes.get(name)) is None:
+        axis = self.coordinate_axes.get(name)
+        if axis is None:
             raise AttributeError(f"The grid has no {name} axis, only {', '.join(self.names)}.")
         return axis.coordinates if axis.labels is None else axis.labels
 
@@ -191,14 +223,17 @@ class Grid(Domain):
 
     def nearest(self, place: Sequence[float]) -> int:
         if self.is_spherical:
-            squares = sum((axis - at) ** 2 for axis, at in zip(self.broadcast_positions(), place, strict=True))
+            squares = sum((axis - target) ** 2 for axis, target in zip(self.broadcast_positions(), place, strict=True))
             return int(np.argmin(squares))
-        index = [np.abs(axis.positions - at).argmin() for axis, at in zip(self.axes.values(), place, strict=True)]
+        index = [
+            np.abs(axis.positions - target).argmin() for axis, target in zip(self.axes.values(), place, strict=True)
+        ]
         return int(np.ravel_multi_index(index[::-1], self.shape))
 
     def nodes_at(self, places: Sequence[Array]) -> AnyArray:
         sides = zip(self.coordinate_axes.values(), self.along_axes(places), strict=True)
-        indices = np.array([axis.nodes_at(place, ROUND_TRIP * self.is_spherical) for axis, place in sides])
+        moved = ROUND_TRIP if self.is_spherical else 0.0
+        indices = np.array([axis.nodes_at(place, moved) for axis, place in sides])
         if self.is_spherical:  # at a pole, every longitude is the same place
             indices[0, (places[0] == 0) & (places[1] == 0)] = 0
         return np.where(indices.min(axis=0) < 0, -1, np.ravel_multi_index(tuple(indices[::-1]), self.shape, "clip"))
@@ -211,6 +246,8 @@ class Grid(Domain):
     def _with(self, axes: Iterable[Axis]) -> "Grid":
         grid = copy(self)
         grid.mask = None
+        grid.row_labels = None
+        grid.released_labels = {}
         grid._set_axes(axes)
         return grid
 
@@ -248,9 +285,10 @@ class Grid(Domain):
             return [(float(axis.min()), float(axis.max())) for axis in self.broadcast_positions()]
         return [(float(ends.min()), float(ends.max())) for ends in self.positions(np.array([0, self.size - 1]))]
 
-    def coordinates(self) -> dict[str, Coordinate]:
+    def coordinates(self) -> dict[str, LabelledArray]:
         return {
-            name: ((name,), self._along(name), {"axis": name.upper()} | self._attributes(name)) for name in self.dims
+            name: LabelledArray((name,), self._along(name), {"axis": name.upper()} | self._attributes(name))
+            for name in self.dims
         } | self._crs_coordinate()
 
     def settings(self) -> dict[str, Any]:
@@ -260,6 +298,7 @@ class Grid(Domain):
     def __repr__(self) -> str:
         steps = (axis.step for axis in self.coordinate_axes.values())
         spacing = ", ".join("uneven" if step is None else f"{step:.4g}" for step in steps)
-        units = " degrees" if self.is_spherical else f" {self.units}" if self.units else ""
+        label = "degrees" if self.is_spherical else self.units
+        units = f" {label}" if label else ""
         masked = "" if self.mask is None else f", {self.size - existing_count(self):,} of them masked"
         return f"Grid of {by(self.shape[::-1])} nodes in {', '.join(self.names)} with spacing {spacing}{units}{masked}"

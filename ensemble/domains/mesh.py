@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from copy import copy
 from itertools import groupby
 from os import PathLike
 from typing import Any, Self
@@ -21,6 +22,8 @@ log = logging.getLogger("ensemble")
 _PLACES = ("cells", "nodes")
 # A coordinate counts as zero up to this fraction of the mesh's extent, which allows for a CAD program's rounding.
 _FLAT = 1e-9
+# The relative error of a centroid, with room for a polygon of many corners.
+_ROUNDING = 1e-14
 
 
 class Mesh(Points):
@@ -35,11 +38,12 @@ class Mesh(Points):
         The x, y and z of each node. A flat mesh with z = 0 has the axes x and y, and one with y = 0 has x and z.
     cells : dict, or list of pairs
         For each type of cell, an array with a row of node indices for each cell, counted from 0. The types have
-        meshio's names, such as "triangle", "quad8" or "tetra10". Only those of the highest dimension are cells: the
-        lines around a surface and the faces of a volume are left out.
+        meshio's names, such as "triangle", "quad8" or "tetra10". The rows of "polygon" may differ in length. Only
+        those of the highest dimension are cells: the lines around a surface and the faces of a volume are left out.
     at : {"cells", "nodes"}
-        Where the field has its values. A cell's value is that at the mean of its corners, not an average over the
-        cell. Every node has a value, also one that no cell uses, so the numbering stays that of `vertices`.
+        Where the field has its values. A cell's value is that at the mean of its corners, or at the centroid of a
+        "polygon", and not an average over the cell. Every node has a value, also one that no cell uses, so the
+        numbering stays that of `vertices`.
     units, crs : optional
         Labels for the coordinates, as for a `Grid`.
 
@@ -62,6 +66,7 @@ class Mesh(Points):
     """
 
     section = "mesh"
+    shown_attributes = ("vertices", "cells", "at")
 
     def __init__(
         self, vertices: Any, cells: Any, at: str = "cells", *, units: str | None = None, crs: Any = None
@@ -73,6 +78,7 @@ class Mesh(Points):
         self.vertices: Array = nodes[:, axes]
         self.vertices.flags.writeable = False
         places = self.vertices if self.at == "nodes" else self._centres()
+        self._has_centroids = self.at == "cells" and self._has_polygons and bool((places != self._corner_means()).any())
         columns: dict[str, Any] = {AXIS_NAMES[axis]: column for axis, column in zip(axes, places.T, strict=True)}
         super().__init__(**columns, units=units, crs=crs)
 
@@ -124,9 +130,10 @@ class Mesh(Points):
         dimension = shape_of(self.cells[0][0]).dimension
         unused = np.count_nonzero(~_is_used(len(self.vertices), self.cells))
         if dimension < self.ndim:
-            found, wanted = ("lines", "surfaces") if dimension == 1 else ("surfaces", "volumes")
+            present = "lines" if dimension == 1 else "surfaces"
+            lacking = "surfaces" if dimension == 1 else "volumes"
             log.warning(
-                "%s has no %s, so its %s are taken as the cells, in %d-d space.", name, wanted, found, self.ndim
+                "%s has no %s, so its %s are taken as the cells, in %d-d space.", name, lacking, present, self.ndim
             )
         elif unused > 5 + len(self.vertices) // 100:
             log.warning(
@@ -142,9 +149,34 @@ class Mesh(Points):
             raise InputError('is missing. Name the mesh, as in file = "slope.msh".', "file")
         return cls.read(table["file"], **{key: value for key, value in table.items() if key != "file"})
 
-    def _centres(self) -> Array:
+    @property
+    def _has_polygons(self) -> bool:
+        return any(shape_of(name).corners is None for name, _ in self.cells)
+
+    def _corner_means(self) -> Array:
         corners = (nodes[:, : shape_of(name).corners].T for name, nodes in self.cells)
         return np.concatenate([sum(self.vertices[corner] for corner in block) / len(block) for block in corners])
+
+    def _centres(self) -> Array:
+        centres = self._corner_means()
+        first = 0
+        for name, nodes in self.cells:
+            block = centres[first : first + len(nodes)]
+            if shape_of(name).corners is None:  # hanging nodes would pull the mean to their side
+                block += _centroid_shifts(self.vertices[nodes] - block[:, None], block)
+            first += len(nodes)
+        return centres
+
+    def as_released(self) -> Self:
+        """Earlier releases put a polygon's value at the mean of its corners."""
+        if not self._has_centroids:
+            return self
+        mesh = copy(self)
+        mesh._has_centroids = False
+        means = np.ascontiguousarray(self._corner_means().T)
+        means.flags.writeable = False
+        mesh.columns = dict(zip(self.names, means, strict=True))
+        return mesh
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that make this mesh again. The vertices have x, y and z, with zeros for an axis it lacks."""
@@ -155,10 +187,14 @@ class Mesh(Points):
     def settings(self) -> dict[str, Any]:
         counts = {"cells": sum(len(nodes) for _, nodes in self.cells), "nodes": len(self.vertices)}
         content = checksum([self.vertices, *(nodes for _, nodes in self.cells)])
-        return {"mesh": {"at": self.at, "axes": list(self.names), **counts, "sha256": content} | self._labels()}
+        table = {"at": self.at, "axes": list(self.names), **counts, "sha256": content}
+        if self._has_centroids:
+            table["polygons"] = "centroids"
+        return {"mesh": table | self._labels()}
 
     def __repr__(self) -> str:
-        cells, nodes = sum(len(nodes) for _, nodes in self.cells), len(self.vertices)
+        cells = sum(len(nodes) for _, nodes in self.cells)
+        nodes = len(self.vertices)
         size = f"{counted(cells, 'cell')} and {counted(nodes, 'node')}"
         return f"Mesh of {size} in {', '.join(self.names)}, with values at the {self.at}"
 
@@ -172,7 +208,8 @@ def _vertices(value: object) -> Array:
         raise InputError("are missing. A mesh needs nodes and cells.")
     if nodes.ndim != 2 or nodes.shape[1] > 3:
         raise InputError(f"are {shown(value)}. Give a row of one to three coordinates for each node.")
-    if not (is_finite := (np.abs(nodes) <= 1e60).all(axis=1)).all():
+    is_finite = (np.abs(nodes) <= 1e60).all(axis=1)
+    if not is_finite.all():
         raise InputError(f"include {nodes[np.argmin(is_finite)].tolist()}. Give finite coordinates for every node.")
     return nodes
 
@@ -180,9 +217,10 @@ def _vertices(value: object) -> Array:
 def _highest_cells(cells: Any, node_count: int) -> tuple[CellBlock, ...]:
     """The cells of the highest dimension in their order, with neighbouring blocks of one type joined."""
     try:
-        given = [(str(name), nodes) for name, nodes in (cells.items() if isinstance(cells, Mapping) else cells)]
-        dimension = max((shape_of(name).dimension for name, nodes in given if len(nodes)), default=0)
-        blocks = [(name, np.asarray(nodes)) for name, nodes in given if shape_of(name).dimension == dimension]
+        by_type = [(str(name), nodes) for name, nodes in (cells.items() if isinstance(cells, Mapping) else cells)]
+        dimension = max((shape_of(name).dimension for name, nodes in by_type if len(nodes)), default=0)
+        highest = [(name, nodes) for name, nodes in by_type if shape_of(name).dimension == dimension]
+        blocks = [(name, rows) for name, nodes in highest for rows in _even_rows(name, nodes)]
     except InputError:
         raise
     except (TypeError, ValueError):
@@ -204,6 +242,31 @@ def _highest_cells(cells: Any, node_count: int) -> tuple[CellBlock, ...]:
     return tuple(joined)
 
 
+def _even_rows(name: str, nodes: Any) -> list[AnyArray]:
+    """The cells as arrays. Polygons take another one wherever their number of corners changes."""
+    if shape_of(name).corners or (isinstance(nodes, np.ndarray) and nodes.dtype != object):
+        return [np.asarray(nodes)]
+    return [np.array(list(rows)) for _, rows in groupby(nodes, len)]
+
+
+def _centroid_shifts(corners: Array, means: Array) -> Array:
+    """From the mean of each polygon's corners to its centroid. `corners` has them as (polygon, corner, axis), less it.
+
+    It is zero for a polygon without area, and where it is only rounding, so that regular polygons keep their values.
+    """
+    spatial = np.pad(corners, [(0, 0), (0, 0), (0, 3 - corners.shape[2])])
+    normals = np.cross(spatial, np.roll(spatial, -1, axis=1))
+    # Signed, for polygons that are not convex, and each times the whole area.
+    weights = (normals * normals.sum(axis=1, keepdims=True)).sum(axis=2)
+    total = weights.sum(axis=1)
+    radius = np.abs(corners).max(axis=(1, 2))
+    has_area = total > (_FLAT * radius**2) ** 2
+    moments = (weights[..., None] * (corners + np.roll(corners, -1, axis=1))).sum(axis=1) / 3
+    shifts = moments / np.where(has_area, total, np.inf)[:, None]
+    rounding = _ROUNDING * (radius + np.abs(means).max(axis=1))
+    return np.where((np.abs(shifts).max(axis=1) > rounding)[:, None], shifts, 0.0)
+
+
 def _is_used(node_count: int, cells: tuple[CellBlock, ...]) -> AnyArray:
     is_used = np.zeros(node_count, bool)
     for _, nodes in cells:
@@ -214,6 +277,7 @@ def _is_used(node_count: int, cells: tuple[CellBlock, ...]) -> AnyArray:
 def _axes_spanned(vertices: Array, cells: tuple[CellBlock, ...]) -> list[int]:
     """The columns of `vertices`, without those that are zero at every node that a cell uses."""
     used = vertices[_is_used(len(vertices), cells)]
-    if not (extent := np.ptp(used, axis=0).max()):
+    extent = np.ptp(used, axis=0).max()
+    if not extent:
         raise InputError("all lie at one place. Check their coordinates.", "vertices")
     return [axis for axis, largest in enumerate(np.abs(used).max(axis=0)) if largest > _FLAT * extent]

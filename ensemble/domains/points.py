@@ -5,16 +5,18 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ensemble.core.errors import InputError, shown, suggest
+from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import AXIS_NAMES, checked, number, text
 from ensemble.core.user_code import input_file
 from ensemble.core.wording import counted
-from ensemble.domains.domain import Coordinate, Domain
+from ensemble.domains.domain import Domain
 from ensemble.domains.sphere import SPHERE_NAMES, given_coordinates
+from ensemble.io.reading.row_labels import shared_row_labels
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array
 
 log = logging.getLogger("ensemble")
@@ -51,7 +53,8 @@ class Points(Domain):
     """
 
     section = "points"
-    shown_in_help = ("read",)
+    shown_in_help: ClassVar[tuple[str, ...]] = ("read",)
+    shown_attributes: ClassVar[tuple[str, ...]] = ("columns",)
 
     def __init__(
         self,
@@ -66,13 +69,15 @@ class Points(Domain):
         **unknown: object,
     ) -> None:
         self._label(units, crs, unknown)
-        given = given_coordinates(x, y, z, lon, lat)
-        self.columns = {name: checked(name, _column, value) for name, value in given.items()}
+        coordinates = given_coordinates(x, y, z, lon, lat)
+        self.columns = {name: checked(name, _column, value) for name, value in coordinates.items()}
         if not self.columns:
             raise InputError("is missing. Give the points' coordinates, such as x = [0.0, 0.4, 1.0].", "x")
-        if len(lengths := {len(column) for column in self.columns.values()}) > 1:
+        lengths = {len(column) for column in self.columns.values()}
+        if len(lengths) > 1:
             counts = ", ".join(f"{len(column)} in {name}" for name, column in self.columns.items())
             raise InputError(f"differ in number: {counts}. Give one for each point on every axis.", "coordinates")
+        self.row_labels = shared_row_labels(coordinates)
         self.names = tuple(self.columns)
         self.dims = ("point",)
         self.shape = (lengths.pop(),)
@@ -131,11 +136,14 @@ class Points(Domain):
             log.warning(note)
         columns: dict[str, Any] = table.values
         try:
-            return cls(**columns, units=units, crs=crs)
+            points = cls(**columns, units=units, crs=crs)
         except InputError as error:
             if error.key not in columns:
                 raise
             raise InputError(f"{table.name}: {error}") from None
+        if hasattr(path, "iloc"):
+            points.row_labels = path.index[np.asarray(table.rows) - 1]
+        return points
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Self:
@@ -158,18 +166,18 @@ class Points(Domain):
         distinct, firsts = np.unique(np.column_stack(self.positions()), axis=0, return_index=True)
         wanted = np.column_stack(places)
         nearest = KDTree(distinct, balanced_tree=False).query(wanted)[1]
-        found = distinct[nearest]
+        closest = distinct[nearest]
         slack = 8 * EPSILON * np.abs(distinct).max(axis=0) + 1e-12 * np.ptp(distinct, axis=0)
-        apart = np.abs(wanted - found)
+        apart = np.abs(wanted - closest)
         # Either may have been kept in single precision.
         with np.errstate(over="ignore"):
-            is_single = (wanted.astype(np.float32) == found) | (found.astype(np.float32) == wanted)
+            is_single = (wanted.astype(np.float32) == closest) | (closest.astype(np.float32) == wanted)
         is_node = (apart <= slack) | (is_single & (apart <= 1e-5 * np.ptp(distinct, axis=0)))
         return np.where(is_node.all(axis=1), firsts[nearest], -1)
 
-    def coordinates(self) -> dict[str, Coordinate]:
+    def coordinates(self) -> dict[str, LabelledArray]:
         return {
-            name: (self.dims, column, self._attributes(name)) for name, column in self.columns.items()
+            name: LabelledArray(self.dims, column, self._attributes(name)) for name, column in self.columns.items()
         } | self._crs_coordinate()
 
     def settings(self) -> dict[str, Any]:
@@ -200,10 +208,10 @@ def checksum(arrays: Iterable[AnyArray]) -> str:
 
 
 def _column(value: object) -> Array:
-    given = np.asarray([number(item) for item in value] if isinstance(value, list | tuple) else value)
-    if given.ndim != 1 or given.size == 0 or given.dtype.kind not in "iuf":
+    written = np.asarray([number(item) for item in value] if isinstance(value, list | tuple) else value)
+    if written.ndim != 1 or written.size == 0 or written.dtype.kind not in "iuf":
         raise InputError(f"is {shown(value)}. Give a flat list of numbers, one for each point.")
-    number(np.abs(given).max())
-    column = given.astype(np.float64)
+    number(np.abs(written).max())
+    column = written.astype(np.float64)
     column.flags.writeable = False
     return column

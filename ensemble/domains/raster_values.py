@@ -8,36 +8,48 @@ import numpy as np
 from ensemble.core.errors import InputError
 from ensemble.core.machine import require_memory
 from ensemble.domains.domain import Domain
-from ensemble.io.reading.rasters import read_raster
+from ensemble.io.reading.rasters import Raster, read_raster
 from ensemble.numerics.arrays import Array, open_mesh
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".asc")
-_ROUNDING = 1e-6  # of a cell, by which a node on the raster's edge may lie outside it
+_ROUNDING = 1e-6  # of a cell, by which a node on an edge may lie to either side of it
 
 
-def raster_values(name: str | Path, domain: Domain) -> Array:
-    """The value of the cell in which each node lies, or NaN. The array broadcasts to the domain's shape."""
-    path, raster, values = read_raster(name)
+def raster_values(name: str | Path, domain: Domain) -> tuple[Array, Array]:
+    """The value of the cell in which each node lies, or NaN, and the same as earlier releases gave it.
+
+    A node on an edge takes the later cell of the file. Those releases left that to rounding. The arrays broadcast to
+    the domain's shape.
+    """
+    raster = read_raster(name)
+    _warn_of_other_crs(raster.path, raster.arguments["crs"], domain.crs)
+    return _at_nodes(raster, domain, _ROUNDING), _at_nodes(raster.released or raster, domain, 0.0)
+
+
+def _at_nodes(source: Raster, domain: Domain, nudge: float) -> Array:
+    path = source.path
+    raster = source.arguments
+    values = source.values
     plan = ("lon", "lat") if domain.is_spherical else ("x", "y")
     if values is None or not set(plan) <= set(domain.names):
         cause = "is a NetCDF file" if values is None else f"is a map, but the axes are {', '.join(domain.names)}"
         raise InputError(f"names {path}, which {cause}. Give the values as an array, or in a .npy file.")
-    _warn_of_other_crs(path, raster["crs"], domain.crs)
     if domain.coordinate_axes:
         axes = open_mesh([domain.coordinate_axes[dim].coordinates for dim in domain.dims])
         east, north = (axes[domain.dims.index(axis)] for axis in plan)
-        require_memory(24 * east.size * north.size, f"the values of {path.name}", "Give a function of x and y")
+        require_memory(32 * east.size * north.size, f"the values of {path.name}", "Give a function of x and y")
     else:
         east, north = domain.node_coordinates()[:2]
     x, y = (raster[axis] for axis in (("lon", "lat") if "lon" in raster else ("x", "y")))
     if domain.is_spherical:
         west = min(x["start"], x["start"] + x["step"] * (x["size"] - 1)) - (0.5 + _ROUNDING) * abs(x["step"])
         east = west + (east - west) % 360
-    is_inside, cells = np.array(True), []
+    is_inside = np.array(True)
+    cells = []
     for axis, places in ((y, north), (x, east)):
         from_edge = (places - axis["start"]) / axis["step"] + 0.5
         is_inside = is_inside & (from_edge >= -_ROUNDING) & (from_edge <= axis["size"] + _ROUNDING)
-        cells.append(np.clip(from_edge, 0, axis["size"] - 1).astype(int))
+        cells.append(np.clip(from_edge + nudge, 0, axis["size"] - 1).astype(int))
     if not is_inside.any():
         raise InputError(
             f"names {path}, which covers none of the nodes: its first cell is at ({x['start']:.8g}, {y['start']:.8g}). "

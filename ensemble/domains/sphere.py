@@ -3,6 +3,8 @@
 Covariances see Cartesian positions in km, so a distance is the straight chord through the sphere. Every covariance that
 is valid in three dimensions is then valid on the sphere (Yadrenko 1983, Spectral Theory of Random Fields). That is not
 so along great circles, where the Gaussian model and the smoother Matérn models fail (Gneiting 2013, Bernoulli 19).
+
+A chord is shorter than the great circle by 0.1 % at 1,000 km, and by 2.5 % at 5,000 km.
 """
 
 from collections.abc import Mapping, Sequence
@@ -52,7 +54,10 @@ def given_coordinates(x: Any, y: Any, z: Any, lon: Any, lat: Any) -> dict[str, A
 
 def check_degrees(lon: Array, lat: Array) -> None:
     for name, values, limit in (("lon", lon, 720), ("lat", lat, 90)):
-        if np.size(values) and abs(worst := np.ravel(values)[np.abs(values).argmax()]) > limit + _PAST_POLE:
+        if not np.size(values):
+            continue
+        worst = np.ravel(values)[np.abs(values).argmax()]
+        if abs(worst) > limit + _PAST_POLE:
             raise InputError(
                 f"has {worst:.8g}, which is not between -{limit} and {limit} degrees. Check that lon and lat are not "
                 "swapped. Projected coordinates go in x and y.",
@@ -67,15 +72,18 @@ def cartesian(lon: Array, lat: Array) -> list[Array]:
     """
     from scipy.special import cosdg, sindg  # exact at multiples of 90°
 
-    lon, lat = np.mod(lon, 360).round(DECIMALS) % 360, np.clip(lat, -90, 90).round(DECIMALS)
+    lon = np.mod(lon, 360).round(DECIMALS) % 360
+    lat = np.clip(lat, -90, 90).round(DECIMALS)
     from_axis = RADIUS * cosdg(lat)
     return [from_axis * cosdg(lon) + 0.0, from_axis * sindg(lon) + 0.0, RADIUS * sindg(lat) + 0.0]  # never -0.0
 
 
 def degrees(positions: Sequence[Array], near: Array) -> list[Array]:
     """The longitudes and latitudes of positions. Of a place's longitudes, the one closest to those of `near` counts."""
-    (x, y, z), middle = positions, (near.min() + near.max()) / 2
-    lon, lat = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+    x, y, z = positions
+    middle = (near.min() + near.max()) / 2
+    lon = np.degrees(np.arctan2(y, x))
+    lat = np.degrees(np.arctan2(z, np.hypot(x, y)))
     lon = lon - 360 * np.floor((lon - middle + 180 + ROUND_TRIP) / 360)
     return [lon.round(DECIMALS - 1), lat.round(DECIMALS - 1)]
 
@@ -89,12 +97,12 @@ def longitude_axis(value: Any) -> Axis:
     try:
         return _closed(Axis.parse(value))
     except InputError:
-        given = np.asarray([number(node) for node in value] if isinstance(value, list | tuple) else value)
-        if given.ndim != 1 or given.dtype.kind not in "iuf" or not (np.abs(np.diff(given * 1.0)) > 180).any():
+        written = np.asarray([number(node) for node in value] if isinstance(value, list | tuple) else value)
+        if written.ndim != 1 or written.dtype.kind not in "iuf" or not (np.abs(np.diff(written * 1.0)) > 180).any():
             raise
-    turns = np.append(0, np.cumsum(np.rint(np.diff(given * 1.0) / 360)))
-    unwrapped = (given - 360 * turns).astype(given.dtype if given.dtype.kind == "f" else float)
-    return replace(_closed(Axis.parse(unwrapped)), labels=given.astype(float))
+    turns = np.append(0, np.cumsum(np.rint(np.diff(written * 1.0) / 360)))
+    unwrapped = (written - 360 * turns).astype(written.dtype if written.dtype.kind == "f" else float)
+    return replace(_closed(Axis.parse(unwrapped)), labels=written.astype(float))
 
 
 def _closed(axis: Axis) -> Axis:
@@ -102,5 +110,6 @@ def _closed(axis: Axis) -> Axis:
     if axis.given is None or not axis.step or axis.size < 3 or abs(axis.step) > 180:
         return axis
     closed = replace(axis, step=360 / round(360 / axis.step))
-    own, other = (np.abs(item.positions - axis.given).max() for item in (axis, closed))
-    return closed if other <= 2 * own + 1e-12 else axis
+    misfit = np.abs(axis.positions - axis.given).max()
+    closed_misfit = np.abs(closed.positions - axis.given).max()
+    return closed if closed_misfit <= 2 * misfit + 1e-12 else axis

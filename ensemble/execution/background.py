@@ -8,7 +8,8 @@ from typing import TypeVar
 
 Value = TypeVar("Value")
 
-_FIRST_REMINDER_SECONDS, _LONGEST_GAP_SECONDS = 15.0, 600.0
+_FIRST_REMINDER_SECONDS = 15.0
+_LONGEST_GAP_SECONDS = 600.0
 
 
 def in_background(call: Callable[[], Value]) -> Future[Value]:
@@ -29,7 +30,8 @@ class Wait:
     """Times a wait, and says when to remind the user of it: after 15 s, and then at growing intervals."""
 
     def __init__(self) -> None:
-        self._began, self._next_reminder = time.monotonic(), _FIRST_REMINDER_SECONDS
+        self._began = time.monotonic()
+        self._next_reminder = _FIRST_REMINDER_SECONDS
 
     @property
     def seconds(self) -> float:

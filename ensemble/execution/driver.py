@@ -1,4 +1,7 @@
-"""The driver's loop: cut the realizations into tasks, keep a few in flight, and take their results in order."""
+"""The driver's loop: cut the realizations into tasks, keep a few in flight, and take their results in order.
+
+A task takes about 0.6 s on a small cluster and 10 s on 1,000 cores, so that the scheduler can keep up.
+"""
 
 import math
 import time
@@ -8,19 +11,36 @@ from typing import Any
 
 from ensemble.core.machine import memory_limit
 from ensemble.core.progress import progress
-from ensemble.execution.executor import Executor, Span, executor_for
+from ensemble.execution.executor import Executor, Span
+from ensemble.execution.executor_choice import executor_for
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import Job, Part
 
-_TASK_SECONDS, _SECONDS_FOR_EACH_SLOT, _SHORTEST_TASK = 0.6, 0.01, 0.05
-_POLL_SECONDS, _GRACE_SECONDS, _FIRST_TASK_SECONDS = 0.1, 2.0, 5.0
-# A slot is a place for one running task. A cluster grows until each slot has about this much work left.
+# A slot is a place for one running task. A task takes the first of these times, or the second for each slot.
+_TASK_SECONDS = 0.6
+_SECONDS_FOR_EACH_SLOT = 0.01
+# Towards the end of a run tasks shrink to this, below which their overhead would count.
+_SHORTEST_TASK = 0.05
+# A cluster grows until each slot has about this much work left.
 _SECONDS_WORTH_A_SLOT = 30.0
 # A model's call gets a task of its own if it takes this long, or the second of these for each slot of a large cluster.
-_LONE_CALL_SECONDS, _LONE_CALL_SECONDS_FOR_EACH_SLOT = 0.05, 0.001
-# Behind a slow call, each slot may finish this many tasks, as long as their results fit in this share of memory.
-_MOST_AHEAD, _MEMORY_SHARE = 1000, 0.25
+_LONE_CALL_SECONDS = 0.05
+_LONE_CALL_SECONDS_FOR_EACH_SLOT = 0.001
+# With each new timing of a model, the earlier ones keep this share of their weight.
+_KEPT_WEIGHT = 0.9
+
+# The driver waits this long for a result before it looks for a signal.
+_POLL_SECONDS = 0.1
+# With a model it looks more often, because later tasks may have ended and left their slots free.
 _MODEL_POLL_SECONDS = 0.02
+# After a signal or the time limit, running tasks have this long to hand in what they have finished.
+_GRACE_SECONDS = 2.0
+# The time limit waits this long for a first result, so that even a very short launch makes progress.
+_FIRST_TASK_SECONDS = 5.0
+
+# Behind a slow call, each slot may finish this many tasks, as long as their results fit in this share of memory.
+_MOST_AHEAD = 1000
+_MEMORY_SHARE = 0.25
 
 
 def task_seconds(slots: int) -> float:
@@ -43,24 +63,27 @@ def parts_of(
     """
     if start >= stop:
         return
-    cutter, done, give_up = _Cutter(job, start, stop, next_check), start, math.inf
+    cutter = _Cutter(job, start, stop, next_check)
+    done = start
+    give_up = math.inf  # the time at which to stop waiting, once an interrupt has come
     with (
         executor_for(job, workers, lambda: cutter.useful_slots(stop - done)) as executor,
         progress(label, start, stop) as show,
     ):
         began = time.monotonic()
-        window, poll = _Window(executor, job), _POLL_SECONDS if job.seconds_each else _MODEL_POLL_SECONDS
+        in_flight = _TasksInFlight(executor, job)
+        poll = _POLL_SECONDS if job.seconds_each else _MODEL_POLL_SECONDS
         while done < stop and time.monotonic() < give_up:
-            # The time limit waits briefly for a first result, so that even a very short launch makes progress.
             has_tried = done > start or time.monotonic() > began + _FIRST_TASK_SECONDS
             if interrupt and math.isinf(give_up) and (interrupt.signal or (interrupt.is_due and has_tried)):
                 executor.hurry()
                 give_up = time.monotonic() + _GRACE_SECONDS
-            while math.isinf(give_up) and cutter.next < stop and window.has_room(cutter.group(executor)):
-                window.submit(cutter.cut(executor))
-            if not window.handles:
+            while math.isinf(give_up) and cutter.next < stop and in_flight.has_room(cutter.group(executor)):
+                in_flight.submit(cutter.cut(executor))
+            if not in_flight.handles:
                 return
-            if part := window.next_part(poll):
+            part = in_flight.next_part(poll)
+            if part:
                 cutter.note(part)
                 done = part.stop
                 yield part
@@ -69,7 +92,7 @@ def parts_of(
             show(done)
 
 
-class _Window:
+class _TasksInFlight:
     """The tasks whose results have not been taken yet, in order.
 
     The calls of a model may differ a hundredfold in length. So for a model only the tasks that are still running count
@@ -77,17 +100,19 @@ class _Window:
     """
 
     def __init__(self, executor: Executor, job: Job) -> None:
-        self.executor, self.looks_ahead = executor, job.seconds_each is None
-        self.tasks_for_each_slot = 2 + job.runs_elsewhere  # one more is being made ready
+        self.executor = executor
+        self.looks_ahead = job.seconds_each is None
+        self.tasks_for_each_slot = 3 if job.runs_elsewhere else 2  # one more is being made ready
         self.handles: deque[Any] = deque()
         self.running: list[tuple[Any, int]] = []  # each with its number of tasks
         self.state_bytes = sum(reducer.task_state_bytes for reducer in job.reducers)
-        self.output_bytes, self.memory = 0, _MEMORY_SHARE * memory_limit() if self.looks_ahead else 0.0
+        self.output_bytes = 0
+        self.memory = _MEMORY_SHARE * memory_limit() if self.looks_ahead else 0.0
 
     def has_room(self, group: int) -> bool:
         slots = self.executor.slots
         if self.looks_ahead and len(self.handles) < min(_MOST_AHEAD * slots, self.memory / self._result_bytes):
-            self.running = [item for item in self.running if not self.executor.is_done(item[0])]
+            self.running = [(handle, tasks) for handle, tasks in self.running if not self.executor.is_done(handle)]
         return sum(tasks for _, tasks in self.running) < self.tasks_for_each_slot * slots + group - 1
 
     @property
@@ -95,14 +120,16 @@ class _Window:
         return 1 + self.state_bytes + self.output_bytes
 
     def submit(self, spans: list[Span]) -> None:
-        self.handles.append(handle := self.executor.submit(spans))
+        handle = self.executor.submit(spans)
+        self.handles.append(handle)
         self.running.append((handle, len(spans)))
 
     def next_part(self, seconds: float) -> Part | None:
-        if part := self.executor.result(self.handles[0], seconds):
-            handle = self.handles.popleft()
-            self.running = [item for item in self.running if item[0] is not handle]
-            rows = [*part.outputs, *(item.row for item in part.outcomes if item.row is not None)]
+        part = self.executor.result(self.handles[0], seconds)
+        if part:
+            taken = self.handles.popleft()
+            self.running = [(handle, tasks) for handle, tasks in self.running if handle is not taken]
+            rows = [*part.outputs, *(outcome.row for outcome in part.outcomes if outcome.row is not None)]
             self.output_bytes = max(self.output_bytes, sum(row.nbytes for row in rows))
         return part
 
@@ -111,8 +138,12 @@ class _Cutter:
     """Cuts the realizations into tasks, by their estimated cost or by the time that the model has taken so far."""
 
     def __init__(self, job: Job, start: int, stop: int, next_check: Callable[[int], int] | None) -> None:
-        self.job, self.next, self.stop, self.next_check = job, start, stop, next_check
-        self.seconds_each, self.longest = job.seconds_each, 1
+        self.job = job
+        self.next = start
+        self.stop = stop
+        self.next_check = next_check
+        self.seconds_each = job.seconds_each
+        self.longest = 1  # the most calls of a model in one task
         self.seconds = self.calls = 0.0  # recent ones, of which older ones count less
 
     def useful_slots(self, left: int) -> int:
@@ -122,7 +153,8 @@ class _Cutter:
     def note(self, part: Part) -> None:
         """Time the model. Tasks grow at most eightfold at a time, in case the first calls were unusually quick."""
         if self.job.seconds_each is None and part.stop > part.start:
-            self.seconds, self.calls = 0.9 * self.seconds + part.seconds, 0.9 * self.calls + part.stop - part.start
+            self.seconds = _KEPT_WEIGHT * self.seconds + part.seconds
+            self.calls = _KEPT_WEIGHT * self.calls + part.stop - part.start
             self.seconds_each = max(self.seconds, 1e-6) / self.calls
             self.longest = max(self.longest, 8 * (part.stop - part.start))
 
@@ -138,7 +170,8 @@ class _Cutter:
         limit = min(self.stop, self.next_check(self.next)) if self.next_check else self.stop
         spans: list[Span] = []
         while self.next < limit and len(spans) < self.group(executor):
-            length, block = self._length(executor.slots), self.job.block
+            length = self._length(executor.slots)
+            block = self.job.block
             end = self.next + length
             if length >= block or self.job.seconds_each is not None:
                 end = max(end // block, self.next // block + 1) * block

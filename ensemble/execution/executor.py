@@ -1,20 +1,18 @@
-"""Where tasks run: on threads of this process, or on a `distributed` cluster."""
+"""Where tasks run: on threads of this process, on a `distributed` cluster, or within one of its tasks."""
 
 import contextvars
 import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from ensemble.core.machine import memory_limit, require_memory, single_blas_thread
+from ensemble.core.machine import memory_limit, require_memory
 from ensemble.execution.job import Job, Part
-from ensemble.execution.simulators.turns import Turns
-from ensemble.execution.simulators.warden import wait_for_cancelled
-from ensemble.reductions.builtin.quantiles import merging_on
+from ensemble.models.simulators.turns import Turns
 
 # The realizations of one task: the first, and one past the last.
 Span = tuple[int, int]
@@ -45,10 +43,12 @@ class Executor(ABC):
 
 class Threads(Executor):
     def __init__(self, job: Job, workers: int) -> None:
-        self.job, self.slots, self.cancelled = job, workers, threading.Event()
+        self.job = job
+        self.slots = workers
+        self.cancelled = threading.Event()
         takes_turns = job.runs_elsewhere and thread_count(job, 2 * workers) == 2 * workers
         self.turns = Turns(workers) if takes_turns else None
-        self.pool = ThreadPoolExecutor(workers * (1 + takes_turns), thread_name_prefix="ensemble")
+        self.pool = ThreadPoolExecutor(2 * workers if takes_turns else workers, thread_name_prefix="ensemble")
 
     def _work(self, start: int, stop: int) -> Part:
         with self.turns.seated(start, stop) if self.turns else nullcontext():
@@ -73,9 +73,26 @@ class Threads(Executor):
         self.cancelled.set()
 
 
-def active_client() -> Any:
-    """The `distributed.Client` that dask would use, if any."""
+def holds_a_worker() -> bool:
+    """Whether this is a task of a `distributed` worker that has not left its pool, as `worker_client` does.
+
+    Such a task must not wait for further tasks: they might need its very thread.
+    """
     if "distributed" not in sys.modules:
+        return False
+    import distributed
+    from distributed.threadpoolexecutor import thread_state
+
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return bool(getattr(thread_state, "proceed", True))
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that is to run our tasks, if any."""
+    if "distributed" not in sys.modules or holds_a_worker():
         return None
     import dask.base
     import distributed
@@ -94,22 +111,3 @@ def thread_count(job: Job, workers: int | None) -> int:
         alone = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
         workers = 1 if alone else dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     return max(1, min(workers, int(0.8 * memory_limit() / job.task_bytes) - 1))
-
-
-@contextmanager
-def executor_for(job: Job, workers: int | None, useful_slots: Callable[[], int]) -> Iterator[Executor]:
-    if client := active_client():
-        from ensemble.execution.remote.on_cluster import on_cluster
-
-        with on_cluster(client, job, useful_slots) as executor:
-            yield executor
-        return
-    threads = Threads(job, thread_count(job, workers))
-    try:
-        with single_blas_thread(), merging_on(threads.slots):
-            yield threads
-    finally:
-        threads.hurry()
-        # Do not wait for a user's model, which may take long. Whatever its task still writes is correct data.
-        threads.pool.shutdown(wait=job.seconds_each is not None, cancel_futures=True)
-        wait_for_cancelled()

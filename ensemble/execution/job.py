@@ -4,41 +4,38 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import repeat
-from typing import Any, Self
+from dataclasses import fields as dataclass_fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ensemble.core.costs import HANDLING_COST, QUANTILE_COST
 from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
-from ensemble.estimators.failures import Failures
-from ensemble.estimators.outputs import Layout
-from ensemble.execution.calls.caller import REALIZATIONS, Caller, CallPolicy, ModelCall
-from ensemble.execution.calls.journal import Outcome
-from ensemble.execution.simulators.host import packed
-from ensemble.execution.simulators.turns import working_time
-from ensemble.generator import Generator
+from ensemble.fields.ensemble import EnsembleDefinition
+from ensemble.fields.generator import Code, Generator
+from ensemble.fields.nodes import Nodes
+from ensemble.models.caller import REALIZATIONS, Caller, CallPolicy, ModelCall
+from ensemble.models.failures import Failures
+from ensemble.models.journal import Outcome
+from ensemble.models.outputs import Layout
+from ensemble.models.simulators.host import packed
+from ensemble.models.simulators.turns import working_time
 from ensemble.numerics.arrays import AnyArray, Array, spans
-from ensemble.numerics.noise import PhiloxNoise
-from ensemble.reductions.reducer import Reducer, States
+from ensemble.numerics.noise import PURPOSES_OF_AN_ENSEMBLE, PhiloxNoise
+from ensemble.reductions.level_reducer import LevelReducer
+from ensemble.reductions.reducer import MergesStates, States
 from ensemble.refinement.refiner import slices
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Series
-from ensemble.tiled_generator import TiledGenerator
 
-_BLOCK_BYTES, _LONGEST_BLOCK, _BLOCK_NANOSECONDS = 2**23, 2**14, 1e9
+# Refining or conditioning a block holds about so many more of its size.
+_COPIES_FOR_KRIGING = 3
 
 # A task calls this between realizations, and stops early if it returns True.
 Cancelled = Callable[[], bool]
-
-
-def block_length(generator: Generator, level: int) -> int:
-    """How many realizations are made and stored together: a power of two, for about 8 MB and at most a second."""
-    by_size = _BLOCK_BYTES / (8 * math.prod(generator.shape(level)))
-    most = min(by_size, _BLOCK_NANOSECONDS / generator.cost(level), _LONGEST_BLOCK)
-    return 1 << max(0, round(math.log2(most) - 0.3), 1 if generator.sampler.batch == 2 and not level else 0)
 
 
 @dataclass
@@ -61,7 +58,7 @@ class Part:
 class Job(ABC):
     """What all tasks of a launch have in common. A task calls `work` for its own range of realizations."""
 
-    reducers: Sequence[Reducer]
+    reducers: Sequence[MergesStates]
     block: int  # realizations that are handled together; a task is best a whole number of blocks
     unit = "realizations"  # what a task's range counts
 
@@ -87,12 +84,14 @@ class Job(ABC):
         """Whether a task returns its values for quantiles, so that its result grows with its length."""
         return any(reducer.keeps_values for reducer in self.reducers)
 
-    def for_shipping(self) -> "Job":
-        """The job as it is sent to a cluster: without what a worker can load for itself."""
-        return self
+    def for_shipping(self) -> Callable[[], "Job"]:
+        """What is sent to a cluster: a function that gives the job there, and loads what a worker can load itself.
+
+        It raises `RunError` if the worker cannot do the job.
+        """
+        return self.arrive
 
     def arrive(self) -> "Job":
-        """Undo `for_shipping` on a worker. Raises `RunError` if the worker cannot do the job."""
         return self
 
     def merge(self, earlier: Part, later: Part) -> Part:
@@ -101,13 +100,23 @@ class Job(ABC):
             return earlier
         if earlier.layout and later.layout and not earlier.layout.matches(later.layout):
             return replace(earlier, failure=earlier.layout.changed_to(later.layout, later.start), is_whole=False)
+        layout = earlier.layout or later.layout
+        if earlier.layout and later.layout:
+            layout = earlier.layout.joined(later.layout)
         states = earlier.states or later.states
         if earlier.states and later.states:
-            states = tuple(r.merge(a, b) for r, a, b in zip(self.reducers, earlier.states, later.states, strict=True))
-        outputs, seconds = earlier.outputs + later.outputs, earlier.seconds + later.seconds
-        layout = earlier.layout or later.layout
-        later = replace(later, outcomes=earlier.outcomes + later.outcomes, failures=earlier.failures + later.failures)
-        return replace(later, start=earlier.start, states=states, outputs=outputs, layout=layout, seconds=seconds)
+            by_level = zip(self.reducers, earlier.states, later.states, strict=True)
+            states = tuple(reducer.merge(first, second) for reducer, first, second in by_level)
+        return replace(
+            later,
+            start=earlier.start,
+            states=states,
+            outputs=earlier.outputs + later.outputs,
+            layout=layout,
+            seconds=earlier.seconds + later.seconds,
+            outcomes=earlier.outcomes + later.outcomes,
+            failures=earlier.failures + later.failures,
+        )
 
 
 @dataclass(frozen=True)
@@ -119,6 +128,14 @@ class Destination:
     generator_name: str
     series: tuple[Series, ...] = ()  # for each level; none if the fields are not kept
     stored: tuple[int, ...] = ()  # realizations that each already holds
+
+    def stores_due(self, first: int) -> dict[int, Series]:
+        """By level, the stores that lack a block which begins at realization `first`."""
+        due = {}
+        for level, (series, stored) in enumerate(zip(self.series, self.stored, strict=True)):
+            if first % series.block == 0 and first >= stored:
+                due[level] = series
+        return due
 
     def confirm(self) -> None:
         """Check that this process sees the run. A worker without the shared mount would otherwise fill its own disk."""
@@ -136,7 +153,7 @@ class EnsembleJob(Job):
     noise: PhiloxNoise
     level: int
     single_precision: bool
-    reducers: Sequence[Reducer] = ()
+    reducers: Sequence[LevelReducer] = ()
     model: ModelCall | None = None
     destination: Destination | None = None
     policy: CallPolicy = field(default_factory=CallPolicy)
@@ -147,6 +164,10 @@ class EnsembleJob(Job):
         """This job with a model. The arguments are those of `ModelCall`."""
         own_process = packed(function, grids, self.generator.variables) if self.policy.records else None
         return replace(self, model=ModelCall(function, grids, first, series, own_process))
+
+    def on_stream(self, stream: int) -> "EnsembleJob":
+        """This job with fields of its own, independent of the ensemble's. numerics/noise.py lists the streams."""
+        return replace(self, noise=replace(self.noise, purpose=stream * PURPOSES_OF_AN_ENSEMBLE))
 
     @property
     def runs_elsewhere(self) -> bool:
@@ -161,7 +182,7 @@ class EnsembleJob(Job):
     def block(self) -> int:  # type: ignore[override]
         if self.destination and self.destination.series:
             return self.destination.series[-1].block
-        return block_length(self.generator, self.level)
+        return self.generator.block_length(self.level)
 
     @property
     def nodes(self) -> int:
@@ -169,31 +190,31 @@ class EnsembleJob(Job):
 
     @property
     def seconds_each(self) -> float | None:
-        handling = HANDLING_COST + QUANTILE_COST * self.keeps_values
-        return None if self.model else 1e-9 * (self.generator.cost(self.level) + handling * self.nodes)
+        if self.model:
+            return None
+        handling = HANDLING_COST + QUANTILE_COST if self.keeps_values else HANDLING_COST
+        return 1e-9 * (self.generator.cost(self.level) + handling * self.nodes)
 
     @property
     def task_bytes(self) -> int:
-        generator, sampler = self.generator, self.generator.sampler
-        copies = 1 + self.single_precision + bool(generator.transform) + 3 * bool(self.level or generator.conditioner)
+        generator = self.generator
+        sampler = generator.sampler
+        copies = 1
+        if self.single_precision:
+            copies += 1
+        if generator.maps:
+            copies += 1
+        if self.level or generator.conditioner:
+            copies += _COPIES_FOR_KRIGING
         fields = sampler.dtype.itemsize * self.block * self.nodes * copies
-        scratch = sampler.scratch_bytes << (self.level * (len(generator.shape(0)) - bool(generator.variables)))
+        scratch = sampler.scratch_bytes << (self.level * len(generator.gaussian_fields.shape(0)))
         return fields + scratch + 2 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
-    def for_shipping(self) -> "EnsembleJob":
-        if self.destination is None or isinstance(self.generator, TiledGenerator):
-            return self
-        return replace(self, generator=Generator(None, (), self.generator.transform))  # type: ignore[arg-type]
-
-    def arrive(self) -> "EnsembleJob":
+    def for_shipping(self) -> Callable[[], "EnsembleJob"]:
+        settings = _settings(self, without="generator")
         if self.destination is None:
-            return self
-        self.destination.confirm()
-        if isinstance(self.generator, TiledGenerator):
-            return self
-        if (generator := RunDirectory(self.destination.folder).load(name := self.destination.generator_name)) is None:
-            raise RunError(f"records/{name}.npz of the run cannot be read. Run again, which writes it anew.")
-        return replace(self, generator=generator.with_code(self.generator.transform))
+            return partial(EnsembleJob, self.generator, **settings)
+        return partial(_with_saved_generator, self.generator.code, self.destination, settings)
 
     def realize(self, first: int, count: int, level: int | None = None) -> list[AnyArray]:
         """`count` realizations from index `first` on, as one array for each level."""
@@ -201,13 +222,18 @@ class EnsembleJob(Job):
         return self.as_stored(self.generator.untransformed(self.noise.skip(first), count, level))
 
     def as_stored(self, untransformed: list[AnyArray]) -> list[AnyArray]:
-        levels = self.generator.transformed(untransformed)
+        return [self.finished(fields, level) for level, fields in enumerate(untransformed)]
+
+    def finished(self, untransformed: AnyArray, level: int) -> AnyArray:
+        """Through the generator's maps and its mask, and in the precision that was asked for."""
+        fields = self.generator.finish(untransformed, Nodes(level))
         if self.single_precision:
-            return [fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32) for fields in levels]
-        return levels
+            return fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32)
+        return fields
 
     def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
-        began, part = working_time(), Part(start, start)
+        began = working_time()
+        part = Part(start, start)
         caller = self.caller() if self.model else None
         # A task within one block writes no fields, and most tasks of a slow model are such.
         if self.destination and any(-start % series.block < stop - start for series in self.destination.series):
@@ -221,42 +247,50 @@ class EnsembleJob(Job):
                 self._reduce(part, levels, gaussian, first)
             if part.stop < last:
                 break
-        part.is_whole, part.seconds = part.stop == stop, working_time() - began
-        part.seconds += caller.seconds_saved if caller else 0.0
+        part.is_whole = part.stop == stop
+        part.seconds = working_time() - began
+        if caller:
+            part.seconds += caller.seconds_saved
         return part
 
     def _reduce(self, part: Part, levels: list[AnyArray], gaussian: list[AnyArray], first: int) -> None:
         """Add the block that begins at `first` to the part's sums: the values as stored, but in double precision."""
-        count, refiner = part.stop - first, self.generator.refiner
+        count = part.stop - first
+        refinement = self.generator.gaussian_fields.refinement
         levels = [np.asarray(fields[:count], np.result_type(fields, float)) for fields in levels]
         # Each level is compared with the one before. For level 1, that is the window of level 0.
-        window: Any = (..., *slices(refiner.window)) if refiner else None
-        coarser = [None, levels[0][window] if refiner else None, *levels[1:]]
-        part.states = tuple(
-            reducer.add(state, levels[at], first, coarser[at], gaussian=gaussian[at][:count] if gaussian else None)
-            for at, (reducer, state) in enumerate(zip(self.reducers, part.states or repeat(None), strict=False))
-        )
+        coarser: list[AnyArray | None] = [None]
+        if refinement:
+            window: Any = (..., *slices(refinement.window))
+            coarser += [levels[0][window], *levels[1:]]
+        states = []
+        for level, reducer in enumerate(self.reducers):
+            state = part.states[level] if part.states else None
+            untransformed = gaussian[level][:count] if gaussian else None
+            states.append(reducer.add(state, levels[level], first, coarser[level], untransformed))
+        part.states = tuple(states)
 
     def _make_and_write(self, first: int, last: int) -> tuple[list[AnyArray], list[AnyArray]]:
         """Return the realizations on each level and, if there is a transform, the same before it.
 
         The task that has a block's first realization writes the whole block, so no chunk is ever written in parts.
         """
-        pairs = zip(self.destination.series, self.destination.stored, strict=True) if self.destination else ()
-        due = {at: series for at, (series, stored) in enumerate(pairs) if first % series.block == 0 and first >= stored}
-        whole = any(series.block == self.block for series in due.values())
-        count = self.block if whole else last - first
+        due = self.destination.stores_due(first) if self.destination else {}
+        writes_whole_block = any(series.block == self.block for series in due.values())
+        count = self.block if writes_whole_block else last - first
         gaussian = self.generator.untransformed(self.noise.skip(first), count, self.level)
         levels = self.as_stored(gaussian)
         for level, series in due.items():
             assert self.destination
             fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]
             series.write(self.destination.folder, first, self.generator.named(fields))
-        return levels, gaussian if self.generator.transform else []
+        return levels, gaussian if any(self.generator.point_maps or ()) else []
 
     def _call(self, caller: Caller, part: Part, levels: list[AnyArray], last: int, cancelled: Cancelled) -> int:
         """Call the model on each realization from the part's end to `last`. Return the first one that is not done."""
-        outcomes, first, reached = [], part.stop, min(last, max(part.stop, caller.call.first))
+        outcomes = []
+        first = part.stop
+        reached = min(last, max(first, caller.call.first))
         try:
             with caller.until(cancelled):
                 while reached < last and not cancelled():
@@ -268,7 +302,7 @@ class EnsembleJob(Job):
             part.outcomes += outcomes
         elif outcomes:
             part.outputs.append(np.array([outcome.row for outcome in outcomes]))
-            part.layout = outcomes[0].layout
+            part.layout = outcomes[-1].layout  # the caller has joined it with those before
         return reached
 
 
@@ -278,7 +312,8 @@ class ListedCallsJob(Job):
 
     ensemble: EnsembleJob
 
-    reducers, block = (), 1
+    reducers = ()
+    block = 1
 
     @property
     def seconds_each(self) -> None:
@@ -292,8 +327,30 @@ class ListedCallsJob(Job):
     def runs_elsewhere(self) -> bool:
         return self.ensemble.runs_elsewhere
 
-    def for_shipping(self) -> Self:
-        return replace(self, ensemble=self.ensemble.for_shipping())
+    def for_shipping(self) -> Callable[[], Job]:
+        return partial(_with_ensemble, type(self), self.ensemble.for_shipping(), _settings(self, without="ensemble"))
 
-    def arrive(self) -> Self:
-        return replace(self, ensemble=self.ensemble.arrive())
+
+def job_of(definition: EnsembleDefinition, generator: Generator, level: int | None = None) -> EnsembleJob:
+    """A job that only makes realizations, up to the ensemble's finest level or another."""
+    level = definition.levels if level is None else level
+    return EnsembleJob(generator, PhiloxNoise(definition.seed), level, definition.dtype == "float32")
+
+
+def _settings(job: EnsembleJob | ListedCallsJob, without: str) -> dict[str, Any]:
+    names = [declared.name for declared in dataclass_fields(job)]
+    return {name: getattr(job, name) for name in names if name != without}
+
+
+def _with_saved_generator(code: Code, destination: Destination, settings: dict[str, Any]) -> EnsembleJob:
+    destination.confirm()
+    saved = RunDirectory(destination.folder).load(destination.generator_name)
+    if saved is None:
+        raise RunError(
+            f"records/{destination.generator_name}.npz of the run cannot be read. Run again, which writes it anew."
+        )
+    return EnsembleJob(saved.with_code(code), **settings)
+
+
+def _with_ensemble(kind: type[ListedCallsJob], arrive: Callable[[], EnsembleJob], settings: dict[str, Any]) -> Job:
+    return kind(arrive(), **settings)

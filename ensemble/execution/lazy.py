@@ -10,15 +10,16 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ensemble.core.errors import InputError
-from ensemble.execution.remote.shipping import Parcel
+from ensemble.core.parcel import Parcel
 from ensemble.numerics.arrays import AnyArray
-from ensemble.numerics.boxes import Box, box_of
+from ensemble.numerics.boxes import Box
 
 Value = TypeVar("Value")
 MakeRows = Callable[[int, int], AnyArray]
 
 _BUILT: OrderedDict[str, Any] = OrderedDict()
 _BUILDING = threading.Lock()
+# Enough for the few ensembles that one computation combines, without keeping every sampler that a worker has seen.
 _MOST_BUILT = 4
 
 
@@ -26,7 +27,9 @@ class PerProcess(Generic[Value]):
     """A large value, such as a sampler, that is not sent to other processes: each builds its own copy, once."""
 
     def __init__(self, value: Value | None, build: Callable[[], Value], token: str = "") -> None:
-        self.value, self.build, self.token = value, build, token or uuid.uuid4().hex
+        self.value = value
+        self.build = build
+        self.token = token or uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PerProcess, (None, self.build, self.token)
@@ -50,7 +53,9 @@ class _Sendable:
     """
 
     def __init__(self, make: Any, parcel: Parcel[MakeRows] | None = None) -> None:
-        self.make, self.parcel, self.lock = make, parcel, threading.Lock()
+        self.make = make
+        self.parcel = parcel
+        self.lock = threading.Lock()
 
     def __call__(self, *where: Any) -> AnyArray:
         with self.lock:  # in another process, the first task unpacks it; the scheduler never does
@@ -74,9 +79,14 @@ def _refuse(problem: str, *where: Any) -> AnyArray:
 
 def lazy_rows(make: MakeRows, shape: tuple[int, ...], dtype: Any, block: int, name: str) -> Any:
     """A dask array in chunks of `block` rows. `make(first, count)` returns `count` rows, starting at row `first`."""
-    from ensemble.execution.selection import Rows, selectable  # dask.array is slow to import
+    from ensemble.execution.box_array import Source  # dask.array is slow to import
 
-    return selectable(Rows(_Sendable(make), shape, np.dtype(dtype)), block, name)
+    make_box = partial(_rows_in, _Sendable(make))
+    return Source(make_box, shape, np.dtype(dtype), (block, *shape[1:]), name, makes_whole_rows=True).as_dask()
+
+
+def _rows_in(make: MakeRows, box: Box) -> AnyArray:
+    return make(box[0].start, len(box[0]))
 
 
 def lazy_windows(
@@ -87,7 +97,10 @@ def lazy_windows(
     name: str,
     has_rows: bool = True,
 ) -> Any:
-    """A dask array in chunks along every axis. `make(box)` returns the values in any box that lies within a chunk."""
-    from ensemble.execution.tiles.windows import Windows
+    """A dask array in chunks along every axis. `make(box)` returns the values in any box that lies within a chunk.
 
-    return Windows(_Sendable(make), box_of(shape), np.dtype(dtype), chunk, has_rows).as_dask(name)
+    `has_rows` says that the first axis counts realizations, of which those between the selected ones are not made.
+    """
+    from ensemble.execution.box_array import Source
+
+    return Source(_Sendable(make), shape, np.dtype(dtype), chunk, name, skips_rows=has_rows).as_dask()

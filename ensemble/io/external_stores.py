@@ -3,7 +3,7 @@
 import json
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from ensemble.core.errors import InputError, suggest
 from ensemble.io.exports import export_statistics
+from ensemble.io.reading.cf import mappings_of
 from ensemble.reductions.labelling import dataset
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import LocalFolder
@@ -22,7 +23,8 @@ _MARK = {"source": "ensemble reduce"}
 
 def _open(store: str) -> xr.Dataset:
     folder = folder_at(store, "the store")
-    if not (names := set(folder.names())):
+    names = set(folder.names())
+    if not names:
         raise InputError(f"{store} does not exist, or is empty. Check the path.")
     if "run.json" in names:
         raise InputError(
@@ -35,11 +37,9 @@ def _open(store: str) -> xr.Dataset:
     return xr.open_dataset(folder.as_file(), decode_times=False, cache=False)
 
 
-@contextmanager
-def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArray]:
-    """Open the variable `name` lazily. Without a name, open the only one that has realizations along `dim`."""
+def _opened(store: str) -> xr.Dataset:
     try:
-        opened = _open(store)
+        return _open(store)
     except InputError:
         raise
     except Exception as error:  # each of xarray's backends has its own exception classes
@@ -47,15 +47,27 @@ def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArr
         raise InputError(
             f"{store} cannot be opened as a zarr store or a NetCDF file ({cause}). Check the path."
         ) from None
-    with opened:
+
+
+@contextmanager
+def open_variables(store: str, names: Sequence[str]) -> Iterator[xr.Dataset]:
+    """Open the store lazily, with the projections of these variables among its coordinates."""
+    with _opened(store) as opened:
+        mappings = {key for name in names if name in opened for key in mappings_of(opened[name])}
+        yield opened.set_coords([key for key in opened.data_vars if key in mappings])
+
+
+@contextmanager
+def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArray]:
+    """Open the variable `name` lazily. Without a name, open the only one that has realizations along `dim`."""
+    with _opened(store) as opened:
         names = list(map(str, opened.data_vars))
         fitting = [key for key in names if dim in opened[key].dims and opened[key].ndim > 1] or names
         if name not in names and (name is not None or len(fitting) != 1):
             problem = "is missing" if name is None else f"is '{name}', which {store} lacks"
             raise InputError(f"{problem}. {suggest(name or '', names)}", "--variable")
         name = name or fitting[0]
-        mapping = str(opened[name].attrs.get("grid_mapping"))
-        yield opened.set_coords([mapping] if mapping in names else [])[name]
+        yield opened.set_coords([key for key in mappings_of(opened[name]) if key in names])[name]
 
 
 def check_replaceable(output: str) -> None:

@@ -27,7 +27,8 @@ def chunk_sizes(variable: "xr.Variable") -> dict[Hashable, int]:
     These are its chunks, if it has any. A file without chunks is read by slices of its first dimension. An array in
     memory can be read in any way, so its sizes are 1.
     """
-    stored, is_file = variable.encoding.get("preferred_chunks", {}), "source" in variable.encoding
+    stored = variable.encoding.get("preferred_chunks", {})
+    is_file = "source" in variable.encoding
     whole = dict(list(variable.sizes.items())[1:]) if is_file and not stored else {}
     sizes = whole | stored | {dim: chunks[0] for dim, chunks in variable.chunksizes.items()}
     return {dim: min(size, int(np.max(sizes.get(dim, 1)))) for dim, size in variable.sizes.items()}
@@ -41,11 +42,13 @@ class Rechunked:
     """The copy: one temporary file of tiles. Each tile is made of whole chunks, with realization as its first axis."""
 
     def __init__(self, variable: "xr.Variable", order: tuple[Hashable, ...], tile_values: int) -> None:
-        self.shape, self.dtype = [variable.sizes[dim] for dim in order], variable.dtype
+        self.shape = [variable.sizes[dim] for dim in order]
+        self.dtype = variable.dtype
         tile = chunk_sizes(variable)
         for dim in reversed(order[1:]):
             tile[dim] = min(variable.sizes[dim], tile[dim] * max(1, tile_values // math.prod(tile.values())))
-        self._file, self._lock = tempfile.TemporaryFile(prefix="ensemble-"), threading.Lock()  # noqa: SIM115
+        self._file = tempfile.TemporaryFile(prefix="ensemble-")  # noqa: SIM115
+        self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
         self._tiles = []
         for box in product(*(spans(0, variable.sizes[dim], tile[dim]) for dim in order)):
@@ -56,7 +59,9 @@ class Rechunked:
     def read(self, first: int, last: int) -> AnyArray:
         values = np.empty((last - first, *self.shape[1:]), self.dtype)
         for offset, ((start, stop), *box) in self._tiles:
-            if (low := max(first, start)) < (high := min(last, stop)):
+            low = max(first, start)
+            high = min(last, stop)
+            if low < high:
                 part = values[(slice(low - first, high - first), *(slice(*ends) for ends in box))]
                 with self._lock:
                     self._file.seek(offset + (low - start) * part[0].nbytes)

@@ -11,6 +11,11 @@ Array = NDArray[np.float64]
 AnyArray = NDArray[Any]
 
 EPSILON = float(np.finfo(np.float64).eps)
+# This many values fit in the CPU's second-level cache, so work is cut into pieces of about this size.
+CACHED_VALUES = 2**15
+# The unit in which the CPU's cache holds memory.
+_CACHE_LINE_BYTES = 64
+_DOUBLE_BYTES = 8
 
 
 def spans(start: int, stop: int, length: int) -> Iterator[tuple[int, int]]:
@@ -30,8 +35,9 @@ def spread_indices(size: int, count: int) -> AnyArray:
 
 def aligned(count: int) -> Array:
     """An empty array that starts on a line of the CPU's cache, so that no vector in it straddles two."""
-    memory = np.empty(count + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :][:count]
+    memory = np.empty(count + _CACHE_LINE_BYTES // _DOUBLE_BYTES)
+    skipped = -memory.ctypes.data % _CACHE_LINE_BYTES // _DOUBLE_BYTES
+    return memory[skipped : skipped + count]
 
 
 def open_mesh(vectors: Sequence[AnyArray]) -> list[AnyArray]:
@@ -46,7 +52,9 @@ def along(axis: int, index: slice | int | AnyArray) -> tuple[Any, ...]:
 
 def slabs(shape: Sequence[int], values: int = 2**18) -> Iterator[slice]:
     """Slices of the first axis that each hold about that many values."""
-    for start, stop in spans(0, shape[0], max(1, values * int(shape[0]) // max(1, math.prod(map(int, shape))))):
+    size = max(1, math.prod(map(int, shape)))
+    thickness = max(1, values * int(shape[0]) // size)
+    for start, stop in spans(0, shape[0], thickness):
         yield slice(start, stop)
 
 
@@ -56,7 +64,3 @@ def tabulate(function: Callable[[list[Array]], Array], vectors: Sequence[Array])
     for slab in slabs(table.shape):
         table[slab] = function(open_mesh([vectors[0][slab], *vectors[1:]]))
     return table
-
-
-# This many values fit in the CPU's second-level cache, so work is cut into pieces of about this size.
-CACHED_VALUES = 2**15

@@ -10,7 +10,11 @@ from ensemble.numerics.arrays import Array
 from ensemble.numerics.jit import kernel
 
 # The table covers arguments from 2⁻⁴⁰ to 2¹⁰. Each octave (a doubling) is cut into equal pieces, one polynomial each.
-_FIRST_OCTAVE, _OCTAVES, _PIECES, _DEGREE = -40, 50, 8, 11
+_FIRST_OCTAVE = -40
+_OCTAVES = 50
+_PIECES = 8
+_DEGREE = 11
+# The largest ν for which a table is made.
 _LARGEST_TABULATED = 10
 
 
@@ -20,7 +24,8 @@ def matern(nu: float, s: Array) -> Array:
         return _direct(nu, s)
     flat = np.ascontiguousarray(s).reshape(-1)
     values = _interpolated(_table(nu), flat) * np.exp(-flat)
-    if (outside := ~(flat >= 2.0**_FIRST_OCTAVE)).any():
+    outside = ~(flat >= 2.0**_FIRST_OCTAVE)
+    if outside.any():
         values[outside] = _direct(nu, flat[outside])
     return np.asarray(np.minimum(values, 1.0)).reshape(np.shape(s))
 
@@ -60,9 +65,12 @@ def _interpolated(table: Array, s: Array) -> Array:
     out = np.zeros(s.size)
     for i in range(s.size):
         mantissa, exponent = math.frexp(s[i])
-        octave, place = exponent - 1 - _FIRST_OCTAVE, (2 * mantissa - 1) * _PIECES
+        octave = exponent - 1 - _FIRST_OCTAVE
+        place = (2 * mantissa - 1) * _PIECES
         if 0 <= octave < _OCTAVES and 0 <= place < _PIECES:
-            piece, x, total = octave * _PIECES + int(place), 2 * (place - int(place)) - 1, 0.0
+            piece = octave * _PIECES + int(place)
+            x = 2 * (place - int(place)) - 1
+            total = 0.0
             for power in range(_DEGREE, -1, -1):
                 total = total * x + table[piece, power]
             out[i] = total

@@ -28,7 +28,7 @@ def size_of(box: Box) -> int:
 def slices_of(box: Box, inside: Box | None = None) -> tuple[slice, ...]:
     """Where the box lies in an array that holds the nodes of a larger box, or all nodes."""
     origins = [side.start for side in inside] if inside else [0] * len(box)
-    return tuple(slice(side.start - at, side.stop - at) for side, at in zip(box, origins, strict=True))
+    return tuple(slice(side.start - origin, side.stop - origin) for side, origin in zip(box, origins, strict=True))
 
 
 def cut_out(values: AnyArray, box: Box) -> AnyArray:
@@ -40,20 +40,25 @@ def cut_out(values: AnyArray, box: Box) -> AnyArray:
 
 def pieces_of(box: Box, tile: Sequence[int]) -> Iterator[Box]:
     """Cut a box at the multiples of `tile`."""
-    sides = ([range(*span) for span in spans(side.start, side.stop, n)] for side, n in zip(box, tile, strict=True))
+    sides = []
+    for side, length in zip(box, tile, strict=True):
+        sides.append([range(start, stop) for start, stop in spans(side.start, side.stop, length)])
     return itertools.product(*sides)
 
 
 def equal_pieces(box: Box, largest: Sequence[int]) -> Iterator[Box]:
     """Cut a box into the fewest pieces of about equal size that are no larger than `largest`."""
-    lengths = (even_length(len(side), most) for side, most in zip(box, largest, strict=True))
-    sides = ([side[at : at + n] for at in range(0, len(side), n)] for side, n in zip(box, lengths, strict=True))
+    sides = []
+    for side, most in zip(box, largest, strict=True):
+        length = even_length(len(side), most)
+        sides.append([side[start : start + length] for start in range(0, len(side), length)])
     return itertools.product(*sides)
 
 
 def even_length(size: int, most: int) -> int:
     """The length, at most `most`, that cuts `size` into the fewest parts and leaves the last one nearly full."""
-    return -(-size // -(-size // most))
+    parts = -(-size // most)  # rounded up
+    return -(-size // parts)
 
 
 def compact_shape(shape: Sequence[int], nodes: int) -> tuple[int, ...]:

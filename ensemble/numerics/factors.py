@@ -9,7 +9,10 @@ from scipy import linalg
 
 from ensemble.numerics.arrays import EPSILON, Array
 
+# The least reciprocal condition number at which a Cholesky factor is trusted.
 _WELL_CONDITIONED = 1e-9
+# Eigenvalues below this share of the largest are rounding errors.
+_ROUNDING = 64 * EPSILON
 
 
 def factor_of(matrix: Array) -> Array:
@@ -17,7 +20,8 @@ def factor_of(matrix: Array) -> Array:
 
     F is the Cholesky factor or the symmetric square root. Both are unique, whereas eigenvectors depend on the LAPACK.
     """
-    if (lower := _cholesky(matrix, 0.0)) is not None:
+    lower = _cholesky(matrix, 0.0)
+    if lower is not None:
         return np.ascontiguousarray(lower.T)
     return symmetric_root(matrix)
 
@@ -30,10 +34,11 @@ def symmetric_root(matrix: Array) -> Array:
 
 def whitening_of(matrix: Array, variance: float) -> Array:
     """A matrix W such that Wᵀ W is the (pseudo-)inverse of the matrix. It turns the data into independent values."""
-    if (lower := _cholesky(matrix, variance)) is not None:
+    lower = _cholesky(matrix, variance)
+    if lower is not None:
         return np.ascontiguousarray(linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0])
     values, vectors = linalg.eigh(matrix, driver="evd")
-    kept = values > 64 * EPSILON * max(values[-1], variance)
+    kept = values > _ROUNDING * max(values[-1], variance)
     return np.ascontiguousarray(vectors.T[kept] / np.sqrt(values[kept, None]))
 
 
@@ -48,4 +53,7 @@ def _cholesky(matrix: Array, least_norm: float) -> Array | None:
     """The lower Cholesky factor, or None if the matrix is singular or nearly so."""
     lower, failed = linalg.lapack.dpotrf(matrix, lower=True)
     norm = max(float(np.abs(matrix).sum(axis=0).max()), least_norm)
-    return None if failed or linalg.lapack.dpocon(lower, norm, uplo="L")[0] < _WELL_CONDITIONED else np.asarray(lower)
+    if failed:
+        return None
+    reciprocal_condition = linalg.lapack.dpocon(lower, norm, uplo="L")[0]
+    return None if reciprocal_condition < _WELL_CONDITIONED else np.asarray(lower)

@@ -38,7 +38,8 @@ class Interpolation(Saveable):
         Wavenumbers are in radians for each fine step, and should be many more than the taps.
         """
         scale = np.sqrt(np.tile(power, 2))[:, None]
-        known, wanted = _waves(wavenumbers, _offsets(taps, stride)), _waves(wavenumbers, np.arange(stride))
+        known = _waves(wavenumbers, _offsets(taps, stride))
+        wanted = _waves(wavenumbers, np.arange(stride))
         return cls(np.ascontiguousarray(np.linalg.lstsq(scale * known, scale * wanted, rcond=1e-13)[0]))
 
     @property
@@ -55,21 +56,24 @@ class Interpolation(Saveable):
 
     def errors(self, wavenumbers: Array) -> Array:
         """For each wave exp(i k x), the largest error at any fine node."""
-        made, largest = _waves(wavenumbers, _offsets(self.taps, self.stride)), np.zeros(len(wavenumbers))
-        for phases in slabs((self.stride, len(made))):
-            wrong = made @ self.weights[:, phases] - _waves(wavenumbers, np.arange(self.stride)[phases])
-            largest = np.maximum(largest, np.hypot(*np.split(wrong, 2)).max(axis=1))
+        coarse_waves = _waves(wavenumbers, _offsets(self.taps, self.stride))
+        largest = np.zeros(len(wavenumbers))
+        for phases in slabs((self.stride, len(coarse_waves))):
+            misfit = coarse_waves @ self.weights[:, phases] - _waves(wavenumbers, np.arange(self.stride)[phases])
+            largest = np.maximum(largest, np.hypot(*np.split(misfit, 2)).max(axis=1))
         return largest
 
     def apply(self, coarse: Array, axis: int, count: int, first: int = 0, out: Array | None = None) -> Array:
         """The fine nodes `first` … `first + count - 1` along one axis."""
-        before, after = coarse.shape[:axis], coarse.shape[axis + 1 :]
+        before = coarse.shape[:axis]
+        after = coarse.shape[axis + 1 :]
         if out is None:
             out = np.empty((*before, count, *after))
         # The kernels check no bounds.
         assert first >= 0 and coarse.shape[axis] >= self.coarse_count(count, first)  # noqa: PT018
         assert out.shape == (*before, count, *after) and out.flags.c_contiguous and out.dtype == float  # noqa: PT018
-        outer, inner = math.prod(before), math.prod(after)
+        outer = math.prod(before)
+        inner = math.prod(after)
         known: Array = np.ascontiguousarray(coarse, float).reshape(outer, coarse.shape[axis], inner)
         if inner == 1:
             padded = np.zeros((self.taps, self.stride + LANES))
@@ -108,53 +112,71 @@ def _waves(wavenumbers: Array, places: AnyArray) -> Array:
 @kernel
 def _along_lines(weights: Array, coarse: Array, out: Array, first: int) -> None:
     """Along the last axis, where one vector holds neighbouring fine nodes. Rows of `weights` end in `LANES` zeros."""
-    taps, width, count = weights.shape[0], weights.shape[1], out.shape[1]
-    stride, factors, values = width - LANES, address(weights), address(out)
+    taps = weights.shape[0]
+    width = weights.shape[1]
+    count = out.shape[1]
+    stride = width - LANES
+    factors = address(weights)
+    values = address(out)
     for line in range(len(out)):
-        cell, phase, done = first // stride, first % stride, 0
+        cell = first // stride
+        phase = first % stride
+        done = 0
         while done < count:
-            total, at, made = filled(0.0), line * count + done, min(LANES, stride - phase, count - done)
+            total = filled(0.0)
+            offset = line * count + done
+            lanes_used = min(LANES, stride - phase, count - done)
             for tap in range(taps):
                 total = fma(load(factors, tap * width + phase), coarse[line, cell + tap], total)
-            # Lanes past `made` are zero. They are stored too where there is room, as that is quicker.
+            # Lanes past `lanes_used` are zero. They are stored too where there is room, as that is quicker.
             if count - done >= LANES:
-                store(values, at, LANES, total)
+                store(values, offset, LANES, total)
             else:
-                for lane in range(made):
+                for lane in range(lanes_used):
                     value = 0.0
                     for tap in range(taps):
                         value = fma(weights[tap, phase + lane], coarse[line, cell + tap], value)
-                    values[at + lane] = value
-            done, phase = done + made, phase + made
+                    values[offset + lane] = value
+            done = done + lanes_used
+            phase = phase + lanes_used
             if phase == stride:
-                cell, phase = cell + 1, 0
+                cell = cell + 1
+                phase = 0
 
 
 @kernel
 def _across_lines(weights: Array, coarse: Array, out: Array, first: int) -> None:
     """Along any other axis, where each fine row is a weighted sum of coarse rows. These may be padded."""
-    (taps, stride), (outer, count, inner) = weights.shape, out.shape
-    known, values, width = address(coarse), address(out), coarse.shape[2]
-    for item in range(outer):
+    taps, stride = weights.shape
+    outer, count, inner = out.shape
+    known = address(coarse)
+    values = address(out)
+    width = coarse.shape[2]
+    for block in range(outer):
         for start in range(0, inner, _COLUMNS):
             stop = min(start + _COLUMNS, inner)
             whole = stop - (stop - start) % (4 * LANES)
             for row in range(count):
-                cell, phase = (first + row) // stride, (first + row) % stride
-                source, target = (item * coarse.shape[1] + cell) * width, (item * count + row) * inner
+                cell = (first + row) // stride
+                phase = (first + row) % stride
+                source = (block * coarse.shape[1] + cell) * width
+                target = (block * count + row) * inner
                 for j in range(start, whole, 4 * LANES):
                     a = b = c = d = filled(0.0)
                     for line in range(0, 4 * LANES, LANES):
                         prefetch(values, target + inner + j + line)
                     for tap in range(taps):
-                        weight, at = weights[tap, phase], source + tap * width + j
-                        a, b = fma(weight, load(known, at), a), fma(weight, load(known, at + LANES), b)
-                        c, d = fma(weight, load(known, at + 2 * LANES), c), fma(weight, load(known, at + 3 * LANES), d)
-                    at = target + j
-                    store(values, at, LANES, a)
-                    store(values, at + LANES, LANES, b)
-                    store(values, at + 2 * LANES, LANES, c)
-                    store(values, at + 3 * LANES, LANES, d)
+                        weight = weights[tap, phase]
+                        offset = source + tap * width + j
+                        a = fma(weight, load(known, offset), a)
+                        b = fma(weight, load(known, offset + LANES), b)
+                        c = fma(weight, load(known, offset + 2 * LANES), c)
+                        d = fma(weight, load(known, offset + 3 * LANES), d)
+                    offset = target + j
+                    store(values, offset, LANES, a)
+                    store(values, offset + LANES, LANES, b)
+                    store(values, offset + 2 * LANES, LANES, c)
+                    store(values, offset + 3 * LANES, LANES, d)
                 for j in range(whole, stop - LANES + 1, LANES):
                     a = filled(0.0)
                     for tap in range(taps):

@@ -89,7 +89,8 @@ class _KernelFiles:
     """
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        self.function, self.folder = function, folder
+        self.function = function
+        self.folder = folder
 
     def _path(self, key: tuple[Any, ...]) -> Path:
         argument_types, processor, *_ = key
@@ -98,7 +99,8 @@ class _KernelFiles:
         return self.folder / f"{self.function.__module__}.{self.function.__name__}-{variant}.kernel"
 
     def _checksum(self, path: Path, content: bytes) -> bytes:
-        checksum, options = hashlib.sha256(path.name.encode()), _file_checksum(__file__)
+        checksum = hashlib.sha256(path.name.encode())
+        options = _file_checksum(__file__)
         for part in (options, *_ingredients(self.function, set()), content):
             checksum.update(part)
         return checksum.digest()
@@ -106,11 +108,13 @@ class _KernelFiles:
     def load(self, key: tuple[Any, ...]) -> Any:
         path = self._path(key)
         data = path.read_bytes()
-        checksum, content = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+        checksum = data[:_CHECKSUM_BYTES]
+        content = data[_CHECKSUM_BYTES:]
         return pickle.loads(content) if checksum == self._checksum(path, content) else None
 
     def save(self, key: tuple[Any, ...], compiled: Any) -> None:
-        path, content = self._path(key), dumps(compiled)
+        path = self._path(key)
+        content = dumps(compiled)
         partial = path.with_suffix(f".{uuid.uuid4().hex[:16]}")
         try:
             partial.write_bytes(self._checksum(path, content) + content)
@@ -128,7 +132,10 @@ def _ingredients(item: object, seen: set[object]) -> Iterator[bytes]:
     elif isinstance(item, tuple):
         for part in item:
             yield from _ingredients(part, seen)
-    elif callable(item) and isinstance(function := inspect.unwrap(item), FunctionType) and function not in seen:
+    elif callable(item):
+        function = inspect.unwrap(item)
+        if not isinstance(function, FunctionType) or function in seen:
+            return
         seen.add(function)
         if not _is_library(function.__module__):
             yield _file_checksum(function.__code__.co_filename)

@@ -19,8 +19,11 @@ ROW = 2 * LANES
 # This many rows fit in the CPU's first-level cache.
 _CACHED_ROWS = 200
 # Sines and cosines of 60°, 72° and 144°.
-_SIN_60, _SIN_72, _SIN_144 = 0.8660254037844386, 0.9510565162951535, 0.5877852522924731
-_COS_72, _COS_144 = 0.30901699437494745, -0.8090169943749475
+_SIN_60 = 0.8660254037844386
+_SIN_72 = 0.9510565162951535
+_SIN_144 = 0.5877852522924731
+_COS_72 = 0.30901699437494745
+_COS_144 = -0.8090169943749475
 
 
 # The radices; the row for each wavenumber; and the twiddle factors exp(2πi k / size), as cosine and sine. It is a plain
@@ -30,7 +33,8 @@ FftPlan = tuple[AnyArray, AnyArray, Array]
 
 @lru_cache(maxsize=32)
 def fft_plan(size: int) -> FftPlan:
-    radices, left = [], size
+    radices = []
+    left = size
     for radix in (5, 4, 3, 2):  # the first stage needs no twiddle factors, so the largest radix goes there
         while left % radix == 0:
             radices.append(radix)
@@ -44,18 +48,30 @@ def fft_plan(size: int) -> FftPlan:
 @kernel
 def invert_strip(strip: Array, first: int, plan: FftPlan) -> None:
     """Replace the modes from row `first` on with Σ mode · exp(2πi k j / size), in the order of j."""
-    radices, size, early, cached = plan[0], len(plan[1]), 0, 1
+    radices = plan[0]
+    size = len(plan[1])
+    early = 0  # the number of stages whose butterflies lie within `cached` rows
+    cached = 1
     while early < len(radices) and cached * radices[early] <= _CACHED_ROWS:
-        early, cached = early + 1, cached * radices[early]
+        cached *= radices[early]
+        early += 1
     # The early stages are finished for each piece while it is in the cache. The last round does the others.
-    values, turns = address(strip), address(plan[2])
+    values = address(strip)
+    turns = address(plan[2])
     for start in range(0, size + 1, cached):
-        stages, span, begin, count = range(early), 1, first + start, cached
+        stages = range(early)
+        span = 1
+        begin = first + start
+        count = cached
         if start == size:
-            stages, span, begin, count = range(early, len(radices)), cached, first, size
+            stages = range(early, len(radices))
+            span = cached
+            begin = first
+            count = size
         for stage in stages:
             radix = radices[stage]
-            turn, step = size // (span * radix), span * ROW
+            turn = size // (span * radix)
+            step = span * ROW
             for block in range(begin * ROW, (begin + count) * ROW, radix * step):
                 if radix == 4:
                     for k in range(span):
@@ -73,67 +89,101 @@ def invert_strip(strip: Array, first: int, plan: FftPlan) -> None:
 
 
 @helper
-def get(values: Any, at: int) -> tuple[Any, Any]:
-    return load(values, at), load(values, at + LANES)
+def get(values: Any, offset: int) -> tuple[Any, Any]:
+    """The real and the imaginary parts in one row of a strip."""
+    return load(values, offset), load(values, offset + LANES)
 
 
 @helper
-def put(values: Any, at: int, re: Any, im: Any) -> None:
-    store(values, at, LANES, re)
-    store(values, at + LANES, LANES, im)
+def put(values: Any, offset: int, re: Any, im: Any) -> None:
+    store(values, offset, LANES, re)
+    store(values, offset + LANES, LANES, im)
 
 
 @helper
-def _turned(values: Any, at: int, turns: Any, k: int) -> tuple[Any, Any]:
-    re, im = get(values, at)
+def _turned(values: Any, offset: int, turns: Any, k: int) -> tuple[Any, Any]:
+    """A row times the twiddle factor k."""
+    re, im = get(values, offset)
     if k == 0:
         return re, im
-    cos, sin = turns[2 * k], turns[2 * k + 1]
+    cos = turns[2 * k]
+    sin = turns[2 * k + 1]
     return fma(re, cos, im * -sin), fma(im, cos, re * sin)
 
 
-@helper
-def _two(values: Any, at: int, step: int, turns: Any, k: int) -> None:
-    (a, ai), (b, bi) = get(values, at), _turned(values, at + step, turns, k)
-    put(values, at, a + b, ai + bi)
-    put(values, at + step, a - b, ai - bi)
+# The butterflies: each is a DFT, in place, of 2, 3, 4 or 5 rows that lie `step` apart. The rows are a, b, c and so on,
+# with the imaginary parts ai, bi, ci. The other letters are sums and differences that several outputs share.
 
 
 @helper
-def _three(values: Any, at: int, step: int, turns: Any, k: int) -> None:
-    (b, bi), (c, ci) = _turned(values, at + step, turns, k), _turned(values, at + 2 * step, turns, 2 * k)
-    s, si, d, di = b + c, bi + ci, b - c, bi - ci
-    a, ai = get(values, at)
-    put(values, at, a + s, ai + si)
-    m, mi = fma(s, -0.5, a), fma(si, -0.5, ai)
-    put(values, at + step, fma(di, -_SIN_60, m), fma(d, _SIN_60, mi))
-    put(values, at + 2 * step, fma(di, _SIN_60, m), fma(d, -_SIN_60, mi))
+def _two(values: Any, offset: int, step: int, turns: Any, k: int) -> None:
+    a, ai = get(values, offset)
+    b, bi = _turned(values, offset + step, turns, k)
+    put(values, offset, a + b, ai + bi)
+    put(values, offset + step, a - b, ai - bi)
 
 
 @helper
-def _four(values: Any, at: int, step: int, turns: Any, k: int) -> None:
-    (b, bi), (d, di) = _turned(values, at + step, turns, k), _turned(values, at + 3 * step, turns, 3 * k)
-    s, si, t, ti = b + d, bi + di, b - d, bi - di
-    (a, ai), (c, ci) = get(values, at), _turned(values, at + 2 * step, turns, 2 * k)
-    p, pi, m, mi = a + c, ai + ci, a - c, ai - ci
-    put(values, at, p + s, pi + si)
-    put(values, at + 2 * step, p - s, pi - si)
-    put(values, at + step, m - ti, mi + t)
-    put(values, at + 3 * step, m + ti, mi - t)
+def _three(values: Any, offset: int, step: int, turns: Any, k: int) -> None:
+    b, bi = _turned(values, offset + step, turns, k)
+    c, ci = _turned(values, offset + 2 * step, turns, 2 * k)
+    s = b + c
+    si = bi + ci
+    d = b - c
+    di = bi - ci
+    a, ai = get(values, offset)
+    put(values, offset, a + s, ai + si)
+    m = fma(s, -0.5, a)
+    mi = fma(si, -0.5, ai)
+    put(values, offset + step, fma(di, -_SIN_60, m), fma(d, _SIN_60, mi))
+    put(values, offset + 2 * step, fma(di, _SIN_60, m), fma(d, -_SIN_60, mi))
 
 
 @helper
-def _five(values: Any, at: int, step: int, turns: Any, k: int) -> None:
-    (b, bi), (e, ei) = _turned(values, at + step, turns, k), _turned(values, at + 4 * step, turns, 4 * k)
-    (c, ci), (d, di) = _turned(values, at + 2 * step, turns, 2 * k), _turned(values, at + 3 * step, turns, 3 * k)
-    s, si, t, ti, u, ui, v, vi = b + e, bi + ei, c + d, ci + di, b - e, bi - ei, c - d, ci - di
-    a, ai = get(values, at)
-    put(values, at, a + s + t, ai + si + ti)
-    m, mi = fma(t, _COS_144, fma(s, _COS_72, a)), fma(ti, _COS_144, fma(si, _COS_72, ai))
-    n, ni = fma(v, _SIN_144, u * _SIN_72), fma(vi, _SIN_144, ui * _SIN_72)
-    put(values, at + step, m - ni, mi + n)
-    put(values, at + 4 * step, m + ni, mi - n)
-    m, mi = fma(t, _COS_72, fma(s, _COS_144, a)), fma(ti, _COS_72, fma(si, _COS_144, ai))
-    n, ni = fma(v, -_SIN_72, u * _SIN_144), fma(vi, -_SIN_72, ui * _SIN_144)
-    put(values, at + 2 * step, m - ni, mi + n)
-    put(values, at + 3 * step, m + ni, mi - n)
+def _four(values: Any, offset: int, step: int, turns: Any, k: int) -> None:
+    b, bi = _turned(values, offset + step, turns, k)
+    d, di = _turned(values, offset + 3 * step, turns, 3 * k)
+    s = b + d
+    si = bi + di
+    t = b - d
+    ti = bi - di
+    a, ai = get(values, offset)
+    c, ci = _turned(values, offset + 2 * step, turns, 2 * k)
+    p = a + c
+    pi = ai + ci
+    m = a - c
+    mi = ai - ci
+    put(values, offset, p + s, pi + si)
+    put(values, offset + 2 * step, p - s, pi - si)
+    put(values, offset + step, m - ti, mi + t)
+    put(values, offset + 3 * step, m + ti, mi - t)
+
+
+@helper
+def _five(values: Any, offset: int, step: int, turns: Any, k: int) -> None:
+    b, bi = _turned(values, offset + step, turns, k)
+    e, ei = _turned(values, offset + 4 * step, turns, 4 * k)
+    c, ci = _turned(values, offset + 2 * step, turns, 2 * k)
+    d, di = _turned(values, offset + 3 * step, turns, 3 * k)
+    s = b + e
+    si = bi + ei
+    t = c + d
+    ti = ci + di
+    u = b - e
+    ui = bi - ei
+    v = c - d
+    vi = ci - di
+    a, ai = get(values, offset)
+    put(values, offset, a + s + t, ai + si + ti)
+    m = fma(t, _COS_144, fma(s, _COS_72, a))
+    mi = fma(ti, _COS_144, fma(si, _COS_72, ai))
+    n = fma(v, _SIN_144, u * _SIN_72)
+    ni = fma(vi, _SIN_144, ui * _SIN_72)
+    put(values, offset + step, m - ni, mi + n)
+    put(values, offset + 4 * step, m + ni, mi - n)
+    m = fma(t, _COS_72, fma(s, _COS_144, a))
+    mi = fma(ti, _COS_72, fma(si, _COS_144, ai))
+    n = fma(v, -_SIN_72, u * _SIN_144)
+    ni = fma(vi, -_SIN_72, ui * _SIN_144)
+    put(values, offset + 2 * step, m - ni, mi + n)
+    put(values, offset + 3 * step, m + ni, mi - n)

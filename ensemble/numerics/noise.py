@@ -39,6 +39,8 @@ MAX_REALIZATIONS = 2**31
 # where `ensemble` is 0 for the run's own realizations, 1 + l for those of the multilevel estimator's level l, and 63
 # for the fresh fields of subset simulation.
 PURPOSES_OF_AN_ENSEMBLE = 2**16
+# The 16 of that formula.
+_PURPOSES_OF_A_LEVEL = 16
 
 
 class Use(IntEnum):
@@ -86,7 +88,7 @@ class PhiloxNoise:
 
     def stream(self, level: int, use: int) -> Self:
         """Independent noise for the same realizations, at another level of refinement or for another `Use`."""
-        return replace(self, purpose=self.purpose + 16 * level + use)
+        return replace(self, purpose=self.purpose + _PURPOSES_OF_A_LEVEL * level + use)
 
 
 class NoNoise(PhiloxNoise):
@@ -115,9 +117,13 @@ class GivenNoise:
         return replace(self, values=self.values[rows:])
 
 
-_LOW_WORD, _MANTISSA, _SIGN = 2**32 - 1, 2**52 - 1, -(2**63)
+_LOW_WORD = 2**32 - 1
+_MANTISSA = 2**52 - 1
+_SIGN = -(2**63)
 # The bits of 1, of 2⁵² and of sqrt(1/2).
-_ONE, _TWO_TO_52, _ROOT_HALF = 0x3FF0000000000000, 0x4330000000000000, 0x3FE6A09E667F3BCD
+_ONE = 0x3FF0000000000000
+_TWO_TO_52 = 0x4330000000000000
+_ROOT_HALF = 0x3FE6A09E667F3BCD
 _LOG_2 = 0.6931471805599453
 
 # Taylor series in x² after Chebyshev economisation, highest order first. Each is within 2e-17 on its range.
@@ -155,14 +161,17 @@ _COSINE = (
 @helper
 def _round(words: Any, key: int, number: int) -> Any:
     """One round of Philox. Each 32-bit word is held in the low half of a 64-bit one, whose high half is ignored."""
-    p0, p1 = (words[0] & _LOW_WORD) * 0xD2511F53, (words[2] & _LOW_WORD) * 0xCD9E8D57
-    k0, k1 = key + number * 0x9E3779B9, (key >> 32) + number * 0xBB67AE85
+    p0 = (words[0] & _LOW_WORD) * 0xD2511F53
+    p1 = (words[2] & _LOW_WORD) * 0xCD9E8D57
+    k0 = key + number * 0x9E3779B9
+    k1 = (key >> 32) + number * 0xBB67AE85
     return (p1 >> 32) ^ (words[1] ^ k0), p1, (p0 >> 32) ^ (words[3] ^ k1), p0
 
 
 @helper
 def philox(counter: Any, key: Any) -> tuple[Any, Any]:
     """Four 32-bit counter words and a 64-bit key give two 64-bit words: (r0, r1) and (r2, r3), high half first."""
+    # Ten rounds, unrolled.
     half_way = _round(_round(_round(_round(_round(counter, key, 0), key, 1), key, 2), key, 3), key, 4)
     r0, r1, r2, r3 = _round(_round(_round(_round(_round(half_way, key, 5), key, 6), key, 7), key, 8), key, 9)
     return (r0 << 32) | (r1 & _LOW_WORD), (r2 << 32) | (r3 & _LOW_WORD)
@@ -199,7 +208,8 @@ def _angle(word: Any) -> Any:
 def _on_circle(word: Any, length: Any, angle: Any, cosine: Any, sine_over_angle: Any) -> tuple[Any, Any]:
     """A random point on a circle of radius `length`. The lowest two bits choose the quadrant."""
     length = as_doubles(as_words(length) ^ ((word << 62) & _SIGN))
-    x, y = as_words(length * cosine), as_words(length * angle * sine_over_angle)
+    x = as_words(length * cosine)
+    y = as_words(length * angle * sine_over_angle)
     swap = (x ^ y) & (0 - (word & 1))
     return as_doubles(x ^ swap ^ (word << 63)), as_doubles(y ^ swap)
 
@@ -211,21 +221,25 @@ def box_muller(words: Any, count: int) -> None:
     Logarithms and sines are our own polynomials, because the system's are slower and differ between machines. Four
     short loops run faster than one long one, as the processor can overlap more of their rounds.
     """
-    spare, waves = scratch(), scratch()
+    spare = scratch()
+    waves = scratch()
     for i in range(0, count, 2 * LANES):
         ratio, exponent = _reduced(as_words(load(words, i)))
         store(words, i, LANES, ratio)
         store(spare, i, LANES, exponent)
         store(spare, i + LANES, LANES, _angle(as_words(load(words, i + LANES))))
     for i in range(0, count, 2 * LANES):
-        ratio, exponent = load(words, i), load(spare, i)
+        ratio = load(words, i)
+        exponent = load(spare, i)
         store(words, i, LANES, root(fma(-4.0 * ratio, _polynomial(_ATANH, ratio * ratio), exponent * (-2 * _LOG_2))))
     for i in range(0, count, 2 * LANES):
         square = load(spare, i + LANES) * load(spare, i + LANES)
         store(waves, i, LANES, _polynomial(_COSINE, square))
         store(waves, i + LANES, LANES, _polynomial(_SINE, square))
     for i in range(0, count, 2 * LANES):
-        word, length, angle = as_words(load(words, i + LANES)), load(words, i), load(spare, i + LANES)
+        word = as_words(load(words, i + LANES))
+        length = load(words, i)
+        angle = load(spare, i + LANES)
         low, high = zipped(*_on_circle(word, length, angle, load(waves, i), load(waves, i + LANES)))
         store(words, i, LANES, low)
         store(words, i + LANES, LANES, high)
@@ -233,14 +247,18 @@ def box_muller(words: Any, count: int) -> None:
 
 @kernel
 def _fill(out: Array, key: Any, first_realization: int, position: int, purpose: int) -> None:
-    values, rows, columns = scratch(), out.shape[0], out.shape[1]
+    values = scratch()
+    rows = out.shape[0]
+    columns = out.shape[1]
     for row in range(rows):
         done = 0
         while done < columns:
             # A piece begins with a whole pair, and ends where the next one is aligned.
-            pair, skipped = (position + done) >> 1, (position + done) & 1
+            pair = (position + done) >> 1
+            skipped = (position + done) & 1
             count = min(SCRATCH - (position + done) % SCRATCH, columns - done)
-            high, realization = filled(pair >> 32), filled(first_realization + row)
+            high = filled(pair >> 32)
+            realization = filled(first_realization + row)
             for i in range(0, skipped + count, 2 * LANES):
                 first, second = philox((lane_numbers(pair + i // 2), high, realization, filled(purpose)), np.int64(key))
                 store(values, i, LANES, as_doubles(first))

@@ -16,7 +16,13 @@ from ensemble.numerics.arrays import Array, aligned
 from ensemble.numerics.jit import helper, kernel
 from ensemble.numerics.vectors import LANES, address, filled, fma, load, prefetch, scratch, store
 
-_ROWS, _COLUMNS, _DEPTH = 6, 128, 128
+# The sums of this many rows stay in registers. The kernels are unrolled for it.
+_ROWS = 6
+# A block of the right matrix, of _DEPTH rows and _COLUMNS columns, fits in the CPU's second-level cache.
+_COLUMNS = 128
+_DEPTH = 128
+# Nominal nanoseconds to write one value of a product.
+_STORE_COST = 0.5
 
 
 def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
@@ -28,9 +34,11 @@ def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
 
 def multiply_axis(matrix: Array, values: Array, axis: int, out: Array | None = None) -> Array:
     """Multiply every line of `values` along one axis by the matrix."""
-    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    before = values.shape[:axis]
+    after = values.shape[axis + 1 :]
     out = np.empty((*before, len(matrix), *after)) if out is None else out
-    outer, inner = math.prod(before), math.prod(after)
+    outer = math.prod(before)
+    inner = math.prod(after)
     if inner == 1:
         multiply(values.reshape(outer, matrix.shape[1]), matrix.T, out.reshape(outer, len(matrix)))
     else:
@@ -50,8 +58,11 @@ def multiply_mirrored(matrix: Array, values: Array, axis: int, out: Array | None
 
     Even and odd are meant about the middle row, as cosines and sines are.
     """
-    before, after = values.shape[:axis], values.shape[axis + 1 :]
-    outer, inner, depth = math.prod(before), math.prod(after), matrix.shape[1]
+    before = values.shape[:axis]
+    after = values.shape[axis + 1 :]
+    outer = math.prod(before)
+    inner = math.prod(after)
+    depth = matrix.shape[1]
     if inner < LANES:
         return multiply_axis(matrix, values, axis, out)
     out = np.empty((*before, len(matrix), *after)) if out is None else out
@@ -59,7 +70,8 @@ def multiply_mirrored(matrix: Array, values: Array, axis: int, out: Array | None
     assert out.shape == (*before, len(matrix), *after) and out.flags.c_contiguous and out.dtype == float  # noqa: PT018
     assert values.shape[axis] == depth and depth % 2 == 0  # noqa: PT018
     stack = np.ascontiguousarray(values, float).reshape(outer, depth, inner)
-    left, outs = np.ascontiguousarray(matrix, float), out.reshape(outer, len(matrix), inner)
+    left = np.ascontiguousarray(matrix, float)
+    outs = out.reshape(outer, len(matrix), inner)
     _multiply_mirrored(left, stack, outs, aligned(_COLUMNS * depth))
     return out
 
@@ -67,7 +79,10 @@ def multiply_mirrored(matrix: Array, values: Array, axis: int, out: Array | None
 def axes_cost(matrices: Sequence[Array]) -> float:
     """Nominal nanoseconds that `multiply_axes` takes for one realization."""
     rows, columns = zip(*(matrix.shape for matrix in matrices), strict=True)
-    passes = (math.prod(columns[:i]) * math.prod(rows[i:]) * (0.5 + PRODUCT_COST * r) for i, r in enumerate(columns))
+    passes = []
+    for axis, depth in enumerate(columns):
+        outputs = math.prod(columns[:axis]) * math.prod(rows[axis:])
+        passes.append(outputs * (_STORE_COST + PRODUCT_COST * depth))
     return float(sum(passes))
 
 
@@ -77,7 +92,8 @@ def _products(left: Array, stack: Array, outs: Array) -> None:
     assert outs.shape == (len(stack), len(left), stack.shape[2])
     assert left.shape[1] == stack.shape[1]
     assert outs.flags.c_contiguous and outs.dtype == float  # noqa: PT018
-    left, stack = np.ascontiguousarray(left, float), np.ascontiguousarray(stack, float)
+    left = np.ascontiguousarray(left, float)
+    stack = np.ascontiguousarray(stack, float)
     if stack.shape[2] == 1:
         _times_column(left, stack, outs)
     elif len(left) <= 2:
@@ -90,27 +106,37 @@ def _products(left: Array, stack: Array, outs: Array) -> None:
 def _times_column(left: Array, stack: Array, outs: Array) -> None:
     """For a single column. Six rows are summed side by side, because each step of a sum waits for the one before."""
     last = len(left) - 1
-    for item in range(len(stack)):
+    for layer in range(len(stack)):
         for i in range(0, last + 1, _ROWS):
-            r0, r1, r2 = left[i], left[min(i + 1, last)], left[min(i + 2, last)]
-            r3, r4, r5 = left[min(i + 3, last)], left[min(i + 4, last)], left[min(i + 5, last)]
+            r0 = left[i]
+            r1 = left[min(i + 1, last)]
+            r2 = left[min(i + 2, last)]
+            r3 = left[min(i + 3, last)]
+            r4 = left[min(i + 4, last)]
+            r5 = left[min(i + 5, last)]
             s0 = s1 = s2 = s3 = s4 = s5 = 0.0
             for k in range(left.shape[1]):
-                b = stack[item, k, 0]
-                s0, s1, s2 = fma(r0[k], b, s0), fma(r1[k], b, s1), fma(r2[k], b, s2)
-                s3, s4, s5 = fma(r3[k], b, s3), fma(r4[k], b, s4), fma(r5[k], b, s5)
+                b = stack[layer, k, 0]
+                s0 = fma(r0[k], b, s0)
+                s1 = fma(r1[k], b, s1)
+                s2 = fma(r2[k], b, s2)
+                s3 = fma(r3[k], b, s3)
+                s4 = fma(r4[k], b, s4)
+                s5 = fma(r5[k], b, s5)
             for row in range(min(_ROWS, last + 1 - i)):
-                outs[item, i + row, 0] = (s0, s1, s2, s3, s4, s5)[row]
+                outs[layer, i + row, 0] = (s0, s1, s2, s3, s4, s5)[row]
 
 
 @kernel
 def _rows_times(left: Array, stack: Array, outs: Array) -> None:
     """For one or two rows, where copying the right matrix into blocks would cost more than the product."""
     outs[:] = 0.0
-    for item in range(len(stack)):
+    for layer in range(len(stack)):
         for k in range(left.shape[1]):
             for i in range(len(left)):
-                a, b, out = left[i, k], stack[item, k], outs[item, i]
+                a = left[i, k]
+                b = stack[layer, k]
+                out = outs[layer, i]
                 for j in range(len(out)):
                     out[j] = fma(a, b[j], out[j])
 
@@ -118,35 +144,39 @@ def _rows_times(left: Array, stack: Array, outs: Array) -> None:
 @kernel
 def _multiply(left: Array, stack: Array, outs: Array, memory: Array) -> None:
     """The general case. A block of the right matrix is copied to `memory`, where it stays in the CPU's cache."""
-    rows, (items, depth, columns) = len(left), stack.shape
-    a, b, out, packed = address(left), address(stack), address(outs), address(memory)
-    for item in range(items):
+    rows = len(left)
+    layers, depth, columns = stack.shape
+    a = address(left)
+    b = address(stack)
+    out = address(outs)
+    packed = address(memory)
+    for layer in range(layers):
         for first in range(0, columns, _COLUMNS):
             width = min(_COLUMNS, columns - first)
             for top in range(0, max(depth, 1), _DEPTH):
                 height = min(_DEPTH, depth - top)
                 for k in range(height):
-                    at = (item * depth + top + k) * columns + first
+                    offset = (layer * depth + top + k) * columns + first
                     for j in range(0, width, LANES):
-                        prefetch(b, at + 2 * columns + j)
-                        store(packed, j * height + k * LANES, LANES, _load_padded(b, at + j, width - j))
+                        prefetch(b, offset + 2 * columns + j)
+                        store(packed, j * height + k * LANES, LANES, _load_padded(b, offset + j, width - j))
                 for i in range(0, rows, _ROWS):
-                    at = (item * rows + i) * columns + first
+                    offset = (layer * rows + i) * columns + first
                     for j in range(0, width, LANES):
-                        tile = at + j, columns, min(_ROWS, rows - i), width - j
+                        tile = offset + j, columns, min(_ROWS, rows - i), width - j
                         for row in range(_ROWS, 2 * _ROWS):  # the tile below
-                            prefetch(out, at + j + row * columns)
+                            prefetch(out, offset + j + row * columns)
                         _add_tile(a, i * depth + top, depth, packed, j * height, height, out, tile, top > 0)
 
 
 @helper
-def _load_padded(values: Any, at: int, count: int) -> Any:
+def _load_padded(values: Any, offset: int, count: int) -> Any:
     """Load a vector of which only the first `count` values exist. The rest are zero."""
     if count >= LANES:
-        return load(values, at)
+        return load(values, offset)
     spare = scratch()
     for lane in range(LANES):
-        spare[lane] = values[at + lane] if lane < count else 0.0
+        spare[lane] = values[offset + lane] if lane < count else 0.0
     return load(spare, 0)
 
 
@@ -155,59 +185,73 @@ def _add_tile(
     a: Any, start: int, depth: int, packed: Any, strip: int, height: int, out: Any, tile: Any, adds: bool
 ) -> None:
     """Compute a tile of six rows and eight columns of the product, in registers. With `adds`, add it to `out`."""
-    at, stride, rows, count = tile
+    offset, stride, rows, count = tile
     # Rows past the end repeat the last, and give the same sums.
-    r1, r2, r3, r4, r5 = min(1, rows - 1), min(2, rows - 1), min(3, rows - 1), min(4, rows - 1), rows - 1
+    r1 = min(1, rows - 1)
+    r2 = min(2, rows - 1)
+    r3 = min(3, rows - 1)
+    r4 = min(4, rows - 1)
+    r5 = rows - 1
     s0 = s1 = s2 = s3 = s4 = s5 = filled(0.0)
     if adds:
-        s0, s1, s2 = (
-            _load_padded(out, at, count),
-            _load_padded(out, at + r1 * stride, count),
-            _load_padded(out, at + r2 * stride, count),
-        )
-        s3, s4, s5 = (
-            _load_padded(out, at + r3 * stride, count),
-            _load_padded(out, at + r4 * stride, count),
-            _load_padded(out, at + r5 * stride, count),
-        )
+        s0 = _load_padded(out, offset, count)
+        s1 = _load_padded(out, offset + r1 * stride, count)
+        s2 = _load_padded(out, offset + r2 * stride, count)
+        s3 = _load_padded(out, offset + r3 * stride, count)
+        s4 = _load_padded(out, offset + r4 * stride, count)
+        s5 = _load_padded(out, offset + r5 * stride, count)
     for k in range(height):
-        b, i = load(packed, strip + k * LANES), start + k
-        s0, s1, s2 = fma(a[i], b, s0), fma(a[i + r1 * depth], b, s1), fma(a[i + r2 * depth], b, s2)
-        s3, s4, s5 = fma(a[i + r3 * depth], b, s3), fma(a[i + r4 * depth], b, s4), fma(a[i + r5 * depth], b, s5)
-    store(out, at, count, s0)
-    store(out, at + r1 * stride, count, s1)
-    store(out, at + r2 * stride, count, s2)
-    store(out, at + r3 * stride, count, s3)
-    store(out, at + r4 * stride, count, s4)
-    store(out, at + r5 * stride, count, s5)
+        b = load(packed, strip + k * LANES)
+        i = start + k
+        s0 = fma(a[i], b, s0)
+        s1 = fma(a[i + r1 * depth], b, s1)
+        s2 = fma(a[i + r2 * depth], b, s2)
+        s3 = fma(a[i + r3 * depth], b, s3)
+        s4 = fma(a[i + r4 * depth], b, s4)
+        s5 = fma(a[i + r5 * depth], b, s5)
+    store(out, offset, count, s0)
+    store(out, offset + r1 * stride, count, s1)
+    store(out, offset + r2 * stride, count, s2)
+    store(out, offset + r3 * stride, count, s3)
+    store(out, offset + r4 * stride, count, s4)
+    store(out, offset + r5 * stride, count, s5)
 
 
 @kernel
 def _multiply_mirrored(left: Array, stack: Array, outs: Array, memory: Array) -> None:
     """Tiles of three rows and their mirror images. The last vector of a row overlaps the one before it."""
-    rows, (items, depth, columns) = len(left), stack.shape
-    a, b, out, packed = address(left), address(stack), address(outs), address(memory)
-    half, middle = depth // 2, (rows - 1) // 2
-    for item in range(items):
+    rows = len(left)
+    layers, depth, columns = stack.shape
+    a = address(left)
+    b = address(stack)
+    out = address(outs)
+    packed = address(memory)
+    half = depth // 2
+    middle = (rows - 1) // 2
+    for layer in range(layers):
         for first in range(0, columns, _COLUMNS):
             width = min(_COLUMNS, columns - first)
             for k in range(depth):
-                at = (item * depth + k) * columns + first
+                offset = (layer * depth + k) * columns + first
                 for j in range(0, width, LANES):
-                    prefetch(b, at + 2 * columns + j)
-                    store(packed, j * depth + k * LANES, LANES, load(b, at + min(j, width - LANES)))
+                    prefetch(b, offset + 2 * columns + j)
+                    store(packed, j * depth + k * LANES, LANES, load(b, offset + min(j, width - LANES)))
             for r0 in range(0, middle + 1, 3):
-                r1, r2 = min(r0 + 1, middle), min(r0 + 2, middle)
+                r1 = min(r0 + 1, middle)
+                r2 = min(r0 + 2, middle)
                 for j in range(0, width, LANES):
+                    # The sums over the even columns, and over the odd ones, for the rows r0, r1 and r2.
                     e0 = e1 = e2 = o0 = o1 = o2 = filled(0.0)
                     for k in range(half):
                         v = load(packed, j * depth + k * LANES)
-                        e0, e1 = fma(a[r0 * depth + k], v, e0), fma(a[r1 * depth + k], v, e1)
+                        e0 = fma(a[r0 * depth + k], v, e0)
+                        e1 = fma(a[r1 * depth + k], v, e1)
                         e2 = fma(a[r2 * depth + k], v, e2)
                         v = load(packed, j * depth + (half + k) * LANES)
-                        o0, o1 = fma(a[r0 * depth + half + k], v, o0), fma(a[r1 * depth + half + k], v, o1)
+                        o0 = fma(a[r0 * depth + half + k], v, o0)
+                        o1 = fma(a[r1 * depth + half + k], v, o1)
                         o2 = fma(a[r2 * depth + half + k], v, o2)
-                    top = item * rows * columns + first + min(j, width - LANES)
+                    top = layer * rows * columns + first + min(j, width - LANES)
                     bottom = top + (rows - 1) * columns
                     _store_mirrored(out, top + r0 * columns, bottom - r0 * columns, e0, o0, 3 * columns)
                     _store_mirrored(out, top + r1 * columns, bottom - r1 * columns, e1, o1, 3 * columns)
@@ -215,8 +259,8 @@ def _multiply_mirrored(left: Array, stack: Array, outs: Array, memory: Array) ->
 
 
 @helper
-def _store_mirrored(out: Any, at: int, image: int, even: Any, odd: Any, ahead: int) -> None:
-    prefetch(out, at + ahead)
+def _store_mirrored(out: Any, offset: int, image: int, even: Any, odd: Any, ahead: int) -> None:
+    prefetch(out, offset + ahead)
     prefetch(out, image - ahead)
     store(out, image, LANES, even - odd)
-    store(out, at, LANES, even + odd)
+    store(out, offset, LANES, even + odd)

@@ -22,7 +22,8 @@ from ensemble.numerics.vectors import LANES, address, load, store
 _FEW_IN_A_ROW = 3
 # A row of a strip holds the real parts of its eight lines, then their imaginary parts. 128 rows fit in the CPU's
 # first-level cache.
-_ROW, _CACHED_ROWS = 2 * LANES, 128
+_ROW = 2 * LANES
+_CACHED_ROWS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,9 @@ class StripConvolution(Saveable):
     def of(cls, nodes: tuple[int, ...], sizes: tuple[int, ...], spectrum: Array) -> Self:
         """Set up from the covariance's spectrum on a torus of `sizes`, in the layout of `rfftn`."""
         bits = (sizes[0] - 1).bit_length()
-        size, half, lines = 2**bits, (sizes[0] - 1) // 2, spectrum.reshape(sizes[0], -1)
+        size = 2**bits
+        half = (sizes[0] - 1) // 2
+        lines = spectrum.reshape(sizes[0], -1)
         reversed_bits = np.arange(size).reshape([2] * bits).T.ravel()
         gains = np.zeros((-(-lines.shape[1] // LANES), size, LANES))
         for strip, first in zip(gains, range(0, lines.shape[1], LANES), strict=True):
@@ -51,10 +54,12 @@ class StripConvolution(Saveable):
     def __call__(self, weights: Array) -> Array:
         """Multiply each row of weights by the covariance matrix. It overwrites its argument."""
         modes = np.empty((self.nodes[0], *self.sizes[1:-1], self.sizes[-1] // 2 + 1), complex)
-        lines, fields = modes.reshape(len(modes), -1).view(float), weights.reshape(-1, *self.nodes)
+        lines = modes.reshape(len(modes), -1).view(float)
+        fields = weights.reshape(-1, *self.nodes)
         strip = aligned(self.sizes[0] * _ROW).reshape(-1, _ROW)
         for field in fields:
-            if field.ndim == 2 and np.count_nonzero(is_source := field != 0) <= _FEW_IN_A_ROW * len(field):
+            is_source = field != 0 if field.ndim == 2 else None
+            if is_source is not None and np.count_nonzero(is_source) <= _FEW_IN_A_ROW * len(field):
                 rows, columns = np.divmod(np.flatnonzero(is_source), field.shape[1])
                 _convolve_sources(lines, strip, self.gains, self.turns, rows, columns, field[rows, columns])
             else:
@@ -80,9 +85,10 @@ def _convolve_lines(lines: Array, strip: Array, gains: Array, turns: Array) -> N
     for index in range(len(gains)):
         strip[:] = 0.0
         for row in range(len(lines)):
-            own = lines[row, index * _ROW : (index + 1) * _ROW]
-            for lane in range(len(own) // 2):
-                strip[row, lane], strip[row, LANES + lane] = own[2 * lane], own[2 * lane + 1]
+            segment = lines[row, index * _ROW : (index + 1) * _ROW]
+            for lane in range(len(segment) // 2):
+                strip[row, lane] = segment[2 * lane]
+                strip[row, LANES + lane] = segment[2 * lane + 1]
         _convolve_strip(strip, gains[index], turns, lines, index)
 
 
@@ -97,15 +103,20 @@ def _convolve_sources(
     values: Array,
 ) -> None:
     """Like `_convolve_lines`, for a few non-zero `values`, whose transforms along the rows are summed directly."""
-    waves, phases = turns[1], np.zeros(len(values), np.int64)
+    waves = turns[1]
+    phases = np.zeros(len(values), np.int64)
     for index in range(len(gains)):
         strip[:] = 0.0
         for source in range(len(values)):
-            row, phase, step, value = rows[source], phases[source], columns[source], values[source]
+            row = rows[source]
+            phase = phases[source]
+            step = columns[source]
+            value = values[source]
             for lane in range(LANES):
                 strip[row, lane] += value * waves[phase, 0]
                 strip[row, LANES + lane] += value * waves[phase, 1]
-                phase += step - len(waves) * (phase + step >= len(waves))
+                phase += step
+                phase -= len(waves) if phase >= len(waves) else 0
             phases[source] = phase
         _convolve_strip(strip, gains[index], turns[0], lines, index)
 
@@ -116,36 +127,48 @@ def _convolve_strip(strip: Array, gains: Array, turns: Array, lines: Array, inde
 
     The FFT's recursion runs depth first, so each piece that fits in the cache is finished before the next is begun.
     """
-    size, values, factors, roots = len(strip), address(strip), address(gains), address(turns)
+    size = len(strip)
+    values = address(strip)
+    factors = address(gains)
+    roots = address(turns)
     cached = min(size, _CACHED_ROWS)
     for start in range(0, size, cached):
-        stop, block = start + cached, size
+        stop = start + cached
+        block = size
         while block > 1:
             if start % block == 0:
                 for first in range(start, stop, block):
                     _split(values, first, block // 2, roots, size // block)
             block //= 2
         for row in range(start, stop):
-            for at in (row * _ROW, row * _ROW + LANES):
-                store(values, at, LANES, load(values, at) * load(factors, row * LANES))
+            for offset in (row * _ROW, row * _ROW + LANES):
+                store(values, offset, LANES, load(values, offset) * load(factors, row * LANES))
         while block < size:
             block *= 2
             if stop % block == 0:
                 for first in range(min(start, stop - block), stop, block):
                     _merge(values, first, block // 2, roots, size // block)
     for row in range(len(lines)):
-        own = lines[row, index * _ROW : (index + 1) * _ROW]
-        for lane in range(len(own) // 2):
-            own[2 * lane], own[2 * lane + 1] = strip[row, lane], strip[row, LANES + lane]
+        segment = lines[row, index * _ROW : (index + 1) * _ROW]
+        for lane in range(len(segment) // 2):
+            segment[2 * lane] = strip[row, lane]
+            segment[2 * lane + 1] = strip[row, LANES + lane]
 
 
 @helper
 def _split(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
     """One stage of butterflies of the forward FFT (decimation in frequency)."""
     for k in range(half):
-        a, b, cos, sin = (first + k) * _ROW, (first + k + half) * _ROW, roots[2 * k * stride], roots[2 * k * stride + 1]
-        a_re, a_im, b_re, b_im = load(values, a), load(values, a + LANES), load(values, b), load(values, b + LANES)
-        re, im = a_re - b_re, a_im - b_im
+        a = (first + k) * _ROW
+        b = (first + k + half) * _ROW
+        cos = roots[2 * k * stride]
+        sin = roots[2 * k * stride + 1]
+        a_re = load(values, a)
+        a_im = load(values, a + LANES)
+        b_re = load(values, b)
+        b_im = load(values, b + LANES)
+        re = a_re - b_re
+        im = a_im - b_im
         _put(values, a, a_re + b_re, a_im + b_im)
         _put(values, b, re * cos - im * sin, im * cos + re * sin)
 
@@ -154,14 +177,21 @@ def _split(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
 def _merge(values: Any, first: int, half: int, roots: Any, stride: int) -> None:
     """One stage of butterflies of the inverse FFT. It undoes `_split`, apart from a factor of two."""
     for k in range(half):
-        a, b, cos, sin = (first + k) * _ROW, (first + k + half) * _ROW, roots[2 * k * stride], roots[2 * k * stride + 1]
-        a_re, a_im, b_re, b_im = load(values, a), load(values, a + LANES), load(values, b), load(values, b + LANES)
-        re, im = b_re * cos + b_im * sin, b_im * cos - b_re * sin
+        a = (first + k) * _ROW
+        b = (first + k + half) * _ROW
+        cos = roots[2 * k * stride]
+        sin = roots[2 * k * stride + 1]
+        a_re = load(values, a)
+        a_im = load(values, a + LANES)
+        b_re = load(values, b)
+        b_im = load(values, b + LANES)
+        re = b_re * cos + b_im * sin
+        im = b_im * cos - b_re * sin
         _put(values, a, a_re + re, a_im + im)
         _put(values, b, a_re - re, a_im - im)
 
 
 @helper
-def _put(values: Any, at: int, re: Any, im: Any) -> None:
-    store(values, at, LANES, re)
-    store(values, at + LANES, LANES, im)
+def _put(values: Any, offset: int, re: Any, im: Any) -> None:
+    store(values, offset, LANES, re)
+    store(values, offset + LANES, LANES, im)

@@ -35,8 +35,8 @@ def total(power: Array, sizes: Sequence[int]) -> float:
     """The sum of the power over all modes, including those that are not stored because of symmetry."""
     for axis, size in reversed(list(enumerate(sizes))):
         index = np.arange(power.shape[axis])
-        twice = (index > 0) & (2 * index < size) & (axis == 0 or len(index) < size)
-        power = (power * (1.0 + twice)).sum(axis=axis)
+        stands_for_two = (index > 0) & (2 * index < size) & (axis == 0 or len(index) < size)
+        power = (power * np.where(stands_for_two, 2.0, 1.0)).sum(axis=axis)
     return float(power)
 
 
@@ -44,19 +44,21 @@ def unfolded(power: Array, sizes: Sequence[int], wavenumbers: Sequence[np.ndarra
     """The power at every combination of these wavenumbers, which may be negative or beyond those that are stored."""
     mesh = [k % size for k, size in zip(open_mesh(wavenumbers), sizes, strict=True)]
     mirrored = 2 * mesh[0] > sizes[0]
-    index = [
-        np.minimum(k, size - k) if axis == 0 or kept < size else np.where(mirrored, -k % size, k)
-        for axis, (k, size, kept) in enumerate(zip(mesh, sizes, power.shape, strict=True))
-    ]
+    index = []
+    for axis, (k, size, stored) in enumerate(zip(mesh, sizes, power.shape, strict=True)):
+        if axis == 0 or stored < size:
+            index.append(np.minimum(k, size - k))
+        else:
+            index.append(np.where(mirrored, -k % size, k))
     return np.asarray(power[tuple(index)])
 
 
 def look_up(table: Array, sizes: Sequence[int], counts: Sequence[np.ndarray]) -> Array:
     """The covariance at lags of `counts` steps along each axis, which may be negative."""
-    places = [count.astype(int) % size for count, size in zip(counts, sizes, strict=True)]
-    index = (
-        k if kept == size else np.minimum(k, size - k) for k, size, kept in zip(places, sizes, table.shape, strict=True)
-    )
+    index = []
+    for count, size, stored in zip(counts, sizes, table.shape, strict=True):
+        lag = count.astype(int) % size
+        index.append(lag if stored == size else np.minimum(lag, size - lag))
     return np.asarray(table[tuple(index)])
 
 

@@ -17,7 +17,9 @@ LANES = 8
 # The number of doubles that `scratch` has room for. They fit in the CPU's first-level cache.
 SCRATCH = 512
 
-_DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_DOUBLE = ir.DoubleType()
+_WORD = ir.IntType(64)
+_INDEX = ir.IntType(32)
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -27,7 +29,8 @@ class _Vector(types.Type):  # type: ignore[misc]
 
 
 register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.lowered))
-_DOUBLES, _WORDS = _Vector("eight_doubles", _DOUBLE), _Vector("eight_words", _WORD)
+_DOUBLES = _Vector("eight_doubles", _DOUBLE)
+_WORDS = _Vector("eight_words", _WORD)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
@@ -45,8 +48,8 @@ def _spread(builder: Any, value: Any) -> Any:
 def _define(operation: Any, kind: _Vector, instruction: str) -> None:
     numbers = (types.float64,) if kind is _DOUBLES else (types.int64, types.uint64)
 
-    def generate(_: Any, builder: Any, __: Any, given: list[Any]) -> Any:
-        return getattr(builder, instruction)(*(_spread(builder, value) for value in given))
+    def generate(_: Any, builder: Any, __: Any, arguments: list[Any]) -> Any:
+        return getattr(builder, instruction)(*(_spread(builder, value) for value in arguments))
 
     pairs = [(kind, kind), *((kind, number) for number in numbers), *((number, kind) for number in numbers)]
     for pair in pairs:
@@ -63,24 +66,24 @@ for _name in ("add", "sub", "mul", "and_", "or_", "xor", "lshift", "rshift"):
 def _primitive(signature: Callable[..., Any], generate: Callable[..., Any]) -> Any:
     """Define a function for kernels. `signature` gives its types from its arguments', and `generate` emits its code."""
 
-    def lowering(context: Any, builder: Any, found: Any, given: list[Any]) -> Any:
-        result = generate(builder, *cgutils.unpack_tuple(builder, given[0]))
-        return context.make_tuple(builder, found.return_type, result) if isinstance(result, list) else result
+    def lowering(context: Any, builder: Any, types_of_call: Any, arguments: list[Any]) -> Any:
+        result = generate(builder, *cgutils.unpack_tuple(builder, arguments[0]))
+        return context.make_tuple(builder, types_of_call.return_type, result) if isinstance(result, list) else result
 
     def typing(_: Any, *kinds: Any) -> Any:
-        found = signature(*map(types.unliteral, kinds))
-        return found.return_type(types.StarArgTuple.from_types(found.args)), lowering
+        types_of_call = signature(*map(types.unliteral, kinds))
+        return types_of_call.return_type(types.StarArgTuple.from_types(types_of_call.args)), lowering
 
     return intrinsic(typing)
 
 
 def _library(name: str) -> Callable[..., Any]:
-    def generate(builder: Any, *given: Any) -> Any:
-        if any(isinstance(value.type, ir.VectorType) for value in given):
-            given = tuple(_spread(builder, value) for value in given)
-        kind = ir.FunctionType(given[0].type, [value.type for value in given])
-        suffix = "f64" if given[0].type == _DOUBLE else "v8f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), given)
+    def generate(builder: Any, *arguments: Any) -> Any:
+        if any(isinstance(value.type, ir.VectorType) for value in arguments):
+            arguments = tuple(_spread(builder, value) for value in arguments)
+        kind = ir.FunctionType(arguments[0].type, [value.type for value in arguments])
+        suffix = "f64" if arguments[0].type == _DOUBLE else "v8f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), arguments)
 
     return generate
 
@@ -123,17 +126,22 @@ def _prefetch(builder: Any, pointer: Any, index: Any) -> None:
 @intrinsic  # type: ignore[untyped-decorator]
 def address(_: Any, array: Any) -> Any:
     """A pointer to a contiguous array, which must outlive it. Passing it on is cheaper than passing the array."""
-    return types.CPointer(array.dtype)(
-        array
-    ), lambda context, builder, _, given: context.make_array(array)(context, builder, given[0]).data
+
+    def generate(context: Any, builder: Any, _: Any, arguments: list[Any]) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def scratch(_: Any) -> Any:
     """A pointer to aligned temporary memory on the stack, for `SCRATCH` doubles and one more vector."""
-    return types.CPointer(types.float64)(), lambda _, builder, *__: builder.bitcast(
-        cgutils.alloca_once(builder, _DOUBLES.lowered, SCRATCH // LANES + 1), _DOUBLE.as_pointer()
-    )
+
+    def generate(_: Any, builder: Any, *__: Any) -> Any:
+        memory = cgutils.alloca_once(builder, _DOUBLES.lowered, SCRATCH // LANES + 1)
+        return builder.bitcast(memory, _DOUBLE.as_pointer())
+
+    return types.CPointer(types.float64)(), generate
 
 
 # load(address, index) and store(address, index, count, vector), of the first `count` lanes. Neither checks bounds.

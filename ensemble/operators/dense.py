@@ -19,6 +19,7 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.numerics.products import multiply
 
+# A dense factor of this many nodes takes 3 GB.
 CHOLESKY_NODES = 20_000
 
 # Up to this rank, a factor is built from single columns without forming the matrix.
@@ -33,7 +34,8 @@ def cholesky_factor(covariance: Covariance, grid: Domain, most_rank: float = mat
     Raises `OverBudgetError` if the rank is above `most_rank` and going on would be slow.
     """
     low_rank = min(grid.size // 2, _LOW_RANK)
-    if (factor := _pivoted_cholesky(covariance, grid, int(min(low_rank, most_rank)))) is not None:
+    factor = _pivoted_cholesky(covariance, grid, int(min(low_rank, most_rank)))
+    if factor is not None:
         return factor
     if most_rank < low_rank or (most_rank < grid.size and grid.size > 2 * _LOW_RANK):
         raise OverBudgetError
@@ -101,10 +103,12 @@ def product_error(errors: list[float]) -> float:
 
 def cross_covariance(covariance: Covariance, grid: Domain, places: list[Array], nodes: AnyArray | None = None) -> Array:
     """One row for each place, with its covariances to the nodes."""
-    at = grid.broadcast_positions() if nodes is None else grid.positions(nodes)
-    cross = np.empty((len(places[0]), *np.broadcast_shapes(*(axis.shape for axis in at))))
+    positions = grid.broadcast_positions() if nodes is None else grid.positions(nodes)
+    cross = np.empty((len(places[0]), *np.broadcast_shapes(*(axis.shape for axis in positions))))
     for rows in slabs(cross.shape, 2**16):
-        cross[rows] = covariance.between([axis[rows].reshape(-1, *[1] * (cross.ndim - 1)) for axis in places], at)
+        cross[rows] = covariance.between(
+            [axis[rows].reshape(-1, *[1] * (cross.ndim - 1)) for axis in places], positions
+        )
     return cross.reshape(len(cross), -1)
 
 
@@ -129,11 +133,9 @@ class BlockProduct:
     targets: Domain
 
     def __call__(self, weights: Array) -> Array:
-        out, here, there = (
-            np.empty((len(weights), self.targets.size)),
-            self.sources.positions(),
-            self.targets.positions(),
-        )
+        out = np.empty((len(weights), self.targets.size))
+        here = self.sources.positions()
+        there = self.targets.positions()
         for columns in slabs((self.targets.size, self.sources.size), 2**20):
             out[:, columns] = weights @ self.covariance.between([axis[columns, None] for axis in there], here).T
         return out

@@ -9,6 +9,9 @@ from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array
 from ensemble.numerics.products import multiply_axis
 
+# The nuggets that are tried in turn, as shares of the variance.
+_FLOORS = (1e-10, 1e-12, 1e-14, 1e-8)
+
 
 @dataclass(frozen=True, eq=False)
 class EigenKriging(Saveable):
@@ -36,11 +39,13 @@ def krige(wanted: Array, is_old: AnyArray, sampled: Array, tolerance: float) -> 
     Dividing by tiny eigenvalues would magnify any error at the old nodes, so a tiny nugget is added. Several sizes of
     it are tried, until the result is close enough to `wanted`.
     """
-    old, new, variance = np.flatnonzero(is_old), np.flatnonzero(~is_old), wanted.diagonal().max()
+    old = np.flatnonzero(is_old)
+    new = np.flatnonzero(~is_old)
+    variance = wanted.diagonal().max()
     values, vectors = linalg.eigh(wanted[np.ix_(old, old)], driver="evd")
     cross = wanted[np.ix_(new, old)] @ vectors
     attempts = []
-    for floor in variance * np.array([1e-10, 1e-12, 1e-14, 1e-8]):
+    for floor in variance * np.array(_FLOORS):
         kept = values > max(1e-3 * floor, 8 * EPSILON * values[-1])
         roots = np.sqrt(values[kept] + floor)
         kriging = EigenKriging(
@@ -50,10 +55,16 @@ def krige(wanted: Array, is_old: AnyArray, sampled: Array, tolerance: float) -> 
         rest, directions = linalg.eigh(wanted[np.ix_(new, new)] - explained @ explained.T, driver="evd")
         visible = rest > max(16 * EPSILON * variance, -rest[0])
         residual = directions[:, visible] * np.sqrt(rest[visible])
-        rows, result = kriging.weights @ kriging.whitening, np.empty_like(wanted)
-        result[np.ix_(old, old)], result[np.ix_(new, old)] = sampled, (joint := rows @ sampled)
-        result[np.ix_(old, new)], result[np.ix_(new, new)] = joint.T, joint @ rows.T + residual @ residual.T
-        attempts.append((np.abs(result - wanted).max(), (kriging, residual, result)))
-        if attempts[-1][0] <= max(0.01 * tolerance * variance, 1.01 * np.abs(sampled - wanted[np.ix_(old, old)]).max()):
+        rows = kriging.weights @ kriging.whitening
+        result = np.empty_like(wanted)
+        joint = rows @ sampled
+        result[np.ix_(old, old)] = sampled
+        result[np.ix_(new, old)] = joint
+        result[np.ix_(old, new)] = joint.T
+        result[np.ix_(new, new)] = joint @ rows.T + residual @ residual.T
+        error = np.abs(result - wanted).max()
+        attempts.append((error, (kriging, residual, result)))
+        inherited_error = np.abs(sampled - wanted[np.ix_(old, old)]).max()
+        if error <= max(0.01 * tolerance * variance, 1.01 * inherited_error):
             break
     return min(attempts, key=lambda attempt: attempt[0])[1]

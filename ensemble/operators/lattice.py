@@ -15,6 +15,16 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 
 
+def radial_terms(covariance: Covariance) -> list[Radial]:
+    """The terms that are functions of one scaled distance."""
+    return [term.as_radial for term in covariance.terms if term.as_radial is not None]
+
+
+def fading_terms(covariance: Covariance) -> list[Radial]:
+    """The radial terms whose lengths are all finite. They say which places count as near."""
+    return [term for term in radial_terms(covariance) if not term.is_zonal]
+
+
 @dataclass(frozen=True)
 class Lattice:
     """A covariance on an even grid. Its axes are in array order (z, y, x), without those that have only one node."""
@@ -52,13 +62,14 @@ class Lattice:
         return float(self.at([np.zeros(1)] * len(self.nodes))[0])
 
     def refined(self, level: int) -> Self:
-        steps, nodes = tuple(step / 2**level for step in self.steps), tuple((n - 1 << level) + 1 for n in self.nodes)
+        steps = tuple(step / 2**level for step in self.steps)
+        nodes = tuple((n - 1 << level) + 1 for n in self.nodes)
         return replace(self, steps=steps, nodes=nodes)
 
     def lags(self, counts: Sequence[Array]) -> list[Array]:
         """Convert steps along the lattice's axes to lags along x, y, z."""
-        given = dict(zip(self.axes, counts, strict=True))
-        return [given[axis] * step if axis in given else np.zeros(1) for axis, step in enumerate(self.steps)]
+        by_axis = dict(zip(self.axes, counts, strict=True))
+        return [by_axis[axis] * step if axis in by_axis else np.zeros(1) for axis, step in enumerate(self.steps)]
 
     def at(self, counts: Sequence[Array]) -> Array:
         """The covariance at lags of `counts` steps along the lattice's axes."""
@@ -68,7 +79,7 @@ class Lattice:
         """The covariance matrix between two lists of places, each a row of steps along the lattice's axes."""
         from scipy.spatial.distance import cdist  # slow to import, and seldom needed
 
-        ellipses = [term for term in self.covariance.terms if isinstance(term, Radial) and term.is_elliptical]
+        ellipses = [term for term in radial_terms(self.covariance) if term.is_elliptical]
         if len(ellipses) < len(self.covariance.terms):
             return self.at([ours[:, None] - theirs for ours, theirs in zip(first.T, second.T, strict=True)])
         # Scaling the places, and not each of their lags, takes half the time.
@@ -84,7 +95,7 @@ class Lattice:
 
     def isotropic(self, counts: Array) -> Array:
         """Rows of steps along the lattice's axes, in coordinates in which the covariance is about isotropic."""
-        radial = [term for term in self.covariance.terms if isinstance(term, Radial) and not term.is_zonal]
+        radial = fading_terms(self.covariance)
         if not radial:
             return counts / np.maximum(self.reach(0.05), 1e-3)
         shortest = min(radial, key=lambda term: np.prod(term.extent(len(self.steps))))
@@ -104,7 +115,8 @@ class Lattice:
 
         A wrong estimate only costs time: it proposes sizes for embeddings, whose errors are then measured.
         """
-        ndim, farthest = len(self.nodes), 1e3 * max(self.nodes)
+        ndim = len(self.nodes)
+        farthest = 1e3 * max(self.nodes)
         golden = np.modf(np.arange(1, 201)[:, None] * np.sqrt([2.0, 3.0, 5.0][:ndim]))[0] - 0.5
         rays = np.vstack([np.eye(ndim), golden / np.abs(golden).max(axis=1, keepdims=True)])
         counts = [np.outer(ray, np.geomspace(0.5, farthest, 400)) for ray in rays.T]

@@ -20,8 +20,8 @@ from ensemble.numerics.strip_fft import StripConvolution
 from ensemble.operators.dense import CHOLESKY_NODES, BlockProduct, DenseProduct, cholesky_factor
 from ensemble.operators.fft import Convolution
 from ensemble.operators.lattice import Lattice
-from ensemble.operators.layered import LayeredProduct
-from ensemble.operators.layers import Layers
+from ensemble.operators.layer_stack import Layers
+from ensemble.operators.layered_product import LayeredProduct
 from ensemble.operators.separable import MarkovProduct, SeparableProduct, markov_recursions, separated
 
 # It takes rows of weights at nodes, and may overwrite them. It returns, for each row, the weighted sum of those nodes'
@@ -65,8 +65,9 @@ def _uneven_product(covariance: Covariance, grid: Domain) -> Callable[[], Covari
     with suppress(UnsuitableError):
         layers = Layers.of(covariance, grid)
         ways[LayeredProduct.cost_for(layers)] = partial(LayeredProduct.of, layers)
-    if found := enclosing_lattice(grid):
-        whole, picks = found
+    enclosing = enclosing_lattice(grid)
+    if enclosing:
+        whole, picks = enclosing
         ways[CONVOLUTION_COST * 2**grid.ndim * whole.size] = lambda: SublatticeProduct(
             covariance_product(covariance, whole), whole.size, np.ravel_multi_index(np.ix_(*picks), whole.shape).ravel()
         )
@@ -75,7 +76,8 @@ def _uneven_product(covariance: Covariance, grid: Domain) -> Callable[[], Covari
 
 def covariance_product(covariance: Covariance, grid: Domain) -> CovarianceProduct:
     """The cheapest exact product, for use in every realization. A run can save it."""
-    if grid.axes and (factors := covariance.markov_factors(grid.ndim)):
+    factors = covariance.markov_factors(grid.ndim) if grid.axes else None
+    if factors:
         return MarkovProduct(grid.shape, markov_recursions(factors, grid)[0])
     lattice = Lattice.of(covariance, grid) if grid.steps and covariance.is_stationary else None
     with suppress(UnsuitableError):
@@ -93,9 +95,11 @@ def covariance_product(covariance: Covariance, grid: Domain) -> CovarianceProduc
 
 def product_between(covariance: Covariance, sources: Domain, targets: Domain) -> CovarianceProduct:
     """From the nodes of one domain to those of another, for use during set-up. It leaves its argument as it is."""
-    if (is_same := sources == targets) and sources.steps and covariance.is_stationary:
+    is_same = sources == targets
+    if is_same and sources.steps and covariance.is_stationary:
         return Convolution.of(Lattice.of(covariance, sources))
-    if (pairs := sources.size * targets.size) > _MOST_PAIRS:
+    pairs = sources.size * targets.size
+    if pairs > _MOST_PAIRS:
         raise UnsuitableError(
             f"would evaluate the covariance at {pairs:.1e} pairs of nodes, past its limit of {_MOST_PAIRS:.0e}",
             "give fewer quadrature nodes",

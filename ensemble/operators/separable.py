@@ -21,7 +21,8 @@ def separated(covariance: Covariance, grid: Domain) -> list[tuple[Covariance, Do
     """Split a separable covariance into a 1-d covariance and a 1-d grid for each array axis, in the order z, y, x."""
     if not grid.axes:
         raise UnsuitableError("needs a grid")
-    if (factors := covariance.factors(grid.ndim)) is None:
+    factors = covariance.factors(grid.ndim)
+    if factors is None:
         raise UnsuitableError("needs a separable covariance that is not rotated and not a sum")
     return [(factor, Grid(x=axis)) for factor, axis in zip(factors[::-1], [*grid.axes.values()][::-1], strict=True)]
 
@@ -31,7 +32,8 @@ def markov_recursions(factors: Sequence[Any], grid: Domain) -> tuple[tuple[Array
 
     The last row serves all later nodes. The second result bounds the rounding, over the variance.
     """
-    recursions, error = [], 0.0
+    recursions = []
+    error = 0.0
     for factor, axis in zip(factors, grid.axes.values(), strict=True):
         gaps = np.abs(np.diff(axis.coordinates) if axis.step is None else np.array([axis.step]))
         decay = gaps / factor.lengths(("x",))[0]

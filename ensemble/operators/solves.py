@@ -9,7 +9,7 @@ A tiny nugget, the `floor`, is added to the diagonal, because the matrices of sm
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,10 +26,18 @@ from ensemble.operators.vecchia import lattice_preconditioner
 
 _MOST_ITERATIONS = 1000
 
-# Settings for conjugate gradients: the floor over the variance, the relative residual at which to stop, and the
-# number of neighbours in the preconditioner (see `vecchia`) in 1, 2 and 3-d.
-_EXACT = (1e-10, 1e-9, (12, 48, 80))
-_FOR_SMOOTH_MODELS = (1e-8, 5e-8, (48, 160, 160))
+
+class _Settings(NamedTuple):
+    """For conjugate gradients."""
+
+    floor: float  # over the variance
+    residual: float  # the relative one at which to stop
+    neighbours: tuple[int, int, int]  # in the preconditioner (see `vecchia`), in 1, 2 and 3-d
+    most_iterations: int  # on the trial; if it needs more, the next way is taken
+
+
+_EXACT = _Settings(1e-10, 1e-9, (12, 48, 80), 150)
+_FOR_SMOOTH_MODELS = _Settings(1e-8, 5e-8, (48, 160, 160), _MOST_ITERATIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,18 +109,25 @@ class IterativeSolver(Solver):
 
     def iterate(self, values: Array, most: int) -> tuple[Array, int | None]:
         """The solutions, and the number of iterations taken, or None if `most` were not enough."""
-        solution, rows, residual = np.zeros_like(values), np.arange(len(values)), values.copy()
+        solution = np.zeros_like(values)
+        rows = np.arange(len(values))
+        residual = values.copy()
         goal = self.residual**2 * _dot(values, values)
-        direction, size = np.zeros_like(values), np.ones((len(values), 1))
+        direction = np.zeros_like(values)
+        size = np.ones((len(values), 1))
         for iteration in range(most):
             going = (_dot(residual, residual) > goal)[:, 0]
             if not going.any():
                 return solution, iteration
             if not going.all():
                 rows = rows[going]
-                residual, goal, direction, size = (item[going] for item in (residual, goal, direction, size))
+                residual = residual[going]
+                goal = goal[going]
+                direction = direction[going]
+                size = size[going]
             guess = self.preconditioner.inverse_times(residual)
-            last_size, size = size, _dot(residual, guess)
+            last_size = size
+            size = _dot(residual, guess)
             direction = guess + size / last_size * direction
             image = self.covariance(direction) + self.floor * direction
             step = size / _dot(direction, image)
@@ -128,17 +143,19 @@ def _dot(first: Array, second: Array) -> Array:
 def solver_for(covariance: CovarianceProduct, lattice: Lattice, trial: Array) -> Solver:
     """Choose a solver. `trial` is a typical realization, on which conjugate gradients must converge to be chosen."""
     if lattice.size > ALWAYS_DENSE_SOLVE:
-        for share, residual, neighbours in (_EXACT, _FOR_SMOOTH_MODELS)[: 1 + (lattice.size > LARGEST_DENSE_SOLVE)]:
-            floor = share * lattice.variance
-            preconditioner = lattice_preconditioner(lattice, floor, neighbours[len(lattice.nodes) - 1])
-            solver = IterativeSolver(floor, residual, covariance, preconditioner)
-            if (iterations := solver.iterate(trial, 150 if share == _EXACT[0] else _MOST_ITERATIONS)[1]) is not None:
+        has_dense_fallback = lattice.size <= LARGEST_DENSE_SOLVE
+        for settings in [_EXACT] if has_dense_fallback else [_EXACT, _FOR_SMOOTH_MODELS]:
+            floor = settings.floor * lattice.variance
+            preconditioner = lattice_preconditioner(lattice, floor, settings.neighbours[len(lattice.nodes) - 1])
+            solver = IterativeSolver(floor, settings.residual, covariance, preconditioner)
+            _, iterations = solver.iterate(trial, settings.most_iterations)
+            if iterations is not None:
                 return replace(solver, iterations=iterations)
     if lattice.size > LARGEST_DENSE_SOLVE:
         raise UnsuitableError(
             f"finds the covariance too smooth to solve with on more than {LARGEST_DENSE_SOLVE:,} nodes",
             "add a small nugget, or use fewer nodes",
         )
-    floor = _EXACT[0] * lattice.variance
+    floor = _EXACT.floor * lattice.variance
     require_memory(24 * lattice.size**2, "a dense solve")
     return DenseSolver(floor, 0.0, np.ascontiguousarray(inverse_cholesky(covariance(np.eye(lattice.size)), floor)))

@@ -6,7 +6,7 @@ block is small, as in the interpolating tree codes (Fong and Darve 2009). Places
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 
@@ -25,6 +25,9 @@ _NEGLIGIBLE = 1e-13
 _SMALL = 8
 # In a wider block, counted in half lengths, a narrow ridge could pass between the points unseen.
 _WIDEST = 8
+# Covariances are evaluated for so many values at a time, at the points and at the nodes of a block.
+_VALUES_AT_POINTS = 2**18
+_VALUES_AT_NODES = 2**16
 
 
 @cache
@@ -55,6 +58,15 @@ def _carried_to(values: Array, block: Box, part: Box, at_nodes: bool) -> Array:
     return multiply_axes([_to_part(len(side), range(cut.start, cut.stop), at_nodes) for side, cut in sides], values)
 
 
+def _gathered_at_points(fields: Array, block: Box) -> Array:
+    """The transpose of carrying values from a block's points to its nodes."""
+    return multiply_axes([_to_part(len(side), range(len(side)), True).T for side in block], fields)
+
+
+def _is_small(block: Box) -> bool:
+    return size_of(block) <= _SMALL * math.prod(min(len(side), _POINTS) for side in block)
+
+
 @dataclass(frozen=True, eq=False)
 class Surface:
     """For one term of a covariance, without a nugget. Axes are those of the arrays."""
@@ -77,40 +89,83 @@ class Surface:
         """Add the sum to each of the fields, which cover the box. Each has a row of weights."""
         self._add(fields, box, weights, np.arange(len(self.places)), None)
 
+    def transposed(self, fields: Array, box: Box) -> Array:
+        """For each of the fields and each place, the sum over the box of the field times the place's covariances."""
+        sums = np.zeros((len(fields), len(self.places)))
+        self._gather(fields, box, sums, np.arange(len(self.places)))
+        return sums
+
     def _add(self, fields: Array, block: Box, weights: Array, near: AnyArray, carried: Array | None) -> None:
         """`carried` is the sum over the distant places, at the block's points."""
-        ends = np.array([(side[0], side[-1]) for side in block]).T
-        gaps = np.abs(self.places[near] - np.clip(self.places[near], *ends))
-        near, gaps = near[kept := (gaps <= self._reach).all(axis=1)], gaps[kept]
-        points = [_points(side) for side in block]
-        widths = [(len(side) > _POINTS) * len(side) / n for side, n in zip(block, self.half_lengths, strict=True)]
-        is_small = size_of(block) <= _SMALL * math.prod(map(len, points))
-        if not is_small and max(widths) <= _WIDEST:
-            outside, distant = near[gaps.any(axis=1)], []
-            for rows in slabs((len(outside), *map(len, points)), 2**18):
-                values = self._covariances(outside[rows], points)
-                if (smooth := self._is_smooth(values, block)).any():
-                    distant.append(chosen := outside[rows][smooth])
-                    sums = multiply(weights[:, chosen], values[smooth].reshape(len(chosen), -1))
-                    carried = sums.reshape(-1, *values.shape[1:]) + (0 if carried is None else carried)
-            near = np.setdiff1d(near, np.concatenate(distant)) if distant else near
-        if near.size and not is_small:
-            axis = int(np.argmax(widths))
-            for half in (block[axis][: len(block[axis]) // 2], block[axis][len(block[axis]) // 2 :]):
-                part = (*block[:axis], half, *block[axis + 1 :])
-                own = None if carried is None else _carried_to(carried, block, part, False)
-                self._add(fields[:, *slices_of(part, block)], part, weights, near, own)
+        near, outside = self._within_reach(block, near)
+        for distant, values in self._distant(block, outside):
+            sums = multiply(weights[:, distant], values.reshape(len(distant), -1))
+            carried = sums.reshape(-1, *values.shape[1:]) + (0 if carried is None else carried)
+            near = np.setdiff1d(near, distant)
+        if near.size and not _is_small(block):
+            for half in self._halves(block):
+                carried_on = None if carried is None else _carried_to(carried, block, half, False)
+                self._add(fields[:, *slices_of(half, block)], half, weights, near, carried_on)
             return
         if carried is not None:
             fields += _carried_to(carried, block, block, True)
+        for places, values in self._at_nodes(block, near):
+            fields += multiply(weights[:, places], values).reshape(fields.shape)
+
+    def _gather(self, fields: Array, block: Box, sums: Array, near: AnyArray) -> None:
+        near, outside = self._within_reach(block, near)
+        at_points = None
+        for distant, values in self._distant(block, outside):
+            if at_points is None:
+                at_points = _gathered_at_points(fields, block).reshape(len(fields), -1)
+            sums[:, distant] += multiply(at_points, values.reshape(len(distant), -1).T)
+            near = np.setdiff1d(near, distant)
+        if near.size and not _is_small(block):
+            for half in self._halves(block):
+                self._gather(fields[:, *slices_of(half, block)], half, sums, near)
+            return
+        for places, values in self._at_nodes(block, near):
+            sums[:, places] += multiply(fields.reshape(len(fields), -1), values.T)
+
+    def _within_reach(self, block: Box, places: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Those of the places that matter to the block, and those among them that lie outside it."""
+        ends = np.array([(side[0], side[-1]) for side in block]).T
+        gaps = np.abs(self.places[places] - np.clip(self.places[places], *ends))
+        matters = (gaps <= self._reach).all(axis=1)
+        return places[matters], places[matters & gaps.any(axis=1)]
+
+    def _widths(self, block: Box) -> list[float]:
+        """In half lengths. A side that keeps its nodes counts as zero."""
+        sides = zip(shape_of(block), self.half_lengths, strict=True)
+        return [nodes / length if nodes > _POINTS else 0.0 for nodes, length in sides]
+
+    def _halves(self, block: Box) -> list[Box]:
+        axis = int(np.argmax(self._widths(block)))
+        middle = len(block[axis]) // 2
+        return [(*block[:axis], half, *block[axis + 1 :]) for half in (block[axis][:middle], block[axis][middle:])]
+
+    def _distant(self, block: Box, outside: AnyArray) -> Iterator[tuple[AnyArray, Array]]:
+        """Groups of the places whose covariances are smooth across the block, with their values at its points."""
+        if _is_small(block) or max(self._widths(block)) > _WIDEST:
+            return
+        points = [_points(side) for side in block]
+        for rows in slabs((len(outside), *map(len, points)), _VALUES_AT_POINTS):
+            values = self._covariances(outside[rows], points)
+            is_smooth = self._is_smooth(values, block)
+            if is_smooth.any():
+                yield outside[rows][is_smooth], values[is_smooth]
+
+    def _at_nodes(self, block: Box, near: AnyArray) -> Iterator[tuple[AnyArray, Array]]:
+        """Groups of the places, with a row of covariances at the block's nodes for each."""
         nodes = [np.arange(side.start, side.stop, dtype=float) for side in block] if near.size else []
-        for rows in slabs((len(near), *shape_of(block)), 2**16):
+        for rows in slabs((len(near), *shape_of(block)), _VALUES_AT_NODES):
             values = self._covariances(near[rows], nodes)
-            fields += multiply(weights[:, near[rows]], values.reshape(len(values), -1)).reshape(fields.shape)
+            yield near[rows], values.reshape(len(values), -1)
 
     def _covariances(self, chosen: AnyArray, sides: Sequence[Array]) -> Array:
         places = self.places[chosen].T.reshape(len(sides), -1, *[1] * len(sides))
-        lags = [(side - at) * step for side, at, step in zip(open_mesh(sides), places, self.steps, strict=True)]
+        axes = zip(open_mesh(sides), places, self.steps, strict=True)
+        lags = [(side - place) * step for side, place, step in axes]
         return np.asarray(np.broadcast_to(self.covariance.at(lags[::-1]), (len(chosen), *map(len, sides))))
 
     def _is_smooth(self, values: Array, block: Box) -> AnyArray:

@@ -14,21 +14,26 @@ from ensemble.core.machine import require_memory
 from ensemble.core.progress import counting
 from ensemble.core.saving import Saveable
 from ensemble.covariances.covariance import Covariance
-from ensemble.covariances.radial import Radial
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.factors import inverse_cholesky
 from ensemble.numerics.products import multiply
-from ensemble.operators.layered import LayeredProduct
-from ensemble.operators.layers import Layers, diagonals
+from ensemble.operators.lattice import fading_terms
+from ensemble.operators.layer_stack import Layers, diagonals
+from ensemble.operators.layered_product import LayeredProduct
 from ensemble.operators.products import CovarianceProduct, SublatticeProduct
 from ensemble.operators.solves import DenseSolver, IterativeSolver, Solver
 from ensemble.operators.vecchia import VecchiaPreconditioner
 
-# The floor over the variance, and the relative residual at which conjugate gradients stop.
-_FLOOR, _RESIDUAL = 1e-10, 5e-9
-# The preconditioner's number of neighbours and the most iterations: first for rough models, then for smooth ones.
-_ROUGH, _SMOOTH = (24, 40), (64, 400)
+# The tiny nugget that keeps smooth models' matrices regular, over the variance.
+_FLOOR = 1e-10
+# The relative residual at which conjugate gradients stop.
+_RESIDUAL = 5e-9
+# The preconditioner's neighbours and the most iterations: first for rough models, then for smooth ones.
+_ROUGH_NEIGHBOURS = 24
+_ROUGH_ITERATIONS = 40
+_SMOOTH_NEIGHBOURS = 64
+_SMOOTH_ITERATIONS = 400
 
 
 def distinct_nodes(grid: Domain) -> AnyArray:
@@ -66,7 +71,7 @@ def node_solver(covariance: Covariance, grid: Domain, nodes: AnyArray, product: 
     floor = _FLOOR * covariance.largest_variance(grid)
     if len(nodes) > ALWAYS_DENSE_SOLVE:
         at_nodes = SublatticeProduct(product, grid.size, nodes)
-        sparse = _vecchia_preconditioner(covariance, grid, nodes, floor, _ROUGH[0])
+        sparse = _vecchia_preconditioner(covariance, grid, nodes, floor, _ROUGH_NEIGHBOURS)
         # This has the covariance C Wᵀ W C, which is about C. So it is a typical right-hand side.
         trial = at_nodes((sparse.matrix.T @ np.random.default_rng(0).standard_normal(len(nodes)))[None])
 
@@ -76,10 +81,12 @@ def node_solver(covariance: Covariance, grid: Domain, nodes: AnyArray, product: 
             iterations = solver.iterate(trial, most)[1]
             return None if iterations is None else replace(solver, iterations=iterations)
 
-        if solver := converged(sparse, *_ROUGH):
-            return solver
-        better = _globe_preconditioner(covariance, grid, nodes, floor)
-        if solver := converged(better or _vecchia_preconditioner(covariance, grid, nodes, floor, _SMOOTH[0]), *_SMOOTH):
+        solver = converged(sparse, _ROUGH_NEIGHBOURS, _ROUGH_ITERATIONS)
+        if solver is None:
+            on_globe = _globe_preconditioner(covariance, grid, nodes, floor)
+            better = on_globe or _vecchia_preconditioner(covariance, grid, nodes, floor, _SMOOTH_NEIGHBOURS)
+            solver = converged(better, _SMOOTH_NEIGHBOURS, _SMOOTH_ITERATIONS)
+        if solver:
             return solver
     if len(nodes) > LARGEST_DENSE_SOLVE:
         raise UnsuitableError(
@@ -97,7 +104,8 @@ def _globe_preconditioner(
     """None unless the nodes go round the globe, or nearly so."""
     try:
         layers = Layers.of(covariance, grid)
-        period, count = layers.period or 0, layers.count
+        period = layers.period or 0
+        count = layers.count
         lacking = np.arange(grid.shape[-1], period)
         if not period or len(nodes) < 0.9 * period * (count - 2) or len(lacking) * count > LARGEST_DENSE_SOLVE:
             return None
@@ -106,7 +114,8 @@ def _globe_preconditioner(
         return None
     # P between two longitudes is the inverse FFT of its matrices, at their lag.
     waves = np.cos(2 * np.pi / period * np.outer(np.arange(len(lacking)), np.arange(len(inverse.gains))))
-    blocks, (first, second) = np.empty((len(lacking), count, count)), diagonals(count, count)
+    blocks = np.empty((len(lacking), count, count))
+    first, second = diagonals(count, count)
     blocks[:, first, second] = blocks[:, second, first] = (waves * inverse.transform.halves) @ inverse.gains
     missing = (lacking[:, None] + period * np.arange(count)).ravel()
     matrix = blocks[np.abs(lacking - lacking[:, None])].swapaxes(1, 2).reshape(len(missing), len(missing))
@@ -119,17 +128,20 @@ def _vecchia_preconditioner(
     covariance: Covariance, grid: Domain, nodes: AnyArray, floor: float, neighbours: int
 ) -> VecchiaPreconditioner:
     """Krige each node from that many earlier neighbours, with the nugget `floor`."""
-    width, positions = 1 + neighbours, covariance.places(grid, nodes)
+    width = 1 + neighbours
+    positions = covariance.places(grid, nodes)
     require_memory(32 * width * len(nodes), "a preconditioner")
     groups = _earlier_neighbours(isotropic(covariance, positions), node_spacings(covariance, grid)[:, nodes], width)
     keys = _pattern_keys(grid, nodes, groups) if covariance.is_stationary else np.arange(len(nodes))
     _, examples, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
-    patterns, identity = np.empty((len(examples), width)), np.eye(width)
+    patterns = np.empty((len(examples), width))
+    identity = np.eye(width)
     with counting("nodes preconditioned", len(examples)) as advance:
         for rows in slabs((len(examples), width, width), 2**16):
             group = groups[examples[rows]]
-            at, present = [axis[group] for axis in positions], (group != group[:, :1]) | (np.arange(width) == 0)
-            matrices = covariance.between([axis[:, :, None] for axis in at], [axis[:, None] for axis in at])
+            places = [axis[group] for axis in positions]
+            present = (group != group[:, :1]) | (np.arange(width) == 0)
+            matrices = covariance.between([axis[:, :, None] for axis in places], [axis[:, None] for axis in places])
             matrices = matrices * (present[:, :, None] & present[:, None]) + floor * identity
             columns = np.linalg.solve(matrices, identity[None, :, :1])[..., 0]
             patterns[rows] = columns / np.sqrt(columns[:, :1])
@@ -139,7 +151,7 @@ def _vecchia_preconditioner(
 
 def isotropic(covariance: Covariance, positions: list[Array]) -> Array:
     """One row for each place, in coordinates in which the covariance is about isotropic."""
-    radial = [term for term in covariance.terms if isinstance(term, Radial)]
+    radial = fading_terms(covariance)
     if not radial:
         return np.column_stack([axis / (np.ptp(axis) or 1.0) for axis in positions])
     return np.column_stack(min(radial, key=lambda term: np.prod(term.extent(len(positions)))).scaled(positions))
@@ -150,13 +162,14 @@ def node_spacings(covariance: Covariance, grid: Domain) -> AnyArray:
 
     It is measured in correlation lengths, and given as a rounded logarithm. Every such grid has both ends of the axis.
     """
-    places, found = isotropic(covariance, covariance.places(grid)).reshape(*grid.shape, -1), []
+    places = isotropic(covariance, covariance.places(grid)).reshape(*grid.shape, -1)
+    spacings = []
     for axis, size in enumerate(grid.shape):
         index = np.arange(size)
         gaps = np.linalg.norm(places - places.take(index - (index & -index), axis), axis=-1)
         np.moveaxis(gaps, axis, 0)[[0, -1]] = 1e300
-        found.append(np.floor(np.log2(gaps + 1e-300) + 0.123).ravel())  # the shift keeps round lengths off the steps
-    return np.array(found, np.int16)
+        spacings.append(np.floor(np.log2(gaps + 1e-300) + 0.123).ravel())  # the shift keeps round lengths off the steps
+    return np.array(spacings, np.int16)
 
 
 def _earlier_neighbours(places: Array, spacings: AnyArray, width: int) -> AnyArray:
@@ -181,17 +194,21 @@ def _earlier_neighbours(places: Array, spacings: AnyArray, width: int) -> AnyArr
         tree = KDTree(places[:stop], balanced_tree=False)
         for part in slabs((stop - start, width)):
             ranks = np.arange(start, stop)[part, None]
-            found = tree.query(places[ranks[:, 0]], k=3 * width // 2)[1]
-            nearest = np.take_along_axis(found, np.argsort(found >= ranks, axis=1, kind="stable")[:, : width - 1], 1)
+            candidates = tree.query(places[ranks[:, 0]], k=3 * width // 2)[1]
+            nearest = np.take_along_axis(
+                candidates, np.argsort(candidates >= ranks, axis=1, kind="stable")[:, : width - 1], 1
+            )
             groups[order[ranks[:, 0]]] = np.hstack([order[ranks], np.sort(order[np.minimum(nearest, ranks)], axis=1)])
     return groups
 
 
 def _pattern_keys(grid: Domain, nodes: AnyArray, groups: AnyArray) -> AnyArray:
     """A hash of where each node's neighbours lie around it. Nodes with the same key share their kriging weights."""
-    keys, rng = np.zeros(len(nodes), np.int64), np.random.default_rng(0)
+    keys = np.zeros(len(nodes), np.int64)
+    rng = np.random.default_rng(0)
     for name, index in zip(grid.dims, np.array(np.unravel_index(nodes, grid.shape)), strict=True):
-        axis, weights = grid.coordinate_axes[name], rng.integers(2**62, size=groups.shape[1:2])
+        axis = grid.coordinate_axes[name]
+        weights = rng.integers(2**62, size=groups.shape[1:2])
         along: Array = axis.offsets[index] / np.abs(np.diff(axis.offsets)).min(initial=np.inf)
         for rows in slabs(groups.shape):
             keys[rows] += np.rint(2**24 * (along[groups[rows]] - along[rows, None])).astype(np.int64) @ weights

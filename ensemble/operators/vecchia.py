@@ -14,9 +14,8 @@ from scipy import sparse
 
 from ensemble.core.machine import require_memory
 from ensemble.core.saving import Saveable
-from ensemble.covariances.radial import Radial
 from ensemble.numerics.arrays import AnyArray, Array, slabs
-from ensemble.operators.lattice import Lattice
+from ensemble.operators.lattice import Lattice, fading_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +45,8 @@ def lattice_preconditioner(lattice: Lattice, floor: float, neighbours: int) -> V
     index = np.indices(lattice.nodes).reshape(len(lattice.nodes), -1).T
     nodes = _earlier_neighbours(index, _places(lattice, index), width)
     # Nodes whose neighbours lie at the same offsets share their weights. A hash of the offsets finds these patterns.
-    keys, hash_weights = (
-        np.empty(len(index), np.int64),
-        np.random.default_rng(0).integers(2**62, size=(width, index.shape[1])),
-    )
+    keys = np.empty(len(index), np.int64)
+    hash_weights = np.random.default_rng(0).integers(2**62, size=(width, index.shape[1]))
     for rows in slabs(nodes.shape):
         keys[rows] = ((index[nodes[rows]] - index[rows, None]) * hash_weights).sum(axis=(1, 2))
     _, examples, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
@@ -70,7 +67,7 @@ def _places(lattice: Lattice, index: AnyArray) -> Array:
     counts = index @ (np.eye(ndim) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])[:ndim, :ndim])
     counts += 1e-5 * counts**2 / counts.max()
     lags = lattice.lags(list(counts.T))
-    radial = [term for term in lattice.covariance.terms if isinstance(term, Radial) and not term.is_zonal]
+    radial = fading_terms(lattice.covariance)
     return np.column_stack(np.broadcast_arrays(*(radial[0].scaled(lags) if radial else lags)))
 
 
@@ -90,7 +87,7 @@ def _earlier_neighbours(index: AnyArray, places: Array, width: int) -> AnyArray:
         tree = KDTree(places[order[:stop]])
         for part in slabs((stop - start, width)):
             ranks = np.arange(start, stop)[part]
-            _, found = tree.query(places[order[ranks]], k=3 * width // 2 + 1)
-            nearest = np.argsort(found > ranks[:, None], axis=1, kind="stable")[:, :width]
-            nodes[order[ranks]] = order[np.minimum(np.take_along_axis(found, nearest, axis=1), ranks[:, None])]
+            _, candidates = tree.query(places[order[ranks]], k=3 * width // 2 + 1)
+            nearest = np.argsort(candidates > ranks[:, None], axis=1, kind="stable")[:, :width]
+            nodes[order[ranks]] = order[np.minimum(np.take_along_axis(candidates, nearest, axis=1), ranks[:, None])]
     return nodes

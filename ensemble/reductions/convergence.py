@@ -11,6 +11,8 @@ from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.scramblings import ScrambledMoments, moments_of
 
 MILESTONES = sorted({round(step * 10**power) for power in range(10) for step in (1, 1.5, 2, 3, 5, 7)})
+# With a single sample of any weight, rounding must not leave a tiny positive count of degrees of freedom.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,8 @@ class RunningMean(Saveable):
 
         milestones = tuple(mark for mark in MILESTONES if history and first < mark <= first + len(values))
         spread = None if weights is None else Moments.of(values, weights**2)
-        return cls(
-            up_to(len(values)), spread, milestones, tuple(up_to(mark - first) for mark in milestones), len(values)
-        )
+        prefixes = tuple(up_to(mark - first) for mark in milestones)
+        return cls(up_to(len(values)), spread, milestones, prefixes, len(values))
 
     def __add__(self, later: Self) -> Self:
         return type(self)(
@@ -55,7 +56,7 @@ class RunningMean(Saveable):
         if self.spread is None or isinstance(self.whole, ScrambledMoments):
             return self.whole.standard_error
         squares = self.spread.squares + self.spread.weight * (self.spread.mean - self.whole.mean) ** 2
-        return np.sqrt(ratio(squares, self.whole.weight**2 - self.spread.weight * (1 + 1e-12)))
+        return np.sqrt(ratio(squares, self.whole.weight**2 - self.spread.weight * (1 + _ROUNDING)))
 
     @property
     def verdict_error(self) -> Array:

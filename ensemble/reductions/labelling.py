@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.core.errors import shown
+from ensemble.core.errors import InputError, shown
+from ensemble.core.labelled import LabelledArray
+from ensemble.domains.alignment import indices_of
 from ensemble.domains.domain import Domain
+from ensemble.io.reading.row_labels import are_default
 from ensemble.numerics.arrays import AnyArray
-from ensemble.reductions.reduction import Results, Variable
+from ensemble.reductions.reduction import Results
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,10 +20,10 @@ if TYPE_CHECKING:
 _TEMPLATES: dict[int, "xr.Coordinates"] = {}
 
 
-def realization_coordinate(numbers: Any, scramblings: int = 0) -> Variable:
+def realization_coordinate(numbers: Any, scramblings: int = 0) -> LabelledArray:
     """It names a design's scramblings, because its attributes outlast selections and arithmetic on the fields."""
     design = {"scramblings": scramblings} if scramblings else {}
-    return ("realization",)[: np.ndim(numbers)], numbers, {"standard_name": "realization", **design}
+    return LabelledArray(("realization",)[: np.ndim(numbers)], numbers, {"standard_name": "realization", **design})
 
 
 def labelled(values: Any, grid: Domain, numbers: Any, scramblings: int = 0) -> "xr.DataArray":
@@ -31,7 +34,7 @@ def labelled(values: Any, grid: Domain, numbers: Any, scramblings: int = 0) -> "
     realization = xr.Variable(*realization_coordinate(np.asarray(numbers), scramblings), fastpath=True)
     indexes: dict[Any, Any] = dict(template.xindexes)
     coordinates: dict[Any, Any] = {"realization": realization}
-    coordinates |= {name: own.copy(deep=name not in indexes) for name, own in template.variables.items()}
+    coordinates |= {name: along.copy(deep=name not in indexes) for name, along in template.variables.items()}
     if realization.ndim:
         index = xr.indexes.PandasIndex(realization.values, "realization")
         coordinates |= index.create_variables({"realization": realization})
@@ -44,10 +47,11 @@ def _template(grid: Domain) -> "xr.Coordinates":
     """The grid's coordinates. They are built once, as their indexes can cost more than a realization."""
     import xarray as xr
 
-    if (found := _TEMPLATES.get(id(grid))) is None:
-        found = _TEMPLATES[id(grid)] = xr.Dataset(coords=grid.coordinates()).coords
+    template = _TEMPLATES.get(id(grid))
+    if template is None:
+        template = _TEMPLATES[id(grid)] = xr.Dataset(coords=grid.coordinates()).coords
         weakref.finalize(grid, _TEMPLATES.pop, id(grid), None)
-    return found
+    return template
 
 
 def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
@@ -55,12 +59,14 @@ def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
     import xarray as xr
 
     template = labelled(np.broadcast_to(0.0, grid.shape), grid, 0)
-    coordinates, indexes = dict(template.coords.variables), dict(template.xindexes)
+    of_grid = dict(template.coords.variables)
+    indexes = dict(template.xindexes)
 
     def label(values: AnyArray, number: int) -> "xr.DataArray":
-        own = coordinates | {"realization": xr.Variable(*realization_coordinate(np.asarray(number)), fastpath=True)}
+        realization = xr.Variable(*realization_coordinate(np.asarray(number)), fastpath=True)
+        coordinates = of_grid | {"realization": realization}
         field = xr.Variable(grid.dims, values, template.attrs, fastpath=True)
-        return xr.DataArray(field, own, name=template.name, indexes=dict(indexes), fastpath=True)
+        return xr.DataArray(field, coordinates, name=template.name, indexes=dict(indexes), fastpath=True)
 
     return label
 
@@ -69,7 +75,8 @@ def labelled_variables(values: Mapping[str, Any], grid: Domain, numbers: Any, sc
     """As `labelled`, for several variables."""
     (name, first), *others = values.items()
     array = labelled(first, grid, numbers, scramblings)
-    return array.to_dataset(name=name).assign({key: (array.dims, item, dict(array.attrs)) for key, item in others})
+    further = {key: (array.dims, fields, dict(array.attrs)) for key, fields in others}
+    return array.to_dataset(name=name).assign(further)
 
 
 def dataset(results: Results) -> "xr.Dataset":
@@ -78,19 +85,59 @@ def dataset(results: Results) -> "xr.Dataset":
     return xr.Dataset(results.variables, results.coordinates, results.attributes)
 
 
-def unlabelled(returned: Any, default_name: str) -> tuple[dict[str, Variable], dict[str, Variable]]:
-    """The variables and coordinates in a number, an array, a DataArray, or a dict or Dataset of them."""
-    variables: dict[str, Variable] = {}
-    coordinates: dict[str, Variable] = {}
-    for name, item in (returned if isinstance(returned, Mapping) else {default_name: returned}).items():
-        values: AnyArray = np.array(item)
-        if not isinstance(name, str) or not name.isidentifier() or name.startswith("__"):
-            raise ValueError(f"the name {shown(name)} cannot name a variable; use letters, digits and underscores")
-        if values.dtype.kind not in "biuf" or values.size == 0:
-            raise ValueError(f"'{name}' is {shown(item)}; return a real number, an array of them, or a dict of those")
-        dims = tuple(map(str, getattr(item, "dims", (f"{name}_dim{axis}" for axis in range(values.ndim)))))
-        variables[name] = dims, values.astype(float), {}
-        for dim in dims:
-            if dim in getattr(item, "indexes", ()) and item[dim].dtype.kind in "iuf":
-                coordinates[dim] = (dim,), item[dim].values, {}
+def by_name(returned: Any, default_name: str) -> Mapping[str, Any]:
+    return returned if isinstance(returned, Mapping) else {default_name: returned}
+
+
+def plain_array(name: object, returned: Any) -> AnyArray:
+    """A checked copy of one thing that users' code has returned under this name."""
+    values: AnyArray = np.array(returned)
+    if not isinstance(name, str) or not name.isidentifier() or name.startswith("__"):
+        raise ValueError(f"the name {shown(name)} cannot name a variable; use letters, digits and underscores")
+    if values.dtype.kind not in "biuf" or values.size == 0:
+        raise ValueError(f"'{name}' is {shown(returned)}; return a real number, an array of them, or a dict of those")
+    return values.astype(float)
+
+
+def storable(labels: Any) -> AnyArray:
+    """Labels as numbers, or else as text."""
+    values = np.asarray(labels)
+    return values if values.dtype.kind in "iuf" else np.array([str(label) for label in values])
+
+
+def unlabelled(returned: Any, default_name: str) -> tuple[dict[str, LabelledArray], dict[str, LabelledArray]]:
+    """The variables and coordinates in a number, an array, a labelled one, or a dict or Dataset of them.
+
+    Variables that share a dimension are put in one order along it: that of the last.
+    """
+    outputs = by_name(returned, default_name)
+    arrays = {name: plain_array(name, output) for name, output in outputs.items()}
+    dims = {name: _dims_of(name, output, arrays[name].ndim) for name, output in outputs.items()}
+    indexes = {name: _labels_along(dims[name], output) for name, output in outputs.items()}
+    shared = {dim: along for of_output in indexes.values() for dim, along in of_output.items()}
+    for name, of_output in indexes.items():
+        for dim, along in of_output.items():
+            if along is shared[dim] or len(along) != len(shared[dim]):
+                continue
+            try:
+                arrays[name] = arrays[name].take(indices_of(shared[dim], along, dim), dims[name].index(dim))
+            except InputError:
+                raise ValueError(f"'{name}' has other {dim} coordinates than another output; rename one") from None
+    variables = {name: LabelledArray(dims[name], values, {}) for name, values in arrays.items()}
+    coordinates = {dim: LabelledArray((dim,), along, {}) for dim, along in shared.items()}
     return variables, coordinates
+
+
+def _dims_of(name: str, output: Any, ndim: int) -> tuple[str, ...]:
+    if hasattr(output, "dims"):
+        return tuple(map(str, output.dims))
+    return tuple(f"{name}_dim{axis}" for axis in range(ndim))
+
+
+def _labels_along(dims: tuple[str, ...], output: Any) -> dict[str, AnyArray]:
+    """The indexes of a DataArray, a Series or a DataFrame, by dimension."""
+    if hasattr(output, "iloc"):
+        indexes = {dim: index for dim, index in zip(dims, output.axes, strict=True) if not are_default(index)}
+    else:
+        indexes = getattr(output, "indexes", {})
+    return {dim: storable(indexes[dim]) for dim in dims if dim in indexes}

@@ -32,12 +32,14 @@ class Moments(Saveable):
         if weights is None:
             mean = values.mean(axis=0)
             return cls(len(values), mean, (np.abs(values - mean) ** 2).sum(axis=0))
-        values, weight = np.where(weights > 0, values, 0), weights.sum(axis=0)
+        values = np.where(weights > 0, values, 0)
+        weight = weights.sum(axis=0)
         mean = ratio((weights * values).sum(axis=0), weight, 0.0)
         return cls(weight, mean, (weights * np.abs(values - mean) ** 2).sum(axis=0))
 
     def __add__(self, other: Self) -> Self:
-        weight, step = self.weight + other.weight, other.mean - self.mean
+        weight = self.weight + other.weight
+        step = other.mean - self.mean
         share = ratio(other.weight, weight, 0.0)
         squares = (step * step.conj()).real * (self.weight * share)
         squares += self.squares

@@ -6,23 +6,24 @@ To add a built-in statistic, write its `Reduction` in a new file and register it
 
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import PlainValidator
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import Flag, Parameters, number, several, whole
 from ensemble.core.user_code import failure, fingerprint, user_function
 from ensemble.domains.domain import Domain
-from ensemble.reductions.builtin.covariance import Variogram
+from ensemble.reductions.builtin.covariance import SampleVariogram
 from ensemble.reductions.builtin.matrix import Matrix
 from ensemble.reductions.builtin.nodes import Exceedance, Shape
 from ensemble.reductions.builtin.quantiles import NodeQuantiles
 from ensemble.reductions.builtin.spectra import AllLags, Spectrum
 from ensemble.reductions.custom import Statistic
-from ensemble.reductions.reduction import Reduction, Setting
+from ensemble.reductions.reduction import Needs, Reduction, Setting
 
 # The reduction that each key asks for. Checkpoints hold their states in this order, so it must not change.
 ON_REQUEST: dict[str, type[Reduction]] = {
-    "variogram": Variogram,
+    "variogram": SampleVariogram,
     "all_lags": AllLags,
     "spectrum": Spectrum,
     "skewness": Shape,
@@ -34,13 +35,14 @@ ON_REQUEST: dict[str, type[Reduction]] = {
 
 
 def _probability(value: object) -> float:
-    if not 0 <= (checked := number(value)) <= 1:
-        raise InputError(f"has {checked:g}. Give probabilities from 0 to 1, such as [0.05, 0.5, 0.95].")
-    return checked
+    probability = number(value)
+    if not 0 <= probability <= 1:
+        raise InputError(f"has {probability:g}. Give probabilities from 0 to 1, such as [0.05, 0.5, 0.95].")
+    return probability
 
 
 def _nodes(value: object) -> bool | tuple[tuple[float, ...], ...]:
-    return value if isinstance(value, bool) else several(several(number))(value)
+    return bool(value) if isinstance(value, bool | np.bool_) else several(several(number))(value)
 
 
 def _statistic(value: object) -> Statistic:
@@ -80,12 +82,22 @@ class StatisticsOptions(Parameters):
         """
         keys = list(type(self).model_fields)
         unused = {key for key in keys[keys.index("custom") + 1 :] if not getattr(self, key)}
-        custom = [f"{type(item).__name__} {fingerprint(item)}" for item in self.custom or ()]
+        custom = [f"{type(statistic).__name__} {fingerprint(statistic)}" for statistic in self.custom or ()]
         return {key: value for key, value in self.settings().items() if key not in unused} | {"custom": custom}
 
     def _requested(self) -> dict[type[Reduction], str]:
         """Each reduction once, with a key that asks for it."""
         return {kind: key for key, kind in ON_REQUEST.items() if getattr(self, key)}
+
+    def key_needing_whole_fields(self) -> str | None:
+        """That of a statistic which cannot be computed by tiles, if there is one."""
+        for kind, key in self._requested().items():
+            if kind.needs is Needs.WHOLE:
+                return key
+        if not all(statistic.is_nodewise for statistic in self.custom or ()):
+            return "custom"
+        # Bins make the covariance by lag pair nodes at any distance.
+        return "bins" if self.bins else None
 
     def check(self, grid: Domain, is_complex: bool) -> None:
         for kind, key in self._requested().items():
@@ -96,5 +108,5 @@ class StatisticsOptions(Parameters):
 
     def reductions(self, setting: Setting) -> list[Reduction]:
         """The built-in reductions that are asked for."""
-        found = (kind.from_option(getattr(self, key), setting) for kind, key in self._requested().items())
-        return [reduction for reduction in found if reduction]
+        reductions = (kind.from_option(getattr(self, key), setting) for kind, key in self._requested().items())
+        return [reduction for reduction in reductions if reduction]

@@ -1,31 +1,31 @@
-"""All the reductions of one level, in one pass."""
+"""All the reductions of one variable on one level, in one pass."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from ensemble.core.labelled import LabelledArray
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_count, existing_values, masked
 from ensemble.numerics.arrays import AnyArray, Array
-from ensemble.reductions.builtin.bins import PairBins, binned_pairs
 from ensemble.reductions.builtin.covariance import GaussianVerdict, LagCovariance
-from ensemble.reductions.builtin.lags import Lags, directions
 from ensemble.reductions.builtin.levels import LevelDifference
 from ensemble.reductions.builtin.node_pairs import NodePairs
 from ensemble.reductions.builtin.node_sample import NodeSample
 from ensemble.reductions.builtin.nodes import NodeMoments
-from ensemble.reductions.builtin.quantiles import Quantiles
 from ensemble.reductions.custom import CustomReduction
-from ensemble.reductions.moments import Moments
+from ensemble.reductions.lags.bins import PairBins, binned_pairs
+from ensemble.reductions.lags.lines import Lags, directions
+from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.options import StatisticsOptions
-from ensemble.reductions.reduction import Batch, Context, Reduction, Results, Setting
+from ensemble.reductions.reduction import Additive, Batch, Context, Reduction, Results, Setting, variable
 from ensemble.reductions.scramblings import ScrambledMoments
-from ensemble.reductions.targets import Target
+from ensemble.reductions.targets.target import Target
 
 # Where the true mean is unknown, sums are taken about the mean of this many first realizations, the pilot sample.
 PILOT = 32
@@ -41,7 +41,7 @@ class Basis(Saveable):
 
     centre: AnyArray
     is_mean: bool  # whether the centre is the true mean, or only close to it
-    quantiles: Quantiles | None = None  # only in checkpoints of the first release
+    quantiles: Saveable | None = None  # only in old checkpoints: see storage/released/statistics.py
     has_node_pairs: bool = False  # whether the states include `NodePairs`, which those of the first release lack
     bins: tuple[PairBins, ...] = ()  # the pairs of scattered nodes. The first release had only lag 0 for those.
     sample: NodeSample | None = None  # what the verdict falls back on
@@ -50,7 +50,7 @@ class Basis(Saveable):
     def of(cls, mean: Array | None, pilot: Callable[[], Iterable[AnyArray]]) -> "Basis":
         if mean is not None:
             return cls(np.asarray(mean), True, has_node_pairs=True)
-        moments = reduce(add, (Moments.of(values, np.isfinite(values) * 1.0) for values in pilot()))
+        moments = reduce(add, (Moments.of(values, np.isfinite(values).astype(float)) for values in pilot()))
         # A node that has no value in the pilot sample takes the average of the others.
         seen = moments.weight > 0
         centre = np.where(seen, moments.mean, moments.mean[seen].mean() if seen.any() else 0.0)
@@ -71,8 +71,20 @@ class Basis(Saveable):
         return self.bins or (PairBins.of(grid.names[0], existing_count(grid), [], []),)
 
 
+class MergesStates(Protocol):
+    """What the driver needs of a reducer."""
+
+    @property
+    def keeps_values(self) -> bool: ...
+
+    @property
+    def task_state_bytes(self) -> int: ...
+
+    def merge(self, earlier: States, later: States) -> States: ...
+
+
 class Reducer:
-    """Applies every reduction that is asked for. Its states are a tuple, with one state for each."""
+    """Applies every reduction that is asked for to one variable. Its states are a tuple, with one state for each."""
 
     def __init__(
         self,
@@ -87,13 +99,17 @@ class Reducer:
     ) -> None:
         self.scramblings = scramblings
         setting = Setting(grid, level, basis.directions(grid, options), realizations, is_order_random)
-        self.grid, self.basis, self.covariance = grid, basis, LagCovariance(setting.directions, options.biased)
+        self.grid = grid
+        self.basis = basis
+        self.covariance = LagCovariance(setting.directions, options.biased)
         # Checkpoints hold the states in this order.
         self.reductions: list[Reduction] = [NodeMoments(), self.covariance]
         if level:
             self.reductions.append(LevelDifference())
         self.reductions += options.reductions(setting)
-        tests = [test for test in (basis.sample, NodePairs.on(grid) if basis.has_node_pairs else None) if test]
+        tests: list[Additive] = [basis.sample] if basis.sample else []
+        if basis.has_node_pairs:
+            tests.append(NodePairs.on(grid))
         if gaussian_mean is None:
             self.reductions += tests
         else:
@@ -121,37 +137,44 @@ class Reducer:
             for reduction in self.reductions
         )
 
-    def add(
-        self,
-        states: States | None,
-        values: AnyArray,
-        first: int,
-        coarser: AnyArray | None = None,
-        has_gaps: bool = False,
-        gaussian: Array | None = None,
-    ) -> States:
+    def add(self, states: States | None, values: AnyArray, first: int, has_gaps: bool = False) -> States:
         present = np.isfinite(values) if has_gaps else None
-        batch = Batch(values, first, self.basis.centre, self.grid, coarser, present, gaussian, self.scramblings)
-        return self.add_batch(states, batch)
+        return self.add_batch(states, Batch(values, first, self.basis.centre, self.grid, present=present))
 
     def add_batch(self, states: States | None, batch: Batch) -> States:
         pairs = zip(self.reductions, states or [None] * len(self.reductions), strict=True)
         return tuple(reduction.add(state, batch) for reduction, state in pairs)
 
     def merge(self, earlier: States, later: States) -> States:
-        return tuple(reduction.merge(a, b) for reduction, a, b in zip(self.reductions, earlier, later, strict=True))
+        triples = zip(self.reductions, earlier, later, strict=True)
+        return tuple(reduction.merge(first, second) for reduction, first, second in triples)
 
     def scale(self, states: States, target: Target) -> float:
         """The variance that errors are divided by: the model's largest, else the ensemble's mean one."""
-        return target.scale or float(np.nan_to_num(states[1][0].mean[0])) or 1.0
+        by_lag, _ = states[1]
+        return target.scale or float(np.nan_to_num(by_lag.mean[0])) or 1.0
 
     def standard_error(self, states: States, of: str, target: Target) -> float:
         """The largest, of the covariance over the variance or of the mean over the standard deviation."""
         if of == "mean":
-            return float(
-                np.max(existing_values(states[0].standard_error, self.grid.mask)) / np.sqrt(self.scale(states, target))
-            )
+            largest = np.max(existing_values(states[0].standard_error, self.grid.mask))
+            return float(largest / np.sqrt(self.scale(states, target)))
         return self.covariance.standard_error(states[1]) / self.scale(states, target)
+
+    def _correlation(self, moments: Moments, results: Results) -> LabelledArray:
+        """A bin's pairs may lie where the variance is unusual, as a globe's closest pairs all lie near its poles.
+
+        Its covariance then cannot be compared with that at lag 0, but its correlation can.
+        """
+        variance = moments.variance
+        if self.basis.is_mean:
+            variance = ratio(moments.squares, moments.weight) + np.abs(moments.mean - self.basis.centre) ** 2
+        deviations = masked(np.sqrt(variance), self.grid.mask, 0.0)
+        dims, covariance, _ = results.variables["covariance"]
+        correlation = np.full_like(covariance, np.nan)
+        for row, bins in enumerate(self.basis.bins):
+            correlation[row, : bins.lags] = ratio(covariance[row, : bins.lags], bins.spreads(deviations))
+        return variable(dims, correlation, "covariance over the mean product of the pairs' standard deviations")
 
     def finish(self, states: States, count: int, target: Target) -> Results:
         moments = states[0]
@@ -162,11 +185,13 @@ class Reducer:
         results = Results({}, dict(self.grid.coordinates()), {"realizations": count})
         for reduction, state in zip(self.reductions, states, strict=True):
             reduction.finish(state, context, results)
+        if self.basis.bins:
+            results.variables.setdefault("correlation", self._correlation(moments, results))
         if target.why_unknown:
             results.attributes["verdict_reason"] = target.why_unknown
         for name, (dims, values, attributes) in results.variables.items():
             if dims[-len(self.grid.dims) :] == self.grid.dims:
                 if values.dtype.kind != "i" and values.shape[-len(self.grid.dims) :] == self.grid.shape:
                     values = masked(values, self.grid.mask)  # but counts stay whole numbers
-                results.variables[name] = dims, values, attributes | self.grid.field_attributes()
+                results.variables[name] = LabelledArray(dims, values, attributes | self.grid.field_attributes())
         return results

@@ -5,20 +5,22 @@ the state. States are merged in the order of their realizations, and the last on
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ensemble.core.labelled import LabelledArray, as_labelled
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
-from ensemble.reductions.builtin.lags import Lags
+from ensemble.reductions.lags.lines import Lags
 from ensemble.reductions.moments import Moments, ratio
 from ensemble.reductions.scramblings import moments_of
-from ensemble.reductions.targets import Target
+from ensemble.reductions.targets.target import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +72,8 @@ class Batch:
         return {}
 
 
-# A variable of the results as xarray takes it: dimensions, values and attributes.
-Variable = tuple[tuple[str, ...], Any, dict[str, Any]]
-
-
-def variable(dims: tuple[str, ...], values: Any, long_name: str, **attributes: Any) -> Variable:
-    return dims, values, {"long_name": long_name, **attributes}
+def variable(dims: tuple[str, ...], values: Any, long_name: str, **attributes: Any) -> LabelledArray:
+    return LabelledArray(dims, values, {"long_name": long_name, **attributes})
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +133,22 @@ class Centring:
 class Results(Saveable):
     """The parts of an xarray Dataset, which can be built without importing xarray."""
 
-    variables: dict[str, Variable]
-    coordinates: dict[str, Variable]
-    attributes: dict[str, Any]
+    variables: dict[str, LabelledArray] = field(default_factory=dict)
+    coordinates: dict[str, LabelledArray] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # Saving keeps no names of a tuple's fields.
+        self.variables = as_labelled(self.variables)
+        self.coordinates = as_labelled(self.coordinates)
+
+
+class Needs(Enum):
+    """How much of a realization a reduction must see at once. A run by tiles takes all but the last."""
+
+    NODE = "each node alone"  # its results have the grid's dimensions last
+    MARGIN = "pairs of nodes up to `max_lag` apart"  # it follows from the sums in tiles/sums.py
+    WHOLE = "the whole field"
 
 
 class Reduction(Saveable, ABC):
@@ -146,6 +157,7 @@ class Reduction(Saveable, ABC):
     A state is made of arrays, numbers, tuples, dicts and `Saveable` dataclasses, so that a checkpoint can hold it.
     """
 
+    needs: ClassVar[Needs] = Needs.WHOLE
     needs_even_grid: ClassVar[bool] = False
     needs_real_field: ClassVar[bool] = False
     # Whether a task's state holds the task's values themselves, and so grows with its length.
@@ -189,5 +201,5 @@ class Additive(Reduction):
 
     def merge(self, earlier: Any, later: Any) -> Any:
         if isinstance(earlier, tuple):
-            return tuple(a + b for a, b in zip(earlier, later, strict=True))
+            return tuple(first + second for first, second in zip(earlier, later, strict=True))
         return earlier + later

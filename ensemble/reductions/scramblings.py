@@ -31,7 +31,8 @@ def errors_of_mean(sums: AnyArray, counts: Array) -> AnyArray:
     The weights are those of Hartley, Rao and Kiefer (1969), "Variance estimation with one unit per stratum". They leave
     no bias where the scramblings differ in length. With fewer than two scramblings the result is NaN.
     """
-    total, present = counts.sum(axis=0), (counts > 0).sum(axis=0)
+    total = counts.sum(axis=0)
+    present = np.count_nonzero(counts > 0, axis=0)
     shares = ratio(counts, total, 0.0)
     weights = ratio(shares**2, 1 - 2 * shares, 0.0)
     # Those weights do not exist where one scrambling has half of the values.
@@ -57,7 +58,8 @@ def stopping_margin(scramblings: int) -> float:
 
 
 def standard_error_of(sums: AnyArray, counts: Array) -> Array:
-    return np.asarray(widening((counts > 0).sum(axis=0)) * np.linalg.norm(errors_of_mean(sums, counts), axis=0))
+    present = np.count_nonzero(counts > 0, axis=0)
+    return np.asarray(widening(present) * np.linalg.norm(errors_of_mean(sums, counts), axis=0))
 
 
 @dataclass(frozen=True, eq=False)

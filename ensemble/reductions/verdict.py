@@ -9,6 +9,12 @@ weighted sum of χ² variables, with the eigenvalues of their correlation matrix
 
 A second kind of test finds an error that is confined to a few lags or nodes, such as a field that wraps around. It
 takes the largest of many differences, with Bonferroni's correction for their number.
+
+The main test corrects each difference for skewness. The tests by lag and by node each add at most one false alarm in
+10,000. A sampler's stated error does not excuse a difference, unless it is too small to matter.
+
+On 64² nodes at a length of 8, 1,000 realizations show an error of 10 % in the length. At 400 points on a side of 100,
+with a length of 15, 300 realizations show the same, or a nugget of 2 %.
 """
 
 from collections.abc import Callable
@@ -26,7 +32,7 @@ from ensemble.reductions.scramblings import moments_of
 
 FALSE_ALARMS = 0.01
 FEWEST_REALIZATIONS = 50
-AGREEMENT = "The sampler matches the model, within sampling noise. That is no sign that the model suits the data."
+AGREEMENT = "The sampler matches the model, within sampling noise."
 ATTRIBUTES = ("verdict", "p_value", "verdict_reason")
 # A test of the largest difference raises at most this share of the main test's false alarms.
 _SHARE_OF_ALARMS = 0.01
@@ -35,6 +41,8 @@ _LARGEST_IGNORED = 1e-6
 # A single difference is ignored up to this share of the variance. Near an observation the variance is almost zero, and
 # rounding would count as many standard errors. Anywhere else, it would take 10⁸ realizations to see.
 _SMALLEST_DIFFERENCE = 1e-4
+# What rounding adds to the error of a sampler that is exact.
+_ROUNDING = 1e-13
 # A quadratic form of Gaussian values is never more skewed than the square of one.
 _LARGEST_SKEWNESS = np.sqrt(8)
 
@@ -51,13 +59,16 @@ class CoMoments(Saveable):
 
     @classmethod
     def of(cls, rows: Array, first: int = 0, scramblings: int = 0) -> Self:
-        deviations = rows - (mean := rows.mean(axis=0))
+        mean = rows.mean(axis=0)
+        deviations = rows - mean
         cubes = (deviations * deviations * deviations).sum(axis=0)
         scrambled = moments_of(rows, first, scramblings) if scramblings else None
         return cls(len(rows), mean, deviations.T @ deviations, cubes, scrambled)
 
     def __add__(self, other: Self) -> Self:
-        a, b = self.count, other.count
+        """The pairwise update of central moments, for sets of a and of b rows."""
+        a = self.count
+        b = other.count
         step = other.mean - self.mean
         products = self.products + other.products + np.outer(step, step) * (a * b / (a + b))
         cubes = self.cubes + other.cubes + step**3 * (a * b * (a - b) / (a + b) ** 2)
@@ -86,14 +97,21 @@ def _normal_scores(t: Array, skew: Array, count: Any) -> Array:
     return np.asarray(np.sqrt((count - 1.5) * np.log1p(t**2 / (count - 1))))
 
 
-def _beyond(differences: Array, ignored: float) -> Array:
+def _beyond(differences: Array, ignored: float | Array) -> Array:
     return np.asarray(np.sign(differences) * np.maximum(np.abs(differences) - ignored, 0))
 
 
-def compare_probes(probes: CoMoments, differences: Array, names: list[str], context: Context) -> Finding:
-    """The main test. `differences` are the probes' averages less the model's, and NaN where that is unknown."""
-    count, squares = probes.count, probes.products.diagonal()
-    excess = _beyond(differences, 2 * min(context.target.error + 1e-13, _LARGEST_IGNORED) * context.scale)
+def compare_probes(
+    probes: CoMoments, differences: Array, names: list[str], context: Context, means: int = 0
+) -> Finding:
+    """The main test. `differences` are the probes' averages less the model's, and NaN where that is unknown.
+
+    The first `means` of them are in the field's units, and the others in their square.
+    """
+    count = probes.count
+    squares = probes.products.diagonal()
+    scales = np.where(np.arange(len(differences)) < means, np.sqrt(context.scale), context.scale)
+    excess = _beyond(differences, 2 * min(context.target.error + _ROUNDING, _LARGEST_IGNORED) * scales)
     used = np.flatnonzero(np.isfinite(differences) & (squares > 0))
     if not used.size:  # all realizations are alike, so any difference is real
         worst = int(np.nan_to_num(np.abs(excess)).argmax())
@@ -114,14 +132,16 @@ def compare_largest(
     estimates: Array, errors: Array, counts: Any, targets: Array, name: Callable[[int], str], context: Context
 ) -> Finding:
     """Test the one of many covariances that is furthest from its target. Each is a mean over `counts` realizations."""
-    differences, counts = estimates - targets, np.broadcast_to(counts, estimates.shape)
+    differences = estimates - targets
+    counts = np.broadcast_to(counts, estimates.shape)
     t = ratio(_beyond(differences, _SMALLEST_DIFFERENCE * context.scale), errors)
     used = np.flatnonzero(np.isfinite(t) & (counts >= FEWEST_REALIZATIONS))
     if not used.size:
         return Finding(1.0)
     # The skewness is not measured, so the worst is assumed. It inflates t where an estimate falls short of its target,
     # or lies above a negative one.
-    t, counts = t[used], counts[used]
+    t = t[used]
+    counts = counts[used]
     skew = np.where((t < 0) | (targets[used] < 0), _LARGEST_SKEWNESS / np.sqrt(counts), 0.0)
     scores = _normal_scores(-np.abs(t), skew, counts)
     worst = int(used[scores.argmax()])
@@ -131,15 +151,17 @@ def compare_largest(
 
 def verdict(findings: list[Finding], context: Context) -> dict[str, Any]:
     """The attributes that the strongest of the findings gives."""
-    finding = min(findings, key=lambda item: item.p_value)
+    finding = min(findings, key=lambda candidate: candidate.p_value)
     if finding.p_value >= FALSE_ALARMS:
         return {"verdict": "agrees", "p_value": finding.p_value, "verdict_reason": AGREEMENT}
     return {"verdict": "disagrees", "p_value": finding.p_value, "verdict_reason": _reason(finding, context)}
 
 
 def _reason(finding: Finding, context: Context) -> str:
-    size, error = abs(finding.difference), finding.standard_error
-    amount = f", or {size / error:,.{0 if size >= 10 * error else 1}f} standard errors," if error else ""
+    size = abs(finding.difference)
+    error = finding.standard_error
+    decimals = 0 if size >= 10 * error else 1
+    amount = f", or {size / error:,.{decimals}f} standard errors," if error else ""
     side = "above" if finding.difference > 0 else "below"
     reason = f"The clearest difference: {finding.quantity} is {size:.3g}{amount} {side} the model's."
     # A fall between two lags can be off by twice the stated error.
@@ -152,3 +174,18 @@ def _reason(finding: Finding, context: Context) -> str:
     if finding.p_value >= FALSE_ALARMS / 100:
         return f"{reason} This may be chance: one correct ensemble in a hundred disagrees. Try more realizations."
     return reason
+
+
+def overall_verdict(verdicts: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
+    """From the subject and the attributes of each. Bonferroni's correction keeps false alarms as rare as for one."""
+    tested = [(subject, attributes) for subject, attributes in verdicts if "p_value" in attributes]
+    if not tested:
+        return {"verdict": verdicts[0][1]["verdict"]} if verdicts else {}
+    subject, worst = min(tested, key=lambda named: named[1]["p_value"])
+    p_value = min(1.0, worst["p_value"] * len(tested))
+    if p_value >= FALSE_ALARMS:
+        return {"verdict": "agrees", "p_value": p_value, "verdict_reason": AGREEMENT}
+    reason = worst["verdict_reason"]
+    if subject:
+        reason = f"{subject}{reason[0].lower()}{reason[1:]}"
+    return {"verdict": "disagrees", "p_value": p_value, "verdict_reason": reason}

@@ -23,16 +23,18 @@ from ensemble.numerics.jit import kernel
 from ensemble.numerics.noise import GivenNoise, Noise, PhiloxNoise, Use
 from ensemble.numerics.torus import unfolded
 from ensemble.operators.solves import Solver
-from ensemble.refinement.stage import Stage, coarse_nodes
+from ensemble.refinement.subdivision import Subdivision, coarse_nodes
 from ensemble.sampling.fourier.modes import FourierSampler, invert_across_planes, invert_within_planes
 
 
 @dataclass(frozen=True, eq=False)
-class AliasStage(Stage):
+class AliasSubdivision(Subdivision):
     """Makes finer levels by splitting each Fourier mode into its aliases.
 
     A plane is all the modes that share one wavenumber along the first array axis, as in `sampling/fourier/modes.py`.
     """
+
+    stored_as = "AliasStage"
 
     torus: FourierSampler  # the sampler of the coarse level
     # The standard deviations of each finer level's modes. Their axes are the coarse planes, each plane's aliases along
@@ -60,9 +62,11 @@ class AliasStage(Stage):
         levels = [np.empty((len(coarse), *shape)) for shape in shapes]
         for first, last in spans(0, len(coarse), max(1, 2 * CACHED_VALUES // self.amplitudes[count - 1].size)):
             rows = noise.skip(first)
-            own = self._traced(coarse[first:last], rows.stream(level, Use.COARSER_TORUS)) if self.solver else rows
+            coarse_noise = (
+                self._traced(coarse[first:last], rows.stream(level, Use.COARSER_TORUS)) if self.solver else rows
+            )
             fresh = [rows.stream(level + step, Use.FIELD) for step in range(1, count + 1)]
-            self._synthesize(own, fresh, [fields[first:last] for fields in levels])
+            self._synthesize(coarse_noise, fresh, [fields[first:last] for fields in levels])
         for before, fields in zip([coarse, *levels], levels, strict=False):
             fields[coarse_nodes(coarse.ndim - 1)] = before  # the same but for rounding
         return levels
@@ -70,7 +74,8 @@ class AliasStage(Stage):
     def _traced(self, coarse: Array, noise: Noise) -> Noise:
         """Draw the torus's white noise w, given that it must make the coarse fields z: w + Bᵀ C⁻¹ (z − B w)."""
         assert self.solver
-        values, blur = np.empty((len(coarse), self.torus.noise_size)), np.empty((len(coarse), self.torus.size))
+        values = np.empty((len(coarse), self.torus.noise_size))
+        blur = np.empty((len(coarse), self.torus.size))
         noise.fill(values)
         noise.fill(blur, self.torus.noise_size)
         # The solver adds a tiny nugget, its floor, to C. So z and B w each get a nugget too, here in one draw.
@@ -79,31 +84,34 @@ class AliasStage(Stage):
         values += self.torus.adjoint(self.solver(misfit))
         return GivenNoise(values)
 
-    def _synthesize(self, own: Noise, fresh: Sequence[Noise], levels: list[Array]) -> None:
-        """Fill `levels` from the coarse modes' noise `own`, and from one `fresh` noise for each level's aliases."""
-        rows, size = len(levels[0]), self.torus.sizes[0]
+    def _synthesize(self, coarse_noise: Noise, fresh: Sequence[Noise], levels: list[Array]) -> None:
+        """Fill `levels` from the coarse modes' noise, and from one `fresh` noise for each level's aliases."""
+        rows = len(levels[0])
+        size = self.torus.sizes[0]
         levels = [fields.reshape(rows, *(count for count in fields.shape[1:] if count > 1)) for fields in levels]
         halves = [np.zeros((rows, (size << step) + 1, *out.shape[2:]), complex) for step, out in enumerate(levels)]
         growth = self.amplitudes[len(levels) - 1][0].size // math.prod(self.torus.sizes[1:])
-        for planes, coarse in self.torus.planes(own, rows, growth):
-            parents, finished = coarse[:, :, None], []
+        for planes, coarse in self.torus.planes(coarse_noise, rows, growth):
+            parents = coarse[:, :, None]
+            finished = []
             for amplitude, noise in zip(self.amplitudes, fresh, strict=False):
                 values = np.empty((rows, 2 * amplitude[planes].size))
                 noise.fill(values, 2 * amplitude[0].size * planes.start)
                 children = values.view(complex).reshape(rows, *amplitude[planes].shape)
                 _share_out(_in_3d(parents, 2), _in_3d(children, 2), _in_3d(amplitude[planes], 1))
-                finished.append(parents := children)
+                finished.append(children)
+                parents = children
             for modes, half, out in zip(finished, halves, levels, strict=True):
                 lines = invert_within_planes(modes.reshape(rows, -1, *modes.shape[3:]), out.shape[1:])
                 lines = np.ascontiguousarray(lines).reshape(*modes.shape[:3], -1)
                 _fold(lines, planes.start, size, half.reshape(*half.shape[:2], -1))
         for half, out in zip(halves, levels, strict=True):
             invert_across_planes(half, 2 * (half.shape[1] - 1), out)
-            self.torus.add_low_modes(out, own)
+            self.torus.add_low_modes(out, coarse_noise)
 
 
 def alias_amplitudes(power: Array, sizes: Sequence[int], level: int) -> Array:
-    """One level's entry of `AliasStage.amplitudes`. `power` is that level's, and `sizes` are the coarse torus's."""
+    """One level's entry of `AliasSubdivision.amplitudes`. `power` is that level's; `sizes` are the coarse torus's."""
     fine = [size << level for size in sizes]
     planes = np.arange(sizes[0] // 2 + 1)[:, None] + sizes[0] * np.arange(2**level)
     amplitude = np.sqrt(unfolded(power, fine, [planes.ravel(), *map(np.arange, fine[1:])]) / 2)
@@ -131,10 +139,12 @@ def _in_3d(values: AnyArray, leading: int) -> AnyArray:
 def _share_out(parents: AnyArray, children: AnyArray, amplitude: Array) -> None:
     """Turn the white noise in `children` into aliases that sum to `parents`."""
     _, _, depth, height, width = parents.shape
-    total, power = np.empty(width, np.complex128), np.empty(width)
+    total = np.empty(width, np.complex128)
+    power = np.empty(width)
     for row in range(parents.shape[0]):
         for plane in range(parents.shape[1]):
-            modes, spread = children[row, plane], amplitude[plane]
+            modes = children[row, plane]
+            spread = amplitude[plane]
             for i in range(depth):
                 for j in range(height):
                     total[:] = parents[row, plane, i, j]
@@ -143,7 +153,8 @@ def _share_out(parents: AnyArray, children: AnyArray, amplitude: Array) -> None:
                         for a in range(i, modes.shape[0], depth):
                             for b in range(j, modes.shape[1], height):
                                 for c in (0, width):
-                                    line, scale = modes[a, b, c : c + width], spread[a, b, c : c + width]
+                                    line = modes[a, b, c : c + width]
+                                    scale = spread[a, b, c : c + width]
                                     if drawing:
                                         for k in range(width):
                                             line[k] = complex(line[k].real * scale[k], line[k].imag * scale[k])
@@ -164,8 +175,12 @@ def _fold(lines: AnyArray, first_plane: int, size: int, half: AnyArray) -> None:
             coarse = first_plane + plane
             for alias in range(lines.shape[2]):
                 fine = coarse + alias * size
-                weight = (1.0 if coarse == 0 or 2 * coarse == size else 2.0) / (1.0 if fine % nyquist == 0 else 2.0)
+                # A plane that is its own mirror image is stored once, and any other stands for two.
+                coarse_copies = 1.0 if coarse == 0 or 2 * coarse == size else 2.0
+                fine_copies = 1.0 if fine % nyquist == 0 else 2.0
+                weight = coarse_copies / fine_copies
                 sign = weight if fine <= nyquist else -weight
-                source, target = lines[row, plane, alias], half[row, min(fine, 2 * nyquist - fine)]
+                source = lines[row, plane, alias]
+                target = half[row, min(fine, 2 * nyquist - fine)]
                 for k in range(target.size):
                     target[k] += complex(weight * source[k].real, sign * source[k].imag)

@@ -23,7 +23,7 @@ from ensemble.numerics.noise import PhiloxNoise, Use
 from ensemble.numerics.products import multiply_axis
 from ensemble.operators.dense import cholesky_factor, product_error
 from ensemble.operators.eigen_kriging import EigenKriging, krige
-from ensemble.refinement.stage import Stage
+from ensemble.refinement.subdivision import Subdivision
 from ensemble.sampling.arma.cascade import CascadeSampler, cascade
 from ensemble.sampling.dense.stepwise import StepwiseSampler
 from ensemble.sampling.sampler import Sampler
@@ -45,7 +45,9 @@ class AxisStep(Saveable):
         self.residual.fill(middles, noise)
         if self.kriging:
             middles += self.kriging.means(coarse, self.axis + 1)
-        before, nodes, after = coarse.shape[: self.axis + 1], coarse.shape[self.axis + 1], coarse.shape[self.axis + 2 :]
+        before = coarse.shape[: self.axis + 1]
+        nodes = coarse.shape[self.axis + 1]
+        after = coarse.shape[self.axis + 2 :]
         fine = np.empty((*before, 2 * nodes - 1, *after))
         lines = (values.reshape(math.prod(before), -1, math.prod(after)) for values in (coarse, middles, fine))
         _interleave(*lines, self.neighbours)  # type: ignore[call-arg]
@@ -53,7 +55,11 @@ class AxisStep(Saveable):
 
 
 @dataclass(frozen=True, eq=False)
-class AxisStage(Stage):
+class AxisSubdivision(Subdivision):
+    """Makes one level, by a step along each axis."""
+
+    stored_as = "AxisStage"
+
     steps: tuple[AxisStep, ...]
 
     def refine(self, coarse: Array, noise: PhiloxNoise, level: int, count: int) -> list[Array]:
@@ -63,15 +69,16 @@ class AxisStage(Stage):
 
     @property
     def cost(self) -> float:
-        ranks = (len(step.kriging.whitening) if step.kriging else 0 for step in self.steps)
-        return sum(
-            s.residual.cost + s.residual.size * (2 + 2 * PRODUCT_COST * r)
-            for s, r in zip(self.steps, ranks, strict=True)
-        )
+        costs = []
+        for step in self.steps:
+            rank = len(step.kriging.whitening) if step.kriging else 0
+            costs.append(step.residual.cost + step.residual.size * (2 + 2 * PRODUCT_COST * rank))
+        return sum(costs)
 
     def misfit(self, coarse: Array) -> tuple[Array, int]:
         """The mean distance of single grid lines, along the axis that fits worst, scaled to the longest line."""
-        worst, longest = np.zeros(len(coarse)), max(coarse.shape[1:])
+        worst = np.zeros(len(coarse))
+        longest = max(coarse.shape[1:])
         for step in self.steps:
             axis = step.axis + 1
             if step.kriging:
@@ -91,30 +98,33 @@ class AxisStage(Stage):
         return worst, longest
 
 
-def markov_stage(factors: Sequence[Any], coarse: Domain, error: float) -> AxisStage:
+def markov_subdivision(factors: Sequence[Any], coarse: Domain, error: float) -> AxisSubdivision:
     """For the separable exponential. `error` is the covariance error of the coarse level."""
     fine = coarse.refined()
-    before, after = cascade(factors, coarse), cascade(factors, fine)
+    before = cascade(factors, coarse)
+    after = cascade(factors, fine)
     steps = []
     for axis in reversed(range(coarse.ndim)):
         if coarse.shape[axis] > 1:
             rows = after.recursions[axis]
             a, b = rows[1::2].T
-            own = np.column_stack([np.zeros_like(a), b / np.sqrt(1 + a * a)])
+            independent = np.column_stack([np.zeros_like(a), b / np.sqrt(1 + a * a)])
             shape = (*coarse.shape[:axis], coarse.shape[axis] - 1, *fine.shape[axis + 1 :])
-            recursions = (*before.recursions[:axis], own, *after.recursions[axis + 1 :])
+            recursions = (*before.recursions[:axis], independent, *after.recursions[axis + 1 :])
             steps.append(AxisStep(axis, CascadeSampler("arma", shape, 0.0, recursions), a / (1 + a * a)))
     # The neighbours' weights sum to less than one, so the coarse level's error does not grow.
-    return AxisStage("markov", (error + after.covariance_error,), tuple(steps))
+    return AxisSubdivision("markov", (error + after.covariance_error,), tuple(steps))
 
 
-def separable_stage(
+def separable_subdivision(
     lines: list[tuple[Covariance, Domain]], sampled: list[Array], tolerance: float
-) -> tuple[AxisStage, list[Array]]:
+) -> tuple[AxisSubdivision, list[Array]]:
     """`sampled` has the coarse level's real covariance matrix along each axis. Also returns the fine level's."""
     coarse_factors = [cholesky_factor(covariance, line).T for covariance, line in lines[:-1]]
     fine_factors = [np.empty(0), *(cholesky_factor(covariance, line.refined()).T for covariance, line in lines[1:])]
-    steps, errors, results = [], [], list(sampled)
+    steps = []
+    errors = []
+    results = list(sampled)
     for axis, (covariance, line) in reversed(list(enumerate(lines))):
         wanted = covariance.matrix(line.refined())
         if line.size > 1:
@@ -124,14 +134,16 @@ def separable_stage(
             sampler = StepwiseSampler("stepwise", tuple(map(len, factors)), 0.0, factors)
             steps.append(AxisStep(axis, sampler, np.zeros(1), kriging))
         errors.append(np.abs(results[axis] - wanted).max() / wanted.diagonal().max() + 512 * EPSILON)
-    return AxisStage("by axis", (product_error(errors),), tuple(steps)), results
+    return AxisSubdivision("by axis", (product_error(errors),), tuple(steps)), results
 
 
 @kernel
 def _interleave(coarse: Array, middles: Array, fine: Array, neighbours: Array) -> None:
     last = len(neighbours) - 1
     for outer in range(len(coarse)):
-        old, new, out = coarse[outer], middles[outer], fine[outer]
+        old = coarse[outer]
+        new = middles[outer]
+        out = fine[outer]
         out[-1] = old[-1]
         if old.shape[1] == 1:
             for i in range(len(new)):

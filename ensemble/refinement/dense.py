@@ -11,7 +11,7 @@ from ensemble.numerics.arrays import EPSILON, AnyArray, Array
 from ensemble.numerics.noise import PhiloxNoise, Use
 from ensemble.numerics.products import multiply
 from ensemble.operators.eigen_kriging import EigenKriging, krige
-from ensemble.refinement.stage import Stage, coarse_nodes
+from ensemble.refinement.subdivision import Subdivision, coarse_nodes
 from ensemble.sampling.dense.whole import DenseSampler
 
 # The most nodes of a fine grid, or of one of its axes, for which the covariance matrix is decomposed whole.
@@ -19,8 +19,10 @@ MOST_FINE_NODES = 4500
 
 
 @dataclass(frozen=True, eq=False)
-class DenseStage(Stage):
+class DenseSubdivision(Subdivision):
     """For covariances that are neither separable nor stationary on an even grid."""
+
+    stored_as = "DenseStage"
 
     kriging: EigenKriging
     residual: DenseSampler  # draws the kriging errors at the new nodes
@@ -44,14 +46,16 @@ class DenseStage(Stage):
         return (white**2).sum(axis=1) + (rest**2).sum(axis=1) / self.kriging.floor, values.shape[1]
 
 
-def dense_stage(covariance: Covariance, coarse: Domain, sampled: Array, tolerance: float) -> tuple[DenseStage, Array]:
+def dense_subdivision(
+    covariance: Covariance, coarse: Domain, sampled: Array, tolerance: float
+) -> tuple[DenseSubdivision, Array]:
     """`sampled` is the coarse level's real covariance matrix. Also returns the fine level's."""
     fine = coarse.refined()
     wanted = covariance.matrix(fine)
     kriging, residual, result = krige(wanted, _is_coarse(fine.shape).ravel(), sampled, tolerance)
     error = float(np.abs(result - wanted).max() / wanted.diagonal().max() + 512 * EPSILON)
     sampler = DenseSampler("eigen", (len(residual),), 0.0, np.ascontiguousarray(residual.T))
-    return DenseStage("dense", (error,), kriging, sampler), result
+    return DenseSubdivision("dense", (error,), kriging, sampler), result
 
 
 def _is_coarse(shape: tuple[int, ...]) -> AnyArray:

@@ -43,7 +43,8 @@ class KnownLevel:
     def of(cls, sampler: Sampler, covariance: Covariance, whole: Domain, region: Sequence[slice]) -> "KnownLevel":
         """Level 0, within a region of the sampler's grid."""
         grid = whole.part(region)
-        if max(grid.shape) <= MOST_FINE_NODES and (rows := sampler.axis_covariances(grid.shape)):
+        rows = sampler.axis_covariances(grid.shape) if max(grid.shape) <= MOST_FINE_NODES else None
+        if rows:
             return cls(grid, sampler.covariance_error, by_axis=list(map(linalg.toeplitz, rows)))
         if isinstance(sampler, FourierSampler) and sampler.embedding:
             lattice = Lattice.of(covariance, grid)
@@ -55,12 +56,13 @@ class KnownLevel:
             factors = sampler.waves.axis_factors() if sampler.waves and not sampler.torus else None
             is_separable = covariance.factors(whole.ndim) and max(grid.shape) <= MOST_FINE_NODES
             if is_separable and factors and len(factors) == whole.ndim:
-                rows = [factor[part] for factor, part in zip(factors, region, strict=True)]
-                return cls(grid, sampler.covariance_error, by_axis=[own @ own.T for own in rows])
+                parts = [factor[part] for factor, part in zip(factors, region, strict=True)]
+                return cls(grid, sampler.covariance_error, by_axis=[part @ part.T for part in parts])
             lattice = Lattice.of(covariance, grid)
             if len(lattice.nodes) == sum(count > 1 for count in sampler.shape):
-                error, _ = lag_errors(at := sampler.by_lag(), sampler.modes, lattice.is_folded, lattice)
-                return cls(grid, error + sampler.further_error / lattice.variance, at=at)
+                by_lag = sampler.by_lag()
+                error, _ = lag_errors(by_lag, sampler.modes, lattice.is_folded, lattice)
+                return cls(grid, error + sampler.further_error / lattice.variance, at=by_lag)
         known = cls(grid, sampler.covariance_error)
         is_plain_grid = whole.axes and min(whole.shape) > 1
         is_even_box = whole.steps and min(grid.shape) > 1
@@ -87,7 +89,8 @@ def _times_excess(
     picks = [along[part] - along[part][0] for along, part in zip(sampler.picks, region, strict=True)]
     nodes = tuple(int(along[-1]) + 1 for along in picks)
     lattice = Lattice(covariance, steps, tuple(range(whole.ndim))[::-1], nodes)
-    if isinstance(inner := sampler.inner, MultiscaleSampler):
+    inner = sampler.inner
+    if isinstance(inner, MultiscaleSampler):
         sampled = inner.by_lag()
     else:
         assert isinstance(inner, FourierSampler)

@@ -2,6 +2,10 @@
 
 This is conditioning by kriging (Journel and Huijbregts 1978), with the coarse nodes as the data. A field is drawn on
 the fine grid without regard to them. Its misfit at the coarse nodes is then kriged and added.
+
+The covariance error is found from the kriging weights of a few nodes, where these are largest, and not from all pairs.
+The solve may be slow, or refused, for a very smooth covariance on more than `LARGEST_DENSE_SOLVE` coarse nodes. A
+nugget mends that. Grids that go round the globe have no such limit.
 """
 
 import math
@@ -20,7 +24,7 @@ from ensemble.operators.products import DENSE_NODES, CovarianceProduct, covarian
 from ensemble.operators.solves import Solver
 from ensemble.operators.uneven_solves import distinct_nodes, node_solver
 from ensemble.refinement.known_level import KnownLevel
-from ensemble.refinement.stage import Stage, coarse_nodes
+from ensemble.refinement.subdivision import Subdivision, coarse_nodes
 from ensemble.sampling.choice import Auto, choose
 from ensemble.sampling.sampler import Problem, Sampler
 
@@ -29,7 +33,11 @@ _FOR_LATER_NODES = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class KrigingStage(Stage):
+class KrigingSubdivision(Subdivision):
+    """Makes one level: a fresh field on the fine grid, plus its kriged misfit at the coarse nodes."""
+
+    stored_as = "KrigingStage"
+
     sampler: Sampler  # for the fine grid
     product: CovarianceProduct  # with the fine grid's covariance matrix
     solver: Solver  # with that of the data
@@ -46,9 +54,11 @@ class KrigingStage(Stage):
     def refine(self, coarse: Array, noise: PhiloxNoise, level: int, count: int) -> list[Array]:
         fine = np.empty((len(coarse), *self.sampler.shape))
         self.sampler.fill(fine, noise.stream(level + 1, Use.FIELD))
-        flat, data = fine.reshape(len(fine), -1), self._data(coarse)
+        flat = fine.reshape(len(fine), -1)
+        data = self._data(coarse)
         # The solver's floor acts as a nugget on both fields. Without that noise, the new nodes would lack variance.
-        noise.stream(level, Use.COARSER_TORUS).fill(nuggets := np.empty(data.shape))
+        nuggets = np.empty(data.shape)
+        noise.stream(level, Use.COARSER_TORUS).fill(nuggets)
         misfits = data - flat.take(self.fine_nodes, axis=1) + math.sqrt(2 * self.solver.floor) * nuggets
         for rows in slabs(flat.shape, 2**20):
             flat[rows] += self.kriged(misfits[rows])
@@ -75,47 +85,55 @@ class KrigingStage(Stage):
         return self.solver(self.product(units).take(self.fine_nodes, axis=1))
 
 
-def kriging_stage(covariance: Covariance, coarse: KnownLevel, tolerance: float) -> tuple[KrigingStage, KnownLevel]:
-    """The stage, and what is known of the level that it makes. The data are the coarse nodes that are not masked."""
-    whole, nodes = coarse.grid.with_mask(None), distinct_nodes(coarse.grid)
+def kriging_subdivision(
+    covariance: Covariance, coarse: KnownLevel, tolerance: float
+) -> tuple[KrigingSubdivision, KnownLevel]:
+    """The subdivision, and what is known of its level. The data are the coarse nodes that are not masked."""
+    whole = coarse.grid.with_mask(None)
+    nodes = distinct_nodes(coarse.grid)
     fine = whole.refined()
     product = exact_product(covariance, fine)
     solver = node_solver(covariance, whole, nodes, exact_product(covariance, whole))
     sampler = _fine_sampler(covariance, fine, tolerance)
     fine_nodes = np.ravel_multi_index([2 * index for index in np.unravel_index(nodes, whole.shape)], fine.shape)
-    stage = KrigingStage("kriging", (), sampler, product, solver, nodes, fine_nodes, _twins(fine))
-    inherited, added = _errors(stage, coarse, covariance.largest_variance(fine))
+    subdivision = KrigingSubdivision("kriging", (), sampler, product, solver, nodes, fine_nodes, _twins(fine))
+    inherited, added = _errors(subdivision, coarse, covariance.largest_variance(fine))
     # Kriging twice is kriging once to the finest nodes, so later levels do not magnify the inherited error again.
     known = KnownLevel(fine, added, settled_error=coarse.settled_error + _FOR_LATER_NODES * inherited)
-    return replace(stage, errors=(coarse.settled_error + inherited + added,)), known
+    return replace(subdivision, errors=(coarse.settled_error + inherited + added,)), known
 
 
-def _errors(stage: KrigingStage, coarse: KnownLevel, variance: float) -> tuple[float, float]:
-    """The covariance error that comes from the coarse level, and the one that this stage adds.
+def _errors(subdivision: KrigingSubdivision, coarse: KnownLevel, variance: float) -> tuple[float, float]:
+    """The covariance error that comes from the coarse level, and the one that this subdivision adds.
 
     A new node is w·z + (z' − w·z'), with kriging weights w, coarse values z and the fine draw z'. So an error in the
     covariance of z is magnified by at most (Σ|w|)², and one in that of z' by (1 + Σ|w|)².
     """
-    rows = _largest_weights(stage)
+    rows = _largest_weights(subdivision)
     total = max(1.0, float(np.abs(rows).sum(axis=1).max()))
     inherited = total**2 * coarse.error
-    if coarse.excess and inherited > 10 * stage.solver.residual:  # errors of opposite signs mostly cancel
-        measured = np.abs(stage.kriged(coarse.excess(rows))).max() / variance
+    if coarse.excess and inherited > 10 * subdivision.solver.residual:  # errors of opposite signs mostly cancel
+        measured = np.abs(subdivision.kriged(coarse.excess(rows))).max() / variance
         inherited = min(inherited, max(2 * coarse.error, 3 * float(measured)))
-    sampling = (1 + total) ** 2 * (stage.sampler.covariance_error + 64 * EPSILON)
-    return float(inherited), float(sampling + total * (stage.solver.floor / variance + stage.solver.residual))
+    sampling = (1 + total) ** 2 * (subdivision.sampler.covariance_error + 64 * EPSILON)
+    return float(inherited), float(
+        sampling + total * (subdivision.solver.floor / variance + subdivision.solver.residual)
+    )
 
 
-def _largest_weights(stage: KrigingStage) -> Array:
+def _largest_weights(subdivision: KrigingSubdivision) -> Array:
     """The kriging weights of a few nodes whose Σ|w| is the largest, found as by Hager (1984, SIAM J. Sci. Comput. 5).
 
     Data of ±1 give the largest estimate at a node whose sum is large. The signs of its weights are the next data.
     """
-    signs, found = np.random.default_rng(0).choice([-1.0, 1.0], (1, len(stage.data_nodes))), []
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, len(subdivision.data_nodes)))
+    largest = []
     for _ in range(2):
-        found.append(rows := stage.weights(np.argsort(np.abs(stage.kriged(signs)[0]))[-2:]))
+        estimates = subdivision.kriged(signs)[0]
+        rows = subdivision.weights(np.argsort(np.abs(estimates))[-2:])
+        largest.append(rows)
         signs = np.sign(rows[np.abs(rows).sum(axis=1).argmax()])[None]
-    return np.vstack(found)
+    return np.vstack(largest)
 
 
 def exact_product(covariance: Covariance, grid: Domain) -> CovarianceProduct:

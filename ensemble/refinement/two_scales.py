@@ -7,17 +7,19 @@ import numpy as np
 
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.noise import PhiloxNoise
-from ensemble.refinement.aliases import AliasStage
-from ensemble.refinement.stage import Stage, coarse_nodes
-from ensemble.sampling.multiscale.waves import Waves
+from ensemble.refinement.aliases import AliasSubdivision
+from ensemble.refinement.subdivision import Subdivision, coarse_nodes
+from ensemble.sampling.multiscale.waves import SmoothWaves
 
 
 @dataclass(frozen=True, eq=False)
-class TwoScaleStage(Stage):
+class TwoScaleSubdivision(Subdivision):
     """It draws the coarse level's noise again, so it serves only the sampler's own realizations."""
 
-    aliases: AliasStage | None
-    waves: tuple[Waves, ...]  # for each level, or none
+    stored_as = "TwoScaleStage"
+
+    aliases: AliasSubdivision | None
+    waves: tuple[SmoothWaves, ...]  # for each level, or none
     position: int  # where the waves' noise starts
 
     @property
@@ -25,7 +27,7 @@ class TwoScaleStage(Stage):
         return (self.aliases.cost if self.aliases else 0.0) + sum(waves.cost for waves in self.waves)
 
     def misfit(self, coarse: Array) -> tuple[Array, int]:
-        raise NotImplementedError("Only fields from elsewhere are checked, and this stage never refines those.")
+        raise NotImplementedError("Only fields from elsewhere are checked, and this subdivision never refines those.")
 
     def extended(self, longer: Self) -> Self:
         aliases = self.aliases and longer.aliases and self.aliases.extended(longer.aliases)
@@ -38,7 +40,8 @@ class TwoScaleStage(Stage):
             shapes = ([(nodes - 1 << step) + 1 for nodes in coarse.shape[1:]] for step in range(1, count + 1))
             levels = [np.zeros((len(coarse), *shape)) for shape in shapes]
         for waves, before, fields in zip(self.waves, [coarse, *levels], levels, strict=False):
-            waves.fill(smooth := np.empty_like(fields), noise, self.position)
+            smooth = np.empty_like(fields)
+            waves.fill(smooth, noise, self.position)
             fields += smooth
             fields[coarse_nodes(coarse.ndim - 1)] = before  # the same but for rounding
         return levels

@@ -2,80 +2,86 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ensemble.core.errors import InputError, shown
-from ensemble.domains.domain import Domain
-from ensemble.estimators.outputs import Model
-from ensemble.estimators.subset.options import ProbabilityOptions
-from ensemble.estimators.subset.search import Search
-from ensemble.execution.estimator import OneNumber
-from ensemble.execution.job import EnsembleJob
-from ensemble.execution.model_outputs import Outputs
-from ensemble.execution.simulators.simulator import Simulator
-from ensemble.execution.subset.fields import ChainFields
-from ensemble.generator import Generator
-from ensemble.runs.definition.ensemble import EnsembleDefinition
-from ensemble.runs.definition.study import Study
+from ensemble.execution.job import job_of
+from ensemble.fields.ensemble import EnsembleDefinition
+from ensemble.fields.generator import Generator
+from ensemble.models.outputs import Model
+from ensemble.models.simulators.simulator import Simulator
+from ensemble.models.stored_outputs import Outputs
+from ensemble.numerics.arrays import Array
+from ensemble.runs.request import Study
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE
+from ensemble.storage.differences import SAME_OUTPUT, another_problem, differences
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 
 log = logging.getLogger("ensemble")
 
-# A changed model is tried on at most this many stored realizations, for at most this long.
-_MOST_CHECKED, _CHECKING_SECONDS = 100, 3.0
-# Numbers within this relative distance count as equal: they differ only in how they were written or rounded.
-_SAME = 1e-11
-
-
-def _another_problem(folder: Folder, found: Sequence[str]) -> InputError:
-    more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
-    return InputError(
-        f"{folder.location} holds a run of a different problem: {'; '.join(found[:3])}{more}. "
-        "Give another output folder, or change it back. Nothing was touched."
-    )
+# A changed model is tried on some stored realizations: always the first and the last, and more while that is quick.
+_FEWEST_CHECKED = 2
+_MOST_CHECKED = 100
+_CHECKING_SECONDS = 3.0
 
 
 def check_same_problem(run: RunDirectory, record: dict[str, Any], definition: EnsembleDefinition, study: Study) -> None:
     """Refuse a workflow whose results could not be added to those of the run that `record` describes."""
-    recorded, asked = dict(record["workflow"]), definition.record() | {"fields": study.fields}
-    asked["grid"] = definition.grid(0).settings_like(recorded["grid"])
-    asked["design"], recorded["design"] = definition.design, recorded.get("design")
-    if not (asked["design"] and recorded["design"]):
-        asked["design"], recorded["design"] = ("sobol" if item["design"] else "random" for item in (asked, recorded))
+    recorded, asked = _comparable_workflows(record, definition, study)
     if recorded["model"] and not study.model:
-        raise _another_problem(run.folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
+        raise another_problem(run.folder, [f"model is not given, but '{recorded['model']['function']}' in the run"])
+    method = asked.pop("method")
+    is_automatic = definition.field.method.is_automatic
+    changes = list(differences({key: recorded.get(key) for key in asked}, asked))
+    if not changes and not (is_automatic and record["sampler"]["automatic"]):
+        if is_automatic:
+            method = definition.field.choice.method.record()
+        changes = list(differences(recorded["method"], method, "method"))
+    if changes:
+        raise another_problem(run.folder, list(dict.fromkeys(changes)))
+    recorded_model = recorded["model"] or {}
+    _check_model_files(run, recorded_model.get("files", {}), study.model_files)
+    _check_simulator(run, recorded_model.get("simulator"), study)
+
+
+def _comparable_workflows(
+    record: dict[str, Any], definition: EnsembleDefinition, study: Study
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The recorded workflow and the one that is asked for, without the differences that change no result."""
+    recorded = dict(record["workflow"])
+    asked = definition.record() | {"fields": study.fields}
+    asked.setdefault("maps", None)
+    asked["grid"] = definition.grid(0).settings_like(recorded["grid"])
+    asked["design"] = definition.design
+    if not (asked["design"] and recorded.get("design")):
+        for workflow in (asked, recorded):
+            workflow["design"] = "sobol" if workflow.get("design") else "random"
     if not record["source"]["levels"]:
         recorded["window"] = asked["window"]  # nothing has been refined yet, so any window will do
     is_exact = all("covariance_error_note" not in level for level in record["levels"])
     if recorded["tolerance"] is None and asked["tolerance"] == DEFAULT_TOLERANCE and is_exact:
         recorded["tolerance"] = DEFAULT_TOLERANCE  # the run meets the default, so asking for it changes nothing
-    method, is_auto = asked.pop("method"), definition.field.method.is_automatic
-    found = list(differences({key: recorded.get(key) for key in asked}, asked))
-    if not found and not (is_auto and record["sampler"]["automatic"]):
-        method = definition.field.choice.method.record() if is_auto else method
-        found = list(differences(recorded["method"], method, "method"))
-    if found:
-        raise _another_problem(run.folder, list(dict.fromkeys(found)))
-    _check_model_files(run, (recorded["model"] or {}).get("files", {}), study.model_files)
-    _check_simulator(run, (recorded["model"] or {}).get("simulator"), study)
+    return recorded, asked
 
 
 def _has_outputs(run: RunDirectory) -> bool:
-    return bool(run.progress().get("outputs") or ((saved := run.load("checkpoint")) and saved.all_outputs))
+    if run.progress().get("outputs"):
+        return True
+    checkpoint = run.load("checkpoint")
+    return bool(checkpoint and checkpoint.all_outputs)
 
 
 def _check_simulator(run: RunDirectory, recorded: dict[str, Any] | None, study: Study) -> None:
     """Refuse to add to the outputs of another command or template."""
-    if not isinstance(study.model, Simulator):
+    if not (recorded and isinstance(study.model, Simulator)):
         return
-    found = list(differences(recorded, study.model.record(), "model")) if recorded else []
-    if found and _has_outputs(run) and not study.retry_failed:  # for which `check_same_model` tries the corrected one
-        raise _another_problem(run.folder, found)
+    changes = list(differences(recorded, study.model.record(), "model"))
+    # With `retry_failed`, the simulator has been corrected on purpose, and `check_same_model` tries it.
+    if changes and _has_outputs(run) and not study.retry_failed:
+        raise another_problem(run.folder, changes)
 
 
 def _check_model_files(run: RunDirectory, recorded: dict[str, str], listed: dict[str, str]) -> None:
@@ -85,29 +91,10 @@ def _check_model_files(run: RunDirectory, recorded: dict[str, str], listed: dict
     """
     changed = [name for name, checksum in recorded.items() if listed.get(name, checksum) != checksum]
     if changed and _has_outputs(run):
-        raise _another_problem(run.folder, [f"the model's file {name} has changed" for name in changed])
-    if dropped := [name for name in recorded if name not in listed]:
+        raise another_problem(run.folder, [f"the model's file {name} has changed" for name in changed])
+    dropped = [name for name in recorded if name not in listed]
+    if dropped:
         log.warning("The model no longer lists %s, so changes there will go unnoticed.", ", ".join(dropped))
-
-
-def check_same_event(folder: Folder, search: Search, options: ProbabilityOptions) -> None:
-    recorded = ProbabilityOptions(**search.options).event
-    if found := list(differences(recorded, options.event, "probability")):
-        raise _another_problem(folder, found)
-
-
-def check_same_tail(
-    folder: Folder, job: EnsembleJob, grid: Domain, function: Callable[..., Any], search: Search
-) -> None:
-    """Try a changed model on the field that came nearest to failure, where ordinary realizations hardly ever get."""
-    options = ProbabilityOptions(**search.options)
-    if not (found := search.worst()):
-        return
-    (path, score), fields = found, ChainFields(job)
-    model = Model(OneNumber(function, options.output, "probability"), grid, job.level, None, job.generator.variables)
-    output = model(fields.finished(fields.at_end_of(path)), path[-1][0])[0]
-    if abs(options.sign * output - score) > 1e-8 * max(abs(score), abs(options.limit)):
-        raise _another_problem(folder, ["the model gives another output for a field of the search for failures"])
 
 
 def check_same_model(
@@ -117,54 +104,33 @@ def check_same_model(
 
     This lets a run go on after a fault in the model has been corrected. Only a sample of the outputs is compared.
     """
-    level, layout = outputs.series.level, outputs.layout
+    level = outputs.series.level
+    job = job_of(definition, generator, level)
     model = Model(function, definition.grid(level), level, variables=generator.variables)
-    good = (
-        np.setdiff1d(np.arange(outputs.count), outputs.failures.numbers) if outputs.failures else range(outputs.count)
-    )
-    spread = [int(good[at]) for at in np.linspace(0, len(good) - 1, _MOST_CHECKED).round().astype(int)]
     deadline = time.monotonic() + _CHECKING_SECONDS
-    for checked, number in enumerate(dict.fromkeys([spread[0], spread[-1], *spread])):
-        if checked >= 2 and time.monotonic() > deadline:
+    for checked, number in enumerate(_realizations_to_check(outputs)):
+        if checked >= _FEWEST_CHECKED and time.monotonic() > deadline:
             return
-        row = model(definition.job(generator, level).realize(number, 1)[level][0], number)
-        first = number - number % outputs.series.block
-        stored = [outputs.series.read(folder, name, first)[number - first] for name in layout.shapes]
-        if not (model.layout and model.layout.shapes == layout.shapes) or not all(
-            np.allclose(new, old, rtol=0, atol=1e-8 * np.nanmax(np.abs(old)), equal_nan=True)
-            for new, old in zip(layout.split(row).values(), stored, strict=True)
-        ):
-            raise _another_problem(folder, [f"the model gives other outputs for realization {number} than in the run"])
+        row = model(job.realize(number, 1)[level][0], number)
+        assert model.layout
+        if model.layout.shapes != outputs.layout.shapes or not _is_stored(row, number, outputs, folder):
+            raise another_problem(folder, [f"the model gives other outputs for realization {number} than in the run"])
 
 
-def differences(recorded: Any, asked: Any, key: str = "", scale: float = 0.0) -> Iterator[str]:
-    """Describe each difference between two nested settings in a phrase that names its key.
-
-    A user's function is recorded as a few of its `values`. These are compared relative to the largest, `scale`.
-    """
-    if isinstance(recorded, dict) and isinstance(asked, dict):
-        kinds = [name for name in ("model", "name") if recorded.get(name) != asked.get(name)]
-        # Where the kind of model or method differs, its parameters are not worth listing.
-        for name in kinds if key and kinds else recorded | asked:
-            yield from differences(recorded.get(name), asked.get(name), f"{key}.{name}".lstrip("."))
-    elif isinstance(recorded, list) and isinstance(asked, list) and len(recorded) == len(asked):
-        is_sample = key.endswith("values")
-        scale = max((abs(item) for item in recorded if isinstance(item, float)), default=0.0) * is_sample
-        found = [text for pair in zip(recorded, asked, strict=True) for text in differences(*pair, key, scale)]
-        if found and is_sample:
-            yield f"{key.removesuffix('.values')} gives other values than in the run"
-        elif found:
-            is_long = isinstance(recorded[0], dict) or len(recorded) > 3
-            yield from found if is_long else [_difference(recorded, asked, key)]
-    elif all(type(item) in (int, float) for item in (recorded, asked)) and float in (type(recorded), type(asked)):
-        if abs(recorded - asked) > _SAME * max(abs(recorded), abs(asked), scale):
-            yield _difference(recorded, asked, key)
-    elif recorded != asked:
-        yield _difference(recorded, asked, key)
+def _realizations_to_check(outputs: Outputs) -> list[int]:
+    """Some that have not failed: the first, the last, and others evenly between."""
+    succeeded: Any = range(outputs.count)
+    if outputs.failures:
+        succeeded = np.setdiff1d(np.arange(outputs.count), outputs.failures.numbers)
+    positions = np.linspace(0, len(succeeded) - 1, _MOST_CHECKED).round().astype(int)
+    numbers = [int(succeeded[position]) for position in positions]
+    return list(dict.fromkeys([numbers[0], numbers[-1], *numbers]))
 
 
-def _difference(recorded: Any, asked: Any, key: str) -> str:
-    if key.endswith("sha256"):
-        return f"{key.removesuffix('.sha256')} has other data than in the run"
-    was, now = ("not given" if item is None else shown(item) for item in (recorded, asked))
-    return f"{key} is {now}, but {was} in the run"
+def _is_stored(row: Array, number: int, outputs: Outputs, folder: Folder) -> bool:
+    first = number - number % outputs.series.block
+    for name, values in outputs.layout.split(row).items():
+        stored = outputs.series.read(folder, name, first)[number - first]
+        if not np.allclose(values, stored, rtol=0, atol=SAME_OUTPUT * np.nanmax(np.abs(stored)), equal_nan=True):
+            return False
+    return True

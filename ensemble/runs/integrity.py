@@ -13,7 +13,7 @@ from ensemble.storage.series import Contents, Series
 from ensemble.storage.tiles import TiledContents
 from ensemble.storage.zarr_format import fault
 
-_READERS = 4
+_READERS = 4  # threads, so that checksums are computed while other files are read
 
 # For each file that was checked, what is wrong with it, or None.
 Findings = dict[str, str | None]
@@ -23,7 +23,11 @@ def blocks_of(contents: Contents, done: dict[str, Any]) -> list[tuple[Series, in
     """Each finished block: its store, its first realization, and one past its last. `done` is progress.json."""
     fields = {f"fields/level{level}.zarr": count for level, count in enumerate(done.get("stored", ()))}
     counts = fields | done.get("outputs", {})
-    return [(item, *span) for item in contents.series for span in spans(0, counts.get(item.path, 0), item.block)]
+    return [
+        (series, start, stop)
+        for series in contents.series
+        for start, stop in spans(0, counts.get(series.path, 0), series.block)
+    ]
 
 
 def small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
@@ -43,18 +47,19 @@ def small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any
 def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
     """How many files were checked, and what is wrong with each bad one."""
     while True:  # check again if a running launch changed the records during the check
-        record, done = directory.record(), directory.progress()
+        record = directory.record()
+        done = directory.progress()
         contents = directory.load("stores") or Contents()
-        found = _check_records(directory, record, done) | _check_small_files(directory, contents, done)
-        if not any(found.values()) or (record, done) == (directory.record(), directory.progress()):
+        findings = _check_records(directory, record, done) | _check_small_files(directory, contents, done)
+        if not any(findings.values()) or (record, done) == (directory.record(), directory.progress()):
             break
         if not done.get("at_rest"):  # it may never hold still, so stop here and excuse missing files
-            found = {name: problem for name, problem in found.items() if problem != "missing"}
+            findings = {name: problem for name, problem in findings.items() if problem != "missing"}
             break
-    found |= _check_chunks(directory, blocks_of(contents, done))
+    findings |= _check_chunks(directory, blocks_of(contents, done))
     if isinstance(contents, TiledContents) and contents.nodes:
-        found |= check_tiles(directory, contents.nodes, done)
-    return len(found), {name: problem for name, problem in found.items() if problem}
+        findings |= check_tiles(directory, contents.nodes, done)
+    return len(findings), {name: problem for name, problem in findings.items() if problem}
 
 
 def _check_records(directory: RunDirectory, record: dict[str, Any], done: dict[str, Any]) -> Findings:
@@ -64,14 +69,18 @@ def _check_records(directory: RunDirectory, record: dict[str, Any], done: dict[s
     def problem(path: str) -> str:
         return "corrupt" if path.removeprefix("records/") in present else "missing"
 
-    found: Findings = {"run.json": None}
-    mesh = ["mesh"] if "mesh" in record["workflow"]["grid"] else []
-    for name in [record["source"]["name"], "stores", *mesh, *["checkpoint", "results"] * has_begun]:
+    findings: Findings = {"run.json": None}
+    names = [record["source"]["name"], "stores"]
+    if "mesh" in record["workflow"]["grid"]:
+        names.append("mesh")
+    if has_begun:
+        names += ["checkpoint", "results"]
+    for name in names:
         path = f"records/{name}.npz"
-        found[path] = problem(path) if directory.load(name) is None else None
+        findings[path] = problem(path) if directory.load(name) is None else None
     if has_begun or problem(PROGRESS) == "corrupt":
-        found[PROGRESS] = None if done else problem(PROGRESS)
-    return found
+        findings[PROGRESS] = None if done else problem(PROGRESS)
+    return findings
 
 
 def _check_small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Findings:
@@ -80,25 +89,27 @@ def _check_small_files(directory: RunDirectory, contents: Contents, done: dict[s
     A launch that is running, or was killed, may have left some missing or out of date. That is no fault, since the next
     launch writes them all again, so such a run's files are only checked for damage.
     """
-    found: Findings = {}
+    findings: Findings = {}
     for name, expected in small_files(directory, contents, done):
         data = directory.folder.read(name)
         if name == RECORD_COPY and is_sound_record(data):
-            found[name] = None
+            findings[name] = None
         elif done.get("at_rest"):
-            found[name] = _difference(data, expected)
+            findings[name] = _difference(data, expected)
         elif data is not None:
-            found[name] = _own_fault(name, data, expected)
-    return found
+            findings[name] = _visible_damage(name, data, expected)
+    return findings
 
 
 def _difference(data: bytes | None, expected: bytes) -> str | None:
     if data is None:
         return "missing"
-    return None if data == expected else "truncated" if expected.startswith(data) else "corrupt"
+    if data == expected:
+        return None
+    return "truncated" if expected.startswith(data) else "corrupt"
 
 
-def _own_fault(name: str, data: bytes, expected: bytes) -> str | None:
+def _visible_damage(name: str, data: bytes, expected: bytes) -> str | None:
     """The damage that can be seen in a file without knowing its right content."""
     if name.endswith(".csv"):
         return _difference(data, expected)
@@ -113,12 +124,13 @@ def _own_fault(name: str, data: bytes, expected: bytes) -> str | None:
 
 def _check_chunks(directory: RunDirectory, blocks: list[tuple[Series, int, int]]) -> Findings:
     def check(block: tuple[Series, int, int]) -> Findings:
-        return {name: array.fault(directory.folder.read(name)) for name, array, _ in block[0].chunks(block[1])}
+        series, start, _ = block
+        return {name: array.fault(directory.folder.read(name)) for name, array, _ in series.chunks(start)}
 
-    found: Findings = {}
+    findings: Findings = {}
     with ThreadPoolExecutor(_READERS) as pool, progress("blocks", 0, len(blocks)) as show:
         for first, last in spans(0, len(blocks), 16 * _READERS):
             for result in pool.map(check, blocks[first:last]):
-                found |= result
+                findings |= result
             show(last)
-    return found
+    return findings

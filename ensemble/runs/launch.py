@@ -4,8 +4,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 from ensemble.execution.interrupt import Interrupt
-from ensemble.runs.definition.study import Request
 from ensemble.runs.preparation import Launch
+from ensemble.runs.request import Request
 from ensemble.runs.tiles.preparation import launch_of
 from ensemble.runs.tiles.writer import writer_of
 from ensemble.storage.lease import busy, holder, leased
@@ -23,19 +23,20 @@ def launch(
     The context `around` is entered for the last step only, so that a cluster is never started in vain.
     """
     while True:
-        # 1. Compare the request with the run, and find what is left to do.
+        # Compare the request with the run, and find what is left to do.
         attempt = launch_of(directory, request)
-        if found := holder(directory.folder):
-            raise busy(directory.folder, found)
+        other_writer = holder(directory.folder)
+        if other_writer:
+            raise busy(directory.folder, other_writer)
         if attempt.is_complete:
             attempt.is_report_due = request.study.report and "report.html" not in directory.folder.names()
             return attempt
-        # 2. Set up the sampler and the statistics, and check memory and disk. Nothing is written yet.
+        # Set up the sampler and the statistics, and check memory and disk. Nothing is written yet.
         attempt.set_up()
-        # 3. Lock the run. If another launch has changed it in the meantime, start again.
+        # Lock the run. If another launch has changed it in the meantime, start again.
         with leased(directory.folder) as lease:
             if attempt.is_current:
-                # 4. Make the realizations and write the results.
+                # Make the realizations and write the results.
                 attempt.warn_of_losses()
                 with around(attempt), interrupt.deferring_signals():
                     attempt.is_complete = writer_of(attempt, lease, interrupt).run_until(attempt.requested)

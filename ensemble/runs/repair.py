@@ -3,27 +3,27 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from ensemble.core.errors import InputError, RunError
 from ensemble.core.machine import single_blas_thread
-from ensemble.estimators.outputs import Layout
-from ensemble.execution.estimator import level_job
+from ensemble.estimators.contract import State
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import EnsembleJob
-from ensemble.generator import Generator
+from ensemble.execution.retry import remake_rows
+from ensemble.fields.definition import FieldDefinition
+from ensemble.fields.design.options import scramblings_of
+from ensemble.fields.ensemble import EnsembleDefinition
+from ensemble.fields.generator import Generator
+from ensemble.models.failures import Failures
+from ensemble.models.outputs import Layout
+from ensemble.numerics.arrays import Array
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.refinement.refiner import window_box
-from ensemble.runs.definition.design import scramblings_of
-from ensemble.runs.definition.ensemble import EnsembleDefinition
-from ensemble.runs.definition.joint.field import field_definition
-from ensemble.runs.definition.study import Request, Study
 from ensemble.runs.identity import check_same_problem
 from ensemble.runs.integrity import blocks_of, faults_of, small_files
 from ensemble.runs.preparation import Launch
+from ensemble.runs.request import Request, Study
 from ensemble.runs.tiles.damage import repair_tiles
 from ensemble.runs.tiles.preparation import TiledLaunch, launch_of
 from ensemble.runs.tiles.writer import writer_of
@@ -44,32 +44,48 @@ def repair_files(
     depends on them can only be repaired with the `request` of its workflow file.
     """
     with leased(directory.folder) as lease:
-        record, done = directory.record(), directory.progress()
         launch = _launch_as_recorded(directory, request) if request else None
-        if any(name.startswith("records/") and not name.startswith((RECORD_COPY, TILE_RECORDS)) for name in faults):
-            if launch is None and (request := _recorded_request(directory, record)):
-                launch = _launch_as_recorded(directory, request)
+        if any(_is_written_by_a_launch(name) for name in faults):
+            launch = launch or _launch_from_record(directory)
             if launch:
-                (writer := writer_of(launch, lease, Interrupt())).run_until(launch.state.finished)
+                writer = writer_of(launch, lease, Interrupt())
+                writer.run_until(launch.state.finished)
                 launch.state = writer.state
-                faults, record, done = faults | faults_of(directory)[1], directory.record(), directory.progress()
-        if launch is None and record["sampler"]["method"] == "tiled":  # its mean and mask are not saved
-            request = _recorded_request(directory, record)
-            launch = _launch_as_recorded(directory, request) if request else None
+                faults = faults | faults_of(directory)[1]
+        if launch is None and directory.record()["sampler"]["method"] == "tiled":  # its mean and mask are not saved
+            launch = _launch_from_record(directory)
         contents = directory.load("stores") or Contents()
-        for name, data in small_files(directory, contents, done):
+        for name, data in small_files(directory, contents, directory.progress()):
             if name in faults:
                 directory.folder.write(name, data)
-        generator = launch.generator if launch else directory.load(record["source"]["name"])
         with single_blas_thread():
             if isinstance(launch, TiledLaunch):
                 repair_tiles(launch, faults)
-            for series, first, last in () if isinstance(launch, TiledLaunch) else blocks_of(contents, done):
-                bad = {name for name, _, _ in series.chunks(first) if name in faults}
-                if bad and generator and (values := _block(record, generator, launch, series, first, last)):
-                    series.write(directory.folder, first, values, bad)
+            else:
+                _repair_blocks(directory, contents, launch, faults)
     left = faults_of(directory)[1]
     return faults | left, set(left)
+
+
+def _is_written_by_a_launch(name: str) -> bool:
+    return name.startswith("records/") and not name.startswith((RECORD_COPY, TILE_RECORDS))
+
+
+def _repair_blocks(directory: RunDirectory, contents: Contents, launch: Launch | None, faults: dict[str, str]) -> None:
+    record = directory.record()
+    generator = launch.generator if launch else directory.load(record["source"]["name"])
+    if generator is None:
+        return
+    for series, first, last in blocks_of(contents, directory.progress()):
+        bad = {name for name, _, _ in series.chunks(first) if name in faults}
+        values = _remake_block(record, generator, launch, series, first, last) if bad else None
+        if values:
+            series.write(directory.folder, first, values, bad)
+
+
+def _launch_from_record(directory: RunDirectory) -> Launch | None:
+    request = _recorded_request(directory, directory.record())
+    return _launch_as_recorded(directory, request) if request else None
 
 
 def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
@@ -94,8 +110,11 @@ def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Reques
         grid = load_mesh(directory) or recorded_domain(workflow["grid"])
         covariance, mean, method, transform = problem
         options = {"mean": mean, "method": method, "tolerance": workflow["tolerance"], "transform": transform}
-        field = field_definition(covariance, grid, variables=workflow.get("variables"), **options)
-        window, scramblings = window_box(workflow["window"], grid), scramblings_of(workflow.get("design"))
+        field = FieldDefinition(
+            covariance, grid, variables=workflow.get("variables"), maps=workflow.get("maps"), **options
+        )
+        window = window_box(workflow["window"], grid)
+        scramblings = scramblings_of(workflow.get("design"))
         definition = EnsembleDefinition(
             field, workflow["seed"], workflow["dtype"], workflow["levels"], window, scramblings
         )
@@ -111,30 +130,31 @@ def _names_a_file(value: object) -> bool:
     return isinstance(value, str) and not re.fullmatch("[a-z-]+", value)
 
 
-def _block(
+def _remake_block(
     record: dict[str, Any], generator: Generator, launch: Launch | None, series: Series, first: int, last: int
 ) -> dict[str, Any] | None:
     """Compute a block of a store again. None if that needs the user's code, and no workflow file was given."""
     workflow = record["workflow"]
     job = EnsembleJob(generator, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
     if series.path.startswith("fields/"):
-        is_whole = not (generator.needs_code or generator.sampler.makes_windows)
-        return generator.named(job.realize(first, series.block)[series.level]) if launch or is_whole else None
+        if generator.needs_code and launch is None:
+            return None
+        return generator.named(job.realize(first, series.block)[series.level])
     if launch is None or launch.study.model is None:
         return None
-    if series.path.startswith("model/"):
-        job = job.calling(launch.study.model, {series.level: launch.definition.grid(series.level)})
-    else:
-        output = launch.state.estimate.options.get("output") if launch.state.estimate else None
-        job = level_job(job, launch.study.model, output, launch.definition.grid)
-    layout, stores = Layout(series.shapes, {}), {own.series.path: own for own in launch.state.all_outputs}
-    failed = stores[series.path].failures.between(first, last).numbers if series.path in stores else ()
-    # The estimator's level 0 has no coarser level. Its store holds zeros for that.
-    rows, width = np.zeros((last - first, layout.size)), 1 if series.path == "multilevel/level0.zarr" else layout.size
-    rows[:, :width] = np.nan
-    for before, stop in pairwise([first - 1, *failed, last]):
-        if (part := job.work(before + 1, stop, lambda: False)).failure:
-            raise part.failure
-        if part.outputs:
-            rows[part.start - first : stop - first, :width] = np.vstack(part.outputs)
-    return layout.split(rows)
+    layout = Layout(series.shapes, {})
+    if not series.path.startswith("model/"):
+        rows = _remake_rows_of_estimator(launch, series, first, last)
+        return None if rows is None else layout.split(rows)
+    job = job.calling(launch.study.model, {series.level: launch.definition.grid(series.level)})
+    failures = launch.state.outputs.failures if launch.state.outputs else Failures()
+    return layout.split(remake_rows(job, failures, first, last, layout.size))
+
+
+def _remake_rows_of_estimator(launch: Launch, series: Series, first: int, last: int) -> Array | None:
+    states: dict[str, State] = launch.state.estimators
+    for state in states.values():
+        for name, outputs in state.stores().items():
+            if outputs.series.path == series.path:
+                return state.remake_rows(name, launch.context_in_memory(), first, last)
+    return None

@@ -14,18 +14,20 @@ from ensemble.core.parameters import Flag, Parameters, Text, checked, whole
 from ensemble.core.user_code import files_relative_to, settings_bytes
 from ensemble.domains import grid, mesh, points  # noqa: F401 (importing a domain registers its section)
 from ensemble.domains.domain import DOMAINS, Domain
-from ensemble.refinement.refiner import window_box
-from ensemble.runs.definition.design import scramblings_of
-from ensemble.runs.definition.ensemble import (
+from ensemble.estimators.registry import ESTIMATORS, estimator_class
+from ensemble.fields.definition import FieldDefinition
+from ensemble.fields.design.options import scramblings_of
+from ensemble.fields.ensemble import (
     EnsembleDefinition,
     level_count,
     precision,
     realization_count,
     seed_or_fresh,
 )
-from ensemble.runs.definition.joint.field import field_definition
-from ensemble.runs.definition.study import Request, Study
-from ensemble.runs.definition.tiles import TileSizes, tile_sizes
+from ensemble.fields.maps import MAPS
+from ensemble.fields.tiles import TileSizes, tile_sizes
+from ensemble.refinement.refiner import window_box
+from ensemble.runs.request import Request, Study
 
 _REALIZATIONS_WITH_AN_ESTIMATOR = 100
 _BYTE_ORDER_MARKS = (
@@ -46,7 +48,7 @@ class _Output(Parameters):
 
 
 class _Sections(Parameters):
-    """The top-level keys, apart from the sections of `DOMAINS`. Each `Any` is checked by the class that takes it."""
+    """The top-level keys, apart from `DOMAINS`, `MAPS` and `ESTIMATORS`. An `Any` is checked by what takes it."""
 
     synonyms = {"trend": "mean", "drift": "mean", "variogram": "covariance", "data": "observations"}
 
@@ -66,15 +68,13 @@ class _Sections(Parameters):
     stop: Any = None
     observations: Any = None
     model: Any = None
-    multilevel: Any = None
-    probability: Any = None
 
 
 def read_workflow(file: Path) -> Request:
     with files_relative_to(file.parent):
         content = parsed(file)
-        domains: dict[str, Any] = dict.fromkeys(DOMAINS, (Any, None))
-        sections = create_model("Sections", __base__=_Sections, **domains)
+        registered: dict[str, Any] = dict.fromkeys([*DOMAINS, *MAPS, *ESTIMATORS], (Any, None))
+        sections = create_model("Sections", __base__=_Sections, **registered)
         try:
             return _request(sections(**content), file)
         except InputError as error:
@@ -87,33 +87,38 @@ def read_workflow(file: Path) -> Request:
 
 
 def _request(sections: _Sections, file: Path) -> Request:
-    def given(*keys: str) -> dict[str, Any]:
+    def entries(*keys: str) -> dict[str, Any]:
+        """Those of these keys that the file has."""
         return {key: value for key, value in sections if key in keys and value is not None}
 
-    domain, output = _domain(sections), sections.output
-    options = given("mean", "method", "tolerance", "transform", "observations", "variables")
-    field, seed = field_definition(sections.covariance, domain, **options), seed_or_fresh(sections.seed)
-    window, scramblings = window_box(sections.window, domain), checked("design", scramblings_of, sections.design)
+    domain = _domain(sections)
+    output = sections.output
+    options = entries("mean", "method", "tolerance", "transform", "observations", "variables")
+    field = FieldDefinition(sections.covariance, domain, maps=entries(*MAPS), **options)
+    seed = seed_or_fresh(sections.seed)
+    window = window_box(sections.window, domain)
+    scramblings = checked("design", scramblings_of, sections.design)
     definition = EnsembleDefinition(field, seed, output.dtype, sections.levels, window, scramblings)
-    if sections.window is not None and not (sections.levels or sections.multilevel):
+    is_refined = sections.levels or any(estimator_class(name).refines for name in entries(*ESTIMATORS))
+    if sections.window is not None and not is_refined:
         raise InputError("is given, but nothing is refined. Add levels = 1 or more at the top.", "window")
-    options = given("statistics", "stop", "model", "multilevel", "probability")
+    options = entries("statistics", "stop", "model", *ESTIMATORS)
     study = Study(fields=output.fields, block_size=output.block_size, report=output.report, tile=output.tile, **options)
-    count = sections.realizations or (
-        _REALIZATIONS_WITH_AN_ESTIMATOR if study.multilevel or study.probability else None
-    )
+    count = sections.realizations
+    if study.estimators and not count:
+        count = _REALIZATIONS_WITH_AN_ESTIMATOR
     return Request(definition, study, count, sections.seed is None, output=output.path or f"runs/{file.stem}")
 
 
 def _domain(sections: _Sections) -> Domain:
-    given = {key: table for key, table in sections if key in DOMAINS and table is not None}
-    if len(given) != 1:
+    tables = {key: table for key, table in sections if key in DOMAINS and table is not None}
+    if len(tables) != 1:
         others = " or ".join(f"[{key}]" for key in DOMAINS if key != "grid")
         raise InputError(
             f"is missing. Give [grid] with x = {{ step = 0.1, size = 100 }}, or {others} in its place, but not both.",
             "grid",
         )
-    key, table = given.popitem()
+    key, table = tables.popitem()
     if not isinstance(table, Mapping):
         raise InputError(f"is {shown(table)}. Give a table with the axes x, y and z that exist.", key)
     with within(key):
@@ -165,15 +170,15 @@ def _decoded(data: bytes) -> str:
 def _respelled(value: Any, path: str) -> Any:
     """The same tables, with their keys in lower case, with underscores, and in American spelling."""
     if isinstance(value, list):
-        return [_respelled(item, path) for item in value]
+        return [_respelled(entry, path) for entry in value]
     if not isinstance(value, dict):
         return value
     table: dict[str, Any] = {}
-    for key, item in value.items():
+    for key, entry in value.items():
         name = "_".join(key.lower().replace("-", " ").split()).replace("realisations", "realizations")
         if path.endswith((".covariates.", ".codes.")):  # these keys are the text of a table of observations
             name = key.lower()
         if name in table:
             raise InputError("is given twice, in different spellings. Keep one.", f"{path}{name}")
-        table[name] = _respelled(item, f"{path}{name}.")
+        table[name] = _respelled(entry, f"{path}{name}.")
     return table

@@ -11,33 +11,33 @@ import time
 import uuid
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ensemble._version import __version__
 from ensemble.core.errors import RunError
-from ensemble.estimators.failures import failure_table
-from ensemble.estimators.subset.results import table
-from ensemble.estimators.subset.search import Search
-from ensemble.execution.calls.failures import check_share, recorded
-from ensemble.execution.calls.folders import FAILURES, remove_empty
-from ensemble.execution.calls.journal import JOURNAL, forget
-from ensemble.execution.calls.retry import tried_again, with_outcomes
+from ensemble.estimators.context import Context, OutOfTimeError
+from ensemble.estimators.registry import ESTIMATORS
 from ensemble.execution.driver import parts_of
-from ensemble.execution.estimator import Estimate, check_choice, estimates, level_job, with_retried
 from ensemble.execution.interrupt import Interrupt
-from ensemble.execution.job import Destination, EnsembleJob, Part
-from ensemble.execution.model_outputs import Outputs
-from ensemble.execution.simulators.warden import end_idle_wardens
-from ensemble.execution.subset.driver import searches
-from ensemble.execution.subset.fields import with_failures
-from ensemble.generator import Generator
+from ensemble.execution.job import Destination, EnsembleJob, Part, job_of
+from ensemble.execution.recording import with_recorded_failures
+from ensemble.execution.retry import retry_failed_calls, with_outcomes
+from ensemble.fields.generator import Generator
+from ensemble.fields.records import conditioning_record
+from ensemble.models.caller import CallPolicy
+from ensemble.models.failures import Failures, check_share, failure_table
+from ensemble.models.journal import JOURNAL, Outcome, forget
+from ensemble.models.kept_folders import FAILURES, remove_empty
+from ensemble.models.simulators.warden import end_idle_wardens
+from ensemble.models.stored_outputs import Outputs
+from ensemble.reductions.modes import modes_of
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.scramblings import stopping_margin
-from ensemble.runs.definition.study import Stop
-from ensemble.runs.definition.validation import run_validations
 from ensemble.runs.preparation import Launch
+from ensemble.runs.request import Stop
 from ensemble.runs.summary import summary_of
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease, now
@@ -45,9 +45,11 @@ from ensemble.storage.mesh_record import save_mesh
 from ensemble.storage.run_directory import FORMAT_VERSION
 from ensemble.storage.series import Contents, Series
 from ensemble.storage.zarr_format import store_files
+from ensemble.variography.field_validation import run_validations
 
 log = logging.getLogger("ensemble")
 
+# A kill loses about this much work.
 _CHECKPOINT_SECONDS = 2.0
 # Slow checkpoints are spaced out, so that they take at most one part in this many of the time.
 _CHECKPOINT_SHARE = 20
@@ -63,15 +65,22 @@ class Writer:
     """Carries out a launch that has been set up. `state` begins as its checkpoint, and grows with each task."""
 
     def __init__(self, launch: Launch, lease: Lease, interrupt: Interrupt) -> None:
-        self.launch, self.lease, self.interrupt = launch, lease, interrupt
-        self.directory, self.folder, self.study = launch.directory, launch.folder, launch.study
-        self.record, self.state, self.summary = launch.record, launch.state, launch.progress.get("summary")
-        self.generator = launch.generator  # the multilevel estimator may refine it
-        self.began, self.is_stopped = time.monotonic(), False
+        self.launch = launch
+        self.lease = lease
+        self.interrupt = interrupt
+        self.directory = launch.directory
+        self.folder = launch.folder
+        self.study = launch.study
+        self.record = launch.record
+        self.state = launch.state
+        self.summary = launch.progress.get("summary")
+        self.generator = launch.generator  # an estimator may refine it
+        self.is_stopped = False
+        self.began = time.monotonic()
         self.next_checkpoint = self.began + _CHECKPOINT_SECONDS
         self.lengths: dict[str, int] = {}  # of the stores, as this launch has written them
         field = launch.definition.field
-        modes = field.modes(launch.generator.sampler, field.grid, most=_STORED_MODES)
+        modes = modes_of(field, launch.generator.sampler, field.grid, most=_STORED_MODES)
         csv = field.observations.as_csv().decode() if field.observations else None
         self.contents = Contents(self._series(), modes, csv, run_validations(field, launch.generator.conditioner))
 
@@ -83,7 +92,7 @@ class Writer:
             if complete:
                 self._sample(count)
             complete = complete and (self.is_stopped or self.state.reduced == self.launch.requested)
-            complete = complete and self._estimate_multilevel() and self._estimate_probability()
+            complete = complete and all(self._estimate(name) for name in self.study.estimators)
         except Exception:
             try:
                 self._checkpoint(is_last=True)
@@ -114,7 +123,9 @@ class Writer:
     def _write_record(self, generator: Generator, name: str | None = None) -> None:
         """Write run.json, and save the generator unless it has a `name`. The problem stays as it was first recorded."""
         name = name or self.directory.save_generator(generator.without_code())
-        definition, field, sampler = self.launch.definition, self.launch.definition.field, generator.sampler
+        definition = self.launch.definition
+        field = definition.field
+        sampler = generator.sampler
         versions = {"ensemble": __version__, "python": platform.python_version()}
         versions |= {library: importlib.metadata.version(library) for library in _LIBRARIES}
         record = self.record or {
@@ -126,16 +137,18 @@ class Writer:
             "sampler": {"method": sampler.name, "automatic": field.method.is_automatic} | sampler.choices,
             "versions": versions,
             "warnings": field.warnings,
-            **field.conditioning_record(generator),
+            **conditioning_record(field, generator),
         }
         size = {"window": definition.window_ends(), "realizations": self.launch.requested, "levels": definition.levels}
-        workflow = {key: item for key, item in record["workflow"].items() if key != "probability"}
+        workflow = {key: value for key, value in record["workflow"].items() if key not in ESTIMATORS}
         workflow |= size | {"fields": self.study.fields} | self.study.record()
-        if (saved := record.get("source", {})).get("name") != name:
-            saved = {"name": name, "levels": generator.levels, "probe": definition.probe(generator)}
-        latest = {"levels": self.launch.level_records(), "source": saved, "latest_versions": versions}
+        source = record.get("source", {})
+        if source.get("name") != name:
+            source = {"name": name, "levels": generator.levels, "probe": definition.probe(generator)}
+        latest = {"levels": self.launch.level_records(), "source": source, "latest_versions": versions}
         self.record = self.directory.write_record(record | {"workflow": workflow} | latest)
-        self.run_id, self.generator_name = self.record["id"], name
+        self.run_id = self.record["id"]
+        self.generator_name = name
         for other in self.folder.names("records"):
             if other.startswith("source-") and other != f"{name}.npz":
                 self.folder.remove(f"records/{other}")
@@ -144,12 +157,14 @@ class Writer:
         self._check_failures()
         if self._meets_stop():
             return
-        job, checks = self.launch.job(self.run_id, self.generator_name), Stop.next_check if self.study.stop else None
-        parts = parts_of(job, self.state.reduced, count, self.launch.request.workers, self.interrupt, checks)
-        with closing(recorded(parts, job, count, self.state.outputs.layout if self.state.outputs else None)) as parts:
+        job = self.launch.job(self.run_id, self.generator_name)
+        next_check = Stop.next_check if self.study.stop else None
+        layout = self.state.outputs.layout if self.state.outputs else None
+        parts = parts_of(job, self.state.reduced, count, self.launch.request.workers, self.interrupt, next_check)
+        with closing(with_recorded_failures(parts, job, count, layout)) as parts:
             for part in parts:
                 self._add(job, part)
-                self._check_choices()
+                self._check_outputs()
                 self._check_failures()
                 if part.failure:
                     raise part.failure
@@ -159,98 +174,116 @@ class Writer:
 
     def _add(self, job: EnsembleJob, part: Part) -> None:
         """Add a task's statistics and model outputs to the state. The task has written its fields itself."""
-        state, outputs = self.state, self.state.outputs
+        state = self.state
+        outputs = state.outputs
         if part.outputs and part.layout:
             outputs = outputs or Outputs.begin(part.layout, f"model/level{job.level}.zarr", job.generator.scramblings)
             outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder, part.failures)
         states = job.merge(Part(0, state.reduced, state.states), part).states
-        finished, stored = max(state.finished, part.stop), tuple(max(count, part.stop) for count in state.stored)
+        finished = max(state.finished, part.stop)
+        stored = tuple(max(count, part.stop) for count in state.stored)
         self.state = replace(state, states=states, reduced=part.stop, finished=finished, stored=stored, outputs=outputs)
 
-    def _check_choices(self) -> None:
-        for section, options in (("multilevel", self.study.multilevel), ("probability", self.study.probability)):
-            if options and self.state.outputs:
-                check_choice(self.state.outputs.layout, options.output, section)
+    def _check_outputs(self) -> None:
+        if self.state.outputs:
+            for estimator in self.study.estimators.values():
+                estimator.check_outputs(self.state.outputs.layout)
 
     def _check_failures(self) -> None:
         """A run that may stop early must be within the allowed share at each count at which it may."""
-        if outputs := self.state.outputs:
+        outputs = self.state.outputs
+        if outputs:
             total = self.launch.requested
-            total = min(total, Stop.next_check(outputs.count - 1)) if self.study.stop else total
+            if self.study.stop:
+                total = min(total, Stop.next_check(outputs.count - 1))
             check_share(outputs.failures, total, self.study.allowed_share)
 
     def _retry_failures(self) -> bool:
         """Call the model again where it has failed, if that is asked for. Return False if this was interrupted."""
-        if not (self.study.retry_failed and (model := self.study.model)):
+        if not (self.study.retry_failed and self.study.model):
             return True
         forget(self.folder, _is_failure)
-        grid_at, policy = self.launch.definition.grid, replace(self.launch.policy, max_failures=1.0)
-        for outputs in (own for own in self.state.all_outputs if own.failures):
-            level, estimate = outputs.series.level, self.state.estimate
-            job, is_own = replace(self._estimator_job(level), policy=policy), outputs is self.state.outputs
-            if estimate and not is_own:
-                job = level_job(job, model, estimate.options.get("output"), grid_at)
-                outcomes = tried_again(job, outputs, self.launch.request.workers, self.interrupt)
-                self.state = replace(self.state, estimate=with_retried(estimate, level, outcomes, self.folder))
-            else:
-                job = job.calling(model, {level: grid_at(level)})
-                outcomes = tried_again(job, outputs, self.launch.request.workers, self.interrupt)
-                self.state = replace(self.state, outputs=with_outcomes(outputs, outcomes, self.folder))
-            self.lengths.pop(outputs.series.path, None)  # so that its last block is written again
-            self._checkpoint()
-            if len(outcomes) < len(outputs.failures):
-                return False
+        # These calls have failed before, so any share of them may fail again.
+        context = self._context(replace(self.launch.policy, max_failures=1.0))
+        if not self._retry_realizations(context):
+            return False
+        for name, state in self.state.estimators.items():
+            for series in state.stores():
+                if not self._retry_series(name, series, context):
+                    return False
         return True
 
-    def _estimator_job(self, level: int) -> EnsembleJob:
+    def _retry_realizations(self, context: Context) -> bool:
+        outputs = self.state.outputs
+        if not (outputs and outputs.failures):
+            return True
+        level = outputs.series.level
+        job = context.job_at(level).calling(context.model, {level: context.grid(level)})
+        outcomes = retry_failed_calls(job, outputs.failures, context.workers, self.interrupt)
+        self.state = replace(self.state, outputs=with_outcomes(outputs, outcomes, self.folder))
+        return self._save_retries(outputs, outcomes)
+
+    def _retry_series(self, name: str, series: str, context: Context) -> bool:
+        state = self.state.estimators[name]
+        outputs = state.stores()[series]
+        if not outputs.failures:
+            return True
+        outcomes = retry_failed_calls(state.job(series, context), outputs.failures, context.workers, self.interrupt)
+        self.state = self.state.with_estimator(name, state.with_outcomes(series, outcomes, self.folder))
+        return self._save_retries(outputs, outcomes)
+
+    def _save_retries(self, before: Outputs, outcomes: list[Outcome]) -> bool:
+        """Return whether every failed call has been made again."""
+        self.lengths.pop(before.series.path, None)  # so that its last block is written again
+        self._checkpoint()
+        return len(outcomes) == len(before.failures)
+
+    def _context(self, policy: CallPolicy) -> Context:
+        assert self.study.model
+        job_at = partial(self._estimator_job, policy=policy)
+        workers = self.launch.request.workers
+        return Context(self.launch.definition, self.study.model, job_at, self.folder, workers, self.interrupt)
+
+    def _estimator_job(self, level: int, policy: CallPolicy) -> EnsembleJob:
         """A job that neither stores nor reduces its fields."""
         if level > self.generator.levels:  # workers on a cluster load the refined generator from the run
             self.generator = self.launch.definition.generator(self.generator, level)
             self.lease.confirm()
             self._write_record(self.generator)
-        job = self.launch.definition.job(self.generator, level)
+        job = job_of(self.launch.definition, self.generator, level)
         destination = Destination(self.folder, self.run_id, self.generator_name)
-        return replace(job, destination=destination, policy=self.launch.policy)
+        return replace(job, destination=destination, policy=policy)
 
     def _meets_stop(self) -> bool:
         """Whether the standard error that `[stop]` asks for is reached. It is tested only at fixed counts."""
-        state, stop = self.state, self.study.stop
+        state = self.state
+        stop = self.study.stop
         if stop and state.reduced >= max(1, state.finished) and Stop.next_check(state.reduced - 1) == state.reduced:
             margin = stopping_margin(self.launch.definition.scramblings)
             self.is_stopped = margin * self._standard_error(self.study.stops_on) <= stop.standard_error
         return self.is_stopped
 
     def _standard_error(self, of: str) -> float:
-        state, statistics = self.state, self.launch.statistics
+        state = self.state
+        statistics = self.launch.statistics
         if of == "model" and state.outputs and state.outputs.means:
             return state.outputs.means.standard_error
         levels = zip(statistics.reducers, state.states, statistics.targets(), strict=True)
         return max(reducer.standard_error(states, of, target) for reducer, states, target in levels)
 
-    def _estimate_multilevel(self) -> bool:
-        """Run the multilevel estimator, if the study has one. Return whether nothing is left to do."""
-        options, model = self.study.multilevel, self.study.model
-        definition, job_at, workers = self.launch.definition, self._estimator_job, self.launch.request.workers
-        if not (options and model):
-            return True
-        begun = self.state.estimate or Estimate()
-        for estimate in estimates(begun, options, model, job_at, definition.grid, workers, self.interrupt, self.folder):
-            self.state = replace(self.state, estimate=estimate)
-            self._checkpoint_if_due()
-        reached = self.state.estimate
-        return bool(reached and reached.is_complete and reached.options == options.settings())
-
-    def _estimate_probability(self) -> bool:
-        """Run subset simulation, if the study asks for it. Return whether nothing is left to do."""
-        options, model, definition = self.study.probability, self.study.model, self.launch.definition
-        if not (options and model):
-            return True
-        job = self._estimator_job(definition.levels)
-        begun, grid = self.state.search or Search(grid_level=job.level), definition.grid(job.level)
-        for search in searches(begun, options, model, job, grid, self.launch.request.workers, self.interrupt):
-            self.state = replace(self.state, search=search)
-            self._checkpoint_if_due()
-        return bool(self.state.search and self.state.search.meets(options))
+    def _estimate(self, name: str) -> bool:
+        """Carry an estimator on from its state. Return whether it has nothing left to do."""
+        estimator = self.study.estimators[name]
+        context = self._context(self.launch.policy)
+        state = self.state.estimators.get(name)
+        if state is None:
+            state = estimator.begin(context)
+        with suppress(OutOfTimeError):
+            for later in estimator.steps(state, context):
+                state = later
+                self.state = self.state.with_estimator(name, state)
+                self._checkpoint_if_due()
+        return estimator.is_complete(state)
 
     def _series(self) -> tuple[Series, ...]:
         return (*self.launch.fields, *(outputs.series for outputs in self.state.all_outputs))
@@ -264,7 +297,8 @@ class Writer:
                 self.lengths[series.path] = length
 
     def _checkpoint_if_due(self) -> None:
-        if (began := time.monotonic()) > self.next_checkpoint:
+        began = time.monotonic()
+        if began > self.next_checkpoint:
             self._checkpoint()
             ended = time.monotonic()
             self.next_checkpoint = ended + max(_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE * (ended - began))
@@ -274,19 +308,22 @@ class Writer:
         self.lease.confirm()
         state = self.state
         self._resize_fields()
+        series = self._series()
+        are_other_stores = _outline(series) != _outline(self.contents.series)
         for outputs in state.all_outputs:
-            if self.lengths.get(outputs.series.path) != outputs.count:
+            if are_other_stores or self.lengths.get(outputs.series.path) != outputs.count:
                 outputs.flush(self.folder, self.lengths.get(outputs.series.path, 0))
                 self.lengths[outputs.series.path] = outputs.count
-        if len(series := self._series()) != len(self.contents.series):
-            self.directory.save("stores", contents := replace(self.contents, series=series))
+        if are_other_stores:
+            contents = replace(self.contents, series=series)
+            self.directory.save("stores", contents)
             self.contents = contents
         self.directory.save("checkpoint", state)
         if self.study.model and complete:
             self.folder.remove(JOURNAL)
             remove_empty(self.folder)
         elif self.study.model:
-            forget(self.folder, state.counts)
+            forget(self.folder, state.holds_call)
         # Statistics that are being computed again replace the old ones only when they cover as many realizations.
         if state.reduced == state.finished > 0:
             self._write_statistics()
@@ -297,41 +334,46 @@ class Writer:
     def _write_statistics(self) -> None:
         results = self._results()
         self.directory.save("results", results, durable=False)
-        for name, item in results.items():
-            self._write_store(f"statistics/{name}.zarr", item)
+        for name, content in results.items():
+            self._write_store(f"statistics/{name}.zarr", content)
         if self.study.model and "failures" not in results:
             self.folder.remove("statistics/failures.zarr")
-        if self.study.probability and "probability" not in results:  # it has begun anew, on a finer level
-            self.folder.remove("statistics/probability.zarr")
+        for name in self.study.estimators:
+            if name not in results:  # it may have begun anew
+                self.folder.remove(f"statistics/{name}.zarr")
         self.summary = summary_of(results | (self.contents.validations or {}))
 
     def _write_store(self, path: str, results: Results) -> None:
         self.folder.replace_tree(path, store_files(results))
 
     def _results(self) -> dict[str, Results]:
-        state, results = self.state, self.launch.statistics.results(self.state.states, self.state.reduced)
+        state = self.state
+        results = self.launch.statistics.results(state.states, state.reduced)
         if state.outputs and state.outputs.means:
             results["model"] = state.outputs.results()
-        if state.estimate and state.estimate.terms and self.study.multilevel:
-            results["multilevel"] = state.estimate.results(self.study.multilevel)
-        if state.search and state.search.usable_rounds and (options := self.study.probability):
-            results["probability"] = table(state.search, options)
-            if state.search.meets(options):
-                job, grid = self.launch.job(), self.launch.definition.grid(state.search.grid_level)
-                results["probability"] = with_failures(results["probability"], state.search, options, job, grid)
-        failures = {
-            "model": [state.outputs.failures] if state.outputs else [],
-            "multilevel": [own.failures for own in state.estimate.outputs] if state.estimate else [],
-            "probability": [state.search.failures] if state.search else [],
-        }
-        if any(any(own) for own in failures.values()):
+        for name, estimator in self.study.estimators.items():
+            if name in state.estimators:
+                estimate = estimator.results(state.estimators[name], self._context(self.launch.policy))
+                if estimate:
+                    results[name] = estimate
+        failures = self._failures()
+        if any(any(of_each_series) for of_each_series in failures.values()):
             results["failures"] = failure_table(failures)
         return results
 
+    def _failures(self) -> dict[str, list[Failures]]:
+        failures = {"model": [self.state.outputs.failures] if self.state.outputs else []}
+        for name in ESTIMATORS:
+            if name in self.state.estimators:
+                failures[name] = self.state.estimators[name].all_failures()
+        return failures
+
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:
         """Write progress.json. A run is at rest if every file is up to date, which `ensemble verify` then demands."""
-        state, elapsed = self.state, time.monotonic() - self.began
-        made = state.reduced - self.launch.state.reduced
+        state = self.state
+        elapsed = time.monotonic() - self.began
+        added = state.reduced - self.launch.state.reduced
+        rate = added / elapsed if added and elapsed else None
         self.directory.write_progress(
             finished=state.finished,
             requested=self.launch.requested,
@@ -343,5 +385,10 @@ class Writer:
             aim=self.launch.aim,
             updated=now(),
             summary=self.summary or {},
-            **{"rate": made / elapsed if made and elapsed else None} | more,
+            **{"rate": rate} | more,
         )
+
+
+def _outline(stores: tuple[Series, ...]) -> list[tuple[str, list[str]]]:
+    """What may change in a launch: a store may be added, or lose labels that turn out not to hold for all rows."""
+    return [(store.path, list(store.frame.coordinates)) for store in stores]

@@ -17,8 +17,9 @@ from ensemble.core.errors import InputError, OverBudgetError, ToleranceError, Un
 from ensemble.core.machine import require_memory
 from ensemble.core.parameters import checked, one_of
 from ensemble.covariances.covariance import Covariance
-from ensemble.covariances.spectrum import PowerSpectrum
 from ensemble.domains.domain import Domain
+
+# Importing a method's module registers it in `METHODS`.
 from ensemble.sampling import common_noise  # noqa: F401
 from ensemble.sampling.arma import method as arma  # noqa: F401
 from ensemble.sampling.dense import whole as dense  # noqa: F401
@@ -35,6 +36,13 @@ from ensemble.sampling.parts import method as parts  # noqa: F401
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, METHODS, Method, Problem, Sampler
 from ensemble.sampling.scattered.method import Scattered
 from ensemble.sampling.tiled.method import Tiled, takes_tiles, way_to_less_memory
+
+# An eigenvalue problem on this many quadrature nodes takes about a second.
+_QUICK_QUADRATURE = 1000
+# Each round of `_cheapest` raises the budget by this factor. Failed attempts then cost less than the last round does.
+_BUDGET_GROWTH = 4
+# Methods to suggest on a grid that is too large to try them on, the likeliest to serve first.
+_SUGGESTED = ("waves", "parts", "stepwise", "circulant", "cholesky", "arma")
 
 
 class Auto(Method):
@@ -57,7 +65,12 @@ class Auto(Method):
 
     name = "auto"
     passed_over = "is this choice itself"
-    is_automatic = can_pad = True
+    is_automatic = True
+    can_pad = True
+
+    def prepare(self, problem: Problem) -> Sampler:
+        """For a method that samples a covariance term by term, and leaves each term to `auto`."""
+        return choose(self, problem).sampler
 
 
 @dataclass(frozen=True)
@@ -82,17 +95,24 @@ def as_method(value: object) -> Method:
         raise InputError(
             f'is {shown(value)}. Give a name, or a table such as {{ name = "karhunen-loeve", terms = 100 }}.'
         )
-    options = {key: item for key, item in value.items() if key != "name"}
+    options = {key: option for key, option in value.items() if key != "name"}
     return METHODS[checked("name", one_of(METHODS), value["name"])](**options)
 
 
 def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float | None) -> Problem:
     """Gather and check what the method is to sample. A method may change the covariance, as a periodic one does."""
-    is_binding, prefers_speed = tolerance is not None, tolerance is None and method.is_automatic
-    problem = Problem(covariance, grid, tolerance or DEFAULT_TOLERANCE, math.inf, None, is_binding, prefers_speed)
+    problem = Problem(
+        covariance,
+        grid,
+        tolerance or DEFAULT_TOLERANCE,
+        is_binding=tolerance is not None,
+        prefers_speed=tolerance is None and method.is_automatic,
+        is_automatic=method.is_automatic,
+    )
     if not takes_tiles(method, problem):
         require_memory(8 * grid.size, "one realization", way_to_less_memory(problem))
-    if not method.is_automatic and (written := grid.as_written()) is not grid:
+    written = grid if method.is_automatic else grid.as_written()
+    if written is not grid:
         # Rounded coordinates, such as 0.33, 0.67, 1.0, are normally taken as evenly spaced. But a named method that can
         # take uneven ones gets them as written, as it did in release 0.1, so that a seed gives the same values.
         with suppress(UnsuitableError):
@@ -100,6 +120,8 @@ def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float 
             problem = replace(problem, grid=written)
     try:
         problem = replace(problem, covariance=method.target(covariance, grid), given=covariance)
+        if method.makes_windows:  # before anything asks the grid for a window
+            method.least_cost(problem)
     except UnsuitableError as error:
         raise refusal(method, error, problem) from None
     if not problem.variance > 0:
@@ -119,7 +141,9 @@ def choose(method: Method, problem: Problem) -> Choice:
         if problem.grid.size <= FEW_NODES:  # a dense factor has failed, and nothing is more exact
             raise
         try:
-            return replace(_choice(Scattered(), problem), outcomes=_outcomes(_candidates(problem)[1], Scattered.name))
+            choice = _set_up(Scattered(), problem)
+            _, failures = _candidates(problem)
+            return replace(choice, outcomes=_outcomes(failures, Scattered.name))
         except UnsuitableError as error:
             if not problem.covariance.is_stationary:
                 raise first from None
@@ -135,23 +159,24 @@ def most_exact(method: Method, problem: Problem) -> Choice:
     budget = problem.budget
     for tolerance in tighter:
         with suppress(UnsuitableError, ToleranceError):
-            return _choice(method, replace(problem, tolerance=tolerance, budget=budget))
+            return _set_up(method, replace(problem, tolerance=tolerance, budget=budget))
         budget = min(budget, affordable_realization(problem.grid.size))
     problem = replace(problem, tolerance=loosest, budget=math.inf if tighter else budget)
     try:
-        return _choice(method, problem)
+        return _set_up(method, problem)
     except UnsuitableError as error:
         raise refusal(method, error, problem) from None
 
 
-def _choice(method: Method, problem: Problem) -> Choice:
+def _set_up(method: Method, problem: Problem) -> Choice:
     if method.is_automatic:
         return _cheapest(problem)
     method.least_cost(problem)
-    return Choice(method, sampler := _prepared(method, problem), {}, sampler.skipped_cost)
+    sampler = _prepare_and_check(method, problem)
+    return Choice(method, sampler, {}, sampler.skipped_cost)
 
 
-def _prepared(method: Method, problem: Problem) -> Sampler:
+def _prepare_and_check(method: Method, problem: Problem) -> Sampler:
     sampler = method.prepare(problem)
     check_sampler(method, problem, sampler)
     return sampler
@@ -172,7 +197,8 @@ def check_sampler(method: Method, problem: Problem, sampler: Sampler) -> None:
 
 def _candidates(problem: Problem) -> tuple[dict[str, float], dict[str, UnsuitableError]]:
     """The least cost of each method that may serve, and why each other one cannot."""
-    costs, failures = {}, {}
+    costs = {}
+    failures = {}
     for name, kind in METHODS.items():
         if not kind.passed_over and problem.chosen_before in (None, name):
             try:
@@ -196,59 +222,82 @@ def _cheapest(problem: Problem) -> Choice:
     until no method that is left could beat the best one found.
     """
     costs, failures = _candidates(problem)
-    found: dict[str, Sampler] = {}
-    best, lowest, budget = None, problem.budget, 4.0 * problem.grid.size
-    while (waiting := [name for name in costs if name not in failures and name not in found]) and budget / 4 < lowest:
+    samplers: dict[str, Sampler] = {}
+    best = None
+    lowest_cost = problem.budget
+    budget = float(_BUDGET_GROWTH * problem.grid.size)
+    while budget / _BUDGET_GROWTH < lowest_cost:
+        waiting = [name for name in costs if name not in failures and name not in samplers]
+        if not waiting:
+            break
         for name in sorted(waiting, key=costs.__getitem__):
-            kind, limit = METHODS[name], min(budget, lowest)
+            kind = METHODS[name]
+            limit = min(budget, lowest_cost)
             try:
                 if costs[name] < limit:
-                    found[name] = _prepared(kind(), replace(problem, budget=(limit - kind.overhead) / kind.advantage))
-                    best = min(found.values(), key=lambda sampler: _ranked(sampler.name, sampler.cost))
-                    lowest = _ranked(best.name, best.cost)
+                    unranked_limit = (limit - kind.overhead) / kind.advantage
+                    samplers[name] = _prepare_and_check(kind(), replace(problem, budget=unranked_limit))
+                    best = min(samplers.values(), key=lambda sampler: _ranked(sampler.name, sampler.cost))
+                    lowest_cost = _ranked(best.name, best.cost)
             except OverBudgetError:
                 pass
             except UnsuitableError as error:
                 failures[name] = error
-        budget *= 4
+        budget *= _BUDGET_GROWTH
     if best is None:
-        reasons = "; ".join(f"{name} {error.reason}" for name, error in failures.items())
-        ways_out = [error.way_out for error in failures.values() if error.way_out][:1]
-        ways_out += [
-            "use fewer nodes",
-            'choose an approximation, such as method = { name = "karhunen-loeve", terms = 200 }',
-        ]
-        raise ToleranceError(
-            f"of {problem.tolerance:g} is met by no method: {reasons}. You can {', or '.join(ways_out)}.", "tolerance"
-        )
+        raise _no_method(problem, failures)
     outcomes = _outcomes(failures)
-    outcomes |= {name: f"costs {sampler.cost / best.cost:.2g} times as much" for name, sampler in found.items()}
-    outcomes |= {name: "is not clearly faster" for name, sampler in found.items() if sampler.cost < best.cost}
-    return Choice(METHODS[best.name](), best, outcomes | {best.name: "is the cheapest"})
+    for name, sampler in samplers.items():
+        if sampler.cost < best.cost:
+            outcomes[name] = "is not clearly faster"
+        else:
+            outcomes[name] = f"costs {sampler.cost / best.cost:.2g} times as much"
+    outcomes[best.name] = "is the cheapest"
+    return Choice(METHODS[best.name](), best, outcomes)
+
+
+def _no_method(problem: Problem, failures: dict[str, UnsuitableError]) -> ToleranceError:
+    reasons = "; ".join(f"{name} {error.reason}" for name, error in failures.items())
+    ways_out = [error.way_out for error in failures.values() if error.way_out][:1]
+    ways_out += ["use fewer nodes", _approximation(problem.grid)]
+    return ToleranceError(
+        f"of {problem.tolerance:g} is met by no method: {reasons}. You can {', or '.join(ways_out)}.", "tolerance"
+    )
 
 
 def _outcomes(failures: dict[str, UnsuitableError], last_resort: str = "") -> dict[str, str]:
     outcomes = {name: kind.passed_over or "costs more" for name, kind in METHODS.items() if not kind.is_automatic}
     outcomes |= {name: error.reason for name, error in failures.items()}
-    return outcomes | ({last_resort: "is the only one that serves"} if last_resort else {})
+    if last_resort:
+        outcomes[last_resort] = "is the only one that serves"
+    return outcomes
 
 
 def refusal(method: Method, error: UnsuitableError, problem: Problem) -> InputError:
     ways_out = [error.way_out] if error.way_out else []
-    if not isinstance(problem.given or problem.covariance, PowerSpectrum):
+    if not (problem.given or problem.covariance).is_given_by_spectrum:
         with suppress(InputError):
-            ways_out += [f'use method = "{name}"' for name in _able(problem) if name != method.name][:1]
+            able = _able(problem)
+            ways_out += [f'use method = "{name}"' for name in able if name != method.name][:1]
+            if not able:
+                ways_out.append(_approximation(problem.grid))
     advice = ", or ".join(ways_out or ["use a smaller or an even grid"])
     return ToleranceError(f"'{method.name}' {error.reason}. You can {advice}.", "method")
 
 
 def _able(problem: Problem) -> list[str]:
     """Other methods to suggest in an error message. Only on a small grid are they tried out, as that takes time."""
-    if problem.grid.size <= 2000:
+    if problem.grid.size <= FEW_NODES:
         return [_cheapest(replace(problem, budget=math.inf)).method.name]
     costs, _ = _candidates(problem)
     if costs.get("arma") == RECURSION_COST * problem.grid.size:
         return ["arma"]
-    return [name for name in ("waves", "parts", "stepwise", "circulant", "cholesky", "arma") if name in costs] or [
-        "scattered" if problem.covariance.is_stationary else "karhunen-loeve"
-    ]
+    able = [name for name in _SUGGESTED if name in costs]
+    return able or (["scattered"] if problem.covariance.is_stationary else [])
+
+
+def _approximation(grid: Domain) -> str:
+    """The way out for any covariance. With all of a large grid's nodes in its quadrature, it would take hours."""
+    axes = sum(1 for low, high in grid.bounds() if low < high)
+    nodes = "" if grid.is_spherical else f", nodes = {round(_QUICK_QUADRATURE ** (1 / max(axes, 1)))}"
+    return f'choose an approximation, such as method = {{ name = "karhunen-loeve", terms = 200{nodes} }}'

@@ -2,6 +2,9 @@
 
 Other methods fit their noise to the model: its amount, its order and its place. Here a field is the symmetric square
 root of its covariance matrix times the noise, on the nodes themselves or on a torus that depends on the grid alone.
+
+So the torus cannot grow to suit a long correlation. Such a model is refused with a larger `torus`, which every model of
+the study must then get.
 """
 
 import math
@@ -57,20 +60,21 @@ class CommonNoise(Method):
         return FOURIER_COST * lattice.size
 
     def prepare(self, problem: Problem) -> Sampler:
-        covariance, grid = problem.covariance, problem.grid
+        covariance = problem.covariance
+        grid = problem.grid
         if not _is_by_fft(problem):
             require_memory(40 * grid.size**2, "a dense eigendecomposition")
             root = symmetric_root(covariance.matrix(grid))
             return DenseSampler(self.name, grid.shape, factor_error(covariance, grid, root), root)
         lattice = Lattice.of(covariance, grid)
         sizes = tuple(fast_size(math.ceil(self.torus * nodes)) for nodes in lattice.nodes)
-        found = best_on_torus(lattice, sizes, problem.tolerance)
-        if found.error > problem.tolerance:
+        measured = best_on_torus(lattice, sizes, problem.tolerance)
+        if measured.error > problem.tolerance:
             raise UnsuitableError(
-                f"has an error of {found.error:.1e} on its torus, above the tolerance of {problem.tolerance:g}",
+                f"has an error of {measured.error:.1e} on its torus, above the tolerance of {problem.tolerance:g}",
                 f'give every model method = {{ name = "{self.name}", torus = {2 * self.torus:g} }}',
             )
-        return replace(Circulant().sampler(found, grid.shape), name=self.name)
+        return replace(Circulant().sampler(measured, grid.shape), name=self.name)
 
 
 def _is_by_fft(problem: Problem) -> bool:

@@ -3,7 +3,10 @@
 A structure whose matrix is A Aᵀ has one factor for each column of A. All its factors share one ordinary sampler.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +15,7 @@ from ensemble.core.costs import NOISE_COST
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.noise import GivenNoise, Noise, PhiloxNoise
-from ensemble.numerics.products import multiply
+from ensemble.numerics.products import multiply, multiply_axis
 from ensemble.sampling.sampler import Sampler
 
 # The purposes of a factor's noise start at a multiple of this, which is above all those of a single field.
@@ -48,7 +51,8 @@ class WhiteNoise(Sampler):
         return NOISE_COST * self.size
 
     def fill(self, out: Array, noise: Noise) -> None:
-        noise.fill(flat := out.reshape(len(out), -1))
+        flat = out.reshape(len(out), -1)
+        noise.fill(flat)
         if self.twins is not None:
             flat[:] = flat[:, self.twins]
 
@@ -58,10 +62,54 @@ class WhiteNoise(Sampler):
 
     def put(self, fields: Array, nodes: AnyArray, values: Array) -> None:
         """Set the values at some places. `nodes` has the node of each, or -1."""
-        flat, own = fields.reshape(len(fields), -1), nodes[nodes >= 0]
-        flat[:, own if self.twins is None else self.twins[own]] = values[:, nodes >= 0]
+        flat = fields.reshape(len(fields), -1)
+        is_on_node = nodes >= 0
+        targets = nodes[is_on_node]
+        if self.twins is not None:
+            targets = self.twins[targets]
+        flat[:, targets] = values[:, is_on_node]
         if self.twins is not None:
             flat[:] = flat[:, self.twins]
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The independent fields that a sampler mixes into its variables. An ordinary sampler is its own single factor."""
+
+    of_structures: tuple[Sampler, ...]
+    structures: tuple[int, ...]  # that of each factor
+    loadings: Array | None  # a row for each variable, and a column for each factor; None for a single factor as it is
+
+    def __len__(self) -> int:
+        return len(self.structures)
+
+    @cached_property
+    def samplers(self) -> list[Sampler]:
+        """That of each factor."""
+        return [self.of_structures[structure] for structure in self.structures]
+
+    @property
+    def node_shape(self) -> tuple[int, ...]:
+        return self.of_structures[0].shape
+
+    def mixed(self, factors: AnyArray | Sequence[AnyArray]) -> AnyArray:
+        """From (factor, realization, nodes...) to (realization, variable, nodes...). Each variable is contiguous."""
+        if self.loadings is None:
+            return np.asarray(factors[0][:, None])
+        stacked = np.asarray(factors)
+        variables = multiply(self.loadings, stacked.reshape(len(stacked), -1))
+        return variables.reshape(-1, *stacked.shape[1:]).swapaxes(0, 1)
+
+    def mixed_transposed(self, weights: AnyArray) -> AnyArray:
+        """From (row, variable, node) to (factor, row, node)."""
+        on_factors = weights if self.loadings is None else multiply_axis(self.loadings.T, weights, 1)
+        return on_factors.swapaxes(0, 1)
+
+
+def factors_of(sampler: Sampler) -> Factors:
+    if isinstance(sampler, JointSampler):
+        return Factors(sampler.samplers, sampler.structures, sampler.loadings)
+    return Factors((sampler,), (0,), None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,13 +128,14 @@ class JointSampler(Sampler):
     def of(cls, samplers: list[Sampler], loadings: list[Array]) -> Self:
         """No covariance, over the two standard deviations, is further off than the worst structure is."""
         names = dict.fromkeys(sampler.name for sampler in samplers if not isinstance(sampler, WhiteNoise))
-        shape, error = (len(loadings[0]), *samplers[0].shape), max(sampler.covariance_error for sampler in samplers)
-        structures = tuple(at for at, matrix in enumerate(loadings) for _ in matrix.T)
+        shape = (len(loadings[0]), *samplers[0].shape)
+        error = max(sampler.covariance_error for sampler in samplers)
+        structures = tuple(structure for structure, matrix in enumerate(loadings) for _ in matrix.T)
         return cls(" + ".join(names) or "nugget", shape, error, tuple(samplers), structures, np.hstack(loadings))
 
     @property
     def of_factors(self) -> list[Sampler]:
-        return [self.samplers[at] for at in self.structures]
+        return [self.samplers[structure] for structure in self.structures]
 
     @property
     def noise_size(self) -> int:
@@ -117,15 +166,23 @@ class JointSampler(Sampler):
     def choices(self) -> dict[str, Any]:
         return {"factors": len(self.structures)}
 
-    def mixed(self, factors: Array) -> Array:
-        """From (factor, realization, nodes...) to (realization, variable, nodes...). Each variable is contiguous."""
-        variables = multiply(self.loadings, factors.reshape(len(factors), -1))
-        return variables.reshape(-1, *factors.shape[1:]).swapaxes(0, 1)
+    @property
+    def makes_windows(self) -> bool:
+        return all(sampler.makes_windows for sampler in self.samplers)
+
+    def window_cost(self, shape: Sequence[int]) -> float:
+        return sum(sampler.window_cost(shape) + math.prod(shape) for sampler in self.of_factors)
+
+    def window_bytes(self, shape: Sequence[int]) -> int:
+        factors = 16 * len(self.structures) * math.prod(shape)  # apart, and stacked for mixing
+        return factors + max(sampler.window_bytes(shape) for sampler in self.samplers)
 
     def fill(self, out: Array, noise: Noise) -> None:
-        factors, position = np.empty((len(self.structures), len(out), *self.shape[1:])), 0
+        factors = np.empty((len(self.structures), len(out), *self.shape[1:]))
+        position = 0
         for sampler, fields in zip(self.of_factors, factors, strict=True):
-            noise.fill(values := np.empty((len(out), sampler.noise_size)), position)
+            values = np.empty((len(out), sampler.noise_size))
+            noise.fill(values, position)
             sampler.fill(fields, GivenNoise(values))
             position += sampler.noise_size
-        out[:] = self.mixed(factors)
+        out[:] = factors_of(self).mixed(factors)

@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.core.costs import NOISE_COST
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.noise import Noise
-from ensemble.sampling.sampler import Sampler
+from ensemble.sampling.sampler import SCRATCH_VALUES, Sampler
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +27,7 @@ class PaddedSampler(Sampler):
 
     @property
     def noise_size(self) -> int:
-        return self.inner.noise_size + self.size * bool(self.nugget)
+        return self.inner.noise_size + (self.size if self.nugget else 0)
 
     @property
     def cost(self) -> float:
@@ -56,7 +56,8 @@ class PaddedSampler(Sampler):
             fields = np.take(fields, picks, axis)
         if self.picks:
             return fields.reshape(-1, *self.shape)
-        return fields[:, *(slice(first, first + count) for first, count in zip(self.corner, self.shape, strict=True))]
+        window = [slice(first, first + count) for first, count in zip(self.corner, self.shape, strict=True)]
+        return fields[:, *window]
 
     def widened(self, values: Array) -> Array:
         """The transpose of `crop`: weights on the field's nodes as weights on the wider domain."""
@@ -65,11 +66,13 @@ class PaddedSampler(Sampler):
 
     def adjoint(self, values: Array) -> Array:
         smooth = self.inner.adjoint(self.widened(values))
-        return np.hstack([smooth, math.sqrt(self.nugget) * values.reshape(len(values), -1)]) if self.nugget else smooth
+        if not self.nugget:
+            return smooth
+        return np.hstack([smooth, math.sqrt(self.nugget) * values.reshape(len(values), -1)])
 
     def batches(self, count: int) -> Iterator[slice]:
         """Realizations to draw together, so that the wider fields take little memory."""
-        return slabs((count, self.inner.size), 2**20)
+        return slabs((count, self.inner.size), SCRATCH_VALUES)
 
     def fill(self, out: Array, noise: Noise) -> None:
         for rows in self.batches(len(out)):

@@ -1,7 +1,12 @@
-"""The interface of a sampler, and of the method that sets one up."""
+"""The interface of a sampler, and of the method that sets one up.
+
+A `Problem` says what is to be sampled. A `Method` holds the user's options, and turns a problem into a `Sampler`. That
+is a linear map B from white noise to a field, so the covariance that it really gives is B Bᵀ. Set-up finds the largest
+element of |B Bᵀ − C| over the variance, which is the sampler's `covariance_error`.
+"""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +16,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ensemble.core.errors import InputError
+from ensemble.core.listing import ShortListing
 from ensemble.core.parameters import Parameters
 from ensemble.core.saving import Saveable
 from ensemble.core.wording import roughly
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.boxes import Box
 from ensemble.numerics.noise import GivenNoise, Noise, PhiloxNoise
 from ensemble.numerics.products import multiply
 
@@ -25,23 +32,33 @@ METHODS: dict[str, type["Method"]] = {}
 
 # Covariance errors over the variance, which are tried in turn where no tolerance is given.
 DEFAULT_TOLERANCES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-DEFAULT_TOLERANCE, LOOSEST_TOLERANCE = DEFAULT_TOLERANCES[0], DEFAULT_TOLERANCES[-1]
+DEFAULT_TOLERANCE = DEFAULT_TOLERANCES[0]
+LOOSEST_TOLERANCE = DEFAULT_TOLERANCES[-1]
+# Temporary arrays of this many values take 8 MB: little memory, yet enough work to hide Python's overhead.
+SCRATCH_VALUES = 2**20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sampler(Saveable, ABC):
+class Sampler(Saveable, ShortListing):
     """A linear map from white noise to a centred Gaussian field.
 
     A subclass is a frozen dataclass of arrays and plain values. A run stores those, so that every worker and every
     later extension applies the same map. A realization's bits must not depend on which others are made with it.
     """
 
+    shown_attributes: ClassVar[tuple[str, ...]] = (
+        "name",
+        "shape",
+        "covariance_error",
+        "noise_size",
+        "choices",
+        "apply",
+    )
+
     name: str
     shape: tuple[int, ...]
     # The largest difference between the covariance sampled and the one asked for, over the variance.
     covariance_error: float
-    # Whether it is a `TiledSampler`, which makes any window of a field alone.
-    makes_windows: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -78,11 +95,30 @@ class Sampler(Saveable, ABC):
 
         This one makes a field for each noise value, so a sampler for large domains needs its own.
         """
-        weights, noise = values.reshape(len(values), -1), np.empty((len(values), self.noise_size))
-        for rows in slabs((self.noise_size, max(self.size, self.noise_size)), 2**20):
-            fields = self.apply(np.eye(rows.stop - rows.start, self.noise_size, rows.start))
+        weights = values.reshape(len(values), -1)
+        noise = np.empty((len(values), self.noise_size))
+        for rows in slabs((self.noise_size, max(self.size, self.noise_size)), SCRATCH_VALUES):
+            unit_noise = np.eye(rows.stop - rows.start, self.noise_size, rows.start)
+            fields = self.apply(unit_noise)
             noise[:, rows] = multiply(weights, fields.reshape(len(fields), -1).T)
         return noise
+
+    @property
+    def makes_windows(self) -> bool:
+        """Whether it makes any window of a field alone. It then defines the three methods below."""
+        return False
+
+    def window(self, box: Box, noise: Noise, count: int) -> Array:
+        """The nodes of `box` in `count` realizations."""
+        raise NotImplementedError
+
+    def window_cost(self, shape: Sequence[int]) -> float:
+        """Nominal nanoseconds for a window of this shape."""
+        raise NotImplementedError
+
+    def window_bytes(self, shape: Sequence[int]) -> int:
+        """The memory that a window takes beside its values."""
+        raise NotImplementedError
 
     def covariance_at(self, steps: Sequence[AnyArray]) -> Array | None:
         """What it really samples, at lags in steps along each array axis. None unless that depends on the lag alone."""
@@ -159,6 +195,15 @@ class Problem:
     chosen_before: str | None = None
     # Whether the field will be kriged to observations, which magnifies the sampler's error.
     is_observed: bool = False
+    # Whether `auto` chooses as the releases 0.1 did, for a run of theirs that has lost its saved sampler.
+    chooses_as_released: bool = False
+    # Whether the user left the method to `auto`.
+    is_automatic: bool = False
+
+    @property
+    def chooses_freely(self) -> bool:
+        """Whether a better set-up may be taken, although it gives a seed other values than a release did."""
+        return self.is_automatic and not (self.chooses_as_released or self.chosen_before)
 
     @property
     def limit(self) -> float:
@@ -243,4 +288,5 @@ class Method(Parameters):
     def record(self) -> dict[str, Any]:
         """What a run keeps of it, as plain values."""
         fields = type(self).model_fields
-        return {"name": self.name} | {k: v for k, v in self.settings().items() if getattr(self, k) != fields[k].default}
+        changed = {key: value for key, value in self.settings().items() if getattr(self, key) != fields[key].default}
+        return {"name": self.name} | changed

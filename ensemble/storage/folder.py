@@ -109,7 +109,8 @@ class Folder(ABC):
 
 class LocalFolder(Folder):
     def __init__(self, path: Path) -> None:
-        self.location, self.path = str(path), Path(os.path.expanduser(path)).absolute()
+        self.location = str(path)
+        self.path = Path(os.path.expanduser(path)).absolute()
 
     @contextmanager
     def _trying(self, action: str, name: str) -> Iterator[Path]:

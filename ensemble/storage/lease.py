@@ -45,13 +45,16 @@ def _machine_id() -> str:
 def _start_time(pid: int) -> float | None:
     """When a process started, which tells it from a later one with the same id. None if it has ended."""
     with suppress(psutil.Error):
-        if (process := psutil.Process(pid)).status() != psutil.STATUS_ZOMBIE:
+        process = psutil.Process(pid)
+        if process.status() != psutil.STATUS_ZOMBIE:
             return process.create_time() - (psutil.boot_time() if psutil.LINUX else 0)
     return None
 
 
 def _numbers(folder: Folder) -> list[int]:
-    leases = (name[6:-5] for name in folder.names("records") if name.startswith("lease-"))
+    leases = (
+        name.removeprefix("lease-")[: -len(".json")] for name in folder.names("records") if name.startswith("lease-")
+    )
     return sorted(int(number) for number in leases if number.isdigit())
 
 
@@ -76,16 +79,18 @@ def holder(folder: Folder, numbers: list[int] | None = None) -> dict[str, Any] |
     return None
 
 
-def busy(folder: Folder, found: dict[str, Any] | None) -> TryLaterError:
-    who = f"process {found['pid']} on {found['host']}, since {found['started']}" if found else "another process"
-    is_remote = found and found["host"] != socket.gethostname()
+def busy(folder: Folder, writer: dict[str, Any] | None) -> TryLaterError:
+    who = f"process {writer['pid']} on {writer['host']}, since {writer['started']}" if writer else "another process"
+    is_remote = writer and writer["host"] != socket.gethostname()
     expiry = f", or {EXPIRY_SECONDS:.0f} s after it has died" if is_remote else ""
     return TryLaterError(f"{folder.location} is being written by {who}. Try again when it has ended{expiry}.")
 
 
 class Lease:
     def __init__(self, folder: Folder, number: int) -> None:
-        self.folder, self.number, self.token = folder, number, uuid.uuid4().hex
+        self.folder = folder
+        self.number = number
+        self.token = uuid.uuid4().hex
         self._identity = {"host": socket.gethostname(), "pid": os.getpid(), "started": now()}
         self._identity |= {"processes": _machine_id(), "birth": _start_time(os.getpid()), "token": self.token}
 
@@ -98,7 +103,8 @@ class Lease:
         A write can succeed although its answer is lost. The retry that S3 and NFS clients then make finds the file
         there, and reports a failure. So after any failure, the token in the file decides whose lease it is.
         """
-        name, content = _name(self.number), self.content()
+        name = _name(self.number)
+        content = self.content()
         try:
             if not self.folder.create(name, content):
                 raise busy(self.folder, holder(self.folder))
@@ -145,8 +151,9 @@ def leased(folder: Folder) -> Iterator[Lease]:
             time.sleep(0.2)  # a holder that has just begun needs a moment to write its lease, which names it
             raise busy(folder, holder(folder))
         numbers = _numbers(folder)
-        if found := holder(folder, numbers):
-            raise busy(folder, found)
+        writer = holder(folder, numbers)
+        if writer:
+            raise busy(folder, writer)
         lease = Lease(folder, max(numbers, default=0) + 1)
         _HELD.add(lease.token)
         try:

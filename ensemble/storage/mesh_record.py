@@ -14,11 +14,14 @@ def save_mesh(directory: RunDirectory, domain: Domain) -> None:
 
 def load_mesh(directory: RunDirectory) -> Mesh | None:
     """The mesh that the run was made on, or None for a run on a grid or on points."""
-    if "mesh" not in directory.record()["workflow"]["grid"]:
+    recorded = directory.record()["workflow"]["grid"]
+    if "mesh" not in recorded:
         return None
-    if (arguments := directory.load("mesh")) is None:
+    arguments = directory.load("mesh")
+    if arguments is None:
         raise RunError(
             f"{directory.folder.location}/records/mesh.npz is missing or damaged. Copy the whole run, or repair it "
             "with 'ensemble verify --repair' and its workflow file."
         )
-    return Mesh(**arguments)
+    mesh = Mesh(**arguments)
+    return mesh if "polygons" in recorded["mesh"] else mesh.as_released()

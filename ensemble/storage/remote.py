@@ -18,11 +18,12 @@ from urllib.parse import unquote
 from ensemble.core.errors import InputError, shown
 from ensemble.storage.folder import Folder, LocalFolder
 
-_WRITERS = 8
+_WRITERS = 8  # threads. A store's many small files each wait on the network
 
 # S3 answers 409 when two requests for one object overlap, and asks for a retry, which boto and s3fs do not make.
 # It answers 412 when a file that was to be created exists already.
-_CONFLICT, _PRECONDITION_FAILED = 409, 412
+_CONFLICT = 409
+_PRECONDITION_FAILED = 412
 _RETRY_SECONDS = (0.1, 0.2, 0.4, 0.8, 1.6)
 
 
@@ -89,7 +90,8 @@ class RemoteFolder(Folder):
         return RemoteFolder, (self.location,)  # credentials are not sent: each worker has its own
 
     def way_out(self, error: BaseException) -> str:
-        if (status := _http_status(error)) == _CONFLICT or status >= 500:
+        status = _http_status(error)
+        if status == _CONFLICT or status >= 500:
             return "The storage service is busy or failing. Wait a little"
         return "Check the URL, the network and your credentials"
 
@@ -132,8 +134,8 @@ class RemoteFolder(Folder):
 
     def names(self, folder: str = "") -> list[str]:
         with self._trying("list", folder) as path, suppress(FileNotFoundError):
-            found = (entry.rstrip("/") for entry in self._files.ls(path, detail=False) if entry != f"{path}/")
-            return sorted(entry.rpartition("/")[2] for entry in found)
+            entries = (entry.rstrip("/") for entry in self._files.ls(path, detail=False) if entry != f"{path}/")
+            return sorted(entry.rpartition("/")[2] for entry in entries)
         return []
 
     def remove(self, name: str) -> None:

@@ -31,13 +31,14 @@ def _as_json(content: dict[str, Any]) -> bytes:
 
 def _from_json(data: bytes | None) -> dict[str, Any]:
     with suppress(ValueError, RecursionError):
-        if isinstance(content := json.loads(data or b""), dict):
+        content = json.loads(data or b"")
+        if isinstance(content, dict):
             return content
     return {}
 
 
 def _checksum(record: dict[str, Any]) -> str:
-    return digest({key: item for key, item in record.items() if key not in ("checksum", *_NOTES)})
+    return digest({key: value for key, value in record.items() if key not in ("checksum", *_NOTES)})
 
 
 def is_sound_record(data: bytes | None) -> bool:
@@ -55,7 +56,8 @@ class RunDirectory:
 
     def record(self) -> dict[str, Any]:
         """The content of run.json."""
-        if (record := self.record_if_any(for_writing=False)) is None:
+        record = self.record_if_any(for_writing=False)
+        if record is None:
             raise InputError(
                 f"{self.folder.location} is not a run directory: it has no run.json. "
                 f"{self._restoring_hint() or 'Check the path.'}"
@@ -67,11 +69,13 @@ class RunDirectory:
 
         It may begin in a folder that is absent or empty, or whose first launch was killed before it wrote run.json.
         """
-        if for_writing and (file := self.folder.file_in_the_way()):
+        file = self.folder.file_in_the_way() if for_writing else None
+        if file:
             raise InputError(f"{self.folder.location} cannot be a folder, as {file} is a file. Give another output.")
         # List before reading. Another launch writes run.json first, so its later files are never taken for a user's.
         unrelated = self._first_unrelated_name() if for_writing else None
-        if (data := self.folder.read("run.json")) is not None:
+        data = self.folder.read("run.json")
+        if data is not None:
             return self._parsed(data)
         if unrelated:
             raise InputError(
@@ -89,7 +93,8 @@ class RunDirectory:
 
     def _parsed(self, data: bytes) -> dict[str, Any]:
         record = _from_json(data)
-        if isinstance(version := record.get("format_version"), int) and version > FORMAT_VERSION:
+        version = record.get("format_version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
             raise InputError(
                 f"{self.folder.location} has format version {version}, and this release reads up to version "
                 f"{FORMAT_VERSION}. Upgrade ensemble."

@@ -42,7 +42,8 @@ class Series(Saveable):
             name: ArrayLayout.of(name, ("realization", *dims), (block, *shape), dtype, attributes | labels(dims, frame))
             for name, (dims, shape, dtype, attributes) in variables.items()
         }
-        return cls(path, block, arrays, {name: item[1] for name, item in variables.items()}, frame)
+        shapes = {name: shape for name, (_, shape, _, _) in variables.items()}
+        return cls(path, block, arrays, shapes, frame)
 
     @property
     def level(self) -> int:
@@ -63,8 +64,8 @@ class Series(Saveable):
 
         The root zarr.json comes last, so a reader sees either the old length or the new one.
         """
-        dims, _, attributes = realization_coordinate([0], self.scramblings)
-        numbers = ArrayLayout("realization", dims, (_NUMBERS_IN_A_CHUNK,), "int64", attributes)
+        labelled = realization_coordinate([0], self.scramblings)
+        numbers = ArrayLayout("realization", labelled.dims, (_NUMBERS_IN_A_CHUNK,), "int64", labelled.attributes)
         for first in range(since - since % _NUMBERS_IN_A_CHUNK, count, _NUMBERS_IN_A_CHUNK):
             key, _ = next(numbers.tiles(numbers.chunk, first))
             yield f"{self.path}/{key}", b"".join(numbers.encode(first + np.arange(_NUMBERS_IN_A_CHUNK)))

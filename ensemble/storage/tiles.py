@@ -42,7 +42,7 @@ class Tiling(Saveable):
 
     def box(self, number: int) -> Box:
         sides = zip(self.index(number), self.tile, self.shape, strict=True)
-        return tuple(range(at * side, min((at + 1) * side, size)) for at, side, size in sides)
+        return tuple(range(index * side, min((index + 1) * side, size)) for index, side, size in sides)
 
     def record_name(self, number: int) -> str:
         """As `RunDirectory.load` takes it."""
@@ -58,10 +58,9 @@ def read_box(folder: Folder, store: str, array: ArrayLayout, box: Box) -> AnyArr
     values = np.empty(shape_of(box), array.dtype)
     for piece in pieces_of(box, array.chunk):
         index = tuple(side.start // size for side, size in zip(piece, array.chunk, strict=True))
-        chunk = tuple(range(at * size, (at + 1) * size) for at, size in zip(index, array.chunk, strict=True))
-        values[slices_of(piece, box)] = array.read_chunk(folder, chunk_name(store, array, index))[
-            slices_of(piece, chunk)
-        ]
+        chunk = tuple(range(i * size, (i + 1) * size) for i, size in zip(index, array.chunk, strict=True))
+        stored = array.read_chunk(folder, chunk_name(store, array, index))
+        values[slices_of(piece, box)] = stored[slices_of(piece, chunk)]
     return values
 
 
@@ -78,11 +77,12 @@ class NodeArrays(Saveable):
         """From the statistics of any part of the grid."""
         attributes = {"long_name": "realizations in the statistics at the nodes of each tile"}
         counts = ArrayLayout(COUNTS, tuple(f"tile_{dim}" for dim in dims), (1,) * len(dims), "int64", attributes)
-        arrays, shapes = {}, {}
-        for name, (own, values, attributes) in sample.variables.items():
+        arrays = {}
+        shapes = {}
+        for name, (its_dims, values, attributes) in sample.variables.items():
             leading = values.shape[: -len(dims)]
             chunk = (*[1] * len(leading), *tiling.tile)
-            arrays[name] = ArrayLayout(name, own, chunk, values.dtype.name, attributes | labels(own, frame))
+            arrays[name] = ArrayLayout(name, its_dims, chunk, values.dtype.name, attributes | labels(its_dims, frame))
             shapes[name] = (*leading, *tiling.shape)
         return cls(tiling, arrays | {COUNTS: counts}, shapes | {COUNTS: tiling.counts})
 
@@ -105,7 +105,10 @@ class NodeArrays(Saveable):
 
     def write(self, folder: Folder, number: int, results: Results, count: int) -> None:
         for name, array, leading in self.chunks(number):
-            values = np.full(array.chunk, count) if array.name == COUNTS else results.variables[array.name][1][leading]
+            if array.name == COUNTS:
+                values = np.full(array.chunk, count)
+            else:
+                values = results.variables[array.name].values[leading]
             folder.write(name, *array.encode(values[(None,) * len(leading)]))
 
 

@@ -1,6 +1,6 @@
 """Writing and reading a run's own stores, in version 3 of the zarr format.
 
-A chunk is its uncompressed values followed by their CRC-32C checksum, which any zarr reader understands. The zarr
+A chunk is its uncompressed values followed by their CRC-32C checksum, both as that version defines them. The zarr
 library is not used here, for three reasons. It is slower to import and to write with. It reads a lost chunk as NaN
 without an error. And `ensemble verify` needs the files to be the same, byte for byte, under every version of zarr.
 Stores from other programs are opened with the library: see io/external_stores.py.
@@ -19,6 +19,7 @@ import numpy as np
 
 from ensemble.core.checksum import crc32c
 from ensemble.core.errors import RunError
+from ensemble.core.labelled import LabelledArray
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.reduction import Results
@@ -42,9 +43,11 @@ class ArrayLayout(Saveable):
         cls, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: Any, attributes: dict[str, Any]
     ) -> "ArrayLayout":
         """A layout with `shape` as one chunk. If that would exceed 64 MiB, it is cut along its first axes."""
-        chunk, itemsize = [max(1, size) for size in shape], np.dtype(dtype).itemsize
+        chunk = [max(1, size) for size in shape]
+        itemsize = np.dtype(dtype).itemsize
         for axis in range(len(chunk)):
-            chunk[axis] = math.ceil(chunk[axis] / math.ceil(math.prod(chunk) * itemsize / _LARGEST_CHUNK))
+            pieces = math.ceil(math.prod(chunk) * itemsize / _LARGEST_CHUNK)
+            chunk[axis] = math.ceil(chunk[axis] / pieces)
         type_name = "string" if np.dtype(dtype).kind in "OU" else np.dtype(dtype).name
         return cls(name, dims, tuple(chunk), type_name, attributes)
 
@@ -68,10 +71,13 @@ class ArrayLayout(Saveable):
     def tiles(self, shape: tuple[int, ...], first: int = 0) -> Iterator[tuple[str, tuple[slice, ...]]]:
         """Each chunk's file name and its slices, for values of this `shape` that begin at row `first` of the array."""
         for corner in itertools.product(*map(range, [0] * len(shape), shape, self.chunk)):
-            sides = list(enumerate(zip(corner, self.chunk, shape, strict=True)))
-            index = ((start + first * (axis == 0)) // size for axis, (start, size, _) in sides)
-            where = (slice(start, min(start + size, end)) for _, (start, size, end) in sides)
-            yield ".".join([f"{self.name}/c", *map(str, index)]), tuple(where)
+            index = []
+            where = []
+            for axis, (start, size, end) in enumerate(zip(corner, self.chunk, shape, strict=True)):
+                offset = first if axis == 0 else 0
+                index.append(str((start + offset) // size))
+                where.append(slice(start, min(start + size, end)))
+            yield ".".join([f"{self.name}/c", *index]), tuple(where)
 
     def encode(self, values: AnyArray) -> tuple[Any, bytes]:
         """The two parts of a chunk's file: the data and the checksum. They are not joined, which saves a copy."""
@@ -93,16 +99,18 @@ class ArrayLayout(Saveable):
         if self.dtype != "string":
             values = np.frombuffer(data, np.dtype(self.dtype).newbyteorder("<"), math.prod(self.chunk))
             return values.reshape(self.chunk)
-        texts, at = [], 4
+        texts = []
+        position = 4  # after the number of texts. Each text follows its own length
         for _ in range(struct.unpack_from("<I", data)[0]):
-            (length,) = struct.unpack_from("<I", data, at)
-            texts.append(data[at + 4 : at + 4 + length].decode())
-            at += 4 + length
+            (length,) = struct.unpack_from("<I", data, position)
+            texts.append(data[position + 4 : position + 4 + length].decode())
+            position += 4 + length
         return np.array(texts, object).reshape(self.chunk)
 
     def read_chunk(self, folder: Folder, name: str) -> AnyArray:
         data = folder.read(name)
-        if (problem := self.fault(data)) or data is None:
+        problem = self.fault(data)
+        if problem or data is None:
             raise _damaged(folder, name, f"is {problem}")
         return self.decode(data)
 
@@ -137,7 +145,11 @@ def fault(data: bytes | None, size: int | None) -> str | None:
 
 def labels(dims: tuple[str, ...], results: Results) -> dict[str, str]:
     """The CF attribute `coordinates`, which lists the auxiliary coordinates of an array with these dimensions."""
-    names = [name for name, (own, _, _) in results.coordinates.items() if own != (name,) and set(own) <= set(dims)]
+    names = [
+        name
+        for name, (coordinate_dims, _, _) in results.coordinates.items()
+        if coordinate_dims != (name,) and set(coordinate_dims) <= set(dims)
+    ]
     return {"coordinates": " ".join(names)} if names else {}
 
 
@@ -148,8 +160,8 @@ def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = No
     """
     files: dict[str, bytes] = {}
     arrays = dict(more or {})
-    for name, (dims, given, attributes) in (results.coordinates | results.variables).items():
-        values: Any = np.asarray(given)
+    for name, (dims, content, attributes) in (results.coordinates | results.variables).items():
+        values: Any = np.asarray(content)
         auxiliary = labels(dims, results) if name in results.variables else {}
         layout = ArrayLayout.of(name, dims, values.shape, values.dtype, attributes | auxiliary)
         arrays[name] = layout.metadata(values.shape)
@@ -161,7 +173,7 @@ def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = No
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
     }
     metadata = {f"{name}/zarr.json": array for name, array in arrays.items()} | {"zarr.json": root}
-    return files | {key: json.dumps(item, indent=1).encode() for key, item in metadata.items()}
+    return files | {key: json.dumps(entry, indent=1).encode() for key, entry in metadata.items()}
 
 
 # How many rows of a variable to read, given its layout and shape. Zero leaves it out, and None reads it whole.
@@ -186,21 +198,25 @@ def read_store(folder: Folder, path: str, rows: Rows = lambda layout, shape: Non
             except RunError as error:
                 failure = error
         time.sleep(pause)
-        if (root := folder.read(f"{path}/zarr.json")) is None and pause:
+        root = folder.read(f"{path}/zarr.json")
+        if root is None and pause:
             return None
     raise failure
 
 
 def _read_arrays(folder: Folder, path: str, root: dict[str, Any], rows: Rows) -> Results:
-    arrays, results = root["consolidated_metadata"]["metadata"], Results({}, {}, root["attributes"])
+    arrays = root["consolidated_metadata"]["metadata"]
+    results = Results(attributes=root["attributes"])
     auxiliary = {name for array in arrays.values() for name in array["attributes"].get("coordinates", "").split()}
     for name, array in arrays.items():
-        dims, shape = tuple(array["dimension_names"]), tuple(array["shape"])
+        dims = tuple(array["dimension_names"])
+        shape = tuple(array["shape"])
         chunk = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
         layout = ArrayLayout(name, dims, chunk, array["data_type"], array["attributes"])
         is_coordinate = name in auxiliary or dims == (name,)
         count = None if is_coordinate else rows(layout, shape)
         if count != 0 and not (is_coordinate and name == "realization"):  # that coordinate is always 0, 1, 2, ...
             values = layout.read(folder, path, shape if count is None else (min(count, shape[0]), *shape[1:]))
-            (results.coordinates if is_coordinate else results.variables)[name] = dims, values, layout.attributes
+            section = results.coordinates if is_coordinate else results.variables
+            section[name] = LabelledArray(dims, values, layout.attributes)
     return results

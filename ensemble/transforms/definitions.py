@@ -42,13 +42,18 @@ class Transform(Parameters):
         """Whether it prescribes the distribution of the result. The Gaussian field must then have a mean of zero."""
         return False
 
+    @property
+    def is_correlation_of_values(self) -> bool:
+        """Whether the user's covariance describes its results, and not the Gaussian field."""
+        return getattr(self, "correlation_of", None) == "values"
+
     def point_map(self, deviation: float, observed: Array | Sample | None) -> PointMap:
         """The function to apply, for a Gaussian field with this standard deviation and for these observed values."""
         raise NotImplementedError
 
     def gaussian_covariance(self, covariance: Covariance, grid: Domain, observed: Array | Sample | None) -> Covariance:
         """The covariance to sample, for the one that the user gave."""
-        if getattr(self, "correlation_of", None) != "values":
+        if not self.is_correlation_of_values:
             return covariance
         return matched(covariance, grid, *self.point_map(1.0, observed).inverse_correlation())
 
@@ -69,7 +74,8 @@ class Lognormal(Transform):
         The arithmetic mean and the standard deviation of the physical values. Give both or neither.
     correlation_of : "gaussian" or "values", default "gaussian"
         Whether the covariance gives the correlation of the logarithm, or that of the physical values. "values" needs
-        `mean` and `std`. For a correlation ρ of the values, the logarithm then gets ln(1 + ρ std² / mean²) / σ².
+        `mean` and `std`. For a correlation ρ of the values, the logarithm then gets ln(1 + ρ std² / mean²) / σ². Among
+        several variables it holds for this one's side of each cross-correlation too.
 
     Examples
     --------

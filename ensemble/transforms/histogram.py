@@ -7,7 +7,8 @@ import numpy as np
 from ensemble.numerics.arrays import AnyArray, Array
 
 # A tail is a straight line in probability, drawn through this many scores. It reaches its bound at the last.
-_TAIL_POINTS, _LAST_SCORE = 64, 6.0
+_TAIL_POINTS = 64
+_LAST_SCORE = 6.0
 _MOST_ITERATIONS = 500
 
 
@@ -35,25 +36,30 @@ class Sample:
             kept[:-1] &= values[1:] != values[0]
         if maximum is not None and maximum > values[-1] and values[-1] not in exact:
             kept[1:] &= values[:-1] != values[-1]
-        scores, values = special.ndtri(probabilities[kept]), values[kept]
+        scores = special.ndtri(probabilities[kept])
+        values = values[kept]
         if minimum is not None and minimum < values[0]:
             scores, values = _with_lower_tail(scores, values, minimum)
         if maximum is not None and maximum > values[-1]:
-            scores, values = (-item[::-1] for item in _with_lower_tail(-scores[::-1], -values[::-1], -maximum))
+            scores, values = (-column[::-1] for column in _with_lower_tail(-scores[::-1], -values[::-1], -maximum))
         return scores, values
 
     def _probabilities(self) -> tuple[Array, Array]:
         """Each distinct value spans its share, less half an observation's at either end, as without weights."""
         weights = np.ones(len(self.lower)) if self.weights is None else self.weights
-        lower, upper, weights = self.lower[weights > 0], self.upper[weights > 0], weights[weights > 0] / weights.sum()
+        lower = self.lower[weights > 0]
+        upper = self.upper[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
         values = np.unique(lower[lower == upper])
         is_empty = np.searchsorted(values, lower) == np.searchsorted(values, upper, "right")
         values = np.union1d(values, stand_ins(lower[is_empty], upper[is_empty]))
-        first, end = np.searchsorted(values, lower), np.searchsorted(values, upper, "right")
+        first = np.searchsorted(values, lower)
+        end = np.searchsorted(values, upper, "right")
         shares = _shares(first, end, weights, len(values))
-        is_own = end - first == 1
-        own, counts = (np.bincount(first[is_own], item, len(values)) for item in (weights[is_own], None))
-        margins = np.minimum(shares, np.where(counts > 0, own / np.maximum(counts, 1), weights.mean())) / 2
+        has_one_value = end - first == 1
+        totals = np.bincount(first[has_one_value], weights[has_one_value], len(values))
+        counts = np.bincount(first[has_one_value], None, len(values))
+        margins = np.minimum(shares, np.where(counts > 0, totals / np.maximum(counts, 1), weights.mean())) / 2
         ends = np.column_stack([np.cumsum(shares) - shares + margins, np.cumsum(shares) - margins])
         kept = np.column_stack([shares > 1e-9, ends[:, 1] - ends[:, 0] > 1e-9])
         return ends[kept], np.column_stack([values, values])[kept]
@@ -76,7 +82,8 @@ def _shares(first: AnyArray, end: AnyArray, weights: Array, count: int) -> Array
         sums = np.append(0.0, np.cumsum(shares))
         rates = weights / np.maximum(sums[end] - sums[first], 1e-12)
         changes = np.bincount(first, rates, count + 1) - np.bincount(end, rates, count + 1)
-        before, shares = shares, shares * np.cumsum(changes)[:-1]
+        before = shares
+        shares = shares * np.cumsum(changes)[:-1]
         if np.abs(shares - before).max() < 1e-10:
             break
     return np.asarray(shares / shares.sum())

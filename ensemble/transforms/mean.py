@@ -3,8 +3,9 @@
 import hashlib
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,10 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import AXIS_NAMES, checked, number
 from ensemble.core.user_code import failure, function_name, user_function
 from ensemble.core.wording import counted
+from ensemble.domains.alignment import aligned, is_labelled, is_on_axes
 from ensemble.domains.domain import Domain
-from ensemble.domains.mask import (
-    aligned,
-    existing_nodes,
-    filled_outside,
-    is_array_file,
-    loaded_array,
-    masked,
-    unbroadcast,
-)
+from ensemble.domains.mask import existing_nodes, filled_outside, is_array_file, masked, node_values, unbroadcast
+from ensemble.domains.points import Points
 from ensemble.numerics.arrays import AnyArray, Array, along, open_mesh, slabs
 
 
@@ -32,12 +27,15 @@ class Mean:
     An array is interpolated linearly between the grid's nodes, and keeps its edge values beyond them.
     """
 
+    released: Any = None  # the array or function that earlier releases took from the same input, if it was another
+
     def __init__(self, value: object, grid: Domain, thinned: Domain | None = None) -> None:
         """A function is evaluated on the `thinned` grid alone, if the whole one is too large for that."""
-        self.grid, self.function = grid, None
-        if is_array_file(value):
-            array = checked("mean", lambda name: loaded_array(str(name), grid), value)
-            self.values = _compact(self._on_grid(array, shown(str(value))))
+        self.grid = grid
+        self.function = None
+        if is_array_file(value) or is_labelled(value):
+            array, self.released = checked("mean", lambda given: node_values(given, grid), value)
+            self.values = _compact(self._on_grid(array, shown(str(value) if is_array_file(value) else value)))
         elif callable(value) or (isinstance(value, str) and ":" in value):
             self.function = checked("mean", user_function, value)
             self.grid = thinned or grid
@@ -54,9 +52,8 @@ class Mean:
             self.values = np.asarray(checked("mean", number, value))
 
     def _on_grid(self, value: Any, name: str) -> Array:
-        """Check an array or a DataArray against the grid, and bring it to the grid's shape and order."""
+        """Check an array against the grid, and bring it to the grid's shape."""
         grid = self.grid
-        value = checked("mean", lambda given: aligned(given, grid), value)
         missing = 0
         with suppress(ValueError, TypeError):
             given = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
@@ -65,7 +62,8 @@ class Mean:
             if all(np.isfinite(values[rows]).all() for rows in slabs(values.shape)):
                 return values
             values = np.broadcast_to(values, grid.shape)
-            if np.isfinite(values := filled_outside(values, grid.mask)).all():
+            values = filled_outside(values, grid.mask)
+            if np.isfinite(values).all():
                 return values
             missing = int(np.count_nonzero(masked(~np.isfinite(values), grid.mask, False)))
         if missing:
@@ -109,8 +107,9 @@ class Mean:
 
         indices = []
         for name, place, size in zip(self.grid.dims, places[::-1], self.values.shape, strict=True):
-            rising = np.argsort(nodes := self.grid.coordinate_axes[name].coordinates)
-            indices.append(np.interp(place, nodes[rising], rising) * (size > 1))
+            nodes = self.grid.coordinate_axes[name].coordinates
+            rising = np.argsort(nodes)
+            indices.append(np.interp(place, nodes[rising], rising) if size > 1 else np.zeros(place.shape))
         return np.asarray(ndimage.map_coordinates(self.values, indices, order=1, mode="nearest"))
 
     def _check_pointwise(self) -> None:
@@ -133,21 +132,26 @@ class Mean:
         named = dict(zip(self.grid.names, (np.array(place) for place in places), strict=True))
         takes: list[str] = []
         with suppress(ValueError, TypeError):
-            takes = [
-                key for key, item in inspect.signature(self.function).parameters.items() if item.default is item.empty
-            ]
-        if set(takes) <= {*AXIS_NAMES, *named} and (absent := sorted(set(takes) - named.keys())):
+            parameters = inspect.signature(self.function).parameters.values()
+            takes = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+        absent = sorted(set(takes) - named.keys())
+        if absent and set(takes) <= {*AXIS_NAMES, *named}:
             raise InputError(
                 f"takes {absent[0]}, but the grid has only {', '.join(named)}. Use those as its arguments.", "mean"
             )
         try:
             with np.errstate(all="ignore"):
-                by_name = takes and set(takes) <= named.keys()
-                result = (
-                    self.function(**{key: named[key] for key in takes}) if by_name else self.function(*named.values())
-                )
+                if takes and not absent:
+                    result = self.function(**{key: named[key] for key in takes})
+                else:
+                    result = self.function(*named.values())
+            if is_on_axes(result):
+                self.released = _without_labels(self.function)
+                columns: dict[str, Any] = {name: place.ravel() for name, place in zip(named, places, strict=True)}
+                result = aligned(result, Points(**columns)).reshape(places[0].shape)
             values = np.broadcast_to(np.asarray(result).astype(float, casting="same_kind"), places[0].shape)
-            if not np.isfinite(values := filled_outside(values, mask)).all():
+            values = filled_outside(values, mask)
+            if not np.isfinite(values).all():
                 raise ValueError("it returns values that are not finite")
         except Exception as error:
             raise InputError(
@@ -167,6 +171,14 @@ class Mean:
         if self.function:
             return record | {"size": float(np.abs(self.values).mean())}
         return record | {"sha256": hashlib.sha256(self.values.data).hexdigest()}
+
+
+def _without_labels(function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function)
+    def plain(*places: Array, **named: Array) -> AnyArray:
+        return np.asarray(function(*places, **named))
+
+    return plain
 
 
 def _compact(values: Array) -> Array:

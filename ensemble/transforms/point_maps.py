@@ -5,6 +5,7 @@ The statistics compare an ensemble with these theoretical moments.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,16 @@ from ensemble.core.errors import InputError, RunError
 from ensemble.core.saving import Saveable
 from ensemble.core.user_code import failure, function_name
 from ensemble.numerics.arrays import Array, slabs
+
+# The step of a difference, in standard deviations of the Gaussian field. It balances curvature against rounding.
+_FINE_STEP = 1e-4
+# The slope of a table of normal scores jumps from value to value, so it is averaged over this many to either side.
+_WIDE_STEP = 0.25
+# A function counts as flat where the first-order error is this many times its true reach. Mere curvature gives less.
+_FLAT_RATIO = 2.0
+# So many deviations above its mean, a logarithm must stay below the second number: single precision ends at 88.
+_EXTREME_SCORE = 6
+_LARGEST_EXPONENT = 80
 
 
 class PointMap(Saveable):
@@ -29,24 +40,28 @@ class PointMap(Saveable):
         """The Gaussian values that give these values. NaN where there is none."""
         raise InputError("cannot be undone, so it cannot take observations. Use one that has an inverse.", "transform")
 
-    def preimage(self, bounds: Array) -> Array:
+    def gaussian_errors(self, gaussian: Array, errors: Array, deviation: float) -> Array:
+        """The measurement errors at these Gaussian values, each divided by the slope there. They may be infinite."""
+        raise NotImplementedError
+
+    def preimage(self, bounds: Array, deviation: float = 1.0) -> Array:
         """The bounds of the Gaussian values that give values within these. NaN where there are none.
 
         Both have a row of lower and a row of upper bounds. This default holds for any function that rises or falls.
         """
-        found, is_finite = np.full(bounds.shape, np.nan), np.isfinite(bounds)
-        found[is_finite] = self.inverse(bounds[is_finite])
-        if (is_exact := bounds[0] == bounds[1]).all():
-            return found
-        known = found[np.isfinite(found)]
-        inside, beside = self((np.median(known) if known.size else 0.0) + np.array([0.0, 1e-6]))
+        is_finite = np.isfinite(bounds)
+        gaussian = np.full(bounds.shape, np.nan)
+        gaussian[is_finite] = self.inverse(bounds[is_finite])
+        is_exact = bounds[0] == bounds[1]
+        if is_exact.all():
+            return gaussian
+        known = gaussian[np.isfinite(gaussian)]
+        inside, beside = self((np.median(known) if known.size else 0.0) + np.array([0.0, _FINE_STEP * deviation]))
         # A bound beyond all that the function gives, such as 0 for exp(f), leaves that side open.
-        is_open = np.isnan(found) & ~is_exact & np.array([bounds[0] < inside, bounds[1] > inside])
-        return (
-            np.where(is_open, [[-np.inf], [np.inf]], found)
-            if beside >= inside
-            else np.where(is_open, [[np.inf], [-np.inf]], found)[::-1]
-        )
+        is_open = np.isnan(gaussian) & ~is_exact & np.array([bounds[0] < inside, bounds[1] > inside])
+        if beside >= inside:
+            return np.where(is_open, [[-np.inf], [np.inf]], gaussian)
+        return np.where(is_open, [[np.inf], [-np.inf]], gaussian)[::-1]
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array] | None:
         """The mean and the variance after the transform, from those before it. None if they are not known."""
@@ -83,8 +98,12 @@ class Exponentiation(PointMap):
     def inverse(self, values: Array) -> Array:
         return np.asarray((np.log(np.where(values > 0, values, np.nan)) - self.offset) / self.slope)
 
+    def gaussian_errors(self, gaussian: Array, errors: Array, deviation: float) -> Array:
+        return _over_slopes(errors, self.slope * self(gaussian))
+
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        if (highest := np.max(self.offset + self.slope * (mean + 6 * np.sqrt(variance)))) > 80:
+        highest = np.max(self.offset + self.slope * (mean + _EXTREME_SCORE * np.sqrt(variance)))
+        if highest > _LARGEST_EXPONENT:
             raise InputError(
                 f"would give values up to exp({highest:.0f}). The mean and the covariance describe the logarithm; "
                 'for physical ones give { name = "lognormal", mean = …, std = … }.',
@@ -117,21 +136,36 @@ class Interpolation(PointMap):
 
     def inverse(self, values: Array) -> Array:
         distinct, places = np.unique(self.values, return_inverse=True)
-        first, last = np.searchsorted(self.values, distinct), np.searchsorted(self.values, distinct, "right") - 1
+        first = np.searchsorted(self.values, distinct)
+        last = np.searchsorted(self.values, distinct, "right") - 1
         tied = np.bincount(places, self.scores) / (last - first + 1)
-        at = np.minimum(np.searchsorted(distinct, values), len(distinct) - 1)
-        return np.where(distinct[at] == values, tied[at], np.interp(values, self.values, self.scores, np.nan, np.nan))
+        next_up = np.minimum(np.searchsorted(distinct, values), len(distinct) - 1)
+        between = np.interp(values, self.values, self.scores, np.nan, np.nan)
+        return np.where(distinct[next_up] == values, tied[next_up], between)
 
-    def preimage(self, bounds: Array) -> Array:
+    def gaussian_errors(self, gaussian: Array, errors: Array, deviation: float) -> Array:
+        """A wide tie is flat inside. An error blurs its two ends, so the slope is taken beyond them."""
+        step = _WIDE_STEP * min(self.scores.std(), deviation)
+        values = self(gaussian)
+        first = self.scores[np.searchsorted(self.values, values).clip(max=len(self.values) - 1)]
+        last = self.scores[np.searchsorted(self.values, values, "right") - 1]
+        lower, upper = np.where(last - first > step, [first, last], gaussian)
+        return _over_slopes(errors, (self(upper + step) - self(lower - step)) / (2 * step))
+
+    def preimage(self, bounds: Array, deviation: float = 1.0) -> Array:
         """A tied value comes from all its scores, and from all beyond them if it is the lowest or the highest."""
-        (lower, upper), values = bounds, self.values
-        first, end = np.searchsorted(values, lower), np.searchsorted(values, upper, "right")
-        found, last = np.interp(bounds, values, self.scores), len(values) - 1
-        found[0] = np.where(values[first.clip(0, last)] == lower, self.scores[first.clip(0, last)], found[0])
-        found[1] = np.where(values[end - 1] == upper, self.scores[end - 1], found[1])
+        lower, upper = bounds
+        values = self.values
+        last = len(values) - 1
+        first = np.searchsorted(values, lower)
+        end = np.searchsorted(values, upper, "right")
+        gaussian = np.interp(bounds, values, self.scores)
+        gaussian[0] = np.where(values[first.clip(0, last)] == lower, self.scores[first.clip(0, last)], gaussian[0])
+        gaussian[1] = np.where(values[end - 1] == upper, self.scores[end - 1], gaussian[1])
         is_range = (lower < upper) | (end - first > 1)
-        found[0, is_range & (first == 0)], found[1, is_range & (end > last)] = -np.inf, np.inf
-        return np.where((lower > values[-1]) | (upper < values[0]), np.nan, found)
+        gaussian[0, is_range & (first == 0)] = -np.inf
+        gaussian[1, is_range & (end > last)] = np.inf
+        return np.where((lower > values[-1]) | (upper < values[0]), np.nan, gaussian)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         mean, variance = np.broadcast_arrays(mean, variance)
@@ -150,13 +184,23 @@ class Interpolation(PointMap):
         """
         z, weights = _normal_rule(20001)
         values = self(mean + math.sqrt(variance) * z)
-        values, squares = values - values @ weights, [0.0]
-        before, polynomial = np.ones_like(z), z
+        values = values - values @ weights
+        squares = [0.0]
+        before = np.ones_like(z)
+        polynomial = z
         for k in range(1, 600):
             squares.append(float(values * polynomial @ weights) ** 2)
-            before, polynomial = polynomial, (z * polynomial - math.sqrt(k) * before) / math.sqrt(k + 1)
+            following = (z * polynomial - math.sqrt(k) * before) / math.sqrt(k + 1)
+            before = polynomial
+            polynomial = following
         squares.append(float(values**2 @ weights) - sum(squares))
         return np.asarray(np.polynomial.polynomial.polyval(covariances / variance, squares))
+
+
+def _over_slopes(errors: Array, slopes: Array) -> Array:
+    """Infinite where the slope is zero or NaN, unless there is no error."""
+    with np.errstate(over="ignore"):
+        return np.asarray(np.divide(errors, slopes, out=np.where(errors > 0, np.inf, 0.0), where=slopes > 0))
 
 
 def _normal_rule(points: int) -> tuple[Array, Array]:
@@ -175,11 +219,13 @@ class Steps(PointMap):
     def __call__(self, gaussian: Array) -> Array:
         return self.values[np.searchsorted(self.thresholds, gaussian)]
 
-    def preimage(self, bounds: Array) -> Array:
+    def preimage(self, bounds: Array, deviation: float = 1.0) -> Array:
         """NaN also where the categories that fit are not next to each other, as they are then no interval."""
-        slack, edges = 1e-6 * np.abs(self.values), np.array([-np.inf, *self.thresholds, np.inf])
+        slack = 1e-6 * np.abs(self.values)
+        edges = np.array([-np.inf, *self.thresholds, np.inf])
         fits = (bounds[0, :, None] <= self.values + slack) & (self.values - slack <= bounds[1, :, None])
-        first, end = fits.argmax(axis=1), len(self.values) - fits[:, ::-1].argmax(axis=1)
+        first = fits.argmax(axis=1)
+        end = len(self.values) - fits[:, ::-1].argmax(axis=1)
         return np.where(fits.sum(axis=1) == end - first, edges[np.array([first, end])], np.nan)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -203,7 +249,8 @@ class Steps(PointMap):
         steps = list(zip((self.thresholds - mean) / math.sqrt(variance), np.diff(self.values), strict=True))
         total = np.zeros_like(ends)
         for node, weight in zip((nodes + 1) / 2, weights, strict=True):
-            sine, cosine = np.sin(node * ends), np.cos(node * ends)
+            sine = np.sin(node * ends)
+            cosine = np.cos(node * ends)
             for a, first in steps:
                 for b, second in steps:
                     total += weight * first * second * np.exp(-((a - b * sine) ** 2) / (2 * cosine**2) - b * b / 2)
@@ -223,8 +270,10 @@ class FunctionMap(PointMap):
 
     def check(self, mean: float, deviation: float) -> None:
         assert self.function
-        gaussian, name = mean + deviation * np.array([0.0, -0.9, 0.4, 1.3]), function_name(self.function)
-        together, alone = self.unchecked(gaussian), [self.unchecked(np.full(2, value))[0] for value in gaussian]
+        gaussian = mean + deviation * np.array([0.0, -0.9, 0.4, 1.3])
+        name = function_name(self.function)
+        together = self.unchecked(gaussian)
+        alone = [self.unchecked(np.full(2, value))[0] for value in gaussian]
         if not np.allclose(together, alone, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(
                 f"'{name}' gives a value that depends on the others, as with f - f.mean(). It must work element by "
@@ -237,9 +286,9 @@ class FunctionMap(PointMap):
     def __call__(self, gaussian: Array) -> Array:
         values = self.unchecked(gaussian)
         if not np.isfinite(values).all():
-            at = int(np.argmin(np.isfinite(values)))
+            first = int(np.argmin(np.isfinite(values)))
             raise RunError(
-                f"The transform gives {values.flat[at]} for {gaussian.flat[at]:g}. It must give finite values."
+                f"The transform gives {values.flat[first]} for {gaussian.flat[first]:g}. It must give finite values."
             )
         return values
 
@@ -252,6 +301,20 @@ class FunctionMap(PointMap):
         return np.where(
             np.isclose(self.unchecked(gaussian), values, rtol=1e-6, atol=0) & np.isfinite(gaussian), gaussian, np.nan
         )
+
+    def gaussian_errors(self, gaussian: Array, errors: Array, deviation: float) -> Array:
+        """Where the function is flat, as f³ is at 0, the error reaches no further than to the value ± its error."""
+        values = self.unchecked(gaussian)
+        step = _FINE_STEP * deviation
+        rises = np.array([self.unchecked(gaussian + step) - values, values - self.unchecked(gaussian - step)])
+        # At the edge of the function's domain, one side gives the slope.
+        rises = np.where(np.isfinite(rises), rises, rises[::-1])
+        first_order = _over_slopes(errors, np.abs(rises.mean(axis=0)) / step)
+        with suppress(InputError):  # an inverse may refuse what the function never gives
+            ends = np.array([self.inverse(values - errors), self.inverse(values + errors)])
+            reach = np.abs(ends - gaussian).max(axis=0)
+            return np.where(first_order > _FLAT_RATIO * reach, reach, first_order)
+        return first_order
 
 
 def _applied(function: Callable[..., Any], values: Array) -> Array:

@@ -87,17 +87,18 @@ class Trend(Parameters):
 
         An axis along which the observations do not differ gets no terms, unless it is among those that are `varying`.
         """
-        if absent := [name for name in self.covariates if name not in columns]:
+        absent = [name for name in self.covariates if name not in columns]
+        if absent:
             raise InputError(f"has {shown(absent[0])}, but the table has no such column. Add it.", "covariates")
         degrees = for_each_axis(self.degree, tuple(coordinates), "degree")
         ranges = [
-            range(1 + degree * bool(np.ptp(axis) or name in varying))
+            range(1 + degree if np.ptp(axis) or name in varying else 1)
             for (name, axis), degree in zip(coordinates.items(), degrees, strict=True)
         ]
-        powers = [item for item in itertools.product(*ranges) if sum(item) <= max(degrees)]
+        powers = [monomial for monomial in itertools.product(*ranges) if sum(monomial) <= max(degrees)]
         terms = Terms(
             tuple(_Scale.of(name, axis) for name, axis in coordinates.items()),
-            tuple(sorted(powers, key=lambda item: (sum(item), [-power for power in item]))),
+            tuple(sorted(powers, key=lambda monomial: (sum(monomial), [-power for power in monomial]))),
             tuple(_Scale.of(name, columns[name]) for name in self.covariates),
         )
         _check_determined(terms.at(coordinates, columns), terms.names)
@@ -106,7 +107,9 @@ class Trend(Parameters):
 
 def as_trend(value: object) -> Trend | None:
     """A trend, or the table of one in a workflow file. None for any other kind of mean."""
-    return value if isinstance(value, Trend) else Trend(**value) if isinstance(value, Mapping) else None
+    if isinstance(value, Mapping):
+        return Trend(**value)
+    return value if isinstance(value, Trend) else None
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,8 @@ class _Scale:
 
     @classmethod
     def of(cls, name: str, values: Array) -> "_Scale":
-        low, high = float(values.min()), float(values.max())
+        low = float(values.min())
+        high = float(values.max())
         is_constant = high - low <= 1e-12 * abs(high)
         return cls(name, (low + high) / 2, math.inf if is_constant else (high - low) / 2)
 
@@ -176,7 +180,8 @@ class Terms:
                 for axis, k, n in zip(self.axes, plain, scaled, strict=True)
             )
         for column, scale in enumerate(self.covariates, start=count):
-            matrix[0, column], matrix[column, column] = -scale.centre / scale.size, 1 / scale.size
+            matrix[0, column] = -scale.centre / scale.size
+            matrix[column, column] = 1 / scale.size
         return matrix
 
 

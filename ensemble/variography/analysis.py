@@ -1,28 +1,46 @@
-"""From a survey to its variograms and the models that fit them."""
+"""From a survey to its variograms and the models that fit them.
+
+`analyse` estimates the variograms, fits each candidate to them (`fitting`), goes on to the likelihood if that is asked
+for (`likelihood`), and chooses among the candidates (`choice`). With a trend, the variograms are those of the residuals
+from ordinary least squares.
+
+Rows at one place are separate samples, each with its own nugget. Their pairs are in no bin, but they count in
+cross-validation and in the likelihood.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from ensemble.core.errors import InputError
-from ensemble.numerics.arrays import Array
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.variography.choice import best_first
+from ensemble.variography.constraints import Constraints, split_key
 from ensemble.variography.fitting import Candidate, fit_models
 from ensemble.variography.layered import layered_variogram
 from ensemble.variography.likelihood import most_likely
+from ensemble.variography.outliers import cross_estimate, find_outliers, robust_estimate, spread
 from ensemble.variography.shapes import Geometry
 from ensemble.variography.survey import Survey
-from ensemble.variography.variogram import Bins, Directions, Variogram, default_cutoff, empirical_variogram
+from ensemble.variography.variogram import Bins, Directions, EmpiricalVariogram, default_cutoff, empirical_variogram
 
 # Narrow sectors, because a wide one averages long and short ranges and so understates the anisotropy.
 _NARROW_ANGLES = range(0, 180, 10)
 # For more rows than this, and for layers: sectors of which three make up each of the four that are shown by default.
-_FEW_ROWS, _QUICK_ANGLES = 20_000, range(0, 180, 15)
+_FEW_ROWS = 20_000
+_QUICK_ANGLES = range(0, 180, 15)
+# A cross variogram needs this many rows that have both variables.
 _FEWEST_SHARED_ROWS = 10
 # The default vertical cutoff shrinks to this many practical ranges, if that at least halves it.
 _VERTICAL_RANGES = 4
+# The bins along the wells in which that range is looked for, and the share of its rise that the variogram then has.
+_PROBING_BINS = 400
+_LEVELLED_OFF = 0.9
 
 Pair = tuple[int, int]
 
@@ -39,16 +57,23 @@ class Plan:
     is_anisotropic: bool
     is_layered: bool
     is_by_likelihood: bool
+    is_robust: bool
+    constraints: Constraints
 
 
 @dataclass(frozen=True, eq=False)
 class Variograms:
     """Those of one variable, or the cross variograms of two. Where there is a `vertical`, the others are horizontal."""
 
-    overall: Variogram
-    by_direction: Variogram | None
-    vertical: Variogram | None
+    overall: EmpiricalVariogram
+    by_direction: EmpiricalVariogram | None
+    vertical: EmpiricalVariogram | None
     fitted: Bins
+
+    def mapped(self, function: Callable[..., Any], *others: "Variograms") -> "Variograms":
+        """With the function applied to each part, and to the same part of the others."""
+        parts = zip(*(vars(item).values() for item in (self, *others)), strict=True)
+        return Variograms(*(part[0] and function(*part) for part in parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +81,7 @@ class Analysis:
     plan: Plan  # with its cutoffs filled in
     variograms: dict[Pair, Variograms]
     candidates: list[Candidate]  # the best first
+    is_outlier: AnyArray  # for each value of the survey
 
 
 def analyse(survey: Survey, plan: Plan, names: Sequence[str]) -> Analysis:
@@ -64,12 +90,18 @@ def analyse(survey: Survey, plan: Plan, names: Sequence[str]) -> Analysis:
     plan = replace(plan, cutoff=plan.cutoff or default_cutoff(horizontal))
     if plan.is_layered and not plan.vertical_cutoff:
         plan = replace(plan, vertical_cutoff=_vertical_cutoff(survey, plan))
-    variograms = {pair: _variograms(plan, *data) for pair, data in _pairs(survey, plan, names)}
-    fitted = {pair: found.fitted for pair, found in variograms.items()}
-    solutions = fit_models(fitted, _geometry(plan, list(fitted.values())), plan.choices)
+    variograms = {}
+    for (first, second), data in _pairs(survey, plan, names):
+        variograms[first, second] = _estimated(plan, *data, is_cross=first != second)
+    fitted = {pair: estimate.fitted for pair, estimate in variograms.items()}
+    solutions = fit_models(fitted, _geometry(plan, list(fitted.values())), plan.choices, plan.constraints)
     if plan.is_by_likelihood:
-        solutions = sorted((most_likely(survey, start) for start in solutions), key=lambda found: found.score)
-    return Analysis(plan, variograms, list(map(Candidate.of, solutions)))
+        solutions = sorted((most_likely(survey, start) for start in solutions), key=lambda solution: solution.score)
+    candidates = list(map(Candidate.of, solutions))
+    is_outlier = find_outliers(survey)
+    if len(candidates) > 1:  # a robust fit sets the outliers aside, so they must not choose its model
+        candidates = best_first(survey.part(~is_outlier) if plan.is_robust else survey, candidates)
+    return Analysis(plan, variograms, candidates, is_outlier)
 
 
 def _pairs(survey: Survey, plan: Plan, names: Sequence[str]) -> Iterator[tuple[Pair, tuple[Array, Array, Array]]]:
@@ -89,23 +121,39 @@ def _pairs(survey: Survey, plan: Plan, names: Sequence[str]) -> Iterator[tuple[P
             )
 
 
+def _estimated(plan: Plan, positions: Array, values: Array, others: Array, is_cross: bool) -> Variograms:
+    """By the classical estimator, or by the robust one."""
+    if not plan.is_robust:
+        return _variograms(plan, positions, values, others)
+    if not is_cross:
+        return _variograms(plan, positions, values, values).mapped(robust_estimate)
+    units = [spread(series) or float(series.std()) or 1.0 for series in (values, others)]
+    mixtures = (values / units[0] + sign * others / units[1] for sign in (1, -1))
+    of_sums, of_differences = (_estimated(plan, positions, mixture, mixture, False) for mixture in mixtures)
+    return of_sums.mapped(partial(cross_estimate, unit=units[0] * units[1]), of_differences)
+
+
 def _variograms(plan: Plan, positions: Array, values: Array, others: Array) -> Variograms:
     """Each pass over all pairs is slow, so wide directions are made from narrow ones where they can be."""
     assert plan.cutoff
-    cutoff, height, ndim = plan.cutoff, plan.vertical_cutoff, positions.shape[1] - plan.is_layered
+    cutoff = plan.cutoff
+    height = plan.vertical_cutoff
+    ndim = positions.shape[1] - 1 if plan.is_layered else positions.shape[1]
 
-    def measured(angles: Sequence[float]) -> tuple[Variogram, Variogram | None, Bins]:
+    def measured(angles: Sequence[float]) -> tuple[EmpiricalVariogram, EmpiricalVariogram | None, Bins]:
         sectors = Directions.at_angles(angles, max(ndim, 2)) if angles else None
         if height is None:
-            found = empirical_variogram(positions, values, plan.bins, cutoff, sectors, others)
-            return found, None, found.bins()
-        cells = layered_variogram(positions, values, plan.bins, (cutoff, height), sectors, others)
+            variogram = empirical_variogram(positions, values, plan.bins, cutoff, sectors, others, plan.is_robust)
+            return variogram, None, variogram.bins()
+        cells = layered_variogram(positions, values, plan.bins, (cutoff, height), sectors, others, plan.is_robust)
         return cells.horizontal(), cells.vertical(), cells.bins()
 
     angles: Sequence[float] = ()
-    if plan.is_anisotropic:
+    if plan.is_anisotropic and ndim == 1:
+        angles = (0.0,)
+    elif plan.is_anisotropic:
         is_small = not plan.is_layered and len(values) <= _FEW_ROWS
-        angles = (0.0,) if ndim == 1 else _NARROW_ANGLES if is_small else _QUICK_ANGLES
+        angles = _NARROW_ANGLES if is_small else _QUICK_ANGLES
     narrow, vertical, fitted = measured(angles)
     overall = narrow.merged(np.arange(len(angles))[None], None) if angles else narrow
     by_direction = None
@@ -122,41 +170,50 @@ def _geometry(plan: Plan, variograms: Sequence[Bins]) -> Geometry:
         is_turned = plan.is_anisotropic and len(lags) == 3
         units = (*[plan.cutoff] * (len(lags) - 1), plan.vertical_cutoff)
         sizes = np.linalg.norm(lags[:-1], axis=0) / units[0], lags[-1] / units[-1]
-        across, up = (float(item[item > 0.4 / plan.bins].min(initial=0.5)) for item in sizes)
-        return Geometry(units, (*[across] * (1 + is_turned), up), is_turned, True, plan.is_anisotropic)
+        across, up = (float(size[size > 0.4 / plan.bins].min(initial=0.5)) for size in sizes)
+        shortest = (across, across, up) if is_turned else (across, up)
+        return Geometry(units, shortest, is_turned, is_layered=True, is_tilted=plan.is_anisotropic)
     distances = np.linalg.norm(lags, axis=0) if lags.size else np.ones(1)
-    shortest = (float(distances.min() / distances.max()),) * (1 + plan.is_anisotropic)
-    return Geometry((float(distances.max()),) * len(lags), shortest, plan.is_anisotropic)
+    nearest = float(distances.min() / distances.max())
+    units = (float(distances.max()),) * len(lags)
+    return Geometry(units, (nearest, nearest) if plan.is_anisotropic else (nearest,), plan.is_anisotropic)
 
 
 def _vertical_cutoff(survey: Survey, plan: Plan) -> float:
     """A third of the wells' height. If the variogram levels off much sooner, as in soundings, a few times that."""
-    if (wells := survey.wells()) is None:
+    wells = survey.wells()
+    if wells is None:
         return float(np.ptp(survey.positions[:, -1])) / 3
     order = np.lexsort((survey.positions[:, -1], wells, survey.variable))
-    depths, values = survey.positions[order, -1], survey.residuals()[order]
+    depths = survey.positions[order, -1]
+    values = survey.residuals()[order]
     # Each variable in each well becomes a stretch of one long line, too far from the next for any pair.
     line = np.cumsum(np.append(0, np.diff((wells + len(wells) * survey.variable)[order]) != 0))
-    heights = np.bincount(line[1:], np.diff(depths) * (np.diff(line) == 0))
-    steps = np.diff(depths)[(np.diff(line) == 0) & (np.diff(depths) > 0)]
+    descents = np.diff(depths)
+    is_same_well = np.diff(line) == 0
+    heights = np.bincount(line[1:], np.where(is_same_well, descents, 0.0))
+    steps = descents[is_same_well & (descents > 0)]
     if not steps.size:
         return float(np.ptp(depths)) / 3
     step = float(np.median(steps))
     cutoff = max(float(heights.max()) / 3, min(3 * step, float(heights.max())))
-    values /= np.sqrt(np.bincount(survey.variable[order], values**2) / np.bincount(survey.variable))[
-        survey.variable[order]
-    ]
-    down = empirical_variogram((depths - depths.min() + 3 * np.ptp(depths) * line)[:, None], values, 400, cutoff).bins()
+    variable = survey.variable[order]
+    deviations = np.sqrt(np.bincount(variable, values**2) / np.bincount(variable))
+    values /= deviations[variable]
+    along_line = depths - depths.min() + 3 * np.ptp(depths) * line
+    down = empirical_variogram(along_line[:, None], values, _PROBING_BINS, cutoff).bins()
     if not down.pairs.size:
         return cutoff
-    level = down.semivariance[0] + 0.9 * (np.median(down.semivariance) - down.semivariance[0])
+    level = down.semivariance[0] + _LEVELLED_OFF * (np.median(down.semivariance) - down.semivariance[0])
     shorter = max(_VERTICAL_RANGES * float(down.distance[np.argmax(down.semivariance >= level)]), plan.bins * step)
     return shorter if shorter < cutoff / 2 else cutoff
 
 
 def doubts(analysis: Analysis) -> Iterator[str]:
     """Sentences about what the data leave uncertain in the best fit."""
-    best, plan, own = analysis.candidates[0], analysis.plan, analysis.variograms[0, 0]
+    best = analysis.candidates[0]
+    plan = analysis.plan
+    of_first_variable = analysis.variograms[0, 0]
     if best.structure is None:
         yield (
             "The variogram does not rise with distance, so the fit is a nugget alone. Try a shorter cutoff or, if the "
@@ -165,22 +222,28 @@ def doubts(analysis: Analysis) -> Iterator[str]:
         return
     if len(best.structures) < len(plan.choices[0]):
         yield f"Only {len(best.structures)} of the {len(plan.choices[0])} structures improve the fit."
+    if not all(model.has_sill for model in best.correlations) and any(plan.constraints.has_unit_sill):
+        yield "A field of normal scores needs a sill, so it will refuse this model. Fit another, or give a trend."
     if not best.correlations[-1].has_sill:
         return
-    lengths = np.array([np.atleast_1d(item.length or 0) for item in best.correlations])
-    directions = [("", lengths, plan.cutoff, own.overall)]
-    if own.vertical:
-        directions = [("horizontal ", lengths[:, :-1], plan.cutoff, own.overall)]
-        directions.append(("vertical ", lengths[:, -1], plan.vertical_cutoff, own.vertical))
+    lengths = np.array([np.atleast_1d(model.length or 0) for model in best.correlations])
+    directions = [("", lengths, plan.cutoff, of_first_variable.overall)]
+    if of_first_variable.vertical:
+        directions = [("horizontal ", lengths[:, :-1], plan.cutoff, of_first_variable.overall)]
+        directions.append(("vertical ", lengths[:, -1], plan.vertical_cutoff, of_first_variable.vertical))
+    fixed = {split_key(key)[0] for key, (lower, upper) in plan.constraints.ranges.items() if lower == upper}
     for which, along, cutoff, variogram in directions:
+        if ("vertical_length" if which == "vertical " else "length") in fixed:
+            continue
         nearest = np.nanmin(variogram.distance, initial=math.inf)
-        if cutoff and (longest := along.max()) > cutoff:
+        longest = along.max()
+        if cutoff and longest > cutoff:
             yield (
                 f"The fitted {which}length, {longest:.4g}, is beyond the cutoff, {cutoff:.4g}, so it and the variance "
                 "are poorly known. Give a longer cutoff, or a trend."
             )
         elif math.isinf(nearest):
             yield f"There are no {which}pairs, so the {which}length is poorly known. Try an isotropic fit."
-        elif along.max() * best.correlations[-1].range_in_lengths() < nearest * 1.5:
+        elif longest * best.correlations[-1].range_in_lengths() < nearest * 1.5:
             way_out = "It would take closer wells" if which == "horizontal " else "Give more bins"
             yield f"The {which}variogram levels off within its first bins, so the length is poorly known. {way_out}."

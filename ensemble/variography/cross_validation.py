@@ -3,11 +3,18 @@
 Let P be the inverse of the observations' covariance matrix, with the unknown mean projected out. If a group g is left
 out, the errors of kriging it from the rest are (P_gg)⁻¹ (P z)_g, and their covariance is (P_gg)⁻¹. So one
 factorization serves every group.
+
+An unknown mean or trend is thus estimated anew for each prediction. The covariance and the transform are not, so a
+model that was fitted to the same data looks slightly better than it is.
+
+The verdict rests on the variance ratio, the mean squared standardized error. A model does not suit if that is far from
+1 and a chi-squared test rules out chance, or if a few gross errors make up most of it and the rest are too small.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,6 +24,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.machine import require_memory
 from ensemble.core.parameters import checked, one_of
 from ensemble.core.wording import counted
+from ensemble.io.reading.tables.cells import row_list
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.factors import inverse_cholesky
 from ensemble.reductions.reduction import Results, variable
@@ -24,12 +32,24 @@ from ensemble.variography.survey import Survey, Term
 
 # Up to this many observations, each is kriged from all the others.
 MOST_GLOBAL = 5000
-# Beyond it, patches of up to this many are kriged from each other and from so many of the nearest others.
-_PATCH, _AROUND = 256, 512
+# Beyond it, patches of up to this many are kriged from each other,
+_PATCH = 256
+# and from this many of the nearest others.
+_AROUND = 512
+# Of more than this, `ensemble fit` and a run predict a sample of the patches. It is the same one, so they agree.
+MOST_REPORTED = 6000
+_GOLDEN = (math.sqrt(5) - 1) / 2
 LEVEL = 0.9  # of the intervals whose coverage is counted
+# Fewer predictions than this get no verdict.
 _FEWEST_JUDGED = 10
-# A model is unsuitable if its variances are wrong by more than this factor, and chance explains that so seldom.
-_TOLERATED, _SIGNIFICANCE = 1.5, 1e-3
+# A model is unsuitable if its variances are wrong by more than this factor,
+_TOLERATED = 1.5
+# and the chance of that is below this.
+_SIGNIFICANCE = 1e-3
+# Nor does it suit if errors of over this many standard deviations
+_GROSS_ERROR = 4.0
+# leave less than this share of the variance to the rest.
+_LEAST_ORDINARY = 0.5
 # Smooth models without a nugget have singular matrices. This share of the variance is added to the diagonal.
 _FLOOR = 1e-11
 
@@ -42,14 +62,16 @@ def cross_validate(
     names: Sequence[str] = (),
     most: float = math.inf,
     whitening: Array | None = None,
+    most_global: int | None = None,
 ) -> Results:
     """`names` are those of several variables. `whitening` is a W with Wᵀ W the inverse matrix, if one is at hand.
 
-    Beyond `MOST_GLOBAL` observations, about `most` of them are predicted, in patches that are spread over the site.
+    Beyond `most_global` observations, by default `MOST_GLOBAL`, about `most` of them are predicted, in patches that
+    are spread over the site.
     """
     kind, groups = checked("leave_out", lambda value: _groups(survey, value), leave_out)
-    count = len(survey.values)
-    if count <= MOST_GLOBAL:
+    is_global = len(survey.values) <= (most_global or MOST_GLOBAL)
+    if is_global:
         errors, variances = _left_out(survey, terms, groups, whitening)
     else:
         errors, variances = _by_patches(survey, terms, groups, kind != "observation", most)
@@ -69,18 +91,20 @@ def cross_validate(
         name: variable(dims, axis, name) for name, axis in zip(survey.names, survey.coordinates.T, strict=True)
     }
     coordinates["row"] = variable(dims, survey.rows, "row of the table")
-    attributes: dict[str, Any] = {"leave_out": kind, "neighbourhood": "all" if count <= MOST_GLOBAL else "nearest"}
-    attributes |= _summary(errors, variances, groups, survey.is_stand_in, kind)
+    attributes: dict[str, Any] = {"leave_out": kind, "neighbourhood": "all" if is_global else "nearest"}
+    attributes |= _summary(errors, variances, groups, survey, kind)
     if len(names) > 1:
         coordinates["variable"] = variable(dims, np.array(names)[survey.variable], "variable")
         masks = [survey.variable == index for index in range(len(names))]
-        each = {
-            name: _summary(errors[own], variances[own], groups[own], survey.is_stand_in[own], kind)
-            for name, own in zip(names, masks, strict=True)
+        summaries = {
+            name: _summary(errors[mask], variances[mask], groups[mask], survey.part(mask), kind)
+            for name, mask in zip(names, masks, strict=True)
         }
-        attributes |= {key: {name: each[name][key] for name in names} for key in ("rmse", "mean_error", "coverage")}
-        attributes["statement"] = " ".join(f"{name}: {item['statement']}" for name, item in each.items())
-        if any(item["verdict"] == "does not suit" for item in each.values()):
+        attributes |= {
+            key: {name: summaries[name][key] for name in names} for key in ("rmse", "mean_error", "coverage")
+        }
+        attributes["statement"] = " ".join(f"{name}: {summary['statement']}" for name, summary in summaries.items())
+        if any(summary["verdict"] == "does not suit" for summary in summaries.values()):
             attributes["verdict"] = "does not suit"
     return Results(variables, coordinates, attributes)
 
@@ -98,7 +122,8 @@ def _groups(survey: Survey, leave_out: object) -> tuple[str, AnyArray]:
         return "group", np.unique(labels.astype(str), return_inverse=True)[1][row_of]
     if one_of(("observation", "well"))(leave_out) == "observation":
         return "observation", row_of
-    if (wells := survey.wells()) is None:
+    wells = survey.wells()
+    if wells is None:
         raise InputError(
             'is "well", but there are no two wells, whose observations differ in z alone. For deviated wells or other '
             "groups, give a label for each observation."
@@ -126,15 +151,18 @@ def _left_out(
     variances = 1 / np.where(precisions > 1e-9 * known, precisions, np.nan)
     errors = weights * variances
     for group in np.flatnonzero(np.bincount(groups) > 1):
-        own = np.flatnonzero(groups == group)
-        whole = whitening[:, own].T @ whitening[:, own]
-        block = whole - of_mean[own] @ of_mean[own].T
-        shares = of_mean[own].T @ np.linalg.solve(whole, of_mean[own])  # of each term's information, in this group
+        members = np.flatnonzero(groups == group)
+        whole = whitening[:, members].T @ whitening[:, members]
+        block = whole - of_mean[members] @ of_mean[members].T
+        shares = of_mean[members].T @ np.linalg.solve(
+            whole, of_mean[members]
+        )  # of each term's information, in this group
         if shares.size and np.linalg.eigvalsh(shares)[-1] > 1 - 1e-9:
-            errors[own] = variances[own] = np.nan
+            errors[members] = variances[members] = np.nan
         else:
             inverse = np.linalg.inv(block)
-            errors[own], variances[own] = inverse @ weights[own], inverse.diagonal()
+            errors[members] = inverse @ weights[members]
+            variances[members] = inverse.diagonal()
     return errors, variances
 
 
@@ -142,26 +170,32 @@ def _by_patches(
     survey: Survey, terms: Sequence[Term], groups: AnyArray, is_by_group: bool, most: float
 ) -> tuple[Array, Array]:
     """A trend is subtracted first, because a patch is too small to estimate it. Each then has its own constant mean."""
-    places, (errors, variances) = survey.isotropic(terms), np.full((2, len(groups)), np.nan)
+    places = survey.isotropic(terms)
+    errors, variances = np.full((2, len(groups)), np.nan)
     if survey.basis.size:
         survey = replace(survey, values=survey.residuals(), basis=np.eye(survey.variables)[survey.variable])
     patches = list(_patches(places, np.arange(len(groups))))
-    for patch in patches[:: max(1, math.ceil(len(groups) / most))]:
-        low, high = places[patch].min(axis=0), places[patch].max(axis=0)
+    # Every second patch would be the same half of each last cut, such as the lower one. The golden ratio has no period.
+    is_chosen = np.arange(len(patches)) * _GOLDEN % 1 < most / len(groups)
+    for patch in compress(patches, is_chosen):
+        low = places[patch].min(axis=0)
+        high = places[patch].max(axis=0)
         gaps = ((places - np.clip(places, low, high)) ** 2).sum(axis=1)
         gaps[patch] = np.inf
         around = _nearest(gaps)
         if is_by_group:  # the nearest may all belong to the well that is left out
             around = np.union1d(around, _nearest(np.where(np.isin(groups, groups[patch]), np.inf, gaps)))
         chosen = np.append(patch, around)
-        own = np.unique(groups[chosen], return_inverse=True)[1]
-        errors[patch], variances[patch] = (item[: len(patch)] for item in _left_out(survey.part(chosen), terms, own))
+        nearby_groups = np.unique(groups[chosen], return_inverse=True)[1]
+        nearby_errors, nearby_variances = _left_out(survey.part(chosen), terms, nearby_groups)
+        errors[patch] = nearby_errors[: len(patch)]
+        variances[patch] = nearby_variances[: len(patch)]
     return errors, variances
 
 
 def _nearest(gaps: Array) -> AnyArray:
-    found = np.argpartition(gaps, _AROUND)[:_AROUND]
-    return found[np.isfinite(gaps[found])]
+    nearest = np.argpartition(gaps, _AROUND)[:_AROUND]
+    return nearest[np.isfinite(gaps[nearest])]
 
 
 def _patches(places: Array, chosen: AnyArray) -> Iterator[AnyArray]:
@@ -174,41 +208,56 @@ def _patches(places: Array, chosen: AnyArray) -> Iterator[AnyArray]:
         yield from _patches(places, half)
 
 
-def _summary(errors: Array, variances: Array, groups: AnyArray, is_stand_in: AnyArray, kind: str) -> dict[str, Any]:
+def _summary(errors: Array, variances: Array, groups: AnyArray, survey: Survey, kind: str) -> dict[str, Any]:
+    is_stand_in = survey.is_stand_in
     known = ~np.isnan(errors)
-    errors, squares, count = errors[known], errors[known] ** 2 / variances[known], int(known.sum())
+    errors = errors[known]
+    squares = errors**2 / variances[known]
+    count = int(known.sum())
     if not count:
         nothing = dict.fromkeys(("rmse", "mean_error", "coverage", "variance_ratio"), math.nan)
         return nothing | {"validated": 0, "verdict": "too few observations", "statement": "There are too few values."}
-    ratio, rmse = float(squares.mean()), math.sqrt(np.mean(errors**2))
+    ratio = float(squares.mean())
+    rmse = math.sqrt(np.mean(errors**2))
     coverage = float(np.mean(squares <= special.ndtri((1 + LEVEL) / 2) ** 2))
     # The errors are correlated. To be safe, three neighbours count as one independent error, and so does a whole well.
     freedom = count / 3 if kind == "observation" else min(count / 3, len(np.unique(groups[known])))
-    below = special.chdtr(freedom, freedom * ratio)
     statement = (
         f"Leaving out one {kind} at a time, the RMS error of {counted(count, 'prediction')} is {rmse:.4g}, and the "
         f"{LEVEL:.0%} intervals cover {coverage:.0%} of the observed values. "
     )
     if is_stand_in.any():
         statement += f"{is_stand_in.mean():.0%} of those stand in for limits or intervals, which weakens this check. "
-    if count < _FEWEST_JUDGED:
-        verdict, reason = "too few observations", "They are too few to judge the model."
-    elif ratio > _TOLERATED and 1 - below < _SIGNIFICANCE:
-        verdict = "does not suit"
-        reason = (
+    verdict, reason = _verdict(squares, freedom, survey.rows[known])
+    numbers = {"rmse": rmse, "mean_error": float(errors.mean()), "coverage": coverage, "variance_ratio": ratio}
+    return numbers | {"validated": count, "verdict": verdict, "statement": statement + reason}
+
+
+def _verdict(squares: Array, freedom: float, rows: AnyArray) -> tuple[str, str]:
+    """The verdict and its reason, from the squared standardized errors, which count as `freedom` independent ones."""
+    if len(squares) < _FEWEST_JUDGED:
+        return "too few observations", "They are too few to judge the model."
+    ratio = float(squares.mean())
+    chance_of_less = special.chdtr(freedom, freedom * ratio)
+    if ratio > _TOLERATED and 1 - chance_of_less < _SIGNIFICANCE:
+        return "does not suit", (
             f"The model does not suit the data: the errors are {math.sqrt(ratio):.3g} times as large as it predicts, "
             "so realizations will vary too little. Try a larger variance or nugget, a shorter length, or a transform."
         )
-    elif ratio < 1 / _TOLERATED and below < _SIGNIFICANCE:
-        verdict = "does not suit"
-        reason = (
+    if ratio < 1 / _TOLERATED and chance_of_less < _SIGNIFICANCE:
+        return "does not suit", (
             f"The model does not suit the data: the errors are only {math.sqrt(ratio):.2g} of what it predicts, so "
             "realizations will vary too much. Try a smaller variance or nugget, or a longer length."
         )
-    else:
-        verdict, reason = "suits", f"The errors are {math.sqrt(ratio):.2f} times as large as the model predicts."
-    numbers = {"rmse": rmse, "mean_error": float(errors.mean()), "coverage": coverage, "variance_ratio": ratio}
-    return numbers | {"validated": count, "verdict": verdict, "statement": statement + reason}
+    is_gross = squares > _GROSS_ERROR**2
+    ordinary = ratio if is_gross.all() else float(squares[~is_gross].mean())
+    if ordinary < _LEAST_ORDINARY * min(ratio, 1) and special.chdtr(freedom, freedom * ordinary) < _SIGNIFICANCE:
+        return "does not suit", (
+            f"The model does not suit the data: its variance comes from a few values "
+            f"({row_list(rows[is_gross].tolist())}), and the other errors are only "
+            f"{math.sqrt(ordinary):.2g} of what it predicts. Check those values, or try a transform or a robust fit."
+        )
+    return "suits", f"The errors are {math.sqrt(ratio):.2f} times as large as the model predicts."
 
 
 def mean_coefficients(survey: Survey, terms: Sequence[Term]) -> Array:

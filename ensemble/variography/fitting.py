@@ -1,7 +1,7 @@
 """Fitting a nugget and one or more structures to empirical variograms.
 
-The misfit is the sum over bins of pairs / distance² · (semivariance - model)². The nugget and the variances enter it
-linearly, so they are solved for exactly, and only the shapes are searched (see `shapes`).
+The misfit is the sum over bins of pairs / distance² · (semivariance - model)², as in gstat. The nugget and the
+variances enter it linearly, so they are solved for exactly, and only the shapes are searched (see `shapes`).
 
 Several variables share their shapes, which are fitted to their own variograms. Each structure's matrix is then fitted
 to those and to the cross variograms, among the matrices that are covariances (Goulard and Voltz 1992).
@@ -19,16 +19,22 @@ from ensemble.core.wording import counted
 from ensemble.covariances.covariance import Covariance, Nugget
 from ensemble.covariances.radial import Radial
 from ensemble.numerics.arrays import Array
+from ensemble.operators.lattice import radial_terms
+from ensemble.variography.constraints import Constraints, SillLimits
 from ensemble.variography.shapes import Geometry, Shapes
 from ensemble.variography.survey import Term
 from ensemble.variography.variogram import Bins
 
+# The optimizer runs from this many of the best starts, since the misfit has local minima.
 _STARTS_REFINED = 4
+# The significant digits with which a fit is printed.
 _DIGITS = 7
+# A structure with less than this share of the variance is dropped.
+_LEAST_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Optimum:
     """A fit in the optimizer's terms. `sills` has a matrix for the nugget, and then one for each structure."""
 
     shapes: Shapes
@@ -54,14 +60,18 @@ class Candidate:
     terms: tuple[Term, ...]  # the same model, with the variances apart from the structures
 
     @classmethod
-    def of(cls, solution: Solution) -> "Candidate":
-        (_, nugget), *found = solution.terms
+    def of(cls, solution: Optimum) -> "Candidate":
+        nugget = solution.sills[0]
         totals = solution.sills.sum(axis=0).diagonal()
-        kept = [_plain(model, sills) for model, sills in found if (sills.diagonal() > 1e-6 * totals).any()]  # type: ignore[arg-type]
-        kept.sort(key=lambda term: np.prod(term[0].length or 0) * term[0].has_sill or math.inf)
+        kept = []
+        for model, sills in zip(solution.shapes.structures(solution.vector), solution.sills[1:], strict=True):
+            if (sills.diagonal() > _LEAST_SHARE * totals).any():
+                kept.append(_plain(model, sills))
+        kept.sort(key=lambda term: _size_of(term[0]))
         nugget = _rounded_sills(np.where(np.abs(nugget) > 1e-10 * np.sqrt(np.outer(totals, totals)), nugget, 0))
         structures = tuple(_with_variance(model, sills) for model, sills in kept)
-        name, terms = " + ".join(solution.shapes.models), ((Nugget(), nugget), *kept)
+        name = " + ".join(solution.shapes.models)
+        terms = ((Nugget(), nugget), *kept)
         return cls(name, structures, _with_variance(Nugget(), nugget), solution.misfit, solution.score, terms)
 
     @property
@@ -72,7 +82,7 @@ class Candidate:
     @property
     def correlations(self) -> list[Radial]:
         """The structures with a variance of 1."""
-        return [model for model, _ in self.terms if isinstance(model, Radial)]
+        return [term for model, _ in self.terms for term in radial_terms(model)]
 
     @property
     def covariance(self) -> Covariance:
@@ -80,8 +90,9 @@ class Candidate:
 
     @property
     def practical_range(self) -> float | tuple[float, ...] | None:
-        if not (self.correlations and (longest := self.correlations[-1]).has_sill):
+        if not self.correlations or not self.correlations[-1].has_sill:
             return None
+        longest = self.correlations[-1]
         ranges = (longest.range_in_lengths() * np.array(longest.length)).tolist()
         rounded: float | tuple[float, ...] = _rounded(ranges)
         return rounded
@@ -92,26 +103,37 @@ class Candidate:
 
 
 def fit_models(
-    variograms: Mapping[tuple[int, int], Bins], geometry: Geometry, choices: Sequence[tuple[str, ...]]
-) -> list[Solution]:
+    variograms: Mapping[tuple[int, int], Bins],
+    geometry: Geometry,
+    choices: Sequence[tuple[str, ...]],
+    constraints: Constraints | None = None,
+) -> list[Optimum]:
     """Fit each choice of structures, and return the best first. There are `variograms` for pairs of variables."""
-    own = [bins for (first, second), bins in variograms.items() if first == second]
-    filled = min(len(bins.pairs) for bins in own)
-    solvable = [models for models in choices if _unknowns(Shapes(geometry, models)) <= filled]
+    direct = [bins for (first, second), bins in variograms.items() if first == second]
+    filled = min(len(bins.pairs) for bins in direct)
+    wanted = [Shapes(geometry, models, constraints or Constraints()) for models in choices]
+    solvable = [shapes for shapes in wanted if _unknowns(shapes) <= filled]
     if not solvable:
         raise InputError(
-            f"The variogram has pairs in {counted(filled, 'bin')}, but the fit needs "
-            f"{min(_unknowns(Shapes(geometry, models)) for models in choices)}. Give a longer cutoff, more bins or "
-            "more observations."
+            f"The variogram has pairs in {counted(filled, 'bin')}, but the fit needs {min(map(_unknowns, wanted))}. "
+            "Give a longer cutoff, more bins or more observations."
         )
-    if not all(bins.semivariance.max() > 0 for bins in own):
+    if not all(bins.semivariance.max() > 0 for bins in direct):
         raise InputError("The values are equal in every pair within the cutoff. Give a longer cutoff.")
     problem = _Problem(variograms, geometry)
-    return sorted((problem.solve(Shapes(geometry, models)) for models in solvable), key=lambda found: found.score)
+    return sorted(map(problem.solve, solvable), key=lambda solution: solution.score)
+
+
+def _size_of(model: Radial) -> float:
+    """The product of its lengths, by which structures are ordered. One without a sill is the largest."""
+    if not model.has_sill or not model.length:
+        return math.inf
+    return float(np.prod(model.length))
 
 
 def _unknowns(shapes: Shapes) -> int:
-    return len(shapes.bounds()[0]) + len(shapes.models) + 1
+    limits = shapes.sill_limits(0)
+    return int(np.count_nonzero(np.less(*shapes.bounds())) + np.count_nonzero(limits.lower < limits.upper))
 
 
 class _Problem:
@@ -119,8 +141,9 @@ class _Problem:
 
     def __init__(self, variograms: Mapping[tuple[int, int], Bins], geometry: Geometry) -> None:
         self.pairs = list(variograms)
-        self.own = [place for place, (first, second) in enumerate(self.pairs) if first == second]
-        self.scales = np.sqrt([variograms[self.pairs[place]].semivariance.max() for place in self.own])
+        # Which of the variograms are of one variable, and not cross variograms.
+        self.direct = [place for place, (first, second) in enumerate(self.pairs) if first == second]
+        self.scales = np.sqrt([variograms[self.pairs[place]].semivariance.max() for place in self.direct])
         self.lags = [bins.lags / np.array(geometry.units)[:, None] for bins in variograms.values()]
         root_weights = [np.sqrt(bins.pairs) / bins.distance for bins in variograms.values()]
         self.weight_unit = max(float(weights.max(initial=0)) for weights in root_weights)
@@ -130,29 +153,52 @@ class _Problem:
             for weights, (pair, bins) in zip(self.root_weights, variograms.items(), strict=True)
         ]
 
-    def solve(self, shapes: Shapes) -> Solution:
+    def solve(self, shapes: Shapes) -> Optimum:
         vector = self._search(shapes)
         designs = [self._design(shapes, vector, place) for place in range(len(self.pairs))]
-        flat = self._sills([design[:, :1] for design in designs])
-        sills = self._sills(designs)
+        limits = self._limits(shapes)
+        sills = self._sills(designs, limits)
         misfit = self._misfit(designs, sills)
-        if misfit >= (1 - 1e-6) * self._misfit([design[:, :1] for design in designs], flat):
-            sills = np.concatenate([flat, np.zeros_like(sills[1:])])
+        alone = [limit for limit in map(SillLimits.nugget_alone, limits) if limit]
+        if len(alone) == len(limits):
+            constants = [design[:, :1] for design in designs]
+            flat = self._sills(constants, alone)
+            if misfit >= (1 - 1e-6) * self._misfit(constants, flat):
+                sills = np.concatenate([flat, np.zeros_like(sills[1:])])
         score = sum(map(len, self.targets)) * math.log(max(misfit, 1e-16)) + 2 * _unknowns(shapes)
-        unit = self.weight_unit * (self.scales[0] ** 2 if len(self.own) == 1 else 1.0)
-        return Solution(shapes, vector, sills * np.outer(self.scales, self.scales), misfit * unit**2, score)
+        unit = self.weight_unit * (self.scales[0] ** 2 if len(self.direct) == 1 else 1.0)
+        return Optimum(shapes, vector, sills * np.outer(self.scales, self.scales), misfit * unit**2, score)
+
+    def _limits(self, shapes: Shapes) -> list[SillLimits]:
+        return [shapes.sill_limits(variable).in_units_of(scale**2) for variable, scale in enumerate(self.scales)]
 
     def _search(self, shapes: Shapes) -> Array:
-        from scipy.optimize import least_squares, nnls
+        from scipy.optimize import least_squares
 
         lower, upper = shapes.bounds()
+        is_free = lower < upper
+        if not is_free.any():
+            return lower
+        margin = np.minimum(1e-9, (upper - lower) / 4)
+        limits = self._limits(shapes)
 
         def residuals(vector: Array) -> Array:
-            designs = [(self._design(shapes, vector, place), self.targets[place]) for place in self.own]
-            return np.concatenate([design @ nnls(design, target)[0] - target for design, target in designs])
+            parts = []
+            for place, limit in zip(self.direct, limits, strict=True):
+                design = self._design(shapes, vector, place)
+                parts.append(design @ limit.solve(design, self.targets[place]) - self.targets[place])
+            return np.concatenate(parts)
+
+        def whole(free: Array) -> Array:
+            vector = lower.copy()
+            vector[is_free] = free
+            return vector
+
+        def free_residuals(free: Array) -> Array:
+            return residuals(whole(free))
 
         def best(vectors: Iterable[Array], count: int = _STARTS_REFINED) -> list[Array]:
-            inside = (np.clip(vector, lower + 1e-9, upper - 1e-9) for vector in vectors)
+            inside = (np.clip(vector, lower + margin, upper - margin) for vector in vectors)
             return sorted(inside, key=lambda vector: float(np.sum(residuals(vector) ** 2)))[:count]
 
         if len(shapes.models) > 1:
@@ -161,8 +207,10 @@ class _Problem:
         else:
             starts = best(shapes.starts())
             starts = [*starts[:2], *best(shapes.tilted(starts[0]), 2)] if shapes.geometry.is_tilted else starts
-        options: dict[str, Any] = {"bounds": (lower, upper), "ftol": 1e-12, "gtol": 1e-14, "max_nfev": 60}
-        return best(least_squares(residuals, start, **options).x for start in starts)[0]
+        bounds = lower[is_free], upper[is_free]
+        options: dict[str, Any] = {"bounds": bounds, "ftol": 1e-12, "gtol": 1e-14, "max_nfev": 60}
+        ends = (least_squares(free_residuals, start[is_free], **options).x for start in starts)
+        return best(map(whole, ends))[0]
 
     def _design(self, shapes: Shapes, vector: Array, place: int) -> Array:
         """The weighted variograms of the nugget and of each structure, as columns."""
@@ -176,21 +224,35 @@ class _Problem:
     def _misfit(self, designs: Sequence[Array], sills: Array) -> float:
         return float(np.sum(self._residuals(designs, sills) ** 2))
 
-    def _sills(self, designs: Sequence[Array]) -> Array:
+    def _sills(self, designs: Sequence[Array], limits: Sequence[SillLimits]) -> Array:
         """The best matrix for each column of the designs, among those that are covariances."""
-        from scipy.optimize import least_squares, nnls
+        from scipy.optimize import least_squares
 
-        sills = np.zeros((designs[0].shape[1], len(self.own), len(self.own)))
+        sills = np.zeros((designs[0].shape[1], len(self.direct), len(self.direct)))
         for design, (i, j), target in zip(designs, self.pairs, self.targets, strict=True):
-            sills[:, i, j] = sills[:, j, i] = (nnls(design, target) if i == j else np.linalg.lstsq(design, target))[0]
+            if i == j:
+                sills[:, i, i] = limits[i].solve(design, target)
+            else:
+                sills[:, i, j] = sills[:, j, i] = np.linalg.lstsq(design, target)[0]
         if np.linalg.eigvalsh(sills).min() >= 0:
             return sills
+        is_free = all(limit.is_free for limit in limits)
+
+        def matrices(entries: Array) -> Array:
+            """Under limits, each variable keeps the variances of its own fit, and only correlations are searched."""
+            free = sills_of(entries, sills.shape)
+            return free if is_free else with_variances(free, sills.diagonal(axis1=1, axis2=2))
 
         def residuals(entries: Array) -> Array:
-            return self._residuals(designs, sills_of(entries, sills.shape))
+            return self._residuals(designs, matrices(entries))
 
-        found = least_squares(residuals, entries_of(sills), gtol=1e-12)
-        return sills_of(found.x, sills.shape)
+        return matrices(least_squares(residuals, entries_of(sills), gtol=1e-12).x)
+
+
+def with_variances(sills: Array, variances: Array) -> Array:
+    """Matrices with the same correlations and other diagonals. `variances` has a row for each matrix."""
+    factors = np.sqrt(variances / sills.diagonal(axis1=1, axis2=2))
+    return np.asarray(sills * factors[:, :, None] * factors[:, None])
 
 
 def entries_of(sills: Array) -> Array:
@@ -216,7 +278,8 @@ def _plain(model: Radial, sills: Array) -> tuple[Radial, Array]:
     settings = {key: value for key, value in model if key in model.model_fields_set}
     if not model.has_sill:
         first = np.ravel(settings["length"])[0]
-        settings["length"], sills = (np.array(settings["length"]) / first).tolist(), sills / first ** settings["alpha"]
+        settings["length"] = (np.array(settings["length"]) / first).tolist()
+        sills = sills / first ** settings["alpha"]
     return type(model)(**{key: _rounded(value) for key, value in settings.items()}), _rounded_sills(sills)
 
 

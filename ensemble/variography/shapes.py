@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ensemble.covariances import further
+from ensemble.covariances.exponent import RationalQuadratic, Stable
+from ensemble.covariances.finite_range import Circular, Cubic, Wendland
+from ensemble.covariances.hole_effects import Bessel, HoleEffect
 from ensemble.covariances.power import Power
 from ensemble.covariances.radial import Exponential, Gaussian, Matern, Radial, Spherical
 from ensemble.numerics.arrays import Array
+from ensemble.variography.constraints import LENGTHS, Constraints, Range, SillLimits
 
 USUAL_MODELS = ("exponential", "gaussian", "spherical", "matern")
 FITTED_MODELS: dict[str, type[Radial]] = {
     kind.model: kind
     for kind in (
-        *(Exponential, Gaussian, Spherical, Matern, further.Stable, further.RationalQuadratic, further.Cubic),
-        *(further.Wendland, further.Circular, further.HoleEffect, further.Bessel, Power),
+        *(Exponential, Gaussian, Spherical, Matern, Stable, RationalQuadratic),
+        *(Cubic, Wendland, Circular, HoleEffect, Bessel, Power),
     )
 }
 # The models with a parameter of shape: its name, its bounds, and the values from which the search starts.
@@ -29,6 +32,7 @@ _EXPONENTS = {
     "power": ("alpha", (0.1, 1.95), (0.5, 1.0, 1.5)),
 }
 _LONGEST = 10.0  # lengths, in longest lags
+_WIDENING = 10.0  # the room on the open side of a bound that lies outside the usual range
 _SLOPES = (0.0, *(sign * slope for slope in (0.12, 0.25, 0.5, 1.0, 2.0) for sign in (1, -1)))
 
 
@@ -44,24 +48,35 @@ class Geometry:
 
     @property
     def lengths(self) -> int:
-        return 1 + self.is_turned + self.is_layered
+        return len(self.length_names)
+
+    @property
+    def length_names(self) -> list[str]:
+        return [name for name, has in zip(LENGTHS, (True, self.is_turned, self.is_layered), strict=True) if has]
+
+    @property
+    def angles(self) -> int:
+        return 1 if self.is_turned else 0
 
     @property
     def shared(self) -> int:
         """The parameters that all structures share: the angle, and the layers' slope along each horizontal axis."""
-        return self.is_turned + self.is_tilted * (len(self.units) - 1)
+        slopes = len(self.units) - 1 if self.is_tilted else 0
+        return self.angles + slopes
 
     def scaling(self, logarithms: Array, shared: Array) -> Array:
         """The matrix that takes a lag, in units, to one whose length is r."""
         inverse = np.full(len(self.units), math.exp(-logarithms[0]))
         matrix = np.eye(len(self.units))
         if self.is_turned:
-            cosine, sine, inverse[1] = math.cos(shared[0]), math.sin(shared[0]), math.exp(-logarithms[1])
+            cosine = math.cos(shared[0])
+            sine = math.sin(shared[0])
+            inverse[1] = math.exp(-logarithms[1])
             matrix[:2, :2] = [[cosine, sine], [-sine, cosine]]
         if self.is_layered:
             inverse[-1] = math.exp(-logarithms[-1])
         if self.is_tilted:
-            matrix[-1, :-1] = -shared[self.is_turned :]
+            matrix[-1, :-1] = -shared[self.angles :]
         return np.asarray(inverse[:, None] * matrix)
 
     def settings(self, scaling: Array) -> dict[str, Any]:
@@ -82,15 +97,32 @@ class Geometry:
         return {"length": tuple((1 / inverses[order]).tolist()), "angle": angle}
 
 
+def exponent_of(model: str) -> str | None:
+    """The name of its parameter of shape, if it has one."""
+    return _EXPONENTS[model][0] if model in _EXPONENTS else None
+
+
+def _log_range(asked: Range | None, usual: Range, unit: float) -> Range:
+    """An open side keeps its usual bound, unless the other side lies beyond that."""
+    lower, upper = (end / unit for end in asked or (-math.inf, math.inf))
+    if lower == -math.inf:
+        lower = usual[0] if usual[0] < upper else upper / _WIDENING
+    if upper == math.inf:
+        upper = usual[1] if usual[1] > lower else lower * _WIDENING
+    return math.log(lower), math.log(upper)
+
+
 @dataclass(frozen=True)
 class Shapes:
     """The layout of the vector: the shared parameters, then each structure's log lengths and any log exponent."""
 
     geometry: Geometry
     models: tuple[str, ...]
+    constraints: Constraints = field(default_factory=Constraints)
 
     def _pieces(self, vector: Array) -> Iterator[tuple[str, Array, dict[str, float]]]:
-        start, count = self.geometry.shared, self.geometry.lengths
+        start = self.geometry.shared
+        count = self.geometry.lengths
         for model in self.models:
             exponent = {_EXPONENTS[model][0]: math.exp(vector[start + count])} if model in _EXPONENTS else {}
             yield model, self.geometry.scaling(vector[start : start + count], vector[: self.geometry.shared]), exponent
@@ -108,15 +140,33 @@ class Shapes:
         pieces = self._pieces(vector)
         return [FITTED_MODELS[model](**self.geometry.settings(matrix), **more) for model, matrix, more in pieces]
 
+    @property
+    def has_sill(self) -> bool:
+        return "power" not in self.models
+
+    def sill_limits(self, variable: int) -> SillLimits:
+        return self.constraints.sill_limits(len(self.models), variable, self.has_sill)
+
     def bounds(self) -> tuple[Array, Array]:
-        pairs = [(-math.inf, math.inf)] * self.geometry.shared
-        for model in self.models:
-            # Among several, a structure far below the shortest lag would only stand in for the nugget.
-            pairs += [
-                (math.log(lag / (10 if len(self.models) == 1 else 3)), math.log(_LONGEST))
-                for lag in self.geometry.shortest
-            ]
-            pairs += [tuple(np.log(_EXPONENTS[model][1]))] if model in _EXPONENTS else []
+        """They are equal for a parameter that is fixed."""
+        geometry = self.geometry
+        constraints = self.constraints
+        pairs: list[Range] = []
+        if geometry.is_turned:
+            least, greatest = constraints.range_of("angle") or (-math.inf, math.inf)
+            pairs.append((math.radians(least), math.radians(greatest)))
+        # A dip would change the lengths and the angle that were asked for.
+        is_level = any(key.startswith((*LENGTHS, "angle")) for key in constraints.ranges)
+        pairs += [(0.0, 0.0) if is_level else (-math.inf, math.inf)] * (geometry.shared - len(pairs))
+        for structure, model in enumerate(self.models):
+            for name, lag in zip(geometry.length_names, geometry.shortest, strict=True):
+                # Among several, a structure far below the shortest lag would only stand in for the nugget.
+                usual = lag / (10 if len(self.models) == 1 else 3), _LONGEST
+                unit = geometry.units[-1 if name == "vertical_length" else 0]
+                pairs.append(_log_range(constraints.range_of(name, structure), usual, unit))
+            if model in _EXPONENTS:
+                name, usual, _ = _EXPONENTS[model]
+                pairs.append(_log_range(constraints.range_of(name, structure), usual, 1.0))
         lower, upper = np.transpose(pairs)
         return lower, upper
 
@@ -130,7 +180,7 @@ class Shapes:
         geometry = self.geometry
         count = (60, 14, 8)[geometry.lengths - 1]
         scans = [np.linspace(math.log(lag / 10), math.log(_LONGEST), count)[1:-1] for lag in geometry.shortest]
-        slopes = [0.0] * (geometry.shared - geometry.is_turned)
+        slopes = [0.0] * (geometry.shared - geometry.angles)
         shapes = [[*slopes, *lengths] for lengths in product(*scans)]
         if geometry.is_turned:
             shapes = [
@@ -146,17 +196,20 @@ class Shapes:
         geometry = self.geometry
         for slopes, length in product(product(_SLOPES, repeat=len(geometry.units) - 1), (0.15, 0.5, 1.5)):
             start = level.copy()
-            start[geometry.is_turned : geometry.shared] = slopes
+            start[geometry.angles : geometry.shared] = slopes
             start[geometry.shared : geometry.shared + geometry.lengths - 1] = math.log(length)
             yield start
 
     def nested(self, fewer: Array, is_longer: bool) -> Iterator[Array]:
         """Starts from the best fit without the last structure, which is to be longer than the first or shorter."""
-        count, first = self.geometry.lengths, self.geometry.shared
-        shorter, longer = np.log([0.07, 0.15, 0.3, 0.6]), np.log([0.6, 1.0, 2.0, 5.0])
+        count = self.geometry.lengths
+        first = self.geometry.shared
+        shorter = np.log([0.07, 0.15, 0.3, 0.6])
+        longer = np.log([0.6, 1.0, 2.0, 5.0])
         shifts, factors = (np.append(shorter, 0.0), longer) if is_longer else (longer, shorter)
         for shift, across, up, exponent in product(shifts, factors, np.union1d(shorter, longer), self._exponents()):
             if self.geometry.is_layered or up == across:
-                earlier, lengths = fewer.copy(), np.add(fewer[first : first + count], [*[across] * (count - 1), up])
+                earlier = fewer.copy()
+                lengths = np.add(fewer[first : first + count], [*[across] * (count - 1), up])
                 earlier[first : first + count] += shift
                 yield np.concatenate([earlier, lengths, exponent])

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from ensemble.covariances.covariance import Covariance, Nugget
-from ensemble.covariances.radial import Radial
+from ensemble.covariances.covariance import Covariance
 from ensemble.domains.points import Points
 from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.operators.lattice import fading_terms
 
 # One term of a linear model of coregionalization: a model, and the matrix by which it is multiplied for each pair of
 # variables. One variable has a matrix of one element.
@@ -30,20 +30,35 @@ class Survey:
     basis: Array  # a column for each unknown coefficient of the mean
     errors: Array  # standard deviations of measurement
     is_stand_in: AnyArray  # for a value that is known only to lie beyond a limit, or within bounds
-    # A field's nugget is shared by all observations at one place. That of a fit is not, as their values may differ.
+    # In a fit, each row is a sample with its own nugget. A field has given its separate samples their own positions.
     has_nugget_by_row: bool = True
+    known_means: tuple[bool, ...] = ()  # for each variable, whether its mean is 0, as that of normal scores is
 
     def part(self, chosen: AnyArray) -> Self:
-        arrays: dict[str, Any] = {key: item[chosen] for key, item in vars(self).items() if isinstance(item, np.ndarray)}
+        arrays: dict[str, Any] = {
+            key: array[chosen] for key, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
         return replace(self, **arrays)
 
     @property
     def variables(self) -> int:
         return int(self.variable.max()) + 1
 
+    @property
+    def extents(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest coordinate on each axis."""
+        axes = zip(self.names, self.coordinates.T, strict=True)
+        return {name: (float(axis.min()), float(axis.max())) for name, axis in axes}
+
     def residuals(self) -> Array:
         """The values less their mean or trend, as ordinary least squares estimates it."""
         return np.asarray(self.values - self.basis @ np.linalg.lstsq(self.basis, self.values)[0])
+
+    def with_means_for(self, terms: Sequence[Term]) -> Self:
+        """Without the unknown constant of each variable whose mean is known. A model without a sill knows none."""
+        if not (any(self.known_means) and all(model.has_sill for model, _ in terms)):
+            return self
+        return replace(self, basis=self.basis[:, np.logical_not(self.known_means)], known_means=())
 
     def wells(self) -> AnyArray | None:
         """A number for each well: the observations that differ in z alone. None unless there are such wells."""
@@ -54,8 +69,10 @@ class Survey:
 
     def term_matrix(self, model: Covariance) -> Array:
         """One model among all rows."""
-        if isinstance(model, Nugget) and self.has_nugget_by_row:
-            return np.asarray(model.variance * (self.rows[:, None] == self.rows))
+        if self.has_nugget_by_row:
+            continuous, nugget = model.split_nugget()
+            if continuous is None:
+                return np.asarray(nugget * (self.rows[:, None] == self.rows))
         bound = model if model.has_sill else model.across(Points(*self.positions.T))
         return bound.matrix_at(list(self.positions.T))
 
@@ -71,7 +88,7 @@ class Survey:
     def isotropic(self, terms: Sequence[Term]) -> Array:
         """The positions, stretched so that the nearest observations are about the most correlated ones."""
         ndim = self.positions.shape[1]
-        radial = [term for model, _ in terms for term in model.terms if isinstance(term, Radial) and not term.is_zonal]
+        radial = [term for model, _ in terms for term in fading_terms(model)]
         if not radial:
             return self.positions
         return np.asarray(self.positions @ min(radial, key=lambda term: np.prod(term.extent(ndim))).scaling(ndim).T)
@@ -96,4 +113,5 @@ def joined(surveys: Sequence[Survey]) -> Survey:
         basis,
         stacked("errors"),
         stacked("is_stand_in"),
+        known_means=tuple(is_known for survey in surveys for is_known in survey.known_means),
     )

@@ -11,10 +11,11 @@ from ensemble.core.errors import InputError
 from ensemble.numerics.arrays import AnyArray, Array, spans
 from ensemble.numerics.jit import kernel
 
+# Every pair is visited, so the time grows with the square of this.
 MOST_OBSERVATIONS = 50_000
 
 ROWS_AT_ONCE = 1024  # Ctrl-C is noticed between calls of the kernel
-_STRIPS = 128
+_STRIPS = 128  # see `sweep`
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,8 @@ class Directions:
         gap = float(np.diff(turned, append=turned[0] + 180).min())
         if gap < 1e-6:
             raise InputError("has one direction twice. Angles 180 degrees apart are the same; keep one.", "directions")
-        vectors = np.zeros((len(angles) + (ndim == 3), ndim))
+        count = len(angles) + 1 if ndim == 3 else len(angles)
+        vectors = np.zeros((count, ndim))
         vectors[: len(angles), :2] = np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
         vectors[len(angles) :, -1] = 1
         return cls(vectors, min(gap / 2, 45.0 if ndim == 2 and len(angles) > 1 else 22.5))
@@ -51,7 +53,7 @@ class Bins:
 
 
 @dataclass(frozen=True, eq=False)
-class Variogram:
+class EmpiricalVariogram:
     """Half the mean squared difference of the pairs in each bin, with the dimensions (direction, bin).
 
     Bins are equally wide and include their upper edge. An empty one has NaN for its distance and semivariance.
@@ -63,16 +65,16 @@ class Variogram:
     directions: Directions | None
 
     @classmethod
-    def of_sums(cls, sums: Array, directions: Directions | None) -> "Variogram":
+    def of_sums(cls, sums: Array, directions: Directions | None) -> "EmpiricalVariogram":
         """From each bin's count of pairs, sum of distances and sum of squared differences, along the last dimension."""
         pairs, distances, squares = np.moveaxis(sums, -1, 0)
         divisor = np.where(pairs > 0, pairs, np.nan)
         return cls(pairs.astype(np.int64), distances / divisor, squares / divisor / 2, directions)
 
-    def merged(self, groups: AnyArray, directions: Directions | None) -> "Variogram":
+    def merged(self, groups: AnyArray, directions: Directions | None) -> "EmpiricalVariogram":
         """With wider directions. Each row of `groups` has the numbers of those that make up one of them."""
         sums = np.nan_to_num(np.stack([self.pairs, self.pairs * self.distance, 2 * self.pairs * self.semivariance], -1))
-        return Variogram.of_sums(sums[groups].sum(axis=1), directions)
+        return EmpiricalVariogram.of_sums(sums[groups].sum(axis=1), directions)
 
     def bins(self) -> Bins:
         filled = self.pairs > 0
@@ -119,24 +121,25 @@ def empirical_variogram(
     cutoff: float,
     directions: Directions | None = None,
     others: Array | None = None,
-) -> Variogram:
+    of_roots: bool = False,
+) -> EmpiricalVariogram:
     """The classical estimator (Matheron 1963, Principles of geostatistics, Economic Geology 58).
 
     `positions` has a row for each observation. Pairs at one place belong to no bin. With `others`, it is the cross
-    variogram of two variables.
+    variogram of two variables. `of_roots` takes the roots of the differences in place of their squares, to be robust.
     """
     check_count(len(values), "the table")
     longest = int(np.ptp(positions, axis=0).argmax())
     order, ends = sweep(positions, longest, cutoff)
     padding = ((0, 0), (0, 3 - positions.shape[1]))
     points = np.ascontiguousarray(np.pad(positions[order], padding), dtype=np.float64)
-    first, second = (np.array(item[order], float) for item in (values, values if others is None else others))
+    first, second = (np.array(series[order], float) for series in (values, values if others is None else others))
     vectors = np.pad(directions.vectors, padding) if directions else np.zeros((0, 3))
     least_cosine = math.cos(math.radians(directions.tolerance)) - 1e-12 if directions else 0.0
     sums = np.zeros((max(1, len(vectors)), bins, 3))
     for start, stop in spans(0, len(values), ROWS_AT_ONCE):
-        _add_pairs(points, first, second, start, stop, ends, cutoff / bins, vectors, least_cosine, sums)
-    return Variogram.of_sums(sums, directions)
+        _add_pairs(points, first, second, start, stop, ends, cutoff / bins, vectors, least_cosine, of_roots, sums)
+    return EmpiricalVariogram.of_sums(sums, directions)
 
 
 @kernel
@@ -150,19 +153,25 @@ def _add_pairs(
     width: float,
     vectors: Array,
     least_cosine: float,
+    of_roots: bool,
     sums: Array,
 ) -> None:
     # Evenly spaced samples give distances exactly on the edges of bins. This keeps them all in the lower bin.
     width *= 1 + 1e-9
     bins = sums.shape[1]
-    cutoff, per_width, nearest = width * bins, 1 / width, 0
+    cutoff = width * bins
+    per_width = 1 / width
+    nearest = 0
     for i in range(start, stop):
         for j in range(i + 1, ends[i]):
-            dx, dy, dz = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2]
+            dx = points[j, 0] - points[i, 0]
+            dy = points[j, 1] - points[i, 1]
+            dz = points[j, 2] - points[i, 2]
             square = dx * dx + dy * dy + dz * dz
             if square == 0 or square >= cutoff * cutoff:
                 continue
-            distance, longest_projection = math.sqrt(square), 0.0
+            distance = math.sqrt(square)
+            longest_projection = 0.0
             if len(vectors):  # the direction of the pair before usually holds this one too
                 longest_projection = abs(dx * vectors[nearest, 0] + dy * vectors[nearest, 1] + dz * vectors[nearest, 2])
                 if longest_projection < (least_cosine + 1e-9) * distance:
@@ -170,9 +179,11 @@ def _add_pairs(
                     for k in range(len(vectors)):
                         projection = abs(dx * vectors[k, 0] + dy * vectors[k, 1] + dz * vectors[k, 2])
                         if projection > longest_projection:
-                            nearest, longest_projection = k, projection
+                            nearest = k
+                            longest_projection = projection
             if longest_projection >= least_cosine * distance:
                 place = min(int(distance * per_width), bins - 1)
                 sums[nearest, place, 0] += 1
                 sums[nearest, place, 1] += distance
-                sums[nearest, place, 2] += (values[j] - values[i]) * (others[j] - others[i])
+                rise = values[j] - values[i]
+                sums[nearest, place, 2] += math.sqrt(abs(rise)) if of_roots else rise * (others[j] - others[i])

@@ -14,6 +14,7 @@ FIELD = en.RandomField(
 FIRST = en.Ensemble(FIELD, 20, seed=42)[:]
 
 
+@pytest.mark.slow
 @given(st.sampled_from([20, 100, 200]), st.integers(1, 30), st.sampled_from(["threads", "synchronous"]))
 def test_a_realization_depends_on_the_seed_and_its_index_alone(count, block, scheduler):
     with dask.config.set(scheduler=scheduler):
@@ -46,6 +47,7 @@ def test_single_precision_is_the_same_realization():
     np.testing.assert_allclose(single[:], FIRST, rtol=0, atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sizes", "block"), [((64,), 16384), ((100, 100, 100), 1), ((512, 512, 512), 1)], ids=str)
 def test_blocks_follow_the_problem(sizes, block):
     grid = en.Grid(**{name: range(size) for name, size in zip("xyz", sizes, strict=False)})

@@ -85,6 +85,7 @@ def test_a_large_offset_costs_no_precision(chunk):
     assert np.sqrt(found["variance"].mean()) == pytest.approx(0.00289, abs=3e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mask", "mean", "passes"), [(None, None, 1), ("fixed", None, 1), ("varying", 0.0, 1), ("varying", None, 2)]
 )
@@ -161,6 +162,7 @@ def test_bad_input(change, options, message):
         en.statistics(change(example()), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("store", "output"), [("in.zarr", "out.nc"), ("in.nc", "out.zarr")])
 def test_the_command(tmp_path, cli, store, output):
@@ -184,6 +186,7 @@ def test_the_command(tmp_path, cli, store, output):
     assert "was not written by this command" in cli("reduce", store, *options, "--output", store, status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [en.statistics, en.refine])
 def test_the_docstrings_example_runs(function):
     (example,) = doctest.DocTestFinder().find(function, globs={})

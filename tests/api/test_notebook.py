@@ -156,6 +156,7 @@ def test_a_log_gets_ever_fewer_lines(clock, caplog):
     assert "of 3,600 realizations, 1.00 per second" in caplog.messages[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_bar_and_its_cursor_back():
     script = (

@@ -87,6 +87,7 @@ def test_the_sampler_has_the_covariance_of_all_variables(grid):
 TREND = {"c": 0.0, "phi": en.Trend(degree=1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "terms", "levels", "window"),
     [
@@ -150,10 +151,10 @@ def test_units_do_not_matter():
 def test_many_observations_are_solved_iteratively_to_the_same_fields(monkeypatch):
     def realization():
         field = en.RandomField(MODEL, GRID, variables=NAMES, observations=TABLE)
-        return en.Ensemble(field, 2, seed=1)[1], definition_of(field).generator.conditioner.iterative
+        return en.Ensemble(field, 2, seed=1)[1], definition_of(field).generator.conditioner.system.iterative
 
     dense, _ = realization()
-    monkeypatch.setattr("ensemble.conditioning.conditioner.MOST_DENSE_OBSERVATIONS", 7)
+    monkeypatch.setattr("ensemble.conditioning.system.MOST_DENSE_OBSERVATIONS", 7)
     found, iterative = realization()
     assert iterative
     xr.testing.assert_allclose(found, dense, atol=1e-4)

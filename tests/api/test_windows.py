@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kriged import sampled_moments
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
 from ensemble.execution.lazy import lazy_windows
-from ensemble.numerics.noise import GivenNoise
 from ensemble.operators.surface import Surface
 from ensemble.sampling.tiled.design import half_lengths
-from ensemble.tiled_generator import TiledGenerator
 
 X, Y = 10 + 2.0 * np.arange(70), 50 - 1.5 * np.arange(45)
 INSIDE = np.hypot(X - 70, Y[:, None] - 20) < 55
@@ -41,6 +40,7 @@ def site():
     return en.Ensemble(en.RandomField(MODEL, en.Grid(x=X, y=Y, mask=INSIDE), method="tiled", **options), 3, seed=4)
 
 
+@pytest.mark.slow
 def test_any_chunks_give_the_same_conditional_masked_field():
     whole, lazy = site()[:], site().to_xarray(chunks={"x": 33, "y": 24, "realization": 2}).field
     assert lazy.chunks == ((2, 1), (24, 21), (33, 33, 4))
@@ -59,6 +59,7 @@ def test_the_mean_is_added_in_each_window():
     assert_allclose(first(Y[:, None]) - plain, np.broadcast_to(Y[:, None], plain.shape), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_trend_is_estimated_as_by_other_methods():
     wells = {"x": [30.0, 71.3, 72.0, 5.0, 120, 140], "y": [20.0, 33.1, 32.0, 55.2, 0, 41], "value": [2, 0, 1, 3, 7, 5]}
     trend = en.Trend(degree=1, covariates={"bend": lambda x, y: x * y, "rows": np.cos(Y)[:, None]})
@@ -67,39 +68,27 @@ def test_a_trend_is_estimated_as_by_other_methods():
         for method in ("tiled", "circulant")
     )
     box = (range(7, 30), range(9, 60))
-    assert_allclose(tiled._generator.kriging_mean_in(box), other.statistics().mean_target[7:30, 9:60], atol=1e-9)
+    assert_allclose(tiled._generator.gaussian_means_in(box)[0], other.statistics().mean_target[7:30, 9:60], atol=1e-9)
     assert_allclose(tiled.to_xarray(chunks=40).field.sel(x=30, y=20), 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.0, None])
 def test_conditional_fields_have_the_kriging_mean_and_covariance(mean):
     """Each realization is affine in its noise, so unit noise gives the covariance with no luck involved."""
     grid, covariance = en.Grid(x=np.arange(40.0)), en.Matern(nu=1.0, length=6) + en.Nugget(variance=0.05)
     wells = {"x": [3.0, 17.4, 17.9, 30.0, 47.5], "value": [1.0, -1, 0, 2, 1], "error": [0, 0, 0.1, 0.2, 0]}
     members = en.Ensemble(en.RandomField(covariance, grid, mean, "tiled", observations=wells), 1, seed=1)
-    generator: TiledGenerator = members._generator
-    sampler, conditioner, size = generator.sampler, generator.conditioner, generator.sampler.noise_size
-
-    class Unit(GivenNoise):
-        def stream(self, level, use):
-            return GivenNoise(self.values[:, size:])
-
-    noise = Unit(np.eye(size + 11, size + 10))  # the last row is zero
-    fields, (_, weights, means) = (
-        sampler.window((range(40),), noise, size + 11),
-        conditioner.weights(sampler, noise, size + 11),
-    )
+    generator = members._generator
     cross = covariance(np.array(wells["x"])[:, None] - grid.x)
-    fields += weights @ cross + means.sum(axis=1, keepdims=True)
     system = covariance(np.subtract.outer(wells["x"], wells["x"])) + np.diag(np.square(wells["error"]))
     right = cross
     if mean is None:
         system, right = np.pad(system, (0, 1), constant_values=1), np.pad(cross, ((0, 1), (0, 0)), constant_values=1)
         system[-1, -1] = 0
     kriging = np.linalg.solve(system, right)
-    assert_allclose(generator.kriging_mean_in((range(40),)), wells["value"] @ kriging[:5], atol=1e-12)
-    deviations = fields[:-1] - fields[-1]
-    assert_allclose(deviations.T @ deviations, covariance.matrix(grid) - right.T @ kriging, atol=3e-6)
+    assert_allclose(generator.gaussian_means_in((range(40),))[0], wells["value"] @ kriging[:5], atol=1e-12)
+    assert_allclose(sampled_moments(members)[1], covariance.matrix(grid) - right.T @ kriging, atol=3e-6)
     assert members.covariance_error <= 1e-6
 
 

@@ -6,7 +6,8 @@ from kriged import kriging, sampled_moments, scattered
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.conditioning import conditioner, sequential, set_up
+from ensemble.conditioning import sequential, set_up, system
+from ensemble.fields.transpose import transpose
 from ensemble.numerics.noise import NoNoise
 
 ROUGH = en.Exponential(length=0.5, variance=0.8) + en.Nugget(variance=0.2)
@@ -15,6 +16,7 @@ TELESCOPED = en.Grid(x=np.cumsum([0.5, 0.5, 0.25, 0.25, 0.25, 0.5, 0.5]), y=[0.0
 PLANE = en.Grid(x=np.linspace(0, 4, 9), y=np.linspace(2.5, 0, 6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", ["dense", "iterative"])
 @pytest.mark.parametrize(
     ("grid", "method", "way", "mean", "error"),
@@ -33,16 +35,17 @@ def test_each_way_has_the_covariance_of_the_dense_formula(monkeypatch, grid, met
     for other in {"_all_scattered", "_on_wider_lattice", "_from_nodes"} - {way}:
         monkeypatch.setattr(set_up, other, lambda *_, **__: pytest.fail("another way was taken"))
     if solve == "iterative":
-        monkeypatch.setattr(conditioner, "MOST_DENSE_OBSERVATIONS", 5)
+        monkeypatch.setattr(system, "MOST_DENSE_OBSERVATIONS", 5)
     table = scattered(ROUGH, grid, error)
     members = en.Ensemble(en.RandomField(ROUGH, grid, mean, method, observations=table), 1)
-    assert bool(members._generator.conditioner.iterative) == (solve == "iterative")
+    assert bool(members._generator.conditioner.system.iterative) == (solve == "iterative")
     assert members.covariance_error < 1e-3
     # Kriging magnifies the error of the covariance by its weights.
     for found, wanted in zip(sampled_moments(members), kriging(ROUGH, grid, table, mean), strict=True):
         assert_allclose(found, wanted, rtol=0, atol=8 * members.covariance_error + 1e-5)
 
 
+@pytest.mark.slow
 def test_more_observations_than_a_dense_solve_takes(tmp_path):
     """Under the 1-d exponential model, the kriging mean between two readings depends on those two alone."""
     rng, grid = np.random.default_rng(0), en.Grid(x=np.arange(3000.0))
@@ -52,7 +55,7 @@ def test_more_observations_than_a_dense_solve_takes(tmp_path):
     right = np.clip(np.searchsorted(x, grid.x), 1, len(x) - 1)
     before, after = (grid.x - x[right - 1]) / 20, (x[right] - grid.x) / 20
     wanted = (values[right - 1] * np.sinh(after) + values[right] * np.sinh(before)) / np.sinh(before + after)
-    assert_allclose(field._definition.generator.gaussian(NoNoise(0), 1, 0)[0][0], wanted, atol=1e-4)
+    assert_allclose(field._definition.generator.gaussian(NoNoise(0), 1, 0)[0][0, 0], wanted, atol=1e-4)
 
     en.Ensemble(field, 3, seed=1).run(tmp_path / "run", report=False)
     run = en.Ensemble(field, 6, seed=1).run(tmp_path / "run", report=False)
@@ -62,3 +65,33 @@ def test_more_observations_than_a_dense_solve_takes(tmp_path):
     variances = 2 * np.sinh(before) * np.sinh(after) / np.sinh(before + after)
     scores = (fields - wanted)[:, variances > 0] / np.sqrt(variances[variances > 0])
     assert abs(scores.var() - 1) < 5 * np.sqrt(2 / scores.size)
+
+
+def wells_far_around(count=250):
+    rng = np.random.default_rng(3)
+    x, y = rng.uniform(-150, 150, (2, count))
+    x[:10], y[:10] = rng.uniform(0, 4, (2, 10))
+    return {"x": x, "y": y, "value": rng.normal(size=count)}
+
+
+@pytest.mark.parametrize("grid", [PLANE, TELESCOPED, POINTS], ids=["even", "telescoped", "points"])
+def test_a_small_domain_amid_more_observations_than_its_nodes_can_serve(monkeypatch, grid):
+    monkeypatch.setattr(set_up, "MOST_DENSE_OBSERVATIONS", 100)
+    model, table = en.Exponential(length=40.0) + en.Nugget(variance=0.1), wells_far_around()
+    members = en.Ensemble(en.RandomField(model, grid, observations=table), 1)
+    assert members.covariance_error < 1e-3
+    mean, covariance = kriging(model, grid, table)
+    assert_allclose(members._generator.gaussian(NoNoise(0), 1, 0)[0].ravel(), mean, rtol=0, atol=1e-3)
+    rows = np.hstack(list(transpose(members._generator, np.eye(grid.size)[:, None]).values()))
+    assert_allclose(rows @ rows.T, covariance, rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_method_that_cannot_reach_the_observations_names_one_that_can(monkeypatch):
+    monkeypatch.setattr(set_up, "MOST_DENSE_OBSERVATIONS", 100)
+    model, table = en.Exponential(length=40.0), wells_far_around(600)
+    with pytest.raises(en.InputError, match='use method = "scattered"'):
+        en.RandomField(model, PLANE, method="circulant", tolerance=1e-3, observations=table).sampler  # noqa: B018
+    for method in ("scattered", "auto"):
+        field = en.RandomField(model, PLANE, method=method, tolerance=1e-3, observations=table)
+        assert field.sampler.name == "scattered"

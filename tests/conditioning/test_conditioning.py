@@ -44,6 +44,7 @@ MODELS = {
 both_kinds = pytest.mark.parametrize(("mean", "error"), [(0.3, 0.0), (None, 0.2)], ids=["simple", "ordinary"])
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("domain", DOMAINS)
@@ -59,6 +60,7 @@ def test_any_places_on_a_line(places, length, error):
     assert_conditional(en.Exponential(length=length), LINE, table, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["cholesky", "eigen", "stepwise", "circulant", "multiscale", "karhunen-loeve", "arma"]
 )
@@ -77,6 +79,7 @@ def test_a_covariance_that_is_not_stationary():
     assert_allclose(sampled_moments(members)[1].diagonal(), LINE.x * (4 - LINE.x) / 4, atol=1e-9)  # a bridge
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize(
     ("domain", "levels", "model"),
@@ -127,7 +130,7 @@ def test_a_finite_range_on_its_torus_has_the_covariance_of_the_dense_formula(mon
     for name in grid.names:  # two that are close together, and far from all else
         table[name][6:8] = 1e4, 1e4 + 0.1
     members = assert_conditional(covariance, grid, table, mean, atol=1e-9)
-    assert members._generator.conditioner.operator.inverse
+    assert members._generator.conditioner.couplings[0].operator.inverse
 
 
 def test_residuals_keep_their_covariance_along_cells_and_outside(monkeypatch):
@@ -156,6 +159,7 @@ def test_the_other_methods_by_their_statistics(method):
     assert largest_score(fields, snapped, matrix.diagonal()) > 4.5
 
 
+@pytest.mark.slow
 def test_a_large_grid_with_observations_by_its_edges_and_outside():
     covariance = en.Exponential(length=12.0) + en.Nugget(variance=0.1)
     grid, rng = en.Grid(x=range(300), y=range(230)), np.random.default_rng(2)
@@ -172,6 +176,7 @@ def test_a_large_grid_with_observations_by_its_edges_and_outside():
     assert_array_equal(members[77], fields[77])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(220, 170), (40, 33, 30)])
 def test_many_observations_on_nodes(shape):
     grid = en.Grid(**{name: range(size) for name, size in zip("xyz", shape, strict=False)})
@@ -260,6 +265,7 @@ def test_a_model_sees_the_conditional_fields():
     assert float(estimate["estimate"]) == pytest.approx(-2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_observations_and_notices_others(tmp_path, cli):
     cli("new", "conditioned")
     workflow, wells = tmp_path / "conditioned.toml", tmp_path / "synthetic-wells.csv"
@@ -272,6 +278,7 @@ def test_a_run_keeps_its_observations_and_notices_others(tmp_path, cli):
     assert len(en.open_run(tmp_path / "runs/conditioned").fields().realization) == 8
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_fields(tmp_path):
     from distributed import Client
 
@@ -306,6 +313,7 @@ def test_bad_observations(observations, options, message):
         en.RandomField(en.Gaussian(length=1.0), LINE, observations=observations, **options)
 
 
+@pytest.mark.slow
 def test_a_given_tolerance_binds_and_the_refusal_names_one_that_can_be_met():
     places = np.random.default_rng(0).uniform(0, 300, (2, 20))
     arguments = en.Spherical(length=30.0) + en.Exponential(length=9.0), en.Grid(x=range(560), y=range(560))
@@ -335,7 +343,7 @@ def test_readings_as_scattered_places_have_the_covariance_of_the_dense_formula(d
     if error:  # two readings at one place
         table["x"][5], table["y"][5], table["error"][[4, 5]] = table["x"][4], table["y"][4], error
     members = en.Ensemble(en.RandomField(covariance, grid, mean, observations=table), 1)
-    assert isinstance(members._generator.conditioner.operator, readings.SequentialOperator)
+    assert isinstance(members._generator.conditioner.couplings[0].operator, readings.SequentialOperator)
     assert members.covariance_error < 2e-3
     # Kriging magnifies the error of the covariance by its weights.
     for found, wanted in zip(sampled_moments(members), kriging(covariance, grid, table, mean), strict=True):
@@ -347,6 +355,7 @@ class DampedWave(en.Exponential):
         return np.exp(-r / 1.2) * np.cos(0.8 * r)
 
 
+@pytest.mark.slow
 def test_a_correlation_that_swings_below_zero_is_followed_past_its_first_zero():
     covariance, grid, rng = DampedWave(length=1.0), en.Grid(x=range(60), y=range(40)), np.random.default_rng(0)
     nodes = rng.choice(grid.size, 320, replace=False)

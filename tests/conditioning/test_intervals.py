@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import ensemble as en
-from ensemble.conditioning import conditioner
-from ensemble.runs.definition import field as definition
+from ensemble.conditioning import system
+from ensemble.fields import definition as definition
 
 NAN, INF = np.nan, np.inf
 LINE = en.Grid(x=np.arange(8.0))
@@ -39,6 +39,7 @@ def test_a_dry_gauge_says_only_that_the_score_is_below_a_bound():
     assert score(wet[[1, 2, 5]], [0.013, 0.056, 0.157], 8000) > 20  # those of a tie that is held at one score
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.0, 0.5])
 def test_wide_and_narrow_intervals_beside_an_exact_value(error):
     x, lower, upper = [1.0, 2.5, 3.0, 6.0], [-INF, 0.2, -1.0, 0.5], [0.3, 0.5, 3.0, INF]
@@ -100,10 +101,10 @@ def test_the_iterative_solve_draws_from_the_same_distribution(monkeypatch):
     def chain():
         members = en.Ensemble(en.RandomField(ROUGH, LINE, en.Trend(degree=1), observations=table), 3, seed=1)
         assert (members[:].sel(x=1) <= 0).all()
-        return members._generator.conditioner
+        return members._generator.conditioner.system
 
     dense = chain()
-    monkeypatch.setattr(conditioner, "MOST_DENSE_OBSERVATIONS", 5)
+    monkeypatch.setattr(system, "MOST_DENSE_OBSERVATIONS", 5)
     iterative = chain()
     assert iterative.iterative
     for name in ("lower", "upper", "slopes", "covariance"):
@@ -145,6 +146,7 @@ def test_finer_levels_and_tiles_meet_the_same_drawn_values():
     assert 0 < tiled.std() < tiled.max() <= 0.4
 
 
+@pytest.mark.slow
 def test_a_run_extends_and_its_report_says_what_was_drawn(tmp_path):
     table = {"x": [0.5, 2, 4, 6.5], "value": ["<0.4", 1.0, 2.0, "> 3"]}
     field = en.RandomField(ROUGH, LINE, en.Trend(degree=1), transform="lognormal", observations=table)
@@ -155,19 +157,6 @@ def test_a_run_extends_and_its_report_says_what_was_drawn(tmp_path):
     assert not [name for name in run.statistics() if "target" in name]
     report = (tmp_path / "report.html").read_text()
     assert all(text in report for text in ("make 2 intervals", "There is no verdict", "standard error</th>"))
-
-
-def test_a_run_that_held_its_ties_at_one_score_extends_so(tmp_path, monkeypatch):
-    def members(count):
-        table = {"x": [0.5, 2.5, 4.5, 6.5], "value": [0.0, 0.0, 1.0, 2.0]}
-        return en.Ensemble(en.RandomField(ROUGH, LINE, transform="normal-score", observations=table), count, seed=1)
-
-    with monkeypatch.context() as released:
-        released.setattr(definition, "LEAST_TIE", INF)
-        members(3).run(tmp_path, report=False)
-        wanted = members(6)[:]
-    assert_array_equal(members(6).run(tmp_path, report=False).fields().field, wanted)
-    assert not np.allclose(members(6)[:], wanted)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ from kriged import sampled_moments, scattered
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.conditioning import conditioner
+from ensemble.conditioning import system
+from ensemble.reductions.targets.of_field import target_of
 from ensemble.runs.workflow import read_workflow
 
 MEUSE = Path(__file__).parents[3] / "shared" / "data" / "meuse.csv"
@@ -35,6 +36,7 @@ def universal_kriging(covariance, grid, table, terms):
     return table["value"] @ weights[: len(places[0])], between(nodes, nodes) - cross.T @ weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solve", "level"), [("dense", 0), ("dense", 1), ("iterative", 0), ("iterative", 1)])
 @pytest.mark.parametrize(
     ("trend", "terms"),
@@ -46,16 +48,15 @@ def universal_kriging(covariance, grid, table, terms):
 )
 def test_realizations_and_targets_are_those_of_universal_kriging(monkeypatch, trend, terms, solve, level):
     if solve == "iterative":
-        monkeypatch.setattr(conditioner, "MOST_DENSE_OBSERVATIONS", 5)
+        monkeypatch.setattr(system, "MOST_DENSE_OBSERVATIONS", 5)
     table = scattered(ROUGH, PLANE, 0.2)
     members = en.Ensemble(en.RandomField(ROUGH, PLANE, trend, "cholesky", observations=table), 1)
     members = members.refine(level) if level else members
-    assert bool(members._generator.conditioner.iterative) == (solve == "iterative")
+    assert bool(members._generator.conditioner.system.iterative) == (solve == "iterative")
     mean, covariance = universal_kriging(ROUGH, members.grid, table, terms)
     for found, wanted in zip(sampled_moments(members), (mean, covariance), strict=True):
         assert_allclose(found, wanted, rtol=0, atol=1e-4)
-    window = tuple((0, size - 1) for size in PLANE.shape)
-    target = members.field._definition.target(members._generator, level, window, np.inf)
+    target = target_of(members.field._definition, members._generator, 0, level, members.grid, np.inf)
     assert_allclose(target.mean.ravel(), mean, atol=1e-4)
     if solve == "dense":
         nodes = np.arange(members.grid.size)

@@ -24,6 +24,7 @@ def test_the_product_needs_no_dense_matrix(name):
     assert_allclose(product(weights.copy()), weights @ covariance.matrix(grid), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["layers", "globe"])
 def test_many_observations_give_the_kriging_mean(name):
     covariance, grid = SITES[name]

@@ -45,6 +45,7 @@ def test_an_observation_in_single_precision_finds_its_node():
     np.testing.assert_allclose(en.Ensemble(field, 3, seed=1)[:][:, 3, 3], 1)
 
 
+@pytest.mark.slow
 def test_an_export_does_not_overwrite_the_run(cli, tmp_path):
     en.Ensemble(en.RandomField(COVARIANCE, GRID), 2).run(tmp_path / "a", report=False)
     cli("export", tmp_path / "a", "--to", tmp_path / "a/run.json", "--format", "netcdf", status=2)

@@ -57,6 +57,7 @@ def test_plane_models_are_refused_in_space(kind):
     assert true_error(en.RandomField(kind(length=(3, 2, inf), angle=20), DOMAINS["block"])) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", DOMAINS)
 @pytest.mark.parametrize("kind", [en.Bessel, en.HoleEffect])
 def test_waves_have_the_covariance(kind, domain):
@@ -78,6 +79,7 @@ def test_waves_across_a_large_site(kind):
         en.RandomField(kind(length=1e-3), LARGE, method="waves")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "model"),
     [
@@ -165,6 +167,7 @@ def test_products_multiply_out():
         first * -1
 
 
+@pytest.mark.slow
 def test_a_workflow_with_these_models_runs_and_extends(tmp_path, cli):
     (tmp_path / "flow.toml").write_text(
         "realizations = 4\nseed = 1\n"
@@ -181,6 +184,7 @@ def test_a_workflow_with_these_models_runs_and_extends(tmp_path, cli):
     assert (members.run(tmp_path / "runs/flow").fields().field.values == members[:].values).all()
 
 
+@pytest.mark.slow
 def test_a_users_class_keeps_its_name_when_ours_loads_later():
     script = (
         "import ensemble as en\n"
@@ -234,6 +238,7 @@ def test_common_noise(grid):
         assert true_error(fields[1]) <= fields[1].sampler.covariance_error
 
 
+@pytest.mark.slow
 def test_readings_under_an_infinite_length_share_their_residuals():
     from ensemble.conditioning.sequential import sequential_padding
     from ensemble.sampling.choice import pose

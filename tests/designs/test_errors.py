@@ -14,7 +14,7 @@ import ensemble as en
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.moments import Moments
 from ensemble.reductions.scramblings import moments_of, stopping_margin
-from ensemble.runs.definition.study import Stop
+from ensemble.runs.request import Stop
 
 FIELD, WIDENING = en.RandomField(MODEL, GRID), stats.t.ppf(0.975, 7) / stats.norm.ppf(0.975)
 
@@ -45,6 +45,7 @@ def test_moments_without_scramblings_cannot_join_in():
         Moments.of(np.ones((3, 1))) + moments_of(np.ones((3, 1)), 3, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [40, 100, 256])
 def test_95_percent_intervals_cover(count):
     """The outputs are a lognormal average and an indicator, whose means are known."""
@@ -52,7 +53,7 @@ def test_95_percent_intervals_cover(count):
     deviation = np.sqrt(MODEL.matrix(GRID).mean())
     truth, covered, wide = np.array([np.exp(deviation**2 / 2), stats.norm.sf(0.3 / deviation)]), 0, 0
     for seed in range(trials):
-        averages = generator.realize(PhiloxNoise(seed), count)[0].mean(axis=(1, 2))
+        averages = generator.realize(PhiloxNoise(seed), count)[0].mean(axis=(1, 2, 3))
         outputs = np.column_stack([np.exp(averages), averages > 0.3])
         found = moments_of(outputs, 0, 8)
         covered += np.abs(found.mean - truth) <= 1.96 * found.standard_error
@@ -135,10 +136,11 @@ def test_the_verdict_passes_right_fields_and_finds_a_wrong_one():
     assert wrong.statistics().verdict == "disagrees"
 
 
+@pytest.mark.slow
 def test_the_error_that_a_stop_asks_for_covers():
     generator, asked, trials = members()._generator, 0.03, 200
     outputs = np.array(
-        [np.exp(generator.realize(PhiloxNoise(seed), 512)[0].mean(axis=(1, 2))) for seed in range(trials)]
+        [np.exp(generator.realize(PhiloxNoise(seed), 512)[0].mean(axis=(1, 2, 3))) for seed in range(trials)]
     )
     means, count = np.full(trials, np.nan), 0
     while (count := Stop.next_check(count)) <= 512:

@@ -13,12 +13,12 @@ from scipy.stats import qmc
 
 import ensemble as en
 from ensemble.core.saving import from_bytes, to_bytes
-from ensemble.designs.design import Design
-from ensemble.designs.normal_quantiles import normal_quantiles
-from ensemble.designs.sobol import BITS, direction_numbers, hashed, scrambled_points
-from ensemble.estimators.quasi_random import set_up
-from ensemble.estimators.quasi_random.sensitivities import of_level_0
+from ensemble.fields.design import directions as set_up
+from ensemble.fields.transpose import transpose
 from ensemble.numerics.noise import NoNoise, PhiloxNoise
+from ensemble.sampling.designs.design import Design
+from ensemble.sampling.designs.normal_quantiles import normal_quantiles
+from ensemble.sampling.designs.sobol import BITS, direction_numbers, hashed, scrambled_points
 
 WELLS = {"x": [1.0, 3.3, 4.1, 0.4], "y": [1.0, 2.2, 0.3, 3.6], "value": [0.5, 1.5, -1.0, 0.2]}
 NOISY = en.Observations(WELLS, error=0.2)
@@ -83,6 +83,7 @@ def test_each_sampler_keeps_the_covariance_that_it_really_has(name):
     assert_same_law(generator_of(field_of(name)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMBINED)
 def test_observations_variables_and_finer_levels_keep_theirs(name):
     level = int(name in ("mask", "wells", "trend", "cokriging"))
@@ -114,7 +115,7 @@ def test_the_sensitivities_are_the_transpose_of_the_whole_field(name):
     fields = generator.gaussian(PhiloxNoise(3), 2, 0)[0] - generator.gaussian(NoNoise(0), 1, 0)[0]
     weights = np.random.default_rng(0).normal(size=(3, fields[0].size))
     found = 0
-    for purpose, rows in of_level_0(generator, weights.reshape(3, len(generator.variables) or 1, -1)).items():
+    for purpose, rows in transpose(generator, weights.reshape(3, len(generator.variables) or 1, -1)).items():
         PhiloxNoise(3, 0, int(purpose)).fill(noise := np.empty((2, rows.shape[1])))
         found += rows @ noise.T
     wanted = weights @ fields.reshape(2, -1).T
@@ -127,6 +128,7 @@ def gain_on_the_average(members):
     return averages.var() / len(averages) / averages.mean(axis=0).var(ddof=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SAMPLED if name != "multiscale, rotated"])
 def test_each_sampler_spreads_the_average_evenly(name):
     assert gain_on_the_average(en.Ensemble(field_of(name), 256, seed=1, design="sobol")) > 15
@@ -168,6 +170,7 @@ def test_a_realization_keeps_its_bits_in_any_batch_and_when_stored(name, first, 
 STORED = {}
 
 
+@pytest.mark.slow
 def test_refining_keeps_the_coarse_values_and_the_observations():
     field = en.RandomField(MODEL, GRID, transform="lognormal", observations=WELLS | {"value": [2, 1, 3, 0.5]})
     members = en.Ensemble(field, 9, seed=2, design="sobol")

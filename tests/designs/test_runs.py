@@ -25,6 +25,7 @@ def study(folder, design='"sobol"', **options):
     return file
 
 
+@pytest.mark.slow
 def test_a_run_is_killed_on_a_cluster_and_extended_on_threads(processes, tmp_path):
     _, address = processes.scheduler()
     processes.worker(address, nthreads=2)
@@ -41,6 +42,7 @@ def test_a_run_is_killed_on_a_cluster_and_extended_on_threads(processes, tmp_pat
     assert np.array_equal(en.open_run(tmp_path / "run").fields().field, in_python[:])
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_design_and_is_repaired_with_it(processes, tmp_path):
     launched(study(tmp_path, '{ name = "sobol", scramblings = 4 }', model=False, levels=1))
     before = stores(tmp_path / "run")
@@ -80,6 +82,7 @@ def fails_now_and_then(field):
     return average(field)
 
 
+@pytest.mark.slow
 def test_failed_calls_leave_the_others_in_their_scramblings(tmp_path):
     run = members(256).run(tmp_path / "run", model=fails_now_and_then, on_failure="record")
     found, outputs = run.model_statistics(), run.outputs().output.values
@@ -93,6 +96,7 @@ def test_failed_calls_leave_the_others_in_their_scramblings(tmp_path):
     assert "A part is left out" not in report
 
 
+@pytest.mark.slow
 def test_multilevel_meets_its_error_with_fewer_samples(tmp_path):
     field = en.RandomField(en.Matern(nu=1.5, length=0.5), en.Grid(x=np.linspace(0, 1, 5)))
     options = {"rmse": 0.01, "max_level": 2}

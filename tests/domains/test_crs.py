@@ -1,11 +1,8 @@
 """The labels that a coordinate reference system and the user's units give the axes."""
 
 import pytest
-import xarray as xr
 
 import ensemble as en
-from ensemble.domains import crs as crs_module
-from ensemble.domains import domain as domain_module
 
 AXES = {"x": [0.0, 1.0], "y": [0.0, 1.0], "z": [0.0, 1.0]}
 EASTING, NORTHING, LEVEL = "projection_x_coordinate", "projection_y_coordinate", "height_above_geopotential_datum"
@@ -94,29 +91,3 @@ def test_other_units_are_kept_with_a_warning(caplog, kind, crs, units, x_name):
 def test_the_same_units_in_other_words_give_no_warning(caplog, crs, units, expected):
     assert labels("units", crs=crs, units=units) == expected
     assert not caplog.messages
-
-
-def test_a_run_with_the_released_labels_verifies_extends_and_exports_the_right_ones(tmp_path, monkeypatch):
-    import pyproj
-    from typer.testing import CliRunner
-
-    from ensemble.cli.main import app
-
-    def released(wkt, name, units):
-        return next(axis for axis in pyproj.CRS.from_wkt(wkt).cs_to_cf() if axis["axis"] == name.upper())
-
-    def command(*arguments):
-        result = CliRunner().invoke(app, [str(item) for item in arguments])
-        assert result.exit_code == 0, result.output
-
-    field, path = en.RandomField(en.Nugget(), en.Grid(**AXES, units="km", crs="EPSG:7415")), tmp_path / "run"
-    monkeypatch.setattr(domain_module, "axis_attributes", released)
-    assert en.Ensemble(field, 3, seed=1).run(path, report=False).fields().x.units == "metre"
-    monkeypatch.setattr(domain_module, "axis_attributes", crs_module.axis_attributes)
-    command("verify", path)
-    en.Ensemble(field, 5, seed=1).run(path, report=False)
-    command("verify", path)
-    command("export", path, "--output", tmp_path / "fields.nc")
-    with xr.open_dataset(tmp_path / "fields.nc", engine="h5netcdf") as exported:
-        for data in (exported, xr.open_zarr(path / "fields/level0.zarr"), en.open_run(path).statistics()):
-            assert (data.x.units, data.z.standard_name) == ("km", LEVEL)

@@ -13,6 +13,7 @@ ROUNDED = np.round(10 + np.arange(200) / 120, 6)
 MODEL = en.Exponential(length=0.5, variance=0.5) + en.Nugget(variance=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nodes", "place"),
     [
@@ -42,6 +43,7 @@ def test_an_observation_beside_a_node_leaves_its_nugget_free():
     assert en.Ensemble(field, 50, seed=1)[:].values[:, 13].std() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [SINGLE, ROUNDED], ids=["single", "rounded"])
 def test_rounded_axes_are_even_wherever_they_come_back(nodes):
     members = en.Ensemble(en.RandomField(MODEL, en.Grid(x=nodes, y=nodes)), 4, seed=1)

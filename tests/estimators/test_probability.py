@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import ensemble as en
-from ensemble.execution.subset.fields import ChainFields
+from ensemble.estimators.subset.fields import ChainFields
 
 X = np.linspace(0, 1, 9)
 LINE, MODEL = en.Grid(x=X), en.Exponential(length=0.5)
@@ -34,6 +34,7 @@ def assert_agrees(result, exact):
     assert abs(np.log(result.estimate / exact)) < 3 * result.relative_error
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_gaussian_field():
     threshold = np.sqrt(MATRIX.mean()) * stats.norm.ppf(1e-4)
     result = members().probability(mean, below=threshold, relative_error=0.25)
@@ -46,6 +47,7 @@ def test_the_mean_of_a_gaussian_field():
     assert (result.failure_output < threshold).all()
 
 
+@pytest.mark.slow
 def test_a_conditioned_lognormal_field():
     weights = np.linalg.solve(MATRIX[np.ix_([1, 4, 8], [1, 4, 8])], MATRIX[[1, 4, 8]])
     centre = (weights.T @ np.log(WELLS["value"])).mean()
@@ -57,6 +59,7 @@ def test_a_conditioned_lognormal_field():
     np.testing.assert_allclose(result.failing_field[:, [1, 4, 8]], np.tile(WELLS["value"], (6, 1)))
 
 
+@pytest.mark.slow
 def test_two_variables():
     both = en.Exponential(length=0.5, variance=[[1.0, -0.5], [-0.5, 2.0]])
     pair = members(covariance=both, variables=["c", "phi"], mean={"c": 1.0, "phi": 3.0}, transform={"c": "lognormal"})
@@ -84,6 +87,7 @@ SITES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", SITES)
 def test_a_chain_keeps_the_law_of_the_field(site):
     ensemble, count = SITES[site](), 200

@@ -36,6 +36,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_stated_error_is_the_scatter(case):
     model, size, exact, keys = CASES[case]
@@ -72,6 +73,7 @@ def test_an_event_that_never_happens_gets_a_bound(model, keys, bound, reason):
     assert reason in result["statement"]
 
 
+@pytest.mark.slow
 def test_the_bound_holds_for_an_event_beyond_a_plateau():
     def model(values):
         return np.where(first(values) > 3.9, 9.0, np.minimum(first(values), 2))

@@ -12,7 +12,9 @@ import xarray as xr
 from scipy import stats
 
 import ensemble as en
-from ensemble.estimators import multilevel
+from ensemble.estimators.multilevel.options import MultilevelOptions
+from ensemble.estimators.multilevel.results import table
+from ensemble.estimators.multilevel.terms import Term
 
 darcy = runpy.run_path(str(Path(__file__).parents[2] / "workflows/darcy.py"))["effective_permeability"]
 LINE = en.Grid(x=np.linspace(0, 1, 5))
@@ -37,6 +39,7 @@ def test_map_gives_numbers_arrays_and_dicts_lazily():
     assert outputs.pair.shape == (40, 2)
 
 
+@pytest.mark.slow
 def test_a_run_stores_each_output_with_its_statistics(tmp_path):
     members_of(25).run(tmp_path, model=summary)
     run, top = members_of().run(tmp_path, model=summary), members_of()[:].max("x").values
@@ -49,6 +52,7 @@ def test_a_run_stores_each_output_with_its_statistics(tmp_path):
     np.testing.assert_allclose(found.top_running_mean, [top[:count].mean() for count in found.samples.values])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", [lambda: 1 / 0, lambda: np.nan, lambda: "text", lambda: None])
 def test_a_failure_names_its_realization_and_keeps_what_came_before(tmp_path, failure):
     members = members_of().refine(1)
@@ -76,6 +80,7 @@ def test_the_solver_gives_the_means_of_layers():
     assert darcy(across.copy(data=across.values.T))["permeability"] == pytest.approx(np.trapezoid(values) / 8)
 
 
+@pytest.mark.slow
 def test_darcy_in_one_dimension_has_the_harmonic_mean():
     resistance = (
         1
@@ -84,6 +89,7 @@ def test_darcy_in_one_dimension_has_the_harmonic_mean():
     assert abs(resistance.mean() - np.exp(0.5)) < 4 * stats.sem(resistance) < abs(resistance.mean() - 1)
 
 
+@pytest.mark.slow
 def test_darcy_across_a_square_has_the_geometric_mean():
     field = en.RandomField(en.Matern(nu=1.5, length=0.2), en.Grid(x=LINE.x, y=LINE.x), mean=-2, transform="lognormal")
     found = en.Ensemble(field, 1, seed=3).multilevel(darcy, rmse=0.015, output="log_permeability", max_level=4)
@@ -99,6 +105,7 @@ def roughness(field):
     return (values[:-1] ** 2 + values[:-1] * values[1:] + values[1:] ** 2).mean() / 3
 
 
+@pytest.mark.slow
 def test_the_multilevel_error_stays_within_what_is_asked():
     found = [members_of(seed=seed).multilevel(roughness, rmse=0.05, initial_samples=32) for seed in range(40)]
     squares = np.array([float(item.estimate - 1) ** 2 for item in found])
@@ -114,9 +121,9 @@ def test_a_last_difference_that_is_zero_by_chance_does_not_hide_the_bias():
     def bias(last):
         """The differences halve from level to level, and the last has a standard error of its true size."""
         levels = (1.0, 0.1), (0.02, 0.05), (last, 0.1)
-        terms = [multilevel.Term.of(mean + spread * noise, 0 * noise) for mean, spread in levels]
-        options = multilevel.MultilevelOptions(rmse=0.1)
-        return multilevel.table(terms, options, np.ones(3), [1.0] * 3, True).variables["bias"][1]
+        terms = [Term.of(mean + spread * noise, 0 * noise) for mean, spread in levels]
+        options = MultilevelOptions(rmse=0.1)
+        return table(terms, options, np.ones(3), [1.0] * 3, True).variables["bias"][1]
 
     assert bias(0.01) == pytest.approx(0.01)
     assert bias(1e-7) > 0.001
@@ -128,6 +135,7 @@ def test_too_much_bias_is_said_plainly():
     assert "Raise max_level" in found.attrs["statement"]
 
 
+@pytest.mark.slow
 def test_levels_have_their_own_samples_and_an_estimate_resumes(tmp_path):
     options, calls = {"rmse": 0.04}, []
 
@@ -169,6 +177,7 @@ def test_coordinates_that_differ_between_realizations_are_refused(tmp_path):
         members_of().run(tmp_path, model=lambda field: field.sortby(field))
 
 
+@pytest.mark.slow
 def test_an_event_that_the_first_samples_miss_is_found():
     def rare(field):
         return float(field.values[0] > 2.5)
@@ -190,6 +199,7 @@ def test_a_first_level_that_cannot_fit_is_refused_before_anything_is_written(tmp
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_what_a_model_prints_stays_out_of_the_results(tmp_path):
     (tmp_path / "loud.py").write_text("import os\ndef f(a):\n    print('ONE')\n    return os.system('echo TWO')")
     (tmp_path / "w.toml").write_text(

@@ -20,10 +20,10 @@ from processes import listening_hosts, wait_until
 from small_study import assert_undisturbed, calls, is_held, launched, stores, write_study
 
 import ensemble as en
+from ensemble.core.durations import seconds
 from ensemble.execution.clusters import connection, description, jobs, local
 from ensemble.execution.clusters.files import read_cluster
 from ensemble.execution.driver import _Cutter
-from ensemble.execution.interrupt import seconds
 
 QUEUE = {"workers": 4, "cores": 2, "memory": "2GB", "walltime": "1h"}
 AWKWARD = 'it\'s $(touch oops) `touch oops` "50%"; touch oops'
@@ -130,6 +130,7 @@ def test_text_stays_text_in_a_job_script(tmp_path, monkeypatch, kind):
     assert not list(tmp_path.rglob("oops"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "line"), [("slurm", "#SBATCH --cpus-per-task=8"), ("pbs", "#PBS -l select=1:ncpus=8")]
 )
@@ -143,6 +144,7 @@ def test_plan_prints_the_shipped_job_scripts_and_writes_nothing(processes, tmp_p
     assert set(tmp_path.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_new_copies_a_template(processes, tmp_path):
     for name in ("slurm.yaml", "crontab"):
         processes.run("new", name)
@@ -150,6 +152,7 @@ def test_new_copies_a_template(processes, tmp_path):
     assert "--add" in (tmp_path / "crontab").read_text()
 
 
+@pytest.mark.slow
 def test_the_kubernetes_manifest_fits_the_operators_schema(tmp_path):
     operator = pytest.importorskip("dask_kubernetes.operator")
     jsonschema = pytest.importorskip("jsonschema")
@@ -296,6 +299,7 @@ def test_jobs_that_cannot_be_cancelled_are_named_unless_they_have_ended(stand_in
     assert "Cancel the jobs" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_local_cluster_stays_on_loopback_and_ends_on_ctrl_c(processes, tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
     write_study(tmp_path)
@@ -332,6 +336,7 @@ def greets_without_a_key(port):
     return False
 
 
+@pytest.mark.slow
 def test_a_local_cluster_answers_nobody_who_lacks_its_key(processes, tmp_path):
     import distributed
 
@@ -368,6 +373,7 @@ def total(field):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or sys.version_info >= (3, 14), reason="needs fork as the default")
 @pytest.mark.parametrize("options", [(), ("--cluster", "local")])
 def test_a_model_may_start_processes(processes, tmp_path, options):
@@ -379,6 +385,7 @@ def test_a_model_may_start_processes(processes, tmp_path, options):
     assert found["model/level0.zarr"].output.values == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_program_that_a_model_started_ends_with_the_local_cluster(processes, tmp_path):
     write_study(tmp_path)
     (tmp_path / "model.py").write_text(
@@ -404,6 +411,7 @@ def total(field):
 """
 
 
+@pytest.mark.slow
 def test_a_local_worker_keeps_working_above_80_percent_of_its_memory(processes, tmp_path):
     write_study(tmp_path, 6)
     (tmp_path / "model.py").write_text(_HUNGRY_MODEL)
@@ -417,6 +425,7 @@ def _forget_lost_workers_at_once():
     dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms", "distributed.scheduler.allowed-failures": 0})
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_crashes_is_restarted_until_the_launch_gives_up(processes, tmp_path):
     write_study(tmp_path, 1)
     (tmp_path / "model.py").write_text("import os\ndef total(field):\n    os._exit(1)")

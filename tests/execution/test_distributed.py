@@ -62,6 +62,7 @@ def plugins(client):
     return [name for names in client.run(lambda dask_worker: list(dask_worker.plugins)).values() for name in names]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENSEMBLES)
 def test_a_client_gives_what_threads_give(shared, tmp_path, monkeypatch, name):
     def everything(path):
@@ -81,6 +82,7 @@ def test_a_client_gives_what_threads_give(shared, tmp_path, monkeypatch, name):
     assert_same(found[3], expected[3])
 
 
+@pytest.mark.slow
 def test_statistics_are_merged_on_the_workers(shared, tmp_path, monkeypatch):
     merged, merge = [], EnsembleJob.merge
     monkeypatch.setattr(EnsembleJob, "merge", lambda job, *parts: merged.append(parts[1].stop) or merge(job, *parts))
@@ -98,12 +100,14 @@ def test_a_result_that_takes_longer_than_a_poll_to_fetch_arrives(shared, monkeyp
         assert en.Ensemble(field, 2, 1).statistics().attrs["realizations"] == 2
 
 
+@pytest.mark.slow
 def test_a_models_failure_is_named_and_what_precedes_it_is_kept(shared, tmp_path):
     with distributed.Client(shared), pytest.raises(en.RunError, match=r"realization 6 .*ZeroDivisionError"):
         ENSEMBLES["plain"]().run(tmp_path, model=lambda field: 1 / (6 - int(field.realization)))
     assert finished(tmp_path) == 6
 
 
+@pytest.mark.slow
 def test_a_model_finds_its_neighbours_on_the_workers(shared, processes, tmp_path):
     write_study(tmp_path)
     (tmp_path / "model.py").rename(tmp_path / "neighbour.py")
@@ -121,6 +125,7 @@ def test_a_worker_that_cannot_see_the_run_is_named(shared, tmp_path):
     assert calls(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_the_tasks_of_a_killed_driver_do_no_harm(shared, processes, tmp_path):
     killed = processes.start("run", write_study(tmp_path, held=True), "--scheduler", shared)
     wait_until(lambda: is_held(tmp_path), killed)
@@ -146,6 +151,7 @@ def test_a_task_of_an_earlier_launch_may_run_again_after_an_extension(tmp_path, 
     assert_undisturbed(tmp_path / "run", 17)
 
 
+@pytest.mark.slow
 def test_workers_are_killed_and_added_during_a_run(processes, tmp_path):
     _, address = processes.scheduler()
     first = [processes.worker(address) for _ in range(2)]
@@ -163,7 +169,7 @@ def test_workers_are_killed_and_added_during_a_run(processes, tmp_path):
 
 def test_a_retiring_worker_hands_its_task_back(monkeypatch):
     members = ENSEMBLES["plain"]()
-    plugin = delivery.Delivery(members._definition.job(members._generator))
+    plugin = delivery.Delivery(members._job)
     worker = SimpleNamespace(plugins={"job": plugin}, memory_manager=SimpleNamespace(memory_limit=None))
     monkeypatch.setattr(distributed, "get_worker", lambda: worker)
     plugin.setup(worker)
@@ -173,6 +179,7 @@ def test_a_retiring_worker_hands_its_task_back(monkeypatch):
         delivery.work("job", 8, 16)
 
 
+@pytest.mark.slow
 def test_the_scheduler_is_killed_and_the_run_resumes(processes, shared, tmp_path):
     scheduler, address = processes.scheduler()
     processes.worker(address)
@@ -203,6 +210,7 @@ def _give_up_soon():
     on_cluster._ALL_STALLED_SECONDS = 1.0
 
 
+@pytest.mark.slow
 def test_absent_workers_are_mentioned_and_one_of_another_version_is_named(processes, tmp_path):
     _, address = processes.scheduler()
     command = ("run", write_study(tmp_path), "--scheduler", address)
@@ -230,6 +238,7 @@ def pause(address, folder):
     (folder / "hold").unlink()
 
 
+@pytest.mark.slow
 def test_the_launch_ends_if_every_worker_stays_paused(processes, tmp_path):
     _, address = processes.scheduler()
     processes.worker(address, before=_fake_memory_use, memory_limit="1GB")
@@ -240,6 +249,7 @@ def test_the_launch_ends_if_every_worker_stays_paused(processes, tmp_path):
     assert HELD_AT < finished(tmp_path / "run") < 300  # the task that was running is kept
 
 
+@pytest.mark.slow
 def test_the_tasks_of_a_paused_worker_move_to_another(processes, tmp_path):
     _, address = processes.scheduler()
     processes.worker(address, before=_fake_memory_use, memory_limit="1GB")
@@ -252,6 +262,7 @@ def test_the_tasks_of_a_paused_worker_move_to_another(processes, tmp_path):
     assert_undisturbed(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_pickled_is_explained(shared, processes, tmp_path, caplog):
     lock, members = threading.Lock(), ENSEMBLES["plain"]()
     lazy = members.map(lambda field: float(lock.locked()))
@@ -281,6 +292,7 @@ def _connect_briefly():
     dask.config.set({"distributed.comm.timeouts.connect": "0.3s"})
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer_is_named(processes, tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

@@ -33,6 +33,7 @@ def _be_impatient():
     background._FIRST_REMINDER_SECONDS = kubernetes._FAULT_SECONDS = kubernetes._POLL_SECONDS = 0.05
 
 
+@pytest.mark.slow
 def test_a_cluster_is_created_grown_used_and_deleted(api, processes, tmp_path):
     _, address = processes.scheduler()
     processes.worker(address)
@@ -42,6 +43,7 @@ def test_a_cluster_is_created_grown_used_and_deleted(api, processes, tmp_path):
     assert_undisturbed(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_pending_scheduler_is_explained_and_a_signal_deletes_the_cluster(api, processes):
     run = processes.start(*RUN, before=_be_impatient)
     wait_until(lambda: "Its pod is Pending. 0/3 nodes are available" in run.errors, run)
@@ -63,6 +65,7 @@ def _start_with_a_time_limit():
     print(caught.value, file=sys.stderr)
 
 
+@pytest.mark.slow
 def test_the_time_limit_ends_the_wait_for_a_pending_scheduler(api, processes):
     assert "The time limit passed" in processes.call(_start_with_a_time_limit).ends_with(0).errors
     assert (len(api.created), api.clusters) == (1, {})
@@ -82,6 +85,7 @@ def container(**status):
     return {"phase": "Pending", "containerStatuses": [status]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("status", "message"),
     [
@@ -96,6 +100,7 @@ def test_a_scheduler_that_cannot_start_is_an_error(api, processes, status, messa
     assert (len(api.created), api.clusters) == (1, {})
 
 
+@pytest.mark.slow
 def test_a_refused_creation_is_an_error_and_leaves_nothing_to_delete(api, processes):
     api.refused = {"POST", "DELETE"}
     errors = processes.run(*RUN, status=1).errors
@@ -103,6 +108,7 @@ def test_a_refused_creation_is_an_error_and_leaves_nothing_to_delete(api, proces
     assert "kubectl" not in errors
 
 
+@pytest.mark.slow
 def test_a_refused_deletion_gives_the_command_and_keeps_the_first_error(api, processes):
     api.pod_status, api.refused = None, {"DELETE"}
     errors = processes.run(*RUN, status=1, before=_be_impatient).errors

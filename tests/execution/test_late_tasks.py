@@ -41,6 +41,7 @@ def assert_undisturbed(study, count):
     assert faults_of(RunDirectory(folder_at(study.parent / "run")))[1] == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["mean", "realizations_in_tile", "tiles"])
 def test_a_write_that_was_held_up_does_not_undo_a_later_pass(study, monkeypatch, folder):
     is_held, may_go_on, late, work, move = threading.Event(), threading.Event(), [], TileJob.work, Path.replace

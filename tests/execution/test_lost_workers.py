@@ -9,6 +9,8 @@ from small_study import assert_undisturbed, launched, write_study
 
 from ensemble.execution.remote import delivery
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def address(processes):

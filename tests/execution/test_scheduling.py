@@ -32,9 +32,9 @@ from small_study import (
 
 import ensemble as en
 from ensemble.cli.main import app
+from ensemble.core.durations import seconds
 from ensemble.core.errors import TryLaterError
 from ensemble.core.shipped import shipped_folder
-from ensemble.execution.interrupt import seconds
 from ensemble.storage import lease
 from ensemble.storage.folder import LocalFolder
 
@@ -47,6 +47,7 @@ def held_run(processes):
     return driver
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
 def test_a_signal_checkpoints_and_nothing_finished_is_made_again(processes, tmp_path, name):
     driver = held_run(processes)
@@ -63,6 +64,7 @@ def test_a_signal_checkpoints_and_nothing_finished_is_made_again(processes, tmp_
     assert_undisturbed(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_time_limit_checkpoints_and_exits_75(processes, tmp_path):
     write_study(tmp_path, 10**6, model=False)
     status = printed(processes.run("run", "study.toml", "--time-limit", "0.01s", "--json", status=75))
@@ -71,6 +73,7 @@ def test_a_time_limit_checkpoints_and_exits_75(processes, tmp_path):
     assert en.open_run(tmp_path / "run").statistics().attrs["realizations"] == status["finished"]
 
 
+@pytest.mark.slow
 def test_a_live_run_can_be_watched_but_not_written(processes, tmp_path):
     driver = held_run(processes)
     second = processes.run("run", "study.toml", "--realizations", 50, status=75)
@@ -93,6 +96,7 @@ def _wait_for_the_others():
         time.sleep(0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [(COUNT, COUNT, COUNT), (10, COUNT, 17)])
 def test_launches_at_once_count_nothing_twice(processes, tmp_path, counts):
     write_study(tmp_path)
@@ -107,6 +111,7 @@ def test_launches_at_once_count_nothing_twice(processes, tmp_path, counts):
     assert_undisturbed(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_schedule_grows_a_run_up_to_its_cap(processes, tmp_path):
     write_study(tmp_path, 1000)
     command = ("run", "study.toml", "--add", 13, "--realizations", COUNT, "--json")
@@ -117,6 +122,7 @@ def test_a_schedule_grows_a_run_up_to_its_cap(processes, tmp_path):
     assert_undisturbed(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_an_addition_that_was_cut_short_is_finished_before_the_next(processes, tmp_path):
     held_run(processes).kill()
     (tmp_path / "hold").unlink()
@@ -124,6 +130,7 @@ def test_an_addition_that_was_cut_short_is_finished_before_the_next(processes, t
     assert_undisturbed(tmp_path / "run", 35)
 
 
+@pytest.mark.slow
 def test_a_missing_report_is_written_without_taking_the_run(tmp_path):
     study = write_study(tmp_path, model=False)
     launched(study)

@@ -21,7 +21,10 @@ pytest.importorskip("cryptography")
 
 _SEARCHED = f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin"
 PROGRAMS = {name: shutil.which(name, path=_SEARCHED) for name in ("munged", "slurmctld", "slurmd", "sbatch", "sinfo")}
-pytestmark = pytest.mark.skipif(not all(PROGRAMS.values()), reason="SLURM and munge are not installed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not all(PROGRAMS.values()), reason="SLURM and munge are not installed"),
+]
 
 _CONFIGURATION = """
 ClusterName=test

@@ -132,6 +132,7 @@ def test_a_failure_leaves_the_earlier_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, cli):
     ensemble = members("raster").refine(1)
     ensemble.run(tmp_path / "run", report=False)

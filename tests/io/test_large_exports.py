@@ -13,6 +13,8 @@ from ensemble.io.exports import Options, export_fields, export_statistics, strip
 from ensemble.plotting.report import preview
 from ensemble.plotting.report.stored import StoredRun
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=[2, 3])
 def run(request, tmp_path_factory):

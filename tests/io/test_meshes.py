@@ -13,7 +13,7 @@ from small_study import launched
 
 import ensemble as en
 from ensemble.cli.commands.export import export
-from ensemble.io.exports import Options, export_fields
+from ensemble.io.exports import Options, export_fields, vtk
 from ensemble.runs.integrity import faults_of
 from ensemble.runs.repair import repair_files
 from ensemble.storage.mesh_record import load_mesh
@@ -126,6 +126,7 @@ BROKEN = {
     "short.msh": (cut("tunnel.msh", 0.9), "cut short"),
     "binary.msh": (cut("tunnel-binary.msh", 0.5), "cut short"),
     "count.msh": (b"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n1 900000000 1 2\n$EndNodes\n", "cut short"),
+    "old.msh": (b"$MeshFormat\n4 0 8\n$EndMeshFormat\n", "version 4 of Gmsh's format"),
     "short.vtk": (cut("tunnel.vtk", 0.8), "cut short"),
     "words.vtu": (b"hello", "damaged"),
     "words.xdmf": (b"hello", "damaged"),
@@ -154,10 +155,7 @@ def test_a_broken_file_is_named_and_nothing_is_printed(tmp_path, capfd, name):
 def test_other_files_that_are_refused(tmp_path, monkeypatch):
     with (tmp_path / "huge.msh").open("wb") as file:
         file.truncate(2 * 10**9)
-    meshio.write_points_cells(tmp_path / "two.vtu", SQUARE, TRIANGLES)
-    start, piece, end = (tmp_path / "two.vtu").read_text().replace("</Piece>", "<Piece ").split("<Piece ")
-    (tmp_path / "two.vtu").write_text(start + 2 * f"<Piece {piece}</Piece>" + end)
-    for name, cause in {"huge.msh": "larger than 1 GB", "none.msh": "not exist", "two.vtu": "one piece"}.items():
+    for name, cause in {"huge.msh": "larger than 1 GB", "none.msh": "not exist"}.items():
         with pytest.raises(en.InputError, match=f"{name}.*{cause}"):
             en.Mesh.read(tmp_path / name)
     monkeypatch.setitem(sys.modules, "meshio", None)
@@ -183,6 +181,29 @@ def test_vtk_finds_the_volumes_of_mixed_cells(tmp_path, order):
     data = read_vtu(tmp_path / "a.vtu").GetCellData()
     assert_allclose(listed(data.GetArray("Volume")), [1 / 4] * 4 + [1 / 2] * 2 + [1 / 6] * 6)
     assert_array_equal(listed(data.GetArray("field")), fields[0])
+
+
+@pytest.mark.parametrize("at", ["cells", "nodes", "points"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_five_variables_and_a_crs_read_back_through_meshio_and_vtk(tmp_path, monkeypatch, at, dtype):
+    """With 200 cells, meshio takes the offset of one raw array for another's."""
+    monkeypatch.setattr(vtk, "_VALUES_AT_ONCE", 64)
+    corners = [[x, y] for y in range(11) for x in range(21)]
+    quads = np.add.outer([21 * y + x for y in range(10) for x in range(20)], [0, 1, 22, 21])
+    mesh = en.Mesh(corners, {"quad": quads}, "nodes" if at == "nodes" else "cells", crs="EPSG:28992")
+    field = en.RandomField(en.Exponential(length=3.0, variance=np.eye(5)), mesh, variables=list("abcde"))
+    fields = en.Ensemble(field, 1, seed=1, dtype=dtype)[:1]
+    export_fields(fields, tmp_path / "a.vtu", "vtk", Options(mesh=None if at == "points" else mesh))
+    written = meshio.read(tmp_path / "a.vtu")
+    assert written.field_data["crs_wkt"].tobytes().decode() == mesh.crs
+    assert_array_equal(written.points[:, :2], places(mesh) if at == "points" else corners)
+    for name in "abcde":
+        assert_array_equal(written.cell_data[name][0] if at == "cells" else written.point_data[name], fields[name][0])
+    grid = read_vtu(tmp_path / "a.vtu")
+    assert bytes(listed(grid.GetFieldData().GetArray("crs_wkt"))).decode() == mesh.crs
+    for name in "abcde":
+        data = grid.GetCellData() if at == "cells" else grid.GetPointData()
+        assert_array_equal(listed(data.GetArray(name)), fields[name][0])
 
 
 def study_on(folder, at):

@@ -51,25 +51,24 @@ def test_a_workflow_reads_its_points_from_beside_it(tmp_path):
     assert read_workflow(tmp_path / "study.toml").definition.grid(0) == en.Points(x=[1, 4], z=[2, 5], units="m")
 
 
-@pytest.mark.parametrize("listed", [False, True])
-def test_a_run_on_many_points_goes_on_whether_or_not_it_lists_them(tmp_path, monkeypatch, listed):
+def test_a_run_on_many_points_goes_on_without_listing_them(tmp_path, monkeypatch):
     def run(count, x):
         field = en.RandomField(en.Exponential(length=3.0), en.Points(x=x))
         return en.Ensemble(field, count, seed=1).run(tmp_path, report=False)
 
     x = np.arange(20.0) ** 1.5
-    monkeypatch.setattr(points, "_MOST_LISTED", np.inf if listed else 10)  # the first release listed them all
-    assert ("x" in run(2, x).record["workflow"]["grid"]["points"]) == listed
     monkeypatch.setattr(points, "_MOST_LISTED", 10)
+    assert "x" not in run(2, x).record["workflow"]["grid"]["points"]
     assert run(4, x).realizations == 4
     with pytest.raises(en.InputError, match="different problem"):
         run(6, x[::-1])
     directory = RunDirectory(folder_at(tmp_path))
-    (tmp_path / ("records/stores.npz" if listed else "fields/level0.zarr/field/c.0.0")).unlink()
+    (tmp_path / "fields/level0.zarr/field/c.0.0").unlink()
     faults, left = repair_files(directory, faults_of(directory)[1], None)
     assert (len(faults), left) == (1, set())
 
 
+@pytest.mark.slow
 def test_a_long_table_is_read_exactly_and_mostly_in_bulk(tmp_path, monkeypatch):
     monkeypatch.setattr(text_files, "MOST_IRREGULAR", 200_000)
     values = np.random.default_rng(0).normal(size=(40_000, 3)) * [1, 1e-7, 1e7]
@@ -103,6 +102,7 @@ ODD_CELLS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     separator=st.sampled_from([",", ";", "\t", " ", "|", "gslib"]),

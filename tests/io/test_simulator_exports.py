@@ -77,6 +77,7 @@ def test_grdecl_has_each_value_in_its_cell(tmp_path, order, options):
     assert_array_equal(values["PERMX"], np.nan_to_num(wanted))
 
 
+@pytest.mark.slow
 @each_layout
 def test_xtgeo_finds_each_value_in_its_cell(tmp_path, order, options):
     xtgeo = pytest.importorskip("xtgeo", reason="xtgeo is large, so only the extra test-all installs it")
@@ -140,3 +141,17 @@ def test_on_the_globe_there_are_arrays_but_no_grid(tmp_path, caplog):
     assert (lon[:3] % 360).tolist() == [170, 180, 190]
     assert_array_equal(values, field[0, :, ::-1].fillna(-999).values.flat)
     assert lat[::3].tolist() == [0, 1, 3]
+
+
+def test_variables_never_share_a_keyword_in_a_simulators_file():
+    names = ["permeability", "net_to_gross"]
+    model = en.Exponential(length=1.0, variance=[[1, 0.5], [0.5, 1]])
+    members = en.Ensemble(en.RandomField(model, en.Grid(x=[0.0, 1.0]), variables=names), 1, seed=1)
+    with pytest.raises(en.RunError, match=f"{names[0]} and {names[1]} would share the keyword"):
+        members.map(en.Simulator(["true"], write="rock.grdecl", read=lambda folder: 0.0))
+
+    def read(folder):
+        return [keywords(folder / f"{keyword}.grdecl")[keyword] for keyword in ("PERMX", "NTG")]
+
+    files = dict(zip(names, ["PERMX.grdecl", "NTG.grdecl"], strict=True))
+    assert_array_equal(members.map(en.Simulator(["true"], write=files, read=read))[0], members[0].to_dataarray())

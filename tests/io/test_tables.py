@@ -1,6 +1,7 @@
 """Tables as people save them give the numbers of a clean file, or an error that names the cause."""
 
 import codecs
+import re
 
 import numpy as np
 import openpyxl
@@ -256,3 +257,59 @@ def test_a_bare_file_name_finds_the_only_column_of_values(tmp_path):
     (path := tmp_path / "wells.csv").write_text(CLEAN)
     grid = en.Points(x=[2000.0], y=[30.75])
     assert en.Ensemble(en.RandomField(en.Exponential(length=500.0), grid, observations=path), 1)[0] == 1250
+
+
+def test_words_can_stand_for_no_value(read):
+    text = SEMICOLONS + "1;2;MISS\n3;no data;4\n5;6;-9,5\n"
+    with pytest.raises(en.InputError, match=r'missing = \["no data"\], or --missing=\'no data\''):
+        read(text, limits="value")
+    assert_clean(read(text, missing=["miss", "no data", "-9.5"]))
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        ("Xlocation in meter", "Ylocation in meter"),
+        ("station_longitude_deg", "station_latitude_deg"),
+        ("Well X (ft)", "Well Y (ft)"),
+        ("decimalLongitude", "decimalLatitude"),
+        ("BNG_Easting_metres", "BNG_Northing_metres"),
+        ("lng", "lat"),
+    ],
+)
+def test_long_names_of_coordinates(read, x, y):
+    assert_clean(read(CLEAN.replace("x,y,", f"{x},{y},")))
+
+
+def test_long_names_of_degrees_serve_the_globe(read):
+    table = read("station_longitude_deg,station_latitude_deg\n10,50\n", {"lon": "lon", "lat": "lat"})
+    assert (table.values["lon"], table.values["lat"]) == (10, 50)
+
+
+def test_components_of_a_vector_are_no_coordinates(read):
+    with pytest.raises(en.InputError, match="no column 'x'"):
+        read(CLEAN.replace("x,y,", "velocity_x,velocity_y,"))
+
+
+ROUNDED = np.random.default_rng(0).normal(5, 3, 500).round().tolist()
+
+
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        ([-9] * 50 + [0, 0, 0.1, 0.2, 5, 170, 3000], -9),
+        ([-1] * 2 + [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 90], -1),
+        ([-0.5] * 9 + [1, 2, 4, 8, 16, 32], -0.5),
+        ([-9] * 200 + ROUNDED, -9),
+        ([0] * 9 + [51, 60, 70, 82, 90, 99], 0),
+        ([9999] * 2 + [1, 2, 4, 8, 16, 32], 9999),
+        (ROUNDED, None),
+        ([-1, -1, 0, 0, 0, 1, 1, 1, 2, 2, 3, 4], None),
+        ([0] * 70 + list(range(1, 31)), None),
+        ([0.2] * 20 + [0.4, 0.5, 0.7, 1, 2, 5], None),
+    ],
+)
+def test_a_repeated_code_apart_from_the_rest_is_pointed_out(caplog, values, code):
+    table = {"x": np.arange(len(values)), "value": values}
+    en.RandomField(en.Exponential(length=1), en.Grid(x=[0, len(values)]), observations=table)
+    assert re.findall(r"missing = \[(.*?)\]", caplog.text) == ([] if code is None else [str(code)])

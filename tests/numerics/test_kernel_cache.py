@@ -68,6 +68,7 @@ def package(tmp_path, monkeypatch):
     return Package(tmp_path / f"package_{uuid.uuid4().hex}")
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_once_for_each_kind_of_argument(package):
     assert [package.call(), package.call()] == [(ANSWER, False), (ANSWER, True)]
     total, frozen = package.kernel(), np.ones(2)
@@ -77,6 +78,7 @@ def test_a_kernel_is_compiled_once_for_each_kind_of_argument(package):
     assert package.call() == (ANSWER, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [lambda data: b"", lambda data: data[: len(data) // 2], lambda data: data.replace(b"\x7fELF", b"\0ELF") + b"."],
@@ -118,6 +120,7 @@ def test_a_kernel_runs_where_no_folder_is_writable(package, monkeypatch):
     assert [package.call(), package.call()] == [(ANSWER, False)] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "old", "new", "change"),
     [
@@ -150,6 +153,7 @@ def test_a_folder_may_be_moved_with_its_cache(package):
     assert [package.call(), package.call()] == [(ANSWER, False), (ANSWER, True)]
 
 
+@pytest.mark.slow
 def test_two_kinds_of_processor_that_compile_at_once_keep_their_own_code(package):
     """Each starts from an empty cache. Whichever of the two writes a file last, neither may load the other's code."""
     package.call()

@@ -75,6 +75,7 @@ def test_any_part_can_be_made_alone(position, count, row):
     assert np.array_equal(normals(5, 1, count, row, position)[0], whole[row, position : position + count])
 
 
+@pytest.mark.slow
 def test_the_extreme_words_give_finite_and_accurate_values():
     words = np.array([0, 2**12, 2**63, 2**64 - 2**13, 2**64 - 1], np.uint64)
     out = np.ravel(list(map(compiled_pair, words, words[::-1])))
@@ -89,6 +90,7 @@ def tail_scores(values):
     return (np.histogram(values, edges)[0] - expected) / np.sqrt(expected)
 
 
+@pytest.mark.slow
 def test_values_are_normal_into_the_tails():
     values = normals(1, 30, 10**6)
     assert np.abs(tail_scores(values)).max() < 4

@@ -155,6 +155,17 @@ STORED_COUNT, EXTENDED_COUNT = 3, 5
 STORED_OPTIONS = {"block_size": 2, "report": False, "workers": 1}
 
 
+def corrected_cases():
+    """Those of stored runs whose problem a new run treats or records otherwise."""
+    tied = {"transform": "normal-score", "observations": {"x": [0.5, 2.5, 4.5, 6.5], "value": [0.0, 0.0, 1.0, 2.0]}}
+    cube = en.Grid(x=[0.0, 1.0], y=[0.0, 1.0], z=[0.0, 1.0], units="km", crs="EPSG:7415")
+    return {
+        "tied-scores": Case(en.Exponential(length=10), en.Grid(x=range(8)), "auto", "", tied),
+        "axis-labels": Case(en.Nugget(), cube, "auto", ""),
+        "listed-points": Case(en.Nugget(), en.Points(x=np.arange(1001.0)), "cholesky", ""),
+    }
+
+
 def some_values(fields):
     """Up to 48 nodes of each realization, spread over the grid, and each realization's sum."""
     flat = np.asarray(fields).reshape(len(fields), -1)

@@ -5,13 +5,8 @@
 The files in recorded/ stand for what users have. A failing pin is mended in the package, never by recording again.
 """
 
-import json
-import lzma
-import sys
-import tarfile
 import tempfile
 from contextlib import ExitStack
-from dataclasses import fields, is_dataclass
 from pathlib import Path
 from unittest import mock
 
@@ -20,29 +15,23 @@ from ensemble.front import cli, study, workflow
 from ensemble.model import axis, covariance, transforms
 from ensemble.samplers import sampler, solvers
 from ensemble.samplers.conditioning import conditioner, padding, spreading
-from pinned_cases import CASES, EXTENDED_COUNT, FRESH, STORED, STORED_COUNT, STORED_OPTIONS, fresh_values, some_values
+from pinned_cases import (
+    CASES,
+    EXTENDED_COUNT,
+    FRESH,
+    STORED,
+    STORED_COUNT,
+    STORED_OPTIONS,
+    corrected_cases,
+    fresh_values,
+    some_values,
+)
 from public_names import flags_of, public_interface
+from recording import RECORDED, anonymous, check_ways, new_archive, write_tables
 
 import ensemble as en
 from ensemble.execution.clusters import files
 from ensemble.reductions import multilevel, options
-
-RECORDED = Path(__file__).parent / "recorded"
-
-
-def words_of(item):
-    """The classes, fields and kinds in a set-up."""
-    if isinstance(item, tuple):
-        return {word for part in item for word in words_of(part)}
-    if not is_dataclass(item):
-        return {item.replace(" ", "_")} if isinstance(item, str) else set()
-    parts = {field.name: part for field in fields(item) if (part := getattr(item, field.name)) is not None}
-    return {type(item).__name__, getattr(item, "kind", ""), *parts, *words_of(tuple(parts.values()))}
-
-
-def check_ways(name, case, members):
-    if missing := set(case.ways.split()) - (found := words_of(members._generator)):
-        sys.exit(f"{name} does not take the way {missing}, but {sorted(found)}")
 
 
 def record_values():
@@ -61,17 +50,11 @@ def lowered_thresholds():
     return stack
 
 
-def anonymous(entry):
-    """Without the lock and the lease, which name this machine, and without owners and times."""
-    is_lease = Path(entry.name).parent.name == "records" and Path(entry.name).name.startswith("l")
-    return None if is_lease else entry.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
-
-
 def record_runs():
     extended = {}
     with (
         tempfile.TemporaryDirectory() as folder,
-        tarfile.open(RECORDED / "runs.tar.xz", "w:xz", preset=9 | lzma.PRESET_EXTREME) as archive,
+        new_archive(RECORDED / "runs.tar.xz") as archive,
     ):
         for name, case in STORED.items():
             with lowered_thresholds() if case.is_large else ExitStack():
@@ -108,11 +91,18 @@ def record_names():
         "workflow": workflow_keys(),
         "clusters": clusters,
     }
-    tables = (
-        f"{json.dumps(part)}: {{\n" + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in table.items()) + "\n}"
-        for part, table in names.items()
-    )
-    (RECORDED / "names.json").write_text("{\n" + ",\n".join(tables) + "\n}\n")
+    write_tables(RECORDED / "names.json", names)
+
+
+def record_corrected_runs():
+    extended = {}
+    with tempfile.TemporaryDirectory() as folder, new_archive(RECORDED / "corrected.tar.xz") as archive:
+        for name, case in corrected_cases().items():
+            path = Path(folder, name)
+            case.members(STORED_COUNT).run(path, **STORED_OPTIONS)
+            archive.add(path, name, filter=anonymous)
+            extended[name] = some_values(case.members(EXTENDED_COUNT).run(path, **STORED_OPTIONS).fields().field)
+    np.savez_compressed(RECORDED / "corrected.npz", **extended)
 
 
 if __name__ == "__main__":
@@ -120,3 +110,4 @@ if __name__ == "__main__":
     record_names()
     record_values()
     record_runs()
+    record_corrected_runs()

@@ -48,11 +48,14 @@ def line(ax, label):
     return next(item for item in ax.lines if item.get_label().startswith(label))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", en.plot.__all__)
 def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
     data = expansion if name in ("eigenvalues", "mode") else run
     if name == "cross_validation":
         data = en.RandomField(COVARIANCE, GRID, observations={"x": [1, 4, 9], "y": [2, 6, 3], "value": [1, -1, 0.5]})
+    if name == "correlation":
+        data = en.Ensemble(en.RandomField(COVARIANCE, en.Points(x=np.arange(30) ** 1.1)), 20, seed=1)
     if name == "probability":
         data = en.Ensemble(expansion, 1, seed=1).probability(lambda field: field.values.mean(), above=0.8)
     assert getattr(en.plot, name)(data, ax, **{"output": "top"} if name == "histogram" else {}) is ax
@@ -62,6 +65,7 @@ def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
     ax.figure.savefig(io.BytesIO(), format="raw", dpi=30)  # the units would fail here, if read as a formula
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", en.plot.__all__)
 def test_each_documents_its_parameters_and_has_an_example_that_runs(name):
     function = getattr(en.plot, name)
@@ -223,6 +227,7 @@ def test_a_long_column_name_is_wrapped_on_a_variogram(ax):
     assert max(map(len, fit.plot(ax).get_ylabel().splitlines())) <= 40
 
 
+@pytest.mark.slow
 def test_a_field_larger_than_memory_is_refused_at_once_and_its_window_is_drawn(ax):
     axis = {"step": 1.0, "size": 12_000}
     members = en.Ensemble(en.RandomField(COVARIANCE, en.Grid(x=axis, y=axis)), 2, seed=1)
@@ -241,3 +246,22 @@ def test_the_statistics_of_several_variables_are_refused_with_the_way_out(ax):
     field = en.RandomField(en.Exponential(length=3, variance=np.eye(2)), GRID, variables=["c", "phi"])
     with pytest.raises(en.InputError, match=r"statistics\(variable='c'\)"):
         en.plot.mean(en.Ensemble(field, 3, seed=1).statistics(), ax)
+
+
+def test_correlation_has_no_false_nugget_where_the_closest_pairs_vary_least(ax):
+    x = np.concatenate([np.arange(40) * 0.1, 10 + np.arange(40) * 5.0])
+    deviations = np.where(x < 5, 0.1, 3.0)
+    # Each realization is one number times the deviations, so all nodes have a correlation of exactly 1.
+    values = np.random.default_rng(0).normal(size=(30, 1)) * deviations
+    statistics = en.statistics(xr.DataArray(values, {"x": ("point", x)}, ("realization", "point")))
+    covariances = en.plot.covariance(statistics, Figure().subplots()).lines[0].get_ydata()
+    assert covariances[1] < 0.5 * covariances[0]
+    correlations = en.plot.correlation(statistics, ax).lines[0].get_ydata()
+    assert len(correlations) == len(covariances)
+    assert_allclose(correlations, 1)
+
+
+def test_correlation_of_steps_on_a_grid_points_to_the_covariance(members, ax):
+    with pytest.raises(en.InputError, match=r"steps on a grid.*plot\.covariance"):
+        en.plot.correlation(members, ax)
+    assert en.plot.covariance(members, ax).has_data()

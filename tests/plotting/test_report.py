@@ -150,6 +150,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_every_kind_of_run_has_its_figures(case, tmp_path):
     options, titles = CASES[case]
@@ -166,6 +167,7 @@ def copied(finished, tmp_path):
     return shutil.copytree(finished.path, tmp_path / "flow")
 
 
+@pytest.mark.slow
 def test_the_first_screen_answers_the_four_questions(finished):
     status, opening = finished.status(), page_of(finished).text.partition("Realization 0")[0]
     for answer in (
@@ -182,12 +184,14 @@ def test_the_first_screen_answers_the_four_questions(finished):
     assert Path(finished.path, "report.html").read_text("utf-8") == html_of(finished)
 
 
+@pytest.mark.slow
 def test_an_approximation_is_not_passed_off_as_converged(tmp_path):
     text = page_of(run_of(tmp_path, field={"method": en.methods.KarhunenLoeve(terms=3)})).text
     assert "An approximation, beyond the tolerance" in text
     assert "The sampler matches" not in text
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_says_so(tmp_path):
     def failing(field):
         return 1 / (int(field["realization"]) - 20)
@@ -197,6 +201,7 @@ def test_an_unfinished_run_says_so(tmp_path):
     assert "Unfinished 20 of 60 realizations" in page_of(en.open_run(tmp_path)).text
 
 
+@pytest.mark.slow
 def test_a_live_run_shows_its_last_checkpoint(tmp_path):
     run_of(tmp_path, count=20, model=mean_square)
     pages = []
@@ -218,6 +223,7 @@ def test_a_run_before_its_first_checkpoint(tmp_path):
     assert not page.figures
 
 
+@pytest.mark.slow
 def test_the_command_needs_the_statistics_alone(finished, copied, cli):
     for name in ("fields", "records", "model"):
         shutil.rmtree(copied / name)
@@ -231,6 +237,7 @@ def test_the_command_needs_the_statistics_alone(finished, copied, cli):
     assert "run.json" in cli("report", "flow/statistics", status=2).stderr
 
 
+@pytest.mark.slow
 def test_damage_costs_only_its_own_figures(copied, caplog):
     chunk = copied / "fields/level0.zarr/field/c.0.0.0"
     chunk.write_bytes(chunk.read_bytes()[::-1])
@@ -247,6 +254,7 @@ def test_a_fault_in_a_figure_does_not_fail_the_run(tmp_path, monkeypatch):
     assert "left out here: ZeroDivisionError" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_only_the_first_block_of_each_level_is_read(finished, monkeypatch):
     names, read = [], LocalFolder.read
     monkeypatch.setattr(LocalFolder, "read", lambda folder, name: names.append(name) or read(folder, name))
@@ -255,6 +263,7 @@ def test_only_the_first_block_of_each_level_is_read(finished, monkeypatch):
     assert not [name for name in names if name.endswith(".npz") or "level1.zarr/mean/" in name]
 
 
+@pytest.mark.slow
 def test_it_imports_nothing_slow(finished):
     script = "import sys, ensemble; ensemble.open_run(sys.argv[1]).report(); print(*sys.modules)"
     result = subprocess.run([sys.executable, "-c", script, finished.path], capture_output=True, text=True, check=True)
@@ -262,6 +271,7 @@ def test_it_imports_nothing_slow(finished):
     assert not result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "kept"), [("pdf", True), ("not_installed", False)])
 def test_the_backend_in_the_environment_is_neither_needed_nor_lost(backend, kept, copied):
     script = "import os, sys, ensemble; ensemble.open_run(sys.argv[1]).report(); import matplotlib"
@@ -273,6 +283,7 @@ def test_the_backend_in_the_environment_is_neither_needed_nor_lost(backend, kept
     assert (result.stdout.split()[1] == backend) == kept
 
 
+@pytest.mark.slow
 def test_the_users_matplotlib_settings_neither_matter_nor_change(tmp_path):
     run = run_of(tmp_path, count=1)
     plain = (tmp_path / "report.html").read_text("utf-8")
@@ -283,6 +294,7 @@ def test_the_users_matplotlib_settings_neither_matter_nor_change(tmp_path):
         assert dict(matplotlib.rcParams.copy()) == before
 
 
+@pytest.mark.slow
 def test_a_run_at_a_url(tmp_path):
     assert "Realization 0" in page_of(run_of(f"memory://{tmp_path.name}/flow")).figures
 
@@ -292,6 +304,7 @@ def test_stores_read_as_they_do_in_xarray(finished):
     xr.testing.assert_equal(xr.Dataset(results.variables, results.coordinates), finished.statistics(1))
 
 
+@pytest.mark.slow
 def test_users_text_is_escaped(tmp_path):
     def model(field):
         return 1.0
@@ -305,6 +318,7 @@ def test_users_text_is_escaped(tmp_path):
         assert text in page.text
 
 
+@pytest.mark.slow
 def test_brownian_modes_lie_on_the_exact_ones(tmp_path):
     grid, method = en.Grid(x=np.linspace(1, 3, 101)), en.methods.KarhunenLoeve(terms=10)
     for covariance in (en.BrownianMotion(variance=3, start=1), en.BrownianBridge(start=1, stop=3)):
@@ -320,7 +334,7 @@ def test_brownian_modes_lie_on_the_exact_ones(tmp_path):
 
 def test_a_map_has_its_values_in_their_places():
     """y descends, and the one high value is at the least x and the greatest y."""
-    coordinates = {"y": (("y",), np.array([9.0, 8.0]), {}), "x": (("x",), np.arange(3.0), {})}
+    coordinates = en.Grid(x=[0, 1, 2], y=[9, 8]).coordinates()
     panels = field_panels([("", SpatialData.of(("y", "x"), [[5, 0, 0], [0, np.nan, 0]], coordinates))], "")
     picture = next(attributes for tag, attributes in Page(figures(panels)).tags if tag == "image")
     pixels = imread(io.BytesIO(base64.b64decode(picture["xlink:href"].partition(",")[2])))
@@ -351,6 +365,7 @@ def test_a_long_line_is_small_and_keeps_its_extremes():
     assert len(figures([panel])) < 30_000
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.floats(1e-30, 1e30), st.floats(1.01, 1e4) | st.floats(1.01, 1e20))
 def test_a_log_axis_has_distinct_labels_that_say_where_they_are(low, ratio):
@@ -376,6 +391,7 @@ MEASURE = """<script>addEventListener("load", async () => {
 })</script>"""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 @pytest.mark.parametrize("width", [500, 1280])
 def test_in_a_browser(finished, tmp_path, width):
@@ -394,6 +410,7 @@ def test_in_a_browser(finished, tmp_path, width):
     assert found["smallest"] >= 10
 
 
+@pytest.mark.slow
 def test_without_a_target_there_is_no_empty_figure_of_convergence(tmp_path):
     wells = {"x": [1.0, 4.0], "value": ["<900", 3000.0]}
     field = en.RandomField(en.Exponential(length=3, variance=1e6), en.Grid(x=range(8)), 0.0, observations=wells)
@@ -402,3 +419,10 @@ def test_without_a_target_there_is_no_empty_figure_of_convergence(tmp_path):
     assert "Covariance against distance" in page
     assert "Convergence of the covariance" not in page
     assert not re.search(r"(±|about) [\d.]+e\+0[2-5]", page)  # 320, and not 3.2e+02
+
+
+@pytest.mark.slow
+def test_the_correlation_by_bin_is_a_curve_beside_the_covariance(tmp_path):
+    page = page_of(run_of(tmp_path, en.Points(x=SCATTER["x"], y=SCATTER["y"]), count=20, report=False))
+    assert [title for title in page.figures if "orrelation" in title] == ["Correlation against distance"]
+    assert "Further statistics" not in page.text

@@ -13,7 +13,7 @@ from scipy.spatial import Delaunay
 
 import ensemble as en
 from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.plotting.figures.raster import Raster
+from ensemble.plotting.figures.raster import Picture
 from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.plotting.figures.volume import exposed_faces, faces
 
@@ -65,7 +65,9 @@ def test_values_at_nodes_are_interpolated_inside_the_mesh():
 def test_each_pixel_shows_the_triangle_that_holds_it(seed, count):
     triangulation = Delaunay(np.random.default_rng(seed).uniform(-0.2, 1.2, (count, 2)))
     cells = np.arange(len(triangulation.simplices))
-    raster = Raster.of_triangles(triangulation.points[triangulation.simplices], cells[:, None], ((0, 1),) * 2, (20, 30))
+    raster = Picture.of_triangles(
+        triangulation.points[triangulation.simplices], cells[:, None], ((0, 1),) * 2, (20, 30)
+    )
     centres = np.stack(np.meshgrid((np.arange(30) + 0.5) / 30, (np.arange(20) + 0.5) / 20), axis=-1)
     assert_array_equal(np.nan_to_num(raster.image(cells), nan=-1), triangulation.find_simplex(centres))
 
@@ -87,6 +89,7 @@ def cube_mesh(shape):
     return en.Mesh(np.vstack([vertices, lowest + 0.5]), {shape: cells.reshape(-1, cells.shape[2])})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["hexahedron", "wedge", "pyramid", "tetra"])
 def test_a_volume_shows_its_outer_faces_and_hides_the_far_ones(shape):
     mesh = cube_mesh(shape)

@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ensemble as en
-from ensemble.api.field import definition_of
-from ensemble.reductions.builtin.bins import binned_pairs
-from ensemble.runs.definition import ensemble as definition
+from ensemble.reductions import ensemble_statistics
+from ensemble.reductions.lags.bins import binned_pairs
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
 
@@ -23,6 +22,7 @@ def members_of(covariance=MODEL, grid=PLANE, count=300, seed=1, **options):
     return en.Ensemble(en.RandomField(covariance, grid, **options), count, seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -74,6 +74,7 @@ def test_a_large_clustered_site_has_few_pairs_and_covers_every_scale():
         assert np.median(bins.pairs) > 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "wrong", "ndim"),
     [
@@ -110,6 +111,7 @@ def test_an_uneven_grid_has_bins_on_request(tmp_path):
     assert en.statistics(members[:], covariance=en.Exponential(length=17), mean=0, bins=True).p_value < 1e-4
 
 
+@pytest.mark.slow
 def test_false_alarms_and_error_bars_are_as_stated():
     members = members_of(grid=en.Points(*PLACES[:2, :40]), count=100 * 60)
     fields = members[:]
@@ -167,15 +169,27 @@ def test_east_and_north_are_told_apart():
         assert 20 < angles.max() < 23
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "lognormal"])
 @pytest.mark.parametrize("grid", [PLANE, en.Grid(x=range(0, 100, 5), y=range(0, 100, 5))], ids=["points", "grid"])
 def test_a_costly_target_gives_a_verdict_on_a_sample(monkeypatch, grid, transform):
-    monkeypatch.setattr(definition, "AFFORDABLE_SET_UP", 1e4)
-    monkeypatch.setattr(definition.Generator, "cost", lambda *_: 1.0)  # the budget does not grow with the run
+    monkeypatch.setattr(ensemble_statistics, "AFFORDABLE_SET_UP", 1e4)
+    monkeypatch.setattr(ensemble_statistics.Generator, "cost", lambda *_: 1.0)  # the budget does not grow with the run
     members = members_of(grid=grid, observations=WELLS, transform=transform, mean=0)
     found = members.statistics()
     assert "covariance_target" not in found
     assert (found.verdict, 0 < found.verdict_nodes <= 2 * found.target_nodes) == ("agrees", True)
     wrong = members_of(en.Exponential(length=25), grid, observations=WELLS, transform=transform, mean=0)
-    monkeypatch.setattr(definition_of(wrong.field), "target", definition_of(members.field).target)
+    monkeypatch.setattr(wrong, "_definition", members._definition)  # which gives the targets
     assert wrong.statistics().p_value < 1e-4
+
+
+@pytest.mark.parametrize(("length", "angle"), [((np.inf, 3.0), 0), ((np.inf, 3.0), 30), ((np.inf, np.inf), 0)])
+def test_an_infinite_length(length, angle):
+    points = en.Points(*np.random.default_rng(0).uniform(0, 10, (2, 60)))
+    field = en.RandomField(en.Exponential(length=length, angle=angle), points)
+    statistics = en.Ensemble(field, 400, seed=1).statistics()
+    has_pairs = statistics.pairs.values > 0
+    assert has_pairs[:, 1].all()
+    assert np.isfinite(statistics.distance.values[has_pairs]).all()
+    assert np.abs((statistics.covariance - statistics.covariance_target) / statistics.covariance_stderr).max() < 4.5

@@ -3,7 +3,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import ensemble as en
-from ensemble.reductions.builtin.lags import directions
+from ensemble.reductions.lags.lines import directions
 
 # On both sides of each change between direct sums, panels of each size and single transforms.
 SIZES = st.sampled_from([1, 7, 8, 16, 17, 48, 49, 64, 65, 97, 129, 192, 193, 257])

@@ -135,6 +135,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=3)
 @given(st.integers(0, 99), st.sampled_from([0.15, 0.7]))
@@ -167,6 +168,7 @@ def test_statistics_at_nodes_are_nan_outside_and_unchanged_inside():
     assert np.isfinite(found.matrix_frobenius_error)
 
 
+@pytest.mark.slow
 def test_spectra_and_level_differences_meet_their_targets():
     members = members_of(count=3000, mean=lambda x: x**2 / 5).refine(1)
     found = members.statistics(0, spectrum=True, all_lags=True)
@@ -195,6 +197,7 @@ def test_a_node_that_is_missing_only_at_first_is_not_masked():
     assert_allclose(en.statistics(fields, mean=0, max_lag=1)["mean"][0, :5], fields[36:, 0, :5].mean("realization"))
 
 
+@pytest.mark.slow
 def test_a_run_keeps_a_checksum_stops_extends_and_is_repaired(tmp_path):
     path, options = tmp_path / "run", {"report": False, "model": doubled, "block_size": 8}
     run = members_of(count=500).refine(1).run(path, stop={"standard_error": 0.3, "of": "model"}, **options)

@@ -14,7 +14,7 @@ from ensemble.core import saving
 from ensemble.reductions.builtin import quantiles
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import Basis, Reducer
-from ensemble.reductions.targets import Target
+from ensemble.reductions.targets.target import Target
 
 PROBABILITIES = np.array([0, 0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 1])
 
@@ -70,6 +70,7 @@ def test_a_heavy_tail_with_an_atom_at_zero():
     np.testing.assert_array_equal(found, np.quantile(values, [0.1, 0.99], axis=0, method="inverted_cdf"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probabilities", [PROBABILITIES, np.array([0.9, 0.3, 0.9]), np.linspace(0, 1, 201)], ids=len)
 @pytest.mark.parametrize("count", [1, 7, 513, 3001, 70_000])
 def test_a_quantile_is_one_of_the_values_and_within_half_a_percent_in_rank(batch_length, count, probabilities):
@@ -108,6 +109,7 @@ def reducer_of(values, **known):
     return Reducer(options, grid, Basis(np.zeros(()), True), **known)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(cuts=st.lists(st.integers(1, 4999), max_size=8, unique=True), joined=st.integers(0, 8))
 def test_tasks_checkpoints_and_the_order_of_merges_change_no_bit(batch_length, cuts, joined):

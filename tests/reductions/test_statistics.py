@@ -13,7 +13,7 @@ from scipy import stats
 import ensemble as en
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import Basis, Reducer
-from ensemble.reductions.targets import CovarianceTarget, Target
+from ensemble.reductions.targets.target import CovarianceTarget, Target
 
 
 def grid_of(*sizes):
@@ -30,6 +30,7 @@ def pairs(values, dims, direction, lag):
     return first.reshape(len(values), -1), values[:, *(slice(move, None) for move in moves)].reshape(len(values), -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(37,), (900,), (11, 6), (5, 1), (450, 3), (6, 5, 7)], ids=str)
 def test_default_statistics_equal_their_definitions(sizes):
     covariance, grid = en.Exponential(length=3, variance=2), grid_of(*sizes)
@@ -115,6 +116,7 @@ def test_a_users_statistic_merges_across_blocks():
     xr.testing.assert_equal(members.statistics(custom=Peak()).peak, members[:].max("realization"))
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(1, 39), max_size=6, unique=True), st.booleans())
 def test_any_cut_gives_the_same_statistics_without_cancellation(cuts, mean_is_known):
     values, grid = 1e6 + np.random.default_rng(0).uniform(0, 0.01, (40, 5, 6)), grid_of(6, 5)
@@ -139,6 +141,7 @@ def statistics_of(values, covariance, grid):
     return reducer.finish(reducer.add(None, values, 0), len(values), CovarianceTarget(covariance, grid, np.zeros(())))
 
 
+@pytest.mark.slow
 def test_error_bars_and_the_expected_curve_match_the_spread_between_ensembles():
     covariance, grid = en.Exponential(length=8), grid_of(24, 12)
     groups = members_of(covariance, grid, 400 * 100)[:].values.reshape(400, 100, *grid.shape)
@@ -167,6 +170,7 @@ def test_the_expected_curve_levels_off_at_an_approximations_own_error(method):
     assert float(found.convergence_expected[-1] ** 2 - (found.covariance_stderr**2).mean()) == pytest.approx(bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sizes", "count", "trials"), [((16, 8), 60, 2000), ((32,), 500, 2000)], ids=str)
 def test_the_verdict_raises_about_one_false_alarm_in_a_hundred(sizes, count, trials):
     covariance, grid = en.Exponential(length=4, separable=True), grid_of(*sizes)
@@ -176,6 +180,7 @@ def test_the_verdict_raises_about_one_false_alarm_in_a_hundred(sizes, count, tri
     assert abs(alarms - 0.01 * trials) < 3.5 * np.sqrt(0.01 * trials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [{}, {"length": 8.8}, {"length": 7.2}, {"variance": 1.1}, {"variance": 0.9}], ids=str
 )
@@ -199,6 +204,7 @@ def test_points_one_realization_and_complex_fields_have_statistics():
     )
 
 
+@pytest.mark.slow
 def test_stopping_does_not_depend_on_the_workers(tmp_path):
     members, stop = members_of(en.Exponential(length=8), grid_of(40, 20), 100_000), {"standard_error": 0.01}
     runs = [members.run(tmp_path / str(n), workers=n, block_size=7 * n, stop=stop, report=False) for n in (1, 3)]

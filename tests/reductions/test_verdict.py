@@ -23,6 +23,7 @@ def members_of(covariance, grid, count, seed=1, **options):
     return en.Ensemble(en.RandomField(covariance, grid, **options), count, seed=seed)
 
 
+@pytest.mark.slow
 def test_a_field_that_wraps_around_disagrees():
     axis = np.linspace(0, 5000, 128)
     grid, covariance = en.Grid(x=axis, y=axis, units="m"), en.Spherical(length=500)
@@ -93,6 +94,7 @@ def with_gaps(fields):
     return fields.where(np.random.default_rng(0).random(fields.shape) > 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [50, 400])
 @pytest.mark.parametrize(
     ("covariance", "grid", "mean", "change"),
@@ -106,7 +108,7 @@ def with_gaps(fields):
 )
 def test_single_lags_and_nodes_raise_no_false_alarms(monkeypatch, covariance, grid, mean, change, count):
     """With the main test silenced, the others' p-values are at least 50 times a uniform one."""
-    monkeypatch.setattr(by_lag, "compare_probes", lambda *_: Finding(1.0))
+    monkeypatch.setattr(by_lag, "compare_probes", lambda *_, **options: Finding(1.0))
     fields = members_of(covariance, grid, 60 * count)[:]
     groups = ((change(fields) if change else fields).values).reshape(60, count, *grid.shape)
     p_values = np.array(
@@ -116,14 +118,16 @@ def test_single_lags_and_nodes_raise_no_false_alarms(monkeypatch, covariance, gr
     assert (p_values < 1).sum() <= 5  # at most 1.2 are expected
 
 
+@pytest.mark.slow
 def test_heavy_tails_raise_no_false_alarms_at_single_nodes(monkeypatch):
-    monkeypatch.setattr(by_lag, "compare_probes", lambda *_: Finding(1.0))
+    monkeypatch.setattr(by_lag, "compare_probes", lambda *_, **options: Finding(1.0))
     model = en.Custom(lambda dx, dy: np.e * np.expm1(np.exp(-np.hypot(dx, dy) / 3)))
     fields = np.exp(members_of(en.Exponential(length=3), PLANE, 20_000)[:])
     groups = (fields[first : first + 1000] for first in range(0, 20_000, 1000))
     assert {en.statistics(group, covariance=model, mean=np.exp(0.5)).verdict for group in groups} == {"agrees"}
 
 
+@pytest.mark.slow
 def test_a_released_checkpoint_without_node_pairs_is_continued(tmp_path):
     from pins.pinned_cases import STORED, STORED_OPTIONS
 

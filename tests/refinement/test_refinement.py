@@ -58,17 +58,19 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("covariance", "grid", "method", "levels", "kind"), CASES, ids=str)
 def test_old_and_new_nodes_have_the_joint_covariance(covariance, grid, method, levels, kind):
     members = members_of(covariance, grid, method=method)
     refined = members.refine(levels)
-    assert refined._generator.refiner.names[0] == kind
+    assert refined._generator.gaussian_fields.refinement.structures[0].refiner.names[0] == kind
     assert joint_error(refined) <= refined.covariance_error <= 1e-6
     every = (slice(None), *[slice(None, None, 2**levels)] * grid.ndim)
     assert np.array_equal(refined[:].values[every], members[:])
     assert np.array_equal(members.refine(1).refine(levels - 1)[2], refined[2])
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.sampled_from([en.Exponential, en.Gaussian, en.Spherical]),
@@ -89,6 +91,7 @@ def test_interpolation_would_fail_that_check():
     assert np.abs(sampled - SEPARABLE.matrix(grid)).max() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", [SEPARABLE, ROTATED, en.Gaussian(length=0.4)], ids=str)
 def test_a_window_has_the_covariance_and_its_own_size(covariance):
     members = members_of(covariance, grid_of(14, 12))
@@ -100,7 +103,13 @@ def test_a_window_has_the_covariance_and_its_own_size(covariance):
 
 def test_a_windows_cost_follows_the_window():
     window = {"x": (20, 21), "y": (-20, -21)}
-    costs = [members_of(SEPARABLE, grid_of(n, n)).refine(6, window)._generator.refiner.cost(6) for n in (200, 2000)]
+    costs = [
+        members_of(SEPARABLE, grid_of(n, n))
+        .refine(6, window)
+        ._generator.gaussian_fields.refinement.structures[0]
+        .refiner.cost(6)
+        for n in (200, 2000)
+    ]
     assert costs[0] == costs[1]
 
 
@@ -120,6 +129,7 @@ def test_fields_from_elsewhere_get_the_joint_covariance(covariance):
     assert error <= refiner.errors[0] * covariance(0, 0) <= 2e-6
 
 
+@pytest.mark.slow
 def test_refine_keeps_names_order_and_values_and_adds_the_right_detail():
     grid = grid_of(48, 40)  # large enough for conjugate gradients
     coarse = 5 + members_of(ROTATED, grid, 40, method="cholesky")[:].rename(x="east", y="north", realization="member").T
@@ -179,6 +189,7 @@ def test_differences_between_levels_fall_at_their_theoretical_rate():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "sides", "sizes"),
     [
@@ -193,6 +204,7 @@ def test_negative_power_that_a_coarse_torus_hides_does_not_stop_refinement(covar
     assert members_of(covariance, grid).refine(1).covariance_error <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", [ROTATED, en.Matern(nu=2.5, length=(30, 9))], ids=["plain", "with low modes"])
 def test_the_solver_multiplies_by_what_the_torus_samples(covariance):
     grid = grid_of(60, 50)

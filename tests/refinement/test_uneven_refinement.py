@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.conditioning import levels
+from ensemble.conditioning import level_set_up
 from ensemble.conditioning.node_kriging import NodeKriging
 from ensemble.conditioning.readings import observation_operator
 from ensemble.core.saving import from_bytes, to_bytes
@@ -50,18 +50,20 @@ def joint_covariance(refined):
     return covariance_of(lambda noise, count: generator.gaussian(noise, count, level)[level])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_old_and_new_nodes_have_the_joint_covariance(name, as_if_large):
     covariance, grid, method, count = CASES[name]
     members = members_of(covariance, grid, method)
     refined = members.refine(count)
-    assert refined._generator.refiner.names == ("kriging",) * count
+    assert refined._generator.gaussian_fields.refinement.structures[0].refiner.names == ("kriging",) * count
     wanted = covariance.matrix(refined.grid)
     assert np.abs(joint_covariance(refined) - wanted).max() / wanted.max() <= refined.covariance_error <= 3e-6
     assert_array_equal(refined[:].values[:, *[slice(None, None, 2**count)] * len(grid.dims)], members[:])
     assert_array_equal(members.refine(1).refine(count - 1)[2], refined[2])
 
 
+@pytest.mark.slow
 def test_a_large_error_of_level_0_is_passed_on(as_if_large):
     covariance, grid, method, _ = CASES["smooth and telescoped"]
     field = en.RandomField(covariance, grid, method=method, tolerance=1e-2)
@@ -78,7 +80,7 @@ def test_a_large_error_of_level_0_is_passed_on(as_if_large):
     ],
 )
 def test_a_level_has_the_conditional_mean_and_covariance(name, places, as_if_large, monkeypatch):
-    monkeypatch.setattr(levels, "FEW_NODES", 0)
+    monkeypatch.setattr(level_set_up, "FEW_NODES", 0)
     (covariance, grid, *_), values = CASES[name], np.array([1.0, -2.0, 0.5])
     refined = members_of(covariance, grid, mean=0.0, observations=places | {"value": values}).refine(1)
     at = grid.to_positions([np.array(axis, float) for axis in places.values()])
@@ -101,6 +103,7 @@ def test_a_graded_stencil_beats_a_box_inside_a_thick_layer():
     assert graded.error < 0.2 * box.error
 
 
+@pytest.mark.slow
 def test_runs_and_multilevel_estimates_work_on_the_globe(tmp_path):
     table = {"lon": [-177.0], "lat": [52.0], "value": [2.0]}
     field = en.RandomField(ROUGH, PACIFIC, mean=0.0, transform="lognormal", observations=table)
@@ -129,6 +132,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
 def test_the_solver_needs_few_iterations(name):
     covariance, grid = SOLVES[name]
@@ -177,7 +181,11 @@ def test_a_window_states_its_error_inside_and_outside(covariance, grid, window, 
     places = [np.append(*pair) for pair in zip(grid.positions(), zoom.grid.positions(), strict=True)]
     errors = np.abs(covariance_of(both) - covariance.matrix_at(places))[grid.size :]
     assert errors[:, grid.size :].max() <= zoom.covariance_error <= 1e-6
-    assert 0.3 < generator.refiner.outside_error / errors[:, : grid.size].max() < 1.1
+    assert (
+        0.3
+        < generator.gaussian_fields.refinement.structures[0].refiner.outside_error / errors[:, : grid.size].max()
+        < 1.1
+    )
 
 
 def test_data_with_gaps_get_the_joint_covariance():

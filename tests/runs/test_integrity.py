@@ -61,6 +61,7 @@ def data_files(path):
     return {name: item for name, item in snapshot(path).items() if not name.startswith("records/l")}
 
 
+@pytest.mark.slow
 def test_verify_finds_bad_chunks_and_repair_makes_exactly_those(processes, tmp_path):
     launched(write_study(tmp_path, levels=1))
     run, sound = tmp_path / "run", data_files(tmp_path / "run")
@@ -91,6 +92,7 @@ def test_every_file_of_the_stores_is_covered(tmp_path, damage):
     assert {name: (tmp_path / name).read_bytes() for name in sound} == sound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["checkpoint.npz", "progress.json", "results.npz", "stores.npz", "source-*", "run-*", "*"]
 )
@@ -108,6 +110,7 @@ def test_damaged_records_are_rebuilt_from_run_json(tmp_path, name):
     assert (run / "report.html").read_text() == "kept"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [30, 35, 3])
 def test_a_launch_rebuilds_a_damaged_checkpoint(tmp_path, caplog, count):
     launched(write_study(tmp_path))
@@ -117,6 +120,7 @@ def test_a_launch_rebuilds_a_damaged_checkpoint(tmp_path, caplog, count):
     assert_undisturbed(tmp_path / "run", max(30, count))
 
 
+@pytest.mark.slow
 def test_the_model_is_run_only_from_its_workflow_and_only_for_what_is_bad(processes, tmp_path):
     launched(write_study(tmp_path))
     flip(tmp_path / "run/model/level0.zarr/edge/c.0.0")
@@ -130,6 +134,7 @@ def test_the_model_is_run_only_from_its_workflow_and_only_for_what_is_bad(proces
     assert_undisturbed(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_multilevel_run_is_repaired(tmp_path):
     study = write_study(tmp_path, 8)
     study.write_text(f'{study.read_text()}[multilevel]\nrmse = 30.0\noutput = "total"\nmax_level = 2\n')
@@ -176,6 +181,7 @@ def test_statistics_with_a_lost_chunk_are_not_read_as_nan(tmp_path):
         en.open_run(tmp_path / "run").statistics()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "plan", "status", "verify", "report", "export"])
 def test_a_newer_format_is_refused_by_name(processes, tmp_path, command):
     launched(write_study(tmp_path, 2, model=False))
@@ -202,6 +208,7 @@ def _limit_file_size():
     resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "message"),
     [
@@ -220,6 +227,7 @@ def test_a_full_disk_gives_one_error_and_the_run_resumes(processes, tmp_path, be
     assert faults(tmp_path / "run") == {}
 
 
+@pytest.mark.slow
 def test_a_read_only_folder_gives_one_error_and_the_run_resumes(processes, tmp_path):
     # Root writes anywhere, unless it gives that up.
     plain = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] * (os.geteuid() == 0)
@@ -254,14 +262,18 @@ class FromTheFuture(saving.Saveable):
     count: int
 
 
-@pytest.mark.parametrize(
-    "known", [None, dataclass(type("FromTheFuture", (), {"stored_fields": {}}))], ids=["class", "field"]
-)
+@dataclass
+class WithoutItsField(saving.Saveable):
+    pass
+
+
+@pytest.mark.parametrize("known", [None, WithoutItsField], ids=["class", "field"])
 def test_a_sound_record_that_is_not_understood_is_not_taken_for_damage(tmp_path, monkeypatch, known):
     launched(write_study(tmp_path, 10))
     (tmp_path / "run/records/checkpoint.npz").write_bytes(saving.to_bytes(FromTheFuture(1)))
     monkeypatch.delitem(saving._CLASSES, "FromTheFuture")
     if known:
+        monkeypatch.setattr(known, "stored_as", "FromTheFuture")
         monkeypatch.setitem(saving._CLASSES, "FromTheFuture", known)
     before = snapshot(tmp_path / "run")
     for use in (lambda: launched(write_study(tmp_path)), lambda: faults(tmp_path / "run")):
@@ -270,6 +282,7 @@ def test_a_sound_record_that_is_not_understood_is_not_taken_for_damage(tmp_path,
     assert snapshot(tmp_path / "run") == before
 
 
+@pytest.mark.slow
 def test_a_fresh_process_finds_every_saveable_class():
     ours = [name for name, kind in saving.classes().items() if kind.__module__.startswith("ensemble.")]
     assert {"Checkpoint", "Contents", "DenseSampler"} < set(ours)

@@ -19,6 +19,8 @@ from ensemble.runs.integrity import faults_of
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
 
+pytestmark = pytest.mark.slow
+
 KILLS = int(os.environ.get("ENSEMBLE_KILLS", "10"))
 FIRST, LAST = 6, 13
 _CHANGES = ("open", "os.rename", "os.remove", "os.link", "os.mkdir", "shutil.rmtree")

@@ -38,6 +38,7 @@ def members(count):
     return en.Ensemble(en.RandomField(en.Exponential(length=0.5), en.Grid(x=np.linspace(0, 1, 5))), count, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("files", ['["data/rate.txt"]', '"./data/rate.txt"', '["data"]'])
 @pytest.mark.parametrize("realizations", [4, 8], ids=["finished", "extended"])
 def test_a_changed_file_is_refused_until_it_is_changed_back(tmp_path, rate, files, realizations):
@@ -105,6 +106,7 @@ def test_a_lost_record_does_not_hide_a_change(tmp_path, rate, lost):
         launched(study(tmp_path, 8))
 
 
+@pytest.mark.slow
 def test_a_repair_does_not_use_changed_data(tmp_path, rate, cli):
     launched(study(tmp_path, 8))
     (tmp_path / "run/model/level0.zarr/output/c.0").unlink()

@@ -66,6 +66,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MISTAKES)
 def test_a_likely_mistake_is_named_once(caplog, name):
     action, message = MISTAKES[name]
@@ -94,12 +95,14 @@ GOOD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GOOD)
 def test_good_input_gets_no_warning(caplog, name):
     GOOD[name]()
     assert caplog.messages == []
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.integers(2, 4), st.sampled_from([None, 0.0]))
 def test_data_from_the_smooth_model_itself_gets_no_warning(seed, root, mean):
@@ -143,6 +146,7 @@ def test_a_length_in_metres_on_the_globe(caplog):
     assert "lengths on the globe are in km" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [1.0, 1e-4])
 def test_a_run_says_when_the_model_does_not_suit_the_data(tmp_path, variance):
     model = fit(WELLS).covariance * variance

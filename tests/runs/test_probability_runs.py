@@ -54,6 +54,7 @@ def expected():
     return en.Ensemble(FIELD, 1, seed=1).probability(first, **ASKED)
 
 
+@pytest.mark.slow
 def test_threads_and_a_cluster_give_the_same(expected, tmp_path):
     assert expected.sizes["level"] > 1
     assert expected.sizes["round"] > 1
@@ -74,6 +75,7 @@ def two_numbers(field):
     return {"first": field.values[0], "last": field.values[-1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_failure", ["stop", "record"])
 @pytest.mark.parametrize(("name", "asked"), [("probability", ASKED), ("multilevel", {"rmse": 0.5})])
 def test_a_wrong_output_is_bad_input_and_no_failure(name, asked, on_failure):
@@ -89,6 +91,7 @@ def test_a_wrong_output_is_bad_input_on_a_cluster():
         en.Ensemble(FIELD, 1, seed=1).probability(two_numbers, **ASKED)
 
 
+@pytest.mark.slow
 def test_the_report_accounts_for_every_failed_call(tmp_path):
     def fragile(field):
         return np.nan if field.realization % 20 == 1 else field.values[0]
@@ -108,6 +111,7 @@ def test_a_run_refuses_a_wrong_output_early_and_goes_on_with_the_right_one(expec
     assert found.estimate == expected.estimate
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same(expected, processes, tmp_path):
     for name, text in {"flow.toml": WORKFLOW, "model.py": MODEL, "kill": "150"}.items():
         (tmp_path / name).write_text(text)
@@ -130,6 +134,7 @@ def test_a_killed_run_resumes_to_the_same(expected, processes, tmp_path):
         np.testing.assert_array_equal(exported.field, expected.failing_field)
 
 
+@pytest.mark.slow
 def test_a_crash_keeps_the_calls_and_a_smaller_error_adds_rounds(expected, tmp_path):
     path, calls = tmp_path / "run", []
 
@@ -153,6 +158,7 @@ def test_a_crash_keeps_the_calls_and_a_smaller_error_adds_rounds(expected, tmp_p
     xr.testing.assert_equal(longer.round_estimate[: expected.sizes["round"]], expected.round_estimate)
 
 
+@pytest.mark.slow
 def test_another_event_or_model_is_refused_and_none_is_dropped(expected, tmp_path):
     run(path := tmp_path / "run")
     with pytest.raises(en.InputError, match=r"probability.above is 3.0, but 2.5 in the run"):
@@ -166,6 +172,7 @@ def test_another_event_or_model_is_refused_and_none_is_dropped(expected, tmp_pat
     assert refined.probability().failing_field.shape == (6, 9)
 
 
+@pytest.mark.slow
 def test_the_report_and_the_plot(expected, tmp_path):
     page = report_html(run(tmp_path / "run")._directory)
     assert "A part is left out" not in page

@@ -32,6 +32,7 @@ def chunks(path):
     return {name: item for name, item in snapshot(path).items() if re.match("fields/.*/field/c", name)}
 
 
+@pytest.mark.slow
 def test_stores_open_without_the_package(tmp_path):
     ensemble = members()
     run(ensemble, tmp_path)
@@ -120,6 +121,7 @@ FIELDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIELDS)
 def test_a_saved_sampler_goes_on_bit_for_bit(tmp_path, name):
     run(members(5, **FIELDS[name]), tmp_path, block_size=3)
@@ -128,6 +130,7 @@ def test_a_saved_sampler_goes_on_bit_for_bit(tmp_path, name):
     xr.testing.assert_allclose(extended.statistics(), whole.statistics(), atol=1e-12, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_every_statistic_survives_a_checkpoint(tmp_path):
     wanted = dict.fromkeys(("all_lags", "variogram", "spectrum", "skewness", "kurtosis", "matrix"), True)
     wanted |= {"exceedance": [0.5], "quantiles": [0.1, 0.5]}
@@ -137,6 +140,7 @@ def test_every_statistic_survives_a_checkpoint(tmp_path):
     assert_same(stores(tmp_path / "steps"), stores(tmp_path / "once"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["circulant", "observed"])
 def test_adding_levels_keeps_those_that_exist(tmp_path, name):
     for levels, count in enumerate((10, 6, 13)):

@@ -43,6 +43,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_workflow_gives_the_fields_of_python_with_a_report_and_exports(folder, cli):
     (folder / "both.toml").write_text(WORKFLOW)
     done = cli("run", "both.toml")
@@ -63,6 +64,7 @@ def test_a_workflow_gives_the_fields_of_python_with_a_report_and_exports(folder,
     xr.testing.assert_equal(xr.load_dataset("one.nc"), run.fields()[["phi"]].isel(realization=[3]).compute())
 
 
+@pytest.mark.slow
 def test_an_extended_run_equals_one_made_at_once_and_refuses_other_variables():
     options = {"block_size": 4, "report": False, "model": lambda both: (both.K * both.phi).mean()}
     members(10).run("grown", **options)
@@ -74,6 +76,7 @@ def test_an_extended_run_equals_one_made_at_once_and_refuses_other_variables():
         members(17, None).run("grown", **options)
 
 
+@pytest.mark.slow
 def test_a_damaged_run_is_repaired_without_its_workflow(folder, cli):
     before = members(8, observations=None).run("out", block_size=4, report=False).fields().compute()
     (folder / "out/fields/level0.zarr/phi/c.1.0.0").unlink()

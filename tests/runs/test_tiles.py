@@ -73,6 +73,7 @@ def assert_same_statistics(by_tiles, whole, without=()):
         assert_allclose(by_tiles[name], whole[name], rtol=1e-9, atol=1e-11, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_statistics_and_the_verdict_are_those_of_whole_fields(tmp_path):
     members = en.Ensemble(en.RandomField(MODEL, en.Grid(x=X, y=Y), 1.5, "tiled"), 60, seed=1)
     asked = ASKED | {"quantiles": [0.1, 0.5], "biased": True}
@@ -86,18 +87,19 @@ def test_the_statistics_and_the_verdict_are_those_of_whole_fields(tmp_path):
 
 
 def test_the_verdict_sees_tiles_that_are_independent(tmp_path, monkeypatch):
-    made = TileJob._made
+    made = TileJob._make
 
     def with_a_seam(self, tile, first, count):
         values, sums = made(self, tile, first, count)
         values[..., len(tile.tile[0]) :] *= -1
         return values, sums
 
-    monkeypatch.setattr(TileJob, "_made", with_a_seam)
+    monkeypatch.setattr(TileJob, "_make", with_a_seam)
     members = en.Ensemble(en.RandomField(en.Exponential(length=3), en.Grid(x=X), method="tiled"), 200, seed=1)
     assert members.run(tmp_path, tile=6, report=False).statistics().verdict == "disagrees"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -135,6 +137,7 @@ def test_pairs_across_the_seams_of_a_volume(tmp_path):
     assert_same_statistics(run.statistics(), members.statistics(max_lag=5))
 
 
+@pytest.mark.slow
 def test_an_extension_keeps_the_chunks_and_other_statistics_are_made_anew(tmp_path):
     launched(study := write_study(tmp_path, 6))
     before = {name: item for name, item in snapshot(tmp_path / "run").items() if "/field/c." in name}
@@ -148,6 +151,7 @@ def test_an_extension_keeps_the_chunks_and_other_statistics_are_made_anew(tmp_pa
     assert_allclose(en.open_run(tmp_path / "run").statistics().exceedance[0], (expected(11) > 0).mean("realization"))
 
 
+@pytest.mark.slow
 def test_a_failed_pass_is_resumed_with_more_or_with_fewer(tmp_path, monkeypatch):
     advance = TileJob.advance
 
@@ -224,6 +228,7 @@ for last in map(int, sys.argv[2:]):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs fork")
 def test_a_run_that_is_killed_again_and_again_ends_as_an_undisturbed_one(tmp_path):
     launched(study := write_study(tmp_path, 11), realizations=3)
@@ -234,6 +239,7 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_undisturbed_one(tmp_pat
     assert_is_the_study(tmp_path / "run", 11)
 
 
+@pytest.mark.slow
 def test_a_cluster_runs_and_extends(tmp_path):
     options = {
         "n_workers": 2,

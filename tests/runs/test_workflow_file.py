@@ -41,6 +41,7 @@ def read(folder, content):
     return read_workflow(folder / "study.toml")
 
 
+@pytest.mark.slow
 def test_the_file_and_python_give_the_same_fields(cli, tmp_path):
     (tmp_path / "study.toml").write_text(WORKFLOW, "utf-8")
     result = cli("run", "study.toml")
@@ -104,6 +105,7 @@ def test_a_bad_key_is_named_with_the_way_out(tmp_path, old, new, message):
         read(tmp_path, WORKFLOW.replace(old, new))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -123,6 +125,7 @@ def test_bad_input_exits_2_with_one_line_and_writes_nothing(cli, tmp_path, old, 
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_plan_shows_the_candidates_and_writes_nothing(cli, tmp_path):
     cli("new", "exponential-3d")
     plan = json.loads(cli("plan", "exponential-3d.toml", "--realizations", 10, "--json").stdout)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
 from ensemble.core import progress
-from ensemble.runs.definition import ensemble as reducing
+from ensemble.reductions import ensemble_statistics
 from ensemble.sampling.fourier import embedding_search
 from ensemble.sampling.sampler import error_note
 
@@ -48,6 +48,7 @@ def test_the_note_counts_the_realizations_at_which_the_error_shows():
     assert "10,000 realizations" in error_note(1e-2)
 
 
+@pytest.mark.slow
 def test_plan_the_run_the_attributes_and_the_report_say_so_once(tmp_path, cli):
     (tmp_path / "site.toml").write_text(SITE)
     np.savetxt(
@@ -70,6 +71,7 @@ def test_plan_the_run_the_attributes_and_the_report_say_so_once(tmp_path, cli):
     assert "tolerance is 1e-06, but not given in the run" in cli("run", "site.toml", status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["circulant", "circulant-pair"])
 def test_a_sampler_that_cannot_reach_the_aim_is_as_exact_as_it_can_be(monkeypatch, method):
     monkeypatch.setattr(embedding_search, "size_limit", lambda _: 1200)
@@ -106,9 +108,9 @@ def test_a_costly_kriging_variance_is_computed_at_a_stated_sample_of_nodes(monke
     table["value"] = np.exp(table["value"])
     field = en.RandomField(en.Exponential(length=300.0), grid, transform="lognormal", observations=table)
     whole = en.Ensemble(field, 2, seed=1).statistics()
-    monkeypatch.setattr(reducing, "AFFORDABLE_SET_UP", 1e5)
-    monkeypatch.setattr("ensemble.reductions.derived_targets._MOST_PAIRS", 0)
-    monkeypatch.setattr("ensemble.generator.Generator.cost", lambda *_: 1.0)
+    monkeypatch.setattr(ensemble_statistics, "AFFORDABLE_SET_UP", 1e5)
+    monkeypatch.setattr("ensemble.reductions.targets.kriging._MOST_PAIRS", 0)
+    monkeypatch.setattr("ensemble.fields.generator.Generator.cost", lambda *_: 1.0)
     sampled = en.Ensemble(field, 2, seed=1).statistics()
     is_known = np.isfinite(sampled.variance_target.values)
     assert "target_nodes" not in whole.attrs
@@ -117,6 +119,7 @@ def test_a_costly_kriging_variance_is_computed_at_a_stated_sample_of_nodes(monke
         assert_allclose(sampled[name].values[is_known], whole[name].values[is_known], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not DATA.exists(), reason="the res21 wells are not part of the project")
 def test_the_res21_wells_run_unedited():
     axes = {"x": (1100, 100, 71), "y": (700, 100, 92), "z": (3045, 0.5, 45)}

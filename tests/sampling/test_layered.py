@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
 from ensemble.core.saving import from_bytes, to_bytes
-from ensemble.operators.layered import LayeredProduct
-from ensemble.operators.layers import Layers
+from ensemble.operators.layer_stack import Layers
+from ensemble.operators.layered_product import LayeredProduct
 from tests.support.exact import true_error
 
 DEPTHS = [0.0, 0.5, 1.5, 4.0, 9.0]
@@ -129,6 +129,7 @@ def test_rounded_longitudes_close_the_circle(lon):
     assert Layers.of(ROUGH, en.Grid(lon=lon, lat=[0, 1])).period == 4320
 
 
+@pytest.mark.slow
 def test_auto_takes_it_for_large_grids_and_the_dense_factor_for_small_ones():
     model, depths = en.Exponential(length=(200, 100, 3)), np.cumsum(np.linspace(0.5, 5, 12))
     aquifer = en.Grid(x=25.0 * np.arange(80), y=25.0 * np.arange(60), z=depths)

@@ -95,6 +95,7 @@ def first_row(sampler):
     return sum(np.tensordot(part.reshape(500, -1)[:, 0], part, 1) for part in rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "sizes", "periods"),
     [

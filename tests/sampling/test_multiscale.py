@@ -25,6 +25,7 @@ def field_of(covariance, *sizes, **options):
     return en.RandomField(covariance, grid_of(*sizes), method="multiscale", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "sizes", "parts"),
     [
@@ -139,6 +140,7 @@ def test_refinement_knows_the_covariance_of_a_grid_within_a_wider_one(picks):
     assert_allclose(known.at(lags), sampled_covariance(sampler), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", [en.Matern(nu=1.5, length=(8, 5), angle=30), en.Gaussian(length=6, variance=3)])
 def test_a_window_has_the_joint_covariance(covariance):
     zoomed = en.Ensemble(field_of(covariance, 14, 12), 1, seed=1).refine(1, window={"x": (5, 7), "y": (-5, -7.5)})

@@ -69,6 +69,7 @@ APPROXIMATE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *EXACT, *APPROXIMATE], ids=repr)
 @settings(max_examples=20)
 @given(problems(), st.sampled_from([1e-6, 1e-3]))
@@ -139,6 +140,7 @@ def covariance_with_node(sampler, node):
     return sampler.apply(sampler.adjoint(unit))[0].ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "grid"),
     [
@@ -162,6 +164,7 @@ def test_embeddings_of_long_correlations(covariance, grid):
         assert np.abs(covariance_with_node(sampler, node) - wanted).max() <= sampler.covariance_error <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_smooth_field_is_not_roughened():
     covariance, grid = en.Gaussian(length=(0.5, 0.3), angle=20), grid_of((400, 400), (1e-3, 1e-3))
     row = covariance_with_node(en.RandomField(covariance, grid, method="circulant").sampler, 0)

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import ensemble as en
 from ensemble.numerics.arrays import slabs
+from ensemble.sampling.choice import Auto, pose
 from ensemble.sampling.scattered.method import scattered_sampler
 
 
@@ -27,6 +28,7 @@ def field_at(places, covariance, **options):
     return en.RandomField(covariance, en.Points(*places), method="scattered", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "places", "most"),
     [
@@ -47,6 +49,7 @@ def test_the_stated_error_is_close_to_that_of_the_dense_matrix(covariance, place
     assert stated <= 10 * error + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "places", "most"),
     [
@@ -107,3 +110,18 @@ def test_refusals_name_a_way_out():
 
 def test_work_is_cut_up_also_where_its_size_passes_a_32_bit_count():
     assert next(slabs((100_000, np.int32(33), np.int32(1000)), 2**16)) == slice(0, 1)
+
+
+@pytest.mark.slow
+def test_auto_reaches_its_target_where_places_crowd():
+    """In batches that spanned many scales, the first places of the crowd found no earlier neighbours."""
+    rng = np.random.default_rng(0)
+    radii = 300 * rng.random(6000) ** 3
+    angles = rng.uniform(0, 2 * np.pi, 6000)
+    places = np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
+    model = en.Exponential(length=(60, 15))
+    sampler = scattered_sampler(pose(Auto(), model, en.Points(*places.T), None), places)[0]
+    assert sampler.covariance_error < 1e-4
+    crowd = np.argsort(radii)[:1500:100]
+    rows = sampler.adjoint(1.0 * (crowd[:, None] == np.arange(6000)))
+    assert np.abs(rows @ rows.T - model.matrix(en.Points(*places[crowd].T))).max() < 1e-4

@@ -25,6 +25,7 @@ def tiled(covariance, *sizes, **options):
     return en.RandomField(covariance, grid_of(*sizes), method="tiled", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "covariance",
     [
@@ -68,6 +69,7 @@ def rows_of_b(sampler, nodes):
     return np.hstack(parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "sizes", "count"),
     [
@@ -96,6 +98,7 @@ def huge():
     return tiled(en.Exponential(length=(3000, 2000)), 10**6, 10**6)
 
 
+@pytest.mark.slow
 def test_the_covariance_holds_at_lags_far_longer_than_a_tile():
     ((pyramid,),) = huge().sampler.parts
     first, lags = np.array([511, 123_457, 999_999, 7, 40_000]), np.array([1, 2049, -10_001, 600_000, -3333])

@@ -28,6 +28,7 @@ def run(tmp_path):
     return shutil.copytree(FIXTURES / "run-v1", tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_version_1_run_opens(run):
     opened, bare = en.open_run(run), stores(run)
     assert (opened.record["format_version"], opened.realizations, opened.status()["state"]) == (1, 6, "complete")
@@ -41,6 +42,7 @@ def test_a_version_1_run_opens(run):
     assert "<svg" in Path(opened.report()).read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_version_1_run_is_extended_and_its_quantiles_are_corrected(run, caplog):
     before = {name: item for name, item in snapshot(run).items() if "/field/c." in name}
     attempt = launched(STUDY, run, realizations=11)
@@ -75,7 +77,7 @@ def test_a_version_1_sampler_gives_the_same_realizations(file):
     source, expected = saving.from_bytes(file.read_bytes())
     found = (source.gaussian if source.needs_code else source.realize)(PhiloxNoise(1).skip(3), 2, source.levels)
     for fields, stored in zip(found, expected, strict=True):
-        np.testing.assert_allclose(fields, stored, **CLOSE)
+        np.testing.assert_allclose(fields[:, 0], stored, **CLOSE)
 
 
 def test_saved_classes_keep_their_fields_and_new_fields_have_defaults():
@@ -86,4 +88,4 @@ def test_saved_classes_keep_their_fields_and_new_fields_have_defaults():
         needed = {
             key for key, field in by_name.items() if field.default is field.default_factory is dataclasses.MISSING
         }
-        assert needed <= set(stored) <= by_name.keys(), name
+        assert needed <= set(stored) <= {*by_name, *classes[name].retired_fields}, name

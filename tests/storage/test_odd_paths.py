@@ -21,6 +21,7 @@ from ensemble.storage.remote import folder_at
 FIELDS = xr.DataArray(np.eye(2), {"realization": [0, 1], "x": [0.0, 1.0]}, name="field")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("check", [check_run, check_reduce])
 def test_a_local_name_is_never_a_pattern(tmp_path, check, name):

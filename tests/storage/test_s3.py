@@ -115,6 +115,7 @@ def no_boto_retries(monkeypatch):
     s3fs.S3FileSystem.clear_instance_cache()
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_url(processes, bucket, tmp_path, url):
     write_study(tmp_path, model=False)
     processes.run("plan", "study.toml", "--output", url)
@@ -138,6 +139,7 @@ def test_every_command_takes_a_url(processes, bucket, tmp_path, url):
     assert {path.name for path in tmp_path.iterdir()} == {"study.toml", "model.py", "fields.nc"}
 
 
+@pytest.mark.slow
 def test_a_live_run_is_held_and_a_killed_one_resumes_on_a_worker(processes, tmp_path, url):
     command = ("run", write_study(tmp_path, held=True), "--output", url)
     driver = processes.start(*command)
@@ -174,6 +176,7 @@ def test_a_foreign_prefix_and_a_missing_bucket_are_refused(bucket, tmp_path, url
     assert bucket.ls("") == ["bucket"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["s3://{key}:{secret}@bucket/run", "s3://bucket/run?secret={secret}"])
 def test_credentials_in_a_url_are_refused_and_not_repeated(processes, tmp_path, form):
     errors = processes.run("run", write_study(tmp_path), "-o", form.format(key=KEY, secret=SECRET), status=2).errors
@@ -186,6 +189,7 @@ def test_a_url_that_a_path_has_mangled_does_not_become_a_folder(url):
         en.open_run(Path(url))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in NAMES if "?" not in name and "::" not in name])
 @pytest.mark.parametrize("check", [check_run, check_reduce])
 def test_a_name_is_never_a_pattern(bucket, tmp_path, url, check, name):
@@ -205,6 +209,7 @@ def test_a_folder_is_removed_without_its_namesakes(bucket, url):
     assert [key.rpartition("/run/")[2] for key in bucket.find(url) if not key.endswith("/")] == ["a.json", "ab"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "path"), [("PUT", "lease-1"), ("PUT", "run.json"), ("DELETE", "lease-1")])
 def test_a_conflict_is_tried_again(faults, tmp_path, url, method, path):
     faults(path, 409, 409, method=method)
@@ -220,17 +225,20 @@ def test_a_lease_that_is_refused_means_busy(faults, url, statuses):
         pass
 
 
+@pytest.mark.slow
 def test_a_lost_race_ends_with_the_status_for_trying_again(faults, processes, tmp_path, url):
     faults("lease-1", 412)
     assert "credentials" not in processes.run("run", write_study(tmp_path), "-o", url, status=75).errors
 
 
+@pytest.mark.slow
 def test_a_launch_knows_its_lease_when_the_answer_is_lost(faults, tmp_path, url):
     faults("lease-1", 500, lands=True)  # boto sends it again, and is told that the file exists
     launched(write_study(tmp_path, 2, model=False), url)
     assert en.open_run(url).status()["state"] == "complete"
 
 
+@pytest.mark.slow
 def test_a_launch_knows_its_lease_when_every_answer_is_an_error(faults, no_boto_retries, url):
     faults("lease-1", 500, lands=True)
     with leased(folder_at(url)):
@@ -238,6 +246,7 @@ def test_a_launch_knows_its_lease_when_every_answer_is_an_error(faults, no_boto_
     assert holder(folder_at(url)) is None
 
 
+@pytest.mark.slow
 def test_the_lease_of_a_rival_is_not_taken_for_ones_own(faults, url):
     with leased(folder_at(url)) as first:
         faults("lease-1", 500, lands=True)
@@ -252,6 +261,7 @@ def test_the_advice_suits_the_answer(faults, no_boto_retries, url, status, advic
         pass
 
 
+@pytest.mark.slow
 def test_a_simulators_failed_folder_and_saved_calls(bucket, url):
     def simulator(failing):
         script = f"sleep 0.03; echo 1; [ $ENSEMBLE_REALIZATION != {failing} ]"

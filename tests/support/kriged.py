@@ -7,7 +7,7 @@ import numpy as np
 import ensemble as en
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Probe:
     """Noise whose row 0 is zero and whose other rows are the identity, over all the streams that are read."""
 
@@ -19,6 +19,10 @@ class Probe:
         self.sizes[self.purpose] = max(self.sizes.get(self.purpose, 0), position + out.shape[1])
         before = sum(size for purpose, size in self.sizes.items() if purpose < self.purpose)
         out[:] = (self.first + np.arange(len(out)))[:, None] == 1 + before + position + np.arange(out.shape[1])
+
+    def fill_lines(self, out, positions):
+        for line, position in enumerate(positions):
+            self.fill(out[:, line], position)
 
     def skip(self, rows):
         return replace(self, first=self.first + rows)

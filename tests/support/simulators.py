@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ensemble as en
-from ensemble.execution.simulators.warden import end_idle_wardens
+from ensemble.models.simulators.warden import end_idle_wardens
 
 LINE = en.Grid(x=np.linspace(0, 1, 5))
 

@@ -67,6 +67,7 @@ def test_bad_weights(weights, message):
         en.RandomField(SHORT, LINE, observations=wells)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (DATA / "true.dat").exists(), reason="needs GSLIB's data")
 def test_from_clustered_samples_alone_to_the_true_field():
     truth = np.loadtxt(DATA / "true.dat", skiprows=4)[:, 0].reshape(50, 50)
@@ -80,5 +81,7 @@ def test_from_clustered_samples_alone_to_the_true_field():
     assert 0.85 < np.mean((low - 1e-9 <= truth) & (truth <= high + 1e-9)) < 0.95
     # Far from the samples only the weights count. Without them the mean there is 4.35.
     assert_allclose(
-        field._definition.point_map.moments(np.zeros(1), np.array(field._definition.problem.variance))[0], 2.6, atol=0.1
+        field._definition.variables[0].point_map.moments(np.zeros(1), np.array(field._definition.problem.variance))[0],
+        2.6,
+        atol=0.1,
     )

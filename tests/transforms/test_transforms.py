@@ -46,6 +46,7 @@ def test_lognormal_statistics_have_the_transformed_target():
     assert mean_score(ensemble[:].values, np.exp(0.45)) < 4 < mean_score(ensemble[:].values, np.exp(0.2))
 
 
+@pytest.mark.slow
 def test_lognormal_target_under_a_trend():
     target = members(mean=lambda x: x / 8, transform="lognormal").statistics().covariance_target[0, 3]
     means = np.exp(GRID.x / 8 + 0.25)
@@ -66,6 +67,7 @@ def test_normal_scores_give_the_distribution_of_the_values():
     assert statistics.verdict == "agrees"
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(-5, 40), min_size=2, max_size=12).filter(lambda values: len(set(values)) > 1))
 def test_normal_scores_meet_the_observations_even_with_ties(values):
     observations = {"x": GRID.x[: 3 * len(values) : 3], "value": values}
@@ -124,6 +126,7 @@ def test_a_trend_with_depth_in_each_form(mean):
     assert_allclose(trend, (2 - trend.z).broadcast_like(trend))
 
 
+@pytest.mark.slow
 def test_a_workflow_names_its_mean_and_its_transform(tmp_path, cli):
     (tmp_path / "site.py").write_text("def trend(x):\n    return -x\n\ndef square(values):\n    return values**2\n")
     (tmp_path / "site.toml").write_text(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import ensemble as en
+from ensemble.api.fit_result import cross_validation_of
 from ensemble.variography import cross_validation
 
 MEUSE = Path(__file__).parents[3] / "shared" / "data" / "meuse.csv"
@@ -55,6 +56,7 @@ def test_it_equals_kriging_anew(mean, leave_out):
     assert_allclose(found.observed, wells["value"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leave_out", ["observation", "well"])
 def test_patches_come_close_to_the_whole_system(monkeypatch, leave_out):
     field = en.RandomField(MODEL, en.Points(x=[0], z=[0]), observations=wells_of(MODEL, 30, 30))
@@ -78,6 +80,7 @@ def test_the_verdict_tells_the_right_model_from_wrong_ones():
     assert len(dots.get_xdata()) == round(300 * (1 - right.coverage))
 
 
+@pytest.mark.slow
 def test_a_runs_report_says_when_the_model_does_not_suit(tmp_path, cli):
     field = en.RandomField(MODEL * 0.1, SECTION, observations=wells_of(MODEL))
     en.Ensemble(field, 2, seed=1).run(tmp_path / "out")
@@ -99,3 +102,12 @@ def test_a_runs_report_says_when_the_model_does_not_suit(tmp_path, cli):
 def test_bad_input(observations, leave_out, message):
     with pytest.raises(en.InputError, match=message):
         en.RandomField(MODEL, SECTION, observations=observations).cross_validate(leave_out)
+
+
+def test_a_sample_of_patches_is_not_all_from_one_layer():
+    """The last cut of each patch is between the two layers, so every second patch would lie in the same one."""
+    x = np.tile(np.repeat(np.arange(16.0) * 100, 200), 2) + np.random.default_rng(0).uniform(0, 1, 6400)
+    table = {"x": x, "y": np.repeat([0.0, 50.0], 3200), "k": np.sin(x)}
+    fit = en.fit(table, "k", model="exponential", fix={"length": 1.0, "variance": 1.0})
+    check = cross_validation_of(fit, "observation", 3200)
+    assert 0.3 < np.mean(check.y.values[check.error.notnull()] == 0) < 0.7

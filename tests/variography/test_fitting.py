@@ -15,11 +15,11 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 import ensemble as en
+from ensemble.conditioning.declustering import cell_weights, field_mean
 from ensemble.runs.workflow import read_workflow
-from ensemble.variography.declustering import cell_weights, field_mean
 from ensemble.variography.fitting import Candidate, fit_models
 from ensemble.variography.shapes import Geometry
-from ensemble.variography.variogram import Directions, Variogram, empirical_variogram
+from ensemble.variography.variogram import Directions, EmpiricalVariogram, empirical_variogram
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 MEUSE = DATA / "meuse.csv"
@@ -53,6 +53,7 @@ def test_meuse_with_thousands_points_and_both_decimal_marks(tmp_path):
     assert structure.length == pytest.approx(845, abs=1)
 
 
+@pytest.mark.slow
 @real_data
 def test_the_mean_of_clustered_samples_is_near_the_truth(caplog):
     truth = np.loadtxt(DATA / "true.dat", skiprows=4)[:, 0]
@@ -89,6 +90,7 @@ def test_declustering_weights_sum_to_one_in_any_units(seed, ndim, power):
     assert_allclose(cell_weights(positions * 10.0**power), cell_weights(positions))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["exponential", "gaussian", "matern"])
 def test_the_correlation_at_the_practical_range_is_five_per_cent(wells, model):
     fit = en.fit(wells, "conductivity", transform="lognormal", model=model)
@@ -97,6 +99,7 @@ def test_the_correlation_at_the_practical_range_is_five_per_cent(wells, model):
     assert f"is {fit.practical_range:.4g}." in fit.to_toml()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "options", "columns"),
     [
@@ -116,6 +119,7 @@ def test_which_coordinates_a_fit_takes(wells, names, options, columns):
         assert en.fit(table, value, model="gaussian", **options).columns == {"value": "k (m/d)"} | columns
 
 
+@pytest.mark.slow
 @real_data
 @pytest.mark.parametrize(
     ("file", "value", "transform", "grid"),
@@ -159,6 +163,7 @@ def test_the_variogram_by_direction(wells):
         assert_allclose(found.directional_semivariance.sel(direction=str(angle)), expected.statistic)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "structure",
     [
@@ -173,10 +178,10 @@ def test_the_variogram_by_direction(wells):
 def test_an_exact_variogram_gives_back_its_model(structure):
     directions = Directions.at_angles(range(0, 180, 30), 2) if structure.angle else None
     distance = np.tile(np.linspace(4, 100, 15), (6 if directions else 1, 1))
-    empty = Variogram(np.full(distance.shape, 50), distance, distance, directions)
+    empty = EmpiricalVariogram(np.full(distance.shape, 50), distance, distance, directions)
     values = (structure + en.Nugget(variance=0.3)).semivariance(*empty.lags())
     models = ["exponential", "gaussian", "spherical", *([] if directions else ["matern"])]
-    bins = Variogram(empty.pairs, distance, values, directions).bins()
+    bins = EmpiricalVariogram(empty.pairs, distance, values, directions).bins()
     geometry = Geometry((100.0,) * len(bins.lags), (0.04,) * len(bins.lags), is_turned=bool(directions))
     best = Candidate.of(fit_models({(0, 0): bins}, geometry, [(model,) for model in models])[0])
     assert best.model == structure.model
@@ -185,6 +190,7 @@ def test_an_exact_variogram_gives_back_its_model(structure):
         assert best.structure.settings()[name] == pytest.approx(value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_long_axis_of_a_sampled_field_is_found():
     grid = en.Grid(x=range(200), y=range(200))
     field = en.Ensemble(en.RandomField(en.Exponential(length=(12.0, 3.0), angle=30), grid), 1, seed=1)[0]
@@ -194,6 +200,7 @@ def test_the_long_axis_of_a_sampled_field_is_found():
     assert structure.length[0] > 2 * structure.length[1]
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(-6, 6), st.integers(-9, 9))
 def test_the_fit_does_not_depend_on_the_units(wells, across, up):
@@ -229,6 +236,7 @@ def test_the_plot_shows_the_bins_and_the_model(wells):
     assert_allclose(values, fit.covariance(0.0) - fit.covariance(distance))
 
 
+@pytest.mark.slow
 def test_the_command_prints_blocks_that_a_workflow_takes(tmp_path, cli):
     options = "fit", WELLS, "--value", "conductivity", "--transform", "lognormal", "--model", "exponential"
     blocks = cli(*options).stdout

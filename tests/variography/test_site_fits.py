@@ -43,6 +43,7 @@ def test_res21_porosity_is_no_nugget():
     assert nugget.variance < 0.1 * structure.variance
 
 
+@pytest.mark.slow
 def test_thirty_wells_give_the_variance_and_the_vertical_length():
     places = boreholes()
     fields = sampled(en.Exponential(length=(200, 200, 3)), places, count=4)
@@ -180,6 +181,7 @@ def test_weights_decluster_the_scores_as_a_field_does(caplog):
     assert "are clustered" not in caplog.text
 
 
+@pytest.mark.slow
 def test_the_commands_output_with_a_trend_pastes_into_a_workflow(tmp_path, cli):
     places = boreholes(12, 12)
     table = pd.DataFrame(places | {"v": sampled(en.Exponential(length=(300, 300, 2)), places)[0] + 0.3 * places["z"]})
@@ -193,9 +195,10 @@ def test_the_commands_output_with_a_trend_pastes_into_a_workflow(tmp_path, cli):
     (tmp_path / "site.toml").write_text(f"realizations = 2\nobservations.file = 'wells.csv'\n[grid]\n{axes}{printed}")
     field = read_workflow(tmp_path / "site.toml").definition.field
     same = en.fit(table, "v", trend=en.Trend(degree=(0, 0, 1)), model=["spherical", "exponential"])
-    assert (field.covariance, field.trend.trend) == (same.covariance, same.mean)
+    assert (field.covariance, field.variables[0].trend.trend) == (same.covariance, same.mean)
 
 
+@pytest.mark.slow
 def test_the_command_fits_several_variables(tmp_path, cli):
     two_variables(150).to_csv(tmp_path / "two.csv", index=False)
     options = "fit", "two.csv", "--value", "a", "--value", "b", "--transform", "a=lognormal", "--model", "spherical"
@@ -268,7 +271,7 @@ def test_a_fit_to_columns_with_long_names_pastes_into_a_workflow(tmp_path, value
     text = en.fit(tmp_path / "w.csv", values, model="exponential", **options).to_toml()
     top = "".join(f"{line[4:]}\n" for line in text.splitlines() if line.startswith("#   "))
     (tmp_path / "site.toml").write_text(f"{top}observations.file = 'w.csv'\ngrid.x = [0, 59]\n{text}")
-    porosity, velocity = read_workflow(tmp_path / "site.toml").definition.field.variables.values()
+    porosity, velocity = read_workflow(tmp_path / "site.toml").definition.field.variables
     assert_allclose(porosity.observations.values, first)
     assert_allclose(velocity.observations.values, np.exp(second))
     assert (porosity.transform, velocity.transform) == (None, en.Lognormal())

@@ -10,13 +10,14 @@ import typer
 from ensemble.cli.commands.shared import Json, RunPath, show
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.wording import counted
+from ensemble.estimators.registry import ESTIMATORS
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # VTK has a suffix for each kind of grid, which its writer adds.
 _SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib", "geotiff": ".tif", "grdecl": ".grdecl", "modflow": ".txt"}
-_OF_THE_RUN = ("run.json", "observations.csv", "records", "fields", "statistics", "model", "multilevel")
+_OF_THE_RUN = ("run.json", "observations.csv", "records", "fields", "statistics", "model", *ESTIMATORS)
 
 
 def export(
@@ -46,20 +47,23 @@ def export(
     from ensemble.api.run import open_run
     from ensemble.core.parameters import checked, number, one_of
     from ensemble.io.exports import FORMATS, Options, export_fields, export_statistics, format_of
-    from ensemble.reductions.joint.naming import one_variable
+    from ensemble.reductions.variable_names import one_variable
     from ensemble.storage.mesh_record import load_mesh
 
-    run, kind = open_run(path), format.lower() if format else format_of(to) if to else "netcdf"
+    run = open_run(path)
+    kind = format_of(to) if to else "netcdf"
+    if format:
+        kind = format.lower()
     if kind not in FORMATS:
-        raise InputError(
-            f"is {shown(format) if format else f'not clear from the name {to}'}. {suggest(format or '', FORMATS)}",
-            "--format",
-        )
+        problem = shown(format) if format else f"not clear from the name {to}"
+        raise InputError(f"is {problem}. {suggest(format or '', FORMATS)}", "--format")
     if statistics and realizations:
         raise InputError("is given with --statistics. Export one at a time.", "--realizations")
     if statistics and failing:
         raise InputError("is given with --statistics. Export one at a time.", "--failing")
-    content = "statistics" if statistics else "failing" if failing else "fields"
+    content = "failing" if failing else "fields"
+    if statistics:
+        content = "statistics"
     to = to or Path(f"{Path(path.rstrip('/')).name or 'run'}-{content}{_SUFFIXES[kind]}")
     if any(to.resolve().is_relative_to(Path(path).resolve() / name) for name in _OF_THE_RUN):
         raise InputError(f"is {to}, which is a part of the run. Give another file.", "--to")
@@ -99,12 +103,13 @@ def _chosen(text: str | None, count: int) -> list[int] | slice:
     if text is None:
         return slice(None)
     numbers: dict[int, None] = {}
-    for item in text.replace(" ", "").split(","):
-        ends = re.fullmatch(r"(\d{1,12})(?:-(\d{1,12}))?", item)
-        if not ends or not int(ends[1]) <= int(ends[2] or ends[1]) < count:
+    for part in text.replace(" ", "").split(","):
+        ends = re.fullmatch(r"(\d{1,12})(?:-(\d{1,12}))?", part)
+        span = range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends else range(0)
+        if not span or span[-1] >= count:
             raise InputError(
-                f"has {shown(item)}. Give numbers or rising ranges from 0 to {count - 1}, such as 0-9,15.",
+                f"has {shown(part)}. Give numbers or rising ranges from 0 to {count - 1}, such as 0-9,15.",
                 "--realizations",
             )
-        numbers |= dict.fromkeys(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
+        numbers |= dict.fromkeys(span)
     return list(numbers)

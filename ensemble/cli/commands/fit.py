@@ -1,6 +1,7 @@
 """`ensemble fit`: the variogram and fitted covariance of observations."""
 
 import json
+import shlex
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -24,7 +25,6 @@ _MISFITS = {
     "least-squares": "the sum of squares weighted by pairs / distance^2",
     "reml": "minus twice the restricted log-likelihood",
 }
-_MOST_VALIDATED = 4000  # in a table too large for one kriging system
 
 
 def _axis_option(axis: str) -> Any:
@@ -43,7 +43,9 @@ def fit(
     model: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="Such as spherical, or spherical+power for two structures.", show_default="the best"
+            metavar="NAME",
+            help="Such as spherical, or spherical+power for two structures.",
+            show_default="chosen by cross-validation",
         ),
     ] = None,
     x: Annotated[str | None, _axis_option("x")] = None,
@@ -62,7 +64,7 @@ def fit(
     anisotropic: Annotated[bool, typer.Option("--anisotropic", help="Fit all lengths and angles.")] = False,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
     missing: Annotated[
-        list[float] | None, typer.Option(metavar="CODE", help="A number that stands for no value. May be repeated.")
+        list[str] | None, typer.Option(metavar="CODE", help="A number or word for no value. May be repeated.")
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(help="Where the plot goes.", show_default="FILE's stem + -variogram.png")
@@ -79,14 +81,31 @@ def fit(
     lon: Annotated[str | None, typer.Option(metavar="COLUMN", help="Longitudes, for a fit on the globe.")] = None,
     lat: Annotated[str | None, typer.Option(metavar="COLUMN", help="Latitudes, for a fit on the globe.")] = None,
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Declustering weights, or cell.")] = None,
+    robust: Annotated[bool, typer.Option("--robust", help="A variogram that outliers do not swamp.")] = False,
+    fix: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Fix a parameter, as in nugget=0. May be repeated.")
+    ] = None,
+    bounds: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LOW:HIGH", help="Bound a parameter, as in length=100:500 or nu=:2. May be repeated."
+        ),
+    ] = None,
+    workflow: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a whole workflow that is conditioned on the data.")
+    ] = None,
 ) -> None:
     """Fit a covariance to observations, cross-validate it, and print it as blocks for a workflow file."""
     from ensemble.api import fit as fitting
     from ensemble.api.fit_result import comment
+    from ensemble.cli.commands import fit_tables
+    from ensemble.io.reading.tables.missing import missing_codes
 
     picture = plot or Path(f"{file.stem}-variogram.png")
     if picture.suffix.lower() not in _PICTURES:
         raise InputError(f"is {picture}, which is not a kind of picture. End it in {', '.join(_PICTURES)}.", "--plot")
+    if workflow:
+        fit_tables.check_new(workflow)
     angles = None if directions is None else _count_or_angles(directions)
     reading: dict[str, Any] = {"x": x, "y": y, "z": z, "sheet": sheet, "missing": missing or (), "lon": lon, "lat": lat}
     variogram: dict[str, Any] = {
@@ -106,16 +125,27 @@ def fit(
         trend=_trend(trend, covariate or []),
         method=method,
         weights=weights,
+        robust=robust,
+        fix=dict(map(_fixed, fix or [])),
+        bounds=dict(map(_bounded, bounds or [])),
         **reading,
         **variogram,
     )
     checks = _cross_validations(result)
     _save_plot(result, checks, picture)
+    codes = missing_codes(missing) if missing else ()
+    if workflow:
+        fit_tables.write_workflow(workflow, result, file, sheet, codes)
     if as_json:
         typer.echo(json.dumps(_record(result, checks) | {"plot": str(picture)}, indent=2, allow_nan=False))
     else:
-        comments = map(comment, [*_summary(result, checks), f"The plot is in {picture}.", ""])
-        typer.echo("\n".join([*comments, result.to_toml()]), nl=False)
+        lines = [*_summary(result, checks), f"The plot is in {picture}.", ""]
+        if workflow:
+            lines.append(f"To make conditional realizations: ensemble run {shlex.quote(str(workflow))}")
+        else:
+            lines.append("For a whole workflow, add --workflow site.toml. In your own, a run reads these data with:")
+            lines += fit_tables.observation_lines(result, file, sheet, codes)
+        typer.echo("\n".join([*map(comment, [*lines, ""]), result.to_toml()]), nl=False)
 
 
 def _count_or_angles(written: str) -> int | list[float]:
@@ -128,19 +158,37 @@ def _count_or_angles(written: str) -> int | list[float]:
         raise InputError(problem, "--directions") from None
 
 
+def _fixed(written: str) -> tuple[str, float]:
+    name, _, value = written.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise InputError(f"is {shown(written)}. Give a name and a number, as in nugget=0.", "--fix") from None
+
+
+def _bounded(written: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, ends = written.partition("=")
+    try:
+        lower, upper = (float(end) if end.strip() else None for end in ends.split(":"))
+    except ValueError:
+        problem = f"is {shown(written)}. Give a name and two bounds, as in length=100:500. One may be left out."
+        raise InputError(problem, "--bounds") from None
+    return name, (lower, upper)
+
+
 def _by_variable(transforms: list[str]) -> str | dict[str, str] | None:
-    if not any("=" in item for item in transforms):
+    if not any("=" in option for option in transforms):
         return transforms[-1] if transforms else None
-    if not all("=" in item for item in transforms):
+    if not all("=" in option for option in transforms):
         raise InputError(f"is {shown(transforms)}. Give one name, or VALUE=NAME for each value.", "--transform")
-    return {value: name for value, _, name in (item.rpartition("=") for item in transforms)}
+    return {value: name for value, _, name in (option.rpartition("=") for option in transforms)}
 
 
 def _trend(degree: str | None, covariates: list[str]) -> "Trend | None":
     from ensemble.transforms.trend import Trend
 
     degrees = (degree or "0").replace(",", " ").split()
-    if not all(item.isdecimal() for item in degrees):
+    if not all(word.isdecimal() for word in degrees):
         raise InputError(f"is {shown(degree)}. Give a degree such as 1, or one for each axis such as 0,0,1.", "--trend")
     with within("trend"):
         return Trend(degree=list(map(int, degrees)), covariates=covariates or {}) if degree or covariates else None
@@ -149,12 +197,13 @@ def _trend(degree: str | None, covariates: list[str]) -> "Trend | None":
 def _cross_validations(result: "Fit") -> dict[str, "xr.Dataset"]:
     """By observation, and by well where there are wells."""
     from ensemble.api.fit_result import cross_validation_of
+    from ensemble.variography.cross_validation import MOST_REPORTED
 
-    found = {}
+    checks = {}
     for leave_out in ("observation", "well"):
         with suppress(InputError):  # there are no wells, or too few to estimate the trend without one
-            found[leave_out] = cross_validation_of(result, leave_out, _MOST_VALIDATED)
-    return found
+            checks[leave_out] = cross_validation_of(result, leave_out, MOST_REPORTED)
+    return checks
 
 
 def _save_plot(result: "Fit", checks: dict[str, "xr.Dataset"], path: Path) -> None:
@@ -169,7 +218,8 @@ def _save_plot(result: "Fit", checks: dict[str, "xr.Dataset"], path: Path) -> No
         panels += validation_panels({name: check[name].values for name in map(str, check.variables)}, leave_out)
     with staged(path) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a column's name may be in any script
-        draw_panels(figure := Figure(layout="constrained"), panels)
+        figure = Figure(layout="constrained")
+        draw_panels(figure, panels)
         figure.savefig(folder / path.name, dpi=150 if len(panels) < 9 else 80)
 
 
@@ -177,35 +227,42 @@ def _variograms(data: "xr.Dataset") -> dict[str, list[dict[str, Any]]]:
     """The bins that have pairs: over all directions, and then for each."""
     parts = {"all": (data, "")}
     if "direction" in data.dims:
-        parts |= {str(name): (data.isel(direction=at), "directional_") for at, name in enumerate(data.direction.values)}
+        for index, name in enumerate(data.direction.values):
+            parts[str(name)] = (data.isel(direction=index), "directional_")
     if "vertical_pairs" in data:
         parts["vertical"] = (data, "vertical_")
-    found = {}
+    variograms = {}
     for direction, (part, prefix) in parts.items():
         columns = {"bin": part["bin"]} | {name: part[prefix + name] for name in ("pairs", "distance", "semivariance")}
         rows = zip(*(column.values.tolist() for column in columns.values()), strict=True)
-        found[direction] = [dict(zip(columns, row, strict=True)) for row in rows if row[1]]
-    return found
+        variograms[direction] = [dict(zip(columns, row, strict=True)) for row in rows if row[1]]
+    return variograms
 
 
 def _summary(result: "Fit", checks: dict[str, "xr.Dataset"]) -> Iterator[str]:
     from ensemble.api.fit_result import variograms_by_pair
+    from ensemble.variography.likelihood import MOST_VALUES
 
+    kind = "Robust variogram" if result.variogram.attrs.get("estimator") == "robust" else "Variogram"
     for _, data in variograms_by_pair(result):
         of = f" of {data['variables'].item()}" if "variables" in data.coords else ""
         axes = result.axes[:-1] if "vertical_pairs" in data else result.axes
         for direction, rows in _variograms(data).items():
             which = f"in {', '.join(axes)}" if direction == "all" else f"in direction {direction}"
-            yield f"Variogram{of} {which}, up to {data.attrs.get(f'{direction}_cutoff', data.attrs['cutoff']):.8g}:"
+            yield f"{kind}{of} {which}, up to {data.attrs.get(f'{direction}_cutoff', data.attrs['cutoff']):.8g}:"
             yield f"{'bin':>5}{'pairs':>12}{'distance':>15}{'semivariance':>15}"
             yield from ("{bin:5}{pairs:12}{distance:15.7g}{semivariance:15.7g}".format(**row) for row in rows)
             yield ""
-    yield f"Models, the best first. The misfit is {_MISFITS[result.method]}."
+    yield f"Models, the chosen one first. The misfit is {_MISFITS[result.method]}."
     for candidate in result.candidates:
         reach = f"; practical range {brief(candidate.practical_range)}" if candidate.practical_range else ""
         yield f"  {candidate.model:12} misfit {candidate.misfit:<11.5g} {candidate.covariance}{reach}"
     for check in checks.values():
         yield from ("", *textwrap.wrap(check.attrs["statement"], 116))
+    is_rejected = any(check.attrs["verdict"] == "does not suit" for check in checks.values())
+    is_small = result.observations * len(result.variables) <= MOST_VALUES
+    if is_rejected and is_small and result.method != "reml" and not result.outliers:
+        yield "A fit with --method reml heeds the shortest distances more, and often suits better."
     yield ""
 
 
@@ -216,6 +273,7 @@ def _record(result: "Fit", checks: dict[str, "xr.Dataset"]) -> dict[str, Any]:
     record = {
         "observations": result.observations,
         "axes": result.axes,
+        "outliers": result.outliers,
         "transform": result.transform,
         "columns": result.columns,
         "mean": trend_table(result) if result.coefficients else result.mean,

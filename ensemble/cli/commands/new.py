@@ -23,7 +23,8 @@ def new(
         show(titles, (f"{key:<22}{title}" for key, title in titles.items()), json)
         return
     templates = {path.name: path for path in sorted(shipped_folder("cluster-configs").rglob("*")) if path.is_file()}
-    if (workflow := (workflows | templates).get(name.lower().removesuffix(".toml"))) is None:
+    workflow = (workflows | templates).get(name.lower().removesuffix(".toml"))
+    if workflow is None:
         raise InputError(f"There is no workflow or template called '{name}'. {suggest(name, workflows | templates)}")
     text = workflow.read_text("utf-8")
     companions = re.findall(r'^\w+ = "([\w-]+\.(?:py|csv|msh))', text, re.MULTILINE)

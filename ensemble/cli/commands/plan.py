@@ -21,7 +21,8 @@ def plan(
     """Show the method, its error, and the memory, disk and time that a run needs. Write nothing."""
     from ensemble.runs.planning import plan_of
 
-    script, slots = None, None
+    script = None
+    slots = None
     if cluster:
         from ensemble.execution.clusters import description
 
@@ -35,7 +36,8 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     done = f", of which {plan['finished']:,} are finished" if plan["finished"] else ""
     yield f"Field: {plan['description']}"
     yield f"Run: {counted(plan['realizations'], 'realization')} in {plan['path']}{done}"
-    if design := plan.get("design"):
+    design = plan.get("design")
+    if design:
         yield f"Design: Sobol', in {design['scramblings']} scramblings. Its own time is not counted below."
     yield f"Method: {method_line(plan['sampler'])}"
     yield from (f"  {name:<15} {outcome}" for name, outcome in plan["candidates"].items())
@@ -57,7 +59,7 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
             f"  of which {duration(plan['set_up_seconds'])} to set up, "
             f"and {duration(plan['target_seconds'])} for the model's statistics to compare with"
         )
-    if plan["max_calls"]:
-        yield f"Probability: up to {plan['max_calls']:,} further calls of the model, which that time leaves out"
+    for name, calls in plan["estimator_calls"].items():
+        yield f"{name.capitalize()}: up to {calls:,} further calls of the model, which that time leaves out"
     if plan["job_script"]:
         yield f"\n{plan['job_script']}"

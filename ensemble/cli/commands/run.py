@@ -15,8 +15,8 @@ from ensemble.cli.commands.shared import TRY_AGAIN, Cluster, Json, Output, Reali
 from ensemble.core.errors import InputError, about
 
 if TYPE_CHECKING:
-    from ensemble.runs.definition.study import Request
     from ensemble.runs.preparation import Launch
+    from ensemble.runs.request import Request
     from ensemble.storage.run_directory import RunDirectory
 
 log = logging.getLogger("ensemble")
@@ -41,7 +41,7 @@ def request_of(
 ) -> tuple["RunDirectory", "Request"]:
     """The run directory and the request of a workflow file, with the command line's options in place of its own."""
     from ensemble.core.parameters import checked
-    from ensemble.runs.definition.ensemble import realization_count
+    from ensemble.fields.ensemble import realization_count
     from ensemble.runs.workflow import read_workflow
     from ensemble.storage.remote import folder_at
     from ensemble.storage.run_directory import RunDirectory
@@ -72,8 +72,9 @@ def run(
     retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Call the model again where it failed.")] = False,
 ) -> None:
     """Run a workflow, or resume or extend its run."""
+    from ensemble.core.durations import seconds
     from ensemble.core.parameters import checked
-    from ensemble.execution.interrupt import Interrupt, seconds
+    from ensemble.execution.interrupt import Interrupt
 
     interrupt = Interrupt(None if time_limit is None else checked("--time-limit", seconds, time_limit))
     if scheduler is not None and (cluster or workers):
@@ -88,8 +89,10 @@ def run(
 
     @contextmanager
     def announced(attempt: "Launch") -> Iterator[None]:
-        done, generator = attempt.state.reduced, attempt.generator
-        start = f"{f'Resuming at {done:,} in' if done else 'Starting'} {attempt.folder.location}"
+        done = attempt.state.reduced
+        generator = attempt.generator
+        action = f"Resuming at {done:,} in" if done else "Starting"
+        start = f"{action} {attempt.folder.location}"
         error = generator.error(generator.levels)
         log.info("%s with the %s sampler, whose covariance error is %.1e", start, generator.sampler.name, error)
         with connected:
@@ -104,7 +107,9 @@ def run(
     status = Run(directory).status()
     if request.realizations and status["finished"] > request.realizations:
         log.info("The run has %s realizations already, more than asked for. All are kept.", f"{status['finished']:,}")
-    report = [f"Report: {status['path']}/report.html"] * (request.study.report and status["finished"] > 0)
-    show(status, [*sentences(status), *report], json)
+    lines = list(sentences(status))
+    if request.study.report and status["finished"] > 0:
+        lines.append(f"Report: {status['path']}/report.html")
+    show(status, lines, json)
     if not attempt.is_complete:
         raise typer.Exit(TRY_AGAIN)

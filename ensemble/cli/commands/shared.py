@@ -7,7 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-FAILED, BAD_INPUT, TRY_AGAIN = 1, 2, 75
+# Exit statuses.
+FAILED = 1
+BAD_INPUT = 2
+TRY_AGAIN = 75  # EX_TEMPFAIL of sysexits.h
 
 WorkflowFile = Annotated[Path, typer.Argument(metavar="FILE", help="A workflow file.", readable=False)]
 RunPath = Annotated[str, typer.Argument(metavar="DIR", help="A run directory, or its URL.")]

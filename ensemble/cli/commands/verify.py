@@ -24,7 +24,8 @@ def verify(
     from ensemble.storage.remote import folder_at
     from ensemble.storage.run_directory import RunDirectory
 
-    directory, request = RunDirectory(folder_at(path, "DIR")), None
+    directory = RunDirectory(folder_at(path, "DIR"))
+    request = None
     if workflow:
         with about(workflow):
             _, request = request_of(workflow, path, 1, None)
@@ -35,7 +36,8 @@ def verify(
 
         faults, left = repair_files(directory, faults, request)
     lines = [f"{name}: {fault}{'' if name in left else ', repaired'}" for name, fault in faults.items()]
-    lines.append(f"Checked {counted(checked, 'file')}: {f'{len(faults):,} bad' if faults else 'all are sound'}.")
+    outcome = f"{len(faults):,} bad" if faults else "all are sound"
+    lines.append(f"Checked {counted(checked, 'file')}: {outcome}.")
     if left:
         lines.append("The rest need the workflow: add --workflow FILE." if repair else "Make them again with --repair.")
     show({"checked": checked, "bad": faults, "repaired": [name for name in faults if name not in left]}, lines, json)

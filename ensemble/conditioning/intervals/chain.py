@@ -1,7 +1,8 @@
 """Drawing the Gaussian values of intervals, for each realization, from their truncated multivariate normal.
 
 With those values in hand, the update is that of exact observations (Freulon and de Fouquet 1993). Each realization
-runs its own short Markov chain on its own noise, from one of a pool of states that set-up has drawn.
+runs its own short Markov chain on its own noise, from one of a pool of states that set-up has drawn. Strong
+correlations stall a Gibbs sampler, but not these moves. A draw costs the square of the number of intervals.
 """
 
 from dataclasses import dataclass
@@ -50,7 +51,8 @@ class IntervalChain(Saveable):
         """A state for each of `count` realizations. With no noise it is the pool's mean, which is near the true one."""
         if isinstance(noise, NoNoise):
             return np.tile(self.starts.mean(axis=0), (count, 1))
-        noise.fill(lots := np.empty((count, len(self.starts))))
+        lots = np.empty((count, len(self.starts)))
+        noise.fill(lots)
         states = self.starts[lots.argmax(axis=1)]
         for number in range(self.steps):
             self.step(states, noise, number)
@@ -58,9 +60,11 @@ class IntervalChain(Saveable):
 
     def step(self, states: Array, noise: PhiloxNoise, number: int) -> int:
         """Move each row in place. Returns the most bounces that one of them took."""
-        wide, narrow = slice(len(self.covariance)), slice(len(self.covariance), None)
+        wide = slice(len(self.covariance))
+        narrow = slice(len(self.covariance), None)
         size = len(self.covariance) + SWEEP_NOISE * len(self.precision)
-        noise.fill(normal := np.empty((len(states), size)), len(self.starts) + number * size)
+        normal = np.empty((len(states), size))
+        noise.fill(normal, len(self.starts) + number * size)
         bounces = 0
         if self.covariance.size:
             pulls = self.slopes[None, wide]
@@ -68,14 +72,16 @@ class IntervalChain(Saveable):
                 pulls = pulls + multiply(states[:, narrow], self.coupling)
             means = np.broadcast_to(-multiply(pulls, self.covariance), states[:, wide].shape)
             for state, mean, velocity in zip(states, means, multiply(normal[:, wide], self.factor), strict=True):
-                position, lower, upper = state[wide] - mean, self.lower[wide] - mean, self.upper[wide] - mean
+                position = state[wide] - mean
+                lower = self.lower[wide] - mean
+                upper = self.upper[wide] - mean
                 bounces = max(bounces, bounce(position, velocity, lower, upper, self.covariance, self.most_bounces))
                 state[wide] = position + mean
         if self.precision.size:
             slopes = self.slopes[narrow] + multiply(states[:, narrow], self.precision)
             if self.covariance.size:
                 slopes += multiply(self.coupling, states[:, wide].T).T
-            for state, slope, own in zip(states, slopes, normal[:, narrow], strict=True):
-                own = own.reshape(-1, SWEEP_NOISE)
-                sweep(state[narrow], slope, self.lower[narrow], self.upper[narrow], self.precision, own)
+            for state, slope, values in zip(states, slopes, normal[:, narrow], strict=True):
+                by_interval = values.reshape(-1, SWEEP_NOISE)
+                sweep(state[narrow], slope, self.lower[narrow], self.upper[narrow], self.precision, by_interval)
         return bounces

@@ -21,7 +21,8 @@ def _time_to_wall(position: float, velocity: float, wall: float, limit: float) -
 
     Time is counted as t = tan(θ / 2), in which position · cos θ + velocity · sin θ = wall is a quadratic equation.
     """
-    gap, curve = max(position - wall, 0.0), position + wall
+    gap = max(position - wall, 0.0)
+    curve = position + wall
     if gap + limit * (2 * velocity - max(curve, 0.0) * limit) >= 0:
         return limit
     square = velocity * velocity + gap * curve
@@ -39,24 +40,32 @@ def bounce(start: Array, velocity: Array, lower: Array, upper: Array, covariance
     The point follows its ellipse for a quarter of a turn, and is reflected at the bounds. Without bounds, it would end
     independent of its start, however strong the correlations. After `most` bounces it stays at its start.
     """
-    position, left = start.copy(), 1.0
+    position = start.copy()
+    left = 1.0
     for bounces in range(most):
-        time, hit, wall = left, -1, 0.0
+        time = left
+        hit = -1
+        wall = 0.0
         for i in range(len(position)):
             to_lower = _time_to_wall(position[i], velocity[i], lower[i], time)
             to_upper = _time_to_wall(-position[i], -velocity[i], -upper[i], time)
             if min(to_lower, to_upper) < time:
-                time, hit = min(to_lower, to_upper), i
+                time = min(to_lower, to_upper)
+                hit = i
                 wall = lower[i] if to_lower < to_upper else upper[i]
-        cosine, sine = (1 - time * time) / (1 + time * time), 2 * time / (1 + time * time)
+        cosine = (1 - time * time) / (1 + time * time)
+        sine = 2 * time / (1 + time * time)
         for i in range(len(position)):
-            here, speed = position[i], velocity[i]
-            position[i], velocity[i] = cosine * here + sine * speed, cosine * speed - sine * here
+            here = position[i]
+            speed = velocity[i]
+            position[i] = cosine * here + sine * speed
+            velocity[i] = cosine * speed - sine * here
         if hit < 0:
             for i in range(len(position)):
                 start[i] = position[i]
             return bounces
-        position[hit], left = wall, (left - time) / (1 + left * time)
+        position[hit] = wall
+        left = (left - time) / (1 + left * time)
         push = 2 * velocity[hit] / covariance[hit, hit]
         for i in range(len(position)):
             velocity[i] -= push * covariance[hit, i]
@@ -71,13 +80,18 @@ def sweep(position: Array, slopes: Array, lower: Array, upper: Array, precision:
     one, and the height of a random point on a sphere is uniform.
     """
     for i in range(len(position)):
-        a, b, c, d, e = noise[i, 0], noise[i, 1], noise[i, 2], noise[i, 3], noise[i, 4]
-        low, high, curvature = lower[i], upper[i], precision[i, i]
+        twice_exponential = noise[i, 0] * noise[i, 0] + noise[i, 1] * noise[i, 1]
+        length = np.sqrt(noise[i, 2] * noise[i, 2] + noise[i, 3] * noise[i, 3] + noise[i, 4] * noise[i, 4])
+        height = noise[i, 2] / length
+        low = lower[i]
+        high = upper[i]
+        curvature = precision[i, i]
         if curvature > 0:
             offset = slopes[i] / curvature
-            radius = math.sqrt(offset * offset + (a * a + b * b) / curvature)
-            low, high = max(low, position[i] - offset - radius), min(high, position[i] - offset + radius)
-        step = low + (high - low) * (1 + c / np.sqrt(c * c + d * d + e * e)) / 2 - position[i]
+            radius = math.sqrt(offset * offset + twice_exponential / curvature)
+            low = max(low, position[i] - offset - radius)
+            high = min(high, position[i] - offset + radius)
+        step = low + (high - low) * (1 + height) / 2 - position[i]
         position[i] += step
         for j in range(len(position)):
             slopes[j] += step * precision[i, j]

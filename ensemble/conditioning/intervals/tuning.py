@@ -15,7 +15,12 @@ from ensemble.numerics.noise import PhiloxNoise, Use
 
 # An interval is narrow up to this many standard deviations of its value, given all the other values.
 _NARROW = 4.0
-_CHAINS, _FIRST_LENGTH, _LONGEST, _POOL = 4, 32, 8192, 128
+# So many trial chains run side by side. Their length doubles from the first to the longest.
+_CHAINS = 4
+_FIRST_LENGTH = 32
+_LONGEST = 8192
+# The states of the trial chains that are kept, for realizations to start from.
+_POOL = 128
 # A realization takes this many times the steps in which the slowest value's autocorrelation falls to a half.
 _HALVINGS = 4
 # A path that meets each interval's bounds more often than this is squeezed between them.
@@ -34,13 +39,16 @@ def interval_chain(
     chosen = np.flatnonzero(bounds[0] < bounds[1])
     lower, upper = bounds[:, chosen] - values[chosen]
     is_narrow = _narrow(upper - lower, precision, terms, chosen)
-    wide, narrow = np.flatnonzero(~is_narrow), np.flatnonzero(is_narrow)
+    wide = np.flatnonzero(~is_narrow)
+    narrow = np.flatnonzero(is_narrow)
     try:
         centre = _central_point(precision, slopes, lower, upper)
         factor = inverse_cholesky(precision[np.ix_(wide, wide)], 0.0) if wide.size else np.zeros((0, 0))
     except linalg.LinAlgError:
         raise _too_tight() from None
-    order, values, slopes = np.append(wide, narrow), values.copy(), slopes + precision @ centre
+    order = np.append(wide, narrow)
+    slopes = slopes + precision @ centre
+    values = values.copy()
     values[chosen] += centre
     affordable = MOST_TUNING / (_CHAINS * _FIRST_LENGTH * BOUNCE_COST * (1 + len(wide)))
     chain = IntervalChain(
@@ -64,15 +72,20 @@ def _narrow(widths: Array, precision: Array, terms: Array, chosen: AnyArray) -> 
     While the wide ones move, the rest must fix an unknown mean. If they do not, the next narrowest join them.
     """
     sizes = widths * np.sqrt(np.maximum(precision.diagonal(), 1e-300))
-    is_narrow, is_fixed = sizes <= _NARROW, np.ones(terms.shape[1], bool)
+    is_narrow = sizes <= _NARROW
+    is_fixed = np.ones(terms.shape[1], bool)
     is_fixed[chosen] = is_narrow
+    # Those of several variables are divided by their standard deviations, which may be in any units.
+    terms = terms / np.abs(terms).max(axis=1, keepdims=True)
 
     def rank() -> int:
         return int(np.linalg.matrix_rank(terms[:, is_fixed], 1e-6)) if terms[:, is_fixed].size else 0
 
     candidates = iter(np.argsort(sizes)[is_narrow.sum() : np.isfinite(sizes).sum()])
-    while (before := rank()) < len(terms):
-        if (candidate := next(candidates, None)) is None:
+    while rank() < len(terms):
+        before = rank()
+        candidate = next(candidates, None)
+        if candidate is None:
             raise InputError(
                 "cannot be estimated: too few observations have a value, or both a lower and an upper bound. "
                 "Give a known mean, or a trend with fewer terms.",
@@ -89,7 +102,9 @@ def _central_point(precision: Array, slopes: Array, lower: Array, upper: Array) 
     It nearly minimises gᵀy + yᵀQy / 2 − Σ log(distance to a bound), by a primal-dual interior-point method (Nocedal
     and Wright 2006, section 16.6). Zero, the first guess, is within the bounds.
     """
-    point, sides, walls = np.zeros(len(slopes)), np.array([[1.0], [-1.0]]), np.array([lower, upper])
+    point = np.zeros(len(slopes))
+    sides = np.array([[1.0], [-1.0]])
+    walls = np.array([lower, upper])
     exists = np.isfinite(walls)
     if not exists.any() or (slopes**2 <= 100 * precision.diagonal()).all():
         return point
@@ -102,7 +117,8 @@ def _central_point(precision: Array, slopes: Array, lower: Array, upper: Array) 
         changes = aim / gaps - forces - forces / gaps * sides * move
         shrinkage = max((-sides * move / gaps)[exists].max(), (-changes[exists] / forces[exists]).max())
         share = 0.99 / max(0.99, shrinkage)
-        point, forces = point + share * move, forces + share * changes
+        point = point + share * move
+        forces = forces + share * changes
         if share == 1 and aim.max() == 1:
             break
     return point
@@ -110,20 +126,26 @@ def _central_point(precision: Array, slopes: Array, lower: Array, upper: Array) 
 
 def _tuned(chain: IntervalChain) -> IntervalChain:
     """Run a few long chains, on noise that depends on no seed, until they are long against their own memory."""
-    states, noise = chain.starts.copy(), PhiloxNoise(0).stream(1, Use.INTERVALS)
-    length, done, spent = _FIRST_LENGTH, 0, 0.0
+    states = chain.starts.copy()
+    noise = PhiloxNoise(0).stream(1, Use.INTERVALS)
+    length = _FIRST_LENGTH
+    steps_taken = 0
+    spent = 0.0
     while length <= _LONGEST and spent <= MOST_TUNING / 2:
-        history, bounces = np.empty((length, *states.shape), np.float32), []
+        history = np.empty((length, *states.shape), np.float32)
+        bounces = []
         with counting("trial draws within the intervals", length + length // 4) as advance:
             for number in range(-length // 4, length):
-                bounces.append(chain.step(states, noise, done := done + 1))
+                steps_taken += 1
+                bounces.append(chain.step(states, noise, steps_taken))
                 if bounces[-1] == chain.most_bounces:
                     raise _too_tight()
                 history[number] = states  # the first quarter is overwritten
                 advance(1)
         chain = replace(chain, bounces=float(np.mean(bounces)))
         spent += _CHAINS * length * chain.step_cost
-        if (lag := _half_life(history)) is not None:
+        lag = _half_life(history)
+        if lag is not None:
             starts = history[:: length * _CHAINS // _POOL].reshape(_POOL, -1).astype(float)
             most = 1000 + 100 * max(bounces)
             return replace(
@@ -140,7 +162,8 @@ def _half_life(history: AnyArray) -> int | None:
     """
     scores = (history - history.mean(axis=(0, 1))) / np.maximum(history.std(axis=(0, 1)), 1e-30)
     scores = np.concatenate([scores, scores.sum(axis=2, keepdims=True)], axis=2)
-    lag, variances = 1, (scores**2).mean(axis=(0, 1))
+    variances = (scores**2).mean(axis=(0, 1))
+    lag = 1
     while 8 * lag <= len(history):
         if ((scores[lag:] * scores[:-lag]).mean(axis=(0, 1)) <= 0.5 * variances).all():
             return lag

@@ -22,12 +22,17 @@ from ensemble.numerics.arrays import AnyArray, Array
 
 # The share of a level that seeds the next, and the share of the proposals that chains should accept. For a normal
 # tail, these need the fewest calls.
-_SHARE, _ACCEPTANCE = 1 / 7, 0.38
+_SHARE = 1 / 7
+_ACCEPTANCE = 0.38
+# How strongly σ follows a miss of that acceptance: most of the way, without overshooting.
+_STEP_GAIN = 1.5
 # σ times the depth of a normal tail, at that acceptance.
 _REACH = 1.85
 # A level with this share of failures is the last. Another would cost more than it gains.
 _ENOUGH_FAILURES = 0.06
+# Where ties leave few seeds, longer chains would add calls but little that is independent.
 _LONGEST_CHAIN = 50
+# A search that has found no failure by this depth gives up.
 _SMALLEST_PROBABILITY = 1e-20
 
 # The call and the σ of each accepted move that leads to a field. The first is a fresh field, with σ = 1.
@@ -76,11 +81,12 @@ class Level(Saveable):
 
     def with_scores(self, calls: AnyArray, scores: Array) -> Self:
         """With the results of some calls, each the next of its chain."""
-        own, done = self.scores.copy(), self.done.copy()
         chains, moves = np.divmod(calls - self.first, self.moves)
-        own[chains, moves] = scores
+        all_scores = self.scores.copy()
+        all_scores[chains, moves] = scores
+        done = self.done.copy()
         np.maximum.at(done, chains, moves + 1)
-        return replace(self, scores=own, done=done)
+        return replace(self, scores=all_scores, done=done)
 
     @cached_property
     def samples(self) -> tuple[AnyArray, Array, AnyArray]:
@@ -91,8 +97,10 @@ class Level(Saveable):
             return calls[has_run], self.scores[has_run], calls[has_run]
         seeds, seed_scores, roots = self.seeds
         scores = np.column_stack([seed_scores, self.scores])
-        latest = np.maximum.accumulate(np.where(scores < self.bound, np.arange(self.moves + 1), 0), axis=1)[:, 1:]
-        calls, scores = (np.take_along_axis(item, latest, 1) for item in (np.column_stack([seeds, calls]), scores))
+        accepted_moves = np.where(scores < self.bound, np.arange(self.moves + 1), 0)
+        latest = np.maximum.accumulate(accepted_moves, axis=1)[:, 1:]
+        calls = np.take_along_axis(np.column_stack([seeds, calls]), latest, 1)
+        scores = np.take_along_axis(scores, latest, 1)
         return calls.ravel(), scores.ravel(), np.repeat(roots, self.moves)
 
 
@@ -102,8 +110,10 @@ def path_to(levels: Sequence[Level], call: int) -> Path:
     for level in reversed(levels):
         if level.first <= call:
             chain, move = divmod(call - level.first, level.moves)
-            accepted = [at for at, score in enumerate(level.scores[chain, :move].tolist()) if score < level.bound]
-            path[:0] = [(call - move + at, level.step) for at in (*accepted, move)]
+            scores = level.scores[chain, :move].tolist()
+            accepted = [earlier for earlier, score in enumerate(scores) if score < level.bound]
+            first_call = call - move
+            path = [(first_call + taken, level.step) for taken in (*accepted, move)] + path
             call = int(level.seeds[0][chain]) if level.seeds else -1
     return tuple(path)
 
@@ -120,12 +130,14 @@ def next_level(levels: Sequence[Level], limit: float) -> Level | None:
     if not shares.size:
         return None
     best = np.abs(np.log(shares / _SHARE)).argmin()
-    bound, probability = float(bounds[best + 1]), last.probability * float(shares[best])
+    bound = float(bounds[best + 1])
+    probability = last.probability * float(shares[best])
     if bounds[best] < limit:  # every seed would be a failure already
         return None
-    calls, seed_scores, roots = (item[scores < bound] for item in last.samples)
+    calls, seed_scores, roots = (column[scores < bound] for column in last.samples)
     moves = int(np.clip(round(len(levels[0].done) / len(calls)), 1, _LONGEST_CHAIN))
-    empty, done = np.full((len(calls), moves), np.nan), np.zeros(len(calls), int)
+    empty = np.full((len(calls), moves), np.nan)
+    done = np.zeros(len(calls), int)
     return Level(last.stop, empty, done, bound, probability, _step(last, probability), (calls, seed_scores, roots))
 
 
@@ -137,5 +149,5 @@ def _step(last: Level, probability: float) -> float:
 
     if last.seeds is None:
         return min(1.0, _REACH / depth(probability))
-    correction = math.exp(1.5 * (last.acceptance - _ACCEPTANCE))
+    correction = math.exp(_STEP_GAIN * (last.acceptance - _ACCEPTANCE))
     return min(1.0, last.step * correction * depth(last.probability) / depth(probability))

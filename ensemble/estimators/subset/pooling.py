@@ -32,13 +32,19 @@ class Tail:
 
     @classmethod
     def of(cls, rounds: Sequence[Round], limit: float) -> Self:
-        count, total, squares, is_plain = 0, 0.0, 0.0, True
+        count = 0
+        total = 0.0
+        squares = 0.0
+        is_plain = True
         for levels in rounds:
             level = next((level for level in reversed(levels) if level.bound >= limit), levels[0])
-            (_, scores, roots), size = level.samples, len(levels[0].samples[0])
+            _, scores, roots = level.samples
+            size = len(levels[0].samples[0])
             members = np.unique(roots[scores < limit], return_counts=True)[1]
             shares = members * (level.probability * size / max(1, len(scores)))
-            count, total, squares = count + size, total + float(shares.sum()), squares + float((shares**2).sum())
+            count += size
+            total += float(shares.sum())
+            squares += float((shares**2).sum())
             is_plain = is_plain and level.seeds is None
         return cls(count, total, squares, is_plain)
 
@@ -66,9 +72,11 @@ class Tail:
     def interval(self) -> tuple[float, float]:
         """95 %. Clopper and Pearson's for independent fields; otherwise Student's, about the estimate's logarithm."""
         if self.is_plain:
-            hits, misses = round(self.total), self.count - round(self.total)
+            hits = round(self.total)
+            misses = self.count - hits
             lower = special.betaincinv(hits, misses + 1, 0.025) if hits else 0.0
-            return float(lower), float(special.betaincinv(hits + 1, misses, 0.975)) if misses else 1.0
+            upper = special.betaincinv(hits + 1, misses, 0.975) if misses else 1.0
+            return float(lower), float(upper)
         factor = math.exp(special.stdtrit(max(1.0, self.families - 1), 0.975) * self.relative_error)
         return self.estimate / factor, min(1.0, self.estimate * factor)
 

@@ -17,18 +17,23 @@ from ensemble.reductions.reduction import Results, variable
 
 # Each level gives the curve of probabilities a point at these of its quantiles.
 _CURVE_QUANTILES = (0.25, 0.5)
+# A smaller rise of max_calls might leave no room for another round.
+_LEAST_RAISE = 1.2
 
 
 def table(search: Search, options: ProbabilityOptions) -> Results:
     """The search must have `usable_rounds`."""
-    rounds, tail = search.usable_rounds, Tail.of(search.usable_rounds, options.limit)
+    rounds = search.usable_rounds
+    tail = Tail.of(rounds, options.limit)
     largest = max(rounds, key=lambda levels: (len(levels) > 1, len(levels[0].done)))
     limits = _curve_limits(largest, options.limit)
     curve = [Tail.of(rounds, limit) for limit in limits]
     if tail.total:
-        (lower, upper), error = tail.interval(), tail.standard_error
+        lower, upper = tail.interval()
+        error = tail.standard_error
     else:
-        lower, upper = 0.0, upper_bound(curve, tail.count)
+        lower = 0.0
+        upper = upper_bound(curve, tail.count)
         error = upper / 3  # about what one failure would have given
     scalars: dict[str, tuple[Any, str]] = {
         "estimate": (tail.estimate, "probability of failure"),
@@ -42,12 +47,13 @@ def table(search: Search, options: ProbabilityOptions) -> Results:
         "failed_calls": (search.failed_calls, "calls that gave no output"),
     }
     bounds = [options.sign * level.bound if level.seeds else math.nan for level in largest]
+    round_estimates = [Tail.of([levels], options.limit).estimate for levels in rounds]
     columns: dict[str, tuple[str, Any, str]] = {
-        "probability": ("threshold", [item.estimate for item in curve], "probability of passing this threshold"),
-        "probability_stderr": ("threshold", [item.standard_error for item in curve], "its standard error"),
+        "probability": ("threshold", [point.estimate for point in curve], "probability of passing this threshold"),
+        "probability_stderr": ("threshold", [point.standard_error for point in curve], "its standard error"),
         "round_samples": ("round", [len(levels[0].done) for levels in rounds], "samples on each level"),
         "round_calls": ("round", [levels[-1].stop - levels[0].first for levels in rounds], "calls of the model"),
-        "round_estimate": ("round", [Tail.of([item], options.limit).estimate for item in rounds], "its own estimate"),
+        "round_estimate": ("round", round_estimates, "its own estimate"),
         "level_threshold": ("level", bounds, "the output that this level of the largest round has passed"),
         "level_probability": ("level", [level.probability for level in largest], "probability of that"),
         "step": ("level", [level.step for level in largest], "weight of the fresh field in a proposal"),
@@ -79,7 +85,8 @@ def _curve_limits(levels: Round, limit: float) -> Array:
 
 
 def _sentences(search: Search, options: ProbabilityOptions, tail: Tail, upper: float) -> Iterator[str]:
-    calls, asked = counted(search.calls, "call"), options.relative_error
+    calls = counted(search.calls, "call")
+    asked = options.relative_error
     if not search.meets(options):
         yield f"The estimate is unfinished, after {calls}."
     elif not tail.total:
@@ -92,13 +99,13 @@ def _sentences(search: Search, options: ProbabilityOptions, tail: Tail, upper: f
     else:
         needed = float(f"{search.calls * (tail.relative_error / asked) ** 2:.2g}")
         yield f"The relative error is {tail.relative_error:.2g} after {calls}, and does not meet {asked:g}."
-        yield f"Raise max_calls, to about {max(needed, 1.2 * options.max_calls):,.0f} or more."
+        yield f"Raise max_calls, to about {max(needed, _LEAST_RAISE * options.max_calls):,.0f} or more."
     if 0 < tail.families < FEW_FAMILIES:
         yield "The failures descend from few independent fields, so the error is itself uncertain."
-    if failed := search.failed_calls:
+    if search.failed_calls:
         yield (
-            f"{counted(failed, 'call')} of {search.calls:,} gave no output, and those fields are left out. "
-            "If the model breaks down because a field fails, the estimate is too low."
+            f"{counted(search.failed_calls, 'call')} of {search.calls:,} gave no output, and those fields "
+            "are left out. If the model breaks down because a field fails, the estimate is too low."
         )
 
 
@@ -120,13 +127,15 @@ def some_failures(rounds: Sequence[Round], options: ProbabilityOptions) -> list[
 
     They are drawn in proportion to their probability, by sorting on random keys (Efraimidis and Spirakis 2006).
     """
-    random, drawn = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    drawn = []
     for levels in rounds:
         calls, scores, roots = levels[-1].samples
         failing = np.flatnonzero(scores < options.limit)
         keys = random.exponential(size=len(failing)) * len(scores) / (levels[-1].probability * len(levels[0].done))
         order = np.argsort(keys)
         firsts = np.sort(np.unique(roots[failing[order]], return_index=True)[1])
-        for at in order[firsts[: options.keep]]:
-            drawn.append((keys[at], path_to(levels, int(calls[failing[at]])), options.sign * scores[failing[at]]))
+        for chosen in order[firsts[: options.keep]]:
+            sample = failing[chosen]
+            drawn.append((keys[chosen], path_to(levels, int(calls[sample])), options.sign * scores[sample]))
     return [(path, float(output)) for _, path, output in sorted(drawn)[: options.keep]]

@@ -9,22 +9,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from ensemble.core.saving import Saveable
-from ensemble.estimators.failures import Failures
+from ensemble.estimators.contract import State
 from ensemble.estimators.subset.levels import Level, Path, next_level, path_to
 from ensemble.estimators.subset.options import SMALLEST_ROUND, ProbabilityOptions
 from ensemble.estimators.subset.pooling import Round, Tail
+from ensemble.models.failures import Failures
 from ensemble.numerics.arrays import AnyArray, Array
 
+# The name of its series of calls.
+CHAIN_CALLS = "probability-call"
 # The first round leaves room for this many levels, which reach about 1e-7.
 _EXPECTED_LEVELS = 9
 # The error is known only roughly, so a round takes this share of the samples that seem to be missing.
 _CAUTION = 0.8
+# For the same reason, a round has at most this many times the samples so far.
 _MOST_GROWTH = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Search(Saveable):
+class Search(State):
     """The state of an estimate of a probability."""
 
     options: dict[str, Any] = field(default_factory=dict)
@@ -42,7 +45,9 @@ class Search(Saveable):
     def usable_rounds(self) -> tuple[Round, ...]:
         """Those that are finished. Until there is one, the complete levels of the first stand in."""
         begun = tuple(level for level in self.current if level.is_complete)
-        return self.rounds or (begun,)[: len(begun)]
+        if self.rounds or not begun:
+            return self.rounds
+        return (begun,)
 
     @property
     def calls(self) -> int:
@@ -52,12 +57,19 @@ class Search(Saveable):
     def failed_calls(self) -> int:
         return sum(level.failed_calls for level in self.levels)
 
-    def has_made(self, call: int) -> bool:
+    def all_failures(self) -> list[Failures]:
+        return [self.failures]
+
+    def holds_call(self, series: str, number: int, has_failed: bool) -> bool:
+        if series != CHAIN_CALLS:
+            return False
         if not self.current:
-            return call < self.calls
+            return number < self.calls
         level = self.current[-1]
-        chain, move = divmod(call - level.first, level.moves)
-        return call < level.first or (call < level.stop and bool(move < level.done[chain]))
+        if number < level.first:
+            return True
+        chain, move = divmod(number - level.first, level.moves)
+        return number < level.stop and bool(move < level.done[chain])
 
     def meets(self, options: ProbabilityOptions) -> bool:
         """Whether it has ended under these options, and not under earlier ones."""
@@ -65,15 +77,15 @@ class Search(Saveable):
 
     def worst(self) -> tuple[Path, float] | None:
         """The field with the lowest score so far, and that score."""
-        found = [
+        lowest_of_levels = [
             (float(np.nanmin(level.scores)), level.first + int(np.nanargmin(level.scores)), levels)
             for levels in (*self.rounds, self.current)
             for level in levels
             if not np.isnan(level.scores).all()
         ]
-        if not found:
+        if not lowest_of_levels:
             return None
-        score, call, levels = min(found, key=lambda item: item[:2])
+        score, call, levels = min(lowest_of_levels, key=lambda lowest: lowest[:2])
         return path_to(levels, call), score
 
     def with_scores(self, calls: AnyArray, scores: Array) -> Self:
@@ -89,7 +101,8 @@ class Search(Saveable):
             if level and level.stop <= options.max_calls:
                 return replace(search, current=(*search.current, level))
             search = replace(search, rounds=(*search.rounds, search.current), current=())
-        if size := search._next_size(options):
+        size = search._next_size(options)
+        if size:
             return replace(search, current=(Level.independent(search.calls, size),))
         return replace(search, is_complete=True)
 
@@ -97,7 +110,8 @@ class Search(Saveable):
         """The samples on each level of the next round, or 0 if there is to be none."""
         if not self.rounds:
             return min(options.initial_samples, max(SMALLEST_ROUND, options.max_calls // _EXPECTED_LEVELS))
-        tail, taken = Tail.of(self.rounds, options.limit), sum(len(levels[0].done) for levels in self.rounds)
+        tail = Tail.of(self.rounds, options.limit)
+        taken = sum(len(levels[0].done) for levels in self.rounds)
         if tail.relative_error <= options.relative_error:
             return 0
         wanted = float(taken)

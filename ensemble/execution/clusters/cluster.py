@@ -25,6 +25,7 @@ _KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": 
 # A worker's web pages are switched off because they have no password.
 WORKER_CONFIG: dict[str, object] = {"distributed.worker.memory.pause": False, "distributed.worker.http.routes": []}
 _CLOSING_SECONDS = 10
+_LEAST_MEMORY = 2e8  # bytes, about what an idle worker takes
 _NOISY_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado", "tornado.application", "asyncio")
 
 # Resizes a cluster. The driver calls it twice a second, with the number of tasks that are worth running at once and the
@@ -53,7 +54,8 @@ def _memory(value: object) -> int:
     from dask.utils import parse_bytes
 
     with suppress(ValueError, OverflowError):
-        if isinstance(value, str) and (count := parse_bytes(value)) >= 2e8:
+        count = parse_bytes(value) if isinstance(value, str) else 0
+        if count >= _LEAST_MEMORY:
             return count
     raise InputError(f"is {shown(value)}. Give 200MB or more, with its unit, as in 16GB.")
 
@@ -61,12 +63,12 @@ def _memory(value: object) -> int:
 def _environment(value: object) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise InputError("is not a table. Give names and values, as in { TZ: UTC }.")
-    for name, item in value.items():
+    for name, setting in value.items():
         if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", str(name)):
             raise InputError(f"has the name {shown(name)}. Use letters, digits and underscores.")
-        if isinstance(item, bool) or not isinstance(item, str | int) or "\0" in str(item):
+        if isinstance(setting, bool) or not isinstance(setting, str | int) or "\0" in str(setting):
             raise InputError("is not text. Put its value in quotes.", str(name))
-    return {str(name): str(item) for name, item in value.items()}
+    return {str(name): str(setting) for name, setting in value.items()}
 
 
 Amount = Annotated[int, PlainValidator(whole(1, 100_000))]
@@ -158,7 +160,8 @@ def silence_dask() -> None:
 
     if not is_logging_configured():
         for logger in map(logging.getLogger, _NOISY_LOGGERS):
-            logger.handlers, logger.propagate = [logging.NullHandler()], False
+            logger.handlers = [logging.NullHandler()]
+            logger.propagate = False
 
 
 @contextmanager

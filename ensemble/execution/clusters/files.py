@@ -56,13 +56,16 @@ def _parsed(file: Path) -> dict[str, Any]:
         raise
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         # The library's own message quotes the line, which may hold a password.
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it is not text"
-        raise InputError(f"is not valid YAML: {problem}{f' on line {mark.line + 1}' if mark else ''}.") from None
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or "it is not text"
+        where = f" on line {mark.line + 1}" if mark else ""
+        raise InputError(f"is not valid YAML: {problem}{where}.") from None
     if not isinstance(content, dict):
         raise InputError("has no keys. Give lines such as kind: local.")
     table: dict[str, Any] = {}
     for key, value in content.items():
-        if (name := str(key).lower().replace("-", "_")) in table:
+        name = str(key).lower().replace("-", "_")
+        if name in table:
             raise InputError("is given twice, in different spellings. Keep one.", name)
         table[name] = value
     return {key: value for key, value in table.items() if value is not None}

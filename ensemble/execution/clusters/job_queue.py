@@ -1,4 +1,9 @@
-"""Workers as jobs of SLURM or PBS. dask-jobqueue writes their scripts."""
+"""Workers as jobs of SLURM or PBS. dask-jobqueue writes their scripts.
+
+Connections have mutual TLS, with a key for each launch. The key is in the job script, which goes straight to `sbatch`
+or `qsub`, and in the workers' environment. The user and the queue's administrators can read it, but it is useless once
+the launch has ended.
+"""
 
 import os
 import re
@@ -16,6 +21,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import PlainValidator, model_validator
 
+from ensemble.core.durations import seconds
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import Flag, several
 from ensemble.execution.clusters.cluster import (
@@ -29,7 +35,7 @@ from ensemble.execution.clusters.cluster import (
 )
 from ensemble.execution.clusters.jobs import Commands, Jobs, PbsCommands, SlurmCommands
 from ensemble.execution.clusters.local import LOOPBACK, scheduler_here
-from ensemble.execution.interrupt import Interrupt, seconds
+from ensemble.execution.interrupt import Interrupt
 
 _line = matching(r"[^\r\n\0]+", "one line of text")
 Line = Annotated[str, PlainValidator(_line)]
@@ -44,15 +50,21 @@ def _walltime(value: object) -> int:
     # A bare number means minutes to SLURM and seconds to PBS.
     if not isinstance(value, str) or re.fullmatch(r"[\d. ]*", value):
         raise InputError(f"is {shown(value)}, which has no unit. Give a time such as 30m, 2h or 02:00:00.")
-    if (length := round(seconds(value))) < _SHORTEST_WALLTIME:
+    length = round(seconds(value))
+    if length < _SHORTEST_WALLTIME:
         raise InputError(f"is {shown(value)}, which leaves a worker no time. Give a minute or more.")
     return length
 
 
 def _shell_path(text: str) -> str:
     """Quote a path for the shell, but leave $NAME for the compute node to expand."""
-    pieces = re.split(_VARIABLE, text)
-    return "".join(f'"{piece}"' if place % 2 else piece and shlex.quote(piece) for place, piece in enumerate(pieces))
+    quoted = ""
+    for place, piece in enumerate(re.split(_VARIABLE, text)):
+        if place % 2:  # every second piece is a variable
+            quoted += f'"{piece}"'
+        elif piece:
+            quoted += shlex.quote(piece)
+    return quoted
 
 
 class JobQueue(GrowingCluster):
@@ -70,7 +82,7 @@ class JobQueue(GrowingCluster):
     extra: ClassVar[str]
     job_class: ClassVar[str]
     commands: ClassVar[Commands]
-    own_directives: ClassVar[tuple[str, ...]]
+    fixed_directives: ClassVar[tuple[str, ...]]
 
     processes: Amount = 1
     walltime: Annotated[int, PlainValidator(_walltime)]
@@ -103,10 +115,12 @@ class JobQueue(GrowingCluster):
     def check_machine(self) -> None:
         import psutil
 
-        if shutil.which(command := self._job_type.submit_command) is None:
+        command = self._job_type.submit_command
+        if shutil.which(command) is None:
             raise InputError(f"is {self.extra}, but this machine has no {command}. Run it on a login node.", "kind")
-        if self.interface and self.interface not in (known := psutil.net_if_addrs()):
-            raise InputError(f"is '{self.interface}', but this machine has only: {', '.join(known)}.", "interface")
+        if self.interface and self.interface not in psutil.net_if_addrs():
+            known = ", ".join(psutil.net_if_addrs())
+            raise InputError(f"is '{self.interface}', but this machine has only: {known}.", "interface")
 
     def _script(self, job_name: str, address: str, certificate: str, key: str, worker_name: str) -> str:
         # A worker retires early enough to hand over its results. Dask adds a random time within ± stagger, so that the
@@ -139,7 +153,7 @@ class JobQueue(GrowingCluster):
             local_directory=_shell_path(self.scratch) if self.scratch else '"${TMPDIR:-/tmp}"',
             death_timeout=60,
             worker_extra_args=[shlex.quote(argument) for argument in arguments],
-            job_extra_directives=[*self.own_directives, *self.directives],
+            job_extra_directives=[*self.fixed_directives, *self.directives],
             job_script_prologue=prologue,
         )
         return str(job.job_script())
@@ -148,7 +162,8 @@ class JobQueue(GrowingCluster):
     def running(self, interrupt: Interrupt) -> Iterator[None]:
         import distributed
 
-        logs, name = Path(os.path.expanduser(self.logs)).absolute(), f"ensemble-{uuid.uuid4().hex[:6]}"
+        logs = Path(os.path.expanduser(self.logs)).absolute()
+        name = f"ensemble-{uuid.uuid4().hex[:6]}"
         with starting(f"keep the workers' logs in {logs}"):
             logs.mkdir(parents=True, exist_ok=True)
         with starting("start the cluster"):
@@ -171,7 +186,8 @@ def _exports(variables: dict[str, str]) -> list[str]:
 def _own_address() -> str:
     """The address at which compute nodes can reach this one: that of its host name, or else of its default route."""
     with suppress(OSError):
-        if not (address := socket.gethostbyname(socket.gethostname())).startswith("127."):
+        address = socket.gethostbyname(socket.gethostname())
+        if not address.startswith("127."):
             return address
     with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.connect(("192.0.2.1", 9))  # a reserved address; connecting a UDP socket picks a route and sends nothing
@@ -180,10 +196,14 @@ def _own_address() -> str:
 
 
 class Slurm(JobQueue):
-    extra, job_class, commands = "slurm", "SLURMJob", SlurmCommands()
-    own_directives = ("--no-requeue",)
+    extra = "slurm"
+    job_class = "SLURMJob"
+    commands = SlurmCommands()
+    fixed_directives = ("--no-requeue",)
 
 
 class Pbs(JobQueue):
-    extra, job_class, commands = "pbs", "PBSJob", PbsCommands()
-    own_directives = ("-j oe", "-r n")
+    extra = "pbs"
+    job_class = "PBSJob"
+    commands = PbsCommands()
+    fixed_directives = ("-j oe", "-r n")

@@ -27,9 +27,11 @@ _COMMAND_SECONDS = 120
 # Submitting stops after this long and goes on at the next call, so that the driver keeps collecting results.
 _SUBMITTING_SECONDS = 1.0
 # The queue is asked only while some job has no worker, and less often the longer that lasts.
-_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
+_FIRST_PAUSE = 2.0
+_LONGEST_PAUSE = 60.0
 # The estimate of the work left fluctuates, so jobs are cancelled only after they have been surplus for this long.
 _SURPLUS_SECONDS = 10.0
+# So many jobs in a row that end before their worker connects show a fault in the cluster file, and not in one node.
 _MOST_FAILURES = 3
 # Variables that the queue's commands must not see: the allocation of a driver that is itself a job, and the user's
 # default filters, which would hide jobs. Those that say which SLURM to talk to are kept.
@@ -55,11 +57,15 @@ class SlurmCommands:
         """Prints the ids of this user's waiting and running jobs: all of them, or those of one name."""
         # Without --all, squeue omits hidden partitions.
         command = ["squeue", "--all", "--noheader", "--format=%i", f"--user={os.getuid()}"]
-        return command + [f"--clusters={cluster}"] * bool(cluster) + [f"--name={job_name}"] * bool(job_name)
+        if cluster:
+            command.append(f"--clusters={cluster}")
+        if job_name:
+            command.append(f"--name={job_name}")
+        return command
 
     def cancel(self, cluster: str) -> list[str]:
         """Cancels the jobs whose ids are appended."""
-        return ["scancel"] + [f"--clusters={cluster}"] * bool(cluster)
+        return ["scancel", f"--clusters={cluster}"] if cluster else ["scancel"]
 
 
 class PbsCommands:
@@ -82,7 +88,10 @@ class Jobs:
 
     def __init__(self, name: str, script: Callable[[str], str], commands: Commands, logs: Path) -> None:
         """`script(worker_name)` returns a job script whose workers' names begin with `worker_name`."""
-        self.name, self.script, self.commands, self.logs = name, script, commands, logs
+        self.name = name
+        self.script = script
+        self.commands = commands
+        self.logs = logs
         self.ids: dict[str, JobId] = {}  # by worker name, oldest first
         self.arrived: set[str] = set()  # the jobs whose worker has connected at some time
         self.submitted = self.failures = 0
@@ -95,12 +104,14 @@ class Jobs:
         # The workers of a job with several processes have one more number after its name.
         working = {name for worker in worker_names for name in (worker, worker.rpartition("-")[0])} & self.ids.keys()
         if working - self.arrived:
-            self.arrived, self.failures = self.arrived | working, 0
+            self.arrived |= working
+            self.failures = 0
         if working == self.ids.keys():
             self.pause = _FIRST_PAUSE
         elif time.monotonic() > self.last_listed + self.pause:
             self._forget_ended(working)
-        began, before = time.monotonic(), len(self.ids)
+        began = time.monotonic()
+        before = len(self.ids)
         if before <= count:
             self.last_needed = began
         elif began >= self.last_needed + _SURPLUS_SECONDS:
@@ -108,7 +119,8 @@ class Jobs:
         deadline = began + _SUBMITTING_SECONDS
         while len(self.ids) < count and self.last_refused + _LONGEST_PAUSE < time.monotonic() < deadline:
             self._submit()
-        if (added := len(self.ids) - before) > 0:
+        added = len(self.ids) - before
+        if added > 0:
             log.info("Submitted %s named %s, with logs in %s", counted(added, "job"), self.name, self.logs)
 
     def close(self) -> None:
@@ -119,12 +131,13 @@ class Jobs:
         self._cancel(jobs.values())
 
     def _submit(self) -> None:
-        name, command = f"{self.name}-{self.submitted}", self.commands.submit
+        name = f"{self.name}-{self.submitted}"
+        command = self.commands.submit
         try:
             # On standard input, because the script holds the TLS key and so must not be written to a file.
             answer = self._call([command], self.script(name))
-            found = re.search(r"(?m)^(?:Submitted batch job )?(\d[^\s;]*)(?:(?: on cluster |;)(\S+))?", answer)
-            if not found:
+            job_id = re.search(r"(?m)^(?:Submitted batch job )?(\d[^\s;]*)(?:(?: on cluster |;)(\S+))?", answer)
+            if not job_id:
                 raise RunError(f"{command} printed '{answer.strip()}' in place of a job id")
         except RunError as error:
             if not self.ids:
@@ -132,11 +145,13 @@ class Jobs:
             self.last_refused = time.monotonic()  # probably the queue's limit for one user
             log.warning("%s. Going on with %s.", error, counted(len(self.ids), "job"))
             return
-        self.ids[name] = JobId(found[1], found[2] or "")
-        self.submitted, self.last_listed = self.submitted + 1, time.monotonic()
+        self.ids[name] = JobId(job_id[1], job_id[2] or "")
+        self.submitted += 1
+        self.last_listed = time.monotonic()
 
     def _forget_ended(self, working: set[str]) -> None:
-        self.last_listed, self.pause = time.monotonic(), min(1.5 * self.pause, _LONGEST_PAUSE)
+        self.last_listed = time.monotonic()
+        self.pause = min(1.5 * self.pause, _LONGEST_PAUSE)
         try:
             ended = set(self.ids.values()) - set(self._still_queued(self.ids.values()))
         except RunError as error:

@@ -27,7 +27,8 @@ Command = Annotated[tuple[str, ...], PlainValidator(several(matching(r"[^\s\0]+"
 _SCRATCH = "/scratch"
 # The operator deletes a cluster that is idle for this long, as happens when its driver is killed.
 _IDLE_SECONDS = 900
-_POLL_SECONDS, _REQUEST_SECONDS = 0.5, 20.0
+_POLL_SECONDS = 0.5
+_REQUEST_SECONDS = 20.0  # the longest wait for the API to scale or delete a cluster
 # A scheduler may wait for a free node for as long as it takes. With one of these faults it is given a minute.
 _NO_POD = "It has no pod. Is the dask operator running, and has the namespace enough quota?"
 _FAULTS = (_NO_POD, "ErrImage", "ImagePullBackOff", "InvalidImageName", "CreateContainer", "CrashLoopBackOff")
@@ -66,13 +67,16 @@ class Kubernetes(GrowingCluster):
             worker_command=[*arguments, "--local-directory", _SCRATCH],
             idle_timeout=_IDLE_SECONDS,
         )
-        scheduler, pod = manifest["spec"]["scheduler"]["spec"]["containers"][0], manifest["spec"]["worker"]["spec"]
+        scheduler = manifest["spec"]["scheduler"]["spec"]["containers"][0]
         scheduler["args"][:1] = ["scheduler"]
         scheduler["terminationMessagePolicy"] = "FallbackToLogsOnError"  # so that we can quote why it failed
         scheduler["resources"] = {"requests": {"cpu": "1", "memory": "2Gi"}}
-        worker, size = pod["containers"][0], {"cpu": str(self.cores), "memory": str(self.memory)}
+        pod = manifest["spec"]["worker"]["spec"]
+        worker = pod["containers"][0]
         # Without a command, the arguments would be passed to the image's own entry point, whatever that is.
-        scheduler["command"], worker["command"] = list(self.command), list(self.command)
+        scheduler["command"] = list(self.command)
+        worker["command"] = list(self.command)
+        size = {"cpu": str(self.cores), "memory": str(self.memory)}
         worker["resources"] = {"requests": size, "limits": dict(size)}
         pod["volumes"] = [{"name": "scratch", "emptyDir": {}}]
         worker["volumeMounts"] = [{"name": "scratch", "mountPath": _SCRATCH}]
@@ -85,7 +89,8 @@ class Kubernetes(GrowingCluster):
 
     @contextmanager
     def running(self, interrupt: Interrupt) -> Iterator[None]:
-        name, asked = f"ensemble-{uuid.uuid4().hex[:8]}", self.min_workers
+        name = f"ensemble-{uuid.uuid4().hex[:8]}"
+        asked = self.min_workers
         # TLS is not possible: the operator and KubeCluster both talk to the scheduler over plain TCP.
         log.warning(
             "Starting the Kubernetes cluster %s. Its traffic is not encrypted or authenticated: anyone who can reach "
@@ -96,9 +101,11 @@ class Kubernetes(GrowingCluster):
 
         def grow(tasks: int, _: Collection[str]) -> None:
             nonlocal asked
-            if (wanted := self.workers_for(tasks)) > asked:
+            wanted = self.workers_for(tasks)
+            if wanted > asked:
+                asked = wanted
                 with starting("add workers on Kubernetes"):
-                    in_background(partial(cluster.scale, asked := wanted)).result(_REQUEST_SECONDS)
+                    in_background(partial(cluster.scale, wanted)).result(_REQUEST_SECONDS)
 
         resource = _DaskCluster(self._manifest(name), self.namespace)
         try:
@@ -120,7 +127,8 @@ class _DaskCluster:
     def __init__(self, manifest: dict[str, Any], namespace: str | None) -> None:
         import dask.config
 
-        self.name, self.state = manifest["metadata"]["name"], "The Kubernetes API has not answered."
+        self.name = manifest["metadata"]["name"]
+        self.state = "The Kubernetes API has not answered."
         self.namespace = namespace or dask.config.get("kubernetes.namespace", None)
         self.resource: Any = None
         self.is_wanted = True
@@ -138,8 +146,10 @@ class _DaskCluster:
             status = error.response.status_code if error.response else 500
             if status < 500:  # refused, so there is nothing to delete
                 self.resource = None
-            hint = f" (is the dask operator installed, and is there a namespace {self.namespace}?)" * (status == 404)
-            raise RuntimeError(f"{error}{hint}") from None
+            message = str(error)
+            if status == 404:
+                message += f" (is the dask operator installed, and is there a namespace {self.namespace}?)"
+            raise RuntimeError(message) from None
 
     def _connect(self) -> Any:
         import kr8s
@@ -149,7 +159,8 @@ class _DaskCluster:
         labels = {"dask.org/cluster-name": self.name, "dask.org/component": "scheduler"}
         while self.is_wanted:
             pods = [pod.raw for pod in kr8s.get("pods", namespace=self.namespace, label_selector=labels)]
-            if (obstacle := _obstacle(pods[0].get("status", {})) if pods else _NO_POD) is None:
+            obstacle = _obstacle(pods[0].get("status", {})) if pods else _NO_POD
+            if obstacle is None:
                 self.state = "Its pod is ready, but does not answer."
                 return KubeCluster.from_name(self.name, namespace=self.namespace, quiet=True)
             self.state = obstacle
@@ -158,7 +169,9 @@ class _DaskCluster:
 
     def wait_until_ready(self, interrupt: Interrupt) -> Any:
         """Return a `KubeCluster` once the scheduler answers."""
-        connecting, waiting, failing = in_background(self._connect), Wait(), Wait()
+        connecting = in_background(self._connect)
+        waiting = Wait()
+        failing = Wait()
         while not wait([connecting], _POLL_SECONDS).done:
             if not self.state.startswith(_FAULTS):
                 failing = Wait()
@@ -176,7 +189,9 @@ class _DaskCluster:
         try:
             in_background(self._delete).result(_REQUEST_SECONDS)
         except Exception as error:
-            command = f"kubectl delete daskcluster {self.name}" + f" -n {self.namespace}" * bool(self.namespace)
+            command = f"kubectl delete daskcluster {self.name}"
+            if self.namespace:
+                command += f" -n {self.namespace}"
             log.warning("Cannot delete the cluster (%s). Try: %s", str(error) or "no answer", command)
 
     def _delete(self) -> None:
@@ -191,14 +206,17 @@ class _DaskCluster:
 def _obstacle(status: dict[str, Any]) -> str | None:
     """Why a pod with this status is not ready, in Kubernetes' own words. None if it is ready."""
     conditions = status.get("conditions", [])
-    if any(item["type"] == "Ready" and item["status"] == "True" for item in conditions):
+    if any(condition["type"] == "Ready" and condition["status"] == "True" for condition in conditions):
         return None
     for container in status.get("containerStatuses", []):
         state = container.get("state", {})
         ended = state.get("terminated") or container.get("lastState", {}).get("terminated")
-        if problem := ended or state.get("waiting"):
+        problem = ended or state.get("waiting")
+        if problem:
             reason = "CrashLoopBackOff" if ended else problem.get("reason")
             message = " ".join(problem.get("message", "its container is not running").split())
             return f"{reason}: {message[-300:].rstrip('.')}."
-    messages = [item["message"] for item in conditions if item["status"] == "False" and item.get("message")]
+    messages = [
+        condition["message"] for condition in conditions if condition["status"] == "False" and condition.get("message")
+    ]
     return " ".join([f"Its pod is {status.get('phase', 'Pending')}.", *messages[:1]])

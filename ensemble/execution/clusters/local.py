@@ -1,4 +1,4 @@
-"""Worker processes on this machine."""
+"""Worker processes on this machine. They listen on loopback, with mutual TLS and a key that is passed in memory."""
 
 import logging
 import os
@@ -57,7 +57,9 @@ class Local(Cluster):
         return self._processes * self.cores
 
     def check_machine(self) -> None:
-        if (needed := self._processes * _IDLE_WORKER_BYTES) > (limit := memory_limit()):
+        needed = self._processes * _IDLE_WORKER_BYTES
+        limit = memory_limit()
+        if needed > limit:
             raise InputError(
                 f"is {self._processes}, and they need {byte_size(needed)} of memory, but {byte_size(limit)} is "
                 "available. Give fewer.",

@@ -16,21 +16,24 @@ import distributed
 from ensemble._version import __version__
 from ensemble.core.errors import InputError, RunError
 from ensemble.core.machine import single_blas_thread
+from ensemble.core.parcel import Parcel
 from ensemble.core.wording import byte_size
 from ensemble.execution.job import Job, Part
-from ensemble.execution.remote.shipping import Parcel
-from ensemble.execution.simulators.cancelling import cancellation
+from ensemble.models.simulators.cancelling import cancellation
 
 
 class Delivery(distributed.WorkerPlugin):
     """Holds the job on a worker, and unpacks it when a task first needs it."""
 
     def __init__(self, job: Job) -> None:
-        self.parcel, self.version = Parcel(job.for_shipping()), __version__
+        self.parcel = Parcel(job.for_shipping())
+        self.version = __version__
         self.start_method = multiprocessing.get_start_method(allow_none=True)
 
     def setup(self, worker: Any) -> None:
-        self.lock, self.ended, self.settings = threading.Lock(), False, ExitStack()
+        self.lock = threading.Lock()
+        self.ended = False
+        self.settings = ExitStack()
         self.memory = worker.memory_manager.memory_limit
         self.unpacked: Job | None = None
 
@@ -51,9 +54,10 @@ class Delivery(distributed.WorkerPlugin):
             raise RunError(
                 f"It has ensemble {__version__}, but the driver has {self.version}. Install the same on both."
             )
-        job = self.parcel.open().arrive()
+        job = self.parcel.open()()
         if self.memory and job.task_bytes > self.memory:
-            has, needed = byte_size(self.memory), byte_size(job.task_bytes)
+            has = byte_size(self.memory)
+            needed = byte_size(job.task_bytes)
             raise RunError(f"It has {has} of memory, but a task needs {needed}. Give the workers more memory.")
         return job
 
@@ -65,7 +69,8 @@ def _allowing_processes(start_method: str | None) -> Iterator[None]:
     Dask's workers are daemon processes, which may not have children, and their start method is always "spawn".
     """
     process = multiprocessing.current_process()
-    was_daemon, previous_method = process.daemon, multiprocessing.get_start_method(allow_none=True)
+    was_daemon = process.daemon
+    previous_method = multiprocessing.get_start_method(allow_none=True)
     process.daemon = False
     is_available = start_method in multiprocessing.get_all_start_methods()
     multiprocessing.set_start_method(start_method if is_available else None, force=True)

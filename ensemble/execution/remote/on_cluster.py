@@ -26,12 +26,16 @@ from ensemble.execution.remote import delivery
 
 log = logging.getLogger("ensemble")
 
-_FAN_IN, _LARGEST_GROUP = 8, 64
+# One merge takes this many results, so the largest group of tasks needs a tree of two levels.
+_FAN_IN = 8
+_LARGEST_GROUP = 64
+# Tasks that kill their workers so often are at fault themselves.
 _MOST_ATTEMPTS = 3
 _CENSUS_SECONDS = 0.5
 # Dask pauses a worker at 80 % of its memory. One that stays paused with nothing running is unlikely to free any, so
 # its tasks are moved after the first of these times. If all workers are like that, the launch ends after the second.
-_STALLED_SECONDS, _ALL_STALLED_SECONDS = 5.0, 60.0
+_STALLED_SECONDS = 5.0
+_ALL_STALLED_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,10 @@ class OnCluster(Executor):
 
     def __init__(self, client: Any, name: str, useful_slots: Callable[[], int], unit: str = "realizations") -> None:
         self._unit = unit
-        self.client, self.name, self._useful_slots, self._scale = client, name, useful_slots, SCALER.get()
+        self.client = client
+        self.name = name
+        self._useful_slots = useful_slots
+        self._scale = SCALER.get()
         self._note_workers(client.run_on_scheduler(_census))
         self._counting: Future[list[_Worker]] | None = None
         self._counted = -math.inf
@@ -102,7 +109,9 @@ class OnCluster(Executor):
 
     def submit(self, spans: Sequence[Span]) -> _Group:
         # The keys are new each time, because the scheduler does not rerun a key that it still holds.
-        token, (starts, stops), client = uuid.uuid4().hex, zip(*spans, strict=True), self.client
+        token = uuid.uuid4().hex
+        starts, stops = zip(*spans, strict=True)
+        client = self.client
         with _connected(client):
             keys = [f"realize-{token}{start:010}" for start in starts]
             futures = client.map(delivery.work, [self.name] * len(spans), starts, stops, key=keys, priority=-starts[0])
@@ -123,7 +132,8 @@ class OnCluster(Executor):
         self._watch_workers()
         with _connected(self.client):
             if handle.fetching is None:
-                handle.fetching, self._awaited = in_background(handle.future.result), handle.future
+                handle.fetching = in_background(handle.future.result)
+                self._awaited = handle.future
             if not wait([handle.fetching], seconds).done:
                 # Dask leaves a task on the paused worker that it was given to. A new task goes to another worker.
                 if any(handle.token in key for worker in self._stalled for key in worker.held_tasks):
@@ -149,7 +159,9 @@ class OnCluster(Executor):
     def _submit_again(self, handle: _Group) -> None:
         self.release()
         again = self.submit(handle.spans)
-        handle.token, handle.future, handle.fetching = again.token, again.future, None
+        handle.token = again.token
+        handle.future = again.future
+        handle.fetching = None
 
     def release(self) -> None:
         """Give up the result that is being fetched, which also ends the thread that waits for it."""
@@ -167,7 +179,8 @@ class OnCluster(Executor):
             return
         if self._scale:
             self._scale(self._useful_slots(), [worker.name for worker in self._workers])
-        self._counting, self._counted = in_background(lambda: self.client.run_on_scheduler(_census)), time.monotonic()
+        self._counting = in_background(lambda: self.client.run_on_scheduler(_census))
+        self._counted = time.monotonic()
         if self._workers:
             self._without_workers = Wait()
         elif self._without_workers.take_reminder():
@@ -179,7 +192,8 @@ class OnCluster(Executor):
         self._paused = {worker.address: self._paused.get(worker.address) or Wait() for worker in paused}
         known = {worker.address for worker in self._stalled}
         self._stalled = [worker for worker in paused if self._paused[worker.address].seconds >= _STALLED_SECONDS]
-        if new := [worker for worker in self._stalled if worker.address not in known]:
+        new = [worker for worker in self._stalled if worker.address not in known]
+        if new:
             log.warning(
                 "Dask has paused %s for lack of memory (%s has a limit of %s). Workers that can still run: %d.",
                 counted(len(new), "worker"),
@@ -187,7 +201,8 @@ class OnCluster(Executor):
                 byte_size(new[0].memory_limit),
                 len(self._workers) - len(paused),
             )
-        if paused and paused == self._workers and all(w.seconds >= _ALL_STALLED_SECONDS for w in self._paused.values()):
+        have_waited = all(pause.seconds >= _ALL_STALLED_SECONDS for pause in self._paused.values())
+        if paused and paused == self._workers and have_waited:
             raise RunError(
                 f"Every worker has been paused for {duration(_ALL_STALLED_SECONDS)}, because its memory is nearly full "
                 f"({paused[0].address} has a limit of {byte_size(paused[0].memory_limit)}). Restart the workers with "
@@ -205,7 +220,7 @@ def _check_versions(client: Any) -> None:
         except ImportError:
             return None
 
-    versions = {f"Worker {address}": found for address, found in client.run(installed, on_error="ignore").items()}
+    versions = {f"Worker {address}": version for address, version in client.run(installed, on_error="ignore").items()}
     for who, version in (versions | {"The scheduler": client.run_on_scheduler(installed)}).items():
         if version != __version__:
             has = f"has ensemble {version}" if version else "does not have ensemble"
@@ -233,7 +248,8 @@ def _deliver(client: Any, plugin: delivery.Delivery, name: str) -> None:
 @contextmanager
 def on_cluster(client: Any, job: Job, useful_slots: Callable[[], int]) -> Iterator[OnCluster]:
     """Send the job to the workers of `client`, check that they can run it, and remove it afterwards."""
-    name, plugin = f"ensemble/{client.id}/{uuid.uuid4().hex}", delivery.Delivery(job)
+    name = f"ensemble/{client.id}/{uuid.uuid4().hex}"
+    plugin = delivery.Delivery(job)
     executor = None
     try:
         with _connected(client):

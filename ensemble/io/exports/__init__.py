@@ -1,4 +1,11 @@
-"""Realizations and statistics in the formats that other programs read."""
+"""Realizations and statistics in the formats that other programs read.
+
+Each format is a module with `SUFFIXES`, `OPTIONS`, `write_fields` and `write_statistics`, and is listed in `_WRITERS`.
+
+All formats but NetCDF put the axes in their own order, and hold only the statistics that lie on the nodes. Complex
+fields are split into a real and an imaginary part. Values are never converted to a simulator's units. Only NetCDF, VTK
+and GeoTIFF have a place for the CRS.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -44,7 +51,8 @@ def export_fields(
         fields = fields.expand_dims("realization")
     if fields.sizes["realization"] == 0:
         raise InputError("There are no realizations to export. Choose at least one that the run has finished.")
-    path, arrays = Path(path), arrays_in(fields)
+    path = Path(path)
+    arrays = arrays_in(fields)
     if arrays[1:] and options.keyword is not None:
         raise InputError("is given, but there are several variables. Choose one with --variable.", "--keyword")
     with staged(path) as folder:
@@ -55,8 +63,8 @@ def export_fields(
         else:
             written = []
             for array in arrays:
-                own = replace(options, keyword=grdecl.keyword_like(str(array.name)))
-                written += writer.write_fields(array, folder / f"{path.stem}-{array.name}{path.suffix}", own)
+                named = replace(options, keyword=grdecl.keyword_like(str(array.name)))
+                written += writer.write_fields(array, folder / f"{path.stem}-{array.name}{path.suffix}", named)
     return [path.with_name(file.name) for file in written]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.domains.cells import centred_edges, edges_from, midway_edges
-from ensemble.io.exports.content import Nodes, Options
+from ensemble.io.exports.content import NodeLayout, Options
 from ensemble.io.exports.strips import strips
 from ensemble.numerics.arrays import AnyArray, Array
 
@@ -20,22 +20,24 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("ensemble")
 
+_NUMBERS_AT_ONCE = 2**16  # one format string takes them all, which is far quicker than one for each line
+
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    nodes: Nodes
+    nodes: NodeLayout
     z_is_depth: bool
     top: float | None
 
     @classmethod
     def of(cls, data: "xr.DataArray | xr.Dataset", options: Options, format: str) -> "Blocks":
-        nodes = Nodes.of(data)
+        nodes = NodeLayout.of(data)
         if nodes.is_scattered:
             site = "a mesh" if options.mesh else "scattered points"
             raise InputError(f"{format} needs a grid, but this run is on {site}. Export it as .vtu, .nc or .gslib.")
-        stated = (
-            {"up": "elevation", "down": "depth"}.get(data["z"].attrs.get("positive", "")) if "z" in data.dims else None
-        )
+        stated = None
+        if "z" in data.dims:
+            stated = {"up": "elevation", "down": "depth"}.get(data["z"].attrs.get("positive", ""))
         if not (options.z or stated) and ("z" in data.dims or options.top):
             log.warning(
                 "Took z as elevation, so the layer with the greatest z is on top. Give --z elevation to confirm that, "
@@ -51,10 +53,12 @@ class Blocks:
     @property
     def vertical(self) -> str:
         """How the layers were ordered, for a comment in the file."""
-        return f"z is {'depth' if self.z_is_depth else 'elevation'}" if "z" in self.nodes.dims else "one layer"
+        if "z" not in self.nodes.dims:
+            return "one layer"
+        return "z is depth" if self.z_is_depth else "z is elevation"
 
     def layers(self, values: AnyArray) -> AnyArray:
-        """A column of `Nodes` as an array of (layer from the top, y rising, x rising)."""
+        """A column of `NodeLayout` as an array of (layer from the top, y rising, x rising)."""
         return values.reshape(self.shape)[:: 1 if self.z_is_depth else -1]
 
     def realizations(self, fields: "xr.DataArray") -> Iterator[tuple[str, AnyArray]]:
@@ -67,24 +71,30 @@ class Blocks:
 
     def statistics(self, statistics: "xr.Dataset") -> Iterator[tuple[str, AnyArray]]:
         """The name and the layers of each statistic on the grid. The mean is first, as its gaps are the mask."""
-        for name, values in sorted(self.nodes.gridded(statistics).items(), key=lambda item: item[0] != "mean"):
+        for name, values in sorted(self.nodes.gridded(statistics).items(), key=lambda entry: entry[0] != "mean"):
             yield name, self.layers(values)
 
     def edges(self) -> tuple[Array, Array, Array]:
         """The faces of the cells: rising x, rising y, and elevations from the top down."""
         x, y, z = self.nodes.axes
-        for name in (name for name, axis in zip("xyz", (x, y, z), strict=True) if len(axis) == 1):
-            if name != "z" or self.top is None or "z" not in self.nodes.dims:
+        for name, axis in zip("xyz", (x, y, z), strict=True):
+            has_thickness = name == "z" and self.top is not None and "z" in self.nodes.dims
+            if len(axis) == 1 and not has_thickness:
                 log.warning("The grid has no spacing along %s, so the grid file makes its cells 1 long there.", name)
-        return _edges(x, "x"), _edges(y, "y"), -self._depths(z if self.z_is_depth else -z[::-1]) + 0.0
+        depths = z if self.z_is_depth else -z[::-1]
+        return _edges(x, "x"), _edges(y, "y"), -self._depths(depths) + 0.0  # adding zero turns -0 into 0
 
     def _depths(self, centres: Array) -> Array:
-        top = None if self.top is None else self.top if self.z_is_depth else -self.top
+        """Of the layers' faces. With a `top`, the centres fix them all."""
+        top = self.top
+        if top is not None and not self.z_is_depth:
+            top = -top
         if "z" not in self.nodes.dims:
             return (top or 0.0) + np.arange(2.0)
         if top is None:
             return _edges(centres, "z")
-        if not (np.diff(depths := edges_from(top, centres)) > 0).all():
+        depths = edges_from(top, centres)
+        if not (np.diff(depths) > 0).all():
             raise InputError(
                 f"is {self.top:g}, but no layers that start there have the grid's z at their centres. "
                 "Check it and --z, or leave it out.",
@@ -94,10 +104,15 @@ class Blocks:
 
 
 def _edges(centres: Array, name: str) -> Array:
-    """The faces of cells around rising nodes."""
+    """The faces of cells around rising nodes.
+
+    On an uneven axis they follow from a stretch of equal cells, as a telescoped grid has. Without one they lie half way
+    between the nodes.
+    """
     if len(centres) == 1:
         return np.asarray(centres + np.array([-0.5, 0.5]))
-    if (edges := centred_edges(centres)) is not None:
+    edges = centred_edges(centres)
+    if edges is not None:
         return edges
     way_out = " If they are the centres of layers, give the top of the first with --top." if name == "z" else ""
     log.warning(
@@ -140,17 +155,24 @@ def write_arrays(
 
 def write_numbers(file: TextIO, values: AnyArray, per_line: int) -> None:
     """With enough digits to be read back exactly. If all are whole, as facies are, they have no decimal point."""
-    is_whole = values.dtype.kind != "f" or all(((s == np.rint(s)) & (np.abs(s) < 2**31)).all() for s in strips(values))
-    form = "%d" if is_whole else "%.9g" if values.dtype == np.float32 else "%r"
+    if values.dtype.kind != "f" or all(map(_are_whole, strips(values))):
+        form = "%d"
+    else:
+        form = "%.9g" if values.dtype == np.float32 else "%r"
     for strip in strips(values):
         _write_lines(file, strip.ravel(), form, per_line)
 
 
+def _are_whole(values: AnyArray) -> bool:
+    return bool(((values == np.rint(values)) & (np.abs(values) < 2**31)).all())
+
+
 def _write_lines(file: TextIO, values: AnyArray, form: str, per_line: int) -> None:
-    at_once = per_line * max(1, 2**16 // per_line)
+    at_once = per_line * max(1, _NUMBERS_AT_ONCE // per_line)
     for start in range(0, len(values), at_once):
         numbers = tuple(values[start : start + at_once].tolist())
         full, rest = divmod(len(numbers), per_line)
-        file.write(
-            ((" ".join([form] * per_line) + "\n") * full + " ".join([form] * rest) + "\n" * bool(rest)) % numbers
-        )
+        template = (" ".join([form] * per_line) + "\n") * full
+        if rest:
+            template += " ".join([form] * rest) + "\n"
+        file.write(template % numbers)

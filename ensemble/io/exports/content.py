@@ -68,7 +68,7 @@ def real_parts(name: str, values: AnyArray) -> dict[str, AnyArray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes:
+class NodeLayout:
     """Where the values lie: on a grid whose axes have been put in ascending order, or at scattered points."""
 
     coordinates: dict[str, Array]  # in the order x, y, z. On the globe, x is the longitude and y the latitude
@@ -78,23 +78,24 @@ class Nodes:
     is_spherical: bool
 
     @classmethod
-    def of(cls, data: "xr.DataArray | xr.Dataset") -> "Nodes":
+    def of(cls, data: "xr.DataArray | xr.Dataset") -> "NodeLayout":
         crs = data.coords["crs"].attrs.get("crs_wkt") if "crs" in data.coords else None
         is_spherical = all(name in data.coords for name in SPHERE_NAMES)
         names = dict(zip(AXIS_NAMES, SPHERE_NAMES if is_spherical else AXIS_NAMES, strict=False))
-        given = {axis: data[name] for axis, name in names.items() if name in data.coords}
-        if axes := {axis: np.asarray(item, np.float64) for axis, item in given.items() if item.name in data.dims}:
+        labels = {axis: data[name] for axis, name in names.items() if name in data.coords}
+        axes = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.name in data.dims}
+        if axes:
             if is_spherical and len(np.unique(np.sign(np.diff(axes["x"])))) > 1:
                 axes["x"] = np.unwrap(axes["x"], period=360)  # 170, 180, -170
             flips = {name: slice(None, None, -1 if axis[0] > axis[-1] else 1) for name, axis in axes.items()}
             rising = {name: axis[flips[name]] for name, axis in axes.items()}
             return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs, is_spherical)
-        columns = {axis: np.asarray(item, np.float64) for axis, item in given.items() if item.dims == ("point",)}
+        columns = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.dims == ("point",)}
         if not columns:
             raise InputError("The data has no coordinates x, y or z, which this format needs. Export it as NetCDF.")
         return cls(columns, ("point",), (), crs, is_spherical)
 
-    def own_name(self, axis: str) -> str:
+    def name_in_data(self, axis: str) -> str:
         """What the data calls one of `dims` or of `coordinates`."""
         return {"x": "lon", "y": "lat"}.get(axis, axis) if self.is_spherical else axis
 
@@ -126,26 +127,30 @@ class Nodes:
         return {name: axis.ravel() for name, axis in zip(self.dims[::-1], mesh[::-1], strict=True)}
 
     def realizations(self, fields: "xr.DataArray | xr.Dataset") -> Iterator[tuple[int, Columns]]:
-        if len(arrays := arrays_in(fields)) > 1:
-            for each in zip(*map(self.realizations, arrays), strict=True):
-                yield each[0][0], {name: column for _, columns in each for name, column in columns.items()}
+        """The number and the columns of each realization. Several variables are read side by side."""
+        arrays = arrays_in(fields)
+        if len(arrays) > 1:
+            for of_variables in zip(*map(self.realizations, arrays), strict=True):
+                number, _ = of_variables[0]
+                yield number, {name: column for _, columns in of_variables for name, column in columns.items()}
             return
         fields = arrays[0]
         numbers = fields["realization"].values
-        for span, batch in batches(fields.transpose("realization", *map(self.own_name, self.dims))):
+        for span, batch in batches(fields.transpose("realization", *map(self.name_in_data, self.dims))):
             for number, values in zip(numbers[span], batch, strict=True):
                 yield int(number), self._columns(str(fields.name), values)
 
     def gridded(self, statistics: "xr.Dataset") -> Columns:
         """The variables on the nodes. One with further dimensions gives a column for each of their values."""
         columns: Columns = {}
-        dims = list(map(self.own_name, self.dims))
+        dims = list(map(self.name_in_data, self.dims))
         for name, variable in statistics.data_vars.items():
             if set(dims) <= set(variable.dims):
                 further = [dim for dim in variable.dims if dim not in dims]
-                values = _loaded_if_small(ordered := variable.transpose(*further, *dims), ordered.shape[len(further) :])
+                ordered = variable.transpose(*further, *dims)
+                values = _loaded_if_small(ordered, ordered.shape[len(further) :])
                 for index in np.ndindex(values.shape[: len(further)]):
-                    labels = (f"_{dim}_{variable[dim].values[at]!s}" for dim, at in zip(further, index, strict=True))
+                    labels = (f"_{dim}_{variable[dim].values[row]!s}" for dim, row in zip(further, index, strict=True))
                     columns |= self._columns(f"{name}{''.join(labels)}", values[index])
         if not columns:
             raise InputError("None of the statistics lies on the grid, as this format needs. Export them as NetCDF.")
@@ -154,5 +159,7 @@ class Nodes:
     def _columns(self, name: str, values: AnyArray) -> Columns:
         parts = real_parts("_".join(name.split()), values[self.flips])
         kind = "<f4" if next(iter(parts.values())).dtype == np.float32 else "<f8"
-        flat: Any = (lambda part, kind: part.astype(kind).ravel()) if isinstance(values, np.ndarray) else LazyColumn
-        return {key: flat(part, kind) for key, part in parts.items()}
+        if isinstance(values, np.ndarray):
+            return {key: part.astype(kind).ravel() for key, part in parts.items()}
+        lazy: dict[str, Any] = {key: LazyColumn(part, kind) for key, part in parts.items()}
+        return lazy

@@ -45,20 +45,18 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
 def _write_volumes(blocks: Blocks, arrays: Iterator[tuple[str, AnyArray]], path: Path, is_single: bool) -> list[Path]:
     profile = _profile(blocks, blocks.shape[0])
     names = [f"z = {z:.10g}" for z in blocks.nodes.coordinates["z"][:: 1 if blocks.z_is_depth else -1]]
-    return [
-        _write(
-            profile,
-            zip(names, planes(layers), strict=True),
-            layers.itemsize == 4,
-            path if is_single else labelled(path, label),
-        )
-        for label, layers in arrays
-    ]
+    files = []
+    for label, layers in arrays:
+        bands = zip(names, planes(layers), strict=True)
+        is_float32 = layers.itemsize == 4
+        files.append(_write(profile, bands, is_float32, path if is_single else labelled(path, label)))
+    return files
 
 
 def _profile(blocks: Blocks, count: int) -> dict[str, Any]:
     """The size and the georeferencing of a file with `count` bands."""
-    nodes, way_out = blocks.nodes, "Export it as NetCDF, which GIS programs open too."
+    nodes = blocks.nodes
+    way_out = "Export it as NetCDF, which GIS programs open too."
     if not {"x", "y"} <= set(nodes.dims):
         raise InputError(f"GeoTIFF holds maps, but this grid has only {', '.join(nodes.coordinates)}. {way_out}")
     x, y = (Axis.parse(axis) for axis in nodes.axes[:2])
@@ -67,7 +65,8 @@ def _profile(blocks: Blocks, count: int) -> dict[str, Any]:
     if count > _MOST_BANDS:
         raise InputError(f"GeoTIFF holds at most {_MOST_BANDS:,} bands, not {count:,}. Choose fewer realizations.")
     rasterio = optional_library("rasterio", "Writing GeoTIFF")
-    west, north = x.start - x.step / 2, float(y.positions[-1]) + y.step / 2
+    west = x.start - x.step / 2
+    north = float(y.positions[-1]) + y.step / 2
     return {
         "width": x.size,
         "height": y.size,
@@ -89,7 +88,8 @@ def _write(profile: dict[str, Any], bands: Iterable[tuple[str, AnyArray]], is_fl
             for index, (name, values) in enumerate(bands, start=1):
                 top = 0
                 for strip in strips(values[::-1]):
-                    file.write(strip, index, window=((top, top := top + len(strip)), (0, file.width)))
+                    file.write(strip, index, window=((top, top + len(strip)), (0, file.width)))
+                    top += len(strip)
                 file.set_band_description(index, name)
         # GDAL writes when it closes the file, and only logs a failure then.
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), rasterio.open(path.absolute(), driver="GTiff") as file:

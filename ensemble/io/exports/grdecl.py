@@ -1,7 +1,10 @@
-"""GRDECL, the grid keywords of Eclipse and OPM Flow. I runs east and fastest, J north, and K down from the top."""
+"""GRDECL, the grid keywords of Eclipse and OPM Flow. I runs east and fastest, J north, and K down from the top.
+
+Each realization is a file of one keyword, with 0 for no value. NAME-grid.grdecl has the corner-point grid and ACTNUM.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
@@ -9,6 +12,7 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
+from ensemble.core.wording import listed
 from ensemble.io.exports.blocks import Blocks, write_arrays, write_numbers
 from ensemble.io.exports.content import Options, is_single
 from ensemble.numerics.arrays import AnyArray, slabs
@@ -56,20 +60,35 @@ def keyword_like(name: str) -> str | None:
     return name.upper() if _KEYWORD.fullmatch(name.upper()) and name.upper() not in _RESERVED else None
 
 
-def _keyword(given: str | None, path: Path) -> str:
+def check_keywords_differ(names: Sequence[str], path: Path) -> None:
+    """Refuse variables that would have one keyword in one file, where the last would replace the others."""
+    names_of: dict[str, list[str]] = {}
+    for name in names:
+        names_of.setdefault(_keyword(keyword_like(name), path.with_stem(f"{path.stem}-{name}")), []).append(name)
+    for keyword, sharing in names_of.items():
+        if len(sharing) > 1:
+            raise InputError(
+                f"The variables {listed(sharing)} would share the keyword {keyword}, since a variable's name is its "
+                "keyword only if it has up to 8 characters. Give each variable a file that is named after its "
+                f'keyword, as in {{ {sharing[0]} = "PERMX.grdecl", {sharing[1]} = "NTG.grdecl" }}.'
+            )
+
+
+def _keyword(chosen: str | None, path: Path) -> str:
     """By default the file's name, as in PERMX.grdecl."""
-    keyword = (path.stem if given is None else given).upper()
+    keyword = (path.stem if chosen is None else chosen).upper()
     if _KEYWORD.fullmatch(keyword) and keyword not in _RESERVED:
         return keyword
-    if given is None:
+    if chosen is None:
         return "PROPERTY"
-    raise InputError(f"is {shown(given)}. Give a property's name of up to 8 characters, such as PERMX.", "--keyword")
+    raise InputError(f"is {shown(chosen)}. Give a property's name of up to 8 characters, such as PERMX.", "--keyword")
 
 
 def _write_grid(file: TextIO, blocks: Blocks, is_active: AnyArray) -> None:
     """A corner-point grid with upright pillars and level layers."""
     x, y, elevations = blocks.edges()
-    depths, (layers, rows, columns) = (0.0 - elevations).tolist(), blocks.shape
+    depths = (0.0 - elevations).tolist()
+    layers, rows, columns = blocks.shape
     file.write(f"-- Depths are positive downwards ({blocks.vertical}).\n")
     file.write(f"SPECGRID\n{columns} {rows} {layers} 1 F /\n\nCOORD\n")
     for part in slabs((len(y), len(x)), 2**21):

@@ -1,6 +1,9 @@
-"""GSLIB's text format: x runs fastest, then y, z and the realization."""
+"""GSLIB's text format: x runs fastest, then y, z and the realization.
 
-from collections.abc import Iterable
+Numbers have full precision, and -999 stands for no value. The title defines an even grid by nx, xmn, xsiz and so on.
+"""
+
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
@@ -9,7 +12,7 @@ import numpy as np
 
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.core.wording import counted
-from ensemble.io.exports.content import Columns, Nodes, Options
+from ensemble.io.exports.content import Columns, NodeLayout, Options
 from ensemble.numerics.arrays import AnyArray, spans
 
 if TYPE_CHECKING:
@@ -23,17 +26,22 @@ _ROWS_AT_ONCE = 2**14
 
 
 def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
-    nodes = Nodes.of(fields)
+    nodes = NodeLayout.of(fields)
     numbers = fields["realization"].values
-    tables = (
-        columns if nodes.steps else {"realization": np.full(len(next(iter(columns.values()))), number)} | columns
-        for number, columns in nodes.realizations(fields)
-    )
-    return [_write(nodes, f"{counted(len(numbers), 'realization')} ({_ranges(numbers)})", tables, path)]
+
+    def tables() -> Iterator[Columns]:
+        for number, columns in nodes.realizations(fields):
+            if nodes.steps:
+                yield columns
+            else:
+                rows = len(next(iter(columns.values())))
+                yield {"realization": np.full(rows, number)} | columns
+
+    return [_write(nodes, f"{counted(len(numbers), 'realization')} ({_ranges(numbers)})", tables(), path)]
 
 
 def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
-    nodes = Nodes.of(statistics)
+    nodes = NodeLayout.of(statistics)
     return [_write(nodes, "statistics", [nodes.gridded(statistics)], path)]
 
 
@@ -42,7 +50,7 @@ def _ranges(numbers: AnyArray) -> str:
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
-def _definition(nodes: Nodes) -> str:
+def _definition(nodes: NodeLayout) -> str:
     """The grid definition for the title line, with the names that GSLIB's parameter files use."""
     if nodes.is_scattered:
         return counted(len(next(iter(nodes.coordinates.values()))), "point")
@@ -54,16 +62,15 @@ def _definition(nodes: Nodes) -> str:
     )
 
 
-def _write(nodes: Nodes, content: str, tables: Iterable[Columns], path: Path) -> Path:
+def _write(nodes: NodeLayout, content: str, tables: Iterable[Columns], path: Path) -> Path:
     # The format knows only even grids, so any other nodes carry their coordinates in each row.
-    positions = {} if nodes.steps else {nodes.own_name(axis): at for axis, at in nodes.positions().items()}
+    positions = {} if nodes.steps else {nodes.name_in_data(axis): places for axis, places in nodes.positions().items()}
     with path.open("w", encoding="utf-8", newline="\n") as file:
         for index, table in enumerate(tables):
             columns = positions | table
             if index == 0:
-                print(
-                    f"{_definition(nodes)}; missing={_MISSING}; {content}", len(columns), *columns, sep="\n", file=file
-                )
+                title = f"{_definition(nodes)}; missing={_MISSING}; {content}"
+                print(title, len(columns), *columns, sep="\n", file=file)
             _write_rows(list(columns.values()), file)
     return path
 
@@ -72,5 +79,6 @@ def _write_rows(columns: list[AnyArray], file: TextIO) -> None:
     # Both formats have enough digits to be read back exactly.
     row = " ".join("%.9g" if column.dtype == np.float32 else "%r" for column in columns) + "\n"
     for start, stop in spans(0, len(columns[0]), _ROWS_AT_ONCE):
-        parts = (np.where(np.isfinite(part := column[start:stop]), part, _MISSING).tolist() for column in columns)
-        file.write(row * (stop - start) % tuple(chain.from_iterable(zip(*parts, strict=True))))
+        parts = [column[start:stop] for column in columns]
+        numbers = [np.where(np.isfinite(part), part, _MISSING).tolist() for part in parts]
+        file.write(row * (stop - start) % tuple(chain.from_iterable(zip(*numbers, strict=True))))

@@ -1,4 +1,7 @@
-"""Arrays for MODFLOW 6's OPEN/CLOSE. Layer 1 is on top, row 1 in the north, and column 1 in the west."""
+"""Arrays for MODFLOW 6's OPEN/CLOSE. Layer 1 is on top, row 1 in the north, and column 1 in the west.
+
+Each realization is a file of all layers, with 1e30 for no value. NAME-grid.dis has the DIS package and IDOMAIN.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
@@ -35,7 +38,8 @@ def _write_array(file: TextIO, _label: str, layers: AnyArray) -> None:
 
 def _write_dis(file: TextIO, blocks: Blocks, is_active: AnyArray) -> None:
     """The input of the structured discretization package."""
-    (x, y, z), (layers, rows, columns) = blocks.edges(), blocks.shape
+    x, y, z = blocks.edges()
+    layers, rows, columns = blocks.shape
     file.write(f"# Layers count from the top ({blocks.vertical}), and rows from the north.\n")
     file.write(f"BEGIN OPTIONS\n  XORIGIN {x[0]:.15g}\n  YORIGIN {y[0]:.15g}\nEND OPTIONS\n\n")
     file.write(f"BEGIN DIMENSIONS\n  NLAY {layers}\n  NROW {rows}\n  NCOL {columns}\nEND DIMENSIONS\n\n")

@@ -1,4 +1,8 @@
-"""NetCDF-4 with CF metadata."""
+"""NetCDF-4 with CF 1.11 metadata: `field(realization, z, y, x)`, or all statistics. The CRS is a grid mapping.
+
+The IOOS compliance checker objects in two cases. It takes x and y for degrees if the grid has neither a CRS nor units
+of length. And CF has no name for some projections, such as that of EPSG:28992, which are then given only as WKT.
+"""
 
 import itertools
 import json
@@ -8,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ensemble._version import __version__
 from ensemble.io.exports.content import Options, arrays_in, batches, real_parts
 from ensemble.io.exports.strips import is_large
 from ensemble.numerics.arrays import AnyArray
@@ -18,12 +23,21 @@ if TYPE_CHECKING:
 SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 OPTIONS = ()
 
+_LENGTH_UNITS = ("m", "km", "cm", "mm", "µm", "um", "ft", "metre", "meter", "metres", "meters", "foot", "feet")
+
 
 def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
     fields = fields.transpose("realization", ...)
-    write_statistics(fields.coords.to_dataset(), path, options)
+    _write(fields.coords.to_dataset(), "Realizations of a random field", path)
     for array in arrays_in(fields):
         _append(array, path)
+    _store_text_as_characters(path)
+    return [path]
+
+
+def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
+    _write(statistics, "Statistics of an ensemble", path)
+    _store_text_as_characters(path)
     return [path]
 
 
@@ -31,8 +45,9 @@ def _append(fields: "xr.DataArray", path: Path) -> None:
     """Add a variable to the file, a part at a time."""
     import h5netcdf
 
-    attributes = _storable(fields.attrs)
-    if auxiliary := [str(name) for name in fields.coords if name not in fields.dims]:
+    attributes = _storable({"long_name": str(fields.name), **fields.attrs})
+    auxiliary = [str(name) for name in fields.coords if name not in fields.dims]
+    if auxiliary:
         attributes["coordinates"] = " ".join(auxiliary)
     with h5netcdf.File(path, "a") as file:
         file.attrs.pop("coordinates", None)  # xarray lists there the coordinates that no variable uses yet
@@ -49,34 +64,69 @@ def _append(fields: "xr.DataArray", path: Path) -> None:
 
 def _parts(fields: "xr.DataArray") -> Iterator[tuple[Any, AnyArray]]:
     """Batches of realizations or, where one is too large, single chunks."""
-    if not (fields.chunks and is_large(fields.shape["realization" in fields.dims :])):
+    shape = fields.shape[1:] if "realization" in fields.dims else fields.shape
+    if not (fields.chunks and is_large(shape)):
         yield from batches(fields)
         return
-    for where in itertools.product(*(itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in fields.chunks)):
-        yield (span := tuple(itertools.starmap(slice, where))), fields.variable[span].values
+    chunk_ends = [itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in fields.chunks]
+    for ends in itertools.product(*chunk_ends):
+        span = tuple(slice(start, stop) for start, stop in ends)
+        yield span, fields.variable[span].values
 
 
-def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
+def _write(data: "xr.Dataset", title: str, path: Path) -> None:
     import xarray as xr
 
     # Built afresh, since the encodings of a zarr store mean nothing to NetCDF.
-    variables: dict[str, Any] = {}
+    variables = {}
     coordinates = {}
-    large = [name for name, item in statistics.data_vars.items() if item.chunks and is_large(item.shape)]
-    for name, variable in statistics.drop_vars(large).variables.items():
+    large = [name for name, array in data.data_vars.items() if array.chunks and is_large(array.shape)]
+    for name, variable in data.drop_vars(large).variables.items():
         values = variable.values
+        encoding: dict[str, Any] = {}
         if values.dtype.kind in "OTU":
             values = np.array(values.tolist(), dtype=object)
-        attributes = _storable(_grid_mapping(variable.attrs) if name == "crs" else variable.attrs)
-        if name in statistics.coords:
-            coordinates[name] = xr.Variable(variable.dims, values, attributes, {"_FillValue": None})
+            if all(isinstance(value, str) for value in values.flat):
+                encoding["dtype"] = "S1"
+        if name in data.coords:
+            attributes = _storable(_as_cf(str(name), variable.attrs))
+            coordinates[name] = xr.Variable(variable.dims, values, attributes, encoding | {"_FillValue": None})
         else:
-            variables |= {key: (variable.dims, part, attributes) for key, part in real_parts(str(name), values).items()}
-    dataset = xr.Dataset(variables, coordinates, {"Conventions": "CF-1.9"} | _storable(statistics.attrs))
-    dataset.to_netcdf(path, engine="h5netcdf")
+            for key, part in real_parts(str(name), values).items():
+                variables[key] = xr.Variable(variable.dims, part, _storable(variable.attrs), encoding)
+    about = {"Conventions": "CF-1.11", "title": title, "history": f"Written by ensemble {__version__}"}
+    xr.Dataset(variables, coordinates, about | _storable(data.attrs)).to_netcdf(path, engine="h5netcdf")
     for name in large:
-        _append(statistics[name], path)
-    return [path]
+        _append(data[name], path)
+
+
+def _store_text_as_characters(path: Path) -> None:
+    """Make each attribute of text NC_CHAR. h5netcdf writes NC_STRING, which C's nc_get_att_text refuses."""
+    import h5py
+
+    with h5py.File(path, "r+") as file:
+        for node in (file, *file.values()):
+            texts = {key: value for key, value in node.attrs.items() if isinstance(value, str)}
+            for key, text in texts.items():
+                data = text.encode()
+                del node.attrs[key]
+                node.attrs[key] = np.array(data, h5py.string_dtype("utf-8", max(1, len(data))))
+
+
+def _as_cf(name: str, attributes: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The attributes of a coordinate, with what CF requires and without claims that it would misread."""
+    if name == "crs":
+        return {"long_name": "coordinate reference system"} | _grid_mapping(attributes)
+    if attributes.get("standard_name") == "realization":
+        return {"units": "1", **attributes}
+    described = dict(attributes)
+    axis = attributes.get("axis")
+    if axis == "Z" and not {"positive", "units"} <= attributes.keys():
+        del described["axis"]  # a vertical axis must say which way is up, and only a crs tells that
+    if axis in ("X", "Y") and attributes.get("units") in _LENGTH_UNITS:
+        # Without this name, some programs take it for a longitude or a latitude. GDAL needs the axis in any case.
+        described.setdefault("standard_name", f"projection_{axis.lower()}_coordinate")
+    return described
 
 
 def _grid_mapping(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -90,8 +140,8 @@ def _grid_mapping(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
 def _storable(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     """NetCDF has text, numbers and lists of numbers. Anything else becomes JSON."""
 
-    def is_numeric(item: object) -> bool:
-        return isinstance(item, int | float | np.number) and np.asarray(item).dtype.kind in "iuf"
+    def is_numeric(entry: object) -> bool:
+        return isinstance(entry, int | float | np.number) and np.asarray(entry).dtype.kind in "iuf"
 
     stored = {}
     for key, value in attributes.items():

@@ -38,9 +38,11 @@ class LazyColumn:
     ndim = 1
 
     def __init__(self, values: Any, dtype: str) -> None:
-        self.values, self.dtype = values, np.dtype(dtype)
+        self.values = values
+        self.dtype = np.dtype(dtype)
         self.nbytes = len(self) * self.dtype.itemsize
-        self._strips, self._left = strips(values), np.empty(0, dtype)
+        self._strips = strips(values)
+        self._left = np.empty(0, dtype)
 
     def __len__(self) -> int:
         return math.prod(self.values.shape)
@@ -49,9 +51,11 @@ class LazyColumn:
         count = part.stop - part.start
         while len(self._left) < count:
             self._left = np.concatenate([self._left, next(self._strips).ravel()], dtype=self.dtype)
-        taken, self._left = self._left[:count], self._left[count:]
+        taken = self._left[:count]
+        self._left = self._left[count:]
         if part.stop == len(self):  # the last strip is not kept
-            self._left, self._strips = self._left.copy(), iter(())
+            self._left = self._left.copy()
+            self._strips = iter(())
         return taken
 
     def reshape(self, shape: tuple[int, ...]) -> Any:

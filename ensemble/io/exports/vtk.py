@@ -1,16 +1,22 @@
-"""VTK's XML formats, for even grids (.vti), uneven grids (.vtr), points (.vtp) and meshes (.vtu)."""
+"""VTK's XML formats, for even grids (.vti), uneven grids (.vtr), points (.vtp) and meshes (.vtu).
+
+The CRS is the field data `crs_wkt`. In a .vtu it is an array of UTF-8 bytes, because meshio reads no text. meshio 5.3
+cannot read any file with quadratic wedges of 15 nodes, pyramids of 13 or triangles of 7, though VTK can.
+"""
 
 import logging
+from base64 import b64encode
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.mesh import Mesh
-from ensemble.io.exports.content import Columns, Nodes, Options
-from ensemble.io.reading.meshes.cell_types import CellBlock, shape_of
+from ensemble.io.exports.content import Columns, NodeLayout, Options
+from ensemble.io.reading.meshes.cell_types import VTK_TYPES, CellBlock, shape_of
 from ensemble.numerics.arrays import AnyArray, spans
 
 if TYPE_CHECKING:
@@ -21,18 +27,14 @@ OPTIONS = ()
 
 _KINDS = {".vti": "ImageData", ".vtr": "RectilinearGrid", ".vtp": "PolyData", ".vtu": "UnstructuredGrid"}
 _TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64", "u1": "UInt8"}
-# VTK's numbers for the types of cells. Other types, such as Gmsh's cubic ones, are drawn through their corners.
-_CELL_TYPES = {
-    **{"vertex": 1, "line": 3, "triangle": 5, "polygon": 7, "quad": 9},
-    **{"tetra": 10, "hexahedron": 12, "wedge": 13, "pyramid": 14},
-    **{"line3": 21, "triangle6": 22, "quad8": 23, "tetra10": 24, "hexahedron20": 25, "wedge15": 26, "pyramid13": 27},
-    **{"quad9": 28, "hexahedron27": 29, "triangle7": 34},
-}
+# Other types of cells, such as Gmsh's cubic ones, are drawn through their corners.
+_CELL_TYPES = {name: number for number, name in VTK_TYPES.items() if number < 30 or name == "triangle7"}
+_VALUES_AT_ONCE = 2**20  # so that an array is never copied whole
 
 
 def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
     """Write a file for each realization. Several also get a .pvd index, in which ParaView sees them as time steps."""
-    nodes = Nodes.of(fields)
+    nodes = NodeLayout.of(fields)
     stem, suffix = _stem_and_suffix(path, nodes, options.mesh)
     if fields.sizes["realization"] == 1 and path.suffix.lower() != ".pvd":
         ((_, columns),) = nodes.realizations(fields)
@@ -46,22 +48,24 @@ def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Optio
 
 
 def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
-    nodes = Nodes.of(statistics)
+    nodes = NodeLayout.of(statistics)
     stem, suffix = _stem_and_suffix(path, nodes, options.mesh)
     file = _write(nodes, options.mesh, nodes.gridded(statistics), path.with_name(stem + suffix))
     return [_write_index({0: file}, path), file] if path.suffix.lower() == ".pvd" else [file]
 
 
-def _stem_and_suffix(path: Path, nodes: Nodes, mesh: Mesh | None) -> tuple[str, str]:
+def _stem_and_suffix(path: Path, nodes: NodeLayout, mesh: Mesh | None) -> tuple[str, str]:
     """ParaView picks its reader by the suffix, so the suffix must match the kind of grid or points."""
-    given = path.suffix.lower()
-    if nodes.is_scattered:
-        suffix = given if given in (".vtp", ".vtu") else ".vtu" if mesh else ".vtp"
+    asked = path.suffix.lower()
+    if nodes.is_scattered and asked in (".vtp", ".vtu"):
+        suffix = asked
+    elif nodes.is_scattered:
+        suffix = ".vtu" if mesh else ".vtp"
     else:
-        suffix = ".vti" if nodes.steps and given != ".vtr" else ".vtr"
-    if given in SUFFIXES and given not in (suffix, ".pvd"):
-        logging.getLogger("ensemble").warning(f"Writing {suffix} in place of {given}, as it suits these nodes.")
-    return path.stem if given in SUFFIXES else path.name, suffix
+        suffix = ".vti" if nodes.steps and asked != ".vtr" else ".vtr"
+    if asked in SUFFIXES and asked not in (suffix, ".pvd"):
+        logging.getLogger("ensemble").warning(f"Writing {suffix} in place of {asked}, as it suits these nodes.")
+    return path.stem if asked in SUFFIXES else path.name, suffix
 
 
 def _write_index(files: dict[int, Path], path: Path) -> Path:
@@ -74,54 +78,103 @@ def _write_index(files: dict[int, Path], path: Path) -> Path:
     return path
 
 
-def _write(nodes: Nodes, mesh: Mesh | None, columns: Columns, path: Path) -> Path:
+def _write(nodes: NodeLayout, mesh: Mesh | None, columns: Columns, path: Path) -> Path:
     kind = _KINDS[path.suffix]
     root = Element("VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64")
     dataset = SubElement(root, kind)
+    # meshio, which reads only this kind, mixes up raw arrays and fails on text.
+    arrays: _InlineArrays | _AppendedArrays = _InlineArrays() if kind == "UnstructuredGrid" else _AppendedArrays()
     if nodes.crs:
-        text = SubElement(SubElement(dataset, "FieldData"), "Array", type="String", Name="crs_wkt", format="ascii")
-        text.set("NumberOfTuples", "1")
-        text.text = " ".join(map(str, np.frombuffer(nodes.crs.encode() + b"\0", np.int8)))
+        arrays.add_text(SubElement(dataset, "FieldData"), "crs_wkt", nodes.crs)
     piece = SubElement(dataset, "Piece")
-    appended = _AppendedArrays()
     is_on_cells = kind == "UnstructuredGrid" and mesh is not None and mesh.at == "cells"
     data = SubElement(piece, "CellData" if is_on_cells else "PointData", Scalars=next(iter(columns)))
     for name, values in columns.items():
-        appended.add(data, name, values)
+        arrays.add(data, name, values)
     if kind == "UnstructuredGrid":
-        _describe_mesh(nodes, mesh, piece, appended)
+        _describe_mesh(nodes, mesh, piece, arrays)
     elif nodes.is_scattered:
-        _describe_points(nodes, piece, appended)
+        _describe_points(nodes, piece, arrays)
     else:
-        _describe_grid(nodes, dataset, piece, appended)
+        _describe_grid(nodes, dataset, piece, arrays)
     indent(root)
     with path.open("wb") as file:
-        file.write(tostring(root, encoding="utf-8", xml_declaration=True).removesuffix(b"</VTKFile>"))
-        file.write(b'  <AppendedData encoding="raw">\n_')
-        for array in appended.arrays:
-            file.write(array.nbytes.to_bytes(8, "little"))
-            for start, stop in spans(0, len(array), 2**20):
-                file.write(array[start:stop].data)
-        file.write(b"\n  </AppendedData>\n</VTKFile>\n")
+        arrays.write(tostring(root, encoding="utf-8", xml_declaration=True), file)
     return path
 
 
-class _AppendedArrays:
-    """The raw arrays that follow the XML, each preceded by its length in bytes."""
+class _Arrays:
+    """The arrays of a file, in the order of its XML. Each is written after its length in bytes."""
 
     def __init__(self) -> None:
         self.arrays: list[AnyArray] = []
 
-    def add(self, parent: Element, name: str, values: AnyArray) -> None:
-        offset = sum(8 + array.nbytes for array in self.arrays)
-        attributes = {"type": _TYPES[values.dtype.str[1:]], "Name": name, "format": "appended", "offset": str(offset)}
-        components = {"NumberOfComponents": str(values.shape[1])} if values.ndim > 1 else {}
-        SubElement(parent, "DataArray", attributes | components)
+    def add(self, parent: Element, name: str, values: AnyArray) -> Element:
+        element = SubElement(parent, "DataArray", type=_TYPES[values.dtype.str[1:]], Name=name)
+        if values.ndim > 1:
+            element.set("NumberOfComponents", str(values.shape[1]))
         is_lazy = not isinstance(values, np.ndarray)
         self.arrays.append(values if is_lazy else np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
+        return element
 
 
-def _describe_grid(nodes: Nodes, dataset: Element, piece: Element, appended: _AppendedArrays) -> None:
+def _parts(array: AnyArray) -> Iterator[bytes]:
+    yield array.nbytes.to_bytes(8, "little")
+    for start, stop in spans(0, len(array), _VALUES_AT_ONCE):
+        yield array[start:stop].tobytes()
+
+
+class _AppendedArrays(_Arrays):
+    """Raw, after the XML."""
+
+    def add(self, parent: Element, name: str, values: AnyArray) -> Element:
+        offset = sum(8 + array.nbytes for array in self.arrays)
+        element = super().add(parent, name, values)
+        element.attrib |= {"format": "appended", "offset": str(offset)}
+        return element
+
+    def add_text(self, parent: Element, name: str, text: str) -> None:
+        element = SubElement(parent, "Array", type="String", Name=name, format="ascii", NumberOfTuples="1")
+        element.text = " ".join(map(str, np.frombuffer(text.encode() + b"\0", np.int8)))
+
+    def write(self, xml: bytes, file: BinaryIO) -> None:
+        file.write(xml.removesuffix(b"</VTKFile>"))
+        file.write(b'  <AppendedData encoding="raw">\n_')
+        for array in self.arrays:
+            file.writelines(_parts(array))
+        file.write(b"\n  </AppendedData>\n</VTKFile>\n")
+
+
+class _InlineArrays(_Arrays):
+    """As base64, each inside its element."""
+
+    _PLACE = "\0"  # it stands for an array until that is written, and no name can hold it
+
+    def add(self, parent: Element, name: str, values: AnyArray) -> Element:
+        element = super().add(parent, name, values)
+        element.set("format", "binary")
+        element.text = self._PLACE
+        return element
+
+    def add_text(self, parent: Element, name: str, text: str) -> None:
+        codes = np.frombuffer(text.encode(), np.uint8)
+        self.add(parent, name, codes).set("NumberOfTuples", str(len(codes)))
+
+    def write(self, xml: bytes, file: BinaryIO) -> None:
+        *openings, end = xml.split(self._PLACE.encode())
+        for opening, array in zip(openings, self.arrays, strict=True):
+            file.write(opening)
+            left = b""
+            for part in _parts(array):
+                data = left + part
+                whole = len(data) - len(data) % 3  # base64 would pad any other length
+                file.write(b64encode(data[:whole]))
+                left = data[whole:]
+            file.write(b64encode(left))
+        file.write(end + b"\n")
+
+
+def _describe_grid(nodes: NodeLayout, dataset: Element, piece: Element, arrays: _Arrays) -> None:
     extent = " ".join(f"0 {len(axis) - 1}" for axis in nodes.axes)
     dataset.set("WholeExtent", extent)
     piece.set("Extent", extent)
@@ -131,29 +184,29 @@ def _describe_grid(nodes: Nodes, dataset: Element, piece: Element, appended: _Ap
     else:
         coordinates = SubElement(piece, "Coordinates")
         for name, axis in zip(AXIS_NAMES, nodes.axes, strict=True):
-            appended.add(coordinates, name, axis)
+            arrays.add(coordinates, name, axis)
 
 
-def _describe_points(nodes: Nodes, piece: Element, appended: _AppendedArrays) -> None:
+def _describe_points(nodes: NodeLayout, piece: Element, arrays: _Arrays) -> None:
     points = np.column_stack(np.broadcast_arrays(*nodes.axes))
     piece.attrib |= {"NumberOfPoints": str(len(points)), "NumberOfVerts": str(len(points))}
-    appended.add(SubElement(piece, "Points"), "points", points)
+    arrays.add(SubElement(piece, "Points"), "points", points)
     vertices = SubElement(piece, "Verts")  # a point is drawn only if a cell uses it
-    appended.add(vertices, "connectivity", np.arange(len(points)))
-    appended.add(vertices, "offsets", np.arange(1, len(points) + 1))
+    arrays.add(vertices, "connectivity", np.arange(len(points)))
+    arrays.add(vertices, "offsets", np.arange(1, len(points) + 1))
 
 
-def _describe_mesh(nodes: Nodes, mesh: Mesh | None, piece: Element, appended: _AppendedArrays) -> None:
+def _describe_mesh(nodes: NodeLayout, mesh: Mesh | None, piece: Element, arrays: _Arrays) -> None:
     """Points without a mesh get a cell each, so that they are drawn."""
     points = mesh.arguments()["vertices"] if mesh else np.column_stack(np.broadcast_arrays(*nodes.axes))
     blocks = list(map(_as_vtk, mesh.cells if mesh else [("vertex", np.arange(len(points))[:, None])]))
     counts = [len(rows) for _, rows in blocks]
     piece.attrib |= {"NumberOfPoints": str(len(points)), "NumberOfCells": str(sum(counts))}
-    appended.add(SubElement(piece, "Points"), "points", points)
+    arrays.add(SubElement(piece, "Points"), "points", points)
     cells = SubElement(piece, "Cells")
-    appended.add(cells, "connectivity", np.concatenate([rows.ravel() for _, rows in blocks]))
-    appended.add(cells, "offsets", np.cumsum(np.repeat([rows.shape[1] for _, rows in blocks], counts)))
-    appended.add(cells, "types", np.repeat([number for number, _ in blocks], counts).astype(np.uint8))
+    arrays.add(cells, "connectivity", np.concatenate([rows.ravel() for _, rows in blocks]))
+    arrays.add(cells, "offsets", np.cumsum(np.repeat([rows.shape[1] for _, rows in blocks], counts)))
+    arrays.add(cells, "types", np.repeat([number for number, _ in blocks], counts).astype(np.uint8))
 
 
 def _as_vtk(block: CellBlock) -> tuple[int, AnyArray]:

@@ -16,9 +16,9 @@ def read_places(source: object, named: Mapping[str, str], sheet: str | None) -> 
     wanted = {axis: axis for axis in AXIS_NAMES if axis not in named.values()} | dict(named)
     table = read_columns(source, wanted, wanted.keys() - named.keys(), sheet)
     if "x" not in table.values and {"x", "y"} <= table.unused.keys() | table.values.keys():  # Easting, Northing, z
-        found = {axis: name for axis, name in (table.unused | table.headers).items() if axis in "xy"}
-        table = read_columns(source, found | table.headers, sheet=sheet)
-        note = f"{table.name}: took {shown(found['x'])} as x and {shown(found['y'])} as y."
+        horizontal = {axis: name for axis, name in (table.unused | table.headers).items() if axis in "xy"}
+        table = read_columns(source, horizontal | table.headers, sheet=sheet)
+        note = f"{table.name}: took {shown(horizontal['x'])} as x and {shown(horizontal['y'])} as y."
         table = replace(table, notes=(note, *table.notes))
     if all(is_in_degrees(table.headers.get(axis, "")) for axis in "xy"):
         note = (
@@ -26,10 +26,11 @@ def read_places(source: object, named: Mapping[str, str], sheet: str | None) -> 
             "of the globe, so lengths are in km. For a plane, name these columns as x and y."
         )
         notes = [note, *(other for other in table.notes if not other.startswith(f"{table.name}: took "))]
+        vertical = (table.unused | table.headers).get("z")
         values = {"lon": table.values["x"], "lat": table.values["y"]}
         if "z" in named:  # it must not vanish, so it is kept for `Points` to refuse
             values["z"] = table.values["z"]
-        elif vertical := (table.unused | table.headers).get("z"):
+        elif vertical:
             notes.append(f"{table.name}: left out the column {shown(vertical)}, since the globe has no third axis.")
         return replace(table, values=values, notes=tuple(notes))
     left_out = (

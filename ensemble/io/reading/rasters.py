@@ -2,6 +2,9 @@
 
 import logging
 import warnings
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,49 +13,57 @@ import numpy as np
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.machine import require_memory
 from ensemble.core.wording import listed
+from ensemble.io.reading.cf import ValidValues, axis_meant_by, is_longitude, mapping_for
+from ensemble.io.reading.esri import checked_grid, is_esri_grid
 from ensemble.io.reading.inputs import brief_cause, local_file, optional_library
-from ensemble.io.reading.tables.header import axis_of, is_in_degrees
 from ensemble.numerics.arrays import AnyArray
 
 log = logging.getLogger("ensemble")
 
 # By the first bytes of a file. GDAL is told which driver to use, since some of its others would follow links.
-_GDAL_DRIVERS = {(b"ii*\0", b"mm\0*", b"ii+\0", b"mm\0+"): "GTiff", (b"ncols", b"nrows"): "AAIGrid"}
+_TIFF_MARKS = (b"ii*\0", b"mm\0*", b"ii+\0", b"mm\0+")
 _XARRAY_ENGINES = {(b"\x89hdf",): "h5netcdf", (b"cdf\x01", b"cdf\x02"): "scipy", (b"cdf\x05",): "netcdf4"}
+_MAPPING_ATTRIBUTES = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
-_STANDARD_NAMES = {
-    **dict.fromkeys(("projection_x_coordinate", "longitude"), "x"),
-    **dict.fromkeys(("projection_y_coordinate", "latitude"), "y"),
-    **dict.fromkeys(("depth", "height", "altitude"), "z"),
-}
 
 
-def read_raster(name: object, variable: str | None = None) -> tuple[Path, dict[str, Any], AnyArray | None]:
-    """The file's path, the arguments of a `Grid` with a node at the centre of each of its cells, and their values.
+@dataclass(frozen=True, eq=False)
+class Raster:
+    path: Path
+    arguments: dict[str, Any]  # of a `Grid` with a node at the centre of each cell
+    values: AnyArray | None = None  # of the first band, with NaN for no data. A NetCDF file gives none.
+    released: "Raster | None" = None  # as earlier releases misread the file, which their runs go on with
 
-    The values are those of the first band, with NaN for no data. A NetCDF file gives None for them.
-    """
+
+def read_raster(name: object, variable: str | None = None) -> Raster:
     path, start = local_file(name, "raster")
-    driver, engine = (
-        next((kind for marks, kind in table.items() if start.lstrip().lower().startswith(marks)), None)
-        for table in (_GDAL_DRIVERS, _XARRAY_ENGINES)
-    )
-    if not driver and not engine:
+    mark = start.lstrip().lower()
+    engine = next((kind for marks, kind in _XARRAY_ENGINES.items() if mark.startswith(marks)), None)
+    if not (engine or mark.startswith(_TIFF_MARKS) or is_esri_grid(start)):
         raise InputError(f"{path} is not a GeoTIFF, an Esri ASCII grid or a NetCDF file. Save it as one of these.")
-    if driver and variable is not None:
+    if not engine and variable is not None:
         raise InputError(f"is {shown(variable)}, but {path} is not a NetCDF file. Leave it out.", "variable")
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = _read_image(path, driver) if driver else _read_netcdf(path, str(engine), variable)
+            if engine:
+                raster = _read_netcdf(path, engine, variable)
+            elif mark.startswith(_TIFF_MARKS):
+                raster = _read_image(path, path, "GTiff")
+            else:
+                raster = _read_esri(path, start)
     except InputError:
         raise
     except Exception as error:  # a damaged file can raise almost any error
         cause = brief_cause(error.__cause__ or error)
         raise InputError(f"{path} cannot be read{cause}. It may be damaged or cut short. Save it again.") from None
-    if found["mask"] is not None and not found["mask"].any():
+    mask = raster.arguments["mask"]
+    if mask is not None and not mask.any():
         raise InputError(f"{path} has no data in any cell, so no node would be left. Check its nodata value.")
-    values = found.pop("values", None)
-    return path, found | {"mask": None if found["mask"] is None or found["mask"].all() else found["mask"]}, values
+    return raster
+
+
+def _unless_full(mask: AnyArray) -> AnyArray | None:
+    return None if mask.all() else mask
 
 
 def _require_room(path: Path, cells: int) -> None:
@@ -70,12 +81,25 @@ def _is_in_degrees(wkt: str | None) -> bool:
     return bool(crs and crs.is_geographic and not crs.is_derived and crs.axis_info[0].unit_name.lower()[:3] == "deg")
 
 
-def _read_image(path: Path, driver: str) -> dict[str, Any]:
-    """The mask is that of the first band."""
+def _read_esri(path: Path, start: bytes) -> Raster:
+    with checked_grid(path, start) as grid:
+        # GDAL's own choice for integers has no NaN, and only 32 bits.
+        options = {"DATATYPE": "Float64"} if grid.has_only_integers else {}
+        raster = _read_image(path, grid.path, "AAIGrid", **options)
+    if grid.has_words:
+        with suppress(OSError, InputError):
+            return replace(raster, released=_read_image(path, path, "AAIGrid"))
+    return raster
+
+
+def _read_image(path: Path, source: Path, driver: str, **options: str) -> Raster:
+    """The first band of `source`, which is the file at `path` or a copy of it."""
     rasterio = optional_library("rasterio", f"Reading the raster {path}")
     way_out = f"Resample it to north-up, as with: gdalwarp {path.name} north-up.tif"
-    with rasterio.Env(), rasterio.open(path.absolute(), driver=driver) as file:
-        width, height, affine = file.width, file.height, file.transform
+    with rasterio.Env(), rasterio.open(source.absolute(), driver=driver, **options) as file:
+        width = file.width
+        height = file.height
+        affine = file.transform
         if affine.is_identity:
             if file.gcps[0] or file.rpcs:
                 raise InputError(f"{path} is placed by control points, but a grid needs straight axes. {way_out}")
@@ -87,10 +111,13 @@ def _read_image(path: Path, driver: str) -> dict[str, Any]:
                 "Or give its cell centres as Points."
             )
         _require_room(path, width * height)
-        band, scale, offset = file.read(1, masked=True), file.scales[0], file.offsets[0]
+        band = file.read(1, masked=True)
+        scale = file.scales[0]
+        offset = file.offsets[0]
         crs = file.crs.to_wkt(version="WKT2_2019") if file.crs else None
     is_filled = ~np.ma.getmaskarray(band) & ~np.isnan(band.data)
-    if (lowest := float(band.data[is_filled].min(initial=0))) in _USUAL_NODATA or lowest < -1e30:
+    lowest = float(band.data[is_filled].min(initial=0))
+    if lowest in _USUAL_NODATA or lowest < -1e30:
         log.warning(
             "%s has cells of %g, but that is not its nodata value, so they are part of the grid. To leave them out, "
             "declare it, as with: gdal_edit -a_nodata %r %s",
@@ -103,10 +130,10 @@ def _read_image(path: Path, driver: str) -> dict[str, Any]:
     values[~is_filled] = np.nan
     values *= scale
     values += offset
-    return axes | {"crs": crs, "mask": is_filled, "values": values}
+    return Raster(path, axes | {"crs": crs, "mask": _unless_full(is_filled)}, values)
 
 
-def _read_netcdf(path: Path, engine: str, variable: str | None) -> dict[str, Any]:
+def _read_netcdf(path: Path, engine: str, variable: str | None) -> Raster:
     import xarray as xr
 
     if engine == "netcdf4":
@@ -119,72 +146,86 @@ def _read_netcdf(path: Path, engine: str, variable: str | None) -> dict[str, Any
         dims = [axes[axis].name for axis in "zyx" if axis in axes]
         _require_room(path, int(np.prod([data.sizes[dim] for dim in dims], dtype=float)))
         names = data.data_vars if variable is None else [variable]
-        masks = {name: _has_data(data[name], dims) for name in names if set(dims) <= set(data[name].dims)}
-        mask = np.logical_or.reduce(list(masks.values())) if masks else None
-        if any((other != mask).any() for other in masks.values()):
-            log.warning(
-                "%s: %s have gaps in different places, so the grid has the nodes where any of them has data. "
-                "To follow one, name it as the variable.",
-                *(path.name, listed(map(shown, masks))),
-            )
-        crs = _crs(data, list(masks))
-        is_spherical = {"x", "y"} <= axes.keys() and (_is_in_degrees(crs) or _is_longitude(axes["x"]))
+        fields = [data[name] for name in names if set(dims) <= set(data[name].dims)]
+        mask, released_mask = _joint_masks(path, fields, dims)
+        present = [name for name, array in data.variables.items() if _MAPPING_ATTRIBUTES & array.attrs.keys()]
+        mapping = mapping_for(dims, fields, present)
+        crs = _wkt(data, mapping)
+        is_spherical = {"x", "y"} <= axes.keys() and (_is_in_degrees(crs) or is_longitude(axes["x"]))
         if is_spherical and "z" in axes:
             log.warning("%s: left out %s, since a grid on the globe has no third axis.", path.name, shown(dims[0]))
-            mask = None if mask is None else mask.any(axis=0)
+            mask = np.asarray(mask.any(axis=0))
+            released_mask = np.asarray(released_mask.any(axis=0))
         if is_spherical:
-            return {"lon": axes["x"].values, "lat": axes["y"].values, "crs": crs, "mask": mask}
-        units = {item.attrs.get("units") or None for item in axes.values()}
-        labels = {"units": units.pop() if len(units) == 1 else None, "crs": crs, "mask": mask}
-        return {axis: item.values for axis, item in axes.items()} | labels
+            arguments = {"lon": axes["x"].values, "lat": axes["y"].values}
+        else:
+            units = {coordinate.attrs.get("units") or None for coordinate in axes.values()}
+            arguments = {axis: coordinate.values for axis, coordinate in axes.items()}
+            arguments["units"] = units.pop() if len(units) == 1 else None
+        first_named = (str(field.attrs.get("grid_mapping")).partition(":")[0] for field in fields)
+        released_mapping = next((name for name in (*first_named, *present) if name in present), None)
+        released = None
+        if released_mapping != mapping or not np.array_equal(mask, released_mask):
+            misread = {"crs": _wkt(data, released_mapping), "mask": _unless_full(released_mask)}
+            released = Raster(path, arguments | misread)
+        return Raster(path, arguments | {"crs": crs, "mask": _unless_full(mask)}, released=released)
+
+
+def _joint_masks(path: Path, fields: list[Any], dims: list[str]) -> tuple[AnyArray, AnyArray]:
+    """Where any of the fields has data, and the same as earlier releases read it."""
+    masks = [_has_data(field, dims) for field in fields]
+    mask, released_mask = np.logical_or.reduce(masks) if masks else np.ones((2, 1), bool)
+    if any((other != mask).any() for other, _ in masks):
+        log.warning(
+            "%s: %s have gaps in different places, so the grid has the nodes where any of them has data. "
+            "To follow one, name it as the variable.",
+            *(path.name, listed(shown(field.name) for field in fields)),
+        )
+    return mask, released_mask
 
 
 def _axes(path: Path, data: Any) -> dict[str, Any]:
     """The coordinates that are x, y and z, by CF's attributes or by their names."""
-    found: dict[str, Any] = {}
+    axes: dict[str, Any] = {}
     for name in (dim for dim in data.dims if dim in data.coords):
-        attributes = data[name].attrs
-        units = {"degrees_east": "x", "degrees_north": "y"}.get(str(attributes.get("units")))
-        stated = str(attributes.get("axis", "")).lower() or _STANDARD_NAMES.get(attributes.get("standard_name"))
-        if (axis := stated or units or axis_of(str(name))) in found:
+        axis = axis_meant_by(name, data[name].attrs)
+        if axis in axes:
             raise InputError(
-                f"{path} has two {axis} axes, {shown(found[axis].name)} and {shown(name)}. "
+                f"{path} has two {axis} axes, {shown(axes[axis].name)} and {shown(name)}. "
                 "Name the variable whose grid you want."
             )
-        if axis in ("x", "y", "z"):
-            found[axis] = data[name]
-    if not found.keys() & {"x", "y"} and (not found or len(data.dims) > 2):
+        if axis:
+            axes[axis] = data[name]
+    if not axes.keys() & {"x", "y"} and (not axes or len(data.dims) > 2):
         raise InputError(
             f"{path} has no axes such as x and y, or lon and lat, only the dimensions {shown(list(data.dims))}. "
             "Rename them. If the grid is curvilinear, give its nodes as Points."
         )
-    return found
+    return axes
 
 
-def _is_longitude(coordinate: Any) -> bool:
-    units = str(coordinate.attrs.get("units", "")).lower()
-    return units.startswith(("degrees_e", "degree_e")) or (is_in_degrees(coordinate.name) and units[:3] in ("", "deg"))
+def _has_data(variable: Any, dims: list[str]) -> tuple[AnyArray, AnyArray]:
+    """Where it has a valid value at any time, or in any realization, and where it has any value but NaN.
 
-
-def _has_data(variable: Any, dims: list[str]) -> AnyArray:
-    """True where it has a value at any time, or in any realization. One map is in memory at a time."""
+    One map is in memory at a time.
+    """
     others = [dim for dim in variable.dims if dim not in dims]
-    found = np.zeros([variable.sizes[dim] for dim in dims], bool)
+    valid = ValidValues.of(variable)
+    has_valid = np.zeros([variable.sizes[dim] for dim in dims], bool)
+    has_any = has_valid.copy()
     for index in np.ndindex(*(variable.sizes[dim] for dim in others)):
-        found |= variable.isel(dict(zip(others, index, strict=True))).notnull().transpose(*dims).values
-        if found.all():
+        layer = variable.variable.isel(dict(zip(others, index, strict=True))).compute().transpose(*dims)
+        has_any |= layer.notnull().values
+        has_valid |= layer.copy(data=valid.blank_others(layer.values)).notnull().values
+        if has_valid.all():
             break
-    return found
+    return has_valid, has_any
 
 
-def _crs(data: Any, names: list[Any]) -> str | None:
-    """The WKT of the grid mapping that these variables name, or else of any in the file."""
+def _wkt(data: Any, mapping: Hashable) -> str | None:
     import pyproj
 
-    named = [str(data[name].attrs.get("grid_mapping")).partition(":")[0] for name in names]
-    for attributes in (data[name].attrs for name in (*named, *data.variables) if name in data.variables):
-        if wkt := attributes.get("crs_wkt") or attributes.get("spatial_ref"):
-            return str(wkt)
-        if "grid_mapping_name" in attributes:
-            return str(pyproj.CRS.from_cf(attributes).to_wkt())
-    return None
+    if mapping is None:
+        return None
+    attributes = data[mapping].attrs
+    return str(attributes.get("crs_wkt") or attributes.get("spatial_ref") or pyproj.CRS.from_cf(attributes).to_wkt())

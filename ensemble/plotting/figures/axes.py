@@ -19,12 +19,18 @@ _Arguments = ParamSpec("_Arguments")
 
 # The label of the report's matplotlib figures. They are small, so they are drawn with less detail.
 IN_REPORT = "ensemble report"
-INK, GREY = "#1c2430", "#7b8491"
+INK = "#1c2430"
+GREY = "#7b8491"
 # Okabe and Ito's palette without its yellow. The colours stay distinct under the common kinds of colour blindness.
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 BLUE, ORANGE = _PALETTE[:2]
 _BLUE_WHITE_ORANGE = ("#1a4a87", "#5590c6", "#b5d1e8", "#f7f7f7", "#f6cda4", "#dc813c", "#933b06")
-_SHADES, _MOST_CATEGORIES = 127, 12
+# An odd number, so that the middle of a diverging scale is white. More would make the report's pictures larger.
+_SHADES = 127
+# The eye cannot tell more colours than this apart.
+_MOST_CATEGORIES = 12
+# A sample of about this many values is enough to choose the kind of a colour scale.
+_SAMPLE_SIZE = 4096
 # Ticks are this far apart, times a power of ten.
 STEPS = (1, 2, 5, 10)
 
@@ -57,7 +63,8 @@ def tidy(number: str) -> str:
 def span(values: AnyArray) -> tuple[float, float]:
     """The least and greatest finite value. If they are equal up to rounding, an interval around them."""
     finite = values[np.isfinite(values)]
-    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    low = float(finite.min()) if finite.size else 0.0
+    high = float(finite.max()) if finite.size else 0.0
     if high - low > 1e-12 * max(abs(low), abs(high)):
         return low, high
     return low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
@@ -68,13 +75,18 @@ class LogTicks(ticker.LogLocator):
 
     def __init__(self, integer: bool = False) -> None:
         super().__init__()
-        self.integer, self.most = integer, 7
+        self.integer = integer
+        self.most = 7  # ticks. The report lowers it until their labels fit
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         decades = abs(math.log10(vmax / vmin)) if min(vmin, vmax) > 0 else math.inf
         if decades < 0.75:
             return ticker.MaxNLocator(min(5, self.most), steps=STEPS, integer=self.integer).tick_values(vmin, vmax)
-        subs = (1, 2, 5) if 3 * decades <= self.most else (1, 3) if 2 * decades <= self.most else (1,)
+        subs: tuple[int, ...] = (1,)
+        if 3 * decades <= self.most:
+            subs = (1, 2, 5)
+        elif 2 * decades <= self.most:
+            subs = (1, 3)
         self.set_params(subs=subs, numticks=max(self.most, 2) if len(subs) == 1 else 9)
         return super().tick_values(vmin, vmax)
 
@@ -136,10 +148,12 @@ def line(
     """Draw a curve. On a logarithmic axis it has gaps where it is not positive."""
     starts, low, high = _envelope(ax, x, y, y)
     if len(starts) < len(x):
-        x, y = np.repeat(starts, 2), np.column_stack([low, high]).ravel()
+        x = np.repeat(starts, 2)
+        y = np.column_stack([low, high]).ravel()
     if ax.get_yscale() == "log":
         y = np.where(y > 0, y, np.nan)
-    ax.plot(x, y, color=colour, lw=width, ls=style, marker="o" * dots, markersize=3.5, label=_new_label(ax, label))
+    marker = "o" if dots else ""
+    ax.plot(x, y, color=colour, lw=width, ls=style, marker=marker, markersize=3.5, label=_new_label(ax, label))
 
 
 def model_line(ax: Axes, x: AnyArray, y: AnyArray, label: str = "model", colour: str = INK) -> None:
@@ -179,7 +193,7 @@ class ColourScale:
         if centre is not None:
             half_width = max(high - centre, centre - low)
             return cls(label, centre - half_width, centre + half_width, diverging=True)
-        sample = values[:: len(values) // 4096 + 1]
+        sample = values[:: len(values) // _SAMPLE_SIZE + 1]
         if 1 < len(np.unique(sample)) <= min(_MOST_CATEGORIES, len(sample) / 8):
             categories = np.unique(values)
             if len(categories) <= _MOST_CATEGORIES:
@@ -195,7 +209,8 @@ class ColourScale:
         norm = (colors.LogNorm if self.log else colors.Normalize)(self.low, self.high)
         if self.diverging:
             cmap = colors.LinearSegmentedColormap.from_list("diverging", _BLUE_WHITE_ORANGE, _SHADES)
-        if values := self.categories:
+        values = self.categories
+        if values:
             middles = np.add(values[1:], values[:-1]) / 2
             edges = np.array([2 * values[0] - middles[0], *middles, 2 * values[-1] - middles[-1]])
             norm = colors.BoundaryNorm(edges, len(values))

@@ -25,11 +25,19 @@ from ensemble.plotting.figures.fields import field_panels, sorted_profile
 from ensemble.plotting.figures.spatial import SpatialData, with_units
 from ensemble.reductions.reduction import Results
 
+# A curve with more points than this is drawn without a dot at each.
+_MOST_DOTS = 25
+# Dashed curves that differ by less than this share of their height would overlap on the page.
+_SAME_CURVE = 4e-3
+# Enough for a smooth spectrum, when they are spread evenly on its logarithmic axis.
+_MOST_WAVENUMBERS = 600
+_MOST_BARS = 60
+
 
 def values_of(results: Results, name: str) -> Any:
     """The values of a variable or coordinate, or None if there is none of that name."""
-    found = results.variables.get(name) or results.coordinates.get(name)
-    return None if found is None else np.asarray(found[1])
+    array = results.variables.get(name) or results.coordinates.get(name)
+    return None if array is None else np.asarray(array.values)
 
 
 def directions(results: Results) -> list[str]:
@@ -44,12 +52,18 @@ def is_binned(results: Results) -> bool:
     return "sampled_pairs" in results.attributes
 
 
+def has_correlation(results: Results) -> bool:
+    """Whether the statistics hold the correlation by bin. A statistic of the user's own may have the same name."""
+    correlation = results.variables.get("correlation")
+    return correlation is not None and correlation.dims == ("direction", "lag")
+
+
 def _level_label(level: int, levels: Sequence[Results]) -> str:
     return f"level {level}" if len(levels) > 1 else "ensemble"
 
 
 def by_direction(results: Results, name: str = "covariance", only: Sequence[str] = (), title: str = "") -> Panel:
-    """The "covariance" or "variogram" of one level against distance, in each direction or `only` in some."""
+    """The "covariance", "correlation" or "variogram" of one level by distance, in each direction or `only` some."""
     # Under anisotropy the distances of "all" are stretched, and would squeeze the other curves.
     chosen = only or [direction for direction in directions(results) if direction != "all"] or ["all"]
     curves = [(along_direction(direction), results, direction) for direction in chosen]
@@ -91,28 +105,50 @@ def _against_distance(
     bands_overlap: bool = False,
     residuals: bool = False,
 ) -> None:
-    y_label = "ensemble − model" if residuals else "semivariance" if name == "variogram" else name
-    graph(ax, title, with_units("distance", curves[0][1].coordinates["distance"][2]), y_label)
+    y_label = "semivariance" if name == "variogram" else name
+    if residuals:
+        y_label = "ensemble − model"
+    _, first_results, _ = curves[0]
+    graph(ax, title, with_units("distance", first_results.coordinates["distance"].attributes), y_label)
     tables = [_lag_table(results, name, direction) for _, results, direction in curves]
-    # On a grid of many correlation lengths, the whole decay would otherwise fit in the first few pixels.
-    end = 4 * max(map(_practical_range, tables)) if name.endswith("covariance") else np.inf
+    end = _last_distance(name, curves)
     targets = []
     for index, ((label, results, _), table) in enumerate(zip(curves, tables, strict=True)):
         distance, estimate, stderr, target = table[:, table[0] <= end]
         if residuals:
-            estimate, target = estimate - target, 0 * target
+            estimate = estimate - target
+            target = 0 * target
         # Bands that lie on top of each other share one colour, since several would mix to grey.
         colour, alpha = (BLUE, 0.18 / len(curves)) if bands_overlap else (palette(index), 0.18)
         error_band(ax, distance, target if residuals else estimate, stderr, colour, alpha)
-        line(ax, distance, estimate, label, palette(index), 2, dots=len(distance) <= 25 or is_binned(results))
-        targets += [(distance, target)] * bool(np.isfinite(target).any())
-    # A model curve that lies on another is left out, because dashes on top of dashes look like a full line.
+        line(ax, distance, estimate, label, palette(index), 2, dots=len(distance) <= _MOST_DOTS or is_binned(results))
+        if np.isfinite(target).any():
+            targets.append((distance, target))
+    _draw_distinct_models(ax, targets)
+
+
+def _last_distance(name: str, curves: list[tuple[str, Results, str]]) -> float:
+    """Where the curves end. On a grid of many correlation lengths, the whole decay would fit in the first pixels."""
+    if name == "variogram":
+        return np.inf
+    if name == "correlation":  # it has no standard errors, by which to tell its range from noise
+        name = "covariance"
+    return 4 * max(_practical_range(_lag_table(results, name, direction)) for _, results, direction in curves)
+
+
+def _draw_distinct_models(ax: Axes, targets: list[tuple[AnyArray, AnyArray]]) -> None:
+    """A model curve that lies on another is left out, because dashes on top of dashes look like a full line."""
     drawn: list[tuple[AnyArray, AnyArray]] = []
     for x, y in sorted(targets, key=lambda target: -len(target[0])):
-        tolerance = 4e-3 * np.nanmax(np.abs(y))
-        if not any(x[-1] <= 1.01 * u[-1] and np.abs(np.interp(x, u, v) - y).max() <= tolerance for u, v in drawn):
+        if not any(_lies_on(x, y, *other) for other in drawn):
             drawn.append((x, y))
             model_line(ax, x, y)
+
+
+def _lies_on(x: AnyArray, y: AnyArray, other_x: AnyArray, other_y: AnyArray) -> bool:
+    ends_within = x[-1] <= 1.01 * other_x[-1]
+    gap = np.abs(np.interp(x, other_x, other_y) - y).max()
+    return bool(ends_within and gap <= _SAME_CURVE * np.nanmax(np.abs(y)))
 
 
 @panel
@@ -120,7 +156,8 @@ def convergence(ax: Axes, levels: Sequence[Results]) -> None:
     """The error of the sample covariance against the number of realizations, beside the expected error."""
     graph(ax, "Convergence of the covariance", "realizations", "RMS error / variance", log="xy", integer="x")
     for level, results in enumerate(levels):
-        if (error := values_of(results, "convergence_error")) is not None:
+        error = values_of(results, "convergence_error")
+        if error is not None:
             line(ax, values_of(results, "samples"), error, _level_label(level, levels), palette(level), dots=True)
     first = values_of(levels[0], "convergence_expected")
     if (first > 0).any():
@@ -140,39 +177,48 @@ def level_convergence(ax: Axes, results: Results) -> None:
         return name if rate is None or np.isnan(rate) else f"{name}, rate {rate:.2f}"
 
     graph(ax, "What each level adds", "level", "RMS difference", log="y", integer="x")
-    level, difference = values_of(results, "level"), values_of(results, "level_difference")
+    level = values_of(results, "level")
+    difference = values_of(results, "level_difference")
     error_band(ax, level, difference, values_of(results, "level_difference_stderr"))
     line(ax, level, difference, with_rate("ensemble", "rate"), dots=True)
-    if (target := values_of(results, "level_difference_target")) is not None:
+    target = values_of(results, "level_difference_target")
+    if target is not None:
         model_line(ax, level, target, with_rate("model", "rate_target"))
 
 
 @panel
 def spectrum(ax: Axes, results: Results) -> None:
     """The power along each wavenumber axis, where the other wavenumbers are zero."""
-    dims = results.variables["spectrum"][0]
-    units = results.coordinates["distance"][2].get("units") if "distance" in results.coordinates else None
-    graph(ax, "Power spectrum", f"wavenumber{f' (rad / {units})' if units else ''}", "spectral density", log="xy")
-    wavenumbers, target, cuts = [values_of(results, dim) for dim in dims], values_of(results, "spectrum_target"), []
+    dims = results.variables["spectrum"].dims
+    units = results.coordinates["distance"].attributes.get("units") if "distance" in results.coordinates else None
+    x_label = f"wavenumber (rad / {units})" if units else "wavenumber"
+    graph(ax, "Power spectrum", x_label, "spectral density", log="xy")
+    wavenumbers = [values_of(results, dim) for dim in dims]
+    power = values_of(results, "spectrum")
+    cuts = []
     for index, axis in enumerate(reversed(range(len(dims)))):
-        half = np.flatnonzero(wavenumbers[axis] < 0)  # the other half has the same expectation
-        half = half if half.size else np.flatnonzero(wavenumbers[axis] > 0)
-        half = half[np.argsort(np.abs(wavenumbers[axis][half]))]
-        if half.size:
-            half = half[np.unique(np.geomspace(1, half.size, 600).round().astype(int)) - 1]
-            cut = tuple(half if other == axis else np.abs(k).argmin() for other, k in enumerate(wavenumbers))
-            k = np.abs(wavenumbers[axis][half])
-            line(
-                ax,
-                k,
-                values_of(results, "spectrum")[cut],
-                along_direction(dims[axis]),
-                palette(index),
-                dots=len(k) <= 25,
-            )
+        shown = _shown_wavenumbers(wavenumbers[axis])
+        if shown.size:
+            cut = tuple(shown if other == axis else np.abs(k).argmin() for other, k in enumerate(wavenumbers))
+            k = np.abs(wavenumbers[axis][shown])
+            line(ax, k, power[cut], along_direction(dims[axis]), palette(index), dots=len(k) <= _MOST_DOTS)
             cuts.append((k, cut))
-    for k, cut in cuts if target is not None else ():
-        model_line(ax, k, target[cut])
+    target = values_of(results, "spectrum_target")
+    if target is not None:
+        for k, cut in cuts:
+            model_line(ax, k, target[cut])
+
+
+def _shown_wavenumbers(wavenumbers: AnyArray) -> AnyArray:
+    """The indices of some of one sign, by rising size. The other half has the same expectation."""
+    half = np.flatnonzero(wavenumbers < 0)
+    if not half.size:
+        half = np.flatnonzero(wavenumbers > 0)
+    if not half.size:
+        return half
+    half = half[np.argsort(np.abs(wavenumbers[half]))]
+    ranks = np.unique(np.geomspace(1, half.size, _MOST_WAVENUMBERS).round().astype(int))
+    return np.asarray(half[ranks - 1])
 
 
 @dataclass(frozen=True)
@@ -189,9 +235,13 @@ class BrownianModes:
         """From the covariance in run.json. None unless it is Brownian and the grid spans its whole interval."""
         model = covariance["model"] if isinstance(covariance, dict) else ""
         shift = {"brownian-motion": 0.5, "brownian-bridge": 0.0}.get(model)
-        if shift is None or (first := SpatialData.variable(modes, "eigenfunction", 0)).ndim > 1 or first.scattered:
+        if shift is None:
             return None
-        start, stop = first.coordinates[0].values.min(), first.coordinates[0].values.max()
+        first = SpatialData.variable(modes, "eigenfunction", 0)
+        if first.ndim > 1 or first.scattered:
+            return None
+        start = first.coordinates[0].values.min()
+        stop = first.coordinates[0].values.max()
         interval = covariance["start"], covariance.get("stop", stop)
         is_spanned = stop > start and np.allclose([start, stop], interval, atol=1e-9 * (stop - start))
         return cls(start, stop - start, covariance["variance"], shift) if is_spanned else None
@@ -234,12 +284,15 @@ def histogram(ax: Axes, name: str, first_values: AnyArray, total: int) -> None:
     graph(ax, title, name, "realizations", integer="y")
     values = first_values[np.isfinite(first_values)].astype(float)
     low, high = span(values)
-    bins = int(np.clip(2 * np.cbrt(len(values)) + 4, 5, 60))
-    if len(values) and 0 < np.ptp(values) < 60 and (values == np.rint(values)).all():  # one bar for each integer
-        low, high, bins = low - 0.5, high + 0.5, round(high - low) + 1
+    bins = int(np.clip(2 * np.cbrt(len(values)) + 4, 5, _MOST_BARS))  # Rice's rule, and a few more
+    if len(values) and 0 < np.ptp(values) < _MOST_BARS and (values == np.rint(values)).all():
+        bins = round(high - low) + 1  # one bar for each integer
+        low -= 0.5
+        high += 0.5
     counts, edges = np.histogram(values, bins, (low, high))
     ax.fill_between(np.repeat(edges, 2)[1:-1], np.repeat(counts, 2), color=BLUE, alpha=0.75, linewidth=0)
-    ax.set_ylim(0, top := 1.06 * max(1, counts.max()))
+    top = 1.06 * max(1, counts.max())
+    ax.set_ylim(0, top)
     if len(values):
         model_line(ax, np.full(2, values.mean()), np.array([0, top]), f"mean {values.mean():.4g}")
 
@@ -250,7 +303,8 @@ def running_mean(ax: Axes, statistics: Results, name: str) -> None:
     graph(ax, f"Running mean of {name}", "realizations", name, log="x", integer="x")
     samples = values_of(statistics, "samples")
     shown = samples >= (10 if samples[-1] >= 50 else 1)  # the wide band of the first few would flatten the rest
-    mean, stderr = (values_of(statistics, f"{name}_running_{key}")[shown] for key in ("mean", "stderr"))
+    ending = "_" if f"{name}_running_mean_" in statistics.variables else ""  # beside an output called q_running
+    mean, stderr = (values_of(statistics, f"{name}_running_{key}{ending}")[shown] for key in ("mean", "stderr"))
     error_band(ax, samples[shown], mean, stderr)
     line(ax, samples[shown], mean, "mean", dots=True)
 
@@ -260,7 +314,8 @@ def multilevel(ax: Axes, estimate: Results, of: str) -> None:
     """The "mean", "variance" or "samples" on each level of a multilevel Monte Carlo estimate."""
     graph(ax, f"{of.capitalize()} on each level", "level", "|mean|" if of == "mean" else of, log="y", integer="x")
     level = values_of(estimate, "level")
-    line(ax, level, np.abs(values_of(estimate, of)), "output" * (of != "samples"), dots=True)
+    label = "" if of == "samples" else "output"
+    line(ax, level, np.abs(values_of(estimate, of)), label, dots=True)
     if of != "samples" and len(level) > 1:
         differences = np.abs(values_of(estimate, f"difference_{of}"))
         line(ax, level[1:], differences[1:], "change from the level before", ORANGE, dots=True)

@@ -6,12 +6,13 @@ import xarray as xr
 
 from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown, suggest
+from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, whole
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.curves import directions
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import SpatialData, with_mesh, with_units
-from ensemble.reductions.reduction import Results, Variable
+from ensemble.reductions.reduction import Results
 
 OPTIONAL_STATISTICS = ("variogram", "spectrum")
 _ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
@@ -19,6 +20,7 @@ _MOST_PROFILES = 4
 _REQUIRED_DIMS = {
     "covariance": ("direction", "lag"),
     "variogram": ("direction", "lag"),
+    "correlation": ("direction", "lag"),
     "convergence_expected": ("samples",),
     "level_difference": ("level",),
     "difference_mean": ("level",),
@@ -26,8 +28,11 @@ _REQUIRED_DIMS = {
 }
 
 
-def _plain(arrays: Any) -> dict[str, Variable]:
-    return {str(name): (tuple(map(str, item.dims)), _loaded(item), item.attrs) for name, item in arrays.items()}
+def _plain(arrays: Any) -> dict[str, LabelledArray]:
+    return {
+        str(name): LabelledArray(tuple(map(str, array.dims)), _loaded(array), array.attrs)
+        for name, array in arrays.items()
+    }
 
 
 def _loaded(array: xr.DataArray) -> AnyArray:
@@ -46,9 +51,16 @@ def results_in(data: object, method: str, *names: str) -> Results:
     if not isinstance(data, xr.Dataset):
         raise InputError(f"is a {type(data).__name__}. Give a Run, or the Dataset from {method}().", "the data")
     for name in names:
-        if name not in data.variables and (several := data.attrs.get("variables", "").split()):
+        several = data.attrs.get("variables", "").split()
+        if name not in data.variables and several:
             raise InputError(
                 f"has several variables, and a figure shows one. Give statistics(variable='{several[0]}').", "the data"
+            )
+        if name == "correlation" and name not in data.variables and "covariance" in data.variables:
+            raise InputError(
+                "has no correlation, since its lags are steps on a grid and not bins of distance. Draw it with "
+                "plot.covariance.",
+                "the data",
             )
         if name not in data.variables:
             is_optional = name in OPTIONAL_STATISTICS
@@ -58,13 +70,14 @@ def results_in(data: object, method: str, *names: str) -> Results:
         if dim not in data[names[0]].dims:
             raise InputError(f"lacks the dimension '{dim}'. Give the whole Dataset from {method}().", "the data")
     stems = ("rate", *(name.split("_")[0] for name in names))
-    wanted = {name: item for name, item in data.data_vars.items() if str(name).startswith(stems)}
+    wanted = {name: array for name, array in data.data_vars.items() if str(name).startswith(stems)}
     return Results(_plain(wanted), _plain(data.coords), data.attrs)
 
 
 def directions_in(results: Results, direction: str | None) -> list[str]:
     """The direction that was asked for, or none, which leaves the choice to the figure."""
-    if not (known := directions(results)):
+    known = directions(results)
+    if not known:
         raise InputError("has no lag other than zero. It needs nodes at two places, and a max_lag above 0.", "the data")
     if direction is not None and direction not in known:
         raise InputError(f"is {shown(direction)}. {suggest(str(direction), known)}", "direction")
@@ -73,7 +86,8 @@ def directions_in(results: Results, direction: str | None) -> list[str]:
 
 def _one_array(data: object, accepted: str) -> xr.DataArray:
     if isinstance(data, xr.Dataset):
-        if len(known := [str(name) for name in data.data_vars]) != 1:
+        known = [str(name) for name in data.data_vars]
+        if len(known) != 1:
             raise InputError(
                 f"has {len(known)} variables. Pick one, as in data[name]. Choose from: {', '.join(known)}.", "the data"
             )
@@ -124,11 +138,11 @@ def fields_in(
     first = 0 if realization is None else checked("realization", whole(-count, count - 1), realization) % count
     fields = []
     for index in range(first, min(count, first + _MOST_PROFILES)):
-        one = array.isel({dim: index})
-        fields.append(
-            (f"{str(dim).capitalize()} {one[dim].item() if dim in one.coords else index}", _spatial(one, mesh))
-        )
-        if realization is not None or fields[0][1].ndim > 1:
+        member = array.isel({dim: index})
+        number = member[dim].item() if dim in member.coords else index
+        field = _spatial(member, mesh)
+        fields.append((f"{str(dim).capitalize()} {number}", field))
+        if realization is not None or field.ndim > 1:
             break
     return fields, label
 

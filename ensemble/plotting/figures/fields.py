@@ -28,7 +28,7 @@ from ensemble.plotting.figures.axes import (
     span,
     tidy,
 )
-from ensemble.plotting.figures.raster import Raster, picture_shape
+from ensemble.plotting.figures.raster import Picture, picture_shape
 from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.plotting.figures.volume import draw_volume, exposed_faces, faces
 from ensemble.reductions.reduction import Results
@@ -38,7 +38,10 @@ _MOST_DOTS = 20_000
 # The colour of masked nodes. White would be taken for the middle of a blue and orange scale.
 _MASKED = "#c9ccd1"
 # A map is drawn to scale if its height over its width lies between these. Otherwise it would be a thin strip.
-_FLATTEST, _TALLEST = 0.25, 2.5
+_FLATTEST = 0.25
+_TALLEST = 2.5
+# A variance below this share of the median is what rounding leaves of zero.
+_ROUNDING = 1e-8
 
 Titled = Sequence[tuple[str, SpatialData]]
 
@@ -52,7 +55,8 @@ def field_panels(
     @cache
     def scale(detail: int) -> ColourScale:
         shown = [values for _, field in fields if field.ndim > 1 for values in _visible_values(field, detail)]
-        return ColourScale.of(shown + [item.values for item in wells if item and item.ndim > 1], label, centre)
+        observed = [nearby.values for nearby in wells if nearby and nearby.ndim > 1]
+        return ColourScale.of(shown + observed, label, centre)
 
     return [
         _coloured(title, field, scale, near) if field.ndim > 1 else profiles(title, [("", field)], label, near)
@@ -68,19 +72,24 @@ def _visible_values(field: SpatialData, detail: int) -> list[AnyArray]:
         return [field.values.ravel()[exposed_faces(field, detail)[1]]]
     if field.ndim == 3:
         return [values for _, values in faces(field, detail)]
-    return [field.values[np.ix_(*(item.cells(detail)[0] for item in field.coordinates[::-1]))]]
+    return [field.values[np.ix_(*(coordinate.cells(detail)[0] for coordinate in field.coordinates[::-1]))]]
 
 
 @panel
 def profiles(ax: Axes, title: str, fields: Titled, label: str, observations: SpatialData | None = None) -> None:
     """One or several 1-d fields, as lines."""
     first = fields[0][1]
-    graph(ax, title + ", real part" * first.is_real_part, first.coordinates[0].label, label)
+    graph(ax, _title_of(first, title), first.coordinates[0].label, label)
     for index, (name, field) in enumerate(fields):
         x, y = sorted_profile(field)
         line(ax, x, y, name, palette(index), 1.1, dots=len(x) <= (100 if field.scattered else 25))
-    if wells := _nearby(observations, first):
+    wells = _nearby(observations, first)
+    if wells:
         ax.scatter(wells.coordinates[0].values, wells.values, color="white", **_observation_style(wells))
+
+
+def _title_of(field: SpatialData, title: str) -> str:
+    return f"{title}, real part" if field.is_real_part else title
 
 
 def sorted_profile(field: SpatialData) -> tuple[AnyArray, AnyArray]:
@@ -103,30 +112,35 @@ def observed_values(ax: Axes, observations: SpatialData) -> None:
 def with_window(ax: Axes, whole_map: Panel, window: SpatialData) -> None:
     """A map with the outline of the part that is refined."""
     whole_map(ax)
-    x, y = (np.array(span(item.values)) for item in window.coordinates)
+    x, y = (np.array(span(coordinate.values)) for coordinate in window.coordinates)
     line(ax, x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], "window", ORANGE)
 
 
 def white_value(results: Results, name: str) -> float | None:
     """The model's "mean" or "variance", if it is one number that a map of that statistic can show as white."""
-    target, field = results.variables.get(f"{name}_target"), SpatialData.variable(results, name)
-    if not target or target[0] or field.ndim == 1:
+    target = results.variables.get(f"{name}_target")
+    field = SpatialData.variable(results, name)
+    if not target or target.dims or field.ndim == 1:
         return None
     # A colour bar that is symmetric about the model's variance must not reach below zero.
-    return None if name == "variance" and span(field.values)[1] > 2 * target[1] else float(target[1])
+    if name == "variance" and span(field.values)[1] > 2 * target.values:
+        return None
+    return float(target.values)
 
 
 def moment_panels(results: Results, name: str, observations: SpatialData | None = None) -> list[Panel]:
     """The ensemble's "mean" or "variance". The model's is a dashed line, the colour white, or a second map."""
-    fields = [(f"Ensemble {name}", SpatialData.variable(results, name))]
+    sample = SpatialData.variable(results, name)
+    fields = [(f"Ensemble {name}", sample)]
     if observations and name == "variance":  # their values are no variances, so only their places are marked
         observations = replace(observations, values=np.full(len(observations.values), np.nan))
-    if fields[0][1].ndim == 1:
+    if sample.ndim == 1:
         return [_moment_profile(results, name, observations if name == "mean" else None)]
-    if (target := results.variables.get(f"{name}_target")) and target[0]:
+    target = results.variables.get(f"{name}_target")
+    if target and target.dims:
         model = SpatialData.variable(results, f"{name}_target")
         # One that is known only at a sample of the nodes would look like a mask.
-        if not (np.isnan(model.values) & np.isfinite(fields[0][1].values)).any():
+        if not (np.isnan(model.values) & np.isfinite(sample.values)).any():
             fields.append((f"Model {name}", model))
     if name == "variance":
         fields = [(title, replace(field, values=_without_rounding(field.values))) for title, field in fields]
@@ -138,10 +152,13 @@ def _without_rounding(variances: AnyArray) -> AnyArray:
 
     Where the others are skewed enough for such a scale, it gets the least of them. Otherwise it is zero.
     """
-    if not (known := variances[np.isfinite(variances)]).size or (median := np.median(known)) <= 0:
+    known = variances[np.isfinite(variances)]
+    median = np.median(known) if known.size else 0.0
+    if median <= 0:
         return variances
-    is_rounding = variances < 1e-8 * median
-    return np.where(is_rounding, known[known >= 1e-8 * median].min() * (known.max() > 10 * median), variances)
+    is_skewed = known.max() > 10 * median
+    floor = known[known >= _ROUNDING * median].min() if is_skewed else 0.0
+    return np.where(variances < _ROUNDING * median, floor, variances)
 
 
 def mean_errors(results: Results) -> SpatialData:
@@ -159,8 +176,9 @@ def _moment_profile(ax: Axes, results: Results, name: str, observations: Spatial
     if name == "mean":
         error_band(ax, x, y, sorted_profile(mean_errors(results))[1])
     profiles(f"Ensemble {name}", [("ensemble", field)], name, observations)(ax)
-    if target := results.variables.get(f"{name}_target"):
-        values = sorted_profile(SpatialData.variable(results, f"{name}_target"))[1] if target[0] else target[1]
+    target = results.variables.get(f"{name}_target")
+    if target:
+        values = sorted_profile(SpatialData.variable(results, f"{name}_target"))[1] if target.dims else target.values
         model_line(ax, x, np.broadcast_to(values, x.shape))
 
 
@@ -184,13 +202,16 @@ def _nearby(observations: SpatialData | None, field: SpatialData) -> SpatialData
 
 
 def _widened(ends: tuple[float, float], share: float) -> tuple[float, float]:
-    return ends[0] - share * (ends[1] - ends[0]), ends[1] + share * (ends[1] - ends[0])
+    low, high = ends
+    margin = share * (high - low)
+    return low - margin, high + margin
 
 
 def _dot_style(count: int) -> dict[str, Any]:
     """More points get smaller dots. Many are drawn as a picture, since each would add to the size of an SVG file."""
     size = np.clip(130 / np.sqrt(count), 2, 8)
-    style = {"s": size**2, "edgecolors": INK, "linewidths": 0.8 * (count < 300), "rasterized": count > 500, "zorder": 3}
+    outline = 0.8 if count < 300 else 0.0
+    style = {"s": size**2, "edgecolors": INK, "linewidths": outline, "rasterized": count > 500, "zorder": 3}
     # The smallest dots look the same as plain squares, which are drawn several times faster.
     return style | ({"marker": "s", "antialiased": False, "edgecolors": "none"} if count > 5000 else {})
 
@@ -205,7 +226,7 @@ def _coloured(
     ax: Axes, title: str, field: SpatialData, scale: Callable[[int], ColourScale], wells: SpatialData | None
 ) -> None:
     """A map or a volume, with its colour bar."""
-    title += ", real part" * field.is_real_part
+    title = _title_of(field, title)
     colours = scale(detail(ax)).add_bar(ax)
     dots = _dot_style(len(field.values)) if field.scattered and len(field.values) <= _MOST_DOTS else None
     if field.ndim == 3:
@@ -220,24 +241,38 @@ def _coloured(
     elif dots:
         ax.scatter(x.values, y.values, c=field.values, **colours, **dots)
     elif field.scattered:
-        places, size = np.column_stack([x.values, y.values]), picture_shape(_map_shape(field, limits))
-        Raster.of_points(places, (limits[0], limits[1]), size).draw(ax, field.values, colours)
+        places = np.column_stack([x.values, y.values])
+        size = picture_shape(_map_shape(field, limits))
+        Picture.of_points(places, (limits[0], limits[1]), size).draw(ax, field.values, colours)
     else:
         _draw_cells(ax, field, colours)
     if wells:
         fill = {"c": wells.values, **colours} if np.isfinite(wells.values).any() else {"color": "white"}
         ax.scatter(wells.coordinates[0].values, wells.coordinates[1].values, **fill, **_observation_style(wells))
-        for axis, (item, (low, high)) in enumerate(zip(wells.coordinates, limits, strict=True)):
-            first, last, margin = item.values.min(), item.values.max(), 0.015 * (high - low)
-            limits[axis] = first - margin if first < low else low, last + margin if last > high else high
+        limits = [_including(ends, places.values) for ends, places in zip(limits, wells.coordinates, strict=True)]
     ax.set(xlim=limits[0], ylim=limits[1], aspect=_map_shape(field, limits) * np.ptp(limits[0]) / np.ptp(limits[1]))
+    _set_map_ticks(ax, field, limits)
+
+
+def _including(ends: tuple[float, float], positions: AnyArray) -> tuple[float, float]:
+    """The ends of an axis, moved out to show any of the positions that lie beyond them."""
+    low, high = ends
+    margin = 0.015 * (high - low)  # room for the dot
+    if positions.min() < low:
+        low = positions.min() - margin
+    if positions.max() > high:
+        high = positions.max() + margin
+    return low, high
+
+
+def _set_map_ticks(ax: Axes, field: SpatialData, limits: list[tuple[float, float]]) -> None:
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 7))  # map coordinates are written out in full
     for side, ends in zip((ax.xaxis, ax.yaxis), limits, strict=True):
-        is_wide = field.is_geographic and np.ptp(ends) > 120
-        side.set_major_locator(
-            ticker.MultipleLocator(60 if side is ax.yaxis else 90) if is_wide else ticker.MaxNLocator(5, steps=STEPS)
-        )
-    if x.is_unwrapped:
+        if field.is_geographic and np.ptp(ends) > 120:
+            side.set_major_locator(ticker.MultipleLocator(60 if side is ax.yaxis else 90))
+        else:
+            side.set_major_locator(ticker.MaxNLocator(5, steps=STEPS))
+    if field.coordinates[0].is_unwrapped:
         ax.xaxis.set_major_formatter(lambda lon, _: tidy(f"{round(180 - (180 - lon) % 360, 9) + 0.0:.9g}"))
 
 
@@ -246,9 +281,9 @@ def _limits(ax: Axes, field: SpatialData) -> list[tuple[float, float]]:
     if field.mesh:
         return [_widened(tuple(ends), 0.01) for ends in field.mesh.ends]
     if field.scattered:
-        limits = [_widened(span(item.values), 0.04) for item in field.coordinates]
+        limits = [_widened(span(coordinate.values), 0.04) for coordinate in field.coordinates]
     else:
-        limits = [tuple(item.cells(detail(ax))[1][[0, -1]]) for item in field.coordinates]
+        limits = [tuple(coordinate.cells(detail(ax))[1][[0, -1]]) for coordinate in field.coordinates]
     if field.is_geographic:
         limits[1] = max(limits[1][0], -90), min(limits[1][1], 90)
     return limits
@@ -259,12 +294,15 @@ def _map_shape(field: SpatialData, limits: list[tuple[float, float]]) -> float:
     shape = float(np.ptp(limits[1]) / np.ptp(limits[0]))
     if field.is_geographic:
         shape /= float(np.cos(np.radians(np.mean(limits[1]))))
-    return shape if _FLATTEST <= shape <= _TALLEST else 0.5 if shape < 1 else 1.5
+    if _FLATTEST <= shape <= _TALLEST:
+        return shape
+    return 0.5 if shape < 1 else 1.5
 
 
 def _draw_cells(ax: Axes, field: SpatialData, colours: dict[str, Any]) -> None:
     """The cells of a grid at their true sizes."""
-    (values,), (x, y) = _visible_values(field, detail(ax)), (item.cells(detail(ax))[1] for item in field.coordinates)
+    (values,) = _visible_values(field, detail(ax))
+    x, y = (coordinate.cells(detail(ax))[1] for coordinate in field.coordinates)
     if np.isnan(values).any():
         ax.set_facecolor(_MASKED)
     if all(np.ptp(widths) < 0.01 * widths.mean() for widths in (np.diff(x), np.diff(y))):

@@ -12,7 +12,7 @@ from ensemble.domains.mesh import Mesh
 from ensemble.io.reading.meshes.cell_types import shape_of
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.plotting.figures.axes import INK, detail
-from ensemble.plotting.figures.raster import Limits, Raster, fan, picture_shape
+from ensemble.plotting.figures.raster import Limits, Picture, fan, picture_shape
 
 # The corners of each face, in VTK's numbering.
 _FACES: dict[str, list[tuple[int, ...]]] = {
@@ -32,13 +32,16 @@ class MeshShape:
     """A mesh as it is drawn. It keeps what it works out, because several figures show the same mesh."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.dimension = mesh, shape_of(mesh.cells[0][0]).dimension
+        self.mesh = mesh
+        first_cell_type, _ = mesh.cells[0]
+        self.dimension = shape_of(first_cell_type).dimension
         used = np.concatenate([nodes.ravel() for _, nodes in mesh.cells])
         ends = [(float(column[used].min()), float(column[used].max())) for column in mesh.vertices.T]
         axes = [axis for axis, (low, high) in enumerate(ends) if high > low]
         self.names = [mesh.names[axis] for axis in axes]
-        self.vertices, self.ends = mesh.vertices[:, axes], np.array(ends)[axes]
-        self._rasters: dict[tuple[int, int], Raster] = {}
+        self.vertices = mesh.vertices[:, axes]
+        self.ends = np.array(ends)[axes]
+        self._rasters: dict[tuple[int, int], Picture] = {}
 
     def _cells(self) -> Iterator[tuple[str, AnyArray, AnyArray]]:
         """For each block: its shape, its cells' corners and its cells' indices."""
@@ -51,9 +54,10 @@ class MeshShape:
     def polygons(self) -> list[Polygons]:
         if self.dimension == 2:
             return [(corners, cells) for _, corners, cells in self._cells()]
-        faces, middle = [], self.ends.mean(axis=1)
+        faces = []
+        middle = self.ends.mean(axis=1)
         for shape, corners, cells in self._cells():
-            x, y, z = (column[corners].mean(axis=1) - at for column, at in zip(self.vertices.T, middle, strict=False))
+            x, y, z = (self.vertices[:, axis][corners].mean(axis=1) - middle[axis] for axis in range(3))
             kept = (x >= 0) | (y >= 0) | (z <= 0)
             faces += [(corners[kept][:, face], cells[kept]) for face in _FACES[shape]]
         return self._unshared(faces)
@@ -64,7 +68,8 @@ class MeshShape:
         numbers = np.random.default_rng(0).integers(0, 2**60, len(self.vertices))
         keys = np.concatenate([numbers[corners].sum(axis=1) for corners, _ in sides])
         order = np.argsort(keys)
-        is_new, is_single = np.diff(keys[order], prepend=-1, append=-1) != 0, np.empty(len(keys), bool)
+        is_new = np.diff(keys[order], prepend=-1, append=-1) != 0
+        is_single = np.empty(len(keys), bool)
         is_single[order] = is_new[:-1] & is_new[1:]
         kept = np.split(is_single, np.cumsum([len(cells) for _, cells in sides[:-1]], dtype=int))
         return [(corners[rows], cells[rows]) for (corners, cells), rows in zip(sides, kept, strict=True)]
@@ -79,7 +84,7 @@ class MeshShape:
         ]
         return np.asarray(self.vertices[np.concatenate([ends for ends, _ in self._unshared(edges)])])
 
-    def raster(self, shape: tuple[int, int], convert: Callable[[Array, AnyArray], Raster]) -> Raster:
+    def raster(self, shape: tuple[int, int], convert: Callable[[Array, AnyArray], Picture]) -> Picture:
         """The picture of that shape. `convert` makes it from the triangles' corners and the nodes that colour them."""
         if shape not in self._rasters:
             triangles = np.concatenate([fan(corners) for corners, _ in self.polygons])
@@ -100,7 +105,7 @@ class MeshShape:
             )
         else:
             size = picture_shape(shape, detail(ax))
-            self.raster(size, partial(Raster.of_triangles, limits=limits, shape=size)).draw(ax, values, colours)
+            self.raster(size, partial(Picture.of_triangles, limits=limits, shape=size)).draw(ax, values, colours)
         if count <= _MOST_OUTLINED:
             ax.add_collection(PolyCollection(polygons, fc="none", ec=INK, lw=0.2, alpha=0.3, rasterized=True))
         is_long = len(self.outline) > 200

@@ -15,11 +15,14 @@ _DOT: dict[str, Any] = {"color": "white", "edgecolor": INK, "zorder": 3}
 @panel
 def tail(ax: Axes, results: Results) -> None:
     """The probability of passing each threshold, from the common ones to that of failure."""
-    name = results.coordinates["threshold"][2].get("long_name", "output")
+    name = results.coordinates["threshold"].attributes.get("long_name", "output")
     graph(ax, "Probability of passing a threshold", name, "probability", log="y")
     threshold, chance, error = (values_of(results, key) for key in ("threshold", "probability", "probability_stderr"))
-    failure, is_seen = threshold[-1:], chance > 0
-    threshold, chance, factor = threshold[is_seen], chance[is_seen], np.exp(2 * error[is_seen] / chance[is_seen])
+    failure = threshold[-1:]
+    is_seen = chance > 0
+    threshold = threshold[is_seen]
+    chance = chance[is_seen]
+    factor = np.exp(2 * error[is_seen] / chance)  # two standard errors, on the logarithmic scale
     if is_seen.any():
         band = chance / factor, np.minimum(1, chance * factor)
         ax.fill_between(threshold, *band, color=BLUE, alpha=0.18, linewidth=0, label="± 2 standard errors")
@@ -34,10 +37,12 @@ def tail(ax: Axes, results: Results) -> None:
 def rounds(ax: Axes, results: Results) -> None:
     """The estimate of each round, and their weighted mean so far."""
     graph(ax, "Estimates of the independent rounds", "calls", "probability", integer="x")
-    calls, samples, own = (values_of(results, f"round_{key}") for key in ("calls", "samples", "estimate"))
-    line(ax, np.cumsum(calls), np.cumsum(samples * own) / np.cumsum(samples), "all so far", dots=True)
-    ax.scatter(np.cumsum(calls), own, label="one round", **_DOT)
-    ends, lower, upper = np.array([0, 1.05 * calls.sum()]), values_of(results, "lower"), values_of(results, "upper")
+    calls, samples, estimates = (values_of(results, f"round_{key}") for key in ("calls", "samples", "estimate"))
+    line(ax, np.cumsum(calls), np.cumsum(samples * estimates) / np.cumsum(samples), "all so far", dots=True)
+    ax.scatter(np.cumsum(calls), estimates, label="one round", **_DOT)
+    ends = np.array([0, 1.05 * calls.sum()])
+    lower = values_of(results, "lower")
+    upper = values_of(results, "upper")
     ax.fill_between(ends, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="final 95 % interval")
     ax.set_xlim(*ends)
     ax.set_ylim(bottom=0)

@@ -16,16 +16,18 @@ from ensemble.numerics.arrays import AnyArray, Array
 Limits = tuple[tuple[float, float], tuple[float, float]]
 # A pixel this close to an edge counts as inside, so that rounding leaves no gap between two triangles.
 _ON_THE_EDGE = 1e-7
+# The longer side of a picture in the report, which is about as wide as its figures.
+_LEAST_PIXELS = 520
 
 
 def picture_shape(height_over_width: float, detail: int = 0) -> tuple[int, int]:
     """The rows and columns of a picture that is as sharp as the report, or has `detail` along its longer side."""
-    longest = max(detail, 520)
+    longest = max(detail, _LEAST_PIXELS)
     return round(longest * min(1, height_over_width)), round(longest / max(1, height_over_width))
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
+class Picture:
     """What each pixel shows: the value at one node, or a weighted mean of those at three."""
 
     limits: Limits
@@ -53,19 +55,23 @@ class Raster:
         slopes = (v1 - v2)[triangle] / areas[triangle]
         offsets = (u2 - u1)[triangle] / areas[triangle] * (row[:, None] - v1[triangle]) - slopes * u1[triangle]
         zeros = -offsets / np.where(slopes == 0, 1, slopes)
-        first, last = np.where(slopes > 0, zeros, -np.inf).max(axis=1), np.where(slopes < 0, zeros, np.inf).min(axis=1)
+        first = np.where(slopes > 0, zeros, -np.inf).max(axis=1)
+        last = np.where(slopes < 0, zeros, np.inf).min(axis=1)
         run, column = _whole_numbers(first, last, shape[1])
-        triangle, weights = triangle[run], slopes[run] * column[:, None] + offsets[run]
+        triangle = triangle[run]
+        weights = slopes[run] * column[:, None] + offsets[run]
         depths = (weights * corners[triangle, :, 2]).sum(axis=1) if corners.shape[2] == 3 else np.zeros(len(run))
         pixels, shown = _nearest(row[run] * shape[1] + column, depths)
-        triangle, weights = triangle[shown], weights[shown] if nodes.shape[1] == 3 else np.ones((len(shown), 1))
+        triangle = triangle[shown]
+        weights = weights[shown] if nodes.shape[1] == 3 else np.ones((len(shown), 1))
         return cls(limits, shape, pixels, nodes[triangle], weights, None if shade is None else shade[triangle])
 
     @classmethod
     def of_points(cls, places: Array, limits: Limits, shape: tuple[int, int]) -> Self:
         """Dots of three by three pixels. `places` has a row for each, like a corner of a triangle."""
         u, v = _in_pixels(places, limits, shape)
-        columns, rows = (np.clip(np.rint(at), 1, size - 2).astype(int) for at, size in ((u, shape[1]), (v, shape[0])))
+        columns = np.clip(np.rint(u), 1, shape[1] - 2).astype(int)
+        rows = np.clip(np.rint(v), 1, shape[0] - 2).astype(int)
         depths = places[:, 2] if places.shape[1] == 3 else np.zeros(len(places))
         centres, points = _nearest(rows * shape[1] + columns, depths)
         # On a map no dot is in front, and a pixel goes to the dot whose centre is closest.
@@ -75,7 +81,8 @@ class Raster:
 
     def image(self, values: AnyArray, is_categorical: bool = False) -> Array:
         """The value in each pixel, or NaN. Categories are not interpolated: the nearest corner counts."""
-        at_nodes, image = values.ravel()[self.nodes], np.full(self.shape, np.nan)
+        at_nodes = values.ravel()[self.nodes]
+        image = np.full(self.shape, np.nan)
         if is_categorical:
             image.flat[self.pixels] = at_nodes[np.arange(len(at_nodes)), self.weights.argmax(axis=1)]
         else:
@@ -114,7 +121,8 @@ def _whole_numbers(low: Array, high: Array, size: int) -> tuple[AnyArray, AnyArr
 def _nearest(pixels: AnyArray, depths: Array) -> tuple[AnyArray, AnyArray]:
     """Each pixel once, and the index of its entry of least depth. Of equal depths, the first counts."""
     size = int(pixels.max(initial=0)) + 1
-    least, entries = np.full(size, np.inf), np.full(size, len(pixels))
+    least = np.full(size, np.inf)
+    entries = np.full(size, len(pixels))
     np.minimum.at(least, pixels, depths)
     in_front = np.flatnonzero(depths == least[pixels])
     np.minimum.at(entries, pixels[in_front], in_front)

@@ -6,17 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.cells import centred_edges, midway_edges
 from ensemble.domains.sphere import SPHERE_NAMES
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.axes import span, tidy
 from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.reductions.reduction import Results, Variable
+from ensemble.reductions.reduction import Results
 
 # How the names of dimensions begin, for the first, second and third axis of space.
 _PREFIXES = (("x", "lon", "east"), ("y", "lat", "north"), ("z", "depth", "height", "elev"))
-_LONGITUDES, _LATITUDES = ("lon", "longitude"), ("lat", "latitude")
+_LONGITUDES = ("lon", "longitude")
+_LATITUDES = ("lat", "latitude")
 # Among the coordinates, the key of the mesh.
 _MESH = "ensemble mesh"
 
@@ -25,9 +27,9 @@ def with_units(name: str, attributes: Mapping[str, Any]) -> str:
     return f"{name} ({attributes['units']})" if attributes.get("units") else name
 
 
-def with_mesh(coordinates: Mapping[str, Variable], mesh: MeshShape | None) -> dict[str, Variable]:
+def with_mesh(coordinates: Mapping[str, LabelledArray], mesh: MeshShape | None) -> dict[str, LabelledArray]:
     """Add the mesh as a scalar coordinate, so that every variable on its points is drawn on its cells."""
-    return {**coordinates, _MESH: ((), mesh, {})} if mesh else dict(coordinates)
+    return {**coordinates, _MESH: LabelledArray((), mesh, {})} if mesh else dict(coordinates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,8 @@ class Coordinate:
         if name.lower() not in _LONGITUDES or np.abs(values).max() > 720:
             return cls(name, label, values)
         if is_axis:
-            has_jump = (np.abs(steps := np.diff(values)) > 180).any() and steps.min() < 0 < steps.max()
+            steps = np.diff(values)
+            has_jump = (np.abs(steps) > 180).any() and steps.min() < 0 < steps.max()
             return cls(name, label, np.unwrap(values, period=360), True) if has_jump else cls(name, label, values)
         # A region starts after the widest gap between its longitudes. Points all round the globe stay as they are.
         around = np.sort(values % 360)
@@ -96,30 +99,37 @@ class SpatialData:
     mesh: MeshShape | None = None  # of which the scattered points are the cells or the nodes
 
     @classmethod
-    def of(cls, dims: tuple[str, ...], given: Any, coordinates: Mapping[str, Variable]) -> Self:
+    def of(cls, dims: tuple[str, ...], array: Any, coordinates: Mapping[str, LabelledArray]) -> Self:
         """From the dimensions, values and coordinates of a labelled array."""
-        values = np.asarray(given)
-        is_complex, values = values.dtype.kind == "c", values.real if values.dtype.kind in "fc" else values * 1.0
-        along = [name for name, item in coordinates.items() if item[0] == dims != (name,)]
+        values = np.asarray(array)
+        is_complex = values.dtype.kind == "c"
+        values = values.real if values.dtype.kind in "fc" else values.astype(float)
+        # Scattered points have one dimension, along which their coordinates lie under other names.
+        along = [name for name, coordinate in coordinates.items() if coordinate.dims == dims and dims != (name,)]
         columns = [name for name in AXIS_NAMES if name in along] or [name for name in SPHERE_NAMES if name in along]
         if len(dims) == 1 and columns:
-            found = [_coordinate(name, len(values), coordinates) for name in columns]
-            mesh = coordinates[_MESH][1] if _MESH in coordinates else None
+            axes = [_coordinate(name, len(values), coordinates) for name in columns]
+            mesh = coordinates[_MESH].values if _MESH in coordinates else None
             if mesh and mesh.dimension > 1 and mesh.mesh.size == len(values):
-                return cls(values, tuple(item for item in found if item.name in mesh.names), True, is_complex, mesh)
-            return cls(values, tuple([item for item in found if np.ptp(item.values)] or found[:1]), True, is_complex)
+                return cls(values, tuple(axis for axis in axes if axis.name in mesh.names), True, is_complex, mesh)
+            extended = [axis for axis in axes if np.ptp(axis.values)]
+            return cls(values, tuple(extended or axes[:1]), True, is_complex)
         kept = [axis for axis, size in enumerate(values.shape) if size > 1] or [values.ndim - 1]
         values = values.reshape([values.shape[axis] for axis in kept])
         ranks = [_axis_of_space(dims[axis], coordinates) for axis in kept]
-        order = sorted(range(len(kept)), key=lambda axis: 0 if None in ranks else -(ranks[axis] or 0))
-        found = [_coordinate(dims[kept[axis]], values.shape[axis], coordinates) for axis in reversed(order)]
-        return cls(values.transpose(order), tuple(found), False, is_complex)
+        order = list(range(len(kept)))
+        if None not in ranks:
+            order.sort(key=lambda axis: -(ranks[axis] or 0))
+        axes = [_coordinate(dims[kept[axis]], values.shape[axis], coordinates) for axis in reversed(order)]
+        return cls(values.transpose(order), tuple(axes), False, is_complex)
 
     @classmethod
     def variable(cls, results: Results, name: str, row: int | None = None) -> Self:
         """From one variable of some statistics, or from one `row` along its first dimension."""
-        dims, values, _ = results.variables[name]
-        return cls.of(*((dims, values) if row is None else (dims[1:], values[row])), results.coordinates)
+        array = results.variables[name]
+        if row is None:
+            return cls.of(array.dims, array.values, results.coordinates)
+        return cls.of(array.dims[1:], array.values[row], results.coordinates)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -138,7 +148,7 @@ class SpatialData:
 
     def subset(self, points: AnyArray) -> Self:
         """Select some of the scattered points."""
-        coordinates = tuple(replace(item, values=item.values[points]) for item in self.coordinates)
+        coordinates = tuple(replace(axis, values=axis.values[points]) for axis in self.coordinates)
         return replace(self, values=self.values[points], coordinates=coordinates)
 
     def middle_slice(self, axis: int) -> tuple[Self, str]:
@@ -151,21 +161,21 @@ class SpatialData:
         return replace(self, values=values, coordinates=others), position
 
 
-def _axis_of_space(dim: str, coordinates: Mapping[str, Variable]) -> int | None:
+def _axis_of_space(dim: str, coordinates: Mapping[str, LabelledArray]) -> int | None:
     """0, 1 or 2 for x, y or z, if the dimension's CF attribute `axis` or its name tells."""
-    hint = str(coordinates[dim][2].get("axis", dim) if dim in coordinates else dim).lower()
+    hint = str(coordinates[dim].attributes.get("axis", dim) if dim in coordinates else dim).lower()
     return next((axis for axis, prefixes in enumerate(_PREFIXES) if hint.startswith(prefixes)), None)
 
 
-def _coordinate(name: str, size: int, coordinates: Mapping[str, Variable]) -> Coordinate:
+def _coordinate(name: str, size: int, coordinates: Mapping[str, LabelledArray]) -> Coordinate:
     # A covariance map has the dimension lag_x in grid steps, and the coordinate distance_x in units of length.
     key = name.replace("lag_", "distance_")
-    dims, given, attributes = coordinates.get(key) or coordinates.get(name) or ((), None, {})
-    values = np.asarray(given)
+    labels = coordinates.get(key) or coordinates.get(name) or LabelledArray((), None, {})
+    values = np.asarray(labels.values)
     if values.dtype.kind not in "iuf" or values.shape != (size,) or not np.isfinite(values).all():
         return Coordinate(name, f"{name} (index)", np.arange(size) * 1.0)
-    label = with_units(name, attributes)
+    label = with_units(name, labels.attributes)
     if key != name and key in coordinates:
         axis = name.removeprefix("lag_")
-        label = with_units(f"lag along {axis}", coordinates.get(axis, (dims, None, {}))[2])
-    return Coordinate.of(name, label, np.asarray(values, float), dims == (name,))
+        label = with_units(f"lag along {axis}", coordinates[axis].attributes if axis in coordinates else {})
+    return Coordinate.of(name, label, np.asarray(values, float), labels.dims == (name,))

@@ -16,11 +16,13 @@ _OUTSIDE = 1.645  # standard deviations, beyond which a value is outside its 90 
 def validation_panels(columns: Mapping[str, AnyArray], leave_out: str) -> list[Panel]:
     """For each variable, its predictions and the coverage of its intervals. `columns` are those of the Dataset."""
     observed, predicted, standardized = (columns[name] for name in ("observed", "predicted", "standardized_error"))
-    names, panels = columns.get("variable", np.full(len(observed), "")), []
+    names = columns.get("variable", np.full(len(observed), ""))
+    panels = []
     for name in dict.fromkeys(names.tolist()):
-        own, title = names == name, f"{f'{name}, without' if name else 'Without'} each {leave_out}"
-        panels.append(predictions(observed[own], predicted[own], standardized[own], f"{title}: predictions"))
-        panels.append(coverage(standardized[own], f"{title}: coverage"))
+        rows = names == name
+        title = f"{name}, without each {leave_out}" if name else f"Without each {leave_out}"
+        panels.append(predictions(observed[rows], predicted[rows], standardized[rows], f"{title}: predictions"))
+        panels.append(coverage(standardized[rows], f"{title}: coverage"))
     return panels
 
 
@@ -41,6 +43,7 @@ def predictions(ax: Axes, observed: Array, predicted: Array, standardized: Array
 def coverage(ax: Axes, standardized: Array, title: str) -> None:
     """The accuracy plot (Deutsch 1997). A curve below the diagonal means intervals that are too narrow."""
     graph(ax, title, "probability of the interval", "share covered")
-    levels, sizes = np.linspace(0, 1, 51), np.sort(np.abs(standardized[~np.isnan(standardized)]))
+    levels = np.linspace(0, 1, 51)
+    sizes = np.sort(np.abs(standardized[~np.isnan(standardized)]))
     line(ax, levels, np.searchsorted(sizes, special.ndtri((1 + levels) / 2)) / max(len(sizes), 1), "observed")
     model_line(ax, levels[[0, -1]], levels[[0, -1]])

@@ -27,7 +27,7 @@ def fitted_variogram(
         across = [distance * np.cos(angle), distance * np.sin(angle), 0 * distance][:ndim]
         return best.semivariance(across, *pair)
 
-    is_turned = "direction" in data.dims and any("angle" in item.model_fields_set for item in best.correlations)
+    is_turned = "direction" in data.dims and any("angle" in model.model_fields_set for model in best.correlations)
     if not is_turned:
         line(ax, distance, curve(0.0), f"{best.model} + nugget" if best.structure else "nugget", INK)
     if "direction" not in data.dims:

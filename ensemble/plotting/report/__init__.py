@@ -1,6 +1,9 @@
 """report.html, which sums up a run in one self-contained file.
 
 Every run ends by writing it, so it has to be quick: it imports neither xarray nor pyplot, and reads only what it shows.
+
+The page has no scripts and no links, so that it can be mailed, opened offline and printed. It needs no display, ignores
+the user's style and backend, and can be made from a copy of `run.json` and `statistics/` alone.
 """
 
 import logging
@@ -23,7 +26,8 @@ def _import_matplotlib() -> None:
 
     That is usual for a command started from a notebook of another environment. The report needs no backend.
     """
-    if "matplotlib" not in sys.modules and (backend := os.environ.get("MPLBACKEND")):
+    backend = os.environ.get("MPLBACKEND")
+    if backend and "matplotlib" not in sys.modules:
         os.environ["MPLBACKEND"] = ""
         try:
             import matplotlib

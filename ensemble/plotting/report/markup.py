@@ -6,6 +6,8 @@ from html import escape
 from ensemble.plotting.figures.axes import Panel
 from ensemble.plotting.report.svg import drawn, figure_html, map_shape, report_style
 
+# The width of a figure in points, by the number of figures in its row.
+_FIGURE_WIDTHS = {"two": 450, "three": 360, "four": 282}
 _STYLE = """
 body{margin:0 auto;padding:24px 20px 48px;max-width:1160px;font:15px/1.45 system-ui,sans-serif;color:#1c2430;
 background:#fff;overflow-wrap:anywhere}
@@ -70,7 +72,8 @@ def header(title: str, line: str) -> str:
 def section(title: str, parts: Iterable[str]) -> str:
     """A section with its heading, or nothing if it has no parts."""
     content = "\n".join(parts)
-    return content and f"<section>{f'<h2>{escape(title)}</h2>' if title else ''}\n{content}</section>"
+    heading = f"<h2>{escape(title)}</h2>" if title else ""
+    return f"<section>{heading}\n{content}</section>" if content else ""
 
 
 def paragraph(text: str) -> str:
@@ -93,16 +96,25 @@ def figures(panels: Sequence[Panel]) -> str:
         axes = [drawn(panel) for panel in panels]
         in_fours = len(axes) % 4 == 0 and len(axes) % 3 != 0
         in_twos = len(axes) < 3 or (len(axes) % 2 == 0 and all((map_shape(ax) or 1) < 0.65 for ax in axes))
-        style, width = ("two", 450) if in_twos else ("four", 282) if in_fours else ("three", 360)
-        content = "\n".join(figure_html(ax, width) for ax in axes)
+        if in_twos:
+            style = "two"
+        elif in_fours:
+            style = "four"
+        else:
+            style = "three"
+        content = "\n".join(figure_html(ax, _FIGURE_WIDTHS[style]) for ax in axes)
     return content and f'<div class="figures {style}">{content}</div>'
 
 
 def table(rows: Iterable[Sequence[str]], headings: Sequence[str] = ()) -> str:
     """The first cell of each row is its name. In a table with `headings`, the others are aligned as numbers."""
     head = "".join(f"<th>{escape(heading)}</th>" for heading in headings)
-    body = "".join(
-        f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
-        for name, *cells in rows
-    )
-    return f'<div class="table"><table>{head and f"<thead><tr>{head}</tr></thead>"}<tbody>{body}</tbody></table></div>'
+    if head:
+        head = f"<thead><tr>{head}</tr></thead>"
+    body = "".join(_table_row(*row) for row in rows)
+    return f'<div class="table"><table>{head}<tbody>{body}</tbody></table></div>'
+
+
+def _table_row(name: str, *cells: str) -> str:
+    data = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
+    return f"<tr><th>{escape(name)}</th>{data}</tr>"

@@ -4,15 +4,17 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from ensemble.core.rounding import figure
 from ensemble.core.wording import counted
 from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import Panel, tidy
 from ensemble.plotting.figures.fields import field_panels
+from ensemble.plotting.report import estimates
 from ensemble.plotting.report.markup import card, cards, figures
 from ensemble.plotting.report.preview import Preview
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
-from ensemble.runs.summary import agreement, error_notes, figure, method_line, summary_of
+from ensemble.runs.summary import agreement, error_notes, method_line, summary_of
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE
 
 _MOST_OUTPUTS = 3
@@ -29,30 +31,37 @@ def nodes(sizes: list[int]) -> str:
 
 def level_summaries(run: StoredRun) -> list[dict[str, Any]]:
     """From the very statistics that are drawn, which a live run's status may be ahead of."""
-    found = summary_of({f"level{level}": results for level, results in enumerate(run.levels)})["levels"]
-    return [record | summary for record, summary in zip(run.record["levels"], found, strict=False)]
+    summaries = summary_of({f"level{level}": results for level, results in enumerate(run.levels)})["levels"]
+    return [record | summary for record, summary in zip(run.record["levels"], summaries, strict=False)]
 
 
 def answers(run: StoredRun) -> Iterator[str]:
     yield cards([_size(run), _method(run), _error(run), _verdict(run)])
     if run.preview:
         yield cards([_tiles(run, run.preview)])
-    if warnings := run.record.get("warnings"):
+    warnings = run.record.get("warnings")
+    if warnings:
         yield cards([card("Warning", "Check the input", warning, "notice") for warning in warnings])
-    if unsuited := [item.attributes for item in validations(run) if item.attributes["verdict"] == "does not suit"]:
+    unsuited = [results.attributes for results in validations(run) if results.attributes["verdict"] == "does not suit"]
+    if unsuited:
         yield card("Cross-validation", "The model does not suit the data", unsuited[0]["statement"], "notice")
 
 
 def validations(run: StoredRun) -> list[Results]:
     """The cross-validations that the run has: by observation, and by well."""
-    return [found for name in ("cross_validation", "cross_validation_by_well") if (found := run.table(name))]
+    tables = [run.table("cross_validation"), run.table("cross_validation_by_well")]
+    return [results for results in tables if results]
 
 
 def _tiles(run: StoredRun, preview: Preview) -> str:
-    level, shape = run.record["levels"][0], [len(side) for side in preview.box[::-1]]
-    part = "" if shape == level["nodes"] else f" the middle {nodes(shape)} nodes"
-    thinned = f" one node in {nodes(list(preview.strides[::-1]))}" if max(preview.strides) > 1 else ""
-    shown = f" The maps show{thinned}{' of' * bool(part and thinned)}{part}." if part or thinned else ""
+    level = run.record["levels"][0]
+    shape = [len(side) for side in preview.box[::-1]]
+    limits = []
+    if max(preview.strides) > 1:
+        limits.append(f"one node in {nodes(list(preview.strides[::-1]))}")
+    if shape != level["nodes"]:
+        limits.append(f"the middle {nodes(shape)} nodes")
+    shown = f" The maps show {' of '.join(limits)}." if limits else ""
     lag = counted(min(level["max_lag"], max(level["nodes"]) - 1), "step")
     text = f"The covariance counts all pairs of nodes, across the seams too, up to a lag of {lag}.{shown}"
     return card("Tiles", f"{nodes(level['tile'])} nodes", text)
@@ -68,7 +77,9 @@ def _site(domain: dict[str, Any], sizes: list[int]) -> str:
 
 
 def _size(run: StoredRun) -> str:
-    levels, requested, progress = run.record["levels"], run.workflow["realizations"], run.progress
+    levels = run.record["levels"]
+    requested = run.workflow["realizations"]
+    progress = run.progress
     count = run.reduced or progress.get("finished", 0)
     text = f"On {_site(run.workflow['grid'], levels[0]['nodes'])}"
     if levels[1:]:
@@ -89,10 +100,11 @@ def _method(run: StoredRun) -> str:
 
 
 def _error(run: StoredRun) -> str:
-    error, tolerance = max(level["covariance_error"] for level in run.record["levels"]), run.workflow["tolerance"]
-    if notes := error_notes(run.record["levels"]):
+    error = max(level["covariance_error"] for level in run.record["levels"])
+    notes = error_notes(run.record["levels"])
+    if notes:
         return card("Covariance error", tidy(f"{error:.2g}"), notes[0])
-    tolerance = tolerance or DEFAULT_TOLERANCE
+    tolerance = run.workflow["tolerance"] or DEFAULT_TOLERANCE
     is_exact = error <= tolerance
     judgement = f"{'Within' if is_exact else 'An approximation, beyond'} the tolerance of {tidy(f'{tolerance:g}')}"
     is_measured = any(level.get("covariance_error_kind") == "measured" for level in run.record["levels"])
@@ -101,46 +113,55 @@ def _error(run: StoredRun) -> str:
     return card("Covariance error", tidy(f"{error:.2g}"), text, "good" if is_exact else "notice")
 
 
+def _worst_first(level: dict[str, Any]) -> tuple[bool, bool, float]:
+    """A key that sorts levels that disagree first and those that agree last, each by their p-values."""
+    return level["verdict"] != "disagrees", level["verdict"] == "agrees", level["p_value"] or 0
+
+
+def _relative_error(variable: dict[str, Any]) -> float:
+    return float((variable["variance_stderr"] or 0) / (variable["variance"] or math.inf))
+
+
 def _verdict(run: StoredRun) -> str:
-    if not (levels := level_summaries(run)):
+    levels = level_summaries(run)
+    if not levels:
         return card("Convergence", "No statistics yet", "They are written at the run's first checkpoint.")
-    level = min(
-        levels, key=lambda item: (item["verdict"] != "disagrees", item["verdict"] == "agrees", item["p_value"] or 0)
-    )
+    level = min(levels, key=_worst_first)
     topic = f"Convergence, worst of {len(levels)} levels" if levels[1:] else "Convergence"
     variables = level.get("variables", {"": level}).values()
-    own = max(variables, key=lambda item: (item["variance_stderr"] or 0) / (item["variance"] or math.inf))
-    if not (own["variance"] and own["variance_stderr"] is not None):
+    least_known = max(variables, key=_relative_error)
+    if not (least_known["variance"] and least_known["variance_stderr"] is not None):
         return card(topic, "No spread to judge by", "There is one realization, or all are the same.")
     if level["verdict"] is None:
-        share = float(f"{100 * own['variance_stderr'] / own['variance']:.2g}")
-        answer, tone = f"Variance known to {share:g} %", ""
+        share = float(f"{100 * least_known['variance_stderr'] / least_known['variance']:.2g}")
+        answer = f"Variance known to {share:g} %"
+        tone = ""
     else:
         answer, tone = _VERDICTS.get(level["verdict"]) or (str(level["verdict"]).capitalize(), "")
     sample = min(filter(None, (results.attributes.get("verdict_nodes") for results in run.levels)), default=0)
     note = [f"The verdict is on a sample of {counted(sample, 'node')}."] if sample else []
-    return card(topic, answer, " ".join([*agreement(level), *note]), tone)
+    sentences = agreement(level, has_observations=bool(run.workflow["observations"]))
+    return card(topic, answer, " ".join([*sentences, *note]), tone)
 
 
-def estimates(run: StoredRun) -> Iterator[str]:
-    """What a run with a model was made for."""
-    if run.workflow["multilevel"] and (results := run.table("multilevel")):
-        estimate = summary_of({"multilevel": results})["multilevel"]
-        name = run.workflow["multilevel"].get("output") or "the model's output"
-        answer = f"{figure(estimate['estimate'], 5)} ± {figure(estimate['standard_error'], 2)}"
-        text = f"The mean of {name} and its standard error, with a bias of about {figure(estimate['bias'], 2)}."
-        tone = "good" if estimate["converged"] else "notice"
-        yield card("Multilevel estimate", answer, f"{text} {estimate['statement']}", tone)
-    elif run.workflow["model"] and (results := run.table("model")):
+def model_means(run: StoredRun) -> Iterator[str]:
+    """What a run with a model was made for, unless an estimator says it better."""
+    if any(report.gives_the_mean for report in estimates.reports(run)):
+        return
+    results = run.table("model") if run.workflow["model"] else None
+    if results:
         numbers = summary_of({"model": results})["model"]
         if 0 < len(numbers) <= _MOST_OUTPUTS and run.reduced > 1:
-            means = (f"{key} {figure(item['mean'], 5)} ± {figure(item['stderr'], 2)}" for key, item in numbers.items())
+            means = (
+                f"{key} {figure(output['mean'], 5)} ± {figure(output['stderr'], 2)}" for key, output in numbers.items()
+            )
             yield card("The model's outputs", ", ".join(means), "Means over realizations, with their standard errors.")
 
 
 def glance(run: StoredRun) -> Iterator[str]:
     panels: list[Panel] = []
-    if first := run.realizations(0)[:1]:
+    first = run.realizations(0)[:1]
+    if first:
         named = [("Realization 0", first[0])]
         panels += field_panels(named, "field", observations=run.observations)
     if run.levels and curves.directions(run.levels[0]):

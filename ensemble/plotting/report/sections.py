@@ -1,50 +1,61 @@
 """The sections of the report after its first screen. Each yields pieces of HTML, or nothing if it does not apply."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ensemble.core.rounding import figure
 from ensemble.core.wording import counted
+from ensemble.estimators.registry import ESTIMATORS
 from ensemble.plotting.figures import curves, fields
 from ensemble.plotting.figures.axes import Panel
 from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.plotting.figures.validation import validation_panels
-from ensemble.plotting.report import design, failures, opening, probability
+from ensemble.plotting.report import design, estimates, failures, opening
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
-from ensemble.runs.summary import figure, summary_of
+from ensemble.runs.summary import summary_of
 
 # Of outputs, thresholds or quantiles, at most this many are drawn.
 _MOST_DRAWN = 6
 # These statistics have figures of their own, which include their companions, such as mean_target.
 _DRAWN_ELSEWHERE = {"mean", "variance", "covariance", "convergence", "variogram", "spectrum", "covariance_matrix"}
 _COMPANIONS = ("_target", "_stderr", "_error", "_expected", "_biased")
+_SETTINGS = (
+    *("grid", "variables", "covariance", "mean", "transform", "observations", "method", "tolerance", "seed", "design"),
+    *("dtype", "levels", "window", "statistics", "stop", "model", *ESTIMATORS),
+)
 
 
 def realizations(run: StoredRun) -> Iterator[str]:
-    if not (found := run.realizations(0)):
+    stored = run.realizations(0)
+    if not stored:
         if run.reduced:
             absence = "This copy of the run has no fields." if run.workflow["fields"] else "The run keeps no fields."
             yield paragraph(run.damage or absence)
         return
-    titled, first = [(f"Realization {number}", field) for number, field in enumerate(found)], found[0]
+    titled = [(f"Realization {number}", field) for number, field in enumerate(stored)]
+    first = stored[0]
     if first.ndim == 1:
-        lines = [(title.lower() if found[1:] else "", field) for title, field in titled]
-        title = f"The first {len(lines)} realizations" if found[1:] else "Realization 0"
+        lines = [(title.lower() if stored[1:] else "", field) for title, field in titled]
+        title = f"The first {len(lines)} realizations" if stored[1:] else "Realization 0"
         yield figures([fields.profiles(title, lines, run.label, run.observations)])
         return
-    is_volume, is_masked = first.ndim == 3 and not first.scattered, "mask" in run.workflow["grid"]
+    is_volume = first.ndim == 3 and not first.scattered
+    is_masked = "mask" in run.workflow["grid"]
     if is_volume or (first.mesh and first.mesh.dimension == 3):
-        shading = " Faces that look sideways are shaded." * bool(is_masked or first.mesh)
+        shading = " Faces that look sideways are shaded." if is_masked or first.mesh else ""
         yield paragraph(f"The nearest corner of each box is cut away to show the inside.{shading}")
     if is_masked:
-        yield paragraph(f"Masked nodes are {'left out of the boxes, and ' * is_volume}grey on the maps.")
-    width, height, *depth = (np.ptp(item.values) for item in first.coordinates)
-    count = 4 if len(found) == 4 and not depth and height < 0.62 * width else 3  # wide maps come in rows of two
+        in_boxes = "left out of the boxes, and " if is_volume else ""
+        yield paragraph(f"Masked nodes are {in_boxes}grey on the maps.")
+    width, height, *depth = (np.ptp(coordinate.values) for coordinate in first.coordinates)
+    count = 4 if len(stored) == 4 and not depth and height < 0.62 * width else 3  # wide maps come in rows of two
     yield figures(field_panels(titled[:count], run.label, observations=run.observations))
     if is_volume:
         slices = [first.middle_slice(axis) for axis in (2, 1, 0)]
@@ -82,11 +93,13 @@ def _conditioning(summary: dict[str, Any]) -> Iterator[str]:
 def cross_validation(run: StoredRun) -> Iterator[str]:
     panels = []
     for results in opening.validations(run):
-        about, count = results.attributes, len(values_of(results, "observed"))
-        sample = f" These predictions are for a sample of the {count:,} observations, from their nearest neighbours."
-        yield paragraph(about["statement"] + sample * (about["neighbourhood"] != "all"))
-        columns = {name: values for name, (_, values, _) in (results.variables | results.coordinates).items()}
-        panels += validation_panels(columns, about["leave_out"])
+        text = results.attributes["statement"]
+        if results.attributes["neighbourhood"] != "all":
+            count = len(values_of(results, "observed"))
+            text += f" These predictions are for a sample of the {count:,} observations, from their nearest neighbours."
+        yield paragraph(text)
+        columns = {name: array.values for name, array in (results.variables | results.coordinates).items()}
+        panels += validation_panels(columns, results.attributes["leave_out"])
     if panels:
         yield figures(panels)
 
@@ -94,8 +107,10 @@ def cross_validation(run: StoredRun) -> Iterator[str]:
 def moments(run: StoredRun) -> Iterator[str]:
     if run.reduced < 2:
         return
-    results, names = run.levels[0], ("mean", "variance")
-    text = f"Computed at each node{' of level 0' * (len(run.levels) > 1)} from {counted(run.reduced, 'realization')}."
+    results = run.levels[0]
+    names = ("mean", "variance")
+    of_level = " of level 0" if len(run.levels) > 1 else ""
+    text = f"Computed at each node{of_level} from {counted(run.reduced, 'realization')}."
     if any(fields.white_value(results, name) is not None for name in names):
         text += " On a blue and orange map, white is the model's value, blue is below it and orange is above."
     errors = fields.mean_errors(results).values.ravel()
@@ -106,9 +121,21 @@ def moments(run: StoredRun) -> Iterator[str]:
 
 
 def covariance(run: StoredRun) -> Iterator[str]:
-    if not run.levels or not (directions := curves.directions(run.levels[0])):
+    directions = curves.directions(run.levels[0]) if run.levels else []
+    if not directions:
         return
-    about = run.levels[0].variables["covariance"][2]["long_name"]
+    yield from _covariance_curves(run, directions)
+    if run.reduced > 1 and curves.has_correlation(run.levels[0]):
+        yield paragraph(
+            "The correlation divides each bin's covariance by the standard deviations at its own pairs. Where the "
+            "variance differs from place to place, read a nugget from the correlation: the closest pairs may all lie "
+            "where the variance is low, as at the poles of a globe."
+        )
+        yield figures([curves.by_direction(run.levels[0], "correlation")])
+
+
+def _covariance_curves(run: StoredRun, directions: list[str]) -> Iterator[str]:
+    about = run.levels[0].variables["covariance"].attributes["long_name"]
     text = f"The {about}, averaged over all pairs of nodes at each distance."
     if curves.is_binned(run.levels[0]):
         pairs, angle = (run.levels[0].attributes[key] for key in ("sampled_pairs", "angle_tolerance"))
@@ -120,7 +147,8 @@ def covariance(run: StoredRun) -> Iterator[str]:
     text += " Distances far beyond the correlation range are not shown."
     panels = [curves.by_level(run.levels, direction) for direction in directions]
     if "covariance_target" not in run.levels[0].variables:
-        yield from (paragraph(text), figures(panels))
+        yield paragraph(text)
+        yield figures(panels)
         return
     errors = [curves.by_level(run.levels, direction, residuals=True) for direction in directions]
     if all(results.attributes.get("verdict") in ("agrees", "too few realizations") for results in run.levels):
@@ -141,7 +169,8 @@ def refinement(run: StoredRun) -> Iterator[str]:
     if window and len(titled) > 1 and titled[0][1].ndim == titled[-1][1].ndim == 2:
         panels[0] = fields.with_window(panels[0], titled[-1][1])
     yield figures(panels)
-    if differences := run.table("levels"):
+    differences = run.table("levels")
+    if differences:
         yield figures([curves.level_convergence(differences)])
     columns = {
         "covariance_error": "covariance error",
@@ -152,17 +181,20 @@ def refinement(run: StoredRun) -> Iterator[str]:
         "p_value": "p-value",
     }
     rows = (
-        [str(level), sizes[level], *(figure(item[key]) for key in columns), item["verdict"] or "-"]
-        for level, item in enumerate(opening.level_summaries(run))
+        [str(level), sizes[level], *(figure(summary[key]) for key in columns), summary["verdict"] or "-"]
+        for level, summary in enumerate(opening.level_summaries(run))
     )
     yield table(rows, ["level", "nodes", *columns.values(), "verdict"])
 
 
 def modes(run: StoredRun) -> Iterator[str]:
-    if run.record["sampler"]["method"] != "karhunen-loeve" or not (results := run.table("modes")):
+    results = run.table("modes") if run.record["sampler"]["method"] == "karhunen-loeve" else None
+    if not results:
         return
-    exact, terms = curves.BrownianModes.of(run.workflow["covariance"], results), len(values_of(results, "term"))
-    if (share := results.attributes.get("retained_variance")) is not None:
+    exact = curves.BrownianModes.of(run.workflow["covariance"], results)
+    terms = len(values_of(results, "term"))
+    share = results.attributes.get("retained_variance")
+    if share is not None:
         yield paragraph(f"The expansion keeps {100 * share:.5g} % of the variance in {counted(terms, 'term')}.")
     yield figures([curves.eigenvalues(results, exact)])
     yield figures(curves.mode_panels(results, range(1, len(values_of(results, "eigenfunction")) + 1), exact))
@@ -172,14 +204,16 @@ def further_statistics(run: StoredRun) -> Iterator[str]:
     """The statistics that were asked for under [statistics], including the user's own."""
     if not run.levels:
         return
-    results, numbers = run.levels[0], []
-    has_variogram = "variogram" in results.variables and curves.directions(results)
-    panels = [curves.by_direction(results, "variogram")] if has_variogram else []
-    panels += [curves.spectrum(results)] if "spectrum" in results.variables else []
+    results = run.levels[0]
+    numbers = []
+    panels = []
+    if "variogram" in results.variables and curves.directions(results):
+        panels.append(curves.by_direction(results, "variogram"))
+    if "spectrum" in results.variables:
+        panels.append(curves.spectrum(results))
     panels += _matrices(results)
     for name, (dims, values, attributes) in results.variables.items():
-        stem = name.rpartition("_")[0] if name.endswith(_COMPANIONS) else name
-        if stem in _DRAWN_ELSEWHERE or name == "covariance_map_target":
+        if _is_drawn_elsewhere(results, name):
             continue
         if not dims:
             value = figure(float(values) if np.isfinite(values) else None, 6)
@@ -191,11 +225,20 @@ def further_statistics(run: StoredRun) -> Iterator[str]:
             label = {"covariance_map": "covariance", "kurtosis": "excess kurtosis"}.get(name, name)
             centre = 0.0 if name in ("skewness", "kurtosis") else None
             panels += field_panels([(title, SpatialData.variable(results, name))], label, centre)
-    yield from (figures(panels), table(numbers) if numbers else "")
+    yield figures(panels)
+    if numbers:
+        yield table(numbers)
+
+
+def _is_drawn_elsewhere(results: Results, name: str) -> bool:
+    if name == "correlation":
+        return curves.has_correlation(results)
+    stem = name.rpartition("_")[0] if name.endswith(_COMPANIONS) else name
+    return stem in _DRAWN_ELSEWHERE or name == "covariance_map_target"
 
 
 def _by_threshold(results: Results, name: str) -> list[Panel]:
-    thresholds = values_of(results, results.variables[name][0][0])
+    thresholds = values_of(results, results.variables[name].dims[0])
     rows = np.unique(np.linspace(0, len(thresholds) - 1, _MOST_DRAWN).round().astype(int))
     title, label = ("Probability above", "probability") if name == "exceedance" else ("Quantile", "field")
     titled = [(f"{title} {thresholds[row]:.6g}", SpatialData.variable(results, name, row)) for row in rows]
@@ -207,88 +250,59 @@ def _matrices(results: Results) -> list[Panel]:
     titles = {"covariance_matrix": "Covariance matrix", "covariance_matrix_target": "Covariance matrix of the model"}
     # Rows and columns are numbered 0, 1, 2, ..., because the indices of the chosen nodes may come in any order.
     numbered = Results(results.variables, {}, {})
-    found = [(title, SpatialData.variable(numbered, key)) for key, title in titles.items() if key in results.variables]
-    return field_panels(found, "covariance")
+    titled = [(title, SpatialData.variable(numbered, key)) for key, title in titles.items() if key in results.variables]
+    return field_panels(titled, "covariance")
 
 
 def model_outputs(run: StoredRun) -> Iterator[str]:
-    if not run.workflow["model"] or not (results := run.table("model")):
+    results = run.table("model") if run.workflow["model"] else None
+    if not results:
         return
     names = [key.removesuffix("_variance") for key in results.variables if key.endswith("_variance")]
-    ndim = {name: len(results.variables[f"{name}_mean"][0]) for name in names if f"{name}_mean" in results.variables}
-    numbers, arrays = [name for name in ndim if not ndim[name]], [name for name in ndim if 0 < ndim[name] <= 3]
-    count, level = results.attributes["realizations"], len(run.record["levels"]) - 1
+    ndim = {name: len(results.variables[f"{name}_mean"].dims) for name in names if f"{name}_mean" in results.variables}
+    numbers = [name for name in ndim if ndim[name] == 0]
+    arrays = [name for name in ndim if 0 < ndim[name] <= 3]
+    count = results.attributes["realizations"]
+    level = len(run.record["levels"]) - 1
     good = counted(count - results.attributes.get("failed", 0), "realization")
     text = f"What {run.workflow['model']['function']} returned for {good}"
-    text += f" at level {level}." if level or run.workflow["multilevel"] else "."
+    text += f" at level {level}." if run.record["source"]["levels"] else "."
     if max(len(numbers), len(arrays)) > _MOST_DRAWN:
         text += f" Only the first {_MOST_DRAWN} numbers and the first {_MOST_DRAWN} arrays are drawn."
     yield paragraph(text)
     if numbers:
-        summary = summary_of({"model": results})["model"]
-        variances = {name: float(values_of(results, f"{name}_variance")) if count > 1 else None for name in numbers}
-        rows = (
-            [name, figure(summary[name]["mean"], 6), figure(summary[name]["stderr"], 2), figure(variances[name], 4)]
-            for name in numbers
-        )
-        yield table(rows, ["output", "mean", "standard error", "variance"])
+        yield _output_table(results, numbers)
+    yield figures(_output_panels(run, results, numbers[:_MOST_DRAWN], arrays[:_MOST_DRAWN]))
+
+
+def _output_table(results: Results, numbers: list[str]) -> str:
+    summary = summary_of({"model": results})["model"]
+    has_variance = results.attributes["realizations"] > 1
+    rows = []
+    for name in numbers:
+        variance = float(values_of(results, f"{name}_variance")) if has_variance else None
+        rows.append([name, figure(summary[name]["mean"], 6), figure(summary[name]["stderr"], 2), figure(variance, 4)])
+    return table(rows, ["output", "mean", "standard error", "variance"])
+
+
+def _output_panels(run: StoredRun, results: Results, numbers: list[str], arrays: list[str]) -> list[Panel]:
+    """A histogram and the running mean of each number, and the mean and the variance of each array."""
+    count = results.attributes["realizations"]
     panels: list[Panel] = []
-    outputs = run.outputs(numbers[:_MOST_DRAWN])
-    for name in numbers[:_MOST_DRAWN]:
-        panels += [curves.histogram(name, values_of(outputs, name), count)] if outputs else []
+    outputs = run.outputs(numbers)
+    for name in numbers:
+        if outputs:
+            panels.append(curves.histogram(name, values_of(outputs, name), count))
         panels.append(curves.running_mean(results, name))
-    for name in arrays[:_MOST_DRAWN]:
+    for name in arrays:
         for key in ("mean", "variance"):
             field = SpatialData.variable(results, f"{name}_{key}")
             panels += field_panels([(f"{key.capitalize()} of {name}", field)], key)
-    yield figures(panels)
-
-
-def multilevel_estimate(run: StoredRun) -> Iterator[str]:
-    if not run.workflow["multilevel"] or not (results := run.table("multilevel")):
-        return
-    estimate = summary_of({"multilevel": results})["multilevel"]
-    alpha, beta, gamma = (figure(estimate[rate], 2) for rate in ("alpha", "beta", "gamma"))
-    yield paragraph(
-        f"With each finer level, the mean change in the output falls at the rate α = {alpha}, its variance falls at "
-        f"β = {beta}, and the time for a sample grows at γ = {gamma}. A rate of 1 is a factor of 2 for each level. "
-        "Treat the estimate with care if a consistency is above 1 (two levels disagree on the same mean) "
-        "or a kurtosis is above 100 (a few samples dominate the variance)."
-    )
-    columns = {
-        "mean": "mean",
-        "variance": "variance",
-        "difference_mean": "mean of change",
-        "difference_variance": "variance of change",
-        "kurtosis": "kurtosis",
-        "consistency": "consistency",
-        "cost": "nominal cost",
-        "seconds": "seconds each",
-    }
-    rows = (
-        [str(level), f"{samples:,.0f}", *(figure(estimate["table"][key][level], 4) for key in columns)]
-        for level, samples in enumerate(estimate["table"]["samples"])
-    )
-    yield table(rows, ["level", "samples", *columns.values()])
-    yield figures([curves.multilevel(results, of) for of in ("mean", "variance", "samples")])
+    return panels
 
 
 def settings(run: StoredRun) -> Iterator[str]:
-    keys = [
-        "grid",
-        "variables",
-        "covariance",
-        "mean",
-        "transform",
-        "observations",
-        "method",
-        "tolerance",
-        "seed",
-        "design",
-        "dtype",
-    ]
-    keys += ["levels", "window", "statistics", "stop", "model", "multilevel", "probability"]
-    rows = [[key, _setting(run.workflow[key])] for key in keys if run.workflow.get(key) is not None]
+    rows = [[key, _setting(run.workflow[key])] for key in _SETTINGS if run.workflow.get(key) is not None]
     versions = ", ".join(f"{name} {version}" for name, version in run.record["latest_versions"].items())
     yield paragraph("Long values are shortened here. run.json has them in full.")
     yield table([*rows, ["created", run.record["created"]], ["versions", versions]])
@@ -297,19 +311,23 @@ def settings(run: StoredRun) -> Iterator[str]:
 def _setting(value: Any, is_nested: bool = False) -> str:
     """Write a value much as a workflow file would, but shorten long lists and texts."""
     if isinstance(value, dict):
-        given = {key: item for key, item in value.items() if item is not False and item not in (None, [])}
-        text = ", ".join(f"{key} = {_setting(item, True)}" for key, item in given.items())
+        in_use = {key: entry for key, entry in value.items() if entry is not False and entry not in (None, [])}
+        text = ", ".join(f"{key} = {_setting(entry, True)}" for key, entry in in_use.items())
         return f"{{ {text} }}" if is_nested else text
     if isinstance(value, list):
-        return f"{len(value):,} values" if len(value) > 8 else f"[{', '.join(_setting(item, True) for item in value)}]"
-    text = f"{value:.8g}" if isinstance(value, float) else "true" if value is True else str(value)
+        return (
+            f"{len(value):,} values" if len(value) > 8 else f"[{', '.join(_setting(entry, True) for entry in value)}]"
+        )
+    if value is True:
+        return "true"
+    text = f"{value:.8g}" if isinstance(value, float) else str(value)
     return text if len(text) <= 80 else text[:79] + "…"
 
 
 SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("", opening.answers),
-    ("", probability.answer),
-    ("", opening.estimates),
+    ("", estimates.cards),
+    ("", opening.model_means),
     ("", failures.notice),
     ("", opening.glance),
     ("Realizations", realizations),
@@ -322,8 +340,13 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("Further statistics", further_statistics),
     ("Quasi-random design", design.section),
     ("The model's outputs", model_outputs),
-    ("Multilevel Monte Carlo", multilevel_estimate),
-    ("Probability of failure", probability.section),
-    ("Failed calls", failures.section),
-    ("Settings", settings),
 )
+
+
+def closing_sections(run: StoredRun) -> list[tuple[str, Callable[[], Iterator[str]]]]:
+    """Those that follow `SECTIONS`. They are about the whole run."""
+    return [
+        *estimates.sections(run),
+        ("Failed calls", partial(failures.section, run)),
+        ("Settings", partial(settings, run)),
+    ]

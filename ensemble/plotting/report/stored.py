@@ -19,8 +19,11 @@ from ensemble.storage.zarr_format import ArrayLayout, read_store
 log = logging.getLogger("ensemble")
 
 # The first realization is always read. The next few are read only if all fit in this many bytes.
-_MOST_REALIZATIONS, _FIELD_BYTES = 4, 24_000_000
-_MOST_OUTPUTS, _MOST_OUTPUT_FILES = 2**16, 128
+_MOST_REALIZATIONS = 4
+_FIELD_BYTES = 24_000_000
+# A histogram gains nothing from more outputs, and each file may be a request to an object store.
+_MOST_OUTPUTS = 2**16
+_MOST_OUTPUT_FILES = 128
 _NEVER_SHOWN = ("quantiles_resolution", "exceedance_stderr", "spectrum_stderr")
 
 
@@ -30,7 +33,9 @@ class StoredRun:
     label = "field"  # the name of the stored realizations
 
     def __init__(self, directory: RunDirectory) -> None:
-        self.folder, self.record, self.progress = directory.folder, directory.record(), directory.progress()
+        self.folder = directory.folder
+        self.record = directory.record()
+        self.progress = directory.progress()
         self.workflow: dict[str, Any] = self.record["workflow"]
         self._directory = directory
         self._tables: dict[str, Results | None] = {}
@@ -47,10 +52,12 @@ class StoredRun:
 
         if name not in self._tables:
             path = f"statistics/{name}.zarr"
-            found = self.preview.read(self.folder, path, rows) if self.preview else read_store(self.folder, path, rows)
-            self._tables[name] = found
-            if found:
-                found.coordinates = with_mesh(found.coordinates, self.mesh)
+            results = (
+                self.preview.read(self.folder, path, rows) if self.preview else read_store(self.folder, path, rows)
+            )
+            self._tables[name] = results
+            if results:
+                results.coordinates = with_mesh(results.coordinates, self.mesh)
         return self._tables[name]
 
     @cached_property
@@ -70,7 +77,8 @@ class StoredRun:
     @property
     def levels(self) -> list[Results]:
         """The statistics of each level, as far as they have been written."""
-        return [found for level in range(len(self.record["levels"])) if (found := self.table(f"level{level}"))]
+        tables = [self.table(f"level{level}") for level in range(len(self.record["levels"]))]
+        return [results for results in tables if results]
 
     @property
     def reduced(self) -> int:
@@ -84,7 +92,8 @@ class StoredRun:
                 self._fields[level] = self._read_fields(level, 1 if level else _MOST_REALIZATIONS)
             except RunError as error:  # the figures of the statistics can still be drawn
                 log.warning("The report leaves out some realizations: %s", error)
-                self._fields[level], self.damage = [], str(error)
+                self._fields[level] = []
+                self.damage = str(error)
         return self._fields[level]
 
     def _read_fields(self, level: int, most: int) -> list[SpatialData]:
@@ -92,18 +101,25 @@ class StoredRun:
         count = min(most, stored[level]) if self.workflow["fields"] and level < len(stored) else 0
 
         def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
-            each = int(np.prod(shape[1:])) * np.dtype(layout.dtype).itemsize
-            return min(count, max(layout.chunk[0], _FIELD_BYTES // each)) * (layout.name == self.label)
+            if layout.name != self.label:
+                return 0
+            bytes_each = int(np.prod(shape[1:])) * np.dtype(layout.dtype).itemsize
+            return min(count, max(layout.chunk[0], _FIELD_BYTES // bytes_each))
+
+        def previewed_rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
+            if layout.name != self.label:
+                return 0
+            return count if len(shape) < 4 else 1  # of a volume, only the first
 
         path = f"fields/level{level}.zarr"
         if count and self.preview:
-            store = self.preview.read(self.folder, path, lambda layout, shape: count if len(shape) < 4 else 1)
+            store = self.preview.read(self.folder, path, previewed_rows)
         else:
             store = read_store(self.folder, path, rows) if count else None
         if not store:
             return []
-        dims, values, _ = store.variables[self.label]
-        return [SpatialData.of(dims[1:], row, with_mesh(store.coordinates, self.mesh)) for row in values]
+        fields = store.variables[self.label]
+        return [SpatialData.of(fields.dims[1:], row, with_mesh(store.coordinates, self.mesh)) for row in fields.values]
 
     def outputs(self, names: list[str]) -> Results | None:
         """The values of these scalar outputs of the model, for the first realizations."""

@@ -2,6 +2,8 @@
 
 Margins are estimated from the lengths of the tick labels, because matplotlib's layout engines draw everything twice.
 Titles and legends are HTML, so that they wrap and never cover the data.
+
+matplotlib's settings are global, so a plot that another thread draws at the same moment may get the report's style.
 """
 
 import io
@@ -41,6 +43,8 @@ _STYLE = {
 }
 # Lengths are in points, which are about the page's pixels. This is the width of a digit.
 _DIGIT = 7
+# The mean width of a letter in an axis' label.
+_LETTER = 5.6
 # The resolution of volumes and of dense scatter plots, which are stored as pictures.
 _DPI = 130
 _SETTINGS_LOCK = threading.Lock()
@@ -61,7 +65,8 @@ def drawn(panel: Panel) -> Axes:
     figure = Figure(dpi=_DPI)
     figure.set_label(IN_REPORT)
     FigureCanvasSVG(figure)
-    panel(ax := figure.add_axes((0, 0, 1, 1)))
+    ax = figure.add_axes((0, 0, 1, 1))
+    panel(ax)
     return ax
 
 
@@ -77,12 +82,14 @@ def figure_html(ax: Axes, width: int) -> str:
     ax.set_title("")
     frame_width = _lay_out(ax, width)
     canvas: Any = ax.figure.canvas
-    canvas.print_svg(file := io.StringIO(), metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    file = io.StringIO()
+    canvas.print_svg(file, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     view_box, content = re.findall(r'<svg [^>]*(viewBox="[^"]*")[^>]*>(.*)', file.getvalue(), re.DOTALL)[0]
     content = re.sub(r'<g id="[^"]*"', "<g", content)  # they would repeat from one figure to the next
     # Cells are shown as sharp blocks, unless they are smaller than pixels, when that would drop whole rows.
     is_fine = not ax.images or ax.images[0].get_size()[1] > 0.7 * frame_width
-    svg = f'<svg class="plot{" fine" * is_fine}" {view_box} role="img" aria-label="{title}">{content}'
+    classes = "plot fine" if is_fine else "plot"
+    svg = f'<svg class="{classes}" {view_box} role="img" aria-label="{title}">{content}'
     keys = "".join(f"<li>{_swatch(artist)}{escape(_unescaped(label))}</li>" for artist, label in legend_entries(ax))
     legend = f'<ul class="legend">{keys}</ul>' if keys else ""
     return f"<figure><figcaption>{title}</figcaption>{svg}{legend}</figure>"
@@ -94,7 +101,8 @@ def _unescaped(text: str) -> str:
 
 def _lay_out(ax: Axes, width: int) -> float:
     """Size the figure and place the axes in it. Return the width of their frame."""
-    shape, bars = map_shape(ax), ax.child_axes
+    shape = map_shape(ax)
+    bars = ax.child_axes
     tallest = min(280, 0.78 * width) if shape else min(230, 0.57 * width)
     room = min(tallest, 0.66 * width * (shape or 1))
     left = 26 + _fit_ticks(ax.yaxis, room) if ax.axison else 2
@@ -103,7 +111,7 @@ def _lay_out(ax: Axes, width: int) -> float:
     frame_width = height / shape if shape else width - left - right
     _fit_ticks(ax.xaxis, frame_width)
     # A factor such as 1e−12 is written above its axis.
-    above = 18 if any(item.yaxis.get_major_formatter().get_offset() for item in (ax, *bars)) else 8
+    above = 18 if any(axes.yaxis.get_major_formatter().get_offset() for axes in (ax, *bars)) else 8
     below = 38 if ax.axison else 8
     total = above + height + below
     ax.figure.set_size_inches(width / 72, total / 72)  # type: ignore[union-attr]
@@ -114,14 +122,16 @@ def _lay_out(ax: Axes, width: int) -> float:
     for text in ax.texts:
         text.set_fontsize("medium")
     for label, space in ((ax.xaxis.label, frame_width + 32), (ax.yaxis.label, total)):
-        if len(words := _unescaped(label.get_text())) > space / 5.6:
-            label.set(text=words[: int(space / 5.6) - 1] + "…", parse_math=False)
+        words = _unescaped(label.get_text())
+        if len(words) > space / _LETTER:
+            label.set(text=words[: int(space / _LETTER) - 1] + "…", parse_math=False)
     return float(frame_width)
 
 
 def _fit_ticks(axis: Any, length: float) -> float:
     """Thin the ticks until their labels fit along an axis of that length. Return the width of the widest label."""
-    locator, (low, high) = axis.get_major_locator(), axis.get_view_interval()
+    locator = axis.get_major_locator()
+    low, high = axis.get_view_interval()
     for bins in range(8, 0, -1):
         if isinstance(locator, ticker.MaxNLocator):
             locator.set_params(nbins=min(bins, 6), steps=STEPS)
@@ -139,7 +149,7 @@ def _fit_ticks(axis: Any, length: float) -> float:
 def _swatch(artist: Any) -> str:
     """The symbol of a line, of dots or of a band in the legend."""
     if isinstance(artist, Line2D):
-        dashes = ' stroke-dasharray="5 3.3"' * artist.is_dashed()
+        dashes = ' stroke-dasharray="5 3.3"' if artist.is_dashed() else ""
         shape = f'<path d="M0 5h22" stroke="{artist.get_color()}" stroke-width="{artist.get_linewidth()}"{dashes}/>'
     elif isinstance(artist, PathCollection):
         shape = f'<circle cx="11" cy="5" r="3.5" fill="#fff" stroke="{INK}"/>'

@@ -7,28 +7,27 @@ from itertools import combinations, islice
 import numpy as np
 from matplotlib.axes import Axes
 
+from ensemble.core.labelled import LabelledArray
+from ensemble.core.rounding import figure
 from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import BLUE, Panel, graph, panel
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.report import design, failures, opening, probability, sections
+from ensemble.plotting.report import design, estimates, failures, opening, sections
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
-from ensemble.reductions.joint.naming import of_variable, variables_in
 from ensemble.reductions.reduction import Results
-from ensemble.runs.summary import figure
+from ensemble.reductions.variable_names import of_variable, variables_in
 
 Section = tuple[str, Callable[[], Iterator[str]]]
 
-_MOST_PAIRS, _MOST_DOTS = 6, 1500
+# More pairs of variables are only in the table, and more dots would hide each other.
+_MOST_PAIRS = 6
+_MOST_DOTS = 1500
 # These sections are about the whole run. Any other comes once for each variable, after the first of these.
 _OF_THE_RUN = (
     sections.cross_validation,
     design.section,
     sections.model_outputs,
-    sections.multilevel_estimate,
-    probability.section,
-    failures.section,
-    sections.settings,
 )
 
 
@@ -38,39 +37,47 @@ class StoredVariable(StoredRun):
     def __init__(self, run: StoredRun, name: str) -> None:
         vars(self).update(vars(run), _fields={}, label=name)
         self._run = run
-        own = {key: (run.workflow[key] or {}).get(name) for key in ("mean", "transform", "observations")}
-        self.workflow = run.workflow | own
+        settings = {key: (run.workflow[key] or {}).get(name) for key in ("mean", "transform", "observations")}
+        self.workflow = run.workflow | settings
         self.record = run.record | {"conditioning": run.record.get("conditioning", {}).get(name, {})}
 
     def table(self, name: str) -> Results | None:
-        found = self._run.table(name)
-        return of_variable(found, self.label) if found and variables_in(found) else found
+        results = self._run.table(name)
+        return of_variable(results, self.label) if results and variables_in(results) else results
 
     @cached_property
     def observation_lines(self) -> list[str]:
-        lines = (line.partition(",") for line in self._run.observation_lines)
-        return [rest for at, (name, _, rest) in enumerate(lines) if name == self.label or not at]
+        lines = []
+        for number, line in enumerate(self._run.observation_lines):
+            name, _, rest = line.partition(",")
+            if number == 0 or name == self.label:  # the header, and this variable's rows
+                lines.append(rest)
+        return lines
 
 
 def sections_of(run: StoredRun) -> list[Section]:
-    if not (names := run.workflow.get("variables")):
-        return [(title, partial(parts, run)) for title, parts in sections.SECTIONS]
+    names = run.workflow.get("variables")
+    if not names:
+        return [(title, partial(parts, run)) for title, parts in sections.SECTIONS] + sections.closing_sections(run)
     variables = [StoredVariable(run, name) for name in names]
-    cards = opening.answers, probability.answer, opening.estimates, failures.notice
-    found: list[Section] = [("", partial(parts, run)) for parts in cards]
-    found += [("", partial(glance, variables)), ("The variables together", partial(together, run, variables))]
-    each = [(title, parts) for title, parts in sections.SECTIONS if title and parts not in _OF_THE_RUN]
-    shared = [(title, partial(parts, run)) for title, parts in sections.SECTIONS if parts in _OF_THE_RUN]
-    found += shared[:1]
-    found += [(f"{title}: {own.label}", partial(parts, own)) for own in variables for title, parts in each]
-    return found + shared[1:]
+    cards = opening.answers, estimates.cards, opening.model_means, failures.notice
+    page: list[Section] = [("", partial(parts, run)) for parts in cards]
+    page.append(("", partial(glance, variables)))
+    page.append(("The variables together", partial(together, run, variables)))
+    for_each = [(title, parts) for title, parts in sections.SECTIONS if title and parts not in _OF_THE_RUN]
+    shared: list[Section] = [(title, partial(parts, run)) for title, parts in sections.SECTIONS if parts in _OF_THE_RUN]
+    page += shared[:1]
+    for variable in variables:
+        page += [(f"{title}: {variable.label}", partial(parts, variable)) for title, parts in for_each]
+    return page + shared[1:] + sections.closing_sections(run)
 
 
 def glance(variables: list[StoredVariable]) -> Iterator[str]:
     panels: list[Panel] = []
-    for own in variables:
-        for first in own.realizations(0)[:1]:
-            panels += field_panels([(f"{own.label} in realization 0", first)], own.label, observations=own.observations)
+    for variable in variables:
+        for first in variable.realizations(0)[:1]:
+            titled = [(f"{variable.label} in realization 0", first)]
+            panels += field_panels(titled, variable.label, observations=variable.observations)
     yield figures(panels)
 
 
@@ -81,26 +88,29 @@ def together(run: StoredRun, variables: list[StoredVariable]) -> Iterator[str]:
     key = "cross_covariance"
     if "cross_covariance_target" not in results.variables and f"gaussian_{key}_target" in results.variables:
         key = f"gaussian_{key}"
-    text = f"The {results.variables[key][2]['long_name']}, averaged over the pairs of nodes at each distance."
+    text = f"The {results.variables[key].attributes['long_name']}, averaged over the pairs of nodes at each distance."
     if run.workflow["observations"]:
         text += " It is taken about the conditional means, so it shows how the remaining uncertainty is shared."
     yield paragraph(text)
-    rows, panels = [], []
-    for at, (first, second) in enumerate(combinations(variables, 2)):
-        own, title = _of_pair(results, key, at), f"{first.label} and {second.label}"
-        columns = (curves.values_of(own, f"cross-covariance{suffix}") for suffix in ("", "_stderr", "_target"))
-        rows.append([title, *(figure(None if item is None else item[0, 0], 4) for item in columns)])
-        if at < _MOST_PAIRS:
-            panels += [curves.by_direction(own, "cross-covariance", title=title)] if curves.directions(own) else []
+    rows = []
+    panels = []
+    for index, (first, second) in enumerate(combinations(variables, 2)):
+        pair = _of_pair(results, key, index)
+        title = f"{first.label} and {second.label}"
+        columns = (curves.values_of(pair, f"cross-covariance{suffix}") for suffix in ("", "_stderr", "_target"))
+        rows.append([title, *(figure(None if column is None else column[0, 0], 4) for column in columns)])
+        if index < _MOST_PAIRS:
+            if curves.directions(pair):
+                panels.append(curves.by_direction(pair, "cross-covariance", title=title))
             for one, other in islice(zip(first.realizations(0), second.realizations(0), strict=False), 1):
                 panels.append(_dots(first.label, one.values, second.label, other.values))
     yield figures(panels)
     yield table(rows, ["variables", "cross-covariance at lag 0", "its standard error", "the model's"])
 
 
-def _of_pair(results: Results, key: str, at: int) -> Results:
+def _of_pair(results: Results, key: str, index: int) -> Results:
     variables = {
-        f"cross-covariance{name.removeprefix(key)}": (dims[1:], values[at], attributes)
+        f"cross-covariance{name.removeprefix(key)}": LabelledArray(dims[1:], values[index], attributes)
         for name, (dims, values, attributes) in results.variables.items()
         if name.startswith(key) and dims[:1] == ("pair",)
     }

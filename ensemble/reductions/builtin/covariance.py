@@ -1,4 +1,13 @@
-"""The sample covariance and the variogram by lag, with their standard errors and convergence."""
+"""The sample covariance and the variogram by lag, with their standard errors and convergence.
+
+Each realization gives c(h), the average of (f(x) − μ(x)) (f(x + h) − μ(x + h)) over the pairs of nodes that exist.
+For complex values the product is the real part of one times the other's conjugate. `covariance` is the mean of c(h)
+over n independent realizations, and `covariance_stderr` is its standard deviation s over √n. Where μ is unknown, the
+ensemble mean takes its place, with Bessel's factor.
+
+`convergence_expected` is √(s² / n + b²) / σ², where b is the sampler's error and σ² is the model's largest variance.
+Both squares are averaged over the lags.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,11 +20,11 @@ import numpy as np
 from ensemble.core.wording import along_direction
 from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
-from ensemble.reductions.builtin.bins import ANGLE_TOLERANCE, SEED, PairBins
-from ensemble.reductions.builtin.lags import Lags
 from ensemble.reductions.convergence import RunningMean
+from ensemble.reductions.lags.bins import ANGLE_TOLERANCE, SEED, PairBins
+from ensemble.reductions.lags.lines import Lags
 from ensemble.reductions.moments import ratio
-from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
+from ensemble.reductions.reduction import Additive, Batch, Context, Needs, Results, Setting, variable
 from ensemble.reductions.scramblings import ScrambledMoments
 from ensemble.reductions.verdict import (
     ATTRIBUTES,
@@ -44,7 +53,7 @@ def _pairs(directions: Sequence[Lags], present: AnyArray | None) -> Array:
     if present is None:
         return np.concatenate([lags.pairs for lags in directions])
     same = (present == present[0]).all()
-    pairs = np.rint(_products(directions, [(present[:1] if same else present) * 1.0]))
+    pairs = np.rint(_products(directions, [(present[:1] if same else present).astype(float)]))
     return np.repeat(pairs, len(present), axis=0) if same else pairs
 
 
@@ -58,7 +67,8 @@ def _pair_means(directions: Sequence[Lags], values: Array, present: AnyArray | N
 
 def _semivariances(directions: Sequence[Lags], batch: Batch, pairs: Array) -> Array:
     """Half the mean squared difference at each lag, for each realization."""
-    if bins := _bins(directions):
+    bins = _bins(directions)
+    if bins:
         parts = [masked(part, batch.present) for part in batch.parts]
         return ratio(np.hstack([sum(lags.half_squares(part) for part in parts) for lags in bins]), pairs)
     present = batch.grid.mask if batch.present is None else batch.present
@@ -66,7 +76,7 @@ def _semivariances(directions: Sequence[Lags], batch: Batch, pairs: Array) -> Ar
     return ratio(np.maximum(squares - _products(directions, batch.parts), 0), pairs)
 
 
-def _table(directions: Sequence[Lags], values: Array) -> Array:
+def by_direction(directions: Sequence[Lags], values: Array) -> Array:
     """By direction and lag. Directions with fewer lags end in NaN."""
     table = np.full((len(directions), max(lags.lags for lags in directions)), np.nan)
     table[np.arange(table.shape[1]) < np.array([[lags.lags] for lags in directions])] = values
@@ -77,14 +87,16 @@ def _targets(directions: Sequence[Lags], context: Context) -> Array | None:
     """The model's covariance by lag, if it is known in every direction."""
     targets = []
     for lags in directions:
-        if (target := context.target.by_lag(lags)) is None:
+        target = context.target.by_lag(lags)
+        if target is None:
             return None
         targets.append(target)
     return np.concatenate(targets)
 
 
 def _semivariance_targets(directions: Sequence[Lags], context: Context) -> Array | None:
-    if (covariance := _targets(directions, context)) is None or context.target.variance is None:
+    covariance = _targets(directions, context)
+    if covariance is None or context.target.variance is None:
         return None
     grid = context.grid
     variance = masked(np.broadcast_to(context.target.variance, (1, *grid.shape)), grid.mask, 0.0)
@@ -93,7 +105,8 @@ def _semivariance_targets(directions: Sequence[Lags], context: Context) -> Array
 
 def _about_the_mean(context: Context, products_of: Callable[[Batch], Array]) -> Callable[[Array], Array]:
     """What turns mean products about the centre into those about the ensemble mean, unless the centre is the mean."""
-    if (centring := context.centring) is None:
+    centring = context.centring
+    if centring is None:
         return lambda estimates: estimates
     present = np.asarray(context.counts > 0)[None] if np.ndim(context.counts) else None
     products = products_of(Batch(centring.fields, 0, np.zeros(()), context.grid, present=present))
@@ -115,18 +128,22 @@ def _running_mean(estimates: Array, batch: Batch, pairs: Array) -> RunningMean:
 
 def _noise(running: RunningMean) -> Array:
     """The variance of the mean at each count of its history, averaged over the lags."""
-    (samples, prefixes), whole = running.history(), running.whole
+    samples, prefixes = running.history()
+    whole = running.whole
     if not isinstance(whole, ScrambledMoments):
         return np.asarray(_mean_square(running.standard_error) * running.count / samples)
     # The first realizations all come from different scramblings, and so are independent.
-    variances = (
-        prefix.variance_of_mean if isinstance(prefix, ScrambledMoments) and n > len(whole.sums) else whole.variance / n
-        for n, prefix in zip(samples, prefixes, strict=True)
-    )
-    return np.array([_mean_square(np.sqrt(own)) for own in variances])
+    mean_squares = []
+    for count, prefix in zip(samples, prefixes, strict=True):
+        if isinstance(prefix, ScrambledMoments) and count > len(whole.sums):
+            variances = prefix.variance_of_mean
+        else:
+            variances = whole.variance / count
+        mean_squares.append(_mean_square(np.sqrt(variances)))
+    return np.array(mean_squares)
 
 
-def _changes(directions: Sequence[Lags], curves: Array) -> Array:
+def probe_changes(directions: Sequence[Lags], curves: Array) -> Array:
     """The change from each of the verdict's lags to the next."""
     firsts = np.cumsum([0, *(lags.lags for lags in directions)])
     changes = (np.diff(curves[..., first + lags.probe_lags]) for first, lags in zip(firsts, directions, strict=False))
@@ -144,6 +161,7 @@ class LagCovariance(Additive):
     """
 
     stored_fields = {"directions": "most_lags"}
+    needs = Needs.MARGIN
 
     directions: tuple[Lags, ...]
     biased: bool = False
@@ -154,31 +172,36 @@ class LagCovariance(Additive):
         estimates = ratio(np.hstack([batch.products(lags) for lags in directions]), pairs)
         means = ratio(batch.deviations.real.reshape(len(estimates), -1).sum(axis=1), pairs[..., 0])
         curves = _semivariances(directions, batch, pairs) if _bins(directions) else estimates
-        probes = np.column_stack([means, estimates[:, 0], _changes(directions, curves)])
+        probes = np.column_stack([means, estimates[:, 0], probe_changes(directions, curves)])
         return _running_mean(estimates, batch, pairs), CoMoments.of(probes, batch.first, batch.scramblings)
 
     def of_sums(self, totals: Array, products: Array, first: int) -> tuple[RunningMean, CoMoments]:
         """`of` on a grid, from each realization's sum of deviations and sums of products."""
         pairs = _pairs(self.directions, None)
         estimates = ratio(products, pairs)
-        probes = np.column_stack([totals / pairs[0], estimates[:, 0], _changes(self.directions, estimates)])
+        probes = np.column_stack([totals / pairs[0], estimates[:, 0], probe_changes(self.directions, estimates)])
         return RunningMean.of(estimates, first), CoMoments.of(probes)
 
     def standard_error(self, state: tuple[RunningMean, CoMoments]) -> float:
         return float(np.fmax.reduce(state[0].standard_error))
 
     def finish(self, state: tuple[RunningMean, CoMoments], context: Context, results: Results) -> None:
-        running, directions = state[0], self.directions
+        running, _ = state
+        directions = self.directions
         about_the_mean = _about_the_mean(context, partial(_covariances_of, directions))
-        estimate, error = about_the_mean(running.mean), running.standard_error
-        target, (samples, prefixes) = _targets(directions, context), running.history()
+        estimate = about_the_mean(running.mean)
+        error = running.standard_error
+        target = _targets(directions, context)
+        samples, prefixes = running.history()
         self._label(context, results)
         results.coordinates["samples"] = variable(("samples",), samples, "realizations so far")
         about = "known" if context.offset is None else "ensemble"
         noise = _noise(running) / context.scale**2
         results.variables |= {
-            "covariance": variable(_BY_LAG, _table(directions, estimate), f"sample covariance about the {about} mean"),
-            "covariance_stderr": variable(_BY_LAG, _table(directions, error), "its Monte Carlo standard error"),
+            "covariance": variable(
+                _BY_LAG, by_direction(directions, estimate), f"sample covariance about the {about} mean"
+            ),
+            "covariance_stderr": variable(_BY_LAG, by_direction(directions, error), "its Monte Carlo standard error"),
             "convergence_expected": variable(
                 ("samples",),
                 np.sqrt(noise + _squared_bias(directions, target, context)),
@@ -190,13 +213,13 @@ class LagCovariance(Additive):
             # A bin's pairs are a sample, whose size says nothing of the site.
             shrunk = estimate if _bins(directions) else estimate * pairs / pairs[0]
             results.variables["covariance_biased"] = variable(
-                _BY_LAG, _table(directions, shrunk), "divided by the node count"
+                _BY_LAG, by_direction(directions, shrunk), "divided by the node count"
             )
         if target is not None:
             history = (np.where(prefix.weight > 0, prefix.mean, np.nan) for prefix in prefixes)
             errors = [_mean_square(about_the_mean(means) - target) for means in history]
             results.variables |= {
-                "covariance_target": variable(_BY_LAG, _table(directions, target), "covariance of the model"),
+                "covariance_target": variable(_BY_LAG, by_direction(directions, target), "covariance of the model"),
                 "convergence_error": variable(
                     ("samples",), np.sqrt(errors) / context.scale, "RMS error of the covariance, over the variance"
                 ),
@@ -204,18 +227,20 @@ class LagCovariance(Additive):
             results.attributes |= self._verdict(state, estimate, target, context)
 
     def _label(self, context: Context, results: Results) -> None:
-        directions, bins = self.directions, _bins(self.directions)
+        directions = self.directions
+        bins = _bins(directions)
         units = {"units": context.grid.length_units} if context.grid.length_units else {}
-        distances = _table(directions, np.concatenate([lags.distances for lags in directions]))
+        distances = by_direction(directions, np.concatenate([lags.distances for lags in directions]))
         results.coordinates |= {
             "direction": variable(("direction",), np.array([lags.name for lags in directions], object), "direction"),
             "lag": variable(("lag",), np.arange(distances.shape[1]), "bin of distance" if bins else "lag in steps"),
             "distance": variable(_BY_LAG, distances, "distance", **units),
         }
         if bins or context.grid.mask is not None:
-            pairs = np.nan_to_num(_table(directions, _pairs(directions, None))).astype(np.int64)
+            pairs = np.nan_to_num(by_direction(directions, _pairs(directions, None))).astype(np.int64)
             results.coordinates["pairs"] = variable(_BY_LAG, pairs, "pairs of nodes")
-        if sampled := sum(len(lags.first) for lags in bins):
+        sampled = sum(len(lags.first) for lags in bins)
+        if sampled:
             results.attributes |= {"sampled_pairs": sampled, "pair_seed": SEED, "angle_tolerance": ANGLE_TOLERANCE}
 
     def _verdict(
@@ -224,11 +249,16 @@ class LagCovariance(Additive):
         """From the probes and from every single lag."""
         if context.count < FEWEST_REALIZATIONS:
             return {"verdict": "too few realizations"}
-        (running, probes), directions, bins = state, self.directions, _bins(self.directions)
-        changes = _changes(directions, estimate - target)
-        if bins and (semivariances := _semivariance_targets(directions, context)) is not None:
-            centred = _about_the_mean(context, lambda batch: _changes(directions, _semivariances_of(directions, batch)))
-            changes = centred(probes.mean[2:]) - _changes(directions, semivariances)
+        running, probes = state
+        directions = self.directions
+        bins = _bins(directions)
+        changes = probe_changes(directions, estimate - target)
+        semivariances = _semivariance_targets(directions, context) if bins else None
+        if semivariances is not None:
+            centred = _about_the_mean(
+                context, lambda batch: probe_changes(directions, _semivariances_of(directions, batch))
+            )
+            changes = centred(probes.mean[2:]) - probe_changes(directions, semivariances)
         differences = np.array([probes.mean[0] if context.offset is None else np.nan, (estimate - target)[0], *changes])
 
         def distance(lags: Lags, lag: int) -> str:
@@ -250,9 +280,10 @@ class LagCovariance(Additive):
             for lags in directions
             for near, far in pairwise(lags.probe_lags)
         ]
-        errors, counts = running.verdict_error, running.effective_count
+        errors = running.verdict_error
+        counts = running.effective_count
         every_lag = compare_largest(estimate, errors, counts, target, lag_name, context)
-        return verdict([every_lag, compare_probes(probes, differences, names, context)], context)
+        return verdict([every_lag, compare_probes(probes, differences, names, context, means=1)], context)
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,14 +301,15 @@ class GaussianVerdict(Additive):
         assert target
         # Its variables are dropped. The verdict so far is replaced by that on the lags, or added to by a later test.
         earlier = {key: results.attributes.pop(key) for key in ATTRIBUTES if key in results.attributes}
-        own = Results({}, {}, {} if isinstance(self.covariance, LagCovariance) else earlier)
-        self.covariance.finish(state, replace(context, target=target, offset=None, scale=target.scale or 1.0), own)
-        results.attributes |= own.attributes
+        of_gaussian = Results(attributes={} if isinstance(self.covariance, LagCovariance) else earlier)
+        context = replace(context, target=target, offset=None, scale=target.scale or 1.0)
+        self.covariance.finish(state, context, of_gaussian)
+        results.attributes |= of_gaussian.attributes
 
 
 def _squared_bias(directions: Sequence[Lags], target: Array | None, context: Context) -> float:
     """The sampler's mean square error over these lags, or else the bound that its largest error gives."""
-    sampled = [found for lags in directions if (found := context.target.sampled_by_lag(lags)) is not None]
+    sampled = [curve for curve in map(context.target.sampled_by_lag, directions) if curve is not None]
     if target is None or not sampled:
         return context.target.error**2
     return _mean_square(np.concatenate(sampled) - target) / context.scale**2
@@ -289,10 +321,12 @@ def _mean_square(values: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Variogram(Additive):
+class SampleVariogram(Additive):
     """Half the mean squared difference of the deviations from the mean."""
 
+    stored_as = "Variogram"
     stored_fields = {"directions": "most_lags"}
+    needs = Needs.MARGIN
 
     directions: tuple[Lags, ...]
 
@@ -309,10 +343,11 @@ class Variogram(Additive):
         directions = self.directions
         estimate = _about_the_mean(context, partial(_semivariances_of, directions))(state.mean)
         results.variables |= {
-            "variogram": variable(_BY_LAG, _table(directions, estimate), "sample semivariogram"),
-            "variogram_stderr": variable(_BY_LAG, _table(directions, state.standard_error), "its standard error"),
+            "variogram": variable(_BY_LAG, by_direction(directions, estimate), "sample semivariogram"),
+            "variogram_stderr": variable(_BY_LAG, by_direction(directions, state.standard_error), "its standard error"),
         }
-        if (target := _semivariance_targets(directions, context)) is not None:
+        target = _semivariance_targets(directions, context)
+        if target is not None:
             results.variables["variogram_target"] = variable(
-                _BY_LAG, _table(directions, target), "semivariogram of the model"
+                _BY_LAG, by_direction(directions, target), "semivariogram of the model"
             )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ensemble.core.labelled import LabelledArray
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_count, existing_values
@@ -19,9 +20,8 @@ def interpolated(coarse: Array) -> Array:
     for axis in range(coarse.ndim - 1, 0, -1):
         fine = np.empty((*coarse.shape[:axis], 2 * coarse.shape[axis] - 1, *coarse.shape[axis + 1 :]))
         fine[along(axis, slice(0, None, 2))] = coarse
-        fine[along(axis, slice(1, None, 2))] = (
-            coarse[along(axis, slice(1, None))] + coarse[along(axis, slice(-1))]
-        ) / 2
+        midpoints = (coarse[along(axis, slice(1, None))] + coarse[along(axis, slice(-1))]) / 2
+        fine[along(axis, slice(1, None, 2))] = midpoints
         coarse = fine
     return coarse
 
@@ -34,9 +34,11 @@ def expected_square(covariance: Covariance, grid: Domain) -> float:
     assert grid.steps
     total = 0.0
     for is_new in itertools.product((False, True), repeat=grid.ndim):
-        count = math.prod((size + (not new)) // 2 for size, new in zip(grid.shape[::-1], is_new, strict=True))
-        if grid.mask is not None:
-            count = int(np.count_nonzero(grid.mask[*(slice(int(new), None, 2) for new in is_new[::-1])]))
+        where = [slice(1 if new else 0, None, 2) for new in is_new[::-1]]
+        if grid.mask is None:
+            count = math.prod(len(range(size)[side]) for size, side in zip(grid.shape, where, strict=True))
+        else:
+            count = int(np.count_nonzero(grid.mask[*where]))
         sides = ((-step, step) if new else (0.0,) for step, new in zip(grid.steps, is_new, strict=True))
         places = np.array([(0.0,) * grid.ndim, *itertools.product(*sides)]).T
         weights = np.append(1, np.full(places.shape[1] - 1, -1 / (places.shape[1] - 1)))
@@ -57,7 +59,9 @@ class LevelDifference(Additive):
         return batch.moments(np.einsum("ij,ij->i", flat, flat)[:, None] / flat.shape[1])
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
-        rms, grid, target = math.sqrt(state.mean[0]), context.grid, context.target
+        rms = math.sqrt(state.mean[0])
+        grid = context.grid
+        target = context.target
         results.variables["level_difference"] = variable((), rms, "RMS difference from the interpolated level before")
         results.variables["level_difference_stderr"] = variable(
             (), ratio(state.standard_error[0], 2 * rms), "its standard error"
@@ -82,8 +86,8 @@ def across_levels(levels: list[Results]) -> Results:
     results = Results({}, coordinates, {"realizations": levels[0].attributes["realizations"]})
     for name in ("level_difference", "level_difference_stderr", "level_difference_target"):
         if name in levels[1].variables:
-            values = np.array([float(level.variables[name][1]) for level in levels[1:]])
-            results.variables[name] = (("level",), values, levels[1].variables[name][2])
+            values = np.array([float(level.variables[name].values) for level in levels[1:]])
+            results.variables[name] = LabelledArray(("level",), values, levels[1].variables[name].attributes)
             if not name.endswith("stderr"):
                 results.variables[name.replace("level_difference", "rate")] = variable(
                     (), rate(values), "fitted power of the spacing"

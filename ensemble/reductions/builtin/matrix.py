@@ -11,7 +11,10 @@ from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Results, Setting, variable
 
+# The matrix of so many has 128 MB, and every task holds one.
 _MOST_NODES = 4096
+# A place is a node if it is within this share of the site's size of it.
+_NEAR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +26,10 @@ class Matrix(Additive):
     @classmethod
     def from_option(cls, value: Any, setting: Setting) -> Self | None:
         """`value` is True for all nodes, or a list of places. A finer level leaves out those outside its window."""
-        grid, key = setting.grid, "statistics.matrix"
-        if (count := grid.size if value is True else len(value)) > _MOST_NODES:
+        grid = setting.grid
+        key = "statistics.matrix"
+        count = grid.size if value is True else len(value)
+        if count > _MOST_NODES:
             raise InputError(
                 f"would have {count:,} nodes, past its limit of {_MOST_NODES:,}. "
                 "List some, as in [[0.0, 0.0], [1.0, 0.5]].",
@@ -38,12 +43,12 @@ class Matrix(Additive):
                 raise InputError(f"has {list(place)}. Give each node as a list of its {', '.join(grid.names)}.", key)
             position = [float(axis) for axis in grid.to_positions(list(np.array(place)))]
             node = grid.nearest(position)
-            found = [float(axis[0]) for axis in grid.node_coordinates(np.array([node]))]
+            nearest = [float(axis[0]) for axis in grid.node_coordinates(np.array([node]))]
             sides = zip(position, np.ravel(grid.positions(np.array([node]))), grid.bounds(), strict=True)
-            if all(abs(asked - at) <= 1e-6 * ((high - low) or 1) for asked, at, (low, high) in sides):
+            if all(abs(asked - actual) <= _NEAR * ((high - low) or 1) for asked, actual, (low, high) in sides):
                 nodes.append(node)
             elif setting.level == 0:
-                raise InputError(f"has {list(place)}, which is not a node. The nearest is {found}.", key)
+                raise InputError(f"has {list(place)}, which is not a node. The nearest is {nearest}.", key)
         return cls(np.array(nodes)) if nodes else None
 
     def _at_nodes(self, values: AnyArray) -> Array:
@@ -66,13 +71,15 @@ class Matrix(Additive):
             errors = self._at_nodes(context.mean_errors)
             matrix = ratio(products - ratio(sums * sums.T, pairs), pairs) + errors.T @ errors
         exists = None if context.grid.mask is None else np.outer(*[context.grid.mask.flat[self.nodes]] * 2)
-        matrix, dims = masked(matrix, exists), ("node", "other_node")
+        matrix = masked(matrix, exists)
+        dims = ("node", "other_node")
         for dim in dims:
             results.coordinates[dim] = variable((dim,), self.nodes, "flat index of the node")
         for name, values in zip(context.grid.names, context.grid.node_coordinates(self.nodes), strict=True):
             results.coordinates[f"node_{name}"] = variable(dims[:1], values, f"{name} of the node")
         results.variables["covariance_matrix"] = variable(dims, matrix, "sample covariance matrix")
-        if (target := context.target.between(self.nodes)) is not None:
+        target = context.target.between(self.nodes)
+        if target is not None:
             target = masked(target, exists)
             errors = np.nan_to_num(matrix - target)
             results.variables |= {

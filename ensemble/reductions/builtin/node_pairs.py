@@ -21,6 +21,14 @@ from ensemble.reductions.verdict import compare_largest, verdict
 # Gaussian values have 3. Data made elsewhere may have far heavier tails, and then the standard errors at single nodes
 # are too unreliable for this test.
 _LARGEST_KURTOSIS = 4
+# Shares of the site's size. They are near a half but not on it, so that no node is favoured by symmetry.
+_MIDDLE = 0.4729
+_ACROSS = 0.4561
+# How many nodes close in on the middle, and how many lie all over.
+_HALVINGS = 8
+_SPREAD_NODES = 8
+# Under a mask, the choice is made among at most this many of the nodes that exist.
+_MOST_CANDIDATES = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,37 +47,43 @@ class NodePairs(Additive):
         Checkpoints hold sums for these nodes, so the choice must not change.
         """
         if grid.mask is not None:  # the same choice among the nodes that exist
-            nodes = existing_nodes(grid, 2**16)
+            nodes = existing_nodes(grid, _MOST_CANDIDATES)
             return cls(nodes[cls.on(Points(*grid.positions(nodes))).nodes])
         low, high = np.array(grid.bounds()).T
-        middle = np.ravel(grid.positions(np.array([grid.nearest(low + 0.4729 * (high - low))])))
-        across = 0.4561 * (high - low) * np.array([1, -1, 1][: grid.ndim])
-        places = [*itertools.product(*grid.bounds()), middle, *(middle + across / 2**step for step in range(8))]
-        return cls(np.union1d(grid.some_nodes(8), [grid.nearest(list(place)) for place in places]))
+        middle = np.ravel(grid.positions(np.array([grid.nearest(low + _MIDDLE * (high - low))])))
+        across = _ACROSS * (high - low) * np.array([1, -1, 1][: grid.ndim])
+        closing_in = [middle + across / 2**step for step in range(_HALVINGS)]
+        places = [*itertools.product(*grid.bounds()), middle, *closing_in]
+        return cls(np.union1d(grid.some_nodes(_SPREAD_NODES), [grid.nearest(list(place)) for place in places]))
 
     def _at_nodes(self, values: AnyArray) -> AnyArray:
         return values.reshape(len(values), -1)[:, self.nodes]
 
     def of(self, batch: Batch) -> tuple[Any, ...]:
         centre = np.broadcast_to(batch.centre, batch.grid.shape).flat[self.nodes]
-        values, pairs = self._at_nodes(batch.values) - centre, np.asarray(float(len(batch.values)))
+        values = self._at_nodes(batch.values) - centre
+        pairs = np.asarray(float(len(batch.values)))
         if batch.present is not None:
-            present = self._at_nodes(batch.present) * 1.0
-            values, pairs = np.where(present, values, 0), present.T @ present
+            present = self._at_nodes(batch.present).astype(float)
+            values = np.where(present, values, 0)
+            pairs = present.T @ present
         # The product of two complex values is that of their real parts plus that of their imaginary parts.
         parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
         squares = [first * second for first, second in itertools.product(parts, repeat=2)]
-        sums = np.asarray(sum(part.T @ part for part in parts)), np.asarray(sum(s.T @ s for s in squares)), pairs
+        products = np.asarray(sum(part.T @ part for part in parts))
+        squared_products = np.asarray(sum(square.T @ square for square in squares))
+        sums = products, squared_products, pairs
         if not batch.scramblings:
             return sums
         first, second = np.triu_indices(len(self.nodes))
         return *sums, batch.moments((values[:, first] * values[:, second].conj()).real)
 
     def finish(self, state: tuple[Any, ...], context: Context, results: Results) -> None:
-        if "p_value" not in results.attributes or (target := context.target.between(self.nodes)) is None:
+        target = context.target.between(self.nodes) if "p_value" in results.attributes else None
+        if target is None:
             return
         first, second = np.triu_indices(len(self.nodes))
-        products, squares, counts = (np.broadcast_to(item, target.shape)[first, second] for item in state[:3])
+        products, squares, counts = (np.broadcast_to(sums, target.shape)[first, second] for sums in state[:3])
         estimates = ratio(products, counts)
         kurtosis = ratio(ratio(squares, counts), estimates**2, 0.0)[first == second]
         if np.median(kurtosis) > _LARGEST_KURTOSIS:

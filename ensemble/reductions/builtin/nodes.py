@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.jit import kernel
 from ensemble.reductions.moments import Moments, ratio
-from ensemble.reductions.reduction import Additive, Batch, Context, Reduction, Results, Setting, variable
+from ensemble.reductions.reduction import Additive, Batch, Context, Needs, Reduction, Results, Setting, variable
 from ensemble.reductions.scramblings import (
     ScrambledMoments,
     add_by_scrambling,
@@ -16,15 +16,20 @@ from ensemble.reductions.scramblings import (
     standard_error_of,
 )
 
+# The running means and sums of so many nodes stay in the first-level cache while all rows are added.
+_NODES_AT_A_TIME = 1024
+
 
 @dataclass(frozen=True)
 class NodeMoments(Reduction):
     """The mean and the variance, by the updates of Welford (1962) and of Chan, Golub and LeVeque (1983)."""
 
+    needs = Needs.NODE
+
     def add(self, state: Moments | None, batch: Batch) -> Moments:
         values = batch.values
         if batch.present is not None or values.dtype.kind == "c":
-            added = batch.moments(values) if batch.present is None else Moments.of(values, batch.present * 1.0)
+            added = batch.moments(values) if batch.present is None else Moments.of(values, batch.present.astype(float))
             return added if state is None else state + added
         state = state or Moments(0, np.zeros(values.shape[1:]), np.zeros(values.shape[1:]))
         _welford(values.reshape(len(values), -1), state.weight, state.mean.reshape(-1), state.squares.reshape(-1))
@@ -33,7 +38,8 @@ class NodeMoments(Reduction):
             return Moments(*whole)
         counts = counts_by_scrambling(batch.first, len(values), batch.scramblings, values.ndim)
         if isinstance(state, ScrambledMoments):
-            counts, sums = counts + state.counts, state.sums
+            counts = counts + state.counts
+            sums = state.sums
         else:
             sums = np.zeros((batch.scramblings, *values.shape[1:]))
         return ScrambledMoments(*whole, counts, add_by_scrambling(sums, values, batch.first))
@@ -42,12 +48,14 @@ class NodeMoments(Reduction):
         if np.ndim(earlier.weight) or earlier.mean.dtype.kind == "c" or isinstance(earlier, ScrambledMoments):
             return earlier + later
         merged = Moments(earlier.weight + later.weight, np.empty_like(later.mean), np.empty_like(later.squares))
-        arrays = (array.reshape(-1) for item in (earlier, later, merged) for array in (item.mean, item.squares))
+        arrays = (array.reshape(-1) for each in (earlier, later, merged) for array in (each.mean, each.squares))
         _merge(earlier.weight, later.weight / merged.weight, *arrays)
         return merged
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
-        dims, shape, target = context.grid.dims, context.grid.shape, context.target
+        dims = context.grid.dims
+        shape = context.grid.shape
+        target = context.target
         results.variables["mean"] = variable(dims, context.mean, "mean over realizations")
         results.variables["variance"] = variable(dims, state.variance, "variance over realizations")
         if isinstance(state, ScrambledMoments):  # it does not follow from the variance
@@ -69,11 +77,14 @@ class NodeMoments(Reduction):
 
 @kernel
 def _welford(values: Array, count: int, mean: Array, squares: Array) -> None:
-    """Add rows of values to the running means and sums of squares, 1,024 nodes at a time so that they stay in cache."""
-    for start in range(0, mean.size, 1024):
-        means, sums = mean[start : start + 1024], squares[start : start + 1024]
+    """Add rows of values to the running means and sums of squares."""
+    for start in range(0, mean.size, _NODES_AT_A_TIME):
+        stop = start + _NODES_AT_A_TIME
+        means = mean[start:stop]
+        sums = squares[start:stop]
         for row in range(len(values)):
-            share, new = 1 / (count + row + 1), values[row, start : start + 1024]
+            share = 1 / (count + row + 1)
+            new = values[row, start:stop]
             for k in range(means.size):
                 step = new[k] - means[k]
                 means[k] += step * share
@@ -101,6 +112,7 @@ def _merge(
 class Shape(Additive):
     """Skewness and excess kurtosis, from powers of the deviations from a centre near the mean."""
 
+    needs = Needs.NODE
     needs_real_field = True
 
     def of(self, batch: Batch) -> tuple[Array, ...]:
@@ -126,6 +138,7 @@ class Exceedance(Additive):
 
     thresholds: tuple[float, ...]
 
+    needs = Needs.NODE
     needs_real_field = True
 
     @classmethod
@@ -137,7 +150,8 @@ class Exceedance(Additive):
         if not batch.scramblings:
             return np.array([(values > threshold).sum(axis=0) for threshold in self.thresholds])
         sums = np.zeros((batch.scramblings, len(self.thresholds), *values.shape[1:]), int)
-        return add_by_scrambling(sums, np.stack([values > item for item in self.thresholds], axis=1), batch.first)
+        is_above = np.stack([values > threshold for threshold in self.thresholds], axis=1)
+        return add_by_scrambling(sums, is_above, batch.first)
 
     def finish(self, state: AnyArray, context: Context, results: Results) -> None:
         dims = ("threshold", *context.grid.dims)

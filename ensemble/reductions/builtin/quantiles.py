@@ -3,6 +3,10 @@
 A `RankSummary` depends on the batches that it was filled with. For the result not to depend on the workers, the batches
 end at fixed realization numbers and are added in order. So a task only collects its values, and they enter the summary
 when the task's state is merged with that of all the realizations before it.
+
+A value that fills the ranks within `RANK_ERROR` of a probability, such as the zero of a dry cell, is returned exactly.
+So are the quantiles at 0 and 1. No summary of a fixed size keeps the bound for every order of the values. For data
+from elsewhere, the memory check therefore lets the summaries grow with the count.
 """
 
 import math
@@ -20,7 +24,7 @@ from ensemble.core.machine import require_memory
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import Array
 from ensemble.reductions.builtin.rank_summary import RankSummary
-from ensemble.reductions.reduction import Batch, Context, Reduction, Results, Setting, variable
+from ensemble.reductions.reduction import Batch, Context, Needs, Reduction, Results, Setting, variable
 
 # Up to this many realizations, the values themselves take no more memory than their summary would.
 _SHORTEST_FIRST_BATCH = 512
@@ -28,6 +32,13 @@ _SHORTEST_FIRST_BATCH = 512
 _USUAL_ENTRIES = 256
 # Each group of this many nodes has its own summary, so that the arrays being worked on stay small.
 _NODES_IN_A_GROUP = 1024
+# A batch has about 64 MB within these lengths, and is shorter still on a grid whose summaries strain the memory.
+# The results depend on the batches, so these must not change.
+_VALUES_IN_A_BATCH = 2**23
+_SHORTEST_BATCH = 256
+_LONGEST_BATCH = 2048
+_LARGE_GRID = 2**17
+_BATCH_ON_A_LARGE_GRID = 128
 
 _threads = ContextVar("threads for quantiles", default=1)
 
@@ -68,7 +79,9 @@ class QuantileState(Saveable):
 
 def _batch_length(nodes: int) -> int:
     """Longer batches are faster and lose less, so smaller grids take them."""
-    return 128 if nodes > 2**17 else min(max(2**23 // nodes, 256), 2048)
+    if nodes > _LARGE_GRID:
+        return _BATCH_ON_A_LARGE_GRID
+    return min(max(_VALUES_IN_A_BATCH // nodes, _SHORTEST_BATCH), _LONGEST_BATCH)
 
 
 @dataclass(frozen=True)
@@ -79,7 +92,9 @@ class NodeQuantiles(Reduction):
     realizations: int | None = None  # how many there will be, if that is known
     is_order_random: bool = True
 
-    keeps_values = needs_real_field = True
+    needs = Needs.NODE
+    needs_real_field = True
+    keeps_values = True
 
     @classmethod
     def from_option(cls, value: Any, setting: Setting) -> Self:
@@ -98,7 +113,8 @@ class NodeQuantiles(Reduction):
 
     def merge(self, earlier: QuantileState, later: QuantileState) -> QuantileState:
         state = QuantileState(earlier.first, earlier.waiting + later.waiting, earlier.summaries)
-        length, count = _batch_length(state.nodes), sum(map(len, state.waiting))
+        length = _batch_length(state.nodes)
+        count = sum(map(len, state.waiting))
         ends = range(length if state.summaries else max(length, _SHORTEST_FIRST_BATCH), count + 1, length)
         if state.first or not ends:
             return state
@@ -115,12 +131,13 @@ class NodeQuantiles(Reduction):
         return QuantileState(0, (np.hstack(left),), summaries)
 
     def finish(self, state: QuantileState, context: Context, results: Results) -> None:
-        probabilities, dims = np.array(self.probabilities, float), ("probability", *context.grid.dims)
-        found = [
+        probabilities = np.array(self.probabilities, float)
+        dims = ("probability", *context.grid.dims)
+        by_group = [
             summary.with_values(values, None).quantiles(probabilities)
             for summary, values in map(state.group, state.groups)
         ]
-        quantiles, errors = np.concatenate(found, axis=-1).reshape(2, -1, *context.grid.shape)
+        quantiles, errors = np.concatenate(by_group, axis=-1).reshape(2, -1, *context.grid.shape)
         results.coordinates["probability"] = variable(dims[:1], probabilities, "probability")
         results.variables["quantiles"] = variable(dims, quantiles, "quantiles over realizations")
         results.variables["quantiles_resolution"] = variable(
@@ -128,20 +145,12 @@ class NodeQuantiles(Reduction):
         )
 
     def state_bytes(self, nodes: int) -> int:
-        length, count = _batch_length(nodes), self.realizations or 2**31
+        length = _batch_length(nodes)
+        count = self.realizations or 2**31
         first_batch = max(length, _SHORTEST_FIRST_BATCH)
         if count < first_batch:
             return 8 * count * nodes
         # The worst order known, values that close in on one point from both sides, adds 100 entries at each doubling.
         entries = _USUAL_ENTRIES + (0 if self.is_order_random else round(100 * math.log2(count / first_batch)))
-        return nodes * max(8 * first_batch, 8 * length + (12 if count < 2**16 else 16) * entries)
-
-
-@dataclass(frozen=True, eq=False)
-class Quantiles(Saveable):
-    """The histogram bins that the first release kept in its checkpoints. They are read only to be replaced."""
-
-    probabilities: tuple[float, ...]
-    location: Array
-    spread: Array
-    logarithmic: bool
+        entry_bytes = 12 if count < 2**16 else 16  # a value, and two ranks in the smallest type that holds them
+        return nodes * max(8 * first_batch, 8 * length + entry_bytes * entries)

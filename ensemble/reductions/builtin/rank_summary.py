@@ -50,7 +50,9 @@ class RankSummary(Saveable):
         new = np.array(new, order="C")
         new.sort(axis=1)
         room = len(self.values) + new.size
-        starts, values, ranks = np.zeros_like(self.starts), np.empty(room), np.empty((2, room), np.int64)
+        starts = np.zeros_like(self.starts)
+        values = np.empty(room)
+        ranks = np.empty((2, room), np.int64)
         wanted = np.zeros(0) if probabilities is None else probabilities
         _add(*self._arrays(), new, wanted, probabilities is not None, starts, values, ranks[0], ranks[1])
         ranks = ranks[:, : starts[-1]]
@@ -83,10 +85,13 @@ def _add(
     out_below: AnyArray,
 ) -> None:
     for node in range(len(new)):
-        old, first = slice(starts[node], starts[node + 1]), out_starts[node]
+        old = slice(starts[node], starts[node + 1])
+        first = out_starts[node]
         out = out_values[first:], out_at_most[first:], out_below[first:]
         size = _merge(values[old], at_most[old], below[old], new[node], *out)
-        out_starts[node + 1] = first + (_thin(size, probabilities, *out) if thin and size > _ALWAYS_KEPT else size)
+        if thin and size > _ALWAYS_KEPT:
+            size = _thin(size, probabilities, *out)
+        out_starts[node + 1] = first + size
 
 
 @kernel
@@ -107,20 +112,28 @@ def _merge(
     size = entry = taken = np.uint64(0)
     earlier = 0  # `at_most` of the latest old entry
     while entry < np.uint64(len(values)) and taken < np.uint64(count):
-        old, fresh = values[entry], new[taken]
+        old = values[entry]
+        fresh = new[taken]
         is_old = np.uint64(old <= fresh)
         earlier = max(earlier, at_most[entry] * np.int64(is_old))
         # A new value takes its bounds from the old entries on either side of it.
-        out_values[size], out_below[size] = min(old, fresh), below[entry] + np.int64(taken)
-        entry, taken = entry + is_old, taken + np.uint64(1) - is_old
+        lower_rank = below[entry] + np.int64(taken)
+        out_values[size] = min(old, fresh)
+        out_below[size] = lower_rank
+        entry = entry + is_old
+        taken = taken + np.uint64(1) - is_old
         out_at_most[size] = earlier + np.int64(taken)
         size += np.uint64(1)
     end = int(np.int64(size))
     for rest in range(np.int64(entry), len(values)):
-        out_values[end], out_below[end], out_at_most[end] = values[rest], below[rest] + count, at_most[rest] + count
+        out_values[end] = values[rest]
+        out_below[end] = below[rest] + count
+        out_at_most[end] = at_most[rest] + count
         end += 1
     for rest in range(np.int64(taken), count):
-        out_values[end], out_below[end], out_at_most[end] = new[rest], earlier + rest, earlier + rest + 1
+        out_values[end] = new[rest]
+        out_below[end] = earlier + rest
+        out_at_most[end] = earlier + rest + 1
         end += 1
     return _join_equal(end, out_values, out_at_most, out_below)
 
@@ -130,14 +143,15 @@ def _join_equal(size: int, values: Array, at_most: AnyArray, below: AnyArray) ->
     """Give equal values one entry, in place. Returns the number of entries left."""
     repeats = 0
     for entry in range(size - 1):
-        repeats += values[entry] == values[entry + 1]
+        repeats += values[entry] == values[entry + 1]  # without a branch, so that the loop is vectorized
     if not repeats:
         return size
     last = 0
     for entry in range(1, size):
         if values[entry] != values[last]:
             last += 1
-            values[last], below[last] = values[entry], below[entry]
+            values[last] = values[entry]
+            below[last] = below[entry]
         at_most[last] = at_most[entry]
     return last + 1
 
@@ -150,7 +164,8 @@ def _thin(size: int, probabilities: Array, values: Array, at_most: AnyArray, bel
     widest_gap = int(2 * RANK_ERROR * count) - 2
     share = _THINNING * max(3, len(probabilities))
     # An entry may go only if the latest entry kept reaches this rank.
-    needed, start = np.empty(size, np.int64), 0
+    needed = np.empty(size, np.int64)
+    start = 0
     for index, wanted in enumerate(probabilities):
         halfway = (wanted + probabilities[index + 1]) / 2 if index + 1 < len(probabilities) else 1.0
         stop = int(np.searchsorted(at_most[: size - 1], np.int64(halfway * count)))
@@ -159,12 +174,22 @@ def _thin(size: int, probabilities: Array, values: Array, at_most: AnyArray, bel
             spacing = int(share * (abs(wanted * count - at_most[near]) + margin))
             needed[near] = max(below[near + np.uint64(1)] - widest_gap, at_most[near] - spacing)
         start = stop
-    kept, rank = np.uint64(1), at_most[0]
+    kept = np.uint64(1)
+    kept_rank = at_most[0]
     for entry in range(np.uint64(1), np.uint64(size - 1)):
-        own, stays = at_most[entry], np.int64(rank - needed[entry]) >> 63  # all bits set, or none
-        values[kept], at_most[kept], below[kept] = values[entry], own, below[entry]
-        kept, rank = kept + np.uint64(-stays), rank + ((own - rank) & stays)
-    values[kept], at_most[kept], below[kept] = values[size - 1], count, below[size - 1]
+        # Every entry is copied, and the next one overwrites it unless it stays. A branch would be mispredicted.
+        rank = at_most[entry]
+        stays = np.int64(kept_rank - needed[entry]) >> 63  # all bits set, or none
+        value = values[entry]
+        lower_rank = below[entry]
+        values[kept] = value
+        at_most[kept] = rank
+        below[kept] = lower_rank
+        kept = kept + np.uint64(-stays)
+        kept_rank = kept_rank + ((rank - kept_rank) & stays)
+    values[kept] = values[size - 1]
+    at_most[kept] = count
+    below[kept] = below[size - 1]
     return int(np.int64(kept)) + 1
 
 
@@ -173,8 +198,10 @@ def _read(
     starts: AnyArray, values: Array, at_most: AnyArray, below: AnyArray, probabilities: Array, out: Array
 ) -> None:
     for node in range(len(starts) - 1):
-        own = slice(starts[node], starts[node + 1])
-        kept, least, most = values[own], at_most[own], below[own]
+        entries = slice(starts[node], starts[node + 1])
+        kept = values[entries]
+        least = at_most[entries]
+        most = below[entries]
         for row in range(len(probabilities) if len(kept) else 0):
             rank = probabilities[row] * least[-1]
             # The first entry that surely reaches the rank, or an earlier one whose worst error in rank is smaller.

@@ -1,4 +1,7 @@
-"""Second-order statistics of an even grid that need a whole FFT: the covariance at all lags, and the spectrum."""
+"""Second-order statistics of an even grid that need a whole FFT: the covariance at all lags, and the spectrum.
+
+Masked nodes enter as zeros, and the spectrum's power is divided by the number of nodes that exist.
+"""
 
 import math
 from dataclasses import dataclass
@@ -43,10 +46,11 @@ def _padded_power(values: Array) -> Array:
 def _pair_counts(grid: Domain) -> Array:
     """The number of pairs of nodes that exist, at each signed lag."""
     if grid.mask is not None:
-        return np.asarray(np.rint(fft.irfftn(_padded_power(grid.mask[None] * 1.0))[np.ix_(*_signed_lags(grid))]))
-    return np.asarray(
-        math.prod(open_mesh([size - np.abs(lags) for size, lags in zip(grid.shape, _signed_lags(grid), strict=True)]))
-    )
+        return np.asarray(
+            np.rint(fft.irfftn(_padded_power(grid.mask[None].astype(float)))[np.ix_(*_signed_lags(grid))])
+        )
+    along_axes = [size - np.abs(lags) for size, lags in zip(grid.shape, _signed_lags(grid), strict=True)]
+    return np.asarray(math.prod(open_mesh(along_axes)))
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,17 @@ class AllLags(Additive):
 
     def of(self, batch: Batch) -> tuple[Array, ...]:
         power = np.asarray(sum(map(_padded_power, batch.parts)))
-        return (power,) if batch.present is None else (power, _padded_power(batch.present * 1.0))
+        return (power,) if batch.present is None else (power, _padded_power(batch.present.astype(float)))
 
     def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
-        grid, power, count = context.grid, state[0], context.count
-        lags, dims = _signed_lags(grid), tuple(f"lag_{name}" for name in grid.dims)
+        grid = context.grid
+        count = context.count
+        power = state[0]
+        lags = _signed_lags(grid)
+        dims = tuple(f"lag_{name}" for name in grid.dims)
         pairs = np.rint(fft.irfftn(state[1])[np.ix_(*lags)]) if state[1:] else count * _pair_counts(grid)
-        if centring := context.centring:
+        centring = context.centring
+        if centring:
             powers = [_padded_power(np.stack([field.real, field.imag])) for field in centring.fields]
             power = centring(power, count * np.array(powers))
         for dim, name, counts, step in zip(dims, grid.dims, lags, _steps(grid), strict=True):
@@ -72,7 +80,8 @@ class AllLags(Additive):
         results.variables["covariance_map"] = variable(
             dims, ratio(fft.irfftn(power)[np.ix_(*lags)], pairs), "sample covariance"
         )
-        if covariance := context.target.stationary:
+        covariance = context.target.stationary
+        if covariance:
             results.variables["covariance_map_target"] = variable(
                 dims, masked(_at_signed_lags(covariance, grid), _pair_counts(grid) > 0), "covariance of the model"
             )
@@ -95,8 +104,10 @@ class Spectrum(Additive):
         return batch.moments(self._periodogram(batch.deviations, batch.grid))
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
-        grid, power = context.grid, state.mean
-        if centring := context.centring:
+        grid = context.grid
+        power = state.mean
+        centring = context.centring
+        if centring:
             power = centring(power, self._periodogram(centring.fields, grid))
         dims = tuple(f"k{name}" for name in grid.dims)
         for dim, size, step in zip(dims, grid.shape, _steps(grid), strict=True):
@@ -105,7 +116,8 @@ class Spectrum(Additive):
             )
         results.variables["spectrum"] = variable(dims, fft.fftshift(power), "mean periodogram")
         results.variables["spectrum_stderr"] = variable(dims, fft.fftshift(state.standard_error), "its standard error")
-        if covariance := context.target.stationary:
+        covariance = context.target.stationary
+        if covariance:
             # The periodogram's own expectation, with the leakage and the aliasing of this grid and its mask.
             table = np.zeros(grid.shape)
             np.add.at(table, np.ix_(*_signed_lags(grid)), _at_signed_lags(covariance, grid) * _pair_counts(grid))

@@ -16,7 +16,8 @@ def frame_of(grid: Domain, attributes: dict[str, Any]) -> Results:
     short = grid.with_mask(None).part([slice(2 if dim in long else None) for dim in grid.dims]) if long else grid
     for name, axis in long.items():
         attributes = attributes | {f"{name}_start": axis.start, f"{name}_step": axis.step}
-    return Results({}, {name: item for name, item in short.coordinates().items() if name not in long}, attributes)
+    coordinates = {name: along for name, along in short.coordinates().items() if name not in long}
+    return Results(coordinates=coordinates, attributes=attributes)
 
 
 def with_long_axes(dataset: "xr.Dataset") -> "xr.Dataset":
@@ -24,7 +25,8 @@ def with_long_axes(dataset: "xr.Dataset") -> "xr.Dataset":
     import xarray as xr
 
     for dim, size in dataset.sizes.items():
-        if (step := dataset.attrs.get(f"{dim}_step")) is not None:
+        step = dataset.attrs.get(f"{dim}_step")
+        if step is not None:
             start = dataset.attrs[f"{dim}_start"]
             index = xr.indexes.RangeIndex.linspace(start, start + step * size, size, endpoint=False, dim=str(dim))
             dataset = dataset.assign_coords(xr.Coordinates.from_xindex(index))

@@ -10,43 +10,55 @@ from ensemble.runs.tiles.preparation import TiledLaunch
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.tiles import COUNTS, NodeArrays, chunk_name
 
+# Each reader holds a whole tile's state, so there are few.
 _READERS = 2
+# The tiles that are checked between two updates of the progress bar.
+_TILES_AT_A_TIME = 16 * _READERS
 
 
 def check_tiles(directory: RunDirectory, nodes: NodeArrays, done: dict[str, Any]) -> dict[str, str | None]:
     """What is wrong with the state and the statistics of each tile that must have them. `done` is progress.json."""
-    checkpoint, folder = directory.load("checkpoint"), directory.folder
-    begun, reduced = getattr(checkpoint, "begun", None), getattr(checkpoint, "reduced", 0)
+    checkpoint = directory.load("checkpoint")
+    folder = directory.folder
+    begun = getattr(checkpoint, "begun", None)
+    reduced = getattr(checkpoint, "reduced", 0)
+    begun_tiles = begun.tiles if begun else 0
 
-    def check(number: int) -> dict[str, str | None]:
-        least = begun.last if begun and number < begun.tiles else reduced
-        found: dict[str, str | None] = {}
-        for name, array, _ in nodes.chunks(number):
-            found[name] = array.fault(data := folder.read(name))
-            if array.name == COUNTS and data and not found[name] and _is_off(array.decode(data).item(), least):
-                found[name] = "out of date"
-        state, path = directory.load(name := nodes.tiling.record_name(number)), f"records/{name}.npz"
-        if state is None:
-            return found | {path: "missing" if folder.read(path) is None else "corrupt"}
-        return found | {path: "out of date" if _is_off(state.count, least) else None}
-
-    def _is_off(count: int, least: int) -> bool:
+    def is_out_of_date(count: int, least: int) -> bool:
         """A tile may be ahead while a pass is unfinished, or if a launch has begun since the check did."""
         return count < least or (count > least and not begun and directory.progress() == done)
 
-    tiles = len(nodes.tiling) if reduced else begun.tiles if begun else 0
-    found: dict[str, str | None] = {}
+    def check(number: int) -> dict[str, str | None]:
+        least = begun.last if begun and number < begun_tiles else reduced
+        faults: dict[str, str | None] = {}
+        for name, array, _ in nodes.chunks(number):
+            data = folder.read(name)
+            faults[name] = array.fault(data)
+            if array.name == COUNTS and data and not faults[name] and is_out_of_date(array.decode(data).item(), least):
+                faults[name] = "out of date"
+        record_name = nodes.tiling.record_name(number)
+        path = f"records/{record_name}.npz"
+        state = directory.load(record_name)
+        if state is None:
+            faults[path] = "missing" if folder.read(path) is None else "corrupt"
+        else:
+            faults[path] = "out of date" if is_out_of_date(state.count, least) else None
+        return faults
+
+    tiles = len(nodes.tiling) if reduced else begun_tiles
+    all_faults: dict[str, str | None] = {}
     with ThreadPoolExecutor(_READERS) as pool, progress("tiles", 0, tiles) as show:
-        for first, last in spans(0, tiles, 16 * _READERS):
-            for result in pool.map(check, range(first, last)):
-                found |= result
+        for first, last in spans(0, tiles, _TILES_AT_A_TIME):
+            for of_tile in pool.map(check, range(first, last)):
+                all_faults |= of_tile
             show(last)
-    return found
+    return all_faults
 
 
 def repair_tiles(launch: TiledLaunch, faults: dict[str, str]) -> None:
     """Make the bad chunks of fields again, and take each tile with a bad state or statistic to its count."""
-    state, tiling = launch.state, launch.tiling
+    state = launch.state
+    tiling = launch.tiling
     for number in range(len(tiling)):
         begun = state.begun if state.begun and number < state.begun.tiles else None
         job = launch.tile_job(begun or Pass(state.statistics_key, state.reduced, state.reduced))
@@ -56,5 +68,5 @@ def repair_tiles(launch: TiledLaunch, faults: dict[str, str]) -> None:
         for series in launch.fields:
             for first in range(0, state.stored[0], series.block):
                 index = (first // series.block, *tiling.index(number))
-                if chunk_name(series.path, series.arrays["field"], index) in faults:
-                    job.remake_fields(number, first)
+                if any(chunk_name(series.path, array, index) in faults for array in series.arrays.values()):
+                    job.remake_fields(number, first, faults)

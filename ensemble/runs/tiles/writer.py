@@ -10,8 +10,8 @@ from ensemble.execution.driver import parts_of
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.tiles.job import Pass, TiledCheckpoint
 from ensemble.reductions.reduction import Results
-from ensemble.runs.definition.study import Stop
 from ensemble.runs.preparation import Launch
+from ensemble.runs.request import Stop
 from ensemble.runs.tiles.preparation import TiledLaunch
 from ensemble.runs.writer import Writer
 from ensemble.storage.folder import SCRATCH
@@ -20,7 +20,9 @@ from ensemble.storage.tiles import STATISTICS, TILE_RECORDS, TiledContents
 
 # A pass has about this many values of each tile, and between so many realizations. Each pass loads and saves all
 # states, which costs about as much as two realizations.
-_PASS_VALUES, _SHORTEST_PASS, _LONGEST_PASS = 2**27, 32, 256
+_PASS_VALUES = 2**27
+_SHORTEST_PASS = 32
+_LONGEST_PASS = 256
 
 
 def writer_of(launch: Launch, lease: Lease, interrupt: Interrupt) -> Writer:
@@ -29,7 +31,7 @@ def writer_of(launch: Launch, lease: Lease, interrupt: Interrupt) -> Writer:
 
 def pass_length(launch: TiledLaunch) -> int:
     length = min(_LONGEST_PASS, max(_SHORTEST_PASS, _PASS_VALUES // math.prod(launch.tiling.tile)))
-    return -(-length // launch.rows) * launch.rows
+    return math.ceil(length / launch.rows) * launch.rows
 
 
 class TiledWriter(Writer):
@@ -51,27 +53,37 @@ class TiledWriter(Writer):
         super()._open()
 
     def _sample(self, count: int) -> None:
-        state, requested = self.state, self.launch.requested
+        state = self.state
+        requested = self.launch.requested
         if state.begun and state.begun.last > requested:
             # Fewer are asked for now. The tiles that are past that count start again.
             self.state = replace(state, begun=Pass(state.statistics_key, state.reduced, requested))
-        while self.state.begun.last <= count if self.state.begun else self.state.reduced < count:
+        while self._has_work_up_to(count):
             if self.state.begun is None and self._meets_stop():
                 return
-            if not self._pass(self.state.begun or self._next_pass(count)):
+            if not self._run_pass(self.state.begun or self._next_pass(count)):
                 return
             if self.interrupt.signal or self.interrupt.is_due:
                 break
         self._meets_stop()
 
+    def _has_work_up_to(self, count: int) -> bool:
+        if self.state.begun:
+            return self.state.begun.last <= count
+        return self.state.reduced < count
+
     def _next_pass(self, count: int) -> Pass:
-        first, length = self.state.reduced, pass_length(self.launch)
-        last = min(count, (first // length + 1) * length, Stop.next_check(first) if self.study.stop else count)
+        first = self.state.reduced
+        length = pass_length(self.launch)
+        last = min(count, (first // length + 1) * length)
+        if self.study.stop:
+            last = min(last, Stop.next_check(first))
         return Pass(self.state.statistics_key, first, last)
 
-    def _pass(self, begun: Pass) -> bool:
+    def _run_pass(self, begun: Pass) -> bool:
         """Return whether all tiles were done. The checkpoint names the pass before any tile is changed."""
-        self.state, tiles = replace(self.state, begun=begun), len(self.launch.tiling)
+        tiles = len(self.launch.tiling)
+        self.state = replace(self.state, begun=begun)
         self._checkpoint()
         self.folder.remove(SCRATCH)  # with it goes any file that a late task of an earlier pass is about to move
         job = self.launch.tile_job(begun, self.run_id)
@@ -80,20 +92,26 @@ class TiledWriter(Writer):
         with closing(parts):
             for part in parts:
                 if part.states:
-                    sums = part.states[0][0] + begun.sums if begun.sums else part.states[0][0]
-                    self.state = replace(self.state, begun=(begun := replace(begun, tiles=part.stop, sums=sums)))
+                    sums = part.states[0][0]
+                    if begun.sums:
+                        sums = sums + begun.sums
+                    begun = replace(begun, tiles=part.stop, sums=sums)
+                    self.state = replace(self.state, begun=begun)
                     self._checkpoint_if_due()
         if begun.tiles < tiles or begun.sums is None:
             return False
-        state, last = self.state, begun.last
+        state = self.state
+        last = begun.last
         states = state.states[0] if state.states else ()
-        states = self.launch.reducer.added(states, begun.sums, begun.first) if last > begun.first else states
-        finished, stored = max(state.finished, last), (max(state.stored[0], last),)
+        if last > begun.first:
+            states = self.launch.grid_statistics.add(states, begun.sums, begun.first)
+        finished = max(state.finished, last)
+        stored = (max(state.stored[0], last),)
         self.state = replace(state, states=(states,), reduced=last, finished=finished, stored=stored, begun=None)
         return True
 
     def _standard_error(self, of: str) -> float:
-        return self.launch.reducer.standard_error(self.state.states[0], of)
+        return self.launch.grid_statistics.standard_error(self.state.states[0], of)
 
     def _write_statistics(self) -> None:
         if self.published != self.state.reduced:
@@ -109,15 +127,18 @@ class TiledWriter(Writer):
             self.folder.write(f"{path}/{name}", data)
 
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:
-        if begun := self.state.begun:
+        begun = self.state.begun
+        if begun:
             more = {
                 "pass": begun.name,
                 "tiles": {"done": begun.tiles, "all": len(self.launch.tiling), "to": begun.last},
             }
-            made = self._realizations_done(self.state) - self._realizations_done(self.launch.state)
-            more["rate"] = made / (time.monotonic() - self.began) if made > 0 else None
+            gained = self._realizations_done(self.state) - self._realizations_done(self.launch.state)
+            more["rate"] = gained / (time.monotonic() - self.began) if gained > 0 else None
         super()._write_progress(is_at_rest and not begun, complete, **more)
 
     def _realizations_done(self, state: TiledCheckpoint) -> float:
         begun = state.begun
-        return state.reduced + ((begun.last - begun.first) * begun.tiles / len(self.launch.tiling) if begun else 0.0)
+        if not begun:
+            return state.reduced
+        return state.reduced + (begun.last - begun.first) * begun.tiles / len(self.launch.tiling)

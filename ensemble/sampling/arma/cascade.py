@@ -24,6 +24,8 @@ from ensemble.sampling.sampler import Sampler
 class CascadeSampler(Sampler):
     """Runs a first-order autoregressive filter over white noise along each axis in turn."""
 
+    shown_attributes = ("coefficients",)
+
     # For each array axis, the rows (a, b) of f[i] = a f[i-1] + b w[i]. The last row serves all later nodes.
     recursions: tuple[Array, ...]
 
@@ -38,15 +40,20 @@ class CascadeSampler(Sampler):
     @property
     def coefficients(self) -> list[tuple[Array, Array]]:
         """(b, a) along x, y, z, as `scipy.signal.lfilter` takes them. An uneven axis has one row for each gap."""
-        rows = (recursion[1:] if len(recursion) > 2 else recursion[1] for recursion in self.recursions[::-1])
-        return [(row[..., 1:], np.stack([np.ones_like(row[..., 0]), -row[..., 0]], axis=-1)) for row in rows]
+        coefficients = []
+        for recursion in self.recursions[::-1]:
+            rows = recursion[1:] if len(recursion) > 2 else recursion[1]
+            denominator = np.stack([np.ones_like(rows[..., 0]), -rows[..., 0]], axis=-1)
+            coefficients.append((rows[..., 1:], denominator))
+        return coefficients
 
     @property
     def choices(self) -> dict[str, Any]:
         return {"order": [1] * len(self.shape)}
 
     def fill(self, out: Array, noise: Noise) -> None:
-        layers, layer_size = self.shape[0], self.size // self.shape[0]
+        layers = self.shape[0]
+        layer_size = self.size // layers
         for first, last in spans(0, len(out), max(1, CACHED_VALUES // self.size)):
             fields = out[first:last].reshape(last - first, layers, layer_size)
             # With smaller slabs, threads would spend their time waiting for Python's global lock.

@@ -15,14 +15,18 @@ from ensemble.numerics.arrays import Array
 from ensemble.operators.lattice import Lattice
 from ensemble.sampling.arma.filters import Filter, autocovariance, filter_cost
 
+# Longer filters are no quicker than the other methods, and those with more poles are seldom stable in double precision.
 MOST_POLES = 64
 _MOST_TAPS = 8192
+# In steps. The FFT that finds a moving average is 32 times as long as the covariance's reach.
 _FARTHEST_REACH = 2**18
+# A correlation below this is lost in rounding.
+_NEGLIGIBLE = 1e-17
 
 
 def wanted_and_sampled(line: Lattice, b: Array, a: Array) -> tuple[Array, Array, float]:
     """The model's and the filter's covariance at each lag until both have died out, and a bound on the rounding."""
-    known = line.covariance.reach(1e-17 * line.variance, 1)
+    known = line.covariance.reach(_NEGLIGIBLE * line.variance, 1)
     count = line.size if known is None else int(min(line.size, line.in_steps(known)[0] + 2))
     sampled, rounding = autocovariance(b, a, min(line.size, 2**20 + count))
     count = max(count, len(np.trim_zeros(sampled, "b")))
@@ -31,18 +35,18 @@ def wanted_and_sampled(line: Lattice, b: Array, a: Array) -> tuple[Array, Array,
 
 def shortest_filter(line: Lattice, tolerance: float, most_cost: float = math.inf) -> Filter:
     """The cheapest of the autoregressions and moving averages that meet the tolerance."""
-    found = []
+    best = None
     for family in (_autoregressions, _moving_averages):
         for b, a in family(line, tolerance):
             if filter_cost(len(b), len(a) - 1) > most_cost:
                 break
             with suppress(UnsuitableError):
                 if _meets(line, b, a, tolerance):
-                    found.append((b, a))
+                    best = (b, a)
                     most_cost = filter_cost(len(b), len(a) - 1)
                     break
-    if found:
-        return Filter.of(*found[-1], line.size)
+    if best is not None:
+        return Filter.of(*best, line.size)
     if most_cost < filter_cost(_MOST_TAPS, 0):
         raise OverBudgetError
     raise UnsuitableError(
@@ -63,7 +67,8 @@ def _meets(line: Lattice, b: Array, a: Array, tolerance: float) -> bool:
 def _autoregressions(line: Lattice, tolerance: float) -> Iterator[tuple[Array, Array]]:
     """Autoregressive filters (b, a) of rising order, by the Levinson-Durbin recursion (Durbin 1960)."""
     covariances = line.at([np.arange(MOST_POLES + 1.0)])
-    a, innovation = np.ones(1), covariances[0]
+    a = np.ones(1)
+    innovation = covariances[0]
     for order in range(1, MOST_POLES + 1):
         yield np.array([math.sqrt(innovation)]), a
         reflection = -(a @ covariances[order:0:-1]) / innovation
@@ -79,7 +84,7 @@ def _moving_averages(line: Lattice, tolerance: float) -> Iterator[tuple[Array, A
     The symmetric root (Oliver 1995) is shorter for smooth models. The causal, minimum-phase one, which is found from
     the cepstrum (Kolmogorov's method), is shorter for rough ones.
     """
-    reach = line.reach(1e-17)[0]
+    reach = line.reach(_NEGLIGIBLE)[0]
     if reach > _FARTHEST_REACH:
         return
     size = 2 ** math.ceil(math.log2(32 * reach + 64))

@@ -12,6 +12,7 @@ from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import EPSILON, Array
 from ensemble.numerics.jit import kernel
 
+# A filter whose impulse response lasts longer than this counts as unstable.
 _LONGEST_RESPONSE = 2**20
 
 
@@ -27,8 +28,10 @@ class Filter(Saveable):
 
     @classmethod
     def of(cls, b: Array, a: Array, nodes: int) -> Self:
-        b, a = b / a[0], a / a[0]
-        first, delay = min(len(a) - 1, nodes), len(b) - 1
+        b = b / a[0]
+        a = a / a[0]
+        first = min(len(a) - 1, nodes)
+        delay = len(b) - 1
         response = np.concatenate([np.zeros(first + delay), impulse_response(b, a), np.zeros(2 * first + delay)])
         # Row i writes node i as a sum over all past noise, the latest first. Later nodes still need the latest `delay`
         # values. A QR decomposition replaces all older ones by `first` new values that have the same effect.
@@ -38,7 +41,8 @@ class Filter(Saveable):
         return cls(b, a, np.ascontiguousarray(np.hstack([forgotten, past[:, :delay][:, ::-1]])))
 
     def __call__(self, values: Array, axis: int, out: Array | None = None) -> Array:
-        before, after = values.shape[:axis], values.shape[axis + 1 :]
+        before = values.shape[:axis]
+        after = values.shape[axis + 1 :]
         nodes = values.shape[axis] - len(self.b) + 1
         out = np.empty((*before, nodes, *after)) if out is None else out
         outer = math.prod(before)
@@ -75,7 +79,8 @@ def impulse_response(b: Array, a: Array) -> Array:
 
 def autocovariance(b: Array, a: Array, lags: int) -> tuple[Array, float]:
     """The filter's covariance at the lags 0 … lags - 1, and a bound on its rounding relative to the variance."""
-    b, a = b / a[0], a / a[0]
+    b = b / a[0]
+    a = a / a[0]
     response = impulse_response(b, a)
     size = fft.next_fast_len(2 * len(response), real=True)
     values = fft.irfft(np.abs(fft.rfft(response, size)) ** 2, size)[: min(lags, len(response))]
@@ -109,9 +114,11 @@ def _run_back(values: Array, noise: Array, b: Array, a: Array, head: Array) -> N
 @kernel
 def _run(noise: Array, out: Array, inner: int, b: Array, a: Array, head: Array) -> None:
     """Each row is a flattened (nodes, inner) array, filtered along its first axis."""
-    delay, start = b.size - 1, len(head) * inner
+    delay = b.size - 1
+    start = len(head) * inner
     for row in range(len(out)):
-        source, target = noise[row], out[row]
+        source = noise[row]
+        target = out[row]
         target[:start] = 0.0
         for i in range(len(head)):
             for m in range(head.shape[1]):
@@ -121,7 +128,8 @@ def _run(noise: Array, out: Array, inner: int, b: Array, a: Array, head: Array) 
             piece = target[first : first + 1024]
             piece[:] = 0.0
             for j in range(b.size):
-                shifted, weight = source[first + (delay - j) * inner :], b[j]
+                shifted = source[first + (delay - j) * inner :]
+                weight = b[j]
                 for k in range(piece.size):
                     piece[k] += weight * shifted[k]
         if inner == 1:
@@ -134,6 +142,7 @@ def _run(noise: Array, out: Array, inner: int, b: Array, a: Array, head: Array) 
             for first in range(start, target.size, inner):
                 piece = target[first : first + inner]
                 for j in range(a.size - 1, 0, -1):
-                    shifted, weight = target[first - j * inner :], a[j]
+                    shifted = target[first - j * inner :]
+                    weight = a[j]
                     for k in range(inner):
                         piece[k] -= weight * shifted[k]

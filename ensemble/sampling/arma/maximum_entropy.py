@@ -16,13 +16,18 @@ from ensemble.core.errors import UnsuitableError
 from ensemble.numerics.arrays import AnyArray, Array
 
 _DIGITS = 60
+# If P cannot move by this share of its way without losing stability, there is taken to be no stable filter.
+_SMALLEST_STEP = Decimal("1e-6")
+# Newton's method converges quadratically, so a start that needs more steps is too far off.
+_MOST_NEWTON_STEPS = 25
 
 
 def denominator(covariances: Array, numerator: Array) -> Array:
     """The stable denominator a for which the filter b/a gives white noise these covariances, at lags 0, 1, …."""
     order = len(covariances) - 1
     with localcontext(prec=_DIGITS):
-        sigma, b = _exact(covariances / covariances[0]), _exact(numerator)
+        sigma = _exact(covariances / covariances[0])
+        b = _exact(numerator)
         lags = np.arange(order + 1)
         toeplitz = sigma[np.abs(lags[:, None] - lags)]
         first_column = _solve(toeplitz, _exact(lags == 0))
@@ -35,12 +40,18 @@ def denominator(covariances: Array, numerator: Array) -> Array:
         constant = target * _exact(np.arange(len(b)) == 0)
         # With a constant P the answer is the Yule-Walker one. From there, P moves to the target in steps.
         a = first_column * (target[0] / first_column[0]).sqrt()
-        reached, step = Decimal(0), Decimal(1)
+        reached = Decimal(0)
+        step = Decimal(1)
         while reached < 1:
             ahead = min(Decimal(1), reached + step)
-            if (moved := _newton(toeplitz, constant + (target - constant) * ahead, a)) is not None:
-                a, reached, step = moved, ahead, 2 * step
-            elif (step := step / 4) < Decimal("1e-6"):
+            moved = _newton(toeplitz, constant + (target - constant) * ahead, a)
+            if moved is not None:
+                a = moved
+                reached = ahead
+                step *= 2
+                continue
+            step /= 4
+            if step < _SMALLEST_STEP:
                 raise UnsuitableError(
                     f"finds no stable filter of order {order} with that numerator",
                     "give a numerator whose zeros are farther from the unit circle",
@@ -54,14 +65,11 @@ def _exact(values: AnyArray) -> AnyArray:
 
 def _newton(toeplitz: AnyArray, p: AnyArray, a: AnyArray) -> AnyArray | None:
     """Newton's method from `a`, for the P whose coefficients are `p`. None unless it converges to a stable filter."""
-    for _ in range(25):
+    for _ in range(_MOST_NEWTON_STEPS):
         # With h the impulse response of 1/a, the integral's derivative by a[k] is Σ p[k + j] h[j].
         h = _divide(_exact(np.arange(len(p)) == 0), a)
-        squared = _divide(h, a)
-        slope, curvature = (
-            np.array([sum(p[k:] * series[: max(0, len(p) - k)], Decimal(0)) for k in range(2 * len(a))])
-            for series in (h, squared)
-        )
+        slope = _shifted_products(p, h, 2 * len(a))
+        curvature = _shifted_products(p, _divide(h, a), 2 * len(a))
         lags = np.arange(len(a))
         residual = slope[: len(a)] - toeplitz @ a
         step = _solve(toeplitz + curvature[lags[:, None] + lags], residual)
@@ -71,6 +79,11 @@ def _newton(toeplitz: AnyArray, p: AnyArray, a: AnyArray) -> AnyArray | None:
         if abs(step @ residual) < Decimal("1e-40") * p[0]:
             return a if _is_stable(a) else None
     return None
+
+
+def _shifted_products(p: AnyArray, series: AnyArray, count: int) -> AnyArray:
+    """Σ p[k + j] series[j], for each k below `count`."""
+    return np.array([sum(p[k:] * series[: max(0, len(p) - k)], Decimal(0)) for k in range(count)])
 
 
 def _divide(series: AnyArray, a: AnyArray) -> AnyArray:

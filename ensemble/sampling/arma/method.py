@@ -1,4 +1,17 @@
-"""The `arma` method: one rational filter along each axis of a separable covariance (Zhu et al. 2023)."""
+"""The `arma` method: one rational filter along each axis of a separable covariance.
+
+Filtering white noise along each axis in turn gives the product of the filters' covariances, at a fixed cost for each
+node. The separable exponential has an exact filter of first order (see `cascade`). Any other model gets the cheapest
+filter that meets the tolerance (see `filter_design`) or, with `order`, the paper's (see `maximum_entropy`).
+
+The source is Zhu, Liu, Lai and Qian (2023), "Sampling Gaussian stationary random fields: a stochastic realization
+approach", ISA Transactions. This departs from it in two ways:
+
+- Its filters start at zero, and a tenth of the field is dropped (§4.3). That leaves the first corner of its own example
+  of 100³ nodes with a variance of 0.70. These start in their stationary state.
+- It takes orders of 7 to 16 for the Gaussian model (§4.2). Beyond the matched lags those err by 0.05 or more, so they
+  are not the default.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,10 +36,15 @@ from ensemble.sampling.arma.filters import Filter, autocovariance, filter_cost
 from ensemble.sampling.arma.maximum_entropy import denominator
 from ensemble.sampling.sampler import Method, Problem, Sampler
 
+# Up to this many lags, a table of them all takes 64 MB and gives the exact error.
+_MOST_COMPARED_LAGS = 2**23
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterSampler(Sampler):
     """Passes white noise through one ARMA filter along each axis."""
+
+    shown_attributes = ("coefficients",)
 
     filters: tuple[Filter, ...]  # for each array axis
 
@@ -56,8 +74,11 @@ class FilterSampler(Sampler):
         return {"order": [len(a) - 1 for _, a in self.coefficients], "taps": [len(b) for b, _ in self.coefficients]}
 
     def covariance_at(self, steps: Sequence[AnyArray]) -> Array:
-        pairs = zip(self.filters, steps, strict=True)
-        return np.asarray(math.prod(autocovariance(f.b, f.a, np.abs(k).max() + 1)[0][np.abs(k)] for f, k in pairs))
+        along_axes = []
+        for line, lags in zip(self.filters, steps, strict=True):
+            by_lag, _ = autocovariance(line.b, line.a, np.abs(lags).max() + 1)
+            along_axes.append(by_lag[np.abs(lags)])
+        return np.asarray(math.prod(along_axes))
 
     def axis_covariances(self, shape: Sequence[int]) -> list[Array]:
         return [autocovariance(line.b, line.a, nodes)[0] for line, nodes in zip(self.filters, shape, strict=True)]
@@ -127,14 +148,17 @@ class Arma(Method):
         return RECURSION_COST * problem.grid.size
 
     def prepare(self, problem: Problem) -> Sampler:
-        if self.order is None and (factors := problem.covariance.markov_factors(problem.grid.ndim)):
+        factors = problem.covariance.markov_factors(problem.grid.ndim) if self.order is None else None
+        if factors:
             return cascade(factors, problem.grid)
         lines = [Lattice.of(covariance, line) for covariance, line in separated(problem.covariance, problem.grid)]
         if self.order is None:
-            tolerance, most_cost = problem.tolerance / (len(lines) + 0.1), problem.budget / problem.grid.size
+            tolerance = problem.tolerance / (len(lines) + 0.1)  # the axes' errors add, and their products add a little
+            most_cost = problem.budget / problem.grid.size
             filters = [shortest_filter(line, tolerance, most_cost) for line in lines]
         else:
-            b, orders = np.array(self.numerator or [1.0]), for_each_axis(self.order, problem.grid.names, "method.order")
+            b = np.array(self.numerator or [1.0])
+            orders = for_each_axis(self.order, problem.grid.names, "method.order")
             filters = [
                 Filter.of(b, denominator(line.at([np.arange(order + 1.0)]), b), line.size)
                 for line, order in zip(lines, orders[::-1], strict=True)
@@ -144,9 +168,11 @@ class Arma(Method):
 
 def _error(lines: list[Lattice], filters: list[Filter]) -> float:
     """The covariance error over all lags, or a bound on it from each axis's error if the lags are too many."""
-    axes = [wanted_and_sampled(line, item.b, item.a) for line, item in zip(lines, filters, strict=True)]
+    axes = [
+        wanted_and_sampled(line, axis_filter.b, axis_filter.a) for line, axis_filter in zip(lines, filters, strict=True)
+    ]
     wanted, sampled, rounding = zip(*axes, strict=True)
-    if math.prod(map(len, wanted)) > 2**23:
-        return product_error([np.abs(w - s).max() / w[0] + r for w, s, r in axes])
+    if math.prod(map(len, wanted)) > _MOST_COMPARED_LAGS:
+        return product_error([np.abs(model - drawn).max() / model[0] + slack for model, drawn, slack in axes])
     difference = reduce(np.multiply.outer, wanted) - reduce(np.multiply.outer, sampled)
     return float(np.abs(difference).max() / math.prod(line.variance for line in lines) + sum(rounding))

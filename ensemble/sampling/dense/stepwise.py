@@ -1,5 +1,9 @@
 """Stepwise matrix decomposition: one small factor for each axis of a separable covariance.
 
+The matrix of such a covariance is the Kronecker product of one matrix for each axis, and so is its Cholesky factor.
+Multiplying by that factor is multiplying an array of noise by each small factor along its axis. The result is exact to
+rounding, which kriging a smooth field needs.
+
 See Li et al. (2019), "Stepwise covariance matrix decomposition for efficient simulation of multivariate large-scale
 three-dimensional random fields".
 """
@@ -85,7 +89,8 @@ class Stepwise(Method):
     name = "stepwise"
 
     def least_cost(self, problem: Problem) -> float:
-        if (longest := max(line.size for _, line in separated(problem.covariance, problem.grid))) > CHOLESKY_NODES:
+        longest = max(line.size for _, line in separated(problem.covariance, problem.grid))
+        if longest > CHOLESKY_NODES:
             raise UnsuitableError(f"takes at most {CHOLESKY_NODES:,} nodes on an axis, and one has {longest:,}")
         return 0.9 * problem.grid.size
 

@@ -1,4 +1,12 @@
-"""Sampling by decomposition of the whole covariance matrix (Davis 1987; Pichot 2016, algorithm 1)."""
+"""Sampling by decomposition of the whole covariance matrix.
+
+Any factor F with Fᵀ F = C turns white noise into a field with the covariance C, so this serves every model on every
+site, as long as the matrix fits in memory. Smooth models have singular matrices. The factor then stops at the numerical
+rank: adding to the diagonal instead would put a nugget into the field.
+
+See Davis (1987), and algorithm 1 of Pichot (2016), "Algorithms for stationary Gaussian random field generation", INRIA
+report RT-0484.
+"""
 
 import math
 from dataclasses import dataclass
@@ -63,9 +71,8 @@ class _Dense(Method):
 
     def prepare(self, problem: Problem) -> Sampler:
         factor = self.factor(problem)
-        return DenseSampler(
-            self.name, problem.grid.shape, factor_error(problem.covariance, problem.grid, factor), factor
-        )
+        error = factor_error(problem.covariance, problem.grid, factor)
+        return DenseSampler(self.name, problem.grid.shape, error, factor)
 
     def factor(self, problem: Problem) -> Array:
         raise NotImplementedError
@@ -91,6 +98,7 @@ class Cholesky(_Dense):
     node_limit = CHOLESKY_NODES
 
     def factor(self, problem: Problem) -> Array:
+        # The size at which the product in `DenseSampler.cost`, a quadratic in it, reaches the budget.
         most_elements = _LARGE_FACTOR * (math.sqrt(0.25 + problem.budget / PRODUCT_COST / _LARGE_FACTOR) - 0.5)
         return cholesky_factor(problem.covariance, problem.grid, most_elements / problem.grid.size)
 
@@ -119,5 +127,6 @@ class Eigen(_Dense):
         matrix = problem.covariance.matrix(problem.grid)
         floor = 16 * EPSILON * matrix.diagonal().max()
         values, vectors = linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+        # Rounding moves eigenvalues both ways, so any that is smaller than the most negative one is noise.
         kept = np.flatnonzero(values > max(floor, -values[0]))[::-1]
         return np.ascontiguousarray(vectors.T[kept] * np.sqrt(values[kept, None]))

@@ -12,14 +12,19 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.operators.products import DENSE_NODES, CovarianceProduct, product_between
 
-_KRYLOV_DEPTH, _MOST_RESTARTS = 4, 40
+# The blocks of vectors that are held between restarts. More converge sooner, but each takes memory.
+_KRYLOV_DEPTH = 4
+# Only eigenvalues near rounding fail to converge by then, and the sampler's error is measured in any case.
+_MOST_RESTARTS = 40
+# Up to this many nodes, a dense decomposition takes a fraction of a second.
+_ALWAYS_DENSE = 1000
 
 
 def leading_eigenpairs(covariance: Covariance, nodes: Domain, weights: Array, count: int) -> tuple[Array, Array]:
     """The `count` largest eigenvalues of W^½ C W^½, and their eigenvectors as rows. W holds the quadrature weights."""
     roots = np.sqrt(weights)
     block = count + max(10, count // 4)
-    if nodes.size <= max(1000, 3 * _KRYLOV_DEPTH * block):
+    if nodes.size <= max(_ALWAYS_DENSE, 3 * _KRYLOV_DEPTH * block):
         if nodes.size > DENSE_NODES:
             raise UnsuitableError(
                 f"would need {count:,} terms or more, too many for {nodes.size:,} quadrature nodes",
@@ -28,7 +33,8 @@ def leading_eigenpairs(covariance: Covariance, nodes: Domain, weights: Array, co
         require_memory(32 * nodes.size**2, "a dense eigendecomposition")
         matrix = covariance.matrix(nodes) * roots * roots[:, None]
         values, vectors = linalg.eigh(matrix, overwrite_a=True, driver="evd")
-        values, vectors = values[::-1][:count], vectors.T[::-1][:count]
+        values = values[::-1][:count]
+        vectors = vectors.T[::-1][:count]
     else:
         require_memory(32 * _KRYLOV_DEPTH * block * nodes.size, f"{count:,} modes", "Use fewer terms or nodes")
         product = product_between(covariance, nodes, nodes)
@@ -52,8 +58,10 @@ def _block_krylov(product: CovarianceProduct, size: int, count: int, block: int)
             basis[start : start + block] = _orthonormal(images[start - block : start], basis[:start])
             images[start : start + block] = product(basis[start : start + block])
         values, rotation = linalg.eigh(basis @ images.T)
-        values, rotation = values[::-1][:block], rotation.T[::-1][:block]
-        basis[:block], images[:block] = rotation @ basis, rotation @ images
+        values = values[::-1][:block]
+        rotation = rotation.T[::-1][:block]
+        basis[:block] = rotation @ basis
+        images[:block] = rotation @ images
         residuals = np.linalg.norm(images[:count] - values[:count, None] * basis[:count], axis=1)
         if (residuals <= 1e-6 * values[:count] + 1e-14 * math.sqrt(size) * values[0]).all():
             break

@@ -1,4 +1,13 @@
-"""The truncated Karhunen-Loève expansion, by the Nyström method (Betz, Papaioannou and Straub 2014)."""
+"""The truncated Karhunen-Loève expansion, by the Nyström method (Betz, Papaioannou and Straub 2014).
+
+The modes φ solve ∫ C(x, y) φ(y) dy = λ φ(x) over the domain's bounding box. A quadrature rule (see `quadrature`) turns
+that into a matrix's eigenvalue problem, and the same equation then gives φ at any place x. Only the leading modes are
+computed (see `eigenpairs`): by axis for a separable covariance, and with FFT products for a stationary one on even
+nodes. The terms that are left out are the covariance error.
+
+The options follow the description of the PyGRyF library. Its equations 8 and 9 lack the minus sign in their exponents,
+which a covariance needs so as not to grow with distance.
+"""
 
 import math
 from dataclasses import dataclass
@@ -27,6 +36,9 @@ from ensemble.sampling.expansion.quadrature import RULES, quadrature
 from ensemble.sampling.sampler import Method, Problem, Sampler
 
 _MOST_NODES_ON_AN_AXIS = 20_000
+# Where the count of terms is not given, it starts here and grows by this factor until it is enough.
+_FIRST_TERMS = 32
+_TERMS_GROWTH = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,14 +163,15 @@ class KarhunenLoeve(Method):
                 "Give fewer terms, or more nodes.",
                 "method.terms",
             )
-        count = self.terms or 32
+        count = self.terms or _FIRST_TERMS
         while True:
             count = min(count, available)
             expansion = _expand(parts, count)
             if self.retained_variance is not None:
                 share = np.cumsum(expansion.eigenvalues) / expansion.total_variance
                 if share[-1] >= self.retained_variance or count == available:
-                    return _sampler(problem, parts, expansion.first(int((share < self.retained_variance).sum()) + 1))
+                    enough = np.count_nonzero(share < self.retained_variance) + 1
+                    return _sampler(problem, parts, expansion.first(int(enough)))
             else:
                 sampler = _sampler(problem, parts, expansion)
                 if self.terms is not None or sampler.covariance_error <= problem.tolerance:
@@ -168,21 +181,22 @@ class KarhunenLoeve(Method):
                         f"has an error of {sampler.covariance_error:.1e} with all its terms",
                         "give more nodes, or choose terms or retained_variance",
                     )
-            count *= 3
+            count *= _TERMS_GROWTH
 
     def modes(self, problem: Problem, sampler: Sampler, at: Domain, most: int | None) -> tuple[Array, Array]:
         assert isinstance(sampler, ExpansionSampler | SeparableExpansionSampler)
         expansion = sampler.expansion
-        return expansion.eigenvalues, self.eigenfunctions(
-            problem, expansion.first(most or len(expansion.eigenvalues)), at
-        )
+        leading = expansion.first(most or len(expansion.eigenvalues))
+        return expansion.eigenvalues, self.eigenfunctions(problem, leading, at)
 
     def eigenfunctions(self, problem: Problem, expansion: Expansion, at: Domain) -> Array:
         """One row for each term, at any nodes. Terms whose eigenvalue is lost in rounding are zero."""
         require_memory(24 * len(expansion.eigenvalues) * at.size, "the eigenfunctions")
-        parts, modes = self._parts(problem), np.ones((1, 1))
+        parts = self._parts(problem)
+        modes = np.ones((1, 1))
         for place, (covariance, _, nodes, _) in enumerate(parts):
-            targets, back = at, np.arange(at.size)
+            targets = at
+            back = np.arange(at.size)  # which target each node is
             if len(parts) > 1:
                 coordinates, back = np.unique(at.positions()[len(parts) - 1 - place], return_inverse=True)
                 targets = Grid(x=coordinates)
@@ -208,7 +222,9 @@ _Part = tuple[Covariance, Domain, Domain, Array]
 
 def _expand(parts: list[_Part], count: int) -> Expansion:
     """Solve each part's eigenvalue problem, and keep the `count` largest products of their eigenvalues."""
-    eigenvalues, total, weights = np.ones(1), 1.0, []
+    eigenvalues = np.ones(1)
+    total = 1.0
+    weights = []
     rows: list[AnyArray] = []
     for covariance, _, nodes, rule in parts:
         values, vectors = leading_eigenpairs(covariance, nodes, rule, min(count, nodes.size))
@@ -218,7 +234,9 @@ def _expand(parts: list[_Part], count: int) -> Expansion:
         require_memory(24 * len(eigenvalues) * len(values), f"{count:,} terms", "Use fewer terms")
         products = np.outer(eigenvalues, values).ravel()
         order = np.argsort(-products, kind="stable")[:count]
-        eigenvalues, rows = products[order], [*(row[order // len(values)] for row in rows), order % len(values)]
+        eigenvalues = products[order]
+        earlier_terms, new_rows = np.divmod(order, len(values))
+        rows = [*(row[earlier_terms] for row in rows), new_rows]
     return Expansion(eigenvalues, total, tuple(weights), tuple(rows)).first(count)
 
 
@@ -228,11 +246,11 @@ def _sampler(problem: Problem, parts: list[_Part], expansion: Expansion) -> Samp
     for (covariance, grid, nodes, _), weights in zip(parts, expansion.weights, strict=True):
         require_memory(16 * len(weights) * grid.size, f"{len(weights):,} modes", "Use fewer terms or nodes")
         modes.append(product_between(covariance, nodes, grid)(weights))
-    shape, name = problem.grid.shape, KarhunenLoeve.name
+    shape = problem.grid.shape
+    name = KarhunenLoeve.name
     if len(parts) == 1:
-        return ExpansionSampler(
-            name, shape, factor_error(problem.covariance, problem.grid, modes[0]), modes[0], expansion
-        )
+        error = factor_error(problem.covariance, problem.grid, modes[0])
+        return ExpansionSampler(name, shape, error, modes[0], expansion)
     factors = tuple(np.ascontiguousarray(rows.T) for rows in modes)
     return SeparableExpansionSampler(name, shape, _separable_error(parts, factors, expansion), factors, expansion)
 
@@ -251,12 +269,14 @@ def _separable_error(parts: list[_Part], factors: tuple[Array, ...], expansion: 
 
 def _shortest(problem: Problem, parts: list[_Part], expansion: Expansion, sampler: Sampler) -> Sampler:
     """Bisect for the fewest terms that meet the tolerance, to within a few percent."""
-    too_few, enough = 0, len(expansion.eigenvalues)
+    too_few = 0
+    enough = len(expansion.eigenvalues)
     while enough - too_few > max(1, enough // 32):
         count = (too_few + enough) // 2
         shorter = _sampler(problem, parts, expansion.first(count))
         if shorter.covariance_error <= problem.tolerance:
-            enough, sampler = count, shorter
+            enough = count
+            sampler = shorter
         else:
             too_few = count
     return sampler

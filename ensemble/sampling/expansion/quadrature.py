@@ -13,6 +13,7 @@ from ensemble.numerics.arrays import Array
 
 RULES = ("trapezoid", "equal", "eole", "gauss-legendre")
 
+# Along each axis, for points in one, two and three dimensions. So few keep the eigenvalue problem to some seconds.
 _DEFAULT_NODES = (1000, 50, 14)
 
 

@@ -1,4 +1,13 @@
-"""Circulant embedding (Wood and Chan 1994; Dietrich and Newsam 1997; Pichot 2016, algorithm 3)."""
+"""Circulant embedding (Wood and Chan 1994; Dietrich and Newsam 1997; Pichot 2016, algorithm 3).
+
+The covariance is continued onto a periodic grid, the torus (see `embedding`). Its FFT there is the power of each
+Fourier mode, and a field is the inverse FFT of noise with that power (see `modes`). Negative power cannot be drawn and
+is set to zero. One inverse FFT of what is left gives the covariance that is really sampled, and so the true error.
+Set-up takes the smallest torus of fast FFT sizes that meets the tolerance (see `embedding_search`).
+
+Pichot (§3) mirrors the matrix's first row along each axis. Here signed lags are embedded, because a rotated model has
+C(a, b) ≠ C(a, −b).
+"""
 
 import math
 from typing import Annotated, ClassVar
@@ -72,15 +81,16 @@ class Circulant(Method):
     def prepare(self, problem: Problem) -> Sampler:
         lattice = Lattice.of(problem.covariance, problem.grid)
         if self.padding is None:
-            found = search(lattice, problem.tolerance, problem.budget / FOURIER_COST, self.uses_trends)
+            measured = search(lattice, problem.tolerance, problem.budget / FOURIER_COST, self.uses_trends)
         else:
             # A rotated model differs at the largest lag and at its negative, so they cannot share one point.
             shared = 1 if lattice.is_folded else 0
             sizes = tuple(2 * max(1, count - shared) for count in padded_nodes(self.padding, problem, lattice))
-            found = embed(lattice, Embedding(sizes, tuple(size / 2 for size in sizes)))
-        return self.sampler(found, problem.grid.shape)
+            measured = embed(lattice, Embedding(sizes, tuple(size / 2 for size in sizes)))
+        return self.sampler(measured, problem.grid.shape)
 
     def sampler(self, found: MeasuredEmbedding, shape: tuple[int, ...]) -> FourierSampler:
+        """The sampler on an embedding that a search has found. Releases fixed the names of these arguments."""
         sizes = found.embedding.sizes
         amplitude = amplitudes(found.power, sizes)
         return FourierSampler(self.name, shape, found.error, sizes, amplitude, found.embedding, found.low_modes)

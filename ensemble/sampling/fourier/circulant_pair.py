@@ -71,7 +71,9 @@ class CirculantPair(Circulant):
 
     name = "circulant-pair"
     passed_over = "is no cheaper than circulant"
-    uses_trends = can_pad = False
+    uses_trends = False
+    can_pad = False
 
     def sampler(self, found: MeasuredEmbedding, shape: tuple[int, ...]) -> FourierSampler:
-        return PairSampler(self.name, shape, found.error, found.embedding.sizes, np.sqrt(found.power), found.embedding)
+        embedding = found.embedding
+        return PairSampler(self.name, shape, found.error, embedding.sizes, np.sqrt(found.power), embedding)

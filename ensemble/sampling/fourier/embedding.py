@@ -20,7 +20,6 @@ import numpy as np
 from scipy import special
 
 from ensemble.core.saving import Saveable
-from ensemble.covariances.covariance import Nugget
 from ensemble.covariances.radial import Radial
 from ensemble.numerics.arrays import EPSILON, Array, open_mesh, slabs, tabulate
 from ensemble.numerics.torus import look_up, power_of
@@ -28,6 +27,8 @@ from ensemble.operators.lattice import Lattice
 
 # A term whose correlation from corner to corner of the grid is below this has died out, and needs no cut-off.
 _NEGLIGIBLE = 1e-12
+# The slope at the cut is a central difference with this relative step, which balances truncation and rounding.
+_SLOPE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ class Embedding(Saveable):
             pair = []
             for lag in (place.ravel(), place.ravel() - size):
                 weight = self._weight(np.abs(lag), size, flat)
-                if (kept := np.flatnonzero(weight)).size:
+                kept = np.flatnonzero(weight)
+                if kept.size:
                     span = slice(kept[0], kept[-1] + 1)
                     pair.append((span, lag[span], weight[span]))
             images.append(pair)
@@ -109,12 +111,17 @@ class Embedding(Saveable):
         """
         tails = {}
         for place, term in enumerate(lattice.covariance.terms):
-            if isinstance(term, Radial) and (diameter := _scaled_diameter(term, lattice)) is not None:
-                inner, edge, outer = term.correlation(diameter * np.array([1 - 1e-5, 1, 1 + 1e-5]))
-                slope = max((inner - outer) / (2e-5 * diameter), 1e-300)
-                width = min(diameter * (self.stretch - 1), self.order * edge / slope)
-                height = slope * width / self.order
-                tails[place] = (term, diameter, width, height, edge - height)
+            radial = term.as_radial
+            if radial is None:
+                continue
+            diameter = _scaled_diameter(radial, lattice)
+            if diameter is None:
+                continue
+            inner, edge, outer = radial.correlation(diameter * np.array([1 - _SLOPE_STEP, 1, 1 + _SLOPE_STEP]))
+            slope = max((inner - outer) / (2 * _SLOPE_STEP * diameter), 1e-300)
+            width = min(diameter * (self.stretch - 1), self.order * edge / slope)
+            height = slope * width / self.order
+            tails[place] = (radial, diameter, width, height, edge - height)
 
         def bounded(counts: Sequence[Array]) -> Array:
             lags = lattice.lags(counts)
@@ -140,11 +147,13 @@ def cut_off_reach(lattice: Lattice, stretch: float) -> Array | None:
     """The lag along each axis, in steps, at which the cut-off covariance is zero. None if it cannot be cut off."""
     reaches = []
     for term in lattice.covariance.terms:
-        if isinstance(term, Radial) and term.is_elliptical:
-            diameter = _scaled_diameter(term, lattice)
-            radius = term.distance_at(_NEGLIGIBLE) if diameter is None else stretch * diameter
-            reaches.append(lattice.in_steps(radius * term.extent(len(lattice.steps))))
-        elif not isinstance(term, Nugget):
+        radial = term.as_radial
+        without_nugget, _ = term.split_nugget()
+        if radial is not None and radial.is_elliptical:
+            diameter = _scaled_diameter(radial, lattice)
+            radius = radial.distance_at(_NEGLIGIBLE) if diameter is None else stretch * diameter
+            reaches.append(lattice.in_steps(radius * radial.extent(len(lattice.steps))))
+        elif without_nugget is not None:
             return None
     return np.max(reaches, axis=0) if reaches else None
 
@@ -168,9 +177,7 @@ def lag_errors(
     rounding = 4 * EPSILON * (2 + math.log2(modes))
     one_step = list(np.diag(np.greater(lattice.nodes, 1)).astype(int))
     wanted = lattice.variance - lattice.at([count * 1.0 for count in one_step])
-    excess = (
-        np.abs(sampled([0 * count for count in one_step]) - sampled(one_step) - wanted)
-        - 8 * rounding * lattice.variance
-    )
+    sampled_variogram = sampled([0 * count for count in one_step]) - sampled(one_step)
+    excess = np.abs(sampled_variogram - wanted) - 8 * rounding * lattice.variance
     variogram_error = (excess / np.maximum(wanted, rounding * lattice.variance)).max()
     return float(error / lattice.variance + rounding), max(0.0, float(variogram_error))

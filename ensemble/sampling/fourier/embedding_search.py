@@ -34,6 +34,14 @@ _AIMED_SHARE = 0.25
 _LARGEST_FOR_WAVES = 2**17
 # How far a cut-off covariance may reach, in diameters of the grid.
 _STRETCHES = (1.05, 1.2, 1.4, 1.7, 2.0, 2.4, 3.0, 4.0)
+# The degrees of the polynomial that ends a cut-off covariance.
+_CUT_OFF_ORDERS = (2, 3)
+# Rough models do best with a low order of blending, and smooth ones with a high one.
+_BLENDING_ORDERS = (3, 5, _SMOOTHEST)
+# Each blended torus is this much larger than the last, so the one that is taken is not much larger than it need be.
+_GROWTH = 1.15
+# The sizes of the coarse versions of a torus. Each rejects candidates before the next and slower one is tried.
+_TRIAL_POINTS = (2**12, 2**15, 2**19)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +78,12 @@ def embed(lattice: Lattice, embedding: Embedding, low_modes_above: float = math.
     sizes = embedding.sizes
     stored = embedding.size / (2 ** len(sizes) if lattice.is_folded else 1)
     require_memory(40 * stored, f"a circulant embedding of {by(sizes[::-1])}")
-    power, low_modes = embedding.power(lattice), None
-    if _negative_power(power, sizes) > low_modes_above * lattice.variance and (
-        modes := highest_low_modes(sizes, lattice.nodes)
-    ):
-        low_modes = low_modes_of(power, sizes, lattice.nodes, modes)
+    power = embedding.power(lattice)
+    low_modes = None
+    if _negative_power(power, sizes) > low_modes_above * lattice.variance:
+        modes = highest_low_modes(sizes, lattice.nodes)
+        if modes:
+            low_modes = low_modes_of(power, sizes, lattice.nodes, modes)
     return _measured(lattice, embedding, power, sizes, low_modes)
 
 
@@ -88,9 +97,11 @@ def _measured(
     clipped = _negative_power(power, sizes) / lattice.variance
     np.maximum(power, 0, out=power)
     if low_modes:
-        low_modes.add_to(whole := power.copy(), sizes, 1)
+        whole = power.copy()
+        low_modes.add_to(whole, sizes, 1)
     error, variogram_error = errors_of(table_of(whole, sizes, lattice.is_folded), sizes, lattice.is_folded, lattice)
-    error += low_modes.error / lattice.variance if low_modes else 0.0
+    if low_modes:
+        error += low_modes.error / lattice.variance
     return MeasuredEmbedding(embedding, power, low_modes, error, variogram_error, clipped)
 
 
@@ -124,23 +135,24 @@ def search(
             "cannot embed waves or oblique layers that never die out", "damp them by a product with another model"
         )
     affordable = max(2**22, 2 ** len(lattice.nodes) * 1.5 * lattice.size)
+    most_growth = 64 if for_refining else 4
+    aim_when_refined = tolerance if for_refining else tolerance * _AIMED_SHARE
     nearest: tuple[float, Embedding] | None = None  # the best that failed, for the tolerance that a refusal suggests
     first: MeasuredEmbedding | None = None  # the smallest that meets the tolerance on this grid
     for embedding in _candidates(lattice, tolerance):
-        if first and embedding.size > first.embedding.size * (64 if for_refining else 4):
+        if first and embedding.size > first.embedding.size * most_growth:
             break
         if not first and embedding.size > most_points:
             raise OverBudgetError
         low_modes_above = tolerance / 4 if allows_low_modes and embedding.order == _SMOOTHEST else math.inf
         error = _quick_error_bound(lattice, embedding, tolerance, math.isfinite(low_modes_above))
         if error <= tolerance:
-            found = embed(lattice, embedding, low_modes_above)
-            if (error := found.tolerance_met) <= tolerance:
-                if _error_when_refined(lattice, found, for_refining) <= tolerance * (
-                    1 if for_refining else _AIMED_SHARE
-                ):
-                    return found
-                first = first or found
+            measured = embed(lattice, embedding, low_modes_above)
+            error = measured.tolerance_met
+            if error <= tolerance:
+                if _error_when_refined(lattice, measured, for_refining) <= aim_when_refined:
+                    return measured
+                first = first or measured
         if embedding.size <= affordable and (nearest is None or error < nearest[0]):
             nearest = error, embedding
     if first:
@@ -154,34 +166,35 @@ def search(
 
 def best_on_torus(lattice: Lattice, sizes: tuple[int, ...], tolerance: float) -> MeasuredEmbedding:
     """For a torus of given sizes: the first kind of embedding that meets the tolerance, or else the most exact."""
-    wrapped, flat = (
-        (math.inf,) * len(sizes),
-        tuple(min(n - 1.0, s / 2) for n, s in zip(lattice.nodes, sizes, strict=True)),
-    )
-    kinds = [Embedding(sizes, wrapped), *(Embedding(sizes, flat, order) for order in (3, 5, _SMOOTHEST))]
+    wrapped = (math.inf,) * len(sizes)
+    flat = tuple(min(nodes - 1.0, size / 2) for nodes, size in zip(lattice.nodes, sizes, strict=True))
+    kinds = [Embedding(sizes, wrapped)]
+    kinds += [Embedding(sizes, flat, order) for order in _BLENDING_ORDERS]
     for stretch in _STRETCHES:
-        if (reach := cut_off_reach(lattice, stretch)) is not None and (lattice.nodes + reach <= sizes).all():
-            kinds += [Embedding(sizes, wrapped, order, stretch) for order in (2, 3)]
+        reach = cut_off_reach(lattice, stretch)
+        if reach is not None and (lattice.nodes + reach <= sizes).all():
+            kinds += [Embedding(sizes, wrapped, order, stretch) for order in _CUT_OFF_ORDERS]
     best = embed(lattice, kinds[0])
     for embedding in kinds[1:]:
         if best.error > tolerance:
-            best = min(best, embed(lattice, embedding), key=lambda found: found.error)
+            best = min(best, embed(lattice, embedding), key=lambda measured: measured.error)
     return best
 
 
-def _error_when_refined(lattice: Lattice, found: MeasuredEmbedding, for_refining: bool) -> float:
+def _error_when_refined(lattice: Lattice, measured: MeasuredEmbedding, for_refining: bool) -> float:
     """Estimate the error that the embedding would have on a finer grid.
 
     On a coarse torus, aliasing and a nugget add power to each mode and so hide negative power. A finer torus reveals
     it. It is counted twice, because refinement sets it to zero on both levels.
     """
-    size, ndim = found.embedding.size, len(lattice.nodes)
+    size = measured.embedding.size
+    ndim = len(lattice.nodes)
     level = min(4, int(math.log2(2**16 / size) / ndim))
-    if found.embedding.kind != "wrapped" and (for_refining or size << ndim <= 2**22):
+    if measured.embedding.kind != "wrapped" and (for_refining or size << ndim <= 2**22):
         level = max(level, 1)
     if level < 1:
-        return found.error + 3 * found.clipped
-    fine = refined(lattice, found.embedding, found.low_modes, level)
+        return measured.error + 3 * measured.clipped
+    fine = refined(lattice, measured.embedding, measured.low_modes, level)
     return fine.error + 2 * fine.clipped
 
 
@@ -195,7 +208,7 @@ def _quick_error_bound(lattice: Lattice, embedding: Embedding, tolerance: float,
     Coarse sampling sums the power of several modes (aliasing), which can cancel negative power but not create it.
     """
     modes = highest_low_modes(embedding.sizes, lattice.nodes) if low_modes else None
-    for points in (2**12, 2**15, 2**19):
+    for points in _TRIAL_POINTS:
         if 4 * points > embedding.size:
             break
         coarse = list(embedding.sizes)
@@ -205,7 +218,8 @@ def _quick_error_bound(lattice: Lattice, embedding: Embedding, tolerance: float,
         if modes:
             within = [min(count, size // 2) for count, size in zip(modes, coarse, strict=True)]
             power[low_mode_indices(power, coarse, within)[1]] = 0
-        if (error := _negative_power(power, tuple(coarse)) / lattice.variance) > 2 * tolerance:
+        error = _negative_power(power, tuple(coarse)) / lattice.variance
+        if error > 2 * tolerance:
             return error
     return 0.0
 
@@ -213,12 +227,14 @@ def _quick_error_bound(lattice: Lattice, embedding: Embedding, tolerance: float,
 def _candidates(lattice: Lattice, tolerance: float) -> Iterator[Embedding]:
     """The embeddings of all kinds that are worth trying, from small to large."""
     families = [_blends(lattice, lattice.reach(tolerance * share), wraps=True) for share in (0.9, 0.2, 0.05)]
-    if (known := lattice.covariance.reach(lattice.variance, len(lattice.steps))) is None or np.isinf(known).any():
+    known_reach = lattice.covariance.reach(lattice.variance, len(lattice.steps))
+    if known_reach is None or np.isinf(known_reach).any():
         # Where it dies out is only an estimate, which may be short, or it never does. So try larger tori too.
         families.append(_blends(lattice, 30.0 * np.array(lattice.nodes), wraps=False))
     seen = set()
-    for embedding in heapq.merge(*families, _cut_offs(lattice), key=lambda item: item.size):
-        if embedding.size > (_LARGEST_FOR_WAVES if lattice.covariance.has_sharp_spectrum else size_limit(lattice)):
+    largest = _LARGEST_FOR_WAVES if lattice.covariance.has_sharp_spectrum else size_limit(lattice)
+    for embedding in heapq.merge(*families, _cut_offs(lattice), key=lambda candidate: candidate.size):
+        if embedding.size > largest:
             return
         if embedding not in seen:
             seen.add(embedding)
@@ -234,7 +250,8 @@ def _blends(lattice: Lattice, reach: Array, wraps: bool) -> Iterator[Embedding]:
     spans = np.array(lattice.nodes) - 1.0
     mirror = 2 * spans + (0 if lattice.is_folded else 1)
     wrapped = [fast_size(span + max(steps, 1)) if wraps else math.inf for span, steps in zip(spans, reach, strict=True)]
-    share, last = 0.0, 0.0
+    share = 0.0  # of the reach, by which the mirrored torus is padded
+    last_size = 0.0
     while True:
         blended = [fast_size(size) for size in mirror + share * reach]
         sizes = tuple(int(min(pair)) for pair in zip(blended, wrapped, strict=True))
@@ -244,15 +261,22 @@ def _blends(lattice: Lattice, reach: Array, wraps: bool) -> Iterator[Embedding]:
         if all(map(math.isinf, flat)):
             yield Embedding(sizes, flat)
             return
-        if math.prod(sizes) > 1.15 * last:
-            last = math.prod(sizes)
+        if math.prod(sizes) > _GROWTH * last_size:
+            last_size = math.prod(sizes)
             fades = Embedding(sizes, flat).kind == "blended"
-            yield from (Embedding(sizes, flat, order) for order in ((3, 5, _SMOOTHEST) if fades else (1,)))
-        share = 1.15 * share or 0.05 * float(np.min((spans + 1) / np.maximum(reach, 1e-9)))
+            for order in _BLENDING_ORDERS if fades else (1,):
+                yield Embedding(sizes, flat, order)
+        if share:
+            share *= _GROWTH
+        else:  # the first padding is a twentieth of the grid
+            share = 0.05 * float(np.min((spans + 1) / np.maximum(reach, 1e-9)))
 
 
 def _cut_offs(lattice: Lattice) -> Iterator[Embedding]:
     for stretch in _STRETCHES:
-        if (reach := cut_off_reach(lattice, stretch)) is not None:
-            sizes = tuple(fast_size(nodes + steps) for nodes, steps in zip(lattice.nodes, reach, strict=True))
-            yield from (Embedding(sizes, (math.inf,) * len(sizes), order, stretch) for order in (2, 3))
+        reach = cut_off_reach(lattice, stretch)
+        if reach is None:
+            continue
+        sizes = tuple(fast_size(nodes + steps) for nodes, steps in zip(lattice.nodes, reach, strict=True))
+        for order in _CUT_OFF_ORDERS:
+            yield Embedding(sizes, (math.inf,) * len(sizes), order, stretch)

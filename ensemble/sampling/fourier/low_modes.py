@@ -21,9 +21,14 @@ from ensemble.numerics.arrays import EPSILON, Array
 from ensemble.numerics.products import multiply, multiply_axes
 from ensemble.numerics.torus import unfolded
 
+# The coefficients' covariance matrix is decomposed, in a time that grows with the cube of their count. So many are too
+# few for a smooth covariance much longer than a large 3-d grid, which `multiscale` serves instead.
 _MOST_COEFFICIENTS = 2500
+# The highest wavenumber along an axis. It binds where the torus is far larger than the grid.
 _MOST_MODES = 48
+# A longer line is summed by recurrence, because a table of its polynomials would take too much memory.
 _LONGEST_BASIS = 2**19
+# A wave's Chebyshev series ends where its coefficients fall below this.
 _NEGLIGIBLE_COEFFICIENT = 1e-12
 
 
@@ -66,11 +71,14 @@ def low_mode_indices(power: Array, sizes: Sequence[int], modes: Sequence[int]) -
 
     The torus has no negative wavenumbers along its first axis, nor along any axis on which the covariance is symmetric.
     """
-    held = [
-        np.arange(-count if axis and kept == size else 0, count + 1)
-        for axis, (count, size, kept) in enumerate(zip(modes, sizes, power.shape, strict=True))
-    ]
-    return np.ix_(*(k + count for k, count in zip(held, modes, strict=True))), np.ix_(*held)
+    in_low_modes = []
+    in_torus = []
+    for axis, (highest, size, stored) in enumerate(zip(modes, sizes, power.shape, strict=True)):
+        has_negatives = axis > 0 and stored == size
+        wavenumbers = np.arange(-highest if has_negatives else 0, highest + 1)
+        in_low_modes.append(wavenumbers + highest)
+        in_torus.append(wavenumbers)
+    return np.ix_(*in_low_modes), np.ix_(*in_torus)
 
 
 def highest_low_modes(sizes: Sequence[int], nodes: Sequence[int]) -> list[int] | None:
@@ -100,7 +108,8 @@ def low_modes_of(power: Array, sizes: Sequence[int], nodes: Sequence[int], modes
     # This bounds the error of dropping eigenvalues, because Chebyshev polynomials stay within ±1.
     lost = np.abs(values[~kept]) @ np.abs(vectors[:, ~kept]).sum(axis=0) ** 2
     error = float(lost + 8 * len(sizes) * _NEGLIGIBLE_COEFFICIENT * np.abs(block).sum())
-    return LowModes(block, degrees, np.ascontiguousarray((vectors[:, kept] * np.sqrt(values[kept])).T), error)
+    factor = np.ascontiguousarray((vectors[:, kept] * np.sqrt(values[kept])).T)
+    return LowModes(block, degrees, factor, error)
 
 
 def _chebyshev_coefficients(modes: int, size: int, nodes: int) -> np.ndarray:
@@ -108,6 +117,5 @@ def _chebyshev_coefficients(modes: int, size: int, nodes: int) -> np.ndarray:
     phases = np.pi * np.arange(-modes, modes + 1) * (nodes - 1) / size
     degree = np.arange(int(phases[-1]) + 60)[:, None]
     coefficients = np.where(degree, 2, 1) * 1j ** (degree % 4) * special.jv(degree, phases)
-    return np.asarray(
-        coefficients[: np.flatnonzero(np.abs(coefficients).max(axis=1) > _NEGLIGIBLE_COEFFICIENT)[-1] + 1]
-    )
+    last_degree = np.flatnonzero(np.abs(coefficients).max(axis=1) > _NEGLIGIBLE_COEFFICIENT)[-1]
+    return np.asarray(coefficients[: last_degree + 1])

@@ -69,7 +69,9 @@ class FourierSampler(Sampler):
     def choices(self) -> dict[str, Any]:
         sizes = iter(self.sizes)
         torus = [next(sizes) if count > 1 else 1 for count in self.shape][::-1]
-        kind = self.embedding.kind + (" with low modes" if self.low_modes else "") if self.embedding else "periodic"
+        kind = self.embedding.kind if self.embedding else "periodic"
+        if self.embedding and self.low_modes:
+            kind += " with low modes"
         return {"torus": torus, "embedding": kind}
 
     @property
@@ -78,11 +80,14 @@ class FourierSampler(Sampler):
         return self if self.embedding and type(self) is FourierSampler else None
 
     def fill(self, out: Array, noise: Noise) -> None:
-        batch, width = max(1, 2 * CACHED_VALUES // self.noise_size), math.prod(self.nodes[1:])
+        batch = max(1, 2 * CACHED_VALUES // self.noise_size)
+        width = math.prod(self.nodes[1:])
         # A little padding keeps planes from lying a power of two apart in memory, which would thrash the CPU's cache.
-        memory = np.empty((min(batch, len(out)), len(self.amplitude), width + 4 * (width % 32 == 0)), complex)
+        padding = 4 if width % 32 == 0 else 0
+        memory = np.empty((min(batch, len(out)), len(self.amplitude), width + padding), complex)
         for first, last in spans(0, len(out), batch):
-            rows, fields = noise.skip(first), out[first:last].reshape(-1, *self.nodes)
+            rows = noise.skip(first)
+            fields = out[first:last].reshape(-1, *self.nodes)
             half = memory[: len(fields), :, :width].reshape(len(fields), len(self.amplitude), *self.nodes[1:])
             for planes, modes in self.planes(rows, len(fields)):
                 half[:, planes] = invert_within_planes(modes, self.nodes)
@@ -116,18 +121,16 @@ class FourierSampler(Sampler):
 
     def power(self) -> Array:
         """The variance of each mode, including the low modes that are drawn separately."""
-        power = (
-            self.amplitude / amplitudes(np.ones((len(self.amplitude),) + (1,) * (len(self.sizes) - 1)), self.sizes)
-        ) ** 2
+        unit_power = np.ones((len(self.amplitude),) + (1,) * (len(self.sizes) - 1))
+        power = (self.amplitude / amplitudes(unit_power, self.sizes)) ** 2
         if self.low_modes:
             self.low_modes.add_to(power, self.sizes, 1)
         return power
 
     def covariance_at(self, steps: Sequence[AnyArray]) -> Array:
         table = table_of(self.power(), self.sizes, folded=self.amplitude.shape[1:] != self.sizes[1:])
-        return look_up(
-            table, self.sizes, [k for k, count in zip(steps, self.shape, strict=True) if count > 1] or steps[:1]
-        )
+        along_lattice = [lags for lags, count in zip(steps, self.shape, strict=True) if count > 1]
+        return look_up(table, self.sizes, along_lattice or steps[:1])
 
     def shape_noise(self, modes: AnyArray, first_plane: int) -> None:
         """A subclass may change the white noise before it is scaled."""
@@ -201,7 +204,8 @@ def invert_within_planes(modes: AnyArray, nodes: Sequence[int]) -> AnyArray:
 
 def invert_across_planes(half: AnyArray, size: int, out: Array) -> None:
     """The last step of the inverse FFT: along the first axis, from the half spectrum to real values in `out`."""
-    half, fields = half.reshape(*half.shape[:2], -1), out.reshape(*out.shape[:2], -1)
+    half = half.reshape(*half.shape[:2], -1)
+    fields = out.reshape(*out.shape[:2], -1)
     for start, stop in spans(0, half.shape[2], max(8, CACHED_VALUES // size)):
         lines = fft.irfft(half[:, :, start:stop], size, axis=1, norm="forward")
         fields[:, :, start:stop] = lines[:, : out.shape[1]]
@@ -228,15 +232,18 @@ def _scale_flat(values: Array, amplitude: Array) -> None:
 @kernel
 def _scale_folded(values: Array, amplitude: Array) -> None:
     """Scale modes by amplitudes that are stored only for wavenumbers from zero up, and mirrored for the others."""
-    middle, size = values.shape[2], values.shape[3] // 2
+    middle = values.shape[2]
+    size = values.shape[3] // 2
     for row in range(values.shape[0]):
         for plane in range(values.shape[1]):
             for j in range(middle):
-                line, factors = values[row, plane, j], amplitude[plane, min(j, middle - j)]
+                line = values[row, plane, j]
+                factors = amplitude[plane, min(j, middle - j)]
                 for k in range(factors.size):
                     line[2 * k] *= factors[k]
                     line[2 * k + 1] *= factors[k]
-                upper, top = line[2 * factors.size :], np.uint64(size - factors.size)
+                upper = line[2 * factors.size :]
+                top = np.uint64(size - factors.size)
                 for m in range(top):
                     upper[np.uint64(2) * m] *= factors[top - m]
                     upper[np.uint64(2) * m + np.uint64(1)] *= factors[top - m]

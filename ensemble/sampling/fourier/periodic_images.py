@@ -22,6 +22,10 @@ log = logging.getLogger("ensemble")
 _NEGLIGIBLE = 1e-13
 # Summing this many images takes a few seconds.
 _MOST_IMAGES = 2**20
+# A sum that needs more Chebyshev points is not smooth, as at the range of a spherical model, and is taken at every lag.
+_MOST_POINTS = 256
+# The interpolation is checked at this many lags, which steps of the golden ratio spread over the grid.
+_CHECKED_LAGS = 32
 
 
 def nearest_image(lattice: Lattice, sizes: Sequence[int]) -> Array:
@@ -49,7 +53,8 @@ def _periods_reached(lattice: Lattice) -> Array:
 
 def _sum_for_term(lattice: Lattice) -> Array:
     """The sum over all images of one term of the covariance, before it is scaled."""
-    if len(lattice.nodes) > 1 and (factors := lattice.covariance.factors(len(lattice.steps))):
+    factors = lattice.covariance.factors(len(lattice.steps)) if len(lattice.nodes) > 1 else None
+    if factors:
         # A separable covariance is summed along each axis alone.
         sizes = dict(zip(lattice.axes, lattice.nodes, strict=True))
         sums = [
@@ -57,7 +62,9 @@ def _sum_for_term(lattice: Lattice) -> Array:
             for axis, (factor, step) in enumerate(zip(factors, lattice.steps, strict=True))
         ]
         return np.asarray(reduce(np.multiply.outer, sums[::-1])).reshape(lattice.nodes)
-    table, reached, inner = nearest_image(lattice, lattice.nodes), _periods_reached(lattice), 0
+    table = nearest_image(lattice, lattice.nodes)
+    reached = _periods_reached(lattice)
+    inner = 0
     while inner < reached.max():  # shells of images, each twice as far out as the one before
         outer = np.minimum(reached, 2 * inner + 1)
         if np.prod(2 * outer + 1) > _MOST_IMAGES:
@@ -88,13 +95,15 @@ def _shell(lattice: Lattice, shifts: Array) -> Array:
     Distant images vary smoothly over one period, so their sum is interpolated from Chebyshev points. The points are
     doubled until the result matches the direct sum at some lags, or until they are the lags themselves.
     """
-    lags, size = _shortest_lags(lattice.nodes), lattice.size
-    checked = np.unravel_index((np.arange(32) * (math.sqrt(5) - 1) / 2 % 1 * size).astype(int), lattice.nodes)
+    lags = _shortest_lags(lattice.nodes)
+    shares = np.arange(_CHECKED_LAGS) * (math.sqrt(5) - 1) / 2 % 1
+    checked = np.unravel_index((shares * lattice.size).astype(int), lattice.nodes)
     expected = _direct_sum(lattice, shifts, [along[index] for along, index in zip(lags, checked, strict=True)])
     order = 4
     while True:
-        # Past a few hundred points the sum is not smooth, as at the range of a spherical model.
-        points = [along if order > 256 or len(along) <= order else _chebyshev(len(along), order) for along in lags]
+        points = lags
+        if order <= _MOST_POINTS:
+            points = [along if len(along) <= order else _chebyshev(len(along), order) for along in lags]
         table = _direct_sum(lattice, shifts, open_mesh(points))
         if table.shape == lattice.nodes:
             return table
@@ -114,7 +123,8 @@ def _interpolated(table: Array, axis: int, points: Array, lags: Array) -> Array:
     """Interpolate along one axis, from Chebyshev points to the lags."""
     from numpy.polynomial import chebyshev
 
-    values, half = np.moveaxis(table, axis, 0), len(lags) / 2
+    values = np.moveaxis(table, axis, 0)
+    half = len(lags) / 2
     series = chebyshev.chebfit(points / half, values.reshape(len(points), -1), len(points) - 1)
     pieces = [chebyshev.chebvander(lags[rows] / half, len(points) - 1) @ series for rows in slabs((len(lags), 256))]
     return np.moveaxis(np.concatenate(pieces).reshape(-1, *values.shape[1:]), 0, axis)

@@ -1,4 +1,8 @@
-"""Fourier modes with fixed amplitudes and random phases (Pichot 2016, algorithm 4)."""
+"""Fourier modes with fixed amplitudes and random phases (Pichot 2016, algorithm 4).
+
+Pichot offers it beside the Gaussian algorithms. Its fields have the right covariance but are not Gaussian, so `auto`
+never takes it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +25,7 @@ class RandomPhaseSampler(FourierSampler):
 
     def shape_noise(self, modes: AnyArray, first_plane: int) -> None:
         parts = modes.view(float).reshape(*modes.shape, 2)
-        parts[..., 0] += (parts[..., 0] == 0) & (parts[..., 1] == 0)
+        parts[..., 0][modes == 0] = 1.0  # zero has no angle
         parts /= np.sqrt((parts[..., :1] ** 2 + parts[..., 1:] ** 2) / 2)
         index = np.arange(math.prod(self.sizes[1:]))
         axes = tuple(range(len(self.sizes) - 1))
@@ -57,8 +61,10 @@ class RandomPhase(Circulant):
 
     name = "random-phase"
     passed_over = "is not Gaussian"
-    uses_trends = can_pad = False
+    uses_trends = False
+    can_pad = False
 
     def sampler(self, found: MeasuredEmbedding, shape: tuple[int, ...]) -> FourierSampler:
         sizes = found.embedding.sizes
-        return RandomPhaseSampler(self.name, shape, found.error, sizes, amplitudes(found.power, sizes), found.embedding)
+        amplitude = amplitudes(found.power, sizes)
+        return RandomPhaseSampler(self.name, shape, found.error, sizes, amplitude, found.embedding)

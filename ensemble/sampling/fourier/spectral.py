@@ -1,4 +1,9 @@
-"""The spectral method (Holmes 2008): independent Fourier modes of the grid itself, so the field is periodic."""
+"""The spectral method: independent Fourier modes of the grid itself, so the field is periodic.
+
+It follows Holmes (2008), "Generating stationary Gaussian random fields". Opposite edges of such a field are correlated,
+which is reported as its error unless the user wants a periodic field. That one has the sum of the covariance's images
+(see `periodic_images`), which is exact, and equals the model where the correlation dies out within half a period.
+"""
 
 import math
 
@@ -9,7 +14,7 @@ from ensemble.core.errors import InputError
 from ensemble.core.machine import require_memory
 from ensemble.core.parameters import Flag
 from ensemble.covariances.covariance import Covariance
-from ensemble.covariances.spectrum import Periodic, PowerSpectrum
+from ensemble.covariances.spectrum import Periodic
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.torus import power_of, table_of
@@ -70,7 +75,7 @@ class Spectral(Method):
         return self.complex
 
     def target(self, covariance: Covariance, grid: Domain) -> Covariance:
-        if not (self.periodic or isinstance(covariance, PowerSpectrum)):
+        if not (self.periodic or covariance.is_given_by_spectrum):
             return covariance
         if self.periodic and np.any(self.padding):
             raise InputError("is given for a periodic field, whose period is the grid. Leave it out.", "method.padding")
@@ -86,8 +91,8 @@ class Spectral(Method):
         lattice = Lattice.of(problem.covariance, problem.grid)
         sizes = tuple(padded_nodes(self.padding, problem, lattice))
         require_memory(64 * math.prod(sizes), "the spectrum")
-        periodic = problem.covariance
-        if not (self.periodic and isinstance(periodic, Periodic)):
+        periodic = problem.covariance.as_periodic
+        if periodic is None or not self.periodic:
             periodic = self._on_torus(Lattice.of(problem.given or problem.covariance, problem.grid), list(sizes))
         power = np.maximum(power_of(periodic.table.T.reshape(sizes), sizes, folded=False), 0)
         error, _ = errors_of(table_of(power, sizes, folded=False), sizes, False, lattice)
@@ -98,8 +103,9 @@ class Spectral(Method):
     def _on_torus(self, lattice: Lattice, sizes: list[int]) -> Periodic:
         along = dict(zip(lattice.axes, sizes, strict=True))
         shape = [along.get(axis, 1) for axis in range(len(lattice.steps))]
-        if isinstance(lattice.covariance, PowerSpectrum):
-            return lattice.covariance.on_torus(shape, lattice.steps)
+        if lattice.covariance.is_given_by_spectrum:
+            periodic: Periodic = lattice.covariance.on_torus(shape, lattice.steps)
+            return periodic
         table: Array = sum_of_images(lattice) if self.periodic else nearest_image(lattice, sizes)
         # Lags of plus and minus half a period share one entry. Averaging the two keeps the table symmetric.
         table = (table + np.roll(np.flip(table), 1, tuple(range(table.ndim)))) / 2

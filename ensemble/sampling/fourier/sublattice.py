@@ -1,4 +1,8 @@
-"""Uneven grids whose nodes all lie on one even lattice, as those of telescoped MODFLOW grids do."""
+"""Uneven grids whose nodes all lie on one even lattice, as those of telescoped MODFLOW grids do.
+
+The whole lattice is sampled by circulant embedding, and the grid keeps its nodes. So the error is a bound, and the cost
+is that of the lattice. It may have 2²³ nodes, or 16 times as many as the grid if that is more.
+"""
 
 from dataclasses import replace
 
@@ -11,7 +15,7 @@ from ensemble.sampling.sampler import Method, Problem, Sampler
 
 
 class Sublattice(Method):
-    """Circulant embedding for an uneven grid whose nodes all lie on one even lattice, such as a telescoped grid.
+    """Sample an uneven grid whose nodes lie on one even lattice, such as a telescoped one: ``method="sublattice"``.
 
     The field is sampled on that whole lattice, and the grid keeps its own nodes. It serves any stationary covariance,
     and is as exact as `Circulant`. It has no options.
@@ -20,7 +24,7 @@ class Sublattice(Method):
     --------
     >>> import numpy as np, ensemble as en
     >>> x = np.cumsum([100.0] * 5 + [25.0] * 20 + [100.0] * 5)
-    >>> field = en.RandomField(en.Exponential(length=200.0), en.Grid(x=x, y=x), method="sublattice")
+    >>> field = en.RandomField(en.Exponential(length=200.0), en.Grid(x=x, y=x), method=en.methods.Sublattice())
     >>> field.sampler.choices["sampled_nodes"]
     [57, 57]
     """
@@ -38,7 +42,9 @@ class Sublattice(Method):
     @staticmethod
     def _on_lattice(problem: Problem) -> tuple[Problem, tuple[AnyArray, ...]]:
         if problem.grid.steps:
-            raise UnsuitableError("is for uneven grids", 'use method = "circulant"')
-        if (found := enclosing_lattice(problem.grid)) is None:
+            raise UnsuitableError("is for uneven grids")
+        enclosing = enclosing_lattice(problem.grid)
+        if enclosing is None:
             raise UnsuitableError("needs a grid whose nodes lie on an even lattice of modest size")
-        return replace(problem, grid=found[0]), found[1]
+        lattice, picks = enclosing
+        return replace(problem, grid=lattice), picks

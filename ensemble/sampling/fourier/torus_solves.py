@@ -39,7 +39,8 @@ class TorusCovariance(Saveable):
         return cls(Convolution.on_torus(partial(look_up, table, torus.sizes), lattice.nodes, sizes), torus.low_modes)
 
     def __call__(self, values: Array) -> Array:
-        out, nodes = self.convolution(values), self.convolution.nodes
+        out = self.convolution(values)
+        nodes = self.convolution.nodes
         if self.low_modes:
             out += self.low_modes.values(self.low_modes.adjoint(values.reshape(-1, *nodes)), nodes).reshape(out.shape)
         return out
@@ -52,12 +53,12 @@ def exact_torus(
 
     Kriging magnifies the sampler's error, so conditioning and refinement need this margin.
     """
-    found = search(lattice, tolerance / 4, for_refining=for_refining)
+    measured = search(lattice, tolerance / 4, for_refining=for_refining)
     for share in (1e-4, 1e-2):
-        if found.error > share * tolerance:
+        if measured.error > share * tolerance:
             with suppress(UnsuitableError):
-                found = search(lattice, share * tolerance, 3 * found.embedding.size, for_refining=for_refining)
-    return Circulant().sampler(found, shape)
+                measured = search(lattice, share * tolerance, 3 * measured.embedding.size, for_refining=for_refining)
+    return Circulant().sampler(measured, shape)
 
 
 def torus_solver(torus: FourierSampler, lattice: Lattice) -> Solver:

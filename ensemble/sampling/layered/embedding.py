@@ -10,11 +10,13 @@ from scipy import special
 
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
 from ensemble.numerics.torus import fast_size
-from ensemble.operators.layered import cross_spectra
-from ensemble.operators.layers import Layers
+from ensemble.operators.layer_stack import Layers
+from ensemble.operators.layered_product import cross_spectra
 
 # How smoothly the images fade. Rough models do best with the first, and smooth ones with the last.
 ORDERS = (3, 8)
+# Each torus that is tried is this many times as large as the last, so that few are tried in all.
+_GROWTH = 1.3
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class LayerEmbedding:
         places = [lag % size for lag, size in zip(lags, self.sizes, strict=True)]
         if layers.is_folded:
             places = [np.minimum(place, size - place) for place, size in zip(places, self.sizes, strict=True)]
-        images, errors = self._images(self.sizes, layers.is_folded), [0.0]
+        images = self._images(self.sizes, layers.is_folded)
+        errors = [0.0]
 
         def table(first: AnyArray, second: AnyArray) -> Array:
             values = _sum_of_images(layers, images, first, second)
@@ -57,7 +60,7 @@ class LayerEmbedding:
         return cross_spectra(layers, layers.transform(points), lambda *pairs: _sum_of_images(layers, images, *pairs))
 
     def _images(self, points: Sequence[int], is_folded: bool) -> list[list["_Image"]]:
-        found = []
+        images = []
         for count, size, flat in zip(points, self.sizes, self.flat, strict=True):
             places = np.arange(count // 2 + 1 if is_folded else count) * size / count
             pair: list[_Image] = []
@@ -67,11 +70,12 @@ class LayerEmbedding:
                 else:
                     share = 0.5 + (size / 2 - np.abs(lags)) / max(size - 2 * flat, 1e-9)
                     weights = special.betainc(self.order, self.order, np.clip(share, 0, 1))
-                if (kept := np.flatnonzero(weights)).size:
+                kept = np.flatnonzero(weights)
+                if kept.size:
                     span = slice(kept[0], kept[-1] + 1)
                     pair.append((span, lags[span], weights[span]))
-            found.append(pair)
-        return found
+            images.append(pair)
+        return images
 
 
 # Along one axis: the places of the torus that an image covers, their lags and their weights.
@@ -91,13 +95,17 @@ def embeddings(layers: Layers, level: float) -> Iterator[LayerEmbedding]:
 
     On the globe, the last one is the whole circle of longitudes, on which the covariance is periodic by itself.
     """
-    spans, reach = np.array(layers.nodes) - 1.0, np.maximum(layers.reach(level), 1)
+    spans = np.array(layers.nodes) - 1.0
+    reach = np.maximum(layers.reach(level), 1)
     wrapped = [fast_size(span + steps) for span, steps in zip(spans, reach, strict=True)]
     # Margins are about equally wide when they are measured in correlation lengths.
     extents = spans / np.minimum(reach, 1e12)
-    margins, last = spans * np.minimum(extents.max() / extents, 4), 0
+    margins = spans * np.minimum(extents.max() / extents, 4)
+    # A rotated model differs at the largest lag and at its negative, so they cannot share one point.
+    mirror = 2 * spans if layers.is_folded else 2 * spans + 1
+    last = 0
     for share in itertools.chain([0.0], 0.25 * 1.2 ** np.arange(60)):
-        blended = [fast_size(size) for size in 2 * spans + (not layers.is_folded) + share * margins]
+        blended = [fast_size(size) for size in mirror + share * margins]
         sizes = tuple(map(min, blended, wrapped))
         if layers.period and layers.period <= 1.25 * sizes[0]:
             yield LayerEmbedding((layers.period,), (layers.period / 2,), is_last=True)
@@ -106,6 +114,6 @@ def embeddings(layers: Layers, level: float) -> Iterator[LayerEmbedding]:
         if all(map(math.isinf, flat)):
             yield LayerEmbedding(sizes, flat, is_last=True)
             return
-        if math.prod(sizes) > 1.3 * last:
+        if math.prod(sizes) > _GROWTH * last:
             last = math.prod(sizes)
             yield from (LayerEmbedding(sizes, flat, order) for order in (ORDERS if share else ORDERS[:1]))

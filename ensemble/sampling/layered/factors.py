@@ -14,8 +14,8 @@ from ensemble.core.progress import counting
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.jit import kernel
-from ensemble.operators.layered import matrices_of
-from ensemble.operators.layers import Layers, LayerTransform
+from ensemble.operators.layer_stack import Layers, LayerTransform
+from ensemble.operators.layered_product import matrices_of
 
 # A factor that misses its matrix by this many times the allowance has met negative eigenvalues.
 _INDEFINITE = 30
@@ -52,22 +52,27 @@ def mode_factors(
 
     Entries are left out for an error of about `level`. It gives up, with None, once the error passes `limit`.
     """
-    weights, scales = transform.multiplicities / layers.variance, transform.halves**-0.5
+    weights = transform.multiplicities / layers.variance
+    scales = transform.halves**-0.5
     powers = np.abs(spectra[:, : layers.count]).max(axis=1)
     allowed = level / 4 * (powers + layers.variance / math.prod(transform.sizes))
-    pieces, error = [], 0.0
+    pieces = []
+    error = 0.0
     with counting("wavenumbers factored", len(spectra)) as advance:
         for rows in slabs((len(spectra), layers.count**2), 2**17):
-            matrices, clipped = matrices_of(layers, spectra[rows]), np.zeros(rows.stop - rows.start)
+            matrices = matrices_of(layers, spectra[rows])
+            clipped = np.zeros(rows.stop - rows.start)
             *piece, misses = _factored(matrices, allowed[rows], scales[rows])
-            if (indefinite := ~(misses <= _INDEFINITE * allowed[rows])).any():
+            indefinite = ~(misses <= _INDEFINITE * allowed[rows])  # written so that NaN counts too
+            if indefinite.any():
                 values, vectors = np.linalg.eigh(matrices[indefinite])
                 negative = (vectors * np.minimum(values, 0)[:, None]) @ vectors.conj().swapaxes(1, 2)
                 matrices[indefinite] -= negative
                 clipped[indefinite] = np.abs(negative).max(axis=(1, 2))
                 *piece, misses = _factored(matrices, allowed[rows], scales[rows])
             pieces.append(piece)
-            if not (error := error + float(weights[rows] @ (misses + clipped))) <= limit:
+            error += float(weights[rows] @ (misses + clipped))
+            if not error <= limit:
                 return None, error
             advance(len(matrices))
     values, spans, counts = map(np.concatenate, zip(*pieces, strict=True))
@@ -77,11 +82,14 @@ def mode_factors(
 def _factored(matrices: AnyArray, allowed: Array, scales: Array) -> tuple[AnyArray, AnyArray, AnyArray, Array]:
     """The factors' values and spans, each one's count of columns and of values, and by how much each one misses."""
     count, size, _ = matrices.shape
-    columns, roots, rests = np.zeros_like(matrices), np.zeros((count, size)), np.conj(matrices)
+    columns = np.zeros_like(matrices)
+    roots = np.zeros((count, size))
+    rests = np.conj(matrices)
     _pivoted_cholesky(rests, allowed, columns, roots)
     # An entry counts if the covariance that it gives with its column's pivot does.
-    counts = np.abs(columns) * roots[..., None] >= 0.25 * allowed[:, None, None]
-    spans = np.stack([counts.argmax(axis=2), size - counts[..., ::-1].argmax(axis=2)], axis=2) * (roots > 0)[..., None]
+    matters = np.abs(columns) * roots[..., None] >= 0.25 * allowed[:, None, None]
+    spans = np.stack([matters.argmax(axis=2), size - matters[..., ::-1].argmax(axis=2)], axis=2)
+    spans[~(roots > 0)] = 0  # columns beyond the rank
     lengths = np.diff(spans)[..., 0]
     values = np.empty(lengths.sum(), matrices.dtype)
     _keep_spans(columns, spans, values, rests)
@@ -99,7 +107,8 @@ def _pivoted_cholesky(transposed: AnyArray, allowed: Array, columns: AnyArray, r
         for i in range(size):
             variances[i] = transposed[mode, i, i].real
         for rank in range(size):
-            largest, pivot = 0.0, 0
+            largest = 0.0
+            pivot = 0
             for i in range(size):
                 largest = max(largest, variances[i])
             if largest <= allowed[mode]:
@@ -116,7 +125,8 @@ def _pivoted_cholesky(transposed: AnyArray, allowed: Array, columns: AnyArray, r
                 if abs(weight) * roots[mode, earlier] > 1e-6 * allowed[mode]:
                     for i in range(size):
                         column[i] -= weight * other[i]
-            root = roots[mode, rank] = math.sqrt(variances[pivot])
+            root = math.sqrt(variances[pivot])
+            roots[mode, rank] = root
             for i in range(size):
                 column[i] *= 1 / root
                 variances[i] -= (column[i] * np.conj(column[i])).real
@@ -126,17 +136,19 @@ def _pivoted_cholesky(transposed: AnyArray, allowed: Array, columns: AnyArray, r
 @kernel
 def _keep_spans(columns: AnyArray, spans: AnyArray, values: AnyArray, rests: AnyArray) -> None:
     """Copy the spans to `values`, and subtract the covariance that they give from the transposed matrices `rests`."""
-    at = 0
+    position = 0
     for mode in range(len(columns)):
         for column in range(columns.shape[1]):
-            first, stop = spans[mode, column, 0], spans[mode, column, 1]
+            first = spans[mode, column, 0]
+            stop = spans[mode, column, 1]
             kept = columns[mode, column, first:stop]
             for i in range(len(kept)):
-                values[at + i] = kept[i]
-                weight, line = np.conj(kept[i]), rests[mode, first + i, first:stop]
+                values[position + i] = kept[i]
+                weight = np.conj(kept[i])
+                line = rests[mode, first + i, first:stop]
                 for k in range(len(kept)):
                     line[k] -= weight * kept[k]
-            at += len(kept)
+            position += len(kept)
 
 
 @kernel
@@ -146,11 +158,11 @@ def _colour_back(
     for row in range(len(modes)):
         used = 0
         for mode in range(len(sources)):
-            at = starts[sources[mode], 1]
+            position = starts[sources[mode], 1]
             for column in range(starts[sources[mode], 0], starts[sources[mode] + 1, 0]):
                 for layer in range(spans[column, 0], spans[column, 1]):
-                    noise[row, used] += values[at].conjugate() * modes[row, mode, layer]
-                    at += 1
+                    noise[row, used] += values[position].conjugate() * modes[row, mode, layer]
+                    position += 1
                 used += 1
 
 
@@ -164,23 +176,27 @@ def _colour(
     noise: AnyArray,
     modes: AnyArray,
 ) -> None:
-    real, imaginary, used = np.zeros(modes.shape[2]), np.zeros(modes.shape[2]), 0
+    real = np.zeros(modes.shape[2])
+    imaginary = np.zeros(modes.shape[2])
+    used = 0
     for mode in range(len(sources)):
-        first, stop = starts[sources[mode], 0], starts[sources[mode] + 1, 0]
+        first = starts[sources[mode], 0]
+        stop = starts[sources[mode] + 1, 0]
         for row in range(len(modes)):
-            at = np.uint64(starts[sources[mode], 1])
+            position = np.uint64(starts[sources[mode], 1])
             for column in range(first, stop):
                 white = noise[row, used + column - first]
                 # Unsigned indices spare the test for a negative one, which would keep these loops from vectorising.
-                layer, length = np.uint64(spans[column, 0]), np.uint64(spans[column, 1] - spans[column, 0])
+                layer = np.uint64(spans[column, 0])
+                length = np.uint64(spans[column, 1] - spans[column, 0])
                 for i in range(length):
-                    real[layer + i] += values[at + i].real * white.real
-                    imaginary[layer + i] += values[at + i].real * white.imag
+                    real[layer + i] += values[position + i].real * white.real
+                    imaginary[layer + i] += values[position + i].real * white.imag
                 if is_complex:
                     for i in range(length):
-                        real[layer + i] -= values[at + i].imag * white.imag
-                        imaginary[layer + i] += values[at + i].imag * white.real
-                at += length
+                        real[layer + i] -= values[position + i].imag * white.imag
+                        imaginary[layer + i] += values[position + i].imag * white.real
+                position += length
             for k in range(len(real)):
                 modes[row, mode, k] = complex(real[k], imaginary[k])
                 real[k] = imaginary[k] = 0.0

@@ -17,8 +17,8 @@ from ensemble.core.costs import MOST_LONG_WAVE_ENTRIES, PRODUCT_COST
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.products import multiply, multiply_axis
-from ensemble.operators.layered import matrices_of
-from ensemble.operators.layers import Layers, LayerTransform
+from ensemble.operators.layer_stack import Layers, LayerTransform
+from ensemble.operators.layered_product import matrices_of
 
 # Waves count as long if no more than this many fit across the grid. The second is for many layers, and needs a
 # larger torus.
@@ -41,8 +41,10 @@ class LongWaves(Saveable):
 
     def values(self, noise: Array) -> Array:
         """For each row of noise, the field with the even axes first and the layers last."""
-        degrees, layers = [basis.shape[1] for basis in self.bases], len(self.factors[0]) // len(self.groups[0])
-        values, used = np.empty((len(noise), math.prod(degrees), layers)), 0
+        degrees = [basis.shape[1] for basis in self.bases]
+        layers = len(self.factors[0]) // len(self.groups[0])
+        values = np.empty((len(noise), math.prod(degrees), layers))
+        used = 0
         for group, factor in zip(self.groups, self.factors, strict=True):
             values[:, group] = multiply(noise[:, used : used + len(factor)], factor).reshape(len(noise), -1, layers)
             used += len(factor)
@@ -66,7 +68,8 @@ def _wavenumbers(layers: Layers, sizes: Sequence[int]) -> list[AnyArray]:
     for waves, entries in zip(_WAVES, (MOST_LONG_WAVE_ENTRIES / 4, MOST_LONG_WAVE_ENTRIES), strict=True):
         functions = math.prod(min(nodes, 2 * waves + 11) for nodes in layers.nodes)  # as found in trials
         if (functions * layers.count) ** 2 <= entries * 2 ** (len(sizes) if layers.is_folded else 1):
-            most = [min(round(waves * s / (n - 1)), (s - 1) // 2) for s, n in zip(sizes, layers.nodes, strict=True)]
+            axes = zip(sizes, layers.nodes, strict=True)
+            most = [min(round(waves * size / (nodes - 1)), (size - 1) // 2) for size, nodes in axes]
             return [*(np.arange(-k, k + 1) for k in most[:-1]), np.arange(most[-1] + 1)]
     return [np.arange(0)] * len(sizes)
 
@@ -81,40 +84,67 @@ def long_waves(
     layers: Layers, transform: LayerTransform, spectra: AnyArray, errors: Sequence[float]
 ) -> tuple[LongWaves, float] | None:
     """With the first of `errors` that can be had, and the covariance error that results. None if none can."""
-    wavenumbers, rows = _wavenumbers(layers, transform.sizes), long_rows(layers, transform.sizes, transform)
+    wavenumbers = _wavenumbers(layers, transform.sizes)
+    rows = long_rows(layers, transform.sizes, transform)
     matrices = matrices_of(layers, spectra[rows]) * transform.halves[rows, None, None]
     shares = (np.abs(matrices).max(axis=(1, 2)) / layers.variance).reshape([len(k) for k in wavenumbers])
-    bases, parities, coefficients, missed = [], [], [], 0.0
+    bases = []
+    parities = []
+    coefficients = []
+    missed = 0.0
     for axis, (k, nodes, size) in enumerate(zip(wavenumbers, layers.nodes, transform.sizes, strict=True)):
         waves = np.exp(2j * np.pi / size * np.outer(np.arange(nodes) - (nodes - 1) / 2, k))
         share = np.moveaxis(shares, axis, 0).reshape(len(k), -1).sum(axis=1)
         even, odd = (_span(part * share, 0.02 * errors[0]) for part in (waves.real, waves.imag))
-        bases.append(basis := np.hstack([even, odd]))
+        basis = np.hstack([even, odd])
+        bases.append(basis)
         parities.append(np.arange(basis.shape[1]) >= even.shape[1])
         coefficients.append(np.vstack([even.T @ waves.real, 1j * odd.T @ waves.imag]))
         missed += 2.1 * float(np.abs(basis @ coefficients[-1] - waves).max(axis=0) @ share)
-    # The model's symmetries leave symmetric and antisymmetric functions uncorrelated.
-    is_odd = np.array(np.meshgrid(*parities, indexing="ij")).reshape(len(parities), -1)
-    kinds = 2 ** np.arange(len(is_odd)) @ is_odd if layers.is_folded else is_odd.sum(axis=0) % 2 * np.isrealobj(spectra)
-    groups = tuple(np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+    groups = _correlated_groups(parities, layers.is_folded, np.isrealobj(spectra))
     if sum((len(group) * layers.count) ** 2 for group in groups) > MOST_LONG_WAVE_ENTRIES:
         return None
     # A floor on the coefficients' variances adds at most this multiple of itself to any covariance.
     gain = math.prod(float((basis**2).sum(axis=1).max()) for basis in bases)
-    products, factors, largest = reduce(np.kron, coefficients), [], errors[0]
+    products = reduce(np.kron, coefficients)
+    factors = []
+    largest = errors[0]
     for group in groups:
-        matrix = _covariance_of(products[group], matrices)
-        for error in errors:
-            floored = matrix.copy()
-            floored.flat[:: len(matrix) + 1] += error * layers.variance / gain
-            lower, failed = lapack.dpotrf(floored.T, lower=True, overwrite_a=True)
-            if not failed:
-                break
-        else:
+        factored = _factor_with_floor(_covariance_of(products[group], matrices), errors, layers.variance, gain)
+        if factored is None:
             return None
-        factors.append(np.ascontiguousarray(lower.T))
+        factor, error = factored
+        factors.append(factor)
         largest = max(largest, error)
     return LongWaves(tuple(bases), groups, tuple(factors)), largest + missed
+
+
+def _factor_with_floor(
+    matrix: Array, errors: Sequence[float], variance: float, gain: float
+) -> tuple[Array, float] | None:
+    """A Cholesky factor, and the first of `errors` whose floor on the diagonal makes the matrix positive definite."""
+    for error in errors:
+        floored = matrix.copy()
+        floored.flat[:: len(matrix) + 1] += error * variance / gain
+        lower, failed = lapack.dpotrf(floored.T, lower=True, overwrite_a=True)
+        if not failed:
+            return np.ascontiguousarray(lower.T), error
+    return None
+
+
+def _correlated_groups(parities: list[AnyArray], is_folded: bool, is_real: bool) -> tuple[AnyArray, ...]:
+    """The products of functions whose coefficients are correlated. `parities` marks each axis's odd functions.
+
+    The model's symmetries leave symmetric and antisymmetric functions uncorrelated.
+    """
+    is_odd = np.array(np.meshgrid(*parities, indexing="ij")).reshape(len(parities), -1)
+    if is_folded:  # symmetric along each axis alone
+        kinds = 2 ** np.arange(len(is_odd)) @ is_odd
+    elif is_real:  # symmetric only if all even axes are reversed together
+        kinds = np.count_nonzero(is_odd, axis=0) % 2
+    else:
+        kinds = np.zeros(is_odd.shape[1], int)
+    return tuple(np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
 
 
 def _span(columns: Array, level: float) -> Array:
@@ -126,10 +156,12 @@ def _span(columns: Array, level: float) -> Array:
 
 def _covariance_of(coefficients: AnyArray, matrices: AnyArray) -> Array:
     """Among the coefficients of some functions on all layers, from each wave's coefficients and its matrix."""
-    functions, layers = len(coefficients), matrices.shape[1]
-    matrix, flat = np.empty((functions, layers, functions, layers)), matrices.reshape(len(matrices), -1)
-    for row, own in zip(matrix, coefficients, strict=True):
-        pairs = own * coefficients.conj()
+    functions = len(coefficients)
+    layers = matrices.shape[1]
+    matrix = np.empty((functions, layers, functions, layers))
+    flat = matrices.reshape(len(matrices), -1)
+    for row, of_function in zip(matrix, coefficients, strict=True):
+        pairs = of_function * coefficients.conj()
         sums = pairs.real @ flat if np.isrealobj(flat) else (pairs @ flat).real
         row[:] = sums.reshape(functions, layers, layers).swapaxes(0, 1)
     return matrix.reshape(functions * layers, -1)

@@ -1,4 +1,13 @@
-"""The `layered` method: circulant embedding along the even axes, and a small factor across the rest."""
+"""The `layered` method: circulant embedding along the even axes, and a small factor across the rest.
+
+A layer is the nodes that share their place on the uneven axes. On the globe, each latitude is one. The covariance is
+stationary along the even axes, so on a torus (see `embedding`) an FFT along them makes the wavenumbers independent.
+That leaves one small matrix across the layers for each wavenumber. Its factor keeps only the rank and the band that the
+tolerance needs (see `factors`). If the correlation is longer than the grid, the longest waves are drawn apart (see
+`long_waves`). Each of these steps adds a bound to the stated error.
+
+All those matrices are held at once, which limits it to 4,096 layers and 2²⁸ covariances between pairs of them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,8 +21,8 @@ from ensemble.core.errors import OverBudgetError, UnsuitableError
 from ensemble.domains.sphere import DECIMALS
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array, slabs
 from ensemble.numerics.noise import Noise
-from ensemble.operators.layered import check_size, matrices_of
-from ensemble.operators.layers import Layers, LayerTransform
+from ensemble.operators.layer_stack import Layers, LayerTransform
+from ensemble.operators.layered_product import check_size, matrices_of
 from ensemble.sampling.layered.embedding import LayerEmbedding, embeddings
 from ensemble.sampling.layered.factors import ModeFactors, mode_factors
 from ensemble.sampling.layered.long_waves import LongWaves, long_rows, long_waves
@@ -21,11 +30,16 @@ from ensemble.sampling.sampler import Method, Problem, Sampler
 
 # Kriging magnifies the error, so what can be had cheaply is cut off at this share of the tolerance.
 _HEADROOM = 0.01
+# Below this share of the variance, what is cut off would be lost in rounding.
 _SMALLEST_LEVEL = 1e-13
+# A full attempt that fails is slow, so the next is made only on a torus that is this many times as large.
+_STRIDE_AFTER_FAILURE = 1.7
 # An embedding is first tried on this many layers, with its torus sampled at each of these numbers of points.
-_TRIAL_LAYERS, _TRIAL_POINTS = 8, (2**11, 2**14)
+_TRIAL_LAYERS = 8
+_TRIAL_POINTS = (2**11, 2**14)
 # The torus may have this many points on all layers together, or this many for each node if that is more.
-_ALWAYS_ALLOWED, _MOST_GROWTH = 2**25, 32
+_ALWAYS_ALLOWED = 2**25
+_MOST_GROWTH = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,30 +84,35 @@ class LayeredSampler(Sampler):
         }
 
     def fill(self, out: Array, noise: Noise) -> None:
-        transform, white_size = self.transform, 2 * self._totals[0]
+        transform = self.transform
+        white_size = 2 * self._totals[0]
         shape = (len(transform.sources), transform.layers)
         for rows in slabs((len(out), *shape), max(2**17, self.batch * math.prod(shape))):
-            fields, own = out[rows], noise.skip(rows.start)
-            own.fill(white := np.empty((len(fields), white_size)))
+            fields = out[rows]
+            row_noise = noise.skip(rows.start)
+            white = np.empty((len(fields), white_size))
+            row_noise.fill(white)
             modes = np.empty((len(fields), *shape), complex)
             self.factors.colour(white.view(complex), transform.sources, modes)
             transform.inverse(modes, fields)
             if self.long_waves:
-                own.fill(white := np.empty((len(fields), self.long_waves.noise_size)), white_size)
+                white = np.empty((len(fields), self.long_waves.noise_size))
+                row_noise.fill(white, white_size)
                 by_layer = transform.by_layer(fields)
                 by_layer += self.long_waves.values(white).reshape(by_layer.shape)
         for pole in self.poles:  # they differ by rounding at most
             out[:, pole] = out[:, pole, :1]
 
     def adjoint(self, values: Array) -> Array:
-        transform, fields = self.transform, values.reshape(-1, *self.shape)
+        transform = self.transform
+        fields = values.reshape(-1, *self.shape)
         modes = transform.forward(fields) * transform.halves[transform.sources, None]
         white = self.factors.adjoint(modes, transform.sources).view(float)
         return np.hstack([white, self.long_waves.adjoint(transform.by_layer(fields))]) if self.long_waves else white
 
 
 class Layered(Method):
-    """For grids that are even along some axes only: uneven layers, and longitudes and latitudes on the globe.
+    """Sample a grid that is even along some axes only, such as uneven layers or the globe: ``method="layered"``.
 
     It takes an FFT along the even axes, and factors one small matrix across the layers for each wavenumber. It serves
     any stationary covariance, and its covariance error is a bound, typically 1e-8. The factors keep only the rank and
@@ -116,7 +135,8 @@ class Layered(Method):
 
     def prepare(self, problem: Problem) -> Sampler:
         """On the smallest torus that meets the tolerance."""
-        if (tolerance := problem.tolerance) < 10 * _SMALLEST_LEVEL:
+        tolerance = problem.tolerance
+        if tolerance < 10 * _SMALLEST_LEVEL:
             raise UnsuitableError(
                 f"cannot meet a tolerance of {tolerance:g}, which is below its rounding",
                 f"give a tolerance of {10 * _SMALLEST_LEVEL:g} or more",
@@ -124,25 +144,27 @@ class Layered(Method):
         layers = Layers.of(problem.covariance, problem.grid)
         # What is cut off must also be small beside the differences between neighbours, which a smooth field has tiny.
         level = max(min(_HEADROOM * tolerance, 0.1 * math.sqrt(tolerance) * _least_variogram(layers)), _SMALLEST_LEVEL)
-        most_points, failed_at = max(_ALWAYS_ALLOWED, _MOST_GROWTH * problem.grid.size) / layers.count, 0
+        most_points = max(_ALWAYS_ALLOWED, _MOST_GROWTH * problem.grid.size) / layers.count
+        failed_at = 0
         for embedding in embeddings(layers, level):
-            transform, points = layers.transform(embedding.sizes), math.prod(embedding.sizes)
+            transform = layers.transform(embedding.sizes)
+            points = math.prod(embedding.sizes)
             is_whole_circle = embedding.sizes == (layers.period,)
             if points > most_points and not is_whole_circle:
                 break
             if _least_cost(transform) + NOISE_COST * points > problem.budget:
                 raise OverBudgetError
             check_size(layers, transform)
-            # After a slow failure, the next attempt takes a long stride.
-            if embedding.is_last or (points >= 1.7 * failed_at and _is_promising(layers, embedding, 0.1 * tolerance)):
-                if sampler := _sampler_on(layers, embedding, level, tolerance):
+            is_due = points >= _STRIDE_AFTER_FAILURE * failed_at
+            if embedding.is_last or (is_due and _is_promising(layers, embedding, 0.1 * tolerance)):
+                sampler = _sampler_on(layers, embedding, level, tolerance)
+                if sampler:
                     return sampler
                 failed_at = points
-        hint = "the correlation is too long for so many layers"
-        raise UnsuitableError(
-            f"finds no embedding that meets the tolerance of {tolerance:g}, as "
-            + (hint if problem.covariance.is_proven else f"{hint}, or the function is not positive semi-definite")
-        )
+        cause = "the correlation is too long for so many layers"
+        if not problem.covariance.is_proven:
+            cause += ", or the function is not positive semi-definite"
+        raise UnsuitableError(f"finds no embedding that meets the tolerance of {tolerance:g}, as {cause}")
 
 
 def _least_cost(transform: LayerTransform) -> float:
@@ -151,11 +173,12 @@ def _least_cost(transform: LayerTransform) -> float:
 
 def _least_variogram(layers: Layers) -> float:
     """Between neighbouring nodes, over the variance. On the globe, only from one latitude to the next."""
-    zeros, own = [np.zeros(1)] * len(layers.even), np.arange(layers.count)
-    found = [layers.at(zeros, own[:-1], own[1:]).max(initial=0.0)]
+    zeros = [np.zeros(1)] * len(layers.even)
+    indices = np.arange(layers.count)
+    covariances = [layers.at(zeros, indices[:-1], indices[1:]).max(initial=0.0)]
     if not layers.grid.is_spherical:
-        found += [layers.at(list(step[:, None]), own[:1], own[:1]).max() for step in np.eye(len(zeros))]
-    return float(1 - max(found) / layers.variance)
+        covariances += [layers.at(list(step[:, None]), indices[:1], indices[:1]).max() for step in np.eye(len(zeros))]
+    return float(1 - max(covariances) / layers.variance)
 
 
 def _negative_power(layers: Layers, transform: LayerTransform, spectra: AnyArray, rows: AnyArray) -> float:
@@ -169,7 +192,8 @@ def _is_promising(layers: Layers, embedding: LayerEmbedding, limit: float) -> bo
     few = layers.part(np.unique(np.linspace(0, layers.count - 1, _TRIAL_LAYERS).round().astype(int)))
     for most in _TRIAL_POINTS:
         points = [min(size, 2 * round(most ** (1 / len(embedding.sizes)) / 2)) for size in embedding.sizes]
-        transform, spectra = few.transform(points), embedding.coarse_spectra(few, points)
+        transform = few.transform(points)
+        spectra = embedding.coarse_spectra(few, points)
         rows = np.arange(len(spectra))
         if embedding.is_smooth:
             rows = np.setdiff1d(rows, long_rows(layers, embedding.sizes, transform))
@@ -182,12 +206,16 @@ def _is_promising(layers: Layers, embedding: LayerEmbedding, limit: float) -> bo
 
 def _sampler_on(layers: Layers, embedding: LayerEmbedding, level: float, tolerance: float) -> LayeredSampler | None:
     """None if this embedding does not meet the tolerance."""
-    transform, (spectra, error), waves = layers.transform(embedding.sizes), embedding.spectra(layers), None
+    transform = layers.transform(embedding.sizes)
+    spectra, error = embedding.spectra(layers)
     rows = long_rows(layers, embedding.sizes, transform) if embedding.is_smooth else np.zeros(0, int)
-    is_long = _negative_power(layers, transform, spectra, np.unique(rows)) > level
-    if is_long and (found := long_waves(layers, transform, spectra, (level, 0.1 * tolerance, 0.5 * tolerance))):
-        waves, error = found[0], error + found[1]
-        spectra[rows] = 0.0
+    waves = None
+    if _negative_power(layers, transform, spectra, np.unique(rows)) > level:
+        drawn_apart = long_waves(layers, transform, spectra, (level, 0.1 * tolerance, 0.5 * tolerance))
+        if drawn_apart:
+            waves, waves_error = drawn_apart
+            error += waves_error
+            spectra[rows] = 0.0
     error += _rounding(layers, embedding)
     factors, added = mode_factors(layers, transform, spectra, level, tolerance - error)
     if factors is None:
@@ -202,7 +230,7 @@ def _rounding(layers: Layers, embedding: LayerEmbedding) -> float:
     """A bound on that of the FFTs and the factors, and on the sphere that of the longitudes."""
     error = 1024 * EPSILON + 16 * EPSILON * (math.log2(math.prod(embedding.sizes)) + math.sqrt(layers.count))
     if layers.grid.is_spherical:
-        own = np.arange(layers.count)
-        one_step, moved = layers.at([1 + np.array([0, 4e-12 / abs(layers.steps["lon"])])], own, own)
+        indices = np.arange(layers.count)
+        one_step, moved = layers.at([1 + np.array([0, 4e-12 / abs(layers.steps["lon"])])], indices, indices)
         error += 4 * np.abs(moved - one_step).max() / layers.variance + 1e-11
     return float(error)

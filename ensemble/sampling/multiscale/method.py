@@ -1,4 +1,20 @@
-"""The `multiscale` method: choosing where to cut the covariance, and setting up both parts."""
+"""The `multiscale` method: a field on two scales, each sampled in the way that suits it.
+
+The exponential and Matérn models are mixtures of Gaussian covariances of all widths. The mixture is cut at one width
+(see `split`), and an independent field is drawn for each part:
+
+- The narrow Gaussians, and all other terms such as a nugget, die out quickly. Circulant embedding samples them on a
+  torus only a little larger than the grid (see `strips`).
+- The wide Gaussians are smooth, so a sum of few waves gives them (see `waves` and `quadrature`). The waves' count grows
+  with the logarithm of the length, so a long covariance costs about as much as a short one.
+
+The cut is put where the two cost least together, and either part may be absent: a Gaussian model needs only waves. For
+an exponential model as long as the side of a grid of 100³ nodes, the torus has 120³ points and there are 52³ waves.
+
+The sum is stationary. Its covariance is compared with the model at every lag of the grid, and a bound on the share of
+interpolation is added, so the stated error holds for all pairs of nodes. It serves tolerances down to 1e-12. A narrow,
+oblique covariance that is much longer than the grid needs very many waves, and is left to other methods.
+"""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +37,7 @@ from ensemble.sampling.multiscale.quadrature import Quadrature, estimated_count
 from ensemble.sampling.multiscale.sampler import MultiscaleSampler
 from ensemble.sampling.multiscale.split import Split, form_of, highest_wavenumber
 from ensemble.sampling.multiscale.strips import StripSampler, strip_noise_size, suits_strips
-from ensemble.sampling.multiscale.waves import Waves, covariance_table, waves_cost
+from ensemble.sampling.multiscale.waves import SmoothWaves, covariance_table, waves_cost
 from ensemble.sampling.sampler import Method, Problem, Sampler
 
 # The torus and the quadrature may each err by this share of the tolerance. Refining a window magnifies their errors.
@@ -32,6 +48,15 @@ _DENSITIES = ((0.5, 1.0), (0.75, 1.05), (1.0, 1.1), (1.0, 1.25), (1.1, 1.5), (1.
 _MOST_WAVENUMBERS = 1000
 # The ratio of one trial scale to the next.
 _SCALE_STEP = 2 ** (1 / 12)
+# The parts' errors are estimates. If their sum misses the tolerance, a second attempt aims this many times lower.
+_SECOND_AIM = 30
+# A design's cost is an estimate too, so it may pass the budget by this factor before it is given up.
+_BUDGET_SLACK = 1.3
+# The short-range part sets the field's roughness. Its error, or the whole of it if it is dropped, should be below this
+# share of the smaller quantity that it affects: its own variance, or the variogram at one step.
+_ROUGHNESS_ERROR = 1e-4
+# A cut below this width, in steps, leaves nothing that the grid can tell from a nugget.
+_SMALLEST_SCALE = 0.3
 
 
 class Multiscale(Method):
@@ -53,7 +78,8 @@ class Multiscale(Method):
 
     name = "multiscale"
     can_pad = True
-    advantage, overhead = MULTISCALE_ADVANTAGE, MULTISCALE_OVERHEAD
+    advantage = MULTISCALE_ADVANTAGE
+    overhead = MULTISCALE_OVERHEAD
 
     def least_cost(self, problem: Problem) -> float:
         return 0.5 * Lattice.of(problem.covariance, problem.grid).size
@@ -70,15 +96,16 @@ class Multiscale(Method):
             raise UnsuitableError("leaves a separable covariance to the methods that are exact to rounding")
 
     def prepare(self, problem: Problem) -> Sampler:
-        lattice, tolerance = Lattice.of(problem.covariance, problem.grid), problem.tolerance
+        lattice = Lattice.of(problem.covariance, problem.grid)
+        tolerance = problem.tolerance
         if tolerance < 10 * SMALLEST_TOLERANCE:
             raise UnsuitableError(
                 f"cannot meet a tolerance of {tolerance:g}, which is below its rounding",
                 f"give a tolerance of {10 * SMALLEST_TOLERANCE:g} or more",
             )
-        for aim in (tolerance, tolerance / 30):
+        for aim in (tolerance, tolerance / _SECOND_AIM):
             design = _cheapest_design(lattice, aim)
-            if design.cost > 1.3 * problem.budget:  # the cost is an estimate
+            if design.cost > _BUDGET_SLACK * problem.budget:
                 raise OverBudgetError
             sampler = MultiscaleSampler(self.name, problem.grid.shape, 0.0, design.scale, *design.parts(problem))
             error, variogram_error = lag_errors(sampler.by_lag(), sampler.modes, lattice.is_folded, lattice)
@@ -96,7 +123,7 @@ def _cheapest_design(lattice: Lattice, tolerance: float) -> "_Design":
         return best
     for scale in _scales(lattice):
         design = _Design(lattice, tolerance, scale)
-        best = min(best, design, key=lambda item: item.cost)
+        best = min(best, design, key=lambda candidate: candidate.cost)
         if design.waves_cost >= best.cost or design.short is None:
             break
     return best
@@ -105,7 +132,7 @@ def _cheapest_design(lattice: Lattice, tolerance: float) -> "_Design":
 def _scales(lattice: Lattice) -> Iterator[float]:
     """Scales beyond the grid serve only a covariance that is very short along some axis, so few are tried."""
     scale = 16.0 * max(lattice.nodes)
-    while scale > 0.3:
+    while scale > _SMALLEST_SCALE:
         yield scale
         scale /= 2 if scale > max(lattice.nodes) * 0.4 else _SCALE_STEP
 
@@ -125,16 +152,17 @@ class _Design:
     @cached_property
     def short(self) -> Lattice | None:
         """None if it has no share in the variance, nor in the variogram at one step."""
-        if (short := self.split.short) is None or short.variance > 1e-3 * self.tolerance * self.lattice.variance:
+        short = self.split.short
+        if short is None or short.variance > 1e-3 * self.tolerance * self.lattice.variance:
             return short
         one_step = self.lattice.variance - self.lattice.at(list(np.eye(len(short.nodes))))
-        return short if short.variance > 1e-4 * one_step.min() else None
+        return short if short.variance > _ROUGHNESS_ERROR * one_step.min() else None
 
     @cached_property
     def allowed(self) -> float:
         """The error of each part. It stays well below a small short-range part, which sets the field's roughness."""
         aim = _SHARE * self.tolerance * self.lattice.variance
-        allowed = float(np.clip(1e-4 * self.short.variance, 1e-2 * aim, aim)) if self.short else aim
+        allowed = float(np.clip(_ROUGHNESS_ERROR * self.short.variance, 1e-2 * aim, aim)) if self.short else aim
         return max(allowed, 1e-14 * self.lattice.variance)
 
     @cached_property
@@ -185,46 +213,53 @@ class _Design:
         level = self.allowed / max(rest.variance, self.allowed)
         return not rest.covariance.is_proven or bool((rest.reach(level) > self.lattice.nodes).any())
 
-    def parts(self, problem: Problem) -> tuple[FourierSampler | None, Waves | None]:
-        return self._torus(problem) if self.short else None, self._waves() if self.split.smooth else None
+    def parts(self, problem: Problem) -> tuple[FourierSampler | None, SmoothWaves | None]:
+        torus = self._torus(problem) if self.short else None
+        waves = self._waves() if self.split.smooth else None
+        return torus, waves
 
     def _torus(self, problem: Problem) -> FourierSampler:
         assert self.short
         if self._is_searched:
             share = self.tolerance / 2 * self.lattice.variance / self.short.variance
-            found = search(self.short, min(share, 1e-2), problem.budget / STRIP_COST)
+            measured = search(self.short, min(share, 1e-2), problem.budget / STRIP_COST)
         elif math.prod(self.sizes) > size_limit(self.lattice):
             raise UnsuitableError(f"needs a torus of more than {size_limit(self.lattice):,} points")
         else:
-            found = embed(self.short, Embedding(self.sizes, (math.inf,) * len(self.sizes)))
-        sizes, shape = found.embedding.sizes, problem.grid.shape
-        kind = StripSampler if suits_strips(sizes) and not found.low_modes else FourierSampler
-        return kind(
-            "short range", shape, found.error, sizes, amplitudes(found.power, sizes), found.embedding, found.low_modes
-        )
+            measured = embed(self.short, Embedding(self.sizes, (math.inf,) * len(self.sizes)))
+        sizes = measured.embedding.sizes
+        shape = problem.grid.shape
+        amplitude = amplitudes(measured.power, sizes)
+        kind = StripSampler if suits_strips(sizes) and not measured.low_modes else FourierSampler
+        return kind("short range", shape, measured.error, sizes, amplitude, measured.embedding, measured.low_modes)
 
-    def _waves(self) -> Waves:
+    def _waves(self) -> SmoothWaves:
         """Each axis gets a rule of its own. Together they may need to be denser, which is found by trial."""
-        nodes, tail = self.lattice.nodes, self.allowed / 4
+        nodes = self.lattice.nodes
+        tail = self.allowed / 4
         rules = [
             Quadrature.fitted(count - 1, *self.split.gaussians(axis, of_extents=True), tail, self.allowed)
             for axis, count in enumerate(nodes)
         ]
         for share, factor in _DENSITIES:
-            own = [rule.denser(1 + share * (self._skew(axis) - 1), factor) for axis, rule in enumerate(rules)]
-            wavenumbers, weights = zip(*map(Quadrature.nodes, own, self.highest), strict=True)
-            if (count := math.prod(2 * len(k) for k in wavenumbers)) > max(MOST_WAVES, 4 * self.lattice.size):
+            denser = [rule.denser(1 + share * (self._skew(axis) - 1), factor) for axis, rule in enumerate(rules)]
+            wavenumbers, weights = zip(*map(Quadrature.nodes, denser, self.highest), strict=True)
+            count = math.prod(2 * len(k) for k in wavenumbers)
+            if count > max(MOST_WAVES, 4 * self.lattice.size):
                 raise UnsuitableError(f"needs {count:,} waves for so narrow and oblique a covariance")
             require_memory(48 * count, "the waves of a smooth field")
             power = self.split.power(wavenumbers, weights, self.lattice.is_folded)
             if self._sampled_error(wavenumbers, power) <= 3 * self.allowed:
                 break
-        return Waves.of(nodes, wavenumbers, power, self.allowed / 10)
+        return SmoothWaves.of(nodes, wavenumbers, power, self.allowed / 10)
 
     def _sampled_error(self, wavenumbers: tuple[Array, ...], power: Array) -> float:
         """At about as many lags as there are waves."""
-        lags = [
-            np.linspace(1 - nodes if axis else 0, nodes - 1, min(nodes, len(k) + 1) * (2 if axis else 1) - bool(axis))
-            for axis, (nodes, k) in enumerate(zip(self.lattice.nodes, wavenumbers, strict=True))
-        ]
+        lags = []
+        for axis, (nodes, k) in enumerate(zip(self.lattice.nodes, wavenumbers, strict=True)):
+            count = min(nodes, len(k) + 1)
+            if axis == 0:  # C(h) = C(-h), so one axis needs no negative lags
+                lags.append(np.linspace(0, nodes - 1, count))
+            else:
+                lags.append(np.linspace(1 - nodes, nodes - 1, 2 * count - 1))
         return float(np.abs(covariance_table(wavenumbers, power, lags) - self.split.smooth_at(lags)).max())

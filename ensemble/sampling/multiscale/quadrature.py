@@ -19,8 +19,8 @@ import numpy as np
 from ensemble.numerics.arrays import Array
 from ensemble.sampling.multiscale.split import highest_wavenumber
 
+# The gradings and the knees that are tried, in all pairs. Knees are in units of one over the typical width.
 _GRADINGS = (1.0, 1.5, 2.0, 2.7, 3.5, 5.0)
-# In units of one over the typical width.
 _KNEES = (0.5, 1.0, 2.0, 4.0)
 
 
@@ -52,11 +52,14 @@ class Quadrature:
         best = cls(span, 6 * widths.min(), 8.0, 1 / widths.max())
         count = best.count(highest)
         for grading, knee in [(0.0, 1.0), *itertools.product(_GRADINGS, _KNEES)]:
-            bare, step = cls(span, 0.0, grading, knee / typical), 1
+            bare = cls(span, 0.0, grading, knee / typical)
+            step = 1
             while step:  # fewer nodes, by growing steps while that works and by shrinking ones after
                 rule = replace(bare, padding=2 * math.pi * (count - step - bare._t(highest)) / highest)
                 if count - step >= 1 and rule.padding > 0 and serves(rule):
-                    best, count, step = rule, count - step, 2 * step
+                    best = rule
+                    count -= step
+                    step *= 2
                 else:
                     step //= 2
         return best
@@ -70,13 +73,14 @@ class Quadrature:
 
     def nodes(self, highest: float) -> tuple[Array, Array]:
         """The positive wavenumbers, and their weights."""
-        t, rate = np.arange(self.count(highest)) + 0.5, (self.span + self.padding) / (2 * math.pi)
+        t = np.arange(self.count(highest)) + 0.5
+        rate = (self.span + self.padding) / (2 * math.pi)
         # Newton's method in u = asinh(k / knee), where t is convex, from above.
         u = np.arcsinh(t / (rate * self.knee))
         for _ in range(50):
-            change = (rate * self.knee * np.sinh(u) + self.grading * u - t) / (
-                rate * self.knee * np.cosh(u) + self.grading
-            )
+            residual = rate * self.knee * np.sinh(u) + self.grading * u - t
+            slope = rate * self.knee * np.cosh(u) + self.grading
+            change = residual / slope
             u -= change
             if np.abs(change / u).max() < 1e-10:
                 break

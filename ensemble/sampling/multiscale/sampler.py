@@ -13,7 +13,7 @@ from ensemble.numerics.noise import Noise
 from ensemble.numerics.torus import look_up, table_of
 from ensemble.sampling.fourier.modes import FourierSampler
 from ensemble.sampling.multiscale.strips import StripSampler
-from ensemble.sampling.multiscale.waves import Waves
+from ensemble.sampling.multiscale.waves import SmoothWaves
 from ensemble.sampling.sampler import Sampler
 
 ByLag = Callable[[Sequence[AnyArray]], Array]
@@ -25,7 +25,7 @@ class MultiscaleSampler(Sampler):
 
     scale: float | None  # at which the covariance was cut (see `Split`); None if it was not
     torus: FourierSampler | None
-    waves: Waves | None
+    waves: SmoothWaves | None
 
     @property
     def torus_noise_size(self) -> int:
@@ -62,13 +62,16 @@ class MultiscaleSampler(Sampler):
             self.torus.fill(out, noise)
             return
         # One realization at a time, if it is large, so that the torus finds the smooth part in the CPU's cache.
-        for first in range(0, len(out), batch := max(1, 2**16 // self.size)):
-            fields, own = out[first : first + batch], noise.skip(first)
-            self.waves.fill(fields, own, self.torus_noise_size)
+        batch = max(1, 2**16 // self.size)
+        for first in range(0, len(out), batch):
+            fields = out[first : first + batch]
+            rows = noise.skip(first)
+            self.waves.fill(fields, rows, self.torus_noise_size)
             if isinstance(self.torus, StripSampler):
-                self.torus.fill(fields, own, adds=True)
+                self.torus.fill(fields, rows, adds=True)
             elif self.torus:
-                self.torus.fill(short := np.empty_like(fields), own)
+                short = np.empty_like(fields)
+                self.torus.fill(short, rows)
                 fields += short
 
     def adjoint(self, values: Array) -> Array:
@@ -80,7 +83,8 @@ class MultiscaleSampler(Sampler):
     def by_lag(self) -> ByLag:
         """What it samples, at lags in steps along the lattice's axes, to within `further_error`."""
         parts = [self.waves.covariance()] if self.waves else []
-        if torus := self.torus:
+        torus = self.torus
+        if torus:
             is_folded = len(torus.sizes) == 1 or torus.amplitude.shape[1:] != torus.sizes[1:]
             parts.append(partial(look_up, table_of(torus.power(), torus.sizes, is_folded), torus.sizes))
         return sum_of(parts)

@@ -28,7 +28,8 @@ class ShortRange(Radial):
     narrowest: float
 
     def correlation(self, r: Array) -> Array:
-        values, near = np.zeros(r.shape), r < _REACH_IN_WIDTHS * self.narrowest
+        values = np.zeros(r.shape)
+        near = r < _REACH_IN_WIDTHS * self.narrowest
         smooth = GaussianMixture.of(self.whole, self.narrowest)
         values[near] = self.whole.correlation(r[near]) - smooth.correlation(r[near] ** 2)
         return values
@@ -86,11 +87,12 @@ class Split:
     def of(cls, lattice: Lattice, scale: float | None) -> Self:
         short: list[Covariance] = []
         smooth = []
-        for term in lattice.covariance.terms:
-            if scale is None or (form := form_of(term, lattice)) is None:
-                short.append(term)
+        for covariance in lattice.covariance.terms:
+            term = covariance.as_radial
+            form = None if scale is None else form_of(covariance, lattice)
+            if scale is None or term is None or form is None:
+                short.append(covariance)
                 continue
-            assert isinstance(term, Radial)
             narrowest = scale / math.sqrt(np.diag(np.linalg.inv(form)).max())
             mixture = GaussianMixture.of(term, narrowest)
             if not mixture.widths.size:
@@ -101,7 +103,8 @@ class Split:
                 lengths = tuple(term.lengths(AXIS_NAMES[: len(lattice.steps)]).tolist())
                 shared = {"length": lengths, "variance": term.variance, "angle": term.angle}
                 short.append(ShortRange(whole=term, narrowest=narrowest, **shared))
-        return cls(replace(lattice, covariance=sum(short[1:], short[0])) if short else None, tuple(smooth))
+        short_part = replace(lattice, covariance=sum(short[1:], short[0])) if short else None
+        return cls(short_part, tuple(smooth))
 
     def gaussians(self, axis: int, of_extents: bool = False) -> tuple[Array, Array]:
         """The smooth part along one axis: the variance and the width in steps of each of its Gaussians."""
@@ -116,7 +119,8 @@ class Split:
     def power(self, wavenumbers: Sequence[Array], weights: Sequence[Array], is_folded: bool) -> Array:
         """The smooth part's spectrum times the weights of a quadrature, as `waves` lays it out."""
         if not is_folded:
-            wavenumbers, weights = [np.concatenate([k, -k]) for k in wavenumbers], [np.tile(w, 2) for w in weights]
+            wavenumbers = [np.concatenate([k, -k]) for k in wavenumbers]
+            weights = [np.tile(along, 2) for along in weights]
         power = tabulate(lambda mesh: np.asarray(sum(term.spectrum(mesh) for term in self.smooth)), wavenumbers)
         for along in open_mesh(weights):
             power *= (2 if is_folded else 1) * along
@@ -125,12 +129,16 @@ class Split:
 
 def form_of(term: Covariance, lattice: Lattice) -> Array | None:
     """The matrix that gives a term's squared scaled distance from a lag in steps. None if the term cannot be cut."""
-    if not (isinstance(term, Radial) and is_mixture(term)):
+    radial = term.as_radial
+    if radial is None or not is_mixture(radial):
         return None
-    scaling = (term.scaling(len(lattice.steps)) * lattice.steps)[:, list(lattice.axes)]
+    scaling = (radial.scaling(len(lattice.steps)) * lattice.steps)[:, list(lattice.axes)]
     form = scaling.T @ scaling
-    form = np.diag(np.diag(form)) if term.is_mirror_symmetric else form
-    return form if np.diag(form).min() > 1e-40 and np.diag(form).max() < 1e40 and np.linalg.det(form) > 0 else None
+    if radial.is_mirror_symmetric:
+        form = np.diag(np.diag(form))
+    # Beyond this range, powers of the form would overflow or vanish.
+    is_in_range = np.diag(form).min() > 1e-40 and np.diag(form).max() < 1e40
+    return form if is_in_range and np.linalg.det(form) > 0 else None
 
 
 def highest_wavenumber(variances: Array, widths: Array, level: float) -> float:

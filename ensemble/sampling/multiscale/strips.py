@@ -32,7 +32,8 @@ def suits_strips(sizes: tuple[int, ...]) -> bool:
 
 
 def strip_noise_size(sizes: tuple[int, ...]) -> int:
-    *outer, lines, length = sizes[0] // 2 + 1, *sizes[1:]
+    half_spectrum = (sizes[0] // 2 + 1, *sizes[1:])
+    *outer, lines, length = half_spectrum
     return math.prod(outer) * _strips(lines) * length * ROW
 
 
@@ -65,7 +66,9 @@ class StripSampler(FourierSampler):
     def _half_shape(self) -> tuple[int, int]:
         """The half spectrum along the first axis: planes of strips' rows, whose odd count suits the cache."""
         rows = math.prod(self.nodes[1:-1]) * _strips(self.nodes[-1])
-        return -(-len(self.amplitude) // self._group) * self._group, (rows + 1 | 1) * ROW
+        planes = -(-len(self.amplitude) // self._group) * self._group
+        odd_rows = (rows + 1) | 1
+        return planes, odd_rows * ROW
 
     @cached_property
     def _amplitude_in_strips(self) -> Array:
@@ -88,31 +91,36 @@ class StripSampler(FourierSampler):
 
     def fill(self, out: Array, noise: Noise, adds: bool = False) -> None:
         """With `adds`, the fields are added to what `out` holds."""
-        amplitude, plans = self._amplitude_in_strips, [fft_plan(size) for size in self.sizes]
-        each = self.noise_size // len(amplitude)
-        groups = max(1, CACHED_VALUES // each)
+        amplitude = self._amplitude_in_strips
+        plans = [fft_plan(size) for size in self.sizes]
+        group_noise = self.noise_size // len(amplitude)
+        groups = max(1, CACHED_VALUES // group_noise)
         half = aligned(math.prod(self._half_shape)).reshape(self._half_shape)
         half[:, -2 * ROW :] = 0.0  # read beside the last strip, if that has no partner
-        values, strip, width = aligned(groups * each), aligned((self.sizes[-1] + LANES) * ROW), _strips(self.nodes[-1])
+        values = aligned(groups * group_noise)
+        strip = aligned((self.sizes[-1] + LANES) * ROW)
+        width = _strips(self.nodes[-1])
         strip[-LANES * ROW :] = 0.0  # rows past a short line are read too
         plane = aligned(width * (self.sizes[1] + 1) * ROW if len(plans) == 3 else 0)
         panel = aligned(_PANEL * (self.sizes[0] + 1) * ROW)
         for row, field in enumerate(out.reshape(len(out), self.nodes[0], -1, self.nodes[-1])):
-            own = noise.skip(row)
+            row_noise = noise.skip(row)
             for start, stop in spans(0, len(amplitude), groups):
-                own.fill(values[None, : (stop - start) * each], start * each)
+                row_noise.fill(values[None, : (stop - start) * group_noise], start * group_noise)
                 if len(plans) == 2:
                     _invert_lines(values, amplitude[start:stop], plans[1], strip, half[start * LANES :], width)
                 else:
-                    planes, within = half[start:stop], (plans[1], plans[2])
+                    planes = half[start:stop]
+                    within = (plans[1], plans[2])
                     _invert_planes(values, amplitude[start:stop], within, strip, plane, planes, self.nodes[1], width)
             _invert_across_planes(half, plans[0], panel, field, adds)
 
     def planes(self, noise: Noise, rows: int, growth: int = 1) -> Iterator[tuple[slice, AnyArray]]:
-        each, count = self.noise_size // len(self._amplitude_in_strips), len(self.amplitude)
+        group_noise = self.noise_size // len(self._amplitude_in_strips)
+        count = len(self.amplitude)
         for start, stop in spans(0, count, self._group):
-            values = np.empty((rows, each))
-            noise.fill(values, start // self._group * each)
+            values = np.empty((rows, group_noise))
+            noise.fill(values, start // self._group * group_noise)
             parts = values.reshape(rows, -1, self.sizes[-1], 2, LANES).transpose(0, 1, 4, 2, 3)
             lines = np.ascontiguousarray(parts).view(complex).reshape(rows, -1, self.sizes[-1])
             used = lines[:, : (stop - start) * math.prod(self.sizes[1:-1])]
@@ -144,12 +152,16 @@ def _invert_planes(
     width: int,
 ) -> None:
     """In 3-d: from the noise of some planes to those planes of `half`. `plane` has a spare row for unused lines."""
-    (along_y, along_x), strips, targets = plans, amplitude.shape[1], np.empty(LANES, np.int64)
-    size, values, out = len(along_y[1]), address(plane), address(half)
-    for item in range(len(amplitude)):
+    along_y, along_x = plans
+    strips = amplitude.shape[1]
+    targets = np.empty(LANES, np.int64)
+    size = len(along_y[1])
+    values = address(plane)
+    out = address(half)
+    for z in range(len(amplitude)):
         for index in range(strips):
-            own = noise[(item * strips + index) * len(along_x[1]) * ROW :]
-            _scale_and_invert(own, amplitude[item, index], along_x, strip)
+            strip_noise = noise[(z * strips + index) * len(along_x[1]) * ROW :]
+            _scale_and_invert(strip_noise, amplitude[z, index], along_x, strip)
             for lane in range(LANES):
                 line = index * LANES + lane
                 targets[lane] = (along_y[1][line] if line < size else size) * ROW
@@ -159,12 +171,15 @@ def _invert_planes(
         for y in range(height):
             for column in range(width):
                 re, im = get(values, (column * (size + 1) + y) * ROW)
-                put(out, item * half.shape[1] + (y * width + column) * ROW, re, im)
+                put(out, z * half.shape[1] + (y * width + column) * ROW, re, im)
 
 
 @kernel
 def _scale_and_invert(noise: Array, amplitude: Array, plan: FftPlan, strip: Array) -> None:
-    size, values, factors, out = len(plan[1]), address(noise), address(amplitude), address(strip)
+    size = len(plan[1])
+    values = address(noise)
+    factors = address(amplitude)
+    out = address(strip)
     for k in range(size):
         factor = load(factors, (k if k < len(amplitude) else size - k) * LANES)
         re, im = get(values, k * ROW)
@@ -177,15 +192,16 @@ def _turn_over(strip: Any, width: int, out: Any, targets: Any, step: int) -> Non
     """Write each line of a strip from its place in `targets` on, in `width` pieces of eight nodes, `step` apart."""
     for column in range(width):
         for part in range(0, ROW, LANES):
-            lines, at = load_transposed(strip, column * LANES * ROW + part, ROW), column * step + part
-            store(out, targets[0] + at, LANES, lines[0])
-            store(out, targets[1] + at, LANES, lines[1])
-            store(out, targets[2] + at, LANES, lines[2])
-            store(out, targets[3] + at, LANES, lines[3])
-            store(out, targets[4] + at, LANES, lines[4])
-            store(out, targets[5] + at, LANES, lines[5])
-            store(out, targets[6] + at, LANES, lines[6])
-            store(out, targets[7] + at, LANES, lines[7])
+            lines = load_transposed(strip, column * LANES * ROW + part, ROW)
+            offset = column * step + part
+            store(out, targets[0] + offset, LANES, lines[0])
+            store(out, targets[1] + offset, LANES, lines[1])
+            store(out, targets[2] + offset, LANES, lines[2])
+            store(out, targets[3] + offset, LANES, lines[3])
+            store(out, targets[4] + offset, LANES, lines[4])
+            store(out, targets[5] + offset, LANES, lines[5])
+            store(out, targets[6] + offset, LANES, lines[6])
+            store(out, targets[7] + offset, LANES, lines[7])
 
 
 @kernel
@@ -194,16 +210,23 @@ def _invert_across_planes(half: Array, plan: FftPlan, panel: Array, field: Array
 
     Planes lie far apart in memory, so several strips are read and written together, and asked for ahead of time.
     """
-    rows, size, (depth, height, length) = plan[1], len(plan[1]), field.shape
-    width, modes, values, out = -(-length // LANES), address(half), address(panel), address(field)
+    rows = plan[1]
+    size = len(rows)
+    depth, height, length = field.shape
+    width = -(-length // LANES)
+    modes = address(half)
+    values = address(panel)
+    out = address(field)
     for first in range(0, height * width, 2 * _PANEL):
         count = min(2 * _PANEL, height * width - first)
         for k in range(size // 2 + 1):
             for pair in range(0, count, 2):
-                at, top = k * half.shape[1] + (first + pair) * ROW, pair // 2 * (size + 1)
-                (a, ai), (b, bi) = get(modes, at), get(modes, at + ROW)
+                source = k * half.shape[1] + (first + pair) * ROW
+                top = pair // 2 * (size + 1)
+                a, ai = get(modes, source)
+                b, bi = get(modes, source + ROW)
                 for line in range(0, 2 * ROW, LANES):
-                    prefetch(modes, at + 3 * half.shape[1] + line)
+                    prefetch(modes, source + 3 * half.shape[1] + line)
                 if k == 0 or 2 * k == size:
                     put(values, (top + rows[k]) * ROW, a, b)
                 else:
@@ -212,13 +235,21 @@ def _invert_across_planes(half: Array, plan: FftPlan, panel: Array, field: Array
         for pair in range(0, count, 2):
             invert_strip(panel, pair // 2 * (size + 1), plan)
         for z in range(depth):
-            y, x = first // width, first % width * LANES
+            y = first // width
+            x = first % width * LANES
             for part in range(count):
-                at, source = (z * height + y) * length + x, (part // 2 * (size + 1) + z) * ROW + part % 2 * LANES
-                prefetch(out, at + 4 * height * length + LANES - 1)
-                if x + LANES <= length:
-                    store(out, at, LANES, load(values, source) + load(out, at) if adds else load(values, source))
-                else:
+                target = (z * height + y) * length + x
+                source = (part // 2 * (size + 1) + z) * ROW + part % 2 * LANES
+                prefetch(out, target + 4 * height * length + LANES - 1)
+                if x + LANES > length:
                     for lane in range(length - x):
-                        out[at + lane] = values[source + lane] + out[at + lane] if adds else values[source + lane]
-                y, x = (y, x + LANES) if x + LANES < length else (y + 1, 0)
+                        value = values[source + lane]
+                        out[target + lane] = value + out[target + lane] if adds else value
+                elif adds:
+                    store(out, target, LANES, load(values, source) + load(out, target))
+                else:
+                    store(out, target, LANES, load(values, source))
+                x += LANES
+                if x >= length:
+                    y += 1
+                    x = 0

@@ -23,7 +23,11 @@ from ensemble.numerics.interpolation import Interpolation
 from ensemble.numerics.noise import Noise
 from ensemble.numerics.products import multiply_axis, multiply_mirrored
 
-_USUAL_TAPS, _MOST_TAPS, _LONGEST_STRIDE = 12, 24, 4096
+# The coarse nodes from which a node is interpolated: as many as costs are estimated with, and the most that are tried.
+_USUAL_TAPS = 12
+_MOST_TAPS = 24
+# Interpolation keeps weights for each step within a stride, so this bounds their table.
+_LONGEST_STRIDE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,8 @@ class AxisWaves(Saveable):
     @classmethod
     def of(cls, nodes: int, wavenumbers: Array, power: Array, allowed: float) -> Self:
         """Interpolation may add an error of `allowed` to the covariance of waves with this power."""
-        if (stride := _stride(nodes, len(wavenumbers), wavenumbers[-1])) == 1:
+        stride = _stride(nodes, len(wavenumbers), wavenumbers[-1])
+        if stride == 1:
             return cls(nodes, wavenumbers, None)
         for taps in range(6, _MOST_TAPS + 1, 2):
             interpolation = Interpolation.fitted(stride, taps, wavenumbers, power / power.sum())
@@ -49,17 +54,20 @@ class AxisWaves(Saveable):
     def _basis(self) -> Array:
         """The cosines, then the sines, about the middle of the grid. A coarse lattice has the same middle."""
         rule = self.interpolation
-        count, stride = (_cells(self.nodes, rule.stride) + rule.taps - 1, rule.stride) if rule else (self.nodes, 1)
+        count = _cells(self.nodes, rule.stride) + rule.taps - 1 if rule else self.nodes
+        stride = rule.stride if rule else 1
         phases = np.outer(stride * (np.arange(count) - (count - 1) / 2), self.wavenumbers)
         return np.hstack([np.cos(phases), np.sin(phases)])
 
     def apply(self, values: Array, axis: int, out: Array | None = None) -> Array:
-        if (rule := self.interpolation) is None:
+        rule = self.interpolation
+        if rule is None:
             return multiply_mirrored(self._basis, values, axis, out)
         return rule.apply(multiply_mirrored(self._basis, values, axis), axis, self.nodes, self._first(rule), out=out)
 
     def adjoint(self, values: Array, axis: int) -> Array:
-        if rule := self.interpolation:
+        rule = self.interpolation
+        if rule:
             values = rule.adjoint(values, axis, len(self._basis), self._first(rule))
         return multiply_axis(self._basis.T, values, axis)
 
@@ -72,7 +80,8 @@ def _stride(nodes: int, waves: int, highest: float) -> int:
 
     It is odd, so that the coarse lattice can share the grid's middle.
     """
-    stride = int(min(math.pi / (2 * highest), _LONGEST_STRIDE, nodes / _USUAL_TAPS)) - 1 | 1
+    longest = int(min(math.pi / (2 * highest), _LONGEST_STRIDE, nodes / _USUAL_TAPS))
+    stride = longest if longest % 2 else longest - 1
     saves = stride > 1 and (nodes > _LONGEST_STRIDE or _axis_cost(nodes, waves, stride) < _axis_cost(nodes, waves, 1))
     return stride if saves else 1
 
@@ -108,8 +117,10 @@ def waves_cost(nodes: Sequence[int], waves: Sequence[int], highest: Sequence[flo
 
 
 @dataclass(frozen=True, eq=False)
-class Waves(Saveable):
+class SmoothWaves(Saveable):
     """A stationary field on an even grid, as a linear map from one noise value for each wave."""
+
+    stored_as = "Waves"
 
     axes: tuple[AxisWaves, ...]
     power: Array
@@ -117,18 +128,20 @@ class Waves(Saveable):
 
     @classmethod
     def of(cls, nodes: Sequence[int], wavenumbers: Sequence[Array], power: Array, allowed: float) -> Self:
-        axes, lost = [], []
+        axes = []
+        lost = []
         for axis, (count, k) in enumerate(zip(nodes, wavenumbers, strict=True)):
             along = np.moveaxis(power, axis, 0).reshape(-1, len(k), power.size // power.shape[axis]).sum(axis=(0, 2))
-            axes.append(own := AxisWaves.of(count, k, along, allowed / len(nodes)))
-            errors = own.interpolation.errors(k) if own.interpolation else np.zeros(len(k))
+            axis_waves = AxisWaves.of(count, k, along, allowed / len(nodes))
+            axes.append(axis_waves)
+            errors = axis_waves.interpolation.errors(k) if axis_waves.interpolation else np.zeros(len(k))
             lost.append(np.resize(np.log1p(errors), power.shape[axis]))
         # Each wave is off by a factor of at most 1 + error, along each axis and at both ends of a lag.
         return cls(tuple(axes), power, float((power * np.expm1(2 * sum(open_mesh(lost)))).sum()))
 
     def refined(self, level: int, allowed: float) -> Self:
         """The same waves, on the grid with its spacing halved `level` times."""
-        nodes = [(axis.nodes - 1 << level) + 1 for axis in self.axes]
+        nodes = [(axis.nodes - 1) * 2**level + 1 for axis in self.axes]
         return self.of(nodes, [axis.wavenumbers / 2**level for axis in self.axes], self.power, allowed)
 
     @property
@@ -149,7 +162,8 @@ class Waves(Saveable):
 
     @property
     def scratch_bytes(self) -> int:
-        shape, largest = list(self.counts), self.noise_size
+        shape = list(self.counts)
+        largest = self.noise_size
         for axis in _order(len(shape))[:-1]:
             shape[axis] = self.nodes[axis]
             largest = max(largest, math.prod(shape))
@@ -161,7 +175,8 @@ class Waves(Saveable):
 
     def fill(self, out: Array, noise: Noise, position: int) -> None:
         """Write one field for each row of `noise`, of which it reads the values from `position` on."""
-        fields, (*earlier, last) = out.reshape(len(out), *self.nodes), _order(len(self.axes))
+        fields = out.reshape(len(out), *self.nodes)
+        *earlier, last = _order(len(self.axes))
         for start, stop in spans(0, len(out), max(1, CACHED_VALUES // max(out[0].size, self.noise_size))):
             values = np.empty((stop - start, *self.counts))
             noise.skip(start).fill(values.reshape(len(values), -1), position)
@@ -183,12 +198,14 @@ class Waves(Saveable):
 
     def axis_factors(self) -> list[Array] | None:
         """If the power is a product along the axes: for each, the matrix from its noise to its nodes."""
-        total, axes = self.power.sum(), range(self.power.ndim)
+        total = self.power.sum()
+        axes = range(self.power.ndim)
         shares = [self.power.sum(axis=tuple(other for other in axes if other != axis)) / total for axis in axes]
         if self.power.shape == self.counts or np.abs(math.prod(open_mesh(shares)) - self.power / total).sum() > 1e-14:
             return None
         shares[-1] *= total
-        return [axis.apply(np.diag(np.tile(np.sqrt(own), 2)), 0) for axis, own in zip(self.axes, shares, strict=True)]
+        amplitudes = [np.tile(np.sqrt(share), 2) for share in shares]
+        return [axis.apply(np.diag(amplitude), 0) for axis, amplitude in zip(self.axes, amplitudes, strict=True)]
 
     def covariance(self) -> Callable[[Sequence[AnyArray]], Array]:
         """The covariance before interpolation, as a function of the lag in steps within the grid."""
@@ -223,16 +240,19 @@ def _with_signs(values: Array) -> Array:
 
 def covariance_table(wavenumbers: Sequence[Array], power: Array, lags: Sequence[AnyArray]) -> Array:
     """Σ power(k) cos(k·h), at every combination of the evenly spaced `lags` along each axis."""
-    is_folded, table = len(power) == len(wavenumbers[0]), power
+    is_folded = len(power) == len(wavenumbers[0])
+    table = power
     for axis in reversed(range(power.ndim)):
         k = wavenumbers[axis] if is_folded else np.concatenate([wavenumbers[axis], -wavenumbers[axis]])
-        lines, own, is_real = np.moveaxis(table, axis, -1), lags[axis], is_folded or axis == 0
-        sums = np.empty((*lines.shape[:-1], len(own)), float if is_real else complex)
+        lines = np.moveaxis(table, axis, -1)
+        axis_lags = lags[axis]
+        is_real = is_folded or axis == 0
+        sums = np.empty((*lines.shape[:-1], len(axis_lags)), float if is_real else complex)
         # All pieces of the lags share one basis, so a long axis needs few sines.
         piece = int(np.clip(2**21 * len(k) // lines.size, 1, 1024))
-        basis = np.exp(1j * np.outer(k, own[:piece] - own[0]))
-        for start, stop in spans(0, len(own), piece):
-            turned = basis[:, : stop - start] * np.exp(1j * k * own[start])[:, None]
+        basis = np.exp(1j * np.outer(k, axis_lags[:piece] - axis_lags[0]))
+        for start, stop in spans(0, len(axis_lags), piece):
+            turned = basis[:, : stop - start] * np.exp(1j * k * axis_lags[start])[:, None]
             part = np.tensordot(lines, turned.real if is_folded else turned, 1)
             sums[..., start:stop] = part.real if is_real else part
         table = np.moveaxis(sums, -1, axis)

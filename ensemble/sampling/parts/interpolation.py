@@ -10,10 +10,13 @@ from ensemble.core.costs import SPARSE_COST
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.jit import kernel
 from ensemble.numerics.noise import Noise
-from ensemble.sampling.sampler import Sampler
+from ensemble.sampling.sampler import SCRATCH_VALUES, Sampler
 
 # The radians by which the shortest wave advances from one node of the lattice to the next.
 PHASE_STEP = 0.7
+# How much interpolation can magnify the lattice's covariance error. The weights' absolute sum stays below 2 along each
+# of three axes, and a covariance has two places.
+ERROR_GAIN = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,21 +37,22 @@ class InterpolatedSampler(Sampler):
 
     @property
     def scratch_bytes(self) -> int:
-        return self.lattice.scratch_bytes + 8 * max(self.lattice.size, 2**20)
+        return self.lattice.scratch_bytes + 8 * max(self.lattice.size, SCRATCH_VALUES)
 
     @property
     def choices(self) -> dict[str, Any]:
         return self.lattice.choices
 
     def fill(self, out: Array, noise: Noise) -> None:
-        for rows in slabs((len(out), self.lattice.size), 2**20):
+        for rows in slabs((len(out), self.lattice.size), SCRATCH_VALUES):
             fields = np.empty((rows.stop - rows.start, *self.lattice.shape))
             self.lattice.fill(fields, noise.skip(rows.start))
             first, second, third = self.weights
             _interpolate(fields, self.corners, first, second, third, out[rows].reshape(len(fields), -1))
 
     def adjoint(self, values: Array) -> Array:
-        fields, (first, second, third) = np.zeros((len(values), *self.lattice.shape)), self.weights
+        fields = np.zeros((len(values), *self.lattice.shape))
+        first, second, third = self.weights
         _spread(fields, self.corners, first, second, third, np.ascontiguousarray(values).reshape(len(values), -1))
         return self.lattice.adjoint(fields)
 
@@ -58,7 +62,9 @@ def _spread(fields: Array, corners: AnyArray, first: Array, second: Array, third
     """The transpose of `_interpolate`. It adds to `fields`."""
     for row in range(len(fields)):
         for place in range(len(corners)):
-            a, b, c = corners[place, 0], corners[place, 1], corners[place, 2]
+            a = corners[place, 0]
+            b = corners[place, 1]
+            c = corners[place, 2]
             for i in range(first.shape[1]):
                 for j in range(second.shape[1]):
                     share = first[place, i] * second[place, j] * values[row, place]
@@ -70,7 +76,10 @@ def _spread(fields: Array, corners: AnyArray, first: Array, second: Array, third
 def _interpolate(fields: Array, corners: AnyArray, first: Array, second: Array, third: Array, out: Array) -> None:
     for row in range(len(fields)):
         for place in range(len(corners)):
-            a, b, c, total = corners[place, 0], corners[place, 1], corners[place, 2], 0.0
+            a = corners[place, 0]
+            b = corners[place, 1]
+            c = corners[place, 2]
+            total = 0.0
             for i in range(first.shape[1]):
                 for j in range(second.shape[1]):
                     line = 0.0
@@ -91,7 +100,8 @@ def lattice_axis(places: Array, wavenumber: float, width: int) -> tuple[Array, A
         return np.zeros(1), np.zeros(len(places), np.int64), np.ones((len(places), 1))
     steps = (places - places.min()) * wavenumber / PHASE_STEP
     corners = steps.astype(np.int64)
-    within, weights = steps - corners + (width // 2 - 1), np.ones((width, len(places)))
+    within = steps - corners + (width // 2 - 1)
+    weights = np.ones((width, len(places)))
     for node in range(width):
         for other in sorted(set(range(width)) - {node}):
             weights[node] *= (within - other) / (node - other)

@@ -6,6 +6,10 @@ one plane wave for each of its directions. Each wave gets a Gaussian sine and co
 Gaussian, unlike one from waves of random direction (Shinozuka and Jan 1972).
 
 The directions lie on rings that share their wavenumber along the first axis, so the sum is taken one axis at a time.
+Scattered places have no axes, and are interpolated from a lattice (see `interpolation`).
+
+A site 280 lengths across needs 174 waves for J₀, and 7,700 for sin(r) / r. One that needs over 1 GB of tables is
+refused.
 """
 
 import math
@@ -18,19 +22,23 @@ from scipy import special
 
 from ensemble.core.costs import NOISE_COST, PRODUCT_COST
 from ensemble.core.errors import OverBudgetError, UnsuitableError
+from ensemble.covariances.covariance import Covariance
 from ensemble.covariances.radial import Radial
 from ensemble.numerics.arrays import EPSILON, AnyArray, Array, open_mesh, slabs
 from ensemble.numerics.noise import Noise
 from ensemble.numerics.products import multiply, multiply_axis
-from ensemble.sampling.parts.interpolation import InterpolatedSampler, lagrange_error, lattice_axis
-from ensemble.sampling.sampler import Method, Problem, Sampler
+from ensemble.sampling.parts.interpolation import ERROR_GAIN, InterpolatedSampler, lagrange_error, lattice_axis
+from ensemble.sampling.sampler import SCRATCH_VALUES, Method, Problem, Sampler
 
 # The quadrature converges so fast that it may as well be exact to rounding.
 _QUADRATURE_ERROR = 1e-13
 # The tables of sines and cosines take 1 GB with this many entries.
 _MOST_ENTRIES = 2**27
 # Sites with longer diameters, in lengths, are refused before their waves are counted.
-_LONGEST_IN_A_PLANE, _LONGEST_IN_SPACE = 20_000, 4000
+_LONGEST_IN_A_PLANE = 20_000
+_LONGEST_IN_SPACE = 4000
+# The most nodes along an axis from which a place is interpolated. With so many the error is near rounding.
+_WIDEST_BOX = 26
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,35 +63,45 @@ class WaveSampler(Sampler):
 
     @property
     def scratch_bytes(self) -> int:
-        return 8 * (2**20 + self.noise_size + 2 * len(self.second) * self.size // len(self.across))
+        return 8 * (SCRATCH_VALUES + self.noise_size + 2 * len(self.second) * self.size // len(self.across))
 
     @property
     def choices(self) -> dict[str, Any]:
         return {"waves": self.noise_size // 2}
 
     def fill(self, out: Array, noise: Noise) -> None:
-        rings, plane = len(self.second), self.size // len(self.across)
-        for rows in slabs((len(out), 2 * rings * plane + self.noise_size), 2**20):
-            count, start = rows.stop - rows.start, 0
-            noise.skip(rows.start).fill(values := np.empty((count, self.noise_size)))
+        rings = len(self.second)
+        plane = self.size // len(self.across)
+        for rows in slabs((len(out), 2 * rings * plane + self.noise_size), SCRATCH_VALUES):
+            count = rows.stop - rows.start
+            values = np.empty((count, self.noise_size))
+            noise.skip(rows.start).fill(values)
+            start = 0
             planes = np.empty((count, 2, rings, len(self.second[0]), self.third[0].shape[2]))
             for ring, (second, (cosine, sine)) in enumerate(zip(self.second, self.third, strict=True)):
-                # Complex products are written out, because NumPy's round differently on different processors.
-                a, b = values[:, start : (start := start + second.shape[1])].T.reshape(2, -1, count, 1)
-                real, imaginary = a * cosine[:, None] - b * sine[:, None], a * sine[:, None] + b * cosine[:, None]
+                stop = start + second.shape[1]
+                a, b = values[:, start:stop].T.reshape(2, -1, count, 1)
+                start = stop
+                # (a + i b) (cosine + i sine) is written out, because NumPy rounds it differently on different machines.
+                real = a * cosine[:, None] - b * sine[:, None]
+                imaginary = a * sine[:, None] + b * cosine[:, None]
                 both = np.stack([np.vstack([real, -imaginary]), np.vstack([imaginary, real])], axis=1)
                 summed = multiply(second, both.reshape(len(both), -1)).reshape(len(second), 2, count, -1)
                 planes[:, :, ring] = summed.transpose(2, 1, 0, 3)
             multiply_axis(self.across, planes.reshape(count, 2 * rings, plane), 1, out[rows].reshape(count, -1, plane))
 
     def adjoint(self, values: Array) -> Array:
-        count, rings, parts = len(values), len(self.second), []
+        count = len(values)
+        rings = len(self.second)
+        parts = []
         planes = multiply_axis(self.across.T, values.reshape(count, len(self.across), -1), 1)
         planes = planes.reshape(count, 2, rings, len(self.second[0]), -1)
         for ring, (second, (cosine, sine)) in enumerate(zip(self.second, self.third, strict=True)):
             both = multiply_axis(second.T, planes[:, :, ring], 2).reshape(count, 2, 2, *cosine.shape)
-            real, imaginary = both[:, 0, 0] + both[:, 1, 1], both[:, 1, 0] - both[:, 0, 1]
-            parts += [(real * cosine + imaginary * sine).sum(axis=2), (imaginary * cosine - real * sine).sum(axis=2)]
+            real = both[:, 0, 0] + both[:, 1, 1]
+            imaginary = both[:, 1, 0] - both[:, 0, 1]
+            parts.append((real * cosine + imaginary * sine).sum(axis=2))
+            parts.append((imaginary * cosine - real * sine).sum(axis=2))
         return np.hstack(parts)
 
 
@@ -98,7 +116,7 @@ class Waves(Method):
     --------
     >>> import numpy as np, ensemble as en
     >>> grid = en.Grid(x=np.arange(200), y=np.arange(200))
-    >>> en.RandomField(en.Bessel(length=5), grid, method="waves").sampler.covariance_error < 1e-11
+    >>> en.RandomField(en.Bessel(length=5), grid, method=en.methods.Waves()).sampler.covariance_error < 1e-11
     True
     """
 
@@ -111,30 +129,36 @@ class Waves(Method):
         return 1.1 * problem.grid.size
 
     def prepare(self, problem: Problem) -> Sampler:
-        model, grid = problem.covariance, problem.grid
-        assert isinstance(model, Radial)
+        model = problem.covariance.as_radial
+        assert model is not None
+        grid = problem.grid
         missing = 3 - grid.ndim
         scaling = np.pad(model.scaling(grid.ndim)[:, ::-1], ((0, missing), (0, missing)))
         if grid.axes:
             axes = [grid.axes[name].offsets for name in grid.dims] + [np.zeros(1)] * missing
             return _on_axes(model, scaling, axes, grid.shape, problem.budget)
         places = [*model.places(grid)[::-1], *[np.zeros(grid.size)] * missing]
-        width = next((count for count in range(4, 26, 2) if 8 * lagrange_error(count) <= problem.tolerance), 26)
+        widths = (count for count in range(4, _WIDEST_BOX, 2) if 8 * lagrange_error(count) <= problem.tolerance)
+        width = next(widths, _WIDEST_BOX)
         sides = list(zip(places, np.linalg.norm(scaling, axis=0), strict=True))
-        if (longest := max(np.ptp(at) * wavenumber for at, wavenumber in sides)) > _LONGEST_IN_A_PLANE:
+        longest = max(np.ptp(coordinates) * wavenumber for coordinates, wavenumber in sides)
+        if longest > _LONGEST_IN_A_PLANE:
             raise _too_many(longest)
-        nodes, corners, weights = zip(*(lattice_axis(at, wavenumber, width) for at, wavenumber in sides), strict=True)
-        if math.prod(shape := tuple(map(len, nodes))) > _MOST_ENTRIES:
+        lattice_axes = [lattice_axis(coordinates, wavenumber, width) for coordinates, wavenumber in sides]
+        nodes, corners, weights = zip(*lattice_axes, strict=True)
+        shape = tuple(map(len, nodes))
+        if math.prod(shape) > _MOST_ENTRIES:
             raise _too_many(longest)
         lattice = _on_axes(model, scaling, list(nodes), shape, problem.budget)
-        # The weights' absolute sum stays below 2 along each axis, and a covariance has two places.
-        error = 64 * lattice.covariance_error + (1 + lagrange_error(width)) ** (2 * grid.ndim) - 1
+        error = ERROR_GAIN * lattice.covariance_error + (1 + lagrange_error(width)) ** (2 * grid.ndim) - 1
         return InterpolatedSampler(self.name, grid.shape, error, lattice, np.column_stack(corners), weights)
 
 
-def is_made_of_waves(covariance: object) -> bool:
-    traits = {"waves-in-a-plane", "waves-in-space"}
-    return isinstance(covariance, Radial) and not covariance.separable and bool(covariance.declared_traits & traits)
+def is_made_of_waves(covariance: Covariance) -> bool:
+    model = covariance.as_radial
+    if model is None or model.separable:
+        return False
+    return bool(model.declared_traits & {"waves-in-a-plane", "waves-in-space"})
 
 
 def _cost(nodes: tuple[int, ...], rings: int, noise_size: int) -> float:
@@ -144,11 +168,14 @@ def _cost(nodes: tuple[int, ...], rings: int, noise_size: int) -> float:
 
 def _on_axes(model: Radial, scaling: Array, axes: list[Array], shape: tuple[int, ...], budget: float) -> WaveSampler:
     """`scaling` has a column for each of the three `axes`."""
-    nodes, spans = tuple(map(len, axes)), np.array([np.ptp(axis) for axis in axes])
+    nodes = tuple(map(len, axes))
+    spans = np.array([np.ptp(axis) for axis in axes])
     # A rotation that makes it triangular leaves r as it is, and the first axis with only one component of ω.
-    rows = np.linalg.qr((scaling * (spans > 0))[scaling.any(axis=1)]).R
+    along_site = scaling * np.sign(spans)  # without the axes that have one node
+    rows = np.linalg.qr(along_site[scaling.any(axis=1)]).R
     triangle = np.pad(rows, ((0, 3 - len(rows)), (0, 0)))
-    diagonals = triangle @ np.reshape(np.broadcast_arrays(*open_mesh(list(np.outer(spans, [-1, 1])))), (3, -1))
+    corner_to_corner = np.broadcast_arrays(*open_mesh(list(np.outer(spans, [-1, 1]))))
+    diagonals = triangle @ np.reshape(corner_to_corner, (3, -1))
     diameter = float(np.linalg.norm(diagonals, axis=0).max())
     is_plane = "waves-in-a-plane" in model.declared_traits
     if diameter > (_LONGEST_IN_A_PLANE if is_plane else _LONGEST_IN_SPACE):
@@ -160,7 +187,8 @@ def _on_axes(model: Radial, scaling: Array, axes: list[Array], shape: tuple[int,
     if _cost(nodes, len(rings), noise_size) > budget:
         raise OverBudgetError
     phases = np.outer(axes[0], [directions[0] @ triangle[:, 0] for directions, _ in rings])
-    second, third = [], []
+    second = []
+    third = []
     for directions, weights in rings:
         along = np.outer(axes[1], directions @ triangle[:, 1])
         second.append(np.hstack([np.cos(along), np.sin(along)]))
@@ -181,7 +209,8 @@ def _too_many(diameter: float) -> UnsuitableError:
 def _first_order(tail: Callable[[AnyArray], AnyArray], radius: float) -> int:
     """The first order, above `radius`, from which the terms of a plane wave's expansion sum to a negligible amount."""
     orders = math.ceil(radius) + np.arange(1, 30 + round(15 * radius ** (1 / 3)))
-    return int(orders[np.argmax(np.cumsum(np.abs(tail(orders))[::-1])[::-1] <= _QUADRATURE_ERROR)])
+    remainders = np.cumsum(np.abs(tail(orders))[::-1])[::-1]
+    return int(orders[np.argmax(remainders <= _QUADRATURE_ERROR)])
 
 
 def _azimuths(radius: float) -> Array:
@@ -193,17 +222,19 @@ def _azimuths(radius: float) -> Array:
 def _circle(diameter: float) -> list[tuple[Array, Array]]:
     """The directions and weights of each ring. Opposite directions give the same wave, so half of them are enough."""
     angles = _azimuths(diameter)
-    return [
-        (np.array([[math.cos(at), side * math.sin(at), 0.0] for side in (1, -1)]), np.full(2, 2 / len(angles)))
-        for at in angles[: len(angles) // 4]
-    ]
+    rings = []
+    for angle in angles[: len(angles) // 4]:
+        directions = np.array([[math.cos(angle), side * math.sin(angle), 0.0] for side in (1, -1)])
+        rings.append((directions, np.full(2, 2 / len(angles))))
+    return rings
 
 
 def _sphere(diameter: float, diagonals: Array) -> list[tuple[Array, Array]]:
     """As `_circle`: Gauss-Legendre nodes from the equator to the pole, each with equally spaced azimuths."""
     degree = _first_order(lambda order: (2 * order + 1) * special.spherical_jn(order, diameter), diameter)
     heights, weights = special.roots_legendre(2 * math.ceil(degree / 4))
-    width, rings = float(np.linalg.norm(diagonals[1:], axis=0).max()), []
+    width = float(np.linalg.norm(diagonals[1:], axis=0).max())
+    rings = []
     for height, weight in zip(heights[heights > 0], weights[heights > 0], strict=True):
         radius = math.sqrt(1 - height * height)
         angles = _azimuths(radius * width) if width else np.zeros(2)

@@ -1,8 +1,12 @@
 """Sequential Gaussian simulation of scattered places, given an exact field on a lattice.
 
 The places are taken from coarse to fine. Each is kriged from the lattice nodes of a stencil and from the nearest places
-before it, and gets fresh noise with the kriging variance (Vecchia 1988). The lattice carries all long distances, which
-is why the error is far below that of sequential simulation alone.
+before it, and gets fresh noise with the kriging variance. The lattice carries all long distances, which is why the
+error is far below that of sequential simulation alone.
+
+See Vecchia (1988), "Estimation and model identification for continuous spatial processes", Journal of the Royal
+Statistical Society B 50; and Guinness (2018), "Permutation and grouping methods for sharpening Gaussian process
+approximations", Technometrics 60.
 """
 
 import math
@@ -24,7 +28,9 @@ from ensemble.sampling.scattered.stencil import REGULARIZATION, Stencil
 
 # The error is measured on some rows of the covariance matrix. This factor allows for the other rows.
 _SAFETY = 1.5
-_FEWEST_ROWS, _MOST_ROWS = 6, 96
+# Few rows must do where each takes long. Where they are quick, more than the second count seldom find a larger error.
+_FEWEST_ROWS = 6
+_MOST_ROWS = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +58,8 @@ class SequentialKriging(Saveable):
 
     def measuring_cost(self, lattice: Lattice) -> float:
         """The error is measured on as many rows as about a second pays for."""
-        each = self.row_cost(lattice)
-        return each * min(len(self.order), int(np.clip(SECOND / each, _FEWEST_ROWS, _MOST_ROWS)))
+        row_cost = self.row_cost(lattice)
+        return row_cost * min(len(self.order), int(np.clip(SECOND / row_cost, _FEWEST_ROWS, _MOST_ROWS)))
 
     def __call__(self, fields: Array, noise: Array) -> Array:
         """The values at the places, from rows of the lattice's field and rows of white noise."""
@@ -75,13 +81,15 @@ class SequentialKriging(Saveable):
         return fields, self._drawn(fields, innovations * self.deviations**2)
 
     def _drawn(self, fields: Array, innovations: Array) -> Array:
-        flat, values = np.ascontiguousarray(fields).reshape(len(fields), -1), np.empty_like(innovations)
+        flat = np.ascontiguousarray(fields).reshape(len(fields), -1)
+        values = np.empty_like(innovations)
         _draw(flat, innovations, self.corners, self.offsets, self.node_weights, *self.earlier)
         values[:, self.order] = innovations
         return values
 
     def _traced_back(self, amounts: Array) -> tuple[Array, Array]:
-        sources, innovations = np.zeros((len(amounts), self.lattice_size)), np.take(amounts, self.order, axis=1)
+        sources = np.zeros((len(amounts), self.lattice_size))
+        innovations = np.take(amounts, self.order, axis=1)
         _trace_back(sources, innovations, self.corners, self.offsets, self.node_weights, *self.earlier)
         return sources, innovations
 
@@ -100,17 +108,18 @@ def _draw(
     """`values` holds each place's own noise, and gains its kriged part. Four sums run side by side, for speed."""
     whole = len(offsets) - len(offsets) % 4
     for place in range(len(corners)):
-        own = node_weights[place]
+        on_nodes = node_weights[place]
         for row in range(len(values)):
-            cell, drawn = fields[row, corners[place] :], values[row]
+            cell = fields[row, corners[place] :]
+            drawn = values[row]
             a = b = c = d = 0.0
             for k in range(0, whole, 4):
-                a += own[k] * cell[offsets[k]]
-                b += own[k + 1] * cell[offsets[k + 1]]
-                c += own[k + 2] * cell[offsets[k + 2]]
-                d += own[k + 3] * cell[offsets[k + 3]]
+                a += on_nodes[k] * cell[offsets[k]]
+                b += on_nodes[k + 1] * cell[offsets[k + 1]]
+                c += on_nodes[k + 2] * cell[offsets[k + 2]]
+                d += on_nodes[k + 3] * cell[offsets[k + 3]]
             for k in range(whole, len(offsets)):
-                a += own[k] * cell[offsets[k]]
+                a += on_nodes[k] * cell[offsets[k]]
             for k in range(starts[place], starts[place + 1]):
                 b += weights[k] * drawn[earlier[k]]
             drawn[place] += (a + b) + (c + d)
@@ -129,13 +138,14 @@ def _trace_back(
 ) -> None:
     """The transpose of `_draw`."""
     for place in range(len(corners) - 1, -1, -1):
-        own = node_weights[place]
+        on_nodes = node_weights[place]
         for row in range(len(values)):
-            cell, amounts = fields[row, corners[place] :], values[row]
+            cell = fields[row, corners[place] :]
+            amounts = values[row]
             amount = amounts[place]
             if amount != 0:
                 for k in range(len(offsets)):
-                    cell[offsets[k]] += own[k] * amount
+                    cell[offsets[k]] += on_nodes[k] * amount
                 for k in range(starts[place], starts[place + 1]):
                     amounts[earlier[k]] += weights[k] * amount
 
@@ -144,20 +154,27 @@ def sequential_kriging(
     lattice: Lattice, stencil: Stencil, steps: Array, neighbours: Neighbours, is_draft: bool = False
 ) -> SequentialKriging:
     """`steps` has one row for each place, counted from the lattice's first node. A draft has all weights at zero."""
-    steps, counts, nodes = steps[neighbours.order], neighbours.counts, len(stencil.offsets)
+    steps = steps[neighbours.order]
+    counts = neighbours.counts
+    nodes = len(stencil.offsets)
     require_memory(8 * len(steps) * nodes + 12 * counts.sum(), "the kriging weights", "Use fewer places")
-    least, starts = stencil.offsets.min(axis=0), np.append(0, np.cumsum(counts, dtype=np.int64))
+    least = stencil.offsets.min(axis=0)
+    starts = np.append(0, np.cumsum(counts, dtype=np.int64))
     # A place outside the lattice takes the nearest stencil.
     cells = np.clip(np.floor(steps), -least, np.subtract(lattice.nodes, 1) - stencil.offsets.max(axis=0)).astype(int)
-    node_weights, weights, deviations = np.zeros((len(steps), nodes)), np.zeros(starts[-1]), np.zeros(len(steps))
+    node_weights = np.zeros((len(steps), nodes))
+    weights = np.zeros(starts[-1])
+    deviations = np.zeros(len(steps))
     with counting("places kriged", len(steps)) as advance:
         for count in () if is_draft else np.unique(counts):
             alike = np.flatnonzero(counts == count)
             for part in slabs((len(alike), count + 1, nodes + count), max(2**16, 256 * nodes)):
                 rows = alike[part]
                 group = np.column_stack([neighbours.nearest[rows, :count], rows])
-                found = _kriging_weights(lattice, stencil, steps[group] - cells[rows, None])
-                node_weights[rows], weights[starts[rows, None] + np.arange(count)], deviations[rows] = found
+                on_nodes, on_earlier, deviation = _kriging_weights(lattice, stencil, steps[group] - cells[rows, None])
+                node_weights[rows] = on_nodes
+                weights[starts[rows, None] + np.arange(count)] = on_earlier
+                deviations[rows] = deviation
                 advance(len(rows))
     # Counted from the stencil's least offset, all offsets are positive, which spares the kernels a check.
     corners = np.ravel_multi_index(tuple((cells + least).T), lattice.nodes)
@@ -178,7 +195,8 @@ def _kriging_weights(lattice: Lattice, stencil: Stencil, groups: Array) -> tuple
     to_nodes = lattice.between(groups.reshape(-1, len(axes)), stencil.offsets).T
     white = blas.dtrmm(1.0, stencil.whitening, to_nodes, lower=True, overwrite_b=True).T.reshape(*groups.shape[:2], -1)
     given_nodes = lattice.at([axis[:, :, None] - axis[:, None] for axis in axes]) - white @ white.swapaxes(1, 2)
-    among_others, to_others = given_nodes[:, :-1, :-1], given_nodes[:, :-1, -1:]
+    among_others = given_nodes[:, :-1, :-1]
+    to_others = given_nodes[:, :-1, -1:]
     floor = 10 * REGULARIZATION * lattice.variance * np.eye(among_others.shape[1])
     weights = np.linalg.solve(among_others + floor, to_others).swapaxes(1, 2)
     variances = given_nodes[:, -1, -1] - (weights @ to_others)[:, 0, 0]
@@ -194,19 +212,28 @@ def with_measured_error(
     The rows alternate between a new place and the place where the row before was most wrong, which climbs to the worst.
     """
     rows = round(kriging.measuring_cost(lattice) / kriging.row_cost(lattice))
-    starts, worst, next_place = np.random.default_rng(0).permutation(len(steps)).tolist(), 0.0, None
-    seen: set[int] = set()
+    # The last of these is taken first: the place with the largest kriging variance.
+    starts = np.random.default_rng(0).permutation(len(steps)).tolist()
     starts.append(int(kriging.order[np.argmax(kriging.deviations)]))
+    seen: set[int] = set()
+    worst = 0.0
+    next_place = None
     while len(seen) < rows:
-        if (place := starts.pop() if next_place is None else next_place) in seen:
-            next_place = None
+        is_new_start = next_place is None
+        place = starts.pop() if next_place is None else next_place
+        next_place = None
+        if place in seen:
             continue
         seen.add(place)
-        at_nodes, at_places = kriging.times_covariance(1.0 * (np.arange(len(steps)) == place)[None], on_lattice)
+        unit_weight = np.zeros((1, len(steps)))
+        unit_weight[0, place] = 1.0
+        at_nodes, at_places = kriging.times_covariance(unit_weight, on_lattice)
         errors = np.abs(at_places[0] - lattice.at(list((steps - steps[place]).T)))
-        worst, next_place = max(worst, errors.max()), int(errors.argmax()) if next_place is None else None
+        worst = max(worst, errors.max())
+        if is_new_start:
+            next_place = int(errors.argmax())
         if with_nodes:
-            lags = open_mesh([np.arange(nodes) - at for nodes, at in zip(lattice.nodes, steps[place], strict=True)])
-            worst = max(worst, np.abs(at_nodes.reshape(lattice.nodes) - lattice.at(lags)).max())
+            lags = [np.arange(nodes) - step for nodes, step in zip(lattice.nodes, steps[place], strict=True)]
+            worst = max(worst, np.abs(at_nodes.reshape(lattice.nodes) - lattice.at(open_mesh(lags))).max())
     safety = 1.0 if rows == len(steps) else _SAFETY
     return replace(kriging, error=safety * float(worst) / lattice.variance + 1e-13)

@@ -24,7 +24,10 @@ MOST_NODES = 2400
 _TRIAL_PLACES = np.array([[0.5, 0.5, 0.5], [0.13, 0.77, 0.41], [0.86, 0.21, 0.68], [0.3, 0.3, 0.25]])
 # The first stencil has this many nodes, in one, two and three dimensions.
 _FIRST_NODES = (4, 24, 56)
+# Each stencil that is tried has this many times the nodes of the last, so a few trials span all sizes.
 _GROWTH = 1.6
+# More nodes cost time in every realization, so a larger stencil is kept only if it cuts the error to this share.
+_WORTHWHILE_SHARE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +43,18 @@ def design_stencil(lattice: Lattice, margins: Sequence[int], most_nodes: float, 
     It reaches at most `margins` steps beyond the cell along each axis of the lattice.
     """
     lags = [np.arange(-reach, reach + 2) for reach in (math.ceil(1.3 * margin) + 1 for margin in margins)]
-    window, places = tuple(map(len, lags)), _TRIAL_PLACES[:, : len(lags)]
+    window = tuple(map(len, lags))
+    places = _TRIAL_PLACES[:, : len(lags)]
     offsets = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1).reshape(-1, len(lags))
-    is_free, distances = (np.abs(offsets - 0.5) <= np.add(margins, 0.5)).all(axis=1), np.hypot.reduce(offsets - 0.5, 1)
+    is_free = (np.abs(offsets - 0.5) <= np.add(margins, 0.5)).all(axis=1)
+    is_chosen = np.zeros(len(offsets), bool)
+    distances = np.hypot.reduce(offsets - 0.5, 1)
     wanted = np.array([tabulate(lattice.at, list(map(np.subtract, lags, place))).ravel() for place in places])
     times_covariance = Convolution.with_function(lattice.at, window, 2.0 * np.add(margins, 2))
     # The stencil has the covariance's symmetries, so each trial place stands for its mirror images too.
     mirrors = range(len(lags)) if lattice.is_folded else [None]
-    chance, best = np.random.default_rng(0), None
+    chance = np.random.default_rng(0)
+    best = None
 
     def symmetric(values: Array) -> Array:
         table = values.reshape(window)
@@ -57,19 +64,20 @@ def design_stencil(lattice: Lattice, margins: Sequence[int], most_nodes: float, 
 
     def take(priority: Array, count: int) -> None:
         """About that many free nodes, of the highest priority, with their mirror images."""
-        if (count := min(count, int(is_free.sum()))) > 0:
+        count = min(count, int(is_free.sum()))
+        if count > 0:
             is_chosen[is_free & (priority >= np.partition(priority[is_free], -count)[-count])] = True
             is_free[is_chosen] = False
 
-    is_chosen, most_nodes = np.zeros(len(offsets), bool), int(min(most_nodes, MOST_NODES))
+    most_nodes = int(min(most_nodes, MOST_NODES))
     take(symmetric(-distances), _FIRST_NODES[len(lags) - 1])
     while True:
-        chosen, weights = np.flatnonzero(is_chosen), np.zeros_like(wanted)
+        chosen = np.flatnonzero(is_chosen)
+        weights = np.zeros_like(wanted)
         whitening = _whitening(lattice, offsets[chosen])
         weights[:, chosen] = wanted[:, chosen] @ whitening.T @ whitening
         errors = symmetric(np.abs(times_covariance(weights) - wanted).max(axis=0) / lattice.variance)
-        # More nodes cost time in every realization, so they must earn their place.
-        if best is None or errors.max() < 0.8 * best.error:
+        if best is None or errors.max() < _WORTHWHILE_SHARE * best.error:
             best = Stencil(offsets[chosen], whitening, float(errors.max()))
         more = min(int(_GROWTH * len(chosen)) + 2, most_nodes) - len(chosen)
         if best.error <= goal or more < 0.1 * len(chosen) or not is_free.any():

@@ -20,13 +20,23 @@ from ensemble.numerics.arrays import AnyArray, Array, tabulate
 from ensemble.numerics.interpolation import Interpolation
 from ensemble.sampling.tiled.pyramid import Pyramid, Scale
 
-# The low-pass filter has this many weights on each side, and lets no wave of more than this many radians a step pass.
-_FILTER_REACH, _BAND_EDGE = 22, 1.4
-# Tables of the covariance begin with the first radius. A rest that ends within the second needs no coarser lattice.
-_FIRST_RADIUS, _LAST_REACH = 37, 24
+# The low-pass filter has this many weights on each side.
+_FILTER_REACH = 22
+# It passes no wave of more than this many radians a step. That is below π/2, so every second node carries the rest.
+_BAND_EDGE = 1.4
+# Tables of the covariance begin with this radius, in steps.
+_FIRST_RADIUS = 37
+# A rest that ends within this many steps needs no coarser lattice.
+_LAST_REACH = 24
 # The most lags in a table of the covariance, in one, two and three dimensions. They limit the halo.
 _MOST_LAGS = (2**16, 2**20, 2**21)
-_MOST_SCALES, _SIGN_STEPS = 120, 3
+# More than any grid needs: each scale halves at least one axis.
+_MOST_SCALES = 120
+# Rounds of improving the signs of a kernel's spectrum (see `_kernel`). Each takes two FFTs.
+_SIGN_STEPS = 3
+# Axes whose correlation lengths, in steps, are within this factor of the longest are halved together.
+_SIMILAR_LENGTHS = 1.5
+# The numbers of weights that an interpolation is tried with, the cheapest first.
 _TAPS = (8, 10, 12, 14, 16, 20, 24, 32)
 # A kernel is at least this exact relative to the variogram over one step, so that small increments are right too.
 _RELATIVE_ERROR = 1e-4
@@ -63,7 +73,8 @@ class _Rest:
 
 def pyramid_for(covariance: Covariance, steps: Sequence[float], shape: Sequence[int], allowed: float) -> Pyramid:
     """A pyramid in which each kernel and each interpolation errs by about `allowed`, where that can be had."""
-    rest, scales = _Rest(covariance, steps, [1] * len(shape)), []
+    rest = _Rest(covariance, steps, [1] * len(shape))
+    scales = []
     rounding = _ROUNDING * float(rest.table([0] * len(shape)).item())
     lengths = half_lengths(covariance, steps)
     is_flat = [False] * len(shape)
@@ -71,18 +82,20 @@ def pyramid_for(covariance: Covariance, steps: Sequence[float], shape: Sequence[
         is_flat = [is_flat[axis] or _is_flat(rest, axis, size, allowed) for axis, size in enumerate(shape)]
         # Axes of long correlation are coarsened first, which keeps the kernels short along all of them.
         left = [0.0 if flat else n / stride for n, stride, flat in zip(lengths, rest.strides, is_flat, strict=True)]
-        halved = [length > max(left) / 1.5 for length in left]
+        halved = [length > max(left) / _SIMILAR_LENGTHS for length in left]
         radii = _first_radii(rest, is_flat, allowed)
-        if not any(_edges(rest.table([min(r, _FIRST_RADIUS) for r in radii]), _FIRST_RADIUS - _LAST_REACH) > allowed):
+        near_origin = rest.table([min(radius, _FIRST_RADIUS) for radius in radii])
+        if not any(_edges(near_origin, _FIRST_RADIUS - _LAST_REACH) > allowed):
             halved = [False] * len(shape)
         aim = max(rounding, min(allowed, _RELATIVE_ERROR * _least_variogram(rest, is_flat)))
-        short, kernel = _widest_short_part(rest, radii, halved, allowed / 10), None
+        short = _widest_short_part(rest, radii, halved, allowed / 10)
+        kernel = None
         if short.max() > aim:
             kernel = _kernel(short, aim, _half_range(rest, short.shape))
         rest.taken.append((short, list(rest.strides)))
         rules = tuple(_interpolation(rest, axis, allowed / 4) if halved[axis] else None for axis in range(len(shape)))
         scales.append(Scale(kernel, rules, tuple(is_flat)))
-        rest.strides = [stride << is_halved for stride, is_halved in zip(rest.strides, halved, strict=True)]
+        rest.strides = halved_strides(rest.strides, halved)
         if not any(halved):
             break
     while len(scales) > 1 and scales[-1].kernel is None:
@@ -92,9 +105,15 @@ def pyramid_for(covariance: Covariance, steps: Sequence[float], shape: Sequence[
     return Pyramid((*scales[:-1], Scale(kernel, (None,) * len(shape), last.is_flat)))
 
 
+def halved_strides(strides: Sequence[int], halved: Sequence[bool]) -> list[int]:
+    """The next lattice's step along each axis, in steps of the grid."""
+    return [2 * stride if is_halved else stride for stride, is_halved in zip(strides, halved, strict=True)]
+
+
 def half_lengths(covariance: Covariance, steps: Sequence[float]) -> list[float]:
     """Along each array axis, the lag in steps at which the covariance has fallen to half."""
-    rest, lags = _Rest(covariance, steps, [1] * len(steps)), 2 ** np.arange(-30, 60, 0.125)
+    rest = _Rest(covariance, steps, [1] * len(steps))
+    lags = 2 ** np.arange(-30, 60, 0.125)
     lines = (rest.along(axis, lags) for axis in range(len(steps)))
     return [float(lags[np.argmax(np.append(line[:-1] < line[0] / 2, True))]) for line in lines]
 
@@ -117,12 +136,16 @@ def _is_flat(rest: _Rest, axis: int, size: int, allowed: float) -> bool:
 
 def _first_radii(rest: _Rest, is_flat: Sequence[bool], allowed: float) -> list[int]:
     """A model of finite range has a kink there, which a kernel samples well only if it reaches that far."""
-    least = radii = [0 if flat else _FIRST_RADIUS for flat in is_flat]
+    radii = [0 if flat else _FIRST_RADIUS for flat in is_flat]
     for term in rest.covariance.terms:
-        if term.has_finite_range and (reach := term.reach(allowed, len(least))) is not None:
-            steps = reach[::-1] / np.abs(rest.steps) / np.array(rest.strides, float)
-            wider = [r and max(r, math.ceil(min(n, 1e9)) + _FIRST_RADIUS) for r, n in zip(radii, steps, strict=True)]
-            radii = wider if _fits(wider) else radii
+        reach = term.reach(allowed, len(radii)) if term.has_finite_range else None
+        if reach is None:
+            continue
+        steps = reach[::-1] / np.abs(rest.steps) / np.array(rest.strides, float)
+        needed = [math.ceil(min(count, 1e9)) + _FIRST_RADIUS for count in steps]
+        wider = [max(radius, least) if radius else 0 for radius, least in zip(radii, needed, strict=True)]
+        if _fits(wider):
+            radii = wider
     return radii
 
 
@@ -139,7 +162,7 @@ def _profile(table: Array, axis: int) -> Array:
 
 def _edges(table: Array, inward: int) -> Array:
     """For each axis, the largest magnitude near the table's ends."""
-    return np.array([_profile(table, axis)[-inward:][0] * (size > 1) for axis, size in enumerate(table.shape)])
+    return np.array([_profile(table, axis)[-inward:][0] if size > 1 else 0.0 for axis, size in enumerate(table.shape)])
 
 
 @cache
@@ -152,10 +175,13 @@ def _low_pass() -> Array:
 
 def _short_part(rest: _Rest, radii: Sequence[int], halved: Sequence[bool]) -> Array:
     """The rest's covariance after the high-pass filter 1 - P, where P is the low-pass filter along these axes."""
-    table = rest.table([r + 2 * _FILTER_REACH * h for r, h in zip(radii, halved, strict=True)])
+    margins = [2 * _FILTER_REACH if is_halved else 0 for is_halved in halved]
+    table = rest.table([radius + margin for radius, margin in zip(radii, margins, strict=True)])
+    if not any(halved):
+        return table
     inner = tuple(slice(_FILTER_REACH, -_FILTER_REACH) if is_halved else slice(None) for is_halved in halved)
     low_pass = Interpolation(_low_pass()[:, None])
-    for _ in range(2 * any(halved)):
+    for _ in range(2):  # a filter acts on a covariance twice, once for each end of the lag
         passed = table
         for axis in np.flatnonzero(halved).tolist():
             passed = low_pass.apply(passed, axis, passed.shape[axis] - 2 * _FILTER_REACH)
@@ -166,8 +192,9 @@ def _short_part(rest: _Rest, radii: Sequence[int], halved: Sequence[bool]) -> Ar
 def _widest_short_part(rest: _Rest, radii: Sequence[int], halved: Sequence[bool], negligible: float) -> Array:
     """Anisotropy across the axes makes the short part longer. Its table then grows, as far as that is allowed."""
     while True:
-        edges = _edges(short := _short_part(rest, radii, halved), 4)
-        wider = [r + r // 2 * bool(edge > negligible) for r, edge in zip(radii, edges, strict=True)]
+        short = _short_part(rest, radii, halved)
+        reaches_edge = _edges(short, 4) > negligible
+        wider = [3 * radius // 2 if grows else radius for radius, grows in zip(radii, reaches_edge, strict=True)]
         if wider == radii or not _fits(wider):
             return short
         radii = wider
@@ -175,7 +202,8 @@ def _widest_short_part(rest: _Rest, radii: Sequence[int], halved: Sequence[bool]
 
 def _half_range(rest: _Rest, shape: Sequence[int]) -> Array | None:
     """For a model with a finite range: 1 at the lags within half of that, and 0 elsewhere."""
-    if not (terms := [term for term in rest.covariance.terms if term.has_finite_range]):
+    terms = [term for term in rest.covariance.terms if term.has_finite_range]
+    if not terms:
         return None
     doubled = _Rest(terms[0], rest.steps, [2 * stride for stride in rest.strides])
     return np.asarray(doubled.table([size // 2 for size in shape]) != 0, float)
@@ -198,28 +226,36 @@ def _kernel(short: Array, aim: float, ball: Array | None) -> Array:
     def error(kernel: Array) -> float:
         return float(np.abs(fft.irfftn(power - spectrum(kernel) ** 2, sizes)).max())
 
-    power, whole = spectrum(short), around_zero([size // 2 for size in short.shape])
+    power = spectrum(short)
+    whole = around_zero([size // 2 for size in short.shape])
     amplitudes = np.sqrt(np.maximum(power, 0))
     root = fft.irfftn(amplitudes, sizes)
-    if ball is not None and (least := error(root[whole])) > aim:
+    least = error(root[whole])
+    if ball is not None and least > aim:
         # The spherical model is the self-convolution of a ball. Its spectrum has zeros, at which a root must change
         # sign to be short. The ball's signs are improved by alternating projections (Gerchberg and Saxton 1972).
-        near = around_zero(
-            [min(int(_profile(ball, i).sum()) + _FILTER_REACH, n // 2) for i, n in enumerate(ball.shape)]
-        )
+        radii = [int(_profile(ball, axis).sum()) + _FILTER_REACH for axis in range(ball.ndim)]
+        near = around_zero([min(radius, size // 2) for radius, size in zip(radii, ball.shape, strict=True)])
         signed = fft.irfftn(np.copysign(amplitudes, spectrum(ball)), sizes)
         for _ in range(_SIGN_STEPS):
             signed = fft.irfftn(np.copysign(amplitudes, spectrum(signed[near])), sizes)
-        root = signed if error(signed[whole]) < least else root
+        signed_error = error(signed[whole])
+        if signed_error < least:
+            root = signed
+            least = signed_error
     profiles = [_profile(root[whole], axis) for axis in range(root.ndim)]
     # Each halo keeps all weights above some level.
     levels = np.unique(np.concatenate([[0.0], *profiles]))[::-1]
     halos = [[int(np.count_nonzero(profile[1:] > level)) for profile in profiles] for level in levels]
     # A smaller kernel may double the least error, unless that is large already.
-    least = error(root[whole])
     good = max(aim, least + min(least, 1000 * aim))
     first = bisect_left(halos, True, key=lambda halo: error(root[around_zero(halo)]) <= good)
     return np.asarray(root[around_zero(halos[first])])
+
+
+def _lagrange_weight(place: int, places: AnyArray) -> float:
+    """That of one of the places, for the value at zero."""
+    return float(np.prod([other / (other - place) for other in places if other != place]))
 
 
 def _interpolation(rest: _Rest, axis: int, allowed: float) -> Interpolation:
@@ -228,19 +264,21 @@ def _interpolation(rest: _Rest, axis: int, allowed: float) -> Interpolation:
     They begin as Lagrange's, which are exact for polynomials, and are corrected by least squares if that is needed.
     """
     reach = 3 * _FILTER_REACH + _TAPS[-1]
-    line, centres = rest.along(axis, np.arange(-reach, reach + 1)), np.arange(_TAPS[-1], 2 * reach + 1 - _TAPS[-1])
-    found = []
+    line = rest.along(axis, np.arange(-reach, reach + 1))
+    centres = np.arange(_TAPS[-1], 2 * reach + 1 - _TAPS[-1])
+    trials = []
     for taps in _TAPS:
         places = np.arange(1 - taps, taps, 2)
-        weights = np.array([np.prod([other / (other - at) for other in places if other != at]) for at in places])
+        weights = np.array([_lagrange_weight(place, places) for place in places.tolist()])
         known = line[centres[:, None] + places] - line[centres, None]
         if np.abs(known @ weights).max() > allowed:
             keeps_sum = np.eye(taps) - 1 / taps
             weights -= keeps_sum @ np.linalg.lstsq(known @ keeps_sum, known @ weights, rcond=1e-9)[0]
         weights = (weights + weights[::-1]) / 2
-        found.append((float(np.abs(known @ weights).max()), weights))
-        if found[-1][0] <= allowed:
+        error = float(np.abs(known @ weights).max())
+        trials.append((error, weights))
+        if error <= allowed:
             break
-    good = max(allowed, 2 * min(error for error, _ in found))
-    weights = next(weights for error, weights in found if error <= good)
+    good = max(allowed, 2 * min(error for error, _ in trials))
+    weights = next(weights for error, weights in trials if error <= good)
     return Interpolation(np.column_stack([np.arange(len(weights)) == len(weights) // 2 - 1, weights]))

@@ -7,6 +7,7 @@ from scipy import fft
 
 from ensemble.covariances.covariance import Covariance
 from ensemble.numerics.arrays import AnyArray, Array, tabulate
+from ensemble.sampling.tiled.design import halved_strides
 from ensemble.sampling.tiled.pyramid import Pyramid
 
 # For one axis, the first and the second node of some pairs.
@@ -29,13 +30,16 @@ class _Dependence:
     """How some nodes along one axis depend on the nodes of a coarser lattice: by `weights`, from `first` on."""
 
     def __init__(self, nodes: AnyArray) -> None:
-        self.first, self.weights = nodes, np.ones((len(nodes), 1))
+        self.first = nodes
+        self.weights = np.ones((len(nodes), 1))
 
     def flatten(self) -> None:
-        self.first, self.weights = 0 * self.first, self.weights.sum(axis=1, keepdims=True)
+        self.first = np.zeros_like(self.first)
+        self.weights = self.weights.sum(axis=1, keepdims=True)
 
     def coarsen(self, rule: Array) -> None:
-        width, parity = self.weights.shape[1], self.first % 2
+        width = self.weights.shape[1]
+        parity = self.first % 2
         step = np.zeros((width + 1, width // 2 + len(rule)))
         for node in range(width + 1):
             step[node, node // 2 : node // 2 + len(rule)] = rule[:, node % 2]
@@ -44,7 +48,8 @@ class _Dependence:
 
     def by_lag(self, other: "_Dependence", radius: int) -> Array:
         """For each pair of nodes, the weight of each lag of the lattice from -radius to radius."""
-        width, matrix = self.weights.shape[1], np.zeros((len(self.first), 2 * radius + 1))
+        width = self.weights.shape[1]
+        matrix = np.zeros((len(self.first), 2 * radius + 1))
         near = np.flatnonzero(np.abs(other.first - self.first) < radius + width)
         sums = np.zeros((len(near), 2 * width - 1))
         for node in range(width):
@@ -87,15 +92,18 @@ def largest_error(pyramid: Pyramid, covariance: Covariance, steps: Sequence[floa
     For each lattice the lags cover all that its kernel reaches, and the nodes lie anywhere within its cells. A last
     set of lags covers the whole grid.
     """
-    sampled, strides = SampledCovariance(pyramid), [1] * len(shape)
+    sampled = SampledCovariance(pyramid)
+    strides = [1] * len(shape)
     reaches = []
     for scale in pyramid.scales:
         reaches.append([(2 * halo + 16) * stride for halo, stride in zip(scale.halo, strides, strict=True)])
-        strides = [stride << bool(rule) for stride, rule in zip(strides, scale.interpolations, strict=True)]
-    count, largest = _PAIRS[sum(size > 1 for size in shape) - 1], 0.0
-    within_grid = (tuple(min(n, size - 1) for n, size in zip(reach, shape, strict=True)) for reach in (*reaches, shape))
+        strides = halved_strides(strides, [rule is not None for rule in scale.interpolations])
+    ndim = len([size for size in shape if size > 1])
+    longest_lags = [size - 1 for size in shape]
+    within_grid = [tuple(map(min, reach, longest_lags)) for reach in (*reaches, shape)]
+    largest = 0.0
     for reach in dict.fromkeys(within_grid):
-        pairs = [_pairs(size, n, count) for size, n in zip(shape, reach, strict=True)]
+        pairs = [_pairs(size, lag, _PAIRS[ndim - 1]) for size, lag in zip(shape, reach, strict=True)]
         lags = [(second - first) * step for (first, second), step in zip(pairs, steps, strict=True)]
         wrong = sampled.between(pairs) - tabulate(lambda mesh: covariance.at(mesh[::-1]), lags)
         largest = max(largest, float(np.nan_to_num(np.abs(wrong).max(), nan=np.inf)))

@@ -19,10 +19,13 @@ _COLUMNS = 2048
 
 def halved(rule: Interpolation, coarse: Array, axis: int, count: int, first: int) -> Array:
     """The fine nodes `first` … `first + count - 1` along one axis, where `first` is 0 or 1."""
-    before, after = coarse.shape[:axis], coarse.shape[axis + 1 :]
+    before = coarse.shape[:axis]
+    after = coarse.shape[axis + 1 :]
     assert coarse.shape[axis] >= rule.coarse_count(count, first)  # the kernels check no bounds
-    weights, out = rule.weights[: rule.taps // 2, 1].copy(), np.empty((*before, count, *after))
-    outer, inner = math.prod(before), math.prod(after)
+    weights = rule.weights[: rule.taps // 2, 1].copy()
+    out = np.empty((*before, count, *after))
+    outer = math.prod(before)
+    inner = math.prod(after)
     known = np.ascontiguousarray(coarse).reshape(outer, -1, inner)
     if inner == 1:
         _along(weights, known[:, :, 0], out.reshape(outer, count), first)
@@ -32,19 +35,21 @@ def halved(rule: Interpolation, coarse: Array, axis: int, count: int, first: int
 
 
 @helper
-def _midway(weights: Any, half: int, values: Any, at: int, stride: int) -> Any:
-    """A vector of the values half way along the `2 * half` coarse nodes from `at` on."""
+def _midway(weights: Any, half: int, values: Any, start: int, stride: int) -> Any:
+    """A vector of the values half way along the `2 * half` coarse nodes from `start` on."""
     total = filled(0.0)
     for tap in range(half):
-        pair = load(values, at + tap * stride) + load(values, at + (2 * half - 1 - tap) * stride)
+        pair = load(values, start + tap * stride) + load(values, start + (2 * half - 1 - tap) * stride)
         total = fma(weights[tap], pair, total)
     return total
 
 
 @kernel
 def _along(weights: Array, coarse: Array, out: Array, first: int) -> None:
-    half, count = len(weights), out.shape[1]
-    line, fine = np.zeros(coarse.shape[1] + LANES), np.empty(first + count + 2 * LANES)
+    half = len(weights)
+    count = out.shape[1]
+    line = np.zeros(coarse.shape[1] + LANES)
+    fine = np.empty(first + count + 2 * LANES)
     for row in range(len(out)):
         for node in range(coarse.shape[1]):
             line[node] = coarse[row, node]
@@ -60,14 +65,18 @@ def _along(weights: Array, coarse: Array, out: Array, first: int) -> None:
 
 @kernel
 def _across(weights: Array, coarse: Array, out: Array, first: int) -> None:
-    half, (outer, count, inner) = len(weights), out.shape
-    factors, known, values = address(weights), address(coarse), address(out)
-    for item in range(outer):
+    half = len(weights)
+    outer, count, inner = out.shape
+    factors = address(weights)
+    known = address(coarse)
+    values = address(out)
+    for block in range(outer):
         for start in range(0, inner, _COLUMNS):
             stop = min(start + _COLUMNS, inner)
             whole = stop - (stop - start) % LANES
             for row in range(count):
-                source, target = (item * coarse.shape[1] + (first + row) // 2) * inner, (item * count + row) * inner
+                source = (block * coarse.shape[1] + (first + row) // 2) * inner
+                target = (block * count + row) * inner
                 if (first + row) % 2 == 0:
                     for j in range(start, stop):
                         values[target + j] = known[source + (half - 1) * inner + j]

@@ -1,7 +1,21 @@
-"""The method `tiled`, and its sampler."""
+"""The method `tiled`, and its sampler.
+
+The field is a sum of moving averages of white noise, each on a lattice twice as coarse as the one before (see
+`pyramid`). A high-pass filter gives each lattice the shortest waves that are left, so its kernel is only 20 to 40 nodes
+long on each side (see `design`). The noise at any node can be made alone. So any window can, and the covariance holds
+across the seams between windows, at lags far longer than they are.
+
+The covariance that the kernels give is computed exactly, for pairs of nodes at the lags that each lattice reaches and
+across the whole grid (see `error`). The stated error is 1.5 times the largest difference from the model. Those are not
+all pairs, so it is measured and no bound.
+
+The exponential, Matérn and Gaussian models meet 1e-6. The spherical model does not, because of the kink at its range,
+and errs more the more steps that spans. Strong anisotropy at an angle to the axes lengthens the kernels, and in 3-d can
+raise the error too.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd
@@ -18,7 +32,7 @@ from ensemble.numerics.noise import Noise
 from ensemble.sampling.sampler import Method, Problem, Sampler
 from ensemble.sampling.tiled.design import pyramid_for
 from ensemble.sampling.tiled.error import largest_error
-from ensemble.sampling.tiled.pyramid import Addresses, Pyramid
+from ensemble.sampling.tiled.pyramid import Addresses, NoisePatch, Pyramid
 
 # A larger window is made in pieces of this many nodes, which bounds the memory for noise.
 _PIECE_NODES = 2**24
@@ -26,6 +40,7 @@ _PIECE_NODES = 2**24
 _BATCH_NOISE = 2**20
 # Positions in the noise are 63-bit numbers.
 _MOST_NOISE = 2**62
+# No smaller error is stated, since the FFTs round by about this much.
 _ROUNDING = 1e-14
 
 # The fields of some pyramids are multiplied out to sample a separable covariance. Any other has one pyramid.
@@ -39,14 +54,19 @@ class TiledSampler(Sampler):
     # The lattice may go past the grid, to hold observations: by so many nodes before and after it on each axis.
     margins: tuple[tuple[int, int], ...]
 
-    makes_windows = True
+    @property
+    def makes_windows(self) -> bool:
+        return True
 
     def _addresses(self, shape: Sequence[int]) -> list[Addresses]:
         """Of each part, and last of the nugget if there is one."""
-        found: list[Addresses] = []
-        for part in (*self.parts, *[()] * bool(self.nugget)):
-            found.append(Addresses.of(part, box_of(shape), found[-1].stop if found else 0))
-        return found
+        parts = (*self.parts, ()) if self.nugget else self.parts
+        addresses = []
+        start = 0
+        for part in parts:
+            addresses.append(Addresses.of(part, box_of(shape), start))
+            start = addresses[-1].stop
+        return addresses
 
     @cached_property
     def _all_addresses(self) -> list[Addresses]:
@@ -116,11 +136,33 @@ class TiledSampler(Sampler):
         return values
 
     def _on_lattice(self, box: Box) -> Box:
-        return tuple(range(side.start + n, side.stop + n) for side, (n, _) in zip(box, self.margins, strict=True))
+        pairs = zip(box, self.margins, strict=True)
+        return tuple(range(side.start + before, side.stop + before) for side, (before, _) in pairs)
 
     def fill(self, out: AnyArray, noise: Noise) -> None:
         for piece in equal_pieces(box_of(self.shape), compact_shape(self.shape, _PIECE_NODES)):
             out[:, *slices_of(piece)] = self.window(piece, noise, len(out))
+
+    def adjoint(self, values: AnyArray) -> Array:
+        weights = values.reshape(-1, *self.shape)
+        on_noise = np.zeros((len(weights), self.noise_size))
+        for piece in equal_pieces(box_of(self.shape), compact_shape(self.shape, _PIECE_NODES)):
+            for rows in slabs((len(weights), self.window_noise(shape_of(piece))), _BATCH_NOISE):
+                for patch in self.window_transposed(piece, weights[rows, *slices_of(piece)]):
+                    patch.add_to(on_noise[rows])
+        return on_noise
+
+    def window_transposed(self, box: Box, weights: Array) -> Iterator[NoisePatch]:
+        yield from self.without_nugget_transposed(box, weights)
+        if self.nugget:
+            yield from self.nuggets_transposed(box, weights)
+
+    def without_nugget_transposed(self, box: Box, weights: Array) -> Iterator[NoisePatch]:
+        for part in self._all_addresses[: len(self.parts)]:
+            yield from part.transposed(self._on_lattice(box), weights)
+
+    def nuggets_transposed(self, box: Box, weights: Array) -> Iterator[NoisePatch]:
+        return self._all_addresses[-1].transposed(self._on_lattice(box), math.sqrt(self.nugget) * weights)
 
 
 class Tiled(Method):
@@ -142,7 +184,8 @@ class Tiled(Method):
 
     name = "tiled"
     passed_over = f"is for grids of more than {TILED_NODES:,} nodes"
-    is_last_resort = makes_windows = True
+    is_last_resort = True
+    makes_windows = True
 
     def least_cost(self, problem: Problem) -> float:
         if not problem.grid.steps:
@@ -155,22 +198,22 @@ class Tiled(Method):
 
     def prepare(self, problem: Problem, margins: tuple[tuple[int, int], ...] = ()) -> TiledSampler:
         assert problem.grid.steps
-        ndim, (smooth, nugget) = problem.grid.ndim, problem.covariance.split_nugget()
-        margins, terms = margins or ((0, 0),) * ndim, smooth.terms if smooth else ()
+        ndim = problem.grid.ndim
+        smooth, nugget = problem.covariance.split_nugget()
+        margins = margins or ((0, 0),) * ndim
+        terms = smooth.terms if smooth else ()
         lattice = [size + sum(margin) for size, margin in zip(problem.grid.shape, margins, strict=True)]
         designer = _Designer(problem.grid.steps[::-1], lattice)
         products = [term for term in terms if ndim > 1 and not term.is_elliptical and term.factors(ndim)]
         others = [term for term in terms if not any(term is product for product in products)]
-        aim = problem.tolerance * problem.variance / max(1, len(products) + bool(others))
-        found = [designer.product(term, aim) for term in products]
+        shares = len(products) + 1 if others else max(1, len(products))
+        aim = problem.tolerance * problem.variance / shares
+        designs = [designer.product(term, aim) for term in products]
         if others:
-            together = [designer.single(sum(others[1:], others[0]), aim)]
-            if together[0][1] > aim and len(others) > 1:  # structures of unlike anisotropy need their own lattices
-                apart = [designer.single(term, aim / len(others)) for term in others]
-                together = min(together, apart, key=lambda parts: sum(error for _, error in parts))
-            found += together
-        error = max(_ROUNDING, sum(error for _, error in found) / problem.variance)
-        sampler = TiledSampler(self.name, problem.grid.shape, error, tuple(part for part, _ in found), nugget, margins)
+            designs += designer.summed(others, aim)
+        error = max(_ROUNDING, sum(error for _, error in designs) / problem.variance)
+        parts = tuple(part for part, _ in designs)
+        sampler = TiledSampler(self.name, problem.grid.shape, error, parts, nugget, margins)
         if sampler.noise_size > _MOST_NOISE:
             raise UnsuitableError(f"has only {_MOST_NOISE:.1e} values of noise, and needs more", "use fewer nodes")
         return sampler
@@ -204,21 +247,34 @@ class _Designer:
 
     def single(self, covariance: Covariance, aim: float) -> tuple[Product, float]:
         """The errors of the scales add up in part. If they exceed the aim by a little, each gets a smaller share."""
-        found = []
+        designs: list[tuple[Product, float]] = []
         for share in (1 / 4, 1 / 16):
             pyramid = pyramid_for(covariance, self.steps, self.shape, share * aim)
-            found.append(((pyramid,), largest_error(pyramid, covariance, self.steps, self.shape)))
-            if not aim < found[-1][1] < 10 * aim:
+            error = largest_error(pyramid, covariance, self.steps, self.shape)
+            designs.append(((pyramid,), error))
+            if not aim < error < 10 * aim:
                 break
-        return min(found, key=lambda pair: pair[1])
+        return min(designs, key=lambda design: design[1])
+
+    def summed(self, terms: Sequence[Covariance], aim: float) -> list[tuple[Product, float]]:
+        """One pyramid for all terms, or one for each if that errs less, as it may for unlike anisotropies."""
+        together, error = self.single(sum(terms[1:], terms[0]), aim)
+        if error > aim and len(terms) > 1:
+            apart = [self.single(term, aim / len(terms)) for term in terms]
+            if sum(term_error for _, term_error in apart) < error:
+                return apart
+        return [(together, error)]
 
     def product(self, covariance: Covariance, aim: float) -> tuple[Product, float]:
-        factors, ndim = (covariance.factors(len(self.shape)) or ())[::-1], len(self.shape)
+        ndim = len(self.shape)
+        factors = (covariance.factors(ndim) or ())[::-1]
         variances = [float(factor.at([np.zeros(1)])[0]) for factor in factors]
-        variance, bound, pyramids = math.prod(variances), 1.0, []
-        for axis, (factor, own) in enumerate(zip(factors, variances, strict=True)):
+        variance = math.prod(variances)
+        bound = 1.0
+        pyramids = []
+        for axis, (factor, factor_variance) in enumerate(zip(factors, variances, strict=True)):
             along = _Designer(self.steps[axis : axis + 1], self.shape[axis : axis + 1])
-            (pyramid,), error = along.single(factor, aim / variance * own / ndim)
+            (pyramid,), error = along.single(factor, aim / variance * factor_variance / ndim)
             pyramids.append(pyramid.along(axis, ndim))
-            bound *= 1 + error / own
+            bound *= 1 + error / factor_variance
         return tuple(pyramids), variance * (bound - 1)

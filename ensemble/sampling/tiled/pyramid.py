@@ -4,9 +4,10 @@ The structure is that of a Laplacian pyramid (Burt and Adelson 1983). A node dep
 along each axis, however long the correlation is. So a window needs only its own surroundings on each lattice.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -37,7 +38,7 @@ class Scale(Saveable):
     def halo(self) -> tuple[int, ...]:
         return (0,) * len(self.is_flat) if self.kernel is None else tuple(n // 2 for n in self.kernel.shape)
 
-    def own_box(self, box: Box) -> Box:
+    def flattened_box(self, box: Box) -> Box:
         return tuple(range(1) if is_flat else side for side, is_flat in zip(box, self.is_flat, strict=True))
 
     def noise_box(self, box: Box) -> Box:
@@ -57,40 +58,71 @@ class Pyramid(Saveable):
 
     def along(self, axis: int, ndim: int) -> "Pyramid":
         """A pyramid of one dimension, made to act along one axis of several."""
-        before, after = axis, ndim - 1 - axis
-        return Pyramid(
-            tuple(
-                Scale(
-                    None if scale.kernel is None else scale.kernel.reshape(*[1] * before, -1, *[1] * after),
-                    (*[None] * before, *scale.interpolations, *[None] * after),
-                    (*[False] * before, *scale.is_flat, *[False] * after),
-                )
-                for scale in self.scales
-            )
-        )
+        before = axis
+        after = ndim - 1 - axis
+        scales = []
+        for scale in self.scales:
+            kernel = None if scale.kernel is None else scale.kernel.reshape(*[1] * before, -1, *[1] * after)
+            interpolations = (*[None] * before, *scale.interpolations, *[None] * after)
+            is_flat = (*[False] * before, *scale.is_flat, *[False] * after)
+            scales.append(Scale(kernel, interpolations, is_flat))
+        return Pyramid(tuple(scales))
 
     def boxes(self, box: Box) -> list[Box]:
         """The nodes of each lattice that the nodes of `box` depend on."""
         boxes = []
         for scale in self.scales:
-            boxes.append(box := scale.own_box(box))
-            box = scale.coarser_box(box)
+            boxes.append(scale.flattened_box(box))
+            box = scale.coarser_box(boxes[-1])
         return boxes
 
     def window(self, box: Box, source: Callable[[int, Box], Array]) -> Array:
         """The fields in a box. `source(number, box)` gives the noise of a scale, with one row for each field."""
-        boxes, values = self.boxes(box), None
+        boxes = self.boxes(box)
+        values = None
         for number, scale in reversed(list(enumerate(self.scales))):
-            own = boxes[number]
+            nodes = boxes[number]
             if values is not None:
-                values = _spread(values, scale.coarser_box(own))
+                values = _spread(values, scale.coarser_box(nodes))
                 for axis, rule in reversed(list(enumerate(scale.interpolations))):
                     if rule:
-                        values = halved(rule, values, axis + 1, len(own[axis]), own[axis].start % 2)
+                        values = halved(rule, values, axis + 1, len(nodes[axis]), nodes[axis].start % 2)
             if scale.kernel is not None:
-                values = _add_moving_average(values, scale, source(number, scale.noise_box(own)), shape_of(own))
+                values = _add_moving_average(values, scale, source(number, scale.noise_box(nodes)), shape_of(nodes))
         assert values is not None
         return _spread(values, box)
+
+    def transposed(self, box: Box, weights: Array) -> Iterator[tuple[int, Box, Array]]:
+        """The transpose of `window`: the number of each scale, the box of its noise, and the weights there."""
+        for number, (scale, nodes) in enumerate(zip(self.scales, self.boxes(box), strict=True)):
+            flat_axes = tuple(axis + 1 for axis, is_flat in enumerate(scale.is_flat) if is_flat)
+            if flat_axes:
+                weights = weights.sum(axis=flat_axes, keepdims=True)
+            if scale.kernel is not None:  # it is symmetric, so the transpose is the same average over a wider box
+                noise_box = scale.noise_box(nodes)
+                padded = np.pad(weights, [(0, 0), *((2 * halo, 2 * halo) for halo in scale.halo)])
+                yield number, noise_box, _add_moving_average(None, scale, padded, shape_of(noise_box))
+            for axis, rule in enumerate(scale.interpolations):
+                if rule:
+                    weights = _halved_transposed(rule, weights, axis + 1, nodes[axis].start % 2)
+
+
+def _halved_transposed(rule: Interpolation, fine: Array, axis: int, first: int) -> Array:
+    """The transpose of `halved`. `Interpolation.adjoint` would hold a copy of the weights for each tap."""
+    from scipy import ndimage
+
+    shape = list(fine.shape)
+    shape[axis] = rule.coarse_count(fine.shape[axis], first)
+    on_nodes = fine[along(axis, slice(first, None, 2))]
+    midway = fine[along(axis, slice(1 - first, None, 2))]
+    half = rule.taps // 2
+    shifted = np.zeros(shape)
+    shifted[along(axis, slice(half - 1, half - 1 + midway.shape[axis]))] = midway
+    taps = rule.weights[:half, 1]
+    coarse = ndimage.correlate1d(shifted, np.concatenate([taps, taps[::-1]]), axis, mode="constant")
+    start = half - 1 + first
+    coarse[along(axis, slice(start, start + on_nodes.shape[axis]))] += on_nodes
+    return np.asarray(coarse)
 
 
 def _spread(values: Array, box: Box) -> Array:
@@ -103,7 +135,8 @@ def _add_moving_average(values: Array | None, scale: Scale, noise: Array, shape:
     """By FFT, in overlapping pieces (the overlap-save method)."""
     assert scale.kernel is not None
     values = np.zeros((len(noise), *shape)) if values is None else values
-    if not (axes := [axis for axis, halo in enumerate(scale.halo) if halo]):
+    axes = [axis for axis, halo in enumerate(scale.halo) if halo]
+    if not axes:
         values += scale.kernel * noise
         return values
     largest = list(shape)
@@ -114,8 +147,9 @@ def _add_moving_average(values: Array | None, scale: Scale, noise: Array, shape:
     # The axes without a halo come first, with that of the fields.
     order = [0, *(axis + 1 for axis in range(len(shape)) if axis not in axes), *(axis + 1 for axis in axes)]
     for piece in pieces:
-        given, sums = noise[:, *slices_of(scale.noise_box(piece))].transpose(order), values[:, *slices_of(piece)]
-        _add_convolution(sums.transpose(order), given, sizes, _response(scale, sizes))
+        piece_noise = noise[:, *slices_of(scale.noise_box(piece))].transpose(order)
+        sums = values[:, *slices_of(piece)].transpose(order)
+        _add_convolution(sums, piece_noise, sizes, _response(scale, sizes))
     return values
 
 
@@ -168,7 +202,8 @@ class Addresses:
         if not pyramids:
             return cls((), whole, start, start + size_of(whole), {})
         first, *others = pyramids
-        scales, stop = {}, start
+        scales = {}
+        stop = start
         for number, (scale, box) in enumerate(zip(first.scales, first.boxes(whole), strict=True)):
             if scale.kernel is not None:
                 scales[number] = cls.of(others, scale.noise_box(box), stop)
@@ -183,3 +218,29 @@ class Addresses:
         values = np.empty((count, *shape_of(box)))
         noise.fill_lines(values.reshape(count, len(positions), -1), positions)
         return values
+
+    def transposed(self, box: Box, weights: Array) -> Iterator["NoisePatch"]:
+        """The transpose of `window`."""
+        if not self.pyramids:
+            yield NoisePatch(self, box, weights)
+            return
+        for number, noise_box, on_noise in self.pyramids[0].transposed(box, weights):
+            yield from self.scales[number].transposed(noise_box, on_noise)
+
+
+class NoisePatch(NamedTuple):
+    """Rows of weights on a box of one lattice's noise."""
+
+    lattice: Addresses
+    box: Box
+    weights: Array
+
+    def add_to(self, on_noise: Array) -> None:
+        """To rows of weights on all the noise."""
+        on_lattice = on_noise[:, self.lattice.start : self.lattice.stop].reshape(-1, *shape_of(self.lattice.whole))
+        on_lattice[:, *slices_of(self.box)] += self.weights
+
+    def positions(self) -> AnyArray:
+        """Of its values, among all the noise."""
+        indices = open_mesh([np.arange(side.start, side.stop) for side in self.box])
+        return self.lattice.start + np.ravel_multi_index(tuple(indices), shape_of(self.lattice.whole)).reshape(-1)

@@ -1,5 +1,6 @@
 """The rows of cells that every format is read into, and the number that a cell holds."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -11,7 +12,10 @@ from ensemble.numerics.arrays import AnyArray, Array
 
 Cell = str | float  # a float only where the format has numbers, as xlsx does
 
-POINT, COMMA = ".", ","
+POINT = "."
+COMMA = ","
+
+_MOST_ROWS_LISTED = 8
 
 _NO_VALUE = {"", *r"na n/a n.a. #n/a #na <na> #nv nan -nan null none nil missing \n - -- --- . .. ... ? *".split()}  # noqa: SIM905
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
@@ -58,8 +62,10 @@ class Cells:
 
 
 def row_list(numbers: Sequence[int]) -> str:
-    more = f" and {len(numbers) - 8:,} more" if len(numbers) > 8 else ""
-    return f"{'row' if len(numbers) == 1 else 'rows'} {', '.join(map(str, numbers[:8]))}{more}"
+    unlisted = len(numbers) - _MOST_ROWS_LISTED
+    more = f" and {unlisted:,} more" if unlisted > 0 else ""
+    noun = "row" if len(numbers) == 1 else "rows"
+    return f"{noun} {', '.join(map(str, numbers[:_MOST_ROWS_LISTED]))}{more}"
 
 
 def trimmed(text: str) -> str:
@@ -91,7 +97,9 @@ def _plain(text: str) -> str:
     if not text.isascii() and not _RAISED_OR_FRACTION.search(text):
         text = unicodedata.normalize("NFKC", text).translate(_DASHES_AND_QUOTES)
     # People write ="1.5" or '1.5 to stop a spreadsheet from reformatting a cell.
-    return (text[2:-1] if text.startswith('="') and text.endswith('"') else text).strip("'").lower()
+    if text.startswith('="') and text.endswith('"'):
+        text = text[2:-1]
+    return text.strip("'").lower()
 
 
 def readings(cell: Cell) -> dict[str, float]:
@@ -107,4 +115,4 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_blank(cell: Cell) -> bool:
-    return _plain(cell) in _NO_VALUE if isinstance(cell, str) else cell != cell
+    return _plain(cell) in _NO_VALUE if isinstance(cell, str) else math.isnan(cell)

@@ -1,7 +1,9 @@
 """From cells to columns of numbers: the decimal mark, missing values, and the rows that are complete."""
 
+import json
 import math
 import re
+import shlex
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,13 +15,15 @@ from numpy.typing import NDArray
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
 from ensemble.io.reading.tables.cells import COMMA, POINT, Cell, Cells, Row, folded, is_blank, readings, row_list
-from ensemble.io.reading.tables.header import Request, axis_of
+from ensemble.io.reading.tables.header import ColumnRequest, axis_of
 from ensemble.numerics.arrays import AnyArray, Array
 
 USUAL_CODES = (-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999)
 _HUGE = 9.99e19  # GSLIB trims at ±1e21 and Geo-EAS writes 1e31, often after rounding to single precision
 _LIMIT = re.compile(r"'?(?:(?P<below>[<≤\uff1c])|[>≥\uff1e])=?\s*(?P<number>.+)")
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)")
+# So many rows of the other columns are enough to show their decimal marks.
+_VOTING_ROWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Table:
     sides: AnyArray  # for each row, -1 for a limit such as <0.4, 1 for one such as >50, and otherwise 0
 
 
-def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> Table:
+def numeric_table(cells: Cells, request: ColumnRequest, missing: Sequence[float | str]) -> Table:
     places = request.places(cells.name, cells.header)
     if places and not cells.rows:
         raise InputError(f"{cells.name} has a header, but no rows below it. Add them.")
@@ -48,17 +52,20 @@ def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> T
         numbers = np.append(numbers, cells.plain.numbers)
     order = np.argsort(numbers, kind="stable")
     numbers = numbers[order]
-    complete, values = np.ones(len(numbers), bool), {}
+    complete = np.ones(len(numbers), bool)
+    values = {}
+    _empty_words(cells, {folded(code) for code in missing if isinstance(code, str)}, set(places.values()))
+    missing_numbers = [code for code in missing if not isinstance(code, str)]
     limits = _without_signs(cells, places[request.limits]) if request.limits in places else {}
     for role, place in places.items():
-        header, column = (
-            shown(headers[role]),
-            _column(cells, place, role, request.codes if role == request.limits else None),
-        )
+        header = shown(headers[role])
+        codes = request.codes if role == request.limits else None
+        column = _column(cells, place, role, codes, takes_missing=request.limits is not None)
         column = np.append(column, cells.plain.columns[place] if cells.plain else [])[order]
-        column[np.isin(column, missing)] = np.nan
+        column[np.isin(column, missing_numbers)] = np.nan
         _treat_usual_codes(column, numbers, header, cells)
-        if not (blank := np.isnan(column)).all() or role in request.gaps - request.optional:
+        blank = np.isnan(column)
+        if not blank.all() or role in request.gaps - request.optional:
             if role not in request.gaps:
                 cells.note_skipped(numbers[blank & complete].tolist(), f"with no value in {header}")
                 complete &= ~blank
@@ -71,35 +78,57 @@ def numeric_table(cells: Cells, request: Request, missing: Sequence[float]) -> T
     if values and not complete.any():
         names = ", ".join(map(shown, headers.values()))
         raise InputError(f"{cells.name} has no row with a value in each of {names}. Fill them, or name other columns.")
-    unused = {
-        axis: name
-        for place, name in reversed(list(enumerate(cells.header)))
-        if (axis := axis_of(name)) and place not in places.values()
-        if len(list(islice(filterfalse(is_blank, {row.cell(place) for row in cells.rows}), 2))) > 1
-    }
+    unused = _unused_coordinates(cells, set(places.values()))
     kept = {role: column[complete] for role, column in values.items()}
     sides = np.zeros(len(numbers), int)
     sides[np.searchsorted(numbers, list(limits))] = list(limits.values())
     return Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused, sides[complete])
 
 
+def _unused_coordinates(cells: Cells, read_places: set[int]) -> dict[str, str]:
+    """By axis, the first column that is not read, although it varies and is named like a coordinate."""
+    unused = {}
+    for place, name in reversed(list(enumerate(cells.header))):
+        axis = axis_of(name)
+        if axis and place not in read_places:
+            distinct = filterfalse(is_blank, {row.cell(place) for row in cells.rows})
+            if len(list(islice(distinct, 2))) > 1:
+                unused[axis] = name
+    return unused
+
+
+def _empty_words(cells: Cells, words: set[str], places: set[int]) -> None:
+    """Empty the cells in those columns that hold one of the words, in place."""
+    if not words:
+        return
+    for index, row in enumerate(cells.rows):
+        emptied = ["" if place in places and folded(cell) in words else cell for place, cell in enumerate(row.cells)]
+        cells.rows[index] = Row(row.number, emptied)
+
+
 def _without_signs(cells: Cells, place: int) -> dict[int, int]:
     """Turn limits such as <0.4 into plain numbers, in place. Returns the side of each, by its row's number."""
     sides = {}
     for index, row in enumerate(cells.rows):
-        if isinstance(cell := row.cell(place), str) and (found := _LIMIT.fullmatch(cell)) and readings(found["number"]):
-            cells.rows[index] = Row(row.number, [*row.cells[:place], found["number"], *row.cells[place + 1 :]])
-            sides[row.number] = -1 if found["below"] else 1
+        cell = row.cell(place)
+        limit = _LIMIT.fullmatch(cell) if isinstance(cell, str) else None
+        if limit and readings(limit["number"]):
+            cells.rows[index] = Row(row.number, [*row.cells[:place], limit["number"], *row.cells[place + 1 :]])
+            sides[row.number] = -1 if limit["below"] else 1
     return sides
 
 
-def _column(cells: Cells, place: int, role: str, codes: Mapping[str, float] | None) -> Array:
-    """The numbers of one column, with NaN for blank cells. `codes` is None unless the column may hold words."""
+def _column(cells: Cells, place: int, role: str, codes: Mapping[str, float] | None, takes_missing: bool) -> Array:
+    """The numbers of one column, with NaN for blank cells. `codes` is None unless the column may hold words.
+
+    `takes_missing` says whether the user can declare missing codes, as for observations.
+    """
     words = {folded(word): code for word, code in (codes or {}).items()}
     values = np.full(len(cells.rows), np.nan)
     marks: dict[str, str] = {}  # the decimal mark, by the mark that an ambiguous cell is written with
     for index, row in enumerate(cells.rows):
-        if isinstance(cell := row.cell(place), float) and math.isfinite(cell):
+        cell = row.cell(place)
+        if isinstance(cell, float) and math.isfinite(cell):
             values[index] = cell
             continue
         if words and folded(cell) in words:
@@ -109,23 +138,42 @@ def _column(cells: Cells, place: int, role: str, codes: Mapping[str, float] | No
         is_open = role in ("lower", "upper") and _INFINITE.fullmatch(folded(cell))
         if cell != cell or is_open or (not options and is_blank(cell)):
             continue
-        if len(distinct := set(options.values())) > 1:
-            if (written := COMMA if COMMA in str(cell) else POINT) not in marks:
+        distinct = set(options.values())
+        if len(distinct) > 1:
+            written = COMMA if COMMA in str(cell) else POINT
+            if written not in marks:
                 marks[written] = _decimal_mark(cells, row, place, written, role)
             distinct = {options[marks[written]]}
-        if not distinct or abs(value := distinct.pop()) == np.inf:
-            problem = f"is not a {'finite ' if options else ''}number. Give a plain number"
-            if codes is not None and not options and str(cell)[:1].isalpha():
-                problem += f", or for a category its number, as in codes = {{ {shown(cell)} = 1 }}"
-            if str(cell)[:1] in "<>≤≥":
-                problem = "is a limit, not a number. Give the value to use, such as half a detection limit"
-            if role == "value" and re.fullmatch(r"n\.?d\.?|b\.?d\.?l\.?|[<>≤≥]\D*", folded(cell)):
-                problem = "does not say what the limit is. Give it, as in <0.4"
-            raise InputError(
-                f"{_where(cells, row, place)}: {shown(cell)} {problem}, or leave it empty to skip the row."
-            )
+        value = distinct.pop() if distinct else math.nan
+        if not math.isfinite(value):
+            problem = _why_no_number(cell, role, takes_words=codes is not None)
+            message = f"{_where(cells, row, place)}: {shown(cell)} {problem}, or leave it empty to skip the row."
+            raise InputError(message + _declaring(cell) if takes_missing else message)
         values[index] = value
     return values
+
+
+def _why_no_number(cell: Cell, role: str, takes_words: bool) -> str:
+    if role == "value" and re.fullmatch(r"n\.?d\.?|b\.?d\.?l\.?|[<>≤≥]\D*", folded(cell)):
+        return "does not say what the limit is. Give it, as in <0.4"
+    if str(cell)[:1] in "<>≤≥":
+        return "is a limit, not a number. Give the value to use, such as half a detection limit"
+    if readings(cell):
+        return "is not a finite number. Give a plain number"
+    problem = "is not a number. Give a plain number"
+    if takes_words and str(cell)[:1].isalpha():
+        problem += f", or for a category its number, as in codes = {{ {shown(cell)} = 1 }}"
+    return problem
+
+
+def _declaring(cell: Cell) -> str:
+    """How to declare a word as missing. Nothing for a cell with digits, which is more likely a slip."""
+    if not isinstance(cell, str) or not cell.isprintable() or any(map(str.isdigit, cell)):
+        return ""
+    return (
+        f" If it stands for no value, give it as a missing code: missing = [{json.dumps(cell, ensure_ascii=False)}], "
+        f"or --missing={shlex.quote(cell)} for a fit."
+    )
 
 
 def _where(cells: Cells, row: Row, place: int) -> str:
@@ -142,18 +190,29 @@ def proven_marks(column: Iterable[Cell]) -> set[str]:
 def _decimal_mark(cells: Cells, row: Row, place: int, written: str, role: str) -> str:
     """Decide whether a cell such as 1.234 has three decimals or a thousands separator.
 
-    Its own column decides if it can. Otherwise the other columns vote, and a note says so wherever doubt remains.
+    The first of these rules that applies decides:
+
+    1. Other cells of its column, such as 0.5, show the decimal mark.
+    2. The mark is that of most other columns. In a tie it is the comma in a file with semicolons, else the point.
+    3. If no cell shows it, 1.250 is 1.25 in a file without semicolons, and 1,250 is 1.25 in one with them. Anything
+       else is an error.
+
+    A note says when a mark is read as a thousands separator, and when what is read as decimals may be thousands.
     """
-    cell, own = row.cell(place), [row.cell(place) for row in cells.rows]
-    options, usual = readings(cell), COMMA if cells.separator == ";" else POINT
-    marks, is_doubtful = proven_marks(own), False
+    cell = row.cell(place)
+    options = readings(cell)
+    whole_column = [other.cell(place) for other in cells.rows]
+    marks = proven_marks(whole_column)
+    is_doubtful = False
     if not marks:
-        columns = [[row.cell(at) for row in cells.rows[:2000]] for at in range(len(cells.header))]
+        columns = [[other.cell(index) for other in cells.rows[:_VOTING_ROWS]] for index in range(len(cells.header))]
         votes = Counter(mark for column in columns for mark in proven_marks(column))
         marks = {mark for mark in (POINT, COMMA) if votes[mark] == max(votes[POINT], votes[COMMA])}
-        marks = {usual} if len(marks) > 1 and (votes or written == usual) else marks
+        usual = COMMA if cells.separator == ";" else POINT
+        if len(marks) > 1 and (votes or written == usual):
+            marks = {usual}
         is_doubtful = len(votes) > 1 or (cells.separator == ";" and written == POINT)
-        is_doubtful = is_doubtful or _looks_grouped(own, written, role, columns)
+        is_doubtful = is_doubtful or _looks_grouped(whole_column, written, role, columns)
     if len(marks) > 1:
         small, large = sorted(options.values(), key=abs)
         raise InputError(
@@ -169,10 +228,10 @@ def _decimal_mark(cells: Cells, row: Row, place: int, written: str, role: str) -
     return mark
 
 
-def _looks_grouped(own: Sequence[Cell], mark: str, role: str, columns: Sequence[Sequence[Cell]]) -> bool:
+def _looks_grouped(cells: Sequence[Cell], mark: str, role: str, columns: Sequence[Sequence[Cell]]) -> bool:
     """Whether a column whose marks all have three digits after them is likely to hold thousands."""
-    sizes = np.abs([readings(cell)[mark] for cell in own if mark in str(cell) and readings(cell)])
-    wholes = [int(str(cell)) for cell in own if str(cell).isdecimal()]
+    sizes = np.abs([readings(cell)[mark] for cell in cells if mark in str(cell) and readings(cell)])
+    wholes = [int(str(cell)) for cell in cells if str(cell).isdecimal()]
     if len(wholes) > 2:  # as in 640, 257, 1.022
         return bool(np.median(sizes) < np.median(wholes) and max(wholes) < 1000)
     # Map coordinates lie far from zero. Three decimals throughout are natural only if each column has a fixed number.
@@ -181,7 +240,10 @@ def _looks_grouped(own: Sequence[Cell], mark: str, role: str, columns: Sequence[
 
 
 def _treat_usual_codes(column: Array, numbers: NDArray[np.int64], header: str, cells: Cells) -> None:
-    """In a GSLIB file, blank codes such as -999. Other formats have no such convention, so they only get a note."""
+    """In a GSLIB file, blank codes such as -999 that lie far below the other values, and anything beyond ±1e20.
+
+    Other formats have no such convention, so they only get a note.
+    """
     usual = np.isin(column, USUAL_CODES)
     # Among depths of -900 to -1100, -999 may well be one more depth.
     apart = usual & (column < 2 * np.nanmin(column[~usual & (column > -_HUGE)], initial=0.0))

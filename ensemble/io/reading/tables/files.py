@@ -17,11 +17,15 @@ import numpy as np
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import byte_size
 from ensemble.io.reading.inputs import opening
+from ensemble.io.reading.row_labels import shared_row_labels
 from ensemble.io.reading.tables.cells import Cell, Cells, Row, folded, label, trimmed
-from ensemble.io.reading.tables.header import ROWS_SEARCHED, Request, axis_of, drop_other_rows, likeliest_header
+from ensemble.io.reading.tables.header import ROWS_SEARCHED, ColumnRequest, axis_of, drop_other_rows, likeliest_header
 from ensemble.io.reading.tables.text_files import read_text
 
-LARGEST_FILE, LARGEST_UNPACKED = 256_000_000, 128_000_000
+# In bytes. A text file of this size holds about four million places at full precision.
+LARGEST_FILE = 256_000_000
+# A workbook is read cell by cell, and a small one may unpack to any size.
+LARGEST_UNPACKED = 128_000_000
 
 _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as xlsx without a password, or as CSV",
@@ -33,7 +37,7 @@ _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
 }
 
 
-def reader_of(source: object, sheet: str | None) -> Callable[[Request], Cells]:
+def reader_of(source: object, sheet: str | None) -> Callable[[ColumnRequest], Cells]:
     """A function that finds the requested table in `source`. A file is read only once, since it may be a pipe."""
     if not isinstance(source, str | os.PathLike):
         return partial(_read_frame, source)
@@ -64,7 +68,8 @@ def _as_cell(value: object) -> Cell:
     return "" if value is None or value is np.ma.masked else trimmed(str(value))
 
 
-def _read_workbook(data: bytes, name: str, sheet: str | None, request: Request) -> Cells:
+def _read_workbook(data: bytes, name: str, sheet: str | None, request: ColumnRequest) -> Cells:
+    """Formulas count by the values that were saved with them."""
     import openpyxl
 
     try:
@@ -95,11 +100,12 @@ def _sheet_rows(page: Any) -> Iterator[Row]:
     return (row for row in rows if row.filled)
 
 
-def _chosen_sheet(pages: list[Any], sheet: str | None, request: Request, name: str) -> Any:
+def _chosen_sheet(pages: list[Any], sheet: str | None, request: ColumnRequest, name: str) -> Any:
     """The named sheet, or else the one with most of the columns. A hidden one is taken only if no other has them."""
     titles = {page: shown(page.title) for page in pages}
     if sheet:
-        if named := [page for page in pages if folded(page.title) == folded(sheet)]:
+        named = [page for page in pages if folded(page.title) == folded(sheet)]
+        if named:
             return named[0]
         raise InputError(f"{name} has no sheet {shown(sheet)}. Choose from: {', '.join(titles.values())}.")
     scores = {}
@@ -115,7 +121,7 @@ def _chosen_sheet(pages: list[Any], sheet: str | None, request: Request, name: s
     return best[0]
 
 
-def _read_frame(source: Any, request: Request) -> Cells:
+def _read_frame(source: Any, request: ColumnRequest) -> Cells:
     import pandas as pd
 
     if not isinstance(source, pd.DataFrame | Mapping):
@@ -123,20 +129,26 @@ def _read_frame(source: Any, request: Request) -> Cells:
     name = "the table"
     columns: list[tuple[Any, Any]] = list(source.items())
     if isinstance(source, pd.DataFrame):
-        name, levels = "the DataFrame", [level for level in source.index.names if level not in (None, *source.columns)]
+        name = "the DataFrame"
+        levels = [level for level in source.index.names if level not in (None, *source.columns)]
         columns += [(level, source.index.get_level_values(level)) for level in levels]  # type: ignore[arg-type]
     if not columns:
         raise InputError(f"{name} is empty. It needs named columns of numbers.")
     header = [label(str(key)) for key, _ in columns]
-    wanted = {at: _column_cells(columns[at][1], header[at], name) for at in request.places(name, header).values()}
+    places = request.places(name, header).values()
+    wanted = {place: _column_cells(columns[place][1], header[place], name) for place in places}
     if len(set(map(len, wanted.values()))) > 1:
-        counts = ", ".join(f"{len(cells)} in {shown(header[at])}" for at, cells in wanted.items())
+        counts = ", ".join(f"{len(cells)} in {shown(header[place])}" for place, cells in wanted.items())
         raise InputError(f"{name} has columns of different lengths: {counts}. Give one value for each row in each.")
+    if isinstance(source, Mapping):
+        shared_row_labels({header[place]: columns[place][1] for place in wanted})
     # Other columns may hold anything. Only those that look like coordinates are kept, so that they can be pointed out.
     others = {
-        at: map(_as_cell, item) for at, (_, item) in enumerate(columns) if axis_of(header[at]) and np.iterable(item)
+        place: map(_as_cell, column)
+        for place, (_, column) in enumerate(columns)
+        if axis_of(header[place]) and np.iterable(column)
     }
-    padded = [wanted.get(at, chain(others.get(at, ()), repeat(""))) for at in range(len(header))]
+    padded = [wanted.get(place, chain(others.get(place, ()), repeat(""))) for place in range(len(header))]
     rows = [Row(number, cells) for number, cells in enumerate(zip(*padded, strict=False), start=1)]
     return Cells(name, header, rows, "memory")
 

@@ -29,13 +29,19 @@ def decimal_mark(text: str, separator: str) -> str:
 
 def split_plain_rows(text: str, head: Cells, places: Sequence[int], mark: str) -> tuple[list[str], PlainRows]:
     """The text's lines with blanks in place of plain rows, and the numbers that those have in the columns `places`."""
-    pattern, places = _row_pattern(head, places, mark, '"' in text), sorted(places)
-    first, last = text.find("\n", ENDS) + 1, text.rfind("\n", 0, len(text.rstrip()) - ENDS) + 1
-    lines, numbers, values = text[:first].split("\n")[:-1], [np.empty(0, np.int64)], [np.empty((len(places), 0))]
+    pattern = _row_pattern(head, places, mark, '"' in text)
+    places = sorted(places)
+    first = text.find("\n", ENDS) + 1
+    last = text.rfind("\n", 0, len(text.rstrip()) - ENDS) + 1
+    lines = text[:first].split("\n")[:-1]
+    numbers = [np.empty(0, np.int64)]
+    values = [np.empty((len(places), 0))]
     for piece in _pieces(text, first, max(first, last)):
         *columns, others = zip(*pattern.findall(piece), strict=True)
-        kept, is_plain = list(others), np.fromiter(map(bool, columns[0]), bool)
-        kept[::_SAMPLED], is_plain[::_SAMPLED] = piece.split("\n")[::_SAMPLED], False
+        kept = list(others)
+        is_plain = np.fromiter(map(bool, columns[0]), bool)
+        kept[::_SAMPLED] = piece.split("\n")[::_SAMPLED]
+        is_plain[::_SAMPLED] = False
         convert = float if mark == POINT else _float_with_comma
         values.append(np.array([list(map(convert, compress(column, is_plain.tolist()))) for column in columns]))
         numbers.append(len(lines) + 1 + np.flatnonzero(is_plain))
@@ -60,11 +66,15 @@ def _row_pattern(head: Cells, places: Sequence[int], mark: str, has_quotes: bool
     """It matches any line. Its groups are the wanted cells of a plain row, or else the last group is the whole line."""
     number = rf"([+-]?+(?:[0-9]{{1,99}}+(?:[{mark}][0-9]*+)?+|[{mark}][0-9]++)(?:[eE][+-]?+0?[0-9][0-9]?+)?+)"
     if head.format == "gslib" or head.separator == " ":
-        before, separator, after, wanted = r"[ \t]*+", r"[ \t]++", r"[ \t]*+", number
+        before = after = r"[ \t]*+"
+        separator = r"[ \t]++"
+        wanted = number
         other = r"[^\s,]++" if head.format == "gslib" else r'(?:"[^"\n]*+"|[^\s"]++)'
     else:
         separator = re.escape(head.separator)
-        before, after, bare = "", f"{separator}*+", rf'[^"\n{separator}]*+'
+        before = ""
+        after = f"{separator}*+"
+        bare = rf'[^"\n{separator}]*+'
         # A number has quotes on both sides or on neither.
         wanted = rf' *+(?:"(?={bare}")|(?!{bare}")){number}"?+ *+' if has_quotes else f" *+{number} *+"
         other = rf'(?:"[^"\n]*+"|{bare})'

@@ -1,4 +1,9 @@
-"""Tables in text files: delimited, in aligned columns, or in the format of GSLIB and Geo-EAS."""
+"""Tables in text files: delimited, in aligned columns, or in the format of GSLIB and Geo-EAS.
+
+Cells may be separated by commas, semicolons, tabs, bars or spaces. Excel's first line `sep=`, R's row names and NumPy's
+`#` before the header are understood. The text may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or in
+a legacy code page.
+"""
 
 import codecs
 import csv
@@ -24,7 +29,7 @@ from ensemble.io.reading.tables.cells import (
 from ensemble.io.reading.tables.columns import proven_marks
 from ensemble.io.reading.tables.header import (
     ROWS_SEARCHED,
-    Request,
+    ColumnRequest,
     drop_other_rows,
     is_comment,
     likeliest_header,
@@ -41,13 +46,15 @@ _SEPARATORS = ",;\t| "
 MOST_IRREGULAR = 32_000_000
 
 
-def read_text(data: bytes, name: str, request: Request) -> Cells:
+def read_text(data: bytes, name: str, request: ColumnRequest) -> Cells:
     text = decoded(data, name, request.columns.values())
     # Pasted text may hold a stray control character, but in binary data one byte in ten is one.
-    if len(re.findall("[\x00-\x08\x0e-\x1a\x1c-\x1e]", start := text[: 2**22])) > 1 + len(start) // 200:
+    start = text[: 2**22]
+    if len(re.findall("[\x00-\x08\x0e-\x1a\x1c-\x1e]", start)) > 1 + len(start) // 200:
         raise InputError(f"{name} holds binary data, not a table. Save it as CSV or xlsx.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if len(text) > 4 * ENDS and (cells := _read_long(text, name, request)):
+    cells = _read_long(text, name, request) if len(text) > 4 * ENDS else None
+    if cells:
         return cells
     _check_irregular(len(text), name)
     return _read_lines(text.split("\n"), name, request)
@@ -61,13 +68,13 @@ def _check_irregular(size: int, name: str) -> None:
         )
 
 
-def _read_lines(lines: list[str], name: str, request: Request, plain: PlainRows | None = None) -> Cells:
+def _read_lines(lines: list[str], name: str, request: ColumnRequest, plain: PlainRows | None = None) -> Cells:
     cells = _read_gslib(lines, name, request) or _read_delimited(lines, name, request, plain)
     cells.plain = plain
     return cells
 
 
-def _read_head(text: str, name: str, request: Request) -> Cells | None:
+def _read_head(text: str, name: str, request: ColumnRequest) -> Cells | None:
     """The first rows. A cut may split a record, so an error counts only if it is the same for two cuts."""
     errors = []
     for start in (text[:ENDS], text[: 3 * ENDS]):
@@ -80,9 +87,10 @@ def _read_head(text: str, name: str, request: Request) -> Cells | None:
     return None
 
 
-def _read_long(text: str, name: str, request: Request) -> Cells | None:
+def _read_long(text: str, name: str, request: ColumnRequest) -> Cells | None:
     """With the plain rows read in bulk. None where that might not give what the general reader does."""
-    if (head := _read_head(text, name, request)) is None:
+    head = _read_head(text, name, request)
+    if head is None:
         return None
     places = set(request.places(name, head.header).values())
     if head.format == "aligned" or not places:
@@ -122,7 +130,7 @@ def _decoded(data: bytes, name: str, expected: Iterable[str]) -> str:
     return data.decode(best, "replace")
 
 
-def _read_delimited(lines: list[str], name: str, request: Request, plain: PlainRows | None) -> Cells:
+def _read_delimited(lines: list[str], name: str, request: ColumnRequest, plain: PlainRows | None) -> Cells:
     separator, start = _separator_and_header_line(lines, name, request)
     header, *rows = _split(lines, start, separator, name)
     format = "text"
@@ -132,7 +140,8 @@ def _read_delimited(lines: list[str], name: str, request: Request, plain: PlainR
         # Splitting at spaces fails where names hold spaces or cells are blank. The columns may still line up.
         is_ragged = any(len(row.cells) != len(header.cells) for row in rows if not is_comment(row))
         if is_ragged or not request.is_met_by(header.cells):
-            format, (header, *rows) = "aligned", _aligned(lines, header, rows)
+            format = "aligned"
+            header, *rows = _aligned(lines, header, rows)
     cells = Cells(name, list(map(label, header.cells)), rows, format, separator, plain=plain)
     request.places(name, cells.header)  # report a wrong name first: it may be why the rows look ragged
     for row in rows:
@@ -161,17 +170,20 @@ def _split(lines: Sequence[str], start: int, separator: str, name: str) -> Itera
     number = start + 1
     try:
         for written in reader:
-            if written and any(cells := [trimmed(cell) for cell in written]):
-                yield Row(number, cells)
+            if written:
+                cells = [trimmed(cell) for cell in written]
+                if any(cells):
+                    yield Row(number, cells)
             number = start + reader.line_num + 1
     except csv.Error:
         raise InputError(f"{name}, row {number}: a cell does not end. Look there for a quote left open.") from None
 
 
-def _separator_and_header_line(lines: Sequence[str], name: str, request: Request) -> tuple[str, int]:
+def _separator_and_header_line(lines: Sequence[str], name: str, request: ColumnRequest) -> tuple[str, int]:
     """Try each separator, and keep the one that gives the wanted names above rows of numbers."""
     declared = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0], re.IGNORECASE)  # Excel's first line
-    first, scores = 1 if declared else 0, {}
+    first = 1 if declared else 0
+    scores = {}
     for separator in declared[1] if declared else _SEPARATORS:
         rows: list[Row] = []
         with suppress(InputError):  # the full reading reports it, if this is the right separator
@@ -222,19 +234,18 @@ def _has_row_names(cells: Cells) -> bool:
     return numbers == sorted(set(numbers)) and numbers[-1] <= count * (1 if cells.separator == "," else 10)
 
 
-def _read_gslib(lines: Sequence[str], name: str, request: Request) -> Cells | None:
+def _read_gslib(lines: Sequence[str], name: str, request: ColumnRequest) -> Cells | None:
     """A title, the number of variables, a line to name each, and then the values. None for any other format."""
     filled = [(number, line) for number, line in enumerate(lines, start=1) if line.strip()]
     wanted = set(map(folded, request.columns.values()))
     for place in (1, 0):  # the title may be blank, and a grid's size or a remark may follow the count
-        if place >= len(filled) or not (count := re.fullmatch(r"\s*([1-9][0-9]{0,3})(\s.*)?", filled[place][1])):
+        count = re.fullmatch(r"\s*([1-9][0-9]{0,3})(\s.*)?", filled[place][1]) if place < len(filled) else None
+        if not count:
             continue
         width = int(count[1])
-        names, body = [label(line) for _, line in filled[place + 1 :][:width]], filled[place + 1 + width :]
-        if (
-            sum(bool(full) and not is_number(full.replace(",", " ").strip().partition(" ")[0]) for full in names)
-            < width
-        ):
+        names = [label(line) for _, line in filled[place + 1 :][:width]]
+        body = filled[place + 1 + width :]
+        if len(names) < width or not all(map(_is_gslib_name, names)):
             continue
         if body and not any(is_number(value) or is_blank(value) for value in _gslib_values(body[0][1])):
             continue
@@ -248,6 +259,11 @@ def _read_gslib(lines: Sequence[str], name: str, request: Request) -> Cells | No
     return None
 
 
+def _is_gslib_name(line: str) -> bool:
+    first_word = line.replace(",", " ").strip().partition(" ")[0]
+    return bool(line) and not is_number(first_word)
+
+
 def _gslib_values(line: str) -> list[str]:
     """Fortran separates values by spaces or commas. Where spaces do it, a comma within a value is a decimal comma."""
     words = [word.strip(",") for word in line.split() if word != ","]
@@ -256,7 +272,8 @@ def _gslib_values(line: str) -> list[str]:
 
 def _gslib_records(body: Sequence[tuple[int, str]], width: int, name: str) -> Iterator[Row]:
     """A long record may run over several lines, if every record is broken in the same places."""
-    lines, layout = [_gslib_values(line) for _, line in body], list[int]()
+    lines = [_gslib_values(line) for _, line in body]
+    layout: list[int] = []  # the number of values on each line of a record
     while sum(layout) < width and len(layout) < len(lines):
         layout.append(len(lines[len(layout)]))
     layout = layout if sum(layout) == width else [width]

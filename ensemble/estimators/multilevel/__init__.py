@@ -1,0 +1,1 @@
+"""The mean of a model's output, by multilevel Monte Carlo."""

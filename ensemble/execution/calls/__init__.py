@@ -1,1 +1,0 @@
-"""Calling the model: saving slow calls, recording failed ones, and trying those again."""

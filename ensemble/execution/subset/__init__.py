@@ -1,1 +1,0 @@
-"""Running the estimator of estimators/subset."""

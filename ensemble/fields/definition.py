@@ -1,0 +1,326 @@
+"""A random field: its variables, and how they are to be sampled. Python and the workflow file share this."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Self
+
+from ensemble.conditioning.observations import MOST_OBSERVATIONS
+from ensemble.core.costs import MOST_DENSE_OBSERVATIONS
+from ensemble.core.errors import InputError, shown, within
+from ensemble.core.machine import require_memory
+from ensemble.core.parameters import checked
+from ensemble.core.user_code import files_relative_to, input_file
+from ensemble.core.wording import counted, listed
+from ensemble.covariances.coregionalization import Coregionalization
+from ensemble.covariances.covariance import Covariance, covariance_from_tables
+from ensemble.domains.domain import Domain
+from ensemble.fields.by_variable import JointMeasurements, checked_names, for_each, observations_of_each
+from ensemble.fields.generator import Code, Generator
+from ensemble.fields.intervals import MOST_INTERVALS_AMONG_MANY
+from ensemble.fields.maps import MAPS, Transforms, VariableMap
+from ensemble.fields.observations import Measurements
+from ensemble.fields.repeats import set_apart
+from ensemble.fields.set_up import SetUp, set_up, site_of
+from ensemble.fields.structures import Structures
+from ensemble.fields.variable import Variable, warn_once
+from ensemble.refinement.subdivision import Extent, slices
+from ensemble.sampling.choice import Choice
+from ensemble.sampling.sampler import DEFAULT_TOLERANCE, Method, Problem
+
+# What is computed from the variables. It is large, so it does not travel in task graphs either.
+_SET_UP = ("_set_up", "generator")
+
+
+class FieldDefinition:
+    """Checked at once, but set up only on demand: a run that resumes brings its own generator.
+
+    A single field has one variable, no `names` and no `structures`. `maps` has the values of keys in `MAPS`.
+    """
+
+    def __init__(
+        self,
+        covariance: Any,
+        grid: Domain,
+        *,
+        variables: Any = None,
+        maps: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(grid, Domain):
+            raise InputError(f"is {shown(grid)}. Give a Grid or Points, after the covariance.", "grid")
+        if isinstance(covariance, list | Mapping):
+            covariance = checked("covariance", covariance_from_tables, covariance)
+        self._warnings: list[str] = []
+        self._joint: Coregionalization | None = None
+        self.structures: Structures | None = None
+        self.names: tuple[str, ...] = ()
+        if isinstance(covariance, Coregionalization):
+            self._define_several(covariance, grid, variables, **options)
+        elif variables is None:
+            self.variables: tuple[Variable, ...] = (Variable(covariance, grid, **options),)
+        else:
+            raise InputError(
+                f"is {shown(variables)}, but the covariance has one variable. Give each of its structures a matrix "
+                "with a row for each variable, such as variance = [[1.0, 0.5], [0.5, 1.0]], or leave out variables.",
+                "variables",
+            )
+        self._check_distance()
+        for variable in self.variables:
+            variable.review()
+        self._further_maps = _checked_maps(maps or {}, self.names)
+        # The domain as earlier releases placed its nodes, if that differs, and what makes this field on it.
+        self.as_released: tuple[Domain, Callable[[], FieldDefinition]] | None = None
+        released = grid.as_released()
+        if released is not grid:
+            arguments = {"variables": variables, "maps": maps, **options}
+            folder = input_file("").absolute()
+            self.as_released = (released, partial(_defined_in, folder, covariance, released, arguments))
+
+    def _define_several(
+        self,
+        covariance: Coregionalization,
+        grid: Domain,
+        names: Any,
+        mean: Any = None,
+        transform: Any = None,
+        observations: Any = None,
+        **sampling: Any,
+    ) -> None:
+        with within("covariance"):
+            covariance.check(grid)
+        self._joint = covariance
+        self.names = checked_names(names, covariance.variable_count)
+        covariance.check_order(self.names)
+        if not covariance.has_sill:
+            raise InputError("is a power variogram, but several variables need a model with a sill.", "covariance")
+        wells, warnings = observations_of_each(observations, self.names, grid)
+        means = for_each(mean, self.names, "mean")
+        transforms = for_each(transform, self.names, "transform")
+        variables = []
+        for number, name in enumerate(self.names):
+            with within("covariance"):
+                marginal = covariance.of_variable(number)
+            options = {"mean": means[number], "transform": transforms[number], "observations": wells[number]}
+            variables.append(_named_variable(name, marginal, grid, options | sampling))
+        self.variables = tuple(variables)
+        self._check_sampling()
+        self.structures = Structures.of(covariance, self.variables, self.names)
+        if self.observations:
+            set_apart([variable.observations for variable in variables if variable.observations], grid)
+            self._check_count()
+        warn_once(self._warnings, warnings)
+
+    def _check_sampling(self) -> None:
+        if self.method.is_complex:
+            raise InputError("is set, but several variables need real fields. Leave it out.", "method.complex")
+        if not self.is_tiled:
+            require_memory(16 * len(self.variables) * self.grid.size, "one realization of all variables")
+
+    def _check_count(self) -> None:
+        """The limits of one kriging system hold for all variables together. Past them, ties keep one score."""
+        count = sum(len(variable.observations.rows) for variable in self.variables if variable.observations)
+        if count > MOST_OBSERVATIONS:
+            raise InputError(
+                f"are {count:,} in all, past the limit of {MOST_OBSERVATIONS:,}. Thin or average them.", "observations"
+            )
+
+        def has_too_many_intervals() -> bool:
+            intervals = sum(variable.intervals for variable in self.variables)
+            return count > MOST_DENSE_OBSERVATIONS and intervals > MOST_INTERVALS_AMONG_MANY
+
+        if has_too_many_intervals():
+            self.variables = tuple(variable.changed(draws_ties=False) for variable in self.variables)
+        if has_too_many_intervals():
+            raise InputError(
+                f"are {count:,} in all, with too many limits, bounds or categories. Thin them to "
+                f"{MOST_DENSE_OBSERVATIONS:,} observations, or to {MOST_INTERVALS_AMONG_MANY:,} such intervals.",
+                "observations",
+            )
+
+    def _check_distance(self) -> None:
+        """Refuse if no variable has an observation near the grid, and warn of each that has none."""
+        faults = {name: variable.distance_fault() for name, variable in self.by_name.items() if variable.observations}
+        distant = {name: fault for name, fault in faults.items() if fault}
+        if distant and len(distant) == len(faults):
+            raise next(iter(distant.values()))
+        warn_once(self._warnings, [f"In {name}: {fault}" for name, fault in distant.items()])
+
+    # What all variables share.
+
+    @property
+    def by_name(self) -> dict[str, Variable]:
+        return dict(zip(self.names or ("field",), self.variables, strict=True))
+
+    @property
+    def grid(self) -> Domain:
+        return self.variables[0].grid
+
+    @property
+    def covariance(self) -> Covariance:
+        return self._joint or self.variables[0].covariance
+
+    @property
+    def method(self) -> Method:
+        return self.variables[0].method
+
+    @property
+    def given_tolerance(self) -> float | None:
+        return self.variables[0].given_tolerance
+
+    @property
+    def tolerance(self) -> float:
+        return self.given_tolerance or DEFAULT_TOLERANCE
+
+    @property
+    def is_tiled(self) -> bool:
+        return self.variables[0].is_tiled
+
+    @property
+    def problem(self) -> Problem:
+        """That of the first variable. All but its covariance holds for the others too."""
+        return self.variables[0].problem
+
+    @property
+    def problems(self) -> list[Problem | None]:
+        """That of each structure."""
+        return self.structures.problems if self.structures else [self.problem]
+
+    @property
+    def observations(self) -> Measurements | JointMeasurements | None:
+        if not self.names:
+            return self.variables[0].observations
+        observed = {name: variable.observations for name, variable in self.by_name.items() if variable.observations}
+        return JointMeasurements(observed) if observed else None
+
+    @property
+    def warnings(self) -> list[str]:
+        of_variables = [warning for variable in self.variables for warning in variable.warnings]
+        return list(dict.fromkeys([*of_variables, *self._warnings]))
+
+    def grid_at(self, level: int, window: Extent) -> Domain:
+        if level and self.grid.coordinate_axes:
+            return self.grid.part(slices(window)).refined(level)
+        return self.grid
+
+    # Set-up.
+
+    @cached_property
+    def _set_up(self) -> SetUp:
+        made = set_up(self.by_name, self.structures)
+        warn_once(self._warnings, made.warnings)
+        return made
+
+    @property
+    def choice(self) -> Choice:
+        return self._set_up.choice
+
+    @property
+    def maps(self) -> tuple[VariableMap, ...]:
+        point_maps = tuple(variable.point_map for variable in self.variables)
+        transforms = (Transforms(point_maps),) if any(point_maps) else ()
+        return (*transforms, *self._further_maps)
+
+    @cached_property
+    def generator(self) -> Generator:
+        gaussian_fields = self._set_up.gaussian_fields
+        if not self.names:  # each of several was checked under its name already
+            self.variables[0].check_transform()
+        return Generator(gaussian_fields, site_of(self.variables), self.maps, self.names)
+
+    def with_code(self, saved: Generator) -> Generator:
+        """A run's generator, with what a run cannot save."""
+        if not saved.needs_code:
+            return saved
+        site = site_of(self.variables) if saved.saved_site is None else None
+        return saved.with_code(Code(self.maps, site, tuple(self.problems)))
+
+    def with_variables(self, variables: Sequence[Variable]) -> Self:
+        """A copy that is not yet set up."""
+        field = copy(self)
+        field.variables = tuple(variables)
+        return field
+
+    def with_problems(self, **changes: Any) -> Self:
+        """A copy with these changes to every `Problem`."""
+        changed = [variable.changed(problem=replace(variable.problem, **changes)) for variable in self.variables]
+        field = self.with_variables(changed)
+        field.structures = self.structures and self.structures.with_problems(**changes)
+        return field
+
+    def draft(self) -> Self:
+        """For `plan`: its set-up leaves out the slow arithmetic, so its realizations mean nothing."""
+        return self.with_problems(is_draft=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and other processes set up anew."""
+        return {name: value for name, value in vars(self).items() if name not in _SET_UP}
+
+    # Records.
+
+    def record(self) -> dict[str, Any]:
+        """What decides the realizations, beside the seed."""
+        record = {
+            "grid": self.grid.settings(),
+            "covariance": self._joint.record(self.grid) if self._joint else self.variables[0].covariance_record(),
+            "mean": self.by_variable(Variable.mean_record),
+            "method": self.method.record(),
+            "tolerance": self.given_tolerance,
+            "transform": self.by_variable(Variable.transform_record),
+            "observations": self.by_variable(Variable.observations_record),
+        }
+        if self.names:
+            record["variables"] = list(self.names)
+        if self.structures and self.structures.matched:
+            record["matched_structures"] = list(self.structures.matched.chosen)
+        if self._further_maps:
+            maps = {variable_map.key: variable_map.record() for variable_map in self._further_maps}
+            record["maps"] = json.loads(json.dumps(maps))  # as it comes back from run.json, with lists for tuples
+        return record
+
+    def by_variable(self, value_of: Callable[[Variable], Any]) -> Any:
+        """The value of a single field, or a table by name. None if no variable has one."""
+        values = {name: value_of(variable) for name, variable in self.by_name.items()}
+        if all(value is None for value in values.values()):
+            return None
+        return values if self.names else values["field"]
+
+    def description(self) -> str:
+        if not self.names:
+            return ", ".join([str(self.covariance), *self.variables[0].details()])
+        phrases = [f"{counted(len(self.names), 'variable')}, {listed(self.names)}, with {self.covariance}"]
+        for name, variable in self.by_name.items():
+            if variable.details():
+                phrases.append(f"{name} {', '.join(variable.details())}")
+        return "; ".join(phrases)
+
+
+def _named_variable(name: str, covariance: Covariance, grid: Domain, options: dict[str, Any]) -> Variable:
+    """One of several. A refusal of its own arguments names it."""
+    try:
+        variable = Variable(covariance, grid, **options)
+        variable.check_transform()
+    except InputError as error:
+        section, dot, rest = error.key.partition(".")
+        if section not in ("mean", "transform", "observations"):
+            raise
+        raise InputError(error.problem, f"{section}.{name}{dot}{rest}") from error.__cause__
+    return variable
+
+
+def _checked_maps(tables: Mapping[str, Any], names: tuple[str, ...]) -> tuple[VariableMap, ...]:
+    maps = []
+    for key, kind in MAPS.items():
+        if tables.get(key) is not None:
+            with within(key):
+                maps.append(kind.from_table(tables[key], names))
+            names = maps[-1].variables(names)
+    return tuple(maps)
+
+
+def _defined_in(folder: Path, covariance: Any, grid: Domain, arguments: dict[str, Any]) -> FieldDefinition:
+    with files_relative_to(folder):
+        return FieldDefinition(covariance, grid, **arguments)

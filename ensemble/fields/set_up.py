@@ -1,0 +1,154 @@
+"""Setting up level 0 of a field: a sampler for each structure, the update to the observations, and the site."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ensemble.conditioning.cokriging import cokriging_of, coupled_structure
+from ensemble.conditioning.conditioner import Conditioner
+from ensemble.conditioning.coupling import Coupling, NuggetCoupling
+from ensemble.conditioning.in_windows import check_window_count, windowed_set_up
+from ensemble.conditioning.observations import JointObservations, distinct_sites
+from ensemble.conditioning.set_up import conditional_set_up
+from ensemble.conditioning.system import KrigingSystem
+from ensemble.core.machine import single_blas_thread
+from ensemble.core.progress import activity
+from ensemble.domains.mask import unbroadcast
+from ensemble.fields.gaussian import GaussianFields
+from ensemble.fields.plausibility import kriging_warnings
+from ensemble.fields.site import LevelArrays, Site, TabulatedSite, WindowedSite
+from ensemble.fields.structures import Structures
+from ensemble.fields.variable import Variable
+from ensemble.numerics.arrays import Array
+from ensemble.numerics.factors import whitening_of
+from ensemble.sampling.choice import Choice, choose
+from ensemble.sampling.joint import JointSampler, WhiteNoise
+from ensemble.sampling.sampler import Sampler
+
+# Beyond this many observations of one of several variables, the warnings are not worth a kriging system of their own.
+_MOST_JUDGED = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class SetUp:
+    choice: Choice
+    conditioner: Conditioner | None = None
+    warnings: Sequence[str] = ()
+    model_error: float = 0.0
+
+    @property
+    def gaussian_fields(self) -> GaussianFields:
+        return GaussianFields(self.choice.sampler, self.conditioner, model_error=self.model_error)
+
+
+def set_up(variables: Mapping[str, Variable], structures: Structures | None) -> SetUp:
+    with single_blas_thread(), activity("Setting up the sampler"):
+        if structures:
+            return _mixed_set_up(variables, structures)
+        (variable,) = variables.values()
+        return _direct_set_up(variable)
+
+
+def _direct_set_up(variable: Variable) -> SetUp:
+    """The variable is its own factor."""
+    if variable.observations is None:
+        return SetUp(choose(variable.method, variable.problem))
+    data = variable.gaussian_observations()
+    if variable.is_tiled:
+        choice, conditioner = windowed_set_up(variable.problem, data)
+    else:
+        choice, conditioner = conditional_set_up(variable.method, variable.problem, data)
+    if choice.skipped_cost:  # a draft
+        return SetUp(choice, conditioner)
+    solved = conditioner.solve(conditioner.data.values[None])
+    return SetUp(choice, conditioner, _kriging_warnings(variable, conditioner.system, solved))
+
+
+def _mixed_set_up(variables: Mapping[str, Variable], structures: Structures) -> SetUp:
+    """Each structure is set up as a single field is, and read at the distinct places of all observations."""
+    first = next(iter(variables.values()))
+    grid = first.problem.grid
+    data = _joint_observations(list(variables.values()), structures)
+    sites = distinct_sites(data)[0] if data else None
+    if data and first.is_tiled:
+        check_window_count(len(data))
+    choices: list[Choice] = []
+    samplers: list[Sampler] = []
+    couplings: list[Coupling] = []
+    for problem in structures.problems:
+        if problem is None:
+            samplers.append(WhiteNoise.on(grid))
+            if sites:
+                couplings.append(NuggetCoupling(grid.nodes_at(sites.places)))
+            continue
+        if sites:
+            choice, coupling = coupled_structure(first.method, problem, sites, first.is_tiled)
+            couplings.append(coupling)
+        else:
+            choice = choose(first.method, problem)
+        choices.append(choice)
+        samplers.append(choice.sampler)
+
+    sampler = JointSampler.of(samplers, structures.loadings)
+    skipped_cost = sum(choice.skipped_cost for choice in choices)
+    conditioner = None
+    if data:
+        conditioner, skipped_solving = cokriging_of(first.problem, structures.stacked, sampler, data, couplings)
+        skipped_cost += skipped_solving
+        if structures.matched and not skipped_cost:
+            magnified = structures.matched.conditional_error(grid, data.places, data.errors) - structures.model_error
+            if magnified > 0:
+                conditioner = replace(conditioner, magnified_error=conditioner.magnified_error + magnified)
+    sampler = replace(sampler, covariance_error=sampler.covariance_error + structures.model_error)
+    if choices and all(choice.method == choices[0].method for choice in choices):
+        joint_choice = Choice(choices[0].method, sampler, choices[0].outcomes, skipped_cost)
+    else:
+        joint_choice = Choice(first.method, sampler, {}, skipped_cost)
+    if skipped_cost:  # a draft
+        return SetUp(joint_choice, conditioner, (), structures.model_error)
+    warnings = [f"In {name}: {text}" for name, variable in variables.items() for text in _warnings_alone(variable)]
+    return SetUp(joint_choice, conditioner, warnings, structures.model_error)
+
+
+def _joint_observations(variables: Sequence[Variable], structures: Structures) -> JointObservations | None:
+    observed = {number: variable for number, variable in enumerate(variables) if variable.observations}
+    if not observed:
+        return None
+    parts = {number: variable.gaussian_observations() for number, variable in observed.items()}
+    return JointObservations.of(parts, structures.stacked.deviations).on_nodes(variables[0].problem.grid)
+
+
+def _warnings_alone(variable: Variable) -> list[str]:
+    """About the kriging of one of several variables from its own observations, without those of the others."""
+    if variable.observations is None or len(variable.observations.rows) > _MOST_JUDGED:
+        return []
+    data = variable.gaussian_observations()
+    matrix = variable.problem.covariance.matrix_at(data.places) + np.diag(data.errors**2)
+    system = KrigingSystem(data, whitening_of(matrix, variable.problem.variance))
+    return _kriging_warnings(variable, system, system.solve(data.values[None]))
+
+
+def _kriging_warnings(variable: Variable, system: KrigingSystem, solved: tuple[Array, Array]) -> list[str]:
+    assert variable.observations
+    return kriging_warnings(
+        system,
+        solved,
+        variable.problem.covariance,
+        variable.checked_nodes,
+        variable.mean,
+        is_transformed=variable.transform is not None,
+        terms=variable.checked_terms if variable.trend else (),
+        header=variable.observations.header,
+    )
+
+
+def site_of(variables: Sequence[Variable]) -> Site:
+    """Of level 0."""
+    grid = variables[0].grid
+    if variables[0].is_tiled:
+        mask = None if grid.mask is None else unbroadcast(grid.mask)
+        return WindowedSite(grid.with_mask(None), mask, tuple(variable.windowed_mean() for variable in variables))
+    means = tuple(variable.mean.values for variable in variables)
+    terms = tuple(variable.checked_terms for variable in variables)
+    return TabulatedSite((LevelArrays(means, terms, grid.mask),))

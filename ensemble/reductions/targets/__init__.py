@@ -1,0 +1,1 @@
+"""What an ensemble's statistics are compared with."""

@@ -1,1 +1,0 @@
-"""A field of several variables, composed of the definitions of single ones."""
