@@ -182,10 +182,11 @@ class Ensemble:
         wanted = np.asarray(numbers, int)
         values = self._realize(wanted.reshape(-1))
         shape = (*wanted.shape, *self.grid.shape)
-        named = {name: array.reshape(shape) for name, array in self._generator.named(values).items()}
+        labels = self._definition.labels
+        named = {name: array.reshape(shape) for name, array in labels.named(values).items()}
         if self._generator.variables:
-            return labelled_variables(named, self.grid, wanted, self._definition.scramblings)
-        return labelled(named["field"], self.grid, wanted, self._definition.scramblings)
+            return labelled_variables(named, self.grid, wanted, self._definition.scramblings, labels)
+        return labelled(named[labels.names[0]], self.grid, wanted, self._definition.scramblings, labels)
 
     def _realize(self, numbers: AnyArray) -> AnyArray:
         """Consecutive numbers are made together, a block at a time."""
@@ -251,10 +252,11 @@ class Ensemble:
         block = block or self._job.block
         tile = tile_shape(sizes, self.grid, self.grid.shape, "chunks")
         values = lazy_rows(self._portable_rows(), (len(self), *self._shape), self._dtype, block, "realize")
-        named: dict[str, Any] = self._generator.named(values)
+        labels = self._definition.labels
+        named = labels.named(values)
         if tile != self.grid.shape:
             named = {name: array.rechunk((block, *tile)) for name, array in named.items()}
-        fields = labelled_variables(named, self.grid, np.arange(len(self)), self._definition.scramblings)
+        fields = labelled_variables(named, self.grid, np.arange(len(self)), self._definition.scramblings, labels)
         return fields.assign_attrs(self._definition.provenance(self._generator, self.level))
 
     def _in_windows(self, generator: Generator, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
@@ -265,10 +267,12 @@ class Ensemble:
         chunk = (block or tile_block(tile), *tile)
         frame = frame_of(grid, self._definition.provenance(generator, 0))
         frame.coordinates["realization"] = realization_coordinate(np.arange(len(self)))
-        for number, name in enumerate(generator.variables or ("field",)):
+        labels = self._definition.labels
+        for number, name in enumerate(labels.names):
             make = partial(_window, kept, self._job.noise, self._dtype, number)
             values = lazy_windows(make, (len(self), *grid.shape), self._dtype, chunk, "realize")
-            frame.variables[name] = LabelledArray(("realization", *grid.dims), values, grid.field_attributes())
+            attributes = labels.attributes(number) | grid.field_attributes()
+            frame.variables[name] = LabelledArray(("realization", *grid.dims), values, attributes)
         return with_long_axes(dataset(frame))
 
     def refine(self, levels: int = 1, window: Mapping[str, Any] | None = None) -> "Ensemble":
@@ -409,7 +413,7 @@ class Ensemble:
         )
         if share is not None:
             return self._map_now(function, share)
-        new_model = partial(Model, function, self.grid, self.level, variables=self._generator.variables)
+        new_model = partial(Model, function, self.grid, self.level, self._definition.labels)
         first_model = new_model()
         first_row = first_model(self._job.realize(0, 1)[-1][0], 0)
         layout = first_model.layout

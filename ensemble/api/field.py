@@ -1,6 +1,6 @@
 """A random field, with its sampler set up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ensemble.core.errors import InputError, shown
@@ -43,6 +43,14 @@ class RandomField:
     variables : list of str, optional
         The names of several variables, if each `variance` of the covariance is a matrix. `mean` and `transform` may
         then be dicts by name, and `observations` has a column for each variable, or is a dict by name too.
+    name : str, default "field"
+        What a single field's array is called, in Datasets, stores and exports.
+    units : str, optional
+        Those of a realization, after any transform, such as "m/s". A variance gets their square. Nothing is converted.
+        By default they are those of the observations or, without a transform, of a `mean` that is a DataArray.
+    attrs : dict, optional
+        Further attributes, such as ``{"long_name": "permeability"}``: text, numbers, or lists of either. For several
+        variables, `units` and `attrs` may be dicts by name. Labels never change the values.
 
     Attributes
     ----------
@@ -56,6 +64,9 @@ class RandomField:
     >>> field = en.RandomField(en.Exponential(length=5), grid, mean=0, transform="lognormal", observations=wells)
     >>> round(en.Ensemble(field, 10, seed=1)[7].sel(x=3, y=4).item(), 4)
     2.5
+    >>> head = en.RandomField(en.Exponential(length=5), grid, name="head", units="m")
+    >>> en.Ensemble(head, 10, seed=1).to_xarray()["head"].units, en.Ensemble(head, 10).statistics().variance.units
+    ('m', 'm^2')
     """
 
     def __init__(
@@ -68,8 +79,13 @@ class RandomField:
         transform: Any = None,
         observations: Any = None,
         variables: Sequence[str] | None = None,
+        *,
+        name: str | None = None,
+        units: str | Mapping[str, str] | None = None,
+        attrs: Mapping[str, Any] | None = None,
     ) -> None:
         options = {"mean": mean, "transform": transform, "observations": observations, "variables": variables}
+        options |= {"name": name, "units": units, "attrs": attrs}
         definition = FieldDefinition(covariance, grid, method=method, tolerance=tolerance, **options)
         self._definition = definition
         self.grid = definition.grid
@@ -78,6 +94,24 @@ class RandomField:
         self.tolerance = definition.tolerance
         self.transform = _transforms(definition)
         self.variables = definition.generator.variables  # this sets up now, so that bad input is refused here
+
+    @property
+    def name(self) -> str | None:
+        """That of a single field's array. Several `variables` have their own."""
+        return None if self.variables else self._definition.labels.names[0]
+
+    @property
+    def units(self) -> Any:
+        """Those of a realization, or None. For several variables, a dict by name."""
+        return self._by_variable(self._definition.labels.units)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """A copy of the attributes that were given, or came with the input. For several variables, a dict by name."""
+        return dict(self._by_variable(self._definition.labels.of))
+
+    def _by_variable(self, value_of: Callable[[int], Any]) -> Any:
+        return {name: value_of(number) for number, name in enumerate(self.variables)} or value_of(0)
 
     @property
     def sampler(self) -> Sampler:

@@ -15,6 +15,7 @@ from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
 from ensemble.fields.ensemble import EnsembleDefinition
 from ensemble.fields.generator import Code, Generator
+from ensemble.fields.labels import Labels
 from ensemble.fields.nodes import Nodes
 from ensemble.models.caller import REALIZATIONS, Caller, CallPolicy, ModelCall
 from ensemble.models.failures import Failures
@@ -153,6 +154,7 @@ class EnsembleJob(Job):
     noise: PhiloxNoise
     level: int
     single_precision: bool
+    labels: Labels
     reducers: Sequence[LevelReducer] = ()
     model: ModelCall | None = None
     destination: Destination | None = None
@@ -162,7 +164,7 @@ class EnsembleJob(Job):
         self, function: Callable[..., Any], grids: dict[int, Domain], series: str = REALIZATIONS, first: int = 0
     ) -> "EnsembleJob":
         """This job with a model. The arguments are those of `ModelCall`."""
-        own_process = packed(function, grids, self.generator.variables) if self.policy.records else None
+        own_process = packed(function, grids, self.labels) if self.policy.records else None
         return replace(self, model=ModelCall(function, grids, first, series, own_process))
 
     def on_stream(self, stream: int) -> "EnsembleJob":
@@ -176,7 +178,7 @@ class EnsembleJob(Job):
     def caller(self) -> Caller:
         assert self.model
         run = self.destination.folder if self.destination else None
-        return Caller(self.model, self.policy, self.generator.variables, run)
+        return Caller(self.model, self.policy, self.labels, run)
 
     @property
     def block(self) -> int:  # type: ignore[override]
@@ -283,7 +285,7 @@ class EnsembleJob(Job):
         for level, series in due.items():
             assert self.destination
             fields = levels[level] if series.block == self.block else self.realize(first, series.block, level)[level]
-            series.write(self.destination.folder, first, self.generator.named(fields))
+            series.write(self.destination.folder, first, self.labels.named(fields))
         return levels, gaussian if any(self.generator.point_maps or ()) else []
 
     def _call(self, caller: Caller, part: Part, levels: list[AnyArray], last: int, cancelled: Cancelled) -> int:
@@ -334,7 +336,7 @@ class ListedCallsJob(Job):
 def job_of(definition: EnsembleDefinition, generator: Generator, level: int | None = None) -> EnsembleJob:
     """A job that only makes realizations, up to the ensemble's finest level or another."""
     level = definition.levels if level is None else level
-    return EnsembleJob(generator, PhiloxNoise(definition.seed), level, definition.dtype == "float32")
+    return EnsembleJob(generator, PhiloxNoise(definition.seed), level, definition.dtype == "float32", definition.labels)
 
 
 def _settings(job: EnsembleJob | ListedCallsJob, without: str) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from ensemble.io.reading.tables.cells import is_blank
 from ensemble.io.reading.tables.files import reader_of
 from ensemble.io.reading.tables.header import ColumnRequest, NoColumnError
 
-_TAKEN = ("realization", "x", "y", "z", "lon", "lat", "point", "crs", "cross", "gaussian_cross")
+TAKEN_NAMES = ("realization", "x", "y", "z", "lon", "lat", "point", "crs", "cross", "gaussian_cross")
 # A table with one of these keys is a single trend or transform, and not a table by variable.
 _OF_ONE_VALUE = ("degree", "covariates", "name", "function")
 # These keys of `Observations` name a column that can belong to only one variable.
@@ -41,7 +41,7 @@ def variable_names(value: object) -> tuple[str, ...]:
                 f"has {shown(name)}, which cannot name an array. Use a letter, then letters, digits and underscores. "
                 "A column with another name can be given for it under observations."
             )
-        if name.lower() in _TAKEN:
+        if name.lower() in TAKEN_NAMES:
             raise InputError(f"has {shown(name)}, which the results use for something else. Choose another name.")
         if [other.lower() for other in names].count(name.lower()) > 1:
             raise InputError(f"has {shown(name)} twice, in whatever letter case. Give each variable its own name.")

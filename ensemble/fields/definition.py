@@ -20,6 +20,7 @@ from ensemble.covariances.covariance import Covariance, covariance_from_tables
 from ensemble.domains.domain import Domain
 from ensemble.fields.by_variable import JointMeasurements, checked_names, for_each, observations_of_each
 from ensemble.fields.generator import Code, Generator
+from ensemble.fields.given_labels import labels_of
 from ensemble.fields.intervals import MOST_INTERVALS_AMONG_MANY
 from ensemble.fields.maps import MAPS, Transforms, VariableMap
 from ensemble.fields.observations import Measurements
@@ -48,6 +49,9 @@ class FieldDefinition:
         *,
         variables: Any = None,
         maps: Mapping[str, Any] | None = None,
+        name: Any = None,
+        units: Any = None,
+        attrs: Any = None,
         **options: Any,
     ) -> None:
         if not isinstance(grid, Domain):
@@ -71,7 +75,9 @@ class FieldDefinition:
         self._check_distance()
         for variable in self.variables:
             variable.review()
-        self._further_maps = _checked_maps(maps or {}, self.names)
+        self._further_maps, finished_names = _checked_maps(maps or {}, self.names)
+        sources = () if self._further_maps else self.variables
+        self.labels = labels_of(finished_names, sources, grid, str(self.covariance), name, units, attrs)
         # The domain as earlier releases placed its nodes, if that differs, and what makes this field on it.
         self.as_released: tuple[Domain, Callable[[], FieldDefinition]] | None = None
         released = grid.as_released()
@@ -311,14 +317,15 @@ def _named_variable(name: str, covariance: Covariance, grid: Domain, options: di
     return variable
 
 
-def _checked_maps(tables: Mapping[str, Any], names: tuple[str, ...]) -> tuple[VariableMap, ...]:
+def _checked_maps(tables: Mapping[str, Any], names: tuple[str, ...]) -> tuple[tuple[VariableMap, ...], tuple[str, ...]]:
+    """The maps, and the names of the variables after them."""
     maps = []
     for key, kind in MAPS.items():
         if tables.get(key) is not None:
             with within(key):
                 maps.append(kind.from_table(tables[key], names))
             names = maps[-1].variables(names)
-    return tuple(maps)
+    return tuple(maps), names
 
 
 def _defined_in(folder: Path, covariance: Any, grid: Domain, arguments: dict[str, Any]) -> FieldDefinition:

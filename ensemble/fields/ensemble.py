@@ -12,6 +12,7 @@ from ensemble.domains.domain import Domain
 from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.design.directions import with_design
 from ensemble.fields.generator import Generator
+from ensemble.fields.labels import MODEL, Labels
 from ensemble.fields.records import error_record
 from ensemble.fields.refining import refined
 from ensemble.numerics.noise import MAX_REALIZATIONS, MAX_SEED, PhiloxNoise
@@ -56,6 +57,7 @@ class EnsembleDefinition:
     levels: int
     window: Extent
     scramblings: int = 0
+    run_labels: Labels | None = None  # in a launch: the field's, on top of those that the run has
 
     def __post_init__(self) -> None:
         if self.scramblings and self.field.is_tiled:
@@ -69,6 +71,10 @@ class EnsembleDefinition:
     def design(self) -> dict[str, Any] | None:
         """As run.json holds it."""
         return {"name": "sobol", "scramblings": self.scramblings} if self.scramblings else None
+
+    @property
+    def labels(self) -> Labels:
+        return self.run_labels or self.field.labels
 
     def grid(self, level: int) -> Domain:
         return self.field.grid_at(level, self.window)
@@ -104,7 +110,7 @@ class EnsembleDefinition:
     def provenance(self, generator: Generator, level: int) -> dict[str, Any]:
         """The attributes that tell a reader of a dataset how it was made."""
         seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF has no larger integer
-        attributes = {"seed": seed, "level": level, "method": generator.sampler.name}
+        attributes = {"seed": seed, "level": level, "method": generator.sampler.name, MODEL: self.labels.model}
         if self.scramblings:
             attributes |= {"design": "sobol", "scramblings": self.scramblings}
         return attributes | error_record(self.field, generator, level)

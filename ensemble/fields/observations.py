@@ -205,6 +205,9 @@ class Measurements:
         roles = {f"covariate {number}": name for number, name in enumerate(covariates, start=1)}
         table = _read(spec, grid.names, roles)
         self.header = next(table.headers[role] for role in ("value", "lower", "upper") if role in table.headers)
+        column = spec.file.get(self.header) if hasattr(spec.file, "get") else None
+        # Those of a DataArray among the columns. pandas copies a whole table's to each of its columns.
+        self.attributes = dict(getattr(column, "attrs", {})) if hasattr(column, "dims") else {}
         gaps = (f"with no value in {shown(self.header)}", "with no value and no bound")
         for note in table.notes:
             if not (spec.has_gaps and any(gap in note for gap in gaps)):

@@ -14,6 +14,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
+from ensemble.fields.labels import Labels
 from ensemble.models.call import CancelledCall
 from ensemble.models.journal import Journal, Outcome
 from ensemble.models.kept_folders import FAILURES, MOST_KEPT, keep_in_run
@@ -68,12 +69,12 @@ class ModelCall:
 class Caller:
     """The calls of one task. A failure raises `ModelError`, unless the policy records it."""
 
-    def __init__(self, call: ModelCall, policy: CallPolicy, variables: tuple[str, ...], run: Folder | None) -> None:
+    def __init__(self, call: ModelCall, policy: CallPolicy, labels: Labels, run: Folder | None) -> None:
         self.call = call
         self.policy = policy
         self.run = run
         self.seconds_saved = 0.0  # what the calls took that were found in the journal
-        self._variables = variables
+        self._labels = labels
         self._layout: Layout | None = None
         key = f"{policy.model_key} {getattr(call.function, 'output', '')}"  # an estimator takes one of the outputs
         self._journal = Journal(run, call.series, key) if run and policy.model_key else None
@@ -81,7 +82,7 @@ class Caller:
     @cached_property
     def _models(self) -> dict[int, Model]:
         function = self.call.function
-        return {level: Model(function, grid, level, None, self._variables) for level, grid in self.call.grids.items()}
+        return {level: Model(function, grid, level, self._labels) for level, grid in self.call.grids.items()}
 
     @cached_property
     def _kept_before(self) -> set[str]:

@@ -16,6 +16,7 @@ from ensemble.core.saving import Saveable
 from ensemble.core.user_code import failure, function_name
 from ensemble.core.wording import encodable
 from ensemble.domains.domain import Domain
+from ensemble.fields.labels import Labels
 from ensemble.models.call import CallError, OutputChoiceError, SetUpError, calling
 from ensemble.models.masked_outputs import may_be_missing
 from ensemble.numerics.arrays import AnyArray, Array
@@ -136,21 +137,22 @@ class Model:
         function: Callable[..., Any],
         grid: Domain,
         level: int,
+        labels: Labels,
         layout: Layout | None = None,
-        variables: tuple[str, ...] = (),
     ) -> None:
         """A realization has the variables as its first axis. If they have names, the model gets a Dataset."""
         self.function = function
         self.level = level
         self.layout = layout
-        self._label = labeller(grid)
+        self._label = labeller(grid, labels)
         self._grid = grid
-        self._variables = variables
+        self._labels = labels
 
     def _labelled(self, values: AnyArray, number: int) -> Any:
-        if not self._variables:
+        if not self._labels.variables:
             return self._label(values[0], number)
-        return labelled_variables(dict(zip(self._variables, values, strict=True)), self._grid, number)
+        named = dict(zip(self._labels.variables, values, strict=True))
+        return labelled_variables(named, self._grid, number, labels=self._labels)
 
     def __call__(self, values: AnyArray, number: int) -> Array:
         # Its own copy, so that a model which writes to its input harms nothing.

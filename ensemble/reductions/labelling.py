@@ -10,6 +10,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.labelled import LabelledArray
 from ensemble.domains.alignment import indices_of
 from ensemble.domains.domain import Domain
+from ensemble.fields.labels import Labels
 from ensemble.io.reading.row_labels import are_default
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.reduction import Results
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _TEMPLATES: dict[int, "xr.Coordinates"] = {}
+_UNNAMED = Labels()
 
 
 def realization_coordinate(numbers: Any, scramblings: int = 0) -> LabelledArray:
@@ -26,7 +28,9 @@ def realization_coordinate(numbers: Any, scramblings: int = 0) -> LabelledArray:
     return LabelledArray(("realization",)[: np.ndim(numbers)], numbers, {"standard_name": "realization", **design})
 
 
-def labelled(values: Any, grid: Domain, numbers: Any, scramblings: int = 0) -> "xr.DataArray":
+def labelled(
+    values: Any, grid: Domain, numbers: Any, scramblings: int = 0, labels: Labels = _UNNAMED
+) -> "xr.DataArray":
     """A DataArray of one realization if `numbers` is a number, or of several if it is an array."""
     import xarray as xr
 
@@ -39,8 +43,9 @@ def labelled(values: Any, grid: Domain, numbers: Any, scramblings: int = 0) -> "
         index = xr.indexes.PandasIndex(realization.values, "realization")
         coordinates |= index.create_variables({"realization": realization})
         indexes = {"realization": index} | indexes
-    field = xr.Variable((*realization.dims, *grid.dims), values, grid.field_attributes(), fastpath=True)
-    return xr.DataArray(field, coordinates, name="field", indexes=indexes, fastpath=True)
+    attributes = labels.attributes(0) | grid.field_attributes()
+    field = xr.Variable((*realization.dims, *grid.dims), values, attributes, fastpath=True)
+    return xr.DataArray(field, coordinates, name=labels.names[0], indexes=indexes, fastpath=True)
 
 
 def _template(grid: Domain) -> "xr.Coordinates":
@@ -54,11 +59,11 @@ def _template(grid: Domain) -> "xr.Coordinates":
     return template
 
 
-def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
+def labeller(grid: Domain, labels: Labels) -> Callable[[AnyArray, int], "xr.DataArray"]:
     """A faster `labelled` for single realizations. It builds the indexes once, as they can cost more than a model."""
     import xarray as xr
 
-    template = labelled(np.broadcast_to(0.0, grid.shape), grid, 0)
+    template = labelled(np.broadcast_to(0.0, grid.shape), grid, 0, labels=labels)
     of_grid = dict(template.coords.variables)
     indexes = dict(template.xindexes)
 
@@ -71,11 +76,17 @@ def labeller(grid: Domain) -> Callable[[AnyArray, int], "xr.DataArray"]:
     return label
 
 
-def labelled_variables(values: Mapping[str, Any], grid: Domain, numbers: Any, scramblings: int = 0) -> "xr.Dataset":
+def labelled_variables(
+    values: Mapping[str, Any], grid: Domain, numbers: Any, scramblings: int = 0, labels: Labels | None = None
+) -> "xr.Dataset":
     """As `labelled`, for several variables."""
     (name, first), *others = values.items()
-    array = labelled(first, grid, numbers, scramblings)
-    further = {key: (array.dims, fields, dict(array.attrs)) for key, fields in others}
+    labels = labels or Labels(tuple(values))
+    array = labelled(first, grid, numbers, scramblings, labels)
+    further = {
+        key: (array.dims, fields, labels.attributes(number) | grid.field_attributes())
+        for number, (key, fields) in enumerate(others, start=1)
+    }
     return array.to_dataset(name=name).assign(further)
 
 

@@ -106,7 +106,7 @@ def check_same_model(
     """
     level = outputs.series.level
     job = job_of(definition, generator, level)
-    model = Model(function, definition.grid(level), level, variables=generator.variables)
+    model = Model(function, definition.grid(level), level, definition.labels)
     deadline = time.monotonic() + _CHECKING_SECONDS
     for checked, number in enumerate(_realizations_to_check(outputs)):
         if checked >= _FEWEST_CHECKED and time.monotonic() > deadline:

@@ -70,6 +70,8 @@ class Launch:
         self.is_complete = bool(
             self.progress.get("complete") and self.progress["aim"] == self.aim and self.state.reduced == finished_before
         )
+        if self.record and not request.definition.labels.are_those_of(self.record):
+            self.is_complete = False
         if self.study.retry_failed and any(outputs.failures for outputs in self.state.all_outputs):
             self.is_complete = False
         self.policy = CallPolicy(self.study.allowed_share, digest(options["model"]))
@@ -79,9 +81,11 @@ class Launch:
         workflow = record["workflow"]
         definition = self.request.definition
         seed = workflow["seed"] if self.request.seed_is_fresh else definition.seed
+        labels = definition.labels
         definition = replace(definition, seed=seed, field=as_recorded(definition.field, workflow))
         check_same_problem(self.directory, record, definition, self.study)
-        return replace(definition, levels=max(definition.levels, len(record["levels"]) - 1))
+        levels = max(definition.levels, len(record["levels"]) - 1)
+        return replace(definition, levels=levels, run_labels=labels.in_run(record))
 
     def _load_checkpoint(self, finished: int) -> None:
         saved = self.directory.load("checkpoint")
@@ -162,22 +166,17 @@ class Launch:
         series = []
         for level, block in enumerate(blocks):
             grid = self.definition.grid(level)
-            titles = {name: name for name in self.generator.variables} or {"field": "random field"}
-            arrays = {
-                name: (grid.dims, grid.shape, dtype, {"long_name": title} | grid.field_attributes())
-                for name, title in titles.items()
-            }
             frame = Results(
                 coordinates=dict(grid.coordinates()), attributes=self.definition.provenance(self.generator, level)
             )
-            series.append(Series.of(f"fields/level{level}.zarr", block, arrays, frame))
+            series.append(Series.of_fields(level, block, grid, dtype, self.definition.labels, frame))
         return tuple(series)
 
     def _check_model(self) -> None:
         """Refuse a model that no longer gives the stored outputs. A new model, or a new level, starts from 0."""
         if isinstance(self.study.model, Simulator):
             grid = self.definition.grid(self.definition.levels)
-            self.study.model.check(grid, self.generator.variables, getattr(self.folder, "path", None))
+            self.study.model.check(grid, self.definition.labels, getattr(self.folder, "path", None))
         outputs = self.state.outputs
         if outputs and self.study.model and self._model_has_changed:
             check_same_model(self.folder, self.definition, self.generator, self.study.model, outputs)
@@ -249,5 +248,13 @@ class Launch:
         dropped = [key for key, value in before.items() if value and not now.get(key) and key != "max_lag"]
         if dropped:
             log.warning("The statistics no longer have %s. Ask again to get them back.", ", ".join(dropped))
+        labels = self.definition.labels
+        if self.record and self.study.fields and labels.names != labels.stored_names:
+            log.warning(
+                "The field is called %s in run.fields() and in exports. The files under fields/ stay where they are, "
+                "so xarray's own readers find it as %s.",
+                *labels.names,
+                *labels.stored_names,
+            )
         if self._is_checkpoint_lost:
             log.warning("The checkpoint is damaged or missing. The statistics are made again from the start.")

@@ -15,6 +15,7 @@ from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.design.options import scramblings_of
 from ensemble.fields.ensemble import EnsembleDefinition
 from ensemble.fields.generator import Generator
+from ensemble.fields.labels import Labels
 from ensemble.models.failures import Failures
 from ensemble.models.outputs import Layout
 from ensemble.numerics.arrays import Array
@@ -89,9 +90,9 @@ def _launch_from_record(directory: RunDirectory) -> Launch | None:
 
 
 def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
-    """A launch with the run's own count and levels, even if the workflow file now asks for others."""
+    """A launch with the run's own count, levels and labels, even if the workflow file now asks for others."""
     workflow = directory.record()["workflow"]
-    definition = replace(request.definition, levels=workflow["levels"])
+    definition = replace(request.definition, levels=workflow["levels"], run_labels=request.definition.labels.blank())
     study = request.study.model_copy(update={"report": False, "retry_failed": False})  # keep the report
     launch = launch_of(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
     launch.set_up()
@@ -135,11 +136,12 @@ def _remake_block(
 ) -> dict[str, Any] | None:
     """Compute a block of a store again. None if that needs the user's code, and no workflow file was given."""
     workflow = record["workflow"]
-    job = EnsembleJob(generator, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32")
+    labels = Labels(generator.variables).in_run(record)
+    job = EnsembleJob(generator, PhiloxNoise(workflow["seed"]), series.level, workflow["dtype"] == "float32", labels)
     if series.path.startswith("fields/"):
         if generator.needs_code and launch is None:
             return None
-        return generator.named(job.realize(first, series.block)[series.level])
+        return labels.named(job.realize(first, series.block)[series.level])
     if launch is None or launch.study.model is None:
         return None
     layout = Layout(series.shapes, {})

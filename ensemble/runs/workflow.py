@@ -30,6 +30,7 @@ from ensemble.refinement.refiner import window_box
 from ensemble.runs.request import Request, Study
 
 _REALIZATIONS_WITH_AN_ESTIMATOR = 100
+_LABELS = ("name", "units", "attrs")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,7 +51,14 @@ class _Output(Parameters):
 class _Sections(Parameters):
     """The top-level keys, apart from `DOMAINS`, `MAPS` and `ESTIMATORS`. An `Any` is checked by what takes it."""
 
-    synonyms = {"trend": "mean", "drift": "mean", "variogram": "covariance", "data": "observations"}
+    synonyms = {
+        "trend": "mean",
+        "drift": "mean",
+        "variogram": "covariance",
+        "data": "observations",
+        "attributes": "attrs",
+        "unit": "units",
+    }
 
     seed: Any = None
     realizations: Annotated[int, PlainValidator(realization_count)] | None = None
@@ -58,6 +66,9 @@ class _Sections(Parameters):
     method: Any = "auto"
     tolerance: Any = None
     variables: Any = None
+    name: Any = None
+    units: Any = None
+    attrs: Any = None
     mean: Any = None
     transform: Any = None
     levels: Annotated[int, PlainValidator(level_count)] = 0
@@ -79,7 +90,9 @@ def read_workflow(file: Path) -> Request:
             return _request(sections(**content), file)
         except InputError as error:
             section, _, key = error.key.rpartition(".")
-            if section and key in sections.model_fields and error.problem.startswith("is not a known key"):
+            # Under a table, a name or units are more likely meant for that table than for the field.
+            is_top_level = key in sections.model_fields and key not in _LABELS
+            if section and is_top_level and error.problem.startswith("is not a known key"):
                 raise InputError(
                     f"is under [{section}], but belongs at the top of the file. Move it above the first [table].", key
                 ) from None
@@ -93,7 +106,7 @@ def _request(sections: _Sections, file: Path) -> Request:
 
     domain = _domain(sections)
     output = sections.output
-    options = entries("mean", "method", "tolerance", "transform", "observations", "variables")
+    options = entries("mean", "method", "tolerance", "transform", "observations", "variables", *_LABELS)
     field = FieldDefinition(sections.covariance, domain, maps=entries(*MAPS), **options)
     seed = seed_or_fresh(sections.seed)
     window = window_box(sections.window, domain)
@@ -171,7 +184,7 @@ def _respelled(value: Any, path: str) -> Any:
     """The same tables, with their keys in lower case, with underscores, and in American spelling."""
     if isinstance(value, list):
         return [_respelled(entry, path) for entry in value]
-    if not isinstance(value, dict):
+    if not isinstance(value, dict) or path == "attrs.":  # the keys of attributes are the user's own text
         return value
     table: dict[str, Any] = {}
     for key, entry in value.items():

@@ -146,7 +146,8 @@ class Writer:
         if source.get("name") != name:
             source = {"name": name, "levels": generator.levels, "probe": definition.probe(generator)}
         latest = {"levels": self.launch.level_records(), "source": source, "latest_versions": versions}
-        self.record = self.directory.write_record(record | {"workflow": workflow} | latest)
+        labels = definition.labels.record()
+        self.record = self.directory.write_record(record | {"workflow": workflow, "labels": labels} | latest)
         self.run_id = self.record["id"]
         self.generator_name = name
         for other in self.folder.names("records"):

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ensemble.core.saving import Saveable
+from ensemble.domains.domain import Domain
+from ensemble.fields.labels import Labels
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.labelling import realization_coordinate
 from ensemble.reductions.reduction import Results
@@ -45,6 +47,17 @@ class Series(Saveable):
         shapes = {name: shape for name, (_, shape, _, _) in variables.items()}
         return cls(path, block, arrays, shapes, frame)
 
+    @classmethod
+    def of_fields(cls, level: int, block: int, grid: Domain, dtype: Any, of_field: Labels, frame: Results) -> Self:
+        """Its keys are the present names, but an array's files stay where they are if the field is renamed."""
+        variables = {
+            name: (grid.dims, grid.shape, dtype, of_field.stored_attributes(number) | grid.field_attributes())
+            for number, name in enumerate(of_field.names)
+        }
+        series = cls.of(f"fields/level{level}.zarr", block, variables, frame)
+        stored = zip(series.arrays.items(), of_field.stored_names, strict=True)
+        return replace(series, arrays={key: replace(array, name=name) for (key, array), name in stored})
+
     @property
     def level(self) -> int:
         return int(self.path.rpartition("/level")[2].removesuffix(".zarr"))
@@ -69,7 +82,7 @@ class Series(Saveable):
         for first in range(since - since % _NUMBERS_IN_A_CHUNK, count, _NUMBERS_IN_A_CHUNK):
             key, _ = next(numbers.tiles(numbers.chunk, first))
             yield f"{self.path}/{key}", b"".join(numbers.encode(first + np.arange(_NUMBERS_IN_A_CHUNK)))
-        arrays = {name: array.metadata((count, *self.shapes[name])) for name, array in self.arrays.items()}
+        arrays = {array.name: array.metadata((count, *self.shapes[name])) for name, array in self.arrays.items()}
         for key, data in store_files(self.frame, arrays | {"realization": numbers.metadata((count,))}).items():
             if not since or key.endswith("zarr.json"):
                 yield f"{self.path}/{key}", data
@@ -87,9 +100,10 @@ class Series(Saveable):
 
     def write(self, folder: Folder, first: int, values: Mapping[str, AnyArray], only: set[str] | None = None) -> None:
         """Write the block that begins at realization `first`, or `only` the named files of it."""
+        stored = {array.name: values[key] for key, array in self.arrays.items()}
         for name, array, where in self.chunks(first):
             if only is None or name in only:
-                folder.write(name, *array.encode(values[array.name][where]))
+                folder.write(name, *array.encode(stored[array.name][where]))
 
     def read(self, folder: Folder, variable: str, first: int) -> AnyArray:
         """One variable's block that begins at realization `first`."""

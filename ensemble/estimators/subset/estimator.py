@@ -87,7 +87,7 @@ class SubsetSimulation(Estimator[ProbabilityOptions, Search]):
         path, score = worst
         job = context.job_at(context.level)
         fields = ChainFields(job)
-        model = Model(self._one_number(context), context.grid(job.level), job.level, None, job.generator.variables)
+        model = Model(self._one_number(context), context.grid(job.level), job.level, job.labels)
         last_call, _ = path[-1]
         output = model(fields.finished(fields.at_end_of(path)), last_call)[0]
         return bool(abs(self.options.sign * output - score) <= SAME_OUTPUT * max(abs(score), abs(self.options.limit)))

@@ -67,8 +67,8 @@ def with_failing_fields(
     with single_blas_thread():
         values = np.array([fields.finished(fields.at_end_of(path)) for path, _ in failures])
     variables = {}
-    for name, of_variable in job.generator.named(values).items():
-        attributes = {"long_name": name} | grid.field_attributes()
+    for number, (name, of_variable) in enumerate(job.generator.named(values).items()):
+        attributes = {"long_name": job.labels.names[number]} | job.labels.of(number) | grid.field_attributes()
         variables[f"failing_{name}"] = LabelledArray(("failure", *grid.dims), of_variable, attributes)
     outputs = np.array([output for _, output in failures])
     variables["failure_output"] = variable(("failure",), outputs, "the model's output for this field")

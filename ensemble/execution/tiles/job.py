@@ -176,11 +176,10 @@ class TileJob(Job):
     def _write_fields(self, number: int, first: int, values: AnyArray, only: Container[str] | None = None) -> None:
         (series,) = self.destination.series
         index = (first // self.rows, *self.tiling.index(number))
-        for name, of_variable in self.statistics.generator.named(values).items():
-            array = series.arrays[name]
+        for variable, array in enumerate(series.arrays.values()):
             path = chunk_name(series.path, array, index)
             if only is None or path in only:
-                self.destination.folder.write(path, *array.encode(of_variable))
+                self.destination.folder.write(path, *array.encode(values[:, variable]))
 
     def remake_fields(self, number: int, first: int, paths: Container[str]) -> None:
         """Write these chunks of one tile and block again. With the same margin, they get the same bits."""

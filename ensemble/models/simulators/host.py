@@ -17,6 +17,7 @@ from ensemble.core.errors import InputError, RunError
 from ensemble.core.machine import single_blas_thread
 from ensemble.core.parcel import Parcel, local_parcel
 from ensemble.domains.domain import Domain
+from ensemble.fields.labels import Labels
 from ensemble.models.call import CancelledCall, SetUpError, rescue_folder
 from ensemble.models.outputs import Layout, Model, model_error
 from ensemble.models.simulators.turns import turn
@@ -32,15 +33,15 @@ _START = "import sys; sys.path[:] = sys.argv[2:]; from ensemble.models.simulator
 class PackedModel:
     """What a host needs to call a model. It is packed by the driver, which has the model's files."""
 
-    def __init__(self, function: Callable[..., Any], grids: dict[int, Domain], variables: tuple[str, ...]) -> None:
-        self.parcel = local_parcel((function, grids, variables))
+    def __init__(self, function: Callable[..., Any], grids: dict[int, Domain], labels: Labels) -> None:
+        self.parcel = local_parcel((function, grids, labels))
         self.function = function
         self.key = hashlib.sha256(self.parcel.payload).hexdigest()
 
 
-def packed(function: Callable[..., Any], grids: dict[int, Domain], variables: tuple[str, ...]) -> PackedModel | None:
+def packed(function: Callable[..., Any], grids: dict[int, Domain], labels: Labels) -> PackedModel | None:
     try:
-        return PackedModel(function, grids, variables)
+        return PackedModel(function, grids, labels)
     except InputError:
         log.warning(
             "The model uses something that cannot be pickled, so it has no process of its own, and a crash in native "
@@ -104,8 +105,8 @@ def serve() -> None:
 def _answer(models: dict[str, dict[int, Model]], key: str, request: Any) -> tuple[Any, ...]:
     try:
         if isinstance(request, Parcel):
-            function, grids, variables = request.open()
-            models[key] = {level: Model(function, grid, level, None, variables) for level, grid in grids.items()}
+            function, grids, labels = request.open()
+            models[key] = {level: Model(function, grid, level, labels) for level, grid in grids.items()}
             return ("loaded",)
         values, number, level = request
         model = models[key][level]

@@ -18,6 +18,7 @@ from ensemble.core.listing import ShortListing
 from ensemble.core.parameters import checked
 from ensemble.core.user_code import failure, fingerprint, input_checksum
 from ensemble.domains.domain import Domain
+from ensemble.fields.labels import Labels
 from ensemble.models.call import CURRENT_CALL, Call, CallError, CancelledCall, SetUpError, calling
 from ensemble.models.simulators.cancelling import cancellation, follow_dask
 from ensemble.models.simulators.files import read_outputs, reading, writing
@@ -219,7 +220,7 @@ class Simulator(ShortListing):
         pinned._checksum = self._template_checksum()
         return pinned
 
-    def check(self, grid: Domain, variables: tuple[str, ...], run: Path | None) -> None:
+    def check(self, grid: Domain, labels: Labels, run: Path | None) -> None:
         """Refuse a run within the template, and a format that cannot hold the field."""
         if self.template and run and run.resolve().is_relative_to(self.template):
             problem = "holds the run directory, which each call would copy. Give the input files a folder of their own."
@@ -227,7 +228,9 @@ class Simulator(ShortListing):
         if callable(self.write) or grid.size > _LARGEST_TRIAL:
             return
         ones = np.ones(grid.shape)
-        field = labelled_variables(dict.fromkeys(variables, ones), grid, 0) if variables else labelled(ones, grid, 0)
+        field: Any = labelled(ones, grid, 0, labels=labels)
+        if labels.variables:
+            field = labelled_variables(dict.fromkeys(labels.variables, ones), grid, 0, labels=labels)
         with tempfile.TemporaryDirectory(prefix="ensemble-") as folder:
             for file in self.write:
                 checked("model", lambda file: _write_file(file, field, Path(folder), grid), file)

@@ -136,12 +136,7 @@ class TiledLaunch(Launch):
 
     def _tiled_series(self) -> Series:
         grid = self.definition.field.grid
-        titles = {name: name for name in self.generator.variables} or {"field": "random field"}
-        variables = {
-            name: (grid.dims, grid.shape, self.definition.dtype, {"long_name": title} | grid.field_attributes())
-            for name, title in titles.items()
-        }
-        series = Series.of("fields/level0.zarr", self.rows, variables, self.frame)
+        series = Series.of_fields(0, self.rows, grid, self.definition.dtype, self.definition.labels, self.frame)
         chunk = (self.rows, *self.tiling.tile)
         return replace(series, arrays={name: replace(array, chunk=chunk) for name, array in series.arrays.items()})
 
