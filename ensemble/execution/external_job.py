@@ -47,7 +47,7 @@ class ExternalVariable:
     def read(self, order: tuple[Hashable, ...], first: int, last: int) -> AnyArray:
         with _reading(f"Realizations {first} to {last - 1}"):
             if self.copy:
-                values = self.copy.read(first, last)
+                values = self.copy.read((range(first, last),))
             else:
                 block = self.variable.isel({order[0]: slice(first, last)}).compute(scheduler="synchronous")
                 values = block.transpose(*order).values

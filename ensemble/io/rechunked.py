@@ -9,13 +9,14 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ensemble.numerics.arrays import AnyArray, spans
+from ensemble.numerics.boxes import Box
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,8 +31,44 @@ def chunk_sizes(variable: "xr.Variable") -> dict[Hashable, int]:
     stored = variable.encoding.get("preferred_chunks", {})
     is_file = "source" in variable.encoding
     whole = dict(list(variable.sizes.items())[1:]) if is_file and not stored else {}
-    sizes = whole | stored | {dim: chunks[0] for dim, chunks in variable.chunksizes.items()}
+    sizes = whole | stored | {dim: max(chunks) for dim, chunks in variable.chunksizes.items()}
     return {dim: min(size, int(np.max(sizes.get(dim, 1)))) for dim, size in variable.sizes.items()}
+
+
+def longest_chunks(variables: Sequence["xr.Variable"], dims: Sequence[Hashable]) -> list[int]:
+    """Along each dimension, among the variables that have it."""
+    sizes = [chunk_sizes(variable) for variable in variables]
+    return [max(of_variable.get(dim, 1) for of_variable in sizes) for dim in dims]
+
+
+def boxes_of_chunks(variables: Sequence["xr.Variable"], dims: Sequence[Hashable], usual: int, most: int) -> list[Box]:
+    """Cut these dimensions into boxes of whole chunks, each of about `usual` places. Chunks past `most` are split.
+
+    The first variable has all the dimensions.
+    """
+    lengths = longest_chunks(variables, dims)
+    for axis in range(len(dims)):
+        others = math.prod(lengths) // lengths[axis]
+        lengths[axis] = min(lengths[axis], max(1, most // others))
+    for axis in reversed(range(len(dims))):
+        grown = lengths[axis] * max(1, min(usual, most) // math.prod(lengths))
+        lengths[axis] = min(variables[0].sizes[dims[axis]], grown)
+    return list(product(*(_cuts(variables, dim, length) for dim, length in zip(dims, lengths, strict=True))))
+
+
+def _cuts(variables: Sequence["xr.Variable"], dim: Hashable, length: int) -> list[range]:
+    """Pieces of at most that length. They end where dask's chunks do, which a selection may have made uneven."""
+    chunks = max((variable.chunksizes.get(dim, (0,)) for variable in variables), key=max)
+    if not 0 < max(chunks) <= length:
+        return [range(*ends) for ends in spans(0, variables[0].sizes[dim], length)]
+    pieces = [range(0)]
+    for chunk in chunks:
+        last = pieces[-1]
+        if len(last) + chunk <= length:
+            pieces[-1] = range(last.start, last.stop + chunk)
+        else:
+            pieces.append(range(last.stop, last.stop + chunk))
+    return pieces
 
 
 def has_room_for(variable: "xr.Variable") -> bool:
@@ -56,15 +93,27 @@ class Rechunked:
             self._tiles.append((self._file.tell(), box))
             self._file.write(part.compute(scheduler="synchronous").transpose(*order).values.tobytes())
 
-    def read(self, first: int, last: int) -> AnyArray:
-        values = np.empty((last - first, *self.shape[1:]), self.dtype)
-        for offset, ((start, stop), *box) in self._tiles:
-            low = max(first, start)
-            high = min(last, stop)
-            if low < high:
-                part = values[(slice(low - first, high - first), *(slice(*ends) for ends in box))]
-                with self._lock:
-                    self._file.seek(offset + (low - start) * part[0].nbytes)
-                    data = self._file.read(part.nbytes)
-                part[:] = np.frombuffer(data, self.dtype).reshape(part.shape)
+    def read(self, box: Box) -> AnyArray:
+        """The values in a box of the first dimensions, with the others whole."""
+        box = (*box, *map(range, self.shape[len(box) :]))
+        values = np.empty([len(side) for side in box], self.dtype)
+        for offset, tile in self._tiles:
+            shared = [
+                range(max(side.start, start), min(side.stop, stop))
+                for side, (start, stop) in zip(box, tile, strict=True)
+            ]
+            if not all(shared):
+                continue
+            row_shape = [stop - start for start, stop in tile[1:]]
+            row_bytes = math.prod(row_shape) * self.dtype.itemsize
+            with self._lock:
+                self._file.seek(offset + (shared[0].start - tile[0][0]) * row_bytes)
+                data = self._file.read(len(shared[0]) * row_bytes)
+            rows = np.frombuffer(data, self.dtype).reshape(-1, *row_shape)
+            in_tile = _slices(shared[1:], [start for start, _ in tile[1:]])
+            values[_slices(shared, [side.start for side in box])] = rows[:, *in_tile]
         return values
+
+
+def _slices(box: Sequence[range], corner: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(side.start - start, side.stop - start) for side, start in zip(box, corner, strict=True))

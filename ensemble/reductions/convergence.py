@@ -7,12 +7,10 @@ import numpy as np
 
 from ensemble.core.saving import Saveable
 from ensemble.numerics.arrays import Array
-from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.moments import Moments, ratio, weighted_error
 from ensemble.reductions.scramblings import ScrambledMoments, moments_of
 
 MILESTONES = sorted({round(step * 10**power) for power in range(10) for step in (1, 1.5, 2, 3, 5, 7)})
-# With a single sample of any weight, rounding must not leave a tiny positive count of degrees of freedom.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +53,7 @@ class RunningMean(Saveable):
     def standard_error(self) -> Array:
         if self.spread is None or isinstance(self.whole, ScrambledMoments):
             return self.whole.standard_error
-        squares = self.spread.squares + self.spread.weight * (self.spread.mean - self.whole.mean) ** 2
-        return np.sqrt(ratio(squares, self.whole.weight**2 - self.spread.weight * (1 + _ROUNDING)))
+        return weighted_error(self.whole, self.spread)
 
     @property
     def verdict_error(self) -> Array:

@@ -51,7 +51,13 @@ class LevelReducer:
         return of_variables[0] if len(self.parts) == 1 else (*of_variables, *of_pairs)
 
     def add(
-        self, states: States | None, values: AnyArray, first: int, coarser: AnyArray | None, gaussian: Array | None
+        self,
+        states: States | None,
+        values: AnyArray,
+        first: int,
+        coarser: AnyArray | None,
+        gaussian: Array | None,
+        weights: Array | None = None,
     ) -> States:
         """`coarser` has the same realizations on the level before, and `gaussian` has them before their transforms."""
         batches = [
@@ -63,6 +69,7 @@ class LevelReducer:
                 coarser=None if coarser is None else coarser[:, number],
                 gaussian=None if gaussian is None else np.ascontiguousarray(gaussian[:, number]),
                 scramblings=part.scramblings,
+                weights=weights,
             )
             for number, part in enumerate(self.parts)
         ]
@@ -125,4 +132,4 @@ class LevelReducer:
 
 def _centring(moments: Moments, centre: AnyArray) -> Centring:
     errors = moments.errors if isinstance(moments, ScrambledMoments) else None
-    return Centring.of(np.nan_to_num(moments.mean - centre), errors, moments.weight)
+    return Centring.of(np.nan_to_num(moments.mean - centre), errors, moments.effective_count)

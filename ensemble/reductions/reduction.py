@@ -18,7 +18,7 @@ from ensemble.domains.domain import Domain
 from ensemble.domains.mask import masked
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.lags.lines import Lags
-from ensemble.reductions.moments import Moments, ratio
+from ensemble.reductions.moments import Moments, WeightedMoments, ratio
 from ensemble.reductions.scramblings import moments_of
 from ensemble.reductions.targets.target import Target
 
@@ -35,9 +35,12 @@ class Batch:
     present: AnyArray | None = None  # which values are not missing, if some may be
     gaussian: Array | None = None  # the same realizations before their transform, if they have one
     scramblings: int = 0  # of a quasi-random design; 0 if the realizations are independent
+    weights: Array | None = None  # one for each realization, if they differ: see weighted.py
 
     def moments(self, values: AnyArray) -> Moments:
         """Of a row of values for each realization."""
+        if self.weights is not None:
+            return WeightedMoments.of_rows(values, self.weights)
         return moments_of(values, self.first, self.scramblings)
 
     @cached_property

@@ -53,7 +53,7 @@ def _pairs(directions: Sequence[Lags], present: AnyArray | None) -> Array:
     if present is None:
         return np.concatenate([lags.pairs for lags in directions])
     same = (present == present[0]).all()
-    pairs = np.rint(_products(directions, [(present[:1] if same else present).astype(float)]))
+    pairs = np.hstack([lags.pairs_among(present[:1] if same else present) for lags in directions])
     return np.repeat(pairs, len(present), axis=0) if same else pairs
 
 
@@ -123,6 +123,8 @@ def _semivariances_of(directions: Sequence[Lags], batch: Batch) -> Array:
 
 def _running_mean(estimates: Array, batch: Batch, pairs: Array) -> RunningMean:
     weights = None if batch.present is None else pairs
+    if batch.weights is not None:
+        weights = batch.weights[:, None] * pairs
     return RunningMean.of(estimates, batch.first, weights, scramblings=batch.scramblings)
 
 

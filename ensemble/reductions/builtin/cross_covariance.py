@@ -14,7 +14,7 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.reductions.builtin.covariance import by_direction, probe_changes
 from ensemble.reductions.lags.lines import Lags
-from ensemble.reductions.moments import Moments
+from ensemble.reductions.moments import Moments, WeightedMoments
 from ensemble.reductions.reduction import Batch, Centring, Context, variable
 from ensemble.reductions.scramblings import moments_of
 from ensemble.reductions.targets.of_variables import LevelTarget, cross_products
@@ -49,14 +49,23 @@ class CrossCovariance:
         return np.hstack([curves[:, :1], probe_changes(self.directions, curves)])
 
     def add(self, state: CrossState | None, batches: Sequence[Batch]) -> CrossState:
-        return self.add_curves(state, self._curves(batches), batches[0].first, batches[0].scramblings)
+        batch = batches[0]
+        return self.add_curves(state, self._curves(batches), batch.first, batch.scramblings, batch.weights)
 
     def add_curves(
-        self, state: CrossState | None, curves: Sequence[Array], first: int, scramblings: int = 0
+        self,
+        state: CrossState | None,
+        curves: Sequence[Array],
+        first: int,
+        scramblings: int = 0,
+        weights: Array | None = None,
     ) -> CrossState:
         """Each pair has a row of mean products for each realization from `first` on."""
         added = tuple(
-            (moments_of(rows, first, scramblings), CoMoments.of(self._probes(rows), first, scramblings))
+            (
+                moments_of(rows, first, scramblings) if weights is None else WeightedMoments.of_rows(rows, weights),
+                CoMoments.of(self._probes(rows), first, scramblings),
+            )
             for rows in curves
         )
         return added if state is None else self.merge(state, added)

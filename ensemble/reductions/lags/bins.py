@@ -78,6 +78,10 @@ class PairBins(Saveable):
         """The lags that the verdict's main test compares."""
         return np.unique(np.append(0, np.linspace(1, self.lags - 1, 10).round().astype(int)))[: self.lags]
 
+    def pairs_among(self, present: AnyArray) -> Array:
+        """`pairs` for each of a batch of masks."""
+        return np.rint(self.products(present.astype(float)))
+
     def some_pairs(self, lag: int, count: int) -> AnyArray:
         """At most `count` of the pairs at a lag above zero, as an array of shape (2, pairs)."""
         pairs = slice(self.edges[lag - 1], self.edges[lag])

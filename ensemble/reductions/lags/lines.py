@@ -55,6 +55,10 @@ class Lines:
         chosen = np.unique(np.append(0, np.geomspace(1, max(1, len(lags) // 2), 10).astype(int)))
         return np.asarray(lags[chosen[: len(lags)]])
 
+    def pairs_among(self, present: AnyArray) -> Array:
+        """`pairs` for each of a batch of masks."""
+        return np.rint(self.products(present.astype(float)))
+
     def ends(self, lag: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """Where in a realization the first and the second nodes of the pairs at this lag are."""
         first = tuple(slice(size - lag * move) for size, move in zip(self.shape, self.moves, strict=True))
