@@ -102,7 +102,8 @@ def test_a_users_subclass_has_the_same_help_and_keeps_all_of_pydantic():
             """Mine."""
 
     expected = (
-        "(*, length=None, practical_range=None, variance=1.0, angle=0.0, separable=False, damping, tags=Ellipsis)"
+        "(*, length=None, practical_range=None, variance=1.0, angle=0.0, separable=False, damping, tags=Ellipsis, "
+        "timescale=None)"
     )
     assert str(inspect.signature(Damped)) == expected
     model = Damped(length=2, damping=0.5)
@@ -117,4 +118,4 @@ def test_a_users_subclass_has_the_same_help_and_keeps_all_of_pydantic():
 
 
 def test_a_constructor_keeps_its_positional_arguments():
-    assert str(inspect.signature(en.Custom)) == "(function=None, *, stationary=True)"
+    assert str(inspect.signature(en.Custom)) == "(function=None, *, stationary=True, timescale=None)"

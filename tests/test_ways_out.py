@@ -243,11 +243,12 @@ def test_the_tolerance_that_a_refusal_names_is_met(method):
 
 
 @pytest.mark.parametrize("key", ["time", "t", "date"])
-def test_time_is_sent_to_a_free_axis(key):
-    with pytest.raises(en.InputError, match="times as numbers along a free axis") as refusal:
+def test_time_is_sent_to_the_field(key):
+    with pytest.raises(en.InputError, match="Give the times to the field") as refusal:
         en.Grid(x=range(3), **{key: range(4)})
     assert "Did you mean" not in str(refusal.value)
-    made(en.Grid(x=range(3), z=range(4)), en.Exponential(length=(2.0, 6.0)))
+    field = en.RandomField(en.Exponential(length=2.0, timescale=6.0), en.Grid(x=range(3)), time=range(4))
+    assert en.Ensemble(field, 1)[0].dims == ("time", "x")
 
 
 def test_a_word_that_is_like_none_gets_no_guess():

@@ -143,6 +143,11 @@ class Ensemble:
     @property
     def grid(self) -> Domain:
         """The nodes of the realizations: those of the finest level."""
+        return self._domain.space
+
+    @property
+    def _domain(self) -> Domain:
+        """The same with the times, if the field has any."""
         return self._definition.grid(self.level)
 
     @property
@@ -181,12 +186,12 @@ class Ensemble:
         require_memory(16 * count * math.prod(self._shape), counted(count, "realization"), way_out, "the selection")
         wanted = np.asarray(numbers, int)
         values = self._realize(wanted.reshape(-1))
-        shape = (*wanted.shape, *self.grid.shape)
+        shape = (*wanted.shape, *self._domain.shape)
         labels = self._definition.labels
         named = {name: array.reshape(shape) for name, array in labels.named(values).items()}
         if self._generator.variables:
-            return labelled_variables(named, self.grid, wanted, self._definition.scramblings, labels)
-        return labelled(named[labels.names[0]], self.grid, wanted, self._definition.scramblings, labels)
+            return labelled_variables(named, self._domain, wanted, self._definition.scramblings, labels)
+        return labelled(named[labels.names[0]], self._domain, wanted, self._definition.scramblings, labels)
 
     def _realize(self, numbers: AnyArray) -> AnyArray:
         """Consecutive numbers are made together, a block at a time."""
@@ -247,6 +252,8 @@ class Ensemble:
         if isinstance(sizes, dict):
             block_size = sizes.pop("realization", block_size)
         block = None if block_size is None else checked("block_size", whole(1), block_size)
+        if self._generator.time:
+            return self._in_time(sizes, block)
         if self._generator.sampler.makes_windows:
             return self._in_windows(self._generator, sizes, block)
         block = block or self._job.block
@@ -258,6 +265,20 @@ class Ensemble:
             named = {name: array.rechunk((block, *tile)) for name, array in named.items()}
         fields = labelled_variables(named, self.grid, np.arange(len(self)), self._definition.scramblings, labels)
         return fields.assign_attrs(self._definition.provenance(self._generator, self.level))
+
+    def _in_time(self, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
+        from ensemble.api.lazy_series import default_block, lazy_series, steps_in_a_chunk
+
+        definition = self._definition
+        domain = self._domain
+        nodes = default_tile(self.grid.shape) if self._generator.sampler.makes_windows else self.grid.shape
+        tile = tile_shape(sizes, domain, (steps_in_a_chunk(math.prod(nodes)), *nodes), "chunks")
+        chunk = (block or default_block((tile[0], *nodes)), *tile)
+        kept = PerProcess(self._generator, partial(definition.rebuilt, definition.probe(self._generator)))
+        arrays = lazy_series(kept, self._job.noise, self.level, self._dtype, len(self), chunk)
+        named = dict(zip(definition.labels.names, arrays, strict=True))
+        fields = labelled_variables(named, domain, np.arange(len(self)), labels=definition.labels)
+        return fields.assign_attrs(definition.provenance(self._generator, self.level))
 
     def _in_windows(self, generator: Generator, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
         grid = self.grid
@@ -409,11 +430,11 @@ class Ensemble:
         function = checked("model", user_function, model)
         share = FailureOptions(on_failure=on_failure, max_failures=max_failures).allowed_share
         require_memory(
-            16 * self.grid.size, "a whole realization, which the model takes", "Use to_xarray(), which is lazy"
+            16 * self._domain.size, "a whole realization, which the model takes", "Use to_xarray(), which is lazy"
         )
         if share is not None:
             return self._map_now(function, share)
-        new_model = partial(Model, function, self.grid, self.level, self._definition.labels)
+        new_model = partial(Model, function, self._domain, self.level, self._definition.labels)
         first_model = new_model()
         first_row = first_model(self._job.realize(0, 1)[-1][0], 0)
         layout = first_model.layout
@@ -431,7 +452,7 @@ class Ensemble:
         return self._labelled_outputs(rows, layout.by_position_along(unproven))
 
     def _map_now(self, function: Callable[..., Any], max_failures: float) -> xr.DataArray | xr.Dataset:
-        job = replace(self._job, policy=CallPolicy(max_failures)).calling(function, {self.level: self.grid})
+        job = replace(self._job, policy=CallPolicy(max_failures)).calling(function, {self.level: self._domain})
         rows, layout, failures = call_on_all(job, len(self))
         reasons = np.full(len(self), "", object)
         for number, _, reason in failures:

@@ -43,6 +43,10 @@ class RandomField:
     variables : list of str, optional
         The names of several variables, if each `variance` of the covariance is a matrix. `mean` and `transform` may
         then be dicts by name, and `observations` has a column for each variable, or is a dict by name too.
+    time : sequence of dates or numbers, or dict, optional
+        Gives each realization the dimension `time`, along which every term of the covariance changes with its
+        `timescale`. The times must lie on one even lattice. A value depends on the date and on that lattice's step,
+        but not on the other times. A dict has the `step`, with `start` and `stop` or with `values`.
     name : str, default "field"
         What a single field's array is called, in Datasets, stores and exports.
     units : str, optional
@@ -80,12 +84,13 @@ class RandomField:
         observations: Any = None,
         variables: Sequence[str] | None = None,
         *,
+        time: Any = None,
         name: str | None = None,
         units: str | Mapping[str, str] | None = None,
         attrs: Mapping[str, Any] | None = None,
     ) -> None:
         options = {"mean": mean, "transform": transform, "observations": observations, "variables": variables}
-        options |= {"name": name, "units": units, "attrs": attrs}
+        options |= {"time": time, "name": name, "units": units, "attrs": attrs}
         definition = FieldDefinition(covariance, grid, method=method, tolerance=tolerance, **options)
         self._definition = definition
         self.grid = definition.grid

@@ -41,6 +41,8 @@ class _ParametersType(ShortHelp, ModelMetaclass, ABCMeta):
                 fields[name] = inspect.Parameter.empty
             else:
                 fields[name] = ... if field.default_factory else field.default
+        for name in cls.named_last:  # type: ignore[attr-defined]
+            fields[name] = fields.pop(name)
         arguments = []
         for argument in list(inspect.signature(cls.__init__).parameters.values())[1:]:  # type: ignore[misc]
             if argument.kind is argument.VAR_KEYWORD:
@@ -62,6 +64,8 @@ class Parameters(ShortListing, BaseModel, metaclass=_ParametersType):
 
     # Names that other packages use, each with our name for the same thing. Error messages suggest ours.
     synonyms: ClassVar[Mapping[str, str]] = {}
+    # Parameters of a base class that signatures and descriptions give after those of its subclasses.
+    named_last: ClassVar[tuple[str, ...]] = ()
     # See `ShortListing`. They are declared again so that pydantic does not take them for fields in a subclass.
     shown_in_help: ClassVar[tuple[str, ...]] = ()
     shown_attributes: ClassVar[tuple[str, ...]] = ()
@@ -90,7 +94,7 @@ class Parameters(ShortListing, BaseModel, metaclass=_ParametersType):
         fields = type(self).model_fields
         values = []
         flags = []
-        for key, value in self:
+        for key, value in sorted(self, key=lambda parameter: parameter[0] in self.named_last):
             if key not in always and not isinstance(value, np.ndarray) and value == fields[key].default:
                 continue
             words = key.replace("_", " ")

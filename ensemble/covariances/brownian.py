@@ -24,6 +24,8 @@ class BrownianMotion(Covariance):
         The variance gained per unit of length.
     start : float, default 0
         The coordinate at which the field is zero. No node may lie below it.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -83,6 +85,8 @@ class BrownianBridge(BrownianMotion):
         The variance gained per unit of length near either end.
     start, stop : float, default 0 and 1
         The coordinates at which the field is zero. All nodes must lie between them.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

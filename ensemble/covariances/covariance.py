@@ -1,14 +1,17 @@
 """The base class of covariance models, the nugget effect, and sums of models (nested structures)."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self, cast
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import PlainValidator
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.machine import require_memory
 from ensemble.core.parameters import NotNegative, Parameters, checked, one_of
+from ensemble.covariances.timescales import Timescale, as_timescale
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array, slabs, spans
 
@@ -39,6 +42,13 @@ class Covariance(Parameters):
     Lags and positions come as one array for each axis, in the order x, y, z. The arrays broadcast against each other.
     For a plain function, `Custom` is shorter.
 
+    Parameters
+    ----------
+    timescale : float, str or timedelta, optional
+        In a field with `time`, the term is multiplied by exp(−|Δt| / timescale). Give a length of time such as "6h",
+        or a number if the times are numbers. Without one the term is constant in time, and with 0 it is drawn anew at
+        each step. Every model takes it.
+
     Examples
     --------
     >>> import ensemble as en
@@ -57,6 +67,9 @@ class Covariance(Parameters):
     declared_traits: ClassVar[frozenset[str]] = frozenset()
     synonyms = {"sill": "variance", "var": "variance", "range": "practical_range", "len_scale": "length"}
     shown_in_help = ("__add__", "__mul__", "__call__", "matrix", "semivariance")
+    named_last = ("timescale",)
+
+    timescale: Annotated[Timescale, PlainValidator(as_timescale)] = None
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -218,6 +231,12 @@ class Covariance(Parameters):
         """The models that are summed in this one, or just itself."""
         return (self,)
 
+    @property
+    def timescale_of_term(self) -> Timescale:
+        """That of a single term. A user's class may declare a `timescale` of its own, which means something else."""
+        declaring = [kind for kind in type(self).__mro__ if "timescale" in inspect.get_annotations(kind)]
+        return self.timescale if declaring == [Covariance] else None
+
     def multiplied_out(self) -> "Covariance":
         """The same model, with any product of sums turned into a sum of products."""
         return self
@@ -364,6 +383,8 @@ class Nugget(Covariance):
     ----------
     variance : float, default 1
         The height of the variogram's jump at the origin. It may be zero.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

@@ -30,6 +30,8 @@ class Custom(Covariance):
         returns one covariance for each element. Lags can be negative.
     stationary : bool, default True
         Whether the function takes lags. If not, it takes the coordinates of one place and then those of the other.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

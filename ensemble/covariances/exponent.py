@@ -24,6 +24,8 @@ class Stable(Radial):
         The exponent α, above 0 and at most 2. 1 gives the exponential model, and 2 the Gaussian.
     length, practical_range, variance, angle, separable
         As for `Exponential`. The practical range is 3^(1/α) lengths.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -66,6 +68,8 @@ class RationalQuadratic(Radial):
         The exponent α, at least 0.1. Small values give long tails, and large ones approach exp(−r²/2).
     length, practical_range, variance, angle, separable
         As for `Exponential`. The practical range is where the correlation has fallen to exp(−3).
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

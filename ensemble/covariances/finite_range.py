@@ -16,6 +16,8 @@ class Cubic(Radial):
     ----------
     length, practical_range, variance, angle, separable
         As for `Spherical`: the length is the range.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -45,6 +47,8 @@ class Wendland(Radial):
     ----------
     length, practical_range, variance, angle, separable
         As for `Spherical`: the length is the range.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -74,6 +78,8 @@ class Circular(Radial):
     ----------
     length, practical_range, variance, angle, separable
         As for `Spherical`: the length is the range.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

@@ -16,6 +16,8 @@ class HoleEffect(Radial):
     ----------
     length, practical_range, variance, angle, separable
         As for `Exponential`. The practical range is where the correlation first falls to exp(−3).
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -41,6 +43,8 @@ class Bessel(Radial):
     ----------
     length, practical_range, variance, angle, separable
         As for `Exponential`. The practical range is where the correlation first falls to exp(−3).
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

@@ -50,6 +50,8 @@ class Power(Radial):
         The r beyond which the variogram slowly levels off. A field sets it to span its nodes and observations.
     practical_range, separable
         These mean nothing without a sill, and are refused.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import PlainValidator, model_validator
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, positive
 from ensemble.covariances.covariance import Composite, Covariance, Nugget, covariance_from_tables
 from ensemble.covariances.radial import Radial
+from ensemble.covariances.timescales import Timescale, of_product
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 
@@ -52,7 +53,17 @@ class Product(Composite):
         return self.parts
 
     def times_number(self, factor: float) -> Covariance:
-        return Product(parts=(self.parts[0].times_number(factor), *self.parts[1:]))
+        return self.model_copy(update={"parts": (self.parts[0].times_number(factor), *self.parts[1:])})
+
+    @property
+    def timescale_of_term(self) -> Timescale:
+        return of_product(part.timescale_of_term for part in self.parts)
+
+    @model_validator(mode="after")
+    def _has_no_timescale(self) -> Self:
+        if self.timescale is not None:
+            raise InputError("is given for a product. Give it in one of its parts.", "timescale")
+        return self
 
     def multiplied_out(self) -> Covariance:
         return reduce(multiplied, self.parts)
@@ -114,5 +125,6 @@ def _check_single(parts: Sequence[Covariance]) -> None:
 def _times(first: Covariance, second: Covariance) -> Covariance:
     for nugget, model in ((first, second), (second, first)):
         if nugget.is_nugget and (model.is_nugget or model.as_radial is not None) and model.has_sill:
-            return Nugget(variance=dict(nugget)["variance"] * dict(model)["variance"])
+            timescale = of_product([nugget.timescale_of_term, model.timescale_of_term])
+            return Nugget(variance=dict(nugget)["variance"] * dict(model)["variance"], timescale=timescale)
     return Product(parts=checked("a product", _parts, [*first.multiplicands, *second.multiplicands]))

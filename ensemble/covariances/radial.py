@@ -245,6 +245,8 @@ class Exponential(Radial):
         then the new y, then the new x.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -286,6 +288,8 @@ class Gaussian(Radial):
         then the new y, then the new x.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -331,6 +335,8 @@ class Spherical(Radial):
         then the new y, then the new x.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------
@@ -372,6 +378,8 @@ class Matern(Radial):
         then the new y, then the new x.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

@@ -25,6 +25,8 @@ class PowerSpectrum(Covariance):
     function : callable or str
         P, which is required, or its place as ``"file.py:name"``. It takes one array of angular wavenumbers for each
         axis, in radians per unit of length. It must not be negative, and must be equal at k and −k.
+    timescale : float or str, optional
+        In a field with `time`, that of this term, such as "6h". See `Covariance`.
 
     Examples
     --------

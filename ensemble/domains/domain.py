@@ -15,6 +15,7 @@ from ensemble.core.parameters import AXIS_NAMES, checked, text
 from ensemble.domains.axis import Axis
 from ensemble.domains.crs import as_wkt, axis_attributes, warn_of_other_units
 from ensemble.domains.sphere import CF_ATTRIBUTES, SPHERE_NAMES, cartesian, check_degrees, degrees
+from ensemble.domains.timeline import Timeline
 from ensemble.numerics.arrays import AnyArray, Array, spread_indices
 
 DOMAINS: dict[str, type["Domain"]] = {}
@@ -54,6 +55,8 @@ class Domain(ShortListing):
     axes_apart: tuple[str, ...] = ()
     # The mask and the CRS that earlier releases took from the same input, if they took others.
     released_labels: Mapping[str, Any] = {}
+    # The times, if its first dimension is time. All geometry then belongs to its `space`.
+    timeline: Timeline | None = None
 
     def __init_subclass__(cls) -> None:
         if "section" in vars(cls):
@@ -63,6 +66,11 @@ class Domain(ShortListing):
     def from_table(cls, table: Mapping[str, Any]) -> "Domain":
         """From its section of a workflow file."""
         return cls(**table)
+
+    @property
+    def space(self) -> "Domain":
+        """The nodes at one time."""
+        return self
 
     @property
     def steps(self) -> tuple[float, ...] | None:
@@ -186,8 +194,8 @@ class Domain(ShortListing):
             known = [*AXIS_NAMES, *SPHERE_NAMES, "units", "crs", *further_keys]
             if key.lower() in _TIMES:
                 raise InputError(
-                    "is not an axis, since fields in time are not built. Give the times as numbers along a free axis, "
-                    "such as z, and give the covariance a length for it.",
+                    "is not an axis of space. Give the times to the field, as in RandomField(covariance, grid, "
+                    "time=...) or in the table [time], and give the covariance a timescale.",
                     key,
                 )
             meant = "like" if key in ("file", "path") and "like" in known else key

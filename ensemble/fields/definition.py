@@ -18,6 +18,7 @@ from ensemble.core.wording import counted, listed
 from ensemble.covariances.coregionalization import Coregionalization
 from ensemble.covariances.covariance import Covariance, covariance_from_tables
 from ensemble.domains.domain import Domain
+from ensemble.domains.timeline import as_timeline
 from ensemble.fields.by_variable import JointMeasurements, checked_names, for_each, observations_of_each
 from ensemble.fields.generator import Code, Generator
 from ensemble.fields.given_labels import labels_of
@@ -27,6 +28,7 @@ from ensemble.fields.observations import Measurements
 from ensemble.fields.repeats import set_apart
 from ensemble.fields.set_up import SetUp, set_up, site_of
 from ensemble.fields.structures import Structures
+from ensemble.fields.time.terms import by_timescale, check_in_time, in_time, time_record, timescale_warnings
 from ensemble.fields.variable import Variable, warn_once
 from ensemble.refinement.subdivision import Extent, slices
 from ensemble.sampling.choice import Choice
@@ -39,7 +41,8 @@ _SET_UP = ("_set_up", "generator")
 class FieldDefinition:
     """Checked at once, but set up only on demand: a run that resumes brings its own generator.
 
-    A single field has one variable, no `names` and no `structures`. `maps` has the values of keys in `MAPS`.
+    A single field has one variable, and no `names`. It has `structures` only if it is in time and needs them.
+    `maps` has the values of keys in `MAPS`.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class FieldDefinition:
         *,
         variables: Any = None,
         maps: Mapping[str, Any] | None = None,
+        time: Any = None,
         name: Any = None,
         units: Any = None,
         attrs: Any = None,
@@ -58,6 +62,9 @@ class FieldDefinition:
             raise InputError(f"is {shown(grid)}. Give a Grid or Points, after the covariance.", "grid")
         if isinstance(covariance, list | Mapping):
             covariance = checked("covariance", covariance_from_tables, covariance)
+        self.timeline = None if time is None else checked("time", as_timeline, time)
+        if self.timeline and options.get("observations") is not None:
+            raise InputError("are not built for a field in time. Leave them out.", "observations")
         self._warnings: list[str] = []
         self._joint: Coregionalization | None = None
         self.structures: Structures | None = None
@@ -72,6 +79,7 @@ class FieldDefinition:
                 "with a row for each variable, such as variance = [[1.0, 0.5], [0.5, 1.0]], or leave out variables.",
                 "variables",
             )
+        self._sort_by_timescale()
         self._check_distance()
         for variable in self.variables:
             variable.review()
@@ -82,7 +90,7 @@ class FieldDefinition:
         self.as_released: tuple[Domain, Callable[[], FieldDefinition]] | None = None
         released = grid.as_released()
         if released is not grid:
-            arguments = {"variables": variables, "maps": maps, **options}
+            arguments = {"variables": variables, "maps": maps, "time": self.timeline, **options}
             folder = input_file("").absolute()
             self.as_released = (released, partial(_defined_in, folder, covariance, released, arguments))
 
@@ -119,6 +127,20 @@ class FieldDefinition:
             set_apart([variable.observations for variable in variables if variable.observations], grid)
             self._check_count()
         warn_once(self._warnings, warnings)
+
+    def _sort_by_timescale(self) -> None:
+        """Each timescale needs noise of its own, and so a structure of its own."""
+        if self.timeline and not self.names:
+            parts = by_timescale(self.covariance)
+            check_in_time(parts.structures, self.variables, self.timeline)
+            if len(parts.structures) > 1:
+                if self.method.is_complex:
+                    problem = "is set, but several timescales need real fields. Leave it out."
+                    raise InputError(problem, "method.complex")
+                self.structures = Structures.of(parts, self.variables, self.names)
+        elif self.timeline:
+            check_in_time(self.given_structures, self.variables, self.timeline)
+        warn_once(self._warnings, timescale_warnings(self.given_structures, self.timeline))
 
     def _check_sampling(self) -> None:
         if self.method.is_complex:
@@ -196,6 +218,11 @@ class FieldDefinition:
         return self.structures.problems if self.structures else [self.problem]
 
     @property
+    def given_structures(self) -> tuple[Covariance, ...]:
+        """The model of each structure, with its timescale."""
+        return self.structures.given if self.structures else (self.covariance,)
+
+    @property
     def observations(self) -> Measurements | JointMeasurements | None:
         if not self.names:
             return self.variables[0].observations
@@ -235,7 +262,10 @@ class FieldDefinition:
         gaussian_fields = self._set_up.gaussian_fields
         if not self.names:  # each of several was checked under its name already
             self.variables[0].check_transform()
-        return Generator(gaussian_fields, site_of(self.variables), self.maps, self.names)
+        generator = Generator(gaussian_fields, site_of(self.variables), self.maps, self.names)
+        if self.timeline:
+            return in_time(generator, self.given_structures, self.timeline, self.tolerance)
+        return generator
 
     def with_code(self, saved: Generator) -> Generator:
         """A run's generator, with what a run cannot save."""
@@ -278,6 +308,8 @@ class FieldDefinition:
             "transform": self.by_variable(Variable.transform_record),
             "observations": self.by_variable(Variable.observations_record),
         }
+        if self.timeline:
+            record["time"] = time_record(self.given_structures, self.timeline)
         if self.names:
             record["variables"] = list(self.names)
         if self.structures and self.structures.matched:

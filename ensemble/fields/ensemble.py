@@ -9,6 +9,7 @@ import numpy as np
 from ensemble.core.errors import InputError, RunError, shown
 from ensemble.core.parameters import checked, whole
 from ensemble.domains.domain import Domain
+from ensemble.domains.space_time import at_times
 from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.design.directions import with_design
 from ensemble.fields.generator import Generator
@@ -60,6 +61,8 @@ class EnsembleDefinition:
     run_labels: Labels | None = None  # in a launch: the field's, on top of those that the run has
 
     def __post_init__(self) -> None:
+        if self.scramblings and self.field.timeline:
+            raise InputError('is "sobol", which is not built for a field in time. Use design = "random".', "design")
         if self.scramblings and self.field.is_tiled:
             raise InputError(
                 'is "sobol", which needs the averages of a whole field, but the method tiled makes each window alone. '
@@ -77,7 +80,8 @@ class EnsembleDefinition:
         return self.run_labels or self.field.labels
 
     def grid(self, level: int) -> Domain:
-        return self.field.grid_at(level, self.window)
+        """The nodes of a realization, with its times if it has any."""
+        return at_times(self.field.grid_at(level, self.window), self.field.timeline)
 
     @property
     def window_shape(self) -> tuple[int, ...]:
@@ -100,7 +104,7 @@ class EnsembleDefinition:
         """The window as a workflow file gives it, or None for the whole grid."""
         if self.window == whole_box(self.field.grid):
             return None
-        return {name: axis_ends(self.grid(1), name) for name in self.field.grid.names}
+        return {name: axis_ends(self.grid(1).space, name) for name in self.field.grid.names}
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the realizations, as run.json holds it."""
@@ -118,6 +122,7 @@ class EnsembleDefinition:
     def probe(self, generator: Generator) -> list[float]:
         """A few values of the first realization, which tell whether a sampler that was set up again is the same."""
         noise = PhiloxNoise(0)
+        generator = replace(generator, time=None)  # time changes only the noise
         if generator.sampler.makes_windows:
             grid = self.field.grid
             places = np.column_stack(np.unravel_index(grid.some_nodes(_PROBED_NODES), grid.shape)).tolist()
@@ -125,7 +130,7 @@ class EnsembleDefinition:
             return [float(generator.gaussian_in(box, noise, 1).flat[0]) for box in boxes]
         values: list[float] = []
         for level, fields in enumerate(generator.gaussian(noise, 1, generator.levels)):
-            values += fields.real.flat[self.grid(level).some_nodes(_PROBED_NODES)].tolist()
+            values += fields.real.flat[self.grid(level).space.some_nodes(_PROBED_NODES)].tolist()
         return values
 
     def rebuilt(self, probe: list[float], levels: int = 0) -> Generator:

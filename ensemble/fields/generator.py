@@ -1,13 +1,15 @@
 """Everything that turns (seed, index) into a realization, in stages:
 
-    noise → Gaussian fields → mean → maps from variables to variables
+    noise → time → Gaussian fields → mean → maps from variables to variables
 
-Every array of realizations has the axes (realization, variable, nodes...), also where there is one variable.
+Every array of realizations has the axes (realization, variable, nodes...), also where there is one variable. In a field
+in time, the first axis of the nodes is the time.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -24,6 +26,9 @@ from ensemble.numerics.noise import NoNoise, PhiloxNoise
 from ensemble.sampling.designs.design import Design
 from ensemble.sampling.sampler import Problem, Sampler
 from ensemble.transforms.point_maps import PointMap
+
+if TYPE_CHECKING:
+    from ensemble.fields.time.stage import TimeStage
 
 # A block of realizations has about this many bytes, takes at most these nominal nanoseconds, and is at most this long.
 _BLOCK_BYTES = 2**23
@@ -51,6 +56,7 @@ class Generator(Saveable):
     maps: tuple[VariableMap, ...] = ()
     gaussian_variables: tuple[str, ...] = ()  # the names before the maps; none for a single field
     design: Design | None = None  # without one, the realizations are independent
+    time: "TimeStage | None" = None
 
     # The stages.
 
@@ -58,13 +64,17 @@ class Generator(Saveable):
         """The realizations from `noise.first` on, at each level up to `level`, before the prior mean is added."""
         if self.design:
             noise = self.design.applied(noise, count, level)
+        if self.time:
+            return next(self.time.pieces(self.gaussian_fields, self.site, noise, count, level, len(self.time.steps)))
         return self.gaussian_fields.make(noise, count, level, self.site)
 
     def untransformed(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
         """The same with the mean."""
-        levels = self.gaussian(noise, count, level)
+        return self._with_means(self.gaussian(noise, count, level))
+
+    def _with_means(self, levels: list[AnyArray]) -> list[AnyArray]:
         for number, fields in enumerate(levels):
-            self.site.add_means(fields, Nodes(number))
+            self.site.add_means(fields, self.nodes(number))
         return levels
 
     def finish(self, fields: AnyArray, nodes: Nodes) -> AnyArray:
@@ -79,23 +89,44 @@ class Generator(Saveable):
     def realize(self, noise: PhiloxNoise, count: int, level: int = 0) -> list[AnyArray]:
         """The finished realizations, at each level up to `level`."""
         levels = self.untransformed(noise, count, level)
-        return [self.finish(fields, Nodes(number)) for number, fields in enumerate(levels)]
+        return [self.finish(fields, self.nodes(number)) for number, fields in enumerate(levels)]
 
     def gaussian_mean(self, level: int) -> Array:
         """That of each variable before the maps, given any observations."""
         return np.asarray(self.untransformed(NoNoise(0), 1, level)[level][0])
 
+    def nodes(self, level: int = 0, box: Box | None = None) -> Nodes:
+        """Those that its arrays hold."""
+        return Nodes(level, box, self.time.steps if self.time else None)
+
+    # Parts of a series in time.
+
+    def during(self, steps: AnyArray) -> Self:
+        """The same field at other steps of its lattice, which may lie outside those that it had."""
+        assert self.time
+        return replace(self, time=replace(self.time, steps=steps))
+
+    def walk(self, noise: PhiloxNoise, count: int, level: int, length: int) -> Iterator[tuple[Self, list[AnyArray]]]:
+        """`untransformed`, for `length` steps at a time. Each piece comes with the generator of its own steps."""
+        assert self.time
+        pieces = self.time.pieces(self.gaussian_fields, self.site, noise, count, level, length)
+        for first, levels in zip(range(0, len(self.time.steps), length), pieces, strict=True):
+            of_piece = self.during(self.time.steps[first : first + length])
+            yield of_piece, of_piece._with_means(levels)
+
     # The same stages on a box of nodes, for a sampler that makes windows.
 
     def gaussian_in(self, box: Box, noise: PhiloxNoise, count: int) -> Array:
+        if self.time:
+            return self.time.window(self.gaussian_fields, self.site, box, noise, count)
         factors = self.gaussian_fields.draw_window(box, noise, count)
         return self.gaussian_fields.condition_window(box, factors, noise, self.site)
 
     def realize_in(self, box: Box, noise: PhiloxNoise, count: int) -> Array:
-        nodes = Nodes(0, box)
+        nodes = self.nodes(0, box)
         mask = self.site.mask(nodes)
         if mask is not None and not mask.any():
-            return np.full((count, self.variable_count, *shape_of(box)), np.nan)
+            return np.full((count, self.variable_count, *self._times, *shape_of(box)), np.nan)
         fields = self.gaussian_in(box, noise, count)
         self.site.add_means(fields, nodes)
         return self.finish(fields, nodes)
@@ -154,14 +185,19 @@ class Generator(Saveable):
 
     def shape(self, level: int) -> tuple[int, ...]:
         """Of one realization: the variables, and then the nodes."""
-        return (self.variable_count, *self.gaussian_fields.shape(level))
+        return (self.variable_count, *self._times, *self.gaussian_fields.shape(level))
+
+    @property
+    def _times(self) -> tuple[int, ...]:
+        """The length of the axis of time, if there is one."""
+        return (len(self.time.steps),) if self.time else ()
 
     def error(self, level: int) -> float:
-        return self.gaussian_fields.error(level)
+        return max(self.gaussian_fields.error(level), self.time.error if self.time else 0.0)
 
     def cost(self, level: int) -> float:
         """Nominal nanoseconds for one realization up to that level."""
-        return self.gaussian_fields.cost(level)
+        return self.gaussian_fields.cost(level) * math.prod(self._times)
 
     def block_length(self, level: int) -> int:
         """How many realizations are made and stored together: a power of two."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ensemble.numerics.arrays import AnyArray
 from ensemble.numerics.boxes import Box
 
 
@@ -10,3 +11,4 @@ class Nodes(NamedTuple):
 
     level: int = 0
     box: Box | None = None
+    steps: AnyArray | None = None  # of a field in time: indices on the lattice of its `Timeline`

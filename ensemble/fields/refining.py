@@ -52,7 +52,10 @@ def refined(field: FieldDefinition, generator: Generator, levels: int, window: E
         generator = _with_refinement(replace(generator, saved_site=site), refinement)
         measured = dict(stored.measured_errors if stored else ())
         measured |= {level: measured_error(field, generator, level, grid) for level, grid in grids.items()}
-    return _with_refinement(generator, replace(refinement, measured_errors=tuple(measured.items())))
+    generator = _with_refinement(generator, replace(refinement, measured_errors=tuple(measured.items())))
+    if generator.time:
+        return replace(generator, time=generator.time.for_levels_of(generator.gaussian_fields, site))
+    return generator
 
 
 def _with_refinement(generator: Generator, refinement: Refinement) -> Generator:

@@ -28,6 +28,7 @@ class Structures:
     stacked: Stacked  # the model of all variables, as their structures are posed
     loadings: list[Array]  # for each structure, with a row for each variable and a column for each factor
     problems: list[Problem | None]  # a nugget on whole fields is plain white noise, and needs none
+    given: tuple[Covariance, ...]  # each structure, before a method has changed it
     # Where the user's matrices give correlations of values: the Gaussian model that is sampled in their place.
     matched: MatchedVariables | None = None
 
@@ -67,7 +68,8 @@ class Structures:
                 posed.append(problem.covariance)
         joint = Coregionalization(structures=tuple(posed), matrices=matrices)
         deviations = np.sqrt([variable.problem.variance for variable in variables])
-        return cls(Stacked(joint=joint, deviations=deviations), by_structure, problems, matched)
+        given = tuple(term.structures[0] for term in terms)
+        return cls(Stacked(joint=joint, deviations=deviations), by_structure, problems, given, matched)
 
     def with_problems(self, **changes: Any) -> Self:
         return replace(self, problems=[problem and replace(problem, **changes) for problem in self.problems])

@@ -54,7 +54,7 @@ def _template(grid: Domain) -> "xr.Coordinates":
 
     template = _TEMPLATES.get(id(grid))
     if template is None:
-        template = _TEMPLATES[id(grid)] = xr.Dataset(coords=grid.coordinates()).coords
+        template = _TEMPLATES[id(grid)] = in_time_zone(xr.Dataset(coords=grid.coordinates())).coords
         weakref.finalize(grid, _TEMPLATES.pop, id(grid), None)
     return template
 
@@ -93,7 +93,16 @@ def labelled_variables(
 def dataset(results: Results) -> "xr.Dataset":
     import xarray as xr
 
-    return xr.Dataset(results.variables, results.coordinates, results.attributes)
+    return in_time_zone(xr.Dataset(results.variables, results.coordinates, results.attributes))
+
+
+def in_time_zone(data: "xr.Dataset") -> "xr.Dataset":
+    """Dates are held in UTC, as files hold them. Those that came with a time zone go back to the user in it."""
+    time = data.coords.get("time")
+    if time is None or "time_zone" not in time.attrs or not isinstance(time.dtype, np.dtypes.DateTime64DType):
+        return data
+    index: Any = time.to_index()
+    return data.assign_coords(time=("time", index.tz_localize("UTC").tz_convert(time.attrs["time_zone"]), time.attrs))
 
 
 def by_name(returned: Any, default_name: str) -> Mapping[str, Any]:

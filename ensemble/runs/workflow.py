@@ -66,6 +66,7 @@ class _Sections(Parameters):
     method: Any = "auto"
     tolerance: Any = None
     variables: Any = None
+    time: Any = None
     name: Any = None
     units: Any = None
     attrs: Any = None
@@ -106,7 +107,7 @@ def _request(sections: _Sections, file: Path) -> Request:
 
     domain = _domain(sections)
     output = sections.output
-    options = entries("mean", "method", "tolerance", "transform", "observations", "variables", *_LABELS)
+    options = entries("mean", "method", "tolerance", "transform", "observations", "variables", "time", *_LABELS)
     field = FieldDefinition(sections.covariance, domain, maps=entries(*MAPS), **options)
     seed = seed_or_fresh(sections.seed)
     window = window_box(sections.window, domain)

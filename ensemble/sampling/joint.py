@@ -27,6 +27,11 @@ def factor_noise(noise: PhiloxNoise, factor: int) -> PhiloxNoise:
     return noise.stream(0, factor * _PURPOSES_OF_A_FACTOR)
 
 
+def factor_of(purpose: int) -> int:
+    """The factor that reads a stream, whose purpose is counted from that of the ensemble."""
+    return purpose // _PURPOSES_OF_A_FACTOR
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class WhiteNoise(Sampler):
     """The sampler of a nugget of variance 1."""

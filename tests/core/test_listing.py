@@ -14,7 +14,7 @@ from ensemble.core.parameters import Parameters
 GRID = en.Grid(x=np.arange(4.0), y=np.arange(3.0))
 MODEL = en.Exponential(length=2.0)
 DOMAIN = {"crs", "dims", "names", "ndim", "shape", "size", "units"}
-COVARIANCE = {"matrix", "semivariance"}
+COVARIANCE = {"matrix", "semivariance", "timescale"}
 
 
 def completions(item):

@@ -1,0 +1,98 @@
+"""The noise of some realizations at some steps. Each factor's streams change with that factor's timescale."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.bisection import Bisection, Walk, seed_at
+from ensemble.numerics.noise import PhiloxNoise
+from ensemble.sampling.joint import factor_of
+
+# Writes noise into an array that has a row for each realization.
+Fill = Callable[[PhiloxNoise, Array], None]
+
+
+class NoiseInTime:
+    """Of `count` realizations from `plain.first` on. A factor without a bisection keeps its plain noise.
+
+    The streams whose `sizes` are given are made whole, and kept from step to step. Any other is made as it is read,
+    which suits a sampler that reads only a window of its noise.
+    """
+
+    def __init__(
+        self, plain: PhiloxNoise, count: int, bisections: Sequence[Bisection | None], sizes: Mapping[int, int]
+    ) -> None:
+        self._plain = plain
+        self._bisections = bisections
+        self.count = count
+        self._whole_streams = {
+            purpose: self.sequence(purpose, range(count), (size,), lambda noise, out: noise.fill(out))
+            for purpose, size in sizes.items()
+        }
+
+    def at(self, steps: Sequence[int]) -> "NoiseAtSteps":
+        streams = {purpose: [at(step) for step in steps] for purpose, at in self._whole_streams.items()}
+        return NoiseAtSteps(self._plain.seed, source=self, steps=steps, streams=streams)
+
+    def sequence(self, purpose: int, members: range, shape: tuple[int, ...], fill: Fill) -> Callable[[int], Array]:
+        """A function from a step to a part of one stream at that step."""
+        noise = self._plain.skip(members.start).stream(0, purpose)
+        draw = partial(_drawn, (len(members), *shape), fill)
+        bisection = self._bisections[factor_of(purpose)]
+        if bisection is None:
+            constant = draw(noise)
+            return lambda step: constant
+        return Walk(bisection, lambda step: draw(replace(noise, seed=seed_at(noise.seed, step)))).at
+
+
+def _drawn(shape: tuple[int, ...], fill: Fill, noise: PhiloxNoise) -> Array:
+    values = np.empty(shape)
+    fill(noise, values)
+    return values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NoiseAtSteps(PhiloxNoise):
+    """Its rows are the realizations at the first step, then those at the second, and so on."""
+
+    are_rows_independent: ClassVar[bool] = False
+    __eq__ = object.__eq__  # so that nothing that is kept for other noise serves this
+    __hash__ = object.__hash__
+
+    source: NoiseInTime
+    steps: Sequence[int]
+    streams: dict[int, list[Array]] = field(default_factory=dict)  # for each purpose, its values at each step
+
+    def fill(self, out: Array, position: int = 0) -> None:
+        if self.purpose not in self.streams:
+            self._make(out, lambda noise, values: noise.fill(values, position))
+            return
+        at_steps = self.streams[self.purpose]
+        for step, members, rows in self._stretches(len(out)):
+            out[rows] = at_steps[step][members.start : members.stop, position : position + out.shape[1]]
+
+    def fill_lines(self, out: Array, positions: AnyArray) -> None:
+        self._make(out, lambda noise, values: noise.fill_lines(values, positions))
+
+    def _make(self, out: Array, fill: Fill) -> None:
+        sequences: dict[range, Callable[[int], Array]] = {}
+        for step, members, rows in self._stretches(len(out)):
+            if members not in sequences:
+                sequences[members] = self.source.sequence(self.purpose, members, out.shape[1:], fill)
+            out[rows] = sequences[members](self.steps[step])
+
+    def _stretches(self, length: int) -> list[tuple[int, range, slice]]:
+        """Its first rows, cut by step: the position of the step, the realizations, and those rows."""
+        count = self.source.count
+        stretches = []
+        done = 0
+        while done < length:
+            step, member = divmod(self.first + done, count)
+            taken = min(count - member, length - done)
+            stretches.append((step, range(member, member + taken), slice(done, done + taken)))
+            done += taken
+        return stretches
