@@ -8,9 +8,11 @@ from typing import Any
 from ensemble.core.progress import progress
 from ensemble.numerics.arrays import spans
 from ensemble.runs.tiles.damage import check_tiles
+from ensemble.runs.tree import check_links, expected_tree, stores_among
 from ensemble.storage.run_directory import PROGRESS, RECORD_COPY, RunDirectory, is_sound_record
 from ensemble.storage.series import Contents, Series
 from ensemble.storage.tiles import TiledContents
+from ensemble.storage.tree import TREE, finished_rows
 from ensemble.storage.zarr_format import fault
 
 _READERS = 4  # threads, so that checksums are computed while other files are read
@@ -21,8 +23,7 @@ Findings = dict[str, str | None]
 
 def blocks_of(contents: Contents, done: dict[str, Any]) -> list[tuple[Series, int, int]]:
     """Each finished block: its store, its first realization, and one past its last. `done` is progress.json."""
-    fields = {f"fields/level{level}.zarr": count for level, count in enumerate(done.get("stored", ()))}
-    counts = fields | done.get("outputs", {})
+    counts = finished_rows(done.get("stored", ()), done.get("outputs", {}))
     return [
         (series, start, stop)
         for series in contents.series
@@ -32,6 +33,18 @@ def blocks_of(contents: Contents, done: dict[str, Any]) -> list[tuple[Series, in
 
 def small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
     """The name and the right content of each file of coordinates, metadata or statistics, made from the records."""
+    roots = {}
+    for name, data in _files_but_the_tree(directory, contents, done):
+        if stores_among([name]):
+            roots[name] = data
+        yield name, data
+    if "tree" in done:  # earlier releases wrote none
+        yield TREE, expected_tree(roots, directory.record(), done)
+
+
+def _files_but_the_tree(
+    directory: RunDirectory, contents: Contents, done: dict[str, Any]
+) -> Iterator[tuple[str, bytes]]:
     workflow = directory.record()["workflow"]
     yield RECORD_COPY, directory.folder.read("run.json") or b""
     yield from contents.fixed_files()
@@ -50,7 +63,8 @@ def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
         record = directory.record()
         done = directory.progress()
         contents = directory.load("stores") or Contents()
-        findings = _check_records(directory, record, done) | _check_small_files(directory, contents, done)
+        findings = _check_records(directory, record, done)
+        findings |= _check_small_files(directory, contents, done, not any(findings.values()))
         if not any(findings.values()) or (record, done) == (directory.record(), directory.progress()):
             break
         if not done.get("at_rest"):  # it may never hold still, so stop here and excuse missing files
@@ -59,6 +73,7 @@ def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
     findings |= _check_chunks(directory, blocks_of(contents, done))
     if isinstance(contents, TiledContents) and contents.nodes:
         findings |= check_tiles(directory, contents.nodes, done)
+    findings |= check_links(directory.folder, findings, done)
     return len(findings), {name: problem for name, problem in findings.items() if problem}
 
 
@@ -83,18 +98,21 @@ def _check_records(directory: RunDirectory, record: dict[str, Any], done: dict[s
     return findings
 
 
-def _check_small_files(directory: RunDirectory, contents: Contents, done: dict[str, Any]) -> Findings:
+def _check_small_files(
+    directory: RunDirectory, contents: Contents, done: dict[str, Any], are_records_sound: bool
+) -> Findings:
     """Check the small files against the records.
 
     A launch that is running, or was killed, may have left some missing or out of date. That is no fault, since the next
-    launch writes them all again, so such a run's files are only checked for damage.
+    launch writes them all again, so such a run's files are only checked for damage. So is the tree, if a
+    record that it sums up is lost.
     """
     findings: Findings = {}
     for name, expected in small_files(directory, contents, done):
         data = directory.folder.read(name)
         if name == RECORD_COPY and is_sound_record(data):
             findings[name] = None
-        elif done.get("at_rest"):
+        elif done.get("at_rest") and (name != TREE or are_records_sound):
             findings[name] = _difference(data, expected)
         elif data is not None:
             findings[name] = _visible_damage(name, data, expected)

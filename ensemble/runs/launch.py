@@ -8,6 +8,7 @@ from ensemble.runs.preparation import Launch
 from ensemble.runs.request import Request
 from ensemble.runs.tiles.preparation import launch_of
 from ensemble.runs.tiles.writer import writer_of
+from ensemble.runs.tree import add_missing_tree
 from ensemble.storage.lease import busy, holder, leased
 from ensemble.storage.run_directory import RunDirectory
 
@@ -29,6 +30,7 @@ def launch(
         if other_writer:
             raise busy(directory.folder, other_writer)
         if attempt.is_complete:
+            add_missing_tree(directory, attempt.progress)
             attempt.is_report_due = request.study.report and "report.html" not in directory.folder.names()
             return attempt
         # Set up the sampler and the statistics, and check memory and disk. Nothing is written yet.

@@ -28,12 +28,14 @@ from ensemble.runs.request import Request, Study
 from ensemble.runs.tiles.damage import repair_tiles
 from ensemble.runs.tiles.preparation import TiledLaunch, launch_of
 from ensemble.runs.tiles.writer import writer_of
+from ensemble.runs.tree import write_tree
 from ensemble.runs.workflow import recorded_domain
 from ensemble.storage.lease import leased
 from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RECORD_COPY, RunDirectory
 from ensemble.storage.series import Contents, Series
 from ensemble.storage.tiles import TILE_RECORDS
+from ensemble.storage.tree import TREE
 
 
 def repair_files(
@@ -57,8 +59,10 @@ def repair_files(
             launch = _launch_from_record(directory)
         contents = directory.load("stores") or Contents()
         for name, data in small_files(directory, contents, directory.progress()):
-            if name in faults:
+            if name in faults and name != TREE:
                 directory.folder.write(name, data)
+        if any(map(_is_of_the_tree, faults)):
+            write_tree(directory)
         with single_blas_thread():
             if isinstance(launch, TiledLaunch):
                 repair_tiles(launch, faults)
@@ -66,6 +70,11 @@ def repair_files(
                 _repair_blocks(directory, contents, launch, faults)
     left = faults_of(directory)[1]
     return faults | left, set(left)
+
+
+def _is_of_the_tree(name: str) -> bool:
+    """Its own file, or one of its links, such as fields/level0."""
+    return name == TREE or bool(re.fullmatch(r"(?!records/)[\w-]+/[\w-]+", name))
 
 
 def _is_written_by_a_launch(name: str) -> bool:

@@ -39,11 +39,13 @@ from ensemble.reductions.scramblings import stopping_margin
 from ensemble.runs.preparation import Launch
 from ensemble.runs.request import Stop
 from ensemble.runs.summary import summary_of
+from ensemble.runs.tree import stores_among
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease, now
 from ensemble.storage.mesh_record import save_mesh
 from ensemble.storage.run_directory import FORMAT_VERSION
 from ensemble.storage.series import Contents, Series
+from ensemble.storage.tree import Tree, finished_rows, remove_store
 from ensemble.storage.zarr_format import store_files
 from ensemble.variography.field_validation import run_validations
 
@@ -83,6 +85,11 @@ class Writer:
         modes = modes_of(field, launch.generator.sampler, field.grid, most=_STORED_MODES)
         csv = field.observations.as_csv().decode() if field.observations else None
         self.contents = Contents(self._series(), modes, csv, run_validations(field, launch.generator.conditioner))
+        self.tree = Tree(self.folder, self.record["description"] if self.record else field.description())
+        self.fixed_stores: list[str] = []
+        self.statistics_stores = stores_among(
+            f"statistics/{name}/zarr.json" for name in self.folder.names("statistics")
+        )
 
     def run_until(self, count: int) -> bool:
         """Write all records, and make the realizations up to `count`. Return whether the run is complete."""
@@ -118,7 +125,14 @@ class Writer:
         self._resize_fields()
         for name, data in self.contents.fixed_files():
             self.folder.write(name, data)
+            self.fixed_stores += stores_among([name])
+        self._write_tree()
         self._write_progress()
+
+    def _write_tree(self) -> None:
+        outputs = {outputs.series.path: outputs.count for outputs in self.state.all_outputs}
+        stores = [*(series.path for series in self.contents.series), *self.fixed_stores, *self.statistics_stores]
+        self.tree.show(stores, finished_rows(self.state.stored, outputs))
 
     def _write_record(self, generator: Generator, name: str | None = None) -> None:
         """Write run.json, and save the generator unless it has a `name`. The problem stays as it was first recorded."""
@@ -328,6 +342,7 @@ class Writer:
         # Statistics that are being computed again replace the old ones only when they cover as many realizations.
         if state.reduced == state.finished > 0:
             self._write_statistics()
+        self._write_tree()
         if complete and self.study.report:  # if we are killed before the new report, the next launch then writes it
             self.folder.remove("report.html")
         self._write_progress(is_last and state.reduced == state.finished, complete)
@@ -335,13 +350,15 @@ class Writer:
     def _write_statistics(self) -> None:
         results = self._results()
         self.directory.save("results", results, durable=False)
+        self.tree.hide("statistics")
+        self.statistics_stores = [f"statistics/{name}.zarr" for name in results]
         for name, content in results.items():
             self._write_store(f"statistics/{name}.zarr", content)
         if self.study.model and "failures" not in results:
-            self.folder.remove("statistics/failures.zarr")
+            remove_store(self.folder, "statistics/failures.zarr")
         for name in self.study.estimators:
             if name not in results:  # it may have begun anew
-                self.folder.remove(f"statistics/{name}.zarr")
+                remove_store(self.folder, f"statistics/{name}.zarr")
         self.summary = summary_of(results | (self.contents.validations or {}))
 
     def _write_store(self, path: str, results: Results) -> None:
@@ -384,6 +401,7 @@ class Writer:
             complete=complete,
             stopped_early=self.is_stopped and state.finished < self.launch.requested,
             aim=self.launch.aim,
+            tree=self.tree.naming,
             updated=now(),
             summary=self.summary or {},
             **{"rate": rate} | more,

@@ -84,6 +84,13 @@ class Folder(ABC):
     def way_out(self, error: BaseException) -> str:
         """What the user can do about an error."""
 
+    def link(self, name: str, store: str) -> bool:
+        """Give a zarr store a second name in the same folder. Return False if that cannot be done here."""
+        return False
+
+    def is_link(self, name: str) -> bool:
+        return False
+
     def file_in_the_way(self) -> str | None:
         """The name of a file that has the path of this folder or of one of its parents, if there is one."""
         return None
@@ -182,6 +189,23 @@ class LocalFolder(Folder):
                 path.rename(old)
             new.rename(path)
 
+    def link(self, name: str, store: str) -> bool:
+        path = self.path / name
+        target = Path(store).name
+        with suppress(OSError):  # Windows and some network file systems allow no links
+            if path.is_symlink() and os.readlink(path) == target:
+                return True
+            with self._scratch() as new, self._scratch() as old:
+                new.symlink_to(target, target_is_directory=True)
+                if (path / "zarr.json").exists():  # a copy of the run has followed the link
+                    path.rename(old)
+                new.replace(path)
+            return True
+        return False
+
+    def is_link(self, name: str) -> bool:
+        return os.path.islink(self.path / name)
+
     def as_zarr_store(self) -> Any:
         from zarr.storage import LocalStore
 
@@ -218,7 +242,7 @@ class LocalFolder(Folder):
 
 
 def _remove(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # VTK has a suffix for each kind of grid, which its writer adds.
 _SUFFIXES = {"netcdf": ".nc", "vtk": "", "gslib": ".gslib", "geotiff": ".tif", "grdecl": ".grdecl", "modflow": ".txt"}
-_OF_THE_RUN = ("run.json", "observations.csv", "records", "fields", "statistics", "model", *ESTIMATORS)
+_OF_THE_RUN = ("run.json", "zarr.json", "observations.csv", "records", "fields", "statistics", "model", *ESTIMATORS)
 
 
 def export(

@@ -17,6 +17,7 @@ from ensemble.runs.writer import Writer
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease
 from ensemble.storage.tiles import STATISTICS, TILE_RECORDS, TiledContents
+from ensemble.storage.tree import remove_store
 
 # A pass has about this many values of each tile, and between so many realizations. Each pass loads and saves all
 # states, which costs about as much as two realizations.
@@ -48,8 +49,9 @@ class TiledWriter(Writer):
         if self.record and not (self.state.reduced or self.state.begun):
             # The tiles' chunks are replaced one by one, so statistics that are made anew cannot stay meanwhile.
             self._write_progress()
-            for name in (STATISTICS, TILE_RECORDS):
-                self.folder.remove(name)
+            self.tree.hide("statistics")
+            remove_store(self.folder, STATISTICS)
+            self.folder.remove(TILE_RECORDS)
         super()._open()
 
     def _sample(self, count: int) -> None:
