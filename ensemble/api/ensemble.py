@@ -600,13 +600,16 @@ class Ensemble:
         interrupt = Interrupt(None if time_limit is None else checked("time_limit", seconds, time_limit))
         workers = None if workers is None else checked("workers", whole(1, 4096), workers)
         directory = RunDirectory(folder_at(path, "path"))
-        request = Request(self._definition, Study(**options), len(self), self._seed_is_fresh, workers=workers)
-        launched = launch(directory, request, interrupt)
+        launched = launch(directory, self._request(workers, **options), interrupt)
         run = Run(directory)
         self._definition = replace(self._definition, seed=launched.definition.seed)
         if launched.is_report_due:
             run.report()
         return run
+
+    def _request(self, workers: int | None, **options: Any) -> Request:
+        """What `run` asks for. A sweep passes its options here for each case."""
+        return Request(self._definition, Study(**options), len(self), self._seed_is_fresh, workers=workers)
 
     def __repr__(self) -> str:
         level = f" at level {self.level}" if self.level else ""

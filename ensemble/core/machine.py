@@ -8,10 +8,12 @@ from typing import Any
 import psutil
 
 from ensemble.core.errors import InputError
+from ensemble.core.overlapping import SharedSetting
 from ensemble.core.wording import byte_size
 
 # So few bytes are taken without asking the system, which is slow to answer.
 _ALWAYS_FITS = 2**26
+_BLAS_THREADS = SharedSetting()
 
 
 def memory_limit() -> int:
@@ -41,7 +43,7 @@ def require_memory(needed: float, purpose: str, way_out: str = "Use fewer nodes"
 
 def single_blas_thread() -> AbstractContextManager[object]:
     """Limit BLAS to one thread, because tasks already run in parallel and results must not depend on the cores."""
-    return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+    return _BLAS_THREADS.held(lambda: _thread_pools().limit(limits=1, user_api="blas"))
 
 
 @cache

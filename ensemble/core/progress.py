@@ -100,7 +100,39 @@ def counting(label: str, total: int = 0) -> Iterator[Callable[[int], None]]:
         steps.pop()
 
 
+_IS_A_STEP = ContextVar("is_a_step", default=False)
+
+
+@contextmanager
+def as_steps(is_shown: bool = True) -> Iterator[None]:
+    """Make all progress a step of the present activity, so that there is one display. Or else show none of it."""
+    steps = _STEPS.set(_STEPS.get() if is_shown else [""])
+    is_a_step = _IS_A_STEP.set(True)
+    try:
+        yield
+    finally:
+        _IS_A_STEP.reset(is_a_step)
+        _STEPS.reset(steps)
+
+
+@contextmanager
+def _step() -> Iterator[_Display]:
+    steps = _STEPS.get() or []
+    place = len(steps)
+    steps.append("")
+
+    def show(done: int, sentence: str, elapsed: float) -> None:
+        steps[place] = sentence
+
+    try:
+        yield show
+    finally:
+        steps.pop()
+
+
 def _display(total: int | None) -> AbstractContextManager[_Display]:
+    if _IS_A_STEP.get():
+        return _step()
     if sys.stderr is not None and sys.stderr.isatty():
         return _bar(total)
     return _rewritten_line(total) if "ipykernel" in sys.modules else _log_lines()

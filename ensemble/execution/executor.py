@@ -16,6 +16,8 @@ from ensemble.models.simulators.turns import Turns
 
 # The realizations of one task: the first, and one past the last.
 Span = tuple[int, int]
+# The share of work that runs beside other work.
+MOST_THREADS: contextvars.ContextVar[int | None] = contextvars.ContextVar("most_threads", default=None)
 
 
 class Executor(ABC):
@@ -101,13 +103,17 @@ def active_client() -> Any:
     return client if isinstance(client, distributed.Client) else None
 
 
-def thread_count(job: Job, workers: int | None) -> int:
-    """The number of threads: `workers`, or else dask's setting, but no more than fit in memory."""
+def default_threads() -> int:
+    """As many as dask is set to use."""
     import dask.config
     import dask.system
 
+    alone = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+    return int(1 if alone else dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+
+
+def thread_count(job: Job, workers: int | None) -> int:
+    """The number of threads: `workers`, or else dask's setting, but no more than fit in memory."""
     require_memory(1.5 * job.task_bytes, "one task")
-    if workers is None:
-        alone = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-        workers = 1 if alone else dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-    return max(1, min(workers, int(0.8 * memory_limit() / job.task_bytes) - 1))
+    workers = workers or default_threads()
+    return max(1, min(workers, MOST_THREADS.get() or workers, int(0.8 * memory_limit() / job.task_bytes) - 1))

@@ -80,11 +80,19 @@ class _Sections(Parameters):
     stop: Any = None
     observations: Any = None
     model: Any = None
+    sweep: None = None  # it is taken out before, and is here to be suggested
 
 
 def read_workflow(file: Path) -> Request:
+    content = parsed(file)
+    if "sweep" in content:
+        raise InputError("makes this file many runs, but one is needed here. Give the sweep's directory.", "sweep")
+    return request_in(content, file)
+
+
+def request_in(content: dict[str, Any], file: Path) -> Request:
+    """`content` is that of the file, or of one case of its sweep."""
     with files_relative_to(file.parent):
-        content = parsed(file)
         registered: dict[str, Any] = dict.fromkeys([*DOMAINS, *MAPS, *ESTIMATORS], (Any, None))
         sections = create_model("Sections", __base__=_Sections, **registered)
         try:
@@ -185,7 +193,7 @@ def _respelled(value: Any, path: str) -> Any:
     """The same tables, with their keys in lower case, with underscores, and in American spelling."""
     if isinstance(value, list):
         return [_respelled(entry, path) for entry in value]
-    if not isinstance(value, dict) or path == "attrs.":  # the keys of attributes are the user's own text
+    if not isinstance(value, dict) or path in ("attrs.", "sweep.attrs."):  # their keys are the user's own text
         return value
     table: dict[str, Any] = {}
     for key, entry in value.items():

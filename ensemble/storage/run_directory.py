@@ -12,6 +12,7 @@ FORMAT_VERSION = 1
 
 RECORD_COPY = "records/run-copy.json"
 PROGRESS = "records/progress.json"
+SWEEP_RECORD = "sweep.json"
 
 # Files that operating systems leave in a folder. They do not make it count as occupied.
 _SYSTEM_FILES = ("lost+found", "Thumbs.db", "desktop.ini")
@@ -46,7 +47,7 @@ def is_sound_record(data: bytes | None) -> bool:
     return record.get("checksum") == _checksum(record)
 
 
-def _is_system_file(name: str) -> bool:
+def is_system_file(name: str) -> bool:
     return name in _SYSTEM_FILES or name.startswith(".")
 
 
@@ -57,6 +58,12 @@ class RunDirectory:
     def record(self) -> dict[str, Any]:
         """The content of run.json."""
         record = self.record_if_any(for_writing=False)
+        if record is None and self.folder.read(SWEEP_RECORD) is not None:
+            case = next(iter(self.folder.names("cases")), "NAME")
+            raise InputError(
+                f"{self.folder.location} is a sweep, and not one run. Give one of its cases, such as "
+                f"{self.folder.location}/cases/{case}, or open it in Python with en.open_sweep."
+            )
         if record is None:
             raise InputError(
                 f"{self.folder.location} is not a run directory: it has no run.json. "
@@ -77,6 +84,8 @@ class RunDirectory:
         data = self.folder.read("run.json")
         if data is not None:
             return self._parsed(data)
+        if unrelated and self.folder.read(SWEEP_RECORD) is not None:
+            raise InputError(f"{self.folder.location} holds a sweep, and not one run. Give another output.")
         if unrelated:
             raise InputError(
                 f"{self.folder.location} is not a run directory, and is not empty: it has '{unrelated}'. "
@@ -85,9 +94,9 @@ class RunDirectory:
         return None
 
     def _first_unrelated_name(self) -> str | None:
-        names = [name for name in self.folder.names() if not _is_system_file(name)]
+        names = [name for name in self.folder.names() if not is_system_file(name)]
         if names == ["records"]:
-            early = (name for name in self.folder.names("records") if not _is_system_file(name))
+            early = (name for name in self.folder.names("records") if not is_system_file(name))
             names = [f"records/{name}" for name in early if not name.startswith(_EARLY_RECORDS)]
         return names[0] if names else None
 

@@ -16,10 +16,14 @@ import distributed
 from ensemble._version import __version__
 from ensemble.core.errors import InputError, RunError
 from ensemble.core.machine import single_blas_thread
+from ensemble.core.overlapping import SharedSetting
 from ensemble.core.parcel import Parcel
 from ensemble.core.wording import byte_size
 from ensemble.execution.job import Job, Part
 from ensemble.models.simulators.cancelling import cancellation
+
+# A worker may hold several jobs at once, as of the cases of a sweep.
+_PROCESSES = SharedSetting()
 
 
 class Delivery(distributed.WorkerPlugin):
@@ -46,7 +50,7 @@ class Delivery(distributed.WorkerPlugin):
             if self.unpacked is None:
                 self.unpacked = self._unpack()
                 self.settings.enter_context(single_blas_thread())
-                self.settings.enter_context(_allowing_processes(self.start_method))
+                self.settings.enter_context(_PROCESSES.held(lambda: _allowing_processes(self.start_method)))
             return self.unpacked
 
     def _unpack(self) -> Job:
