@@ -15,6 +15,10 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.api.fit import fit as fit
     from ensemble.api.run import Run as Run
     from ensemble.api.run import open_run as open_run
+    from ensemble.api.sweep import Sweep as Sweep
+    from ensemble.api.sweep import sweep as sweep
+    from ensemble.api.sweep_run import SweepRun as SweepRun
+    from ensemble.api.sweep_run import open_sweep as open_sweep
     from ensemble.core.errors import InputError as InputError
     from ensemble.core.errors import RunError as RunError
     from ensemble.covariances.brownian import BrownianBridge as BrownianBridge
@@ -56,6 +60,8 @@ _MODULES = {
     "api.external": ("refine", "statistics"),
     "fields.observations": ("Observations",),
     "api.run": ("Run", "open_run"),
+    "api.sweep": ("Sweep", "sweep"),
+    "api.sweep_run": ("SweepRun", "open_sweep"),
     "covariances.brownian": ("BrownianBridge", "BrownianMotion"),
     "covariances.covariance": ("Covariance", "Nugget"),
     "covariances.custom": ("Custom",),

@@ -46,6 +46,10 @@ class Folder(ABC):
         return folder
 
     @abstractmethod
+    def subfolder(self, name: str) -> "Folder":
+        """A folder within this one, which need not exist."""
+
+    @abstractmethod
     def read(self, name: str) -> bytes | None:
         """The content of a file, or None if it does not exist."""
 
@@ -118,6 +122,11 @@ class LocalFolder(Folder):
     def __init__(self, path: Path) -> None:
         self.location = str(path)
         self.path = Path(os.path.expanduser(path)).absolute()
+
+    def subfolder(self, name: str) -> Folder:
+        folder = LocalFolder(Path(self.location, name))
+        folder.path = self.path / name  # the current folder may have changed since
+        return folder
 
     @contextmanager
     def _trying(self, action: str, name: str) -> Iterator[Path]:

@@ -89,6 +89,9 @@ class RemoteFolder(Folder):
     def __reduce__(self) -> tuple[Any, ...]:
         return RemoteFolder, (self.location,)  # credentials are not sent: each worker has its own
 
+    def subfolder(self, name: str) -> Folder:
+        return RemoteFolder(f"{self.location}/{name}")
+
     def way_out(self, error: BaseException) -> str:
         status = _http_status(error)
         if status == _CONFLICT or status >= 500:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ensemble.cli.commands.run import request_of
-from ensemble.cli.commands.shared import Cluster, Json, Output, Realizations, Workers, WorkflowFile, show
+from ensemble.cli.commands.shared import Cluster, Json, Output, Realizations, Workers, WorkflowFile, has_sweep, show
 from ensemble.core.errors import about
 from ensemble.core.wording import by, byte_size, counted, duration
 from ensemble.runs.summary import error_notes, method_line, tile_lines
@@ -28,6 +28,10 @@ def plan(
 
         script, slots = description(cluster, workers)
     with about(file):
+        if has_sweep(file):
+            from ensemble.cli.commands.sweeps import plan_sweep, sweep_request_of
+
+            plan_sweep(*sweep_request_of(file, output, realizations, workers), slots, script).end(json)
         result = plan_of(*request_of(file, output, realizations, workers), slots) | {"job_script": script}
     show(result, _lines(result), json)
 

@@ -11,7 +11,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ensemble.cli.commands.shared import TRY_AGAIN, Cluster, Json, Output, Realizations, Workers, WorkflowFile, show
+from ensemble.cli.commands.shared import (
+    TRY_AGAIN,
+    Cluster,
+    Json,
+    Output,
+    Realizations,
+    Workers,
+    WorkflowFile,
+    has_sweep,
+    show,
+)
 from ensemble.core.errors import InputError, about
 
 if TYPE_CHECKING:
@@ -71,7 +81,7 @@ def run(
     json: Json = False,
     retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Call the model again where it failed.")] = False,
 ) -> None:
-    """Run a workflow, or resume or extend its run."""
+    """Run a workflow, or resume or extend its run or its sweep."""
     from ensemble.core.durations import seconds
     from ensemble.core.parameters import checked
     from ensemble.execution.interrupt import Interrupt
@@ -81,7 +91,7 @@ def run(
         raise InputError("uses the workers that it has. Leave out --cluster and --workers.", "--scheduler")
 
     from ensemble.api.run import Run
-    from ensemble.execution.clusters import connection
+    from ensemble.execution.clusters import connection, description
     from ensemble.runs.launch import launch
     from ensemble.runs.summary import sentences
 
@@ -98,10 +108,27 @@ def run(
         with connected:
             yield
 
+    def as_launched(request: "Request") -> "Request":
+        """With the options of this launch, which hold for a run and for each case of a sweep alike."""
+        study = request.study.model_copy(update={"retry_failed": retry_failed})
+        return replace(request, study=study, is_on_cluster=bool(cluster or scheduler))
+
+    with about(file):
+        is_sweep = has_sweep(file)
+    if is_sweep:
+        from ensemble.cli.commands.sweeps import run_sweep, sweep_request_of
+
+        slots = 1 if scheduler else None  # its workers are counted once it is reached
+        if cluster:
+            _, slots = description(cluster, workers)
+        with about(file), _printing_to_stderr():
+            asked = sweep_request_of(file, output, realizations, workers, add, as_launched)
+            answer = run_sweep(*asked, interrupt, connected, slots)
+        answer.end(json)
+
     with about(file), _printing_to_stderr():
         directory, request = request_of(file, output, realizations, workers, add)
-        request = replace(request, study=request.study.model_copy(update={"retry_failed": retry_failed}))
-        attempt = launch(directory, replace(request, is_on_cluster=bool(cluster or scheduler)), interrupt, announced)
+        attempt = launch(directory, as_launched(request), interrupt, announced)
         if attempt.is_report_due:
             Run(directory).report()
     status = Run(directory).status()

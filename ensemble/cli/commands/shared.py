@@ -13,7 +13,7 @@ BAD_INPUT = 2
 TRY_AGAIN = 75  # EX_TEMPFAIL of sysexits.h
 
 WorkflowFile = Annotated[Path, typer.Argument(metavar="FILE", help="A workflow file.", readable=False)]
-RunPath = Annotated[str, typer.Argument(metavar="DIR", help="A run directory, or its URL.")]
+RunPath = Annotated[str, typer.Argument(metavar="DIR", help="The directory of a run or a sweep, or its URL.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 Output = Annotated[str | None, typer.Option("--output", "-o", help="The run's folder or URL, in place of the file's.")]
 Realizations = Annotated[int | None, typer.Option("--realizations", "-n", help="How many, in place of the file's.")]
@@ -21,6 +21,19 @@ Workers = Annotated[int | None, typer.Option(min=1, max=100_000, help="Threads h
 Cluster = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A cluster file, or local, slurm, pbs or kubernetes.")
 ]
+
+
+def has_sweep(file: Path) -> bool:
+    from ensemble.runs.workflow import parsed
+
+    return "sweep" in parsed(file)
+
+
+def holds_sweep(path: str, key: str = "path") -> bool:
+    from ensemble.storage.remote import folder_at
+    from ensemble.storage.sweep_directory import is_sweep
+
+    return is_sweep(folder_at(path, key))
 
 
 def show(result: dict[str, Any], lines: Iterable[str], as_json: bool) -> None:

@@ -9,14 +9,21 @@ the user's style and backend, and can be made from a copy of `run.json` and `sta
 import logging
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.core.errors import RunError
+from ensemble.core.wording import listed
+from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
+
+if TYPE_CHECKING:
+    from ensemble.runs.sweeps.cases import Case
+    from ensemble.storage.sweep_directory import SweepDirectory
 
 log = logging.getLogger("ensemble")
 
@@ -40,12 +47,29 @@ def _import_matplotlib() -> None:
 def report_html(directory: RunDirectory) -> str:
     """The report of a run, finished or not."""
     _import_matplotlib()
-    from ensemble.plotting.report import markup, stored, variables
+    from ensemble.plotting.report import stored, variables
 
     run = stored.StoredRun(directory)
-    name = PurePath(getattr(run.folder, "path", run.folder.location)).name or run.folder.location
     description = run.record["description"]
-    body = [markup.header(name, f"{description[:1].upper()}{description[1:]}.")]
+    return _page(run.folder, f"{description[:1].upper()}{description[1:]}.", variables.sections_of(run))
+
+
+def sweep_report_html(directory: "SweepDirectory", cases: Sequence["Case"], status: dict[str, Any]) -> str:
+    """The report of a sweep, finished or not."""
+    _import_matplotlib()
+    from ensemble.plotting.report.sweep import sections_of
+    from ensemble.plotting.report.sweep_cases import StoredCase
+
+    entries = zip(cases, status["cases"], strict=True)
+    stored = [StoredCase(case, directory.case(case.name).folder, entry) for case, entry in entries]
+    return _page(directory.folder, f"A sweep of {listed(cases[0].labels)}.", sections_of(stored))
+
+
+def _page(folder: Folder, subtitle: str, sections: Iterable[tuple[str, Callable[[], Iterable[str]]]]) -> str:
+    from ensemble.plotting.report import markup
+
+    name = PurePath(getattr(folder, "path", folder.location)).name or folder.location
+    body = [markup.header(name, subtitle)]
 
     def guarded(title: str, parts: Iterable[str]) -> Iterator[str]:
         """An error in a section must not fail a finished run, so it becomes a warning and a note on the page."""
@@ -57,6 +81,6 @@ def report_html(directory: RunDirectory) -> str:
             yield markup.paragraph(f"A part is left out here: {cause}")
 
     with np.errstate(all="ignore"):
-        body += [markup.section(title, guarded(title, parts())) for title, parts in variables.sections_of(run)]
+        body += [markup.section(title, guarded(title, parts())) for title, parts in sections]
     # A folder's name may hold bytes that are not valid text.
     return markup.page(f"{name}: ensemble report", body).encode(errors="replace").decode()
