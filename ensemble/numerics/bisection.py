@@ -94,10 +94,10 @@ def _bridge(fresh: Array, before: Array, after: Array, of_neighbours: float, of_
 
 def seed_at(seed: int, step: int) -> int:
     """The key of one step's fresh noise. Philox's counter has no word left for the step."""
-    return _scrambled(_scrambled(seed) + step)
+    return scrambled(scrambled(seed) + step)
 
 
-def _scrambled(word: int) -> int:
+def scrambled(word: int) -> int:
     """A bijection of 64-bit words: the output function of SplitMix64."""
     word = (word + 0x9E3779B97F4A7C15) & _WORD
     word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _WORD

@@ -10,6 +10,7 @@ import numpy as np
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.bisection import Bisection, Walk, seed_at
 from ensemble.numerics.noise import PhiloxNoise
+from ensemble.numerics.philox_walk import PhiloxWalk
 from ensemble.sampling.joint import factor_of
 
 # Writes noise into an array that has a row for each realization.
@@ -19,24 +20,39 @@ Fill = Callable[[PhiloxNoise, Array], None]
 class NoiseInTime:
     """Of `count` realizations from `plain.first` on. A factor without a bisection keeps its plain noise.
 
-    The streams whose `sizes` are given are made whole, and kept from step to step. Any other is made as it is read,
-    which suits a sampler that reads only a window of its noise.
+    The streams whose `sizes` are given are made whole, and kept from call to call if the walk `goes_on`. Any other is
+    made as it is read, which suits a sampler that reads only a window of its noise.
     """
 
     def __init__(
-        self, plain: PhiloxNoise, count: int, bisections: Sequence[Bisection | None], sizes: Mapping[int, int]
+        self,
+        plain: PhiloxNoise,
+        count: int,
+        bisections: Sequence[Bisection | None],
+        sizes: Mapping[int, int],
+        goes_on: bool = True,
     ) -> None:
         self._plain = plain
         self._bisections = bisections
         self.count = count
-        self._whole_streams = {
-            purpose: self.sequence(purpose, range(count), (size,), lambda noise, out: noise.fill(out))
-            for purpose, size in sizes.items()
-        }
+        self._whole_streams = {purpose: self._whole(purpose, size, goes_on) for purpose, size in sizes.items() if size}
 
     def at(self, steps: Sequence[int]) -> "NoiseAtSteps":
-        streams = {purpose: [at(step) for step in steps] for purpose, at in self._whole_streams.items()}
+        """It serves until the next call."""
+        indices = np.array(steps, np.int64)
+        streams = {purpose: at(indices) for purpose, at in self._whole_streams.items()}
         return NoiseAtSteps(self._plain.seed, source=self, steps=steps, streams=streams)
+
+    def _whole(self, purpose: int, size: int, goes_on: bool) -> Callable[[AnyArray], Array]:
+        """A function from steps to one stream, with the axes (step, realization, value)."""
+        bisection = self._bisections[factor_of(purpose)]
+        # The kernel draws Philox's values itself, so it cannot serve noise that has been put in their place.
+        if bisection and type(self._plain).fill is PhiloxNoise.fill:
+            return PhiloxWalk(bisection, self._plain.stream(0, purpose), self.count, size, goes_on).at
+        at = self.sequence(purpose, range(self.count), (size,), lambda noise, out: noise.fill(out))
+        if bisection is None:
+            return lambda steps: np.broadcast_to(at(0), (len(steps), self.count, size))
+        return lambda steps: np.stack([at(step) for step in steps.tolist()])
 
     def sequence(self, purpose: int, members: range, shape: tuple[int, ...], fill: Fill) -> Callable[[int], Array]:
         """A function from a step to a part of one stream at that step."""
@@ -65,15 +81,18 @@ class NoiseAtSteps(PhiloxNoise):
 
     source: NoiseInTime
     steps: Sequence[int]
-    streams: dict[int, list[Array]] = field(default_factory=dict)  # for each purpose, its values at each step
+    streams: dict[int, Array] = field(default_factory=dict)  # for each purpose, by step and realization
 
     def fill(self, out: Array, position: int = 0) -> None:
         if self.purpose not in self.streams:
             self._make(out, lambda noise, values: noise.fill(values, position))
             return
-        at_steps = self.streams[self.purpose]
-        for step, members, rows in self._stretches(len(out)):
-            out[rows] = at_steps[step][members.start : members.stop, position : position + out.shape[1]]
+        stream = self.streams[self.purpose]
+        columns = slice(position, position + out.shape[1])
+        if stream.flags.c_contiguous:
+            out[:] = stream.reshape(-1, stream.shape[2])[self.first : self.first + len(out), columns]
+        else:  # one that is constant in time
+            out[:] = stream[0, np.arange(self.first, self.first + len(out)) % self.source.count, columns]
 
     def fill_lines(self, out: Array, positions: AnyArray) -> None:
         self._make(out, lambda noise, values: noise.fill_lines(values, positions))

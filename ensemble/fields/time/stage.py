@@ -59,9 +59,10 @@ class TimeStage(Saveable):
         self, fields: GaussianFields, site: Site, noise: PhiloxNoise, count: int, level: int, length: int
     ) -> Iterator[list[AnyArray]]:
         """A walk through the steps, `length` at a time. Each piece has the levels up to `level`."""
-        source = NoiseInTime(noise, count, self.bisections, dict(self.stream_sizes[level]))
         values = count * len(fields.factors) * math.prod(fields.shape(level))
         most = _WINDOW_VALUES_AT_A_TIME if fields.sampler.makes_windows else _VALUES_AT_A_TIME
+        goes_on = len(self.steps) > min(length, max(1, most // values))
+        source = NoiseInTime(noise, count, self.bisections, dict(self.stream_sizes[level]), goes_on)
 
         def make(at_steps: PhiloxNoise, rows: int) -> list[AnyArray]:
             return fields.make(at_steps, rows, level, site)

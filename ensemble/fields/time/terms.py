@@ -12,8 +12,9 @@ from ensemble.domains.timeline import Timeline
 from ensemble.fields.generator import Generator
 from ensemble.fields.variable import Variable
 
-# The share of the tolerance that the anchors' independence may take. A tenth of it costs at most one more halving.
-_SHARE_OF_TOLERANCE = 0.1
+# The share of the tolerance that the anchors' independence may take. With a fifth of the default, a step alone takes
+# at most 15 draws for timescales of up to 500 steps.
+_SHARE_OF_TOLERANCE = 0.2
 # Past this many steps a timescale would need more halvings than a step's index has bits.
 _LONGEST_TIMESCALE = 1e15
 
