@@ -2,10 +2,13 @@
 
 import re
 from datetime import UTC, date, datetime, timedelta
+from typing import Literal
 
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
+
+Kind = Literal["dates", "durations", "numbers"]
 
 SECOND = 10**6
 _DAY = 86_400 * SECOND
@@ -87,6 +90,15 @@ def _written_date(text: str) -> datetime | str:
         return datetime.fromisoformat(text)
     except ValueError:
         return text
+
+
+def zone_name(moment: datetime) -> str | None:
+    """A name such as "Europe/Paris", or else the offset, as in "+01:00"."""
+    if moment.tzinfo is None:
+        return None
+    name = getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
+    offset = moment.strftime("%z")
+    return name or ("UTC" if offset == "+0000" else f"{offset[:3]}:{offset[3:5]}")
 
 
 def since_epoch(moment: datetime) -> int:

@@ -16,10 +16,12 @@ from pydantic import PlainValidator
 from ensemble.conditioning.declustering import cell_weights
 from ensemble.conditioning.observations import MOST_OBSERVATIONS, GaussianObservations
 from ensemble.core.costs import MOST_DENSE_OBSERVATIONS
+from ensemble.core.dates import Kind
 from ensemble.core.errors import InputError, shown, within
-from ensemble.core.parameters import AXIS_NAMES, Parameters, Text, not_negative, number, text
+from ensemble.core.parameters import AXIS_NAMES, Parameters, Text, not_negative, number, several, text
 from ensemble.core.user_code import input_file
 from ensemble.core.wording import counted
+from ensemble.core.written_dates import as_date_format, time_zone
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.fields.intervals import (
@@ -30,7 +32,7 @@ from ensemble.fields.intervals import (
     in_words,
 )
 from ensemble.fields.repeats import have_no_common_value, set_apart
-from ensemble.io.reading.tables import Table, read_columns
+from ensemble.io.reading.tables import Table, TimeRequest, read_columns
 from ensemble.io.reading.tables.cells import row_list
 from ensemble.io.reading.tables.missing import missing_codes
 from ensemble.numerics.arrays import AnyArray, Array
@@ -57,6 +59,11 @@ def _codes(value: object) -> dict[str, float]:
     if not isinstance(value, Mapping):
         raise InputError(f"is {shown(value)}. Give a number for each word, as in {{ shale = 0, sandstone = 1 }}.")
     return {text(word): number(code) for word, code in value.items()}
+
+
+def _time_zone(value: object) -> str:
+    time_zone(text(value))
+    return text(value)
 
 
 class Observations(Parameters):
@@ -90,6 +97,14 @@ class Observations(Parameters):
         of normal scores, or else give the field's mean if it has none.
     codes : dict, optional
         The number of each word in the column of values, such as ``{"shale": 0, "sandstone": 1}`` for categories.
+    time : str or list of str, optional
+        For a field in time, the column of each row's time, or several: a date and a time of day, or the year, month,
+        day and so on. By default they are found by such names, or the time is a DataFrame's index of dates.
+    date_format : str, optional
+        "dmy", "mdy" or "ymd", for dates such as 01/02/2026 that could be read in several ways. Or a pattern for
+        `datetime.strptime`, such as "%Y%j".
+    time_zone : str, optional
+        The zone of dates that name none, such as "Europe/Paris" or "+01:00". By default it is that of the field's time.
 
     Examples
     --------
@@ -117,9 +132,23 @@ class Observations(Parameters):
     upper: Text | None = None
     weights: Text | None = None
     codes: Annotated[dict[str, float], PlainValidator(_codes)] | None = None
+    time: Annotated[tuple[str, ...], PlainValidator(several(text))] | None = None
+    date_format: Annotated[str, PlainValidator(as_date_format)] | None = None
+    time_zone: Annotated[str, PlainValidator(_time_zone)] | None = None
 
     def __init__(self, file: Any = None, **values: Any) -> None:
         super().__init__(**values, **({} if file is None else {"file": file}))
+
+    def time_request(self, kind: Kind | None = None, zone: str | None = None, is_required: bool = True) -> TimeRequest:
+        """How to read the times, for an axis of time of this kind and zone."""
+        return TimeRequest(
+            columns=self.time or (),
+            kind=kind,
+            zone=self.time_zone or zone,
+            format=self.date_format,
+            is_required=is_required,
+            is_zone_stated=self.time_zone is not None,
+        )
 
     def __str__(self) -> str:
         return f"Observations of '{self.value}' in {self.file.name if isinstance(self.file, Path) else 'a table'}"
@@ -133,7 +162,9 @@ def as_observations(value: object) -> Observations:
     return Observations(value)
 
 
-def _read(spec: Observations, axes: Sequence[str], covariates: Mapping[str, str]) -> Table:
+def _read(
+    spec: Observations, axes: Sequence[str], covariates: Mapping[str, str], time: TimeRequest | None = None
+) -> Table:
     """The rows that have a value or a bound. `covariates` gives the column of each such role."""
     given = {key for key in spec.model_fields_set if getattr(spec, key) is not None}
     columns = {role: getattr(spec, role) for role in (*axes, "value")} | dict(covariates)
@@ -144,7 +175,13 @@ def _read(spec: Observations, axes: Sequence[str], covariates: Mapping[str, str]
     optional = [*covariates, "error"] if spec.error is None else [*covariates]
     spare = None if "value" in given else "value"  # the role that the only column left over may take
     read = partial(
-        read_columns, spec.file, sheet=spec.sheet, missing=spec.missing or (), limits="value", codes=spec.codes or {}
+        read_columns,
+        spec.file,
+        sheet=spec.sheet,
+        missing=spec.missing or (),
+        limits="value",
+        codes=spec.codes or {},
+        time=time,
     )
     bounds = {role: getattr(spec, role) for role in ("lower", "upper") if role in given}
     if bounds:
@@ -178,11 +215,10 @@ def _filled(table: Table) -> Table:
     kept = ~np.isnan([table.values[role] for role in ("value", "lower", "upper") if role in table.values]).all(axis=0)
     if not kept.any():
         raise InputError("has no row with both a place and a value or bound. Fill them.", table.name)
-    values = {role: column[kept] for role, column in table.values.items()}
     notes = table.notes
     if not kept.all():
         notes = (*notes, f"{table.name}: skipped {row_list(table.rows[~kept].tolist())}, with no value and no bound.")
-    return replace(table, values=values, rows=table.rows[kept], sides=table.sides[kept], notes=notes)
+    return replace(table.part(kept), notes=notes)
 
 
 def _check_not_negative(table: Table, role: str, noun: str) -> None:

@@ -42,6 +42,7 @@ class PlainRows(NamedTuple):
 
     numbers: AnyArray
     columns: dict[int, Array]  # by their place in the header
+    texts: dict[int, list[str]]  # the columns of the time, which stay text
 
 
 @dataclass

@@ -6,16 +6,18 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import filterfalse, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ensemble.core.dates import Kind
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
-from ensemble.io.reading.tables.cells import COMMA, POINT, Cell, Cells, Row, folded, is_blank, readings, row_list
+from ensemble.io.reading.tables.cells import COMMA, POINT, Cell, Cells, Row, folded, is_blank, label, readings, row_list
 from ensemble.io.reading.tables.header import ColumnRequest, axis_of
+from ensemble.io.reading.tables.times import Times, read_times
 from ensemble.numerics.arrays import AnyArray, Array
 
 USUAL_CODES = (-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999)
@@ -37,6 +39,16 @@ class Table:
     notes: tuple[str, ...]
     unused: dict[str, str]  # by axis, a column that was not read, although it varies and is named like a coordinate
     sides: AnyArray  # for each row, -1 for a limit such as <0.4, 1 for one such as >50, and otherwise 0
+    # Only if a time was asked for: numbers, or whole microseconds, which for dates count from 1970 in UTC.
+    times: AnyArray | None = None
+    time_kind: Kind | None = None
+    time_zone: str | None = None  # of the dates, if they or the request name one
+
+    def part(self, kept: AnyArray) -> "Table":
+        """Some of its rows."""
+        values = {role: column[kept] for role, column in self.values.items()}
+        times = None if self.times is None else self.times[kept]
+        return replace(self, values=values, rows=self.rows[kept], sides=self.sides[kept], times=times)
 
 
 def numeric_table(cells: Cells, request: ColumnRequest, missing: Sequence[float | str]) -> Table:
@@ -54,7 +66,9 @@ def numeric_table(cells: Cells, request: ColumnRequest, missing: Sequence[float 
     numbers = numbers[order]
     complete = np.ones(len(numbers), bool)
     values = {}
-    _empty_words(cells, {folded(code) for code in missing if isinstance(code, str)}, set(places.values()))
+    time_places = request.time_places(cells.name, cells.header)
+    missing_words = {folded(code) for code in missing if isinstance(code, str)}
+    _empty_words(cells, missing_words, {*places.values(), *time_places.values()})
     missing_numbers = [code for code in missing if not isinstance(code, str)]
     limits = _without_signs(cells, places[request.limits]) if request.limits in places else {}
     for role, place in places.items():
@@ -75,6 +89,11 @@ def numeric_table(cells: Cells, request: ColumnRequest, missing: Sequence[float 
         else:
             formulas = " If it holds formulas, save the workbook from a spreadsheet." if cells.format == "xlsx" else ""
             raise InputError(f"{cells.name}: column {header} has no values. Fill it, or name another.{formulas}")
+    times = _times(cells, time_places, request, numbers, order, missing) if time_places else None
+    if times:
+        headers["time"] = " ".join(cells.header[place] for place in time_places.values())
+        cells.note_skipped(numbers[~times.is_given & complete].tolist(), f"with no time in {shown(headers['time'])}")
+        complete &= times.is_given
     if values and not complete.any():
         names = ", ".join(map(shown, headers.values()))
         raise InputError(f"{cells.name} has no row with a value in each of {names}. Fill them, or name other columns.")
@@ -82,7 +101,34 @@ def numeric_table(cells: Cells, request: ColumnRequest, missing: Sequence[float 
     kept = {role: column[complete] for role, column in values.items()}
     sides = np.zeros(len(numbers), int)
     sides[np.searchsorted(numbers, list(limits))] = list(limits.values())
-    return Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused, sides[complete])
+    table = Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused, sides[complete])
+    return replace(table, times=times.values[complete], time_kind=times.kind, time_zone=times.zone) if times else table
+
+
+def _times(
+    cells: Cells,
+    places: Mapping[str, int],
+    request: ColumnRequest,
+    numbers: AnyArray,
+    order: AnyArray,
+    missing: Sequence[float | str],
+) -> Times:
+    """`order` sorts the general rows and the plain ones after them, whose `numbers` are then these."""
+    assert request.time is not None
+    codes = {*missing, *(label(code) for code in missing)}
+    columns = {}
+    for part, place in places.items():
+        column = [row.cell(place) for row in cells.rows] + (cells.plain.texts[place] if cells.plain else [])
+        columns[part] = ["" if column[index] in codes else column[index] for index in order.tolist()]
+
+    def as_numbers() -> Array:
+        rows = [Row(number, [cell]) for number, cell in zip(numbers.tolist(), columns["time"], strict=True)]
+        if cells.plain:
+            alone = replace(cells, header=[cells.header[places["time"]]], rows=rows, plain=None)
+            return _column(alone, 0, "time", None, takes_missing=True)
+        return _column(cells, places["time"], "time", None, takes_missing=True)[order]
+
+    return read_times(cells, columns, numbers, request.time, as_numbers)
 
 
 def _unused_coordinates(cells: Cells, read_places: set[int]) -> dict[str, str]:

@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice, repeat
 from numbers import Real
@@ -132,11 +133,18 @@ def _read_frame(source: Any, request: ColumnRequest) -> Cells:
         name = "the DataFrame"
         levels = [level for level in source.index.names if level not in (None, *source.columns)]
         columns += [(level, source.index.get_level_values(level)) for level in levels]  # type: ignore[arg-type]
+        is_dated = isinstance(source.index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+        if request.time and is_dated and not request.time.columns:
+            usual = replace(request.time, is_required=False).places(name, [label(str(key)) for key, _ in columns])
+            if not usual:
+                columns = [*source.items(), ("time", source.index)]
     if not columns:
         raise InputError(f"{name} is empty. It needs named columns of numbers.")
     header = [label(str(key)) for key, _ in columns]
     places = request.places(name, header).values()
     wanted = {place: _column_cells(columns[place][1], header[place], name) for place in places}
+    for place in request.time_places(name, header).values():
+        wanted[place] = _time_cells(columns[place][1], header[place], name)
     if len(set(map(len, wanted.values()))) > 1:
         counts = ", ".join(f"{len(cells)} in {shown(header[place])}" for place, cells in wanted.items())
         raise InputError(f"{name} has columns of different lengths: {counts}. Give one value for each row in each.")
@@ -151,6 +159,19 @@ def _read_frame(source: Any, request: ColumnRequest) -> Cells:
     padded = [wanted.get(place, chain(others.get(place, ()), repeat(""))) for place in range(len(header))]
     rows = [Row(number, cells) for number, cells in enumerate(zip(*padded, strict=False), start=1)]
     return Cells(name, header, rows, "memory")
+
+
+def _time_cells(column: Any, header: str, name: str) -> list[Cell]:
+    """Dates and durations become text. Each distinct one is written once."""
+    import pandas as pd
+
+    is_typed = getattr(getattr(column, "dtype", None), "kind", "") in ("m", "M")
+    if not is_typed or np.ndim(column) != 1:
+        return _column_cells(column, header, name)
+    positions, distinct = pd.Index(column.to_index() if hasattr(column, "to_index") else column).factorize()
+    zone = getattr(getattr(distinct, "tz", None), "key", None)
+    texts = [*(f"{text}[{zone}]" if zone else text for text in distinct.astype(str)), ""]  # a missing one is at -1
+    return [texts[position] for position in positions]
 
 
 def _column_cells(column: Any, header: str, name: str) -> list[Cell]:

@@ -10,6 +10,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.core.wording import listed
 from ensemble.io.reading.tables.cells import Cell, Cells, Row, folded, is_blank, is_number, label
+from ensemble.io.reading.tables.time_columns import TimeRequest
 
 # The header is looked for among so many rows, since a title or notes may stand above it.
 ROWS_SEARCHED = 500
@@ -60,6 +61,7 @@ _COORDINATES = [
     ("z", _ELEVATIONS[1]),
 ]
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|median|min(imum)?|max(imum)?|count")
+_STATION = re.compile(r"(?:station|stn|site|well)(?:[ _.-]?(?:id|name|no|code))?|id|name")
 _RULE = re.compile(r"[-=+:|_ ]*[-=_]{3}[-=+:|_ ]*")
 
 
@@ -88,6 +90,18 @@ class ColumnRequest:
     gaps: frozenset[str] = frozenset()
     limits: str | None = None
     codes: Mapping[str, float] | None = None
+    time: TimeRequest | None = None
+
+    def time_places(self, table: str, header: Sequence[str]) -> dict[str, int]:
+        """The columns of the time. A usual name counts only where no other role is asked for by that name."""
+        if self.time is None:
+            return {}
+        taken = (
+            ()
+            if self.time.columns
+            else {folded(self.columns[role]) for role in self.columns if "covariate" not in role}
+        )
+        return self.time.places(table, ["" if folded(name) in taken else name for name in header])
 
     def matches(self, header: Sequence[Cell]) -> dict[str, list[int]]:
         """The positions of the columns that fit each role, for the roles that have any.
@@ -138,6 +152,9 @@ class ColumnRequest:
         fitting = self.matches(header)
         if self.spare and self.spare not in fitting:
             taken = {"", "error", *AXIS_NAMES, *(folded(header[places[0]]) for places in fitting.values())}
+            taken.update(folded(header[place]) for place in self.time_places(table, header).values())
+            if self.time:
+                taken.update(name for name in map(folded, header) if _STATION.fullmatch(name))
             others = [place for place, name in enumerate(header) if folded(name) not in taken]
             if len(others) == 1:
                 fitting[self.spare] = others

@@ -27,27 +27,38 @@ def decimal_mark(text: str, separator: str) -> str:
     return COMMA if separator != COMMA and commas > points else POINT
 
 
-def split_plain_rows(text: str, head: Cells, places: Sequence[int], mark: str) -> tuple[list[str], PlainRows]:
-    """The text's lines with blanks in place of plain rows, and the numbers that those have in the columns `places`."""
-    pattern = _row_pattern(head, places, mark, '"' in text)
+def split_plain_rows(
+    text: str, head: Cells, places: Sequence[int], mark: str, text_places: Sequence[int] = ()
+) -> tuple[list[str], PlainRows]:
+    """The text's lines with blanks in place of plain rows, and the numbers that those have in the columns `places`.
+
+    The columns `text_places` are kept as they are written.
+    """
+    pattern = _row_pattern(head, places, text_places, mark, '"' in text)
     places = sorted(places)
+    texts: dict[int, list[str]] = {place: [] for place in text_places}
     first = text.find("\n", ENDS) + 1
     last = text.rfind("\n", 0, len(text.rstrip()) - ENDS) + 1
     lines = text[:first].split("\n")[:-1]
     numbers = [np.empty(0, np.int64)]
     values = [np.empty((len(places), 0))]
     for piece in _pieces(text, first, max(first, last)):
-        *columns, others = zip(*pattern.findall(piece), strict=True)
+        *groups, others = zip(*pattern.findall(piece), strict=True)
+        by_place = dict(zip(sorted([*places, *text_places]), groups, strict=True))
+        columns = [by_place[place] for place in places]
         kept = list(others)
         is_plain = np.fromiter(map(bool, columns[0]), bool)
         kept[::_SAMPLED] = piece.split("\n")[::_SAMPLED]
         is_plain[::_SAMPLED] = False
         convert = float if mark == POINT else _float_with_comma
         values.append(np.array([list(map(convert, compress(column, is_plain.tolist()))) for column in columns]))
+        for place, cells in texts.items():
+            cells.extend(cell.strip('" ') for cell in compress(by_place[place], is_plain.tolist()))
         numbers.append(len(lines) + 1 + np.flatnonzero(is_plain))
         lines += kept
     lines += text[max(first, last) :].split("\n")
-    return lines, PlainRows(np.concatenate(numbers), dict(zip(places, np.concatenate(values, axis=1), strict=True)))
+    joined = dict(zip(places, np.concatenate(values, axis=1), strict=True))
+    return lines, PlainRows(np.concatenate(numbers), joined, texts)
 
 
 def _float_with_comma(cell: str) -> float:
@@ -62,7 +73,9 @@ def _pieces(text: str, start: int, stop: int) -> Iterator[str]:
         start = end + 1
 
 
-def _row_pattern(head: Cells, places: Sequence[int], mark: str, has_quotes: bool) -> re.Pattern[str]:
+def _row_pattern(
+    head: Cells, places: Sequence[int], text_places: Sequence[int], mark: str, has_quotes: bool
+) -> re.Pattern[str]:
     """It matches any line. Its groups are the wanted cells of a plain row, or else the last group is the whole line."""
     number = rf"([+-]?+(?:[0-9]{{1,99}}+(?:[{mark}][0-9]*+)?+|[{mark}][0-9]++)(?:[eE][+-]?+0?[0-9][0-9]?+)?+)"
     if head.format == "gslib" or head.separator == " ":
@@ -78,5 +91,6 @@ def _row_pattern(head: Cells, places: Sequence[int], mark: str, has_quotes: bool
         # A number has quotes on both sides or on neither.
         wanted = rf' *+(?:"(?={bare}")|(?!{bare}")){number}"?+ *+' if has_quotes else f" *+{number} *+"
         other = rf'(?:"[^"\n]*+"|{bare})'
-    row = separator.join(wanted if place in places else other for place in range(len(head.header)))
+    cells = dict.fromkeys(text_places, f"({other})") | dict.fromkeys(places, wanted)
+    row = separator.join(cells.get(place, other) for place in range(len(head.header)))
     return re.compile(rf'^(?:(?![ \t"]*#){before}{row}{after}|(.*))$', re.MULTILINE)

@@ -93,10 +93,11 @@ def _read_long(text: str, name: str, request: ColumnRequest) -> Cells | None:
     if head is None:
         return None
     places = set(request.places(name, head.header).values())
-    if head.format == "aligned" or not places:
+    time_places = set(request.time_places(name, head.header).values())
+    if head.format == "aligned" or not places or places & time_places:
         return None
     mark = decimal_mark(text, head.separator)
-    lines, plain = split_plain_rows(text, head, sorted(places), mark)
+    lines, plain = split_plain_rows(text, head, sorted(places), mark, sorted(time_places))
     _check_irregular(sum(map(len, lines)), name)
     cells = _read_lines(lines, name, request, plain)
     # Whether 1.234 has decimals or thousands depends on the other cells. Any doubt is left to the general reader.
