@@ -14,13 +14,11 @@ from ensemble.core.units import are_alike, units_in_header
 from ensemble.core.wording import encodable
 from ensemble.domains.domain import Domain
 from ensemble.fields.by_variable import TAKEN_NAMES
-from ensemble.fields.labels import MODEL, Attributes, Labels
+from ensemble.fields.labels import DESCRIPTIVE, MODEL, Attributes, Labels
 from ensemble.fields.variable import Variable
 
 log = logging.getLogger("ensemble")
 
-# What says which quantity an array holds. Its other attributes, such as a range or a history, hold only for itself.
-DESCRIPTIVE = ("units", "long_name", "standard_name")
 # Readers act on these, and would change or hide the values, or look for arrays that are not there.
 _FOR_READERS = (
     "scale_factor",

@@ -7,8 +7,11 @@ from typing import Any, Self
 Attributes = dict[str, Any]
 
 DEFAULT_NAME = "field"
+UNNAMED = "random field"  # its long name in a store
 # The attribute that names the covariance model.
 MODEL = "covariance_model"
+# What says which quantity an array holds. Its other attributes, such as a range or a history, hold only for itself.
+DESCRIPTIVE = ("units", "long_name", "standard_name")
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Labels:
     def stored_attributes(self, variable: int) -> Attributes:
         """In a store, every array has a long name."""
         is_named = self.variables or self.name
-        return {"long_name": self.names[variable] if is_named else "random field"} | self.attributes(variable)
+        return {"long_name": self.names[variable] if is_named else UNNAMED} | self.attributes(variable)
 
     def named(self, fields: Any) -> dict[str, Any]:
         """Some realizations, with the variables as their second axis, under the names of their arrays."""

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
@@ -13,12 +13,14 @@ import numpy as np
 from ensemble.core.errors import InputError, RunError
 from ensemble.core.labelled import LabelledArray, as_labelled
 from ensemble.core.saving import Saveable
+from ensemble.core.units import of_differences, squared
 from ensemble.core.user_code import failure, function_name
 from ensemble.core.wording import encodable
 from ensemble.domains.domain import Domain
-from ensemble.fields.labels import Labels
+from ensemble.fields.labels import Attributes, Labels
 from ensemble.models.call import CallError, OutputChoiceError, SetUpError, calling
 from ensemble.models.masked_outputs import may_be_missing
+from ensemble.models.output_labels import attributes_of, descriptive, in_common
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.labelling import by_name, labelled_variables, labeller, unlabelled
@@ -65,6 +67,7 @@ class Layout(Saveable):
     pandas_dims: tuple[str, ...] = ()
     # Those among them whose labels have changed. They have no coordinates, and their values count by position.
     positional_dims: tuple[str, ...] = ()
+    attributes: dict[str, Attributes] = field(default_factory=dict)  # the units and long names of some outputs
 
     def __post_init__(self) -> None:
         # Saving keeps no names of a tuple's fields.
@@ -91,7 +94,12 @@ class Layout(Saveable):
     def joined(self, other: "Layout") -> "Layout":
         """The layout of both, which must match. It keeps only the labels that hold for both."""
         changed = {dim for dim in self.pandas_dims if not self._has_labels(dim, other.coordinates)}
-        return self.by_position_along(changed.union(other.positional_dims))
+        layout = self.by_position_along(changed.union(other.positional_dims))
+        attributes = in_common(self.attributes, other.attributes)
+        return layout if attributes == self.attributes else replace(layout, attributes=attributes)
+
+    def stored_attributes(self, name: str) -> Attributes:
+        return {"long_name": name} | self.attributes.get(name, {})
 
     def by_position_along(self, dims: set[str]) -> "Layout":
         """Without the labels of these dimensions. It is the layout itself if that changes nothing."""
@@ -176,10 +184,13 @@ class Model:
         variables, coordinates = unlabelled(returned, "output")
         variables = dict(sorted(variables.items()))
         shapes = {name: array.values.shape for name, array in variables.items()}
+        outputs = by_name(returned, "output")
+        attributes = attributes_of(outputs, self._labels)
         if self.layout is None:
-            from_pandas = [name for name, output in by_name(returned, "output").items() if hasattr(output, "iloc")]
+            from_pandas = [name for name, output in outputs.items() if hasattr(output, "iloc")]
             self.layout = replace(
-                _layout(variables, coordinates),
+                _layout(variables, _described(coordinates, outputs)),
+                attributes=attributes,
                 has_names=hasattr(returned, "keys"),
                 pandas_dims=tuple(dim for name in from_pandas for dim in variables[name].dims),
             )
@@ -187,8 +198,8 @@ class Model:
             raise ValueError(f"it returns the shapes {shapes}, but {self.layout.shapes} before")
         if not self.layout.has({name: array.dims for name, array in variables.items()}, coordinates):
             raise ValueError(f"it returns {_OTHER_COORDINATES}")
-        if self.layout.pandas_dims:
-            self.layout = self.layout.joined(replace(self.layout, coordinates=coordinates))
+        if self.layout.pandas_dims or attributes != self.layout.attributes:
+            self.layout = self.layout.joined(replace(self.layout, coordinates=coordinates, attributes=attributes))
         for name, (dims, output, _) in variables.items():
             self._check_finite(name, dims, output, coordinates)
         return np.concatenate([variables[name].values.ravel() for name in self.layout.shapes])
@@ -204,6 +215,23 @@ class Model:
         if is_bad.any():
             hint = "; the field is NaN at its masked nodes, which np.nanmean and xarray skip" if is_masked else ""
             raise ValueError(f"'{name}' is {output[is_bad].flat[0]}, and must be finite{hint}")
+
+
+def _described(coordinates: dict[str, LabelledArray], outputs: Mapping[str, Any]) -> dict[str, LabelledArray]:
+    """With the units that they have in the outputs. Those of dates are left out, as dates are stored as text."""
+    described = dict(coordinates)
+    for output in outputs.values():
+        for dim in coordinates.keys() & set(getattr(output, "coords", ())):
+            if coordinates[dim].values.dtype.kind in "iuf":
+                described[dim] = coordinates[dim]._replace(attributes=descriptive(output[dim]))
+    return described
+
+
+def _units_of(layout: Layout, name: str, statistic: str) -> Attributes:
+    units = layout.attributes.get(name, {}).get("units")
+    if not units:
+        return {}
+    return {"units": {"mean": units, "stderr": of_differences(units), "variance": squared(units)}[statistic]}
 
 
 def _layout(variables: dict[str, LabelledArray], coordinates: dict[str, LabelledArray]) -> Layout:
@@ -254,16 +282,20 @@ class OutputMeans(Saveable):
             shape = layout.shapes[name]
             results.attributes["realizations"] = means.count
             results.attributes |= design_attributes(means.whole)
-            results.variables |= {
-                f"{name}_mean": variable(dims, means.mean.reshape(shape), f"mean of {name}"),
-                f"{name}_variance": variable(dims, means.whole.variance.reshape(shape), f"variance of {name}"),
-                f"{name}_stderr": variable(dims, means.standard_error.reshape(shape), "standard error of the mean"),
+            title = layout.stored_attributes(name)["long_name"]
+            statistics = {
+                "mean": (means.mean, f"mean of {title}"),
+                "variance": (means.whole.variance, f"variance of {title}"),
+                "stderr": (means.standard_error, "standard error of the mean"),
             }
+            for key, (values, meaning) in statistics.items():
+                units = _units_of(layout, name, key)
+                results.variables[f"{name}_{key}"] = variable(dims, values.reshape(shape), meaning, **units)
             if means.milestones:
-                self._add_history(results, name, dims, shape)
+                self._add_history(results, name, layout)
         return results
 
-    def _add_history(self, results: Results, name: str, dims: tuple[str, ...], shape: tuple[int, ...]) -> None:
+    def _add_history(self, results: Results, name: str, layout: Layout) -> None:
         samples, prefixes = self.by_name[name].history()
         results.coordinates["samples"] = variable(("samples",), samples, "realizations so far")
         history = {
@@ -273,6 +305,7 @@ class OutputMeans(Saveable):
         # The plain statistics of an output called q_running come first.
         ending = "_" if f"{name}_running" in self.by_name else ""
         for key, values in history.items():
-            rows = np.reshape(values, (-1, *shape))
+            rows = np.reshape(values, (-1, *layout.shapes[name]))
             meaning = f"{key} of the first samples"
-            results.variables[f"{name}_running_{key}{ending}"] = variable(("samples", *dims), rows, meaning)
+            running = variable(("samples", *layout.dims[name]), rows, meaning, **_units_of(layout, name, key))
+            results.variables[f"{name}_running_{key}{ending}"] = running

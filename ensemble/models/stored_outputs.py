@@ -38,7 +38,8 @@ class Outputs(Saveable):
     def begin(cls, layout: Layout, path: str, scramblings: int = 0) -> Self:
         block = min(_LONGEST_BLOCK, max(1, _BLOCK_VALUES // layout.size))
         variables = {
-            name: (layout.dims[name], shape, float, {"long_name": name}) for name, shape in layout.shapes.items()
+            name: (layout.dims[name], shape, float, layout.stored_attributes(name))
+            for name, shape in layout.shapes.items()
         }
         series = Series.of(path, block, variables, Results(coordinates=layout.coordinates))
         layout.warn_of_changing_labels()
@@ -51,7 +52,11 @@ class Outputs(Saveable):
             return self
         joined.warn_of_changing_labels(since=self.layout)
         frame = Results(coordinates=joined.coordinates, attributes=self.series.frame.attributes)
-        return replace(self, layout=joined, series=replace(self.series, frame=frame))
+        arrays = {
+            name: replace(array, attributes=joined.stored_attributes(name))
+            for name, array in self.series.arrays.items()
+        }
+        return replace(self, layout=joined, series=replace(self.series, arrays=arrays, frame=frame))
 
     def added(self, rows: Array, layout: Layout, folder: Folder | None, failures: Failures = _NONE) -> Self:
         """With these rows appended. Blocks that they fill are written to `folder`, if there is one."""

@@ -11,7 +11,7 @@ from ensemble.plotting.figures import rare_events
 from ensemble.plotting.figures.axes import tidy
 from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.figures.spatial import SpatialData
+from ensemble.plotting.figures.spatial import SpatialData, quantity_label
 from ensemble.plotting.report.estimates import EstimatorReport
 from ensemble.plotting.report.markup import card, figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
@@ -87,7 +87,8 @@ def _failing_fields(run: StoredRun, results: Results) -> Iterator[str]:
         subject = f"{name} in failure" if names[1:] else "Failure"
         titles = [f"{subject} {row}, with {output} {tidy(f'{outputs[row]:,.5g}')}" for row in rows]
         titled = [(title, SpatialData.variable(results, f"failing_{name}", row)) for row, title in enumerate(titles)]
-        yield figures(field_panels(titled, name, observations=run.observations if len(names) == 1 else None))
+        label = quantity_label(name, results.variables[f"failing_{name}"].attributes)
+        yield figures(field_panels(titled, label, observations=run.observations if len(names) == 1 else None))
 
 
 REPORT = SubsetReport

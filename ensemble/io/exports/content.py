@@ -1,6 +1,7 @@
 """What the export formats share: reading realizations in batches, and ordering values with x running fastest."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,12 @@ class Options:
 def arrays_in(fields: Any) -> list["xr.DataArray"]:
     """Those of a Dataset of several variables, or else the one array."""
     return list(fields.data_vars.values()) if hasattr(fields, "data_vars") else [fields]
+
+
+def _as_text(attributes: Mapping[Any, Any]) -> dict[str, str]:
+    """Without those that refer to other arrays."""
+    kept = {str(key): value for key, value in attributes.items() if key not in ("coordinates", "grid_mapping")}
+    return {key: value if isinstance(value, str) else json.dumps(value, default=str) for key, value in kept.items()}
 
 
 def is_single(fields: "xr.DataArray") -> bool:
@@ -76,6 +83,7 @@ class NodeLayout:
     flips: tuple[slice, ...]
     crs: str | None
     is_spherical: bool
+    attributes: dict[str, dict[str, str]]  # of each array, as text
 
     @classmethod
     def of(cls, data: "xr.DataArray | xr.Dataset") -> "NodeLayout":
@@ -84,16 +92,27 @@ class NodeLayout:
         names = dict(zip(AXIS_NAMES, SPHERE_NAMES if is_spherical else AXIS_NAMES, strict=False))
         labels = {axis: data[name] for axis, name in names.items() if name in data.coords}
         axes = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.name in data.dims}
+        attributes = {str(array.name): _as_text(array.attrs) for array in arrays_in(data) if array.ndim}
         if axes:
             if is_spherical and len(np.unique(np.sign(np.diff(axes["x"])))) > 1:
                 axes["x"] = np.unwrap(axes["x"], period=360)  # 170, 180, -170
             flips = {name: slice(None, None, -1 if axis[0] > axis[-1] else 1) for name, axis in axes.items()}
             rising = {name: axis[flips[name]] for name, axis in axes.items()}
-            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs, is_spherical)
+            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs, is_spherical, attributes)
         columns = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.dims == ("point",)}
         if not columns:
             raise InputError("The data has no coordinates x, y or z, which this format needs. Export it as NetCDF.")
-        return cls(columns, ("point",), (), crs, is_spherical)
+        return cls(columns, ("point",), (), crs, is_spherical, attributes)
+
+    def attributes_of(self, label: str) -> dict[str, str]:
+        """Those of the array that a column or a band is of. Its label begins with that name, if there are several."""
+        names = [name for name in self.attributes if f"{label}_".startswith(f"{name}_") or len(self.attributes) == 1]
+        return self.attributes[max(names, key=len)] if names else {}
+
+    def units_of(self, label: str) -> str:
+        """On one line, for a title or a comment. Empty if there are none."""
+        units = self.attributes_of(label).get("units", "")
+        return " ".join("".join(letter if letter.isprintable() else " " for letter in units).split())
 
     def name_in_data(self, axis: str) -> str:
         """What the data calls one of `dims` or of `coordinates`."""

@@ -1,4 +1,4 @@
-"""GeoTIFF, north up, with a pixel centred on each node and NaN as nodata."""
+"""GeoTIFF, north up, with a pixel centred on each node and NaN as nodata. Each band has its units and attributes."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -20,7 +20,11 @@ SUFFIXES = (".tif", ".tiff")
 OPTIONS = ("z",)
 
 _MOST_BANDS = 65_535  # the format's limit
+_NOT_TAGS = ("bidx", "ns")  # rasterio takes these for its own arguments
 _CACHE_BYTES = 2**27  # GDAL would otherwise keep a twentieth of the machine's memory
+
+# Its description, values and attributes.
+Band = tuple[str, AnyArray, dict[str, str]]
 
 
 def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
@@ -30,7 +34,8 @@ def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[P
     if "z" in blocks.nodes.dims:
         return _write_volumes(blocks, arrays, path, is_single(fields))
     count = fields.sizes["realization"] * (2 if fields.dtype.kind == "c" else 1)
-    bands = ((f"realization {label}", layers[0]) for label, layers in arrays)
+    attributes = blocks.nodes.attributes_of(str(fields.name))
+    bands = ((f"realization {label}", layers[0], attributes) for label, layers in arrays)
     return [_write(_profile(blocks, count), bands, fields.dtype.char in "fF", path)]
 
 
@@ -38,7 +43,7 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
     blocks = Blocks.of(statistics, options, "GeoTIFF")
     if "z" in blocks.nodes.dims:
         return _write_volumes(blocks, blocks.statistics(statistics), path, False)
-    bands = [(name, layers[0]) for name, layers in blocks.statistics(statistics)]
+    bands = [(name, layers[0], blocks.nodes.attributes_of(name)) for name, layers in blocks.statistics(statistics)]
     return [_write(_profile(blocks, len(bands)), bands, False, path)]
 
 
@@ -47,7 +52,8 @@ def _write_volumes(blocks: Blocks, arrays: Iterator[tuple[str, AnyArray]], path:
     names = [f"z = {z:.10g}" for z in blocks.nodes.coordinates["z"][:: 1 if blocks.z_is_depth else -1]]
     files = []
     for label, layers in arrays:
-        bands = zip(names, planes(layers), strict=True)
+        attributes = blocks.nodes.attributes_of(label)
+        bands = ((name, plane, attributes) for name, plane in zip(names, planes(layers), strict=True))
         is_float32 = layers.itemsize == 4
         files.append(_write(profile, bands, is_float32, path if is_single else labelled(path, label)))
     return files
@@ -76,7 +82,7 @@ def _profile(blocks: Blocks, count: int) -> dict[str, Any]:
     }
 
 
-def _write(profile: dict[str, Any], bands: Iterable[tuple[str, AnyArray]], is_float32: bool, path: Path) -> Path:
+def _write(profile: dict[str, Any], bands: Iterable[Band], is_float32: bool, path: Path) -> Path:
     rasterio = optional_library("rasterio", "Writing GeoTIFF")
     layout = {"dtype": "float32" if is_float32 else "float64", "interleave": "band", "bigtiff": "if_safer"}
     try:
@@ -85,12 +91,15 @@ def _write(profile: dict[str, Any], bands: Iterable[tuple[str, AnyArray]], is_fl
             warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
             rasterio.open(path.absolute(), "w", "GTiff", nodata=float("nan"), **profile, **layout) as file,
         ):
-            for index, (name, values) in enumerate(bands, start=1):
+            for index, (name, values, attributes) in enumerate(bands, start=1):
                 top = 0
                 for strip in strips(values[::-1]):
                     file.write(strip, index, window=((top, top + len(strip)), (0, file.width)))
                     top += len(strip)
                 file.set_band_description(index, name)
+                file.update_tags(index, **{key: text for key, text in attributes.items() if key not in _NOT_TAGS})
+                if "units" in attributes:
+                    file.set_band_unit(index, attributes["units"])
         # GDAL writes when it closes the file, and only logs a failure then.
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), rasterio.open(path.absolute(), driver="GTiff") as file:
             for _, window in file.block_windows(file.count):

@@ -24,7 +24,8 @@ SUFFIXES = (".grdecl",)
 OPTIONS = ("z", "top", "keyword")
 
 _KEYWORD = re.compile(r"[A-Z][A-Z0-9_+-]{0,7}")
-_PER_LINE = 5  # Eclipse reads 132 characters of a line
+_LONGEST_LINE = 132  # Eclipse reads no further
+_PER_LINE = 5
 # Likely names of files that mean something else in a deck.
 _RESERVED = ("FIELD", "GRID", "METRIC", "END", "INCLUDE", "ACTNUM", "COORD", "ZCORN", "SPECGRID")
 
@@ -46,9 +47,11 @@ def _write(
 
     def write_array(file: TextIO, label: str, layers: AnyArray) -> None:
         size = " x ".join(map(str, blocks.shape[::-1]))
-        file.write(
-            f"-- {label}: {size} cells; I east, J north, K down ({blocks.vertical}); 0 for no value\n{keyword}\n"
-        )
+        file.write(f"-- {label}: {size} cells; I east, J north, K down ({blocks.vertical}); 0 for no value\n")
+        units = blocks.nodes.units_of(label).encode("ascii", "backslashreplace").decode()
+        if units:
+            file.write(f"-- units: {units}"[:_LONGEST_LINE] + "\n")
+        file.write(f"{keyword}\n")
         write_numbers(file, np.where(np.isfinite(layers), layers, 0), _PER_LINE)
         file.write("/\n")
 

@@ -1,6 +1,7 @@
 """GSLIB's text format: x runs fastest, then y, z and the realization.
 
-Numbers have full precision, and -999 stands for no value. The title defines an even grid by nx, xmn, xsiz and so on.
+Numbers have full precision, and -999 stands for no value. The title defines an even grid by nx, xmn, xsiz and so on,
+and ends with the columns' units.
 """
 
 from collections.abc import Iterable, Iterator
@@ -69,7 +70,9 @@ def _write(nodes: NodeLayout, content: str, tables: Iterable[Columns], path: Pat
         for index, table in enumerate(tables):
             columns = positions | table
             if index == 0:
-                title = f"{_definition(nodes)}; missing={_MISSING}; {content}"
+                described = [name for name in table if name != "realization" and nodes.units_of(name)]
+                units = "".join(f"; {name} in {nodes.units_of(name)}" for name in described)
+                title = f"{_definition(nodes)}; missing={_MISSING}; {content}{units}"
                 print(title, len(columns), *columns, sep="\n", file=file)
             _write_rows(list(columns.values()), file)
     return path

@@ -1,7 +1,8 @@
 """VTK's XML formats, for even grids (.vti), uneven grids (.vtr), points (.vtp) and meshes (.vtu).
 
-The CRS is the field data `crs_wkt`. In a .vtu it is an array of UTF-8 bytes, because meshio reads no text. meshio 5.3
-cannot read any file with quadratic wedges of 15 nodes, pyramids of 13 or triangles of 7, though VTK can.
+The CRS is the field data `crs_wkt`, and an array's attributes are field data such as `k:units`. In a .vtu these are
+arrays of UTF-8 bytes, because meshio reads no text. meshio 5.3 cannot read any file with quadratic wedges of 15 nodes,
+pyramids of 13 or triangles of 7, though VTK can.
 """
 
 import logging
@@ -84,8 +85,13 @@ def _write(nodes: NodeLayout, mesh: Mesh | None, columns: Columns, path: Path) -
     dataset = SubElement(root, kind)
     # meshio, which reads only this kind, mixes up raw arrays and fails on text.
     arrays: _InlineArrays | _AppendedArrays = _InlineArrays() if kind == "UnstructuredGrid" else _AppendedArrays()
-    if nodes.crs:
-        arrays.add_text(SubElement(dataset, "FieldData"), "crs_wkt", nodes.crs)
+    texts = {"crs_wkt": nodes.crs} if nodes.crs else {}
+    for name in columns:
+        texts |= {f"{name}:{key}": text for key, text in nodes.attributes_of(name).items() if text}
+    if texts:
+        field_data = SubElement(dataset, "FieldData")
+        for key, text in texts.items():
+            arrays.add_text(field_data, key, text)
     piece = SubElement(dataset, "Piece")
     is_on_cells = kind == "UnstructuredGrid" and mesh is not None and mesh.at == "cells"
     data = SubElement(piece, "CellData" if is_on_cells else "PointData", Scalars=next(iter(columns)))

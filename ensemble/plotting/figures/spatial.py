@@ -10,6 +10,7 @@ from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.cells import centred_edges, midway_edges
 from ensemble.domains.sphere import SPHERE_NAMES
+from ensemble.fields.labels import UNNAMED
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.axes import span, tidy
 from ensemble.plotting.figures.meshes import MeshShape
@@ -25,6 +26,17 @@ _MESH = "ensemble mesh"
 
 def with_units(name: str, attributes: Mapping[str, Any]) -> str:
     return f"{name} ({attributes['units']})" if attributes.get("units") else name
+
+
+def axis_label(name: str, results: Results, key: str) -> str:
+    """With the units of one of the results."""
+    return with_units(name, results.variables[key].attributes) if key in results.variables else name
+
+
+def quantity_label(name: str, attributes: Mapping[str, Any]) -> str:
+    """For realizations: their long name, unless it is the one that every store has, with their units."""
+    long_name = str(attributes.get("long_name", UNNAMED))
+    return with_units(name if long_name == UNNAMED else long_name, attributes)
 
 
 def with_mesh(coordinates: Mapping[str, LabelledArray], mesh: MeshShape | None) -> dict[str, LabelledArray]:

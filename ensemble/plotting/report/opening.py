@@ -163,7 +163,7 @@ def glance(run: StoredRun) -> Iterator[str]:
     first = run.realizations(0)[:1]
     if first:
         named = [("Realization 0", first[0])]
-        panels += field_panels(named, "field", observations=run.observations)
+        panels += field_panels(named, run.quantity, observations=run.observations)
     if run.levels and curves.directions(run.levels[0]):
         panels.append(curves.by_direction(run.levels[0]))
     if run.reduced > 1 and "convergence_error" in run.levels[0].variables:  # which needs a target

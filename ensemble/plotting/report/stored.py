@@ -8,8 +8,9 @@ import numpy as np
 
 from ensemble.core.errors import RunError
 from ensemble.domains.sphere import CF_ATTRIBUTES
+from ensemble.fields.labels import Attributes, Labels
 from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh, with_units
+from ensemble.plotting.figures.spatial import Coordinate, SpatialData, quantity_label, with_mesh, with_units
 from ensemble.plotting.report.preview import Preview
 from ensemble.reductions.reduction import Results
 from ensemble.storage.mesh_record import load_mesh
@@ -30,7 +31,7 @@ _NEVER_SHOWN = ("quantiles_resolution", "exceedance_stderr", "spectrum_stderr")
 class StoredRun:
     """The parts of a run. Each is read once, and is None or empty if the run, or this copy of it, lacks it."""
 
-    label = "field"  # the name of the stored realizations
+    variable = 0  # which of several
 
     def __init__(self, directory: RunDirectory) -> None:
         self.folder = directory.folder
@@ -41,6 +42,24 @@ class StoredRun:
         self._tables: dict[str, Results | None] = {}
         self._fields: dict[int, list[SpatialData]] = {}
         self.damage = ""  # why some fields could not be read
+
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels(tuple(self.workflow.get("variables", ()))).in_run(self.record)
+
+    @property
+    def label(self) -> str:
+        """The name of the realizations."""
+        return self.labels.names[self.variable]
+
+    @property
+    def attributes(self) -> Attributes:
+        return self.labels.of(self.variable)
+
+    @property
+    def quantity(self) -> str:
+        """What the realizations are, with their units, for an axis or a colour bar."""
+        return quantity_label(self.label, self.attributes)
 
     def table(self, name: str) -> Results | None:
         """Read a store under statistics/. Of refined levels, only the curves are read, and not the maps."""
@@ -99,15 +118,16 @@ class StoredRun:
     def _read_fields(self, level: int, most: int) -> list[SpatialData]:
         stored = self.progress.get("stored", [self.reduced] * len(self.record["levels"]))
         count = min(most, stored[level]) if self.workflow["fields"] and level < len(stored) else 0
+        name = self.labels.stored_names[self.variable]
 
         def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
-            if layout.name != self.label:
+            if layout.name != name:
                 return 0
             bytes_each = int(np.prod(shape[1:])) * np.dtype(layout.dtype).itemsize
             return min(count, max(layout.chunk[0], _FIELD_BYTES // bytes_each))
 
         def previewed_rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
-            if layout.name != self.label:
+            if layout.name != name:
                 return 0
             return count if len(shape) < 4 else 1  # of a volume, only the first
 
@@ -118,7 +138,7 @@ class StoredRun:
             store = read_store(self.folder, path, rows) if count else None
         if not store:
             return []
-        fields = store.variables[self.label]
+        fields = store.variables[name]
         return [SpatialData.of(fields.dims[1:], row, with_mesh(store.coordinates, self.mesh)) for row in fields.values]
 
     def outputs(self, names: list[str]) -> Results | None:

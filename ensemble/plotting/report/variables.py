@@ -35,7 +35,7 @@ class StoredVariable(StoredRun):
     """One variable of a run, as if it were a run of its own."""
 
     def __init__(self, run: StoredRun, name: str) -> None:
-        vars(self).update(vars(run), _fields={}, label=name)
+        vars(self).update(vars(run), _fields={}, variable=run.labels.names.index(name))
         self._run = run
         settings = {key: (run.workflow[key] or {}).get(name) for key in ("mean", "transform", "observations")}
         self.workflow = run.workflow | settings
@@ -77,7 +77,7 @@ def glance(variables: list[StoredVariable]) -> Iterator[str]:
     for variable in variables:
         for first in variable.realizations(0)[:1]:
             titled = [(f"{variable.label} in realization 0", first)]
-            panels += field_panels(titled, variable.label, observations=variable.observations)
+            panels += field_panels(titled, variable.quantity, observations=variable.observations)
     yield figures(panels)
 
 
@@ -103,7 +103,7 @@ def together(run: StoredRun, variables: list[StoredVariable]) -> Iterator[str]:
             if curves.directions(pair):
                 panels.append(curves.by_direction(pair, "cross-covariance", title=title))
             for one, other in islice(zip(first.realizations(0), second.realizations(0), strict=False), 1):
-                panels.append(_dots(first.label, one.values, second.label, other.values))
+                panels.append(_dots(first, one.values, second, other.values))
     yield figures(panels)
     yield table(rows, ["variables", "cross-covariance at lag 0", "its standard error", "the model's"])
 
@@ -118,8 +118,8 @@ def _of_pair(results: Results, key: str, index: int) -> Results:
 
 
 @panel
-def _dots(ax: Axes, first: str, ones: np.ndarray, second: str, others: np.ndarray) -> None:
-    graph(ax, f"{second} against {first} in realization 0", first, second)
+def _dots(ax: Axes, first: StoredRun, ones: np.ndarray, second: StoredRun, others: np.ndarray) -> None:
+    graph(ax, f"{second.label} against {first.label} in realization 0", first.quantity, second.quantity)
     nodes = np.flatnonzero(np.isfinite(ones))
     nodes = np.random.default_rng(0).choice(nodes, min(len(nodes), _MOST_DOTS), replace=False)
     ax.plot(np.ravel(ones)[nodes], np.ravel(others)[nodes], ".", color=BLUE, markersize=3, alpha=0.5)

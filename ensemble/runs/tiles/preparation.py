@@ -21,6 +21,7 @@ from ensemble.reductions.reduction import Results
 from ensemble.reductions.tiles.grid_statistics import GridStatistics, NodeTrial
 from ensemble.reductions.tiles.labels import frame_of
 from ensemble.reductions.tiles.trial import try_at_nodes
+from ensemble.reductions.units import with_labels
 from ensemble.runs.preparation import Launch
 from ensemble.runs.request import Request, Study
 from ensemble.storage.run_directory import RunDirectory
@@ -99,7 +100,8 @@ class TiledLaunch(Launch):
         if not (self.request.is_on_cluster or active_client()):
             needed = tile_task_bytes(self.grid_statistics, self.tiling, self.rows)
             require_memory(1.5 * needed, "one task", "Give a smaller tile, block_size or statistics.max_lag", "tile")
-        self.nodes = NodeArrays.like(self.trial.results, self.frame, self.tiling, grid.dims)
+        sample = with_labels(self.trial.results, self.definition.labels, grid)
+        self.nodes = NodeArrays.like(sample, self.frame, self.tiling, grid.dims)
         self.series = (self._tiled_series(),)
         self.fields = self.series if self.study.fields else ()
         self.state = replace(self.state, stored=self.state.stored or (0,))
@@ -167,7 +169,8 @@ class TiledLaunch(Launch):
     def results(self, state: Checkpoint) -> Results:
         by_lag = self.grid_statistics.results(state.states[0], state.reduced)
         coordinates = self.frame.coordinates | self.trial.results.coordinates | by_lag.coordinates
-        return Results(by_lag.variables, coordinates, self.frame.attributes | by_lag.attributes)
+        results = Results(by_lag.variables, coordinates, self.frame.attributes | by_lag.attributes)
+        return with_labels(results, self.definition.labels, self.definition.grid(0))
 
     def level_records(self) -> list[dict[str, Any]]:
         return [
