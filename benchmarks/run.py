@@ -14,6 +14,7 @@ import conditioning
 import designs
 import fitting
 import generators
+import in_time
 import probability
 import refinement
 import simulator
@@ -24,7 +25,7 @@ import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
 CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES | simulator.CASES
-CASES |= designs.CASES
+CASES |= designs.CASES | in_time.CASES
 
 
 def processor() -> str:
