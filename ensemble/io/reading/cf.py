@@ -48,6 +48,25 @@ def is_longitude(coordinate: Any) -> bool:
     return is_in_degrees(name) and axis_of(name) == "x" and units[:3] in ("", "deg")
 
 
+def is_latitude(coordinate: Any) -> bool:
+    """Also that of a rotated pole."""
+    units = str(coordinate.attrs.get("units", "")).lower()
+    if units.startswith(("degrees_n", "degree_n")) or coordinate.attrs.get("standard_name") == "grid_latitude":
+        return True
+    name = str(coordinate.name)
+    is_named = is_in_degrees(name) and axis_of(name) == "y" and units[:3] in ("", "deg")
+    return is_named or (axis_meant_by(name, coordinate.attrs) == "y" and units[:3] == "deg")
+
+
+def realization_dim(data: Any, dim: Any) -> Any:
+    """`dim`, unless that is the default and the data has its realizations under another name, as CF marks them."""
+    if not isinstance(dim, str) or dim != "realization" or dim in data.dims:
+        return dim
+    return next(
+        (name for name in data.dims if name in data.coords and data[name].attrs.get("standard_name") == dim), dim
+    )
+
+
 def is_time(coordinate: Any) -> bool:
     """By its type, its attributes or its name. A seismic time that is called z counts as an axis in space."""
     attributes = coordinate.attrs
@@ -58,6 +77,21 @@ def is_time(coordinate: Any) -> bool:
     names = (str(coordinate.name).lower(), str(attributes.get("standard_name")))
     units = str(attributes.get("units", coordinate.encoding.get("units"))).lower()
     return any(map(_TIME_NAMES.fullmatch, names)) or bool(_TIME_UNITS.fullmatch(units))
+
+
+def kept_apart(data: Any) -> list[str]:
+    """The dimensions that a Dataset of statistics has kept apart, also if one value has been selected since."""
+    names = f" {data.attrs.get('kept_apart', '')} "
+    return [str(name) for name in dict.fromkeys([*data.coords, *data.dims]) if f" {name} " in names]
+
+
+def label_text(label: Any) -> str:
+    """One value of a coordinate, as short as it can be written."""
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, "auto"))
+    if isinstance(label, np.timedelta64):
+        return f"{label / np.timedelta64(1, 'h'):g} h"
+    return f"{label:.7g}" if isinstance(label, float | np.floating) and abs(label) < 1e7 else str(label)
 
 
 def mappings_of(variable: Any) -> dict[str, list[str]]:

@@ -21,7 +21,7 @@ from ensemble.plotting.figures.axes import (
     panel,
     span,
 )
-from ensemble.plotting.figures.fields import field_panels, sorted_profile
+from ensemble.plotting.figures.fields import field_panels, of_group, sorted_profile
 from ensemble.plotting.figures.spatial import SpatialData, with_units
 from ensemble.reductions.reduction import Results
 
@@ -67,7 +67,7 @@ def by_direction(results: Results, name: str = "covariance", only: Sequence[str]
     # Under anisotropy the distances of "all" are stretched, and would squeeze the other curves.
     chosen = only or [direction for direction in directions(results) if direction != "all"] or ["all"]
     curves = [(along_direction(direction), results, direction) for direction in chosen]
-    return _against_distance(title or f"{name.capitalize()} against distance", name, curves)
+    return _against_distance(of_group(title or f"{name.capitalize()} against distance", results), name, curves)
 
 
 def by_level(levels: Sequence[Results], direction: str, residuals: bool = False) -> Panel:

@@ -1,5 +1,6 @@
 """Check the xarray objects that users pass to `ensemble.plot`, and take from them what a figure needs."""
 
+import logging
 from typing import Any
 
 import xarray as xr
@@ -8,6 +9,7 @@ from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, whole
+from ensemble.io.reading.cf import kept_apart, label_text
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.curves import directions
 from ensemble.plotting.figures.meshes import MeshShape
@@ -69,9 +71,23 @@ def results_in(data: object, method: str, *names: str) -> Results:
     for dim in _REQUIRED_DIMS.get(names[0], ()):
         if dim not in data[names[0]].dims:
             raise InputError(f"lacks the dimension '{dim}'. Give the whole Dataset from {method}().", "the data")
+    data = one_group(data)
     stems = ("rate", *(name.split("_")[0] for name in names))
     wanted = {name: array for name, array in data.data_vars.items() if str(name).startswith(stems)}
     return Results(_plain(wanted), _plain(data.coords), data.attrs)
+
+
+def one_group(data: xr.Dataset) -> xr.Dataset:
+    """The statistics at the first value of all that is kept apart, with its name in the attribute `group`."""
+    apart = kept_apart(data)
+    if not apart:
+        return data
+    several = {dim: 0 for dim in apart if data.sizes.get(dim, 1) > 1}
+    data = data.assign_coords({dim: data[dim] for dim in apart}).isel({dim: 0 for dim in apart if dim in data.dims})
+    name = ", ".join(f"{dim} = {label_text(data[dim].values[()])}" for dim in apart)
+    if several:
+        logging.getLogger("ensemble").warning("The figure shows %s. Choose others with .isel(%s).", name, several)
+    return data.assign_attrs(group=name)
 
 
 def directions_in(results: Results, direction: str | None) -> list[str]:

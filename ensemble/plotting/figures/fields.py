@@ -128,10 +128,15 @@ def white_value(results: Results, name: str) -> float | None:
     return float(target.values)
 
 
+def of_group(title: str, results: Results) -> str:
+    """With the level or the time that the statistics are of, if they were kept apart."""
+    return f"{title}\n{results.attributes['group']}" if "group" in results.attributes else title
+
+
 def moment_panels(results: Results, name: str, observations: SpatialData | None = None) -> list[Panel]:
     """The ensemble's "mean" or "variance". The model's is a dashed line, the colour white, or a second map."""
     sample = SpatialData.variable(results, name)
-    fields = [(f"Ensemble {name}", sample)]
+    fields = [(of_group(f"Ensemble {name}", results), sample)]
     if observations and name == "variance":  # their values are no variances, so only their places are marked
         observations = replace(observations, values=np.full(len(observations.values), np.nan))
     if sample.ndim == 1:
@@ -175,7 +180,7 @@ def _moment_profile(ax: Axes, results: Results, name: str, observations: Spatial
     x, y = sorted_profile(field)
     if name == "mean":
         error_band(ax, x, y, sorted_profile(mean_errors(results))[1])
-    profiles(f"Ensemble {name}", [("ensemble", field)], name, observations)(ax)
+    profiles(of_group(f"Ensemble {name}", results), [("ensemble", field)], name, observations)(ax)
     target = results.variables.get(f"{name}_target")
     if target:
         values = sorted_profile(SpatialData.variable(results, f"{name}_target"))[1] if target.dims else target.values
