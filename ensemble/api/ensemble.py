@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.api.field import RandomField, definition_of
+from ensemble.api.like import like
 from ensemble.api.run import Run
 from ensemble.core.durations import seconds
 from ensemble.core.errors import InputError, shown, within
@@ -265,6 +266,34 @@ class Ensemble:
             named = {name: array.rechunk((block, *tile)) for name, array in named.items()}
         fields = labelled_variables(named, self.grid, np.arange(len(self)), self._definition.scramblings, labels)
         return fields.assign_attrs(self._definition.provenance(self._generator, self.level))
+
+    def like(self, template: xr.DataArray | xr.Dataset, dim: Hashable = None) -> Any:
+        """All realizations, lazily, with the dimension names, the order and the coordinates of your own array.
+
+        They repeat along the template's other dimensions, such as a level. So arithmetic with it adds no dimension.
+
+        Parameters
+        ----------
+        template : xarray.DataArray or xarray.Dataset
+            Its coordinates must be those of nodes, in any order. Its values are not read.
+        dim : str, optional
+            Its dimension of members, which must be as long as this ensemble. By default one with a usual name, such as
+            "number". A template without members gains this dimension.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Several variables give a Dataset.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, ensemble as en
+        >>> t = xr.DataArray(np.ones((3, 2)), {"easting": [20.0, 10.0, 0.0], "number": [1, 2]})
+        >>> members = en.Ensemble(en.RandomField(en.Exponential(length=15), en.Grid.like(t)), 2, seed=1)
+        >>> (t * members.like(t, dim="number")).dims
+        ('easting', 'number')
+        """
+        return like(self.to_xarray(), self._domain, template, dim, bool(self._generator.variables))
 
     def _in_time(self, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
         from ensemble.api.lazy_series import default_block, lazy_series, steps_in_a_chunk

@@ -104,8 +104,12 @@ def _nearest(wanted: AnyArray, labels: AnyArray, is_periodic: bool) -> AnyArray:
 
 
 def _coordinates_along(array: Any, dim: Hashable, domain: Domain) -> dict[str, Any]:
-    """The numeric coordinates along a dimension that stand for the domain's own, under the names of those."""
-    along = [item for item in array.coords.values() if item.dims == (dim,) and item.dtype.kind in "iuf"]
+    return standing_for([item for item in array.coords.values() if item.dims == (dim,)], domain, dim)
+
+
+def standing_for(coordinates: list[Any], domain: Domain, dim: Hashable = None) -> dict[str, Any]:
+    """The numeric coordinates that stand for the domain's own, under the names of those. `dim` is preferred."""
+    along = [item for item in coordinates if item.dtype.kind in "iuf"]
     chosen = {}
     for name in domain.names:
         axis = _PLANE_NAMES.get(name, name)
@@ -189,7 +193,7 @@ def _on_axes(array: Any, domain: Domain) -> AnyArray:
         labels = _coordinates_along(array, dim, domain).get(name, index)
         if size == 1 and len(nodes[name]) > 1:
             continue
-        if labels is None or (_only_counts(labels) and not _has_nodes(labels, name, nodes[name])):
+        if labels is None or (only_counts(labels) and not _has_nodes(labels, name, nodes[name])):
             if size != len(nodes[name]):
                 raise InputError(
                     f"has {size:,} values along {shown(dim)}, but there are {len(nodes[name]):,} nodes along {name}. "
@@ -197,7 +201,7 @@ def _on_axes(array: Any, domain: Domain) -> AnyArray:
                 )
             continue
         indices = indices_of(nodes[name], labels.values, labels.name, name == "lon" or is_longitude(labels))
-        values = values[(slice(None),) * position + (_as_slice(indices),)]
+        values = values[(slice(None),) * position + (as_slice(indices),)]
     _check_maps_of_coordinates(array, axes, nodes)
     names = [axes[dim] for dim in array.dims]
     names += [name for name in domain.dims if name not in names]
@@ -205,7 +209,7 @@ def _on_axes(array: Any, domain: Domain) -> AnyArray:
     return values.transpose([names.index(name) for name in domain.dims])
 
 
-def _as_slice(indices: AnyArray) -> Any:
+def as_slice(indices: AnyArray) -> Any:
     """If they are evenly spaced, so that a large array is not copied."""
     step = int(indices[1] - indices[0]) if len(indices) > 1 else 1
     if not step or (np.diff(indices) != step).any():
@@ -214,7 +218,7 @@ def _as_slice(indices: AnyArray) -> Any:
     return slice(int(indices[0]), stop if stop >= 0 else None, step)
 
 
-def _only_counts(labels: Any) -> bool:
+def only_counts(labels: Any) -> bool:
     """Whether they number rows, columns or layers, and are not called coordinates."""
     if axis_meant_by(labels.name, labels.attrs) or is_time(labels):
         return False
@@ -242,7 +246,7 @@ def _axes_of(array: Any, domain: Domain, nodes: dict[str, AnyArray]) -> dict[Has
         free = [name for name in reversed(domain.dims) if name not in axes.values()]
         labels = array[dim]
         matching = [name for name in free if dim in array.coords and _has_nodes(labels, name, nodes[name])]
-        if _only_counts(labels):
+        if only_counts(labels):
             matching = [name for name in matching if len(nodes[name]) == labels.size] or free
         if not matching:
             raise InputError(
@@ -258,7 +262,7 @@ def _check_maps_of_coordinates(array: Any, axes: dict[Hashable, str], nodes: dic
     for dim, name in axes.items():
         for label, item in array.coords.items():
             is_map = item.ndim > 1 and dim in item.dims and item.dtype.kind in "iuf"
-            is_placed = dim in array.coords and not _only_counts(array[dim])
+            is_placed = dim in array.coords and not only_counts(array[dim])
             is_same_axis = axis_meant_by(label, item.attrs) == _PLANE_NAMES.get(name, name)
             if is_placed or not is_map or not is_same_axis or _is_angle(item) != (name in _PLANE_NAMES):
                 continue
@@ -278,7 +282,7 @@ def _at_points(array: Any, domain: Domain) -> AnyArray:
         return _picked_from_lattice(array, places, columns)
     try:
         if places[0]:
-            return _by_places(np.asarray(array), places[0], columns)
+            return by_places(np.asarray(array), places[0], columns)
     except InputError:
         # Stations often carry their longitudes and latitudes, which say nothing of points that have been projected.
         if domain.is_spherical or not all(map(_is_angle, places[0].values())):
@@ -309,7 +313,7 @@ def _picked_from_lattice(array: Any, places: list[dict[str, Any]], columns: dict
     return np.asarray(np.asarray(array)[*indices])
 
 
-def _by_places(values: AnyArray, places: dict[str, Any], columns: dict[str, AnyArray]) -> AnyArray:
+def by_places(values: AnyArray, places: dict[str, Any], columns: dict[str, AnyArray]) -> AnyArray:
     theirs = np.column_stack([item.values for item in places.values()]).astype(float)
     ours = np.column_stack([columns[name] for name in places])
     if "lon" in places:  # the seam is put where no ordinary longitude lies

@@ -1,6 +1,5 @@
 """Rectilinear grids."""
 
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
@@ -9,15 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ensemble.core.errors import InputError, shown
+from ensemble.core.errors import InputError
 from ensemble.core.labelled import LabelledArray
-from ensemble.core.parameters import AXIS_NAMES, checked, text
+from ensemble.core.parameters import checked, text
 from ensemble.core.wording import by
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Domain
+from ensemble.domains.like_xarray import grid_arguments
 from ensemble.domains.mask import as_masks, existing_count, mask_record, refined_mask
 from ensemble.domains.sphere import ROUND_TRIP, cartesian, given_coordinates, longitude_axis
-from ensemble.io.reading.cf import crs_among_coordinates
 from ensemble.io.reading.rasters import read_raster
 from ensemble.io.reading.row_labels import row_labels
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
@@ -95,19 +94,22 @@ class Grid(Domain):
         self.shape = tuple(self.coordinate_axes[name].size for name in self.dims)
 
     @classmethod
-    def like(cls, data: Any, *, variable: str | None = None, **changes: Any) -> Self:
+    def like(cls, data: Any, *, variable: str | None = None, spherical: bool | None = None, **changes: Any) -> Self:
         """The grid of a raster file or of an xarray object.
 
-        A file gives a node at the centre of each cell, its CRS, and a mask that leaves out the cells with no data.
-        One in longitude and latitude gives a grid on the globe. An xarray object gives its axes and its CRS alone.
+        It has a node at the centre of each cell, the CRS, and a mask that leaves out the cells with no data. Longitudes
+        and latitudes give a grid on the globe. Other dimensions, such as members and times, are left out.
 
         Parameters
         ----------
         data : str, path, DataArray or Dataset
             A local GeoTIFF, Esri ASCII grid or NetCDF file; the first two need the library rasterio. Or an xarray
-            object whose axes are called x, y and z, or carry CF's `axis` attribute.
+            object. Axes are told by CF's attributes, or by names such as x, easting and longitude.
         variable : str, optional
-            The variable of a NetCDF file to follow. By default, a node exists where any variable has data.
+            The variable of a NetCDF file or a Dataset to follow. By default, a node exists where any variable has data.
+        spherical : bool, optional
+            Whether an xarray object's degrees give a grid on the globe. By default they do, unless its axes are
+            called x and y or have CF's attribute `axis`. Those stay on a plane, with a warning.
         **changes
             Arguments of `Grid` to add or to replace, such as `z` for layers under a map, or `mask=None`.
 
@@ -124,10 +126,15 @@ class Grid(Domain):
         (2, 2, 3)
         """
         if isinstance(data, str | PathLike):
+            if spherical is not None:
+                raise InputError(
+                    "is only for an xarray object. Leave it out, or open the file with xarray.", "spherical"
+                )
             return cls._like_file(data, variable, changes)
-        if variable is not None:
-            raise InputError("is only for a NetCDF file. Pass the variable itself, as in data[name].", "variable")
-        return cls._like_xarray(data, changes)
+        arguments, released = grid_arguments(data, variable, spherical, changes)
+        grid = cls(**arguments | changes)
+        grid.released_labels = {**released, **grid.released_labels}
+        return grid
 
     @classmethod
     def _like_file(cls, path: Any, variable: str | None, changes: dict[str, Any]) -> Self:
@@ -142,31 +149,6 @@ class Grid(Domain):
             with suppress(InputError):  # then no run has been made of it
                 former = cls(**raster.released.arguments | changes)
                 grid.released_labels = {"mask": former.mask, "crs": former.crs, **grid.released_labels}
-        return grid
-
-    @classmethod
-    def _like_xarray(cls, data: Any, changes: dict[str, Any]) -> Self:
-        by_axis = {}
-        for name, coordinate in getattr(data, "coords", {}).items():
-            axis = str(name if str(name).lower() in AXIS_NAMES else coordinate.attrs.get("axis")).lower()
-            if axis in AXIS_NAMES and coordinate.dims == (name,):
-                by_axis[axis] = coordinate
-        if not by_axis:
-            has = f"has the coordinates {shown(list(data.coords))}" if hasattr(data, "coords") else "is not from xarray"
-            way_out = "Rename them. For degrees on the globe, use Grid(lon=..., lat=...)."
-            raise InputError(f"needs coordinates called x, y or z, but the data {has}. {way_out}", "Grid.like")
-        units = {coordinate.attrs.get("units") or None for coordinate in by_axis.values()}
-        if "degrees_east" in units:  # release 0.1 took them so, and its programs keep their meaning
-            logging.getLogger("ensemble").warning(
-                "Grid.like took longitudes as x on a plane, so lengths are in degrees. For the globe, with lengths in "
-                "km, use Grid(lon=..., lat=...)."
-            )
-        crs = crs_among_coordinates(data, (item.name for item in by_axis.values()))
-        axes = {axis: item.values for axis, item in by_axis.items()}
-        grid = cls(**axes | {"units": units.pop() if len(units) == 1 else None, "crs": crs} | changes)
-        first_crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
-        if first_crs != crs:
-            grid.released_labels = {"crs": first_crs, **grid.released_labels}
         return grid
 
     @classmethod

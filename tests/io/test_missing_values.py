@@ -63,7 +63,7 @@ def test_a_mean_and_a_field_to_refine(tmp_path):
     written(tmp_path / "a.nc", *CASES["default fill"])
     head = xr.load_dataset(tmp_path / "a.nc")["head"][0]
     with pytest.raises(en.InputError, match="no finite value at 1 node"):
-        Mean(head, en.Grid.like(head))
+        Mean(head, en.Grid.like(head, mask=None))
     refined = en.refine(head, en.Exponential(length=2.0, variance=1e3), seed=1)
     assert np.isnan(refined[-1, -1])
     assert refined.max() < 1e3

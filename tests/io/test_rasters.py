@@ -53,6 +53,8 @@ def test_a_nodata_value_that_is_not_declared_gets_a_warning(tmp_path, caplog):
 def test_degrees_in_memory_stay_on_a_plane_with_a_warning(caplog):
     assert en.Grid.like(members(en.Grid(lon=[0.0, 1], lat=[5.0, 6]))[0]).names == ("x", "y")
     assert "lengths are in degrees" in caplog.text
+    grid = en.Grid(lon=[0.0, 1], lat=[5.0, 6])
+    assert en.Grid.like(members(grid)[0], spherical=True) == grid
 
 
 def test_an_ascii_grid(tmp_path):

@@ -106,6 +106,14 @@ def mappings_of(variable: Any) -> dict[str, list[str]]:
     return {name: listed.split() for name, listed in zip(parts[1::2], parts[2::2], strict=True)}
 
 
+def cell_areas_of(variable: Any) -> str | None:
+    """The name of the variable with the areas of its cells, from an attribute such as "area: areacella"."""
+    match = re.search(
+        r"\barea:\s*(\S+)", str(variable.attrs.get("cell_measures") or variable.encoding.get("cell_measures"))
+    )
+    return match[1] if match else None
+
+
 def mapping_for(axes: Iterable[Hashable], variables: Iterable[Any], present: list[Any]) -> Any:
     """The name of the grid mapping of these coordinates, among those that are `present`. None if they have none."""
     names = set(map(str, axes))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ensemble.core.wording import listed
 from ensemble.io.reading.cf import ValidValues, axis_meant_by, is_longitude, mapping_for
 from ensemble.io.reading.esri import checked_grid, is_esri_grid
 from ensemble.io.reading.inputs import brief_cause, local_file, optional_library
-from ensemble.numerics.arrays import AnyArray
+from ensemble.numerics.arrays import AnyArray, spans
 
 log = logging.getLogger("ensemble")
 
@@ -25,6 +26,8 @@ _TIFF_MARKS = (b"ii*\0", b"mm\0*", b"ii+\0", b"mm\0+")
 _XARRAY_ENGINES = {(b"\x89hdf",): "h5netcdf", (b"cdf\x01", b"cdf\x02"): "scipy", (b"cdf\x05",): "netcdf4"}
 _MAPPING_ATTRIBUTES = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
+# The mask is found from this many values at a time, or from one map.
+_VALUES_AT_A_TIME = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,36 +142,54 @@ def _read_netcdf(path: Path, engine: str, variable: str | None) -> Raster:
     if engine == "netcdf4":
         optional_library("netCDF4", f"Reading {path}")
     with xr.open_dataset(path.absolute(), engine=engine, decode_times=False, decode_timedelta=False) as data:
-        if variable is not None and variable not in data.data_vars:
-            choices = suggest(str(variable), map(str, data.data_vars))
-            raise InputError(f"is {shown(variable)}, which is not in {path}. {choices}", "variable")
-        axes = _axes(path, data if variable is None else data[variable])
-        dims = [axes[axis].name for axis in "zyx" if axis in axes]
+        return raster_in(data, variable, path)
+
+
+def raster_in(
+    data: Any,
+    variable: Hashable,
+    path: Path,
+    has_mask: bool = True,
+    axes: dict[str, Any] | None = None,
+    is_spherical: bool | None = None,
+) -> Raster:
+    """That of a Dataset, which messages call `path`. What is not given of `axes` and `is_spherical` follows from CF."""
+    if variable is not None and variable not in data.data_vars:
+        choices = suggest(str(variable), map(str, data.data_vars))
+        raise InputError(f"is {shown(variable)}, which is not in {path}. {choices}", "variable")
+    axes = axes or axes_in(data if variable is None else data[variable], path)
+    dims = [axes[axis].name for axis in "zyx" if axis in axes]
+    names = data.data_vars if variable is None else [variable]
+    fields = [data[name] for name in names if set(dims) <= set(data[name].dims)]
+    if has_mask:
         _require_room(path, int(np.prod([data.sizes[dim] for dim in dims], dtype=float)))
-        names = data.data_vars if variable is None else [variable]
-        fields = [data[name] for name in names if set(dims) <= set(data[name].dims)]
-        mask, released_mask = _joint_masks(path, fields, dims)
-        present = [name for name, array in data.variables.items() if _MAPPING_ATTRIBUTES & array.attrs.keys()]
-        mapping = mapping_for(dims, fields, present)
-        crs = _wkt(data, mapping)
-        is_spherical = {"x", "y"} <= axes.keys() and (_is_in_degrees(crs) or is_longitude(axes["x"]))
-        if is_spherical and "z" in axes:
-            log.warning("%s: left out %s, since a grid on the globe has no third axis.", path.name, shown(dims[0]))
-            mask = np.asarray(mask.any(axis=0))
-            released_mask = np.asarray(released_mask.any(axis=0))
-        if is_spherical:
-            arguments = {"lon": axes["x"].values, "lat": axes["y"].values}
-        else:
-            units = {coordinate.attrs.get("units") or None for coordinate in axes.values()}
-            arguments = {axis: coordinate.values for axis, coordinate in axes.items()}
-            arguments["units"] = units.pop() if len(units) == 1 else None
-        first_named = (str(field.attrs.get("grid_mapping")).partition(":")[0] for field in fields)
-        released_mapping = next((name for name in (*first_named, *present) if name in present), None)
-        released = None
-        if released_mapping != mapping or not np.array_equal(mask, released_mask):
-            misread = {"crs": _wkt(data, released_mapping), "mask": _unless_full(released_mask)}
-            released = Raster(path, arguments | misread)
-        return Raster(path, arguments | {"crs": crs, "mask": _unless_full(mask)}, released=released)
+    mask, released_mask = _joint_masks(path, fields if has_mask else [], dims)
+    present = [name for name, array in data.variables.items() if _MAPPING_ATTRIBUTES & array.attrs.keys()]
+    mapping = mapping_for(dims, fields, present)
+    crs = _wkt(data, mapping)
+    if is_spherical is None:
+        is_spherical = is_on_the_globe(axes, crs)
+    if is_spherical and "z" in axes:
+        log.warning("%s: left out %s, since a grid on the globe has no third axis.", path.name, shown(dims[0]))
+        mask = np.asarray(mask.any(axis=0))
+        released_mask = np.asarray(released_mask.any(axis=0))
+    if is_spherical:
+        arguments = {"lon": axes["x"].values, "lat": axes["y"].values}
+    else:
+        units = {coordinate.attrs.get("units") or None for coordinate in axes.values()}
+        arguments = {axis: coordinate.values for axis, coordinate in axes.items()}
+        arguments["units"] = units.pop() if len(units) == 1 else None
+    first_named = (str(field.attrs.get("grid_mapping")).partition(":")[0] for field in fields)
+    released_mapping = next((name for name in (*first_named, *present) if name in present), None)
+    released = None
+    if released_mapping != mapping or not np.array_equal(mask, released_mask):
+        misread = {"crs": _wkt(data, released_mapping), "mask": _unless_full(released_mask)}
+        released = Raster(path, arguments | misread)
+    return Raster(path, arguments | {"crs": crs, "mask": _unless_full(mask)}, released=released)
+
+
+def is_on_the_globe(axes: dict[str, Any], crs: str | None) -> bool:
+    return {"x", "y"} <= axes.keys() and (_is_in_degrees(crs) or is_longitude(axes["x"]))
 
 
 def _joint_masks(path: Path, fields: list[Any], dims: list[str]) -> tuple[AnyArray, AnyArray]:
@@ -184,7 +205,7 @@ def _joint_masks(path: Path, fields: list[Any], dims: list[str]) -> tuple[AnyArr
     return mask, released_mask
 
 
-def _axes(path: Path, data: Any) -> dict[str, Any]:
+def axes_in(data: Any, path: Path) -> dict[str, Any]:
     """The coordinates that are x, y and z, by CF's attributes or by their names."""
     axes: dict[str, Any] = {}
     for name in (dim for dim in data.dims if dim in data.coords):
@@ -207,17 +228,24 @@ def _axes(path: Path, data: Any) -> dict[str, Any]:
 def _has_data(variable: Any, dims: list[str]) -> tuple[AnyArray, AnyArray]:
     """Where it has a valid value at any time, or in any realization, and where it has any value but NaN.
 
-    One map is in memory at a time.
+    Some maps are in memory at a time: those that share chunks, as far as they fit.
     """
     others = [dim for dim in variable.dims if dim not in dims]
     valid = ValidValues.of(variable)
     has_valid = np.zeros([variable.sizes[dim] for dim in dims], bool)
     has_any = has_valid.copy()
-    for index in np.ndindex(*(variable.sizes[dim] for dim in others)):
-        layer = variable.variable.isel(dict(zip(others, index, strict=True))).compute().transpose(*dims)
-        has_any |= layer.notnull().values
-        has_valid |= layer.copy(data=valid.blank_others(layer.values)).notnull().values
-        if has_valid.all():
+    lengths = []
+    room = max(1, _VALUES_AT_A_TIME // max(1, has_valid.size))
+    for dim in others:
+        lengths.append(max(1, min(room, variable.chunksizes.get(dim, variable[dim].shape)[0])))
+        room //= lengths[-1]
+    for ends in product(*(spans(0, variable.sizes[dim], length) for dim, length in zip(others, lengths, strict=True))):
+        where = {dim: slice(*span) for dim, span in zip(others, ends, strict=True)}
+        layers = variable.variable.isel(where).compute().transpose(*others, *dims)
+        has_any |= layers.notnull().any(others).values
+        has_valid |= layers.copy(data=valid.blank_others(layers.values)).notnull().any(others).values
+        # A field of this package has the same gaps in every realization.
+        if has_valid.all() or ("masked_nodes" in variable.attrs and has_valid.any()):
             break
     return has_valid, has_any
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("ensemble")
 
 
-def _import_matplotlib() -> None:
+def import_matplotlib() -> None:
     """Import matplotlib even if MPLBACKEND names a backend that is not installed, which it would refuse.
 
     That is usual for a command started from a notebook of another environment. The report needs no backend.
@@ -46,7 +46,7 @@ def _import_matplotlib() -> None:
 
 def report_html(directory: RunDirectory) -> str:
     """The report of a run, finished or not."""
-    _import_matplotlib()
+    import_matplotlib()
     from ensemble.plotting.report import stored, variables
 
     run = stored.StoredRun(directory)
@@ -56,7 +56,7 @@ def report_html(directory: RunDirectory) -> str:
 
 def sweep_report_html(directory: "SweepDirectory", cases: Sequence["Case"], status: dict[str, Any]) -> str:
     """The report of a sweep, finished or not."""
-    _import_matplotlib()
+    import_matplotlib()
     from ensemble.plotting.report.sweep import sections_of
     from ensemble.plotting.report.sweep_cases import StoredCase
 
