@@ -91,6 +91,9 @@ def cross_validate(
         name: variable(dims, axis, name) for name, axis in zip(survey.names, survey.coordinates.T, strict=True)
     }
     coordinates["row"] = variable(dims, survey.rows, "row of the table")
+    if survey.times is not None:
+        types = {"dates": "datetime64[us]", "durations": "timedelta64[us]"}
+        coordinates["time"] = variable(dims, survey.times.astype(types.get(survey.time_kind, float)), "time")
     attributes: dict[str, Any] = {"leave_out": kind, "neighbourhood": "all" if is_global else "nearest"}
     attributes |= _summary(errors, variances, groups, survey, kind)
     if len(names) > 1:
@@ -116,12 +119,14 @@ def _groups(survey: Survey, leave_out: object) -> tuple[str, AnyArray]:
         labels = np.asarray(leave_out)
         if labels.shape != rows.shape:
             raise InputError(
-                f'is {shown(leave_out)}. Give "observation", "well", or one label for each of the {len(rows):,} rows '
-                "that have values."
+                f'is {shown(leave_out)}. Give "observation", "well", "station", or one label for each of the '
+                f"{len(rows):,} rows that have values."
             )
         return "group", np.unique(labels.astype(str), return_inverse=True)[1][row_of]
-    if one_of(("observation", "well"))(leave_out) == "observation":
+    if one_of(("observation", "well", "station"))(leave_out) == "observation":
         return "observation", row_of
+    if leave_out == "station":
+        return "station", np.unique(survey.coordinates, axis=0, return_inverse=True)[1].ravel()
     wells = survey.wells()
     if wells is None:
         raise InputError(
