@@ -7,6 +7,7 @@ from ensemble.core.saving import Saveable
 from ensemble.models.caller import REALIZATIONS
 from ensemble.models.stored_outputs import Outputs
 from ensemble.reductions.reducer import Basis, States
+from ensemble.reductions.reduction import Results
 from ensemble.storage.released.checkpoints import ESTIMATOR_FIELDS, upgrade_checkpoint
 
 
@@ -24,6 +25,7 @@ class Checkpoint(Saveable):
     stored: tuple[int, ...] = ()  # for each level, the realizations in its store
     outputs: Outputs | None = None  # of the model, for the run's own realizations
     estimators: dict[str, Any] = field(default_factory=dict)  # the `State` of each that has begun, by its name
+    passes: dict[str, Results] = field(default_factory=dict)  # the finished statistics of runs/passes.py
 
     @classmethod
     def upgrade_fields(cls, stored: dict[str, Any]) -> dict[str, Any]:

@@ -46,6 +46,11 @@ class EnsembleStatistics:
         self._levels = range(definition.levels + 1)
         self._kept_targets: dict[tuple[int, int | None], LevelTarget] = {}
         options.check(definition.grid(definition.levels), generator.sampler.dtype.kind == "c")
+        if options.key_needing_further_passes():
+            from ensemble.reductions.sample_covariance.stored import check_options
+
+            for level in self._levels:
+                check_options(options, definition.grid(level), level)
         with activity("Computing the model's mean"):
             targets = self.targets()
             self.bases = bases or tuple(

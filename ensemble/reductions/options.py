@@ -4,14 +4,19 @@ To add a built-in statistic, write its `Reduction` in a new file and register it
 `StatisticsOptions`, and at the end of `ON_REQUEST`.
 """
 
-from typing import Annotated, Any
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import date
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import PlainValidator, model_validator
 
 from ensemble.core.errors import InputError, shown
-from ensemble.core.parameters import Flag, Parameters, number, several, whole
+from ensemble.core.parameters import Flag, Parameters, number, positive, several, whole
 from ensemble.core.user_code import failure, fingerprint, user_function
+from ensemble.covariances.covariance import Covariance, covariance_from_tables
 from ensemble.domains.domain import Domain
 from ensemble.reductions.builtin.covariance import SampleVariogram
 from ensemble.reductions.builtin.matrix import Matrix
@@ -33,6 +38,10 @@ ON_REQUEST: dict[str, type[Reduction]] = {
     "quantiles": NodeQuantiles,
 }
 
+# These take passes of their own once all realizations are there, and have no sums in a checkpoint.
+BY_FURTHER_PASSES = ("maps", "eofs", "norms")
+OF_SAMPLE_COVARIANCE = (*BY_FURTHER_PASSES, "taper", "area_weights")
+
 
 def _probability(value: object) -> float:
     probability = number(value)
@@ -43,6 +52,37 @@ def _probability(value: object) -> float:
 
 def _nodes(value: object) -> bool | tuple[tuple[float, ...], ...]:
     return bool(value) if isinstance(value, bool | np.bool_) else several(several(number))(value)
+
+
+def _places(value: object) -> tuple[tuple[float | str, ...], ...]:
+    """A place may end with a date."""
+    if not isinstance(value, list | tuple | np.ndarray) or not all(np.ndim(place) == 1 for place in value):
+        raise InputError(f"is {shown(value)}. Give a list of places, as in [[0.0, 0.0], [1.0, 0.5]].")
+    return several(several(lambda each: str(each) if isinstance(each, str | date) else number(each)))(value)
+
+
+def _counts(value: object) -> bool | tuple[int, ...]:
+    return bool(value) if isinstance(value, bool | np.bool_) else tuple(sorted(set(several(whole(2))(value))))
+
+
+def taper_model(value: object) -> Covariance:
+    """A model, its table, or the range of Wendland's."""
+    if isinstance(value, Covariance):
+        return value
+    is_table = isinstance(value, Mapping | list)
+    return covariance_from_tables(value if is_table else {"model": "wendland", "length": positive(value)})
+
+
+def _table_of(taper: Covariance) -> dict[str, Any]:
+    return {"model": getattr(taper, "model", "")} | taper.settings()
+
+
+def _recorded_taper(value: object) -> Covariance:
+    taper = taper_model(value)
+    with suppress(InputError, TypeError, ValueError):
+        if covariance_from_tables(json.loads(json.dumps(_table_of(taper), allow_nan=False))) == taper:
+            return taper
+    raise InputError("is not one model of finite lengths. Give such a model, or use sample_covariance(taper=...).")
 
 
 def _statistic(value: object) -> Statistic:
@@ -74,6 +114,19 @@ class StatisticsOptions(Parameters):
     quantiles: Annotated[tuple[float, ...], PlainValidator(several(_probability))] | None = None
     custom: Annotated[tuple[Statistic, ...], PlainValidator(several(_statistic))] | None = None
     bins: Flag = False
+    maps: Annotated[tuple[tuple[float | str, ...], ...], PlainValidator(_places)] | None = None
+    eofs: Annotated[int, PlainValidator(whole(0, 2**16))] = 0
+    norms: Annotated[bool | tuple[int, ...], PlainValidator(_counts)] = False
+    taper: Annotated[Covariance, PlainValidator(_recorded_taper)] | None = None
+    area_weights: Flag = False
+
+    @model_validator(mode="after")
+    def _has_what_they_act_on(self) -> Self:
+        if self.taper and not self.key_needing_further_passes():
+            raise InputError("acts only on maps, eofs and norms. Ask for one of them, or leave it out.", "taper")
+        if self.area_weights and not (self.eofs or self.norms):
+            raise InputError("acts only on eofs and norms. Ask for one of them, or leave it out.", "area_weights")
+        return self
 
     def record(self) -> dict[str, Any]:
         """What a run keeps of the options. If it changes, the run computes its statistics again.
@@ -83,7 +136,15 @@ class StatisticsOptions(Parameters):
         keys = list(type(self).model_fields)
         unused = {key for key in keys[keys.index("custom") + 1 :] if not getattr(self, key)}
         custom = [f"{type(statistic).__name__} {fingerprint(statistic)}" for statistic in self.custom or ()]
-        return {key: value for key, value in self.settings().items() if key not in unused} | {"custom": custom}
+        record = {key: value for key, value in self.settings().items() if key not in unused} | {"custom": custom}
+        return record | ({"taper": _table_of(self.taper)} if self.taper else {})
+
+    def record_of_sums(self) -> dict[str, Any]:
+        """The part of the record that the sums of the first pass depend on."""
+        return {key: value for key, value in self.record().items() if key not in OF_SAMPLE_COVARIANCE}
+
+    def key_needing_further_passes(self) -> str | None:
+        return next((key for key in BY_FURTHER_PASSES if getattr(self, key)), None)
 
     def _requested(self) -> dict[type[Reduction], str]:
         """Each reduction once, with a key that asks for it."""
@@ -97,7 +158,7 @@ class StatisticsOptions(Parameters):
         if not all(statistic.is_nodewise for statistic in self.custom or ()):
             return "custom"
         # Bins make the covariance by lag pair nodes at any distance.
-        return "bins" if self.bins else None
+        return "bins" if self.bins else self.key_needing_further_passes()
 
     def check(self, grid: Domain, is_complex: bool) -> None:
         for kind, key in self._requested().items():
@@ -105,6 +166,9 @@ class StatisticsOptions(Parameters):
                 raise InputError("needs a grid with even spacing. Leave it out, or use matrix.", f"statistics.{key}")
             if kind.needs_real_field and is_complex:
                 raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{key}")
+        further = self.key_needing_further_passes()
+        if further and is_complex:
+            raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{further}")
 
     def reductions(self, setting: Setting) -> list[Reduction]:
         """The built-in reductions that are asked for."""

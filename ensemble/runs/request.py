@@ -166,7 +166,7 @@ class Study(_WithEstimators):
 
     def reduction_key(self, levels: int) -> str:
         """Identifies the statistics. A launch adds to the saved sums only if they have the same key."""
-        return hashlib.sha256(json.dumps([levels, self.statistics.record()]).encode()).hexdigest()[:16]
+        return hashlib.sha256(json.dumps([levels, self.statistics.record_of_sums()]).encode()).hexdigest()[:16]
 
     def record(self) -> dict[str, Any]:
         """These options as run.json holds them."""

@@ -99,6 +99,7 @@ class Writer:
             if complete:
                 self._sample(count)
             complete = complete and (self.is_stopped or self.state.reduced == self.launch.requested)
+            complete = complete and self._pass_again()
             complete = complete and all(self._estimate(name) for name in self.study.estimators)
         except Exception:
             try:
@@ -198,6 +199,25 @@ class Writer:
         finished = max(state.finished, part.stop)
         stored = tuple(max(count, part.stop) for count in state.stored)
         self.state = replace(state, states=states, reduced=part.stop, finished=finished, stored=stored, outputs=outputs)
+
+    def _pass_again(self) -> bool:
+        """Compute the statistics that take further passes. Return False if this was interrupted."""
+        if not self.study.statistics.key_needing_further_passes():
+            self.state = replace(self.state, passes={})
+            return True
+        from ensemble.execution.passes import InterruptedPassError
+        from ensemble.runs import passes
+
+        self.state = replace(self.state, passes=passes.current(self.launch, self.state))
+        self._checkpoint()
+        destination = Destination(self.folder, self.run_id, self.generator_name)
+        try:
+            for key, results in passes.remaining(self.launch, self.state, destination, self.interrupt):
+                self.state = replace(self.state, passes=self.state.passes | {key: results})
+                self._checkpoint_if_due()
+        except InterruptedPassError:
+            return False
+        return True
 
     def _check_outputs(self) -> None:
         if self.state.outputs:
@@ -367,6 +387,10 @@ class Writer:
     def _results(self) -> dict[str, Results]:
         state = self.state
         results = self.launch.statistics.results(state.states, state.reduced)
+        if state.passes:
+            from ensemble.runs.passes import add_current
+
+            add_current(results, self.launch, state)
         if state.outputs and state.outputs.means:
             results["model"] = state.outputs.results()
         for name, estimator in self.study.estimators.items():

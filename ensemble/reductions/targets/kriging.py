@@ -94,7 +94,7 @@ class KrigingTarget(Target):
             return np.asarray(blas.dtrmm(1.0, whitening.T, cross.T, side=1, overwrite_b=True)).T
         return whitening @ cross
 
-    def _corrections(self, nodes: AnyArray) -> tuple[Array, Array]:
+    def corrections(self, nodes: AnyArray) -> tuple[Array, Array]:
         """Rows A and B, such that the covariance is the prior's - AᵀA + BᵀB. B is for an unknown mean."""
         white = self._whitened(self._cross(nodes))
         if self.data.mean_is_known:
@@ -118,12 +118,12 @@ class KrigingTarget(Target):
         grid = self.prior.grid
         changes = np.full(grid.size, np.nan)
         for nodes in self._pieces(existing_nodes(grid, self.sampled_nodes)):
-            a, b = self._corrections(nodes)
+            a, b = self.corrections(nodes)
             changes[nodes] = np.einsum("ij,ij->j", b, b) - np.einsum("ij,ij->j", a, a)
         return np.asarray(np.maximum(self.prior.variance + changes.reshape(grid.shape), 0))
 
     def between(self, nodes: AnyArray) -> Array:
-        a, b = self._corrections(nodes)
+        a, b = self.corrections(nodes)
         matrix = self.prior.between(nodes) - a.T @ a + b.T @ b
         # At an exact observation, rounding may leave the variance below zero.
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
@@ -131,7 +131,7 @@ class KrigingTarget(Target):
 
     @cached_property
     def all_corrections(self) -> list[Array]:
-        return [np.hstack(rows) for rows in zip(*map(self._corrections, self._pieces()), strict=True)]
+        return [np.hstack(rows) for rows in zip(*map(self.corrections, self._pieces()), strict=True)]
 
     def along(self, lines: Lines) -> Array | None:
         prior = self.prior.along(lines)
@@ -149,8 +149,8 @@ class KrigingTarget(Target):
         if 8 * len(first) > self._affordable_nodes:  # two nodes for each pair, in about four directions
             return None
         for part in slabs((len(first), len(self.data.values)), _PAIRS_AT_A_TIME):
-            a, b = self._corrections(first[part])
-            other_a, other_b = self._corrections(second[part])
+            a, b = self.corrections(first[part])
+            other_a, other_b = self.corrections(second[part])
             covariances[part] += np.einsum("ij,ij->j", b, other_b) - np.einsum("ij,ij->j", a, other_a)
         return covariances
 

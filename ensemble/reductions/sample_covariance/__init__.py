@@ -1,0 +1,1 @@
+"""The sample covariance between all nodes, by passes over the realizations and without its matrix."""
