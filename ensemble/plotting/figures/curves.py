@@ -87,6 +87,12 @@ def _lag_table(results: Results, name: str, direction: str) -> AnyArray:
     return table[:, np.isfinite(table[0]) if pairs is None else pairs[row] > 0]
 
 
+def shown_lags(results: Results, direction: str) -> AnyArray:
+    """Those four rows of the covariance, as far as its figure goes."""
+    table = _lag_table(results, "covariance", direction)
+    return table[:, table[0] <= _last_distance("covariance", [("", results, direction)])]
+
+
 def _practical_range(table: AnyArray) -> float:
     """The last distance at which the covariance is clearly above 1 % of the variance."""
     distance, estimate, stderr, target = table
