@@ -42,6 +42,9 @@ def export(
     keyword: Annotated[str | None, typer.Option(help="In GRDECL, such as PERMX; by default the file's name.")] = None,
     variable: Annotated[str | None, typer.Option(metavar="NAME", help="One of several; by default all.")] = None,
     failing: Annotated[bool, typer.Option("--failing", help="The failing fields of a probability.")] = False,
+    times: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Such as 2026-01-01..2026-01-05,last; by default all.")
+    ] = None,
 ) -> None:
     """Write realizations or statistics as NetCDF, VTK, GSLIB, GeoTIFF, GRDECL or MODFLOW 6 arrays."""
     from ensemble.api.run import open_run
@@ -76,12 +79,12 @@ def export(
     if variable is not None:
         checked("--variable", partial(one_variable, names=run.record["workflow"].get("variables", [])), variable)
     if statistics:
-        written = export_statistics(run.statistics(level, variable=variable), to, kind, options)
+        written = export_statistics(_at_times(run.statistics(level, variable=variable), times), to, kind, options)
     else:
         fields = _failing_fields(run.probability()) if failing else run.fields(level)
         fields = fields if variable is None else fields[[variable]]
         chosen = _chosen(realizations, fields.sizes["realization"])
-        written = export_fields(fields.isel(realization=chosen), to, kind, options)
+        written = export_fields(_at_times(fields, times).isel(realization=chosen), to, kind, options)
     names = list(map(str, written))
     some = [*names[:2], "...", *names[-2:]] if len(names) > 5 else names
     listed = names[0] if len(names) == 1 else f"{counted(len(names), 'file')}: {', '.join(some)}"
@@ -95,6 +98,22 @@ def _failing_fields(result: "xr.Dataset") -> "xr.Dataset":
         raise InputError("finds no field. They are kept once the estimate is finished, if any fail.", "--failing")
     fields = result[list(names)].rename(names).rename_dims(failure="realization").drop_attrs(deep=False)
     return fields.assign_coords(realization=range(fields.sizes["realization"]))
+
+
+def _at_times(data: "xr.Dataset", text: str | None) -> "xr.Dataset":
+    import numpy as np
+
+    from ensemble.core.parameters import checked
+    from ensemble.io.times import Times
+
+    if text is None:
+        return data
+    times = Times.of(data)
+    if times is None:
+        raise InputError("is given, but the run has no times. Leave it out.", "--times")
+    positions = np.unique(np.concatenate([checked("--times", times.positions, part) for part in text.split(",")]))
+    is_range = positions[-1] - positions[0] == len(positions) - 1
+    return data.isel(time=slice(positions[0], positions[-1] + 1) if is_range else positions)
 
 
 def _chosen(text: str | None, count: int) -> list[int] | slice:

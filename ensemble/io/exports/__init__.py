@@ -18,6 +18,7 @@ from ensemble.core.wording import listed
 from ensemble.io.exports import geotiff, grdecl, gslib, modflow, netcdf, vtk
 from ensemble.io.exports.content import Options, arrays_in
 from ensemble.io.exports.staging import staged
+from ensemble.io.times import in_utc
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,6 +48,7 @@ def export_fields(
     Several variables share a file where the format allows it. Otherwise each has files of its own, named after it.
     """
     writer = _writer(format, options)
+    fields = in_utc(fields)
     if "realization" not in fields.dims:
         fields = fields.expand_dims("realization")
     if fields.sizes["realization"] == 0:
@@ -73,7 +75,7 @@ def export_statistics(statistics: "xr.Dataset", path: Path, format: str, options
     writer = _writer(format, options)
     path = Path(path)
     with staged(path) as folder:
-        written = writer.write_statistics(statistics, folder / path.name, options)
+        written = writer.write_statistics(in_utc(statistics), folder / path.name, options)
     return [path.with_name(file.name) for file in written]
 
 

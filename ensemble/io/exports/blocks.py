@@ -5,13 +5,13 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, NamedTuple, TextIO
 
 import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.domains.cells import centred_edges, edges_from, midway_edges
-from ensemble.io.exports.content import NodeLayout, Options
+from ensemble.io.exports.content import NodeLayout, Options, joined, padded
 from ensemble.io.exports.strips import strips
 from ensemble.numerics.arrays import AnyArray, Array
 
@@ -23,11 +23,20 @@ log = logging.getLogger("ensemble")
 _NUMBERS_AT_ONCE = 2**16  # one format string takes them all, which is far quicker than one for each line
 
 
+class Layers(NamedTuple):
+    """One array to write. `name` is that of a statistic, or the number of a realization."""
+
+    name: str
+    step: int
+    values: AnyArray
+    label: str  # for the name of its own file
+
+
 @dataclass(frozen=True, eq=False)
 class Blocks:
     nodes: NodeLayout
     z_is_depth: bool
-    top: float | None
+    options: Options
 
     @classmethod
     def of(cls, data: "xr.DataArray | xr.Dataset", options: Options, format: str) -> "Blocks":
@@ -43,7 +52,11 @@ class Blocks:
                 "Took z as elevation, so the layer with the greatest z is on top. Give --z elevation to confirm that, "
                 "or --z depth."
             )
-        return cls(nodes, (options.z or stated) == "depth", options.top)
+        return cls(nodes, (options.z or stated) == "depth", options)
+
+    @property
+    def top(self) -> float | None:
+        return self.options.top
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,18 +74,22 @@ class Blocks:
         """A column of `NodeLayout` as an array of (layer from the top, y rising, x rising)."""
         return values.reshape(self.shape)[:: 1 if self.z_is_depth else -1]
 
-    def realizations(self, fields: "xr.DataArray") -> Iterator[tuple[str, AnyArray]]:
-        """A label and the layers of each realization. A complex one gives two."""
-        digits = max(4, len(str(fields["realization"].values.max())))
-        for number, columns in self.nodes.realizations(fields):
+    def realizations(self, fields: "xr.DataArray") -> Iterator[Layers]:
+        """Each realization at each step. A complex one gives two. The steps of a single one do not name it."""
+        largest = fields["realization"].values.max()
+        is_numbered = fields.sizes["realization"] > 1 or self.nodes.step_count == 1
+        for realization, step, columns in self.nodes.realizations(fields):
+            number = padded(realization or 0, largest)
             for name, values in columns.items():
                 part = name.rpartition("_")[2] if len(columns) > 1 else ""
-                yield f"{number:0{digits}}-{part}".rstrip("-"), self.layers(values)
+                label = joined(number if is_numbered else "", self.nodes.stamp(step, self.options), part)
+                yield Layers(joined(number, part), step, self.layers(values), label)
 
-    def statistics(self, statistics: "xr.Dataset") -> Iterator[tuple[str, AnyArray]]:
-        """The name and the layers of each statistic on the grid. The mean is first, as its gaps are the mask."""
-        for name, values in sorted(self.nodes.gridded(statistics).items(), key=lambda entry: entry[0] != "mean"):
-            yield name, self.layers(values)
+    def statistics(self, statistics: "xr.Dataset") -> Iterator[Layers]:
+        """Each statistic on the grid, at each step. The mean is first, as its gaps are the mask."""
+        for _, step, columns in self.nodes.statistics(statistics):
+            for name, values in sorted(columns.items(), key=lambda entry: entry[0] != "mean"):
+                yield Layers(name, step, self.layers(values), joined(name, self.nodes.stamp(step, self.options)))
 
     def edges(self) -> tuple[Array, Array, Array]:
         """The faces of the cells: rising x, rising y, and elevations from the top down."""
@@ -129,27 +146,27 @@ def labelled(path: Path, label: str, suffix: str | None = None) -> Path:
 
 def write_arrays(
     blocks: Blocks,
-    arrays: Iterator[tuple[str, AnyArray]],
+    arrays: Iterator[Layers],
     path: Path,
     is_single: bool,
-    write_array: Callable[[TextIO, str, AnyArray], None],
+    write_array: Callable[[TextIO, Layers], None],
     write_grid: Callable[[TextIO, Blocks, AnyArray], None],
     grid_suffix: str,
 ) -> list[Path]:
     """Write a text file for each array, and one for the grid, in which the first array's gaps are inactive cells."""
     files: list[Path] = []
     grid = labelled(path, "grid", grid_suffix)
-    for label, layers in arrays:
+    for layers in arrays:
         if not files and blocks.nodes.is_spherical:
             log.warning(
                 "There is no grid file, as it needs lengths and not degrees. The arrays' columns are longitudes."
             )
         elif not files:
             with grid.open("w", encoding="ascii", newline="\n") as file:
-                write_grid(file, blocks, ~np.isnan(layers))
-        files.append(path if is_single else labelled(path, label))
+                write_grid(file, blocks, ~np.isnan(layers.values))
+        files.append(path if is_single else labelled(path, layers.label))
         with files[-1].open("w", encoding="ascii", errors="replace", newline="\n") as file:
-            write_array(file, label, layers)
+            write_array(file, layers)
     return files if blocks.nodes.is_spherical else [*files, grid]
 
 

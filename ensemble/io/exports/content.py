@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.mesh import Mesh
 from ensemble.domains.sphere import SPHERE_NAMES
 from ensemble.io.exports.strips import LazyColumn, is_large
+from ensemble.io.times import Times
 from ensemble.numerics.arrays import AnyArray, Array, spans
 
 if TYPE_CHECKING:
@@ -23,6 +24,14 @@ _BATCH_BYTES = 2**26
 Columns = dict[str, AnyArray]
 
 
+class Frame(NamedTuple):
+    """The values on the nodes, of one realization or of the statistics, at one step. Without times that is step 0."""
+
+    realization: int | None
+    step: int
+    columns: Columns
+
+
 @dataclass(frozen=True)
 class Options:
     """What some formats need to know beside the data. Each lists the user's choices that it takes in `OPTIONS`."""
@@ -31,6 +40,7 @@ class Options:
     top: float | None = None  # the z of the top of the first layer
     keyword: str | None = None
     mesh: Mesh | None = None
+    numbers_steps: bool = False  # in the names of files, in place of their times
 
 
 def arrays_in(fields: Any) -> list["xr.DataArray"]:
@@ -46,7 +56,7 @@ def _as_text(attributes: Mapping[Any, Any]) -> dict[str, str]:
 
 def is_single(fields: "xr.DataArray") -> bool:
     """Whether there is just one array of real numbers to write."""
-    return fields.sizes["realization"] == 1 and fields.dtype.kind != "c"
+    return fields.sizes["realization"] == fields.sizes.get("time", 1) == 1 and fields.dtype.kind != "c"
 
 
 def batches(fields: "xr.DataArray") -> Iterator[tuple[slice, AnyArray]]:
@@ -68,6 +78,28 @@ def _loaded_if_small(variable: Any, shape: tuple[int, ...]) -> Any:
     return variable.data if variable.chunks and is_large(shape) else variable.values
 
 
+def _steps_of(series: Any) -> Iterator[Any]:
+    """Each step of an array whose first axis is the time. A lazy one is computed a batch at a time."""
+    length = _steps_in_a_batch(series.nbytes // len(series), max(getattr(series, "chunks", [(1,)])[0]))
+    for start, stop in spans(0, len(series), length):
+        batch = series[start:stop] if is_large(series.shape[1:]) else np.asarray(series[start:stop])
+        yield from (batch[step] for step in range(stop - start))
+
+
+def _steps_in_a_batch(bytes_of_a_step: int, chunk: int) -> int:
+    """Whole chunks, so that none is computed twice."""
+    return chunk * max(1, _BATCH_BYTES // (chunk * max(1, bytes_of_a_step)))
+
+
+def padded(number: int, largest: int) -> str:
+    """For a file's name, so that the files are listed in order."""
+    return str(number).zfill(max(4, len(str(largest))))
+
+
+def joined(*labels: str) -> str:
+    return "-".join(filter(None, labels))
+
+
 def real_parts(name: str, values: AnyArray) -> dict[str, AnyArray]:
     if np.iscomplexobj(values):
         return {f"{name}_real": values.real, f"{name}_imag": values.imag}
@@ -84,6 +116,7 @@ class NodeLayout:
     crs: str | None
     is_spherical: bool
     attributes: dict[str, dict[str, str]]  # of each array, as text
+    times: Times | None
 
     @classmethod
     def of(cls, data: "xr.DataArray | xr.Dataset") -> "NodeLayout":
@@ -93,16 +126,17 @@ class NodeLayout:
         labels = {axis: data[name] for axis, name in names.items() if name in data.coords}
         axes = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.name in data.dims}
         attributes = {str(array.name): _as_text(array.attrs) for array in arrays_in(data) if array.ndim}
+        times = Times.of(data)
         if axes:
             if is_spherical and len(np.unique(np.sign(np.diff(axes["x"])))) > 1:
                 axes["x"] = np.unwrap(axes["x"], period=360)  # 170, 180, -170
             flips = {name: slice(None, None, -1 if axis[0] > axis[-1] else 1) for name, axis in axes.items()}
             rising = {name: axis[flips[name]] for name, axis in axes.items()}
-            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs, is_spherical, attributes)
+            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs, is_spherical, attributes, times)
         columns = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.dims == ("point",)}
         if not columns:
             raise InputError("The data has no coordinates x, y or z, which this format needs. Export it as NetCDF.")
-        return cls(columns, ("point",), (), crs, is_spherical, attributes)
+        return cls(columns, ("point",), (), crs, is_spherical, attributes, times)
 
     def attributes_of(self, label: str) -> dict[str, str]:
         """Those of the array that a column or a band is of. Its label begins with that name, if there are several."""
@@ -145,21 +179,49 @@ class NodeLayout:
         mesh = np.meshgrid(*(self.coordinates[name] for name in self.dims), indexing="ij")
         return {name: axis.ravel() for name, axis in zip(self.dims[::-1], mesh[::-1], strict=True)}
 
-    def realizations(self, fields: "xr.DataArray | xr.Dataset") -> Iterator[tuple[int, Columns]]:
-        """The number and the columns of each realization. Several variables are read side by side."""
+    @property
+    def step_count(self) -> int:
+        return len(self.times) if self.times else 1
+
+    def stamp(self, step: int, options: Options) -> str:
+        """A step's part of a file's name. Empty if there is only one."""
+        if not self.times or len(self.times) == 1:
+            return ""
+        return padded(step, len(self.times) - 1) if options.numbers_steps else self.times.stamp(step)
+
+    def realizations(self, fields: "xr.DataArray | xr.Dataset") -> Iterator[Frame]:
+        """Each realization in turn, at each of its steps. Several variables are read side by side."""
         arrays = arrays_in(fields)
         if len(arrays) > 1:
-            for of_variables in zip(*map(self.realizations, arrays), strict=True):
-                number, _ = of_variables[0]
-                yield number, {name: column for _, columns in of_variables for name, column in columns.items()}
+            for frames in zip(*map(self.realizations, arrays), strict=True):
+                columns = {name: column for frame in frames for name, column in frame.columns.items()}
+                yield frames[0]._replace(columns=columns)
             return
         fields = arrays[0]
         numbers = fields["realization"].values
-        for span, batch in batches(fields.transpose("realization", *map(self.name_in_data, self.dims))):
+        time = ["time"] if self.times else []
+        for span, batch in batches(fields.transpose("realization", *time, *map(self.name_in_data, self.dims))):
             for number, values in zip(numbers[span], batch, strict=True):
-                yield int(number), self._columns(str(fields.name), values)
+                for step, at_step in enumerate(_steps_of(values) if self.times else [values]):
+                    yield Frame(int(number), step, self._columns(str(fields.name), at_step))
 
-    def gridded(self, statistics: "xr.Dataset") -> Columns:
+    def statistics(self, statistics: "xr.Dataset") -> Iterator[Frame]:
+        """The variables on the nodes, at each step."""
+        if not self.times:
+            yield Frame(None, 0, self._gridded(statistics))
+            return
+        dims = set(map(self.name_in_data, self.dims))
+        on_nodes = statistics[[name for name, array in statistics.data_vars.items() if dims <= set(array.dims)]]
+        chunks = [max(array.chunksizes.get("time", (1,))) for array in on_nodes.data_vars.values()]
+        bytes_of_a_step = on_nodes.nbytes // len(self.times)
+        length = _steps_in_a_batch(bytes_of_a_step, max(chunks, default=1))
+        for start, stop in spans(0, len(self.times), length):
+            batch = on_nodes.isel(time=slice(start, stop), missing_dims="ignore")
+            batch = batch if is_large((bytes_of_a_step // 8,)) else batch.compute()
+            for step in range(start, stop):
+                yield Frame(None, step, self._gridded(batch.isel(time=step - start, missing_dims="ignore")))
+
+    def _gridded(self, statistics: "xr.Dataset") -> Columns:
         """The variables on the nodes. One with further dimensions gives a column for each of their values."""
         columns: Columns = {}
         dims = list(map(self.name_in_data, self.dims))

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ensemble.core.errors import InputError, RunError
 from ensemble.domains.axis import Axis
-from ensemble.io.exports.blocks import Blocks, labelled
+from ensemble.io.exports.blocks import Blocks, Layers, labelled
 from ensemble.io.exports.content import Options, is_single
 from ensemble.io.exports.strips import planes, strips
 from ensemble.io.reading.inputs import brief_cause, optional_library
@@ -28,38 +29,64 @@ Band = tuple[str, AnyArray, dict[str, str]]
 
 
 def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[Path]:
-    """On a map, one file with a band for each realization. In 3-d, a file for each, with a band for each layer."""
+    """On a map, one file with a band for each realization or, in time, a file for each with a band for each step.
+
+    In 3-d, each realization and step is a file, with a band for each layer.
+    """
     blocks = Blocks.of(fields, options, "GeoTIFF")
     arrays = blocks.realizations(fields)
     if "z" in blocks.nodes.dims:
         return _write_volumes(blocks, arrays, path, is_single(fields))
-    count = fields.sizes["realization"] * (2 if fields.dtype.kind == "c" else 1)
-    attributes = blocks.nodes.attributes_of(str(fields.name))
-    bands = ((f"realization {label}", layers[0], attributes) for label, layers in arrays)
-    return [_write(_profile(blocks, count), bands, fields.dtype.char in "fF", path)]
-
-
-def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
-    blocks = Blocks.of(statistics, options, "GeoTIFF")
-    if "z" in blocks.nodes.dims:
-        return _write_volumes(blocks, blocks.statistics(statistics), path, False)
-    bands = [(name, layers[0], blocks.nodes.attributes_of(name)) for name, layers in blocks.statistics(statistics)]
-    return [_write(_profile(blocks, len(bands)), bands, False, path)]
-
-
-def _write_volumes(blocks: Blocks, arrays: Iterator[tuple[str, AnyArray]], path: Path, is_single: bool) -> list[Path]:
-    profile = _profile(blocks, blocks.shape[0])
-    names = [f"z = {z:.10g}" for z in blocks.nodes.coordinates["z"][:: 1 if blocks.z_is_depth else -1]]
+    parts = 2 if fields.dtype.kind == "c" else 1
+    is_float32 = fields.dtype.char in "fF"
+    times = blocks.nodes.times
+    if not times or len(times) == 1:
+        bands = (_band(blocks, f"realization {array.name}", array) for array in arrays)
+        return [_write(_profile(blocks, parts * fields.sizes["realization"]), bands, is_float32, path)]
+    profile = _profile(blocks, parts * len(times), "times")
     files = []
-    for label, layers in arrays:
-        attributes = blocks.nodes.attributes_of(label)
-        bands = ((name, plane, attributes) for name, plane in zip(names, planes(layers), strict=True))
-        is_float32 = layers.itemsize == 4
-        files.append(_write(profile, bands, is_float32, path if is_single else labelled(path, label)))
+    for number, series in groupby(arrays, lambda array: array.name.partition("-")[0]):
+        bands = (_band(blocks, f"{times.text(array.step)} {array.name[len(number) + 1 :]}", array) for array in series)
+        file = path if fields.sizes["realization"] == 1 else labelled(path, number)
+        files.append(_write(profile, bands, is_float32, file))
     return files
 
 
-def _profile(blocks: Blocks, count: int) -> dict[str, Any]:
+def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
+    """On a map, each step is a file, with a band for each statistic."""
+    blocks = Blocks.of(statistics, options, "GeoTIFF")
+    if "z" in blocks.nodes.dims:
+        return _write_volumes(blocks, blocks.statistics(statistics), path, False)
+    files = []
+    for step, arrays in groupby(blocks.statistics(statistics), lambda array: array.step):
+        bands = [_band(blocks, array.name, array) for array in arrays]
+        stamp = blocks.nodes.stamp(step, options)
+        files.append(_write(_profile(blocks, len(bands)), bands, False, labelled(path, stamp) if stamp else path))
+    return files
+
+
+def _band(blocks: Blocks, description: str, array: Layers) -> Band:
+    return description.strip(), array.values[0], _attributes(blocks, array)
+
+
+def _attributes(blocks: Blocks, array: Layers) -> dict[str, str]:
+    times = blocks.nodes.times
+    return blocks.nodes.attributes_of(array.name) | ({"time": times.text(array.step)} if times else {})
+
+
+def _write_volumes(blocks: Blocks, arrays: Iterator[Layers], path: Path, is_single: bool) -> list[Path]:
+    profile = _profile(blocks, blocks.shape[0])
+    names = [f"z = {z:.10g}" for z in blocks.nodes.coordinates["z"][:: 1 if blocks.z_is_depth else -1]]
+    files = []
+    for array in arrays:
+        attributes = _attributes(blocks, array)
+        bands = ((name, plane, attributes) for name, plane in zip(names, planes(array.values), strict=True))
+        is_float32 = array.values.itemsize == 4
+        files.append(_write(profile, bands, is_float32, path if is_single else labelled(path, array.label)))
+    return files
+
+
+def _profile(blocks: Blocks, count: int, counted: str = "realizations") -> dict[str, Any]:
     """The size and the georeferencing of a file with `count` bands."""
     nodes = blocks.nodes
     way_out = "Export it as NetCDF, which GIS programs open too."
@@ -69,7 +96,7 @@ def _profile(blocks: Blocks, count: int) -> dict[str, Any]:
     if x.step is None or y.step is None:
         raise InputError(f"GeoTIFF has pixels of one size, but this grid is unevenly spaced in plan. {way_out}")
     if count > _MOST_BANDS:
-        raise InputError(f"GeoTIFF holds at most {_MOST_BANDS:,} bands, not {count:,}. Choose fewer realizations.")
+        raise InputError(f"GeoTIFF holds at most {_MOST_BANDS:,} bands, not {count:,}. Choose fewer {counted}.")
     rasterio = optional_library("rasterio", "Writing GeoTIFF")
     west = x.start - x.step / 2
     north = float(y.positions[-1]) + y.step / 2

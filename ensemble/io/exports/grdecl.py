@@ -1,6 +1,7 @@
 """GRDECL, the grid keywords of Eclipse and OPM Flow. I runs east and fastest, J north, and K down from the top.
 
-Each realization is a file of one keyword, with 0 for no value. NAME-grid.grdecl has the corner-point grid and ACTNUM.
+Each realization, at each step, is a file of one keyword, with 0 for no value. NAME-grid.grdecl has the corner-point
+grid and ACTNUM.
 """
 
 import re
@@ -13,7 +14,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
-from ensemble.io.exports.blocks import Blocks, write_arrays, write_numbers
+from ensemble.io.exports.blocks import Blocks, Layers, write_arrays, write_numbers
 from ensemble.io.exports.content import Options, is_single
 from ensemble.numerics.arrays import AnyArray, slabs
 
@@ -40,15 +41,17 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
     return _write(blocks, blocks.statistics(statistics), path, False, options)
 
 
-def _write(
-    blocks: Blocks, arrays: Iterator[tuple[str, AnyArray]], path: Path, is_single: bool, options: Options
-) -> list[Path]:
+def _write(blocks: Blocks, arrays: Iterator[Layers], path: Path, is_single: bool, options: Options) -> list[Path]:
     keyword = _keyword(options.keyword, path)
 
-    def write_array(file: TextIO, label: str, layers: AnyArray) -> None:
+    def write_array(file: TextIO, array: Layers) -> None:
+        label = array.name
+        layers = array.values
         size = " x ".join(map(str, blocks.shape[::-1]))
         file.write(f"-- {label}: {size} cells; I east, J north, K down ({blocks.vertical}); 0 for no value\n")
         units = blocks.nodes.units_of(label).encode("ascii", "backslashreplace").decode()
+        if blocks.nodes.times:
+            file.write(f"-- time: {blocks.nodes.times.text(array.step)}\n")
         if units:
             file.write(f"-- units: {units}"[:_LONGEST_LINE] + "\n")
         file.write(f"{keyword}\n")

@@ -1,10 +1,10 @@
-"""GSLIB's text format: x runs fastest, then y, z and the realization.
+"""GSLIB's text format: x runs fastest, then y, z, the time and the realization. Any time is the last column.
 
 Numbers have full precision, and -999 stands for no value. The title defines an even grid by nx, xmn, xsiz and so on,
 and ends with the columns' units.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
@@ -13,7 +13,7 @@ import numpy as np
 
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.core.wording import counted
-from ensemble.io.exports.content import Columns, NodeLayout, Options
+from ensemble.io.exports.content import Columns, Frame, NodeLayout, Options
 from ensemble.numerics.arrays import AnyArray, spans
 
 if TYPE_CHECKING:
@@ -29,21 +29,30 @@ _ROWS_AT_ONCE = 2**14
 def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
     nodes = NodeLayout.of(fields)
     numbers = fields["realization"].values
-
-    def tables() -> Iterator[Columns]:
-        for number, columns in nodes.realizations(fields):
-            if nodes.steps:
-                yield columns
-            else:
-                rows = len(next(iter(columns.values())))
-                yield {"realization": np.full(rows, number)} | columns
-
-    return [_write(nodes, f"{counted(len(numbers), 'realization')} ({_ranges(numbers)})", tables(), path)]
+    content = f"{counted(len(numbers), 'realization')} ({_ranges(numbers)})"
+    return [_write(nodes, content, nodes.realizations(fields), path)]
 
 
 def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
     nodes = NodeLayout.of(statistics)
-    return [_write(nodes, "statistics", [nodes.gridded(statistics)], path)]
+    return [_write(nodes, "statistics", nodes.statistics(statistics), path)]
+
+
+def _table(nodes: NodeLayout, frame: Frame) -> Columns:
+    rows = len(next(iter(frame.columns.values())))
+    columns = frame.columns
+    if frame.realization is not None and not nodes.steps:
+        columns = {"realization": np.full(rows, frame.realization)} | columns
+    if nodes.times:
+        columns = columns | {"time": np.broadcast_to(nodes.times.numbers[frame.step], rows)}
+    return columns
+
+
+def _about_times(nodes: NodeLayout) -> str:
+    if not nodes.times:
+        return ""
+    units = " ".join((nodes.times.units or "").split())
+    return f"; {counted(len(nodes.times), 'time')} {nodes.times}" + (f"; time in {units}" if units else "")
 
 
 def _ranges(numbers: AnyArray) -> str:
@@ -63,16 +72,16 @@ def _definition(nodes: NodeLayout) -> str:
     )
 
 
-def _write(nodes: NodeLayout, content: str, tables: Iterable[Columns], path: Path) -> Path:
+def _write(nodes: NodeLayout, content: str, frames: Iterable[Frame], path: Path) -> Path:
     # The format knows only even grids, so any other nodes carry their coordinates in each row.
     positions = {} if nodes.steps else {nodes.name_in_data(axis): places for axis, places in nodes.positions().items()}
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        for index, table in enumerate(tables):
-            columns = positions | table
+        for index, frame in enumerate(frames):
+            columns = positions | _table(nodes, frame)
             if index == 0:
-                described = [name for name in table if name != "realization" and nodes.units_of(name)]
+                described = [name for name in frame.columns if nodes.units_of(name)]
                 units = "".join(f"; {name} in {nodes.units_of(name)}" for name in described)
-                title = f"{_definition(nodes)}; missing={_MISSING}; {content}{units}"
+                title = f"{_definition(nodes)}; missing={_MISSING}; {content}{_about_times(nodes)}{units}"
                 print(title, len(columns), *columns, sep="\n", file=file)
             _write_rows(list(columns.values()), file)
     return path

@@ -1,6 +1,7 @@
 """Arrays for MODFLOW 6's OPEN/CLOSE. Layer 1 is on top, row 1 in the north, and column 1 in the west.
 
-Each realization is a file of all layers, with 1e30 for no value. NAME-grid.dis has the DIS package and IDOMAIN.
+Each realization, at each step, is a file of all layers, with 1e30 for no value. NAME-grid.dis has the DIS package and
+IDOMAIN.
 """
 
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
-from ensemble.io.exports.blocks import Blocks, write_arrays, write_numbers
+from ensemble.io.exports.blocks import Blocks, Layers, write_arrays, write_numbers
 from ensemble.io.exports.content import Options, is_single
 from ensemble.numerics.arrays import AnyArray
 
@@ -31,8 +32,9 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
     return write_arrays(blocks, blocks.statistics(statistics), path, False, _write_array, _write_dis, ".dis")
 
 
-def _write_array(file: TextIO, _label: str, layers: AnyArray) -> None:
+def _write_array(file: TextIO, array: Layers) -> None:
     """Numbers alone, since MODFLOW allows no comments here. Each line is a row of the model."""
+    layers = array.values
     write_numbers(file, np.where(np.isfinite(layers), layers, _NO_VALUE)[:, ::-1], layers.shape[2])
 
 

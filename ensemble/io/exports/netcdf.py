@@ -1,4 +1,6 @@
-"""NetCDF-4 with CF 1.11 metadata: `field(realization, z, y, x)`, or all statistics. The CRS is a grid mapping.
+"""NetCDF-4 with CF 1.11 metadata: `field(realization, time, z, y, x)`, or all statistics.
+
+The CRS is a grid mapping. Dates are in UTC, and the attribute `time_zone` names any zone that they were given in.
 
 The IOOS compliance checker objects in two cases. It takes x and y for degrees if the grid has neither a CRS nor units
 of length. And CF has no name for some projections, such as that of EPSG:28992, which are then given only as WKT.

@@ -3,11 +3,13 @@
 The CRS is the field data `crs_wkt`, and an array's attributes are field data such as `k:units`. In a .vtu these are
 arrays of UTF-8 bytes, because meshio reads no text. meshio 5.3 cannot read any file with quadratic wedges of 15 nodes,
 pyramids of 13 or triangles of 7, though VTK can.
+
+A step in time has the field data `TimeValue`, which VTK takes as its time, with `time_units`, and `time` as text.
 """
 
 import logging
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -16,7 +18,7 @@ import numpy as np
 
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.mesh import Mesh
-from ensemble.io.exports.content import Columns, NodeLayout, Options
+from ensemble.io.exports.content import Frame, NodeLayout, Options, joined, padded
 from ensemble.io.reading.meshes.cell_types import VTK_TYPES, CellBlock, shape_of
 from ensemble.numerics.arrays import AnyArray, spans
 
@@ -34,25 +36,40 @@ _VALUES_AT_ONCE = 2**20  # so that an array is never copied whole
 
 
 def write_fields(fields: "xr.DataArray | xr.Dataset", path: Path, options: Options) -> list[Path]:
-    """Write a file for each realization. Several also get a .pvd index, in which ParaView sees them as time steps."""
+    """Write a file for each realization and step. Several get a .pvd index, which ParaView opens as a series.
+
+    Its steps are the times, with a block for each realization, or without times they are the realizations.
+    """
     nodes = NodeLayout.of(fields)
-    stem, suffix = _stem_and_suffix(path, nodes, options.mesh)
-    if fields.sizes["realization"] == 1 and path.suffix.lower() != ".pvd":
-        ((_, columns),) = nodes.realizations(fields)
-        return [_write(nodes, options.mesh, columns, path.with_name(stem + suffix))]
-    digits = max(4, len(str(fields["realization"].values.max())))
-    files = {
-        number: _write(nodes, options.mesh, columns, path.with_name(f"{stem}-{number:0{digits}}{suffix}"))
-        for number, columns in nodes.realizations(fields)
-    }
-    return [_write_index(files, path.with_name(f"{stem}.pvd")), *files.values()]
+    numbers = fields["realization"].values
+    is_numbered = len(numbers) > 1 or (not nodes.times and path.suffix.lower() == ".pvd")
+    labels = {int(number): padded(number, numbers.max()) for number in numbers} if is_numbered else {}
+    return _write_frames(nodes, nodes.realizations(fields), labels, path, options)
 
 
 def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
     nodes = NodeLayout.of(statistics)
+    return _write_frames(nodes, nodes.statistics(statistics), {}, path, options)
+
+
+def _write_frames(
+    nodes: NodeLayout, frames: Iterable[Frame], labels: dict[int, str], path: Path, options: Options
+) -> list[Path]:
+    """`labels` has the realizations' part of the files' names."""
     stem, suffix = _stem_and_suffix(path, nodes, options.mesh)
-    file = _write(nodes, options.mesh, nodes.gridded(statistics), path.with_name(stem + suffix))
-    return [_write_index({0: file}, path), file] if path.suffix.lower() == ".pvd" else [file]
+    files: dict[int, list[Path]] = {}
+    for frame in frames:
+        number = frame.realization or 0
+        name = joined(stem, labels.get(number, ""), nodes.stamp(frame.step, options)) + suffix
+        files.setdefault(number, []).append(_write(nodes, options.mesh, frame, path.with_name(name)))
+    written = [file for series in files.values() for file in series]
+    if len(written) == 1 and path.suffix.lower() != ".pvd":
+        return written
+    indexes = [_write_index(nodes, files, path.with_name(f"{stem}.pvd"))]
+    if nodes.step_count > 1 and len(files) > 1:
+        for number, series in files.items():
+            indexes.append(_write_index(nodes, {number: series}, path.with_name(f"{stem}-{labels[number]}.pvd")))
+    return [*indexes, *written]
 
 
 def _stem_and_suffix(path: Path, nodes: NodeLayout, mesh: Mesh | None) -> tuple[str, str]:
@@ -69,17 +86,24 @@ def _stem_and_suffix(path: Path, nodes: NodeLayout, mesh: Mesh | None) -> tuple[
     return path.stem if asked in SUFFIXES else path.name, suffix
 
 
-def _write_index(files: dict[int, Path], path: Path) -> Path:
+def _write_index(nodes: NodeLayout, files: dict[int, list[Path]], path: Path) -> Path:
+    """`files` has the steps of each realization."""
     root = Element("VTKFile", type="Collection", version="1.0")
     collection = SubElement(root, "Collection")
-    for number, file in files.items():
-        SubElement(collection, "DataSet", timestep=str(number), file=file.name)
+    for step in range(nodes.step_count):
+        for part, (number, series) in enumerate(files.items()):
+            entry = {"timestep": str(number)}
+            if nodes.times:
+                entry = {"timestep": repr(nodes.times.numbers[step].item()), "part": str(part)}
+                entry["name"] = f"realization {number}" if len(files) > 1 else nodes.times.text(step)
+            SubElement(collection, "DataSet", entry, file=series[step].name)
     indent(root)
     path.write_bytes(tostring(root, encoding="utf-8", xml_declaration=True) + b"\n")
     return path
 
 
-def _write(nodes: NodeLayout, mesh: Mesh | None, columns: Columns, path: Path) -> Path:
+def _write(nodes: NodeLayout, mesh: Mesh | None, frame: Frame, path: Path) -> Path:
+    columns = frame.columns
     kind = _KINDS[path.suffix]
     root = Element("VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64")
     dataset = SubElement(root, kind)
@@ -88,10 +112,16 @@ def _write(nodes: NodeLayout, mesh: Mesh | None, columns: Columns, path: Path) -
     texts = {"crs_wkt": nodes.crs} if nodes.crs else {}
     for name in columns:
         texts |= {f"{name}:{key}": text for key, text in nodes.attributes_of(name).items() if text}
+    if nodes.times:
+        texts["time"] = nodes.times.text(frame.step)
+        texts |= {"time_units": nodes.times.units} if nodes.times.units else {}
     if texts:
         field_data = SubElement(dataset, "FieldData")
         for key, text in texts.items():
             arrays.add_text(field_data, key, text)
+        if nodes.times:
+            time = np.array([nodes.times.numbers[frame.step]], float)
+            arrays.add(field_data, "TimeValue", time).set("NumberOfTuples", "1")
     piece = SubElement(dataset, "Piece")
     is_on_cells = kind == "UnstructuredGrid" and mesh is not None and mesh.at == "cells"
     data = SubElement(piece, "CellData" if is_on_cells else "PointData", Scalars=next(iter(columns)))

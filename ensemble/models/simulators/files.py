@@ -19,7 +19,8 @@ from ensemble.core.user_code import user_function
 from ensemble.domains.domain import Domain
 from ensemble.domains.mesh import Mesh
 from ensemble.io.exports import FORMATS, Options, export_fields, format_of, options_of
-from ensemble.io.exports.content import arrays_in
+from ensemble.io.exports.blocks import labelled
+from ensemble.io.exports.content import arrays_in, padded
 from ensemble.io.exports.grdecl import check_keywords_differ
 from ensemble.models.call import SetUpError
 
@@ -95,21 +96,35 @@ class FieldFile(Parameters):
             return
         if "realization" not in field.coords:
             field = field.assign_coords(realization=0)
-        options = Options(self.z, self.top, self.keyword, grid if isinstance(grid, Mesh) else None)
+        space = None if grid is None else grid.space
+        mesh = space if isinstance(space, Mesh) else None
+        # A template cannot know tonight's dates, so the files of a series are numbered.
+        options = Options(self.z, self.top, self.keyword, mesh, numbers_steps=True)
         token = _IS_WRITING.set(True)
         try:
             written = export_fields(field, path, str(self.kind), options)
         finally:
             _IS_WRITING.reset(token)
+        paths = self._paths(path, field)
         if self.kind == "grdecl" and len(arrays_in(field)) > 1:  # a deck can include several keywords at once
             check_keywords_differ(names, path)
-            parts = (path.with_stem(f"{path.stem}-{name}") for name in names)
-            path.write_bytes(b"".join(part.read_bytes() for part in parts))
-        elif path not in written:
+            for joint in paths:
+                step = joint.stem.removeprefix(path.stem)
+                parts = (path.with_stem(f"{path.stem}-{name}{step}") for name in names)
+                joint.write_bytes(b"".join(part.read_bytes() for part in parts))
+        elif paths[0] not in written:
             way_out = "Give that name"
             if len(arrays_in(field)) > 1 and self.kind != "vtk":
                 way_out = f'Give a file for each variable, as in {{ {names[0]} = "{self.file}" }}'
             raise InputError(f"is '{self.file}', but this field is written as {written[0].name}. {way_out}.")
+
+    def _paths(self, path: Path, field: Any) -> list[Path]:
+        """The file, or one for each step where the format cannot hold a series."""
+        steps = field.sizes.get("time", 1)
+        is_one_for_each = self.kind in ("grdecl", "modflow") or (self.kind == "geotiff" and "z" in field.dims)
+        if steps == 1 or not is_one_for_each:
+            return [path]
+        return [labelled(path, padded(step, steps - 1)) for step in range(steps)]
 
 
 Writing = Callable[..., Any] | tuple[FieldFile, ...]
