@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -133,6 +132,7 @@ class Sweep:
             The variables of `Ensemble.statistics`, and for each case its `realizations`, `sampler`, `covariance_error`,
             `verdict`, `p_value` and fitted `convergence_rate`. A refused case has NaN, and `state` and `reason` say so.
             Where the cases' nodes or lags differ, it has all of them, and NaN where a case has none.
+            Select a method with ``sel({"method": "arma"})``, because `sel` has an argument of that name itself.
 
         Examples
         --------
@@ -246,12 +246,18 @@ def sweep(make: Callable[..., Ensemble], /, **values: Any) -> Sweep:
     function = checked("make", user_function, make)
     if not values:
         raise InputError("has nothing to sweep. Give a list for some argument, as in length=[0.1, 0.3].", "sweep")
-    with suppress(ValueError):  # it has no signature to check
-        signature = inspect.signature(function)
-        try:
-            signature.bind_partial(**values)  # first, so that a misspelt name is the one that is reported
-            signature.bind(**values)
-        except TypeError as error:
-            way_out = "Sweep its arguments by their names, and give the others defaults."
-            raise InputError(f"cannot take {listed(values)}: {error}. {way_out}", function_name(function)) from None
+    _check_arguments(function, values)
     return Sweep(function, [Axis.of(name, given) for name, given in values.items()])
+
+
+def _check_arguments(function: Callable[..., Any], values: dict[str, Any]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # a compiled function may have none
+        return
+    try:
+        signature.bind_partial(**values)  # first, so that a misspelt name is the one that is reported
+        signature.bind(**values)
+    except TypeError as error:
+        way_out = "Sweep its arguments by their names, and give the others defaults."
+        raise InputError(f"cannot take {listed(values)}: {error}. {way_out}", function_name(function)) from None

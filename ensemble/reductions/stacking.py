@@ -50,7 +50,7 @@ def stacked(swept: Mapping[str, AnyArray], cases: Mapping[Index, Results]) -> Re
     sizes = {index: _sizes(results) for index, results in cases.items()}
     names = dict.fromkeys(dim for of_case in sizes.values() for dim in of_case)
     dimensions = {dim: _dimension(dim, cases, sizes) for dim in names}
-    stack = _Stack(swept, dimensions)
+    stack = _Stack(swept, cases, dimensions)
     whole = Results({}, {name: LabelledArray((name,), labels, {}) for name, labels in swept.items()}, attributes)
     whole.coordinates |= {dim: along.labels for dim, along in dimensions.items() if along.labels}
     coordinates = {index: _auxiliary(results) for index, results in cases.items()}
@@ -256,7 +256,10 @@ def _too_large(sizes: dict[str, int]) -> list[str]:
 
 
 class _Stack:
-    def __init__(self, swept: Mapping[str, AnyArray], dimensions: dict[str, _Dimension]) -> None:
+    def __init__(
+        self, swept: Mapping[str, AnyArray], cases: Iterable[Index], dimensions: dict[str, _Dimension]
+    ) -> None:
+        self.cases = list(cases)
         self.names = list(swept)
         self.shape = [len(labels) for labels in swept.values()]
         self.dimensions = dimensions
@@ -268,16 +271,20 @@ class _Stack:
 
     def axes_of_change(self, arrays: dict[Index, LabelledArray]) -> list[int]:
         """Those of the swept axes that are needed to tell a case's array."""
+        dims = next(iter(arrays.values())).dims
+        concerned = [index for index in self.cases if all(index in self.dimensions[dim].places for dim in dims)]
         axes = list(range(len(self.shape)))
         for axis in reversed(range(len(self.shape))):
             others = [other for other in axes if other != axis]
             leaders: dict[Index, Index] = {}
-            pairs = ((index, leaders.setdefault(tuple(index[other] for other in others), index)) for index in arrays)
+            pairs = ((index, leaders.setdefault(tuple(index[other] for other in others), index)) for index in concerned)
             if all(self._agree(arrays, index, leader) for index, leader in pairs):
                 axes = others
         return axes
 
     def _agree(self, arrays: dict[Index, LabelledArray], first: Index, second: Index) -> bool:
+        if first not in arrays or second not in arrays:
+            return first not in arrays and second not in arrays
         places = (self.dimensions[dim].places for dim in arrays[first].dims)
         are_in_one_place = all(_are_equal(along[first], along[second]) for along in places)
         return are_in_one_place and _are_equal(arrays[first].values, arrays[second].values)
@@ -296,7 +303,8 @@ class _Stack:
             part = np.asarray(arrays[index].values)
             if dtype.kind == "O":
                 part = part.astype(str).astype(object)
-            values[(*slot, *np.ix_(*(self.dimensions[dim].places[index] for dim in dims)))] = part[()]
+            places: tuple[Any, ...] = np.ix_(*(self.dimensions[dim].places[index] for dim in dims))
+            values[slot + places] = part[()]
         attributes = _common([array.attributes for array in arrays.values()])
         return LabelledArray((*(self.names[axis] for axis in axes), *dims), values, attributes)
 

@@ -4,8 +4,10 @@ import itertools
 import math
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from hashlib import sha256
 from typing import Any, Self
 
@@ -101,7 +103,7 @@ class Case:
         """JSON has no infinite numbers."""
         return {name: str(label) if label in (math.inf, -math.inf) else label for name, label in self.labels.items()}
 
-    @property
+    @cached_property
     def name(self) -> str:
         """That of its folder. It depends neither on the order of the axes nor on their other values."""
         pairs = sorted((axis.name, axis.tokens[position]) for axis, position in self)
@@ -173,8 +175,9 @@ def _labels(values: tuple[Any, ...], tokens: tuple[str, ...]) -> tuple[Label, ..
     if all(map(_is_number, plain)) and not any(isinstance(value, int) and abs(value) >= 2**63 for value in plain):
         return plain
     texts = [_text(value) if isinstance(value, str) else _text(value)[:_LONGEST_LABEL] for value in plain]
+    counts = Counter(texts)
     return tuple(
-        text if texts.count(text) == 1 else f"{text} #{digest(token)[:_DIGEST_LENGTH]}"
+        text if counts[text] == 1 else f"{text} #{digest(token)[:_DIGEST_LENGTH]}"
         for text, token in zip(texts, tokens, strict=True)
     )
 
@@ -204,12 +207,14 @@ def _text(value: Any, is_exact: bool = False) -> str:
         return type(value).__name__ + _text({key: getattr(value, key) for key in value.model_fields_set}, is_exact)
     if is_exact and hasattr(value, "settings"):
         return f"{type(value).__name__} {sha256(_text(value.settings(), is_exact).encode()).hexdigest()[:16]}"
-    if getattr(value, "ndim", 0):
+    if hasattr(value, "__array__") and not isinstance(value, np.generic):
         return _array_text(np.asarray(value), is_exact)
     return encodable(" ".join(re.sub(" at 0x[0-9a-fA-F]+", "", str(value)).split()))
 
 
 def _array_text(array: Any, is_exact: bool) -> str:
+    if array.dtype.kind in "mM":
+        array = array.astype(str)
     if array.size <= _LONGEST_LABEL // _DIGITS:
         return _text(array.tolist(), is_exact)
     content = _text(array.tolist(), is_exact=True).encode() if array.dtype.hasobject else array.tobytes()

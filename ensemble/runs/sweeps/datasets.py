@@ -61,13 +61,10 @@ def sweep_dataset(
 
 
 def _results(data: xr.Dataset) -> Results:
-    def plain(arrays: Mapping[Any, xr.DataArray]) -> dict[str, LabelledArray]:
-        return {
-            str(name): LabelledArray(tuple(map(str, array.dims)), array.data, dict(array.attrs))
-            for name, array in arrays.items()
-        }
-
-    results = Results(plain(data.data_vars), plain(data.coords), dict(data.attrs))
+    results = Results(attributes=dict(data.attrs))
+    for key, array in data.variables.items():
+        section = results.coordinates if key in data.coords else results.variables
+        section[str(key)] = LabelledArray(tuple(map(str, array.dims)), array.data, dict(array.attrs))
     for name, rate in rates_of(results).items():
         about = {"long_name": f"fitted power at which {name}_error falls with the realizations"}
         results.variables.setdefault(f"{name}_rate", LabelledArray((), np.array(rate), about))

@@ -1,5 +1,6 @@
 """One launch of a sweep: an ordinary launch of each case, and the record of those that were refused or have failed."""
 
+import copy
 import logging
 import math
 import threading
@@ -32,8 +33,10 @@ from ensemble.storage.sweep_directory import FORMAT_VERSION, SweepDirectory
 log = logging.getLogger("ensemble")
 
 # A sampler is timed for about the first of these, and not at all if one realization would take the second.
-_TIMING_SECONDS = 0.02
+_TIMING_SECONDS = 0.005
 _SLOWEST_TIMED_SECONDS = 0.5
+# The record grows with the cases, so it is not written for each of them.
+_WRITING_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,7 @@ class SweepLaunch:
         if other_writer:
             raise busy(self.folder, other_writer)
         # Those with a run come first, so that a changed problem shows before new cases are set beside them.
-        begun = self.directory.begun_cases()
-        cases = sorted(self.request.cases, key=lambda case: case.name not in begun)
+        cases = sorted(self.request.cases, key=lambda case: case.name not in self._begun)
         with activity("Sweep"), as_steps():
             setbacks, first = self._first_that_can_run(cases)
             wants_report = first.study.report
@@ -82,13 +84,15 @@ class SweepLaunch:
                 for case, setback in setbacks:
                     self._note(case, setback)
                 self._run_cases(cases[len(setbacks) :], prepared)
-                self._change(is_over=len(self._ended) == len(cases))
+                self.record["is_over"] = len(self._ended) == len(cases)
+                self._write_record()
         if self._cluster.failure:
             raise self._cluster.failure
         self.is_report_due = wants_report and "report.html" not in self.folder.names()
 
     def _read_record(self) -> None:
         self.record = record_for(self.directory, self.request)
+        self._begun = self.directory.begun_cases()
         self._counts = counts_asked_for(self.directory, self.request, self.record)
 
     def _first_that_can_run(self, cases: Sequence[Case]) -> tuple[list[tuple[Case, Setback]], Request]:
@@ -111,31 +115,39 @@ class SweepLaunch:
     def _open(self, lease: Lease) -> None:
         self._lease = lease
         self._read_record()  # again, as another launch may have ended since
+        before = self.record
         names = {case.name for case in self.request.cases}
-        self._change(
-            format_version=FORMAT_VERSION,
-            axes=[axis.record() for axis in self.request.cases[0].axes],
-            counts=self._counts,
-            is_over=self.record.get("is_over", False) and self._counts == self.record["counts"],
-            setbacks={name: entry for name, entry in self.record.get("setbacks", {}).items() if name in names},
-            seconds_each=self.record.get("seconds_each", {}),
-        )
+        self.record = {
+            "format_version": FORMAT_VERSION,
+            "axes": [axis.record() for axis in self.request.cases[0].axes],
+            "counts": self._counts,
+            "is_over": before.get("is_over", False) and self._counts == before["counts"],
+            "setbacks": {name: entry for name, entry in before.get("setbacks", {}).items() if name in names},
+            "seconds_each": dict(before.get("seconds_each", {})),
+        }
+        self._written = before
+        self._write_record()
 
-    def _change(self, **changes: Any) -> None:
-        """Write the record if it changes. The report goes first, so that a kill never leaves an outdated one."""
-        record = self.record | changes
-        if record != self.record:
+    def _write_record(self) -> None:
+        """Only if it has changed. The report goes first, so that a kill never leaves an outdated one."""
+        if self.record != self._written:
             self._lease.confirm()
             self.folder.remove("report.html")
-            self.directory.write_record(record)
-            self.record = record
+            self.directory.write_record(self.record)
+            self._written = copy.deepcopy(self.record)
+        self._next_writing = time.monotonic() + _WRITING_SECONDS
 
     def _note(self, case: Case, setback: Setback | None, has_ended: bool = True) -> None:
         with self._lock:
-            setbacks = {name: entry for name, entry in self.record["setbacks"].items() if name != case.name}
-            self._change(setbacks=setbacks | ({case.name: setback._asdict()} if setback else {}))
+            before = self.record["setbacks"].pop(case.name, None)
+            now = setback._asdict() if setback else None
+            if now:
+                self.record["setbacks"][case.name] = now
             if has_ended:
                 self._ended.add(case.name)
+            # Readers must learn at once whether an earlier run still belongs to the sweep.
+            if (now != before and case.name in self._begun) or time.monotonic() > self._next_writing:
+                self._write_record()
 
     def _run_cases(self, cases: Sequence[Case], prepared: list[Request]) -> None:
         """Requests are made on the caller's thread, one at a time, as the user's code may not expect threads."""
@@ -183,17 +195,17 @@ class SweepLaunch:
         with self._lock:
             if not self._has_worked:
                 log.info("Sweeping %s in %s", counted(len(self.request.cases), "case"), self.folder.location)
-                self.folder.remove("report.html")
+                self.record["is_over"] = False
+                self._write_record()
             self._has_worked = True
-            self._change(is_over=False)
         self._note(case, None, has_ended=False)
         attempt.folder.remove("report.html")
         with self._cluster.serving():
             yield
-        if attempt.is_complete:
+        if attempt.is_complete and case.name not in self.record["seconds_each"]:
             seconds = _sampling_seconds(attempt)
             with self._lock:
-                self._change(seconds_each=self.record["seconds_each"] | {case.name: seconds})
+                self.record["seconds_each"][case.name] = seconds
 
 
 def record_for(directory: SweepDirectory, request: SweepRequest) -> dict[str, Any]:
