@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.api.external_dims import listed_names
 from ensemble.api.external_layout import (
     GivenVariables,
     check_dim,
@@ -34,6 +35,8 @@ from ensemble.sampling.sampler import error_note
 from ensemble.transforms.mean import Mean
 
 _ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
+# The statistics' own dimensions that follow those which are kept apart.
+_LAST_DIMS = ("direction", "lag", "samples")
 # Refinement draws from its own stream of noise. The data may come from an ensemble with the same seed, and the noise
 # that refines it must be independent of the noise that made it.
 _REFINEMENT_STREAM = 2**31
@@ -43,10 +46,12 @@ _VALUES_AT_A_TIME = 2**20
 
 def statistics(
     data: xr.DataArray | xr.Dataset,
-    dim: Hashable = "realization",
+    dim: Hashable | Sequence[Hashable] = "realization",
     covariance: Any = None,
     mean: Any = None,
     *,
+    by: Hashable | Sequence[Hashable] = None,
+    weights: Any = None,
     spherical: bool | None = None,
     variables: Any = None,
     **options: Any,
@@ -56,17 +61,24 @@ def statistics(
     Parameters
     ----------
     data : xarray.DataArray or xarray.Dataset
-        The realizations, in memory or lazy, with one to three dimensions in space. NaN and infinity count as missing,
+        The realizations, in memory or lazy, with up to three dimensions in space. NaN and infinity count as missing,
         and so do NetCDF's default fill value and values out of a file's valid range. A time is never a distance.
         Scattered points have one dimension, with the coordinates x, y and z, or lon and lat, along it.
-        Several variables in a Dataset get their cross-covariances too. They must all lack the same nodes, if any.
-    dim : str, default "realization"
-        The dimension that counts the realizations.
+        Several variables in a Dataset get their cross-covariances too. Each may have its own gaps.
+    dim : str or list of str, default "realization"
+        The dimension that counts the realizations. By default it may also be one that CF's `standard_name` marks so.
+        Several are pooled: each combination of their values counts as an independent realization of one distribution.
     covariance : Covariance, optional
         The model that the fields should have. With it, the result has targets and a verdict on whether the program
         that made them matches this model. For several variables, its variances are matrices.
     mean : float, array or function, or a dict of them by variable, optional
         The true mean. Without it, covariances are taken about the ensemble mean.
+    by : str or list of str, optional
+        Dimensions to keep apart, such as a level. Each value gets its own statistics, and no lag runs along them.
+        Times and levels are kept apart unasked where over three dimensions would be left, or distances are needed.
+    weights : "area", DataArray, the name of a variable, or a list of these to multiply, optional
+        Aligned by their labels. Weights along `dim` weigh the realizations in every statistic. Weights in space, such
+        as the areas of the cells, weigh the nodes in the averages by lag.
     spherical : bool, optional
         Whether a grid's coordinates are longitude and latitude on the sphere, with distances and lengths in km. By
         default that is so only for fields that this package made there. Otherwise degrees count as plain x and y.
@@ -95,7 +107,8 @@ def statistics(
     Returns
     -------
     xarray.Dataset
-        The mean and the variance at each node, the covariance by lag, and what the options add.
+        The mean and the variance at each node, the covariance by lag, and what the options add. They have the
+        data's names, coordinates and units.
 
     Examples
     --------
@@ -104,9 +117,11 @@ def statistics(
     >>> en.statistics(data, quantiles=[0.5]).quantiles.values
     array([[ 2., 20.]])
     """
-    results = dataset(reduced(data, dim, covariance, mean, options, spherical=spherical, variables=variables))
-    dims = GivenVariables.of(data, covariance, variables).arrays[0].dims
-    return results.transpose(..., *(name for name in dims if name != dim and name in results.dims))
+    results = dataset(reduced(data, dim, covariance, mean, options, None, spherical, variables, by, weights))
+    dims = GivenVariables.of(data, covariance, variables, listed_names(by, data)).widest.dims
+    pooled = listed_names(dim, data)
+    order = [name for name in dims if name not in (*pooled, *_LAST_DIMS)]
+    return results.transpose(..., *order, *_LAST_DIMS, missing_dims="ignore")
 
 
 def refine(

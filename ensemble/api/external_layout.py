@@ -1,6 +1,6 @@
 """What xarray data from another program holds: its variables, its domain, and where a mean lies on it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -32,14 +32,15 @@ _POINT_DIMS = ("point", "points", "station", "site", "well", "node", "cell")
 
 @dataclass(frozen=True)
 class GivenVariables:
-    """The arrays in the order of the model's rows, all with the same dimensions. A single one has no `names`."""
+    """The arrays in the order of the model's rows. A single one has no `names`."""
 
     names: tuple[str, ...]
     arrays: list[xr.DataArray]
     covariance: Any
 
     @classmethod
-    def of(cls, data: object, covariance: Any, variables: Any) -> "GivenVariables":
+    def of(cls, data: object, covariance: Any, variables: Any, apart: Sequence[Hashable] = ()) -> "GivenVariables":
+        """Variables other than the one with the most dimensions may lack those that are kept `apart`."""
         if isinstance(covariance, list | Mapping):
             covariance = checked("covariance", covariance_from_tables, covariance)
         joint = covariance.as_joint if isinstance(covariance, Covariance) else None
@@ -49,8 +50,8 @@ class GivenVariables:
             return cls((), [_as_array(data)], covariance)
         if variables is None:
             # Such things as the bounds of cells and a map's projection have fewer dimensions.
-            most = max(array.ndim for array in data.data_vars.values())
-            variables = [name for name, array in data.data_vars.items() if array.ndim == most]
+            ranks = {name: sum(dim not in apart for dim in array.dims) for name, array in data.data_vars.items()}
+            variables = [name for name, rank in ranks.items() if rank == max(ranks.values())]
         variables = [variables] if isinstance(variables, str) else checked("variables", several(_hashable), variables)
         for name in variables:
             if name not in data.data_vars:
@@ -68,14 +69,20 @@ class GivenVariables:
         if joint:
             joint.check_order(names)
         arrays = [_as_array(data[name]) for name in names]
+        dims = max((array.dims for array in arrays), key=len)
         for name, array in zip(names, arrays, strict=True):
-            if set(array.dims) != set(arrays[0].dims) or array.dtype.kind == "c":
+            if not set(dims).difference(apart) <= set(array.dims) <= set(dims) or array.dtype.kind == "c":
                 raise InputError(
                     f"has '{name}' of type {array.dtype} along {array.dims}. Several variables must be real, and all "
-                    f"along {arrays[0].dims}. Select those that are.",
+                    f"along {dims}. Select those that are.",
                     "the data",
                 )
         return cls(names, arrays, covariance)
+
+    @property
+    def widest(self) -> xr.DataArray:
+        """The first of those with the most dimensions."""
+        return max(self.arrays, key=lambda array: array.ndim)
 
     def model(self, grid: Domain) -> Covariance:
         if not self.names:
@@ -108,8 +115,8 @@ def _hashable(name: object) -> Hashable:
 
 def unlike_gaps() -> InputError:
     return InputError(
-        "has gaps that differ between its variables or realizations, for which several variables are not built. Keep "
-        "the nodes that always have values, or give each variable alone with its own model.",
+        "has gaps that differ between its variables or realizations, for which refinement is not built. Keep the "
+        "nodes that always have values, or give each variable alone with its own model.",
         "the data",
     )
 
@@ -133,7 +140,7 @@ def grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -
     A dimension's name or its CF `axis` attribute says which axis it is. Otherwise the last dimension is x.
     """
     if not 1 <= len(dims) <= 3:
-        way_out = f", as in {_selection(dims[:-2])}" if dims else ""
+        way_out = f", as in {_selection(dims[:-2])}. Statistics also take by={list(dims[:-2])}" if dims else ""
         raise InputError(
             f"has {len(dims)} dimensions in space ({', '.join(map(str, dims))}). Select one to three{way_out}.",
             "the data",
@@ -175,14 +182,24 @@ def _axes_apart(data: xr.DataArray, axes: dict[str, Hashable]) -> tuple[str, ...
     return (*times, *others) if len(axes) > 1 else ()
 
 
+def dims_without_distance(data: xr.DataArray, dims: list[Hashable]) -> list[Hashable]:
+    """Those of one to three along which a step is no distance, unless they have no step at all."""
+    grid, axes = grid_of(data, dims, needs_coordinates=False)
+    return [axes[axis] for axis in grid.axes_apart if data.sizes[axes[axis]] > 1]
+
+
+def has_one_length(model: Covariance) -> bool:
+    """Whether it adds up steps along all axes as they are."""
+    return any(isinstance(getattr(term, "length", None), float) for term in model.terms)
+
+
 def check_distances(
     data: xr.DataArray, grid: Domain, axes: dict[str, Hashable], model: Covariance | None, has_bins: bool
 ) -> None:
     """Refuse what would add a time or a pressure to a distance. A length for each axis puts them on one scale."""
     apart = [axes[axis] for axis in grid.axes_apart if data.sizes[axes[axis]] > 1]
     times = [dim for dim in apart if is_time(data[dim])]
-    terms = model.terms if model else ()
-    if times and any(isinstance(getattr(term, "length", None), float) for term in terms):
+    if times and model and has_one_length(model):
         raise InputError(
             f"has one length for all axes, but '{times[0]}' is a time and not a distance. Select one time, as in "
             f"{_selection(times)}, or give a length for each of ({', '.join(str(axes[name]) for name in grid.names)}).",

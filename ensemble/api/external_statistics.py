@@ -1,188 +1,223 @@
-"""The statistics of an ensemble that another program made, by the reducers of our own ensembles."""
+"""The statistics of an ensemble that another program made: what is asked for, checked, and spread over tasks."""
 
 import logging
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Hashable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ensemble.api.external_layout import (
-    GivenVariables,
-    check_dim,
-    check_distances,
-    domain_of,
-    mean_on,
-    unlike_gaps,
+from ensemble.api.external_dims import Roles, listed_names
+from ensemble.api.external_layout import GivenVariables, check_distances, domain_of
+from ensemble.api.external_passes import Problem, warn_of_broken_design
+from ensemble.api.external_results import (
+    blank_distances,
+    joined_groups,
+    pooling_attributes,
+    renamed,
+    without_repeats,
+    without_space,
 )
+from ensemble.api.external_weights import Weights, along, in_order_of
 from ensemble.core.errors import InputError, within
-from ensemble.core.labelled import LabelledArray
 from ensemble.core.machine import require_memory
-from ensemble.covariances.coregionalization import Stacked
+from ensemble.core.wording import counted, listed
 from ensemble.covariances.covariance import Covariance
+from ensemble.domains.alignment import as_data_array
 from ensemble.domains.domain import Domain
-from ensemble.execution.driver import total_of
-from ensemble.execution.external_job import ExternalEnsembleJob, ExternalVariable, UnexpectedGapsError
+from ensemble.domains.grid import Grid
+from ensemble.execution.executor import active_client
+from ensemble.execution.external_job import ExternalVariable, Slab
+from ensemble.execution.external_slabs import WholeSlabsJob
 from ensemble.fields.design.options import MOST_SCRAMBLINGS
+from ensemble.fields.labels import Labels
 from ensemble.io.reading.cf import ValidValues, is_time
-from ensemble.numerics.arrays import AnyArray, Array, spans
-from ensemble.reductions.external_reducer import ExternalReducer
 from ensemble.reductions.options import StatisticsOptions
-from ensemble.reductions.reducer import PILOT, Basis, Reducer, States
 from ensemble.reductions.reduction import Results
-from ensemble.reductions.scramblings import design_attributes
-from ensemble.reductions.targets.of_variables import LevelTarget, VariablePrior
-from ensemble.reductions.targets.target import CovarianceTarget, Target
+from ensemble.reductions.units import with_labels
+from ensemble.reductions.weighted import require_room_for_quantiles
+
+log = logging.getLogger("ensemble")
 
 # The memory for the statistics of one realization, for each value.
 _BYTES_OF_A_VALUE = 160
+# A group's results take about so much besides their values.
+_BYTES_OF_A_GROUP = 8000
 
 
 def reduced(
     data: object,
-    dim: Hashable,
+    dim: Any,
     covariance: Any,
     mean: Any,
     options: dict[str, Any],
     workers: int | None = None,
     spherical: bool | None = None,
     variables: Any = None,
+    by: Any = None,
+    weights: Any = None,
 ) -> Results:
     """The work of `statistics` and of `ensemble reduce`."""
-    given = GivenVariables.of(data, covariance, variables)
-    check_dim(dim, given.arrays[0])
-    arrays = [_squeezed(array, dim, spherical) for array in given.arrays]
-    array = arrays[0]
-    count = array.sizes[dim]
-    grid, axes = domain_of(array, [name for name in array.dims if name != dim], covariance is not None, spherical)
     with within("statistics"):
         wanted = StatisticsOptions(**options)
+    further = wanted.key_needing_further_passes()
+    if further:
+        raise InputError(
+            "is not built into the statistics of fields from elsewhere. Use en.sample_covariance(data, dim), and its "
+            "at, eofs or convergence.",
+            f"statistics.{further}",
+        )
+    given = GivenVariables.of(data, covariance, variables, listed_names(by, data))
+    roles = Roles.of(given.widest, dim, by, given.covariance, spherical, wanted.bins)
+    if variables is None:
+        _warn_of_variables_left_out(data, given, roles)
+    arrays = [each.isel(dict.fromkeys(roles.dropped, 0)) if roles.dropped else each for each in given.arrays]
+    array = max(arrays, key=lambda each: each.ndim)
+    grid, axes = _domain(array, roles, covariance is not None, spherical)
     wanted.check(grid, array.dtype.kind == "c")
-    require_memory(_BYTES_OF_A_VALUE * len(arrays) * grid.size, "the statistics of one realization", key="the data")
+    _require_room(array, roles, len(arrays), wanted)
     model = None if covariance is None else given.model(grid)
     check_distances(array, grid, axes, model, wanted.bins)
-    means = given.means(mean)
-    order = (dim, *(axes[name] for name in grid.dims))
+    weighed = Weights.of(weights, data, array, roles, grid)
+    _check_weights(weighed, wanted, model, grid)
+
+    space = tuple(axes[name] for name in grid.dims if name in axes)
     sources = tuple(ExternalVariable(each.variable, ValidValues.of(each)) for each in arrays)
-    job = ExternalEnsembleJob(sources, order).opened(PILOT)
-
-    def one_pass(
-        exists: AnyArray, centre: AnyArray | None = None, scramblings: int = 0
-    ) -> tuple[ExternalReducer, States, LevelTarget]:
-        """Nodes that have no value in any realization are masked."""
-        nonlocal job
-        domain = grid.with_mask(exists if exists.any() and not exists.all() else None)
-        known = [None if each is None else mean_on(each, domain, axes, array).values for each in means]
-        target = _target(model, domain, known)
-        parts = []
-        for number, known_mean in enumerate(known):
-            basis = Basis.of(known_mean if centre is None else centre, partial(_pilot, job, number, count))
-            basis = replace(basis.with_pairs(domain, target.parts[number], wanted), is_mean=known_mean is not None)
-            parts.append(
-                Reducer(wanted, domain, basis, realizations=count, is_order_random=False, scramblings=scramblings)
-            )
-        reducer = ExternalReducer(given.names, parts)
-        try:
-            return reducer, total_of(replace(job, reducers=[reducer]), count, workers).states[0], target
-        except UnexpectedGapsError:
-            if given.names:
-                raise unlike_gaps() from None
-            job = replace(job, has_gaps=True)
-            return reducer, total_of(replace(job, reducers=[reducer]), count, workers).states[0], target
-
-    assert job.opening is not None
-    seen_first = np.asarray(np.isfinite(job.opening).any(axis=(0, 1)))
-    reducer, states, target = one_pass(seen_first)
-    moments = reducer.node_moments(states)
-    counts = np.where(seen_first, count, 0) if given.names else np.broadcast_to(moments.weight, grid.shape)
-    if not counts.any():
-        raise InputError("has no values: all are NaN, or out of its valid range. Check the variable.", "the data")
-    # Where the gaps differ between realizations, products about the pilot's mean cannot be corrected afterwards, so
-    # a second pass takes them about the ensemble mean. It is needed too if the first realizations misled on the mask.
-    do_gaps_differ = not np.isin(counts, (0, count)).all()
-    if (mean is None and do_gaps_differ) or not np.array_equal(seen_first, counts > 0):
-        reducer, states, target = one_pass(counts > 0, moments.mean if mean is None else None)
-    scramblings = _scramblings_of(array[dim], do_gaps_differ)
-    if scramblings:
-        reducer, states, target = one_pass(counts > 0, None, scramblings)
-    results = reducer.together(states, target, reducer.finish_each(states, count, target))
-    results.attributes |= design_attributes(reducer.node_moments(states))
-    _blank_distances(results, [axis for axis in grid.axes_apart if is_time(array[axes[axis]])])
-    return _renamed(results, axes, array)
-
-
-def _squeezed(array: xr.DataArray, dim: Hashable, spherical: bool | None) -> xr.DataArray:
-    """Without dimensions of length one, such as a single time, if there are too many with them."""
-    if array.ndim > 4 or (spherical and array.ndim == 4 and 1 in array.shape):
-        return array.squeeze([name for name in array.dims if name != dim and array.sizes[name] == 1])
-    return array
-
-
-def _pilot(job: ExternalEnsembleJob, variable: int, count: int) -> Iterator[AnyArray]:
-    return (job.read(first, last)[:, variable] for first, last in spans(0, min(PILOT, count), job.block))
-
-
-def _target(model: Covariance | None, domain: Domain, means: Sequence[Array | None]) -> LevelTarget:
-    if model is None:
-        return LevelTarget([Target() for _ in means], None, domain)
-    joint = model.as_joint
-    if joint is None:
-        return LevelTarget([CovarianceTarget(model, domain, means[0])], None, domain)
-    stacked = Stacked(joint=joint, deviations=joint.deviations)
-    priors = [VariablePrior(stacked, number, domain, mean, 0.0) for number, mean in enumerate(means)]
-    return LevelTarget(priors, joint, domain)
-
-
-def _blank_distances(results: Results, times: list[str]) -> None:
-    """Along a time, lags count steps and have no distance."""
-    dims, distances, attributes = results.coordinates["distance"]
-    is_along_time = np.isin(results.coordinates["direction"].values, times)
-    results.coordinates["distance"] = LabelledArray(
-        dims, np.where(is_along_time[:, None], np.nan, distances), attributes
+    of_realizations = weighed.of_realizations
+    rows = None if of_realizations is None else along(of_realizations, (*roles.pooled, *roles.apart))
+    ensemble = Slab(sources, roles.pooled, roles.apart, space, rows)
+    means = [_along_groups(each, array, roles) for each in given.means(mean)]
+    scramblings = scramblings_along(array, roles.pooled, has_weights=rows is not None)
+    labels = _coordinates_alone(array, space)
+    problem = Problem(
+        ensemble, given.names, labels, grid, axes, wanted, model, means, weighed.of_nodes, scramblings, workers
     )
+    groups = _of_groups(problem)
+
+    for group in filter(None, groups):
+        blank_distances(group, [axis for axis in grid.axes_apart if is_time(array[axes[axis]])])
+    if not space:
+        groups = [group and without_space(group) for group in groups]
+    results = joined_groups(groups, array, roles)
+    for name, each in zip(given.names, arrays, strict=False):
+        without_repeats(results, name, each, roles)
+    described = ({key: str(each.attrs[key]) for key in ("units", "long_name") if key in each.attrs} for each in arrays)
+    results = with_labels(results, Labels(given.names, given=tuple(described)), grid)
+    results.attributes |= pooling_attributes(array, roles)
+    if weighed.description:
+        results.attributes["weights"] = weighed.description
+    return renamed(results, axes, grid.names, array, roles)
 
 
-def _scramblings_of(numbers: xr.DataArray, has_gaps: bool) -> int:
+def _of_groups(problem: Problem) -> list[Results | None]:
+    """Tasks share each slab, unless there are more slabs than a slab has parts."""
+    ensemble = problem.ensemble
+    boxes = ensemble.cut()
+    largest = ensemble.part(max(boxes, key=lambda box: math.prod(map(len, box))))
+    if largest.weights is not None and problem.options.quantiles:
+        require_room_for_quantiles(largest.count * largest.values_each)
+    parts = largest.boxes()
+    if len(boxes) > 1 and len(boxes) >= len(parts):
+        values = largest.count * largest.values_each
+        kept = largest.count if problem.options.quantiles else math.prod(map(len, parts[0]))
+        needed = (_BYTES_OF_A_VALUE + 48 * kept) * largest.values_each
+        by_slab = WholeSlabsJob(partial(problem.reduce, is_alone=True), boxes, values, needed).results(problem.workers)
+    else:  # a cluster's workers could not reach a local copy
+        by_slab = tuple(problem.reduce(box, may_copy=not active_client()) for box in boxes)
+    groups: dict[tuple[int, ...], Results | None] = {}
+    for box, of_slab in zip(boxes, by_slab, strict=True):
+        groups.update(zip(product(*box), of_slab, strict=True))
+    return [groups[index] for index in sorted(groups)]
+
+
+def _domain(
+    array: xr.DataArray, roles: Roles, has_model: bool, spherical: bool | None
+) -> tuple[Domain, dict[str, Hashable]]:
+    """Where no dimension is left for space, one node stands in."""
+    if roles.space or has_model or spherical:
+        return domain_of(array, list(roles.space), has_model, spherical)
+    return Grid(x=[0.0]), {}
+
+
+def _coordinates_alone(array: xr.DataArray, space: tuple[Hashable, ...]) -> xr.DataArray:
+    coordinates = {dim: array[dim].variable for dim in space if dim in array.coords}
+    return xr.DataArray(np.broadcast_to(0.0, [array.sizes[dim] for dim in space]), coordinates, space)
+
+
+def _require_room(array: xr.DataArray, roles: Roles, variables: int, options: StatisticsOptions) -> None:
+    values = variables * math.prod(array.sizes[dim] for dim in roles.space)
+    require_memory(_BYTES_OF_A_VALUE * values, "the statistics of one realization", key="the data")
+    groups = math.prod(array.sizes[dim] for dim in roles.apart)
+    maps = 4 + 2 * (len(options.quantiles or ()) + len(options.exceedance or ()) + options.spectrum + options.skewness)
+    matrix = values**2 if options.matrix is True and values <= 4096 * variables else 0
+    # The results are held twice while they are joined.
+    needed = groups * (16 * (values * (maps + 8 * options.all_lags) + 2 * matrix) + _BYTES_OF_A_GROUP)
+    if roles.apart:
+        purpose = f"the statistics of {counted(groups, 'group')} along {listed(list(map(str, roles.apart)))}"
+        require_memory(needed, purpose, "Pool some of these with dim, select a part", "the data")
+
+
+def _check_weights(weights: Weights, options: StatisticsOptions, model: Covariance | None, grid: Domain) -> None:
+    has_weights = weights.of_nodes is not None or weights.of_realizations is not None
+    if options.all_lags and has_weights:
+        raise InputError("is not built for weights. Leave out one of the two.", "statistics.all_lags")
+    if options.custom and weights.of_realizations is not None:
+        raise InputError(
+            "would take no notice of the weights of the realizations. Compute it in a call without weights.",
+            "statistics.custom",
+        )
+    if weights.of_nodes is None:
+        return
+    if options.spectrum:
+        raise InputError("is not built for weights on the nodes. Leave out one of the two.", "statistics.spectrum")
+    if model and not model.is_stationary:
+        raise InputError(
+            "is not stationary, and its target under weights on the nodes is not built. Leave out one of the two.",
+            "covariance",
+        )
+    if model and grid.axes and not grid.steps and not options.bins:
+        raise InputError(
+            "has no target by steps of an uneven grid whose nodes have weights. Give bins=True.", "covariance"
+        )
+
+
+def _along_groups(mean: Any, array: xr.DataArray, roles: Roles) -> Any:
+    """A mean may differ between the groups."""
+    if not isinstance(mean, xr.DataArray | xr.Dataset):
+        return mean
+    with within("mean"):
+        mean = as_data_array(mean)
+        shared = [dim for dim in roles.apart if dim in mean.dims]
+        mean = mean.squeeze([dim for dim in shared if mean.sizes[dim] == 1 < array.sizes[dim]])
+        return in_order_of(array, mean, [dim for dim in shared if dim in mean.dims])
+
+
+def scramblings_along(array: xr.DataArray, pooled: Sequence[Hashable], has_weights: bool) -> int:
     """If the data are our own realizations of a quasi-random design, and their scramblings can still be told apart."""
-    scramblings = numbers.attrs.get("scramblings")
-    if not isinstance(scramblings, int | np.integer) or not 1 < scramblings <= MOST_SCRAMBLINGS:
-        return 0
-    if not has_gaps and numbers.dtype.kind in "iuf" and (np.diff(numbers.values) == 1).all():
-        return int(scramblings)
-    logging.getLogger("ensemble").warning(
-        "The realizations follow a Sobol' design, but some are left out, reordered or have gaps. The standard errors "
-        "and the verdict treat them as independent, and may be wrong. Give consecutive, whole realizations."
-    )
+    for dim in pooled:
+        numbers = array[dim]
+        scramblings = numbers.attrs.get("scramblings")
+        if not isinstance(scramblings, int | np.integer) or not 1 < scramblings <= MOST_SCRAMBLINGS:
+            continue
+        are_consecutive = numbers.dtype.kind in "iuf" and (np.diff(numbers.values) == 1).all()
+        if are_consecutive and len(pooled) == 1 and not has_weights:
+            return int(scramblings)
+        warn_of_broken_design()
     return 0
 
 
-def _renamed(results: Results, axes: dict[str, Hashable], array: xr.DataArray) -> Results:
-    """Give x, y and z the data's own names and coordinates again, except a name that a statistic has already."""
-    taken = (results.variables | results.coordinates).keys() - axes.keys()
-    names = {axis: str(dim) for axis, dim in axes.items() if str(dim) not in taken}
-    dims, directions, attributes = results.coordinates["direction"]
-    directions = np.array([names.get(name, name) for name in directions], object)
-    results.coordinates["direction"] = LabelledArray(dims, directions, attributes)
-    axis_of = {dim: axis for axis, dim in axes.items()}
-    for name, coordinate in array.coords.items():
-        # Other coordinates are kept too, such as the latitudes and longitudes of a curvilinear grid.
-        is_free = name in axis_of or name not in {*taken, *axes}
-        is_in_space = coordinate.ndim and set(coordinate.dims) <= axis_of.keys()
-        if is_in_space and coordinate.dtype.kind in "iufOUMm" and is_free:
-            text = {key: value for key, value in coordinate.attrs.items() if isinstance(value, str)}
-            along = tuple(axis_of[dim] for dim in coordinate.dims)
-            results.coordinates[axis_of.get(name, str(name))] = LabelledArray(along, coordinate.values, text)
-
-    def with_names(arrays: dict[str, LabelledArray]) -> dict[str, LabelledArray]:
-        return {
-            names.get(name, name): LabelledArray(tuple(names.get(dim, dim) for dim in dims), values, attributes)
-            for name, (dims, values, attributes) in arrays.items()
-        }
-
-    return Results(
-        variables=with_names(results.variables),
-        coordinates=with_names(results.coordinates),
-        attributes=results.attributes,
-    )
+def _warn_of_variables_left_out(data: object, given: GivenVariables, roles: Roles) -> None:
+    if not isinstance(data, xr.Dataset):
+        return
+    taken = {array.name for array in given.arrays}
+    needed = {*roles.pooled, *roles.space[-1:]}
+    others = [str(name) for name, each in data.data_vars.items() if name not in taken and needed <= set(each.dims)]
+    if others and roles.space:
+        log.warning(
+            "The statistics leave out %s, with fewer dimensions than %s. Name the further dimensions in by, or give "
+            "each variable alone.",
+            *(listed(others), given.widest.name),
+        )

@@ -84,7 +84,7 @@ def _array_like(
     values = values.reshape([size for match in along for size in match.indices.shape])
     further = [name for name in template.dims if name not in dims]
     if further:
-        chunks = template.chunksizes
+        chunks = template.variable.chunksizes if isinstance(template, xr.DataArray) else {}
         values = repeated(values, [template.sizes[name] for name in further], [chunks.get(name) for name in further])
     attributes = {key: value for key, value in array.attrs.items() if key != "grid_mapping"}
     if "grid_mapping" in template.attrs:

@@ -54,7 +54,7 @@ def grid_arguments(
             "Grid.like took longitudes as x on a plane, so lengths are in degrees. For the globe, with lengths in km, "
             "give spherical=True. With spherical=False this warning goes."
         )
-    released = {}
+    released: dict[str, Any] = {}
     if arguments["mask"] is not None:
         released["mask"] = None
         log.warning(

@@ -1,29 +1,33 @@
-"""The tasks that read an external ensemble, block by block, and compute its statistics.
+"""The tasks that read an external ensemble, a box of whole chunks at a time, and compute its statistics.
 
-A pass reads each chunk of the store once. If the realizations that share a chunk hold over 2²⁴ values in all, the data
-are first copied to TMPDIR in other chunks. On a cluster, or without room there, each block reads its chunks again.
-
-One pass is usually enough. A gap that first shows in a later block restarts it. Another pass is needed if the gaps
-differ between realizations and no mean is given, or if the first realizations misled on the mask. Realizations of a
-Sobol' design take one more.
+The realizations lie along the pooled dimensions, and each place along those that are kept apart is a group with its own
+reducer. Groups that share chunks are reduced together, as a slab, so a pass reads each chunk once. Where the chunks of
+a box would hold over 2²⁴ values, the slab is first copied to TMPDIR in other chunks. Without room there, or where the
+workers of a cluster share one slab, each box reads its chunks again.
 """
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Self
 
 import numpy as np
 
 from ensemble.core.costs import QUANTILE_COST
 from ensemble.core.errors import RunError
+from ensemble.core.machine import single_blas_thread
+from ensemble.execution.driver import parts_of
 from ensemble.execution.executor import active_client
-from ensemble.execution.job import Job, Part
+from ensemble.execution.job import Cancelled, Job, Part
 from ensemble.io.reading.cf import ValidValues
-from ensemble.io.rechunked import Rechunked, chunk_sizes, has_room_for
-from ensemble.numerics.arrays import AnyArray, slabs, spans
+from ensemble.io.rechunked import Rechunked, boxes_of_chunks, has_room_for, longest_chunks
+from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.boxes import Box
 from ensemble.reductions.external_reducer import ExternalReducer
+from ensemble.reductions.reducer import PILOT, States
 
 # A block has about the first number of values, and never more than the second unless one realization has.
 _BLOCK_VALUES = 2**21
@@ -32,10 +36,12 @@ _LARGEST_READ = 2**24
 _VALUES_AT_A_TIME = 2**20
 # Nominal nanoseconds to read one value and add it to the statistics.
 _VALUE_COST = 20
+# Where the realizations may drift or differ in weight, the pilot sample comes from at least so many boxes.
+_PILOT_BOXES = 8
 
 
 class UnexpectedGapsError(RunError):
-    """Values are missing, though none were in the first blocks. Or several variables lack others than the masked."""
+    """Values are missing, though none were in the first blocks, or elsewhere than at the masked nodes."""
 
 
 @dataclass(frozen=True)
@@ -44,100 +50,262 @@ class ExternalVariable:
     valid: ValidValues
     copy: Rechunked | None = None
 
-    def read(self, order: tuple[Hashable, ...], first: int, last: int) -> AnyArray:
-        with _reading(f"Realizations {first} to {last - 1}"):
+    @property
+    def has_chunks(self) -> bool:
+        return bool(self.variable.chunks or self.variable.encoding.get("preferred_chunks"))
+
+    def copied(self, order: tuple[Hashable, ...]) -> Self:
+        """Read from a local copy that is arranged in this order, if there is room for one."""
+        if not has_room_for(self.variable):
+            return self
+        with _reading("The data"):
+            return replace(self, copy=Rechunked(self.variable, self._among(order), _BLOCK_VALUES))
+
+    def _among(self, dims: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+        return tuple(dim for dim in dims if dim in self.variable.dims)
+
+    def read_box(self, order: tuple[Hashable, ...], box: Box) -> AnyArray:
+        """A box of the first dimensions in that order, in double precision, with NaN for what is not valid."""
+        with _reading(f"Realizations {box[0].start} to {box[0].stop - 1}"):
             if self.copy:
-                values = self.copy.read((range(first, last),))
+                values = self.copy.read(box)
             else:
-                block = self.variable.isel({order[0]: slice(first, last)}).compute(scheduler="synchronous")
-                values = block.transpose(*order).values
+                where = {dim: slice(side.start, side.stop) for dim, side in zip(order, box, strict=False)}
+                block = self.variable.isel(where).compute(scheduler="synchronous")
+                values = block.transpose(*self._among(order)).values
         values = self.valid.blank_others(values)
         return np.ascontiguousarray(values, np.result_type(values.dtype, float))
 
 
 @dataclass(frozen=True)
-class ExternalEnsembleJob(Job):
-    """Its arrays have the axes (realization, variable, nodes...)."""
+class Slab:
+    """Some groups of an ensemble. Some variables may lack dimensions that are kept apart."""
 
     sources: tuple[ExternalVariable, ...]
-    order: tuple[Hashable, ...]  # the realizations' dimension, then z, y, x
+    pooled: tuple[Hashable, ...]
+    apart: tuple[Hashable, ...]
+    space: tuple[Hashable, ...]  # in the order z, y, x
+    weights: Array | None = None  # along `pooled` and `apart`, with a length of one where they do not vary
+
+    def sizes(self, dims: Sequence[Hashable]) -> tuple[int, ...]:
+        return tuple(self._variables[0].sizes[dim] for dim in dims)
+
+    @cached_property
+    def count(self) -> int:
+        return math.prod(self.sizes(self.pooled))
+
+    @cached_property
+    def groups(self) -> int:
+        return math.prod(self.sizes(self.apart))
+
+    @cached_property
+    def values_each(self) -> int:
+        """Of one realization, in all groups."""
+        return len(self.sources) * self.groups * math.prod(self.sizes(self.space))
+
+    @property
+    def _variables(self) -> list[Any]:
+        """The one with all dimensions comes first."""
+        return sorted((source.variable for source in self.sources), key=lambda variable: -variable.ndim)
+
+    def cut(self) -> list[Box]:
+        """Boxes along `apart`, for thinner slabs."""
+        values = self.values_each // self.groups
+        usual = _BLOCK_VALUES // (values * self.count)
+        chunk = math.prod(longest_chunks(self._variables, self.pooled))
+        most = max(1, _LARGEST_READ // values)
+        # The chunks of a file that has none are whole only in name, and any slab of it is read quickly.
+        if not any(source.has_chunks for source in self.sources):
+            most = max(1, most // chunk)
+        return boxes_of_chunks(self._variables, self.apart, usual, most)
+
+    def part(self, box: Box) -> Self:
+        where = {dim: slice(side.start, side.stop) for dim, side in zip(self.apart, box, strict=True)}
+        sources = [replace(each, variable=each.variable.isel(where, missing_dims="ignore")) for each in self.sources]
+        weights = None if self.weights is None else _within(self.weights, box, len(self.pooled))
+        return replace(self, sources=tuple(sources), weights=weights)
+
+    def boxes(self, is_copied: bool = False) -> list[Box]:
+        """Along `pooled`. Each is read at once."""
+        usual = _BLOCK_VALUES // self.values_each
+        most = max(1, usual if is_copied else _LARGEST_READ // self.values_each)
+        return boxes_of_chunks(self._variables, self.pooled, usual, most)
+
+    def with_copies(self) -> Self:
+        """If a box would split the chunks, each box would read them again, so a local copy is made in other chunks."""
+        order = (*self.pooled, *self.apart, *self.space)
+        sources = []
+        for source in self.sources:
+            chunk = math.prod(longest_chunks([source.variable], self.pooled))
+            is_split = chunk > max(1, _LARGEST_READ // self.values_each)
+            sources.append(source.copied(order) if is_split else source)
+        return replace(self, sources=tuple(sources))
+
+    def read(self, box: Box) -> AnyArray:
+        """With the axes (realization, group, variable, nodes...)."""
+        lengths = tuple(map(len, box))
+        nodes = self.sizes(self.space) or (1,)
+        variables = []
+        for source in self.sources:
+            values = source.read_box((*self.pooled, *self.apart, *self.space), box)
+            apart = [source.variable.sizes.get(dim, 1) for dim in self.apart]
+            values = np.broadcast_to(
+                values.reshape(*lengths, *apart, *nodes), (*lengths, *self.sizes(self.apart), *nodes)
+            )
+            variables.append(values.reshape(-1, self.groups, 1, *nodes))
+        return variables[0] if len(variables) == 1 else np.concatenate(variables, axis=2)
+
+    @cached_property
+    def _weight_sums(self) -> tuple[Array, Array]:
+        """Σw and Σw² of each group."""
+        assert self.weights is not None
+        axes = tuple(range(len(self.pooled)))
+        repeats = self.count // math.prod(self.weights.shape[: len(axes)])
+        sums = [repeats * (self.weights**power).sum(axis=axes) for power in (1, 2)]
+        first, second = (np.broadcast_to(total, self.sizes(self.apart)).ravel() for total in sums)
+        return first, second
+
+    def effective_count(self, group: int) -> float:
+        if self.weights is None:
+            return self.count
+        first, second = self._weight_sums
+        return float(first[group] ** 2 / second[group])
+
+    def weights_in(self, box: Box) -> Array:
+        """By realization and group. Each group's add up to its effective count."""
+        lengths = tuple(map(len, box))
+        if self.weights is None:
+            return np.ones((math.prod(lengths), self.groups))
+        first, second = self._weight_sums
+        weights = np.broadcast_to(_within(self.weights, box), (*lengths, *self.sizes(self.apart)))
+        return np.asarray(weights.reshape(-1, self.groups) * (first / second))
+
+
+def _within(weights: Array, box: Box, first_axis: int = 0) -> Array:
+    sizes = weights.shape[first_axis:]
+    sides = [slice(side.start, side.stop) if size > 1 else slice(None) for side, size in zip(box, sizes, strict=False)]
+    return weights[(*[slice(None)] * first_axis, *sides)]
+
+
+@dataclass(frozen=True)
+class SlabJob(Job):
+    """A task's range counts boxes. There is a reducer for each group."""
+
+    slab: Slab
+    boxes: Sequence[Box]
+    firsts: Sequence[int]  # how many realizations come before each box, and after the last
+    pilot_shares: Sequence[float]  # what the weights of the first boxes are multiplied by, to stand for all
+    opening: Sequence[AnyArray] = ()  # the first boxes, kept from the pilot so that they are read once
     reducers: Sequence[ExternalReducer] = ()
     has_gaps: bool = False
-    opening: AnyArray | None = None  # the first blocks, kept from the pilot so that they are read once
+
+    block = 1
+
+    @classmethod
+    def opened(cls, slab: Slab, may_copy: bool) -> Self:
+        """Read the boxes of the pilot sample, as far as they fit, and note whether they have gaps."""
+        slab = slab.with_copies() if may_copy else slab
+        boxes = slab.boxes(is_copied=all(source.copy for source in slab.sources))
+        boxes, shares = _pilot_first(slab, boxes)
+        firsts = [0, *accumulate(math.prod(map(len, box)) for box in boxes)]
+        fitting = sum(first * slab.values_each <= _LARGEST_READ for first in firsts[1 : len(shares) + 1])
+        opening = [slab.read(box) for box in boxes[: max(1, fitting)]]
+        has_gaps = not all(np.isfinite(values).all() for values in opening)
+        return cls(slab, boxes, firsts, shares, opening, has_gaps=has_gaps)
 
     @property
-    def _values_each(self) -> int:
-        return len(self.sources) * math.prod(self.sources[0].variable.sizes[dim] for dim in self.order[1:])
-
-    def _chunk_of(self, source: ExternalVariable) -> int:
-        return 1 if source.copy else chunk_sizes(source.variable)[self.order[0]]
-
-    @property
-    def block(self) -> int:  # type: ignore[override]
-        """Whole chunks of the store where they fit, so that each is read once."""
-        chunk = max(map(self._chunk_of, self.sources))
-        if chunk * self._values_each > _LARGEST_READ:
-            return max(1, _LARGEST_READ // self._values_each)
-        return chunk * max(1, _BLOCK_VALUES // (chunk * self._values_each))
+    def _values_in_a_box(self) -> int:
+        return self.firsts[1] * self.slab.values_each
 
     @property
     def seconds_each(self) -> float:
-        cost = _VALUE_COST + QUANTILE_COST if self.keeps_values else _VALUE_COST
-        return 1e-9 * cost * self._values_each
+        return nominal_seconds(self._values_in_a_box, self.keeps_values)
 
     @property
     def task_bytes(self) -> int:
-        return 32 * self.block * self._values_each + 3 * sum(reducer.task_state_bytes for reducer in self.reducers)
-
-    def opened(self, pilot: int) -> "ExternalEnsembleJob":
-        """Read the first `pilot` realizations, or one block if those do not fit, and note whether they have gaps."""
-        job = replace(self, sources=tuple(map(self._with_copy, self.sources)))
-        wanted = math.ceil(pilot / job.block) * job.block
-        if wanted * job._values_each > _LARGEST_READ:
-            wanted = job.block
-        opening = job.read(0, min(wanted, self.sources[0].variable.sizes[self.order[0]]))
-        return replace(job, opening=opening, has_gaps=not np.isfinite(opening).all())
-
-    def _with_copy(self, source: ExternalVariable) -> ExternalVariable:
-        """If a chunk is longer than a block, each block would read it again, so a local copy is made in other chunks.
-
-        A cluster's workers could not reach that copy, and read the chunks again instead.
-        """
-        if self.block >= self._chunk_of(source) or active_client() or not has_room_for(source.variable):
-            return source
-        with _reading("The data"):
-            return replace(source, copy=Rechunked(source.variable, self.order, _BLOCK_VALUES))
+        return 32 * self._values_in_a_box + 3 * sum(reducer.task_state_bytes for reducer in self.reducers)
 
     def for_shipping(self) -> Callable[[], Job]:
-        return replace(self, opening=None).arrive
+        return replace(self, opening=()).arrive
 
-    def read(self, first: int, last: int) -> AnyArray:
-        if self.opening is not None and last <= len(self.opening):
-            return self.opening[first:last]
-        variables = [source.read(self.order, first, last) for source in self.sources]
-        return variables[0][:, None] if len(variables) == 1 else np.stack(variables, axis=1)
+    def read(self, index: int) -> AnyArray:
+        return self.opening[index] if index < len(self.opening) else self.slab.read(self.boxes[index])
 
-    def work(self, start: int, stop: int, cancelled: Callable[[], bool]) -> Part:
-        (reducer,) = self.reducers
-        # Scramblings and several variables need the gaps to be those of the mask, which every reduction allows for.
-        has_gaps = self.has_gaps and len(self.sources) == 1 and not reducer.parts[0].scramblings
-        states = None
-        for first, last in spans(start, stop, self.block):
-            values = self.read(first, last)
-            if self._has_unexpected_gaps(values):
-                return Part(start, start, failure=UnexpectedGapsError(), is_whole=False)
-            for rows in slabs(values.shape, _VALUES_AT_A_TIME):
-                if has_gaps:
-                    states = reducer.add_with_gaps(states, values[rows], first + rows.start)
-                else:
-                    states = reducer.add(states, values[rows], first + rows.start, None, None)
-        return Part(start, stop, (states,) if states else ())
+    def pilot_mean(self) -> tuple[AnyArray, AnyArray]:
+        """By group, variable and node: the mean of the pilot sample, and whether it has a value there."""
+        sums: Any = 0.0
+        weights: Any = 0.0
+        for index, share in enumerate(self.pilot_shares):
+            stop = PILOT - self.firsts[index] if _is_plain(self.slab) else None
+            values = self.read(index)[:stop]
+            of_rows = share * self.slab.weights_in(self.boxes[index])[:stop]
+            present = np.isfinite(values)
+            sums = sums + np.einsum("rg,rg...->g...", of_rows, np.where(present, values, 0))
+            weights = weights + np.einsum("rg,rg...->g...", of_rows, present)
+        return sums / np.where(weights > 0, weights, 1.0), weights > 0
 
-    def _has_unexpected_gaps(self, values: AnyArray) -> bool:
-        if len(self.sources) == 1:
-            return not self.has_gaps and not np.isfinite(values).all()
-        mask = self.reducers[0].parts[0].grid.mask
-        return bool((np.isfinite(values) != (True if mask is None else mask)).any())
+    def work(self, start: int, stop: int, cancelled: Cancelled) -> Part:
+        states: list[Any] = [None] * len(self.reducers)
+        for index in range(start, stop):
+            values = self.read(index)
+            weights = None if self.slab.weights is None else self.slab.weights_in(self.boxes[index])
+            for group, reducer in enumerate(self.reducers):
+                of_group = values[:, group]
+                if reducer.finds_unexpected_gaps(of_group, self.has_gaps):
+                    return Part(start, start, failure=UnexpectedGapsError(), is_whole=False)
+                for rows in slabs(of_group.shape, _VALUES_AT_A_TIME):
+                    first = self.firsts[index] + rows.start
+                    of_rows = None if weights is None else weights[rows, group]
+                    states[group] = reducer.add_rows(states[group], of_group[rows], first, self.has_gaps, of_rows)
+        return Part(start, stop, tuple(states) if start < stop else ())
+
+    def total(self, workers: int | None, is_alone: bool) -> tuple[States, ...]:
+        """The states of each group. A job that `is_alone` works in this thread, which is a task already."""
+        # A cluster would read the opening again.
+        here = len(self.boxes) if is_alone else len(self.opening) * bool(active_client())
+        head = Part(0, 0)
+        if here:
+            with single_blas_thread():
+                head = self.work(0, here, bool)
+        return merged_up_to(self, head, len(self.boxes), workers, "blocks").states
+
+
+def _is_plain(slab: Slab) -> bool:
+    return len(slab.pooled) == 1 and slab.weights is None
+
+
+def _pilot_first(slab: Slab, boxes: list[Box]) -> tuple[list[Box], list[float]]:
+    """The boxes with those of the pilot sample first, and the share for which each of those stands.
+
+    Standard errors are taken about the pilot's mean. That of the first realizations would be far off if times are
+    pooled, or if they weigh little. So the pilot's boxes are then drawn by systematic resampling.
+    """
+    wanted = math.ceil(PILOT / math.prod(map(len, boxes[0])))
+    if _is_plain(slab):
+        counts = accumulate(len(box[0]) for box in boxes[:-1])
+        return boxes, [1.0] * (1 + sum(count < PILOT for count in counts))
+    draws = max(wanted, _PILOT_BOXES)
+    if len(boxes) <= draws:
+        return boxes, [1.0] * len(boxes)
+    totals = np.array([slab.weights_in(box).sum() for box in boxes])
+    drawn = np.searchsorted(np.cumsum(totals), (np.arange(draws) + 0.5) / draws * totals.sum())
+    chosen, hits = np.unique(drawn, return_counts=True)
+    order = [*chosen, *np.setdiff1d(np.arange(len(boxes)), chosen)]
+    return [boxes[index] for index in order], (hits / totals[chosen]).tolist()
+
+
+def nominal_seconds(values: int, keeps_values: bool) -> float:
+    return 1e-9 * values * (_VALUE_COST + QUANTILE_COST * keeps_values)
+
+
+def merged_up_to(job: Job, total: Part, stop: int, workers: int | None, label: str) -> Part:
+    if total.failure:
+        raise total.failure
+    for part in parts_of(job, total.stop, stop, workers, label=label):
+        total = job.merge(total, part)
+        if total.failure:
+            raise total.failure
+    return total
 
 
 @contextmanager

@@ -1,17 +1,19 @@
 """The input and output of `ensemble reduce`: any zarr store or NetCDF file, opened by xarray, and its statistics."""
 
 import json
+import logging
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import xarray as xr
 
-from ensemble.core.errors import InputError, suggest
+from ensemble.core.errors import InputError, shown
 from ensemble.io.exports import export_statistics
-from ensemble.io.reading.cf import mappings_of
+from ensemble.io.reading.cf import cell_areas_of, mappings_of
+from ensemble.io.reading.tables import read_columns
 from ensemble.reductions.labelling import dataset
 from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import LocalFolder
@@ -19,6 +21,7 @@ from ensemble.storage.remote import folder_at
 from ensemble.storage.zarr_format import store_files
 
 _MARK = {"source": "ensemble reduce"}
+_STORE_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
 
 
 def _open(store: str) -> xr.Dataset:
@@ -50,24 +53,51 @@ def _opened(store: str) -> xr.Dataset:
 
 
 @contextmanager
-def open_variables(store: str, names: Sequence[str]) -> Iterator[xr.Dataset]:
-    """Open the store lazily, with the projections of these variables among its coordinates."""
+def open_store(store: str) -> Iterator[xr.Dataset]:
+    """Open it lazily, with the projections of its variables and the areas of their cells among its coordinates."""
     with _opened(store) as opened:
-        mappings = {key for name in names if name in opened for key in mappings_of(opened[name])}
-        yield opened.set_coords([key for key in opened.data_vars if key in mappings])
+        mappings = {key for array in opened.data_vars.values() for key in mappings_of(array)}
+        areas = set(map(cell_areas_of, opened.data_vars.values()))
+        yield opened.set_coords([key for key in opened.data_vars if key in mappings | areas])
 
 
-@contextmanager
-def open_variable(store: str, name: str | None, dim: str) -> Iterator[xr.DataArray]:
-    """Open the variable `name` lazily. Without a name, open the only one that has realizations along `dim`."""
-    with _opened(store) as opened:
-        names = list(map(str, opened.data_vars))
-        fitting = [key for key in names if dim in opened[key].dims and opened[key].ndim > 1] or names
-        if name not in names and (name is not None or len(fitting) != 1):
-            problem = "is missing" if name is None else f"is '{name}', which {store} lacks"
-            raise InputError(f"{problem}. {suggest(name or '', names)}", "--variable")
-        name = name or fitting[0]
-        yield opened.set_coords([key for key in mappings_of(opened[name]) if key in names])[name]
+def read_weights(name: str, data: xr.Dataset) -> xr.DataArray:
+    """From a store or a NetCDF file of one variable, or a table with the column `weight` and one for a dimension."""
+    if Path(name.rstrip("/")).suffix.lower() not in _STORE_SUFFIXES:
+        return _weights_in_table(name, data)
+    with open_store(name) as opened:
+        bounds = {array.attrs.get("bounds") for array in opened.coords.values()}
+        names = [each for each in opened.data_vars if each not in bounds]
+        if len(names) != 1:
+            raise InputError(f"names {name}, which has the variables {shown(names)}. Give a file of one.", "weights")
+        return opened[names[0]].load()
+
+
+def _weights_in_table(name: str, data: xr.Dataset) -> xr.DataArray:
+    dims = {f"dimension {dim}": str(dim) for dim in data.dims}
+    table = read_columns(Path(name), {"weight": "weight", **dims}, optional=dims)
+    for note in table.notes:
+        logging.getLogger("ensemble").warning(note)
+    labelled = [role for role in dims if role in table.values]
+    if len(labelled) != 1:
+        raise InputError(
+            f"{table.name} needs the column weight, and just one that is named after a dimension of the data: "
+            f"{', '.join(dims.values())}."
+        )
+    dim = dims[labelled[0]]
+    if dim not in data.coords:
+        raise InputError(
+            f"{table.name} has weights by {dim}, but the data has no coordinate {dim}. Give a NetCDF file."
+        )
+    return xr.DataArray(table.values["weight"], {dim: table.values[labelled[0]]}, (dim,), Path(name).name)
+
+
+def with_dates(results: Results) -> xr.Dataset:
+    """With times decoded where xarray can, as a reader of the stored statistics sees them."""
+    stored = dataset(results)
+    with suppress(ValueError, OverflowError, ImportError), warnings.catch_warnings(action="ignore"):
+        return stored.assign_coords(xr.decode_cf(stored.coords.to_dataset(), decode_timedelta=False).coords)
+    return stored
 
 
 def check_replaceable(output: str) -> None:

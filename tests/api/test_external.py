@@ -151,7 +151,7 @@ def test_a_target_is_optional_and_can_disagree():
     [
         (lambda data: data, {"dim": "runs"}, "Did you mean 'run'"),
         (lambda data: data.values, {"dim": "run"}, "Give one xarray.DataArray"),
-        (lambda data: data.expand_dims(a=2, b=2), {"dim": "run"}, "4 dimensions in space"),
+        (lambda data: data.rename(east="c").expand_dims(a=2, b=2), {"dim": "run"}, "4 dimensions in space.*by="),
         (lambda data: data * np.nan, {"dim": "run"}, "all are NaN"),
         (lambda data: data.drop_vars("east"), {"dim": "run", "covariance": en.Nugget()}, "no coordinates along 'east'"),
         (lambda data: data, {"dim": "run", "quantile": 0.5}, "Did you mean 'quantiles'"),

@@ -44,16 +44,13 @@ def test_time_is_never_a_distance(name):
 def test_a_pressure_is_not_added_to_degrees():
     data = forecast("isobaric", ("isobaric", [850.0, 700, 500], {"units": "hPa"}))
     assert_diagonal_is_on_the_map(data, en.statistics(data, mean=0.0))
-    with pytest.raises(en.InputError, match="bins needs distances"):
-        en.statistics(data, bins=True)
+    assert en.statistics(data, bins=True).covariance.dims == ("isobaric", "direction", "lag")
 
 
 @pytest.mark.parametrize("options", [{"spherical": True}, {"bins": True}, {"covariance": en.Exponential(length=3)}])
-def test_what_needs_distances_asks_for_one_time(options):
+def test_what_needs_distances_keeps_the_times_apart(options):
     data = forecast("lead_time", THIRD_AXES["lead_time"])
-    with pytest.raises(en.InputError, match=r"data.isel\({'lead_time': 0}\)"):
-        en.statistics(data, **options)
-    assert en.statistics(data.isel({"lead_time": 0}), **options).variance.shape == (4, 5)
+    xr.testing.assert_allclose(en.statistics(data, **options).isel(lead_time=1), en.statistics(data[:, 1], **options))
 
 
 def test_a_length_for_each_axis_may_include_a_time():

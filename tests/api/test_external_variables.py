@@ -103,7 +103,6 @@ def test_variables_gives_the_order():
         (lambda data: data, {"variables": ["phi", "cc"]}, "'cc', which the data lacks"),
         (lambda data: data, {"covariance": en.Exponential(length=2)}, r"Select one, as in data\['phi'\]"),
         (lambda data: data.assign(c=data.c.rename(x="east")), {}, "all along"),
-        (lambda data: data.assign(c=data.c.where(data.x > 0)), {}, "gaps that differ"),
     ],
 )
 def test_bad_input(function, change, options, message):

@@ -91,7 +91,7 @@ def label_text(label: Any) -> str:
         return str(np.datetime_as_string(label, "auto"))
     if isinstance(label, np.timedelta64):
         return f"{label / np.timedelta64(1, 'h'):g} h"
-    return f"{label:.7g}" if isinstance(label, float | np.floating) and abs(label) < 1e7 else str(label)
+    return f"{label:.7g}" if isinstance(label, float | np.floating) and abs(float(label)) < 1e7 else str(label)
 
 
 def mappings_of(variable: Any) -> dict[str, list[str]]:

@@ -237,7 +237,7 @@ def _has_data(variable: Any, dims: list[str]) -> tuple[AnyArray, AnyArray]:
     lengths = []
     room = max(1, _VALUES_AT_A_TIME // max(1, has_valid.size))
     for dim in others:
-        lengths.append(max(1, min(room, variable.chunksizes.get(dim, variable[dim].shape)[0])))
+        lengths.append(max(1, min(room, variable.variable.chunksizes.get(dim, variable[dim].shape)[0])))
         room //= lengths[-1]
     for ends in product(*(spans(0, variable.sizes[dim], length) for dim, length in zip(others, lengths, strict=True))):
         where = {dim: slice(*span) for dim, span in zip(others, ends, strict=True)}
