@@ -19,7 +19,7 @@ from ensemble.domains.mesh import Mesh
 from ensemble.plotting.figures import curves, datasets, fields, rare_events, validation
 from ensemble.plotting.figures.axes import Panel, legend_entries
 from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh
+from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh, with_units
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
 
@@ -479,7 +479,8 @@ def histogram(data: Any, ax: Axes | None = None, *, output: str | None = None) -
     'Histogram of peak'
     """
     array = datasets.output_in(data.outputs() if isinstance(data, Run) else data, output)
-    return _draw(curves.histogram(str(array.name or "output"), np.real(array.values), array.size), ax)
+    name = str(array.name or "output")
+    return _draw(curves.histogram(name, np.real(array.values), array.size, with_units(name, array.attrs)), ax)
 
 
 def multilevel(data: Any, ax: Axes | None = None, *, of: str = "variance") -> Axes:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ensemble.api.chunks import chunk_sizes, takes_whole_dimension
 from ensemble.api.field import RandomField, definition_of
 from ensemble.api.like import like
 from ensemble.api.run import Run
@@ -20,6 +21,7 @@ from ensemble.core.errors import InputError, shown, within
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.machine import require_memory
 from ensemble.core.parameters import checked, whole
+from ensemble.core.tokens import token_of
 from ensemble.core.user_code import user_function
 from ensemble.core.wording import by, counted, encodable
 from ensemble.domains.domain import Domain
@@ -39,7 +41,7 @@ from ensemble.fields.ensemble import (
     seed_or_fresh,
 )
 from ensemble.fields.generator import Generator
-from ensemble.fields.tiles import TileSizes, default_tile, tile_block, tile_shape, tile_sizes
+from ensemble.fields.tiles import TileSizes, default_tile, tile_block, tile_shape
 from ensemble.models.caller import CallPolicy
 from ensemble.models.failures import FailureOptions, bias_warning
 from ensemble.models.outputs import Layout, Model
@@ -226,21 +228,25 @@ class Ensemble:
         rebuild = partial(self._definition.rebuilt, self._definition.probe(self._generator))
         return partial(_fields, self._definition, PerProcess(self._generator, rebuild))
 
-    def to_xarray(self, block_size: int | None = None, chunks: int | Mapping[str, int] | None = None) -> xr.Dataset:
+    def to_xarray(
+        self, block_size: int | None = None, chunks: int | str | Mapping[str, int | str] | None = None
+    ) -> xr.Dataset:
         """All realizations as a lazy Dataset. Only those that you use are computed.
 
         Parameters
         ----------
         block_size : int, optional
             The number of realizations in a dask chunk. By default a chunk has about 8 MB.
-        chunks : int or dict, optional
+        chunks : int, "auto" or dict, optional
             The nodes of a chunk along each axis, such as ``{"x": 2048, "y": 2048}``. With the method "tiled" a chunk is
             made alone, a selection computes only the nodes that it touches, and a large grid is cut by default.
+            "auto" is that default, and -1 is a whole dimension, or alone all of them. A dict may name `realization`.
 
         Returns
         -------
         xarray.Dataset
             With the variable ``field(realization, z, y, x)``, or with one such array for each of several variables.
+            A field with a `name` has that. Equal ensembles give equal dask keys, in any process.
 
         Examples
         --------
@@ -249,17 +255,38 @@ class Ensemble:
         >>> en.Ensemble(field, 100, seed=1).to_xarray().field.dims
         ('realization', 'x')
         """
-        sizes = None if chunks is None else checked("chunks", tile_sizes, chunks)
+        whole_sizes = {"realization": len(self)} | dict(zip(self._domain.dims, self._domain.shape, strict=True))
+        if block_size is not None and not isinstance(chunks, Mapping):
+            del whole_sizes["realization"]
+        sizes = checked("chunks", partial(chunk_sizes, sizes=whole_sizes), chunks)
         if isinstance(sizes, dict):
             block_size = sizes.pop("realization", block_size)
         block = None if block_size is None else checked("block_size", whole(1), block_size)
+        fields = self._lazy(sizes, block)
+        if takes_whole_dimension(chunks):
+            values = math.prod(map(max, fields.chunksizes.values()))
+            if not self._generator.sampler.makes_windows:  # whole fields are made, and then cut
+                cut = math.prod(max(fields.chunksizes[dim]) for dim in self.grid.dims)
+                values = values // cut * self.grid.size * self._generator.variable_count
+            require_memory(16 * values, "one chunk", 'Give "auto" or a number in place of -1', "chunks")
+        return fields
+
+    def _values_token(self) -> str:
+        """It is made anew each time, since what the user's functions refer to may have changed."""
+        return token_of(self._generator, self.level, self.seed, self._definition.dtype)
+
+    def __dask_tokenize__(self) -> str:
+        return token_of(self.field, self._values_token(), self._definition.window, len(self))
+
+    def _lazy(self, sizes: TileSizes | None, block: int | None) -> xr.Dataset:
         if self._generator.time:
             return self._in_time(sizes, block)
         if self._generator.sampler.makes_windows:
             return self._in_windows(self._generator, sizes, block)
         block = block or self._job.block
         tile = tile_shape(sizes, self.grid, self.grid.shape, "chunks")
-        values = lazy_rows(self._portable_rows(), (len(self), *self._shape), self._dtype, block, "realize")
+        shape = (len(self), *self._shape)
+        values = lazy_rows(self._portable_rows(), shape, self._dtype, block, "realize", self._values_token())
         labels = self._definition.labels
         named = labels.named(values)
         if tile != self.grid.shape:
@@ -304,7 +331,7 @@ class Ensemble:
         tile = tile_shape(sizes, domain, (steps_in_a_chunk(math.prod(nodes)), *nodes), "chunks")
         chunk = (block or default_block((tile[0], *nodes)), *tile)
         kept = PerProcess(self._generator, partial(definition.rebuilt, definition.probe(self._generator)))
-        arrays = lazy_series(kept, self._job.noise, self.level, self._dtype, len(self), chunk)
+        arrays = lazy_series(kept, self._job.noise, self.level, self._dtype, len(self), chunk, self._values_token())
         named = dict(zip(definition.labels.names, arrays, strict=True))
         fields = labelled_variables(named, domain, np.arange(len(self)), labels=definition.labels)
         return fields.assign_attrs(definition.provenance(self._generator, self.level))
@@ -318,9 +345,12 @@ class Ensemble:
         frame = frame_of(grid, self._definition.provenance(generator, 0))
         frame.coordinates["realization"] = realization_coordinate(np.arange(len(self)))
         labels = self._definition.labels
+        token = self._values_token()
         for number, name in enumerate(labels.names):
             make = partial(_window, kept, self._job.noise, self._dtype, number)
-            values = lazy_windows(make, (len(self), *grid.shape), self._dtype, chunk, "realize")
+            values = lazy_windows(
+                make, (len(self), *grid.shape), self._dtype, chunk, "realize", token=f"{token}-{number}"
+            )
             attributes = labels.attributes(number) | grid.field_attributes()
             frame.variables[name] = LabelledArray(("realization", *grid.dims), values, attributes)
         return with_long_axes(dataset(frame))
@@ -499,7 +529,7 @@ class Ensemble:
     def _labelled_outputs(self, rows: Any, layout: Layout) -> xr.DataArray | xr.Dataset:
         variables: dict[str, Any] = {}
         for name, values in layout.split(rows).items():
-            variables[name] = (("realization", *layout.dims[name]), values)
+            variables[name] = (("realization", *layout.dims[name]), values, layout.attributes.get(name))
         numbers = realization_coordinate(np.arange(len(self)), self._definition.scramblings)
         outputs = xr.Dataset(variables, {"realization": numbers} | layout.coordinates)
         return outputs if layout.has_names else outputs["output"]
@@ -639,6 +669,11 @@ class Ensemble:
     def _request(self, workers: int | None, **options: Any) -> Request:
         """What `run` asks for. A sweep passes its options here for each case."""
         return Request(self._definition, Study(**options), len(self), self._seed_is_fresh, workers=workers)
+
+    def _repr_html_(self) -> str:
+        from ensemble.api.notebook import ensemble_html
+
+        return ensemble_html(self._definition, self._generator, len(self))
 
     def __repr__(self) -> str:
         level = f" at level {self.level}" if self.level else ""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ensemble.core.errors import InputError, shown
+from ensemble.core.tokens import token_of
 from ensemble.core.wording import by
 from ensemble.domains.domain import Domain
 from ensemble.fields.definition import FieldDefinition
@@ -183,6 +184,15 @@ class RandomField:
         [2. 2. 3. 3.]
         """
         return dataset(field_validation(self._definition, self._definition.generator.conditioner, leave_out))
+
+    def __dask_tokenize__(self) -> str:
+        definition = self._definition
+        return token_of(definition.generator, definition.record(), definition.labels)
+
+    def _repr_html_(self) -> str:
+        from ensemble.api.notebook import field_html
+
+        return field_html(self._definition)
 
     def __repr__(self) -> str:
         nodes = by(self.grid.shape[::-1])

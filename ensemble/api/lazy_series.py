@@ -22,7 +22,13 @@ def steps_in_a_chunk(nodes: int) -> int:
 
 
 def lazy_series(
-    generator: PerProcess[Generator], noise: PhiloxNoise, level: int, dtype: Any, count: int, chunk: tuple[int, ...]
+    generator: PerProcess[Generator],
+    noise: PhiloxNoise,
+    level: int,
+    dtype: Any,
+    count: int,
+    chunk: tuple[int, ...],
+    token: str,
 ) -> list[Any]:
     """A dask array for each variable. `chunk` is along realization, time and the nodes."""
     variables, *shape = generator().shape(level)
@@ -30,7 +36,7 @@ def lazy_series(
     arrays = []
     for variable in range(variables):
         make = partial(_series_in, generator, noise, level, dtype, variable)
-        array = lazy_windows(make, (count, *shape), dtype, made_together, "realize")
+        array = lazy_windows(make, (count, *shape), dtype, made_together, "realize", token=f"{token}-{variable}")
         arrays.append(array if made_together == chunk else array.rechunk(chunk))
     return arrays
 

@@ -364,6 +364,11 @@ class Run:
         self._directory.folder.write("report.html", report_html(self._directory).encode())
         return f"{self.path}/report.html"
 
+    def _repr_html_(self) -> str:
+        from ensemble.api.notebook import run_html
+
+        return run_html(self.record, self.status())
+
     def __repr__(self) -> str:
         return next(sentences(self.status()))
 

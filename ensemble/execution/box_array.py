@@ -6,7 +6,7 @@ realizations is a chunk. Here a selection is a new, smaller array over the same 
 
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array
@@ -32,7 +32,11 @@ class Source:
     label: str  # for dask's dashboard
     makes_whole_rows: bool = False  # if so, it is asked only for boxes that span all axes but the first
     skips_rows: bool = False  # whether a row costs so much that those between the picked ones are not made
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    # It stands for the values. Without one they may be different each time, as those of a store that grows are.
+    token: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "token", self.token or uuid.uuid4().hex)
 
     def as_dask(self) -> Any:
         return Selection(self, box_of(self.shape)).as_dask()
@@ -56,6 +60,12 @@ class Selection:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    def __dask_tokenize__(self) -> Any:
+        """The scheduler compares it too, when it gets a task under a key that it has already."""
+        source = self.source
+        indices = [repr(side) if isinstance(side, range) else side for side in self.picked]
+        return tokenize(source.token, source.shape, source.chunk, str(source.dtype), indices)
 
     def narrowed(self, key: Sequence[Any]) -> "Selection":
         """By numbers and slices."""
@@ -103,8 +113,7 @@ class Selection:
         source = self.source
         sides = zip(self.picked, source.chunk, strict=True)
         chunks = tuple(_chunk_lengths(side, length) for side, length in sides if not isinstance(side, int))
-        indices = [repr(side) if isinstance(side, range) else side for side in self.picked]
-        name = f"{source.label}-{tokenize(source.token, indices)}"
+        name = f"{source.label}-{tokenize(self)}"
         meta = np.empty((0,) * self.ndim, self.dtype)
         return dask.array.from_array(self, chunks, name, asarray=False, fancy=False, meta=meta)
 

@@ -77,12 +77,17 @@ def _refuse(problem: str, *where: Any) -> AnyArray:
     raise InputError(problem)
 
 
-def lazy_rows(make: MakeRows, shape: tuple[int, ...], dtype: Any, block: int, name: str) -> Any:
-    """A dask array in chunks of `block` rows. `make(first, count)` returns `count` rows, starting at row `first`."""
+def lazy_rows(make: MakeRows, shape: tuple[int, ...], dtype: Any, block: int, name: str, token: str = "") -> Any:
+    """A dask array in chunks of `block` rows. `make(first, count)` returns `count` rows, starting at row `first`.
+
+    Arrays with one `token` have the same values, and so get the same keys. By default, no other array has its keys.
+    """
     from ensemble.execution.box_array import Source  # dask.array is slow to import
 
     make_box = partial(_rows_in, _Sendable(make))
-    return Source(make_box, shape, np.dtype(dtype), (block, *shape[1:]), name, makes_whole_rows=True).as_dask()
+    return Source(
+        make_box, shape, np.dtype(dtype), (block, *shape[1:]), name, makes_whole_rows=True, token=token
+    ).as_dask()
 
 
 def _rows_in(make: MakeRows, box: Box) -> AnyArray:
@@ -96,6 +101,7 @@ def lazy_windows(
     chunk: tuple[int, ...],
     name: str,
     has_rows: bool = True,
+    token: str = "",
 ) -> Any:
     """A dask array in chunks along every axis. `make(box)` returns the values in any box that lies within a chunk.
 
@@ -103,4 +109,4 @@ def lazy_windows(
     """
     from ensemble.execution.box_array import Source
 
-    return Source(_Sendable(make), shape, np.dtype(dtype), chunk, name, skips_rows=has_rows).as_dask()
+    return Source(_Sendable(make), shape, np.dtype(dtype), chunk, name, skips_rows=has_rows, token=token).as_dask()

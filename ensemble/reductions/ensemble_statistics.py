@@ -19,6 +19,7 @@ from ensemble.reductions.reduction import Results
 from ensemble.reductions.targets.of_field import target_of
 from ensemble.reductions.targets.of_variables import LevelTarget
 from ensemble.reductions.targets.target import Target
+from ensemble.reductions.units import with_labels
 from ensemble.reductions.variable_names import joined
 from ensemble.transforms.point_maps import FunctionMap
 
@@ -139,4 +140,5 @@ class EnsembleStatistics:
         if self.definition.levels:
             by_variable = [across_levels(list(levels)) for levels in zip(*by_level, strict=True)]
             by_store["levels"] = joined(self.generator.variables, by_variable)
-        return by_store
+        labels = self.definition.labels
+        return {name: with_labels(results, labels, self.definition.grid(0)) for name, results in by_store.items()}

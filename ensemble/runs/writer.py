@@ -432,6 +432,9 @@ class Writer:
         )
 
 
-def _outline(stores: tuple[Series, ...]) -> list[tuple[str, list[str]]]:
+def _outline(stores: tuple[Series, ...]) -> list[tuple[Any, ...]]:
     """What may change in a launch: a store may be added, or lose labels that turn out not to hold for all rows."""
-    return [(store.path, list(store.frame.coordinates)) for store in stores]
+    return [
+        (store.path, list(store.frame.coordinates), [array.attributes for array in store.arrays.values()])
+        for store in stores
+    ]

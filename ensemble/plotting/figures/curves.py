@@ -22,7 +22,7 @@ from ensemble.plotting.figures.axes import (
     span,
 )
 from ensemble.plotting.figures.fields import field_panels, of_group, sorted_profile
-from ensemble.plotting.figures.spatial import SpatialData, with_units
+from ensemble.plotting.figures.spatial import SpatialData, axis_label, with_units
 from ensemble.reductions.reduction import Results
 
 # A curve with more points than this is drawn without a dot at each.
@@ -115,6 +115,7 @@ def _against_distance(
     if residuals:
         y_label = "ensemble − model"
     _, first_results, _ = curves[0]
+    y_label = axis_label(y_label, first_results, name)
     graph(ax, title, with_units("distance", first_results.coordinates["distance"].attributes), y_label)
     tables = [_lag_table(results, name, direction) for _, results, direction in curves]
     end = _last_distance(name, curves)
@@ -182,7 +183,8 @@ def level_convergence(ax: Axes, results: Results) -> None:
         rate = values_of(results, key)
         return name if rate is None or np.isnan(rate) else f"{name}, rate {rate:.2f}"
 
-    graph(ax, "What each level adds", "level", "RMS difference", log="y", integer="x")
+    y_label = axis_label("RMS difference", results, "level_difference")
+    graph(ax, "What each level adds", "level", y_label, log="y", integer="x")
     level = values_of(results, "level")
     difference = values_of(results, "level_difference")
     error_band(ax, level, difference, values_of(results, "level_difference_stderr"))
@@ -198,7 +200,7 @@ def spectrum(ax: Axes, results: Results) -> None:
     dims = results.variables["spectrum"].dims
     units = results.coordinates["distance"].attributes.get("units") if "distance" in results.coordinates else None
     x_label = f"wavenumber (rad / {units})" if units else "wavenumber"
-    graph(ax, "Power spectrum", x_label, "spectral density", log="xy")
+    graph(ax, "Power spectrum", x_label, axis_label("spectral density", results, "spectrum"), log="xy")
     wavenumbers = [values_of(results, dim) for dim in dims]
     power = values_of(results, "spectrum")
     cuts = []
@@ -284,10 +286,10 @@ def _brownian_mode(ax: Axes, title: str, mode: SpatialData, term: int, exact: Br
 
 
 @panel
-def histogram(ax: Axes, name: str, first_values: AnyArray, total: int) -> None:
+def histogram(ax: Axes, name: str, first_values: AnyArray, total: int, label: str = "") -> None:
     """A histogram of one output. The title tells if the run has more values, `total`, than those given."""
     title = f"Histogram of {name}" + (f", first {len(first_values):,}" if len(first_values) < total else "")
-    graph(ax, title, name, "realizations", integer="y")
+    graph(ax, title, label or name, "realizations", integer="y")
     values = first_values[np.isfinite(first_values)].astype(float)
     low, high = span(values)
     bins = int(np.clip(2 * np.cbrt(len(values)) + 4, 5, _MOST_BARS))  # Rice's rule, and a few more
@@ -306,7 +308,8 @@ def histogram(ax: Axes, name: str, first_values: AnyArray, total: int) -> None:
 @panel
 def running_mean(ax: Axes, statistics: Results, name: str) -> None:
     """The mean of one output against the number of realizations."""
-    graph(ax, f"Running mean of {name}", "realizations", name, log="x", integer="x")
+    label = axis_label(name, statistics, f"{name}_mean")
+    graph(ax, f"Running mean of {name}", "realizations", label, log="x", integer="x")
     samples = values_of(statistics, "samples")
     shown = samples >= (10 if samples[-1] >= 50 else 1)  # the wide band of the first few would flatten the rest
     ending = "_" if f"{name}_running_mean_" in statistics.variables else ""  # beside an output called q_running

@@ -9,11 +9,12 @@ from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, whole
+from ensemble.fields.labels import MODEL
 from ensemble.io.reading.cf import kept_apart, label_text
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.curves import directions
 from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.plotting.figures.spatial import SpatialData, with_mesh, with_units
+from ensemble.plotting.figures.spatial import SpatialData, quantity_label, with_mesh, with_units
 from ensemble.reductions.reduction import Results
 
 OPTIONAL_STATISTICS = ("variogram", "spectrum")
@@ -142,12 +143,13 @@ def fields_in(
         raise InputError(
             f"has the dimensions ({', '.join(map(str, array.dims))}). Select one to three in space.", "the data"
         )
-    label = with_units(str(array.name or "value"), array.attrs)
+    is_realization = MODEL in array.attrs or array.name == "field"
+    label = (quantity_label if is_realization else with_units)(str(array.name or "value"), array.attrs)
     if dim is None:
         if realization is not None:
             raise InputError(f"is {shown(realization)}, but the data is one field. Leave it out.", "realization")
         title = str(array.attrs.get("long_name", array.name) or "")
-        if "realization" in array.coords and array.name == "field":
+        if "realization" in array.coords and is_realization:
             title = f"Realization {array['realization'].item()}"
         return [(title[:1].upper() + title[1:], _spatial(array, mesh))], label
     count = array.sizes[dim]

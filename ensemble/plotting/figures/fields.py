@@ -29,7 +29,7 @@ from ensemble.plotting.figures.axes import (
     tidy,
 )
 from ensemble.plotting.figures.raster import Picture, picture_shape
-from ensemble.plotting.figures.spatial import SpatialData
+from ensemble.plotting.figures.spatial import SpatialData, axis_label
 from ensemble.plotting.figures.volume import draw_volume, exposed_faces, faces
 from ensemble.reductions.reduction import Results
 
@@ -149,7 +149,7 @@ def moment_panels(results: Results, name: str, observations: SpatialData | None 
             fields.append((f"Model {name}", model))
     if name == "variance":
         fields = [(title, replace(field, values=_without_rounding(field.values))) for title, field in fields]
-    return field_panels(fields, name, white_value(results, name), observations)
+    return field_panels(fields, axis_label(name, results, name), white_value(results, name), observations)
 
 
 def _without_rounding(variances: AnyArray) -> AnyArray:
@@ -180,7 +180,9 @@ def _moment_profile(ax: Axes, results: Results, name: str, observations: Spatial
     x, y = sorted_profile(field)
     if name == "mean":
         error_band(ax, x, y, sorted_profile(mean_errors(results))[1])
-    profiles(of_group(f"Ensemble {name}", results), [("ensemble", field)], name, observations)(ax)
+    profiles(
+        of_group(f"Ensemble {name}", results), [("ensemble", field)], axis_label(name, results, name), observations
+    )(ax)
     target = results.variables.get(f"{name}_target")
     if target:
         values = sorted_profile(SpatialData.variable(results, f"{name}_target"))[1] if target.dims else target.values

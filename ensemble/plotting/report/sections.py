@@ -13,12 +13,13 @@ from ensemble.plotting.figures import curves, fields
 from ensemble.plotting.figures.axes import Panel
 from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.figures.spatial import SpatialData
+from ensemble.plotting.figures.spatial import SpatialData, axis_label, with_units
 from ensemble.plotting.figures.validation import validation_panels
 from ensemble.plotting.report import design, estimates, failures, opening
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
+from ensemble.reductions.units import own_name
 from ensemble.runs.summary import summary_of
 
 # Of outputs, thresholds or quantiles, at most this many are drawn.
@@ -44,7 +45,7 @@ def realizations(run: StoredRun) -> Iterator[str]:
     if first.ndim == 1:
         lines = [(title.lower() if stored[1:] else "", field) for title, field in titled]
         title = f"The first {len(lines)} realizations" if stored[1:] else "Realization 0"
-        yield figures([fields.profiles(title, lines, run.label, run.observations)])
+        yield figures([fields.profiles(title, lines, run.quantity, run.observations)])
         return
     is_volume = first.ndim == 3 and not first.scattered
     is_masked = "mask" in run.workflow["grid"]
@@ -56,10 +57,10 @@ def realizations(run: StoredRun) -> Iterator[str]:
         yield paragraph(f"Masked nodes are {in_boxes}grey on the maps.")
     width, height, *depth = (np.ptp(coordinate.values) for coordinate in first.coordinates)
     count = 4 if len(stored) == 4 and not depth and height < 0.62 * width else 3  # wide maps come in rows of two
-    yield figures(field_panels(titled[:count], run.label, observations=run.observations))
+    yield figures(field_panels(titled[:count], run.quantity, observations=run.observations))
     if is_volume:
         slices = [first.middle_slice(axis) for axis in (2, 1, 0)]
-        yield figures(field_panels([(f"Realization 0 at {where}", part) for part, where in slices], run.label))
+        yield figures(field_panels([(f"Realization 0 at {where}", part) for part, where in slices], run.quantity))
 
 
 def observations(run: StoredRun) -> Iterator[str]:
@@ -135,7 +136,7 @@ def covariance(run: StoredRun) -> Iterator[str]:
 
 
 def _covariance_curves(run: StoredRun, directions: list[str]) -> Iterator[str]:
-    about = run.levels[0].variables["covariance"].attributes["long_name"]
+    about = own_name(run.levels[0].variables["covariance"])
     text = f"The {about}, averaged over all pairs of nodes at each distance."
     if curves.is_binned(run.levels[0]):
         pairs, angle = (run.levels[0].attributes[key] for key in ("sampled_pairs", "angle_tolerance"))
@@ -165,7 +166,7 @@ def refinement(run: StoredRun) -> Iterator[str]:
     sizes = [opening.nodes(level["nodes"]) for level in run.record["levels"]]
     firsts = [(level, run.realizations(level)[:1]) for level in range(len(run.levels))]
     titled = [(f"Level {level}, {sizes[level]} nodes", first[0]) for level, first in firsts if first]
-    panels = field_panels(titled, "realization 0", observations=run.observations)
+    panels = field_panels(titled, with_units("realization 0", run.attributes), observations=run.observations)
     if window and len(titled) > 1 and titled[0][1].ndim == titled[-1][1].ndim == 2:
         panels[0] = fields.with_window(panels[0], titled[-1][1])
     yield figures(panels)
@@ -219,12 +220,14 @@ def further_statistics(run: StoredRun) -> Iterator[str]:
             value = figure(float(values) if np.isfinite(values) else None, 6)
             numbers.append([name, value, attributes.get("long_name", "")])
         elif name in ("exceedance", "quantiles"):
-            panels += _by_threshold(results, name)
+            panels += _by_threshold(results, name, run.quantity)
         elif len(dims) <= 3:
             title = "Covariance at all lags" if name == "covariance_map" else name.replace("_", " ").capitalize()
             label = {"covariance_map": "covariance", "kurtosis": "excess kurtosis"}.get(name, name)
             centre = 0.0 if name in ("skewness", "kurtosis") else None
-            panels += field_panels([(title, SpatialData.variable(results, name))], label, centre)
+            panels += field_panels(
+                [(title, SpatialData.variable(results, name))], with_units(label, attributes), centre
+            )
     yield figures(panels)
     if numbers:
         yield table(numbers)
@@ -237,10 +240,10 @@ def _is_drawn_elsewhere(results: Results, name: str) -> bool:
     return stem in _DRAWN_ELSEWHERE or name == "covariance_map_target"
 
 
-def _by_threshold(results: Results, name: str) -> list[Panel]:
+def _by_threshold(results: Results, name: str, quantity: str) -> list[Panel]:
     thresholds = values_of(results, results.variables[name].dims[0])
     rows = np.unique(np.linspace(0, len(thresholds) - 1, _MOST_DRAWN).round().astype(int))
-    title, label = ("Probability above", "probability") if name == "exceedance" else ("Quantile", "field")
+    title, label = ("Probability above", "probability") if name == "exceedance" else ("Quantile", quantity)
     titled = [(f"{title} {thresholds[row]:.6g}", SpatialData.variable(results, name, row)) for row in rows]
     is_profile = titled[0][1].ndim == 1
     return [fields.profiles(name.capitalize(), titled, label)] if is_profile else field_panels(titled, label)
@@ -251,7 +254,7 @@ def _matrices(results: Results) -> list[Panel]:
     # Rows and columns are numbered 0, 1, 2, ..., because the indices of the chosen nodes may come in any order.
     numbered = Results(results.variables, {}, {})
     titled = [(title, SpatialData.variable(numbered, key)) for key, title in titles.items() if key in results.variables]
-    return field_panels(titled, "covariance")
+    return field_panels(titled, axis_label("covariance", results, "covariance_matrix"))
 
 
 def model_outputs(run: StoredRun) -> Iterator[str]:
@@ -281,7 +284,8 @@ def _output_table(results: Results, numbers: list[str]) -> str:
     rows = []
     for name in numbers:
         variance = float(values_of(results, f"{name}_variance")) if has_variance else None
-        rows.append([name, figure(summary[name]["mean"], 6), figure(summary[name]["stderr"], 2), figure(variance, 4)])
+        title = axis_label(name, results, f"{name}_mean")
+        rows.append([title, figure(summary[name]["mean"], 6), figure(summary[name]["stderr"], 2), figure(variance, 4)])
     return table(rows, ["output", "mean", "standard error", "variance"])
 
 
@@ -292,17 +296,23 @@ def _output_panels(run: StoredRun, results: Results, numbers: list[str], arrays:
     outputs = run.outputs(numbers)
     for name in numbers:
         if outputs:
-            panels.append(curves.histogram(name, values_of(outputs, name), count))
+            label = axis_label(name, outputs, name)
+            panels.append(curves.histogram(name, values_of(outputs, name), count, label))
         panels.append(curves.running_mean(results, name))
     for name in arrays:
         for key in ("mean", "variance"):
             field = SpatialData.variable(results, f"{name}_{key}")
-            panels += field_panels([(f"{key.capitalize()} of {name}", field)], key)
+            panels += field_panels(
+                [(f"{key.capitalize()} of {name}", field)], axis_label(key, results, f"{name}_{key}")
+            )
     return panels
 
 
 def settings(run: StoredRun) -> Iterator[str]:
     rows = [[key, _setting(run.workflow[key])] for key in _SETTINGS if run.workflow.get(key) is not None]
+    for number, name in enumerate(run.labels.names):
+        if run.labels.name or run.labels.of(number):
+            rows.append([f"labels of {name}", _setting(run.labels.of(number)) or "its name alone"])
     versions = ", ".join(f"{name} {version}" for name, version in run.record["latest_versions"].items())
     yield paragraph("Long values are shortened here. run.json has them in full.")
     yield table([*rows, ["created", run.record["created"]], ["versions", versions]])
