@@ -5,6 +5,7 @@ the message must match.
 """
 
 import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import xarray as xr
 
 import ensemble as en
+from ensemble.cli.commands.sweeps import sweep_request_of
 from ensemble.io.exports import export_fields
 
 PAGE = Path(__file__).parents[1] / "docs/combinations.md"
@@ -346,3 +348,14 @@ def _():
     model = en.Exponential(length=2.0, variance=np.eye(2))
     several = members(covariance=model, variables=["permeability", "net_to_gross"])
     several.run("out", model=en.Simulator(["flow"], write="rock.grdecl", read="oil.txt"))
+
+
+# Sweeps
+
+
+@refused("a sweep of `realizations`", "`--add` or `--realizations`", "--add is given, but .* sets the realizations")
+def _():
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "counts.toml")
+        file.write_text("[sweep]\nrealizations = [10, 20]\n")
+        sweep_request_of(file, None, None, None, add=5)

@@ -61,6 +61,12 @@ def test_a_shipped_workflow_runs_at_a_reduced_size(name, cli, tmp_path):
     file.write_text(re.sub(r"(?m)^max_calls = .*", "max_calls = 900", text), "utf-8")
     count = 2 if name == "waterflood" else 8 if "3d" in name else 60
     cli("run", file, "--realizations", count)
+    if "[sweep]" in text:
+        errors = en.open_sweep(tmp_path / "runs" / name).statistics().covariance_error
+        is_published = errors.generator.str.startswith("arma (")
+        assert ((errors > 0.05) == is_published).all()
+        assert ((errors <= 1e-6) != is_published).all()
+        return
     run = en.open_run(tmp_path / "runs" / name)
     assert np.isfinite(run.fields().isel(realization=count - 1).to_array()).all()
     assert run.statistics().attrs["realizations"] == count

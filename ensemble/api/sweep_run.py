@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ensemble.api.run import Run
 from ensemble.core.errors import InputError, RunError
-from ensemble.runs.sweeps.cases import Axis, Case, case_with, cases_of
+from ensemble.runs.sweeps.cases import Axis, Case, case_with, cases_of, described
 from ensemble.runs.sweeps.outcomes import Setback, none_succeeded, warn_of
 from ensemble.runs.sweeps.summary import headline
 from ensemble.storage.lease import holder
@@ -268,6 +268,13 @@ class SweepRun:
 
         self._directory.folder.write("report.html", sweep_report_html(self._directory, *self._survey()).encode())
         return f"{self.path}/report.html"
+
+    def _repr_html_(self) -> str:
+        from ensemble.api.notebook import card
+
+        status = self.status()
+        rows = [(described(case["values"]), case["reason"] or case["state"]) for case in status["cases"]]
+        return card(headline(status), rows)
 
     def __repr__(self) -> str:
         return headline(self.status())

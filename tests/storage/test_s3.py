@@ -273,3 +273,13 @@ def test_a_simulators_failed_folder_and_saved_calls(bucket, url):
     assert bucket.exists(f"{url}/failures/realization-0/in/k.npy")
     assert members.run(url, model=simulator(9), report=False).outputs().output.values.tolist() == [1] * 4
     assert bucket.find(f"{url}/failures") == bucket.find(f"{url}/records/calls") == []
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_a_url(processes, bucket, tmp_path, url):
+    study = write_study(tmp_path, realizations=4, model=False)
+    study.write_text(study.read_text() + '[sweep]\n"covariance.length" = [1, [2, 0.5]]\n')
+    processes.run("run", "study.toml", "--output", url)
+    processes.run("run", "study.toml", "--output", url, "--add", 2)
+    assert en.open_sweep(url).statistics().realizations.values.tolist() == [6, 6]
+    assert "all are sound" in processes.run("verify", url).output

@@ -160,7 +160,7 @@ def test_the_fitted_rate_is_the_power_of_the_curve():
     counts = np.array([1, 10, 30, 200])
     errors = np.array([np.nan, *(3 * counts[1:] ** -0.4)])
     curve = Results({"a_error": LabelledArray(("samples",), errors, {})}, {"samples": (("samples",), counts, {})})
-    assert rates_of(curve) == {"a": pytest.approx(0.4)}
+    assert rates_of(curve) == {"a": pytest.approx((0.4, 0), abs=1e-9)}
 
 
 @pytest.mark.parametrize(

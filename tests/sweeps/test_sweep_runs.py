@@ -158,7 +158,7 @@ def test_the_report_compares_the_cases_with_their_rates(tmp_path, caplog):
 
     methods = {"<script>$a$": "circulant", "few terms": en.methods.KarhunenLoeve(terms=2), "none": "absent"}
     with caplog.at_level(logging.WARNING, "ensemble"):
-        sweep = en.sweep(of, levels=[1, 2, 3], method=methods).run(tmp_path, model=lambda k: k.values.max())
+        sweep = en.sweep(of, levels=[1, 2, 3], method=methods).run(tmp_path, statistics={"norms": True})
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "leaves out" not in caplog.text
     assert "<script" not in page
@@ -174,6 +174,9 @@ def test_the_report_compares_the_cases_with_their_rates(tmp_path, caplog):
     rate = -np.polyfit(np.log(case.samples), np.log(case.convergence_error), 1)[0]
     assert case.convergence_rate == pytest.approx(rate)
     assert f"$a$, rate {rate:.2f}" in page
+    stated = sweep.case(levels=2, method="<script>$a$").statistics(2).attrs["frobenius_rate"]
+    assert case.frobenius_rate == pytest.approx(stated)
+    assert re.search(rf"Frobenius error, levels = 2.*?\$a\$, rate {stated:.2f}", page, re.DOTALL)
     # An exponential field gains the square root of the spacing.
     assert sweep.level_convergence().rate_target[-1, 0] == pytest.approx(0.5, abs=0.05)
 

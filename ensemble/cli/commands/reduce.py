@@ -56,6 +56,8 @@ def reduce(
         check_report_file(report)
     with about(workflow or Path()):
         settings = parsed(workflow) if workflow else {}
+        if "sweep" in settings:
+            raise InputError("gives many models, and reduce compares with one. Leave that table out.", "sweep")
     folder = workflow.parent if workflow else Path()
     covariance = settings.get("covariance")
     with files_relative_to(folder), open_store(store) as data:

@@ -29,6 +29,7 @@ _MOST_PANELS = 6
 _NOT_QUANTITIES = ("seed",)
 # Values that span this factor get a logarithmic axis.
 _WIDE_RANGE = 3.5
+_PLUS_MINUS = "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}"
 
 Group = Sequence[StoredCase]
 
@@ -88,7 +89,7 @@ def _cases(cases: Group) -> Iterator[str]:
     for row, stored in zip(rows, cases, strict=True):
         seconds = stored.status["seconds_each"] if stored.status["run"] else None
         row.append(figure(1e3 * seconds, 2) if seconds else "")
-    rows = [[cell.replace("+/-", "±") for cell in row] for row in rows]
+    rows = [[cell.replace(" +/- ", _PLUS_MINUS) for cell in row] for row in rows]
     yield paragraph(
         "The numbers are those of each case's finest level. The time is for making one realization on one core, "
         "without its statistics."
@@ -200,7 +201,7 @@ def _error_curve(name: str, stored: StoredCase) -> Curve | None:
     if curve is None:
         return None
     expected = curves.values_of(stored.statistics, f"{name}_expected")
-    return Curve(_with_rate(rates_of(stored.statistics)[name]), "", *curve, expected=expected)
+    return Curve(_with_rate(rates_of(stored.statistics)[name].value), "", *curve, expected=expected)
 
 
 def _error_cells(name: str, stored: StoredCase) -> list[str]:
@@ -208,7 +209,8 @@ def _error_cells(name: str, stored: StoredCase) -> list[str]:
     if curve is None:
         return ["", "", ""]
     expected = "" if curve.expected is None else _number(curve.expected[-1])
-    return [_number(curve.y[-1]), expected, _rate(rates_of(stored.statistics)[name])]
+    rate = rates_of(stored.statistics)[name]
+    return [_number(curve.y[-1]), expected, _PLUS_MINUS.join(filter(None, map(_rate, rate)))]
 
 
 def _refinement(cases: Group) -> Iterator[str]:
@@ -280,10 +282,14 @@ def _measure_curve(name: str, values: Any, group: Group) -> Curve:
 
 
 def _table(cases: Group, headings: Sequence[str], cells_of: Callable[[StoredCase], list[str]]) -> str:
-    """A row for each case that has something to show."""
+    """With the rows and columns that have something to show."""
     cells = [(stored, cells_of(stored)) for stored in cases]
     rows = [[*map(label_text, stored.case.labels.values()), *row] for stored, row in cells if any(row)]
-    return table(rows, [*cases[0].case.labels, *headings]) if rows else ""
+    if not rows:
+        return ""
+    columns = [column for column in zip([*cases[0].case.labels, *headings], *rows, strict=True) if any(column[1:])]
+    kept_headings, *kept_rows = zip(*columns, strict=True)
+    return table(kept_rows, kept_headings)
 
 
 def _number(value: float) -> str:

@@ -67,5 +67,7 @@ def _results(data: xr.Dataset) -> Results:
         section[str(key)] = LabelledArray(tuple(map(str, array.dims)), array.data, dict(array.attrs))
     for name, rate in rates_of(results).items():
         about = {"long_name": f"fitted power at which {name}_error falls with the realizations"}
-        results.variables.setdefault(f"{name}_rate", LabelledArray((), np.array(rate), about))
+        for key, value, attributes in ((f"{name}_rate", rate.value, about), (f"{name}_rate_stderr", rate.stderr, {})):
+            results.attributes.pop(key, None)  # the norms state theirs, which is a variable here even if all agree
+            results.variables.setdefault(key, LabelledArray((), np.array(value), attributes))
     return results

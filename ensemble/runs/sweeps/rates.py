@@ -1,11 +1,18 @@
 """Powers that are fitted to a sweep's errors and times."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.reduction import Results
+from ensemble.reductions.sample_covariance.norms import fitted_rate
+
+
+class Rate(NamedTuple):
+    value: float
+    stderr: float
 
 
 def slope(x: AnyArray, y: AnyArray) -> float:
@@ -34,10 +41,9 @@ def error_curves(results: Results) -> dict[str, tuple[AnyArray, AnyArray]]:
     return curves
 
 
-def rates_of(results: Results) -> dict[str, float]:
+def rates_of(results: Results) -> dict[str, Rate]:
     """For each error curve, the r of error ∝ realizations⁻ʳ. It is ½ for an exact sampler, and less under a bias."""
     rates = {}
     for name, (counts, errors) in error_curves(results).items():
-        stated = results.variables.get(f"{name}_rate")
-        rates[name] = float(stated.values) if stated and not stated.dims else -power(counts, errors)
+        rates[name] = Rate(*fitted_rate(counts.astype(float), errors))
     return rates
