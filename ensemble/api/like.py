@@ -10,6 +10,7 @@ from ensemble.core.errors import InputError, shown, within
 from ensemble.core.wording import counted
 from ensemble.domains.alignment import as_slice
 from ensemble.domains.domain import Domain
+from ensemble.domains.template_times import has_times
 from ensemble.domains.templates import Match, matches
 from ensemble.execution.broadcast import repeated
 from ensemble.io.reading.cf import realization_dim
@@ -26,6 +27,8 @@ def like(fields: xr.Dataset, domain: Domain, template: object, dim: Any, has_var
     arrays = {}
     for name, array in fields.data_vars.items():
         pattern = _pattern(template, name if has_variables else None)
+        if domain.timeline and not has_times(pattern):
+            pattern = pattern.expand_dims(time=fields.sizes["time"]).assign_coords(time=fields["time"])
         arrays[name] = _array_like(array, domain, pattern, _members_dim(pattern, dim))
     return xr.Dataset(arrays, attrs=fields.attrs) if has_variables else next(iter(arrays.values()))
 

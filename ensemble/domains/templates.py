@@ -14,6 +14,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
 from ensemble.domains.alignment import aligned, by_places, indices_of, only_counts, standing_for
 from ensemble.domains.domain import Domain
+from ensemble.domains.template_times import positions_in_time
 from ensemble.io.reading.cf import axis_meant_by, is_longitude, is_time
 from ensemble.numerics.arrays import AnyArray
 
@@ -33,15 +34,11 @@ def matches(template: Any, domain: Domain, free: list[Hashable]) -> list[Match]:
     """One for each of the domain's dimensions, among the `free` ones of the template."""
     space = domain.space
     in_space = _on_axes(template, space, free) if space.coordinate_axes else [_at_points(template, space, free)]
-    if domain is space:
+    if domain.timeline is None:
         return in_space
     taken = {dim for match in in_space for dim in match.dims}
-    return [_in_time(template, domain, [dim for dim in free if dim not in taken]), *in_space]
-
-
-def _in_time(template: Any, domain: Domain, free: list[Hashable]) -> Match:
-    """Where the template's times are among those of a domain whose first dimension is `time`."""
-    raise InputError("cannot be matched with a field in time, which is not built. Use to_xarray(), and rename it.")
+    in_time = positions_in_time(template, domain.timeline, [dim for dim in free if dim not in taken])
+    return [Match(*in_time), *in_space]
 
 
 def _on_axes(template: Any, domain: Domain, free: list[Hashable]) -> list[Match]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ensemble.core.dates import SECOND, microseconds, written_duration
 from ensemble.core.errors import InputError, shown
+from ensemble.domains.template_times import utc_dates
 from ensemble.io.reading.cf import kept_apart
 from ensemble.numerics.arrays import AnyArray
 
@@ -46,7 +47,7 @@ class Times:
     def of_coordinate(cls, time: Any) -> Self:
         """Labels that are no times are replaced by their positions."""
         zone = getattr(time.dtype, "tz", None)
-        values = np.atleast_1d(time.values if zone is None else time.to_index().tz_convert(None))
+        values = np.atleast_1d(time.values) if zone is None else utc_dates(time)
         if values.dtype.kind in "mM":
             return cls(values.astype(f"{values.dtype.kind}8[us]"), zone or time.attrs.get("time_zone"))
         if values.dtype.kind in "iuf":
@@ -148,7 +149,7 @@ class Times:
             wanted = wanted.strip()
             if wanted in ("first", "last"):
                 return (0, 1) if wanted == "first" else (len(self) - 1, len(self))
-        elif hasattr(wanted, "dims") and not np.ndim(wanted):  # one label of an xarray coordinate
+        elif getattr(wanted, "dims", None) == ():  # one label of an xarray coordinate
             labelled: Any = wanted
             wanted = labelled.values[()]
         try:
@@ -193,5 +194,5 @@ def in_utc(data: Any) -> Any:
     time = data.coords.get("time")
     if time is None or getattr(time.dtype, "tz", None) is None:
         return data
-    values = Times.of_coordinate(time if time.ndim else time.expand_dims("time")["time"]).values.reshape(time.shape)
+    values = utc_dates(time).reshape(time.shape)
     return data.assign_coords(time=(time.dims, values, {"time_zone": str(time.dtype.tz), **time.attrs}))
