@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.api.fit import fit as fit
     from ensemble.api.run import Run as Run
     from ensemble.api.run import open_run as open_run
+    from ensemble.api.sample_covariance_sources import sample_covariance as sample_covariance
     from ensemble.api.sweep import Sweep as Sweep
     from ensemble.api.sweep import sweep as sweep
     from ensemble.api.sweep_run import SweepRun as SweepRun
@@ -59,6 +60,7 @@ _MODULES = {
     "api.fit": ("fit",),
     "api.external": ("refine", "statistics"),
     "fields.observations": ("Observations",),
+    "api.sample_covariance_sources": ("sample_covariance",),
     "api.run": ("Run", "open_run"),
     "api.sweep": ("Sweep", "sweep"),
     "api.sweep_run": ("SweepRun", "open_sweep"),

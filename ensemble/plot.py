@@ -5,6 +5,7 @@ on a new figure, and returns the axes, so that you can go on to change them.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,25 +17,29 @@ from ensemble.api.run import Run, directory_of
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, one_of, whole
 from ensemble.domains.mesh import Mesh
-from ensemble.plotting.figures import curves, datasets, fields, rare_events, validation
+from ensemble.plotting.figures import curves, datasets, fields, rare_events, sample_covariance, validation
 from ensemble.plotting.figures.axes import Panel, legend_entries
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh, with_units
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
+from ensemble.reductions.variable_names import one_variable, variables_in
 
 __all__ = [
     "convergence",
     "correlation",
+    "correlation_map",
     "covariance",
     "cross_validation",
     "eigenvalues",
+    "eof",
     "field",
     "histogram",
     "level_convergence",
     "mean",
     "mode",
     "multilevel",
+    "norms",
     "probability",
     "spectrum",
     "variance",
@@ -325,6 +330,8 @@ def convergence(data: Any, ax: Axes | None = None, *, level: int | None = None) 
     >>> en.plot.convergence(members).get_yscale()
     'log'
     """
+    if "frobenius_error" in getattr(data, "data_vars", ()) and "convergence_expected" not in data:
+        return norms(data, ax, level=level)
     return _draw(curves.convergence(_all_levels(data, level, "convergence_expected")), ax)
 
 
@@ -395,12 +402,13 @@ def level_convergence(data: Any, ax: Axes | None = None) -> Axes:
 
 
 def eigenvalues(data: Any, ax: Axes | None = None) -> Axes:
-    """Draw the eigenvalues of a Karhunen-Loève expansion, which are the variances that its terms carry.
+    """Draw the eigenvalues of a model or of a sample covariance, which are the variances that the modes carry.
 
     Parameters
     ----------
     data : RandomField, Ensemble, Run or xarray.Dataset
-        One that uses the method ``KarhunenLoeve``, or the Dataset from ``modes()``.
+        A field or an ensemble gives its model's. A run needs ``eofs`` or the method ``KarhunenLoeve``. A Dataset comes
+        from ``modes()`` or from ``sample_covariance().eofs()``.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, pyplot makes a new figure.
 
@@ -417,16 +425,19 @@ def eigenvalues(data: Any, ax: Axes | None = None) -> Axes:
     >>> en.plot.eigenvalues(field).get_xlabel()
     'term'
     """
+    has_eofs = isinstance(data, Run) and data.record["workflow"]["statistics"].get("eofs")
+    if has_eofs or "eigenvalue_stderr" in getattr(data, "data_vars", ()):
+        return _draw(sample_covariance.eigenvalues(_of_sample(data, None, "eofs", "eigenvalue_stderr")), ax)
     return _draw(curves.eigenvalues(_table(data, "modes", "eigenvalue")), ax)
 
 
 def mode(data: Any, ax: Axes | None = None, *, term: int = 1, mesh: Mesh | None = None) -> Axes:
-    """Draw one mode (eigenfunction) of a Karhunen-Loève expansion.
+    """Draw one mode (eigenfunction) of a covariance model.
 
     Parameters
     ----------
     data : RandomField, Ensemble, Run or xarray.Dataset
-        One that uses the method ``KarhunenLoeve``, or the Dataset from ``modes()``.
+        A run needs the method ``KarhunenLoeve``. A Dataset comes from ``modes()``.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, pyplot makes a new figure.
     term : int, default 1
@@ -450,6 +461,144 @@ def mode(data: Any, ax: Axes | None = None, *, term: int = 1, mesh: Mesh | None 
     results = _on_mesh(_table(data, "modes", "eigenvalue", "eigenfunction"), data, mesh)
     term = checked("term", whole(1, len(curves.values_of(results, "eigenfunction"))), term)
     return _draw(curves.mode_panels(results, [term])[0], ax)
+
+
+def correlation_map(
+    data: Any,
+    ax: Axes | None = None,
+    *,
+    place: int = 0,
+    of: str = "correlation",
+    variable: str | None = None,
+    level: int | None = None,
+    mesh: Mesh | None = None,
+) -> Axes:
+    """Draw the correlation of one node with all others. Along a line, the errors and the model's are drawn too.
+
+    Parameters
+    ----------
+    data : Run or xarray.Dataset
+        A run or statistics with ``maps``, or the Dataset from ``sample_covariance().at()`` or ``.cross()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    place : int, default 0
+        Which of the stored maps, by its position along `place`.
+    of : "correlation" or "covariance", default "correlation"
+        What to draw.
+    variable : str, optional
+        Which of several variables to draw. By default, the first.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+    mesh : Mesh, optional
+        The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(8), y=np.arange(6), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.correlation_map(members.sample_covariance().at(x=2, y=3)).get_title()
+    'Correlation with x = 2, y = 3'
+    """
+    name = checked("of", one_of(("correlation", "covariance")), of)
+    results = _on_mesh(_of_sample(data, level, "maps", "correlation_stderr"), data, mesh)
+    variable = _one_variable(results, variable)
+    array = results.variables.get(sample_covariance.stem_of(results, name, variable))
+    if array is None:
+        raise InputError("has the maps of several outputs. Give those of one, as from cross(outputs.oil).", "the data")
+    count = len(array.values) if array.dims[:1] == ("place",) else 0
+    place = checked("place", whole(0, max(0, count - 1)), place)
+    return _draw(sample_covariance.map_panels(results, name, place if count else None, variable)[0], ax)
+
+
+def eof(
+    data: Any,
+    ax: Axes | None = None,
+    *,
+    mode: int = 1,
+    variable: str | None = None,
+    level: int | None = None,
+    mesh: Mesh | None = None,
+) -> Axes:
+    """Draw one eigenvector of the sample covariance. Along a line, the model's mode is drawn too.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run or statistics with ``eofs``, an ensemble, or the Dataset from ``sample_covariance().eofs()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    mode : int, default 1
+        Which one, counting from 1 for the largest eigenvalue.
+    variable : str, optional
+        Which of several variables to draw. By default, the first.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+    mesh : Mesh, optional
+        The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(8), y=np.arange(6), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.eof(members, mode=2).get_title()
+    'EOF 2, ... % of the variance'
+    """
+    source = data
+    if isinstance(data, Ensemble):
+        source = data.sample_covariance(level).eofs(checked("mode", whole(1), mode))
+        level = None
+    results = _on_mesh(_of_sample(source, level, "eofs", "eigenvalue_stderr"), data, mesh)
+    mode = checked("mode", whole(1, len(curves.values_of(results, "eigenvalue"))), mode)
+    return _draw(sample_covariance.eof_panels(results, [mode], _one_variable(results, variable))[0], ax)
+
+
+def norms(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+    """Draw the Frobenius and spectral errors of the sample covariance against the number of realizations.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run or statistics with ``norms``, an ensemble, or the Dataset from ``sample_covariance().convergence()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    level : int, optional
+        One level of refinement. By default, all are drawn.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, ensemble as en
+    >>> grid = en.Grid(x=np.arange(8), y=np.arange(6), units="m")
+    >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
+    >>> en.plot.norms(members).get_title()
+    'Error of the covariance matrix'
+    """
+    levels: list[int | None] = [level]
+    if level is None and isinstance(data, Run | Ensemble):
+        levels = [*range(len(data.record["levels"]) if isinstance(data, Run) else data.level + 1)]
+    if isinstance(data, Ensemble):
+        tables = [
+            _of_sample(data.sample_covariance(each).convergence(), None, "norms", "frobenius_error") for each in levels
+        ]
+    else:
+        tables = [_of_sample(data, each, "norms", "frobenius_error") for each in levels]
+    return _draw(sample_covariance.norms(tables), ax)
 
 
 def histogram(data: Any, ax: Axes | None = None, *, output: str | None = None) -> Axes:
@@ -576,6 +725,20 @@ def _statistics(data: object, level: int | None, *names: str) -> Results:
     else:
         data = _without_level(data, level)
     return datasets.results_in(data, "statistics", *names)
+
+
+def _of_sample(data: object, level: int | None, option: str, name: str) -> Results:
+    """What a run has stored for this option of its statistics, or what the sample covariance gives for the same."""
+    data = data.statistics(level or 0) if isinstance(data, Run) else _without_level(data, level)
+    method = {"maps": "at()", "eofs": "eofs()", "norms": "convergence()"}[option]
+    return datasets.sample_results_in(data, method, option, name)
+
+
+def _one_variable(results: Results, variable: object) -> str | None:
+    names = variables_in(results)
+    if variable is None:
+        return names[0] if names else None
+    return checked("variable", partial(one_variable, names=names), variable)
 
 
 def _all_levels(data: object, level: int | None, *names: str) -> list[Results]:

@@ -7,7 +7,7 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -60,6 +60,9 @@ from ensemble.runs.launch import launch
 from ensemble.runs.request import Request, Study
 from ensemble.storage.remote import folder_at
 from ensemble.storage.run_directory import RunDirectory
+
+if TYPE_CHECKING:
+    from ensemble.api.sample_covariance import SampleCovariance
 
 log = logging.getLogger("ensemble")
 
@@ -403,6 +406,11 @@ class Ensemble:
         statistics = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
         total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
         results = statistics.results(total.states, len(self))
+        if wanted.key_needing_further_passes():
+            from ensemble.execution.sample_covariance import add_to_level
+
+            for level in range(self.level + 1):
+                add_to_level(results[f"level{level}"], self._definition, self._job, wanted, level, len(self))
         self._kept = _KeptStatistics(self.seed, len(self), record, results)
         return results
 
@@ -433,6 +441,40 @@ class Ensemble:
         """
         level = self.level if level is None else checked("level", whole(0, self.level), level)
         return dataset(chosen_variable(self._reduced(options)[f"level{level}"], variable)).copy(deep=True)
+
+    def sample_covariance(
+        self, level: int | None = None, *, variable: str | None = None, taper: Any = None, weights: Any = None
+    ) -> "SampleCovariance":
+        """The sample covariance between all nodes, as a lazy object. Each of its passes makes the realizations again.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level of refinement. By default, the finest.
+        variable : str, optional
+            One of several variables. By default, all are taken together.
+        taper : Covariance or float, optional
+            A correlation that multiplies each covariance, or the range of `Wendland`'s.
+        weights : "area", DataArray, or a list of them, optional
+            Those along the nodes count in EOFs and norms, and may be a dict by variable. Those along `realization`
+            weigh the realizations in all results.
+
+        Returns
+        -------
+        SampleCovariance
+            With the methods ``at``, ``cross``, ``eofs`` and ``convergence``, the product ``@``, and an ``operator``.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> en.Ensemble(field, 100, seed=1).sample_covariance().eofs(2).eof.shape
+        (2, 5)
+        """
+        from ensemble.api.sample_covariance_sources import of_ensemble
+
+        level = self.level if level is None else checked("level", whole(0, self.level), level)
+        return of_ensemble(self._definition, self._job, len(self), level, variable, taper, weights)
 
     def level_convergence(self) -> xr.Dataset:
         """How much each refinement changes the realizations.

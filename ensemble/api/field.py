@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ensemble.core.errors import InputError, shown
+from ensemble.core.parameters import checked, whole
 from ensemble.core.tokens import token_of
 from ensemble.core.wording import by
 from ensemble.domains.domain import Domain
@@ -124,37 +125,41 @@ class RandomField:
         """The linear map from white noise to z before conditioning. It has a `name` and a `covariance_error`."""
         return self._definition.choice.sampler
 
-    def modes(self, at: Domain | None = None) -> "xr.Dataset":
-        """The terms of the field's Karhunen-Loève expansion, if that is its method.
+    def modes(self, at: Domain | None = None, *, terms: int | None = None) -> "xr.Dataset":
+        """The modes of the covariance model, which solve ∫ C(x, y) φ(y) dy = λ φ(x), whatever the method.
+
+        They are those of the Gaussian field on the whole grid, without any observations. With the method
+        `KarhunenLoeve` they are its own terms.
 
         Parameters
         ----------
         at : Grid or Points, optional
             Where to evaluate the eigenfunctions. By default, on the field's own nodes.
+        terms : int, optional
+            How many. By default 20, or all those of a Karhunen-Loève expansion.
 
         Returns
         -------
         xarray.Dataset
-            The `eigenvalue` and `eigenfunction` of each `term`, the largest first.
+            The `eigenvalue` and `eigenfunction` of each `term`, the largest first. Several variables have modes in
+            common, whose parts are ``NAME_eigenfunction``.
 
         Examples
         --------
         >>> import ensemble as en
-        >>> method = en.methods.KarhunenLoeve(terms=3)
-        >>> en.RandomField(en.Exponential(length=2), en.Grid(x=range(9)), method=method).modes().eigenfunction.shape
+        >>> en.RandomField(en.Exponential(length=2), en.Grid(x=range(9))).modes(terms=3).eigenfunction.shape
         (3, 9)
         """
-        if self.variables:
-            raise InputError("are several, so there is no one expansion. Ask a field of one structure.", "variables")
         at = self.grid if at is None else at
         if not isinstance(at, Domain) or at.names != self.grid.names:
             raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")
-        modes = modes_of(self._definition, self.sampler, at)
-        if modes is None:
-            raise InputError(
-                f"is {self.sampler.name}, which has no modes. Use methods.KarhunenLoeve(terms=...).", "method"
-            )
-        return dataset(modes)
+        terms = None if terms is None else checked("terms", whole(1), terms)
+        modes = modes_of(self._definition, self.sampler, at.space)
+        if modes and len(modes.variables["eigenvalue"].values) >= (terms or 0):
+            return dataset(modes).isel(term=slice(terms))
+        from ensemble.reductions.sample_covariance.model_modes import model_modes
+
+        return dataset(model_modes(self._definition, at.space, terms))
 
     def cross_validate(self, leave_out: Any = "observation") -> "xr.Dataset":
         """Predict each observation from the others by kriging, to see whether the model suits the data.

@@ -12,6 +12,8 @@ from ensemble.storage.run_directory import PROGRESS, RunDirectory
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ensemble.api.sample_covariance import SampleCovariance
+
 
 class Run:
     """The results in a run directory, finished or still being written. `open_run` and `Ensemble.run` return one.
@@ -196,6 +198,41 @@ class Run:
         (5,)
         """
         return self._statistics(f"level{self._level(level)}", variable)
+
+    def sample_covariance(
+        self, level: int = 0, *, variable: str | None = None, taper: Any = None, weights: Any = None
+    ) -> "SampleCovariance":
+        """The sample covariance between all nodes, as a lazy object. It reads the finished fields, or makes them again.
+
+        Parameters
+        ----------
+        level : int, default 0
+            The level of refinement.
+        variable : str, optional
+            One of several variables. By default, all are taken together.
+        taper : Covariance or float, optional
+            A correlation that multiplies each covariance, or the range of `Wendland`'s.
+        weights : "area", DataArray, or a list of them, optional
+            Those along the nodes count in EOFs and norms, and may be a dict by variable. Those along `realization`
+            weigh the realizations in all results.
+
+        Returns
+        -------
+        SampleCovariance
+            With the methods ``at``, ``cross``, ``eofs`` and ``convergence``, the product ``@``, and an ``operator``.
+
+        Examples
+        --------
+        >>> import ensemble as en
+        >>> field = en.RandomField(en.Exponential(length=2), en.Grid(x=range(5)))
+        >>> en.Ensemble(field, 10, seed=1).run("site", report=False).sample_covariance().eofs(2).eof.shape
+        (2, 5)
+        """
+        from ensemble.api.sample_covariance_sources import of_run
+
+        level = self._level(level)
+        fields = self.fields(level) if self.record["workflow"]["fields"] else None
+        return of_run(self._directory, level, self.realizations, fields, variable, taper, weights)
 
     def level_convergence(self) -> "xr.Dataset":
         """How much each refinement changes the realizations.

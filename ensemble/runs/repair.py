@@ -94,7 +94,7 @@ def _repair_blocks(directory: RunDirectory, contents: Contents, launch: Launch |
 
 
 def _launch_from_record(directory: RunDirectory) -> Launch | None:
-    request = _recorded_request(directory, directory.record())
+    request = recorded_request(directory, directory.record())
     return _launch_as_recorded(directory, request) if request else None
 
 
@@ -108,13 +108,13 @@ def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
     return launch
 
 
-def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request | None:
+def recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request | None:
     """The request, rebuilt from run.json. None if it needs something that run.json does not hold."""
     workflow = record["workflow"]
     problem = [workflow[key] for key in ("covariance", "mean", "method", "transform")]
     statistics: Any = dict(workflow["statistics"])
     # These are the only entries that could name a file. Opening a run directory must never execute code.
-    if workflow["model"] or workflow["observations"] or statistics.pop("custom") or _names_a_file(problem):
+    if workflow["model"] or workflow["observations"] or statistics.pop("custom") or names_a_file(problem):
         return None
     with suppress(InputError, RunError):
         grid = load_mesh(directory) or recorded_domain(workflow["grid"])
@@ -134,9 +134,9 @@ def _recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Reques
     return None
 
 
-def _names_a_file(value: object) -> bool:
+def names_a_file(value: object) -> bool:
     if isinstance(value, dict | list):
-        return any(map(_names_a_file, value.values() if isinstance(value, dict) else value))
+        return any(map(names_a_file, value.values() if isinstance(value, dict) else value))
     return isinstance(value, str) and not re.fullmatch("[a-z-]+", value)
 
 

@@ -91,6 +91,17 @@ def one_group(data: xr.Dataset) -> xr.Dataset:
     return data.assign_attrs(group=name)
 
 
+def sample_results_in(data: object, method: str, option: str, *names: str) -> Results:
+    """From what a method of a sample covariance returns, or statistics with that option. It needs one of the names."""
+    if not isinstance(data, xr.Dataset) or not any(str(key).endswith(names) for key in data.data_vars):
+        raise InputError(
+            f"has no {option}. Give the Dataset from sample_covariance().{method}, or a run with {option} under "
+            "[statistics].",
+            "the data",
+        )
+    return Results(_plain(data.data_vars), _plain(data.coords), data.attrs)
+
+
 def directions_in(results: Results, direction: str | None) -> list[str]:
     """The direction that was asked for, or none, which leaves the choice to the figure."""
     known = directions(results)

@@ -15,7 +15,7 @@ from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.figures.spatial import SpatialData, axis_label, with_units
 from ensemble.plotting.figures.validation import validation_panels
-from ensemble.plotting.report import design, estimates, failures, opening
+from ensemble.plotting.report import design, estimates, failures, opening, sample_covariance
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -214,7 +214,7 @@ def further_statistics(run: StoredRun) -> Iterator[str]:
         panels.append(curves.spectrum(results))
     panels += _matrices(results)
     for name, (dims, values, attributes) in results.variables.items():
-        if _is_drawn_elsewhere(results, name):
+        if _is_drawn_elsewhere(results, name) or sample_covariance.draws(run, dims):
             continue
         if not dims:
             value = figure(float(values) if np.isfinite(values) else None, 6)
@@ -347,6 +347,7 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("Covariance", covariance),
     ("Refinement", refinement),
     ("Karhunen-Loève expansion", modes),
+    ("The covariance between all nodes", sample_covariance.section),
     ("Further statistics", further_statistics),
     ("Quasi-random design", design.section),
     ("The model's outputs", model_outputs),

@@ -25,7 +25,7 @@ _FIELD_BYTES = 24_000_000
 # A histogram gains nothing from more outputs, and each file may be a request to an object store.
 _MOST_OUTPUTS = 2**16
 _MOST_OUTPUT_FILES = 128
-_NEVER_SHOWN = ("quantiles_resolution", "exceedance_stderr", "spectrum_stderr")
+_NEVER_SHOWN = ("quantiles_resolution", "exceedance_stderr", "spectrum_stderr", "eof_score")
 
 
 class StoredRun:
@@ -66,7 +66,7 @@ class StoredRun:
 
         def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int | None:
             is_finer = name.startswith("level") and name[5:].isdigit() and name != "level0"
-            is_large = not set(layout.dims) <= {"direction", "lag", "samples"}
+            is_large = not set(layout.dims) <= {"direction", "lag", "samples", "norm_samples"}
             return 0 if layout.name in _NEVER_SHOWN or (is_finer and is_large) else None
 
         if name not in self._tables:

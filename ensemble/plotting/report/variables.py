@@ -12,7 +12,7 @@ from ensemble.core.rounding import figure
 from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import BLUE, Panel, graph, panel
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.report import design, estimates, failures, opening, sections
+from ensemble.plotting.report import design, estimates, failures, opening, sample_covariance, sections
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -26,6 +26,7 @@ _MOST_DOTS = 1500
 # These sections are about the whole run. Any other comes once for each variable, after the first of these.
 _OF_THE_RUN = (
     sections.cross_validation,
+    sample_covariance.section,
     design.section,
     sections.model_outputs,
 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.numerics.arrays import Array
-from ensemble.numerics.krylov import Eigenpairs, leading_eigenpairs, orthonormal, signs_of, within
+from ensemble.numerics.krylov import Eigenpairs, leading_eigenpairs, orthonormal, within
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.sample_covariance.errors import error_of_products
@@ -133,7 +133,8 @@ def eofs_of(sample: Sample, count: int, model: ModelMatrix | None, tolerance: fl
     pairs, trace = _eigenpairs(sample, count, tolerance)
     values = np.maximum(pairs.values[:count], 0.0)
     vectors = pairs.vectors(count)
-    signs = signs_of(vectors)
+    # The sign is arbitrary. The largest element is the one that sampling noise is least likely to turn.
+    signs = np.sign(vectors[np.arange(count), np.abs(vectors).argmax(axis=1)])
     vectors *= signs[:, None]
     scores = pairs.extras().T
     scores[:, :count] *= signs
