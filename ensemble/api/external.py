@@ -25,7 +25,7 @@ from ensemble.core.progress import activity
 from ensemble.domains.domain import Domain
 from ensemble.fields.ensemble import level_count, seed_or_fresh
 from ensemble.fields.given_fields import GivenFieldRefiner
-from ensemble.io.reading.cf import ValidValues
+from ensemble.io.reading.cf import ValidValues, kept_apart
 from ensemble.numerics.arrays import AnyArray, Array, slabs
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.labelling import dataset
@@ -35,8 +35,6 @@ from ensemble.sampling.sampler import error_note
 from ensemble.transforms.mean import Mean
 
 _ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
-# The statistics' own dimensions that follow those which are kept apart.
-_LAST_DIMS = ("direction", "lag", "samples")
 # Refinement draws from its own stream of noise. The data may come from an ensemble with the same seed, and the noise
 # that refines it must be independent of the noise that made it.
 _REFINEMENT_STREAM = 2**31
@@ -119,9 +117,13 @@ def statistics(
     """
     results = dataset(reduced(data, dim, covariance, mean, options, None, spherical, variables, by, weights))
     dims = GivenVariables.of(data, covariance, variables, listed_names(by, data)).widest.dims
-    pooled = listed_names(dim, data)
-    order = [name for name in dims if name not in (*pooled, *_LAST_DIMS)]
-    return results.transpose(..., *order, *_LAST_DIMS, missing_dims="ignore")
+    order = [name for name in dims if name in results.dims and name not in listed_names(dim, data)]
+    # What is by lag keeps the dimensions that are kept apart in front.
+    of_maps = {*order, "probability", "threshold"} - set(kept_apart(results))
+    by_lag = {name: each for name, each in results.variables.items() if each.ndim > 1 and not of_maps & set(each.dims)}
+    results = results.transpose(..., *order)
+    results.update(by_lag)
+    return results
 
 
 def refine(

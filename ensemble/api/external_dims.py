@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import xarray as xr
 
-from ensemble.api.external_layout import check_dim, dims_without_distance, has_one_length
+from ensemble.api.external_layout import check_dim, dims_without_distance, has_one_length, points_of
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.covariances.covariance import Covariance
 from ensemble.io.reading.cf import axis_meant_by, is_time, realization_dim
@@ -85,6 +85,10 @@ def _not_in_space(
         spherical = len(dims) > 2 and array.attrs.get("distances") == "chord in km"
     if spherical and has_map:
         return [dim for dim in dims if meant[dim] not in ("x", "y")]
+    if not has_map and len(dims) > 1 and (spherical or len(dims) > _MOST_AXES):
+        of_points = [dim for dim in dims if points_of(array, [dim])]
+        if of_points:
+            return [dim for dim in dims if dim != of_points[-1]]
     times = [dim for dim in dims if is_time(array[dim])]
     further = []
     if len(dims) > _MOST_AXES:

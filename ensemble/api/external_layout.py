@@ -51,6 +51,7 @@ class GivenVariables:
         if variables is None:
             # Such things as the bounds of cells and a map's projection have fewer dimensions.
             ranks = {name: sum(dim not in apart for dim in array.dims) for name, array in data.data_vars.items()}
+            ranks = {name: rank for name, rank in ranks.items() if data[name].dtype.kind in "biufc"} or ranks
             variables = [name for name, rank in ranks.items() if rank == max(ranks.values())]
         variables = [variables] if isinstance(variables, str) else checked("variables", several(_hashable), variables)
         for name in variables:
@@ -229,7 +230,7 @@ def _on_sphere(data: xr.DataArray, grid: Grid, axes: dict[str, Hashable]) -> tup
     return Grid(lon=data[axes["lon"]].values, lat=data[axes["lat"]].values, crs=grid.crs), axes
 
 
-def _points_of(data: xr.DataArray, dims: list[Hashable]) -> tuple[Domain, dict[str, Hashable]] | None:
+def points_of(data: xr.DataArray, dims: list[Hashable]) -> tuple[Domain, dict[str, Hashable]] | None:
     """The data's scattered points, if it has one dimension in space, with x, y, z or lon and lat along it."""
     if len(dims) != 1:
         return None
@@ -249,7 +250,7 @@ def _points_of(data: xr.DataArray, dims: list[Hashable]) -> tuple[Domain, dict[s
 def domain_of(
     data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool, spherical: bool | None
 ) -> tuple[Domain, dict[str, Hashable]]:
-    points = _points_of(data, dims)
+    points = points_of(data, dims)
     if points:
         return points
     if spherical is None:

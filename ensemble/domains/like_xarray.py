@@ -40,7 +40,9 @@ def grid_arguments(
         raise InputError("needs data with two axes, lon and lat. Leave it out.", "spherical")
     is_released = bool(stated) and not spherical
     has_mask = _can_take_mask(dataset, axes, changes)
-    raster = raster_in(dataset, variable, _DATA, has_mask, axes, False if is_released else spherical)
+    raster = raster_in(
+        _without_unknown_mappings(dataset), variable, _DATA, has_mask, axes, False if is_released else spherical
+    )
     arguments = dict(raster.arguments)
     if arguments["mask"] is not None and not arguments["mask"].any():  # an empty template
         arguments["mask"] = None
@@ -67,6 +69,19 @@ def grid_arguments(
     return arguments, released
 
 
+def _without_unknown_mappings(dataset: Any) -> Any:
+    for name, array in list(dataset.variables.items()):
+        if "grid_mapping_name" in array.attrs and not {"crs_wkt", "spatial_ref"} & array.attrs.keys():
+            import pyproj
+
+            try:
+                pyproj.CRS.from_cf(array.attrs)
+            except (pyproj.exceptions.CRSError, KeyError):
+                log.warning("Grid.like cannot read the grid mapping %s. To have a CRS, give crs.", shown(name))
+                dataset = dataset.drop_vars(name)
+    return dataset
+
+
 def _stated_axes(data: Any) -> dict[str, Any]:
     stated = {}
     for name, coordinate in data.coords.items():
@@ -91,11 +106,10 @@ def _axes(data: Any, stated: dict[str, Any], spherical: bool | None) -> dict[str
 
 
 def _can_take_mask(dataset: Any, axes: dict[str, Any], changes: dict[str, Any]) -> bool:
-    """Not if it is replaced, or an axis is. And a lazy field that is never whole is not computed for it."""
-    if changes.keys() & {"mask", *axes, *SPHERE_NAMES}:
+    """Not if it is replaced, or an axis is. And a field that is never whole is not read for it."""
+    if not dataset.data_vars or changes.keys() & {"mask", *axes, *SPHERE_NAMES}:
         return False
-    is_lazy = any(array.chunks for array in dataset.data_vars.values())
-    if is_lazy and math.prod(coordinate.size for coordinate in axes.values()) > TILED_NODES:
-        log.warning("Grid.like does not look for gaps in lazy data of this size. Give mask, or mask=None.")
+    if math.prod(coordinate.size for coordinate in axes.values()) > TILED_NODES:
+        log.warning("Grid.like does not look for gaps in data of this size. Give mask, or mask=None.")
         return False
     return True

@@ -223,7 +223,9 @@ class SlabJob(Job):
 
     @property
     def task_bytes(self) -> int:
-        return 32 * self._values_in_a_box + 3 * sum(reducer.task_state_bytes for reducer in self.reducers)
+        # A task's length follows from the values of all groups, so each keeps only its share of them for quantiles.
+        states = sum(min(reducer.task_state_bytes, reducer.state_bytes) for reducer in self.reducers)
+        return 32 * self._values_in_a_box + 3 * states
 
     def for_shipping(self) -> Callable[[], Job]:
         return replace(self, opening=()).arrive

@@ -96,6 +96,14 @@ def test_each_group_is_as_if_alone_whatever_its_gaps(small_blocks, options):
             assert_same(group[name], alone[name])
 
 
+def test_many_small_groups_and_stations():
+    data = forecast()
+    result = en.statistics(data, by=["time", "level", "lat"], quantiles=[0.5])
+    assert_same(result.quantiles[0], data.quantile(0.5, "number", method="inverted_cdf"))
+    stations = data.stack(station=["lat", "lon"]).reset_index("station").expand_dims(height=2)
+    assert en.statistics(stations).correlation.dims == ("height", "time", "level", "direction", "lag")
+
+
 def test_a_mean_and_a_verdict_for_each_group():
     model = en.Exponential(length=2.0)
     fields = en.Ensemble(en.RandomField(model, en.Grid(x=np.arange(12.0))), 200, seed=1)[:]
@@ -114,7 +122,7 @@ def test_variables_may_lack_what_is_kept_apart(caplog):
     result = en.statistics(data, POOLED, by="level", weights=weights)
     assert_same(result.p_mean, data.p.weighted(weights).mean(POOLED))
     parts = [unbiased_variance(data.t + sign * data.p, weights, POOLED) for sign in (1, -1)]
-    assert_same(result.cross_covariance[0, :, 0, 0], ((parts[0] - parts[1]) / 4).mean(["lat", "lon"]))
+    assert_same(result.cross_covariance[:, 0, 0, 0], ((parts[0] - parts[1]) / 4).mean(["lat", "lon"]))
     assert (result.p_variance.units, result.cross_covariance.units) == ("Pa^2", "K Pa")
     assert "mean" in en.statistics(data, POOLED)
     assert "leave out p" in caplog.text
