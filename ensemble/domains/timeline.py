@@ -67,6 +67,26 @@ class Timeline:
         # Rounding gives 0.3 for three steps of 0.1, which is what users select by.
         return np.asarray(np.round(times, 12 - math.floor(math.log10(self.step))))
 
+    def steps_at(self, times: AnyArray) -> AnyArray:
+        """Where any times lie on the lattice. Those between its steps get fractions."""
+        if self.kind != "numbers":
+            indices, rests = np.divmod(times - int(self.phase), int(self.step))
+            return np.asarray(indices + rests / self.step)
+        steps = (times.astype(float) - self.phase) / self.step
+        is_whole = np.abs(steps - np.round(steps)) <= 2 * (_SLACK + _rounding(times) / self.step)
+        return np.where(is_whole, np.round(steps), steps)
+
+    def labels_at(self, steps: AnyArray) -> AnyArray:
+        """The inverse of `steps_at`, as NumPy's dates, durations or numbers."""
+        if self.kind == "numbers":
+            return self.times_at(steps)
+        indices = np.floor(steps).astype(np.int64)
+        return self.labels(self.times_at(indices) + np.round((steps - indices) * self.step).astype(np.int64))
+
+    def written_step(self, step: float) -> str:
+        time = self.labels_at(np.array([step]))
+        return self.written(time[0] if self.kind == "numbers" else time.astype(np.int64)[0])
+
     def labels(self, times: AnyArray | None = None) -> AnyArray:
         """Its own or other times, as NumPy's dates, durations or numbers."""
         times = self.times if times is None else times
@@ -151,7 +171,7 @@ def as_timeline(value: object) -> Timeline:
 
 
 def _from_times(given: Any, step: object) -> Timeline:
-    kind, times, zone = _read(given)
+    kind, times, zone = read_times(given)
     _check_count(len(times))
     timeline = Timeline(kind, 1, 0, np.arange(len(times)), times, zone, _units(given, kind))
     backwards = np.flatnonzero(times[1:] <= times[:-1])
@@ -168,7 +188,7 @@ def _from_times(given: Any, step: object) -> Timeline:
     return timeline
 
 
-def _read(given: Any) -> tuple[Kind, AnyArray, str | None]:
+def read_times(given: Any) -> tuple[Kind, AnyArray, str | None]:
     """The kind, the times and the time zone."""
     if isinstance(given, range):
         _check_count(len(given))

@@ -72,7 +72,7 @@ class FieldDefinition:
         if isinstance(covariance, Coregionalization):
             self._define_several(covariance, grid, variables, **options)
         elif variables is None:
-            self.variables: tuple[Variable, ...] = (Variable(covariance, grid, **options),)
+            self.variables: tuple[Variable, ...] = (Variable(covariance, grid, timeline=self.timeline, **options),)
         else:
             raise InputError(
                 f"is {shown(variables)}, but the covariance has one variable. Give each of its structures a matrix "
@@ -119,7 +119,7 @@ class FieldDefinition:
             with within("covariance"):
                 marginal = covariance.of_variable(number)
             options = {"mean": means[number], "transform": transforms[number], "observations": wells[number]}
-            variables.append(_named_variable(name, marginal, grid, options | sampling))
+            variables.append(_named_variable(name, marginal, grid, options | sampling | {"timeline": self.timeline}))
         self.variables = tuple(variables)
         self._check_sampling()
         self.structures = Structures.of(covariance, self.variables, self.names)
@@ -271,7 +271,9 @@ class FieldDefinition:
         """A run's generator, with what a run cannot save."""
         if not saved.needs_code:
             return saved
-        site = site_of(self.variables) if saved.saved_site is None else None
+        refinement = saved.gaussian_fields.refinement
+        finer = (self.grid_at(level + 1, refinement.window) for level in range(refinement.levels)) if refinement else ()
+        site = site_of(self.variables, finer) if saved.saved_site is None else None
         return saved.with_code(Code(self.maps, site, tuple(self.problems)))
 
     def with_variables(self, variables: Sequence[Variable]) -> Self:

@@ -133,7 +133,7 @@ class Generator(Saveable):
 
     def gaussian_means_in(self, box: Box) -> tuple[Array, ...]:
         """Each broadcasts to the box."""
-        priors = self.site.means(Nodes(0, box))
+        priors = self.site.means(self.nodes(0, box))
         if self.conditioner is None:
             return priors
         zeros = np.zeros((len(self.gaussian_fields.factors), 1, *shape_of(box)))

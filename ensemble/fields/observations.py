@@ -24,6 +24,7 @@ from ensemble.core.wording import counted
 from ensemble.core.written_dates import as_date_format, time_zone
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.timeline import Timeline
 from ensemble.fields.intervals import (
     MOST_INTERVALS_AMONG_MANY,
     are_affordable,
@@ -232,14 +233,42 @@ def _check_not_negative(table: Table, role: str, noun: str) -> None:
         )
 
 
-class Measurements:
-    """The observations, read and checked. `values` has a stand-in for each interval, which figures show."""
+def _read_for(spec: Observations, grid: Domain, covariates: Mapping[str, str], timeline: Timeline | None) -> Table:
+    """A field without time ignores a column of times, as earlier releases did, but says so."""
+    if timeline:
+        return _read(spec, grid.names, covariates, spec.time_request(timeline.kind, timeline.zone))
+    if spec.time:
+        raise InputError("is given, but the field has no time. Give it one, or leave this out.", "observations.time")
+    table = _read(spec, grid.names, covariates)
+    if table.unused_time is None:
+        return table
+    note = (
+        f"{table.name}: the column {shown(table.unused_time)} is ignored, since the field has no time, so all rows "
+        "count as observed at once. If the values change in time, give the field a time, or keep the rows of one date."
+    )
+    return replace(table, notes=(*table.notes, note))
 
-    def __init__(self, given: object, grid: Domain, covariates: Sequence[str] = (), has_nugget: bool = False) -> None:
+
+class Measurements:
+    """The observations, read and checked. `values` has a stand-in for each interval, which figures show.
+
+    In a field in time, `steps` are their times on its lattice, with fractions for those between its steps.
+    """
+
+    def __init__(
+        self,
+        given: object,
+        grid: Domain,
+        covariates: Sequence[str] = (),
+        has_nugget: bool = False,
+        timeline: Timeline | None = None,
+    ) -> None:
         with within("observations"):
             spec = as_observations(given)
         roles = {f"covariate {number}": name for number, name in enumerate(covariates, start=1)}
-        table = _read(spec, grid.names, roles)
+        table = _read_for(spec, grid, roles, timeline)
+        self.timeline = timeline
+        self.steps = timeline.steps_at(table.times) if timeline and table.times is not None else None
         self.header = next(table.headers[role] for role in ("value", "lower", "upper") if role in table.headers)
         column = spec.file.get(self.header) if hasattr(spec.file, "get") else None
         # Those of a DataArray among the columns. pandas copies a whole table's to each of its columns.
@@ -273,7 +302,7 @@ class Measurements:
         _check_not_negative(table, "error", "errors")
         _check_not_negative(table, "weights", "weights")
         # Under a nugget, different values at one place are separate samples.
-        self.is_separate = have_no_common_value(self.places, self.bounds, self.errors == 0) & has_nugget
+        self.is_separate = have_no_common_value(self._places_and_times, self.bounds, self.errors == 0) & has_nugget
         self._drop_repeats()
         if spec.weights and self.weights is None:
             self.weights = cell_weights(np.column_stack(self.places))
@@ -293,13 +322,18 @@ class Measurements:
     def sample(self) -> Sample:
         return Sample(self.bounds[0], self.bounds[1], self.weights)
 
+    @property
+    def _places_and_times(self) -> list[Array]:
+        return [*self.places] if self.steps is None else [*self.places, self.steps]
+
     def _drop_repeats(self) -> None:
         """Of several readings without error at one place, keep what they have in common, or refuse them."""
         first_at: dict[tuple[float, ...], int] = {}
         kept = np.ones(len(self.rows), bool)
         lower, upper = self.bounds
+        axes = self._places_and_times
         for index in map(int, np.flatnonzero((self.errors == 0) & ~self.is_separate)):
-            first = first_at.setdefault(tuple(float(axis[index]) for axis in self.places), index)
+            first = first_at.setdefault(tuple(float(axis[index]) for axis in axes), index)
             kept[index] = first == index
             common_lower = max(lower[first], lower[index])
             common_upper = min(upper[first], upper[index])
@@ -317,9 +351,12 @@ class Measurements:
         self.covariates = {name: column[kept] for name, column in self.covariates.items()}
         self.weights = None if self.weights is None else self.weights[kept]
         self.is_separate = self.is_separate[kept]
+        self.steps = None if self.steps is None else self.steps[kept]
 
     def _contradiction(self, first: int, second: int) -> InputError:
-        place = [float(axis[second]) for axis in self.coordinates]
+        place = str([float(axis[second]) for axis in self.coordinates])
+        if self.timeline and self.steps is not None:
+            place += f" and {self.timeline.written_step(self.steps[second])}"
         ignored = [name for axis, name in self.table.unused.items() if axis not in self.names]
         cause = ""
         if ignored:
@@ -382,7 +419,7 @@ class Measurements:
     ) -> GaussianObservations:
         """The observations of the Gaussian field, from their Gaussian bounds and errors, less the mean."""
         count = len(self.rows)
-        bounds = bounds - mean.at(self.places)
+        bounds = bounds - mean.at(self.places, self.steps)
         data = GaussianObservations(tuple(self.places), bounds[0], errors, self.rows, mean_is_known)
         intervals = int((bounds[0] < bounds[1]).sum())
         if not intervals:
@@ -413,7 +450,13 @@ class Measurements:
             columns["weight"] = self.weights
         columns |= {f"covariate {number}": column for number, column in enumerate(self.covariates.values(), start=1)}
         rows = np.column_stack(list(columns.values())).tolist()
-        return "\n".join([",".join(columns), *(",".join(map(repr, row)) for row in rows), ""]).encode()
+        lines = [",".join(columns), *(",".join(map(repr, row)) for row in rows)]
+        if self.timeline and self.steps is not None:
+            distinct, of_rows = np.unique(self.steps, return_inverse=True)
+            written = [self.timeline.written_step(step) for step in distinct]
+            times = ["time", *(written[number] for number in of_rows)]
+            lines = [f"{line},{time}" for line, time in zip(lines, times, strict=True)]
+        return "\n".join([*lines, ""]).encode()
 
     def record(self) -> dict[str, Any]:
         return {"count": len(self.rows), "sha256": hashlib.sha256(self.as_csv()).hexdigest()}

@@ -14,12 +14,11 @@ from ensemble.core.costs import AFFORDABLE_SET_UP
 from ensemble.core.errors import InputError
 from ensemble.core.machine import single_blas_thread
 from ensemble.core.progress import activity
-from ensemble.domains.domain import Domain
 from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.generator import Generator
 from ensemble.fields.level_check import measured_error
 from ensemble.fields.levels import NuggetLevels, RefinedLevels, Refinement, StructureLevels
-from ensemble.fields.site import LevelArrays, TabulatedSite
+from ensemble.fields.set_up import with_levels
 from ensemble.fields.unit_noise import streams_read_by, unit_batches
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.noise import PhiloxNoise
@@ -36,8 +35,7 @@ def refined(field: FieldDefinition, generator: Generator, levels: int, window: E
     """With at least that many levels. Those that it has stay as they are."""
     if levels <= generator.levels:
         return generator
-    site = generator.site
-    if not isinstance(site, TabulatedSite):
+    if generator.sampler.makes_windows:
         raise InputError(
             "cannot be added to a field of the method tiled. Give the finest grid itself, as any window of it can "
             "be made alone, or use another method.",
@@ -48,7 +46,7 @@ def refined(field: FieldDefinition, generator: Generator, levels: int, window: E
     with single_blas_thread(), activity("Setting up the finer levels"):
         refinement = _refinement(field, generator, levels, window)
         grids = {level: field.grid_at(level, window) for level in new_levels}
-        site = TabulatedSite((*site.levels, *(_arrays_on(field, grid) for grid in grids.values())))
+        site = with_levels(generator.site, field.variables, grids.values())
         generator = _with_refinement(replace(generator, saved_site=site), refinement)
         measured = dict(stored.measured_errors if stored else ())
         measured |= {level: measured_error(field, generator, level, grid) for level, grid in grids.items()}
@@ -60,12 +58,6 @@ def refined(field: FieldDefinition, generator: Generator, levels: int, window: E
 
 def _with_refinement(generator: Generator, refinement: Refinement) -> Generator:
     return replace(generator, gaussian_fields=replace(generator.gaussian_fields, refinement=refinement))
-
-
-def _arrays_on(field: FieldDefinition, grid: Domain) -> LevelArrays:
-    means = tuple(variable.mean.on(grid) for variable in field.variables)
-    terms = tuple(variable.terms_on(grid) for variable in field.variables)
-    return LevelArrays(means, terms, grid.mask)
 
 
 def _refinement(field: FieldDefinition, generator: Generator, levels: int, window: Extent) -> Refinement:

@@ -32,6 +32,7 @@ class Sampled(Protocol):
     coordinates: list[Array]
     places: list[Array]
     rows: AnyArray
+    steps: Array | None  # their times, in a field in time
     is_separate: AnyArray  # whether a row is one of several samples at its place, whose values differ
 
 
@@ -57,7 +58,9 @@ def set_apart(variables: Sequence[Sampled], grid: Domain) -> None:
         return
     coordinates = np.vstack([np.column_stack(variable.coordinates) for variable in variables])
     rows = np.concatenate([variable.rows for variable in variables])
-    place = place_numbers(grid.to_positions(list(coordinates.T)))
+    steps = [variable.steps for variable in variables if variable.steps is not None]
+    times = [np.concatenate(steps)] if steps else []
+    place = place_numbers([*grid.to_positions(list(coordinates.T)), *times])
     samples, sample = np.unique(np.column_stack([place, rows]), axis=0, return_inverse=True)
     sample = sample.ravel()
     rank = sample - np.searchsorted(samples[:, 0], place)

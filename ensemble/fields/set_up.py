@@ -1,6 +1,6 @@
 """Setting up level 0 of a field: a sampler for each structure, the update to the observations, and the site."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from ensemble.conditioning.set_up import conditional_set_up
 from ensemble.conditioning.system import KrigingSystem
 from ensemble.core.machine import single_blas_thread
 from ensemble.core.progress import activity
+from ensemble.domains.domain import Domain
 from ensemble.domains.mask import unbroadcast
 from ensemble.fields.gaussian import GaussianFields
 from ensemble.fields.plausibility import kriging_warnings
@@ -143,8 +144,25 @@ def _kriging_warnings(variable: Variable, system: KrigingSystem, solved: tuple[A
     )
 
 
-def site_of(variables: Sequence[Variable]) -> Site:
-    """Of level 0."""
+def site_of(variables: Sequence[Variable], finer: Iterable[Domain] = ()) -> Site:
+    """Of level 0, and of the levels that have these grids."""
+    site = _site_in_space(variables)
+    if any(variable.inputs_in_time for variable in variables):
+        from ensemble.fields.time.site import SiteInTime
+
+        site = SiteInTime.of(site, variables)
+    return with_levels(site, variables, finer)
+
+
+def with_levels(site: Site, variables: Sequence[Variable], grids: Iterable[Domain]) -> Site:
+    for grid in grids:
+        means = tuple(variable.mean.on(grid) for variable in variables)
+        terms = tuple(variable.terms_on(grid) for variable in variables)
+        site = site.with_level(grid, LevelArrays(means, terms, grid.mask))
+    return site
+
+
+def _site_in_space(variables: Sequence[Variable]) -> Site:
     grid = variables[0].grid
     if variables[0].is_tiled:
         mask = None if grid.mask is None else unbroadcast(grid.mask)

@@ -40,6 +40,10 @@ class Site(ABC):
     def mask(self, nodes: Nodes) -> AnyArray | None:
         """True where the field exists."""
 
+    def with_level(self, grid: Domain, arrays: "LevelArrays") -> "Site":
+        """With one more level, which has this grid. A site for windows has no levels."""
+        raise NotImplementedError
+
     def add_means(self, fields: AnyArray, nodes: Nodes) -> None:
         for variable, mean in enumerate(self.means(nodes)):
             if mean.any():
@@ -65,6 +69,9 @@ class TabulatedSite(Site, Saveable):
     """For fields that are made whole. A run saves it, and so needs no input file to repair itself."""
 
     levels: tuple[LevelArrays, ...]
+
+    def with_level(self, grid: Domain, arrays: LevelArrays) -> Site:
+        return TabulatedSite((*self.levels, arrays))
 
     def means(self, nodes: Nodes) -> tuple[Array, ...]:
         return self.levels[nodes.level].means
@@ -126,7 +133,7 @@ class WindowedSite(Site):
             return
         box = self._box(nodes)
         for slab in _slabs_of(box):
-            super().add_trend(fields[:, :, *slices_of(slab, box)], coefficients, Nodes(0, slab))
+            super().add_trend(fields[..., *slices_of(slab, box)], coefficients, Nodes(0, slab))
 
     def _terms_in(self, variable: WindowedMean, box: Box) -> tuple[Array, ...]:
         if variable.trend is None:

@@ -9,8 +9,10 @@ from ensemble.core.errors import InputError, shown, within
 from ensemble.core.parameters import for_each_axis
 from ensemble.core.wording import counted
 from ensemble.domains.domain import Domain
+from ensemble.domains.timeline import Timeline
 from ensemble.fields.observations import Measurements
 from ensemble.numerics.arrays import Array
+from ensemble.transforms.given_mean import as_mean
 from ensemble.transforms.mean import Mean
 from ensemble.transforms.trend import Trend
 
@@ -24,13 +26,21 @@ _ROUNDING = 1e-6
 class FieldTrend:
     """`basis` holds the terms at the observations, and `on` gives them at nodes."""
 
-    def __init__(self, trend: Trend, grid: Domain, observations: Measurements, thinned: Domain | None = None) -> None:
+    def __init__(
+        self,
+        trend: Trend,
+        grid: Domain,
+        observations: Measurements,
+        thinned: Domain | None = None,
+        timeline: Timeline | None = None,
+    ) -> None:
         self.trend = trend
         self.grid = grid
         self.observations = observations
         self._thinned = thinned
-        self.covariates = {name: _covariate(name, value, grid, thinned) for name, value in trend.covariates.items()}
-        self.interpolated = {name: item.at(observations.places) for name, item in self.covariates.items()}
+        given = trend.covariates.items()
+        self.covariates = {name: _covariate(name, value, grid, thinned, timeline) for name, value in given}
+        self.interpolated = {name: self._at_observations(name) for name in self.covariates}
         columns = {}
         for name, interpolated in self.interpolated.items():
             measured = observations.covariates.get(name, interpolated)
@@ -47,6 +57,19 @@ class FieldTrend:
                 )
             self.terms = trend.terms(coordinates, columns, [name for name, span in spans.items() if span])
         self.basis = self.terms.at(coordinates, columns)
+
+    def _at_observations(self, name: str) -> Array:
+        """Values in time need not reach the rows that bring their own, so those rows keep theirs."""
+        wells = self.observations
+        covariate = self.covariates[name]
+        if not (covariate.varies_in_time and name in wells.covariates):
+            return covariate.at(wells.places, wells.steps)
+        assert wells.steps is not None
+        values = wells.covariates[name].copy()
+        is_taken = np.isnan(values) | covariate.reaches(wells.steps)
+        if is_taken.any():
+            values[is_taken] = covariate.at([axis[is_taken] for axis in wells.places], wells.steps[is_taken])
+        return values
 
     def with_covariates(self, changed: dict[str, Any], grid: Domain) -> "FieldTrend":
         """With other values for some covariates, on the same nodes."""
@@ -67,7 +90,7 @@ class FieldTrend:
         for name, covariate in self.covariates.items():
             on_grid = self.interpolated[name]
             measured = wells.covariates.get(name, np.full(len(is_node), np.nan))
-            is_known = ~is_outside | bool(covariate.function)
+            is_known = ~is_outside | covariate.is_known_outside
             guessed = int((np.isnan(measured) & ~is_known).sum())
             if guessed:
                 yield (
@@ -92,10 +115,10 @@ class FieldTrend:
                 )
 
     def record(self) -> dict[str, Any]:
-        return {
-            "terms": self.terms.names,
-            "covariates": {name: item.record() for name, item in self.covariates.items()},
-        }
+        # The terms, and not the interpolated values, as those may come to reach rows that have their own.
+        used = self.basis[:, len(self.terms.powers) :].T
+        pairs = zip(self.covariates.items(), used, strict=True)
+        return {"terms": self.terms.names, "covariates": {name: item.record_with(at) for (name, item), at in pairs}}
 
 
 def _spans(grid: Domain) -> list[float]:
@@ -104,11 +127,8 @@ def _spans(grid: Domain) -> list[float]:
     return [high - low for low, high in grid.bounds()]
 
 
-def _covariate(name: str, value: object, grid: Domain, thinned: Domain | None) -> Mean:
+def _covariate(name: str, value: object, grid: Domain, thinned: Domain | None, timeline: Timeline | None) -> Mean:
     key = f"mean.covariates.{name}"
     if value is None:
         raise InputError(f"has no values on the grid. Give them, as in covariates = {{ {name} = 'file.npy' }}.", key)
-    try:
-        return Mean(value, grid, thinned)
-    except InputError as error:
-        raise InputError(error.problem, key) from None
+    return as_mean(value, grid, thinned, timeline, key)

@@ -20,6 +20,7 @@ from ensemble.covariances.covariance import Covariance, covariance_from_tables
 from ensemble.covariances.custom import Custom
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_values
+from ensemble.domains.timeline import Timeline
 from ensemble.fields.intervals import LEAST_TIE, are_affordable
 from ensemble.fields.observations import Measurements
 from ensemble.fields.plausibility import input_warnings
@@ -30,6 +31,7 @@ from ensemble.numerics.arrays import Array
 from ensemble.sampling.choice import as_method, pose
 from ensemble.sampling.tiled.method import takes_tiles
 from ensemble.transforms.definitions import Categories, Lognormal, NormalScore, as_transform
+from ensemble.transforms.given_mean import as_mean
 from ensemble.transforms.mean import Mean
 from ensemble.transforms.point_maps import PointMap
 from ensemble.transforms.trend import Trend, as_trend
@@ -83,6 +85,7 @@ class Variable:
         tolerance: float | None = None,
         transform: Any = None,
         observations: Any = None,
+        timeline: Timeline | None = None,
     ) -> None:
         self.grid = grid
         self.covariance = as_covariance(covariance, grid)
@@ -95,7 +98,7 @@ class Variable:
 
         trend = checked("mean", as_trend, mean)
         self.given_mean = 0.0 if mean is None or trend else mean
-        self.mean = Mean(self.given_mean, grid, self.checked_nodes)
+        self.mean = as_mean(self.given_mean, grid, self.checked_nodes, timeline)
         self._check_mean(trend, has_observations=observations is not None)
         # The thresholds of categories are given for a mean of zero.
         is_given = (mean is not None or isinstance(self.transform, Categories)) and self.covariance.has_sill
@@ -103,10 +106,12 @@ class Variable:
 
         covariates = list(trend.covariates) if trend else []
         has_nugget = self.covariance.split_nugget()[1] > 0
-        self.observations = None if observations is None else Measurements(observations, grid, covariates, has_nugget)
+        self.observations = None
+        if observations is not None:
+            self.observations = Measurements(observations, grid, covariates, has_nugget, timeline)
         self.trend = None  # an unknown constant needs no terms
         if trend and self.observations and (self._sets_distribution or not trend.is_constant):
-            self.trend = FieldTrend(trend, grid, self.observations, self.checked_nodes)
+            self.trend = FieldTrend(trend, grid, self.observations, self.checked_nodes, timeline)
         self._adapt_covariance(covariance)
         if self.method.is_complex and (self.transform or self.observations):
             raise InputError(
@@ -154,7 +159,8 @@ class Variable:
         return self.transform is not None and self.transform.sets_distribution
 
     def _check_mean(self, trend: Trend | None, has_observations: bool) -> None:
-        if self._sets_distribution and self.mean.values.size == 1 and self.mean.values != 0:
+        is_constant = self.mean.values.size == 1 and not self.mean.varies_in_time
+        if self._sets_distribution and is_constant and self.mean.values != 0:
             raise InputError(
                 f"is {self.mean.values:g}, but the transform sets the distribution itself. Leave it out.", "mean"
             )
@@ -194,6 +200,13 @@ class Variable:
         if self.trend:
             return self.trend.on(grid)
         return () if self.mean_is_known else (np.ones(()),)
+
+    @property
+    def inputs_in_time(self) -> dict[str, Mean]:
+        """Its mean and covariates that vary in time, by their keys."""
+        covariates = self.trend.covariates if self.trend else {}
+        inputs = {"mean": self.mean} | {f"mean.covariates.{name}": item for name, item in covariates.items()}
+        return {key: item for key, item in inputs.items() if item.varies_in_time}
 
     def windowed_mean(self) -> WindowedMean:
         if self.trend is None:
@@ -322,6 +335,8 @@ class Variable:
     def mean_record(self) -> Any:
         if self.trend:
             return self.trend.record()
+        if self.observations and self.mean.varies_in_time:
+            return self.mean.record_with(self.mean.at(self.observations.places, self.observations.steps))
         return self.mean.record() if self.mean_is_known or self.mean.values.any() else None
 
     def transform_record(self) -> Any:

@@ -28,6 +28,7 @@ class Mean:
     """
 
     released: Any = None  # the array or function that earlier releases took from the same input, if it was another
+    varies_in_time = False
 
     def __init__(self, value: object, grid: Domain, thinned: Domain | None = None) -> None:
         """A function is evaluated on the `thinned` grid alone, if the whole one is too large for that."""
@@ -44,8 +45,8 @@ class Mean:
             self.values = _compact(self._on_grid(value, shown(value)))
         elif isinstance(value, str | os.PathLike):
             raise InputError(
-                f"is {shown(str(value))}. Give a number without quotes, a .npy file, a GeoTIFF or Esri ASCII raster, "
-                'or a function as "file.py:name".',
+                f"is {shown(str(value))}. Give a number without quotes, a .npy or .nc file, a GeoTIFF or Esri ASCII "
+                'raster, or a function as "file.py:name".',
                 "mean",
             )
         else:
@@ -85,9 +86,18 @@ class Mean:
             return _compact(np.broadcast_to(self._at_coordinates(mesh, grid.mask), grid.shape))
         return _compact(self._at_coordinates(grid.node_coordinates()))
 
-    def at(self, places: Sequence[Array]) -> Array:
-        """The mean at any places, given as one array of coordinates for each axis."""
+    def at(self, places: Sequence[Array], steps: Array | None = None) -> Array:
+        """The mean at any places, given as one array of coordinates for each axis. `steps` are their times."""
         return self._at_coordinates(self.grid.to_coordinates(places))
+
+    def reaches(self, steps: Array) -> AnyArray:
+        """Whether it has values at each of these times."""
+        return np.ones(len(steps), bool)
+
+    @property
+    def is_known_outside(self) -> bool:
+        """Whether it has values of its own beyond the grid."""
+        return self.function is not None
 
     def _at_coordinates(self, places: Sequence[Array], mask: AnyArray | None = None) -> Array:
         places = np.broadcast_arrays(*places)
@@ -160,6 +170,10 @@ class Mean:
                 "mean",
             ) from error
         return values
+
+    def record_with(self, at_observations: Array) -> Any:
+        """Its record, for a field with observations at which it has these values."""
+        return self.record()
 
     def record(self) -> Any:
         """A description for the run directory, by which a resumed run checks that the mean is unchanged."""

@@ -38,10 +38,16 @@ class Raster:
     released: "Raster | None" = None  # as earlier releases misread the file, which their runs go on with
 
 
+def xarray_engine(start: bytes) -> str | None:
+    """That which reads a NetCDF file with these first bytes. None for any other file."""
+    mark = start.lstrip().lower()
+    return next((kind for marks, kind in _XARRAY_ENGINES.items() if mark.startswith(marks)), None)
+
+
 def read_raster(name: object, variable: str | None = None) -> Raster:
     path, start = local_file(name, "raster")
     mark = start.lstrip().lower()
-    engine = next((kind for marks, kind in _XARRAY_ENGINES.items() if mark.startswith(marks)), None)
+    engine = xarray_engine(start)
     if not (engine or mark.startswith(_TIFF_MARKS) or is_esri_grid(start)):
         raise InputError(f"{path} is not a GeoTIFF, an Esri ASCII grid or a NetCDF file. Save it as one of these.")
     if not engine and variable is not None:

@@ -17,6 +17,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
 from ensemble.io.reading.tables.cells import COMMA, POINT, Cell, Cells, Row, folded, is_blank, label, readings, row_list
 from ensemble.io.reading.tables.header import ColumnRequest, axis_of
+from ensemble.io.reading.tables.time_columns import part_named
 from ensemble.io.reading.tables.times import Times, read_times
 from ensemble.numerics.arrays import AnyArray, Array
 
@@ -43,6 +44,7 @@ class Table:
     times: AnyArray | None = None
     time_kind: Kind | None = None
     time_zone: str | None = None  # of the dates, if they or the request name one
+    unused_time: str | None = None  # a column that was not read, although it varies and is named like a time
 
     def part(self, kept: AnyArray) -> "Table":
         """Some of its rows."""
@@ -102,7 +104,9 @@ def numeric_table(cells: Cells, request: ColumnRequest, missing: Sequence[float 
     sides = np.zeros(len(numbers), int)
     sides[np.searchsorted(numbers, list(limits))] = list(limits.values())
     table = Table(cells.name, kept, numbers[complete], headers, tuple(cells.notes), unused, sides[complete])
-    return replace(table, times=times.values[complete], time_kind=times.kind, time_zone=times.zone) if times else table
+    if times:
+        return replace(table, times=times.values[complete], time_kind=times.kind, time_zone=times.zone)
+    return replace(table, unused_time=_unused_time(cells, set(places.values())))
 
 
 def _times(
@@ -141,6 +145,15 @@ def _unused_coordinates(cells: Cells, read_places: set[int]) -> dict[str, str]:
             if len(list(islice(distinct, 2))) > 1:
                 unused[axis] = name
     return unused
+
+
+def _unused_time(cells: Cells, read_places: set[int]) -> str | None:
+    for place, name in enumerate(cells.header):
+        is_time = part_named(name) in ("datetime", "date", "time") and place not in read_places
+        # The plain rows of a long file hold only the columns that are read, so the others count as varying.
+        if is_time and (cells.plain or len({str(row.cell(place)) for row in cells.rows}) > 1):
+            return name
+    return None
 
 
 def _empty_words(cells: Cells, words: set[str], places: set[int]) -> None:
