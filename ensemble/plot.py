@@ -17,7 +17,7 @@ from ensemble.api.run import Run, directory_of
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, one_of, whole
 from ensemble.domains.mesh import Mesh
-from ensemble.plotting.figures import curves, datasets, fields, rare_events, sample_covariance, validation
+from ensemble.plotting.figures import curves, datasets, fields, in_time, rare_events, sample_covariance, validation
 from ensemble.plotting.figures.axes import Panel, legend_entries
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh, with_units
@@ -28,6 +28,7 @@ from ensemble.reductions.variable_names import one_variable, variables_in
 __all__ = [
     "convergence",
     "correlation",
+    "correlation_in_time",
     "correlation_map",
     "covariance",
     "cross_validation",
@@ -42,6 +43,7 @@ __all__ = [
     "norms",
     "probability",
     "spectrum",
+    "steps",
     "variance",
     "variogram",
 ]
@@ -58,6 +60,7 @@ def field(
     realization: int | None = None,
     level: int | None = None,
     mesh: Mesh | None = None,
+    time: Any = None,
 ) -> Axes:
     """Draw a realization as a line (1-d), a map (2-d) or a box with one corner cut away (3-d).
 
@@ -76,6 +79,8 @@ def field(
         The level of refinement of a Run, 0 by default. An Ensemble is drawn at its finest level.
     mesh : Mesh, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
+    time : date, number or "last", optional
+        Which time of a field in time, by its label. The default is the first.
 
     Returns
     -------
@@ -90,22 +95,88 @@ def field(
     >>> en.plot.field(members, realization=3).get_title()
     'Realization 3'
     """
-    if isinstance(data, Ensemble):
-        if level not in (None, data.level):
-            raise InputError(f"is {shown(level)}, but the ensemble is at level {data.level}. Use refine().", "level")
-        array: object = data.to_xarray()
-    elif isinstance(data, Run):
-        array = data.fields(0 if level is None else level)
-    else:
-        array = _without_level(data, level)
+    array, when = datasets.at_time(_realizations(data, level), time)
     titled, label = datasets.fields_in(array, realization, _mesh(data, mesh))
+    wells = _observations(data)
     if len(titled) > 1:
         lines = [(title.lower(), profile) for title, profile in titled]
-        return _draw(fields.profiles(f"{len(lines)} realizations", lines, label, _observations(data)), ax)
-    return _draw(fields.field_panels(titled, label, observations=_observations(data))[0], ax)
+        return _draw(fields.profiles(f"{len(lines)} realizations\n{when}".strip(), lines, label, wells), ax)
+    titled = [(f"{title}\n{when}".strip(), values) for title, values in titled]
+    return _draw(fields.field_panels(titled, label, observations=wells)[0], ax)
 
 
-def mean(data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None) -> Axes:
+def steps(
+    data: Any,
+    axes: Any = None,
+    *,
+    time: Any = None,
+    realization: int | None = None,
+    level: int | None = None,
+    mesh: Mesh | None = None,
+) -> list[Axes]:
+    """Draw one realization of a field in time at a few of its times, as maps with one colour scale or as lines.
+
+    Parameters
+    ----------
+    data : Run, Ensemble, xarray.DataArray or xarray.Dataset
+        Realizations with the dimension `time`.
+    axes : sequence of matplotlib.axes.Axes, optional
+        One for each time, or in 1-d one for all. By default, pyplot makes a new figure.
+    time : sequence of dates or numbers, or str, optional
+        Their labels, or a range such as "2026-01-01..2026-01-03". The default is the first four.
+    realization : int, default 0
+        Which one to draw, by its position in `data`.
+    level : int, optional
+        The level of refinement of a Run, 0 by default. An Ensemble is drawn at its finest level.
+    mesh : Mesh, optional
+        The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=3, timescale=2), en.Grid(x=range(9), y=range(6)), time=range(9))
+    >>> [ax.get_title() for ax in en.plot.steps(en.Ensemble(field, 5, seed=1), time=[0, 8])]
+    ['time 0', 'time 8']
+    """
+    _refuse_several(data)
+    titled, label, title = datasets.steps_in(_realizations(data, level), realization, time, _mesh(data, mesh))
+    is_line = titled[0][1].ndim == 1
+    panels = [fields.profiles(title, titled, label)] if is_line else fields.field_panels(titled, label)
+    if axes is None:
+        axes = _grid_of_axes(len(panels))
+    axes = list(np.ravel(axes))
+    if len(axes) != len(panels):
+        raise InputError(f"are {len(axes)}, but the figure takes {len(panels)}. Give so many, or other times.", "axes")
+    return [_draw(panel, ax) for panel, ax in zip(panels, axes, strict=True)]
+
+
+def _grid_of_axes(count: int) -> list[Axes]:
+    from matplotlib import pyplot
+
+    columns = min(count, 2 if count <= 4 else 3)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(5 * columns, 3.2 * rows) if count > 1 else None, layout="constrained")
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _realizations(data: object, level: int | None) -> object:
+    if isinstance(data, Run):
+        return data.fields(0 if level is None else level)
+    if not isinstance(data, Ensemble):
+        return _without_level(data, level)
+    if level not in (None, data.level):
+        raise InputError(f"is {shown(level)}, but the ensemble is at level {data.level}. Use refine().", "level")
+    return data.to_xarray()
+
+
+def mean(
+    data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None, time: Any = None
+) -> Axes:
     """Draw the mean over the realizations at each node.
 
     If the model's mean is one number, a map is white at that value, blue below it and orange above. In 1-d the
@@ -121,6 +192,8 @@ def mean(data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: M
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
     mesh : Mesh, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
+    time : date, number or "last", optional
+        Which time of a field in time, by its label. The default is the first.
 
     Returns
     -------
@@ -135,11 +208,13 @@ def mean(data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: M
     >>> en.plot.mean(members).get_title()
     'Ensemble mean'
     """
-    results = _on_mesh(_statistics(data, level, "mean", "variance"), data, mesh)
+    results = _on_mesh(_statistics(data, level, "mean", "variance", time=time), data, mesh)
     return _draw(fields.moment_panels(results, "mean", _observations(data))[0], ax)
 
 
-def variance(data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None) -> Axes:
+def variance(
+    data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None, time: Any = None
+) -> Axes:
     """Draw the variance over the realizations at each node.
 
     If the model's variance is one number, and no node has more than twice as much, a map is white at that value.
@@ -155,6 +230,8 @@ def variance(data: Any, ax: Axes | None = None, *, level: int | None = None, mes
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
     mesh : Mesh, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
+    time : date, number or "last", optional
+        Which time of a field in time, by its label. The default is the first.
 
     Returns
     -------
@@ -169,7 +246,7 @@ def variance(data: Any, ax: Axes | None = None, *, level: int | None = None, mes
     >>> en.plot.variance(members).get_title()
     'Ensemble variance'
     """
-    results = _on_mesh(_statistics(data, level, "variance"), data, mesh)
+    results = _on_mesh(_statistics(data, level, "variance", time=time), data, mesh)
     return _draw(fields.moment_panels(results, "variance", _observations(data))[0], ax)
 
 
@@ -241,6 +318,33 @@ def correlation(data: Any, ax: Axes | None = None, *, direction: str | None = No
     """
     results = _statistics(data, level, "correlation", "covariance")
     return _draw(curves.by_direction(results, "correlation", datasets.directions_in(results, direction)), ax)
+
+
+def correlation_in_time(data: Any, ax: Axes | None = None, *, level: int | None = None) -> Axes:
+    """Draw the covariance between the times of one node over the variance, with two standard errors and the model's.
+
+    Parameters
+    ----------
+    data : Run, Ensemble or xarray.Dataset
+        A run or an ensemble of a field in time, or the Dataset from its ``statistics()``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, pyplot makes a new figure.
+    level : int, optional
+        The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ensemble as en
+    >>> field = en.RandomField(en.Exponential(length=3, timescale=2), en.Grid(x=range(9)), time=range(12))
+    >>> en.plot.correlation_in_time(en.Ensemble(field, 20, seed=1)).get_xlabel()
+    'time lag'
+    """
+    return _draw(in_time.correlation(_statistics(data, level, "covariance_in_time")), ax)
 
 
 def variogram(data: Any, ax: Axes | None = None, *, direction: str | None = None, level: int | None = None) -> Axes:
@@ -714,8 +818,8 @@ def _without_level(data: object, level: int | None) -> object:
     return data
 
 
-def _statistics(data: object, level: int | None, *names: str) -> Results:
-    """The named statistics of one level. An ensemble computes them now."""
+def _statistics(data: object, level: int | None, *names: str, time: object = None) -> Results:
+    """The named statistics of one level, and of one time if they are maps. An ensemble computes them now."""
     _refuse_several(data)
     if isinstance(data, Run):
         data = data.statistics(0 if level is None else level)
@@ -724,6 +828,8 @@ def _statistics(data: object, level: int | None, *names: str) -> Results:
         data = data.statistics(level, variable=None, **options)
     else:
         data = _without_level(data, level)
+    if names[0] in ("mean", "variance"):
+        data = datasets.statistics_at(data, time)
     return datasets.results_in(data, "statistics", *names)
 
 

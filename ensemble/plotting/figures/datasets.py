@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ensemble.core.costs import TILED_NODES
@@ -11,8 +12,10 @@ from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, whole
 from ensemble.fields.labels import MODEL
 from ensemble.io.reading.cf import kept_apart, label_text
+from ensemble.io.times import Times
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.curves import directions
+from ensemble.plotting.figures.in_time import shown_steps
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import SpatialData, quantity_label, with_mesh, with_units
 from ensemble.reductions.reduction import Results
@@ -20,6 +23,7 @@ from ensemble.reductions.reduction import Results
 OPTIONAL_STATISTICS = ("variogram", "spectrum")
 _ENSEMBLE_DIMS = ("realization", "realisation", "member", "sample", "ensemble", "number")
 _MOST_PROFILES = 4
+_MOST_STEPS = 24
 _REQUIRED_DIMS = {
     "covariance": ("direction", "lag"),
     "variogram": ("direction", "lag"),
@@ -27,6 +31,7 @@ _REQUIRED_DIMS = {
     "convergence_expected": ("samples",),
     "level_difference": ("level",),
     "difference_mean": ("level",),
+    "covariance_in_time": ("time_lag",),
     "eigenvalue": ("term",),
 }
 
@@ -65,6 +70,8 @@ def results_in(data: object, method: str, *names: str) -> Results:
                 "plot.covariance.",
                 "the data",
             )
+        if name == "covariance_in_time" and name not in data.variables:
+            raise InputError("has no covariance in time. Give that of a field with several times.", "the data")
         if name not in data.variables:
             is_optional = name in OPTIONAL_STATISTICS
             way_out = f"Ask for it with {name} = true" if is_optional else f"Give the Dataset from {method}()"
@@ -89,6 +96,58 @@ def one_group(data: xr.Dataset) -> xr.Dataset:
     if several:
         logging.getLogger("ensemble").warning("The figure shows %s. Choose others with .isel(%s).", name, several)
     return data.assign_attrs(group=name)
+
+
+def times_in(data: Any) -> Times | None:
+    """Those of a field in time. Any other dimension of that name, such as a seismic time, is drawn as one of space."""
+    time = getattr(data, "coords", {}).get("time")
+    if time is None or "time" in kept_apart(data) or not (time.dtype.kind == "M" or time.attrs.get("axis") == "T"):
+        return None
+    return Times.of_coordinate(time) if time.dims in ((), ("time",)) else None
+
+
+def at_time(data: Any, time: object) -> tuple[Any, str]:
+    """The data at that time or else at its first, and a line for the title. Without times, the data as it is."""
+    times = times_in(data)
+    if time is not None and "time" in getattr(data, "dims", ()):
+        times = Times.of_coordinate(data["time"])
+    if times is None:
+        if time is not None:
+            raise InputError(f"is {shown(time)}, but the data has no times. Leave it out.", "time")
+        return data, ""
+    position = 0 if time is None else int(checked("time", times.positions, time)[0])
+    is_kept_apart = "time" in kept_apart(data)  # then `one_group` names it
+    return data.isel(time=position, missing_dims="ignore"), "" if is_kept_apart else times.title(position)
+
+
+def statistics_at(data: Any, time: object) -> Any:
+    """With the time in the attribute `group`, which titles show."""
+    data, when = at_time(data, time)
+    return data.assign_attrs(group=when) if when else data
+
+
+def steps_in(
+    data: object, realization: int | None, wanted: Any, mesh: MeshShape | None
+) -> tuple[list[tuple[str, SpatialData]], str, str]:
+    """One realization at the wanted times or at the first few, each with its time; their label; and its title."""
+    array = _one_array(data, "a DataArray, an Ensemble or a Run")
+    if "time" not in array.dims:
+        raise InputError("has no dimension time. Give the field times, or draw it with plot.field.", "the data")
+    times = Times.of_coordinate(array["time"])
+    if wanted is None:
+        positions = shown_steps(len(times))
+    else:
+        each = wanted if np.ndim(wanted) else [wanted]
+        positions = [int(position) for time in each for position in checked("time", times.positions, time)]
+    if not 0 < len(positions) <= _MOST_STEPS:
+        raise InputError(f"picks {len(positions):,} times. Give from 1 to {_MOST_STEPS}.", "time")
+    has_members = any(str(dim).lower() in _ENSEMBLE_DIMS for dim in array.dims)
+    realization = 0 if realization is None and has_members else realization
+    steps = []
+    for position in positions:
+        ((title, field),), label = fields_in(array.isel(time=position), realization, mesh)
+        steps.append((times.title(position), field))
+    return steps, label, title
 
 
 def sample_results_in(data: object, method: str, option: str, *names: str) -> Results:

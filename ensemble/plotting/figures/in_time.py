@@ -1,0 +1,67 @@
+"""Figures of a field in time: a few of its steps, and its correlation in time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ensemble.numerics.arrays import AnyArray
+from ensemble.plotting.figures.axes import error_band, graph, line, model_line, panel
+from ensemble.plotting.figures.curves import values_of
+from ensemble.reductions.reduction import Results
+
+SHOWN_STEPS = 4
+# The shown steps span about the lag at which the correlation falls to this, so that one sees the pattern change.
+_LAST_CORRELATION = 0.3
+_MOST_DOTS = 25
+# Lags are counted in the longest of these units of which they span a few.
+_UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
+_FEWEST_UNITS = 4
+
+
+def shown_steps(count: int, stride: int = 1) -> list[int]:
+    """The positions of the first few, as far apart as `stride` if the series is long enough."""
+    stride = max(1, min(stride, (count - 1) // (SHOWN_STEPS - 1)))
+    return list(range(0, count, stride))[:SHOWN_STEPS]
+
+
+def has_correlation(results: Results) -> bool:
+    lags = values_of(results, "time_lag")
+    return "covariance_in_time" in results.variables and lags is not None and len(lags) > 1
+
+
+def telling_stride(results: Results) -> int:
+    """The distance, in steps, of the steps to show."""
+    if not has_correlation(results):
+        return 1
+    covariance = values_of(results, "covariance_in_time")
+    lags = values_of(results, "time_lag")
+    is_past = covariance <= _LAST_CORRELATION * covariance[0]
+    lag = lags[np.argmax(is_past) if is_past[1:].any() else -1]
+    return max(1, round(float(lag / np.diff(lags).min()) / (SHOWN_STEPS - 1)))
+
+
+def _lags(results: Results) -> tuple[AnyArray, str]:
+    """As numbers, with the label of their axis."""
+    lags = values_of(results, "time_lag")
+    units = results.coordinates["time_lag"].attributes.get("units")
+    if lags.dtype.kind == "m":
+        lengths = {name: np.timedelta64(1, unit) for name, unit in _UNITS.items()}  # type: ignore[call-overload]
+        units = next((name for name in lengths if lags.max() >= _FEWEST_UNITS * lengths[name]), "seconds")
+        lags = lags / lengths[units]
+    return lags, f"time lag ({units})" if units else "time lag"
+
+
+@panel
+def correlation(ax: Axes, results: Results) -> None:
+    """All is divided by the model's variance if that is known, so that the band still says what it should."""
+    lags, label = _lags(results)
+    graph(ax, "Correlation in time", label, "covariance / variance")
+    sample, stderr, target = (values_of(results, f"covariance_in_time{end}") for end in ("", "_stderr", "_target"))
+    variance = target[0] if target is not None and target[0] > 0 else sample[0]
+    variance = variance if variance > 0 else np.nan
+    known = np.isfinite(sample)  # uneven times lack some lags
+    if stderr is not None:
+        error_band(ax, lags[known], sample[known] / variance, stderr[known] / variance)
+    line(ax, lags[known], sample[known] / variance, "ensemble", width=2, dots=known.sum() <= _MOST_DOTS)
+    if target is not None:
+        model_line(ax, lags[known], target[known] / variance)
+    ax.set_ylim(bottom=min(0.0, ax.get_ylim()[0]))
