@@ -316,6 +316,41 @@ def _():
     en.statistics(data.assign(c=data.c.where(data.x > 0)))
 
 
+# Time
+
+IN_TIME = {"covariance": en.Exponential(length=2.0, timescale=2), "time": range(3)}
+
+
+@refused("time", '`design = "sobol"`', "is not built for a field in time")
+def _():
+    en.Ensemble(members(**IN_TIME).field, 16, design="sobol")
+
+
+@refused("time", "the method `random-phase`", "no law in time")
+def _():
+    members(**IN_TIME, method="random-phase")
+
+
+@refused("time", '`correlation_of = "values"`', "in time too is not built")
+def _():
+    members(**IN_TIME, transform=en.Lognormal(mean=1, std=1, correlation_of="values"))
+
+
+@refused("time", "a calendar such as `360_day` or `noleap`", "calendar '360_day', which is not built")
+def _():
+    members(time=xr.date_range("2026-01-01", periods=3, calendar="360_day"))
+
+
+@refused("a `timescale`", "the power variogram", "no variance that could decay")
+def _():
+    members(covariance=en.Power(alpha=1, timescale=2), time=range(3))
+
+
+@refused("several timescales", "a complex field", "several timescales need real fields")
+def _():
+    members(covariance=MODEL + IN_TIME["covariance"], time=range(3), method=COMPLEX)
+
+
 # Rare events
 
 

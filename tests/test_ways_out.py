@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from test_combinations import BOTH, COMPLEX, GLOBE, GRID, MATRIX, MODEL, POINTS, ROWS, SPECTRUM, WELLS, members
+from test_combinations import BOTH, COMPLEX, GLOBE, GRID, IN_TIME, MATRIX, MODEL, POINTS, ROWS, SPECTRUM, WELLS, members
 
 import ensemble as en
 from ensemble.io.exports import export_fields
@@ -114,6 +114,18 @@ WAYS_OUT = {
     ("`tile`", "another method than `tiled`"): lambda: ran(members(method="tiled"), tile=3),
     ("the method `tiled`", "very many observations"): lambda: made(method="tiled", observations=WELLS),
     ('`design = "sobol"`', "the method `tiled`"): lambda: en.Ensemble(members().field, 16, design="sobol")[0],
+    ("time", '`design = "sobol"`'): lambda: en.Ensemble(members(**IN_TIME).field, 16, design="random")[0],
+    ("time", "the method `random-phase`"): lambda: made(**IN_TIME),
+    ("time", '`correlation_of = "values"`'): lambda: made(**IN_TIME, transform=en.Lognormal(mean=1, std=1)),
+    ("time", "a calendar such as `360_day` or `noleap`"): lambda: made(
+        **IN_TIME | {"time": xr.date_range("2026-01-01", periods=3, calendar="360_day").dayofyear}
+    ),
+    ("a `timescale`", "the power variogram"): lambda: made(
+        covariance=en.Power(alpha=1) + IN_TIME["covariance"], time=range(3)
+    ),
+    ("several timescales", "a complex field"): lambda: made(
+        covariance=MODEL + IN_TIME["covariance"], time=range(3), method="spectral"
+    ),
     ("a window", "points or a mesh"): lambda: made(en.Points(x=[0.0, 1.0], y=[0.0, 2.0])),
     ("a window", "the edge of a global grid"): refine_each_side_of_the_globe,
     ("`lon` and `lat`", "`x`, `y` or `z`"): lambda: made(CUBE),
