@@ -26,6 +26,8 @@ log = logging.getLogger("ensemble")
 _FEWEST_CHECKED = 2
 _MOST_CHECKED = 100
 _CHECKING_SECONDS = 3.0
+# The file may be unchanged: release 0.1 misread some Abaqus and XDMF meshes.
+_KEPT_MESH = "To go on with the run's own mesh, export the run to .vtu, and give one of those files as the mesh."
 
 
 def check_same_problem(run: RunDirectory, record: dict[str, Any], definition: EnsembleDefinition, study: Study) -> None:
@@ -41,10 +43,15 @@ def check_same_problem(run: RunDirectory, record: dict[str, Any], definition: En
             method = definition.field.choice.method.record()
         changes = list(differences(recorded["method"], method, "method"))
     if changes:
-        raise another_problem(run.folder, list(dict.fromkeys(changes)))
+        way_out = _KEPT_MESH if _has_other_mesh(recorded["grid"], asked["grid"]) else ""
+        raise another_problem(run.folder, list(dict.fromkeys(changes)), way_out)
     recorded_model = recorded["model"] or {}
     _check_model_files(run, recorded_model.get("files", {}), study.model_files)
     _check_simulator(run, recorded_model.get("simulator"), study)
+
+
+def _has_other_mesh(recorded: dict[str, Any], asked: dict[str, Any]) -> bool:
+    return "mesh" in recorded and "mesh" in asked and recorded["mesh"]["sha256"] != asked["mesh"]["sha256"]
 
 
 def _comparable_workflows(

@@ -12,15 +12,12 @@ _SAME_SETTING = 1e-11
 SAME_OUTPUT = 1e-8
 # So that a message stays short.
 _MOST_SHOWN = 3
-# The file may be unchanged: release 0.1 misread some Abaqus and XDMF meshes.
-_KEPT_MESH = " To go on with the run's own mesh, export the run to .vtu, and give one of those files as the mesh."
 
 
-def another_problem(folder: Folder, changes: Sequence[str]) -> InputError:
-    """The refusal to add to a run, with a phrase for each of the `changes`."""
+def another_problem(folder: Folder, changes: Sequence[str], way_out: str = "") -> InputError:
+    """The refusal to add to a run, with a phrase for each of the `changes`, and perhaps a further way out."""
     more = f"; and {len(changes) - _MOST_SHOWN} more" if len(changes) > _MOST_SHOWN else ""
-    has_other_mesh = any(change.startswith("grid.mesh has other data") for change in changes)
-    hint = _KEPT_MESH if has_other_mesh else ""
+    hint = f" {way_out}" if way_out else ""
     return InputError(
         f"{folder.location} holds a run of a different problem: {'; '.join(changes[:_MOST_SHOWN])}{more}. "
         f"Give another output folder, or change it back.{hint} Nothing was touched."

@@ -6,8 +6,7 @@ git archive 7af607f --prefix release/ | tar -x && PYTHONPATH=release python test
 import tempfile
 from pathlib import Path
 
-import numpy as np
-from recording import RECORDED, anonymous, new_archive
+from recording import RECORDED, record_runs
 
 import ensemble as en
 
@@ -28,14 +27,11 @@ def members(file, count):
 
 
 def record():
-    with tempfile.TemporaryDirectory() as folder, new_archive(ARCHIVE) as archive:
+    with tempfile.TemporaryDirectory() as folder:
         file = write_crack(Path(folder, "crack.inp"))
-        path = Path(folder, "crack")
-        members(file, STORED).run(path, report=False, block_size=STORED)
-        archive.add(path, "crack", filter=anonymous)
-        extended = members(file, EXTENDED).run(path, report=False)
-        np.save(path.with_suffix(".npy"), extended.fields().field.values)
-        archive.add(path.with_suffix(".npy"), "crack.npy", filter=anonymous)
+        record_runs(
+            ARCHIVE, ["crack"], lambda _, count: members(file, count), STORED, EXTENDED, lambda data: data.field.values
+        )
 
 
 if __name__ == "__main__":

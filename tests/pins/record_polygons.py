@@ -3,11 +3,9 @@
 git archive 7af607f --prefix release/ | tar -x && PYTHONPATH=release python tests/pins/record_polygons.py
 """
 
-import tempfile
 from pathlib import Path
 
-import numpy as np
-from recording import RECORDED, anonymous, new_archive
+from recording import RECORDED, record_runs
 
 import ensemble as en
 
@@ -29,14 +27,7 @@ def members(name, count):
 
 
 def record():
-    with tempfile.TemporaryDirectory() as folder, new_archive(ARCHIVE) as archive:
-        for name in NAMES:
-            path = Path(folder, name)
-            members(name, STORED).run(path, report=False, block_size=STORED)
-            archive.add(path, name, filter=anonymous)
-            extended = members(name, EXTENDED).run(path, report=False)
-            np.save(path.with_suffix(".npy"), extended.fields().to_dataarray().values)
-            archive.add(path.with_suffix(".npy"), f"{name}.npy", filter=anonymous)
+    record_runs(ARCHIVE, NAMES, members, STORED, EXTENDED)
 
 
 if __name__ == "__main__":

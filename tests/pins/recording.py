@@ -4,8 +4,11 @@ import json
 import lzma
 import sys
 import tarfile
+import tempfile
 from dataclasses import fields, is_dataclass
 from pathlib import Path
+
+import numpy as np
 
 RECORDED = Path(__file__).parent / "recorded"
 
@@ -37,6 +40,21 @@ def anonymous(entry):
 
 def new_archive(file):
     return tarfile.open(file, "w:xz", preset=9 | lzma.PRESET_EXTREME)
+
+
+def record_runs(file, names, members, stored, extended, values=lambda fields: fields.to_dataarray().values):
+    """For each name, a run of `stored` realizations, and as NAME.npy its values once it is `extended`.
+
+    `members(name, count)` gives the ensemble.
+    """
+    with tempfile.TemporaryDirectory() as folder, new_archive(file) as archive:
+        for name in names:
+            path = Path(folder, name)
+            members(name, stored).run(path, report=False, block_size=stored)
+            archive.add(path, name, filter=anonymous)
+            run = members(name, extended).run(path, report=False)
+            np.save(path.with_suffix(".npy"), values(run.fields()))
+            archive.add(path.with_suffix(".npy"), f"{name}.npy", filter=anonymous)
 
 
 def write_tables(file, tables):

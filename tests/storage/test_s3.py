@@ -4,6 +4,7 @@ import json
 import os
 import threading
 import uuid
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -151,6 +152,15 @@ def test_a_live_run_is_held_and_a_killed_one_resumes_on_a_worker(processes, tmp_
     processes.worker(address)
     processes.run(*command, "--realizations", 33, "--scheduler", address)
     assert_undisturbed(url, 33)
+
+
+@pytest.mark.slow
+def test_a_run_opens_as_a_tree(url):
+    run = en.Ensemble(en.RandomField(en.Nugget(), en.Grid(x=[0, 1])), 3, seed=1).run(url, report=False)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        tree = xr.open_datatree(url, engine="zarr")
+    xr.testing.assert_equal(tree["fields/level0.zarr"].to_dataset(), run.fields())
+    xr.testing.assert_equal(tree["statistics/level0.zarr"].to_dataset(), run.statistics())
 
 
 def test_a_file_is_created_once(url):
