@@ -38,7 +38,7 @@ WITH_EXAMPLES = [name for name, item in DOCUMENTED.items() if not is_property(na
 
 
 def arguments_of(item):
-    if item is en.Run or item is en.RunError:  # users make neither
+    if item in (en.Run, en.RunError, en.Sweep, en.SweepRun):  # users make none of these
         return set()
     found = inspect.signature(item).parameters.values()
     return {argument.name for argument in found if argument.kind != argument.VAR_KEYWORD} - {"self", "cls"}

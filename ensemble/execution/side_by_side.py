@@ -8,7 +8,7 @@ import contextvars
 import signal
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from ensemble.core.machine import memory_limit
 from ensemble.core.progress import as_steps
@@ -36,9 +36,10 @@ class SideBySide:
     @property
     def _slots(self) -> int:
         client = None if self._has_counted else active_client()
-        if client:
-            self._cluster_slots = max(self._cluster_slots or 0, sum(client.nthreads().values()))
+        if client and client.status == "running":
             self._has_counted = True
+            with suppress(OSError):  # the work itself reports a scheduler that is lost
+                self._cluster_slots = max(self._cluster_slots or 0, sum(client.nthreads().values()))
         # A cluster queues what it cannot run yet, and its workers would idle while a lone driver sets up or writes.
         return self._threads if self._cluster_slots is None else max(self._cluster_slots, _MOST_DRIVERS)
 

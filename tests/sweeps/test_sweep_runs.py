@@ -96,6 +96,15 @@ def test_a_time_limit_lets_each_launch_make_progress(tmp_path):
     assert states == ["unfinished", "unfinished", "complete"]
 
 
+def test_a_launch_that_leaves_the_sweep_unfinished_still_renews_the_report(tmp_path):
+    en.sweep(make, length=[1, 2]).run(tmp_path, report=False)
+    cases = en.sweep(lambda length: make(length, realizations=13), length=[1, 2, 3])
+    for _ in range(2):
+        (tmp_path / "report.html").write_text("outdated")
+        assert cases.run(tmp_path, workers=1, time_limit=1e-3, report=False).status()["state"] == "unfinished"
+        assert not (tmp_path / "report.html").exists()
+
+
 def test_small_cases_run_side_by_side_within_the_threads_given(tmp_path):
     meeting = threading.Barrier(2, timeout=60)
     running, most = set(), []

@@ -195,6 +195,7 @@ class SweepLaunch:
         with self._lock:
             if not self._has_worked:
                 log.info("Sweeping %s in %s", counted(len(self.request.cases), "case"), self.folder.location)
+                self.folder.remove("report.html")
                 self.record["is_over"] = False
                 self._write_record()
             self._has_worked = True
