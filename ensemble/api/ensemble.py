@@ -394,6 +394,17 @@ class Ensemble:
         kept = self._kept
         return kept if kept and kept.seed == self.seed and kept.realizations == len(self) else None
 
+    def _first_pass(self, options: StatisticsOptions) -> dict[str, Results]:
+        if self._generator.time:
+            from ensemble.execution.time.passes import statistics_in_time
+
+            return statistics_in_time(self._definition, self._generator, options, len(self))
+        if self._generator.sampler.makes_windows:
+            require_memory(80 * self.grid.size, "the statistics", "Use run(), which keeps them by tile on disk")
+        statistics = EnsembleStatistics(self._definition, self._generator, options, len(self))
+        total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
+        return statistics.results(total.states, len(self))
+
     def _reduced(self, options: Mapping[str, Any]) -> dict[str, Results]:
         with within("statistics"):
             wanted = StatisticsOptions(**options)
@@ -401,11 +412,7 @@ class Ensemble:
         kept = self._current_statistics()
         if kept and kept.options == record:
             return kept.results
-        if self._generator.sampler.makes_windows:
-            require_memory(80 * self.grid.size, "the statistics", "Use run(), which keeps them by tile on disk")
-        statistics = EnsembleStatistics(self._definition, self._generator, wanted, len(self))
-        total = total_of(replace(self._job, reducers=statistics.reducers), len(self))
-        results = statistics.results(total.states, len(self))
+        results = self._first_pass(wanted)
         if wanted.key_needing_further_passes():
             from ensemble.execution.sample_covariance import add_to_level
 

@@ -16,7 +16,6 @@ from ensemble.domains.domain import Domain
 from ensemble.fields.ensemble import EnsembleDefinition
 from ensemble.fields.generator import Code, Generator
 from ensemble.fields.labels import Labels
-from ensemble.fields.nodes import Nodes
 from ensemble.models.caller import REALIZATIONS, Caller, CallPolicy, ModelCall
 from ensemble.models.failures import Failures
 from ensemble.models.journal import Outcome
@@ -228,7 +227,7 @@ class EnsembleJob(Job):
 
     def finished(self, untransformed: AnyArray, level: int) -> AnyArray:
         """Through the generator's maps and its mask, and in the precision that was asked for."""
-        fields = self.generator.finish(untransformed, Nodes(level))
+        fields = self.generator.finish(untransformed, self.generator.nodes(level))
         if self.single_precision:
             return fields.astype(np.complex64 if fields.dtype.kind == "c" else np.float32)
         return fields

@@ -102,16 +102,21 @@ class LevelReducer:
 
     def together(self, states: States, target: LevelTarget, alone: Sequence[Results]) -> Results:
         """The statistics of each variable `alone`, with the cross-covariances and a verdict on it all."""
-        results = joined(self.names, alone)
         of_variables, of_pairs = self._split(states)
+        centrings = []
+        if of_pairs and not all(part.basis.is_mean for part in self.parts):
+            variables = zip(self.parts, of_variables, strict=True)
+            centrings = [_centring(sums[0], part.basis.centre) for part, sums in variables]
+        return self.with_crosses(of_pairs, target, alone, centrings)
+
+    def with_crosses(
+        self, of_pairs: Sequence[Any], target: LevelTarget, alone: Sequence[Results], centrings: Sequence[Centring] = ()
+    ) -> Results:
+        """The same from the states of the cross-covariances. Without `centrings`, they are about the right means."""
+        results = joined(self.names, alone)
         if not of_pairs:
             return results
         results.coordinates["pair"] = self.cross.pair_coordinate()
-        are_means = all(part.basis.is_mean for part in self.parts)
-        centrings = []
-        if not are_means:
-            variables = zip(self.parts, of_variables, strict=True)
-            centrings = [_centring(sums[0], part.basis.centre) for part, sums in variables]
         of_values, *of_gaussian = of_pairs
         results.variables |= self.cross.variables(of_values, "cross_covariance", target.cross, centrings)
         for state in of_gaussian:

@@ -119,6 +119,7 @@ class StatisticsOptions(Parameters):
     norms: Annotated[bool | tuple[int, ...], PlainValidator(_counts)] = False
     taper: Annotated[Covariance, PlainValidator(_recorded_taper)] | None = None
     area_weights: Flag = False
+    max_time_lag: Annotated[int, PlainValidator(whole(1, 2**14))] | None = None
 
     @model_validator(mode="after")
     def _has_what_they_act_on(self) -> Self:
@@ -161,7 +162,15 @@ class StatisticsOptions(Parameters):
         return "bins" if self.bins else self.key_needing_further_passes()
 
     def check(self, grid: Domain, is_complex: bool) -> None:
+        if self.max_time_lag and not grid.timeline:
+            raise InputError("is given, but the field has no time. Leave it out.", "statistics.max_time_lag")
         for kind, key in self._requested().items():
+            if kind.needs is Needs.WHOLE and grid.timeline:
+                raise InputError(
+                    "is not built for a field in time. Leave it out, or give the realizations at one time to "
+                    "en.statistics.",
+                    f"statistics.{key}",
+                )
             if kind.needs_even_grid and not grid.steps:
                 raise InputError("needs a grid with even spacing. Leave it out, or use matrix.", f"statistics.{key}")
             if kind.needs_real_field and is_complex:
@@ -170,7 +179,8 @@ class StatisticsOptions(Parameters):
         if further and is_complex:
             raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{further}")
 
-    def reductions(self, setting: Setting) -> list[Reduction]:
-        """The built-in reductions that are asked for."""
-        reductions = (kind.from_option(getattr(self, key), setting) for kind, key in self._requested().items())
+    def reductions(self, setting: Setting, needs: Needs | None = None) -> list[Reduction]:
+        """The built-in reductions that are asked for, or only those of them with these `needs`."""
+        requested = [(kind, key) for kind, key in self._requested().items() if needs in (None, kind.needs)]
+        reductions = (kind.from_option(getattr(self, key), setting) for kind, key in requested)
         return [reduction for reduction in reductions if reduction]

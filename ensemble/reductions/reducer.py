@@ -101,6 +101,7 @@ class Reducer:
         setting = Setting(grid, level, basis.directions(grid, options), realizations, is_order_random)
         self.grid = grid
         self.basis = basis
+        self.gaussian_mean = gaussian_mean
         self.covariance = LagCovariance(setting.directions, options.biased)
         # Checkpoints hold the states in this order.
         self.reductions: list[Reduction] = [NodeMoments(), self.covariance]
@@ -161,14 +162,16 @@ class Reducer:
             return float(largest / np.sqrt(self.scale(states, target)))
         return self.covariance.standard_error(states[1]) / self.scale(states, target)
 
-    def _correlation(self, moments: Moments, results: Results) -> LabelledArray:
+    def _variance_about_mean(self, moments: Moments) -> Array:
+        if not self.basis.is_mean:
+            return moments.variance
+        return np.asarray(ratio(moments.squares, moments.weight) + np.abs(moments.mean - self.basis.centre) ** 2)
+
+    def correlation(self, variance: Array, results: Results) -> LabelledArray:
         """A bin's pairs may lie where the variance is unusual, as a globe's closest pairs all lie near its poles.
 
         Its covariance then cannot be compared with that at lag 0, but its correlation can.
         """
-        variance = moments.variance
-        if self.basis.is_mean:
-            variance = ratio(moments.squares, moments.weight) + np.abs(moments.mean - self.basis.centre) ** 2
         deviations = masked(np.sqrt(variance), self.grid.mask, 0.0)
         dims, covariance, _ = results.variables["covariance"]
         correlation = np.full_like(covariance, np.nan)
@@ -186,7 +189,7 @@ class Reducer:
         for reduction, state in zip(self.reductions, states, strict=True):
             reduction.finish(state, context, results)
         if self.basis.bins:
-            results.variables.setdefault("correlation", self._correlation(moments, results))
+            results.variables.setdefault("correlation", self.correlation(self._variance_about_mean(moments), results))
         if target.why_unknown:
             results.attributes["verdict_reason"] = target.why_unknown
         for name, (dims, values, attributes) in results.variables.items():

@@ -12,7 +12,10 @@ from ensemble.reductions.reduction import Results
 _VALUES = ("mean", "mean_target", "quantiles")
 # These may have the ending _stderr or _target too.
 _DIFFERENCES = ("mean", "quantiles_resolution", "level_difference")
-_SQUARES = ("variance", "covariance", "covariance_biased", "covariance_map", "covariance_matrix", "variogram")
+_SQUARES = (
+    *("variance", "covariance", "covariance_in_time", "covariance_biased", "covariance_map", "covariance_matrix"),
+    "variogram",
+)
 # Between the field's long name and the statistic's.
 _JOINT = ": "
 

@@ -53,7 +53,7 @@ def _files_but_the_tree(
         length = workflow["realizations"] if is_full else done.get("outputs", {}).get(series.path, done.get("finished"))
         yield from series.frame_files(length or 0)
     for name, results in (directory.load("results") or {}).items():
-        files = contents.statistics_files(results)
+        files = contents.statistics_files(f"statistics/{name}.zarr", results)
         yield from ((f"statistics/{name}.zarr/{key}", data) for key, data in files.items())
 
 

@@ -83,9 +83,17 @@ class Series(Saveable):
             key, _ = next(numbers.tiles(numbers.chunk, first))
             yield f"{self.path}/{key}", b"".join(numbers.encode(first + np.arange(_NUMBERS_IN_A_CHUNK)))
         arrays = {array.name: array.metadata((count, *self.shapes[name])) for name, array in self.arrays.items()}
-        for key, data in store_files(self.frame, arrays | {"realization": numbers.metadata((count,))}).items():
+        chunks, apart = self.coordinate_files(since)
+        yield from ((f"{self.path}/{key}", data) for key, data in chunks.items())
+        coordinates = {name: along for name, along in self.frame.coordinates.items() if name not in apart}
+        arrays |= {"realization": numbers.metadata((count,))} | apart
+        for key, data in store_files(replace(self.frame, coordinates=coordinates), arrays).items():
             if not since or key.endswith("zarr.json"):
                 yield f"{self.path}/{key}", data
+
+    def coordinate_files(self, since: int) -> tuple[dict[str, bytes], dict[str, Any]]:
+        """The chunks and the metadata of any other coordinate that grows."""
+        return {}, {}
 
     def resize(self, folder: Folder, count: int, since: int = 0) -> None:
         """Set the store's length, without deleting a chunk. `since` is a length for which its files are complete."""
@@ -123,8 +131,8 @@ class Contents(Saveable):
     observations: str | None = None
     validations: dict[str, Results] | None = None  # cross-validations, by the names of their stores
 
-    def statistics_files(self, results: Results) -> dict[str, bytes]:
-        """The files of a store of statistics, by their names within it."""
+    def statistics_files(self, path: str, results: Results) -> dict[str, bytes]:
+        """The files of the store of statistics at `path`, by their names within it."""
         return store_files(results)
 
     def fixed_files(self) -> Iterator[tuple[str, bytes]]:

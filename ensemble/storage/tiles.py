@@ -116,7 +116,7 @@ class NodeArrays(Saveable):
 class TiledContents(Contents):
     nodes: NodeArrays | None = None
 
-    def statistics_files(self, results: Results) -> dict[str, bytes]:
+    def statistics_files(self, path: str, results: Results) -> dict[str, bytes]:
         """All but the chunks of the statistics at the nodes."""
         assert self.nodes
         shapes = self.nodes.shapes

@@ -26,6 +26,8 @@ from ensemble.reductions.reduction import Results
 from ensemble.storage.folder import Folder
 
 _LARGEST_CHUNK = 2**26  # bytes
+_TIME_UNITS = {"seconds": 10**6, "microseconds": 1}
+_SINCE = " since 1970-01-01 00:00:00"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +70,13 @@ class ArrayLayout(Saveable):
             "attributes": self.attributes,
         }
 
-    def tiles(self, shape: tuple[int, ...], first: int = 0) -> Iterator[tuple[str, tuple[slice, ...]]]:
-        """Each chunk's file name and its slices, for values of this `shape` that begin at row `first` of the array."""
+    def tiles(self, shape: tuple[int, ...], *firsts: int) -> Iterator[tuple[str, tuple[slice, ...]]]:
+        """Each chunk's file name and its slices, for values of this `shape` that begin at the indices `firsts`."""
         for corner in itertools.product(*map(range, [0] * len(shape), shape, self.chunk)):
             index = []
             where = []
             for axis, (start, size, end) in enumerate(zip(corner, self.chunk, shape, strict=True)):
-                offset = first if axis == 0 else 0
+                offset = firsts[axis] if axis < len(firsts) else 0
                 index.append(str((start + offset) // size))
                 where.append(slice(start, min(start + size, end)))
             yield ".".join([f"{self.name}/c", *index]), tuple(where)
@@ -153,6 +155,30 @@ def labels(dims: tuple[str, ...], results: Results) -> dict[str, str]:
     return {"coordinates": " ".join(names)} if names else {}
 
 
+def encoded_times(values: AnyArray) -> tuple[Any, dict[str, str]]:
+    """Dates and durations as whole numbers, with the CF attributes that say so. Other values stay as they are."""
+    if values.dtype.kind not in "mM":
+        return values, {}
+    counts = values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
+    unit = "microseconds" if (counts % _TIME_UNITS["seconds"]).any() else "seconds"
+    attributes = {"units": unit, "dtype": "timedelta64[us]"}  # by which xarray knows a duration
+    if values.dtype.kind == "M":
+        attributes = {"units": unit + _SINCE, "calendar": "proleptic_gregorian"}
+    return counts // _TIME_UNITS[unit], attributes
+
+
+def _with_decoded_times(array: LabelledArray) -> LabelledArray:
+    """The inverse of `encoded_times`."""
+    dims, values, attributes = array
+    units = str(attributes.get("units"))
+    is_date = units.endswith(_SINCE) and "calendar" in attributes
+    unit = _TIME_UNITS.get(units.removesuffix(_SINCE))
+    if unit is None or not (is_date or "dtype" in attributes):
+        return array
+    others = {key: value for key, value in attributes.items() if key not in ("units", "calendar", "dtype")}
+    return LabelledArray(dims, (values * unit).astype("datetime64[us]" if is_date else "timedelta64[us]"), others)
+
+
 def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = None) -> dict[str, bytes]:
     """The files of a whole store, by name. The root zarr.json, with the consolidated metadata, comes last.
 
@@ -161,9 +187,9 @@ def store_files(results: Results, more: Mapping[str, dict[str, Any]] | None = No
     files: dict[str, bytes] = {}
     arrays = dict(more or {})
     for name, (dims, content, attributes) in (results.coordinates | results.variables).items():
-        values: Any = np.asarray(content)
+        values, encoding = encoded_times(np.asarray(content))
         auxiliary = labels(dims, results) if name in results.variables else {}
-        layout = ArrayLayout.of(name, dims, values.shape, values.dtype, attributes | auxiliary)
+        layout = ArrayLayout.of(name, dims, values.shape, values.dtype, attributes | encoding | auxiliary)
         arrays[name] = layout.metadata(values.shape)
         files |= {key: b"".join(layout.encode(values[(*where, ...)])) for key, where in layout.tiles(values.shape)}
     root = {
@@ -218,5 +244,5 @@ def _read_arrays(folder: Folder, path: str, root: dict[str, Any], rows: Rows) ->
         if count != 0 and not (is_coordinate and name == "realization"):  # that coordinate is always 0, 1, 2, ...
             values = layout.read(folder, path, shape if count is None else (min(count, shape[0]), *shape[1:]))
             section = results.coordinates if is_coordinate else results.variables
-            section[name] = LabelledArray(dims, values, layout.attributes)
+            section[name] = _with_decoded_times(LabelledArray(dims, values, layout.attributes))
     return results

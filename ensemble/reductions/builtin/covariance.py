@@ -169,13 +169,18 @@ class LagCovariance(Additive):
     biased: bool = False
 
     def of(self, batch: Batch) -> tuple[RunningMean, CoMoments]:
+        pairs = _pairs(self.directions, batch.present)
+        estimates, probes = self.rows(batch, pairs)
+        return _running_mean(estimates, batch, pairs), CoMoments.of(probes, batch.first, batch.scramblings)
+
+    def rows(self, batch: Batch, pairs: Array | None = None) -> tuple[Array, Array]:
+        """Each realization's mean products and probes."""
         directions = self.directions
-        pairs = _pairs(directions, batch.present)
+        pairs = _pairs(directions, batch.present) if pairs is None else pairs
         estimates = ratio(np.hstack([batch.products(lags) for lags in directions]), pairs)
         means = ratio(batch.deviations.real.reshape(len(estimates), -1).sum(axis=1), pairs[..., 0])
         curves = _semivariances(directions, batch, pairs) if _bins(directions) else estimates
-        probes = np.column_stack([means, estimates[:, 0], probe_changes(directions, curves)])
-        return _running_mean(estimates, batch, pairs), CoMoments.of(probes, batch.first, batch.scramblings)
+        return estimates, np.column_stack([means, estimates[:, 0], probe_changes(directions, curves)])
 
     def of_sums(self, totals: Array, products: Array, first: int) -> tuple[RunningMean, CoMoments]:
         """`of` on a grid, from each realization's sum of deviations and sums of products."""
@@ -341,9 +346,12 @@ class SampleVariogram(Additive):
         estimates = _semivariances(self.directions, batch, pairs)
         return _running_mean(estimates, batch, pairs)
 
+    def rows(self, batch: Batch) -> Array:
+        return _semivariances_of(self.directions, batch)
+
     def finish(self, state: RunningMean, context: Context, results: Results) -> None:
         directions = self.directions
-        estimate = _about_the_mean(context, partial(_semivariances_of, directions))(state.mean)
+        estimate = _about_the_mean(context, self.rows)(state.mean)
         results.variables |= {
             "variogram": variable(_BY_LAG, by_direction(directions, estimate), "sample semivariogram"),
             "variogram_stderr": variable(_BY_LAG, by_direction(directions, state.standard_error), "its standard error"),

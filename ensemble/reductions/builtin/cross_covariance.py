@@ -41,7 +41,7 @@ class CrossCovariance:
         labels = [f"{self.names[i]}-{self.names[j]}" for i, j in self.pairs]
         return variable(("pair",), np.array(labels, object), "pair of variables")
 
-    def _curves(self, batches: Sequence[Batch]) -> list[Array]:
+    def curves(self, batches: Sequence[Batch]) -> list[Array]:
         return [cross_products(self.directions, batches[i], batches[j]) for i, j in self.pairs]
 
     def _probes(self, curves: Array) -> Array:
@@ -50,7 +50,7 @@ class CrossCovariance:
 
     def add(self, state: CrossState | None, batches: Sequence[Batch]) -> CrossState:
         batch = batches[0]
-        return self.add_curves(state, self._curves(batches), batch.first, batch.scramblings, batch.weights)
+        return self.add_curves(state, self.curves(batches), batch.first, batch.scramblings, batch.weights)
 
     def add_curves(
         self,
@@ -89,7 +89,7 @@ class CrossCovariance:
         estimates = np.array([moments.mean for moments, _ in state])
         if not centrings:
             return estimates
-        products = self._curves([Batch(centring.fields, 0, np.zeros(()), self.grid) for centring in centrings])
+        products = self.curves([Batch(centring.fields, 0, np.zeros(()), self.grid) for centring in centrings])
         return centrings[0](estimates, np.stack(products, axis=1))
 
     def variables(

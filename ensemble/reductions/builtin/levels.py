@@ -51,12 +51,16 @@ class LevelDifference(Additive):
     """The RMS difference between a level and the interpolated level before it."""
 
     def of(self, batch: Batch) -> Moments:
+        return batch.moments(self.rows(batch))
+
+    def rows(self, batch: Batch) -> Array:
+        """Each realization's mean square."""
         assert batch.coarser is not None
         differences = interpolated(batch.coarser)
         differences -= batch.values
         mask = batch.grid.mask
         flat = differences.reshape(len(differences), -1) if mask is None else differences[:, mask]
-        return batch.moments(np.einsum("ij,ij->i", flat, flat)[:, None] / flat.shape[1])
+        return np.asarray(np.einsum("ij,ij->i", flat, flat)[:, None] / flat.shape[1])
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
         rms = math.sqrt(state.mean[0])

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.jit import kernel
 from ensemble.reductions.moments import Moments, ratio
@@ -15,6 +16,7 @@ from ensemble.reductions.scramblings import (
     counts_by_scrambling,
     standard_error_of,
 )
+from ensemble.reductions.targets.target import Target
 
 # The running means and sums of so many nodes stay in the first-level cache while all rows are added.
 _NODES_AT_A_TIME = 1024
@@ -54,25 +56,29 @@ class NodeMoments(Reduction):
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
         dims = context.grid.dims
-        shape = context.grid.shape
-        target = context.target
         results.variables["mean"] = variable(dims, context.mean, "mean over realizations")
         results.variables["variance"] = variable(dims, state.variance, "variance over realizations")
         if isinstance(state, ScrambledMoments):  # it does not follow from the variance
             results.variables["mean_stderr"] = variable(dims, state.standard_error, "standard error of the mean")
         if np.ndim(state.weight):
             results.variables["count"] = variable(dims, state.weight.astype(np.int64), "realizations with a value")
-        for name, values in (("mean", target.mean), ("variance", target.variance)):
-            if values is not None:
-                varies = np.size(values) > 1
-                expected = np.broadcast_to(values, shape) if varies else np.reshape(values, ())
-                results.variables[f"{name}_target"] = variable(dims if varies else (), expected, f"{name} of the model")
+        add_targets(context.grid, context.target, results)
 
     def state_bytes(self, nodes: int) -> int:
         return 16 * nodes
 
     def scrambling_bytes(self, nodes: int) -> int:
         return 16 * nodes
+
+
+def add_targets(grid: Domain, target: Target, results: Results) -> None:
+    """The model's mean and variance, where they are known. One that is the same at all nodes is a single number."""
+    for name, values in (("mean", target.mean), ("variance", target.variance)):
+        if values is not None:
+            varies = np.size(values) > 1
+            expected = np.broadcast_to(values, grid.shape) if varies else np.reshape(values, ())
+            dims = grid.dims if varies else ()
+            results.variables[f"{name}_target"] = variable(dims, expected, f"{name} of the model")
 
 
 @kernel

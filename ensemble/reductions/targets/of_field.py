@@ -42,9 +42,9 @@ def _prior(field: FieldDefinition, generator: Generator, variable: int, level: i
     """Of one Gaussian variable, without the observations."""
     mean = generator.site.means(Nodes(level))[variable]
     error = generator.error(level)
-    if field.structures:
+    if field.structures and field.names:
         return VariablePrior(field.structures.stacked, variable, grid, mean, error)
-    if not field.method.is_approximate:
+    if field.structures or not field.method.is_approximate:  # several timescales have a sampler each
         return CovarianceTarget(field.problem.covariance, grid, mean, error)
     if level:
         return RefinedTarget(_prior(field, generator, variable, 0, field.grid), generator, level, grid)

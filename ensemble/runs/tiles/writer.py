@@ -125,7 +125,7 @@ class TiledWriter(Writer):
 
     def _write_store(self, path: str, results: Results) -> None:
         """File by file, as the tiles' chunks stay. A reader tries again if it meets a mixture of old and new."""
-        for name, data in self.contents.statistics_files(results).items():
+        for name, data in self.contents.statistics_files(path, results).items():
             self.folder.write(f"{path}/{name}", data)
 
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:
