@@ -20,6 +20,7 @@ from ensemble.conditioning.set_up import conditional_set_up
 from ensemble.conditioning.system import KrigingSystem, check_memory, solving_cost
 from ensemble.core.costs import SECOND
 from ensemble.covariances.coregionalization import Stacked
+from ensemble.numerics.arrays import AnyArray
 from ensemble.sampling.choice import Choice
 from ensemble.sampling.joint import JointSampler
 from ensemble.sampling.sampler import Method, Problem
@@ -39,14 +40,18 @@ def coupled_structure(
     )
 
 
+def mixed_readout(stacked: Stacked, sampler: JointSampler, data: JointObservations, sites: AnyArray) -> MixedReadout:
+    shares = (sampler.loadings / stacked.deviations[:, None])[data.variables].T.copy()
+    return MixedReadout(shares, sites, stacked.deviations)
+
+
 def cokriging_of(
     problem: Problem, stacked: Stacked, sampler: JointSampler, data: JointObservations, couplings: Sequence[Coupling]
 ) -> tuple[Conditioner, float]:
     """Also returns the cost of the set-up that a draft has left out. `problem` is that of any variable."""
     check_memory(len(data))
     sites, site_of_each = distinct_sites(data)
-    shares = (sampler.loadings / stacked.deviations[:, None])[data.variables].T.copy()
-    readout = MixedReadout(shares, site_of_each, stacked.deviations)
+    readout = mixed_readout(stacked, sampler, data, site_of_each)
     nodes = problem.grid.nodes_at(data.positions)
     conditioner = Conditioner(KrigingSystem.unsolved(data), readout, tuple(couplings), sampler.structures, nodes)
     is_draft = problem.is_draft and (sampler.skipped_cost > 0 or solving_cost(len(data)) > SECOND / 2)

@@ -10,7 +10,7 @@ factors, and the `Readout` mixes the factors' readings into those of the variabl
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class Conditioner(Saveable):
     """Everything that the update needs. A run saves it."""
 
     stored_as = "Update"
+    # Whether its observations have times. One step alone then cannot be conditioned.
+    is_in_time: ClassVar[bool] = False
 
     system: KrigingSystem
     readout: Readout
@@ -75,6 +77,10 @@ class Conditioner(Saveable):
         if not self.readout.is_direct:
             cost += 2 * PRODUCT_COST * system.whitening.size
         return cost + (system.intervals.cost if system.intervals else 0.0)
+
+    def cost_in_time(self, samplers: Sequence[Sampler]) -> float:
+        """What a realization costs once for all its steps, if its factors have these samplers."""
+        return 0.0
 
     def set_up(self, problem: Problem) -> Self:
         """With its system solved. The problem's covariance is that among the observations' `places`."""

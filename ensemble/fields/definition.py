@@ -28,7 +28,14 @@ from ensemble.fields.observations import Measurements
 from ensemble.fields.repeats import set_apart
 from ensemble.fields.set_up import SetUp, set_up, site_of
 from ensemble.fields.structures import Structures
-from ensemble.fields.time.terms import by_timescale, check_in_time, in_time, time_record, timescale_warnings
+from ensemble.fields.time.terms import (
+    by_timescale,
+    check_in_time,
+    in_time,
+    reach_warnings,
+    time_record,
+    timescale_warnings,
+)
 from ensemble.fields.variable import Variable, warn_once
 from ensemble.refinement.subdivision import Extent, slices
 from ensemble.sampling.choice import Choice
@@ -63,8 +70,6 @@ class FieldDefinition:
         if isinstance(covariance, list | Mapping):
             covariance = checked("covariance", covariance_from_tables, covariance)
         self.timeline = None if time is None else checked("time", as_timeline, time)
-        if self.timeline and options.get("observations") is not None:
-            raise InputError("are not built for a field in time. Leave them out.", "observations")
         self._warnings: list[str] = []
         self._joint: Coregionalization | None = None
         self.structures: Structures | None = None
@@ -129,11 +134,11 @@ class FieldDefinition:
         warn_once(self._warnings, warnings)
 
     def _sort_by_timescale(self) -> None:
-        """Each timescale needs noise of its own, and so a structure of its own."""
+        """Each timescale needs noise of its own, and so a structure of its own. Observations read structures."""
         if self.timeline and not self.names:
             parts = by_timescale(self.covariance)
             check_in_time(parts.structures, self.variables, self.timeline)
-            if len(parts.structures) > 1:
+            if len(parts.structures) > 1 or self.observations:
                 if self.method.is_complex:
                     problem = "is set, but several timescales need real fields. Leave it out."
                     raise InputError(problem, "method.complex")
@@ -141,6 +146,8 @@ class FieldDefinition:
         elif self.timeline:
             check_in_time(self.given_structures, self.variables, self.timeline)
         warn_once(self._warnings, timescale_warnings(self.given_structures, self.timeline))
+        if self.timeline:
+            warn_once(self._warnings, reach_warnings(self.given_structures, self.variables, self.timeline))
 
     def _check_sampling(self) -> None:
         if self.method.is_complex:
@@ -243,7 +250,7 @@ class FieldDefinition:
 
     @cached_property
     def _set_up(self) -> SetUp:
-        made = set_up(self.by_name, self.structures)
+        made = set_up(self.by_name, self.structures, self.timeline)
         warn_once(self._warnings, made.warnings)
         return made
 

@@ -88,35 +88,59 @@ class GaussianFields(Saveable):
         return self.sampler.cost + _CONDITIONED_REFINEMENT * refining + self.conditioner.cost
 
     def make(self, noise: PhiloxNoise, count: int, level: int, site: Site) -> list[AnyArray]:
-        """The realizations from `noise.first` on, at each level up to `level`."""
+        """The realizations from `noise.first` on, at each level up to `level`. Observations in time are left out."""
         if self.sampler.makes_windows:
             box = box_of(self.shape(0))
             return [self.condition_window(box, self.draw_window(box, noise, count), noise, site)]
         coarse = np.empty((len(self.factors), count, *self.shape(0)), self.sampler.dtype)
-        if self.conditioner is None:
+        if self.conditioner is None or self.conditioner.is_in_time:
             for number, sampler in enumerate(self.factors.samplers):
                 sampler.sample(coarse[number], factor_noise(noise, number))
             return self._mixed_levels(coarse, noise, level, [None] * len(coarse))
         solution, updates = self._draw_and_solve(self.conditioner, coarse, noise)
         levels = self._mixed_levels(coarse, noise, level, updates)
-        observed_nodes = (self.conditioner.nodes, *(self.refinement.observed_nodes if self.refinement else ()))
         for number, fields in enumerate(levels):
-            if number < len(observed_nodes):
-                self.conditioner.pin(fields, solution, observed_nodes[number], self.shape(number))
+            self.conditioner.pin(fields, solution, self.observed_nodes(number), self.shape(number))
             site.add_trend(fields, solution.coefficients, Nodes(number))
         return levels
+
+    def observed_nodes(self, level: int) -> AnyArray:
+        """The node of each observation, or -1. A factor that is the variable itself needs none on finer levels."""
+        assert self.conditioner
+        by_level = (self.conditioner.nodes, *(self.refinement.observed_nodes if self.refinement else ()))
+        return by_level[level] if level < len(by_level) else np.full(len(by_level[0]), -1)
+
+    def make_with(
+        self, noise: PhiloxNoise, level: int, solution: Solution, on_sites: Sequence[Array]
+    ) -> list[AnyArray]:
+        """With a solution that is known, and each factor's weights on the sites. It neither pins nor adds a trend."""
+        assert self.conditioner
+        count = len(on_sites[0])
+        if self.sampler.makes_windows:
+            box = box_of(self.shape(0))
+            return [self.spread_window(box, self.draw_window(box, noise, count), on_sites)]
+        coarse = np.empty((len(self.factors), count, *self.shape(0)))
+        parts = zip(
+            self.conditioner.factor_couplings, self._draw(self.conditioner, coarse, noise), on_sites, strict=True
+        )
+        return self._mixed_levels(
+            coarse, noise, level, [FactorUpdate(self.conditioner, solution, *part) for part in parts]
+        )
+
+    def _draw(self, conditioner: Conditioner, coarse: Array, noise: PhiloxNoise) -> list[AtSites]:
+        couplings = conditioner.factor_couplings
+        return [
+            couplings[number].draw(sampler, coarse[number], factor_noise(noise, number))
+            for number, sampler in enumerate(self.factors.samplers)
+        ]
 
     def _draw_and_solve(
         self, conditioner: Conditioner, coarse: Array, noise: PhiloxNoise
     ) -> tuple[Solution, list[FactorUpdate]]:
         """Write the unconditional factors to `coarse`, and find what each of them lacks."""
-        couplings = conditioner.factor_couplings
-        drawn = [
-            couplings[number].draw(sampler, coarse[number], factor_noise(noise, number))
-            for number, sampler in enumerate(self.factors.samplers)
-        ]
+        drawn = self._draw(conditioner, coarse, noise)
         solution = conditioner.solution(drawn, noise)
-        parts = zip(couplings, drawn, conditioner.readout.transposed(solution.weights), strict=True)
+        parts = zip(conditioner.factor_couplings, drawn, conditioner.readout.transposed(solution.weights), strict=True)
         return solution, [FactorUpdate(conditioner, solution, *part) for part in parts]
 
     def _mixed_levels(
@@ -140,17 +164,21 @@ class GaussianFields(Saveable):
     def condition_window(self, box: Box, factors: Sequence[Array], noise: PhiloxNoise, site: Site) -> Array:
         """The variables, from the factors that `draw_window` gave for this noise. It may overwrite those."""
         conditioner = self.conditioner
-        if conditioner is None:
+        if conditioner is None or conditioner.is_in_time:
             return self.factors.mixed(factors)
         rows = [self._kept_solutions.get(noise.skip(row), self._solve_alone) for row in range(len(factors[0]))]
         solution = Solution(*map(np.vstack, zip(*rows, strict=True)))
-        on_sites = conditioner.readout.transposed(solution.weights)
-        for number, coupling in enumerate(conditioner.factor_couplings):
-            coupling.spread_in(box, self.factors.samplers[number], factors[number], on_sites[number])
-        fields = self.factors.mixed(factors)
+        fields = self.spread_window(box, factors, conditioner.readout.transposed(solution.weights))
         conditioner.pin(fields, solution, conditioner.nodes, self.shape(0), box)
         site.add_trend(fields, solution.coefficients, Nodes(0, box))
         return fields
+
+    def spread_window(self, box: Box, factors: Sequence[Array], on_sites: Sequence[Array]) -> Array:
+        """The variables, once the covariances of each factor's weights on the sites are added to it."""
+        assert self.conditioner
+        for number, coupling in enumerate(self.conditioner.factor_couplings):
+            coupling.spread_in(box, self.factors.samplers[number], factors[number], on_sites[number])
+        return self.factors.mixed(factors)
 
     def _solve_alone(self, noise: PhiloxNoise) -> Solution:
         """For one realization, without making its fields."""

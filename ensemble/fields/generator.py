@@ -136,8 +136,11 @@ class Generator(Saveable):
         priors = self.site.means(self.nodes(0, box))
         if self.conditioner is None:
             return priors
-        zeros = np.zeros((len(self.gaussian_fields.factors), 1, *shape_of(box)))
-        kriged = self.gaussian_fields.condition_window(box, list(zeros), NoNoise(0), self.site)[0]
+        if self.time:
+            kriged = self.gaussian_in(box, NoNoise(0), 1)[0]
+        else:
+            zeros = np.zeros((len(self.gaussian_fields.factors), 1, *shape_of(box)))
+            kriged = self.gaussian_fields.condition_window(box, list(zeros), NoNoise(0), self.site)[0]
         return tuple(np.asarray(values + prior) for values, prior in zip(kriged, priors, strict=True))
 
     # What it makes.
@@ -197,7 +200,12 @@ class Generator(Saveable):
 
     def cost(self, level: int) -> float:
         """Nominal nanoseconds for one realization up to that level."""
-        return self.gaussian_fields.cost(level) * math.prod(self._times)
+        return self.gaussian_fields.cost(level) * math.prod(self._times) + self.reading_cost
+
+    @property
+    def reading_cost(self) -> float:
+        """The part of that which does not depend on the steps: reading and solving for observations in time."""
+        return self.conditioner.cost_in_time(self.gaussian_fields.factors.samplers) if self.conditioner else 0.0
 
     def block_length(self, level: int) -> int:
         """How many realizations are made and stored together: a power of two."""

@@ -30,7 +30,7 @@ def measured_error(field: FieldDefinition, generator: Generator, level: int, gri
     refinement = generator.gaussian_fields.refinement
     if conditioner is None or conditioner.system.iterative or refinement is None or not generator.sampler.is_gaussian:
         return 0.0
-    if not any(step.has_heavy_weights for step in refinement.steps(level)):
+    if conditioner.is_in_time or not any(step.has_heavy_weights for step in refinement.steps(level)):
         return 0.0
     gaussian_fields = replace(generator.gaussian_fields, conditioner=conditioner.without_values())
     linear = replace(generator, gaussian_fields=gaussian_fields, design=None)

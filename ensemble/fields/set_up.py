@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,16 +17,21 @@ from ensemble.core.machine import single_blas_thread
 from ensemble.core.progress import activity
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import unbroadcast
+from ensemble.domains.timeline import Timeline
 from ensemble.fields.gaussian import GaussianFields
 from ensemble.fields.plausibility import kriging_warnings
 from ensemble.fields.site import LevelArrays, Site, TabulatedSite, WindowedSite
 from ensemble.fields.structures import Structures
+from ensemble.fields.time.terms import timescales_in_steps
 from ensemble.fields.variable import Variable
 from ensemble.numerics.arrays import Array
 from ensemble.numerics.factors import whitening_of
 from ensemble.sampling.choice import Choice, choose
 from ensemble.sampling.joint import JointSampler, WhiteNoise
 from ensemble.sampling.sampler import Sampler
+
+if TYPE_CHECKING:
+    from ensemble.conditioning.in_time.model import StackedInTime
 
 # Beyond this many observations of one of several variables, the warnings are not worth a kriging system of their own.
 _MOST_JUDGED = 2000
@@ -43,10 +49,10 @@ class SetUp:
         return GaussianFields(self.choice.sampler, self.conditioner, model_error=self.model_error)
 
 
-def set_up(variables: Mapping[str, Variable], structures: Structures | None) -> SetUp:
+def set_up(variables: Mapping[str, Variable], structures: Structures | None, timeline: Timeline | None = None) -> SetUp:
     with single_blas_thread(), activity("Setting up the sampler"):
         if structures:
-            return _mixed_set_up(variables, structures)
+            return _mixed_set_up(variables, structures, timeline)
         (variable,) = variables.values()
         return _direct_set_up(variable)
 
@@ -66,14 +72,14 @@ def _direct_set_up(variable: Variable) -> SetUp:
     return SetUp(choice, conditioner, _kriging_warnings(variable, conditioner.system, solved))
 
 
-def _mixed_set_up(variables: Mapping[str, Variable], structures: Structures) -> SetUp:
+def _mixed_set_up(variables: Mapping[str, Variable], structures: Structures, timeline: Timeline | None) -> SetUp:
     """Each structure is set up as a single field is, and read at the distinct places of all observations."""
     first = next(iter(variables.values()))
     grid = first.problem.grid
     data = _joint_observations(list(variables.values()), structures)
     sites = distinct_sites(data)[0] if data else None
-    if data and first.is_tiled:
-        check_window_count(len(data))
+    if data and sites and first.is_tiled:
+        check_window_count(len(sites if timeline else data))
     choices: list[Choice] = []
     samplers: list[Sampler] = []
     couplings: list[Coupling] = []
@@ -94,7 +100,10 @@ def _mixed_set_up(variables: Mapping[str, Variable], structures: Structures) -> 
     sampler = JointSampler.of(samplers, structures.loadings)
     skipped_cost = sum(choice.skipped_cost for choice in choices)
     conditioner = None
-    if data:
+    if data and timeline:
+        conditioner, skipped_solving = _kriging_in_time(variables, structures, timeline, sampler, data, couplings)
+        skipped_cost += skipped_solving
+    elif data:
         conditioner, skipped_solving = cokriging_of(first.problem, structures.stacked, sampler, data, couplings)
         skipped_cost += skipped_solving
         if structures.matched and not skipped_cost:
@@ -108,8 +117,37 @@ def _mixed_set_up(variables: Mapping[str, Variable], structures: Structures) -> 
         joint_choice = Choice(first.method, sampler, {}, skipped_cost)
     if skipped_cost:  # a draft
         return SetUp(joint_choice, conditioner, (), structures.model_error)
-    warnings = [f"In {name}: {text}" for name, variable in variables.items() for text in _warnings_alone(variable)]
+    warnings = [
+        f"In {name}: {text}" if len(variables) > 1 else text
+        for name, variable in variables.items()
+        for text in _warnings_alone(variable)
+    ]
     return SetUp(joint_choice, conditioner, warnings, structures.model_error)
+
+
+def _kriging_in_time(
+    variables: Mapping[str, Variable],
+    structures: Structures,
+    timeline: Timeline,
+    sampler: JointSampler,
+    data: JointObservations,
+    couplings: Sequence[Coupling],
+) -> tuple[Conditioner, float]:
+    from ensemble.conditioning.in_time.conditioner import kriging_in_time
+    from ensemble.conditioning.in_time.model import ObservationsInTime
+
+    tables = [variable.observations for variable in variables.values() if variable.observations]
+    timed = ObservationsInTime.at(data, np.concatenate([table.steps for table in tables if table.steps is not None]))
+    problem = next(iter(variables.values())).problem
+    return kriging_in_time(problem, model_in_time(structures, timeline), sampler, timed, couplings)
+
+
+def model_in_time(structures: Structures, timeline: Timeline) -> "StackedInTime":
+    from ensemble.conditioning.in_time.model import StackedInTime
+
+    stacked = structures.stacked
+    timescales = timescales_in_steps(structures.given, timeline)
+    return StackedInTime(joint=stacked.joint, deviations=stacked.deviations, timescales=timescales)
 
 
 def _joint_observations(variables: Sequence[Variable], structures: Structures) -> JointObservations | None:
@@ -121,10 +159,22 @@ def _joint_observations(variables: Sequence[Variable], structures: Structures) -
 
 
 def _warnings_alone(variable: Variable) -> list[str]:
-    """About the kriging of one of several variables from its own observations, without those of the others."""
-    if variable.observations is None or len(variable.observations.rows) > _MOST_JUDGED:
+    """About the kriging of one of several variables from its own observations, without those of the others.
+
+    In time, it is that of the time with the most observations, from those alone.
+    """
+    wells = variable.observations
+    if wells is None:
         return []
-    data = variable.gaussian_observations()
+    chosen = np.arange(len(wells.rows))
+    if wells.steps is not None:
+        if variable.trend or variable.mean.varies_in_time:
+            return []
+        steps, counts = np.unique(wells.steps, return_counts=True)
+        chosen = np.flatnonzero(wells.steps == steps[counts.argmax()])
+    if len(chosen) > _MOST_JUDGED:
+        return []
+    data = variable.gaussian_observations().part(chosen)
     matrix = variable.problem.covariance.matrix_at(data.places) + np.diag(data.errors**2)
     system = KrigingSystem(data, whitening_of(matrix, variable.problem.variance))
     return _kriging_warnings(variable, system, system.solve(data.values[None]))

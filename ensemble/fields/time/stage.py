@@ -7,12 +7,13 @@ for every domain, method and level, and none of them needs to know of time.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from ensemble.core.saving import Saveable
 from ensemble.fields.gaussian import GaussianFields
+from ensemble.fields.nodes import Nodes
 from ensemble.fields.site import Site
 from ensemble.fields.time.noise import NoiseInTime
 from ensemble.fields.unit_noise import streams_read_by
@@ -21,13 +22,16 @@ from ensemble.numerics.bisection import Bisection
 from ensemble.numerics.boxes import Box, size_of
 from ensemble.numerics.noise import PhiloxNoise
 
+if TYPE_CHECKING:
+    from ensemble.fields.time.update import UpdateInTime
+
 # Small fields are made for several steps at once, up to this many values. More would not stay in the cache.
 _VALUES_AT_A_TIME = 2**16
 # A window's noise is not kept from step to step, so windows are made for as many steps as have this many values.
 _WINDOW_VALUES_AT_A_TIME = 2**23
 
-# From noise and a number of its rows to the fields on each level, with the axes (row, variable, nodes...).
-MakeRows = Callable[[PhiloxNoise, int], list[AnyArray]]
+# From the noise at some steps, and those steps, to the fields on each level, with the axes (row, variable, nodes...).
+MakeRows = Callable[[PhiloxNoise, AnyArray], list[AnyArray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,32 +63,57 @@ class TimeStage(Saveable):
         self, fields: GaussianFields, site: Site, noise: PhiloxNoise, count: int, level: int, length: int
     ) -> Iterator[list[AnyArray]]:
         """A walk through the steps, `length` at a time. Each piece has the levels up to `level`."""
-        values = count * len(fields.factors) * math.prod(fields.shape(level))
+        update = self._update(fields, noise, count)
+        sites = update.conditioner.visits.site_count if update else 0
+        values = count * len(fields.factors) * max(math.prod(fields.shape(level)), sites)
         most = _WINDOW_VALUES_AT_A_TIME if fields.sampler.makes_windows else _VALUES_AT_A_TIME
         goes_on = len(self.steps) > min(length, max(1, most // values))
         source = NoiseInTime(noise, count, self.bisections, dict(self.stream_sizes[level]), goes_on)
 
-        def make(at_steps: PhiloxNoise, rows: int) -> list[AnyArray]:
-            return fields.make(at_steps, rows, level, site)
+        def make(at_steps: PhiloxNoise, steps: AnyArray) -> list[AnyArray]:
+            if update:
+                return fields.make_with(at_steps, level, update.solution, update.on_sites(steps))
+            return fields.make(at_steps, count * len(steps), level, site)
 
         for first, last in spans(0, len(self.steps), length):
-            yield _series(make, source, self.steps[first:last], most // values)
+            steps = self.steps[first:last]
+            levels = _series(make, source, steps, most // values)
+            if update:
+                for number, series in enumerate(levels):
+                    update.complete(series, site, Nodes(number, None, steps))
+            yield levels
 
     def window(self, fields: GaussianFields, site: Site, box: Box, noise: PhiloxNoise, count: int) -> AnyArray:
         """A box of nodes at all steps, from a sampler that makes windows."""
+        update = self._update(fields, noise, count)
 
-        def make(at_steps: PhiloxNoise, rows: int) -> list[AnyArray]:
-            return [fields.condition_window(box, fields.draw_window(box, at_steps, rows), at_steps, site)]
+        def make(at_steps: PhiloxNoise, steps: AnyArray) -> list[AnyArray]:
+            factors = fields.draw_window(box, at_steps, count * len(steps))
+            if update:
+                return [fields.spread_window(box, factors, update.on_sites(steps))]
+            return [fields.factors.mixed(factors)]
 
         source = NoiseInTime(noise, count, self.bisections, {})
-        return _series(make, source, self.steps, _WINDOW_VALUES_AT_A_TIME // (count * size_of(box)))[0]
+        values = count * max(size_of(box), update.conditioner.visits.site_count if update else 0)
+        (series,) = _series(make, source, self.steps, _WINDOW_VALUES_AT_A_TIME // values)
+        if update:
+            update.complete(series, site, Nodes(0, box, self.steps))
+        return series
+
+    def _update(self, fields: GaussianFields, noise: PhiloxNoise, count: int) -> "UpdateInTime | None":
+        """That to the observations, if there are any."""
+        if fields.conditioner is None:
+            return None
+        from ensemble.fields.time.update import update_in_time
+
+        return update_in_time(fields, self.bisections, self.stream_sizes[0], noise, count)
 
 
 def _series(make: MakeRows, source: NoiseInTime, steps: AnyArray, at_a_time: int) -> list[AnyArray]:
     count = source.count
     series: list[AnyArray] = []
     for first, last in spans(0, len(steps), max(1, at_a_time)):
-        levels = make(source.at(steps[first:last].tolist()), count * (last - first))
+        levels = make(source.at(steps[first:last].tolist()), steps[first:last])
         if not series:
             series = [np.empty((count, rows.shape[1], len(steps), *rows.shape[2:]), rows.dtype) for rows in levels]
         for whole, rows in zip(series, levels, strict=True):
@@ -97,4 +126,8 @@ def _stream_sizes(fields: GaussianFields, site: Site, level: int) -> tuple[tuple
     """None for a sampler that makes windows, whose noise may be larger than memory."""
     if fields.sampler.makes_windows:
         return ()
+    if fields.conditioner:
+        from ensemble.fields.time.update import trial_of
+
+        return tuple(streams_read_by(trial_of(fields, level)).items())
     return tuple(streams_read_by(lambda noise, count: fields.make(noise, count, level, site)).items())

@@ -1,8 +1,11 @@
 """Sorting a covariance's terms by timescale, and refusing what cannot change in time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ensemble.core.errors import InputError, within
 from ensemble.covariances.coregionalization import Coregionalization
@@ -17,6 +20,8 @@ from ensemble.fields.variable import Variable
 _SHARE_OF_TOLERANCE = 0.2
 # Past this many steps a timescale would need more halvings than a step's index has bits.
 _LONGEST_TIMESCALE = 1e15
+# After this many timescales, the correlation is below a thousandth.
+_REACH = 7
 
 
 def timescale_of(structure: Covariance) -> Timescale:
@@ -80,6 +85,29 @@ def in_time(generator: Generator, structures: Sequence[Covariance], timeline: Ti
     bisections = [None if scale is None else Bisection.of(timeline.steps_in(scale), error) for scale in timescales]
     stage = TimeStage(timeline.indices, tuple(bisections))
     return replace(generator, time=stage.for_levels_of(fields, generator.site))
+
+
+def timescales_in_steps(structures: Sequence[Covariance], timeline: Timeline) -> tuple[float, ...]:
+    """It is infinite for a structure that is constant in time."""
+    timescales = map(timescale_of, structures)
+    return tuple(math.inf if timescale is None else timeline.steps_in(timescale) for timescale in timescales)
+
+
+def reach_warnings(structures: Sequence[Covariance], variables: Sequence[Variable], timeline: Timeline) -> list[str]:
+    """About observations that are all too long before or after the field's times to affect it."""
+    tables = [variable.observations for variable in variables if variable.observations]
+    if not tables:
+        return []
+    steps = np.concatenate([table.steps for table in tables if table.steps is not None])
+    following = np.searchsorted(timeline.indices, steps).clip(max=len(timeline) - 1)
+    nearest = min(np.abs(timeline.indices[index] - steps).min() for index in (following, (following - 1).clip(min=0)))
+    if nearest <= _REACH * max(timescales_in_steps(structures, timeline)):
+        return []
+    return [
+        f"{tables[0].name}: no observation is near enough in time to affect the field, other than through an unknown "
+        f"mean. They run from {timeline.written_step(steps.min())} to {timeline.written_step(steps.max())}, and the "
+        f"field has {timeline}. Check the dates."
+    ]
 
 
 def time_record(structures: Sequence[Covariance], timeline: Timeline) -> dict[str, Any]:
