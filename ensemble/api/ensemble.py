@@ -727,6 +727,8 @@ class Ensemble:
     def __repr__(self) -> str:
         level = f" at level {self.level}" if self.level else ""
         nodes = f"{by(self.grid.shape[::-1])} nodes{level}"
+        if self._domain.timeline:
+            nodes += f", at {self._domain.timeline}"
         design = " and a Sobol' design" if self._definition.scramblings else ""
         return f"Ensemble of {counted(len(self), 'realization')} of {nodes}, with seed {self.seed}{design}"
 

@@ -11,6 +11,7 @@ from ensemble.domains.domain import Domain
 from ensemble.fields.definition import FieldDefinition
 from ensemble.reductions.labelling import dataset
 from ensemble.reductions.modes import modes_of
+from ensemble.reductions.reduction import Results
 from ensemble.sampling.sampler import Sampler
 from ensemble.variography.field_validation import field_validation
 
@@ -103,6 +104,12 @@ class RandomField:
         self.variables = definition.generator.variables  # this sets up now, so that bad input is refused here
 
     @property
+    def time(self) -> Any:
+        """The times of a field in time, as a pandas index, and otherwise None."""
+        timeline = self._definition.timeline
+        return timeline and dataset(Results({}, {"time": timeline.coordinate()}, {})).indexes["time"]
+
+    @property
     def name(self) -> str | None:
         """That of a single field's array. Several `variables` have their own."""
         return None if self.variables else self._definition.labels.names[0]
@@ -192,7 +199,7 @@ class RandomField:
 
     def __dask_tokenize__(self) -> str:
         definition = self._definition
-        return token_of(definition.generator, definition.record(), definition.labels)
+        return token_of(definition.generator, definition.record(), definition.labels, definition.timeline)
 
     def _repr_html_(self) -> str:
         from ensemble.api.notebook import field_html

@@ -54,6 +54,7 @@ def _arrays(labels: Labels) -> list[Row]:
 def _field_rows(field: FieldDefinition, generator: Generator, level: int) -> list[Row]:
     details = [(name if field.names else "", ", ".join(variable.details())) for name, variable in field.by_name.items()]
     return [
+        ("Time", str(field.timeline or "")),
         ("Covariance", str(field.covariance)),
         *(("", f"{name} {phrases}".strip()) for name, phrases in details if phrases),
         ("Method", f"{generator.sampler.name}, with a covariance error of {generator.error(level):.1e}"),
@@ -62,8 +63,7 @@ def _field_rows(field: FieldDefinition, generator: Generator, level: int) -> lis
 
 
 def field_html(field: FieldDefinition) -> str:
-    times = counted(field.generator.shape(0)[1], "step") if field.timeline else ""
-    rows = [*_arrays(field.labels), ("Nodes", str(field.grid)), ("Time", times)]
+    rows = [*_arrays(field.labels), ("Nodes", str(field.grid))]
     return card("Random field", [*rows, *_field_rows(field, field.generator, 0)])
 
 

@@ -336,6 +336,10 @@ class FieldDefinition:
         return values if self.names else values["field"]
 
     def description(self) -> str:
+        in_space = self._description_in_space()
+        return f"{in_space}, at {self.timeline}" if self.timeline else in_space
+
+    def _description_in_space(self) -> str:
         if not self.names:
             return ", ".join([str(self.covariance), *self.variables[0].details()])
         phrases = [f"{counted(len(self.names), 'variable')}, {listed(self.names)}, with {self.covariance}"]
