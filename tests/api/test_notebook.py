@@ -30,5 +30,5 @@ def test_they_show_the_users_text_as_text_and_compute_nothing(tmp_path, monkeypa
 def test_several_variables_in_time():
     covariance = en.Exponential(length=2, variance=[[1, 0.5], [0.5, 1]], timescale=2)
     field = en.RandomField(covariance, en.Points(x=[0, 1]), variables=["a", "b"], units={"b": "kPa"}, time=[0, 1, 2])
-    assert "3 steps" in text_of(field)
+    assert "3 times from 0 to 2" in text_of(field)
     assert "b (kPa)" in text_of(en.Ensemble(field, 2))
