@@ -9,16 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ensemble.api.fit_input import FitTable, VariableRows, outlier_warning
-from ensemble.api.fit_parameters import check_constraints, with_exponents
+from ensemble.api.fit_parameters import check_constraints, check_timescales, with_exponents
 from ensemble.api.fit_result import Fit, variogram_dataset
 from ensemble.conditioning.declustering import field_mean
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.parameters import checked, flag, number, one_of, positive, several, text, whole
+from ensemble.core.written_dates import as_date_format
+from ensemble.core.written_dates import time_zone as known_zone
 from ensemble.domains.points import Points
+from ensemble.io.reading.tables import TimeRequest
+from ensemble.numerics.arrays import Array
 from ensemble.transforms.definitions import Lognormal, NormalScore
 from ensemble.transforms.trend import Trend, as_trend
 from ensemble.variography import likelihood
-from ensemble.variography.analysis import Plan, analyse, doubts
+from ensemble.variography.analysis import Plan, analyse, doubts, doubts_in_time
 from ensemble.variography.constraints import Constraints, parameter_ranges
 from ensemble.variography.cross_validation import mean_coefficients
 from ensemble.variography.fitting import Candidate
@@ -54,15 +58,18 @@ def fit(
     missing: Sequence[float | str] = (),
     structures: int | None = None,
     trend: Trend | None = None,
-    method: str = "least-squares",
+    method: str | None = None,
     vertical_cutoff: float | None = None,
     isotropic: bool = False,
     lon: str | None = None,
     lat: str | None = None,
     weights: str | None = None,
     robust: bool = False,
-    fix: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    fix: Mapping[str, float | str] | None = None,
+    bounds: Mapping[str, tuple[float | str | None, float | str | None]] | None = None,
+    time: bool | str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    time_zone: str | None = None,
 ) -> Fit:
     """Fit a covariance with a nugget to the variogram of some observations, and estimate their mean.
 
@@ -102,8 +109,9 @@ def fit(
         The number of nested structures beside the nugget, at most 3.
     trend : Trend, optional
         Fit the covariance of what this trend leaves. Its covariates are columns of the table.
-    method : "least-squares" or "reml", default "least-squares"
-        "reml" goes on to the restricted maximum likelihood. It takes at most 3,000 values.
+    method : "least-squares" or "reml", optional
+        "reml" goes on to the restricted maximum likelihood. In space it takes at most 3,000 values, and the default is
+        "least-squares". A fit in time is always by "reml".
     vertical_cutoff : float, optional
         The longest vertical distance. By default a third of the longest well, or less if the variogram levels off.
     isotropic : bool, default False
@@ -117,8 +125,14 @@ def fit(
     fix : dict, optional
         Parameters that are not fitted, such as ``{"nugget": 0, "nu": 1.5}``. The names are "nugget", "variance",
         "length", "cross_length", "vertical_length", "angle", "nu" and "alpha". "length2" is the second structure's.
+        In time there are also "timescale" and "nugget_timescale", such as "6h", 0, or "inf" for a constant term.
     bounds : dict, optional
         The least and the greatest value of such parameters, as in ``{"length": (100, None)}``.
+    time : bool, str or list of str, optional
+        Fit timescales too. True finds the times by their usual names, or name their columns as for `Observations`.
+        False takes all rows as of one time, without a warning.
+    date_format, time_zone : str, optional
+        How to read the dates, as for `Observations`.
 
     Returns
     -------
@@ -143,12 +157,17 @@ def fit(
     anisotropic = checked("anisotropic", flag, anisotropic)
     isotropic = checked("isotropic", flag, isotropic)
     angles = checked("directions", _angles, directions)
+    times = _time_request(time, date_format, time_zone)
+    if method is None:
+        method = "reml" if times else "least-squares"
     is_by_likelihood = checked("method", one_of(("least-squares", "reml")), method) == "reml"
     weights = None if weights is None else checked("weights", text, weights)
     trend = None if trend is None else checked("trend", _trend, trend)
 
     robust = checked("robust", flag, robust)
-    if robust and is_by_likelihood:
+    if times and not is_by_likelihood:
+        raise InputError('is "least-squares", which is not built for a fit in time. Leave it out.', "method")
+    if robust and is_by_likelihood and not times:
         raise InputError(
             'is set, but the method "reml" fits the values themselves, not a variogram. Keep one.', "robust"
         )
@@ -157,7 +176,8 @@ def fit(
         choices = with_exponents(choices, ranges)
 
     named = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-    variables = FitTable(observations, named, sheet, missing, trend, weights).variables(transforms)
+    source = FitTable(observations, named, sheet, missing, trend, weights, times, is_time_ignored=time is False)
+    variables = source.variables(transforms)
     survey = joined([part.survey for part in variables])
     table = variables[0].table
     is_layered = _is_layered(survey, anisotropic) and not isotropic
@@ -170,15 +190,20 @@ def fit(
     )
     _check_plan(plan, survey, table.name, isotropic)
     check_constraints(plan, len(survey.names), len(names))
+    check_timescales(fix or {}, bounds or {}, table.time_kind)
     analysis = analyse(survey, plan, names)
     for index, variable in enumerate(variables):
         is_outlier = analysis.is_outlier[survey.variable == index]
         if is_outlier.any():
             _log.warning(outlier_warning(variable, is_outlier, robust))
-    for doubt in doubts(analysis):
+    for doubt in (*doubts(analysis), *(doubts_in_time(analysis, survey) if times else ())):
         _log.warning(doubt)
     best = analysis.candidates[0]
-    means, methods, coefficients = zip(*(_mean(part, best, index) for index, part in enumerate(variables)), strict=True)
+    estimates: Sequence[Array | None] = [None] * len(variables)
+    if analysis.coefficients is not None:
+        estimates = np.split(analysis.coefficients, np.cumsum([part.survey.basis.shape[1] for part in variables]))
+    of_each = (_mean(part, best, index, estimates[index]) for index, part in enumerate(variables))
+    means, methods, coefficients = zip(*of_each, strict=True)
 
     def by_name(items: Sequence[Any]) -> Any:
         return dict(zip(names, items, strict=True)) if len(names) > 1 else items[0]
@@ -191,7 +216,7 @@ def fit(
     return Fit(
         best.covariance,
         trend or by_name(means),
-        variogram_dataset(analysis, names),
+        variogram_dataset(analysis, names, survey.time_kind),
         tuple(analysis.candidates),
         source=table.name,
         column=columns,
@@ -206,6 +231,25 @@ def fit(
         weights=weights,
         _survey=survey,
         outliers=tuple(np.unique(survey.rows[analysis.is_outlier]).tolist()),
+        _time=times,
+        _time_zone=table.time_zone,
+    )
+
+
+def _time_request(time: object, date_format: object, zone: object) -> TimeRequest | None:
+    if time is None or time is False:
+        for key, option in (("date_format", date_format), ("time_zone", zone)):
+            if option is not None:
+                raise InputError("belongs to a fit in time. Give time=True (--time auto), or leave it out.", key)
+        return None
+    zone_name = None if zone is None else checked("time_zone", text, zone)
+    if zone_name:
+        checked("time_zone", known_zone, zone_name)
+    return TimeRequest(
+        columns=() if time is True else checked("time", several(text), time),
+        zone=zone_name,
+        format=None if date_format is None else checked("date_format", as_date_format, date_format),
+        is_zone_stated=zone is not None,
     )
 
 
@@ -295,12 +339,16 @@ def _check_plan(plan: Plan, survey: Survey, table: str, isotropic: bool) -> None
         other = FITTED_MODELS[name].in_three_dimensions
         if ndim == 3 and other:
             raise InputError(f"is {name}, which is valid only in one and two dimensions. Use {other}.", "model")
-    if plan.is_by_likelihood:
+        if survey.times is not None and name == "power":
+            raise InputError("is power, which has no variance that could decay in time. Use one with a sill.", "model")
+    if plan.is_by_likelihood and survey.times is None:
         likelihood.check_size(len(survey.values))
 
 
-def _mean(variable: VariableRows, best: Candidate, index: int) -> tuple[float | None, str, dict[str, float]]:
-    """The constant mean, how it was found, and the coefficients of a trend.
+def _mean(
+    variable: VariableRows, best: Candidate, index: int, estimate: Array | None
+) -> tuple[float | None, str, dict[str, float]]:
+    """The constant mean, how it was found, and the coefficients of a trend. A fit in time has an `estimate` of them.
 
     Samples are often clustered where values are high, so their plain mean is biased. Kriging allows for that, but not
     under a pure nugget, where it gives the plain mean. `field_mean` then takes the declustered one.
@@ -308,12 +356,14 @@ def _mean(variable: VariableRows, best: Candidate, index: int) -> tuple[float | 
     survey = variable.survey
     terms = [(model, sills[index : index + 1, index : index + 1]) for model, sills in best.terms if sills[index, index]]
     if variable.terms:
-        coefficients = variable.terms.unscaled() @ mean_coefficients(survey, terms)
+        coefficients = variable.terms.unscaled() @ (mean_coefficients(survey, terms) if estimate is None else estimate)
         return None, "trend", dict(zip(variable.terms.names, coefficients.tolist(), strict=True))
     if variable.transform == "normal-score":
         return 0.0, "fixed", {}
     if variable.weights is not None:
         return float(np.average(survey.values, weights=variable.weights)), "declustered", {}
+    if estimate is not None:
+        return float(estimate[0]), "kriged", {}
     parts = [model * float(sill[0, 0]) for model, sill in terms]
     covariance = sum(parts[1:], parts[0]).across(Points(*survey.positions.T))
     return *field_mean(survey.positions, survey.values, covariance), {}

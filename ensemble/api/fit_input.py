@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ensemble.core.wording import counted, listed
 from ensemble.domains.points import Points
 from ensemble.domains.sphere import SPHERE_NAMES, cartesian, check_degrees, given_coordinates
 from ensemble.fields.plausibility import input_warnings
-from ensemble.io.reading.tables import Table, read_columns
+from ensemble.io.reading.tables import Table, TimeRequest, read_columns
 from ensemble.io.reading.tables.cells import folded
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.transforms.definitions import NormalScore
@@ -51,6 +52,8 @@ class FitTable:
     missing: Sequence[float | str]
     trend: Trend | None
     weights: str | None  # "cell", or a column
+    time: TimeRequest | None = None
+    is_time_ignored: bool = False  # at the user's word
 
     def variables(self, transforms: Mapping[str, str | None]) -> list[VariableRows]:
         """One for each column of values. A warning that holds for several of them is given once."""
@@ -100,6 +103,8 @@ class FitTable:
             tuple(coordinates), places, positions, values, table.rows, zeros.astype(int), basis, zeros, is_limit
         )
         survey = replace(survey, known_means=(transform == "normal-score" and not self.trend,))
+        if table.time_kind:
+            survey = replace(survey, times=table.times, time_kind=table.time_kind)
         if self.trend and survey.residuals().std() <= 1e-10 * np.abs(values).max():
             raise InputError(f"explains {shown(table.headers['value'])} exactly, so no variogram is left.", "trend")
         return VariableRows(table, transform, survey, terms, weights)
@@ -122,11 +127,12 @@ class FitTable:
         if "lon" in coordinates:
             defaults = []
         columns |= {axis: axis for axis in defaults}
-        table = read_columns(self.table, columns, defaults, self.sheet, self.missing, limits="value")
+        read = partial(read_columns, self.table, sheet=self.sheet, missing=self.missing, limits="value", time=self.time)
+        table = read(columns, defaults)
         # A column for z stops the reader from guessing x and y. But East and North beside it are no accident.
         if {"x", "y"} <= (set(defaults) & table.unused.keys()) - table.values.keys():
             horizontal = {axis: table.unused[axis] for axis in "xy"}
-            table = read_columns(self.table, columns | horizontal, defaults, self.sheet, self.missing, limits="value")
+            table = read(columns | horizontal, defaults)
             warnings.append(f"{table.name}: took {shown(horizontal['x'])} as x and {shown(horizontal['y'])} as y.")
         if not table.values.keys() & {*AXIS_NAMES, "lon"}:
             raise InputError(f"{table.name} has no coordinates to fit with. Name the columns that hold x, y or z.")
@@ -134,6 +140,17 @@ class FitTable:
         globe = Points(lon=[0.0], lat=[0.0]) if "lon" in coordinates else None
         warnings += [*table.notes, *input_warnings(replace(table, unused=unused), globe)]
         check_count(len(table.rows), table.name)
+        if table.unused_time and not self.is_time_ignored:
+            warnings.append(
+                f"{table.name}: the times in {shown(table.unused_time)} are ignored, so pairs of different times count "
+                "as if they were of one. To fit a timescale too, give time=True (--time auto). If time does not "
+                'matter, give time=False (--time "").'
+            )
+        if table.times is not None and not np.ptp(table.times):
+            raise InputError(
+                f"{table.name} has one time in every row of {shown(table.headers['time'])}, so it tells no timescale. "
+                "Fit it without time."
+            )
         for role, column in table.values.items():
             is_huge = np.abs(column) > _LARGEST_VALUE
             _refuse_first(table, role, is_huge, "is too large. Use other units, or empty the cell")
@@ -179,12 +196,17 @@ def _repeated_places(table: Table, positions: Array) -> list[str]:
             f"{table.name} has observations at {counted(len(first), 'place')}, too few for a variogram. "
             "A useful one needs 30 or more."
         )
+    what = "coordinates"
+    if table.times is not None:
+        what = "coordinates and time"
+        readings = np.column_stack([place.ravel(), table.times])
+        _, first, place = np.unique(readings, axis=0, return_index=True, return_inverse=True)
     earlier = first[place.ravel()]
     repeats = np.flatnonzero(earlier != np.arange(len(positions)))
     if not len(repeats):
         return []
     return [
-        f"{table.name}: the coordinates of an earlier row are repeated in {counted(len(repeats), 'row')}, as in "
+        f"{table.name}: the {what} of an earlier row are repeated in {counted(len(repeats), 'row')}, as in "
         f"rows {table.rows[earlier[repeats[0]]]} and {table.rows[repeats[0]]}. They count as separate samples, "
         "whose pairs the variogram leaves out."
     ]

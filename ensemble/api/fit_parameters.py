@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
-from ensemble.core.errors import InputError, within
+from ensemble.core.dates import Kind, is_duration
+from ensemble.core.errors import InputError, shown, within
 from ensemble.variography.analysis import Plan
-from ensemble.variography.constraints import EXPONENTS, Range, split_key
+from ensemble.variography.constraints import EXPONENTS, TIMESCALES, Range, split_key
 from ensemble.variography.shapes import FITTED_MODELS, exponent_of
 
 Choices = tuple[tuple[str, ...], ...]
@@ -42,6 +44,21 @@ def check_constraints(plan: Plan, axes: int, variables: int) -> None:
                 "The nugget and the variances of normal scores must sum to 1, but those that are fixed or bounded "
                 "cannot. Leave one of them free, and keep the others below 1."
             )
+
+
+def check_timescales(fix: Mapping[str, Any], bounds: Mapping[str, Any], kind: Kind | None) -> None:
+    """That those which the user gives have a unit if the times have one, and only then."""
+    ends = [(f"fix.{key}", key, value) for key, value in fix.items()]
+    ends += [(f"bounds.{key}", key, end) for key, both in bounds.items() for end in both]
+    for where, key, end in ends:
+        if split_key(key)[0] not in TIMESCALES:
+            continue
+        if kind is None:
+            raise InputError("belongs to a fit in time. Give time=True (--time auto), or leave it out.", where)
+        is_plain = not is_duration(end) or end == "inf"
+        if not (is_plain and end in (None, 0, math.inf, "inf")) and is_plain != (kind == "numbers"):
+            way_out = "Give a number too" if kind == "numbers" else 'Give it a unit, as in "6h" or "3d"'
+            raise InputError(f"has {shown(end)}, but the times are {kind}. {way_out}.", where)
 
 
 def _check_exponent(name: str, models: list[str], ends: Range) -> None:

@@ -8,17 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ensemble.core.dates import Kind, rounded_duration, unit_for, written_duration
 from ensemble.core.errors import InputError, shown
 from ensemble.core.listing import ShortListing
 from ensemble.core.wording import brief, counted, listed
 from ensemble.covariances.covariance import Covariance
 from ensemble.fields.by_variable import variable_name
+from ensemble.io.reading.tables import TimeRequest
 from ensemble.reductions.labelling import dataset
 from ensemble.transforms.trend import Trend
 from ensemble.variography.analysis import Analysis, Variograms
 from ensemble.variography.cross_validation import cross_validate
 from ensemble.variography.fitting import Candidate
 from ensemble.variography.survey import Survey
+from ensemble.variography.time_lags import TimeLags
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,13 +62,14 @@ class Fit(ShortListing):
         Those of the trend, by the names of its terms.
     variogram : xarray.Dataset
         The `pairs`, `distance` and `semivariance` of each bin. Where the vertical has its own bins, these are the
-        horizontal ones, beside `vertical_pairs` and so on. Several variables add the dimension `variables`.
+        horizontal ones, beside `vertical_pairs` and so on. Several variables add the dimension `variables`. In
+        time, these are of pairs of one time, and `time_pairs`, `time_lag` and `time_semivariance` of one station.
     candidates : tuple
         Every model that was tried, the chosen one first, each with its `model`, `covariance` and `misfit`.
     source, column : str
         The name of the table, and of its column of values.
     columns : dict
-        The names of the columns that were read as "value", "x", "y" and "z".
+        The names of the columns that were read as "value", "x", "y", "z" and "time".
     axes : tuple of str
         The axes in which distances were measured.
     variables : tuple of str
@@ -109,6 +113,8 @@ class Fit(ShortListing):
     weights: str | None
     _survey: Survey = field(kw_only=True)
     outliers: tuple[int, ...] = field(default=(), kw_only=True)
+    _time: TimeRequest | None = field(default=None, kw_only=True)
+    _time_zone: str | None = field(default=None, kw_only=True)
 
     @property
     def practical_range(self) -> float | tuple[float, ...] | None:
@@ -136,16 +142,17 @@ class Fit(ShortListing):
             + (f" and practical range {brief(self.practical_range)}." if self.practical_range else ".")
         )
 
-    def cross_validate(self, leave_out: Any = "observation") -> "xr.Dataset":
+    def cross_validate(self, leave_out: Any = None) -> "xr.Dataset":
         """Predict each observation from the others by kriging, to see whether the model suits the data.
 
         The mean or trend is estimated anew for each prediction, except that normal scores keep their mean of 0.
 
         Parameters
         ----------
-        leave_out : "observation", "well" or sequence, default "observation"
-            What to leave out at a time. A well is the observations that differ in z alone. A sequence has a label
-            for each observation, and those with one label are left out together.
+        leave_out : "observation", "well", "station" or sequence, optional
+            What to leave out at a time: by default an observation, and in time a station, which is one place at all
+            times. A well is the observations that differ in z alone. A sequence has a label for each observation, and
+            those with one label are left out together.
 
         Returns
         -------
@@ -159,7 +166,8 @@ class Fit(ShortListing):
         >>> result.cross_validate().rmse < 0.05
         True
         """
-        return cross_validation_of(self, leave_out)
+        usual = "station" if self._time else "observation"
+        return cross_validation_of(self, usual if leave_out is None else leave_out)
 
     def to_toml(self) -> str:
         """The fitted covariance as text for the end of a workflow file.
@@ -185,6 +193,8 @@ class Fit(ShortListing):
             yield f"The coordinates are {listed(renamed)}."
         if self.practical_range:
             yield f"The practical range is {brief(self.practical_range)}. Beyond it the correlation is below 5 %."
+        if self._time:
+            yield from self._comments_in_time()
         yield from (_MEANS[method] for method in dict.fromkeys(self._each(self.mean_method)))
         if self.weights:
             yield f"Give weights = {_toml(self.weights)} under [observations] too."
@@ -199,7 +209,20 @@ class Fit(ShortListing):
             yield "These go above the workflow's first table:"
             yield from (f"  {key} = {_toml(value, 7)}" for key, value in top.items())
 
-    def plot(self, ax: "Axes | None" = None, *, vertical: bool = False, variables: Any = None) -> "Axes":
+    def _comments_in_time(self) -> Iterator[str]:
+        yield f"The times are those of {self.columns['time']!r}. A field needs [time] for the timescales to count."
+        nuggets = [term for term in self.covariance.terms if term.is_nugget]
+        for timescale in (term.timescale_of_term for term in nuggets if np.any(dict(term)["variance"])):
+            if timescale is None:
+                yield "The nugget without a timescale is each station's own offset, which stays."
+            elif timescale == 0:
+                yield "The nugget with the timescale 0 is new at each time, as an error of measurement is."
+            else:
+                yield f"The nugget with the timescale {timescale} persists at a station for about that long."
+
+    def plot(
+        self, ax: "Axes | None" = None, *, vertical: bool = False, variables: Any = None, time: bool = False
+    ) -> "Axes":
         """Draw the variogram as points, which are larger where they have more pairs, and the fitted model as a line.
 
         Parameters
@@ -210,6 +233,8 @@ class Fit(ShortListing):
             With `ax`: draw the vertical variogram, where it has its own lags.
         variables : str or pair of str, optional
             With `ax`: draw this variable's variogram, or the cross variogram of these two. By default, the first's.
+        time : bool, default False
+            With `ax`: draw the variogram in time, of a fit that has one.
 
         Returns
         -------
@@ -223,14 +248,14 @@ class Fit(ShortListing):
         'semivariance of head'
         """
         panels = variogram_panels(self)
-        if ax is None and not vertical and variables is None:
+        if ax is None and not vertical and not time and variables is None:
             from matplotlib import pyplot
 
             return draw_panels(pyplot.figure(layout="constrained"), list(panels.values()))[0]
         names = (variables,) * 2 if isinstance(variables, str) else tuple(variables or self.variables[:1] * 2)
-        draw = panels.get((names, bool(vertical))) or panels.get((names[::-1], bool(vertical)))
+        kind = "variogram in time" if time else "vertical variogram" if vertical else "variogram"
+        draw = panels.get((names, kind)) or panels.get((names[::-1], kind))
         if not draw:
-            kind = "vertical variogram" if vertical else "variogram"
             what = f"{kind} of {shown(variables or names[0])}"
             raise InputError(f"The fit has no {what}. Call plot() alone to see those that it has.")
         if ax is None:
@@ -248,9 +273,9 @@ def cross_validation_of(fit: Fit, leave_out: Any, most: float = np.inf) -> "xr.D
     return dataset(cross_validate(survey, terms, leave_out, names=fit.variables, most=most))
 
 
-def variogram_panels(fit: Fit) -> "dict[tuple[tuple[str, ...], bool], Panel]":
-    """Each variogram's figure, by the names of its two variables and whether it is the vertical one."""
-    from ensemble.plotting.figures.variograms import fitted_variogram, vertical_variogram
+def variogram_panels(fit: Fit) -> "dict[tuple[tuple[str, ...], str], Panel]":
+    """Each variogram's figure, by the names of its two variables and its kind."""
+    from ensemble.plotting.figures.variograms import fitted_variogram, variogram_in_time, vertical_variogram
 
     best = fit.candidates[0]
     panels = {}
@@ -263,9 +288,11 @@ def variogram_panels(fit: Fit) -> "dict[tuple[tuple[str, ...], bool], Panel]":
             measure = "semivariance" if first == second else "cross semivariance"
             labels = textwrap.fill(listed(quantities), _LABEL_WIDTH), measure
         names = fit.variables[first], fit.variables[second]
-        panels[names, False] = fitted_variogram(data, best, (first, second), ndim, labels)
+        panels[names, "variogram"] = fitted_variogram(data, best, (first, second), ndim, labels)
         if "vertical_pairs" in data:
-            panels[names, True] = vertical_variogram(data, best, (first, second), ndim, labels)
+            panels[names, "vertical variogram"] = vertical_variogram(data, best, (first, second), ndim, labels)
+        if "time_pairs" in data:
+            panels[names, "variogram in time"] = variogram_in_time(data, best, (first, second), labels)
     return panels  # type: ignore[return-value]
 
 
@@ -296,11 +323,14 @@ def variograms_by_pair(fit: Fit) -> "list[tuple[tuple[int, int], xr.Dataset]]":
     return by_pair
 
 
-def variogram_dataset(analysis: Analysis, names: Sequence[str]) -> "xr.Dataset":
+def variogram_dataset(analysis: Analysis, names: Sequence[str], time_kind: Kind) -> "xr.Dataset":
     import xarray as xr
 
     plan = analysis.plan
     parts = [_bins_dataset(variograms, plan.angles) for variograms in analysis.variograms.values()]
+    if analysis.time_lags:
+        lags = analysis.time_lags
+        parts = [_with_time(part, lags, pair, time_kind) for pair, part in zip(analysis.variograms, parts, strict=True)]
     data = parts[0]
     if len(names) > 1:
         pairs = [(names[first], names[second]) for first, second in analysis.variograms]
@@ -315,6 +345,22 @@ def variogram_dataset(analysis: Analysis, names: Sequence[str]) -> "xr.Dataset":
         data.attrs["estimator"] = "robust"
     cutoffs = {"cutoff": plan.cutoff, "vertical_cutoff": plan.vertical_cutoff}
     return data.assign_attrs({key: value for key, value in cutoffs.items() if value})
+
+
+def _with_time(data: "xr.Dataset", lags: TimeLags, pair: tuple[int, int], kind: Kind) -> "xr.Dataset":
+    """Lags between dates are numbers too, in the unit that their attribute names."""
+    unit, size = ("", 1) if kind == "numbers" else unit_for(lags.cutoff / 2)
+    variogram = lags.variograms[pair]
+    lag = {"long_name": "mean time between the pairs"} | ({"units": unit} if unit else {})
+    data = data.assign(
+        time_pairs=("bin", variogram.pairs[0], {"long_name": "pairs of observations at one station"}),
+        time_lag=("bin", variogram.distance[0] / size, lag),
+        time_semivariance=("bin", variogram.semivariance[0], {"long_name": _BIN_MEANINGS["semivariance"]}),
+    )
+    data.attrs["time_cutoff"] = lags.cutoff / size
+    if lags.window:
+        data.attrs["time_window"] = written_duration(rounded_duration(lags.window)) if unit else f"{lags.window:.3g}"
+    return data
 
 
 def _bins_dataset(variograms: Variograms, angles: Sequence[float]) -> "xr.Dataset":

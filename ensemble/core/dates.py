@@ -1,12 +1,14 @@
 """Single dates and lengths of time on an axis of time. Both are counted in whole microseconds."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from typing import Literal
 
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
+from ensemble.core.written_dates import DateError, read_dates
 
 Kind = Literal["dates", "durations", "numbers"]
 
@@ -34,6 +36,12 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 def is_duration(value: object) -> bool:
     return isinstance(value, str | timedelta | np.timedelta64)
+
+
+def is_written_duration(text: str) -> bool:
+    """Whether it is meant as one, like "6h" or "2 fortnights", and not as a date, like "31 Jan 2026 6 PM"."""
+    is_amounts = len(text) < 100 and re.fullmatch(rf"\s*-?({_AMOUNT_AND_UNIT})+", text)
+    return bool(is_amounts) and not re.search(r"(?i)(\d\s*[ap]m|z|utc)\s*$", text)
 
 
 def microseconds(value: object) -> int:
@@ -65,9 +73,23 @@ def _written_microseconds(text: str) -> int:
 
 
 def written_duration(length: int) -> str:
-    """In the largest unit that divides it, as "36h"."""
+    """In the largest unit that divides it, as "36h", or as "2.35d" if that spares digits."""
     unit = next(unit for unit, size in _SHORT_UNITS.items() if length % size == 0)
+    if length // _SHORT_UNITS[unit] >= 1000 and length == rounded_duration(length):
+        larger, size = unit_for(length)
+        return f"{length / size:.12g}{larger}"
     return f"{length // _SHORT_UNITS[unit]}{unit}"
+
+
+def unit_for(length: float) -> tuple[str, int]:
+    """The largest unit that fits into this length, and its size."""
+    return next(((unit, size) for unit, size in _SHORT_UNITS.items() if size <= length), ("us", 1))
+
+
+def rounded_duration(length: float) -> int:
+    """To three digits of its unit."""
+    size = unit_for(length)[1]
+    return max(1, round(float(f"{length / size:.3g}") * size))
 
 
 def as_datetime(value: object) -> datetime:
@@ -75,7 +97,7 @@ def as_datetime(value: object) -> datetime:
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     if isinstance(value, str):
-        value = _written_date(value.strip())
+        value = datetime.now(UTC) if value.strip().lower() == "now" else _written_dates([value.strip()])[0]
     if isinstance(value, datetime) and value == value:  # pandas' missing date is a datetime too
         return value
     if isinstance(value, date) and value == value:
@@ -83,13 +105,21 @@ def as_datetime(value: object) -> datetime:
     raise InputError(f'is {shown(value)}. Give a date, such as "2026-01-31" or "2026-01-31 06:00".')
 
 
-def _written_date(text: str) -> datetime | str:
-    if text.lower() == "now":
-        return datetime.now(UTC)
+def as_datetimes(values: Sequence[object]) -> list[datetime]:
+    """Texts settle together whether the day or the month comes first."""
+    texts = [value.strip() for value in values if isinstance(value, str)]
+    if len(texts) == len(values) > 1:
+        return _written_dates(texts)
+    return list(map(as_datetime, values))
+
+
+def _written_dates(texts: Sequence[str]) -> list[datetime]:
     try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        return text
+        return read_dates(texts)
+    except DateError as error:
+        raise InputError(
+            f"{'has' if len(texts) > 1 else 'is'} {shown(texts[error.index])}, which {error.problem}"
+        ) from None
 
 
 def zone_name(moment: datetime) -> str | None:

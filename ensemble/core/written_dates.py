@@ -225,7 +225,12 @@ def _readings(text: str, order: str | None) -> _Readings:
     # fromisoformat takes any character between the day and the hour, even a digit or a decimal point.
     if re.match(r"\d{4}-\d\d-\d\d(?:$|[T ]\d\d(?!\.))|\d{8}T|\d{4}-W", text):
         with suppress(ValueError):
-            return _Readings({"plain": datetime.fromisoformat(text)}, "plain")
+            written, _, name = text.partition("[")  # as in 2026-01-31T06:00+01:00[Europe/Paris]
+            date = datetime.fromisoformat(written)
+            if name and date.tzinfo:
+                date = date.astimezone(time_zone(name.removesuffix("]")))
+            if date.tzinfo or not name:
+                return _Readings({"plain": date}, "plain")
     text = _WEEKDAY.sub("", " ".join(text.split()))
     compact = _COMPACT.fullmatch(text)
     if compact:

@@ -7,20 +7,30 @@ the date and on the step's length, and not on where the axis starts or stops.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timezone
+from datetime import date
 from fractions import Fraction
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
-from ensemble.core.dates import as_datetime, is_duration, microseconds, since_epoch, written_date, written_duration
+from ensemble.core.dates import (
+    Kind,
+    as_datetime,
+    as_datetimes,
+    is_duration,
+    is_written_duration,
+    microseconds,
+    since_epoch,
+    written_date,
+    written_duration,
+    zone_name,
+)
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, number, positive
 from ensemble.core.wording import brief, counted
+from ensemble.core.written_dates import in_zone, time_zone
 from ensemble.numerics.arrays import AnyArray
-
-Kind = Literal["dates", "durations", "numbers"]
 
 MOST_STEPS = 10_000_000
 _KEYS = ("start", "step", "stop", "values")
@@ -197,7 +207,7 @@ def read_times(given: Any) -> tuple[Kind, AnyArray, str | None]:
         import pandas as pd
 
         index = pd.DatetimeIndex(given.to_index() if hasattr(given, "to_index") else given)
-        return "dates", _counted(index.tz_convert(None).to_numpy(), "dates"), _zone_name(index[0])
+        return "dates", _counted(index.tz_convert(None).to_numpy(), "dates"), zone_name(index[0])
     values = np.asarray(given if np.ndim(given) else [given])
     if values.ndim != 1 or not len(values):
         raise InputError(f"is {shown(given)}. Give a list of dates or of numbers, or start, step and stop.")
@@ -215,13 +225,13 @@ def _read_each(values: list[Any]) -> tuple[Kind, AnyArray, str | None]:
     first = values[0]
     if hasattr(first, "calendar"):
         raise InputError(f"is in the calendar {shown(first.calendar)}, which is not built. Give its days as numbers.")
-    is_written_date = isinstance(first, str) and not first.strip()[-1:].replace("Z", "0").isalpha()
+    is_written_date = isinstance(first, str) and not is_written_duration(first)
     if is_duration(first) and not is_written_date:
         return "durations", np.array([microseconds(value) for value in values]), None
-    dates = [as_datetime(value) for value in values]
+    dates = as_datetimes(values)
     if len({moment.tzinfo is None for moment in dates}) > 1:
         raise InputError("has dates with a time zone and dates without. Give all of them one, or none.")
-    return "dates", np.array([since_epoch(moment) for moment in dates]), _zone_name(dates[0])
+    return "dates", np.array([since_epoch(moment) for moment in dates]), zone_name(dates[0])
 
 
 def _counted(values: AnyArray, kind: Kind) -> AnyArray:
@@ -231,15 +241,6 @@ def _counted(values: AnyArray, kind: Kind) -> AnyArray:
     if (converted != values).any():
         raise InputError("has parts of a microsecond. Round the times, or give numbers.")
     return converted.astype(np.int64)
-
-
-def _zone_name(moment: datetime) -> str | None:
-    """A name such as "Europe/Paris", or else the offset, as in "+01:00"."""
-    if moment.tzinfo is None:
-        return None
-    name = getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
-    offset = moment.strftime("%z")
-    return name or ("UTC" if offset == "+0000" else f"{offset[:3]}:{offset[3:5]}")
 
 
 def _units(given: Any, kind: Kind) -> str | None:
@@ -267,11 +268,10 @@ def _time_of(value: object, kind: Kind, zone: str | None) -> float:
         return number(value)
     moment = as_datetime(value)
     if zone and moment.tzinfo is None:
-        from zoneinfo import ZoneInfo
-
-        is_offset = zone[0] in "+-"
-        offset = datetime.strptime(zone, "%z").utcoffset() if is_offset else None
-        moment = moment.replace(tzinfo=ZoneInfo(zone) if offset is None else timezone(offset))
+        try:
+            moment = in_zone(moment, time_zone(zone))
+        except InputError as error:
+            raise InputError(f"is {shown(value)}, which {error.problem}") from None
     return since_epoch(moment)
 
 

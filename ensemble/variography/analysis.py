@@ -6,6 +6,9 @@ from ordinary least squares.
 
 Rows at one place are separate samples, each with its own nugget. Their pairs are in no bin, but they count in
 cross-validation and in the likelihood.
+
+In time, the variograms in space take pairs of one time (`time_lags`), and their fits only start the search of the
+likelihood, which also chooses the model (`timescales`).
 """
 
 import math
@@ -17,16 +20,20 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.core.dates import microseconds, rounded_duration, written_duration
 from ensemble.core.errors import InputError
+from ensemble.covariances.timescales import Timescale
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.variography.choice import best_first
 from ensemble.variography.constraints import Constraints, split_key
-from ensemble.variography.fitting import Candidate, fit_models
+from ensemble.variography.fitting import Candidate, Optimum, fit_models
 from ensemble.variography.layered import layered_variogram
 from ensemble.variography.likelihood import most_likely
 from ensemble.variography.outliers import cross_estimate, find_outliers, robust_estimate, spread
 from ensemble.variography.shapes import Geometry
 from ensemble.variography.survey import Survey
+from ensemble.variography.time_lags import TimeLags, moved_apart, time_cutoff, variogram_in_time
+from ensemble.variography.timescales import most_likely_in_time
 from ensemble.variography.variogram import Bins, Directions, EmpiricalVariogram, default_cutoff, empirical_variogram
 
 # Narrow sectors, because a wide one averages long and short ranges and so understates the anisotropy.
@@ -41,6 +48,10 @@ _VERTICAL_RANGES = 4
 # The bins along the wells in which that range is looked for, and the share of its rise that the variogram then has.
 _PROBING_BINS = 400
 _LEVELLED_OFF = 0.9
+# Fewer stations than this have too few pairs to spare those beyond the usual cutoff.
+_FEW_STATIONS = 30
+# A timescale is poorly known unless the times span this many of it.
+_SPANNED_TIMESCALES = 3
 
 Pair = tuple[int, int]
 
@@ -82,19 +93,18 @@ class Analysis:
     variograms: dict[Pair, Variograms]
     candidates: list[Candidate]  # the best first
     is_outlier: AnyArray  # for each value of the survey
+    time_lags: TimeLags | None = None
+    coefficients: Array | None = None  # of the survey's basis, where the fit has estimated them
 
 
 def analyse(survey: Survey, plan: Plan, names: Sequence[str]) -> Analysis:
     """`names` are those of the variables, for messages."""
     horizontal = survey.positions[:, :-1] if plan.is_layered else survey.positions
+    if survey.times is not None:
+        longer = 3 if survey.stations().max() < _FEW_STATIONS else 1
+        return _analyse_in_time(survey, replace(plan, cutoff=plan.cutoff or longer * default_cutoff(horizontal)), names)
     plan = replace(plan, cutoff=plan.cutoff or default_cutoff(horizontal))
-    if plan.is_layered and not plan.vertical_cutoff:
-        plan = replace(plan, vertical_cutoff=_vertical_cutoff(survey, plan))
-    variograms = {}
-    for (first, second), data in _pairs(survey, plan, names):
-        variograms[first, second] = _estimated(plan, *data, is_cross=first != second)
-    fitted = {pair: estimate.fitted for pair, estimate in variograms.items()}
-    solutions = fit_models(fitted, _geometry(plan, list(fitted.values())), plan.choices, plan.constraints)
+    plan, variograms, solutions = _least_squares(survey, plan, names)
     if plan.is_by_likelihood:
         solutions = sorted((most_likely(survey, start) for start in solutions), key=lambda solution: solution.score)
     candidates = list(map(Candidate.of, solutions))
@@ -102,6 +112,78 @@ def analyse(survey: Survey, plan: Plan, names: Sequence[str]) -> Analysis:
     if len(candidates) > 1:  # a robust fit sets the outliers aside, so they must not choose its model
         candidates = best_first(survey.part(~is_outlier) if plan.is_robust else survey, candidates)
     return Analysis(plan, variograms, candidates, is_outlier)
+
+
+def _least_squares(
+    survey: Survey, plan: Plan, names: Sequence[str]
+) -> tuple[Plan, dict[Pair, Variograms], list[Optimum]]:
+    if plan.is_layered and not plan.vertical_cutoff:
+        plan = replace(plan, vertical_cutoff=_vertical_cutoff(survey, plan))
+    variograms = {}
+    for (first, second), data in _pairs(survey, plan, names):
+        variograms[first, second] = _estimated(plan, *data, is_cross=first != second)
+    fitted = {pair: estimate.fitted for pair, estimate in variograms.items()}
+    solutions = fit_models(fitted, _geometry(plan, list(fitted.values())), plan.choices, plan.constraints)
+    return plan, variograms, solutions
+
+
+def _analyse_in_time(survey: Survey, plan: Plan, names: Sequence[str]) -> Analysis:
+    assert plan.cutoff
+    apart, window = moved_apart(survey, plan.cutoff)
+    plan, variograms, starts = _least_squares(apart, plan, names)
+    assert plan.cutoff
+    positions = survey.positions.copy()
+    if plan.vertical_cutoff:
+        positions[:, -1] *= plan.cutoff / plan.vertical_cutoff
+    places = survey.in_space_and_time(positions)
+    is_outlier = find_outliers(replace(survey, positions=places))
+    kept = ~(is_outlier & plan.is_robust)
+    solutions, coefficients = most_likely_in_time(survey.part(kept), places[kept], starts)
+    candidates = list(map(Candidate.of, solutions))
+    timescales = [_length(model.timescale_of_term) for model, _ in candidates[0].terms]
+    cutoff = time_cutoff(survey, max(filter(math.isfinite, timescales), default=0.0), plan.bins)
+    assert survey.times is not None
+    in_time = {}
+    # Each row's index stands in for its position, so that its time can be found too.
+    for pair, (indices, values, others) in _pairs(
+        replace(survey, positions=np.arange(len(places), dtype=float)), plan, names
+    ):
+        rows = indices.astype(int)
+        is_robust = plan.is_robust and pair[0] == pair[1]
+        lags = variogram_in_time(
+            survey.positions[rows], survey.times[rows], values, others, plan.bins, cutoff, is_robust
+        )
+        in_time[pair] = robust_estimate(lags) if is_robust else lags
+    return Analysis(plan, variograms, candidates, is_outlier, TimeLags(window, cutoff, in_time), coefficients)
+
+
+def _length(timescale: Timescale) -> float:
+    if timescale is None:
+        return math.inf
+    return microseconds(timescale) if isinstance(timescale, str) else timescale
+
+
+def doubts_in_time(analysis: Analysis, survey: Survey) -> Iterator[str]:
+    """Sentences about what the data leave uncertain in the timescales."""
+    assert survey.times is not None
+    span = float(np.ptp(survey.times))
+    spanned = f"{span:.4g}" if survey.time_kind == "numbers" else written_duration(rounded_duration(span))
+    given = analysis.plan.constraints.ranges
+    fixed = {low for key, (low, high) in given.items() if key.startswith("timescale") and low == high}
+    for structure in analysis.candidates[0].structures:
+        timescale = structure.timescale_of_term
+        subject = f"The {structure.model} structure"
+        if _length(timescale) in fixed:
+            continue
+        if timescale is None:
+            yield f"{subject} does not change within the {spanned} that the times span, so it has no timescale."
+        elif timescale == 0:
+            yield f"{subject} is not correlated from one time to the next. A shorter timescale needs closer readings."
+        elif _length(timescale) > span / _SPANNED_TIMESCALES:
+            yield (
+                f"The fitted timescale, {timescale}, is poorly known, since the times span only {spanned}. If a part "
+                "of the pattern stays while another changes, fit two structures."
+            )
 
 
 def _pairs(survey: Survey, plan: Plan, names: Sequence[str]) -> Iterator[tuple[Pair, tuple[Array, Array, Array]]]:
@@ -246,4 +328,6 @@ def doubts(analysis: Analysis) -> Iterator[str]:
             yield f"There are no {which}pairs, so the {which}length is poorly known. Try an isotropic fit."
         elif longest * best.correlations[-1].range_in_lengths() < nearest * 1.5:
             way_out = "It would take closer wells" if which == "horizontal " else "Give more bins"
+            if analysis.time_lags:
+                way_out = "It would take closer stations"
             yield f"The {which}variogram levels off within its first bins, so the length is poorly known. {way_out}."

@@ -4,9 +4,11 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ensemble.core.dates import is_duration, microseconds
 from ensemble.core.errors import InputError, shown, suggest, within
 from ensemble.core.parameters import not_negative, number, positive
 from ensemble.numerics.arrays import Array
@@ -15,8 +17,9 @@ Range = tuple[float, float]  # the ends are equal for a fixed value, and infinit
 
 LENGTHS = ("length", "cross_length", "vertical_length")
 EXPONENTS = ("nu", "alpha")
-_OF_A_STRUCTURE = ("variance", *LENGTHS, *EXPONENTS)
-_NAMES = ("nugget", "angle", *_OF_A_STRUCTURE)
+TIMESCALES = ("timescale", "nugget_timescale")  # in microseconds, if they were given with a unit
+_OF_A_STRUCTURE = ("variance", *LENGTHS, *EXPONENTS, "timescale")
+_NAMES = ("nugget", "nugget_timescale", "angle", *_OF_A_STRUCTURE)
 _KEY = re.compile(r"(?P<name>\D+?)_?(?P<structure>\d*)")
 _SUM_WEIGHT = 1e5  # of the equation for the sill, against bins whose weights are at most 1
 _BISECTIONS = 60  # these narrow the interval to rounding
@@ -127,9 +130,19 @@ def split_key(key: str) -> tuple[str, str]:
     return parts["name"], parts["structure"] and str(int(parts["structure"]))
 
 
+def _length_of_time(value: Any) -> Any:
+    if isinstance(value, str) and value == "inf":
+        return math.inf
+    return microseconds(value) if is_duration(value) else value
+
+
 def _checked_range(name: str, ends: object) -> Range:
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise InputError(f"is {shown(ends)}. Give the least and the greatest value, with None for an open side.")
+    if name in TIMESCALES:
+        ends = [_length_of_time(end) for end in ends]
+        if ends[0] == ends[1] and ends[0] in (0, math.inf):
+            return ends[0], ends[1]
     checks = {"angle": number, "nugget": not_negative, "variance": not_negative}
     check = checks.get(name, positive)
     is_open_below = ends[0] is None or (check is positive and ends[0] == 0 and ends[1] != 0)

@@ -18,11 +18,12 @@ from ensemble.core.errors import InputError
 from ensemble.core.wording import counted
 from ensemble.covariances.covariance import Covariance, Nugget
 from ensemble.covariances.radial import Radial
+from ensemble.covariances.timescales import Timescale
 from ensemble.numerics.arrays import Array
 from ensemble.operators.lattice import radial_terms
 from ensemble.variography.constraints import Constraints, SillLimits
 from ensemble.variography.shapes import Geometry, Shapes
-from ensemble.variography.survey import Term
+from ensemble.variography.survey import Term, in_time
 from ensemble.variography.variogram import Bins
 
 # The optimizer runs from this many of the best starts, since the misfit has local minima.
@@ -42,6 +43,8 @@ class Optimum:
     sills: Array
     misfit: float
     score: float  # Akaike's information criterion, which charges for each parameter
+    timescales: tuple[Timescale, ...] = ()  # in a fit in time, those of the structures
+    nuggets: tuple[tuple[float, Timescale], ...] = ((1.0, None),)  # the share and the timescale of each of its parts
 
     @property
     def terms(self) -> list[Term]:
@@ -54,7 +57,7 @@ class Candidate:
 
     model: str
     structures: tuple[Radial, ...]  # the shortest first
-    nugget: Nugget
+    nugget: Covariance  # in time, it may be the sum of one that persists and one that does not
     misfit: float
     score: float
     terms: tuple[Term, ...]  # the same model, with the variances apart from the structures
@@ -64,15 +67,21 @@ class Candidate:
         nugget = solution.sills[0]
         totals = solution.sills.sum(axis=0).diagonal()
         kept = []
-        for model, sills in zip(solution.shapes.structures(solution.vector), solution.sills[1:], strict=True):
+        models = solution.shapes.structures(solution.vector)
+        timescales = solution.timescales or [None] * len(models)
+        for model, sills, timescale in zip(models, solution.sills[1:], timescales, strict=True):
             if (sills.diagonal() > _LEAST_SHARE * totals).any():
-                kept.append(_plain(model, sills))
+                model, sills = _plain(model, sills)
+                kept.append((_with_timescale(model, timescale), sills))
         kept.sort(key=lambda term: _size_of(term[0]))
-        nugget = _rounded_sills(np.where(np.abs(nugget) > 1e-10 * np.sqrt(np.outer(totals, totals)), nugget, 0))
+        nugget = np.where(np.abs(nugget) > 1e-10 * np.sqrt(np.outer(totals, totals)), nugget, 0)
+        nuggets = [
+            (_with_timescale(Nugget(), scale), _rounded_sills(share * nugget)) for share, scale in solution.nuggets
+        ]
+        parts = [_with_variance(model, sills) for model, sills in nuggets]
         structures = tuple(_with_variance(model, sills) for model, sills in kept)
         name = " + ".join(solution.shapes.models)
-        terms = ((Nugget(), nugget), *kept)
-        return cls(name, structures, _with_variance(Nugget(), nugget), solution.misfit, solution.score, terms)
+        return cls(name, structures, sum(parts[1:], parts[0]), solution.misfit, solution.score, (*nuggets, *kept))
 
     @property
     def structure(self) -> Radial | None:
@@ -100,6 +109,11 @@ class Candidate:
     def semivariance(self, lags: Sequence[Array], first: int = 0, second: int = 0) -> Array:
         """The model's variogram, or the cross variogram of two variables."""
         return np.asarray(sum(sills[first, second] * model.semivariance_at(lags) for model, sills in self.terms))
+
+    def semivariance_in_time(self, lags: Array, first: int = 0, second: int = 0) -> Array:
+        """The same at one station, for lags in the units of a survey's times."""
+        rises = (sills[first, second] * (1 - in_time(lags, model.timescale_of_term)) for model, sills in self.terms)
+        return np.asarray(sum(rises))
 
 
 def fit_models(
@@ -291,6 +305,12 @@ def _rounded_sills(sills: Array) -> Array:
 def _with_variance(model: Any, sills: Array) -> Any:
     settings = {key: value for key, value in model if key in model.model_fields_set}
     return type(model)(**settings, variance=sills.tolist() if sills.size > 1 else float(sills[0, 0]))
+
+
+def _with_timescale(model: Any, timescale: Timescale) -> Any:
+    if timescale is None:
+        return model
+    return type(model)(**{key: value for key, value in model if key in model.model_fields_set}, timescale=timescale)
 
 
 def _rounded(value: Any) -> Any:

@@ -26,9 +26,9 @@ from ensemble.variography.survey import Survey
 
 MOST_VALUES = 3000  # each step of the search inverts their matrix
 
-_STEP = 1e-6  # of the differences that give dK for a length, an angle or an exponent
+STEP = 1e-6  # of the differences that give dK for a length, an angle or an exponent
 _LARGEST_ENTRY = 1e3  # of a Cholesky factor, in standard deviations of the data
-_FLOOR = 1e-8  # a nugget that keeps the matrices of smooth models regular, as a share of the variance
+FLOOR = 1e-8  # a nugget that keeps the matrices of smooth models regular, as a share of the variance
 
 
 def check_size(count: int) -> None:
@@ -103,9 +103,16 @@ class _LimitedSills(_FreeSills):
         return with_variances(super().sills(entries), np.transpose(variances))
 
     def gradient(self, parameters: Array, by_sill: Array) -> Array:
-        steps = _STEP * np.eye(len(parameters))
+        steps = STEP * np.eye(len(parameters))
         changes = [self.sills(parameters + step) - self.sills(parameters - step) for step in steps]
-        return np.array([np.vdot(by_sill, change) for change in changes]) / (2 * _STEP)
+        return np.array([np.vdot(by_sill, change) for change in changes]) / (2 * STEP)
+
+
+def sill_layout(start: Optimum, scales: Array) -> _FreeSills:
+    """For sills in units of these standard deviations, one for each variable."""
+    limits = [start.shapes.sill_limits(variable).in_units_of(scale**2) for variable, scale in enumerate(scales)]
+    sills = start.sills / np.outer(scales, scales)
+    return _FreeSills(sills) if all(limit.is_free for limit in limits) else _LimitedSills(sills, limits)
 
 
 def most_likely(survey: Survey, start: Optimum) -> Optimum:
@@ -118,9 +125,7 @@ def most_likely(survey: Survey, start: Optimum) -> Optimum:
     units = np.outer(scales, scales)
     nugget = survey.term_matrix(Nugget())
     pairs = np.ix_(survey.variable, survey.variable)
-    limits = [shapes.sill_limits(variable).in_units_of(scale**2) for variable, scale in enumerate(scales)]
-    is_free = all(limit.is_free for limit in limits)
-    layout = _FreeSills(start.sills / units) if is_free else _LimitedSills(start.sills / units, limits)
+    layout = sill_layout(start, scales)
     lower, upper = shapes.bounds()
 
     def objective(parameters: Array) -> tuple[float, Array]:
@@ -129,21 +134,21 @@ def most_likely(survey: Survey, start: Optimum) -> Optimum:
         sills = [matrix[pairs] if matrix.size > 1 else matrix for matrix in layout.sills(parameters[count:]) * units]
         parts = [nugget, *map(survey.term_matrix, structures)]
         matrix = np.asarray(sum(sill * part for sill, part in zip(sills, parts, strict=True)))
-        matrix.flat[:: len(matrix) + 1] += _FLOOR * members @ scales**2 + 1e-12 * matrix.diagonal()
+        matrix.flat[:: len(matrix) + 1] += FLOOR * members @ scales**2 + 1e-12 * matrix.diagonal()
         value, slope = deviance(survey, matrix)
         by_shape = np.zeros(count)
         for index in np.flatnonzero(lower < upper):
-            moved = vector + _STEP * np.eye(count)[index]
+            moved = vector + STEP * np.eye(count)[index]
             for before, after, sill, part in zip(
                 structures, shapes.structures(moved), sills[1:], parts[1:], strict=True
             ):
                 if after != before:
-                    by_shape[index] += np.vdot(slope, sill * (survey.term_matrix(after) - part)) / _STEP
+                    by_shape[index] += np.vdot(slope, sill * (survey.term_matrix(after) - part)) / STEP
         by_sill = np.array([members.T @ (slope * part) @ members for part in parts]) * units
         gradient = np.append(by_shape, layout.gradient(parameters[count:], by_sill))
         return value / len(matrix), gradient / len(matrix)
 
-    bounds = [*zip(lower, np.maximum(lower, upper - 2 * _STEP), strict=True), *layout.bounds()]
+    bounds = [*zip(lower, np.maximum(lower, upper - 2 * STEP), strict=True), *layout.bounds()]
     options = {"maxiter": 100, "ftol": 1e-9, "gtol": 1e-5}
     optimum = optimize.minimize(
         objective, np.append(start.vector, layout.start()), jac=True, bounds=bounds, method="L-BFGS-B", options=options

@@ -102,7 +102,7 @@ def exponent_of(model: str) -> str | None:
     return _EXPONENTS[model][0] if model in _EXPONENTS else None
 
 
-def _log_range(asked: Range | None, usual: Range, unit: float) -> Range:
+def log_range(asked: Range | None, usual: Range, unit: float) -> Range:
     """An open side keeps its usual bound, unless the other side lies beyond that."""
     lower, upper = (end / unit for end in asked or (-math.inf, math.inf))
     if lower == -math.inf:
@@ -163,10 +163,10 @@ class Shapes:
                 # Among several, a structure far below the shortest lag would only stand in for the nugget.
                 usual = lag / (10 if len(self.models) == 1 else 3), _LONGEST
                 unit = geometry.units[-1 if name == "vertical_length" else 0]
-                pairs.append(_log_range(constraints.range_of(name, structure), usual, unit))
+                pairs.append(log_range(constraints.range_of(name, structure), usual, unit))
             if model in _EXPONENTS:
                 name, usual, _ = _EXPONENTS[model]
-                pairs.append(_log_range(constraints.range_of(name, structure), usual, 1.0))
+                pairs.append(log_range(constraints.range_of(name, structure), usual, 1.0))
         lower, upper = np.transpose(pairs)
         return lower, upper
 
@@ -190,6 +190,15 @@ class Shapes:
             ]
         exponents = self._exponents()[:1] if geometry.is_tilted else self._exponents()
         return [np.array(shape + exponent) for shape, exponent in product(shapes, exponents)]
+
+    def moderate(self, vector: Array) -> Array:
+        """The same, with lengths well within the lags, each structure's three times the one's before."""
+        moderate = vector.copy()
+        start = self.geometry.shared
+        for index, model in enumerate(self.models):
+            moderate[start : start + self.geometry.lengths] = math.log(3.0 ** (index - len(self.models) / 2) / 2)
+            start += self.geometry.lengths + (model in _EXPONENTS)
+        return moderate
 
     def tilted(self, level: Array) -> Iterator[Array]:
         """Starts with dipping layers, from the best level one. A dip that is missed makes the layers look short."""

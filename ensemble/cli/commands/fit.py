@@ -75,7 +75,10 @@ def fit(
     covariate: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="An external drift. May be repeated.")
     ] = None,
-    method: Annotated[str, typer.Option(metavar="NAME", help="least-squares or reml.")] = "least-squares",
+    method: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="least-squares or reml.", show_default="least-squares; reml in time"),
+    ] = None,
     vertical_cutoff: Annotated[float | None, typer.Option(help="The longest vertical distance, in 3-d.")] = None,
     isotropic: Annotated[bool, typer.Option("--isotropic", help="One length for all three axes.")] = False,
     lon: Annotated[str | None, typer.Option(metavar="COLUMN", help="Longitudes, for a fit on the globe.")] = None,
@@ -93,6 +96,19 @@ def fit(
     ] = None,
     workflow: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a whole workflow that is conditioned on the data.")
+    ] = None,
+    time: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN",
+            help='Fit timescales too: auto, or the column of times. Repeat it for several; "" for none.',
+        ),
+    ] = None,
+    date_format: Annotated[
+        str | None, typer.Option(metavar="FORMAT", help="dmy, mdy, ymd, or a pattern such as %Y%j.")
+    ] = None,
+    time_zone: Annotated[
+        str | None, typer.Option(metavar="ZONE", help="That of the dates, such as Europe/Paris or +01:00.")
     ] = None,
 ) -> None:
     """Fit a covariance to observations, cross-validate it, and print it as blocks for a workflow file."""
@@ -128,6 +144,9 @@ def fit(
         robust=robust,
         fix=dict(map(_fixed, fix or [])),
         bounds=dict(map(_bounded, bounds or [])),
+        time=True if time == ["auto"] else False if time == [""] else time or None,
+        date_format=date_format,
+        time_zone=time_zone,
         **reading,
         **variogram,
     )
@@ -145,6 +164,7 @@ def fit(
         else:
             lines.append("For a whole workflow, add --workflow site.toml. In your own, a run reads these data with:")
             lines += fit_tables.observation_lines(result, file, sheet, codes)
+            lines += fit_tables.time_lines(result)
         typer.echo("\n".join([*map(comment, [*lines, ""]), result.to_toml()]), nl=False)
 
 
@@ -158,22 +178,32 @@ def _count_or_angles(written: str) -> int | list[float]:
         raise InputError(problem, "--directions") from None
 
 
-def _fixed(written: str) -> tuple[str, float]:
+def _fixed(written: str) -> tuple[str, float | str]:
     name, _, value = written.partition("=")
     try:
-        return name, float(value)
+        return name, _parameter(name, value)
     except ValueError:
         raise InputError(f"is {shown(written)}. Give a name and a number, as in nugget=0.", "--fix") from None
 
 
-def _bounded(written: str) -> tuple[str, tuple[float | None, float | None]]:
+def _bounded(written: str) -> tuple[str, tuple[float | str | None, float | str | None]]:
     name, _, ends = written.partition("=")
     try:
-        lower, upper = (float(end) if end.strip() else None for end in ends.split(":"))
+        lower, upper = (_parameter(name, end) if end.strip() else None for end in ends.split(":"))
     except ValueError:
         problem = f"is {shown(written)}. Give a name and two bounds, as in length=100:500. One may be left out."
         raise InputError(problem, "--bounds") from None
     return name, (lower, upper)
+
+
+def _parameter(name: str, written: str) -> float | str:
+    """A number, or for a timescale also a text such as 6h."""
+    try:
+        return float(written)
+    except ValueError:
+        if "timescale" not in name.lower():
+            raise
+    return written
 
 
 def _by_variable(transforms: list[str]) -> str | dict[str, str] | None:
@@ -195,12 +225,12 @@ def _trend(degree: str | None, covariates: list[str]) -> "Trend | None":
 
 
 def _cross_validations(result: "Fit") -> dict[str, "xr.Dataset"]:
-    """By observation, and by well where there are wells."""
+    """By observation, and by well where there are wells. In time, by station first."""
     from ensemble.api.fit_result import cross_validation_of
     from ensemble.variography.cross_validation import MOST_REPORTED
 
     checks = {}
-    for leave_out in ("observation", "well"):
+    for leave_out in ("station", "observation", "well") if "time" in result.columns else ("observation", "well"):
         with suppress(InputError):  # there are no wells, or too few to estimate the trend without one
             checks[leave_out] = cross_validation_of(result, leave_out, MOST_REPORTED)
     return checks
@@ -239,6 +269,12 @@ def _variograms(data: "xr.Dataset") -> dict[str, list[dict[str, Any]]]:
     return variograms
 
 
+def _time_bins(data: "xr.Dataset") -> list[dict[str, Any]]:
+    columns = {"bin": data["bin"]} | {name: data[f"time_{name}"] for name in ("pairs", "lag", "semivariance")}
+    rows = zip(*(column.values.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows if row[1]]
+
+
 def _summary(result: "Fit", checks: dict[str, "xr.Dataset"]) -> Iterator[str]:
     from ensemble.api.fit_result import variograms_by_pair
     from ensemble.variography.likelihood import MOST_VALUES
@@ -249,9 +285,18 @@ def _summary(result: "Fit", checks: dict[str, "xr.Dataset"]) -> Iterator[str]:
         axes = result.axes[:-1] if "vertical_pairs" in data else result.axes
         for direction, rows in _variograms(data).items():
             which = f"in {', '.join(axes)}" if direction == "all" else f"in direction {direction}"
+            if "time_pairs" in data:
+                window = data.attrs.get("time_window")
+                which += f", at times within {window}" if window else ", at one time"
             yield f"{kind}{of} {which}, up to {data.attrs.get(f'{direction}_cutoff', data.attrs['cutoff']):.8g}:"
             yield f"{'bin':>5}{'pairs':>12}{'distance':>15}{'semivariance':>15}"
             yield from ("{bin:5}{pairs:12}{distance:15.7g}{semivariance:15.7g}".format(**row) for row in rows)
+            yield ""
+        if "time_pairs" in data:
+            unit = data["time_lag"].attrs.get("units", "")
+            yield f"{kind}{of} in time, at one station, up to {data.attrs['time_cutoff']:.4g}{unit}:"
+            yield f"{'bin':>5}{'pairs':>12}{'lag':>15}{'semivariance':>15}"
+            yield from ("{bin:5}{pairs:12}{lag:15.7g}{semivariance:15.7g}".format(**row) for row in _time_bins(data))
             yield ""
     yield f"Models, the chosen one first. The misfit is {_MISFITS[result.method]}."
     for candidate in result.candidates:
@@ -291,6 +336,10 @@ def _record(result: "Fit", checks: dict[str, "xr.Dataset"]) -> dict[str, Any]:
         "directions": {direction: rows for direction, rows in by_pair[0, 0].items() if direction != "all"},
         "cross_validation": {leave_out: check.attrs for leave_out, check in checks.items()},
     }
+    if "time_pairs" in result.variogram:
+        record["time_variogram"] = _time_bins(variograms_by_pair(result)[0][1])
+        record["time_unit"] = result.variogram["time_lag"].attrs.get("units")
+        record["time_window"] = result.variogram.attrs.get("time_window")
     if len(result.variables) > 1:
         labels = result.variogram["variables"].values.tolist()
         record |= {"variables": result.variables, "variograms": dict(zip(labels, by_pair.values(), strict=True))}

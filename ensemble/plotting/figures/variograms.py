@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
+from ensemble.core.dates import microseconds
 from ensemble.plotting.figures.axes import INK, graph, line, literal, palette, panel
 from ensemble.variography.fitting import Candidate
 
@@ -20,7 +21,11 @@ def fitted_variogram(
 ) -> None:
     """All but the vertical. `labels` are the title and the name of the quantity."""
     is_layered = "vertical_pairs" in data
-    graph(ax, labels[0], "horizontal distance" if is_layered else "distance", labels[1])
+    lag = "horizontal distance" if is_layered else "distance"
+    if "time_pairs" in data:
+        window = data.attrs.get("time_window")
+        lag += f", at times up to {window} apart" if window else ", at one time"
+    graph(ax, labels[0], lag, labels[1])
     distance = np.linspace(0, data.attrs["cutoff"], 301)[1:]
 
     def curve(angle: float) -> "np.ndarray":
@@ -53,10 +58,23 @@ def vertical_variogram(
     _finish(ax, data.attrs["vertical_cutoff"], pair, 1)
 
 
-def _dots(ax: Axes, data: "xr.Dataset", prefix: str, index: int, label: str) -> None:
+@panel
+def variogram_in_time(
+    ax: Axes, data: "xr.Dataset", best: Candidate, pair: tuple[int, int], labels: tuple[str, str]
+) -> None:
+    unit = data["time_lag"].attrs.get("units")
+    graph(ax, labels[0], f"time lag{f' ({unit})' if unit else ''}, at one station", labels[1])
+    lags = np.linspace(0, data.attrs["time_cutoff"], 301)[1:]
+    line(ax, lags, best.semivariance_in_time(lags * (microseconds(f"1{unit}") if unit else 1), *pair), "model", INK)
+    if data["time_pairs"].any():
+        _dots(ax, data, "time_", 0, "observed", "lag")
+    _finish(ax, data.attrs["time_cutoff"], pair, 1)
+
+
+def _dots(ax: Axes, data: "xr.Dataset", prefix: str, index: int, label: str, lag: str = "distance") -> None:
     pairs = data[f"{prefix}pairs"].values
     ax.scatter(
-        data[f"{prefix}distance"].values,
+        data[prefix + lag].values,
         data[f"{prefix}semivariance"].values,
         s=10 + 50 * pairs / max(1, pairs.max()),
         color=palette(index),

@@ -56,6 +56,7 @@ class Cells:
     separator: str = ""
     notes: list[str] = field(default_factory=list)
     plain: PlainRows | None = None  # in addition to `rows`
+    unused_time: str | None = None  # as in `Table`, for a column that is not among the cells
 
     def note_skipped(self, numbers: Sequence[int], reason: str) -> None:
         if numbers:

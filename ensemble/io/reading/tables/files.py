@@ -4,9 +4,8 @@ import io
 import os
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import closing, suppress
 from functools import partial
 from itertools import chain, islice, repeat
 from numbers import Real
@@ -22,6 +21,7 @@ from ensemble.io.reading.row_labels import shared_row_labels
 from ensemble.io.reading.tables.cells import Cell, Cells, Row, folded, label, trimmed
 from ensemble.io.reading.tables.header import ROWS_SEARCHED, ColumnRequest, axis_of, drop_other_rows, likeliest_header
 from ensemble.io.reading.tables.text_files import read_text
+from ensemble.io.reading.tables.time_columns import PARTS, is_named_as_time, part_named
 
 # In bytes. A text file of this size holds about four million places at full precision.
 LARGEST_FILE = 256_000_000
@@ -134,10 +134,9 @@ def _read_frame(source: Any, request: ColumnRequest) -> Cells:
         levels = [level for level in source.index.names if level not in (None, *source.columns)]
         columns += [(level, source.index.get_level_values(level)) for level in levels]  # type: ignore[arg-type]
         is_dated = isinstance(source.index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
-        if request.time and is_dated and not request.time.columns:
-            usual = replace(request.time, is_required=False).places(name, [label(str(key)) for key, _ in columns])
-            if not usual:
-                columns = [*source.items(), ("time", source.index)]
+        has_time = any(is_named_as_time(str(key)) and part_named(str(key)) not in PARTS for key in source.columns)
+        if request.time and is_dated and not has_time and source.index.name not in request.time.columns:
+            columns = [*source.items(), ("time" if request.time.columns else "timestamp", source.index)]
     if not columns:
         raise InputError(f"{name} is empty. It needs named columns of numbers.")
     header = [label(str(key)) for key, _ in columns]
@@ -158,7 +157,22 @@ def _read_frame(source: Any, request: ColumnRequest) -> Cells:
     }
     padded = [wanted.get(place, chain(others.get(place, ()), repeat(""))) for place in range(len(header))]
     rows = [Row(number, cells) for number, cells in enumerate(zip(*padded, strict=False), start=1)]
-    return Cells(name, header, rows, "memory")
+    unused_time = None if request.time else _varying_time(source, columns, places)
+    return Cells(name, header, rows, "memory", unused_time=unused_time)
+
+
+def _varying_time(source: Any, columns: list[tuple[Any, Any]], read_places: Collection[int]) -> str | None:
+    import pandas as pd
+
+    named = [(str(key), column) for place, (key, column) in enumerate(columns) if place not in read_places]
+    named = [(name, column) for name, column in named if is_named_as_time(name)]
+    if isinstance(getattr(source, "index", None), pd.DatetimeIndex):
+        named.append(("the index", source.index))
+    for name, column in named:
+        with suppress(TypeError, ValueError):  # a column that is not read may hold anything
+            if pd.Series(column).nunique() > 1:
+                return name
+    return None
 
 
 def _time_cells(column: Any, header: str, name: str) -> list[Cell]:
@@ -169,7 +183,8 @@ def _time_cells(column: Any, header: str, name: str) -> list[Cell]:
     if not is_typed or np.ndim(column) != 1:
         return _column_cells(column, header, name)
     positions, distinct = pd.Index(column.to_index() if hasattr(column, "to_index") else column).factorize()
-    zone = getattr(getattr(distinct, "tz", None), "key", None)
+    zone = getattr(distinct, "tz", None)
+    zone = getattr(zone, "key", None) or getattr(zone, "zone", None)
     texts = [*(f"{text}[{zone}]" if zone else text for text in distinct.astype(str)), ""]  # a missing one is at -1
     return [texts[position] for position in positions]
 

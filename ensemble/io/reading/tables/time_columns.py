@@ -81,6 +81,8 @@ class TimeRequest:
             parts = _in_parts({part: places[0] for part, places in fitting.items()})
             if parts:
                 return {part: _only(table, header, fitting[part]) for part in parts}
+        if self.kind is None and len(fitting.keys() & {*PARTS[:4]}) == 1:
+            alone += PARTS[:4]
         first = next((part for part in alone if fitting.get(part)), None)
         return {"time": _only(table, header, fitting[first])} if first else {}
 
@@ -88,6 +90,11 @@ class TimeRequest:
 def part_named(name: str) -> str:
     """The part of a time that a column's name suggests, or ""."""
     return next((part for part, pattern in _PATTERNS.items() if pattern.fullmatch(folded(name))), "")
+
+
+def is_named_as_time(name: str) -> bool:
+    """Whether a column surely has to do with time, unlike one called "min" or "T"."""
+    return part_named(name) in ("datetime", "date", "time", "year") or folded(name) in ("month", "day")
 
 
 def _in_parts(places: dict[str, int]) -> dict[str, int]:
