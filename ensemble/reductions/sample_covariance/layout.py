@@ -66,7 +66,7 @@ class Layout:
         place = {}
         for name in self.place_names:
             dims, values, attributes = self._along(name)
-            kept = {key: attributes[key] for key in ("units", "calendar") if key in attributes}
+            kept = {key: attributes[key] for key in ("units", "calendar", "time_zone") if key in attributes}
             place[name] = LabelledArray((), np.asarray(values)[(*(index[dim] for dim in dims), ...)], kept)
         return place
 
@@ -101,7 +101,7 @@ class Layout:
             if name in self.coordinates and labels.dtype.kind in "iuf":
                 coordinate = self.coordinate(name)
                 kinds[name] = "lon" if is_longitude(coordinate) else "lat" if is_latitude(coordinate) else ""
-            differences = _differences(labels, wanted, str(name))
+            differences = _differences(labels, wanted, str(name), self._along(name).attributes.get("time_zone"))
             if kinds.get(name) == "lon":
                 differences = (differences + 180) % 360 - 180
             squares[name] = differences**2
@@ -133,8 +133,8 @@ class Layout:
         return np.where(areas > 1e-12 * areas.max(), areas, 0.0).ravel()  # the cosine of 90° is not quite zero
 
 
-def _differences(labels: AnyArray, wanted: Any, name: str) -> Array:
-    """Labels that are neither numbers nor times must match."""
+def _differences(labels: AnyArray, wanted: Any, name: str, zone: str | None) -> Array:
+    """Labels that are neither numbers nor times must match. A date is in the labels' `zone`, unless it is NumPy's."""
     if np.ndim(wanted):
         raise InputError(f"is {shown(wanted)}. Give one value, and call again for each further place.", name)
     wanted = getattr(wanted, "values", wanted)
@@ -147,6 +147,8 @@ def _differences(labels: AnyArray, wanted: Any, name: str) -> Array:
             if np.asarray(wanted).dtype.kind in "biuf":
                 raise TypeError
             moment = (pd.Timestamp if labels.dtype.kind == "M" else pd.Timedelta)(np.asarray(wanted)[()])
+            if zone and moment.tzinfo is None and np.asarray(wanted).dtype.kind != "M":
+                moment = moment.tz_localize(zone)
         except (TypeError, ValueError):
             raise InputError(f"is {shown(wanted)}. Give a time, such as {str(labels.flat[0])!r}.", name) from None
         return np.asarray((labels - moment.to_numpy()) / np.timedelta64(1, "s"))
