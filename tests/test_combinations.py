@@ -30,6 +30,11 @@ COMPLEX = {"name": "spectral", "complex": True}
 SPECTRUM = en.PowerSpectrum(lambda kx, ky: np.exp(-(kx**2) - ky**2))
 
 
+class Total(en.Statistic):
+    def chunk(self, fields):
+        return fields.sum("realization")
+
+
 def refused(feature, other, message):
     def register(attempt):
         CASES[feature, other] = attempt, message
@@ -305,15 +310,40 @@ def _():
     members(covariance=MODEL * BOTH["covariance"], variables=["c", "phi"])
 
 
-@refused("fields from elsewhere with a time", "`spherical` or `bins`", r"data.isel\({'time': 0}\)")
-def _():
-    en.statistics(members()[:].expand_dims(time=2), bins=True)
-
-
-@refused("several variables from elsewhere", "gaps that differ between variables or realizations", "Keep the nodes")
+@refused("refining several variables from elsewhere", "gaps that differ between variables or realizations", "Keep the")
 def _():
     data = members(**BOTH)[:]
-    en.statistics(data.assign(c=data.c.where(data.x > 0)))
+    en.refine(data.assign(c=data.c.where(data.x > 0)), BOTH["covariance"])
+
+
+@refused("`en.statistics`", "`maps`, `eofs` or `norms`", "Use en.sample_covariance")
+def _():
+    en.statistics(members()[:], eofs=2)
+
+
+@refused("weights", "`all_lags`", "all_lags is not built for weights")
+def _():
+    en.statistics(members()[:], weights="area", all_lags=True)
+
+
+@refused("weights on the nodes", "`spectrum`, or a `covariance` that is not stationary", "is not stationary")
+def _():
+    en.statistics(members()[:], covariance=en.BrownianMotion(), weights="area")
+
+
+@refused("weights on the nodes", "a `covariance` on an uneven grid", "Give bins=True")
+def _():
+    en.statistics(members()[:].isel(x=[0, 1, 4]), covariance=MODEL, weights="area")
+
+
+@refused("weights on the realizations", "your own statistics", "would take no notice of the weights")
+def _():
+    en.statistics(members()[:], weights="realization", custom=[Total()])
+
+
+@refused("weights on the realizations", "a change in them from node to node", "from node to node")
+def _():
+    en.statistics(members()[:], weights=members()[:] ** 2)
 
 
 # Time

@@ -10,7 +10,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from test_combinations import BOTH, COMPLEX, GLOBE, GRID, IN_TIME, MATRIX, MODEL, POINTS, ROWS, SPECTRUM, WELLS, members
+from test_combinations import (
+    BOTH,
+    COMPLEX,
+    GLOBE,
+    GRID,
+    IN_TIME,
+    MATRIX,
+    MODEL,
+    POINTS,
+    ROWS,
+    SPECTRUM,
+    WELLS,
+    Total,
+    members,
+)
 
 import ensemble as en
 from ensemble.io.exports import export_fields
@@ -173,8 +187,8 @@ WAYS_OUT = {
     ("several variables", "a product of models"): lambda: made(
         covariance=BOTH["covariance"] + en.Gaussian(length=3.0, variance=MATRIX), variables=BOTH["variables"]
     ),
-    ("several variables from elsewhere", "gaps that differ between variables or realizations"): lambda: en.statistics(
-        members(**BOTH)[:].where(lambda data: data.x > 0)
+    ("refining several variables from elsewhere", "gaps that differ between variables or realizations"): lambda: (
+        en.refine(members(**BOTH)[:].where(lambda data: data.x > 0), BOTH["covariance"])
     ),
     ("`probability`", "the method `random-phase`"): lambda: rough_probability(members()),
     ("`probability`", "observations that are intervals: limits, ties or categories"): lambda: rough_probability(
@@ -186,8 +200,17 @@ WAYS_OUT = {
     ("a simulator that writes GeoTIFF, GRDECL or MODFLOW", "points or a mesh"): simulate_on_points,
     ("several variables in a simulator's one GRDECL file", "names of more than 8 characters"): write_a_file_for_each,
     ("observations", "a site that is out of reach of them all"): lambda: made(observations=WELLS),
-    ("fields from elsewhere with a time", "`spherical` or `bins`"): lambda: en.statistics(
-        members()[:].expand_dims(time=2).isel({"time": 0}), bins=True
+    ("`en.statistics`", "`maps`, `eofs` or `norms`"): lambda: en.sample_covariance(members()[:]).eofs(2),
+    ("weights", "`all_lags`"): lambda: en.statistics(members()[:], weights="area").covariance,
+    ("weights on the nodes", "`spectrum`, or a `covariance` that is not stationary"): lambda: en.statistics(
+        members()[:], covariance=en.BrownianMotion(), spectrum=True
+    ),
+    ("weights on the nodes", "a `covariance` on an uneven grid"): lambda: en.statistics(
+        members()[:].isel(x=[0, 1, 4]), covariance=en.Exponential(length=2.0), weights="area", bins=True
+    ),
+    ("weights on the realizations", "your own statistics"): lambda: en.statistics(members()[:], custom=[Total()]),
+    ("weights on the realizations", "a change in them from node to node"): lambda: en.statistics(
+        members()[:], by=["y", "x"], weights=members()[:] ** 2
     ),
     ("a constant `mean`", "a transform that sets the distribution"): lambda: made(
         transform="normal-score", observations=WELLS

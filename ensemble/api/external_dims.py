@@ -82,7 +82,8 @@ def _not_in_space(
     meant = {dim: axis_meant_by(dim, array[dim].attrs) for dim in dims}
     has_map = {"x", "y"} <= set(meant.values())
     if spherical is None:
-        spherical = len(dims) > 2 and array.attrs.get("distances") == "chord in km"
+        has_further = len(dims) > _MOST_AXES or any(is_time(array[dim]) for dim in dims)
+        spherical = has_further and array.attrs.get("distances") == "chord in km"
     if spherical and has_map:
         return [dim for dim in dims if meant[dim] not in ("x", "y")]
     if not has_map and len(dims) > 1 and (spherical or len(dims) > _MOST_AXES):

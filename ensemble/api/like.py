@@ -89,7 +89,8 @@ def _array_like(
     if further:
         chunks = template.variable.chunksizes if isinstance(template, xr.DataArray) else {}
         values = repeated(values, [template.sizes[name] for name in further], [chunks.get(name) for name in further])
-    attributes = {key: value for key, value in array.attrs.items() if key != "grid_mapping"}
+    # What describes the domain would pass into arithmetic with the template, and then be taken for the template's.
+    attributes = {key: value for key, value in array.attrs.items() if key not in domain.field_attributes()}
     if "grid_mapping" in template.attrs:
         attributes["grid_mapping"] = template.attrs["grid_mapping"]
     coordinates = template.coords

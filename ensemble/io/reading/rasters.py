@@ -250,8 +250,8 @@ def _has_data(variable: Any, dims: list[str]) -> tuple[AnyArray, AnyArray]:
         layers = variable.variable.isel(where).compute().transpose(*others, *dims)
         has_any |= layers.notnull().any(others).values
         has_valid |= layers.copy(data=valid.blank_others(layers.values)).notnull().any(others).values
-        # A field of this package has the same gaps in every realization.
-        if has_valid.all() or ("masked_nodes" in variable.attrs and has_valid.any()):
+        # A lazy field of this package has the same gaps in every realization.
+        if has_valid.all() or (variable.chunks and "masked_nodes" in variable.attrs and has_valid.any()):
             break
     return has_valid, has_any
 
