@@ -105,7 +105,7 @@ def _attributes_of_each(attrs: Any, names: Sequence[str]) -> list[Attributes]:
     return of_each
 
 
-def _attributes(table: Mapping[Any, Any]) -> Attributes:
+def _attributes(table: Any) -> Attributes:
     attributes = {}
     for key, value in table.items():
         if not isinstance(key, str) or not re.fullmatch(r"\w([\w .:+@-]{0,200}\w)?", key):
