@@ -212,6 +212,12 @@ WAYS_OUT = {
     ("weights on the realizations", "a change in them from node to node"): lambda: en.statistics(
         members()[:], by=["y", "x"], weights=members()[:] ** 2
     ),
+    ("a sweep of `realizations`", "`--add` or `--realizations`"): lambda: [
+        en.sweep(lambda realizations: en.Ensemble(members().field, realizations, seed=1), realizations=counts).run(
+            "out", report=False
+        )
+        for counts in ([2], [2, 3])
+    ],
     ("a constant `mean`", "a transform that sets the distribution"): lambda: made(
         transform="normal-score", observations=WELLS
     ),
