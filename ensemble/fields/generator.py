@@ -106,6 +106,11 @@ class Generator(Saveable):
         assert self.time
         return replace(self, time=replace(self.time, steps=steps))
 
+    def in_space(self) -> Self:
+        """A field in time at one instant, without its observations. It has the means of its first time."""
+        unconditional = replace(self.gaussian_fields, conditioner=None)
+        return replace(self, gaussian_fields=unconditional, saved_site=self.site.in_space, time=None)
+
     def walk(self, noise: PhiloxNoise, count: int, level: int, length: int) -> Iterator[tuple[Self, list[AnyArray]]]:
         """`untransformed`, for `length` steps at a time. Each piece comes with the generator of its own steps."""
         assert self.time

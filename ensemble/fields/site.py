@@ -28,6 +28,13 @@ class Site(ABC):
 
     # Whether it holds the user's functions or large arrays, which a run cannot save.
     needs_code: ClassVar[bool] = False
+    # If it does, it must be asked for nodes with steps.
+    varies_in_time: ClassVar[bool] = False
+
+    @property
+    def in_space(self) -> "Site":
+        """Itself at the field's first time."""
+        return self
 
     @abstractmethod
     def means(self, nodes: Nodes) -> tuple[Array, ...]:

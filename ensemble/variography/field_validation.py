@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from ensemble.conditioning.conditioner import Conditioner
 from ensemble.core.errors import InputError
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.machine import single_blas_thread
+from ensemble.covariances.covariance import Covariance
 from ensemble.fields.definition import FieldDefinition
+from ensemble.fields.time.terms import timescale_of
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.reduction import Results
 from ensemble.variography.cross_validation import MOST_REPORTED, cross_validate
@@ -33,13 +36,17 @@ def field_validation(
         # The variables of one row are left out together. Rows of different tables may have the same number, but are
         # then at different places.
         rows = np.unique(np.column_stack([data.rows, positions]), axis=0, return_inverse=True)[1].ravel()
-        pairs = zip(stacked.joint.structures, stacked.joint.matrices, strict=True)
+        # A method may have changed a structure, and that of a field in time must keep its timescale.
+        given = zip(stacked.joint.structures, field.structures.given, strict=True)
+        structures = [_with_timescale_of(*pair) for pair in given] if field.timeline else stacked.joint.structures
+        pairs = zip(structures, stacked.joint.matrices, strict=True)
         terms = [(structure, np.array(matrix)[np.ix_(numbers, numbers)]) for structure, matrix in pairs]
         whitening = None if whitening is None else whitening / units
     else:
         rows = data.rows
         units = np.ones(len(rows))
         terms = [(field.problem.covariance, np.ones((1, 1)))]
+    steps = data.places[-2] if field.timeline else None
     survey = Survey(
         field.grid.names,
         np.vstack([np.column_stack(part.observations.coordinates) for part in parts if part.observations]),
@@ -53,20 +60,41 @@ def field_validation(
         np.zeros(len(rows), bool) if data.bounds is None else data.bounds[0] < data.bounds[1],
         has_nugget_by_row=False,
     )
+    if field.timeline and steps is not None:
+        times = field.timeline.labels_at(steps)
+        kind = field.timeline.kind
+        survey = replace(survey, times=times if kind == "numbers" else times.astype(np.int64), time_kind=kind)
     with single_blas_thread():
         results = cross_validate(survey, terms, leave_out, names=names, most=most, whitening=whitening)
-    means = np.concatenate([part.mean.at(list(positions[variable == index].T)) for index, part in enumerate(parts)])
+    chosen = [variable == index for index in range(len(parts))]
+    means = np.concatenate(
+        [
+            part.mean.at(list(positions[is_its].T), None if steps is None else steps[is_its])
+            for part, is_its in zip(parts, chosen, strict=True)
+        ]
+    )
     for name in ("observed", "predicted"):
         dims, values, attributes = results.variables[name]
         results.variables[name] = LabelledArray(dims, values + means, attributes)
     results.coordinates["row"] = LabelledArray(dims, data.rows, results.coordinates["row"].attributes)
+    if field.timeline and field.timeline.zone:
+        results.coordinates["time"].attributes["time_zone"] = field.timeline.zone
     return results
+
+
+def _with_timescale_of(posed: Covariance, given: Covariance) -> Covariance:
+    timescale = timescale_of(given)
+    if all(term.timescale_of_term == timescale for term in posed.terms):
+        return posed
+    terms = [term.model_copy(update={"timescale": timescale}) for term in posed.terms]
+    return sum(terms[1:], terms[0])
 
 
 def run_validations(field: FieldDefinition, conditioner: Conditioner | None) -> dict[str, Results]:
     """Those that a run keeps for its report, by the names of their stores. Some or all may not be possible."""
     validations = {}
-    for name, leave_out in (("cross_validation", "observation"), ("cross_validation_by_well", "well")):
+    group = "station" if field.timeline else "well"
+    for name, leave_out in (("cross_validation", "observation"), (f"cross_validation_by_{group}", group)):
         with suppress(InputError, np.linalg.LinAlgError):
             validations[name] = field_validation(field, conditioner, leave_out, MOST_REPORTED)
     return validations

@@ -22,6 +22,7 @@ class SiteInTime(Site):
     """What varies has the steps of the nodes as its first axis. All else comes from the site in space."""
 
     needs_code = True
+    varies_in_time = True
 
     space: Site
     grids: tuple[Domain, ...]  # of the levels
@@ -40,6 +41,10 @@ class SiteInTime(Site):
                     if isinstance(covariate, MeanInTime):
                         covariates[number, term] = (covariate, scale)
         return cls(space, (variables[0].grid,), priors, covariates)
+
+    @property
+    def in_space(self) -> Site:
+        return self.space
 
     def with_level(self, grid: Domain, arrays: LevelArrays) -> Self:
         return replace(self, space=self.space.with_level(grid, arrays), grids=(*self.grids, grid))

@@ -10,7 +10,7 @@ from ensemble.reductions.targets.refined import RefinedTarget
 from ensemble.reductions.targets.target import CovarianceTarget, Target, UnknownTarget
 from ensemble.reductions.targets.transformed import TransformedTarget
 
-_WITH_INTERVALS = (
+WITH_INTERVALS = (
     "There is no verdict: some observations are intervals (limits, bounds, categories or tied values), so the "
     "field's mean and covariance have no closed form to compare with."
 )
@@ -29,7 +29,7 @@ def target_of(
     if conditioner is None:
         gaussian: Target = prior
     elif conditioner.data.bounds is not None:
-        return UnknownTarget(prior, _WITH_INTERVALS)
+        return UnknownTarget(prior, WITH_INTERVALS)
     elif conditioner.system.iterative:
         gaussian = KrigingMeanTarget(prior, generator, variable, level)
     else:

@@ -1,13 +1,12 @@
 """What the statistics of a field in time are taken about, and compared with."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.generator import Generator
-from ensemble.fields.time.terms import timescale_of
+from ensemble.fields.time.terms import timescales_in_steps
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.ensemble_statistics import EnsembleStatistics
 from ensemble.reductions.targets.of_variables import LevelTarget
@@ -36,8 +35,7 @@ class Centres:
 def timescales_of(field: FieldDefinition) -> list[float]:
     """Of each structure, in steps. That of one which is constant in time is infinite."""
     assert field.timeline
-    timescales = map(timescale_of, field.given_structures)
-    return [math.inf if timescale is None else field.timeline.steps_in(timescale) for timescale in timescales]
+    return list(timescales_in_steps(field.given_structures, field.timeline))
 
 
 class SteadyLaw:
@@ -46,6 +44,8 @@ class SteadyLaw:
     A law that varies overrides `centres`, `at_nodes` and `expected`, and makes `in_space` and `in_time` from the sums
     of what it has expected. So a run that goes on in time computes targets only for its new steps.
     """
+
+    is_steady = True
 
     def __init__(self, field: FieldDefinition, in_space: EnsembleStatistics, level: int, lags: TimeLags) -> None:
         self.field = field
@@ -107,7 +107,3 @@ class SteadyLaw:
             decay = np.exp(-lags / timescale) if timescale else lags == 0
             total += share * decay[:, None] * CovarianceTarget(structure, self.grid, None).at_pairs(nodes, nodes)
         return total
-
-
-def law_of(field: FieldDefinition, in_space: EnsembleStatistics, level: int, lags: TimeLags) -> SteadyLaw:
-    return SteadyLaw(field, in_space, level, lags)

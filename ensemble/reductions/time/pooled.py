@@ -192,7 +192,8 @@ class Pooled:
         grid = reducer.grid
         context = self._context(number, target)
         results = Results({}, dict(grid.coordinates()), {"realizations": self.count})
-        add_targets(grid, target, results)
+        if self.law.is_steady:  # otherwise they are among the statistics at each time
+            add_targets(grid, target, results)
         for key, (dims, values, attributes) in results.variables.items():
             if dims:
                 results.variables[key] = LabelledArray(

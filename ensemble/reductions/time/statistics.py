@@ -20,7 +20,7 @@ from ensemble.reductions.reducer import Basis
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.targets.target import Target
 from ensemble.reductions.time.lags import TimeLags, default_lags
-from ensemble.reductions.time.law import Sums, law_of, timescales_of
+from ensemble.reductions.time.law import SteadyLaw, Sums, timescales_of
 from ensemble.reductions.time.nodes import NodeReducer, check_same_at_each_time
 from ensemble.reductions.time.pooled import Pooled, PooledReducer, Recent
 from ensemble.reductions.time.series import PieceStates, SeriesReducer, added
@@ -72,12 +72,12 @@ class SeriesStatistics:
                 check_options(options, definition.grid(level), level)
         by_lag = StatisticsOptions(max_lag=options.max_lag, biased=options.biased, bins=options.bins)
         at_one_time = replace(definition, field=at_times(field, None))
-        self.in_space = EnsembleStatistics(at_one_time, replace(generator, time=None), by_lag, count, bases)
+        self.in_space = EnsembleStatistics(at_one_time, generator.in_space(), by_lag, count, bases)
         self.bases = self.in_space.bases
         most = options.max_time_lag or default_lags(timescales_of(field), field.grid)
         grids = [at_one_time.grid(level) for level in self.levels]
         lags = [TimeLags.on(grid, most) for grid in grids]
-        self.laws = [law_of(field, self.in_space, level, lags[level]) for level in self.levels]
+        self.laws = [self._law(level, lags[level]) for level in self.levels]
         pooled = [
             PooledReducer(self.in_space.reducers[level], lags[level], self.laws[level].centres, options.variogram)
             for level in self.levels
@@ -88,6 +88,13 @@ class SeriesStatistics:
         self.row_bytes = sum(level.row_bytes for level in pooled)
         if options.custom and not field.problem.is_draft:
             self._try_custom()
+
+    def _law(self, level: int, lags: TimeLags) -> SteadyLaw:
+        if not (self.generator.conditioner or self.generator.site.varies_in_time):
+            return SteadyLaw(self.definition.field, self.in_space, level, lags)
+        from ensemble.reductions.time.varying import VaryingLaw
+
+        return VaryingLaw(self.definition.field, self.generator, self.in_space, level, lags)
 
     def _try_custom(self) -> None:
         reducer = self.reducer
