@@ -191,6 +191,7 @@ def test_exports_hold_them(tmp_path):
     assert meshio.read(tmp_path / "k.vtu").field_data["k:units"].tobytes() == b"m/s"
 
 
+@pytest.mark.slow
 @settings(max_examples=15, derandomize=True, deadline=None)
 @given(st.text("m/ \n\r\u2028\x0bµ-'", min_size=1, max_size=200))
 def test_units_stay_on_their_line_in_text_formats(tmp_path_factory, text):
