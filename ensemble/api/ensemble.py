@@ -673,13 +673,17 @@ class Ensemble:
         """
         return self._estimate("probability", model, below=below, above=above, relative_error=relative_error, **options)
 
-    def run(self, path: Any, *, workers: int | None = None, time_limit: Any = None, **options: Any) -> Run:
+    def run(
+        self, path: Any, *, until: Any = None, workers: int | None = None, time_limit: Any = None, **options: Any
+    ) -> Run:
         """Write the realizations and their statistics to a run directory, or resume or extend the run that is there.
 
         Parameters
         ----------
         path : str or Path
             A folder, or a URL such as "s3://bucket/run".
+        until : date, number or "now", optional
+            For a field in time: run up to this time, in place of the field's last. A run never loses times that it has.
         workers : int, optional
             The number of threads. By default, one for each core.
         time_limit : float or str, optional
@@ -708,16 +712,17 @@ class Ensemble:
         interrupt = Interrupt(None if time_limit is None else checked("time_limit", seconds, time_limit))
         workers = None if workers is None else checked("workers", whole(1, 4096), workers)
         directory = RunDirectory(folder_at(path, "path"))
-        launched = launch(directory, self._request(workers, **options), interrupt)
+        launched = launch(directory, self._request(workers, until, **options), interrupt)
         run = Run(directory)
         self._definition = replace(self._definition, seed=launched.definition.seed)
         if launched.is_report_due:
             run.report()
         return run
 
-    def _request(self, workers: int | None, **options: Any) -> Request:
+    def _request(self, workers: int | None, until: Any = None, **options: Any) -> Request:
         """What `run` asks for. A sweep passes its options here for each case."""
-        return Request(self._definition, Study(**options), len(self), self._seed_is_fresh, workers=workers)
+        study = Study(**options)
+        return Request(self._definition, study, len(self), self._seed_is_fresh, workers=workers, until=until)
 
     def _repr_html_(self) -> str:
         from ensemble.api.notebook import ensemble_html

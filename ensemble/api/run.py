@@ -96,6 +96,7 @@ class Run:
             "sampler": record["sampler"],
             "covariance_error": max(level["covariance_error"] for level in record["levels"]),
             "levels": [level | result for level, result in zip(record["levels"], results, strict=False)],
+            **({"times": _times(record, progress, bool(complete))} if "times" in record["workflow"] else {}),
             **({"tiles": progress["tiles"]} if "tiles" in progress else {}),
             **summary,
         }
@@ -408,6 +409,15 @@ class Run:
 
     def __repr__(self) -> str:
         return next(sentences(self.status()))
+
+
+def _times(record: dict[str, Any], progress: dict[str, Any], is_complete: bool) -> dict[str, Any]:
+    """`last` is the latest time that is finished, and `until` the latest that is asked for."""
+    asked = record["workflow"]["times"]
+    done = {"finished": asked["count"], "last": asked["last"]} if is_complete else {"finished": 0, "last": None}
+    begun = {"pass": progress["pass"]} if "pass" in progress else {}
+    span = {"requested": asked["count"], "first": asked["first"], "until": asked["last"]}
+    return span | done | dict(progress.get("times", {})) | begun
 
 
 def open_run(path: Any) -> Run:

@@ -18,6 +18,7 @@ from ensemble.core.wording import counted, listed
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.side_by_side import side_by_side
 from ensemble.reductions.options import StatisticsOptions
+from ensemble.runs.request import fixed_until
 from ensemble.runs.sweeps.cases import Axis, Case, case_with, cases_of
 from ensemble.runs.sweeps.datasets import OfCase, at_levels, level_choice, sweep_dataset
 from ensemble.runs.sweeps.launch import SweepLaunch, SweepRequest
@@ -199,6 +200,7 @@ class Sweep:
         interrupt = Interrupt(None if time_limit is None else checked("time_limit", seconds, time_limit))
         workers = None if workers is None else checked("workers", whole(1, 4096), workers)
         directory = SweepDirectory(folder_at(path, "path"))
+        options["until"] = fixed_until(options.get("until"))
         request = SweepRequest(
             self._cases, lambda case: self._ensemble(case)._request(workers, **options), workers=workers
         )

@@ -8,10 +8,12 @@ from typing import Any
 from ensemble.core.progress import progress
 from ensemble.numerics.arrays import spans
 from ensemble.runs.tiles.damage import check_tiles
+from ensemble.runs.time.pieces import check_pieces
 from ensemble.runs.tree import check_links, expected_tree, stores_among
 from ensemble.storage.run_directory import PROGRESS, RECORD_COPY, RunDirectory, is_sound_record
 from ensemble.storage.series import Contents, Series
 from ensemble.storage.tiles import TiledContents
+from ensemble.storage.time import ContentsInTime
 from ensemble.storage.tree import TREE, finished_rows
 from ensemble.storage.zarr_format import fault
 
@@ -73,6 +75,8 @@ def faults_of(directory: RunDirectory) -> tuple[int, dict[str, str]]:
     findings |= _check_chunks(directory, blocks_of(contents, done))
     if isinstance(contents, TiledContents) and contents.nodes:
         findings |= check_tiles(directory, contents.nodes, done)
+    if isinstance(contents, ContentsInTime):
+        findings |= check_pieces(directory, contents, done)
     findings |= check_links(directory.folder, findings, done)
     return len(findings), {name: problem for name, problem in findings.items() if problem}
 

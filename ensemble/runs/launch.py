@@ -4,10 +4,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 from ensemble.execution.interrupt import Interrupt
+from ensemble.runs.kinds import launch_of, writer_of
 from ensemble.runs.preparation import Launch
 from ensemble.runs.request import Request
-from ensemble.runs.tiles.preparation import launch_of
-from ensemble.runs.tiles.writer import writer_of
 from ensemble.runs.tree import add_missing_tree
 from ensemble.storage.lease import busy, holder, leased
 from ensemble.storage.run_directory import RunDirectory

@@ -11,9 +11,10 @@ from ensemble.execution.executor import thread_count
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.tiles.job import Pass
 from ensemble.reductions.reducer import PILOT
+from ensemble.runs.kinds import launch_of
 from ensemble.runs.preparation import Launch
 from ensemble.runs.request import Request
-from ensemble.runs.tiles.preparation import TiledLaunch, launch_of
+from ensemble.runs.tiles.preparation import TiledLaunch
 from ensemble.runs.tiles.writer import pass_length
 from ensemble.storage.run_directory import RunDirectory
 
@@ -52,6 +53,8 @@ def plan_of(directory: RunDirectory, request: Request, slots: int | None = None)
     design = launch.definition.design
     levels = launch.level_records()
     needs = _needs_by_tiles if isinstance(launch, TiledLaunch) else _needs
+    if field.timeline:
+        needs = _needs_in_time
     estimators = request.study.estimators.items()
     estimator_calls = {name: estimator.max_calls for name, estimator in estimators if estimator.max_calls}
     return {
@@ -117,5 +120,29 @@ def _needs_by_tiles(launch: Any, slots: int | None, set_up_seconds: float) -> di
         "is_error_estimated": False,
         "seconds": set_up_seconds + sampling_seconds,
         "set_up_seconds": set_up_seconds,
+        "target_seconds": 0.0,
+    }
+
+
+def _needs_in_time(launch: Any, slots: int | None, set_up_seconds: float) -> dict[str, Any]:
+    """The time comes from the nominal cost of the steps that are left."""
+    state = launch.state
+    steps = len(launch.timeline)
+    job = launch.series_job(range(launch.requested), range(steps))
+    workers = min(job.aim.cells, slots or thread_count(job, launch.request.workers))
+    disk_bytes = launch.disk_bytes(launch.requested)
+    left = launch.requested * steps - state.reduced * state.steps
+    sampling_seconds = (left * job.seconds_a_step + disk_bytes / _BYTES_PER_SECOND) / workers
+    skipped_seconds = 0.0 if launch.record else launch.definition.field.choice.skipped_cost / SECOND
+    times = launch.extent_record()["times"]
+    span = {"first": times["first"], "until": times["last"]}
+    return {
+        "times": {"requested": steps, "finished": state.finished_steps} | span,
+        "task_bytes": max(job.task_bytes, launch.job().task_bytes if launch.study.model else 0),
+        "disk_bytes": disk_bytes,
+        "workers": workers,
+        "is_error_estimated": skipped_seconds > 0,
+        "seconds": set_up_seconds + skipped_seconds + sampling_seconds,
+        "set_up_seconds": set_up_seconds + skipped_seconds,
         "target_seconds": 0.0,
     }

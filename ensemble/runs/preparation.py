@@ -24,7 +24,7 @@ from ensemble.runs.identity import check_same_model, check_same_problem
 from ensemble.runs.request import Request
 from ensemble.sampling.tiled.method import way_to_less_memory
 from ensemble.storage.released.fields import as_recorded
-from ensemble.storage.run_directory import RunDirectory, digest
+from ensemble.storage.run_directory import FORMAT_VERSION, RunDirectory, digest
 from ensemble.storage.series import Series
 
 log = logging.getLogger("ensemble")
@@ -43,6 +43,9 @@ class Launch:
     """
 
     is_report_due = False
+    format_version = FORMAT_VERSION
+    # What a run of whole realizations holds of each variable at each node: a few fields, and copies of its statistics.
+    WHOLE_RUN_BYTES = 80
 
     def __init__(self, directory: RunDirectory, request: Request) -> None:
         self.directory = directory
@@ -66,7 +69,7 @@ class Launch:
         self.requested = max(self._count_asked_for(), self.state.finished)
         options = self.study.record()
         # Identifies what this launch is to reach. A complete run with the same aim needs no work.
-        self.aim = digest([statistics_key, self.requested, options])
+        self.aim = digest([statistics_key, self.requested, options, *self._settle_extent()])
         self.is_complete = bool(
             self.progress.get("complete") and self.progress["aim"] == self.aim and self.state.reduced == finished_before
         )
@@ -95,6 +98,14 @@ class Launch:
         else:
             # A checkpoint from a backup may be older than progress.json. It must not lower the count that is finished.
             self.state = replace(saved, finished=max(saved.finished, finished))
+
+    def _settle_extent(self) -> list[Any]:
+        """Find how far the run is to go along any other axis than its realizations, and return that."""
+        return []
+
+    def extent_record(self) -> dict[str, Any]:
+        """The same for run.json."""
+        return {}
 
     def _count_asked_for(self) -> int:
         if self.request.add is None:

@@ -1,5 +1,6 @@
 """The stores of a run as xarray datasets. A missing or damaged chunk raises an error, where xarray would give NaN."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +20,11 @@ from ensemble.runs.tiles.reading import lazy_array, tiled_statistics
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.series import Contents, Series
+from ensemble.storage.tiles import read_without_nodes
 from ensemble.storage.zarr_format import read_store
+
+# The statistics at each time and node are read at once up to so many values, so that a later launch leaves them alone.
+_LOADED_VALUES = 2**22
 
 
 def statistics_dataset(directory: RunDirectory, name: str, variable: str | None = None) -> xr.Dataset:
@@ -27,6 +32,8 @@ def statistics_dataset(directory: RunDirectory, name: str, variable: str | None 
     if "tile" in directory.record()["levels"][0]:
         return tiled_statistics(directory.folder, variable)
     path = f"statistics/{name}.zarr"
+    if "times" in directory.record()["workflow"] and name.removeprefix("level").isdigit():
+        return _statistics_in_time(directory, path, variable)
     problem = f"{path} has not been written yet."
     try:
         results = read_store(directory.folder, path)
@@ -42,6 +49,28 @@ def statistics_dataset(directory: RunDirectory, name: str, variable: str | None 
         for key, array in results.variables.items()
     }
     return dataset(replace(results, variables=variables)).copy(deep=True)
+
+
+def _statistics_in_time(directory: RunDirectory, path: str, variable: str | None) -> xr.Dataset:
+    """Those at each time and node are lazy, unless they are small."""
+    from ensemble.storage.time import COUNTS
+
+    folder = directory.folder
+    results, in_pieces = read_without_nodes(folder, path, lambda array: "time" in array.dims)
+    if results is None:
+        raise RunError(f"{folder.location}: {path} has not been written yet.")
+    is_small = sum(math.prod(shape) for _, shape in in_pieces.values()) <= _LOADED_VALUES
+    variables = {}
+    for name, (array, shape) in in_pieces.items():
+        values = array.read(folder, path, shape).copy() if is_small else lazy_array(folder, path, array, shape)
+        variables[name] = LabelledArray(array.dims, values, _without_coordinates(array.attributes))
+    counts = variables.pop(COUNTS)
+    for name, (dims, values, attributes) in results.variables.items():
+        variables[name] = LabelledArray(dims, values.copy(), _without_coordinates(attributes))
+    chosen = chosen_variable(replace(results, variables=variables), variable)
+    if not directory.progress().get("at_rest"):  # some times may be ahead of the others
+        chosen.variables[COUNTS] = counts
+    return dataset(chosen)
 
 
 def _without_coordinates(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -66,11 +95,12 @@ def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset
             raise RunError(f"{folder.location}: {path} has not been written yet.")
         way_out = "Copy the whole run, or repair it with: ensemble verify --repair"
         raise RunError(f"{folder.location} lacks {path} or its records. {way_out}")
-    is_by_tiles = "tile" in directory.record()["levels"][0]
+    record = directory.record()
+    is_in_pieces = "tile" in record["levels"][0] or ("times" in record["workflow"] and path.startswith("fields/"))
     variables = {}
     for name, array in series.arrays.items():
         shape = (count, *series.shapes[name])
-        if is_by_tiles:
+        if is_in_pieces:
             rows = lazy_array(folder, path, array, shape)
         else:
             rows = lazy_rows(partial(_rows, folder, series, name), shape, array.dtype, series.block, "read")

@@ -23,11 +23,14 @@ from ensemble.numerics.noise import PhiloxNoise
 from ensemble.refinement.refiner import window_box
 from ensemble.runs.identity import check_same_problem
 from ensemble.runs.integrity import blocks_of, faults_of, small_files
+from ensemble.runs.kinds import launch_of, writer_of
 from ensemble.runs.preparation import Launch
 from ensemble.runs.request import Request, Study
 from ensemble.runs.tiles.damage import repair_tiles
-from ensemble.runs.tiles.preparation import TiledLaunch, launch_of
-from ensemble.runs.tiles.writer import writer_of
+from ensemble.runs.tiles.preparation import TiledLaunch
+from ensemble.runs.time.damage import remake_chunks, repair_pieces
+from ensemble.runs.time.preparation import LaunchInTime
+from ensemble.runs.time.times import recorded_timeline
 from ensemble.runs.tree import write_tree
 from ensemble.runs.workflow import recorded_domain
 from ensemble.storage.lease import leased
@@ -35,6 +38,7 @@ from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RECORD_COPY, RunDirectory
 from ensemble.storage.series import Contents, Series
 from ensemble.storage.tiles import TILE_RECORDS
+from ensemble.storage.time import PIECE_RECORDS
 from ensemble.storage.tree import TREE
 
 
@@ -55,7 +59,9 @@ def repair_files(
                 writer.run_until(launch.state.finished)
                 launch.state = writer.state
                 faults = faults | faults_of(directory)[1]
-        if launch is None and directory.record()["sampler"]["method"] == "tiled":  # its mean and mask are not saved
+        record = directory.record()
+        # A tiled field's mean and mask are not saved, and the pieces of a run in time need its statistics.
+        if launch is None and (record["sampler"]["method"] == "tiled" or "times" in record["workflow"]):
             launch = _launch_from_record(directory)
         contents = directory.load("stores") or Contents()
         for name, data in small_files(directory, contents, directory.progress()):
@@ -68,6 +74,8 @@ def repair_files(
                 repair_tiles(launch, faults)
             else:
                 _repair_blocks(directory, contents, launch, faults)
+            if isinstance(launch, LaunchInTime):
+                repair_pieces(launch, faults)
     left = faults_of(directory)[1]
     return faults | left, set(left)
 
@@ -78,7 +86,7 @@ def _is_of_the_tree(name: str) -> bool:
 
 
 def _is_written_by_a_launch(name: str) -> bool:
-    return name.startswith("records/") and not name.startswith((RECORD_COPY, TILE_RECORDS))
+    return name.startswith("records/") and not name.startswith((RECORD_COPY, TILE_RECORDS, PIECE_RECORDS))
 
 
 def _repair_blocks(directory: RunDirectory, contents: Contents, launch: Launch | None, faults: dict[str, str]) -> None:
@@ -88,6 +96,10 @@ def _repair_blocks(directory: RunDirectory, contents: Contents, launch: Launch |
         return
     for series, first, last in blocks_of(contents, directory.progress()):
         bad = {name for name, _, _ in series.chunks(first) if name in faults}
+        if generator.time and series.path.startswith("fields/"):
+            if bad and (launch or not generator.needs_code):
+                remake_chunks(directory.folder, record, generator, series, first, bad)
+            continue
         values = _remake_block(record, generator, launch, series, first, last) if bad else None
         if values:
             series.write(directory.folder, first, values, bad)
@@ -103,7 +115,8 @@ def _launch_as_recorded(directory: RunDirectory, request: Request) -> Launch:
     workflow = directory.record()["workflow"]
     definition = replace(request.definition, levels=workflow["levels"], run_labels=request.definition.labels.blank())
     study = request.study.model_copy(update={"report": False, "retry_failed": False})  # keep the report
-    launch = launch_of(directory, Request(definition, study, workflow["realizations"], request.seed_is_fresh))
+    as_recorded = Request(definition, study, workflow["realizations"], request.seed_is_fresh, keeps_times=True)
+    launch = launch_of(directory, as_recorded)
     launch.set_up()
     return launch
 
@@ -120,6 +133,7 @@ def recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request
         grid = load_mesh(directory) or recorded_domain(workflow["grid"])
         covariance, mean, method, transform = problem
         options = {"mean": mean, "method": method, "tolerance": workflow["tolerance"], "transform": transform}
+        options["time"] = recorded_timeline(workflow)
         field = FieldDefinition(
             covariance, grid, variables=workflow.get("variables"), maps=workflow.get("maps"), **options
         )
@@ -136,7 +150,8 @@ def recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request
 
 def names_a_file(value: object) -> bool:
     if isinstance(value, dict | list):
-        return any(map(names_a_file, value.values() if isinstance(value, dict) else value))
+        items = [item for key, item in value.items() if key != "timescale"] if isinstance(value, dict) else value
+        return any(map(names_a_file, items))
     return isinstance(value, str) and not re.fullmatch("[a-z-]+", value)
 
 

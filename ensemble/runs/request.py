@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -186,6 +187,15 @@ class Study(_WithEstimators):
         }
 
 
+def is_now(until: object) -> bool:
+    return isinstance(until, str) and until.strip().lower() == "now"
+
+
+def fixed_until(until: object) -> object:
+    """The clock is read once, so that all cases of a sweep end at the same time."""
+    return datetime.now(UTC) if is_now(until) else until
+
+
 @dataclass(frozen=True)
 class Request:
     """Everything that a workflow file with its command line, or a call of `Ensemble.run`, asks for."""
@@ -198,3 +208,5 @@ class Request:
     add: int | None = None
     workers: int | None = None
     is_on_cluster: bool = False
+    until: Any = None  # the time up to which a field in time is to run
+    keeps_times: bool = False  # for a repair: the run's own times, whichever the field has

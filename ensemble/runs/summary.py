@@ -92,6 +92,7 @@ def method_line(sampler: dict[str, Any]) -> str:
 def sentences(status: dict[str, Any]) -> Iterator[str]:
     """The lines that `ensemble status` prints."""
     yield from _progress_lines(status)
+    yield from time_lines(status.get("times"))
     yield f"Field: {status['description']}, seed {status['seed']}."
     yield f"Method: {method_line(status['sampler'])}."
     if status.get("design"):
@@ -144,6 +145,21 @@ def call_name(part: str, realization: int, level: int) -> str:
     if part in ESTIMATORS:
         return estimator_summary(part).call_name(realization, level)
     return f"realization {realization}"
+
+
+def time_lines(times: dict[str, Any] | None) -> Iterator[str]:
+    """For a run in time."""
+    if not times:
+        return
+    finished = times["finished"]
+    span = f"{times['requested']:,}, from {times['first']} to {times['until']}"
+    if 0 < finished < times["requested"]:
+        span += f", of which {finished:,} are finished"
+    yield f"Times: {span}."
+    begun = times.get("pass")
+    if begun:
+        aim = f"{counted(begun['realizations'], 'realization')} at {counted(begun['times'], 'time')}"
+        yield f"  The pass that leads to {aim} has done {begun['done']:,} of {counted(begun['all'], 'block')}."
 
 
 def tile_lines(level: dict[str, Any], begun: dict[str, int] | None = None) -> Iterator[str]:

@@ -43,7 +43,6 @@ from ensemble.runs.tree import stores_among
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease, now
 from ensemble.storage.mesh_record import save_mesh
-from ensemble.storage.run_directory import FORMAT_VERSION
 from ensemble.storage.series import Contents, Series
 from ensemble.storage.tree import Tree, finished_rows, remove_store
 from ensemble.storage.zarr_format import store_files
@@ -98,7 +97,7 @@ class Writer:
             complete = self._retry_failures()
             if complete:
                 self._sample(count)
-            complete = complete and (self.is_stopped or self.state.reduced == self.launch.requested)
+            complete = complete and self._is_sampled()
             complete = complete and self._pass_again()
             complete = complete and all(self._estimate(name) for name in self.study.estimators)
         except Exception:
@@ -115,6 +114,9 @@ class Writer:
                     log.warning("The folders of the first failed calls are in %s/%s.", self.folder.location, FAILURES)
         self._checkpoint(is_last=True, complete=complete)
         return complete
+
+    def _is_sampled(self) -> bool:
+        return self.is_stopped or self.state.reduced == self.launch.requested
 
     def _open(self) -> None:
         self.folder.remove(SCRATCH)
@@ -144,7 +146,7 @@ class Writer:
         versions = {"ensemble": __version__, "python": platform.python_version()}
         versions |= {library: importlib.metadata.version(library) for library in _LIBRARIES}
         record = self.record or {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.launch.format_version,
             "id": uuid.uuid4().hex,
             "created": now(),
             "description": field.description(),
@@ -156,7 +158,7 @@ class Writer:
         }
         size = {"window": definition.window_ends(), "realizations": self.launch.requested, "levels": definition.levels}
         workflow = {key: value for key, value in record["workflow"].items() if key not in ESTIMATORS}
-        workflow |= size | {"fields": self.study.fields} | self.study.record()
+        workflow |= size | self.launch.extent_record() | {"fields": self.study.fields} | self.study.record()
         source = record.get("source", {})
         if source.get("name") != name:
             source = {"name": name, "levels": generator.levels, "probe": definition.probe(generator)}
@@ -180,10 +182,7 @@ class Writer:
         with closing(with_recorded_failures(parts, job, count, layout)) as parts:
             for part in parts:
                 self._add(job, part)
-                self._check_outputs()
-                self._check_failures()
-                if part.failure:
-                    raise part.failure
+                self._check_part(part)
                 if self._meets_stop():
                     return
                 self._checkpoint_if_due()
@@ -191,14 +190,24 @@ class Writer:
     def _add(self, job: EnsembleJob, part: Part) -> None:
         """Add a task's statistics and model outputs to the state. The task has written its fields itself."""
         state = self.state
-        outputs = state.outputs
-        if part.outputs and part.layout:
-            outputs = outputs or Outputs.begin(part.layout, f"model/level{job.level}.zarr", job.generator.scramblings)
-            outputs = outputs.added(np.vstack(part.outputs), part.layout, self.folder, part.failures)
+        outputs = self._outputs_with(job, part)
         states = job.merge(Part(0, state.reduced, state.states), part).states
         finished = max(state.finished, part.stop)
         stored = tuple(max(count, part.stop) for count in state.stored)
         self.state = replace(state, states=states, reduced=part.stop, finished=finished, stored=stored, outputs=outputs)
+
+    def _outputs_with(self, job: EnsembleJob, part: Part) -> Outputs | None:
+        outputs = self.state.outputs
+        if not (part.outputs and part.layout):
+            return outputs
+        outputs = outputs or Outputs.begin(part.layout, f"model/level{job.level}.zarr", job.generator.scramblings)
+        return outputs.added(np.vstack(part.outputs), part.layout, self.folder, part.failures)
+
+    def _check_part(self, part: Part) -> None:
+        self._check_outputs()
+        self._check_failures()
+        if part.failure:
+            raise part.failure
 
     def _pass_again(self) -> bool:
         """Compute the statistics that take further passes. Return False if this was interrupted."""
@@ -300,10 +309,13 @@ class Writer:
 
     def _standard_error(self, of: str) -> float:
         state = self.state
-        statistics = self.launch.statistics
         if of == "model" and state.outputs and state.outputs.means:
             return state.outputs.means.standard_error
-        levels = zip(statistics.reducers, state.states, statistics.targets(), strict=True)
+        return self._standard_error_of_fields(of)
+
+    def _standard_error_of_fields(self, of: str) -> float:
+        statistics = self.launch.statistics
+        levels = zip(statistics.reducers, self.state.states, statistics.targets(), strict=True)
         return max(reducer.standard_error(states, of, target) for reducer, states, target in levels)
 
     def _estimate(self, name: str) -> bool:
@@ -384,9 +396,12 @@ class Writer:
     def _write_store(self, path: str, results: Results) -> None:
         self.folder.replace_tree(path, store_files(results))
 
+    def _results_of_fields(self) -> dict[str, Results]:
+        return self.launch.statistics.results(self.state.states, self.state.reduced)
+
     def _results(self) -> dict[str, Results]:
         state = self.state
-        results = self.launch.statistics.results(state.states, state.reduced)
+        results = self._results_of_fields()
         if state.passes:
             from ensemble.runs.passes import add_current
 
@@ -435,6 +450,6 @@ class Writer:
 def _outline(stores: tuple[Series, ...]) -> list[tuple[Any, ...]]:
     """What may change in a launch: a store may be added, or lose labels that turn out not to hold for all rows."""
     return [
-        (store.path, list(store.frame.coordinates), [array.attributes for array in store.arrays.values()])
+        (store.path, store.shapes, list(store.frame.coordinates), [array.attributes for array in store.arrays.values()])
         for store in stores
     ]

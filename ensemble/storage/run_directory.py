@@ -9,6 +9,8 @@ from ensemble.core.errors import InputError
 from ensemble.storage.folder import Folder
 
 FORMAT_VERSION = 1
+# So that a release which knows nothing of time refuses such a run.
+FORMAT_VERSION_IN_TIME = 2
 
 RECORD_COPY = "records/run-copy.json"
 PROGRESS = "records/progress.json"
@@ -103,10 +105,12 @@ class RunDirectory:
     def _parsed(self, data: bytes) -> dict[str, Any]:
         record = _from_json(data)
         version = record.get("format_version")
-        if isinstance(version, int) and version > FORMAT_VERSION:
+        workflow = record.get("workflow")
+        is_in_time = isinstance(workflow, dict) and "times" in workflow
+        if isinstance(version, int) and version > (FORMAT_VERSION_IN_TIME if is_in_time else FORMAT_VERSION):
             raise InputError(
                 f"{self.folder.location} has format version {version}, and this release reads up to version "
-                f"{FORMAT_VERSION}. Upgrade ensemble."
+                f"{FORMAT_VERSION} of runs in space, and {FORMAT_VERSION_IN_TIME} of runs in time. Upgrade ensemble."
             )
         if not is_sound_record(data):
             raise InputError(

@@ -1,7 +1,7 @@
 """The files of a run by tiles. docs/run-format.md describes them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -123,12 +123,18 @@ class TiledContents(Contents):
         return store_files(results, {name: array.metadata(shapes[name]) for name, array in self.nodes.arrays.items()})
 
 
-def read_without_nodes(folder: Folder, path: str) -> tuple[Results | None, dict[str, StoredArray]]:
-    """The coordinates and the small variables of a store, and the layout and shape of each one that is by tiles."""
+def _is_by_tiles(array: ArrayLayout) -> bool:
+    return array.name == COUNTS or not set(array.dims).isdisjoint(AXIS_NAMES)
+
+
+def read_without_nodes(
+    folder: Folder, path: str, is_in_pieces: Callable[[ArrayLayout], bool] = _is_by_tiles
+) -> tuple[Results | None, dict[str, StoredArray]]:
+    """The coordinates and the small variables of a store, and the layout and shape of each one that is in pieces."""
     large: dict[str, StoredArray] = {}
 
     def rows(array: ArrayLayout, shape: tuple[int, ...]) -> int | None:
-        if array.name != COUNTS and set(array.dims).isdisjoint(AXIS_NAMES):
+        if not is_in_pieces(array):
             return None
         large[array.name] = array, shape
         return 0

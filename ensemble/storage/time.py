@@ -125,6 +125,7 @@ class PieceArrays(Saveable):
 @dataclass(frozen=True, eq=False)
 class ContentsInTime(Contents):
     at_nodes: Sequence[PieceArrays] = ()  # for each level
+    statistics_key: str = ""  # of the options that gave them
 
     def statistics_files(self, path: str, results: Results) -> dict[str, bytes]:
         """All but the chunks of the statistics at each time and node."""

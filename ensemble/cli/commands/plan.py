@@ -1,19 +1,32 @@
 """ensemble plan"""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ensemble.cli.commands.run import request_of
-from ensemble.cli.commands.shared import Cluster, Json, Output, Realizations, Workers, WorkflowFile, has_sweep, show
+from ensemble.cli.commands.shared import (
+    Cluster,
+    Json,
+    Output,
+    Realizations,
+    Until,
+    Workers,
+    WorkflowFile,
+    has_sweep,
+    show,
+)
 from ensemble.core.errors import about
 from ensemble.core.wording import by, byte_size, counted, duration
-from ensemble.runs.summary import error_notes, method_line, tile_lines
+from ensemble.runs.summary import error_notes, method_line, tile_lines, time_lines
 
 
 def plan(
     file: WorkflowFile,
     output: Output = None,
     realizations: Realizations = None,
+    until: Until = None,
     workers: Workers = None,
     cluster: Cluster = None,
     json: Json = False,
@@ -31,8 +44,10 @@ def plan(
         if has_sweep(file):
             from ensemble.cli.commands.sweeps import plan_sweep, sweep_request_of
 
-            plan_sweep(*sweep_request_of(file, output, realizations, workers), slots, script).end(json)
-        result = plan_of(*request_of(file, output, realizations, workers), slots) | {"job_script": script}
+            asked = sweep_request_of(file, output, realizations, workers, as_launched=partial(replace, until=until))
+            plan_sweep(*asked, slots, script).end(json)
+        directory, request = request_of(file, output, realizations, workers)
+        result = plan_of(directory, replace(request, until=until), slots) | {"job_script": script}
     show(result, _lines(result), json)
 
 
@@ -40,6 +55,7 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     done = f", of which {plan['finished']:,} are finished" if plan["finished"] else ""
     yield f"Field: {plan['description']}"
     yield f"Run: {counted(plan['realizations'], 'realization')} in {plan['path']}{done}"
+    yield from time_lines(plan.get("times"))
     design = plan.get("design")
     if design:
         yield f"Design: Sobol', in {design['scramblings']} scramblings. Its own time is not counted below."

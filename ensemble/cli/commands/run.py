@@ -17,6 +17,7 @@ from ensemble.cli.commands.shared import (
     Json,
     Output,
     Realizations,
+    Until,
     Workers,
     WorkflowFile,
     has_sweep,
@@ -72,6 +73,7 @@ def run(
     add: Annotated[
         int | None, typer.Option(min=1, help="Grow the run by this many, up to --realizations if given.")
     ] = None,
+    until: Until = None,
     workers: Workers = None,
     cluster: Cluster = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A running dask scheduler to use.")] = None,
@@ -93,9 +95,11 @@ def run(
     from ensemble.api.run import Run
     from ensemble.execution.clusters import connection, description
     from ensemble.runs.launch import launch
+    from ensemble.runs.request import fixed_until, is_now
     from ensemble.runs.summary import sentences
 
     connected = connection(cluster, scheduler, workers, interrupt)
+    last_time = fixed_until(until)
 
     @contextmanager
     def announced(attempt: "Launch") -> Iterator[None]:
@@ -111,7 +115,7 @@ def run(
     def as_launched(request: "Request") -> "Request":
         """With the options of this launch, which hold for a run and for each case of a sweep alike."""
         study = request.study.model_copy(update={"retry_failed": retry_failed})
-        return replace(request, study=study, is_on_cluster=bool(cluster or scheduler))
+        return replace(request, study=study, is_on_cluster=bool(cluster or scheduler), until=last_time)
 
     with about(file):
         is_sweep = has_sweep(file)
@@ -128,7 +132,16 @@ def run(
 
     with about(file), _printing_to_stderr():
         directory, request = request_of(file, output, realizations, workers, add)
-        attempt = launch(directory, as_launched(request), interrupt, announced)
+        request = as_launched(request)
+    timeline = request.definition.field.timeline
+    is_scheduled = timeline and is_now(until) and timeline.kind == "dates"
+    if timeline and is_scheduled and timeline.time_of(last_time) < timeline.times[0] and not directory.record_if_any():
+        start = timeline.written(timeline.times[0])
+        show({"state": "waiting", "finished": 0, "start": start}, [f"Nothing is due before {start}."], json)
+        return
+
+    with about(file), _printing_to_stderr():
+        attempt = launch(directory, request, interrupt, announced)
         if attempt.is_report_due:
             Run(directory).report()
     status = Run(directory).status()

@@ -17,6 +17,9 @@ RunPath = Annotated[str, typer.Argument(metavar="DIR", help="The directory of a 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 Output = Annotated[str | None, typer.Option("--output", "-o", help="The run's folder or URL, in place of the file's.")]
 Realizations = Annotated[int | None, typer.Option("--realizations", "-n", help="How many, in place of the file's.")]
+Until = Annotated[
+    str | None, typer.Option(metavar="DATE", help="Run a field in time up to this date or number, or up to now.")
+]
 Workers = Annotated[int | None, typer.Option(min=1, max=100_000, help="Threads here, or workers of the cluster.")]
 Cluster = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A cluster file, or local, slurm, pbs or kubernetes.")

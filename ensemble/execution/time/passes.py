@@ -9,12 +9,14 @@ import numpy as np
 
 from ensemble.core.machine import require_memory
 from ensemble.core.saving import Saveable
+from ensemble.execution.checkpoint import Checkpoint
 from ensemble.execution.driver import parts_of
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import EnsembleJob, job_of
 from ensemble.execution.time.job import Rectangle, SeriesJob
 from ensemble.fields import generator as generators
 from ensemble.fields.ensemble import EnsembleDefinition
+from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import States
 from ensemble.reductions.reduction import Results
@@ -53,7 +55,19 @@ class SeriesPass(Saveable):
         return self.cells == self.aim.cells
 
 
-def _power_of_two(most: float) -> int:
+@dataclass(frozen=True, eq=False)
+class CheckpointInTime(Checkpoint):
+    """Its `reduced` realizations are in the sums at the first `steps` times, and its `finished` ones have theirs."""
+
+    steps: int = 0
+    finished_steps: int = 0  # fewer than `steps` only while the statistics are computed again
+    modelled_steps: int = 0  # those of the series that gave the outputs and the estimators' states
+    sums: tuple[LevelSums, ...] = ()
+    begun: SeriesPass | None = None
+    numbers: AnyArray | None = None  # the times as they were given, if they are numbers
+
+
+def power_of_two(most: float) -> int:
     return 1 << max(0, int(most).bit_length() - 1)
 
 
@@ -62,12 +76,12 @@ def step_values(generator: generators.Generator, level: int) -> int:
 
 
 def natural_piece(generator: generators.Generator, level: int) -> int:
-    return _power_of_two(min(_LONGEST_PIECE, _PIECE_VALUES / step_values(generator, level)))
+    return power_of_two(min(_LONGEST_PIECE, _PIECE_VALUES / step_values(generator, level)))
 
 
 def natural_block(generator: generators.Generator, level: int, piece_length: int) -> int:
     least = 2 if generator.sampler.batch == 2 else 1  # such a sampler makes realizations in pairs
-    return max(least, _power_of_two(_BLOCK_VALUES / (piece_length * step_values(generator, level))))
+    return max(least, power_of_two(_BLOCK_VALUES / (piece_length * step_values(generator, level))))
 
 
 def job_for(ensemble: EnsembleJob, statistics: SeriesStatistics, members: range, times: range, block: int) -> SeriesJob:

@@ -20,13 +20,14 @@ from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import job_of
 from ensemble.execution.side_by_side import side_by_side
 from ensemble.numerics.noise import MAX_REALIZATIONS
+from ensemble.runs.kinds import launch_of
 from ensemble.runs.launch import launch
 from ensemble.runs.preparation import Launch
 from ensemble.runs.request import Request
 from ensemble.runs.sweeps.cases import Case
 from ensemble.runs.sweeps.outcomes import CASE_ERRORS, Setback, none_succeeded, setback_of
 from ensemble.runs.sweeps.size import useful_slots
-from ensemble.runs.tiles.preparation import TiledLaunch, launch_of
+from ensemble.runs.tiles.preparation import TiledLaunch
 from ensemble.storage.lease import Lease, busy, holder, leased
 from ensemble.storage.sweep_directory import FORMAT_VERSION, SweepDirectory
 

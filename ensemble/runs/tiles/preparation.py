@@ -35,11 +35,9 @@ _MOST_TILES = 2**24
 # The default tile is cut down until a task needs at most so many bytes, or the tile has so few nodes.
 _TASK_BYTES = 2**30
 _SMALLEST_DEFAULT = 2**12
-# What a run of whole realizations holds of each variable at each node: a few fields, and copies of its statistics.
-_WHOLE_RUN_BYTES = 80
 
 
-def launch_of(directory: RunDirectory, request: Request) -> Launch:
+def launch_in_space(directory: RunDirectory, request: Request) -> Launch:
     """A run stays as it began. A new one is by tiles if it names them, or if its field is tiled and large."""
     field = request.definition.field
     study = request.study
@@ -54,7 +52,7 @@ def launch_of(directory: RunDirectory, request: Request) -> Launch:
     if is_large and not is_by_tiles:
         reason = _needs_whole_fields(study)
         way_out = f"Leave out {reason} in a new run, which then goes tile by tile" if reason else "Begin a new run"
-        needed = _WHOLE_RUN_BYTES * field.grid.size * len(field.variables)
+        needed = Launch.WHOLE_RUN_BYTES * field.grid.size * len(field.variables)
         require_memory(needed, "whole realizations and their statistics", way_out)
     return TiledLaunch(directory, request) if is_by_tiles else Launch(directory, request)
 

@@ -10,14 +10,11 @@ from ensemble.execution.driver import parts_of
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.tiles.job import Pass, TiledCheckpoint
 from ensemble.reductions.reduction import Results
-from ensemble.runs.preparation import Launch
-from ensemble.runs.request import Stop
+from ensemble.runs.pieces import PassWriter
 from ensemble.runs.tiles.preparation import TiledLaunch
-from ensemble.runs.writer import Writer
 from ensemble.storage.folder import SCRATCH
 from ensemble.storage.lease import Lease
-from ensemble.storage.tiles import STATISTICS, TILE_RECORDS, TiledContents
-from ensemble.storage.tree import remove_store
+from ensemble.storage.tiles import TILE_RECORDS, TiledContents
 
 # A pass has about this many values of each tile, and between so many realizations. Each pass loads and saves all
 # states, which costs about as much as two realizations.
@@ -26,33 +23,20 @@ _SHORTEST_PASS = 32
 _LONGEST_PASS = 256
 
 
-def writer_of(launch: Launch, lease: Lease, interrupt: Interrupt) -> Writer:
-    return (TiledWriter if isinstance(launch, TiledLaunch) else Writer)(launch, lease, interrupt)
-
-
 def pass_length(launch: TiledLaunch) -> int:
     length = min(_LONGEST_PASS, max(_SHORTEST_PASS, _PASS_VALUES // math.prod(launch.tiling.tile)))
     return math.ceil(length / launch.rows) * launch.rows
 
 
-class TiledWriter(Writer):
+class TiledWriter(PassWriter):
     launch: TiledLaunch
     state: TiledCheckpoint
     contents: TiledContents
+    piece_records = (TILE_RECORDS,)
 
     def __init__(self, launch: Any, lease: Lease, interrupt: Interrupt) -> None:
         super().__init__(launch, lease, interrupt)
         self.contents = TiledContents(**vars(self.contents), nodes=launch.nodes)
-        self.published = -1  # the count of the statistics that this launch has written last
-
-    def _open(self) -> None:
-        if self.record and not (self.state.reduced or self.state.begun):
-            # The tiles' chunks are replaced one by one, so statistics that are made anew cannot stay meanwhile.
-            self._write_progress()
-            self.tree.hide("statistics")
-            remove_store(self.folder, STATISTICS)
-            self.folder.remove(TILE_RECORDS)
-        super()._open()
 
     def _sample(self, count: int) -> None:
         state = self.state
@@ -60,27 +44,17 @@ class TiledWriter(Writer):
         if state.begun and state.begun.last > requested:
             # Fewer are asked for now. The tiles that are past that count start again.
             self.state = replace(state, begun=Pass(state.statistics_key, state.reduced, requested))
-        while self._has_work_up_to(count):
-            if self.state.begun is None and self._meets_stop():
-                return
-            if not self._run_pass(self.state.begun or self._next_pass(count)):
-                return
-            if self.interrupt.signal or self.interrupt.is_due:
-                break
-        self._meets_stop()
+        super()._sample(count)
 
     def _has_work_up_to(self, count: int) -> bool:
         if self.state.begun:
             return self.state.begun.last <= count
         return self.state.reduced < count
 
-    def _next_pass(self, count: int) -> Pass:
-        first = self.state.reduced
-        length = pass_length(self.launch)
-        last = min(count, (first // length + 1) * length)
-        if self.study.stop:
-            last = min(last, Stop.next_check(first))
-        return Pass(self.state.statistics_key, first, last)
+    def _advance(self, count: int) -> bool:
+        state = self.state
+        last = self._end_of_pass(pass_length(self.launch), count)
+        return self._run_pass(state.begun or Pass(state.statistics_key, state.reduced, last))
 
     def _run_pass(self, begun: Pass) -> bool:
         """Return whether all tiles were done. The checkpoint names the pass before any tile is changed."""
@@ -112,21 +86,14 @@ class TiledWriter(Writer):
         self.state = replace(state, states=(states,), reduced=last, finished=finished, stored=stored, begun=None)
         return True
 
-    def _standard_error(self, of: str) -> float:
+    def _standard_error_of_fields(self, of: str) -> float:
         return self.launch.grid_statistics.standard_error(self.state.states[0], of)
 
-    def _write_statistics(self) -> None:
-        if self.published != self.state.reduced:
-            super()._write_statistics()
-            self.published = self.state.reduced
+    def _in_statistics(self) -> int:
+        return self.state.reduced
 
-    def _results(self) -> dict[str, Results]:
+    def _results_of_fields(self) -> dict[str, Results]:
         return {"level0": self.launch.results(self.state)}
-
-    def _write_store(self, path: str, results: Results) -> None:
-        """File by file, as the tiles' chunks stay. A reader tries again if it meets a mixture of old and new."""
-        for name, data in self.contents.statistics_files(path, results).items():
-            self.folder.write(f"{path}/{name}", data)
 
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:
         begun = self.state.begun

@@ -1,0 +1,1 @@
+"""Runs of fields in time, which grow both in realizations and in steps."""
