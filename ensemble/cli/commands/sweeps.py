@@ -81,7 +81,7 @@ def run_sweep(
 
 
 def plan_sweep(directory: SweepDirectory, request: SweepRequest, slots: int | None, script: str | None) -> Answer:
-    plan = sweep_plan(directory, replace(request, cluster_slots=slots)) | {"job_script": script}
+    plan: dict[str, Any] = sweep_plan(directory, replace(request, cluster_slots=slots)) | {"job_script": script}
     return Answer(plan, list(plan_lines(plan)), BAD_INPUT if any(case["reason"] for case in plan["cases"]) else 0)
 
 
