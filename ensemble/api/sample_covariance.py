@@ -39,6 +39,8 @@ log = logging.getLogger("ensemble")
 
 # One pass multiplies vectors of about this many values in all.
 _VECTOR_VALUES = 2**23
+# For each node: the maps and their errors, twice while they are labelled.
+_BYTES_OF_A_MAP = 80
 
 
 class SampleCovariance:
@@ -49,7 +51,7 @@ class SampleCovariance:
     for several variables are called ``NAME_covariance`` and so on.
     """
 
-    # So that NumPy and xarray leave `array @ covariance` to this class.
+    # So that NumPy leaves `array @ covariance` to this class.
     __array_ufunc__ = None
 
     def __init__(
@@ -182,6 +184,9 @@ class SampleCovariance:
                 f"has the dimensions {array.dims}, and not {shown(members.dims[0])}. Rename the one that counts its "
                 "realizations."
             )
+        if not set(array.dims) & set(self._frame.dims):  # then it is read whole
+            needed = _BYTES_OF_A_MAP * array.size / members.size * self._sample.size
+            require_memory(24 * array.size + needed, "the maps", "Select fewer of its values", "")
         array = along_template(array, members, shared)
         return array.expand_dims({dim: size for dim, size in members.sizes.items() if dim not in shared})
 
@@ -195,7 +200,6 @@ class SampleCovariance:
             computed = self._node_by_node(array, further)
         else:
             columns = math.prod(sizes.values())
-            require_memory(24 * array.size + 80 * columns * sample.size, "the maps", "Select fewer of its values", "")
             values = array.transpose(*frame.members.dims, *further).values
             numbers = np.asarray(ValidValues.of(array).blank_others(values), float).reshape(sample.count, columns)
             computed = sample.allowing_gaps(lambda: maps.with_numbers(sample, numbers))
@@ -215,7 +219,9 @@ class SampleCovariance:
         array = along_template(array, frame.nodes, shared)
         array = array.expand_dims({dim: size for dim, size in frame.nodes.sizes.items() if dim not in shared})
         shape = [array.sizes[dim] for dim in further]
-        require_memory(80 * math.prod(shape) * self._sample.size, "the maps", "Select fewer of its values", "")
+        require_memory(
+            _BYTES_OF_A_MAP * math.prod(shape) * self._sample.size, "the maps", "Select fewer of its values", ""
+        )
         parts = []
         for index in np.ndindex(*shape):
             source = ExternalVariable(

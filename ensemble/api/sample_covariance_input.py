@@ -1,8 +1,10 @@
 """The labelled input of a sample covariance, aligned with its nodes and its realizations, or refused."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import Array
 from ensemble.reductions.sample_covariance.layout import Layout
 
-# Coordinates agree within single precision.
+# Coordinates agree within this share of their range or, in single precision, of their size.
 _ROUNDING = 1e-6
 
 
@@ -46,13 +48,19 @@ def real_array(value: object) -> xr.DataArray:
 def along_template(array: xr.DataArray, template: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     """In the template's order along these dimensions. Their further coordinates, such as a point's x, must agree."""
     stacked = [dim for dim in dims if dim in array.indexes and array.indexes[dim].nlevels > 1]
-    array = in_order_of(template, array.reset_index(stacked) if stacked else array, dims)
+    array = array.reset_index(stacked) if stacked else array
+    # Taking the same order again would copy an array that may be lazy, or far larger than memory.
+    in_both = [dim for dim in dims if dim in array.coords and dim in template.coords]
+    alike = [dim for dim in in_both if array[dim].variable.identical(template[dim].variable)]
+    array = in_order_of(template, array, [dim for dim in dims if dim not in alike])
     for name, wanted in template.coords.items():
-        if name in dims or name not in array.coords or not wanted.ndim or set(wanted.dims) != set(array[name].dims):
+        is_along = wanted.ndim and name in array.coords and set(wanted.dims) == set(array[name].dims) <= set(dims)
+        if name in dims or not is_along:
             continue
         given = array[name].variable.transpose(*wanted.dims).values
         if wanted.dtype.kind == given.dtype.kind == "f":
-            slack = _ROUNDING * np.nanmax(np.abs(wanted.values))
+            is_single = min(wanted.dtype.itemsize, given.dtype.itemsize) < 8
+            slack = _ROUNDING * np.nanmax(np.abs(wanted.values - (0 if is_single else np.nanmin(wanted.values))))
             is_same = np.allclose(given, wanted.values, rtol=0, atol=slack, equal_nan=True)
         else:
             is_same = np.array_equal(given, wanted.values)
@@ -105,8 +113,7 @@ class Frame:
 
     def _by_position(self, value: object) -> xr.DataArray:
         shape = tuple(self.nodes.sizes[dim] for dim in self.dims)
-        values = np.asarray(value if isinstance(value, np.ndarray | list | tuple) else None, object)
-        if values.shape != shape:
+        if _shape_of(value) != shape:
             raise InputError(
                 f"is {shown(value)}. Give a DataArray along {listed(list(map(str, self.dims)))}, or an array of the "
                 f"shape {shape}."
@@ -124,16 +131,15 @@ class Frame:
             raise InputError(f"has {shown(name)}, which is not one of the variables. {suggest(str(name), names)}")
         return [value.get(name, default) for name in names]
 
-    def weights(self, given: object) -> tuple[Array | None, Array | None]:
+    def weights(self, given: Any) -> tuple[Array | None, Array | None]:
         """Those of the realizations, and those of the values of a flat realization."""
         of_members = None
         of_nodes = None
-        items = list(given) if isinstance(given, list | tuple) and not np.isscalar(given[:1] and given[0]) else [given]
-        if isinstance(given, list | tuple) and any(isinstance(item, str) for item in given):
-            items = list(given)
+        # A list holds several factors, unless it is one array of numbers.
+        is_list = isinstance(given, list | tuple)
+        items = list(given) if is_list and not all(isinstance(item, Real | list) for item in given) else [given]
         with within("weights"):
-            for item in items if given is not None else ():
-                item = self._named(item)
+            for item in map(self._named, items if given is not None else ()):
                 if self._is_along_members(item):
                     factor = self._of_members(item)
                     of_members = factor if of_members is None else of_members * factor
@@ -182,6 +188,12 @@ class Frame:
             hint = suggest(str(dim), map(str, (*self.members.dims, *self.dims)))
             raise InputError(f"has the dimension {shown(dim)}, which the ensemble lacks. Rename it. {hint}")
         return _checked_weights(array.values, may_be_nan=True)
+
+
+def _shape_of(value: Any) -> tuple[int, ...] | None:
+    with suppress(ValueError):  # it is ragged
+        return np.shape(value) if isinstance(value, np.ndarray | list | tuple) else None
+    return None
 
 
 def _checked_weights(values: Any, may_be_nan: bool) -> Array:

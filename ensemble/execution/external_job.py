@@ -58,7 +58,7 @@ class ExternalVariable:
         """Read from a local copy that is arranged in this order, if there is room for one."""
         if not has_room_for(self.variable):
             return self
-        with _reading("The data"):
+        with reading("The data"):
             return replace(self, copy=Rechunked(self.variable, self._among(order), _BLOCK_VALUES))
 
     def _among(self, dims: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
@@ -66,7 +66,7 @@ class ExternalVariable:
 
     def read_box(self, order: tuple[Hashable, ...], box: Box) -> AnyArray:
         """A box of the first dimensions in that order, in double precision, with NaN for what is not valid."""
-        with _reading(f"Realizations {box[0].start} to {box[0].stop - 1}"):
+        with reading(f"Realizations {box[0].start} to {box[0].stop - 1}"):
             if self.copy:
                 values = self.copy.read(box)
             else:
@@ -311,7 +311,7 @@ def merged_up_to(job: Job, total: Part, stop: int, workers: int | None, label: s
 
 
 @contextmanager
-def _reading(what: str) -> Iterator[None]:
+def reading(what: str) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, RuntimeError) as error:

@@ -4,12 +4,18 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from threading import Lock
+from typing import Any, Self
 
+import dask
 import numpy as np
+from dask.core import flatten
+from dask.local import get_sync
+from dask.optimization import cull
 
 from ensemble.execution.executor import active_client
-from ensemble.execution.external_job import ExternalVariable
+from ensemble.execution.external_job import ExternalVariable, reading
 from ensemble.execution.passes import READ_COST
 from ensemble.io.rechunked import longest_chunks
 from ensemble.numerics.arrays import AnyArray
@@ -17,7 +23,7 @@ from ensemble.numerics.boxes import Box
 from ensemble.reductions.sample_covariance.passes import Rows
 
 # A read takes about the first number of values, and never more than the second unless one realization has.
-_USUAL_READ = 2**21
+_USUAL_READ = 2**20
 _LARGEST_READ = 2**24
 _COPYING = Lock()
 
@@ -72,6 +78,10 @@ class ExternalRows(Rows):
     def _copied(self) -> list[ExternalVariable]:
         return [source.copied((*self.pooled, *self.dims)) for source in self.sources]
 
+    @cached_property
+    def _whole_chunks(self) -> list["_WholeChunks | None"]:
+        return [_WholeChunks.of(source, (*self.pooled, *self.dims), len(self.pooled)) for source in self.sources]
+
     def read(self, first: int, last: int) -> AnyArray:
         """Where each block would read long chunks again, the first pass makes a local copy in other chunks."""
         sources = list(self.sources)
@@ -80,11 +90,45 @@ class ExternalRows(Rows):
                 sources = self._copied
         order = (*self.pooled, *self.dims)
         variables = []
-        for source in sources:
+        for source, chunks in zip(sources, self._whole_chunks, strict=True):
+            if chunks and not source.copy and (first, last) in chunks.keys:
+                variables.append(chunks.read(first, last))
+                continue
             boxes = _boxes(first, last, self._lengths)
             parts = [source.read_box(order, box).reshape(-1, self.size // len(sources)) for box in boxes]
             variables.append(parts[0] if len(parts) == 1 else np.concatenate(parts))
         return variables[0] if len(variables) == 1 else np.hstack(variables)
+
+
+@dataclass(frozen=True, eq=False)
+class _WholeChunks:
+    """A dask array whose chunks hold whole realizations. A slice and its graph would cost half as much as the read."""
+
+    source: ExternalVariable
+    graph: dict[Any, Any]
+    keys: dict[tuple[int, int], Any]  # by the range of their realizations
+    axes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, source: ExternalVariable, order: tuple[Hashable, ...], pooled: int) -> Self | None:
+        variable = source.variable
+        if pooled > 1 or not variable.chunks or not hasattr(variable.data, "__dask_graph__"):
+            return None
+        if any(len(variable.chunksizes[dim]) > 1 for dim in order[1:]):
+            return None
+        ranges = pairwise(accumulate(variable.chunksizes[order[0]], initial=0))
+        keys = dict(zip(ranges, flatten(variable.data.__dask_keys__()), strict=True))
+        (optimized,) = dask.optimize(variable.data)
+        if list(flatten(optimized.__dask_keys__())) != list(keys.values()):
+            return None
+        return cls(source, dict(optimized.__dask_graph__()), keys, variable.get_axis_num(order))
+
+    def read(self, first: int, last: int) -> AnyArray:
+        key = self.keys[first, last]
+        with reading(f"Realizations {first} to {last - 1}"):
+            values = np.asarray(get_sync(cull(self.graph, [key])[0], key))
+        values = self.source.valid.blank_others(values.transpose(self.axes))
+        return np.ascontiguousarray(values, float).reshape(last - first, -1)
 
 
 def _boxes(first: int, last: int, lengths: tuple[int, ...]) -> Iterator[Box]:

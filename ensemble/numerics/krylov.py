@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ensemble.core.machine import require_memory
-from ensemble.numerics.arrays import AnyArray, Array
+from ensemble.numerics.arrays import Array
 
 # It takes vectors as rows. Its rows may go on past the product, with further linear functions of the vectors.
 Product = Callable[[Array], Array]
@@ -24,6 +24,8 @@ _MOST_STEPS = 100
 _FEWEST_STEPS = 3
 # A unit vector adds nothing to a basis if less than this is left of it. Its square must stand out from rounding.
 _DEPENDENT = 1e-6
+# Unit vectors whose Gram matrix has no smaller eigenvalue are orthonormal after one round, within 1e-13.
+_WELL_APART = 1e-3
 # Beside the largest eigenvalue, a residual of this share is rounding.
 _ROUNDING = 1e-13
 
@@ -68,7 +70,7 @@ def leading_eigenpairs(
     projected = np.zeros((most, most))
     used = 0
     steps = 0
-    new = orthonormal(start, basis[:0])
+    new = _orthonormal(start.copy(), basis[:0])
     while True:
         steps += 1
         added = slice(used, used + len(new))
@@ -86,7 +88,7 @@ def leading_eigenpairs(
         is_met = bool((residuals[:count] <= np.maximum(allowed(values[:count], values), rounding)).all())
         if used == size or (is_met and steps >= _FEWEST_STEPS) or steps == _MOST_STEPS:
             break
-        new = orthonormal(misfits[residuals > rounding], basis[:used])[: size - used]
+        new = _orthonormal(misfits[residuals > rounding], basis[:used])[: size - used]
         if not len(new):
             break
         if used + len(new) > most:
@@ -103,17 +105,23 @@ def _by_size(lower_triangle: Array) -> tuple[Array, Array]:
     return values[order], vectors.T[order]
 
 
-def orthonormal(rows: AnyArray, against: Array) -> Array:
-    """A basis of what the rows add to `against`. Gram matrices are several times quicker than a QR factorization."""
+def _orthonormal(rows: Array, against: Array) -> Array:
+    """A basis of what the rows add to `against`. It overwrites them. Gram matrices are much quicker than QR."""
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    rows = rows[lengths > 0] / lengths[lengths > 0, None]
+    rows /= np.where(lengths > 0, lengths, 1.0)[:, None]
+    spare = np.empty_like(rows)
     for _ in range(2):  # the second round removes what the first has made of rounding errors
         if len(against):
-            rows -= (rows @ against.T) @ against
+            rows -= np.matmul(rows @ against.T, against, out=spare[: len(rows)])
         squares, directions = np.linalg.eigh(rows @ rows.T)
         is_kept = squares > _DEPENDENT**2
-        rows = (directions[:, is_kept] / np.sqrt(squares[is_kept])).T[::-1] @ rows
-    return np.asarray(rows)
+        mixtures = (directions[:, is_kept] / np.sqrt(squares[is_kept])).T[::-1].copy()
+        mixed = np.matmul(mixtures, rows, out=spare[: len(mixtures)])
+        spare = rows
+        rows = mixed
+        if not len(squares) or squares[0] > _WELL_APART:
+            break
+    return rows
 
 
 def signs_of(vectors: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.numerics.arrays import Array
-from ensemble.numerics.krylov import Eigenpairs, leading_eigenpairs, orthonormal, within
+from ensemble.numerics.krylov import Eigenpairs, leading_eigenpairs, within
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.sample_covariance.errors import error_of_products
@@ -26,6 +26,7 @@ _SPARE_WITH_A_TAPER = 8
 _RANDOM_VECTORS = 4
 # The first realizations, whose own EOFs are the start.
 _PILOT_ROWS = 256
+_PILOT_ROUNDING = 1e-12
 # Up to this many values, one block spans them all, and one pass is exact.
 EXACT_SIZE = 128
 # An ensemble of up to so many values is cheap to pass over, and is taken to this residual.
@@ -35,7 +36,11 @@ _CHEAP_TOLERANCE = 1e-6
 _EIGENVALUE_ERROR = 2e-4
 # Single precision serves where the wanted eigenvalues are above this share of the largest.
 _SINGLE_PRECISION_RANGE = 1e-3
+# The residuals of the model's modes. Its eigenvalues are off by about the square.
 _MODEL_TOLERANCE = 1e-6
+_LARGE_MODEL_TOLERANCE = 2e-3
+# They start from the EOFs, with this much of random vectors for the modes that the sample may lack.
+_RANDOM_SHARE = 0.3
 # Eigenvalues of a model that agree to this share are one repeated eigenvalue.
 _REPEATED = 1e-4
 
@@ -64,7 +69,9 @@ def start_for(roots: Array, block: int) -> Array:
     """All unit vectors if they are few, or else random ones. They are zero where the roots are."""
     nodes = np.flatnonzero(roots)
     if len(nodes) > max(block, EXACT_SIZE):
-        return random_rows(block, len(roots)) * (roots > 0)
+        start = random_rows(block, len(roots))
+        start[:, roots == 0] = 0
+        return start
     start = np.zeros((len(nodes), len(roots)))
     start[np.arange(len(nodes)), nodes] = 1
     return start
@@ -82,8 +89,8 @@ def pilot_start(sample: Sample, block: int) -> tuple[Array, Array]:
     rows -= rows.mean(axis=0)
     rows *= sample.scaled(roots)
     squares, mixtures = np.linalg.eigh(rows @ rows.T)
-    leading = orthonormal(mixtures.T[::-1][: min(block - _RANDOM_VECTORS, len(rows) - 1)] @ rows, rows[:0])
-    start[: len(leading)] = leading
+    count = min(block - _RANDOM_VECTORS, np.count_nonzero(squares > _PILOT_ROUNDING * squares[-1]))
+    np.matmul(mixtures.T[::-1][:count], rows, out=start[:count])
     return start, squares[::-1] / len(rows)
 
 
@@ -132,7 +139,8 @@ def eofs_of(sample: Sample, count: int, model: ModelMatrix | None, tolerance: fl
         sample.taper.check_affordable()
     pairs, trace = _eigenpairs(sample, count, tolerance)
     values = np.maximum(pairs.values[:count], 0.0)
-    vectors = pairs.vectors(count)
+    leading = pairs.vectors(_model_block(count))
+    vectors = leading[:count]
     # The sign is arbitrary. The largest element is the one that sampling noise is least likely to turn.
     signs = np.sign(vectors[np.arange(count), np.abs(vectors).argmax(axis=1)])
     vectors *= signs[:, None]
@@ -152,10 +160,11 @@ def eofs_of(sample: Sample, count: int, model: ModelMatrix | None, tolerance: fl
     if not sample.taper:
         by_mode["eof_stderr"] = _angle_errors(sample, pairs.values, scores, count, trace)
     patterns = {"eof": vectors}
-    if model and model.has_products:
-        by_mode["eigenvalue_target"], patterns["eof_target"] = _model_modes(model, sample.roots, vectors)
-        by_mode["overlap"] = np.einsum("ij,ij->i", vectors, patterns["eof_target"])
     attributes = {"total_variance": trace, "passes": pairs.steps, "converged": int(pairs.has_converged)}
+    del pairs  # the model's basis takes its place in memory
+    if model and model.has_products:
+        by_mode["eigenvalue_target"], patterns["eof_target"] = _model_modes(model, sample, leading, count)
+        by_mode["overlap"] = np.einsum("ij,ij->i", vectors, patterns["eof_target"])
     patterns = {name: ratio(rows, sample.roots) for name, rows in patterns.items()}
     return Eofs(by_mode, patterns, scores[:, :count], attributes | sample.warn_of_gaps())
 
@@ -177,14 +186,25 @@ def _angle_errors(sample: Sample, values: Array, scores: Array, count: int, trac
     return np.sqrt(np.minimum(errors, 1.0))
 
 
-def model_eigenpairs(model: ModelMatrix, roots: Array, count: int, tolerance: float = _MODEL_TOLERANCE) -> Eigenpairs:
-    start = start_for(roots, count + max(_SPARE_WITH_A_TAPER, count // 4))
+def _model_block(count: int) -> int:
+    return count + max(_SPARE_WITH_A_TAPER, count // 4)
+
+
+def model_eigenpairs(
+    model: ModelMatrix, roots: Array, count: int, tolerance: float = _MODEL_TOLERANCE, guess: Array | None = None
+) -> Eigenpairs:
+    start = start_for(roots, _model_block(count))
+    if guess is not None and len(start) < np.count_nonzero(roots):
+        start *= _RANDOM_SHARE / math.sqrt(len(roots))
+        start[: len(guess)] += guess
     return leading_eigenpairs(lambda rows: roots * model.times(rows * roots), start, count, within(tolerance))
 
 
-def _model_modes(model: ModelMatrix, roots: Array, eofs: Array) -> tuple[Array, Array]:
+def _model_modes(model: ModelMatrix, sample: Sample, leading: Array, count: int) -> tuple[Array, Array]:
     """Where an eigenvalue is repeated, any mixture of its modes is a mode. The one nearest to the EOF is taken."""
-    pairs = model_eigenpairs(model, roots, len(eofs), _REPEATED / 10)
+    eofs = leading[:count]
+    tolerance = _MODEL_TOLERANCE if is_cheap(sample) else _LARGE_MODEL_TOLERANCE
+    pairs = model_eigenpairs(model, sample.roots, count, tolerance, leading)
     modes = pairs.vectors(len(pairs.values))
     wanted = pairs.values[: len(eofs), None]
     is_same = np.abs(pairs.values - wanted) <= _REPEATED * np.abs(wanted)

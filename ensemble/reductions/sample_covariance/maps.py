@@ -23,6 +23,7 @@ from ensemble.reductions.scramblings import standard_error_of
 
 # The sums of one pass hold about this many values. More numbers take more passes.
 _SUMMED_VALUES = 2**24
+_ROWS_FOR_EACH_NUMBER = 8
 # Nominal nanoseconds for the powers of one value.
 _POWERS_COST = 3.0
 # A spread below this share of the values is rounding, as at an observed node, and has no correlation.
@@ -91,6 +92,9 @@ class _Powers(Pass):
 
     def over(self, rows: Rows, blocks: Iterator[tuple[int, int]]) -> tuple[States, list[Array]]:
         sums = np.zeros((len(self.terms), *self.shape))
+        # With few sums, what is read is added while it is in cache, and is never copied.
+        if rows.block >= _ROWS_FOR_EACH_NUMBER * self.shape[0]:
+            blocks = (ends for block in blocks for ends in spans(*block, rows.block))
         for first, last in blocks:
             values = _whole_block(rows, first, last)
             members = slice(first, last)

@@ -114,7 +114,7 @@ class _Products(Pass):
                 scores = np.column_stack([scores, np.concatenate(squares)])
             if self.keeps_scores:
                 outputs.append(scores.astype(float))
-        return (sums.astype(float, copy=False),), outputs
+        return (sums,), outputs
 
 
 def _slabs(rows: AnyArray) -> Iterator[slice]:
@@ -320,12 +320,13 @@ class Sample:
         (sums,), outputs = self.run(summing, members.start, members.stop)
         total = of_members.sum()
         divisor = self.divisor(of_members)
-        offset = sums[-1] / total
-        images = sums[:-1]
+        offset = sums[-1].astype(float) / total
+        images = sums[:-1].astype(float, copy=False)
         if self.taper:
             images -= self.taper.times_products(offset[None], np.array([total]), scaled)
         else:
-            images -= np.outer(total * (scaled @ offset), offset)
+            for image, share in zip(images, total * (scaled @ offset), strict=True):
+                image -= share * offset
         images *= scale * (unit / divisor)
         scores = np.empty((len(vectors), 0))
         trace = np.nan
