@@ -97,7 +97,7 @@ def field(
     """
     array, when = datasets.at_time(_realizations(data, level), time)
     titled, label = datasets.fields_in(array, realization, _mesh(data, mesh))
-    wells = _observations(data)
+    wells = _observations(data, array)
     if len(titled) > 1:
         lines = [(title.lower(), profile) for title, profile in titled]
         return _draw(fields.profiles(f"{len(lines)} realizations\n{when}".strip(), lines, label, wells), ax)
@@ -209,7 +209,7 @@ def mean(
     'Ensemble mean'
     """
     results = _on_mesh(_statistics(data, level, "mean", "variance", time=time), data, mesh)
-    return _draw(fields.moment_panels(results, "mean", _observations(data))[0], ax)
+    return _draw(fields.moment_panels(results, "mean", _observations(data, results))[0], ax)
 
 
 def variance(
@@ -247,7 +247,7 @@ def variance(
     'Ensemble variance'
     """
     results = _on_mesh(_statistics(data, level, "variance", time=time), data, mesh)
-    return _draw(fields.moment_panels(results, "variance", _observations(data))[0], ax)
+    return _draw(fields.moment_panels(results, "variance", _observations(data, results))[0], ax)
 
 
 def covariance(data: Any, ax: Axes | None = None, *, direction: str | None = None, level: int | None = None) -> Axes:
@@ -900,12 +900,22 @@ def _refuse_several(data: object) -> None:
         )
 
 
-def _observations(data: object) -> SpatialData | None:
+def _observations(data: object, drawn: Any) -> SpatialData | None:
+    """In a field in time, those at the time of what is `drawn`: some results, or an xarray object."""
     _refuse_several(data)
-    if isinstance(data, Run):
-        return StoredRun(directory_of(data)).observations
+    readings = StoredRun(directory_of(data)).readings if isinstance(data, Run) else _readings(data)
+    if readings is None:
+        return None
+    time = (drawn.coordinates if isinstance(drawn, Results) else drawn.coords).get("time")
+    return readings.at(None if time is None else time.values)
+
+
+def _readings(data: object) -> in_time.Readings | None:
     wells = definition_of(data.field).variables[0].observations if isinstance(data, Ensemble) else None
     if not wells:
         return None
     axes = tuple(Coordinate(name, name, places) for name, places in zip(wells.names, wells.coordinates, strict=True))
-    return SpatialData(wells.values, axes, scattered=True)
+    places = SpatialData(wells.values, axes, scattered=True)
+    if wells.timeline is None or wells.steps is None:
+        return in_time.Readings(places)
+    return in_time.Readings(places, wells.timeline.phase + wells.steps * wells.timeline.step, wells.timeline.step)

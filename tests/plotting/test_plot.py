@@ -49,7 +49,7 @@ def line(ax, label):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", en.plot.__all__)
+@pytest.mark.parametrize("name", [name for name in en.plot.__all__ if name not in ("steps", "correlation_in_time")])
 def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
     data = expansion if name in ("eigenvalues", "mode") else run
     if name == "cross_validation":

@@ -99,12 +99,12 @@ def sorted_profile(field: SpatialData) -> tuple[AnyArray, AnyArray]:
 
 
 @panel
-def observed_values(ax: Axes, observations: SpatialData) -> None:
+def observed_values(ax: Axes, observations: SpatialData, title: str = "Observed values", label: str = "value") -> None:
     if observations.ndim > 1:
-        field_panels([("Observed values", observations)], "value")[0](ax)
+        field_panels([(title, observations)], label)[0](ax)
     else:  # dots alone, because a line would suggest values between them
         (x,) = observations.coordinates
-        graph(ax, "Observed values", x.label, "value")
+        graph(ax, title, x.label, label)
         ax.scatter(x.values, observations.values, color="white", edgecolors=INK)
 
 

@@ -1,11 +1,15 @@
 """Figures of a field in time: a few of its steps, and its correlation in time."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from ensemble.numerics.arrays import AnyArray
-from ensemble.plotting.figures.axes import error_band, graph, line, model_line, panel
+from ensemble.plotting.figures.axes import error_band, graph, line, model_line, palette, panel
 from ensemble.plotting.figures.curves import values_of
+from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.reductions.reduction import Results
 
 SHOWN_STEPS = 4
@@ -15,6 +19,24 @@ _MOST_DOTS = 25
 # Lags are counted in the longest of these units of which they span a few.
 _UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
 _FEWEST_UNITS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Observations, with their times if they have any. Those and the `step` are numbers, or else microseconds."""
+
+    places: SpatialData
+    times: AnyArray | None = None
+    step: float = 0.0
+
+    def at(self, time: Any) -> SpatialData | None:
+        """Those within half a step of one of a field's times."""
+        if self.times is None:
+            return self.places
+        time = np.asarray(time)
+        moment = time.astype(f"{time.dtype.kind}8[us]").astype(np.int64) if time.dtype.kind in "mM" else time
+        is_near = np.abs(self.times - moment) <= self.step / 2
+        return self.places.subset(is_near) if is_near.any() else None
 
 
 def shown_steps(count: int, stride: int = 1) -> list[int]:
@@ -48,6 +70,14 @@ def _lags(results: Results) -> tuple[AnyArray, str]:
         units = next((name for name in lengths if lags.max() >= _FEWEST_UNITS * lengths[name]), "seconds")
         lags = lags / lengths[units]
     return lags, f"time lag ({units})" if units else "time lag"
+
+
+@panel
+def courses(ax: Axes, title: str, times: AnyArray, values: AnyArray, time_label: str, label: str) -> None:
+    """A line for each realization."""
+    graph(ax, title, time_label, label)
+    for number, row in enumerate(values):
+        line(ax, times, row, f"realization {number}", palette(number), 1.1, dots=len(times) <= _MOST_DOTS)
 
 
 @panel

@@ -1,6 +1,7 @@
 """The sections of the report after its first screen. Each yields pieces of HTML, or nothing if it does not apply."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,10 @@ from ensemble.plotting.figures import curves, fields
 from ensemble.plotting.figures.axes import Panel
 from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.fields import field_panels
+from ensemble.plotting.figures.in_time import Readings
 from ensemble.plotting.figures.spatial import SpatialData, axis_label, with_units
 from ensemble.plotting.figures.validation import validation_panels
-from ensemble.plotting.report import design, estimates, failures, opening, sample_covariance
+from ensemble.plotting.report import design, estimates, failures, in_time, opening, sample_covariance
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -29,7 +31,7 @@ _DRAWN_ELSEWHERE = {"mean", "variance", "covariance", "convergence", "variogram"
 _COMPANIONS = ("_target", "_stderr", "_error", "_expected", "_biased")
 _SETTINGS = (
     *("grid", "variables", "covariance", "mean", "transform", "observations", "method", "tolerance", "seed", "design"),
-    *("dtype", "levels", "window", "statistics", "stop", "model", *ESTIMATORS),
+    *("time", "dtype", "levels", "window", "statistics", "stop", "model", *ESTIMATORS),
 )
 
 
@@ -64,13 +66,27 @@ def realizations(run: StoredRun) -> Iterator[str]:
 
 
 def observations(run: StoredRun) -> Iterator[str]:
-    if run.observations and run.levels:
+    if run.readings and run.readings.times is not None and run.levels:
+        yield from _observations_in_time(run, run.readings)
+    elif run.observations and run.levels:
         is_overlaid = fields.can_overlay(run.observations, SpatialData.variable(run.levels[0], "mean"))
         where = "here and on the other figures" if is_overlaid else "only here"
         count = counted(len(run.observations.values), "observation")
         yield paragraph(f"Every realization is conditioned on {count}, shown {where}.")
         yield figures([fields.observed_values(run.observations)])
         yield from _conditioning(run.record.get("conditioning", {}))
+
+
+def _observations_in_time(run: StoredRun, readings: Readings) -> Iterator[str]:
+    axes = readings.places.coordinates
+    _, firsts, counts = np.unique([axis.values for axis in axes], axis=1, return_index=True, return_counts=True)
+    yield paragraph(
+        f"Every realization is conditioned on {counted(counts.sum(), 'observation')} at {counted(len(counts), 'place')}"
+        ". The other figures mark those of their own time."
+    )
+    stations = replace(readings.places.subset(firsts), values=counts.astype(float))
+    yield figures([fields.observed_values(stations, "Observations at each place", "observations")])
+    yield from _conditioning(run.record.get("conditioning", {}))
 
 
 def _conditioning(summary: dict[str, Any]) -> Iterator[str]:
@@ -237,7 +253,7 @@ def _is_drawn_elsewhere(results: Results, name: str) -> bool:
     if name == "correlation":
         return curves.has_correlation(results)
     stem = name.rpartition("_")[0] if name.endswith(_COMPANIONS) else name
-    return stem in _DRAWN_ELSEWHERE or name == "covariance_map_target"
+    return stem in _DRAWN_ELSEWHERE or name == "covariance_map_target" or stem == "covariance_in_time"
 
 
 def _by_threshold(results: Results, name: str, quantity: str) -> list[Panel]:
@@ -336,11 +352,13 @@ def _setting(value: Any, is_nested: bool = False) -> str:
 
 SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("", opening.answers),
+    ("", in_time.times_card),
     ("", estimates.cards),
     ("", opening.model_means),
     ("", failures.notice),
     ("", opening.glance),
     ("Realizations", realizations),
+    ("In time", in_time.section),
     ("Observations", observations),
     ("Does the model suit the data?", cross_validation),
     ("Mean and variance", moments),

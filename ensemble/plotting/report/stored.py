@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.core.dates import microseconds
 from ensemble.core.errors import RunError
 from ensemble.domains.sphere import CF_ATTRIBUTES
 from ensemble.fields.labels import Attributes, Labels
+from ensemble.io.times import Times
+from ensemble.plotting.figures.in_time import Readings
 from ensemble.plotting.figures.meshes import MeshShape
 from ensemble.plotting.figures.spatial import Coordinate, SpatialData, quantity_label, with_mesh, with_units
 from ensemble.plotting.report.preview import Preview
+from ensemble.plotting.report.stored_series import StoreInTime, times_of
 from ensemble.reductions.reduction import Results
 from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RunDirectory
@@ -53,6 +57,10 @@ class StoredRun:
         return self.labels.names[self.variable]
 
     @property
+    def stored_name(self) -> str:
+        return self.labels.stored_names[self.variable]
+
+    @property
     def attributes(self) -> Attributes:
         return self.labels.of(self.variable)
 
@@ -71,13 +79,31 @@ class StoredRun:
 
         if name not in self._tables:
             path = f"statistics/{name}.zarr"
-            results = (
-                self.preview.read(self.folder, path, rows) if self.preview else read_store(self.folder, path, rows)
-            )
+            if "time" in self.workflow and name.startswith("level") and name[5:].isdigit():
+                store = StoreInTime.open(self.folder, path, rows)
+                results = store.at(len(store.times) - 1) if store else None
+            elif self.preview:
+                results = self.preview.read(self.folder, path, rows)
+            else:
+                results = read_store(self.folder, path, rows)
             self._tables[name] = results
             if results:
                 results.coordinates = with_mesh(results.coordinates, self.mesh)
         return self._tables[name]
+
+    @cached_property
+    def times(self) -> Times | None:
+        """Those that the statistics of a run in time have. Its maps are of the last."""
+        return times_of(self.levels[0]) if "time" in self.workflow and self.levels else None
+
+    def fields_in_time(self, level: int) -> StoreInTime | None:
+        return StoreInTime.open(self.folder, f"fields/level{level}.zarr")
+
+    def fields_at(self, store: StoreInTime, position: int, count: int) -> list[SpatialData]:
+        layout, _ = store.arrays[self.stored_name]
+        values = store.read(self.stored_name, realization=range(count), time=range(position, position + 1))
+        coordinates = with_mesh(store.results.coordinates, self.mesh)
+        return [SpatialData.of(layout.dims[2:], row, coordinates) for row in values[:, 0]]
 
     @cached_property
     def preview(self) -> Preview | None:
@@ -118,7 +144,14 @@ class StoredRun:
     def _read_fields(self, level: int, most: int) -> list[SpatialData]:
         stored = self.progress.get("stored", [self.reduced] * len(self.record["levels"]))
         count = min(most, stored[level]) if self.workflow["fields"] and level < len(stored) else 0
-        name = self.labels.stored_names[self.variable]
+        name = self.stored_name
+        if "time" in self.workflow:
+            series = self.fields_in_time(level) if count and self.times else None
+            if not (series and self.times):
+                return []
+            layout, shape = series.arrays[name]
+            bytes_each = int(np.prod(shape[2:])) * np.dtype(layout.dtype).itemsize
+            return self.fields_at(series, len(self.times) - 1, min(count, max(1, _FIELD_BYTES // bytes_each)))
 
         def rows(layout: ArrayLayout, shape: tuple[int, ...]) -> int:
             if layout.name != name:
@@ -157,14 +190,33 @@ class StoredRun:
 
     @cached_property
     def observations(self) -> SpatialData | None:
+        """Those to mark on the maps."""
+        if self.readings is None or (self.readings.times is not None and not self.times):
+            return None
+        return self.readings.at(self.times.values[-1] if self.times else None)
+
+    @cached_property
+    def readings(self) -> Readings | None:
         if not self.workflow.get("observations") or not self.observation_lines:
             return None
         header, *lines = self.observation_lines
-        columns = dict(zip(header.split(","), np.array([line.split(",") for line in lines], float).T, strict=True))
+        texts = dict(zip(header.split(","), zip(*(line.split(",") for line in lines), strict=True), strict=True))
+        times = texts.pop("time", None)
+        columns = {name: np.array(column, float) for name, column in texts.items()}
         grid = self.workflow["grid"]
         grid = grid.get("points") or grid.get("mesh") or grid
         names = [name for name in (*"xyz", *CF_ATTRIBUTES) if name in columns]
         axes = tuple(
             Coordinate.of(name, with_units(name, CF_ATTRIBUTES.get(name, grid)), columns[name]) for name in names
         )
-        return SpatialData(columns["value"], axes, scattered=True)
+        places = SpatialData(columns["value"], axes, scattered=True)
+        if times is None:
+            return Readings(places)
+        lattice = self.workflow["time"]
+        if lattice["kind"] == "numbers":
+            return Readings(places, np.array(times, float), lattice["step"])
+        if lattice["kind"] == "dates":
+            moments = np.array([time.removesuffix(" UTC") for time in times], "datetime64[us]").astype(np.int64)
+        else:
+            moments = np.array([microseconds(time.lstrip("-")) * (-1 if time[0] == "-" else 1) for time in times])
+        return Readings(places, moments, microseconds(lattice["step"]))

@@ -12,7 +12,7 @@ from ensemble.core.rounding import figure
 from ensemble.plotting.figures import curves
 from ensemble.plotting.figures.axes import BLUE, Panel, graph, panel
 from ensemble.plotting.figures.fields import field_panels
-from ensemble.plotting.report import design, estimates, failures, opening, sample_covariance, sections
+from ensemble.plotting.report import design, estimates, failures, in_time, opening, sample_covariance, sections
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -61,7 +61,7 @@ def sections_of(run: StoredRun) -> list[Section]:
     if not names:
         return [(title, partial(parts, run)) for title, parts in sections.SECTIONS] + sections.closing_sections(run)
     variables = [StoredVariable(run, name) for name in names]
-    cards = opening.answers, estimates.cards, opening.model_means, failures.notice
+    cards = opening.answers, in_time.times_card, estimates.cards, opening.model_means, failures.notice
     page: list[Section] = [("", partial(parts, run)) for parts in cards]
     page.append(("", partial(glance, variables)))
     page.append(("The variables together", partial(together, run, variables)))
