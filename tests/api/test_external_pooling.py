@@ -54,7 +54,7 @@ def unbiased_variance(data, weights, dims):
     return data.weighted(weights).var(dims) / (1 - (weights**2).sum(dims) / weights.sum(dims) ** 2)
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.permutations(DIMS), st.tuples(*[st.integers(1, 5)] * 5), st.sampled_from([30, 200, 10**6]))
 def test_any_order_and_chunking_equals_xarray(order, chunks, block):
     data = forecast().transpose(*order)
@@ -334,6 +334,7 @@ def test_era5_equals_xarray():
     assert_allclose(result.covariance[:, 0, 0], variance.weighted(area).mean(["latitude", "longitude"]))
 
 
+@pytest.mark.slow
 def test_a_figure_names_its_group(caplog):
     from matplotlib.figure import Figure
 

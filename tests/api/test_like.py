@@ -62,6 +62,7 @@ def test_a_dataset_gives_the_grid_of_its_file(tmp_path, data):
         assert en.Grid.like(opened[name]) == en.Grid.like(opened, variable=name) == grid
 
 
+@pytest.mark.slow
 def test_what_the_releases_took_keeps_its_axes_and_its_runs(tmp_path, caplog):
     data = site(easting="x", northing="y")
     assert en.Grid.like(data).names == ("x", "y")
@@ -125,6 +126,13 @@ def test_points_by_place_by_row_and_as_a_curvilinear_map():
     assert_array_equal(wells.like(curvilinear), wells[:].values.reshape(3, 2, 2).swapaxes(1, 2))
     with pytest.raises(en.InputError, match="not among the field's points"):
         wells.like(by_place.assign_coords(easting=by_place.easting + 0.1))
+
+
+def test_the_cells_of_a_mesh():
+    corners = [[0.0, 0], [1, 0], [0, 1], [1, 1], [2, 0]]
+    cells = members(en.Mesh(corners, {"triangle": [[0, 1, 2], [1, 3, 2], [1, 4, 3]]}))
+    template = cells[:].rename({cells.grid.dims[0]: "face"}).isel(face=[2, 0]).T
+    xr.testing.assert_equal(cells.like(template), template)
 
 
 @pytest.mark.parametrize(

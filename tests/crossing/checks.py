@@ -47,6 +47,7 @@ def check(problem, code=None):
     else:
         outcome = check_through_twin(problem, members, answer)
     check_coarse_values(problem, field, members)
+    check_like(members)
     check_cross_validation(problem, field)
     statistics = members.statistics(**statistics_options(problem, answer))
     check_statistics(problem, members, statistics, answer)
@@ -54,6 +55,19 @@ def check(problem, code=None):
     if problem.is_run:
         check_run(problem, members, statistics, answer)
     return outcome
+
+
+def check_like(members):
+    """A template with its dimensions and its nodes reversed gets the same values at the same places."""
+    fields = members.to_xarray()
+    template = fields.isel(dict.fromkeys(members.grid.dims, slice(None, None, -1))).transpose()
+    (name, *others) = template.data_vars
+    alike = members.like(template)
+    alike = alike[name] if others else alike
+    assert alike.dims == template[name].dims
+    expected = template[name].isel(realization=0).values
+    # Points at one place may differ by rounding, and the first stands for all.
+    np.testing.assert_allclose(alike.isel(realization=0), expected, rtol=0, atol=1e-5 * np.nanmax(np.abs(expected)))
 
 
 def build(code):

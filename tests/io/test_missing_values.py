@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.io.external_stores import open_variable
+from ensemble.io.external_stores import open_store
 from ensemble.transforms.mean import Mean
 
 STORED = np.arange(1, 25).reshape(4, 2, 3) * 10
@@ -83,8 +83,8 @@ def test_the_crs_is_that_of_the_axes(tmp_path, caplog, mapping):
     data = xr.Dataset({**mappings, "head": head}, {"y": [0.0, 50], "x": [0.0, 20, 40]})
     data.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
     array = data.set_coords(list(mappings))["head"]
-    with open_variable(str(tmp_path / "a.nc"), None, "realization") as opened:
-        results = (en.statistics(array), en.statistics(opened))
+    with open_store(str(tmp_path / "a.nc")) as opened:
+        results = (en.statistics(array), en.statistics(opened["head"]))
     texts = [en.Grid.like(tmp_path / "a.nc").crs, en.Grid.like(array).crs, *(item.crs.crs_wkt for item in results)]
     assert [pyproj.CRS(text).to_epsg() for text in texts] == [27700] * 4
     assert "grid mappings" not in caplog.text
