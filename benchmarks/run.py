@@ -17,6 +17,7 @@ import generators
 import in_time
 import probability
 import refinement
+import sample_covariance
 import simulator
 import sites
 import study
@@ -25,6 +26,7 @@ import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
 CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES | simulator.CASES
+CASES |= sample_covariance.CASES
 CASES |= designs.CASES | in_time.CASES
 
 

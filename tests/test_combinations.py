@@ -316,9 +316,24 @@ def _():
     en.refine(data.assign(c=data.c.where(data.x > 0)), BOTH["covariance"])
 
 
-@refused("`en.statistics`", "`maps`, `eofs` or `norms`", "Use en.sample_covariance")
+@refused("`maps`, `eofs` or `norms` in `en.statistics`", "dimensions that are kept apart", "Use en.sample_covariance")
 def _():
-    en.statistics(members()[:], eofs=2)
+    en.statistics(members()[:], by="y", eofs=2)
+
+
+@refused("`maps`, `eofs` or `norms`", "a run by tiles", "eofs needs whole")
+def _():
+    members(covariance=en.Nugget(), method="tiled").run("out", tile=3, statistics={"eofs": 2})
+
+
+@refused("a sample covariance", "a complex field", "is complex.* as two variables")
+def _():
+    members(method=COMPLEX).sample_covariance()
+
+
+@refused("a sample covariance", "weights that differ between both realizations and nodes", "two factors")
+def _():
+    members().sample_covariance(weights=members()[:] ** 2)
 
 
 @refused("weights", "`all_lags`", "all_lags is not built for weights")

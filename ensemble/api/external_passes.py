@@ -20,6 +20,7 @@ from ensemble.covariances.coregionalization import Stacked
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
 from ensemble.execution.external_job import Slab, SlabJob, UnexpectedGapsError
+from ensemble.fields.design.options import MOST_SCRAMBLINGS
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.numerics.boxes import Box
 from ensemble.reductions.external_reducer import ExternalReducer, weighted_basis
@@ -167,3 +168,17 @@ def warn_of_broken_design() -> None:
         "weighted. The standard errors and the verdict treat them as independent, and may be wrong. Give consecutive, "
         "whole realizations."
     )
+
+
+def scramblings_along(array: xr.DataArray, pooled: Sequence[Hashable], has_weights: bool) -> int:
+    """If the data are our own realizations of a quasi-random design, and their scramblings can still be told apart."""
+    for dim in pooled:
+        numbers = array[dim]
+        scramblings = numbers.attrs.get("scramblings")
+        if not isinstance(scramblings, int | np.integer) or not 1 < scramblings <= MOST_SCRAMBLINGS:
+            continue
+        are_consecutive = numbers.dtype.kind in "iuf" and (np.diff(numbers.values) == 1).all()
+        if are_consecutive and len(pooled) == 1 and not has_weights:
+            return int(scramblings)
+        warn_of_broken_design()
+    return 0

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -12,7 +12,7 @@ import xarray as xr
 
 from ensemble.api.external_dims import Roles, listed_names
 from ensemble.api.external_layout import GivenVariables, check_distances, domain_of
-from ensemble.api.external_passes import Problem, warn_of_broken_design
+from ensemble.api.external_passes import Problem, scramblings_along
 from ensemble.api.external_results import (
     blank_distances,
     joined_groups,
@@ -32,7 +32,6 @@ from ensemble.domains.grid import Grid
 from ensemble.execution.executor import active_client
 from ensemble.execution.external_job import ExternalVariable, Slab
 from ensemble.execution.external_slabs import WholeSlabsJob
-from ensemble.fields.design.options import MOST_SCRAMBLINGS
 from ensemble.fields.labels import Labels
 from ensemble.io.reading.cf import ValidValues, is_time
 from ensemble.reductions.options import StatisticsOptions
@@ -63,15 +62,15 @@ def reduced(
     """The work of `statistics` and of `ensemble reduce`."""
     with within("statistics"):
         wanted = StatisticsOptions(**options)
-    further = wanted.key_needing_further_passes()
-    if further:
-        raise InputError(
-            "is not built into the statistics of fields from elsewhere. Use en.sample_covariance(data, dim), and its "
-            "at, eofs or convergence.",
-            f"statistics.{further}",
-        )
     given = GivenVariables.of(data, covariance, variables, listed_names(by, data))
     roles = Roles.of(given.widest, dim, by, given.covariance, spherical, wanted.bins)
+    further = wanted.key_needing_further_passes()
+    if further and (roles.apart or not roles.space):
+        raise InputError(
+            "is built neither for dimensions that are kept apart nor for data without any in space. Use "
+            "en.sample_covariance(data, dim) on a selection, or on all of it.",
+            f"statistics.{further}",
+        )
     if variables is None:
         _warn_of_variables_left_out(data, given, roles)
     arrays = [each.isel(dict.fromkeys(roles.dropped, 0)) if roles.dropped else each for each in given.arrays]
@@ -95,6 +94,14 @@ def reduced(
     problem = Problem(
         ensemble, given.names, labels, grid, axes, wanted, model, means, weighed.of_nodes, scramblings, workers
     )
+    pieces = []
+    if further:
+        from ensemble.api.sample_covariance_sources import asked_of_data
+
+        chosen = xr.Dataset(dict(zip(given.names, arrays, strict=True))) if given.names else array
+        factors = [xr.DataArray(each) for each in (of_realizations, weighed.of_nodes) if each is not None]
+        places = [axes.get(name, name) for name in grid.names]
+        pieces = asked_of_data(chosen, roles.pooled, covariance, spherical, factors, wanted, places)
     groups = _of_groups(problem)
 
     for group in filter(None, groups):
@@ -109,7 +116,10 @@ def reduced(
     results.attributes |= pooling_attributes(array, roles)
     if weighed.description:
         results.attributes["weights"] = weighed.description
-    return renamed(results, axes, grid.names, array, roles)
+    results = renamed(results, axes, grid.names, array, roles)
+    for add_piece in pieces:
+        add_piece(results)
+    return results
 
 
 def _of_groups(problem: Problem) -> list[Results | None]:
@@ -193,20 +203,6 @@ def _along_groups(mean: Any, array: xr.DataArray, roles: Roles) -> Any:
         shared = [dim for dim in roles.apart if dim in mean.dims]
         mean = mean.squeeze([dim for dim in shared if mean.sizes[dim] == 1 < array.sizes[dim]])
         return in_order_of(array, mean, [dim for dim in shared if dim in mean.dims])
-
-
-def scramblings_along(array: xr.DataArray, pooled: Sequence[Hashable], has_weights: bool) -> int:
-    """If the data are our own realizations of a quasi-random design, and their scramblings can still be told apart."""
-    for dim in pooled:
-        numbers = array[dim]
-        scramblings = numbers.attrs.get("scramblings")
-        if not isinstance(scramblings, int | np.integer) or not 1 < scramblings <= MOST_SCRAMBLINGS:
-            continue
-        are_consecutive = numbers.dtype.kind in "iuf" and (np.diff(numbers.values) == 1).all()
-        if are_consecutive and len(pooled) == 1 and not has_weights:
-            return int(scramblings)
-        warn_of_broken_design()
-    return 0
 
 
 def _warn_of_variables_left_out(data: object, given: GivenVariables, roles: Roles) -> None:
