@@ -96,7 +96,7 @@ class NuggetLevels(StructureLevels):
             fine = np.empty((len(coarse), *white_noise.shape))
             white_noise.fill(fine, noise.stream(level, Use.FIELD))
             fine[coarse_nodes(fine.ndim - 1)] = levels[-1]
-            white_noise.put(fine, self.site_nodes[level - 1], at_sites)
+            white_noise.put(fine, self.site_nodes[level - 1] if update else np.zeros(0, int), at_sites)
             levels.append(fine)
         return levels[1:]
 
