@@ -87,7 +87,7 @@ class Run:
             "holder": writer,
             "updated": progress.get("updated", record["created"]),
             "rate": rate,
-            "seconds_left": (requested - finished) / rate if writer and rate else None,
+            "seconds_left": progress.get("seconds_left", (requested - finished) / rate) if writer and rate else None,
             "description": record["description"],
             "has_observations": bool(record["workflow"].get("observations")),
             "warnings": record.get("warnings", []),

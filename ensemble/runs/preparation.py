@@ -248,6 +248,11 @@ class Launch:
         return records
 
     @property
+    def description(self) -> str:
+        """The field in words that stay true as the run grows."""
+        return self.definition.field.description()
+
+    @property
     def is_current(self) -> bool:
         """Whether the run is still as this launch found it."""
         record = self.directory.record_if_any()

@@ -84,7 +84,7 @@ class Writer:
         modes = modes_of(field, launch.generator.sampler, field.grid, most=_STORED_MODES)
         csv = field.observations.as_csv().decode() if field.observations else None
         self.contents = Contents(self._series(), modes, csv, run_validations(field, launch.generator.conditioner))
-        self.tree = Tree(self.folder, self.record["description"] if self.record else field.description())
+        self.tree = Tree(self.folder, self.record["description"] if self.record else launch.description)
         self.fixed_stores: list[str] = []
         self.statistics_stores = stores_among(
             f"statistics/{name}/zarr.json" for name in self.folder.names("statistics")
@@ -149,7 +149,7 @@ class Writer:
             "format_version": self.launch.format_version,
             "id": uuid.uuid4().hex,
             "created": now(),
-            "description": field.description(),
+            "description": self.launch.description,
             "workflow": definition.record() | {"method": field.choice.method.record()},
             "sampler": {"method": sampler.name, "automatic": field.method.is_automatic} | sampler.choices,
             "versions": versions,

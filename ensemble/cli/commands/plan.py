@@ -46,8 +46,7 @@ def plan(
 
             asked = sweep_request_of(file, output, realizations, workers, as_launched=partial(replace, until=until))
             plan_sweep(*asked, slots, script).end(json)
-        directory, request = request_of(file, output, realizations, workers)
-        result = plan_of(directory, replace(request, until=until), slots) | {"job_script": script}
+        result = plan_of(*request_of(file, output, realizations, workers, until=until), slots) | {"job_script": script}
     show(result, _lines(result), json)
 
 

@@ -48,7 +48,12 @@ def _printing_to_stderr() -> Iterator[None]:
 
 
 def request_of(
-    file: Path, output: str | None, realizations: int | None, workers: int | None, add: int | None = None
+    file: Path,
+    output: str | None,
+    realizations: int | None,
+    workers: int | None,
+    add: int | None = None,
+    until: object = None,
 ) -> tuple["RunDirectory", "Request"]:
     """The run directory and the request of a workflow file, with the command line's options in place of its own."""
     from ensemble.core.parameters import checked
@@ -60,10 +65,13 @@ def request_of(
     request = read_workflow(file)
     count = request.realizations if add is None else None
     count = count if realizations is None else checked("--realizations", realization_count, realizations)
+    directory = RunDirectory(folder_at(request.output) if output is None else folder_at(output, "--output"))
     if count is None and add is None:
-        raise InputError("is missing. Give it at the top of the file, as in realizations = 1000.", "realizations")
-    folder = folder_at(request.output) if output is None else folder_at(output, "--output")
-    return RunDirectory(folder), replace(request, realizations=count, add=add, workers=workers)
+        record = None if until is None else directory.record_if_any()
+        if record is None:
+            raise InputError("is missing. Give it at the top of the file, as in realizations = 1000.", "realizations")
+        count = record["workflow"]["realizations"]
+    return directory, replace(request, realizations=count, add=add, workers=workers, until=until)
 
 
 def run(
@@ -131,7 +139,7 @@ def run(
         answer.end(json)
 
     with about(file), _printing_to_stderr():
-        directory, request = request_of(file, output, realizations, workers, add)
+        directory, request = request_of(file, output, realizations, workers, add, last_time)
         request = as_launched(request)
     timeline = request.definition.field.timeline
     is_scheduled = timeline and is_now(until) and timeline.kind == "dates"

@@ -62,6 +62,7 @@ class CheckpointInTime(Checkpoint):
     steps: int = 0
     finished_steps: int = 0  # fewer than `steps` only while the statistics are computed again
     modelled_steps: int = 0  # those of the series that gave the outputs and the estimators' states
+    has_stale_outputs: bool = False  # whether the stores may still hold those of another series
     sums: tuple[LevelSums, ...] = ()
     begun: SeriesPass | None = None
     numbers: AnyArray | None = None  # the times as they were given, if they are numbers

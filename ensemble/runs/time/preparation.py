@@ -74,9 +74,10 @@ class LaunchInTime(Launch):
         state = self.state
         if state.steps > steps:  # statistics that were being computed again had got beyond what is asked for now
             state = replace(state, reduced=0, begun=None)
-        self._loses_outputs = state.modelled_steps != steps and bool(state.all_outputs)
+        self._loses_outputs = state.modelled_steps != steps and bool(state.outputs or state.estimators)
         if state.modelled_steps != steps:
-            state = replace(state, outputs=None, estimators={}, modelled_steps=steps)
+            has_had_model = bool(self.record and self.record["workflow"]["model"])
+            state = replace(state, outputs=None, estimators={}, modelled_steps=steps, has_stale_outputs=has_had_model)
         self.state = replace(state, numbers=self.timeline.times if self.timeline.kind == "numbers" else None)
         recorded = self.record["workflow"]["times"]["inputs"] if self.record else []
         are_all_used = self.requested > state.reduced or bool(self.study.model) or self.request.keeps_times
@@ -230,6 +231,11 @@ class LaunchInTime(Launch):
         ensemble = replace(job_of(self.definition, self.generator), destination=destination)
         job = job_of_pass(ensemble, self.in_time, aim)
         return replace(job, stored_steps=state.finished_steps, key=state.statistics_key)
+
+    @property
+    def description(self) -> str:
+        in_space = at_times(self.definition.field, None).description()
+        return f"{in_space}, in steps of {self.timeline.written_length(self.timeline.step)}"
 
     def extent_record(self) -> dict[str, Any]:
         return {"times": times_record(self.timeline) | {"inputs": self._inputs}}

@@ -5,6 +5,7 @@ there are to the new times. Further passes add realizations at all times, and th
 """
 
 import math
+import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -54,20 +55,22 @@ class WriterInTime(PassWriter):
 
     def _open(self) -> None:
         super()._open()
-        if self.record and self.study.model and not self.state.all_outputs:
+        if self.state.has_stale_outputs:
             self._remove_outputs()
 
     def _remove_outputs(self) -> None:
-        """Any that there are come from a series of another length. The checkpoint forgets them first."""
-        parts = [name for name in ("model", *ESTIMATORS) if self.folder.names(name)]
-        if not parts:
-            return
-        self.summary = {key: value for key, value in (self.summary or {}).items() if key not in (*parts, "failures")}
+        """They come from a series of another length. The checkpoint forgets them before any file goes."""
+        stale = ("model", "failures", *ESTIMATORS)
+        self.summary = {key: value for key, value in (self.summary or {}).items() if key not in stale}
         self._checkpoint()
-        for name in (*parts, "failures"):
+        results = self.directory.load("results")
+        if results:
+            self.directory.save("results", {name: results[name] for name in results if name not in stale})
+        self.tree.hide("statistics")
+        for name in stale:
             remove_store(self.folder, f"statistics/{name}.zarr")
-        for name in parts:
             self.folder.remove(name)
+        self.state = replace(self.state, has_stale_outputs=False)
 
     # What comes next.
 
@@ -214,5 +217,19 @@ class WriterInTime(PassWriter):
         if state.begun:
             aim = state.begun.aim
             more["pass"] = {"done": state.begun.cells, "all": aim.cells, "realizations": aim.last, "times": aim.stop}
+        gained = _fields_made(state) - _fields_made(self.launch.state)
+        if gained > 0:
+            pace = gained / (time.monotonic() - self.began)
+            more["rate"] = pace / self.steps
+            more["seconds_left"] = max(0.0, self.launch.requested * self.steps - _fields_made(state)) / pace
         is_at_rest = is_at_rest and not state.begun and state.steps == state.finished_steps
         super()._write_progress(is_at_rest, complete, **more)
+
+
+def _fields_made(state: CheckpointInTime) -> float:
+    """Realizations times steps."""
+    begun = state.begun
+    if not begun:
+        return state.reduced * state.steps
+    aim = begun.aim
+    return state.reduced * state.steps + (aim.last - aim.first) * (aim.stop - aim.start) * begun.cells / aim.cells
