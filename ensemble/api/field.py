@@ -33,6 +33,7 @@ class RandomField:
         The nodes.
     mean : float, array, function of the coordinates or Trend, optional
         The mean before the transform. By default it is 0 or, with `observations`, estimated (ordinary kriging).
+        In a field in time it may be a function that takes `time` too, or values with a dimension of time.
     method : str or an object from `ensemble.methods`, default "auto"
         How to sample. "auto" takes the fastest method that meets the tolerance.
     tolerance : float, optional
@@ -42,7 +43,7 @@ class RandomField:
     transform : str, transform or function, optional
         Such as "lognormal" or "normal-score". It is applied last.
     observations : Observations, file name, DataFrame or dict of columns, optional
-        Measured values that every realization honours.
+        Measured values that every realization honours. In a field in time, each has a time.
     variables : list of str, optional
         The names of several variables, if each `variance` of the covariance is a matrix. `mean` and `transform` may
         then be dicts by name, and `observations` has a column for each variable, or is a dict by name too.
@@ -176,9 +177,10 @@ class RandomField:
 
         Parameters
         ----------
-        leave_out : "observation", "well" or sequence, default "observation"
-            What to leave out at a time. A well is the observations that differ in z alone. A sequence has a label
-            for each observation, and those with one label are left out together.
+        leave_out : "observation", "well", "station" or sequence, default "observation"
+            What to leave out at a time. A well is the observations that differ in z alone, and a station those at one
+            place, at all times. A sequence has a label for each observation, and those with one label are left out
+            together.
 
         Returns
         -------

@@ -48,8 +48,8 @@ def answers(run: StoredRun) -> Iterator[str]:
 
 
 def validations(run: StoredRun) -> list[Results]:
-    """The cross-validations that the run has: by observation, and by well."""
-    tables = [run.table("cross_validation"), run.table("cross_validation_by_well")]
+    """The cross-validations that the run has: by observation, and by well or station."""
+    tables = [run.table(f"cross_validation{group}") for group in ("", "_by_well", "_by_station")]
     return [results for results in tables if results]
 
 
