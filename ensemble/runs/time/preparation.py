@@ -80,8 +80,7 @@ class LaunchInTime(Launch):
             state = replace(state, outputs=None, estimators={}, modelled_steps=steps, has_stale_outputs=has_had_model)
         self.state = replace(state, numbers=self.timeline.times if self.timeline.kind == "numbers" else None)
         recorded = self.record["workflow"]["times"]["inputs"] if self.record else []
-        are_all_used = self.requested > state.reduced or bool(self.study.model) or self.request.keeps_times
-        self._inputs = checked_inputs(self.definition.field, recorded, are_all_used, self.folder)
+        self._inputs = checked_inputs(self.definition.field, recorded, self.folder)
         return [steps]
 
     def _resume_in_time(self) -> None:

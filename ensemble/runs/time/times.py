@@ -93,19 +93,17 @@ def count_until(timeline: Timeline, until: object, has_run: bool) -> int:
     return len(checked("until", timeline.until, until))
 
 
-def checked_inputs(
-    field: FieldDefinition, recorded: list[dict[str, Any]], are_all_used: bool, folder: Folder
-) -> list[dict[str, Any]]:
+def checked_inputs(field: FieldDefinition, recorded: list[dict[str, Any]], folder: Folder) -> list[dict[str, Any]]:
     """The records of the means and covariates that vary in time, with one entry for each launch that added times.
 
-    Refuse those that have changed at the latest of the run's times, or at any if they are all to be used again.
+    Refuse those that have changed at any of the run's times.
     """
     timeline = field.timeline
     assert timeline
     if not any(variable.inputs_in_time for variable in field.variables):
         return []
     kept = [entry for entry in recorded if entry["stop"] <= len(timeline)]
-    for entry in kept if are_all_used else kept[-1:]:
+    for entry in kept:
         steps = timeline.indices[entry["start"] : entry["stop"]]
         changes = list(differences(entry["inputs"], inputs_record(field, steps)))
         if changes:
