@@ -111,7 +111,8 @@ class Grid(Domain):
             Whether an xarray object's degrees give a grid on the globe. By default they do, unless its axes are
             called x and y or have CF's attribute `axis`. Those stay on a plane, with a warning.
         **changes
-            Arguments of `Grid` to add or to replace, such as `z` for layers under a map, or `mask=None`.
+            Arguments of `Grid` to add or to replace, such as `z` for layers under a map, or `mask=None`. An xarray
+            object whose axes are called x and y, or have `axis`, gets its mask only with ``mask="gaps"``.
 
         Returns
         -------
@@ -132,7 +133,7 @@ class Grid(Domain):
                 )
             return cls._like_file(data, variable, changes)
         arguments, released = grid_arguments(data, variable, spherical, changes)
-        grid = cls(**arguments | changes)
+        grid = cls(**arguments)
         grid.released_labels = {**released, **grid.released_labels}
         return grid
 

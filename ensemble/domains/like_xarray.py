@@ -1,7 +1,7 @@
 """The grid of an xarray object, which is that of its file.
 
-The first releases took only axes that are called x, y or z or have CF's `axis`, and always on a plane. Programs rely on
-the number of axes and on the units of their lengths, so data with such axes keeps both, with a warning.
+The first releases took only axes that are called x, y or z or have CF's `axis`, always on a plane, and without a
+mask. Programs rely on each of these, so data with such axes keeps them, with a warning.
 """
 
 import logging
@@ -26,10 +26,13 @@ _DATA = Path("the data")
 def grid_arguments(
     data: Any, variable: Any, spherical: Any, changes: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of `Grid`, and the labels that earlier releases gave it instead."""
+    """Those of `Grid` with the changes, and the labels that earlier releases gave it instead."""
     if not hasattr(data, "coords"):
         raise InputError(f"is given {shown(data)}. Give a file's name, a Dataset or a DataArray.", "Grid.like")
     spherical = None if spherical is None else checked("spherical", flag, spherical)
+    wants_gaps = isinstance(changes.get("mask"), str) and changes["mask"] == "gaps"
+    if wants_gaps:
+        changes = {key: value for key, value in changes.items() if key != "mask"}
     is_dataset = hasattr(data, "data_vars")
     if variable is not None and not is_dataset:
         raise InputError("is only for a NetCDF file or a Dataset. Leave it out.", "variable")
@@ -50,23 +53,24 @@ def grid_arguments(
         names = [axis for axis in "zyx" if axis in axes or changes.get(axis) is not None]
         arguments["mask"] = np.expand_dims(arguments["mask"], [n for n, axis in enumerate(names) if axis not in axes])
     if not is_released:
-        return arguments, {}
+        return arguments | changes, {}
     if spherical is None and is_on_the_globe(axes, arguments["crs"]):
         log.warning(
             "Grid.like took longitudes as x on a plane, so lengths are in degrees. For the globe, with lengths in km, "
             "give spherical=True. With spherical=False this warning goes."
         )
     released: dict[str, Any] = {}
-    if arguments["mask"] is not None:
-        released["mask"] = None
+    if arguments["mask"] is not None and not wants_gaps:
         log.warning(
-            "Grid.like masks the %s nodes where the data has no values. To keep them, give mask=None.",
+            'Grid.like kept the %s nodes where the data has no values. To mask them, give mask="gaps". With mask=None '
+            "this warning goes.",
             f"{np.count_nonzero(~arguments['mask']):,}",
         )
+        arguments["mask"] = None
     first_crs = next((item.attrs["crs_wkt"] for item in data.coords.values() if "crs_wkt" in item.attrs), None)
     if first_crs != arguments["crs"]:
         released["crs"] = first_crs
-    return arguments, released
+    return arguments | changes, released
 
 
 def _without_unknown_mappings(dataset: Any) -> Any:

@@ -56,10 +56,11 @@ def test_a_dataset_gives_the_grid_of_its_file(tmp_path, data):
     data.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
     grid = en.Grid.like(tmp_path / "a.nc")
     assert grid.is_spherical or (grid.crs and (~grid.mask).sum() == 3)
-    assert en.Grid.like(data) == en.Grid.like(data.chunk(time=1)) == grid
+    options = {"mask": "gaps"} if "x" in data.dims else {}
+    assert en.Grid.like(data, **options) == en.Grid.like(data.chunk(time=1), **options) == grid
     with xr.open_dataset(tmp_path / "a.nc", decode_coords="all") as opened:
         (name,) = opened.data_vars
-        assert en.Grid.like(opened[name]) == en.Grid.like(opened, variable=name) == grid
+        assert en.Grid.like(opened[name], **options) == en.Grid.like(opened, variable=name) == grid
 
 
 @pytest.mark.slow
@@ -67,7 +68,11 @@ def test_what_the_releases_took_keeps_its_axes_and_its_runs(tmp_path, caplog):
     data = site(easting="x", northing="y")
     assert en.Grid.like(data).names == ("x", "y")
     assert "left out 'depth'" in caplog.text
-    assert "give mask=None" in caplog.text
+    assert 'give mask="gaps"' in caplog.text
+    assert en.Grid.like(data).mask is None
+    assert_array_equal(
+        en.Grid.like(data, mask="gaps").mask, data.k.notnull().any(["time", "depth"]).transpose("y", "x")
+    )
     released = members(en.Grid(x=data.x.values, y=data.y.values), method="cholesky")
     released.run(tmp_path, report=False)
     extended = members(en.Grid.like(data), 4, method="cholesky").run(tmp_path, report=False)
