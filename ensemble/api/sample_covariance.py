@@ -41,6 +41,7 @@ log = logging.getLogger("ensemble")
 _VECTOR_VALUES = 2**23
 # For each node: the maps and their errors, twice while they are labelled.
 _BYTES_OF_A_MAP = 80
+_WINDOW = "Give en.sample_covariance a window of the lazy fields"
 
 
 class SampleCovariance:
@@ -57,6 +58,7 @@ class SampleCovariance:
     def __init__(
         self, rows: Rows, frame: Frame, scramblings: int, model: Callable[[], Known], taper: Any, weights: Any
     ) -> None:
+        require_memory(_BYTES_OF_A_MAP * rows.size, "a sample covariance, which takes whole realizations", _WINDOW)
         of_members, of_nodes = frame.weights(weights)
         tapering = None if taper is None else Taper.of(checked("taper", taper_model, taper), frame.find_space())
         self._frame = frame
@@ -204,7 +206,7 @@ class SampleCovariance:
             numbers = np.asarray(ValidValues.of(array).blank_others(values), float).reshape(sample.count, columns)
             computed = sample.allowing_gaps(lambda: maps.with_numbers(sample, numbers))
         arrays = computed._asdict()
-        count = arrays.pop("count")
+        count = arrays.pop("pairs")
         results = self._analysis.labelled_maps(arrays, sizes, array.attrs.get("units"), count)
         results.attributes.pop("taper", None)
         for name, along in coordinates_along(array, further, has_scalars=False).items():

@@ -51,7 +51,7 @@ def along_template(array: xr.DataArray, template: xr.DataArray, dims: Sequence[H
     array = array.reset_index(stacked) if stacked else array
     # Taking the same order again would copy an array that may be lazy, or far larger than memory.
     in_both = [dim for dim in dims if dim in array.coords and dim in template.coords]
-    alike = [dim for dim in in_both if array[dim].variable.identical(template[dim].variable)]
+    alike = [dim for dim in in_both if array[dim].variable.identical(template[dim].variable)]  # type: ignore[no-untyped-call]
     array = in_order_of(template, array, [dim for dim in dims if dim not in alike])
     for name, wanted in template.coords.items():
         is_along = wanted.ndim and name in array.coords and set(wanted.dims) == set(array[name].dims) <= set(dims)
@@ -109,7 +109,7 @@ class Frame:
         array = along_template(array, self.nodes, [dim for dim in dims if dim in array.dims])
         labels = coordinates_along(array, further, has_scalars=False)
         sizes = {dim: array.sizes[dim] for dim in further} | dict(zip(dims, self.layout.shape, strict=True))
-        return xr.DataArray(array.variable.set_dims(sizes).transpose(*sizes).values, labels, tuple(sizes))
+        return xr.DataArray(_spread(array, sizes), labels, tuple(sizes))
 
     def _by_position(self, value: object) -> xr.DataArray:
         shape = tuple(self.nodes.sizes[dim] for dim in self.dims)
@@ -175,8 +175,7 @@ class Frame:
                 "built. Give a list of two factors, one for each."
             )
         array = along_template(array, self.members, array.dims)
-        values = array.variable.set_dims(dict(self.members.sizes)).transpose(*self.members.dims).values
-        return _checked_weights(values, may_be_nan=False)
+        return _checked_weights(_spread(array, self.members.sizes), may_be_nan=False)
 
     def _of_nodes(self, item: object) -> Array:
         if isinstance(self._named(item), str):
@@ -188,6 +187,11 @@ class Frame:
             hint = suggest(str(dim), map(str, (*self.members.dims, *self.dims)))
             raise InputError(f"has the dimension {shown(dim)}, which the ensemble lacks. Rename it. {hint}")
         return _checked_weights(array.values, may_be_nan=True)
+
+
+def _spread(array: Any, sizes: Mapping[Hashable, int]) -> Any:
+    """Its values along these dimensions, repeated along those that it lacks."""
+    return array.variable.set_dims(dict(sizes)).transpose(*sizes).values
 
 
 def _shape_of(value: Any) -> tuple[int, ...] | None:

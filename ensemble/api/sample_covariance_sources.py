@@ -194,7 +194,7 @@ def of_run(
     """`fields` is the lazy Dataset of the level, if the run keeps it."""
     source = RunSource(directory, level)
     chosen = _chosen(source.labels.variables, variable)
-    if fields is not None and source.is_by_tiles:
+    if fields is not None and source.is_in_pieces:
         arrays = [fields[source.labels.names[number]] for number in chosen]
         sources = tuple(ExternalVariable(array.variable, ValidValues()) for array in arrays)
         rows: Rows = ExternalRows(sources, ("realization",), arrays[0].dims[1:], may_copy=False)

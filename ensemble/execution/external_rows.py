@@ -8,8 +8,8 @@ from itertools import accumulate, pairwise
 from threading import Lock
 from typing import Any, Self
 
-import dask
 import numpy as np
+from dask.base import optimize
 from dask.core import flatten
 from dask.local import get_sync
 from dask.optimization import cull
@@ -118,7 +118,7 @@ class _WholeChunks:
             return None
         ranges = pairwise(accumulate(variable.chunksizes[order[0]], initial=0))
         keys = dict(zip(ranges, flatten(variable.data.__dask_keys__()), strict=True))
-        (optimized,) = dask.optimize(variable.data)
+        (optimized,) = optimize(variable.data)  # type: ignore[no-untyped-call]
         if list(flatten(optimized.__dask_keys__())) != list(keys.values()):
             return None
         return cls(source, dict(optimized.__dask_graph__()), keys, variable.get_axis_num(order))

@@ -151,7 +151,7 @@ class StoredRows(Rows):
         return 1e-9 * READ_COST * self.size
 
     def for_shipping(self) -> Callable[[], Rows]:
-        return partial(_stored, replace(self, spare=None), self.spare and self.spare.for_shipping())
+        return partial(_stored, replace(self, spare=None), self.spare.for_shipping() if self.spare else None)
 
     def read(self, first: int, last: int) -> AnyArray:
         series = self.series

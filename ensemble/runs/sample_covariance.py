@@ -6,7 +6,6 @@ together, and is taken only if the generator really samples it.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +15,8 @@ from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
 from ensemble.domains.grid import Grid
 from ensemble.domains.points import Points
+from ensemble.domains.space_time import at_times
+from ensemble.domains.timeline import Timeline
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.passes import GeneratedRows, StoredRows, check_real
 from ensemble.fields.definition import FieldDefinition
@@ -25,10 +26,11 @@ from ensemble.fields.nodes import Nodes
 from ensemble.fields.transpose import times_covariance
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.sample_covariance.layout import Layout
-from ensemble.reductions.sample_covariance.model_of_field import Known, of_field, prior_in_space
+from ensemble.reductions.sample_covariance.model_of_field import Known, of_field, prior_in_space, without_observations
 from ensemble.reductions.sample_covariance.passes import Rows
 from ensemble.refinement.refiner import slices, window_box
 from ensemble.runs.repair import names_a_file, recorded_request
+from ensemble.runs.time.times import recorded_timeline
 from ensemble.runs.workflow import recorded_domain
 from ensemble.storage.mesh_record import load_mesh
 from ensemble.storage.run_directory import RunDirectory
@@ -58,7 +60,7 @@ class RunSource:
     @cached_property
     def _definition(self) -> Any:
         """That of the ensemble, if run.json holds all of it. A model of the user's plays no part in the fields."""
-        workflow = self.workflow | {"model": None, "stop": None, "statistics": {"custom": []}}
+        workflow: dict[str, Any] = self.workflow | {"model": None, "stop": None, "statistics": {"custom": []}}
         request = recorded_request(self.directory, self.record | {"workflow": workflow})
         return request and request.definition
 
@@ -66,8 +68,20 @@ class RunSource:
     def generator(self) -> Generator | None:
         saved = self.directory.load(self.record["source"]["name"])
         if saved is not None and self._definition:
-            return self._definition.field.with_code(saved)  # type: ignore[no-any-return]
-        return None if saved is None or saved.needs_code else saved
+            saved = self._definition.field.with_code(saved)
+        elif saved is None or saved.needs_code:
+            return None
+        generator: Generator = saved
+        return generator.during(self._timeline.indices) if self._timeline else generator
+
+    @cached_property
+    def _timeline(self) -> Timeline | None:
+        """The times that are finished."""
+        timeline = recorded_timeline(self.workflow)
+        finished = self.directory.progress().get("times", {}).get("finished")
+        if self.series and timeline:
+            finished = next(iter(self.series.shapes.values()))[0]
+        return timeline.part(slice(finished)) if timeline and finished else timeline
 
     @cached_property
     def series(self) -> Series | None:
@@ -75,8 +89,9 @@ class RunSource:
         return next((each for each in contents.series if each.path == f"fields/level{self.level}.zarr"), None)
 
     @property
-    def is_by_tiles(self) -> bool:
-        return "tile" in self.record["levels"][0]
+    def is_in_pieces(self) -> bool:
+        """Whether a chunk holds only a tile of its realizations, or some of their times."""
+        return "tile" in self.record["levels"][0] or "times" in self.workflow
 
     def rows(self, variables: Sequence[int], finished: int, stored: int) -> Rows:
         """Those of its store, or else of its generator."""
@@ -112,14 +127,14 @@ class RunSource:
 
     @cached_property
     def grid(self) -> Domain:
-        """Of the level. It lacks the times, unless the whole definition is known."""
+        """Of the level."""
         if self._definition:
-            return self._definition.grid(self.level)  # type: ignore[no-any-return]
+            return at_times(self._definition.grid(self.level).space, self._timeline)
         grid = self._coarse_space
         if self.level:
             grid = grid.part(slices(window_box(self.workflow["window"], grid))).refined(self.level)
         mask = self.generator.site.mask(Nodes(self.level)) if self.generator else None
-        return grid.with_mask(mask)
+        return at_times(grid.with_mask(mask), self._timeline)
 
     def layout(self, variables: Sequence[int]) -> Layout:
         names = self.labels.variables if len(variables) > 1 else ()
@@ -127,7 +142,9 @@ class RunSource:
         if self.series is None:
             return Layout.of(self.grid, names, units)
         name, array = next(iter(self.series.arrays.items()))
-        kept = {key: array.attributes[key] for key in ("grid_mapping", "distances") if key in array.attributes}
+        kept: dict[str, Any] = {
+            key: array.attributes[key] for key in ("grid_mapping", "distances") if key in array.attributes
+        }
         return Layout(array.dims[1:], self.series.shapes[name], self.series.frame.coordinates, kept, names, units)
 
     def model(self, variables: Sequence[int]) -> Known:
@@ -140,9 +157,11 @@ class RunSource:
     def _prior(self) -> FieldDefinition | None:
         """The field without its mean, its transform and its observations, which the generator has."""
         workflow = self.workflow
-        if self.generator is None or self.generator.time or names_a_file([workflow["covariance"], workflow["method"]]):
+        if self.generator is None or names_a_file([workflow["covariance"], workflow["method"]]):
             return None
-        options = {key: workflow.get(key) for key in ("method", "tolerance", "variables")}
+        if self._timeline and workflow["observations"]:  # the field without them would pass for unconditional
+            return None
+        options = {key: workflow.get(key) for key in ("method", "tolerance", "variables")} | {"time": self._timeline}
         transforms = [None] if names_a_file(workflow["transform"]) else [None, workflow["transform"]]
         for transform in transforms:
             with suppress(InputError, ValueError):
@@ -154,12 +173,14 @@ class RunSource:
     @staticmethod
     def _is_sampled(field: FieldDefinition, generator: Generator) -> bool:
         """Whether some rows of the prior's matrix are those that the generator has before conditioning."""
-        unconditional = replace(generator, gaussian_fields=replace(generator.gaussian_fields, conditioner=None))
+        unconditional = without_observations(generator)
         prior = prior_in_space(field, field.grid, range(generator.variable_count))
         firsts = field.grid.size * np.arange(generator.variable_count)
         values = np.add.outer(firsts, field.grid.some_nodes(2)).ravel()
         units = 1.0 * (values[:, None] == np.arange(prior.size))
-        sampled = times_covariance(unconditional, units.reshape(len(units), *generator.shape(0))).reshape(units.shape)
+        sampled = times_covariance(unconditional, units.reshape(len(units), *unconditional.shape(0))).reshape(
+            units.shape
+        )
         spreads = np.repeat(np.sqrt(prior.variances().reshape(len(firsts), -1).max(axis=1)), field.grid.size)
         allowed = (_ERROR_MARGIN * generator.sampler.covariance_error + _ROUNDING) * spreads[values, None] * spreads
         return bool((np.abs(sampled - prior.rows(values)) <= allowed).all())

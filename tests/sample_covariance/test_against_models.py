@@ -131,6 +131,12 @@ def test_a_law_that_is_not_known_says_so():
     assert covariance.convergence().norms_reference == "halves"
 
 
+def test_a_conditional_field_in_time_does_not_take_the_priors_targets():
+    wells = {"x": [2.0], "time": [1], "value": [1.0]}
+    field = en.RandomField(en.Exponential(length=3.0, timescale=2), LINE, mean=0, time=[0, 1], observations=wells)
+    assert "has observations" in en.Ensemble(field, 5, seed=1).sample_covariance().at(x=4, time=1).target_reason
+
+
 def test_the_fitted_rate_has_an_honest_error():
     counts = 10.0 * 2 ** np.arange(6)
     factor = np.linalg.cholesky(np.minimum.outer(counts, counts) / np.maximum.outer(counts, counts))

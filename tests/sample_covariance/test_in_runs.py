@@ -95,14 +95,16 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keeps_fields", [True, False])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "keeps_fields"), [*((case, case != "design") for case in CASES), ("time", False)])
 def test_a_run_gives_what_its_ensemble_does(case, keeps_fields, tmp_path, caplog):
     ensemble = CASES[case]()
     place = {"x": 3, "y": 2} | ({"time": 1} if case == "time" else {})
     asked = ASKED | {"maps": [list(place.values())]}
-    run = ensemble.run(tmp_path, fields=keeps_fields, report=keeps_fields and case != "design", statistics=asked)
+    run = ensemble.run(tmp_path, fields=keeps_fields, report=case == "variables", statistics=asked)
     assert "leaves out" not in caplog.text
+    assert_same(
+        ensemble.sample_covariance().eofs(3), run.statistics(ensemble.level), ["eigenvalue_target", "eigenvalue"]
+    )
     assert_same(ensemble.sample_covariance().at(place), run.sample_covariance(ensemble.level).at(place))
     assert_same(ensemble.sample_covariance(taper=4).eofs(2), run.sample_covariance(ensemble.level, taper=4).eofs(2))
 

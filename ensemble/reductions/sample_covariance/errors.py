@@ -15,6 +15,7 @@ def error_of_products(products: Array, sample: Sample) -> Array:
     bessel = total / sample.divisor()
     if sample.scramblings:
         sums = add_by_scrambling(np.zeros((sample.scramblings, products.shape[1])), weights * products, 0)
-        return bessel * standard_error_of(sums, add_by_scrambling(np.zeros((sample.scramblings, 1)), weights, 0))
+        counts = add_by_scrambling(np.zeros((sample.scramblings, 1)), weights, 0)
+        return np.asarray(bessel * standard_error_of(sums, counts))
     deviations = weights * (products - (weights * products).sum(axis=0) / total)
     return np.asarray(bessel * np.sqrt(ratio(bessel * (deviations**2).sum(axis=0), total**2)))

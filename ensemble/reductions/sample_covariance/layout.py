@@ -66,8 +66,11 @@ class Layout:
         place = {}
         for name in self.place_names:
             dims, values, attributes = self._along(name)
-            kept = {key: attributes[key] for key in ("units", "calendar", "time_zone") if key in attributes}
-            place[name] = LabelledArray((), np.asarray(values)[(*(index[dim] for dim in dims), ...)], kept)
+            kept: dict[str, Any] = {
+                key: attributes[key] for key in ("units", "calendar", "time_zone") if key in attributes
+            }
+            where: Any = (*(index[dim] for dim in dims), ...)
+            place[name] = LabelledArray((), np.asarray(values)[where], kept)
         return place
 
     def nearest(self, place: Mapping[Any, Any]) -> tuple[int, list[Any]]:
@@ -146,7 +149,8 @@ def _differences(labels: AnyArray, wanted: Any, name: str, zone: str | None) -> 
         try:
             if np.asarray(wanted).dtype.kind in "biuf":
                 raise TypeError
-            moment = (pd.Timestamp if labels.dtype.kind == "M" else pd.Timedelta)(np.asarray(wanted)[()])
+            kind: Any = pd.Timestamp if labels.dtype.kind == "M" else pd.Timedelta
+            moment = kind(str(wanted) if isinstance(wanted, str) else np.asarray(wanted)[()])
             if zone and moment.tzinfo is None and np.asarray(wanted).dtype.kind != "M":
                 moment = moment.tz_localize(zone)
         except (TypeError, ValueError):

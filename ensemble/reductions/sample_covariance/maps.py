@@ -47,7 +47,7 @@ class Maps(NamedTuple):
     covariance_stderr: Array
     correlation: Array
     correlation_stderr: Array
-    count: Array  # of the realizations that have both values, or the effective one under weights
+    pairs: Array  # the number of realizations that have both values, or the effective one under weights
 
 
 def _terms(scramblings: int, has_weights: bool) -> list[Term]:
@@ -216,7 +216,8 @@ def _maps(sample: Sample, powers: _Powers, other_centres: Array) -> Maps:
     others = np.broadcast_to(np.abs(other_centres), (count, size))
     for nodes in slabs((size, count), CACHED_VALUES // 4):
         sums = dict(zip(powers.terms, totals[:, :, nodes], strict=True))
-        maps[:, :, nodes] = _finish(sums, sample.scramblings, (np.abs(sample.centre.values[nodes]), others[:, nodes]))
+        sizes = np.abs(sample.centre.values[nodes]), others[:, nodes]
+        maps[:, :, nodes] = np.array(_finish(sums, sample.scramblings, sizes))
     if sample.centre.missing is not None:
         missing = sample.centre.missing.reshape(-1, size).any(axis=0)
         maps[:-1, :, missing] = np.nan
@@ -246,7 +247,7 @@ def with_nodes(sample: Sample, nodes: AnyArray) -> Maps:
     if sample.taper:
         taper = np.array([sample.taper.row(node, sample.size) for node in nodes])
         errors = np.abs(taper) * maps.covariance_stderr, np.abs(taper) * maps.correlation_stderr
-        return Maps(taper * maps.covariance, errors[0], taper * maps.correlation, errors[1], maps.count)
+        return Maps(taper * maps.covariance, errors[0], taper * maps.correlation, errors[1], maps.pairs)
     return maps
 
 

@@ -48,7 +48,7 @@ class ModelMatrix(ABC):
         if self.size > DENSE_NODES:
             return None
         values = np.arange(self.size)
-        matrix = self.rows(values) * np.array([taper.row(value, self.size) for value in values])
+        matrix = self.rows(values) * np.array([taper.row(value, self.size) for value in range(self.size)])
         return lambda vectors: vectors @ matrix
 
 

@@ -1,7 +1,5 @@
 """The modes of a field's covariance model, whatever its sampler: those that a Karhunen-Loève expansion would have."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ensemble.core.errors import InputError, UnsuitableError
@@ -17,7 +15,7 @@ from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.sample_covariance.eofs import model_eigenpairs
 from ensemble.reductions.sample_covariance.model import ModelMatrix, Sampled, Structured
-from ensemble.reductions.sample_covariance.model_of_field import prior_in_space
+from ensemble.reductions.sample_covariance.model_of_field import prior_in_space, without_observations
 from ensemble.sampling.expansion.quadrature import quadrature
 
 DEFAULT_TERMS = 20
@@ -62,9 +60,8 @@ def _with_products(field: FieldDefinition, prior: Structured) -> ModelMatrix:
     generator = field.generator
     if field.method.is_approximate or not generator.sampler.is_gaussian:
         raise InputError('has no fast product with the model on so many nodes. Use method="auto".', "method")
-    unconditional = replace(generator.gaussian_fields, conditioner=None)
     variables = range(prior.size // prior.nodes)
-    return Sampled(replace(generator, gaussian_fields=unconditional, time=None, maps=()), variables, prior, True)
+    return Sampled(without_observations(generator), variables, prior, True)
 
 
 def _extended(prior: Structured, weights: Array, at: Domain) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,13 @@ def prior_in_space(field: FieldDefinition, space: Domain, variables: Sequence[in
     )
 
 
+def without_observations(generator: Generator) -> Generator:
+    """Its Gaussian fields have the covariance of `prior_in_space`."""
+    if generator.time:
+        return generator.in_space()
+    return replace(generator, gaussian_fields=replace(generator.gaussian_fields, conditioner=None))
+
+
 def _prior(field: FieldDefinition, grid: Domain, variables: Sequence[int]) -> Structured:
     prior = prior_in_space(field, grid.space, variables)
     if grid.timeline is None:
@@ -94,6 +101,8 @@ def of_field(field: FieldDefinition, generator: Generator, level: int, grid: Dom
         return Known(None, "The field's covariance after its last stage has no closed form.")
     if generator.conditioner and generator.conditioner.data.bounds is not None:
         return Known(None, "Some observations are intervals, so the field's covariance has no closed form.")
+    if grid.timeline and field.observations:
+        return Known(None, "Targets between all nodes are not built for a field in time that has observations.")
     gaussian = _gaussian(field, generator, level, grid, variables)
     if gaussian is None:
         return Known(None, "Kriging so many observations at all nodes would take too long.")

@@ -1,6 +1,7 @@
 """Maps, EOFs and norms as labelled results, with what the model says of each."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -48,6 +49,8 @@ _LONG_NAMES = {
 }
 # A model's variance below this share of its largest is rounding, as at an observed node.
 _NO_VARIANCE = 1e-9
+# A pass that reads for less than this nominal time is too short to show its progress.
+_SHORT_PASS_SECONDS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,12 @@ class Analysis:
     def model(self) -> Known:
         with activity("Setting up the model's covariance"):
             return self.find_model()
+
+    def _showing(self, label: str) -> AbstractContextManager[None]:
+        """A long pass shows its own progress. Many short ones would show none."""
+        rows = self.sample.rows
+        is_short = rows.count * rows.seconds_each < _SHORT_PASS_SECONDS and not self.sample.taper
+        return activity(label) if is_short else nullcontext()
 
     def _frame(self, has_nodes: bool = True) -> Results:
         attributes: dict[str, Any] = {"realizations": self.sample.count}
@@ -121,7 +130,7 @@ class Analysis:
         sample = self.sample
         computed = sample.allowing_gaps(lambda: maps.with_nodes(sample, values))
         arrays = computed._asdict()
-        count = arrays.pop("count")
+        count = arrays.pop("pairs")
         model = self.model.matrix
         if model:
             exists = np.isfinite(computed.covariance)
@@ -144,7 +153,8 @@ class Analysis:
     def eofs(self, count: int, tolerance: float | None = None) -> Results:
         """The scores lie along `realization`, which has no coordinate."""
         model = self.model.with_products
-        eofs = self.sample.allowing_gaps(lambda: eofs_of(self.sample, count, model, tolerance))
+        with self._showing("Computing the EOFs"):
+            eofs = self.sample.allowing_gaps(lambda: eofs_of(self.sample, count, model, tolerance))
         results = self._frame()
         results.coordinates["mode"] = variable(("mode",), np.arange(1, count + 1), "mode")
         unit = self.layout.units[0] if len(set(self.layout.units)) == 1 and self.sample.node_weights is None else None
@@ -176,7 +186,8 @@ class Analysis:
         if counts[0] < fewest:
             way = "an error needs" if model else "without a model, the ensemble's two halves need"
             raise InputError(f"has {counts[0]}, but {way} {fewest} realizations or more. Give more.", "samples")
-        convergence = sample.allowing_gaps(lambda: norms.convergence_of(sample, model, counts))
+        with self._showing("Computing the norms of the error"):
+            convergence = sample.allowing_gaps(lambda: norms.convergence_of(sample, model, counts))
         results = self._frame(has_nodes=False)
         results.coordinates["samples"] = variable(("samples",), np.array(counts), "number of realizations")
         for name, values in convergence.curves.items():

@@ -84,7 +84,7 @@ class _Products(Pass):
 
     @property
     def task_state_bytes(self) -> int:
-        return 16 * (self.vectors.size + self.vectors.shape[1])
+        return 16 * (self.vectors.size + len(self.centre.values))
 
     @property
     def nanoseconds_each(self) -> float:
