@@ -211,8 +211,8 @@ class Fit(ShortListing):
 
     def _comments_in_time(self) -> Iterator[str]:
         yield f"The times are those of {self.columns['time']!r}. A field needs [time] for the timescales to count."
-        nuggets = [term for term in self.covariance.terms if term.is_nugget]
-        for timescale in (term.timescale_of_term for term in nuggets if np.any(dict(term)["variance"])):
+        nuggets = [model for model, sills in self.candidates[0].terms if model.is_nugget and sills.any()]
+        for timescale in (nugget.timescale_of_term for nugget in nuggets):
             if timescale is None:
                 yield "The nugget without a timescale is each station's own offset, which stays."
             elif timescale == 0:

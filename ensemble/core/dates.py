@@ -75,7 +75,7 @@ def _written_microseconds(text: str) -> int:
 def written_duration(length: int) -> str:
     """In the largest unit that divides it, as "36h", or as "2.35d" if that spares digits."""
     unit = next(unit for unit, size in _SHORT_UNITS.items() if length % size == 0)
-    if length // _SHORT_UNITS[unit] >= 1000 and length == rounded_duration(length):
+    if length // _SHORT_UNITS[unit] >= 100 and length == rounded_duration(length):
         larger, size = unit_for(length)
         return f"{length / size:.12g}{larger}"
     return f"{length // _SHORT_UNITS[unit]}{unit}"

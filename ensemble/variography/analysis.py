@@ -170,7 +170,7 @@ def doubts_in_time(analysis: Analysis, survey: Survey) -> Iterator[str]:
     spanned = f"{span:.4g}" if survey.time_kind == "numbers" else written_duration(rounded_duration(span))
     given = analysis.plan.constraints.ranges
     fixed = {low for key, (low, high) in given.items() if key.startswith("timescale") and low == high}
-    for structure in analysis.candidates[0].structures:
+    for structure in analysis.candidates[0].correlations:
         timescale = structure.timescale_of_term
         subject = f"The {structure.model} structure"
         if _length(timescale) in fixed:

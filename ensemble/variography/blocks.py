@@ -20,10 +20,12 @@ from ensemble.variography.survey import Survey
 
 # Up to this many values, one matrix is about as quick as blocks.
 MOST_EXACT = 400
-# The rows of a block, and those before it that it is given. The far ones tell of long lengths and timescales.
-_BLOCK = 32
-_NEAR = 32
-_FAR = 16
+# The rows of a block, and the near and far ones before it that it is given. What persists at a station shows only over
+# many of its readings, which takes wide blocks. They cost four times as much, and more if few distances repeat.
+_NARROW = (40, 32, 24)
+_WIDE = (100, 60, 140)
+_MOST_IN_WIDE = 12_000
+_MOST_STATIONS_IN_WIDE = 500
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -56,11 +58,12 @@ class Blocks:
     @classmethod
     def of(cls, survey: Survey, places: Array, most: int) -> Self:
         """Of about `most` values. `places` have time as their last axis, and decide which rows are near."""
-        row_sets = list(_row_sets(places, most))
+        stations = survey.stations()
+        is_wide = min(most, len(places)) <= _MOST_IN_WIDE and stations.max() < _MOST_STATIONS_IN_WIDE
+        row_sets = list(_row_sets(places, most, *(_WIDE if is_wide else _NARROW)))
         triangles = {size: np.tril_indices(size) for size in {len(rows) for rows, _ in row_sets}}
         first, second = (np.concatenate([rows[triangles[len(rows)][side]] for rows, _ in row_sets]) for side in (0, 1))
         assert survey.times is not None
-        stations = survey.stations()
         lower = np.minimum(stations[first], stations[second])
         pairs, distance = _distinct(lower * len(stations) + stations[first] + stations[second] - lower)
         lags, lag = _distinct(np.abs(survey.times[first] - survey.times[second]))
@@ -127,12 +130,12 @@ def _distinct(keys: AnyArray) -> tuple[AnyArray, AnyArray]:
     return distinct, inverse
 
 
-def _row_sets(places: Array, most: int) -> Iterator[tuple[AnyArray, int]]:
+def _row_sets(places: Array, most: int, size: int, near: int, far: int) -> Iterator[tuple[AnyArray, int]]:
     """For each block of the sample: the rows that it is given and its own, and the count of the former."""
     if len(places) <= MOST_EXACT:
         yield np.arange(len(places)), 0
         return
-    parts = sorted(_parts(places, np.arange(len(places))), key=lambda rows: places[rows, -1].mean())
+    parts = sorted(_parts(places, np.arange(len(places)), size), key=lambda rows: places[rows, -1].mean())
     order = np.concatenate(parts)
     axes = np.ascontiguousarray(places[order].T)
     ends = np.cumsum([len(rows) for rows in parts])
@@ -141,20 +144,20 @@ def _row_sets(places: Array, most: int) -> Iterator[tuple[AnyArray, int]]:
             continue
         before = ends[index] - len(rows)
         given = np.arange(before)
-        if before > _NEAR + _FAR:
+        if before > near + far:
             box = zip(axes[:, :before], places[rows].min(axis=0), places[rows].max(axis=0), strict=True)
             gaps = np.sum([(axis - np.clip(axis, low, high)) ** 2 for axis, low, high in box], axis=0)
-            far = np.unique(np.geomspace(_NEAR, before - 1, _FAR + 1)[1:].astype(int).clip(_NEAR))
-            given = np.argpartition(gaps, [_NEAR - 1, *far])[np.append(np.arange(_NEAR), far)]
+            ranks = np.unique(np.geomspace(near, before - 1, far + 1)[1:].astype(int).clip(near))
+            given = np.argsort(gaps)[np.append(np.arange(near), ranks)]
         yield np.append(order[given], rows), len(given)
 
 
-def _parts(places: Array, rows: AnyArray) -> Iterator[AnyArray]:
+def _parts(places: Array, rows: AnyArray, size: int) -> Iterator[AnyArray]:
     """Cut the rows across their longest side, until the parts are full blocks."""
-    count = math.ceil(len(rows) / _BLOCK)
+    count = math.ceil(len(rows) / size)
     if count == 1:
         yield rows
         return
     order = np.argsort(places[rows, np.ptp(places[rows], axis=0).argmax()], kind="stable")
     for half in np.split(rows[order], [len(rows) * (count // 2) // count]):
-        yield from _parts(places, half)
+        yield from _parts(places, half, size)

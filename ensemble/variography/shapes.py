@@ -102,7 +102,7 @@ def exponent_of(model: str) -> str | None:
     return _EXPONENTS[model][0] if model in _EXPONENTS else None
 
 
-def log_range(asked: Range | None, usual: Range, unit: float) -> Range:
+def _log_range(asked: Range | None, usual: Range, unit: float) -> Range:
     """An open side keeps its usual bound, unless the other side lies beyond that."""
     lower, upper = (end / unit for end in asked or (-math.inf, math.inf))
     if lower == -math.inf:
@@ -163,10 +163,10 @@ class Shapes:
                 # Among several, a structure far below the shortest lag would only stand in for the nugget.
                 usual = lag / (10 if len(self.models) == 1 else 3), _LONGEST
                 unit = geometry.units[-1 if name == "vertical_length" else 0]
-                pairs.append(log_range(constraints.range_of(name, structure), usual, unit))
+                pairs.append(_log_range(constraints.range_of(name, structure), usual, unit))
             if model in _EXPONENTS:
                 name, usual, _ = _EXPONENTS[model]
-                pairs.append(log_range(constraints.range_of(name, structure), usual, 1.0))
+                pairs.append(_log_range(constraints.range_of(name, structure), usual, 1.0))
         lower, upper = np.transpose(pairs)
         return lower, upper
 

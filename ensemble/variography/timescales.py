@@ -3,6 +3,9 @@
 Unlike a variogram, the likelihood needs no two rows to share a time or a place, so gaps and uneven times do no harm.
 Each structure has its own timescale. Of the nugget, a share persists at its station with a timescale of its own, as an
 instrument's offset or a sheltered site does, and the rest is new in each row.
+
+The search moves a timescale's pace, log(1 + span / timescale). Unlike the logarithm, that reaches a constant term at 0
+with a slope, so a step too far can be taken back.
 """
 
 import math
@@ -21,7 +24,6 @@ from ensemble.variography.blocks import Blocks, Deviance
 from ensemble.variography.constraints import Range
 from ensemble.variography.fitting import Optimum
 from ensemble.variography.likelihood import FLOOR, STEP, sill_layout
-from ensemble.variography.shapes import log_range
 from ensemble.variography.survey import Survey
 
 # Models are compared on about this many values. The chosen one is then fitted to the second count, or to the third
@@ -30,11 +32,10 @@ _MOST_COMPARED = 3000
 _MOST_FITTED = 50_000
 _MOST_SCATTERED = 12_000
 _MOST_STATIONS = 2000
-# Timescales are searched from this share of the shortest usual lag, up to this many times the span of the times.
-_SHORTEST = 0.1
-_LONGEST = 100.0
-# The logarithm of a timescale, in spans, that stands for a constant term. Its negative stands for zero.
-_ENDLESS = 100.0
+# Timescales are searched down to this share of the shortest usual lag, at which the correlation is 2 %.
+_SHORTEST = 0.25
+# The pace of a term without memory.
+_INSTANT = 100.0
 _SCANNED = 5  # timescales from which the search may start
 _LEAST_SHARE = 1e-3  # of the nugget, for a part of it to be kept
 _SINGULAR = 1e10  # the misfit for each value, where there is no likelihood
@@ -42,7 +43,7 @@ _SINGULAR = 1e10  # the misfit for each value, where there is no likelihood
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """The parameters are the shapes, each structure's log timescale, the nugget's and its share, and the sills."""
+    """The parameters are the shapes, each structure's pace, the nugget's pace and its share, and the sills."""
 
     search: "_Search"
     parameters: Array
@@ -74,8 +75,8 @@ class _Trial:
                 return _SINGULAR, np.zeros(len(free))
             return deviance.value / blocks.count, gradient[is_free] / blocks.count
 
-        # It stops once a step gains less than a thousandth of what one standard error would.
-        options = {"maxiter": 150, "ftol": 1e-3 / blocks.count, "gtol": 1e-5, "maxcor": 30}
+        # A step along a ridge may gain little, so it stops only at a tiny part of what one standard error gains.
+        options = {"maxiter": 150, "ftol": 1e-5 / blocks.count, "gtol": 0.02 / blocks.count, "maxcor": 30}
         optimum = optimize.minimize(
             objective,
             self.parameters[is_free],
@@ -106,10 +107,12 @@ class _Search:
         self.share = self.nugget_timescale + 1
 
     def _range(self, name: str, structure: int = 0) -> Range:
-        asked = self.shapes.constraints.range_of(name, structure)
-        if asked and asked[0] == asked[1] and asked[0] in (0, math.inf):
-            return (_ENDLESS, _ENDLESS) if asked[0] else (-_ENDLESS, -_ENDLESS)
-        return log_range(asked, (_SHORTEST * self.shortest, _LONGEST), self.span)
+        """Of the pace. An open lower bound stays below the upper one."""
+        shortest, longest = self.shapes.constraints.range_of(name, structure) or (-math.inf, math.inf)
+        if shortest == -math.inf:
+            shortest = _SHORTEST * min(self.shortest * self.span, longest)
+        slowest, fastest = (math.log1p(self.span / end) if end else _INSTANT for end in (longest, shortest))
+        return slowest, fastest
 
     def _share_range(self) -> Range:
         """A timescale that is asked for holds for the whole nugget, unless rows of one place and time differ."""
@@ -131,11 +134,11 @@ class _Search:
         shares = np.array([0.2, *(0.8 / len(structures) for _ in structures)])
         even = replace(self.layout, first=shares[:, None, None] * np.eye(len(self.units)))
         in_space = [(self.start.vector, self.layout), (self.shapes.moderate(self.start.vector), even)]
-        scan = np.linspace(math.log(self.shortest), 0, _SCANNED)
+        scan = np.linspace(math.log1p(1 / self.shortest), math.log(2), _SCANNED)
         starts = [
-            np.clip(np.array([*vector, *logarithms, max(logarithms), 0.5, *layout.start()]), *bounds.T)
+            np.clip(np.array([*vector, *paces, min(paces), 0.5, *layout.start()]), *bounds.T)
             for vector, layout in in_space
-            for logarithms in product(scan[:: len(structures)], repeat=len(structures))
+            for paces in product(scan[:: len(structures)], repeat=len(structures))
         ]
         best = min(starts, key=lambda start: self.evaluate(blocks, start)[0].value)
         return _Trial(self, best, bounds)
@@ -149,8 +152,8 @@ class _Search:
         structures = self.shapes.structures(vector)
         # The nugget comes first among the sills, and last among the timescales.
         places = [self.nugget_timescale, *range(self.first_timescale, self.nugget_timescale)]
-        decays = [blocks.lags / (self.span * math.exp(parameters[place])) for place in places]
-        in_time = [np.exp(-decay)[blocks.lag] for decay in decays]
+        lags = blocks.lags / self.span
+        in_time = [np.exp(-lags * math.expm1(parameters[place]))[blocks.lag] for place in places]
         is_one_place = np.asarray(~blocks.distances.any(axis=0))
         in_space = [is_one_place, *(model.at(list(blocks.distances)) for model in structures)]
         parts = [space[blocks.distance] * time for space, time in zip(in_space, in_time, strict=True)]
@@ -164,8 +167,8 @@ class _Search:
         if is_free is None:
             return deviance, gradient
         slopes = [deviance.slope * sill for sill in by_element]
-        for place, slope, part, decay in zip(places, slopes, [share * persisting, *parts[1:]], decays, strict=True):
-            gradient[place] = (slope * part) @ decay[blocks.lag]
+        for place, slope, part in zip(places, slopes, [share * persisting, *parts[1:]], strict=True):
+            gradient[place] = -math.exp(parameters[place]) * ((slope * part) @ lags[blocks.lag])
         gradient[self.share] = slopes[0] @ (persisting - blocks.is_one_row)
         by_distance = [np.bincount(blocks.distance, slope * time) for slope, time in zip(slopes, in_time, strict=True)]
         for index in np.flatnonzero(is_free[: len(vector)]):
@@ -182,24 +185,27 @@ class _Search:
     def simpler_nuggets(self, trial: _Trial) -> Iterator[_Trial]:
         """One that is new in each row, one with a constant part, and one that decays as a whole."""
         if self.shapes.constraints.range_of("nugget_timescale") is None:
-            yield trial.holding({self.share: 0.0, self.nugget_timescale: _ENDLESS})
+            yield trial.holding({self.share: 0.0, self.nugget_timescale: 0.0})
             if trial.bounds[self.share, 1]:
-                yield trial.holding({self.nugget_timescale: _ENDLESS})
+                # Where no share persists, the search has left its pace anywhere.
+                parameters = trial.parameters.copy()
+                parameters[self.share] = max(parameters[self.share], 0.5)
+                yield replace(trial, parameters=parameters).holding({self.nugget_timescale: 0.0})
                 yield trial.holding({self.share: 1.0})
 
     def simpler_structure(self, trial: _Trial, structure: int) -> Iterator[_Trial]:
         """A constant one or one without memory, if its timescale lies beyond the lags of the survey."""
         place = self.first_timescale + structure
-        timescale = math.exp(trial.parameters[place])
-        if self.shapes.constraints.range_of("timescale", structure) is None and not self.shortest < timescale < 1:
-            yield trial.holding({place: _ENDLESS if timescale >= 1 else -_ENDLESS})
+        rate = math.expm1(trial.parameters[place])
+        if self.shapes.constraints.range_of("timescale", structure) is None and not 1 < rate < 1 / self.shortest:
+            yield trial.holding({place: 0.0 if rate <= 1 else _INSTANT})
 
     def _timescale(self, trial: _Trial, place: int, asked: Range | None) -> Timescale:
         """Rounded, unless that would leave the range which was asked for."""
-        logarithm = trial.parameters[place]
-        if abs(logarithm) == _ENDLESS:
-            return None if logarithm > 0 else 0.0
-        length = self.span * math.exp(logarithm)
+        pace = trial.parameters[place]
+        if pace in (0, _INSTANT):
+            return 0.0 if pace else None
+        length = self.span / math.expm1(pace)
         lower, upper = asked or (0, math.inf)
         if self.survey.time_kind == "numbers":
             return min(max(float(f"{length:.4g}"), lower), upper)
@@ -251,13 +257,16 @@ def most_likely_in_time(survey: Survey, places: Array, starts: Sequence[Optimum]
 
 
 def _simplest(trial: _Trial, blocks: Blocks) -> _Trial:
-    """Without the parameters in time that do not earn their place by Schwarz's criterion."""
+    """Without the parameters in time that do not earn their place by Schwarz's criterion.
 
-    def best_of(full: _Trial, simpler: Iterator[_Trial]) -> _Trial:
+    A structure's timescale is what the user asked for, so it needs only two standard errors.
+    """
+
+    def best_of(full: _Trial, simpler: Iterator[_Trial], price: float) -> _Trial:
         trials = [*(other.optimized(blocks) for other in simpler), full]
-        return min(trials, key=lambda other: other.misfit + math.log(blocks.count) * other.unknowns)
+        return min(trials, key=lambda other: other.misfit + price * other.unknowns)
 
-    trial = best_of(trial, trial.search.simpler_nuggets(trial))
+    trial = best_of(trial, trial.search.simpler_nuggets(trial), math.log(blocks.count))
     for structure in range(len(trial.search.shapes.models)):
-        trial = best_of(trial, trial.search.simpler_structure(trial, structure))
+        trial = best_of(trial, trial.search.simpler_structure(trial, structure), 2.0**2)
     return trial

@@ -17,7 +17,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
 from ensemble.io.reading.tables.cells import COMMA, POINT, Cell, Cells, Row, folded, is_blank, label, readings, row_list
 from ensemble.io.reading.tables.header import ColumnRequest, axis_of
-from ensemble.io.reading.tables.time_columns import part_named
+from ensemble.io.reading.tables.time_columns import is_named_as_time
 from ensemble.io.reading.tables.times import Times, read_times
 from ensemble.numerics.arrays import AnyArray, Array
 
@@ -149,11 +149,11 @@ def _unused_coordinates(cells: Cells, read_places: set[int]) -> dict[str, str]:
 
 def _unused_time(cells: Cells, read_places: set[int]) -> str | None:
     for place, name in enumerate(cells.header):
-        is_time = part_named(name) in ("datetime", "date", "time") and place not in read_places
-        # The plain rows of a long file hold only the columns that are read, so the others count as varying.
-        if is_time and (cells.plain or len({str(row.cell(place)) for row in cells.rows}) > 1):
+        # Of a long file, these rows are both ends and a sample between them.
+        is_time = is_named_as_time(name) and place not in read_places
+        if is_time and len(set(filterfalse(is_blank, {row.cell(place) for row in cells.rows}))) > 1:
             return name
-    return None
+    return cells.unused_time
 
 
 def _empty_words(cells: Cells, words: set[str], places: set[int]) -> None:

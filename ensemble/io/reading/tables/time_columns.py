@@ -69,7 +69,10 @@ class TimeRequest:
     def _usual(self, table: str, header: Sequence[str]) -> dict[str, int]:
         fitting: dict[str, list[int]] = {}
         for place, name in enumerate(header):
-            fitting.setdefault(part_named(name), []).append(place)
+            # As in YY MM DD hh mm. Beside a column of months, mm is rain.
+            is_minute = folded(name) == "mm" and place - 1 in fitting.get("hour", ())
+            is_rain = folded(name) == "mm" and "month" in map(folded, header)
+            fitting.setdefault("minute" if is_minute else "" if is_rain else part_named(name), []).append(place)
         alone = ["datetime", "time", "date"]
         if self.kind in ("numbers", "durations"):
             # A capital T is a temperature or a transmissivity.
@@ -103,6 +106,8 @@ def _in_parts(places: dict[str, int]) -> dict[str, int]:
     day = next((parts for parts in days if places.keys() >= set(parts)), ())
     clocks = (("time",), ("hour", "minute", "second"), ("hour", "minute"), ("hour",))
     clock = next((parts for parts in clocks if places.keys() >= set(parts)), ())
+    if day == ("year", "month"):
+        clock = ()
     return {part: places[part] for part in (*day, *clock)} if day and len(day + clock) > 1 else {}
 
 

@@ -111,7 +111,7 @@ class _Reader:
     def _checked(self, kind: Kind, cell: Cell) -> Kind:
         if self.request.kind not in (None, kind):
             raise self._fault(
-                0, cell, f"is one of {kind}, but the field's times are {self.request.kind}. Give both one kind."
+                0, cell, f"is a {kind[:-1]}, but the field's times are {self.request.kind}. Give both one kind."
             )
         return kind
 
@@ -194,6 +194,11 @@ class _Reader:
             self.request = TimeRequest(kind=self.request.kind)
         days = self._days(texts)
         clocks = _clocks(texts)
+        if "time" in texts and clocks[-1] != texts["time"][-1]:
+            self.cells.notes.append(
+                f"{self.cells.name}: read {shown(self.headers['time'])} as the time of day, so "
+                f"{texts['time'][-1]} is {clocks[-1]}."
+            )
         return self._dates([f"{day} {clock}".strip() for day, clock in zip(days, clocks, strict=True)])
 
     def _days_by_pattern(self, texts: Sequence[str]) -> list[str]:
