@@ -50,7 +50,7 @@ from ensemble.numerics.arrays import AnyArray, spans
 from ensemble.numerics.boxes import Box
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.ensemble_statistics import EnsembleStatistics
-from ensemble.reductions.labelling import dataset, labelled, labelled_variables, realization_coordinate
+from ensemble.reductions.labelling import dataset, in_time_zone, labelled, labelled_variables, realization_coordinate
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.tiles.labels import frame_of, with_long_axes
@@ -580,7 +580,7 @@ class Ensemble:
         for name, values in layout.split(rows).items():
             variables[name] = (("realization", *layout.dims[name]), values, layout.attributes.get(name))
         numbers = realization_coordinate(np.arange(len(self)), self._definition.scramblings)
-        outputs = xr.Dataset(variables, {"realization": numbers} | layout.coordinates)
+        outputs = in_time_zone(xr.Dataset(variables, {"realization": numbers} | layout.coordinates))
         return outputs if layout.has_names else outputs["output"]
 
     def _estimate(self, name: str, model: Callable[..., Any], **options: Any) -> xr.Dataset:

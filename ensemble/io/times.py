@@ -86,6 +86,10 @@ class Times:
             return f"{self._unit[0]} since {self._origin} 00:00:00" + (" UTC" if self.zone else "")
         return self._unit[0] if self._kind == "m" else self.given_units
 
+    def axis_label(self, name: str) -> str:
+        """For an axis of `numbers`."""
+        return f"{name} ({self.units.replace(' 00:00:00', '')})" if self.units else name
+
     def text(self, position: int) -> str:
         """For people. A date is in its own time zone."""
         value = self.values[position]

@@ -181,7 +181,7 @@ class Model:
         is_number = isinstance(returned, float) and math.isfinite(returned)
         if is_number and self.layout and self.layout.shapes == {"output": ()}:
             return np.array([returned], float)
-        variables, coordinates = unlabelled(returned, "output")
+        variables, coordinates = unlabelled(returned, "output", keeps_times=self._grid.timeline is not None)
         variables = dict(sorted(variables.items()))
         shapes = {name: array.values.shape for name, array in variables.items()}
         outputs = by_name(returned, "output")
@@ -218,9 +218,13 @@ class Model:
 
 
 def _described(coordinates: dict[str, LabelledArray], outputs: Mapping[str, Any]) -> dict[str, LabelledArray]:
-    """With the units that they have in the outputs. Those of dates are left out, as dates are stored as text."""
+    """With the units that they have in the outputs. Dates have none, but those that stay dates keep their zone."""
     described = dict(coordinates)
     for output in outputs.values():
+        zone = getattr(getattr(output, "indexes", {}).get("time"), "tz", None)
+        if zone is not None and coordinates["time"].values.dtype.kind == "M":
+            name = output["time"].attrs.get("time_zone", str(zone))
+            described["time"] = coordinates["time"]._replace(attributes={"time_zone": name})
         for dim in coordinates.keys() & set(getattr(output, "coords", ())):
             if coordinates[dim].values.dtype.kind in "iuf":
                 described[dim] = coordinates[dim]._replace(attributes=descriptive(output[dim]))

@@ -125,15 +125,18 @@ def storable(labels: Any) -> AnyArray:
     return values if values.dtype.kind in "iuf" else np.array([str(label) for label in values])
 
 
-def unlabelled(returned: Any, default_name: str) -> tuple[dict[str, LabelledArray], dict[str, LabelledArray]]:
+def unlabelled(
+    returned: Any, default_name: str, keeps_times: bool = False
+) -> tuple[dict[str, LabelledArray], dict[str, LabelledArray]]:
     """The variables and coordinates in a number, an array, a labelled one, or a dict or Dataset of them.
 
-    Variables that share a dimension are put in one order along it: that of the last.
+    Variables that share a dimension are put in one order along it: that of the last. Dates and durations become
+    text, as runs without time have always stored them, unless it `keeps_times`.
     """
     outputs = by_name(returned, default_name)
     arrays = {name: plain_array(name, output) for name, output in outputs.items()}
     dims = {name: _dims_of(name, output, arrays[name].ndim) for name, output in outputs.items()}
-    indexes = {name: _labels_along(dims[name], output) for name, output in outputs.items()}
+    indexes = {name: _labels_along(dims[name], output, keeps_times) for name, output in outputs.items()}
     shared = {dim: along for of_output in indexes.values() for dim, along in of_output.items()}
     for name, of_output in indexes.items():
         for dim, along in of_output.items():
@@ -154,10 +157,18 @@ def _dims_of(name: str, output: Any, ndim: int) -> tuple[str, ...]:
     return tuple(f"{name}_dim{axis}" for axis in range(ndim))
 
 
-def _labels_along(dims: tuple[str, ...], output: Any) -> dict[str, AnyArray]:
+def _labels_along(dims: tuple[str, ...], output: Any, keeps_times: bool) -> dict[str, AnyArray]:
     """The indexes of a DataArray, a Series or a DataFrame, by dimension."""
     if hasattr(output, "iloc"):
         indexes = {dim: index for dim, index in zip(dims, output.axes, strict=True) if not are_default(index)}
     else:
         indexes = getattr(output, "indexes", {})
-    return {dim: storable(indexes[dim]) for dim in dims if dim in indexes}
+    return {dim: (_with_times if keeps_times else storable)(indexes[dim]) for dim in dims if dim in indexes}
+
+
+def _with_times(index: Any) -> AnyArray:
+    """As `storable`, but dates stay dates, in UTC."""
+    if index.dtype.kind not in "mM":
+        return storable(index)
+    plain = index if getattr(index, "tz", None) is None else index.tz_convert(None)
+    return np.asarray(plain).astype(f"{index.dtype.kind}8[us]")

@@ -11,6 +11,7 @@ from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.cells import centred_edges, midway_edges
 from ensemble.domains.sphere import SPHERE_NAMES
 from ensemble.fields.labels import UNNAMED
+from ensemble.io.times import Times
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.axes import span, tidy
 from ensemble.plotting.figures.meshes import MeshShape
@@ -184,6 +185,9 @@ def _coordinate(name: str, size: int, coordinates: Mapping[str, LabelledArray]) 
     key = name.replace("lag_", "distance_")
     labels = coordinates.get(key) or coordinates.get(name) or LabelledArray((), None, {})
     values = np.asarray(labels.values)
+    if values.dtype.kind in "mM" and values.shape == (size,) and not np.isnat(values).any():
+        times = Times(values.astype(f"{values.dtype.kind}8[us]"), labels.attributes.get("time_zone"))
+        return Coordinate(name, times.axis_label(name), times.numbers * 1.0)
     if values.dtype.kind not in "iuf" or values.shape != (size,) or not np.isfinite(values).all():
         return Coordinate(name, f"{name} (index)", np.arange(size) * 1.0)
     label = with_units(name, labels.attributes)

@@ -15,7 +15,7 @@ from ensemble.plotting.report.stored import StoredRun
 from ensemble.plotting.report.stored_series import StoreInTime
 
 # The course at a node takes whole chunks, of which the report reads at most so many, with so many bytes.
-_MOST_CHUNKS = 16
+_MOST_CHUNKS = 64
 _MOST_BYTES = 2**27
 _MOST_STEPS = 400
 _MOST_COURSES = 3
@@ -77,7 +77,7 @@ def _courses(run: StoredRun, store: StoreInTime) -> Panel:
         if len(dims) == 1 and dims[0] in at_node and name in run.realizations(0)[0].names
     ]
     shown = replace(times, values=times.values[steps.start :])
-    label = f"time ({shown.units.replace(' 00:00:00', '')})" if shown.units else "time"
+    label = shown.axis_label("time")
     return in_time.courses(f"At {', '.join(place) or 'one node'}", shown.numbers, values.real, label, run.quantity)
 
 

@@ -82,7 +82,7 @@ def _observations_in_time(run: StoredRun, readings: Readings) -> Iterator[str]:
     _, firsts, counts = np.unique([axis.values for axis in axes], axis=1, return_index=True, return_counts=True)
     yield paragraph(
         f"Every realization is conditioned on {counted(counts.sum(), 'observation')} at {counted(len(counts), 'place')}"
-        ". The other figures mark those of their own time."
+        ". The realizations and the mean show those of the last time."
     )
     stations = replace(readings.places.subset(firsts), values=counts.astype(float))
     yield figures([fields.observed_values(stations, "Observations at each place", "observations")])
