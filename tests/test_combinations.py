@@ -386,6 +386,21 @@ def _():
     members(time=xr.date_range("2026-01-01", periods=3, calendar="360_day"))
 
 
+@refused("time", "a run by tiles", "tile is not built for a field in time")
+def _():
+    members(**IN_TIME, method="tiled").run("run", tile=4)
+
+
+@refused("time", "the statistic `matrix`", "matrix is not built for a field in time")
+def _():
+    members(**IN_TIME).run("run", statistics={"matrix": True})
+
+
+@refused("time", "a statistic of your own that is not node-wise", "reduced a few steps at a time")
+def _():
+    members(**IN_TIME).run("run", statistics={"custom": [Total()]})
+
+
 @refused("a `timescale`", "the power variogram", "no variance that could decay")
 def _():
     members(covariance=en.Power(alpha=1, timescale=2), time=range(3))

@@ -165,13 +165,13 @@ class StatisticsOptions(Parameters):
         if self.max_time_lag and not grid.timeline:
             raise InputError("is given, but the field has no time. Leave it out.", "statistics.max_time_lag")
         for kind, key in self._requested().items():
-            if kind.needs is Needs.WHOLE and grid.timeline:
+            if kind is Matrix and grid.timeline:
                 raise InputError(
                     "is not built for a field in time. Leave it out, or give the realizations at one time to "
                     "en.statistics.",
                     f"statistics.{key}",
                 )
-            if kind.needs_even_grid and not grid.steps:
+            if kind.needs_even_grid and not grid.space.steps:
                 raise InputError("needs a grid with even spacing. Leave it out, or use matrix.", f"statistics.{key}")
             if kind.needs_real_field and is_complex:
                 raise InputError("needs a real field, and this one is complex. Leave it out.", f"statistics.{key}")

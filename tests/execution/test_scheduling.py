@@ -214,6 +214,15 @@ def test_the_cron_template_ends_before_its_next_launch():
     assert seconds(options_of(shlex.split(line.partition(">>")[0]))["time_limit"]) < 3600
 
 
+def test_the_nightly_template_runs_until_now():
+    (line,) = (line for line in (TEMPLATES / "nightly.crontab").read_text().splitlines() if line[:1].isdigit())
+    assert line.split()[2:5] == ["*"] * 3
+    assert "%" not in line
+    options = options_of(shlex.split(line.partition(">>")[0]))
+    assert options["until"] == "now"
+    assert seconds(options["time_limit"]) < 86_400
+
+
 def test_the_systemd_templates_take_75_for_success(tmp_path):
     unit = configparser.ConfigParser(interpolation=None)
     unit.read(TEMPLATES / "ensemble.service")

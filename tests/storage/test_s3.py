@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+import runs_in_time
 import xarray as xr
 from odd_names import NAMES, check_reduce, check_run
 from processes import Processes, wait_until
@@ -114,6 +115,16 @@ def no_boto_retries(monkeypatch):
     s3fs.S3FileSystem.clear_instance_cache()
     yield
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.mark.slow
+def test_a_run_in_time_goes_on(bucket, url):
+    runs_in_time.members(3).run(url, until="2026-01-02", report=False)
+    first_chunk = f"{url}/fields/level0.zarr/field/c.0.0.0.0"
+    before = bucket.cat(first_chunk)
+    run = runs_in_time.members(5).run(url, until="2026-01-06", report=False)
+    assert bucket.cat(first_chunk) == before
+    runs_in_time.assert_is_of(run, runs_in_time.members(5, "2026-01-06"))
 
 
 @pytest.mark.slow

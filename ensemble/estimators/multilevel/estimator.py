@@ -117,8 +117,10 @@ def _node_count(context: Context, level: int) -> int:
     """The size of a level, without building its grid, which may be far too large."""
     if level == 0:
         return context.grid(0).size
-    shape = [((size - 1) << (level - 1)) + 1 for size in context.grid(1).shape]
-    return min(_MOST_NODES, math.prod(shape))
+    grid = context.grid(1)
+    shape = [((size - 1) << (level - 1)) + 1 for size in grid.space.shape]
+    times = grid.size // grid.space.size
+    return min(_MOST_NODES, times * math.prod(shape))
 
 
 ESTIMATOR = Multilevel

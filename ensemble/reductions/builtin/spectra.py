@@ -63,6 +63,11 @@ class AllLags(Additive):
         power = np.asarray(sum(map(_padded_power, batch.parts)))
         return (power,) if batch.present is None else (power, _padded_power(batch.present.astype(float)))
 
+    def sums(self, batch: Batch, count: int) -> Array:
+        """A row for each of `count` equal parts of the batch."""
+        by_part = [np.split(values, count) for values in batch.parts]
+        return np.asarray(sum(np.stack(list(map(_padded_power, parts))) for parts in by_part))
+
     def finish(self, state: tuple[Array, ...], context: Context, results: Results) -> None:
         grid = context.grid
         count = context.count
@@ -101,7 +106,10 @@ class Spectrum(Additive):
         return np.asarray(np.abs(fft.fftn(values, axes=range(1, values.ndim))) ** 2 * _density(grid))
 
     def of(self, batch: Batch) -> Moments:
-        return batch.moments(self._periodogram(batch.deviations, batch.grid))
+        return batch.moments(self.rows(batch))
+
+    def rows(self, batch: Batch) -> Array:
+        return self._periodogram(batch.deviations, batch.grid)
 
     def finish(self, state: Moments, context: Context, results: Results) -> None:
         grid = context.grid

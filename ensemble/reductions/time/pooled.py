@@ -17,6 +17,7 @@ from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.reductions.builtin.covariance import GaussianVerdict, LagCovariance, SampleVariogram
 from ensemble.reductions.builtin.levels import LevelDifference
 from ensemble.reductions.builtin.nodes import add_targets
+from ensemble.reductions.builtin.spectra import AllLags, Spectrum
 from ensemble.reductions.convergence import RunningMean
 from ensemble.reductions.level_reducer import LevelReducer
 from ensemble.reductions.moments import Moments
@@ -40,6 +41,8 @@ class PooledReducer:
     lags: TimeLags
     centres: Centres
     has_variogram: bool
+    has_spectrum: bool
+    has_all_lags: bool
 
     @property
     def grid(self) -> Domain:
@@ -56,7 +59,9 @@ class PooledReducer:
         stages = 2 if any(mean is not None for mean in self.centres.of_gaussian) else 1
         curves = stages * (variables + len(self.in_space.cross.pairs)) + self.has_variogram * variables
         lags = sum(direction.lags for direction in self.covariance.directions)
-        return 8 * (curves * lags + stages * variables * (self.lags.most + 1))
+        # The power at all lags is that of a real field, padded to twice its length along each axis.
+        maps = self.has_spectrum + self.has_all_lags * 2 ** (len(self.grid.shape) - 1)
+        return int(8 * (curves * lags + variables * (stages * (self.lags.most + 1) + maps * self.grid.size)))
 
     def deviations(self, values: AnyArray, gaussian: AnyArray | None, centres: Centres) -> dict[str, AnyArray]:
         """By name, those of each variable, and of each Gaussian field that is tested."""
@@ -72,16 +77,23 @@ class PooledReducer:
         count = len(deviations["0"])
         batches = {name: self._batch(fields) for name, fields in deviations.items()}
         rows = {}
+        sums = {}
         for name, batch in batches.items():
             rows[f"covariance {name}"], rows[f"probes {name}"] = self.covariance.rows(batch)
-            if self.has_variogram and not name.startswith(GAUSSIAN):
+            if name.startswith(GAUSSIAN):
+                continue
+            if self.has_variogram:
                 rows[f"variogram {name}"] = SampleVariogram(self.covariance.directions).rows(batch)
+            if self.has_spectrum:
+                rows[f"spectrum {name}"] = Spectrum().rows(batch)
+            if self.has_all_lags:
+                sums[f"power {name}"] = AllLags().sums(batch, count)
         for stage in self._crossed_stages():
             of_stage = [batches.get(f"{stage}{number}") for number in range(len(self.in_space.parts))]
             given = [batch for batch in of_stage if batch]
             if len(given) == len(of_stage):
                 rows[f"cross {stage}"] = np.stack(self.in_space.cross.curves(given), axis=1)
-        return {name: _by_realization(values, count) for name, values in rows.items()}
+        return sums | {name: _by_realization(values, count) for name, values in rows.items()}
 
     def _crossed_stages(self) -> list[str]:
         if len(self.in_space.parts) == 1:
@@ -206,6 +218,10 @@ class Pooled:
         if reducer.has_variogram:
             variogram = RunningMean.of(self._means("variogram", name), 0)
             SampleVariogram(reducer.covariance.directions).finish(variogram, context, results)
+        if reducer.has_all_lags:
+            AllLags().finish((self._means("power", name).sum(axis=0),), context, results)
+        if reducer.has_spectrum:
+            Spectrum().finish(Moments.of(self._means("spectrum", name)), context, results)
         part = reducer.in_space.parts[number]
         if part.basis.bins:
             variance = self.of_ensemble[f"variance {name}"] / len(self.timeline)

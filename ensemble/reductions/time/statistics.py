@@ -78,8 +78,9 @@ class SeriesStatistics:
         grids = [at_one_time.grid(level) for level in self.levels]
         lags = [TimeLags.on(grid, most) for grid in grids]
         self.laws = [self._law(level, lags[level]) for level in self.levels]
+        on_request = options.variogram, options.spectrum, options.all_lags
         pooled = [
-            PooledReducer(self.in_space.reducers[level], lags[level], self.laws[level].centres, options.variogram)
+            PooledReducer(self.in_space.reducers[level], lags[level], self.laws[level].centres, *on_request)
             for level in self.levels
         ]
         reducer = SeriesReducer(timeline, piece_length, (), tuple(pooled))
