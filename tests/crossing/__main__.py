@@ -10,6 +10,7 @@ import warnings
 from collections import Counter
 
 from crossing.checks import check
+from crossing.in_time import draw_problem_in_time
 from crossing.problems import draw_problem
 
 
@@ -26,10 +27,10 @@ def give_up(*_):
     raise TooSlow
 
 
-def check_seed(seed, most_seconds):
+def check_seed(draw, seed, most_seconds):
     """Prints a line, and returns the outcome."""
     began = time.process_time()
-    problem = draw_problem(seed)
+    problem = draw(seed)
     detail = ""
     signal.setitimer(signal.ITIMER_PROF, most_seconds)
     try:
@@ -54,14 +55,16 @@ def main():
     parser.add_argument("seeds", nargs="*", type=seeds_in, help="numbers, or ranges such as 100-200")
     parser.add_argument("--show", type=int, help="print this seed's problem as a program")
     parser.add_argument("--seconds", type=float, default=60, help="processor time after which a seed counts as slow")
+    parser.add_argument("--time", action="store_true", help="take each seed's problem through time")
     arguments = parser.parse_args()
+    draw = draw_problem_in_time if arguments.time else draw_problem
     if arguments.show is not None:
-        print(draw_problem(arguments.show).code())
+        print(draw(arguments.show).code())
         return 0
     signal.signal(signal.SIGPROF, give_up)
     logging.getLogger("ensemble").setLevel(logging.ERROR)
     warnings.simplefilter("error", RuntimeWarning)
-    outcomes = {seed: check_seed(seed, arguments.seconds) for seeds in arguments.seeds for seed in seeds}
+    outcomes = {seed: check_seed(draw, seed, arguments.seconds) for seeds in arguments.seeds for seed in seeds}
     failed = [str(seed) for seed, outcome in outcomes.items() if outcome == "FAILED"]
     print(", ".join(f"{count} {outcome}" for outcome, count in Counter(outcomes.values()).items()), *failed)
     return 1 if failed else 0

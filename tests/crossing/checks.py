@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 from scipy import special
+from support.laws_in_time import exact_law, noise_size
 
 import ensemble as en
 from crossing import dense
@@ -17,6 +18,8 @@ from crossing.variables import Mean, Transform
 ROUNDING = 2e-8
 # Pushing unit noise through costs the square of its size. Beyond this, the sample alone is the check.
 MOST_NOISE = 6000
+# In time, so it is if the unit fields have more values than this.
+MOST_VALUES = 2**23
 # The realizations of a sample: fewer if the exact check is made too.
 FEW = 128
 MANY = 1024
@@ -46,7 +49,7 @@ def check(problem, code=None):
         outcome = check_law(problem, field, members, answer)
     else:
         outcome = check_through_twin(problem, members, answer)
-    check_coarse_values(problem, field, members)
+    (check_last_time if problem.time_code else check_coarse_values)(problem, field, members)
     check_like(members)
     check_cross_validation(problem, field)
     statistics = members.statistics(**statistics_options(problem, answer))
@@ -139,7 +142,14 @@ def check_law(problem, field, members, answer):
     covariance = contrasts @ answer.covariance @ contrasts.T
 
     is_exact = False
-    if problem.method != "random-phase" and not problem.has_interval:
+    if problem.time_code:
+        is_exact = problem.method != "tiled" and not problem.has_interval and is_small(problem, members)
+        if is_exact:
+            rows = (answer.nodes + len(problem.finest.nodes) * np.arange(len(problem.variables))[:, None]).ravel()
+            mean, drawn = exact_law(members, rows)
+            require_close("the mean", mean, answer.mean, of_mean)
+            require_close("the covariance", contrasts @ drawn @ contrasts.T, covariance, of_covariance)
+    elif problem.method != "random-phase" and not problem.has_interval:
         with unit_noise() as noise:
             probe = ensemble_like(problem, field, MOST_NOISE + 1, SEED)
             mean = gaussian_rows(problem, probe[:1], answer)[0]
@@ -161,6 +171,11 @@ def check_law(problem, field, members, answer):
     allowed = of_covariance + np.outer(of_mean, of_mean) + noise_bound
     require_close("the sample's covariance", rows.T @ rows / len(rows), covariance, allowed)
     return "exact" if is_exact else "sampled"
+
+
+def is_small(problem, members):
+    size = noise_size(members)
+    return size <= MOST_NOISE and size * len(problem.finest.nodes) * len(problem.variables) <= MOST_VALUES
 
 
 def check_through_twin(problem, members, answer):
@@ -197,6 +212,19 @@ def check_coarse_values(problem, field, members):
     require_close("a coarse value on the finest level", np.nan_to_num(kept), np.nan_to_num(coarse), allowed)
 
 
+def up_to(problem, times):
+    """The same problem at these of its times."""
+    return replace(problem, site=replace(problem.site, times=problem.site.times[times]))
+
+
+def check_last_time(problem, field, members):
+    """It is the same alone, and so is a realization."""
+    wanted = values_of(problem, members[:3].isel(time=[-1]))[1:]
+    alone = values_of(problem, build(up_to(problem, slice(-1, None)).code())[1][1:3])
+    allowed = 1e-9 * np.nanmax(np.abs(wanted), axis=(0, 2))[:, None] if problem.method == "tiled" else 0
+    require_close("a value at the last time alone", np.nan_to_num(alone), np.nan_to_num(wanted), allowed)
+
+
 def check_cross_validation(problem, field):
     variable, *others = problem.variables
     if others or problem.has_interval or not variable.readings or len(variable.mean.terms) > 1:
@@ -207,7 +235,7 @@ def check_cross_validation(problem, field):
 
 
 def statistics_options(problem, answer):
-    is_whole = len(answer.nodes) == problem.finest.exists.sum()
+    is_whole = len(answer.nodes) == problem.finest.exists.sum() and not problem.time_code
     return {"variogram": True, "matrix": is_whole and len(problem.finest.nodes) <= dense.MOST_NODES}
 
 
@@ -248,7 +276,10 @@ def check_statistics(problem, members, statistics, answer):
             variance = sample.var(axis=0, ddof=1)
             allowed = 1e-8 * variance.max() + (1e-9 * size) ** 2
             require_close("the statistic variance", at_nodes(problem, named["variance"], answer), variance, allowed)
-        if has_level(problem) and not problem.has_interval:
+        is_sampled = (
+            problem.time_code and np.isnan(at_nodes(problem, named.get("variance_target", named["mean"]), answer)).any()
+        )
+        if has_level(problem) and not problem.has_interval and not is_sampled:
             rows = slice(at * len(answer.nodes), (at + 1) * len(answer.nodes))
             part = replace(answer, mean=answer.mean[rows], covariance=answer.covariance[rows, rows])
             check_targets(problem, at, named, part, of_mean[rows].max(), of_covariance[rows, rows].max())
@@ -260,8 +291,7 @@ def check_statistics(problem, members, statistics, answer):
 def at_nodes(problem, array, answer):
     """A target that is constant along an axis may lack it."""
     site = problem.finest
-    dims = site.names[::-1] if site.axes else ("point",)
-    whole = array.variable.set_dims(dict(zip(dims, site.shape, strict=True)))
+    whole = array.variable.set_dims(dict(zip(site.dims, site.shape, strict=True)))
     return whole.values.ravel()[answer.nodes]
 
 
@@ -283,6 +313,12 @@ def check_targets(problem, at, named, answer, of_mean, of_covariance):
     site = problem.finest
     if covariance is None or len(answer.nodes) < site.exists.sum():
         return
+    if "covariance_in_time_target" in named:
+        times = site.nodes[answer.nodes, -1]
+        is_own = (answer.nodes[:, None] - answer.nodes) % len(site.space.nodes) == 0
+        target = named["covariance_in_time_target"]
+        wanted = [covariance[is_own & np.isclose(times[:, None] - times, lag)].mean() for lag in target.time_lag.values]
+        require_close("covariance_in_time_target", target.values, wanted, of_covariance)
     if "covariance_matrix_target" in named:
         matrix = named["covariance_matrix_target"].sel(node=answer.nodes, other_node=answer.nodes)
         require_close("covariance_matrix_target", matrix.values, covariance, of_covariance)
@@ -320,7 +356,7 @@ def check_curves(name, curves, site, nodes, matrix, allowed):
 def check_run(problem, members, statistics, answer):
     """A run that is begun and then extended holds the same realizations and statistics."""
     options = {"report": False, "workers": 1, "statistics": statistics_options(problem, answer)}
-    is_by_tiles = problem.method == "tiled" and problem.seed % 2
+    is_by_tiles = problem.method == "tiled" and problem.seed % 2 and not problem.time_code
     if is_by_tiles:
         axes = zip(problem.site.names, problem.site.axes, strict=True)
         tile = {name: max(1, len(axis) * 2 // 3) for name, axis in axes}
@@ -328,7 +364,12 @@ def check_run(problem, members, statistics, answer):
     wanted = values_of(problem, members[:])
     sizes = np.nanmax(np.abs(wanted), axis=(0, 2))
     with tempfile.TemporaryDirectory() as folder:
-        build(problem.code(realizations=40))[1].run(f"{folder}/run", **options)
+        begun = (
+            up_to(problem, slice(1))
+            if problem.time_code and (np.diff(problem.site.times) == problem.step).all()
+            else problem
+        )
+        build(begun.code(realizations=40))[1].run(f"{folder}/run", **options)
         run = members.run(f"{folder}/run", **options)
         stored = values_of(problem, run.fields(problem.levels))
         allowed = 1e-9 * sizes[:, None] if problem.method == "tiled" else 0

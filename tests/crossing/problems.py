@@ -33,6 +33,13 @@ class Problem:
     design: str = "random"
     is_run: bool = False
 
+    time_code = None
+
+    @property
+    def in_space(self):
+        """Itself without any time."""
+        return self
+
     @property
     def traits(self):
         return frozenset().union(*(structure.traits for structure in self.model))
@@ -70,10 +77,15 @@ class Problem:
         }
         options = {key: table if is_joint else table["field"] for key, table in by_variable.items() if table}
         names = repr([item.name for item in self.variables]) if is_joint else None
-        keywords = {key: key for key in options} | {"tolerance": self.tolerance, "variables": names}
+        keywords = {key: key for key in options} | {
+            "tolerance": self.tolerance,
+            "variables": names,
+            "time": self.time_code,
+        }
         method = {"name": self.method, **self.options} if self.options else self.method
         lines = [
             "import numpy as np",
+            "import xarray as xr",
             "import ensemble as en",
             f"site = {self.site.code}",
             f"model = {' + '.join(terms)}",
@@ -108,7 +120,7 @@ def draw_problem(seed):
         _draw_variable(chance(f"variable {name}"), problem, name, transform)
         for name, transform in zip(names, transforms, strict=True)
     ]
-    problem = _with_values(chance("values"), _well_posed(replace(problem, variables=variables)))
+    problem = with_values(chance("values"), well_posed(replace(problem, variables=variables)))
     problem = _with_method(chance("method"), problem)
     return _with_levels(chance("levels"), problem)
 
@@ -130,7 +142,7 @@ def _draw_variable(chance, problem, name, transform):
     return Variable(name, transform, mean, Readings(places, errors, np.zeros(len(places))))
 
 
-def _well_posed(problem):
+def well_posed(problem):
     """Give the observations errors where they nearly determine each other, and leave them out if that is no help."""
     if dense.condition_number(problem) < WORST_CONDITION:
         return problem
@@ -145,7 +157,7 @@ def _well_posed(problem):
     return replace(problem, variables=[replace(item, mean=Mean(None), readings=None) for item in problem.variables])
 
 
-def _with_values(chance, problem):
+def with_values(chance, problem):
     """Values that the model could have given. The last of one variable may be known only by bounds."""
     draws = dense.draw_readings(problem, chance.generator)
     variables = []

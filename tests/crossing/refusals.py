@@ -36,6 +36,9 @@ SHORT_OF_TOLERANCE = "above the tolerance|meets the tolerance|cannot meet a tole
 
 def is_announced(problem, error):
     message = str(error)
+    if problem.time_code and len(problem.model) > 1 and message.startswith(f"method '{problem.method}'"):
+        return True  # it must serve the terms of each timescale alone
+    problem = problem.in_space
     if any(has_pair(problem) and re.search(CASES[pair][1], message) for pair, has_pair in PAIRS.items()):
         return True
     if re.search(SHORT_OF_TOLERANCE, message) and (problem.method != "auto" or problem.tolerance):

@@ -27,6 +27,10 @@ class Site:
         return self.names == ("lon", "lat")
 
     @property
+    def dims(self):
+        return self.names[::-1] if self.axes else ("point",)
+
+    @property
     def shape(self):
         return tuple(len(axis) for axis in self.axes[::-1]) or (len(self.nodes),)
 

@@ -8,6 +8,7 @@ import pytest
 
 import ensemble as en
 from crossing.checks import WrongError, check
+from crossing.in_time import draw_problem_in_time
 from crossing.methods import SERVES
 from crossing.models import CORRELATIONS, MODELS
 from crossing.problems import draw_problem
@@ -15,6 +16,7 @@ from crossing.sites import SITES
 from crossing.variables import MEANS, PLACES, TRANSFORMS
 
 SEEDS = 48
+SEEDS_IN_TIME = 20
 # Larger sites, and 3-d ones for the method `tiled`, may take many seconds. They are left to the long search.
 MOST_NODES = 300
 
@@ -34,6 +36,30 @@ def test_the_field_is_the_dense_answer(seed):
     problem = draw_problem(seed)
     print(problem.code())
     check(problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [seed for seed in range(SEEDS_IN_TIME) if is_quick(draw_problem(seed))])
+def test_the_field_in_time_is_the_dense_answer(seed):
+    problem = draw_problem_in_time(seed)
+    print(problem.code())
+    check(problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "change", ["observations['time'] = np.add(observations['time'], 0.01)", "model = model + 1e-4 * model"]
+)
+def test_a_slightly_wrong_field_in_time_fails(change):
+    problems = (draw_problem_in_time(seed) for seed in count() if is_plain(draw_problem(seed)))
+    problem = next(
+        drawn
+        for drawn in problems
+        if is_quick(drawn) and "timescale=0" not in drawn.code() and "timescale" in drawn.code()
+    )
+    problem = replace(problem, method="cholesky", options=None)
+    with pytest.raises(WrongError, match=r"^the (mean|covariance)"):
+        check(problem, problem.code().replace("\nfield = ", f"\n{change}\nfield = "))
 
 
 def test_several_variables_in_a_run_by_tiles_are_the_dense_answer():

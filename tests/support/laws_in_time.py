@@ -24,15 +24,24 @@ class UnitsAtEveryStep(PhiloxNoise):
         out[:] = np.eye(*out.shape, self.first - self.starts[key] - position) if self.starts else 0.0
 
 
-def exact_law(members):
+def _counted(members):
+    counting = UnitsAtEveryStep(0)
+    members._generator.untransformed(counting, 1, members.level)
+    return counting
+
+
+def noise_size(members):
+    return sum(_counted(members).sizes.values())
+
+
+def exact_law(members, chosen=slice(None)):
     """The mean and the covariance matrix before any transform, in the order (variable, time, nodes...)."""
     generator = members._generator
     level = members.level
-    counting = UnitsAtEveryStep(0)
-    generator.untransformed(counting, 1, level)
+    counting = _counted(members)
     ends = 1 + np.cumsum([0, *counting.sizes.values()])
     noise = UnitsAtEveryStep(0, starts=dict(zip(counting.sizes, ends.tolist(), strict=False)))
-    rows = generator.untransformed(noise, int(ends[-1]), level)[level].reshape(ends[-1], -1)
+    rows = generator.untransformed(noise, int(ends[-1]), level)[level].reshape(ends[-1], -1)[:, chosen]
     factor = rows[1:] - rows[0]
     return rows[0], factor.T @ factor
 
