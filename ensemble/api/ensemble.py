@@ -332,7 +332,8 @@ class Ensemble:
         domain = self._domain
         nodes = default_tile(self.grid.shape) if self._generator.sampler.makes_windows else self.grid.shape
         tile = tile_shape(sizes, domain, (steps_in_a_chunk(math.prod(nodes)), *nodes), "chunks")
-        chunk = (block or default_block((tile[0], *nodes)), *tile)
+        block = block or min(default_block((tile[0], *nodes)), self._generator.most_together(self.level))
+        chunk = (block, *tile)
         kept = PerProcess(self._generator, partial(definition.rebuilt, definition.probe(self._generator)))
         arrays = lazy_series(kept, self._job.noise, self.level, self._dtype, len(self), chunk, self._values_token())
         named = dict(zip(definition.labels.names, arrays, strict=True))

@@ -36,6 +36,10 @@ _BLOCK_NANOSECONDS = 1e9
 _LONGEST_BLOCK = 2**14
 # With a matrix among the observations: one product to draw their values, and two to solve.
 _SOLVE_PRODUCTS = 3
+# Realizations that walk through time together hold about this many values, which is 256 MB. Beside its noise, each has
+# so many for each factor and observation.
+_WALKING_VALUES = 2**25
+_ARRAYS_OF_AN_UPDATE = 8
 
 
 @dataclass(frozen=True)
@@ -218,9 +222,17 @@ class Generator(Saveable):
         cost = self.cost(level)
         if self.conditioner:  # on a few nodes amid many observations, their kriging system is most of the work
             cost += _SOLVE_PRODUCTS * PRODUCT_COST * self.conditioner.system.whitening.size
-        most = min(by_size, _BLOCK_NANOSECONDS / cost, _LONGEST_BLOCK)
+        most = min(by_size, _BLOCK_NANOSECONDS / cost, _LONGEST_BLOCK, self.most_together(level))
         least = 2 if self.sampler.batch == 2 and not level else 1
         return int(max(least, 2 ** round(math.log2(most) - 0.3)))  # rounds up only from 1.74 times a power of two
+
+    def most_together(self, level: int) -> int:
+        """How many realizations can walk through time at once. Their noise may be far larger than their fields."""
+        if self.time is None:
+            return _LONGEST_BLOCK
+        observations = len(self.conditioner.data) if self.conditioner else 0
+        for_update = _ARRAYS_OF_AN_UPDATE * len(self.gaussian_fields.factors) * observations
+        return max(1, _WALKING_VALUES // max(1, self.time.kept_values(level) + for_update))
 
     @property
     def scramblings(self) -> int:

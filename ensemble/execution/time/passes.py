@@ -82,7 +82,8 @@ def natural_piece(generator: generators.Generator, level: int) -> int:
 
 def natural_block(generator: generators.Generator, level: int, piece_length: int) -> int:
     least = 2 if generator.sampler.batch == 2 else 1  # such a sampler makes realizations in pairs
-    return max(least, power_of_two(_BLOCK_VALUES / (piece_length * step_values(generator, level))))
+    by_size = _BLOCK_VALUES / (piece_length * step_values(generator, level))
+    return max(least, power_of_two(min(by_size, generator.most_together(level))))
 
 
 def job_for(ensemble: EnsembleJob, statistics: SeriesStatistics, members: range, times: range, block: int) -> SeriesJob:

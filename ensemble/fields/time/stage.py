@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 # Small fields are made for several steps at once, up to this many values. More would not stay in the cache.
 _VALUES_AT_A_TIME = 2**16
+# That allows for so many values of noise for each node. Some samplers take hundreds.
+_USUAL_NOISE = 8
 # A window's noise is not kept from step to step, so windows are made for as many steps as have this many values.
 _WINDOW_VALUES_AT_A_TIME = 2**23
 
@@ -65,7 +67,8 @@ class TimeStage(Saveable):
         """A walk through the steps, `length` at a time. Each piece has the levels up to `level`."""
         update = self._update(fields, noise, count)
         sites = update.conditioner.visits.site_count if update else 0
-        values = count * len(fields.factors) * max(math.prod(fields.shape(level)), sites)
+        of_noise = sum(size for _, size in self.stream_sizes[level]) // _USUAL_NOISE
+        values = count * max(len(fields.factors) * max(math.prod(fields.shape(level)), sites), of_noise)
         most = _WINDOW_VALUES_AT_A_TIME if fields.sampler.makes_windows else _VALUES_AT_A_TIME
         goes_on = len(self.steps) > min(length, max(1, most // values))
         source = NoiseInTime(noise, count, self.bisections, dict(self.stream_sizes[level]), goes_on)

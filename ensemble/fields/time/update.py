@@ -25,8 +25,8 @@ from ensemble.numerics.bisection import Bisection
 from ensemble.numerics.noise import NoNoise, PhiloxNoise, Use
 from ensemble.sampling.joint import factor_noise, factor_of
 
-# Observed steps are read together up to this many values of the fields, or of the sites for a sampler of windows.
-_VALUES_AT_A_TIME = 2**16
+# Observed steps are read together up to this many values of fields or noise, or of sites for a sampler of windows.
+_VALUES_AT_A_TIME = 2**17
 # The solutions of recent realizations are kept up to this many values, as all their steps and windows need them.
 _KEPT_VALUES = 2**24
 # They are shared by the threads of a process, and last as long as their conditioner.
@@ -121,7 +121,7 @@ def _read(fields: GaussianFields, factor: int, source: NoiseInTime, values: Arra
     coupling = conditioner.couplings[structure]
     needs = conditioner.needs(structure)
     steps = conditioner.steps_read(structure)
-    size = visits.site_count if sampler.makes_windows else sampler.size
+    size = visits.site_count if sampler.makes_windows else max(sampler.size, sampler.noise_size)
     for first, last in spans(0, len(steps), max(1, _VALUES_AT_A_TIME // (source.count * size))):
         part = steps[first:last]
         noise = factor_noise(source.at(part.tolist()), factor)
