@@ -99,6 +99,8 @@ def statistics(
         Add the covariance matrix between all nodes, or between those nearest to the places.
     exceedance, quantiles : list of float, optional
         Add, at each node, the share of values above these thresholds, or the quantiles at these probabilities.
+    maps, eofs, norms, taper, area_weights : optional
+        Add maps of these places, so many EOFs, or the matrix's error, as `sample_covariance` gives them.
     custom : list of Statistic, optional
         Add your own statistics.
 

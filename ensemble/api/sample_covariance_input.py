@@ -95,7 +95,7 @@ class Frame:
         require_memory(24 * array.size, "its values", "Give fewer at a time", "")
         lacking = [dim for dim in dims if dim not in array.dims and self.nodes.sizes[dim] > 1]
         further = [dim for dim in array.dims if dim not in dims]
-        has_other_names = lacking and len(further) == len(lacking)
+        has_other_names = lacking and len(further) == len(lacking) and not self._is_along_members(array)
         is_at_points = len(dims) == 1 and array.ndim == 1 and not any(dim in array.indexes for dim in dims)
         if self.is_own and (has_other_names or is_at_points) and self.find_space().dims == dims:
             values = aligned(value, self.find_space())

@@ -111,6 +111,7 @@ def eof_panels(
     shares = values_of(results, "eof_variance_fraction")
     shares = values_of(results, "variance_fraction") if shares is None else shares
     titled = []
+    of_the_model = []
     profiles = []
     for mode in modes:
         field, words = _field(results, key, mode - 1, {})
@@ -119,9 +120,9 @@ def eof_panels(
         title = f"{subject}, {100 * shares[mode - 1]:.3g} % of the variance"
         titled.append((title, field))
         if of_model and target:
-            titled.append((f"Mode {mode} of the model", target))
+            of_the_model.append((f"Mode {mode} of the model", target))
         profiles.append(_profile(title, "EOF", field, target, None))
-    return profiles if titled[0][1].ndim == 1 else field_panels(titled, "EOF", centre=0.0)
+    return profiles if titled[0][1].ndim == 1 else field_panels(titled + of_the_model, "EOF", centre=0.0)
 
 
 @panel
