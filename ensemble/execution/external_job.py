@@ -7,8 +7,9 @@ workers of a cluster share one slab, each box reads its chunks again.
 """
 
 import math
+import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -20,7 +21,7 @@ from ensemble.core.costs import QUANTILE_COST
 from ensemble.core.errors import RunError
 from ensemble.core.machine import single_blas_thread
 from ensemble.execution.driver import parts_of
-from ensemble.execution.executor import active_client
+from ensemble.execution.executor import active_client, holds_a_worker
 from ensemble.execution.job import Cancelled, Job, Part
 from ensemble.io.reading.cf import ValidValues
 from ensemble.io.rechunked import Rechunked, boxes_of_chunks, has_room_for, longest_chunks
@@ -54,9 +55,27 @@ class ExternalVariable:
     def has_chunks(self) -> bool:
         return bool(self.variable.chunks or self.variable.encoding.get("preferred_chunks"))
 
+    @cached_property
+    def is_persisted(self) -> bool:
+        """Whether some of its chunks lie in the memory of a cluster's workers, which only a client can reach."""
+        if "distributed" not in sys.modules or not self.variable.chunks:
+            return False
+        from distributed import futures_of
+
+        return bool(futures_of(self.variable.data))  # type: ignore[no-untyped-call]
+
+    def _computed(self, block: Any) -> Any:
+        if not self.is_persisted:
+            return block.compute(scheduler="synchronous")
+        from distributed import get_client, worker_client
+
+        # A task gives up its thread while it waits, as the block may need that very thread.
+        with worker_client() if holds_a_worker() else nullcontext(get_client()) as client:
+            return block.compute(scheduler=client)
+
     def copied(self, order: tuple[Hashable, ...]) -> Self:
         """Read from a local copy that is arranged in this order, if there is room for one."""
-        if not has_room_for(self.variable):
+        if self.is_persisted or not has_room_for(self.variable):
             return self
         with reading("The data"):
             return replace(self, copy=Rechunked(self.variable, self._among(order), _BLOCK_VALUES))
@@ -71,7 +90,7 @@ class ExternalVariable:
                 values = self.copy.read(box)
             else:
                 where = {dim: slice(side.start, side.stop) for dim, side in zip(order, box, strict=False)}
-                block = self.variable.isel(where).compute(scheduler="synchronous")
+                block = self._computed(self.variable.isel(where))
                 values = block.transpose(*self._among(order)).values
         values = self.valid.blank_others(values)
         return np.ascontiguousarray(values, np.result_type(values.dtype, float))

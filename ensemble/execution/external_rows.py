@@ -112,7 +112,7 @@ class _WholeChunks:
     @classmethod
     def of(cls, source: ExternalVariable, order: tuple[Hashable, ...], pooled: int) -> Self | None:
         variable = source.variable
-        if pooled > 1 or not variable.chunks or not hasattr(variable.data, "__dask_graph__"):
+        if pooled > 1 or not variable.chunks or source.is_persisted or not hasattr(variable.data, "__dask_graph__"):
             return None
         if any(len(variable.chunksizes[dim]) > 1 for dim in order[1:]):
             return None

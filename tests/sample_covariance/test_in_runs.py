@@ -179,6 +179,9 @@ def test_a_cluster_gives_the_same(tmp_path, monkeypatch):
         monkeypatch.setattr(passes.PassJob, "work", None)  # the workers are other processes
         for first, second in zip(on_threads, results(), strict=True):
             xr.testing.assert_allclose(first, second, atol=1e-7)
+        persisted = gappy.persist()
+        xr.testing.assert_allclose(on_threads[2], en.sample_covariance(persisted).at(x=3, y=2))
+        assert_allclose(en.statistics(persisted)["mean"], gappy.mean("realization"))
         stored = ensemble.run(tmp_path, statistics={"eofs": 2}, report=False).statistics()
     monkeypatch.undo()
     assert_same(ensemble.statistics(eofs=2), stored, ["eigenvalue", "eof"])
