@@ -50,16 +50,25 @@ def test_the_field_in_time_is_the_dense_answer(seed):
 @pytest.mark.parametrize(
     "change", ["observations['time'] = np.add(observations['time'], 0.01)", "model = model + 1e-4 * model"]
 )
-def test_a_slightly_wrong_field_in_time_fails(change):
-    problems = (draw_problem_in_time(seed) for seed in count() if is_plain(draw_problem(seed)))
-    problem = next(
-        drawn
-        for drawn in problems
-        if is_quick(drawn) and "timescale=0" not in drawn.code() and "timescale" in drawn.code()
-    )
-    problem = replace(problem, method="cholesky", options=None)
+def test_a_slightly_wrong_field_in_time_fails(timed, change):
     with pytest.raises(WrongError, match=r"^the (mean|covariance)"):
-        check(problem, problem.code().replace("\nfield = ", f"\n{change}\nfield = "))
+        check(timed, timed.code().replace("\nfield = ", f"\n{change}\nfield = "))
+
+
+def changes_plainly(problem):
+    """One observed variable, with no transform and one term that changes within a few steps."""
+    variable = problem.variables[0]
+    is_simple = len(problem.model) == len(problem.variables) == 1 and problem.traits <= {"Exponential", "rotated"}
+    is_observed = variable.readings is not None and not problem.has_interval and variable.transform.code is None
+    return is_simple and is_observed and is_quick(problem) and f"timescale={1.5 * problem.step})" in problem.code()
+
+
+@pytest.fixture(scope="module")
+def timed():
+    problem = next(filter(changes_plainly, map(draw_problem_in_time, count())))
+    problem = replace(problem, method="cholesky", options=None, is_run=False)
+    assert check(problem) == "exact"
+    return problem
 
 
 def test_several_variables_in_a_run_by_tiles_are_the_dense_answer():

@@ -1,7 +1,9 @@
 """The targets, cross-validation and runs of fields with observations or means in time."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from fields.test_observations_in_time import GRID, MANY, MODEL, TABLE, TIMES, between, kriged, model_of, nodes_of, one
 from numpy.testing import assert_allclose, assert_array_equal
 from support.laws_in_time import exact_law
@@ -71,3 +73,38 @@ def test_cross_validation_is_kriging_from_the_rest(leave_out, is_mean_known):
         predicted, variance = kriged(covariance, rest, TABLE[row : row + 1], **options)
         assert_allclose(results.predicted[row], predicted[0], atol=1e-9)
         assert_allclose(results.variance[row], variance[0, 0] + TABLE.error[row] ** 2, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_with_a_covariate_that_has_grown(tmp_path):
+    table = TABLE.assign(time=pd.Timestamp("2025-12-31") + pd.to_timedelta(TABLE.time / 4, "D"))
+
+    def launch(name, days, until, changed_day=None):
+        values = np.sin(np.outer(np.arange(days), np.arange(1, 6))) + (np.arange(days) == changed_day)[:, None]
+        labels = {"time": pd.date_range("2025-12-31", periods=days), "x": range(5)}
+        xr.DataArray(values, labels).to_netcdf(tmp_path / "rain.nc")
+        trend = en.Trend(covariates={"rain": tmp_path / "rain.nc"})
+        model = en.Exponential(length=3, timescale="2d")
+        field = en.RandomField(model, GRID, trend, observations=table, time=pd.date_range("2026-01-01", periods=4))
+        return en.Ensemble(field, 6, seed=1).refine(1).run(tmp_path / name, until=until, report=False)
+
+    launch("nightly", 5, None)
+    with pytest.raises(en.InputError, match=r"mean\.covariates\.rain has no values for 2026-01-05"):
+        launch("nightly", 5, "2026-01-06")
+    launch("nightly", 7, "2026-01-06")
+    for day in (0, 4, 6):  # one that only an observation uses, one of the first launch, and one of the second
+        with pytest.raises(en.InputError, match=r"mean\.covariates\.rain.* has other data than in the run"):
+            launch("nightly", 9, "2026-01-08", day)
+    nightly = launch("nightly", 9, "2026-01-08")
+    at_once = launch("at_once", 9, "2026-01-08")
+    assert_array_equal(nightly.fields(1).field, at_once.fields(1).field)
+    for name in ("mean", "mean_target", "variance_target", "covariance_target", "covariance_in_time_target"):
+        assert_allclose(nightly.statistics(1)[name], at_once.statistics(1)[name], atol=1e-10)
+    assert xr.open_zarr(next(tmp_path.glob("nightly/**/cross_validation_by_station.zarr"))).leave_out == "station"
+
+
+def test_few_realizations_walk_together_if_their_noise_is_large(monkeypatch):
+    members = en.Ensemble(en.RandomField(MODEL, GRID, time=TIMES, observations=TABLE), 50, seed=1)
+    assert members.to_xarray().chunks["realization"] == (50,)
+    monkeypatch.setattr("ensemble.fields.generator._WALKING_VALUES", 1000)
+    assert max(members.to_xarray().chunks["realization"]) < 10
