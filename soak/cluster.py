@@ -19,8 +19,10 @@ from distributed.comm.inproc import global_manager
 
 from ensemble.cli.main import main
 from ensemble.execution import driver
+from ensemble.execution.time import passes as passes_in_time
 from ensemble.runs import writer
 from ensemble.runs.tiles import writer as tiled_writer
+from ensemble.runs.time import writer as writer_in_time
 from soak.machine import Child, shared_numbers
 from soak.network import Network
 
@@ -128,15 +130,18 @@ class Cluster:
         # Not `asyncio.run`, which would wait for the threads of a worker that has closed.
         asyncio.new_event_loop().run_until_complete(serve())
 
-    def launch(self, workflow: Path, output: Path) -> None:
+    def launch(self, workflow: Path, output: Path, *options: str) -> None:
         def drive() -> None:
             # Short tasks, short passes and frequent checkpoints, so that a small run has many of each.
             tiled_writer._LONGEST_PASS = 8
+            writer_in_time._SHORTEST_PASS = 32
+            writer_in_time._PASS_VALUES = 1
+            passes_in_time._STRETCH_BYTES = (1, 1)
             driver._TASK_SECONDS = driver._SECONDS_FOR_EACH_SLOT = 0.0
             writer._CHECKPOINT_SECONDS, writer._CHECKPOINT_SHARE = 0.2, 1
             _slow_down_writes(_WRITE_SECONDS["driver"])
             try:
-                run_command("run", workflow, "--output", output, "--scheduler", self.address)
+                run_command("run", workflow, "--output", output, "--scheduler", self.address, *options)
             finally:  # what Python does at its exit, where a launch could still hang
                 threading._shutdown()
                 atexit._run_exitfuncs()

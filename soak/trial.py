@@ -22,6 +22,14 @@ _EXCUSES = {
     "scheduler": _LOST,
     "worker": ("Workers keep dying",),
 }
+# The options of the launches that must complete, in turn, before one with the workflow's own times and count.
+_STAGES = {
+    "in-time": [
+        ("--until", "2026-01-02", "--realizations", "41"),
+        ("--until", "2026-01-05 18:00", "--realizations", "41"),
+        ("--until", "2026-01-06", "--realizations", "90"),
+    ],
+}
 
 
 class SoakError(Exception):
@@ -41,7 +49,8 @@ class Trial:
         goes_on: Callable[[], bool],
     ) -> None:
         self.cluster, self.workflow, self.output, self.rng, self.counts = cluster, workflow, output, rng, counts
-        self.goes_on, self.is_complete, self._reached = goes_on, False, (0, 0)
+        self.goes_on, self.is_complete, self._reached = goes_on, False, (0, 0, 0)
+        self._stages: list[tuple[str, ...]] = [*_STAGES.get(workflow.stem, ()), ()]
         self.history: list[str] = []
         self._lasting: set[str] = set()  # the keys of `_EXCUSES` whose fault is not mended yet
         self._suffered: set[str] = set()  # and those that the present launch has met
@@ -76,7 +85,7 @@ class Trial:
     def _launch(self) -> None:
         self._suffered = set(self._lasting)
         self.cluster.revive()
-        self.cluster.launch(self.workflow, self.output)
+        self.cluster.launch(self.workflow, self.output, *self._stages[0])
         self.counts["launches"] += 1
         self._note("launch")
 
@@ -105,7 +114,10 @@ class Trial:
         if "Traceback" in output:
             raise SoakError(f"A launch printed a traceback:\n{output}")
         if status == 0:
-            self.is_complete = True
+            self._stages.pop(0)
+            self.is_complete = not self._stages
+            if self._stages:
+                self._launch()
             return
         causes = [cause for cause in self._suffered if any(words in output for words in _EXCUSES[cause])]
         if status not in (1, 2) or not causes:
@@ -113,14 +125,15 @@ class Trial:
         self.counts[f"launches ended by: {causes[0]}"] += 1
         self._launch()
 
-    def _progress(self) -> tuple[int, int]:
-        """The finished realizations, and the tiles that are past them. Neither is ever lost."""
+    def _progress(self) -> tuple[int, int, int]:
+        """The finished realizations and times, and the tiles or blocks that are past them. None is ever lost."""
         written = {}
         with suppress(FileNotFoundError):
             written = json.loads((self.output / "records/progress.json").read_bytes())
-        reached = written.get("finished", 0), written.get("tiles", {}).get("done", 0)
+        begun = written.get("tiles") or written.get("pass", {})
+        reached = written.get("finished", 0), written.get("times", {}).get("finished", 0), begun.get("done", 0)
         if reached < self._reached:
-            raise SoakError(f"The finished realizations and tiles fell from {self._reached} to {reached}.")
+            raise SoakError(f"The finished realizations, times and tiles fell from {self._reached} to {reached}.")
         self._reached = reached
         return reached
 

@@ -211,7 +211,9 @@ class WriterInTime(PassWriter):
     def _write_progress(self, is_at_rest: bool = False, complete: bool = False, **more: Any) -> None:
         state = self.state
         timeline = self.launch.timeline
-        finished = min(state.finished_steps, self.launch.shown_steps)
+        finished = state.finished_steps
+        if finished > self.launch.shown_steps:  # the checkpoint that follows at once shows them
+            return
         last = timeline.written(timeline.times[finished - 1]) if finished else None
         more["times"] = {"finished": finished, "last": last}
         if state.begun:
