@@ -148,7 +148,7 @@ def stored(rows: Callable[[Path], Iterator[Row]]) -> Iterator[Row]:
 
 def scaling() -> Iterator[Row]:
     """Generated fields, at ten times the members and at ten times the nodes. Set-up is left out."""
-    count = MEMBERS // 5
+    count = MEMBERS // 4  # past the size up to which EOFs and norms take a tighter tolerance
     sizes = ((count, SIDE // 2), (10 * count, SIDE // 2), (count, round(SIDE // 2 * 10**0.5)))
     methods = {
         "a map": lambda covariance: covariance.at(x=0.4, y=0.4),

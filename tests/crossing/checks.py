@@ -55,6 +55,7 @@ def check(problem, code=None):
     statistics = members.statistics(**statistics_options(problem, answer))
     check_statistics(problem, members, statistics, answer)
     check_cross_targets(problem, members, statistics, answer)
+    check_sample_covariance(problem, members, answer)
     if problem.is_run:
         check_run(problem, members, statistics, answer)
     return outcome
@@ -327,6 +328,24 @@ def check_targets(problem, at, named, answer, of_mean, of_covariance):
     semivariance = (variance[:, None] + variance) / 2 - covariance
     for name, matrix in {"covariance_target": covariance, "variogram_target": semivariance}.items():
         check_curves(name, named.get(name, ()), site, answer.nodes, matrix, 2 * of_covariance)
+
+
+def check_sample_covariance(problem, members, answer):
+    """The map of one node of the first variable, against the sample's own and the dense one."""
+    variable = problem.variables[0]
+    count = len(answer.nodes)
+    where = [axis[answer.nodes[count // 2]] for axis in members.grid.node_coordinates()]
+    covariance = members.sample_covariance(variable=variable.name if len(problem.variables) > 1 else None)
+    maps = covariance.at(dict(zip(members.grid.names, where, strict=True)))
+    sample = values_of(problem, members[:])[:, 0, answer.nodes].astype(float)
+    anomalies = sample - sample.mean(axis=0)
+    wanted = anomalies[:, count // 2] @ anomalies / (len(sample) - 1)
+    allowed = 1e-8 * anomalies.var(axis=0).max() + (1e-9 * np.abs(sample).max()) ** 2
+    require_close("a sample covariance", at_nodes(problem, maps.covariance, answer), wanted, allowed)
+    if "covariance_target" in maps and has_level(problem) and not variable.transform.code:
+        row = (count // 2, slice(count))
+        target = at_nodes(problem, maps.covariance_target, answer)
+        require_close("a map's target", target, answer.covariance[row], allowed_errors(members, answer)[1][row])
 
 
 def check_cross_targets(problem, members, statistics, answer):

@@ -131,10 +131,22 @@ def test_a_law_that_is_not_known_says_so():
     assert covariance.convergence().norms_reference == "halves"
 
 
-def test_a_conditional_field_in_time_does_not_take_the_priors_targets():
-    wells = {"x": [2.0], "time": [1], "value": [1.0]}
-    field = en.RandomField(en.Exponential(length=3.0, timescale=2), LINE, mean=0, time=[0, 1], observations=wells)
-    assert "has observations" in en.Ensemble(field, 5, seed=1).sample_covariance().at(x=4, time=1).target_reason
+@pytest.mark.parametrize("mean", [0.0, None])
+def test_a_conditional_field_in_time(mean):
+    wells = {"x": [2.0, 7.5, 2.0], "time": [1, 1, 3], "value": [1.0, 0.0, 0.5]}
+    model = en.Exponential(length=3.0, variance=0.7, timescale=2) + en.Exponential(length=9.0, variance=0.4)
+    field = en.RandomField(model, LINE, mean=mean, time=[0, 1, 2, 3], observations=wells)
+    x = np.append(np.tile(np.arange(12.0), 4), wells["x"])
+    time = np.append(np.arange(4).repeat(12), wells["time"])
+    distances = abs(x[:, None] - x)
+    joint = 0.7 * np.exp(-distances / 3 - abs(time[:, None] - time) / 2) + 0.4 * np.exp(-distances / 9)
+    joint += 1e7 * (mean is None)  # an unknown mean is one of a huge variance
+    matrix = joint[:-3, :-3] - joint[:-3, -3:] @ np.linalg.solve(joint[-3:, -3:], joint[-3:, :-3])
+    covariance = en.Ensemble(field, 5, seed=1).sample_covariance()
+    maps = covariance.at(x=4, time=2)
+    assert_allclose(maps.covariance_target.values.ravel(), matrix[28], atol=1e-6)
+    assert_allclose(maps.correlation_target[0, 0], matrix[28, 0] / np.sqrt(matrix[28, 28] * matrix[0, 0]), atol=1e-6)
+    assert_allclose(covariance.eofs(2).eigenvalue_target, np.linalg.eigvalsh(matrix)[:-3:-1], rtol=1e-6)
 
 
 def test_the_fitted_rate_has_an_honest_error():

@@ -68,6 +68,9 @@ class NodeMatrix:
     covariance: Covariance
     domain: Domain
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "domain", self.domain.own_frame())  # the covariance is in that frame already
+
     @cached_property
     def _is_fast(self) -> bool:
         return self.domain.size > _ALWAYS_DENSE and has_fast_product(self.covariance, self.domain)
@@ -150,7 +153,7 @@ class Taper:
     @classmethod
     def of(cls, taper: Covariance, space: Domain) -> Self:
         try:
-            covariance = as_covariance(taper, space)
+            covariance = as_covariance(taper, space).in_frame(space)
         except InputError as error:
             raise InputError(error.problem, error.key.replace("covariance", "taper", 1)) from None
         with within("taper"):

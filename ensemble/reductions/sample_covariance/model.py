@@ -17,7 +17,7 @@ from ensemble.reductions.targets.kriging import KrigingTarget
 # Nodes are kriged in pieces of about this many pairs of an observation and a node.
 _PAIRS_AT_A_TIME = 2**20
 # A product that kriges all nodes anew may take so many nominal nanoseconds.
-_SLOWEST_PRODUCT = 1e10
+SLOWEST_PRODUCT = 1e10
 
 Product = Callable[[Array], Array]
 
@@ -93,46 +93,22 @@ class Structured(ModelMatrix):
 
 
 @dataclass(frozen=True, eq=False)
-class Kriged(ModelMatrix):
-    """The prior's matrix − AᵀA + BᵀB, from the kriging equations of each variable."""
+class Corrected(ModelMatrix):
+    """The prior's matrix − AᵀA + BᵀB, from the kriging equations. B is for an unknown mean."""
 
     prior: ModelMatrix
-    targets: Sequence[KrigingTarget]
 
     @property
     def size(self) -> int:  # type: ignore[override]
         return self.prior.size
 
     @property
-    def are_corrections_kept(self) -> bool:
-        return all(target.has_covariances for target in self.targets)
-
-    @property
-    def is_affordable(self) -> bool:
-        count = len(self.targets[0].data.values)
-        cost = 2 * self.size * count * (COVARIANCE_COST + BLAS_COST * count / 2)
-        return self.are_corrections_kept or cost <= _SLOWEST_PRODUCT
-
-    @property
     def has_products(self) -> bool:
         return self.prior.has_products
 
-    @cached_property
-    def _kept(self) -> list[list[Array]]:
-        """A covariate, and with it B, may be NaN at masked nodes."""
-        return [[target.all_corrections[0], np.nan_to_num(target.all_corrections[1])] for target in self.targets]
-
+    @abstractmethod
     def _corrections(self) -> Iterator[tuple[slice, Array, Array]]:
         """A and B, in pieces of their columns."""
-        nodes = self.size // len(self.targets)
-        for number, target in enumerate(self.targets):
-            start = number * nodes
-            if self.are_corrections_kept:
-                yield slice(start, start + nodes), self._kept[number][0], self._kept[number][1]
-                continue
-            for piece in slabs((nodes, len(target.data.values)), _PAIRS_AT_A_TIME):
-                a, b = target.corrections(np.arange(piece.start, piece.stop))
-                yield slice(start + piece.start, start + piece.stop), a, np.nan_to_num(b)
 
     def _corrected(self, out: Array, read: Callable[[slice, Array], Array]) -> Array:
         """`read` gives the products of the vectors with those columns of A or of B."""
@@ -151,6 +127,37 @@ class Kriged(ModelMatrix):
             return np.asarray(rows.T[np.where(is_within, values - columns.start, 0)] * is_within[:, None])
 
         return self._corrected(self.prior.rows(values), read)
+
+
+@dataclass(frozen=True, eq=False)
+class Kriged(Corrected):
+    targets: Sequence[KrigingTarget]  # of each variable
+
+    @property
+    def are_corrections_kept(self) -> bool:
+        return all(target.has_covariances for target in self.targets)
+
+    @property
+    def is_affordable(self) -> bool:
+        count = len(self.targets[0].data.values)
+        cost = 2 * self.size * count * (COVARIANCE_COST + BLAS_COST * count / 2)
+        return self.are_corrections_kept or cost <= SLOWEST_PRODUCT
+
+    @cached_property
+    def _kept(self) -> list[list[Array]]:
+        """A covariate, and with it B, may be NaN at masked nodes."""
+        return [[target.all_corrections[0], np.nan_to_num(target.all_corrections[1])] for target in self.targets]
+
+    def _corrections(self) -> Iterator[tuple[slice, Array, Array]]:
+        nodes = self.size // len(self.targets)
+        for number, target in enumerate(self.targets):
+            start = number * nodes
+            if self.are_corrections_kept:
+                yield slice(start, start + nodes), self._kept[number][0], self._kept[number][1]
+                continue
+            for piece in slabs((nodes, len(target.data.values)), _PAIRS_AT_A_TIME):
+                a, b = target.corrections(np.arange(piece.start, piece.stop))
+                yield slice(start + piece.start, start + piece.stop), a, np.nan_to_num(b)
 
     def variances(self) -> Array:
         return np.concatenate([target.variance.ravel() for target in self.targets])

@@ -85,6 +85,15 @@ def _gaussian(
     has_transpose = sampler.is_gaussian and not (level or grid.timeline or field.method.is_approximate)
     if generator.conditioner is None:
         return prior if prior.has_products or not has_transpose else Sampled(generator, variables, prior, True)
+    if grid.timeline:
+        from ensemble.reductions.sample_covariance.model_in_time import KrigedInTime
+        from ensemble.reductions.targets.in_time import KrigingInTime
+
+        if generator.conditioner.system.iterative or field.structures is None:
+            return None
+        equations = KrigingInTime(field.structures.stacked, generator, level, grid.space, 0)
+        in_time = KrigedInTime(prior, equations, grid.timeline.indices, variables)
+        return in_time if in_time.is_affordable else None
     targets = [target_of(field, generator, number, level, grid, _BUDGETS * AFFORDABLE_SET_UP) for number in variables]
     kriging = [each for each in (target.gaussian or target for target in targets) if isinstance(each, KrigingTarget)]
     kriged = Kriged(prior, kriging) if kriging else None
@@ -101,8 +110,6 @@ def of_field(field: FieldDefinition, generator: Generator, level: int, grid: Dom
         return Known(None, "The field's covariance after its last stage has no closed form.")
     if generator.conditioner and generator.conditioner.data.bounds is not None:
         return Known(None, "Some observations are intervals, so the field's covariance has no closed form.")
-    if grid.timeline and field.observations:
-        return Known(None, "Targets between all nodes are not built for a field in time that has observations.")
     gaussian = _gaussian(field, generator, level, grid, variables)
     if gaussian is None:
         return Known(None, "Kriging so many observations at all nodes would take too long.")
