@@ -58,7 +58,7 @@ def fit(
     missing: Sequence[float | str] = (),
     structures: int | None = None,
     trend: Trend | None = None,
-    method: str | None = None,
+    method: str = "least-squares",
     vertical_cutoff: float | None = None,
     isotropic: bool = False,
     lon: str | None = None,
@@ -109,9 +109,9 @@ def fit(
         The number of nested structures beside the nugget, at most 3.
     trend : Trend, optional
         Fit the covariance of what this trend leaves. Its covariates are columns of the table.
-    method : "least-squares" or "reml", optional
-        "reml" goes on to the restricted maximum likelihood. In space it takes at most 3,000 values, and the default is
-        "least-squares". A fit in time is always by "reml".
+    method : "least-squares" or "reml", default "least-squares"
+        "reml" goes on to the restricted maximum likelihood. In space it takes at most 3,000 values. A fit in time
+        always goes on to it.
     vertical_cutoff : float, optional
         The longest vertical distance. By default a third of the longest well, or less if the variogram levels off.
     isotropic : bool, default False
@@ -158,15 +158,11 @@ def fit(
     isotropic = checked("isotropic", flag, isotropic)
     angles = checked("directions", _angles, directions)
     times = _time_request(time, date_format, time_zone)
-    if method is None:
-        method = "reml" if times else "least-squares"
-    is_by_likelihood = checked("method", one_of(("least-squares", "reml")), method) == "reml"
+    is_by_likelihood = checked("method", one_of(("least-squares", "reml")), method) == "reml" or bool(times)
     weights = None if weights is None else checked("weights", text, weights)
     trend = None if trend is None else checked("trend", _trend, trend)
 
     robust = checked("robust", flag, robust)
-    if times and not is_by_likelihood:
-        raise InputError('is "least-squares", which is not built for a fit in time. Leave it out.', "method")
     if robust and is_by_likelihood and not times:
         raise InputError(
             'is set, but the method "reml" fits the values themselves, not a variogram. Keep one.', "robust"

@@ -142,17 +142,17 @@ class Fit(ShortListing):
             + (f" and practical range {brief(self.practical_range)}." if self.practical_range else ".")
         )
 
-    def cross_validate(self, leave_out: Any = None) -> "xr.Dataset":
+    def cross_validate(self, leave_out: Any = "observation") -> "xr.Dataset":
         """Predict each observation from the others by kriging, to see whether the model suits the data.
 
         The mean or trend is estimated anew for each prediction, except that normal scores keep their mean of 0.
 
         Parameters
         ----------
-        leave_out : "observation", "well", "station" or sequence, optional
-            What to leave out at a time: by default an observation, and in time a station, which is one place at all
-            times. A well is the observations that differ in z alone. A sequence has a label for each observation, and
-            those with one label are left out together.
+        leave_out : "observation", "well", "station" or sequence, default "observation"
+            What to leave out at a time. A well is the observations that differ in z alone, and a station is one place
+            at all its times. A sequence has a label for each observation, and those with one label are left out
+            together.
 
         Returns
         -------
@@ -166,8 +166,7 @@ class Fit(ShortListing):
         >>> result.cross_validate().rmse < 0.05
         True
         """
-        usual = "station" if self._time else "observation"
-        return cross_validation_of(self, usual if leave_out is None else leave_out)
+        return cross_validation_of(self, leave_out)
 
     def to_toml(self) -> str:
         """The fitted covariance as text for the end of a workflow file.

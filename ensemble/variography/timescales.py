@@ -38,6 +38,9 @@ _SHORTEST = 0.25
 _INSTANT = 100.0
 _SCANNED = 5  # timescales from which the search may start
 _LEAST_SHARE = 1e-3  # of the nugget, for a part of it to be kept
+# What a parameter in time must take off the misfit, as one of two standard errors does. Schwarz's criterion asks too
+# much: offsets of stations that it drops make a structure's timescale far too long.
+_PRICE = 4.0
 _SINGULAR = 1e10  # the misfit for each value, where there is no likelihood
 
 
@@ -148,16 +151,16 @@ class _Search:
         vector = parameters[: self.first_timescale]
         share = parameters[self.share]
         sills = self.layout.sills(parameters[self.share + 1 :])
-        by_element = [matrix.ravel()[blocks.variables] for matrix in sills]
+        by_element: list[AnyArray] = [matrix.ravel()[blocks.variables] for matrix in sills]
         structures = self.shapes.structures(vector)
         # The nugget comes first among the sills, and last among the timescales.
         places = [self.nugget_timescale, *range(self.first_timescale, self.nugget_timescale)]
         lags = blocks.lags / self.span
-        in_time = [np.exp(-lags * math.expm1(parameters[place]))[blocks.lag] for place in places]
+        in_time: list[Array] = [np.exp(-lags * math.expm1(parameters[place]))[blocks.lag] for place in places]
         is_one_place = np.asarray(~blocks.distances.any(axis=0))
-        in_space = [is_one_place, *(model.at(list(blocks.distances)) for model in structures)]
-        parts = [space[blocks.distance] * time for space, time in zip(in_space, in_time, strict=True)]
-        persisting = parts[0]
+        in_space: list[AnyArray] = [is_one_place, *(model.at(list(blocks.distances)) for model in structures)]
+        parts: list[AnyArray] = [space[blocks.distance] * time for space, time in zip(in_space, in_time, strict=True)]
+        persisting: Array = parts[0]
         parts[0] = share * persisting + (1 - share) * blocks.is_one_row
         covariances = np.asarray(sum(sill * part for sill, part in zip(by_element, parts, strict=True)))
         is_variance = (blocks.is_one_row == 1) & (blocks.variables % (len(self.units) + 1) == 0)
@@ -257,16 +260,13 @@ def most_likely_in_time(survey: Survey, places: Array, starts: Sequence[Optimum]
 
 
 def _simplest(trial: _Trial, blocks: Blocks) -> _Trial:
-    """Without the parameters in time that do not earn their place by Schwarz's criterion.
+    """Without the parameters in time that do not earn their place by `_PRICE`."""
 
-    A structure's timescale is what the user asked for, so it needs only two standard errors.
-    """
-
-    def best_of(full: _Trial, simpler: Iterator[_Trial], price: float) -> _Trial:
+    def best_of(full: _Trial, simpler: Iterator[_Trial]) -> _Trial:
         trials = [*(other.optimized(blocks) for other in simpler), full]
-        return min(trials, key=lambda other: other.misfit + price * other.unknowns)
+        return min(trials, key=lambda other: other.misfit + _PRICE * other.unknowns)
 
-    trial = best_of(trial, trial.search.simpler_nuggets(trial), math.log(blocks.count))
+    trial = best_of(trial, trial.search.simpler_nuggets(trial))
     for structure in range(len(trial.search.shapes.models)):
-        trial = best_of(trial, trial.search.simpler_structure(trial, structure), 2.0**2)
+        trial = best_of(trial, trial.search.simpler_structure(trial, structure))
     return trial

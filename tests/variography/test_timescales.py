@@ -152,13 +152,13 @@ def test_cross_validates_by_station(monkeypatch):
     system[-1, -1] = 0
     sides = np.pad(matrix[~out][:, out], ((0, 1), (0, 0)), constant_values=1)
     weights = np.linalg.solve(system, sides)
-    check = fit.cross_validate()
+    check = fit.cross_validate("station")
     assert check.leave_out == "station"
     assert_allclose(check.predicted[out], table.v[~out] @ weights[:-1], rtol=1e-6)
     assert_allclose(check.variance[out], matrix.diagonal()[out] - (weights * sides).sum(axis=0), rtol=1e-6)
     for name, size in (("MOST_GLOBAL", 10), ("_PATCH", 48), ("_AROUND", 64)):
         monkeypatch.setattr(cross_validation, name, size)
-    assert fit.cross_validate().rmse == pytest.approx(check.rmse, rel=0.05)
+    assert fit.cross_validate("station").rmse == pytest.approx(check.rmse, rel=0.05)
 
 
 def test_dates_give_the_timescale_a_unit(table, fit):
@@ -183,7 +183,6 @@ def test_a_timescale_is_fixed_or_bounded(table, options, timescale):
         ({"fix": {"timescale": "3d"}}, "belongs to a fit in time"),
         ({"date_format": "dmy"}, "belongs to a fit in time"),
         ({"time": True, "model": "power"}, "no variance that could decay"),
-        ({"time": True, "method": "least-squares"}, "not built for a fit in time"),
         ({"time": True, "time_zone": "Mars"}, "no known time zone"),
     ],
 )

@@ -76,9 +76,8 @@ def fit(
         list[str] | None, typer.Option(metavar="COLUMN", help="An external drift. May be repeated.")
     ] = None,
     method: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="least-squares or reml.", show_default="least-squares; reml in time"),
-    ] = None,
+        str, typer.Option(metavar="NAME", help="least-squares or reml. In time, always reml.")
+    ] = "least-squares",
     vertical_cutoff: Annotated[float | None, typer.Option(help="The longest vertical distance, in 3-d.")] = None,
     isotropic: Annotated[bool, typer.Option("--isotropic", help="One length for all three axes.")] = False,
     lon: Annotated[str | None, typer.Option(metavar="COLUMN", help="Longitudes, for a fit on the globe.")] = None,
