@@ -173,12 +173,14 @@ class _Search:
         for place, slope, part in zip(places, slopes, [share * persisting, *parts[1:]], strict=True):
             gradient[place] = -math.exp(parameters[place]) * ((slope * part) @ lags[blocks.lag])
         gradient[self.share] = slopes[0] @ (persisting - blocks.is_one_row)
-        by_distance = [np.bincount(blocks.distance, slope * time) for slope, time in zip(slopes, in_time, strict=True)]
+        by_distance: list[AnyArray] = [
+            np.bincount(blocks.distance, slope * time) for slope, time in zip(slopes, in_time, strict=True)
+        ]
         for index in np.flatnonzero(is_free[: len(vector)]):
             moved = self.shapes.structures(vector + STEP * np.eye(len(vector))[index])
-            for before, after, space, slope in zip(structures, moved, in_space[1:], by_distance[1:], strict=True):
+            for before, after, space, weights in zip(structures, moved, in_space[1:], by_distance[1:], strict=True):
                 if after != before:
-                    gradient[index] += slope @ (after.at(list(blocks.distances)) - space) / STEP
+                    gradient[index] += weights @ (after.at(list(blocks.distances)) - space) / STEP
         sums = [np.bincount(blocks.variables, deviance.slope * part, sills[0].size) for part in parts]
         by_sill = np.reshape(sums, sills.shape)
         symmetric = (by_sill + by_sill.transpose(0, 2, 1)) / 2
