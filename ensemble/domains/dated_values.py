@@ -98,8 +98,8 @@ class DatedValues:
         hull = [slice(int(pick.min()), int(pick.max()) + 1) for pick in picks]
         # This may run inside a task, which must not wait for others.
         block = np.asarray(self.source[as_slice(distinct), *hull].compute(scheduler="synchronous"))
-        inside = [pick - side.start for pick, side in zip(picks, hull, strict=True)]
-        values = block[:, *inside][order]
+        inside: Any = (slice(None), *(pick - side.start for pick, side in zip(picks, hull, strict=True)))
+        values = block[inside][order]
         return np.asarray(self.valid.blank_others(values) if self.valid else values, float)
 
 

@@ -91,7 +91,8 @@ class Timeline:
         if self.kind == "numbers":
             return self.times_at(steps)
         indices = np.floor(steps).astype(np.int64)
-        return self.labels(self.times_at(indices) + np.round((steps - indices) * self.step).astype(np.int64))
+        rests = np.round((steps - indices) * self.step).astype(np.int64)
+        return np.asarray(self.labels(self.times_at(indices) + rests))
 
     def written_step(self, step: float) -> str:
         time = self.labels_at(np.array([step]))

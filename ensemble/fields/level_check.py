@@ -13,9 +13,12 @@ from ensemble.domains.domain import Domain
 from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.generator import Generator
 from ensemble.fields.nodes import Nodes
+from ensemble.fields.set_up import model_in_time
+from ensemble.fields.site import LevelArrays, TabulatedSite
 from ensemble.fields.transpose import streams_of
 from ensemble.fields.unit_noise import unit_batches
 from ensemble.numerics.arrays import Array
+from ensemble.sampling.joint import JointSampler
 
 _BUDGET = 0.5 * SECOND
 # Of the trials' values, and of the covariances between nodes and observations.
@@ -28,9 +31,13 @@ def measured_error(field: FieldDefinition, generator: Generator, level: int, gri
     """Over the variance. It is 0 where the weights are modest, or where the trials would take long."""
     conditioner = generator.conditioner
     refinement = generator.gaussian_fields.refinement
-    if conditioner is None or conditioner.system.iterative or refinement is None or not generator.sampler.is_gaussian:
+    if conditioner is None or refinement is None or not generator.sampler.is_gaussian:
         return 0.0
-    if conditioner.is_in_time or not any(step.has_heavy_weights for step in refinement.steps(level)):
+    if not any(step.has_heavy_weights for step in refinement.steps(level)):
+        return 0.0
+    if conditioner.is_in_time:
+        return measured_error(field, _at_busiest_time(field, generator), level, grid)
+    if conditioner.system.iterative:
         return 0.0
     gaussian_fields = replace(generator.gaussian_fields, conditioner=conditioner.without_values())
     linear = replace(generator, gaussian_fields=gaussian_fields, design=None)
@@ -46,6 +53,23 @@ def measured_error(field: FieldDefinition, generator: Generator, level: int, gri
         excess = np.abs(shares - _kriging_variance(field, generator, number, level, grid))
         errors.append(np.nanmax(excess if grid.mask is None else excess[grid.mask.ravel()]))
     return _SAFETY * float(max(errors))
+
+
+def _at_busiest_time(field: FieldDefinition, generator: Generator) -> Generator:
+    """A field in space that stands in for one with observations in time."""
+    from ensemble.conditioning.in_time.conditioner import at_busiest_time
+
+    fields = generator.gaussian_fields
+    assert field.structures
+    assert field.timeline
+    assert fields.conditioner
+    assert fields.refinement
+    assert isinstance(fields.sampler, JointSampler)
+    model = model_in_time(field.structures, field.timeline)
+    conditioner = at_busiest_time(field.problem, model, fields.sampler, fields.conditioner)
+    fields = replace(fields, conditioner=conditioner, refinement=replace(fields.refinement, observed_nodes=()))
+    without_terms = LevelArrays((), ((),) * len(field.variables), None)
+    return Generator(fields, TabulatedSite((without_terms,) * (1 + fields.levels)))
 
 
 def _kriging_variance(field: FieldDefinition, generator: Generator, variable: int, level: int, grid: Domain) -> Array:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -140,7 +140,8 @@ class WindowedSite(Site):
             return
         box = self._box(nodes)
         for slab in _slabs_of(box):
-            super().add_trend(fields[..., *slices_of(slab, box)], coefficients, Nodes(0, slab))
+            in_slab: Any = (..., *slices_of(slab, box))
+            super().add_trend(fields[in_slab], coefficients, Nodes(0, slab))
 
     def _terms_in(self, variable: WindowedMean, box: Box) -> tuple[Array, ...]:
         if variable.trend is None:

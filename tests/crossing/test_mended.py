@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from kriged import kriging, sampled_moments
 from numpy.testing import assert_allclose
+from support.laws_in_time import exact_law
 
 import ensemble as en
 
@@ -80,3 +81,14 @@ def test_the_verdict_sees_a_wrong_mean_in_any_units(unit):
     assert en.statistics(fields, covariance=model, mean=0).attrs["verdict"] == "agrees"
     shifted = en.statistics(fields + 0.1 * unit, covariance=model, mean=0)
     assert "the mean over all nodes" in shifted.attrs["verdict_reason"]
+
+
+def test_the_error_counts_a_station_that_is_not_read_at_the_busiest_time():
+    """It lies far outside the grid, so it is read from the nodes with huge weights."""
+    grid = en.Grid(x=[-3, 1, 3, 4, 6, 8, 10, 11, 15, 17, 19, 21, 25, 26, 30, 34, 38, 39, 43, 47, 48])
+    model = en.HoleEffect(length=30.5, timescale=0.4)
+    table = {"x": [-1, 48, 0.468, 62.79, -18.96], "time": [-5, -5, -5, -3, 0], "value": [0.0] * 5, "error": [0.1] * 5}
+    field = en.RandomField(model, grid, mean=0, method="sublattice", observations=table, time=[-3, -2])
+    members = en.Ensemble(field, 1)
+    errors = exact_law(members)[1].diagonal() - members.statistics().variance_target.values.ravel()
+    assert np.abs(errors).max() <= members.covariance_error

@@ -187,6 +187,7 @@ def test_a_value_depends_neither_on_the_axis_nor_on_the_batch(method):
     assert_array_equal(again.realize(PhiloxNoise(1), 3)[0], generator.realize(PhiloxNoise(1), 3)[0])
 
 
+@pytest.mark.slow
 def test_tiled_fields_have_the_kriging_law():
     field = en.RandomField(model_of(MANY), GRID, time=TIMES, observations=TABLE, method="tiled")
     sample = en.Ensemble(field, 2000, seed=1)[:].values.reshape(2000, -1)

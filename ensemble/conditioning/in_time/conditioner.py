@@ -12,8 +12,9 @@ from ensemble.conditioning.cokriging import cokriging_of, mixed_readout
 from ensemble.conditioning.conditioner import Conditioner
 from ensemble.conditioning.coupling import Coupling, NuggetCoupling
 from ensemble.conditioning.in_time.bridges import Bridges, Intervals
-from ensemble.conditioning.in_time.model import ObservationsInTime, StackedInTime
+from ensemble.conditioning.in_time.model import ObservationsInTime, StackedInTime, correlation_in_time
 from ensemble.conditioning.in_time.visits import Visits
+from ensemble.conditioning.magnification import with_magnified_error
 from ensemble.conditioning.observations import JointObservations, distinct_sites
 from ensemble.conditioning.system import KrigingSystem, check_memory, is_dense, solving_cost
 from ensemble.core.costs import PRODUCT_COST, SECOND
@@ -29,6 +30,11 @@ _WEIGHING_COST = 60.0
 _WINDOW_COST = 1e5
 # Each row of weights on the sites becomes a whole field in a product, so few are taken at a time.
 _WEIGHTS_AT_A_TIME = 2**13
+# Where errors are measured, a reading from another time is blurred by at most this share of the variance. It has its
+# full weight at its own time, and what it magnifies there must count too.
+_LARGEST_CHANGE = 0.01
+# With a dense system, they are measured with the true weights at up to so many times.
+_MEASURED_STEPS = 4
 
 
 class Need(NamedTuple):
@@ -158,7 +164,28 @@ def kriging_in_time(
     conditioner = conditioner.set_up(replace(problem, covariance=model, is_draft=is_draft))
     if is_draft:
         return conditioner, solving_cost(len(data))
-    return replace(conditioner, magnified_error=_magnified_error(problem, model, sampler, data, couplings)), 0.0
+    if conditioner.system.iterative:  # each measurement would take several solves
+        at_once = at_busiest_time(problem, model, sampler, conditioner)
+        return replace(conditioner, magnified_error=at_once.magnified_error if at_once else 0.0), 0.0
+    errors = []
+    for step in _measured_steps(visits, sites.places, problem):
+        decays = [correlation_in_time(data.steps - step, model.timescales[number]) for number in sampler.structures]
+        readout = mixed_readout(model, sampler, data, site_of_each)
+        readout = replace(readout, shares=readout.shares * decays)
+        at_step = Conditioner(conditioner.system, readout, tuple(couplings), sampler.structures, conditioner.nodes)
+        measured = with_magnified_error(at_step, sampler, structures, problem.grid, sites.places, 1.0)
+        errors.append(measured.magnified_error)
+    return replace(conditioner, magnified_error=max(errors)), 0.0
+
+
+def _measured_steps(visits: Visits, sites: Sequence[Array], problem: Problem) -> list[float]:
+    """The times at which kriging may magnify errors most: the busiest, and one for each site far outside the grid."""
+    times, counts = np.unique(visits.steps, return_counts=True)
+    sides = zip(sites, problem.grid.bounds(), strict=True)
+    outside = sum(np.abs(axis - axis.clip(low, high)) / (high - low or 1.0) for axis, (low, high) in sides)
+    of_sites = visits.steps[np.unique(visits.sites, return_index=True)[1]]
+    chosen = [times[counts.argmax()], *of_sites[np.argsort(-np.asarray(outside), kind="stable")]]
+    return list(dict.fromkeys(map(float, chosen)))[:_MEASURED_STEPS]
 
 
 def _passing_cost(visits: Visits) -> float:
@@ -173,28 +200,27 @@ def _is_matrix_quicker(visits: Visits, coupling: Coupling, makes_windows: bool) 
     return makes_windows or _passing_cost(visits) < products
 
 
-def _magnified_error(
-    problem: Problem,
-    model: StackedInTime,
-    sampler: JointSampler,
-    data: ObservationsInTime,
-    couplings: Sequence[Coupling],
-) -> float:
-    """Kriging magnifies errors in space, most of all at the time with the most observations. It is measured there.
+def at_busiest_time(
+    problem: Problem, model: StackedInTime, sampler: JointSampler, in_time: Conditioner
+) -> Conditioner | None:
+    """A stand-in in space, on which to measure how kriging magnifies errors. None if there are too many stations.
 
-    Each variable at each site counts once, by its nearest reading, with what may have changed since as a further error.
+    It is at the time with the most observations. Each variable at each site counts once, by its nearest reading, with
+    what may have changed since as a further error. The values are zero, and the means known.
     """
+    data = in_time.data
+    assert isinstance(data, ObservationsInTime)
     times, counts = np.unique(data.steps, return_counts=True)
     busiest = times[counts.argmax()]
     order = np.lexsort((data.errors, np.abs(data.steps - busiest)))
     firsts = np.unique(np.column_stack([*data.positions, data.variables])[order], axis=0, return_index=True)[1]
     if not is_dense(len(firsts)):
-        return 0.0
+        return None
     nearest = data.part(order[firsts])
     zeros = np.zeros(len(nearest))
     then = (*nearest.positions, zeros + busiest, nearest.places[-1])
-    changes = np.abs(model.between(then, then) - model.between(then, nearest.places))
+    changes = np.abs(model.between(then, then) - model.between(then, nearest.places)).clip(max=_LARGEST_CHANGE)
     places = (*nearest.positions, nearest.places[-1])
     at_once = JointObservations(places, zeros, np.sqrt(nearest.errors**2 + changes), nearest.rows, mean_is_known=True)
     in_space = Stacked(joint=model.joint, deviations=model.deviations)
-    return cokriging_of(replace(problem, is_draft=False), in_space, sampler, at_once, couplings)[0].magnified_error
+    return cokriging_of(replace(problem, is_draft=False), in_space, sampler, at_once, in_time.couplings)[0]

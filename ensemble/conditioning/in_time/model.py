@@ -28,7 +28,8 @@ class ObservationsInTime(JointObservations):
 
     @classmethod
     def at(cls, data: JointObservations, steps: Array) -> Self:
-        return cls(**vars(data) | {"places": (*data.positions, steps, data.places[-1])})
+        places = (*data.positions, steps, data.places[-1])
+        return cls(places, data.values, data.errors, data.rows, data.mean_is_known, data.basis, data.bounds)
 
     @property
     def positions(self) -> tuple[Array, ...]:

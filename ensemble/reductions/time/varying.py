@@ -218,7 +218,7 @@ class VaryingLaw(SteadyLaw):
         sums = {}
         for variable in range(self.generator.variable_count):
             cross = kriging.with_stations(variable, nodes)
-            factor = np.linalg.qr(cross.T, mode="r").T
+            factor = np.asarray(np.linalg.qr(cross.T, mode="r")).T
             total = np.zeros(self.lags.most + 1)
             recent: dict[int, list[Array]] = {}
             for start, stop in spans(first, len(steps), _STEPS_AT_A_TIME):
