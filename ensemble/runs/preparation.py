@@ -187,7 +187,8 @@ class Launch:
         """Refuse a model that no longer gives the stored outputs. A new model, or a new level, starts from 0."""
         if isinstance(self.study.model, Simulator):
             grid = self.definition.grid(self.definition.levels)
-            self.study.model.check(grid, self.definition.labels, getattr(self.folder, "path", None))
+            labels = self.definition.labels
+            self.study.model.check(grid, labels.variables, getattr(self.folder, "path", None), labels)
         outputs = self.state.outputs
         if outputs and self.study.model and self._model_has_changed:
             check_same_model(self.folder, self.definition, self.generator, self.study.model, outputs)

@@ -220,13 +220,14 @@ class Simulator(ShortListing):
         pinned._checksum = self._template_checksum()
         return pinned
 
-    def check(self, grid: Domain, labels: Labels, run: Path | None) -> None:
+    def check(self, grid: Domain, variables: tuple[str, ...], run: Path | None, labels: Labels | None = None) -> None:
         """Refuse a run within the template, and a format that cannot hold the field."""
         if self.template and run and run.resolve().is_relative_to(self.template):
             problem = "holds the run directory, which each call would copy. Give the input files a folder of their own."
             raise InputError(problem, "model.template")
         if callable(self.write) or grid.size > _LARGEST_TRIAL:
             return
+        labels = labels or Labels(variables)
         ones = np.ones(grid.shape)
         field: Any = labelled(ones, grid, 0, labels=labels)
         if labels.variables:
