@@ -161,7 +161,8 @@ class RunSource:
             return None
         if self._timeline and workflow["observations"]:  # the field without them would pass for unconditional
             return None
-        options = {key: workflow.get(key) for key in ("method", "tolerance", "variables")} | {"time": self._timeline}
+        options: dict[str, Any] = {key: workflow.get(key) for key in ("method", "tolerance", "variables")}
+        options["time"] = self._timeline
         transforms = [None] if names_a_file(workflow["transform"]) else [None, workflow["transform"]]
         for transform in transforms:
             with suppress(InputError, ValueError):

@@ -82,6 +82,15 @@ def test_a_workflow_is_reported_verified_and_repaired(tmp_path, cli):
     assert_same(before, en.open_run(tmp_path / "out").statistics(), NAMES)
 
 
+@pytest.mark.slow
+def test_the_report_of_reduce_draws_them(tmp_path, cli):
+    members()[:].to_netcdf(tmp_path / "fields.nc")
+    (tmp_path / "asked.toml").write_text("statistics = { maps = [[3, 2]], eofs = 2, norms = true }")
+    cli("reduce", "fields.nc", "--workflow", "asked.toml", "--output", "out.zarr", "--report", "out.html")
+    page = (tmp_path / "out.html").read_text()
+    assert all(words in page for words in ("Correlation with x = 3, y = 2", "EOF 2", "between halves"))
+
+
 CASES = {
     "conditional": lambda: members(transform="lognormal", observations=WELLS).refine(),
     "variables": lambda: members(

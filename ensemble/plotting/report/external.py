@@ -78,7 +78,7 @@ def write_report(statistics: xr.Dataset, name: str, path: Path) -> None:
     from ensemble.plotting.report import import_matplotlib
 
     import_matplotlib()
-    from ensemble.plotting.report import markup
+    from ensemble.plotting.report import markup, sample_covariance
 
     attributes = statistics.attrs
     body = [markup.header(name, f"The statistics of {counted(attributes['realizations'], 'realization')}.")]
@@ -96,6 +96,9 @@ def write_report(statistics: xr.Dataset, name: str, path: Path) -> None:
     with np.errstate(all="ignore"):
         for title, results in parts[:_MOST_DRAWN]:
             body.append(markup.section(title, map(markup.figures, _rows_of_panels(results))))
+        if not kept_apart(statistics):
+            whole = [results for _, results in _groups(statistics)]
+            body.append(markup.section(sample_covariance.TITLE, sample_covariance.of_levels(whole)))
     with staged(path) as folder:
         (folder / path.name).write_bytes(markup.page(f"{name}: {_TITLE}", body).encode(errors="replace"))
 

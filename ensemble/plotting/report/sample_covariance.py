@@ -11,6 +11,8 @@ from ensemble.reductions.options import BY_FURTHER_PASSES
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.variable_names import variables_in
 
+TITLE = "The covariance between all nodes"
+
 _MOST_MAPS = 6
 _MOST_EOFS = 3
 _MOST_ROWS = 20
@@ -42,17 +44,23 @@ def section(run: StoredRun) -> Iterator[str]:
     if not any(draws(run, array.dims) for array in results.variables.values()):
         yield paragraph("Maps, EOFs and norms are computed once the run is complete, if it has enough realizations.")
         return
+    if run.workflow["statistics"].get("area_weights"):
+        yield paragraph("In EOFs and norms, each node counts by the area of its cell.")
+    yield from of_levels(run.levels)
+
+
+def of_levels(levels: list[Results]) -> Iterator[str]:
+    """The maps and EOFs of the first, and the norms of all. Statistics without any give nothing."""
+    results = levels[0]
     notes = [results.attributes.get("target_reason")]
     if "taper" in results.attributes:
         notes.append(f"The sample covariance is multiplied by a taper: {results.attributes['taper']}.")
-    if run.workflow["statistics"].get("area_weights"):
-        notes.append("In EOFs and norms, each node counts by the area of its cell.")
     if any(notes):
         yield paragraph(" ".join(filter(None, notes)))
     variables: list[str | None] = [*variables_in(results)] or [None]
     yield from _maps(results, variables)
     yield from _eofs(results, variables)
-    yield from _norms([each for each in run.levels if "frobenius_error" in each.variables])
+    yield from _norms([each for each in levels if "frobenius_error" in each.variables])
 
 
 def _maps(results: Results, variables: list[str | None]) -> Iterator[str]:

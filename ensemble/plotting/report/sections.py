@@ -365,7 +365,7 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("Covariance", covariance),
     ("Refinement", refinement),
     ("Karhunen-Loève expansion", modes),
-    ("The covariance between all nodes", sample_covariance.section),
+    (sample_covariance.TITLE, sample_covariance.section),
     ("Further statistics", further_statistics),
     ("Quasi-random design", design.section),
     ("The model's outputs", model_outputs),

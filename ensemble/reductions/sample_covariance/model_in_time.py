@@ -46,4 +46,4 @@ class KrigedInTime(Corrected):
         variances = np.array(self.prior.variances())
         for columns, a, b in self._corrections():
             variances[columns] += np.einsum("ij,ij->j", b, b) - np.einsum("ij,ij->j", a, a)
-        return np.maximum(variances, 0.0)
+        return np.asarray(np.maximum(variances, 0.0))
