@@ -208,7 +208,7 @@ def refine(
         return _as_given([each.isel(dict(zip(in_space, slices(box), strict=True))).copy() for each in arrays], given)
     tolerance = None if tolerance is None else checked("tolerance", positive, tolerance)
     with single_blas_thread(), activity("Setting up the finer levels"), _refusing_the_data():
-        refiner = GivenFieldRefiner.of(model, grid, levels, box, tolerance)
+        refiner = GivenFieldRefiner.of(model, grid.own_frame(), levels, box, tolerance)
     fine = grid.part(slices(box)).refined(levels)
     values = len(arrays) * (array.size + fine.size * array.size // grid.size)
     require_memory(16 * values, "the refined fields", "Refine fewer at a time", "levels")
@@ -226,6 +226,8 @@ def refine(
     }
     for name, along in zip(grid.dims, in_space, strict=True):
         coordinates[along] = (along, fine.coordinates()[name].values, array[along].attrs)
+    for name in array.coords.keys() & fine.coordinates().keys() & {"easting", "northing"}:
+        coordinates[name] = ((axes["y"], axes["x"]), fine.coordinates()[str(name)].values, array[name].attrs)
     results = []
     for original, fields in zip(arrays, refined, strict=True):
         attributes = {key: value for key, value in original.attrs.items() if key != "covariance_error_note"} | record

@@ -15,6 +15,7 @@ from ensemble.domains.alignment import as_data_array, indices_of, is_labelled
 from ensemble.domains.axis import Axis
 from ensemble.domains.crs import are_same_units
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import Frame
 from ensemble.domains.grid import Grid
 from ensemble.domains.points import Points
 from ensemble.fields.by_variable import checked_names, for_each
@@ -87,14 +88,14 @@ class GivenVariables:
 
     def model(self, grid: Domain) -> Covariance:
         if not self.names:
-            return as_covariance(self.covariance, grid)
+            return as_covariance(self.covariance, grid).in_frame(grid)
         with within("covariance"):
             self.covariance.check(grid)
             if not self.covariance.has_sill:
                 raise InputError("is a power variogram, but several variables need a model with a sill.")
             for number in range(len(self.names)):
                 self.covariance.of_variable(number)
-        model: Covariance = self.covariance
+        model: Covariance = self.covariance.in_frame(grid)
         return model
 
     def means(self, mean: Any) -> list[Any]:
@@ -155,6 +156,12 @@ def grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -
     others = (dim for dim in reversed(dims) if dim not in axes.values())
     axes |= dict(zip([axis for axis in AXIS_NAMES if axis not in axes], list(others), strict=False))
     nodes: dict[str, Any] = {}
+    if needs_coordinates and {"layer", "x", "y", "z"} <= data.coords.keys() and set(data["z"].dims) >= set(dims[:1]):
+        raise InputError(
+            "is on a model grid, whose layers, rows and columns are no distances, and that is not built for fields "
+            "from elsewhere. Ask the Ensemble or the Run, or leave out the covariance and the taper.",
+            "the data",
+        )
     for axis, dim in axes.items():
         if needs_coordinates and dim not in data.coords:
             raise InputError(f"has no coordinates along '{dim}', which a covariance needs. Assign them.", "the data")
@@ -164,6 +171,11 @@ def grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -
     units = {data[dim].attrs.get("units") for dim in dims}
     unit = str(units.pop() or "") if len(units) == 1 else ""
     grid = Grid(**nodes, units=unit or None, crs=crs_among_coordinates(data, dims))
+    frame = Frame.of(data)
+    if frame and axes.keys() >= {"x", "y"}:
+        grid.frame = frame
+    elif frame and frame.rotation and needs_coordinates:
+        raise InputError("is a slice of a rotated grid, but angles are on the map. Keep both x and y.", "the data")
     grid.axes_apart = _axes_apart(data, axes)
     return grid, axes
 

@@ -4,7 +4,7 @@ The covariance of the variables i and j is Σ Bₛ[i, j] ρₛ(h). Each structur
 each matrix Bₛ is a covariance matrix. A model that is given a matrix as its `variance` becomes a `Coregionalization`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -180,6 +180,9 @@ class Coregionalization(Covariance):
         require_memory(16 * (self.variable_count * grid.size) ** 2, "a dense covariance matrix")
         pairs = zip(self.structures, self.matrices, strict=True)
         return np.asarray(sum(np.kron(matrix, structure.matrix(grid)) for structure, matrix in pairs))
+
+    def with_each_model(self, change: Callable[[Covariance], Covariance]) -> Covariance:
+        return self.model_copy(update={"structures": tuple(part.with_each_model(change) for part in self.structures)})
 
     def check(self, grid: Domain) -> None:
         for structure in self.structures:

@@ -13,6 +13,7 @@ from ensemble.core.machine import require_memory
 from ensemble.core.parameters import NotNegative, Parameters, checked, one_of
 from ensemble.covariances.timescales import Timescale, as_timescale
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import Frame
 from ensemble.numerics.arrays import AnyArray, Array, slabs, spans
 
 MODELS: dict[str, type["Covariance"]] = {}
@@ -24,6 +25,7 @@ class Combinations:
     multiplied: ClassVar[Callable[["Covariance", object], "Covariance"]]  # by a number or by a model
     times_matrix: ClassVar[Callable[["Covariance", object], "Covariance"]]  # which gives several variables
     nested: ClassVar[Callable[["Covariance", "Covariance"], "Covariance"]]  # the sum of models of several variables
+    turned: ClassVar[Callable[["Covariance", Frame], "Covariance"]]  # any model, as a rotated grid sees it
 
 
 class Covariance(Parameters):
@@ -149,7 +151,20 @@ class Covariance(Parameters):
         [[1.0, 0.3125], [0.3125, 1.0]]
         """
         require_memory(8 * grid.size**2, "a dense covariance matrix")
-        return self.across(grid).matrix_at(self.places(grid))
+        return self.across(grid).in_frame(grid).matrix_at(self.places(grid))
+
+    def in_frame(self, grid: Domain) -> "Covariance":
+        """This model of the map, for the domain's positions. Pair it with `grid.own_frame()`, which turns no more."""
+        frame = grid.frame
+        return self.with_each_model(lambda model: model.turned(frame)) if frame else self
+
+    def turned(self, frame: Frame) -> "Covariance":
+        """`in_frame` for a model that has no parts."""
+        return Combinations.turned(self, frame)
+
+    def with_each_model(self, change: Callable[["Covariance"], "Covariance"]) -> "Covariance":
+        """The same sum or product, of changed models."""
+        return change(self)
 
     def matrix_at(self, places: Sequence[Array]) -> Array:
         """The covariance matrix among any positions. It is made in slabs, which keeps temporary arrays small."""
@@ -416,6 +431,9 @@ class Nugget(Covariance):
     def is_nugget(self) -> bool:
         return True
 
+    def turned(self, frame: Frame) -> Covariance:
+        return self
+
     def factors(self, ndim: int) -> tuple[Covariance, ...]:
         return (self, *[Nugget()] * (ndim - 1))
 
@@ -431,6 +449,9 @@ class Composite(Covariance):
     def check(self, grid: Domain) -> None:
         for part in self.parts:
             part.check(grid)
+
+    def with_each_model(self, change: Callable[[Covariance], Covariance]) -> Covariance:
+        return self.model_copy(update={"parts": tuple(part.with_each_model(change) for part in self.parts)})
 
     @property
     def is_stationary(self) -> bool:

@@ -108,7 +108,7 @@ class Custom(Covariance):
     def record(self, grid: Domain) -> Any:
         """A run never stores code, so it recognises the function by its values between some near and distant nodes."""
         nodes = np.union1d(grid.some_nodes(12), [node % grid.size for node in (1, 2, 4, grid.shape[-1])])
-        values = self.matrix_at(self.places(grid, nodes))[np.triu_indices(len(nodes))]
+        values = self.in_frame(grid).matrix_at(self.places(grid, nodes))[np.triu_indices(len(nodes))]
         return {"model": self.model, "stationary": self.stationary, "values": values.tolist()}
 
     def __str__(self) -> str:

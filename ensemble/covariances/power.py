@@ -90,7 +90,8 @@ class Power(Radial):
         if self.diameter is not None:
             return self
         ends = [np.append(bounds, places[axis] if places else []) for axis, bounds in enumerate(grid.bounds())]
-        diagonals = self.scaled(open_mesh([np.ptp(axis) * np.array([-1.0, 1.0]) for axis in ends]))
+        lags = open_mesh([np.ptp(axis) * np.array([-1.0, 1.0]) for axis in ends])
+        diagonals = self.scaled(grid.frame.lags_on_map(lags) if grid.frame else lags)
         return self.model_copy(update={"diameter": math.sqrt(np.max(sum(part * part for part in diagonals))) or 1.0})
 
     def semivariance_at(self, lags: Sequence[Array]) -> Array:

@@ -11,12 +11,15 @@ from ensemble.core.errors import InputError
 from ensemble.core.parameters import AXIS_NAMES, Flag, Positive, for_each_axis, number, per_axis, positive
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import Frame
 from ensemble.numerics.arrays import Array
 
 _LARGEST_NU = 100
 # A search for a distance gives up at so many lengths, and so many halvings bring it down to rounding.
 _FARTHEST = 1e12
 _BISECTIONS = 60
+# The difference of two angles is rounded to so many decimals, so that a right angle is exact.
+_ANGLE_DECIMALS = 11
 
 
 def _length(value: object) -> float:
@@ -134,6 +137,16 @@ class Radial(Covariance):
                 f"Use {self.in_three_dimensions}{'' if grid.is_spherical else ', or make one length inf'}.",
                 "model",
             )
+
+    def turned(self, frame: Frame) -> Covariance:
+        if type(self).at is not Radial.at or type(self).between is not Radial.between:
+            return super().turned(frame)
+        first, *tilts = self.angle if isinstance(self.angle, tuple) else (self.angle,)
+        is_round = len(set(self._scales[:2])) == 1 and not any(tilts) and not self.separable
+        if is_round:  # any angle would hide its symmetry from the faster methods
+            return self.model_copy(update={"angle": 0.0})
+        angle = round(first - frame.rotation, _ANGLE_DECIMALS)
+        return self.model_copy(update={"angle": (angle, *tilts) if tilts else angle})
 
     def _check_isotropic(self) -> None:
         for key in ("length", "practical_range", "angle", "separable"):

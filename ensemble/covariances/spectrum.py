@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial, wraps
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ensemble.core.errors import InputError
 from ensemble.core.user_code import failure, function_name, user_function
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import Frame
 from ensemble.numerics.arrays import Array, tabulate
 
 
@@ -57,6 +59,9 @@ class PowerSpectrum(Covariance):
         # The highest (Nyquist) wavenumber and its negative are the same mode. The real part averages their powers.
         return Periodic(table=np.fft.ifftn(power, norm="forward").real / volume, steps=tuple(steps))
 
+    def turned(self, frame: Frame) -> Covariance:
+        return self.model_copy(update={"function": wraps(self.function)(partial(_on_map, self.function, frame))})
+
     def _power(self, mesh: list[Array]) -> Array:
         wavenumbers = np.broadcast_arrays(*mesh)
         name = f"'{function_name(self.function)}'"
@@ -91,6 +96,10 @@ class PowerSpectrum(Covariance):
     @property
     def is_given_by_spectrum(self) -> bool:
         return True
+
+
+def _on_map(function: Callable[..., Any], frame: Frame, *wavenumbers: Array) -> Any:
+    return function(*frame.lags_on_map(wavenumbers))
 
 
 class Periodic(Covariance):

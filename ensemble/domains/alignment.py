@@ -14,6 +14,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.domains.domain import Domain
+from ensemble.domains.framed_labels import check_same_frame, check_same_places, from_map, map_axes
 from ensemble.io.reading.cf import axis_meant_by, is_longitude, is_time
 from ensemble.io.reading.row_labels import are_default, are_row_numbers
 from ensemble.io.reading.tables.header import is_in_degrees
@@ -21,6 +22,8 @@ from ensemble.numerics.arrays import AnyArray
 
 _BY_POSITION = "or give its .values to take them by position"
 _PLANE_NAMES = {"lon": "x", "lat": "y"}
+# Other usual names of a model grid's dimensions.
+_CELL_DIMS = {"lay": "layer", "col": "column", "icell2d": "cell"}
 # Coordinates count as equal within single precision, or within this share of the spacing, as when written with few
 # decimals.
 _WRITTEN_ROUNDING = 2e-3
@@ -42,11 +45,46 @@ def aligned(value: Any, domain: Domain) -> AnyArray:
     array = array.squeeze([dim for dim in array.dims if array.sizes[dim] == 1 and dim not in domain.dims])
     if not array.ndim:
         return np.asarray(array).reshape((1,) * len(domain.dims))
+    check_same_frame(array, domain)
+    if domain.has_own_frame:
+        return _in_own_frame(array, domain)
     if len(domain.dims) == 1 and array.ndim == 1 and _has_rows_of(array, domain):
         return _by_row_labels(array, domain)
     if array.ndim == 1 and _labels_say_nothing(array, domain, is_series=hasattr(value, "iloc")):
         array = _without_labels(array)
     return _on_axes(array, domain) if domain.coordinate_axes else _at_points(array, domain)
+
+
+def _in_own_frame(array: Any, domain: Domain) -> AnyArray:
+    array = _unstacked(array)
+    axes = map_axes(array, domain)
+    if axes:
+        return from_map(array, axes, domain)
+    nodes = {dim: domain.coordinates()[dim].values for dim in domain.dims}
+    if domain.has_layers:
+        array = _on_cells(array, domain)
+    elif not set(array.dims) <= set(domain.dims):
+        return _on_axes(array, domain)
+    for dim in (dim for dim in array.dims if dim in array.coords):
+        array = array.isel({dim: as_slice(indices_of(nodes[dim], array[dim].values, dim))})
+    if all(array.sizes[dim] == len(nodes[dim]) for dim in array.dims):
+        check_same_places(array, domain, {dim: np.arange(len(nodes[dim])) for dim in domain.dims})
+    return np.asarray(array.expand_dims([dim for dim in domain.dims if dim not in array.dims]).transpose(*domain.dims))
+
+
+def _on_cells(array: Any, domain: Domain) -> Any:
+    """With a model grid's names for its dimensions. Its layers, rows and columns may be numbered from 0 or from 1."""
+    array = array.rename({dim: _CELL_DIMS[dim] for dim in array.dims if dim in _CELL_DIMS})
+    for dim in array.dims:
+        if dim not in domain.dims:
+            raise InputError(
+                f"has the dimension {shown(dim)}, but the grid has {', '.join(domain.dims)}. Rename it, give a map "
+                f"of x and y, {_BY_POSITION}."
+            )
+        size = domain.shape[domain.dims.index(dim)]
+        if dim in array.coords and np.array_equal(np.sort(array[dim].values), np.arange(1, size + 1)):
+            array = array.assign_coords({dim: array[dim].values - 1})
+    return array
 
 
 def as_data_array(value: Any) -> Any:

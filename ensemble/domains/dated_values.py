@@ -147,6 +147,8 @@ def _steps_of(labels: Any, timeline: Timeline) -> Array:
 
 def _checked_against(numbers: AnyArray, domain: Domain) -> AnyArray:
     """With an axis for each of the domain's."""
+    if numbers.dtype.kind == "f":
+        raise InputError("is a map that does not cover all nodes. Extend it, as with .reindex.")
     try:
         return unbroadcast(np.broadcast_to(numbers, domain.shape))
     except ValueError:

@@ -14,9 +14,11 @@ from ensemble.core.listing import ShortListing
 from ensemble.core.parameters import AXIS_NAMES, checked, text
 from ensemble.domains.axis import Axis
 from ensemble.domains.crs import as_wkt, axis_attributes, warn_of_other_units
+from ensemble.domains.frame import Frame
 from ensemble.domains.sphere import CF_ATTRIBUTES, SPHERE_NAMES, cartesian, check_degrees, degrees
 from ensemble.domains.timeline import Timeline
-from ensemble.numerics.arrays import AnyArray, Array, spread_indices
+from ensemble.io.reading.tables import Table
+from ensemble.numerics.arrays import AnyArray, Array, open_mesh, spread_indices
 
 DOMAINS: dict[str, type["Domain"]] = {}
 
@@ -32,7 +34,8 @@ class Domain(ShortListing):
 
     *Coordinates* are what the user gives and sees, one for each of `names`. *Positions* are what covariances take, one
     for each of `ndim`. They are the same, except on the sphere: there the coordinates are lon and lat in degrees, and
-    the positions are x, y and z in km.
+    the positions are x, y and z in km. And on a domain with a frame of its own, the coordinates are those of the map,
+    while `axes` and positions follow the grid and its layers. A covariance takes those once it is `in_frame`.
     """
 
     section: ClassVar[str]
@@ -57,6 +60,10 @@ class Domain(ShortListing):
     released_labels: Mapping[str, Any] = {}
     # The times, if its first dimension is time. All geometry then belongs to its `space`.
     timeline: Timeline | None = None
+    # Where the x and y of its positions lie on the map, if they are not the map's own.
+    frame: Frame | None = None
+    # Whether its nodes are a simulator's cells, in layers.
+    has_layers = False
 
     def __init_subclass__(cls) -> None:
         if "section" in vars(cls):
@@ -81,6 +88,30 @@ class Domain(ShortListing):
     def broadcast_positions(self) -> list[Array]:
         """The positions of all nodes, as arrays that broadcast against a realization."""
         return self.positions()
+
+    def broadcast_coordinates(self) -> list[Array]:
+        """The same of their coordinates."""
+        if not self.coordinate_axes:
+            return [axis.reshape(self.shape) for axis in self.node_coordinates()]
+        axes = (self.coordinate_axes[name] for name in self.dim_axes)
+        return open_mesh([axis.coordinates if axis.labels is None else axis.labels for axis in axes])[::-1]
+
+    @property
+    def dim_axes(self) -> tuple[str, ...]:
+        """The key in `coordinate_axes` of each of `dims`."""
+        return self.dims
+
+    @property
+    def has_own_frame(self) -> bool:
+        return self.frame is not None or self.has_layers
+
+    def own_frame(self) -> "Domain":
+        """The nodes as samplers see them: in the same shape, with their positions as coordinates."""
+        return self
+
+    def well_coordinates(self, table: Table, is_z_named: bool) -> list[Array]:
+        """Those of a table's rows, one array for each of `names`. A domain may refuse some."""
+        return [table.values[name] for name in self.names]
 
     def refined(self, levels: int = 1) -> "Domain":
         """With its spacing halved that many times. Only a domain with `axes` can be refined."""
@@ -220,7 +251,7 @@ class Domain(ShortListing):
     def _labels(self) -> dict[str, str]:
         return {key: value for key, value in (("units", self.units), ("crs", self.crs)) if value}
 
-    def _attributes(self, name: str) -> dict[str, str]:
+    def _attributes(self, name: str) -> dict[str, Any]:
         if name in CF_ATTRIBUTES:
             return {key: value for key, value in CF_ATTRIBUTES[name].items() if key != "axis" or self.coordinate_axes}
         attributes = {"long_name": name} | ({"units": self.units} if self.units else {})

@@ -1,5 +1,6 @@
 """Rectilinear grids."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
@@ -14,12 +15,18 @@ from ensemble.core.parameters import checked, text
 from ensemble.core.wording import by
 from ensemble.domains.axis import Axis
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import MAP_NAMES, Frame
 from ensemble.domains.like_xarray import grid_arguments
 from ensemble.domains.mask import as_masks, existing_count, mask_record, refined_mask
 from ensemble.domains.sphere import ROUND_TRIP, cartesian, given_coordinates, longitude_axis
 from ensemble.io.reading.rasters import read_raster
 from ensemble.io.reading.row_labels import row_labels
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
+
+# A larger plan is made by tiles, and its eastings and northings would outweigh them. Its x and y say where it lies.
+_MOST_LABELLED = 2**24
+# An origin that is this many times further from zero than the grid is wide has been meant as the place of x = y = 0.
+_FAR_ORIGIN = 10
 
 
 class Grid(Domain):
@@ -41,6 +48,11 @@ class Grid(Domain):
     mask : array_like of bool, DataArray, or a .npy or raster file, optional
         True where the field exists. Elsewhere it is NaN, and counts in no statistic. It broadcasts to the grid, so the
         mask of a map serves all layers. A DataArray is aligned by its coordinates.
+    origin : pair of float, optional
+        The easting and northing at which x = y = 0. Wells, angles, rasters and functions stay in map coordinates, and
+        fields gain the coordinates `easting` and `northing`.
+    rotation : float, optional
+        The degrees by which the grid is turned counter-clockwise about `origin`.
 
     Examples
     --------
@@ -54,7 +66,7 @@ class Grid(Domain):
 
     section = "grid"
     shown_in_help = ("like", "refined")
-    shown_attributes = ("x", "y", "z", "lon", "lat", "mask")
+    shown_attributes = ("x", "y", "z", "lon", "lat", "mask", "origin", "rotation")
 
     def __init__(
         self,
@@ -67,9 +79,11 @@ class Grid(Domain):
         units: str | None = None,
         crs: Any = None,
         mask: Any = None,
+        origin: Any = None,
+        rotation: float | None = None,
         **unknown: object,
     ) -> None:
-        self._label(units, crs, unknown, ("mask", "like"))
+        self._label(units, crs, unknown, ("mask", "like", "origin", "rotation"))
         coordinates = given_coordinates(x, y, z, lon, lat)
         if not coordinates:
             raise InputError("is missing. A grid needs an axis, such as x = { step = 0.1, size = 100 }.", "x")
@@ -80,6 +94,9 @@ class Grid(Domain):
         )
         if self.is_spherical:
             self._check_sphere(*self._along_axes(np.array([0, self.size - 1])))
+        self.frame = Frame.parse(origin, rotation)
+        if self.frame:
+            self._check_frame(self.frame)
         if len(coordinates) == 1:
             self.row_labels = row_labels(*coordinates.values())
         self.mask = None
@@ -87,6 +104,53 @@ class Grid(Domain):
             self.mask, released = checked("mask", lambda value: as_masks(value, self), mask)
             if released is not None:
                 self.released_labels = {"mask": released}
+
+    def _check_frame(self, frame: Frame) -> None:
+        if self.names[:2] != ("x", "y"):
+            raise InputError(
+                f"places x and y on a map, but the axes are {', '.join(self.names)}. Give x and y, or leave it out.",
+                "rotation" if frame.rotation else "origin",
+            )
+        low, high = np.transpose(self.bounds()[:2])
+        width = (high - low).max()
+        is_far = np.abs(frame.origin).max() > _FAR_ORIGIN * width > 0
+        if is_far and np.abs((low + high) / 2 - frame.origin).max() <= width:
+            logging.getLogger("ensemble").warning(
+                "The grid's x and y look like map coordinates, but they count from its origin, so it lies twice as far "
+                "out. Subtract the origin from them."
+            )
+
+    @property
+    def origin(self) -> tuple[float, float]:
+        return self.frame.origin if self.frame else (0.0, 0.0)
+
+    @property
+    def rotation(self) -> float:
+        return self.frame.rotation if self.frame else 0.0
+
+    def own_frame(self) -> "Grid":
+        if not self.frame:
+            return self
+        grid = copy(self)
+        grid.frame = None
+        return grid
+
+    def to_positions(self, coordinates: Sequence[Array]) -> list[Array]:
+        if not self.frame:
+            return super().to_positions(coordinates)
+        positions = self.frame.from_map(coordinates)
+        moved = self.frame.rounding(float(np.abs(self.bounds()[:2]).max()))
+        for number, name in enumerate(MAP_NAMES):  # a well at a node's easting and northing is exactly at that node
+            nodes = self.axes[name].nodes_at(positions[number], moved)
+            positions[number] = np.where(nodes < 0, positions[number], self.axes[name].positions[nodes])
+        return positions
+
+    def to_coordinates(self, positions: Sequence[Array]) -> list[Array]:
+        return self.frame.to_map(positions) if self.frame else super().to_coordinates(positions)
+
+    def broadcast_coordinates(self) -> list[Array]:
+        along = super().broadcast_coordinates()
+        return self.frame.to_map(along) if self.frame else along
 
     def _set_axes(self, axes: Iterable[Axis]) -> None:
         self.coordinate_axes = dict(zip(self.names, axes, strict=True))
@@ -185,7 +249,7 @@ class Grid(Domain):
         return axis.coordinates if axis.labels is None else axis.labels
 
     def broadcast_positions(self) -> list[Array]:
-        return self.to_positions(open_mesh([self.coordinate_axes[name].positions for name in self.dims])[::-1])
+        return super().to_positions(open_mesh([self.coordinate_axes[name].positions for name in self.dims])[::-1])
 
     def positions(self, nodes: AnyArray | None = None) -> list[Array]:
         along = self._along_axes(nodes)
@@ -193,7 +257,7 @@ class Grid(Domain):
 
     def node_coordinates(self, nodes: AnyArray | None = None) -> list[Array]:
         if not self.is_spherical:
-            return self.positions(nodes)
+            return self.to_coordinates(self.positions(nodes))
         rows, columns = np.unravel_index(np.arange(self.size) if nodes is None else nodes, self.shape)
         return [self.lon[columns], self.lat[rows]]
 
@@ -269,13 +333,29 @@ class Grid(Domain):
         return [(float(ends.min()), float(ends.max())) for ends in self.positions(np.array([0, self.size - 1]))]
 
     def coordinates(self) -> dict[str, LabelledArray]:
-        return {
+        axes = {
             name: LabelledArray((name,), self._along(name), {"axis": name.upper()} | self._attributes(name))
             for name in self.dims
-        } | self._crs_coordinate()
+        }
+        return axes | (self._turned_coordinates(self.frame) if self.frame else {}) | self._crs_coordinate()
+
+    def _turned_coordinates(self, frame: Frame) -> dict[str, LabelledArray]:
+        """The CRS describes the easting and the northing. The axes x and y have the frame as attributes."""
+        labels = {}
+        for name in MAP_NAMES:
+            units = {key: value for key, value in self._attributes(name).items() if key == "units"}
+            attributes = {"axis": name.upper(), "long_name": f"{name} along the grid"} | units | frame.attributes()
+            labels[name] = LabelledArray((name,), self._along(name), attributes)
+        if self.axes["x"].size * self.axes["y"].size <= _MOST_LABELLED:
+            on_map = frame.to_map([self.x, self.y[:, None]])
+            for (axis, name), values in zip(MAP_NAMES.items(), on_map, strict=True):
+                attributes = {key: value for key, value in self._attributes(axis).items() if key != "axis"}
+                labels[name] = LabelledArray(("y", "x"), values, attributes | {"long_name": name})
+        return labels
 
     def settings(self) -> dict[str, Any]:
         axes: dict[str, Any] = {name: axis.settings() for name, axis in self.coordinate_axes.items()}
+        axes |= self.frame.settings() if self.frame else {}
         return axes | self._labels() | ({} if self.mask is None else {"mask": mask_record(self.mask)})
 
     def __repr__(self) -> str:
@@ -284,4 +364,5 @@ class Grid(Domain):
         label = "degrees" if self.is_spherical else self.units
         units = f" {label}" if label else ""
         masked = "" if self.mask is None else f", {self.size - existing_count(self):,} of them masked"
+        masked += f", {self.frame}" if self.frame else ""
         return f"Grid of {by(self.shape[::-1])} nodes in {', '.join(self.names)} with spacing {spacing}{units}{masked}"

@@ -1,6 +1,7 @@
 """The values of a raster at the nodes of a domain, for a mask, a mean or a covariate."""
 
 import logging
+import math
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ensemble.core.errors import InputError
 from ensemble.core.machine import require_memory
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import Frame
 from ensemble.io.reading.rasters import Raster, read_raster
 from ensemble.numerics.arrays import Array, open_mesh
 
@@ -34,12 +36,18 @@ def _at_nodes(source: Raster, domain: Domain, nudge: float) -> Array:
     if values is None or not set(plan) <= set(domain.names):
         cause = "is a NetCDF file" if values is None else f"is a map, but the axes are {', '.join(domain.names)}"
         raise InputError(f"names {path}, which {cause}. Give the values as an array, or in a .npy file.")
-    if domain.coordinate_axes:
+    if domain.has_own_frame:
+        require_memory(64 * math.prod(domain.shape[-2:]), f"the values of {path.name}", "Give a function of x and y")
+        east, north = domain.broadcast_coordinates()[:2]
+    elif domain.coordinate_axes:
         axes = open_mesh([domain.coordinate_axes[dim].coordinates for dim in domain.dims])
         east, north = (axes[domain.dims.index(axis)] for axis in plan)
         require_memory(32 * east.size * north.size, f"the values of {path.name}", "Give a function of x and y")
     else:
         east, north = domain.node_coordinates()[:2]
+    frame = Frame.parse(raster.get("origin"), raster.get("rotation"))
+    if frame:
+        east, north = frame.from_map([east, north])
     x, y = (raster[axis] for axis in (("lon", "lat") if "lon" in raster else ("x", "y")))
     if domain.is_spherical:
         west = min(x["start"], x["start"] + x["step"] * (x["size"] - 1)) - (0.5 + _ROUNDING) * abs(x["step"])
@@ -51,8 +59,9 @@ def _at_nodes(source: Raster, domain: Domain, nudge: float) -> Array:
         is_inside = is_inside & (from_edge >= -_ROUNDING) & (from_edge <= axis["size"] + _ROUNDING)
         cells.append(np.clip(from_edge + nudge, 0, axis["size"] - 1).astype(int))
     if not is_inside.any():
+        first = frame.to_map([x["start"], y["start"]]) if frame else [x["start"], y["start"]]
         raise InputError(
-            f"names {path}, which covers none of the nodes: its first cell is at ({x['start']:.8g}, {y['start']:.8g}). "
+            f"names {path}, which covers none of the nodes: its first cell is at ({first[0]:.8g}, {first[1]:.8g}). "
             "Give both in the same coordinates."
         )
     return np.where(is_inside, values[*cells].astype(float), np.nan)

@@ -14,6 +14,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
 from ensemble.domains.alignment import aligned, by_places, indices_of, only_counts, standing_for
 from ensemble.domains.domain import Domain
+from ensemble.domains.framed_labels import check_same_frame, check_same_places, map_axes
 from ensemble.domains.template_times import positions_in_time
 from ensemble.io.reading.cf import axis_meant_by, is_longitude, is_time
 from ensemble.numerics.arrays import AnyArray
@@ -33,12 +34,28 @@ class Match:
 def matches(template: Any, domain: Domain, free: list[Hashable]) -> list[Match]:
     """One for each of the domain's dimensions, among the `free` ones of the template."""
     space = domain.space
-    in_space = _on_axes(template, space, free) if space.coordinate_axes else [_at_points(template, space, free)]
+    check_same_frame(template, space)
+    if space.has_own_frame and map_axes(template, space):
+        raise InputError(f"is a map, but the field's grid has axes of its own. {_ON_ITS_GRID}.")
+    if space.has_layers:
+        in_space = _on_cells(template, space)
+    else:
+        in_space = _on_axes(template, space, free) if space.coordinate_axes else [_at_points(template, space, free)]
     if domain.timeline is None:
         return in_space
     taken = {dim for match in in_space for dim in match.dims}
     in_time = positions_in_time(template, domain.timeline, [dim for dim in free if dim not in taken])
     return [Match(*in_time), *in_space]
+
+
+def _on_cells(template: Any, domain: Domain) -> list[Match]:
+    by_dim = {}
+    for dim, size in zip(domain.dims, domain.shape, strict=True):
+        if dim not in template.coords and template.sizes.get(dim) != size:
+            raise InputError(f"lacks the dimension {dim}, of {size:,} cells, which the field has. Rename it.")
+        by_dim[dim] = _along_axis(template[dim], dim, np.arange(size))
+    check_same_places(template, domain, {dim: np.atleast_1d(match.indices) for dim, match in by_dim.items()})
+    return list(by_dim.values())
 
 
 def _on_axes(template: Any, domain: Domain, free: list[Hashable]) -> list[Match]:

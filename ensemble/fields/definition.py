@@ -36,7 +36,7 @@ from ensemble.fields.time.terms import (
     time_record,
     timescale_warnings,
 )
-from ensemble.fields.variable import Variable, warn_once
+from ensemble.fields.variable import Variable, checked_on, warn_once
 from ensemble.refinement.subdivision import Extent, slices
 from ensemble.sampling.choice import Choice
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, Method, Problem
@@ -110,7 +110,7 @@ class FieldDefinition:
         **sampling: Any,
     ) -> None:
         with within("covariance"):
-            covariance.check(grid)
+            covariance = checked_on(covariance, grid).as_joint
         self._joint = covariance
         self.names = checked_names(names, covariance.variable_count)
         covariance.check_order(self.names)

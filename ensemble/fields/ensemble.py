@@ -61,6 +61,8 @@ class EnsembleDefinition:
     run_labels: Labels | None = None  # in a launch: the field's, on top of those that the run has
 
     def __post_init__(self) -> None:
+        if self.levels and self.field.grid.has_layers:
+            raise InputError("are not built for a model grid. Make the field on the finer grid itself.", "levels")
         if self.scramblings and self.field.timeline:
             raise InputError('is "sobol", which is not built for a field in time. Use design = "random".', "design")
         if self.scramblings and self.field.is_tiled:

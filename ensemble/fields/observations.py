@@ -24,6 +24,7 @@ from ensemble.core.wording import counted
 from ensemble.core.written_dates import as_date_format, time_zone
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import MAP_NAMES
 from ensemble.domains.timeline import Timeline
 from ensemble.fields.intervals import (
     MOST_INTERVALS_AMONG_MANY,
@@ -164,7 +165,11 @@ def as_observations(value: object) -> Observations:
 
 
 def _read(
-    spec: Observations, axes: Sequence[str], covariates: Mapping[str, str], time: TimeRequest | None = None
+    spec: Observations,
+    axes: Sequence[str],
+    covariates: Mapping[str, str],
+    time: TimeRequest | None = None,
+    optional_axes: Sequence[str] = (),
 ) -> Table:
     """The rows that have a value or a bound. `covariates` gives the column of each such role."""
     given = {key for key in spec.model_fields_set if getattr(spec, key) is not None}
@@ -174,6 +179,7 @@ def _read(
     if spec.weights and spec.weights.lower() != "cell":
         columns["weights"] = spec.weights
     optional = [*covariates, "error"] if spec.error is None else [*covariates]
+    optional += [axis for axis in optional_axes if axis not in given]
     spare = None if "value" in given else "value"  # the role that the only column left over may take
     read = partial(
         read_columns,
@@ -233,13 +239,22 @@ def _check_not_negative(table: Table, role: str, noun: str) -> None:
         )
 
 
+def _read_on(spec: Observations, grid: Domain, covariates: Mapping[str, str], time: TimeRequest | None) -> Table:
+    """A table from a rotated grid has its x and y beside the easting and northing, which are the ones to take."""
+    optional_axes = ["z"] if grid.has_layers and grid.shape[0] == 1 else []
+    if grid.frame and not spec.model_fields_set & MAP_NAMES.keys():
+        with suppress(InputError):
+            return _read(spec.model_copy(update=MAP_NAMES), grid.names, covariates, time, optional_axes)
+    return _read(spec, grid.names, covariates, time, optional_axes)
+
+
 def _read_for(spec: Observations, grid: Domain, covariates: Mapping[str, str], timeline: Timeline | None) -> Table:
     """A field without time ignores a column of times, as earlier releases did, but says so."""
     if timeline:
-        return _read(spec, grid.names, covariates, spec.time_request(timeline.kind, timeline.zone))
+        return _read_on(spec, grid, covariates, spec.time_request(timeline.kind, timeline.zone))
     if spec.time:
         raise InputError("is given, but the field has no time. Give it one, or leave this out.", "observations.time")
-    table = _read(spec, grid.names, covariates)
+    table = _read_on(spec, grid, covariates, None)
     if table.unused_time is None:
         return table
     note = (
@@ -290,7 +305,7 @@ class Measurements:
         values = table.values | {"value": self.values}
         headers = table.headers | {"value": self.header}
         self.table = replace(table, values=values, headers=headers, unused=table.unused | named)
-        self.coordinates = [table.values[name] for name in grid.names]
+        self.coordinates = grid.well_coordinates(table, "z" in spec.model_fields_set)
         try:
             self.places = grid.to_positions(self.coordinates)
         except InputError as error:

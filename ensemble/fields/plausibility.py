@@ -19,7 +19,7 @@ from ensemble.io.reading.tables import Table
 from ensemble.io.reading.tables.cells import folded
 from ensemble.io.reading.tables.header import axis_of, is_in_degrees
 from ensemble.io.reading.tables.missing import undeclared_codes
-from ensemble.numerics.arrays import AnyArray, Array, slabs
+from ensemble.numerics.arrays import AnyArray, Array, open_mesh, slabs
 from ensemble.transforms.mean import Mean
 
 _LONGEST_ON_THE_GLOBE = 40_000  # km, once around it
@@ -44,7 +44,7 @@ def input_warnings(table: Table | None, grid: Domain | None = None, covariance: 
     warnings = list(_degrees(table, grid))
     if table:
         warnings += [*undeclared_codes(table), *_unused_coordinates(table, grid)]
-    if table and grid and covariance:
+    if table and grid and covariance and not grid.has_layers:
         warnings += _far_from_grid(table, grid, covariance)
     return warnings
 
@@ -112,6 +112,8 @@ def _unused_coordinates(table: Table, grid: Domain | None) -> Iterator[str]:
 def _far_from_grid(table: Table, grid: Domain, covariance: Covariance) -> Iterator[str]:
     places = [table.values[name] for name in grid.names]
     bounds = grid.bounds()
+    if grid.frame:  # the box around it on the map
+        bounds = [(float(axis.min()), float(axis.max())) for axis in grid.frame.to_map(open_mesh(np.array(bounds)))]
     nearest = [np.clip(axis, *ends) for axis, ends in zip(places, bounds, strict=True)]
     is_unrelated = np.abs(covariance.between(places, nearest)) < 0.05 * covariance.largest_variance(grid)
     is_outside = np.any(np.not_equal(places, nearest), axis=0)

@@ -41,6 +41,8 @@ class Structures:
         """Those whose matrix is zero are left out. A method may change a structure, as a periodic one does."""
         first = variables[0]
         tolerance = first.given_tolerance
+        grid = first.grid.own_frame()
+        covariance = covariance.in_frame(first.grid).as_joint
         matched = None
         if any(variable.is_correlation_of_values for variable in variables):
             matched = _matched(covariance, variables, names)
@@ -63,7 +65,7 @@ class Structures:
                 problems.append(None)
                 posed.append(structure)
             else:
-                problem = pose(first.method, structure, first.grid.with_mask(None), tolerance)
+                problem = pose(first.method, structure, grid.with_mask(None), tolerance)
                 problems.append(problem)
                 posed.append(problem.covariance)
         joint = Coregionalization(structures=tuple(posed), matrices=matrices)
@@ -80,7 +82,7 @@ def _matched(covariance: Coregionalization, variables: Sequence[Variable], names
     tolerance = variables[0].given_tolerance
     pairs = pair_correlations([variable.correlated_values for variable in variables])
     aim = _DEFAULT_MISFIT if tolerance is None else tolerance / 2
-    matched = match_variables(covariance, pairs, names, variables[0].grid, aim)
+    matched = match_variables(covariance, pairs, names, variables[0].grid.own_frame(), aim)
     limit = tolerance or LOOSEST_TOLERANCE
     if matched.error >= limit:
         raise InputError(

@@ -45,7 +45,8 @@ class FieldTrend:
         for name, interpolated in self.interpolated.items():
             measured = observations.covariates.get(name, interpolated)
             columns[name] = np.where(np.isnan(measured), interpolated, measured)
-        coordinates = dict(zip(grid.names, grid.to_coordinates(observations.places), strict=True))
+        on_map = observations.coordinates if grid.has_own_frame else grid.to_coordinates(observations.places)
+        coordinates = dict(zip(grid.names, on_map, strict=True))
         spans = dict(zip(grid.names, _spans(grid), strict=True))
         with within("mean"):
             degrees = dict(zip(grid.names, for_each_axis(trend.degree, grid.names, "degree"), strict=True))

@@ -58,8 +58,24 @@ def as_covariance(value: object, grid: Domain, places: Sequence[Array] = ()) -> 
             raise InputError(
                 "has several variables, but here there is one. Give each structure a number as its variance."
             )
-        covariance.check(grid)
+        covariance = checked_on(covariance, grid)
     return covariance.across(grid, places)
+
+
+def checked_on(covariance: Covariance, grid: Domain) -> Covariance:
+    """A model grid of one layer is a map, so two lengths are enough there."""
+    if grid.has_layers and grid.shape[0] == 1:
+        covariance = covariance.with_each_model(_with_third_length)
+    covariance.in_frame(grid).check(grid.own_frame())
+    return covariance
+
+
+def _with_third_length(model: Covariance) -> Covariance:
+    for key in ("length", "practical_range"):
+        lengths = getattr(model.as_radial, key, None)
+        if isinstance(lengths, tuple) and len(lengths) == 2:
+            return model.model_copy(update={key: (*lengths, min(lengths))})
+    return model
 
 
 def warn_once(given: list[str], warnings: Iterable[str]) -> None:
@@ -94,6 +110,8 @@ class Variable:
         self.transform = None if transform is None else checked("transform", as_transform, transform)
         self.problem = pose(self.method, self.covariance, grid.with_mask(None), self.given_tolerance)
         self.is_tiled = takes_tiles(self.method, self.problem)
+        if self.is_tiled and grid.has_layers:
+            raise InputError("is tiled, which is not built for a model grid. Use another method.", "method")
         self.warnings: list[str] = []
 
         trend = checked("mean", as_trend, mean)
@@ -245,11 +263,12 @@ class Variable:
                     "transform",
                 )
             self.covariance = as_covariance(given, self.grid, wells.places if wells else ())
-        gaussian = self.covariance
+        gaussian = self.covariance.in_frame(self.grid)
+        nodes = self.grid.own_frame()
         if self.transform:
-            gaussian = self.transform.gaussian_covariance(gaussian, self.grid, wells.sample if wells else None)
+            gaussian = self.transform.gaussian_covariance(gaussian, nodes, wells.sample if wells else None)
         if gaussian is not self.problem.given:
-            self.problem = pose(self.method, gaussian, self.grid.with_mask(None), self.given_tolerance)
+            self.problem = pose(self.method, gaussian, nodes.with_mask(None), self.given_tolerance)
 
     @cached_property
     def point_map(self) -> PointMap | None:

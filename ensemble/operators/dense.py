@@ -40,11 +40,11 @@ def cholesky_factor(covariance: Covariance, grid: Domain, most_rank: float = mat
     if most_rank < low_rank or (most_rank < grid.size and grid.size > 2 * _LOW_RANK):
         raise OverBudgetError
     require_memory(17 * grid.size**2, "a dense factor")
-    factor, failed = lapack.dpotrf(covariance.matrix(grid).T, lower=True, overwrite_a=True)
+    factor, failed = lapack.dpotrf(covariance.matrix(grid.own_frame()).T, lower=True, overwrite_a=True)
     if not failed:
         return np.asarray(factor.T)
     del factor
-    matrix = covariance.matrix(grid)
+    matrix = covariance.matrix(grid.own_frame())
     rounding_level = _rounding_level(math.isqrt(grid.size)) * matrix.diagonal().max()
     pivoted, order, rank, _ = lapack.dpstrf(matrix.T, tol=rounding_level, lower=True, overwrite_a=True)
     factor = np.zeros((rank, grid.size))

@@ -86,7 +86,7 @@ def covariance_product(covariance: Covariance, grid: Domain) -> CovarianceProduc
             return SeparableProduct(tuple(cholesky_factor(*line, most_rank) for line in separated(covariance, grid)))
     if lattice is None:
         by_fft = _uneven_product(covariance, grid)
-        return by_fft() if by_fft else DenseProduct(covariance.matrix(grid))
+        return by_fft() if by_fft else DenseProduct(covariance.matrix(grid.own_frame()))
     require_memory(48 * 2 ** len(lattice.nodes) * grid.size, "kriging")
     whole = Convolution.of(lattice)
     is_large = len(lattice.nodes) > 1 and grid.size > CACHED_VALUES
@@ -105,5 +105,5 @@ def product_between(covariance: Covariance, sources: Domain, targets: Domain) ->
             "give fewer quadrature nodes",
         )
     if is_same and sources.size <= DENSE_NODES:
-        return covariance.matrix(sources).__rmatmul__
+        return covariance.matrix(sources.own_frame()).__rmatmul__
     return BlockProduct(covariance, sources, targets)

@@ -101,6 +101,8 @@ def as_method(value: object) -> Method:
 
 def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float | None) -> Problem:
     """Gather and check what the method is to sample. A method may change the covariance, as a periodic one does."""
+    covariance = covariance.in_frame(grid)
+    grid = grid.own_frame()
     problem = Problem(
         covariance,
         grid,

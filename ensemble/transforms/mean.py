@@ -18,7 +18,7 @@ from ensemble.domains.alignment import aligned, is_labelled, is_on_axes
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_nodes, filled_outside, is_array_file, masked, node_values, unbroadcast
 from ensemble.domains.points import Points
-from ensemble.numerics.arrays import AnyArray, Array, along, open_mesh, slabs
+from ensemble.numerics.arrays import AnyArray, Array, along, slabs
 
 
 class Mean:
@@ -81,13 +81,17 @@ class Mean:
         """The mean at the nodes of any grid, as an array that broadcasts to its shape."""
         if self.function is None and (grid is self.grid or self.values.size == 1):
             return self.values
-        if grid.coordinate_axes:
-            mesh = open_mesh([grid.coordinates()[name][1] for name in grid.dims])[::-1]
+        if grid.has_layers and self.function is None:  # it has no finer levels, so these are the same cells
+            return self.values
+        if grid.coordinate_axes or grid.has_layers:
+            mesh = grid.broadcast_coordinates()
             return _compact(np.broadcast_to(self._at_coordinates(mesh, grid.mask), grid.shape))
         return _compact(self._at_coordinates(grid.node_coordinates()))
 
     def at(self, places: Sequence[Array], steps: Array | None = None) -> Array:
         """The mean at any places, given as one array of coordinates for each axis. `steps` are their times."""
+        if self.grid.has_own_frame and self.function is None:
+            return self._interpolated(np.broadcast_arrays(*places))
         return self._at_coordinates(self.grid.to_coordinates(places))
 
     def reaches(self, steps: Array) -> AnyArray:
@@ -105,18 +109,22 @@ class Mean:
             if hasattr(self, "values"):  # set-up is over, so these are other places than the grid's nodes
                 self._check_pointwise()
             return self._evaluate(places, mask)
+        return self._interpolated(places if self.values.size == 1 else self.grid.to_positions(places))
+
+    def _interpolated(self, places: Sequence[Array]) -> Array:
+        """Its array, at these positions."""
         if self.values.size == 1:
             return np.broadcast_to(self.values, places[0].shape)
-        places = self.grid.to_positions(places)
         if not self.grid.coordinate_axes:
             from scipy.spatial import KDTree
 
-            return self.values[KDTree(np.column_stack(self.grid.positions())).query(np.stack(places, axis=-1))[1]]
+            nearest = KDTree(np.column_stack(self.grid.positions())).query(np.stack(places, axis=-1))[1]
+            return np.asarray(np.broadcast_to(self.values, self.grid.shape).ravel()[nearest])
         places = self.grid.along_axes(places)
         from scipy import ndimage
 
         indices = []
-        for name, place, size in zip(self.grid.dims, places[::-1], self.values.shape, strict=True):
+        for name, place, size in zip(self.grid.dim_axes, places[::-1], self.values.shape, strict=True):
             nodes = self.grid.coordinate_axes[name].coordinates
             rising = np.argsort(nodes)
             indices.append(np.interp(place, nodes[rising], rising) if size > 1 else np.zeros(place.shape))

@@ -19,7 +19,7 @@ from ensemble.domains.dated_values import DatedValues
 from ensemble.domains.domain import Domain
 from ensemble.domains.mask import existing_nodes, is_array_file, masked, node_values
 from ensemble.domains.timeline import Timeline
-from ensemble.numerics.arrays import AnyArray, Array, open_mesh, slabs, spread_indices
+from ensemble.numerics.arrays import AnyArray, Array, slabs, spread_indices
 from ensemble.numerics.boxes import Box
 from ensemble.transforms.mean import Mean
 
@@ -147,10 +147,7 @@ class FunctionInTime(MeanInTime):
         return self._called(coordinates, np.full((1,) * coordinates[0].ndim, step))
 
     def during(self, steps: AnyArray, grid: Domain, box: Box | None = None) -> Array:
-        if grid.coordinate_axes:
-            coordinates = open_mesh([grid.coordinates()[name][1] for name in grid.dims])[::-1]
-        else:
-            coordinates = list(grid.node_coordinates())
+        coordinates = grid.broadcast_coordinates()
         steps = steps.reshape(-1, *[1] * len(grid.shape))
         parts = (steps[rows] for rows in slabs((len(steps), grid.size), _VALUES_AT_A_TIME))
         return np.concatenate([self._finite(self._called(coordinates, part), part, grid.mask) for part in parts])

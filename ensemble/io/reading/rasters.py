@@ -1,6 +1,7 @@
 """The axes, the CRS and the mask of a GeoTIFF, an Esri ASCII grid or a NetCDF file, as plain values."""
 
 import logging
+import math
 import warnings
 from collections.abc import Hashable
 from contextlib import suppress
@@ -28,6 +29,8 @@ _MAPPING_ATTRIBUTES = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
 # The mask is found from this many values at a time, or from one map.
 _VALUES_AT_A_TIME = 2**21
+# A rotated raster's steps and angle keep this many digits, which drops the rounding of its sines and cosines.
+_DIGITS = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +117,11 @@ def _read_image(path: Path, source: Path, driver: str, **options: str) -> Raster
                 raise InputError(f"{path} is placed by control points, but a grid needs straight axes. {way_out}")
             raise InputError(f"{path} has no georeferencing, so its pixels have no size. Add it, or give the axes.")
         # Less than a thousandth of a pixel across the whole raster is rounding.
-        if abs(affine.b) * height > 1e-3 * abs(affine.a) or abs(affine.d) * width > 1e-3 * abs(affine.e):
+        is_turned = abs(affine.b) * height > 1e-3 * abs(affine.a) or abs(affine.d) * width > 1e-3 * abs(affine.e)
+        across = math.hypot(affine.a, affine.d)
+        if is_turned and abs(affine.a * affine.b + affine.d * affine.e) * height >= 1e-3 * across**2:
             raise InputError(
-                f"{path} is rotated or sheared, but a grid's axes run along x and y. {way_out}. "
+                f"{path} is sheared, but a grid's axes are at right angles. {way_out}. "
                 "Or give its cell centres as Points."
             )
         _require_room(path, width * height)
@@ -134,12 +139,30 @@ def _read_image(path: Path, source: Path, driver: str, **options: str) -> Raster
         )
     x = {"start": affine.c + affine.a / 2, "step": affine.a, "size": width}
     y = {"start": affine.f + affine.e / 2, "step": affine.e, "size": height}
-    axes = {"lon": x, "lat": y} if _is_in_degrees(crs) else {"x": x, "y": y}
+    axes: dict[str, Any] = {"lon": x, "lat": y} if _is_in_degrees(crs) else {"x": x, "y": y}
+    if is_turned:
+        if "lon" in axes:
+            raise InputError(f"{path} is rotated, but longitudes and latitudes run east and north. {way_out}")
+        axes = _turned_axes(affine, width, height)
     values = band.data.astype(np.result_type(band.dtype, np.float32), copy=False)
     values[~is_filled] = np.nan
     values *= scale
     values += offset
     return Raster(path, axes | {"crs": crs, "mask": _unless_full(is_filled)}, values)
+
+
+def _turned_axes(affine: Any, width: int, height: int) -> dict[str, Any]:
+    """They count from the corner with the least x and y, as MODFLOW's do."""
+    across = math.hypot(affine.a, affine.d)
+    down = (affine.a * affine.e - affine.b * affine.d) / across
+    rows_before = height if down < 0 else 0
+    across, down = (float(f"{step:.{_DIGITS}g}") for step in (across, down))
+    return {
+        "x": {"start": across / 2, "step": across, "size": width},
+        "y": {"start": down * (0.5 - rows_before), "step": down, "size": height},
+        "origin": (affine.c + affine.b * rows_before, affine.f + affine.e * rows_before),
+        "rotation": float(f"{math.degrees(math.atan2(affine.d, affine.a)):.{_DIGITS}g}"),
+    }
 
 
 def _read_netcdf(path: Path, engine: str, variable: str | None) -> Raster:
@@ -185,6 +208,10 @@ def raster_in(
         units = {coordinate.attrs.get("units") or None for coordinate in axes.values()}
         arguments = {axis: coordinate.values for axis, coordinate in axes.items()}
         arguments["units"] = units.pop() if len(units) == 1 else None
+        placed = axes["x"].attrs if "x" in axes else {}
+        if "origin_easting" in placed:  # as a rotated grid labels its fields
+            arguments["origin"] = (float(placed["origin_easting"]), float(placed["origin_northing"]))
+            arguments["rotation"] = float(placed["rotation"])
     first_named = (str(field.attrs.get("grid_mapping")).partition(":")[0] for field in fields)
     released_mapping = next((name for name in (*first_named, *present) if name in present), None)
     released = None

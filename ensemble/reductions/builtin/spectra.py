@@ -73,13 +73,13 @@ class AllLags(Additive):
         count = context.count
         power = state[0]
         lags = _signed_lags(grid)
-        dims = tuple(f"lag_{name}" for name in grid.dims)
+        dims = tuple(f"lag_{name}" for name in grid.dim_axes)
         pairs = np.rint(fft.irfftn(state[1])[np.ix_(*lags)]) if state[1:] else count * _pair_counts(grid)
         centring = context.centring
         if centring:
             powers = [_padded_power(np.stack([field.real, field.imag])) for field in centring.fields]
             power = centring(power, count * np.array(powers))
-        for dim, name, counts, step in zip(dims, grid.dims, lags, _steps(grid), strict=True):
+        for dim, name, counts, step in zip(dims, grid.dim_axes, lags, _steps(grid), strict=True):
             results.coordinates[dim] = variable((dim,), counts, f"lag along {name} in steps")
             results.coordinates[f"distance_{name}"] = variable((dim,), counts * step, f"lag along {name}")
         results.variables["covariance_map"] = variable(
@@ -117,7 +117,7 @@ class Spectrum(Additive):
         centring = context.centring
         if centring:
             power = centring(power, self._periodogram(centring.fields, grid))
-        dims = tuple(f"k{name}" for name in grid.dims)
+        dims = tuple(f"k{name}" for name in grid.dim_axes)
         for dim, size, step in zip(dims, grid.shape, _steps(grid), strict=True):
             results.coordinates[dim] = variable(
                 (dim,), 2 * np.pi * fft.fftshift(fft.fftfreq(size, step)), "angular wavenumber"

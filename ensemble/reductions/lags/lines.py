@@ -127,7 +127,7 @@ Lags = Lines | PairBins
 
 def directions(grid: Domain, most_lags: int) -> tuple[Lines, ...]:
     """Along x, y, z and the diagonal of a domain that has `axes`."""
-    moves = {name: tuple(int(name == dim) for dim in grid.dims) for name in grid.names}
+    moves = {name: tuple(int(name == dim) for dim in grid.dim_axes) for name in grid.names}
     diagonal = tuple(int(dim not in grid.axes_apart) for dim in grid.dims)
     if sum(diagonal) > 1:
         moves["diagonal"] = diagonal

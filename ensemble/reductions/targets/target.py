@@ -210,7 +210,7 @@ class CovarianceTarget(Target):
             )
         else:
             counts = exists.sum(axis=uniform_axes, keepdims=True)
-        positions = [self.grid.axes[name].positions for name in self.grid.dims]
+        positions = [self.grid.axes[name].positions for name in self.grid.dim_axes]
         ends = [
             [nodes[part][:size] for nodes, part, size in zip(positions, end, counts.shape, strict=True)]
             for end in lines.ends(lag)
