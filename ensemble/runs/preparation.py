@@ -146,9 +146,10 @@ class Launch:
         needed = self.disk_bytes(self.state.finished + 1 if self.study.stop else self.requested)
         free = self.folder.free_bytes()
         if free is not None and needed > free:
+            times = " or for an earlier until" if self.definition.field.timeline else ""
             raise InputError(
                 f"need {byte_size(needed)} of disk at {self.folder.location}, but {byte_size(free)} is free. Ask for "
-                'fewer, give another output, or under [output] set fields = false or dtype = "float32".',
+                f'fewer{times}, give another output, or under [output] set fields = false or dtype = "float32".',
                 "realizations",
             )
 
