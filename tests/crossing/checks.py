@@ -334,9 +334,12 @@ def check_sample_covariance(problem, members, answer):
     """The map of one node of the first variable, against the sample's own and the dense one."""
     variable = problem.variables[0]
     count = len(answer.nodes)
-    where = [axis[answer.nodes[count // 2]] for axis in members.grid.node_coordinates()]
+    step, node = divmod(answer.nodes[count // 2], members.grid.size)
+    where = {name: axis[node] for name, axis in zip(members.grid.names, members.grid.node_coordinates(), strict=True)}
+    if problem.time_code:
+        where["time"] = problem.site.times[step]
     covariance = members.sample_covariance(variable=variable.name if len(problem.variables) > 1 else None)
-    maps = covariance.at(dict(zip(members.grid.names, where, strict=True)))
+    maps = covariance.at(where)
     sample = values_of(problem, members[:])[:, 0, answer.nodes].astype(float)
     anomalies = sample - sample.mean(axis=0)
     wanted = anomalies[:, count // 2] @ anomalies / (len(sample) - 1)
