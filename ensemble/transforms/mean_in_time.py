@@ -201,7 +201,7 @@ class ValuesInTime(MeanInTime):
         if not dated.is_lazy:
             for rows in slabs((len(positions), first.size), _VALUES_AT_A_TIME):
                 self._read(positions[rows], grid.mask)
-        self._row_size = first.size
+        self._row_size = int(first.size)
         super().__init__(first, grid, thinned, timeline, key)
 
     def _read(self, positions: AnyArray, mask: AnyArray | None, box: Box | None = None) -> Array:
@@ -306,14 +306,14 @@ def mean_in_time(value: Any, grid: Domain, thinned: Domain | None, timeline: Tim
         return Mean(value, grid, thinned)
     if len(array) == 1 < len(timeline):
         return Mean(array[0], grid, thinned)
-    dated = checked(key, lambda given: DatedValues.of_array(given, grid, timeline), array)
+    dated = checked(key, lambda _: DatedValues.of_array(array, grid, timeline), array)
     return ValuesInTime(dated, grid, thinned, timeline, key)
 
 
 def _with_time_first(value: Any, grid: Domain, timeline: Timeline) -> AnyArray | None:
     """A plain array that has one axis more than the grid, or else just a value for each time."""
     try:
-        array = np.asanyarray(value)
+        array: AnyArray = np.asanyarray(value)
     except ValueError:  # rows of unequal length
         return None
     if array.shape != (len(timeline),) or len(timeline) == 1:
