@@ -12,6 +12,11 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.api.external import refine as refine
     from ensemble.api.external import statistics as statistics
     from ensemble.api.field import RandomField as RandomField
+    from ensemble.api.field_of_fields import CellAverage as CellAverage
+    from ensemble.api.field_of_fields import Derived as Derived
+    from ensemble.api.field_of_fields import Facies as Facies
+    from ensemble.api.field_of_fields import Mixture as Mixture
+    from ensemble.api.field_of_fields import Zoned as Zoned
     from ensemble.api.fit import fit as fit
     from ensemble.api.run import Run as Run
     from ensemble.api.run import open_run as open_run
@@ -57,6 +62,7 @@ _MODULES = {
     "core.errors": ("InputError", "RunError"),
     "api.ensemble": ("Ensemble",),
     "api.field": ("RandomField",),
+    "api.field_of_fields": ("CellAverage", "Derived", "Facies", "Mixture", "Zoned"),
     "api.fit": ("fit",),
     "api.external": ("refine", "statistics"),
     "fields.observations": ("Observations",),

@@ -581,7 +581,9 @@ class Ensemble:
         for name, values in layout.split(rows).items():
             variables[name] = (("realization", *layout.dims[name]), values, layout.attributes.get(name))
         numbers = realization_coordinate(np.arange(len(self)), self._definition.scramblings)
-        outputs = in_time_zone(xr.Dataset(variables, {"realization": numbers} | layout.coordinates))
+        components = self._definition.labels.components_of(numbers.values)
+        components = {name: along for name, along in components.items() if name not in variables}
+        outputs = in_time_zone(xr.Dataset(variables, {"realization": numbers} | components | layout.coordinates))
         return outputs if layout.has_names else outputs["output"]
 
     def _estimate(self, name: str, model: Callable[..., Any], **options: Any) -> xr.Dataset:

@@ -158,6 +158,7 @@ class RandomField:
         >>> en.RandomField(en.Exponential(length=2), en.Grid(x=range(9))).modes(terms=3).eigenfunction.shape
         (3, 9)
         """
+        self._check_has_one_model("modes")
         at = self.grid if at is None else at
         if not isinstance(at, Domain) or at.names != self.grid.names:
             raise InputError(f"is {shown(at)}. Give a Grid or Points in {', '.join(self.grid.names)}.", "at")
@@ -197,7 +198,12 @@ class RandomField:
         >>> print(field.cross_validate().predicted.values.round(3))
         [2. 2. 3. 3.]
         """
+        self._check_has_one_model("cross_validate")
         return dataset(field_validation(self._definition, self._definition.generator.conditioner, leave_out))
+
+    def _check_has_one_model(self, key: str) -> None:
+        if self._definition.parts:
+            raise InputError("needs one covariance model, which a field of fields lacks. Ask one of its parts.", key)
 
     def __dask_tokenize__(self) -> str:
         definition = self._definition

@@ -298,6 +298,10 @@ class Grid(Domain):
         grid._set_axes(axes)
         return grid
 
+    def with_axes(self, axes: Iterable[Axis]) -> "Grid":
+        """Other nodes in the same frame, without a mask."""
+        return self._with(axes)
+
     def at_origin(self) -> "Grid":
         if self.is_spherical:
             return self

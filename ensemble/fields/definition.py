@@ -37,6 +37,7 @@ from ensemble.fields.time.terms import (
     timescale_warnings,
 )
 from ensemble.fields.variable import Variable, checked_on, warn_once
+from ensemble.numerics.arrays import AnyArray
 from ensemble.refinement.subdivision import Extent, slices
 from ensemble.sampling.choice import Choice
 from ensemble.sampling.sampler import DEFAULT_TOLERANCE, Method, Problem
@@ -51,6 +52,10 @@ class FieldDefinition:
     A single field has one variable, and no `names`. It has `structures` only if it is in time and needs them.
     `maps` has the values of keys in `MAPS`.
     """
+
+    # Only a field of fields has these: see `parts/`. `legends` has the names of the codes of each variable of facies.
+    parts: Mapping[str, "FieldDefinition"] = {}
+    legends: Mapping[int, tuple[str, ...]] = {}
 
     def __init__(
         self,
@@ -295,6 +300,21 @@ class FieldDefinition:
         field = self.with_variables(changed)
         field.structures = self.structures and self.structures.with_problems(**changes)
         return field
+
+    def on(self, grid: Domain, owners: AnyArray) -> Self:
+        """A copy on points within its cells, which is not yet set up. `owners` has the node of each point's cell."""
+        field = self.with_variables([variable.on(grid) for variable in self.variables])
+        field.structures = Structures.of(self._joint, field.variables, self.names) if self._joint else None
+        field.as_released = None
+        return field
+
+    def with_levels(self, generator: Generator, levels: int, window: Extent) -> Generator:
+        """Of a field of fields: its generator, with each of the parts refined."""
+        raise NotImplementedError
+
+    def part_generators(self, generator: Generator) -> list[tuple["FieldDefinition", Generator]]:
+        """Each of its parts, with that part's generator."""
+        return []
 
     def draft(self) -> Self:
         """For `plan`: its set-up leaves out the slow arithmetic, so its realizations mean nothing."""

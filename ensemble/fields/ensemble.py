@@ -65,6 +65,8 @@ class EnsembleDefinition:
             raise InputError("are not built for a model grid. Make the field on the finer grid itself.", "levels")
         if self.scramblings and self.field.timeline:
             raise InputError('is "sobol", which is not built for a field in time. Use design = "random".', "design")
+        if self.scramblings and self.field.parts:
+            raise InputError('is "sobol", which is not built for a field of fields. Use design = "random".', "design")
         if self.scramblings and self.field.is_tiled:
             raise InputError(
                 'is "sobol", which needs the averages of a whole field, but the method tiled makes each window alone. '
@@ -79,7 +81,7 @@ class EnsembleDefinition:
 
     @property
     def labels(self) -> Labels:
-        return self.run_labels or self.field.labels
+        return self.run_labels or self.field.labels.with_seed(self.seed)
 
     def grid(self, level: int) -> Domain:
         """The nodes of a realization, with its times if it has any."""
@@ -123,6 +125,9 @@ class EnsembleDefinition:
 
     def probe(self, generator: Generator) -> list[float]:
         """A few values of the first realization, which tell whether a sampler that was set up again is the same."""
+        if self.field.parts:
+            parts = self.field.part_generators(generator)
+            return [value for part, of_part in parts for value in replace(self, field=part).probe(of_part)]
         noise = PhiloxNoise(0)
         generator = replace(generator, time=None)  # time changes only the noise
         if generator.sampler.makes_windows:

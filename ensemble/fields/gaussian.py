@@ -4,12 +4,13 @@ The variables are mixtures of independent fields, the factors. A single variable
 drawn, conditioned and refined alone, and only the kriging system joins them.
 """
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -36,6 +37,9 @@ _VALUES_OF_AN_ENTRY = 64
 class GaussianFields(Saveable):
     """Its results have the axes (realization, variable, nodes...), and lack the prior mean."""
 
+    # Whether its results are the hidden values of a field of fields, as in `parts/stage.py`.
+    has_parts: ClassVar[bool] = False
+
     sampler: Sampler
     conditioner: Conditioner | None = None
     refinement: Refinement | None = None
@@ -53,6 +57,26 @@ class GaussianFields(Saveable):
     def shape(self, level: int) -> tuple[int, ...]:
         """Of the nodes."""
         return self.refinement.shape(level) if level and self.refinement else self.factors.node_shape
+
+    def hidden_shape(self, level: int) -> tuple[int, ...]:
+        """Of what it makes for one realization, at one time."""
+        loadings = self.factors.loadings
+        return (1 if loadings is None else len(loadings), *self.shape(level))
+
+    def hidden_size(self, level: int) -> int:
+        return math.prod(self.hidden_shape(level))
+
+    def as_variables(self, fields: AnyArray, nodes: Nodes) -> AnyArray:
+        """What the generator's maps get, from what this has made."""
+        return fields
+
+    def jointly_gaussian(self) -> "GaussianFields":
+        """The same law, from hidden values that are Gaussian unless it `has_intervals`."""
+        return self
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.conditioner is not None and self.conditioner.data.bounds is not None
 
     def error(self, level: int) -> float:
         """The covariance error of the unconditional fields, or that of the observations' coupling if that is more."""
@@ -192,6 +216,11 @@ class GaussianFields(Saveable):
     @cached_property
     def _kept_solutions(self) -> "_KeptSolutions":
         return _KeptSolutions()
+
+    @property
+    def needs_code(self) -> bool:
+        """Whether a run cannot save it, even where it can save the site and the maps."""
+        return False
 
     @property
     def models(self) -> tuple[Problem | None, ...]:

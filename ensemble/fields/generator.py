@@ -84,6 +84,7 @@ class Generator(Saveable):
     def finish(self, fields: AnyArray, nodes: Nodes) -> AnyArray:
         """Through the maps, and with NaN at the masked nodes. Without a map, this works in place."""
         mask = self.site.mask(nodes)
+        fields = self.gaussian_fields.as_variables(fields, nodes)
         for variable_map in self.maps:
             fields = np.asarray(variable_map.apply(fields, nodes, mask), fields.dtype)  # categories need NaN too
         if mask is not None:
@@ -186,6 +187,8 @@ class Generator(Saveable):
     @property
     def point_maps(self) -> tuple[PointMap | None, ...] | None:
         """The transform of each variable. None if other maps follow, so that the variables' law is not known."""
+        if self.gaussian_fields.has_parts:
+            return None
         if not self.maps:
             return (None,) * self.variable_count
         last = self.maps[-1]
@@ -218,7 +221,7 @@ class Generator(Saveable):
 
     def block_length(self, level: int) -> int:
         """How many realizations are made and stored together: a power of two."""
-        by_size = _BLOCK_BYTES / (8 * math.prod(self.shape(level)))
+        by_size = _BLOCK_BYTES / (8 * max(math.prod(self.shape(level)), self.gaussian_fields.hidden_size(level)))
         cost = self.cost(level)
         if self.conditioner:  # on a few nodes amid many observations, their kriging system is most of the work
             cost += _SOLVE_PRODUCTS * PRODUCT_COST * self.conditioner.system.whitening.size
@@ -243,13 +246,18 @@ class Generator(Saveable):
         """The same field without its design."""
         return replace(self, design=None) if self.design else self
 
+    def jointly_gaussian(self) -> Self:
+        """The same law, in which a weighted sum of `untransformed` realizations is one too. A mixture's is not."""
+        return replace(self, gaussian_fields=self.gaussian_fields.jointly_gaussian())
+
     # Saving and loading.
 
     @property
     def needs_code(self) -> bool:
         """Whether the saved generator is of no use without its `code`."""
         is_site_saved = self.saved_site is not None and not self.saved_site.needs_code
-        return not is_site_saved or any(variable_map.needs_code for variable_map in self.maps)
+        has_code = self.gaussian_fields.needs_code or any(variable_map.needs_code for variable_map in self.maps)
+        return has_code or not is_site_saved
 
     @property
     def code(self) -> Code:

@@ -4,6 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
+from ensemble.core.labelled import LabelledArray
+from ensemble.fields.components import Components
+
 Attributes = dict[str, Any]
 
 DEFAULT_NAME = "field"
@@ -27,6 +32,7 @@ class Labels:
     inherited: tuple[Attributes, ...] = ()  # from a labelled mean, or from observations
     model: str = ""
     stored_name: str | None = None  # a run's stores keep the name with which they began
+    components: tuple[Components, ...] = ()  # the coordinates that mixtures give to the realizations
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -58,6 +64,19 @@ class Labels:
         """Some realizations, with the variables as their second axis, under the names of their arrays."""
         return {name: fields[:, number] for number, name in enumerate(self.names)}
 
+    def with_seed(self, seed: int) -> Self:
+        """The seed decides each realization's components."""
+        if not self.components:
+            return self
+        return replace(self, components=tuple(replace(mixture, seed=seed) for mixture in self.components))
+
+    def components_of(self, numbers: Any) -> dict[str, LabelledArray]:
+        """The coordinates of one realization, or of an array of them."""
+        dims = ("realization",)[: np.ndim(numbers)]
+        return {
+            mixture.name: LabelledArray(dims, mixture.of(numbers), mixture.attributes) for mixture in self.components
+        }
+
     # Runs.
 
     def record(self) -> dict[str, Any]:
@@ -68,6 +87,7 @@ class Labels:
             "given": list(self.given),
             "inherited": list(self.inherited),
             MODEL: self.model,
+            **({"components": [mixture.record() for mixture in self.components]} if self.components else {}),
         }
 
     def in_run(self, record: Mapping[str, Any]) -> Self:
@@ -80,6 +100,7 @@ class Labels:
             inherited=self._merged(recorded.get("inherited", ()), self.inherited),
             model=recorded.get(MODEL, self.model),
             stored_name=None if self.variables else recorded.get("stored_name", DEFAULT_NAME),
+            components=tuple(map(Components.from_record, recorded.get("components", ()))),
         )
 
     def _merged(self, earlier: Sequence[Attributes], later: Sequence[Attributes]) -> tuple[Attributes, ...]:

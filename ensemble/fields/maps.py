@@ -45,6 +45,10 @@ class VariableMap(Saveable, ABC):
         not depend on the others in the array, nor a node on the box that it comes in.
         """
 
+    def tried(self, fields: AnyArray, mask: AnyArray | None) -> AnyArray:
+        """As `apply` on level 0, for made-up values, in whose results it finds no fault."""
+        return self.apply(fields, Nodes(), mask)
+
     def variables(self, given: tuple[str, ...]) -> tuple[str, ...]:
         """The names of its results, from those of what it is given."""
         return given

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -358,6 +359,16 @@ class Measurements:
             upper[first] = common_upper
         if not kept.all():
             log.warning("%s: skipped %s that repeated an earlier one.", self.name, counted(int((~kept).sum()), "row"))
+        self._keep(kept)
+
+    def with_bounds(self, bounds: Array, kept: AnyArray) -> "Measurements":
+        """Some of the rows, as observations of something else at the same places."""
+        other = copy(self)
+        other.bounds = bounds
+        other._keep(kept)
+        return other
+
+    def _keep(self, kept: AnyArray) -> None:
         self.places = [axis[kept] for axis in self.places]
         self.coordinates = [axis[kept] for axis in self.coordinates]
         self.bounds = self.bounds[:, kept]

@@ -35,6 +35,8 @@ def refined(field: FieldDefinition, generator: Generator, levels: int, window: E
     """With at least that many levels. Those that it has stay as they are."""
     if levels <= generator.levels:
         return generator
+    if field.parts:
+        return field.with_levels(generator, levels, window)
     if generator.sampler.makes_windows:
         raise InputError(
             "cannot be added to a field of the method tiled. Give the finest grid itself, as any window of it can "

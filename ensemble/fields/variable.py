@@ -33,6 +33,7 @@ from ensemble.sampling.tiled.method import takes_tiles
 from ensemble.transforms.definitions import Categories, Lognormal, NormalScore, as_transform
 from ensemble.transforms.given_mean import as_mean
 from ensemble.transforms.mean import Mean
+from ensemble.transforms.moved_mean import MovedMean
 from ensemble.transforms.point_maps import PointMap
 from ensemble.transforms.trend import Trend, as_trend
 from ensemble.transforms.varying_mean import distribution_warnings
@@ -164,6 +165,19 @@ class Variable:
         for name in ("gaussian_bounds", "checked_terms"):
             vars(variable).pop(name, None)
         vars(variable).update(attributes)
+        return variable
+
+    def on(self, grid: Domain) -> Self:
+        """The same variable on other nodes. Its mean and its covariates are interpolated."""
+        covariance = as_covariance(self.covariance, grid)
+        problem = pose(self.method, covariance.in_frame(grid), grid.own_frame().with_mask(None), self.given_tolerance)
+        mean = MovedMean(self.mean, grid)
+        variable = self.changed(grid=grid, covariance=covariance, problem=problem, mean=mean)
+        variable.is_tiled = takes_tiles(self.method, problem)
+        if variable.is_tiled and self.trend:  # windows cut the covariates out of arrays
+            covariates = {name: covariate.on(grid) for name, covariate in self.trend.covariates.items()}
+            variable.trend = self.trend.with_covariates(covariates, grid)
+        variable._adapt_covariance(self.covariance)
         return variable
 
     def __getstate__(self) -> dict[str, Any]:

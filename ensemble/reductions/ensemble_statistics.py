@@ -12,6 +12,7 @@ from ensemble.fields.generator import Generator
 from ensemble.numerics.arrays import AnyArray, Array, spans
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.builtin.levels import across_levels
+from ensemble.reductions.builtin.probabilities import Probabilities
 from ensemble.reductions.level_reducer import LevelReducer
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reducer import PILOT, Basis, Reducer, States
@@ -85,10 +86,16 @@ class EnsembleStatistics:
                 self._tested_mean(variable, of_variable),
                 count,
                 scramblings=self.definition.scramblings,
+                further=self._probabilities(variable),
             )
             for variable, of_variable in enumerate(target.parts)
         ]
         return LevelReducer(self.generator.variables, parts, self._gaussian_means(target))
+
+    def _probabilities(self, variable: int) -> list[Probabilities]:
+        legend = self.definition.field.legends.get(variable)
+        names = self.generator.variables
+        return [Probabilities(legend, names[variable] if names else "facies")] if legend else []
 
     def _tested_mean(self, variable: int, target: Target) -> Array | None:
         """The mean before the transform, if the verdict tests that Gaussian field. Under a user's own it does not."""

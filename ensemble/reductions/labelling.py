@@ -39,6 +39,7 @@ def labelled(
     indexes: dict[Any, Any] = dict(template.xindexes)
     coordinates: dict[Any, Any] = {"realization": realization}
     coordinates |= {name: along.copy(deep=name not in indexes) for name, along in template.variables.items()}
+    coordinates |= {name: xr.Variable(*along) for name, along in labels.components_of(numbers).items()}
     if realization.ndim:
         index = xr.indexes.PandasIndex(realization.values, "realization")
         coordinates |= index.create_variables({"realization": realization})
@@ -70,6 +71,8 @@ def labeller(grid: Domain, labels: Labels) -> Callable[[AnyArray, int], "xr.Data
     def label(values: AnyArray, number: int) -> "xr.DataArray":
         realization = xr.Variable(*realization_coordinate(np.asarray(number)), fastpath=True)
         coordinates = of_grid | {"realization": realization}
+        if labels.components:
+            coordinates |= {name: xr.Variable(*along) for name, along in labels.components_of(number).items()}
         field = xr.Variable(grid.dims, values, template.attrs, fastpath=True)
         return xr.DataArray(field, coordinates, name=template.name, indexes=dict(indexes), fastpath=True)
 

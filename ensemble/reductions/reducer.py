@@ -1,6 +1,6 @@
 """All the reductions of one variable on one level, in one pass."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -96,6 +96,7 @@ class Reducer:
         realizations: int | None = None,
         is_order_random: bool = True,
         scramblings: int = 0,
+        further: Sequence[Reduction] = (),
     ) -> None:
         self.scramblings = scramblings
         setting = Setting(grid, level, basis.directions(grid, options), realizations, is_order_random)
@@ -107,7 +108,7 @@ class Reducer:
         self.reductions: list[Reduction] = [NodeMoments(), self.covariance]
         if level:
             self.reductions.append(LevelDifference())
-        self.reductions += options.reductions(setting)
+        self.reductions += [*options.reductions(setting), *further]
         tests: list[Additive] = [basis.sample] if basis.sample else []
         if basis.has_node_pairs:
             tests.append(NodePairs.on(grid))

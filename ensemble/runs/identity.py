@@ -61,6 +61,7 @@ def _comparable_workflows(
     recorded = dict(record["workflow"])
     asked = definition.record() | {"fields": study.fields}
     asked.setdefault("maps", None)
+    asked.setdefault("parts", None)
     asked.setdefault("time", None)
     asked["grid"] = definition.grid(0).settings_like(recorded["grid"])
     asked["design"] = definition.design

@@ -11,6 +11,7 @@ import xarray as xr
 from ensemble.core.errors import RunError
 from ensemble.core.labelled import LabelledArray
 from ensemble.execution.lazy import lazy_rows
+from ensemble.fields.labels import Labels
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.labelling import dataset, realization_coordinate
 from ensemble.reductions.reduction import Results
@@ -106,5 +107,7 @@ def series_dataset(directory: RunDirectory, path: str, count: int) -> xr.Dataset
             rows = lazy_rows(partial(_rows, folder, series, name), shape, array.dtype, series.block, "read")
         variables[name] = LabelledArray(array.dims, rows, _without_coordinates(array.attributes))
     numbers = realization_coordinate(np.arange(count), series.scramblings)
-    coordinates = {"realization": numbers} | series.frame.coordinates
+    components = Labels().in_run(record).components_of(numbers.values) if path.startswith(("fields/", "model/")) else {}
+    components = {name: along for name, along in components.items() if name not in variables}
+    coordinates = {"realization": numbers} | components | series.frame.coordinates
     return with_long_axes(dataset(Results(variables, coordinates, series.frame.attributes)))

@@ -31,6 +31,7 @@ from ensemble.runs.request import Request, Study
 
 _REALIZATIONS_WITH_AN_ESTIMATOR = 100
 _LABELS = ("name", "units", "attrs")
+_OF_PARTS = ("derived", "facies", "zoned", "mixture", "cell_average")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -74,7 +75,12 @@ class _Sections(Parameters):
     transform: Any = None
     levels: Annotated[int, PlainValidator(level_count)] = 0
     window: Any = None
-    covariance: Any
+    covariance: Any = None
+    derived: Any = None
+    facies: Any = None
+    zoned: Any = None
+    mixture: Any = None
+    cell_average: Any = None
     output: _Output = _Output()
     statistics: Any = None
     stop: Any = None
@@ -94,6 +100,8 @@ def request_in(content: dict[str, Any], file: Path) -> Request:
     """`content` is that of the file, or of one case of its sweep."""
     with files_relative_to(file.parent):
         registered: dict[str, Any] = dict.fromkeys([*DOMAINS, *MAPS, *ESTIMATORS], (Any, None))
+        if not content.keys() & set(_OF_PARTS):
+            registered["covariance"] = (Any, ...)
         sections = create_model("Sections", __base__=_Sections, **registered)
         try:
             return _request(sections(**content), file)
@@ -116,7 +124,12 @@ def _request(sections: _Sections, file: Path) -> Request:
     domain = _domain(sections)
     output = sections.output
     options = entries("mean", "method", "tolerance", "transform", "observations", "variables", "time", *_LABELS)
-    field = FieldDefinition(sections.covariance, domain, maps=entries(*MAPS), **options)
+    if entries(*_OF_PARTS):
+        from ensemble.fields.parts.tables import field_from_table
+
+        field = field_from_table(options | entries("covariance", *_OF_PARTS, *MAPS), domain)
+    else:
+        field = FieldDefinition(sections.covariance, domain, maps=entries(*MAPS), **options)
     seed = seed_or_fresh(sections.seed)
     window = window_box(sections.window, domain)
     scramblings = checked("design", scramblings_of, sections.design)
@@ -200,7 +213,14 @@ def _respelled(value: Any, path: str) -> Any:
         name = "_".join(key.lower().replace("-", " ").split()).replace("realisations", "realizations")
         if path.endswith((".covariates.", ".codes.")):  # these keys are the text of a table of observations
             name = key.lower()
+        if f".{path}".endswith((".proportions.", ".zoned.fields.", ".derived.fields.")) or _is_property(path, key):
+            name = key  # the user's own names
         if name in table:
             raise InputError("is given twice, in different spellings. Keep one.", f"{path}{name}")
         table[name] = _respelled(entry, f"{path}{name}.")
     return table
+
+
+def _is_property(path: str, key: str) -> bool:
+    """Whether the key lies in a zone's table, and is not one of a field. Properties keep their letter case."""
+    return path.split(".")[-4:-2] == ["zoned", "fields"] and key.lower() not in _Sections.model_fields

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ensemble.core.saving import Saveable
 from ensemble.domains.domain import Domain
+from ensemble.fields.components import Components
 from ensemble.fields.labels import Labels
 from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.labelling import realization_coordinate
@@ -30,6 +31,8 @@ class Series(Saveable):
     arrays: dict[str, ArrayLayout]
     shapes: dict[str, tuple[int, ...]]  # of one realization
     frame: Results  # the other coordinates, and the attributes
+    # Those of mixtures, which are further coordinates of the realizations.
+    components: tuple[Components, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def of(
@@ -56,7 +59,10 @@ class Series(Saveable):
         }
         series = cls.of(f"fields/level{level}.zarr", block, variables, frame)
         stored = zip(series.arrays.items(), of_field.stored_names, strict=True)
-        return replace(series, arrays={key: replace(array, name=name) for (key, array), name in stored})
+        arrays = {key: replace(array, name=name) for (key, array), name in stored}
+        for mixture in of_field.components:
+            arrays = {key: _with_coordinate(array, mixture.name) for key, array in arrays.items()}
+        return replace(series, arrays=arrays, components=of_field.components)
 
     @property
     def level(self) -> int:
@@ -83,6 +89,12 @@ class Series(Saveable):
             key, _ = next(numbers.tiles(numbers.chunk, first))
             yield f"{self.path}/{key}", b"".join(numbers.encode(first + np.arange(_NUMBERS_IN_A_CHUNK)))
         arrays = {array.name: array.metadata((count, *self.shapes[name])) for name, array in self.arrays.items()}
+        for mixture in self.components:
+            layout = replace(numbers, name=mixture.name, attributes=mixture.attributes)
+            arrays[mixture.name] = layout.metadata((count,))
+            for first in range(since - since % _NUMBERS_IN_A_CHUNK, count, _NUMBERS_IN_A_CHUNK):
+                key, _ = next(layout.tiles(layout.chunk, first))
+                yield f"{self.path}/{key}", b"".join(layout.encode(mixture.of(first + np.arange(_NUMBERS_IN_A_CHUNK))))
         chunks, apart = self.coordinate_files(since)
         yield from ((f"{self.path}/{key}", data) for key, data in chunks.items())
         coordinates = {name: along for name, along in self.frame.coordinates.items() if name not in apart}
@@ -92,7 +104,7 @@ class Series(Saveable):
                 yield f"{self.path}/{key}", data
 
     def coordinate_files(self, since: int) -> tuple[dict[str, bytes], dict[str, Any]]:
-        """The chunks and the metadata of any other coordinate that grows."""
+        """The chunks and the metadata of any other coordinate that grows with the times."""
         return {}, {}
 
     def resize(self, folder: Folder, count: int, since: int = 0) -> None:
@@ -117,6 +129,11 @@ class Series(Saveable):
         """One variable's block that begins at realization `first`."""
         values = self.arrays[variable].read(folder, self.path, (self.block, *self.shapes[variable]), first)
         return np.require(values, requirements="W")
+
+
+def _with_coordinate(array: ArrayLayout, name: str) -> ArrayLayout:
+    listed = f"{array.attributes.get('coordinates', '')} {name}".strip()
+    return replace(array, attributes=array.attributes | {"coordinates": listed})
 
 
 @dataclass(frozen=True, eq=False)

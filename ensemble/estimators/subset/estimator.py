@@ -48,14 +48,15 @@ class SubsetSimulation(Estimator[ProbabilityOptions, Search]):
             raise InputError(
                 'needs a Gaussian field, and the method random-phase gives none. Use method = "auto".', "probability"
             )
-        if generator.conditioner and generator.conditioner.data.bounds is not None:
+        if generator.gaussian_fields.has_intervals:
             raise InputError(
                 "needs a Gaussian field, but some observations are intervals: limits, categories, or ties under a "
                 "normal score. Give each a value with an error, or count the failures among ordinary realizations.",
                 "probability",
             )
         field_bytes = 8 * math.prod(generator.shape(context.level))
-        chain_bytes = _COPIES_IN_A_CHAIN * field_bytes
+        hidden_bytes = 8 * generator.jointly_gaussian().gaussian_fields.hidden_size(context.level)
+        chain_bytes = _COPIES_IN_A_CHAIN * max(field_bytes, hidden_bytes)
         require_memory(chain_bytes, "the whole fields that the model takes", "Use a smaller grid", "probability")
         kept_bytes = _COPIES_OF_A_KEPT_FIELD * field_bytes * self.options.keep
         require_memory(kept_bytes, "the failing fields", "Keep fewer", "probability.keep")
@@ -87,7 +88,7 @@ class SubsetSimulation(Estimator[ProbabilityOptions, Search]):
         path, score = worst
         job = context.job_at(context.level)
         fields = ChainFields(job)
-        model = Model(self._one_number(context), context.grid(job.level), job.level, job.labels)
+        model = Model(self._one_number(context), context.grid(job.level), job.level, fields.job.labels)
         last_call, _ = path[-1]
         output = model(fields.finished(fields.at_end_of(path)), last_call)[0]
         return bool(abs(self.options.sign * output - score) <= SAME_OUTPUT * max(abs(score), abs(self.options.limit)))
@@ -97,7 +98,7 @@ class SubsetSimulation(Estimator[ProbabilityOptions, Search]):
 
     def steps(self, state: Search, context: Context) -> Iterator[Search]:
         grids = {context.level: context.grid(context.level)}
-        job = context.job_at(context.level).calling(self._one_number(context), grids, CHAIN_CALLS)
+        job = ChainFields(context.job_at(context.level)).job.calling(self._one_number(context), grids, CHAIN_CALLS)
         search = state.advanced(self.options)
         while not search.is_complete:
             for later in self._sample_level(search, job, context):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,13 @@ _PURPOSE = 63 * PURPOSES_OF_AN_ENSEMBLE
 class ChainFields:
     """Works on deviations from the mean, which is that given any observations."""
 
-    job: EnsembleJob
+    given: EnsembleJob
+
+    @cached_property
+    def job(self) -> EnsembleJob:
+        """A chain may move between the components of a mixture, so that a call's number does not tell which it has."""
+        labels = replace(self.given.labels, components=())
+        return replace(self.given, generator=self.given.generator.jointly_gaussian(), labels=labels)
 
     @cached_property
     def _mean(self) -> AnyArray:

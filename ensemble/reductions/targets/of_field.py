@@ -17,10 +17,20 @@ WITH_INTERVALS = (
 AFTER_A_MAP = "There is no verdict: the field's mean and covariance after its last stage have no closed form."
 
 
+class TargetOfParts(Target):
+    why_unknown = "There is no verdict: the mean and covariance of a field of fields have no closed form."
+
+    def __init__(self, error: float, grid: Domain) -> None:
+        self.error = error
+        self.mask = grid.mask
+
+
 def target_of(
     field: FieldDefinition, generator: Generator, variable: int, level: int, grid: Domain, budget: float
 ) -> Target:
     """Of one finished variable on the `grid` of a level. Kriging variances may take `budget` nominal nanoseconds."""
+    if field.parts:
+        return TargetOfParts(generator.error(level), grid)
     point_maps = generator.point_maps
     if point_maps is None:
         return UnknownTarget(_prior(field, generator, 0, level, grid), AFTER_A_MAP)

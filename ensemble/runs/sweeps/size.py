@@ -12,7 +12,7 @@ _MOST_NODES_IN_COMPANY = 2**20
 
 def useful_slots(definition: EnsembleDefinition, realizations: int, has_model: bool = False) -> float:
     """A model's cost is not known, so each of its calls is taken to be worth a slot."""
-    nodes = definition.grid(definition.levels).size * len(definition.field.variables)
+    nodes = definition.grid(definition.levels).size * max(len(definition.field.variables), len(definition.labels.names))
     if nodes > _MOST_NODES_IN_COMPANY:
         return math.inf
     return realizations if has_model else math.ceil(nodes * realizations / _VALUES_FOR_EACH_SLOT)

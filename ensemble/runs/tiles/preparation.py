@@ -42,6 +42,8 @@ def launch_in_space(directory: RunDirectory, request: Request) -> Launch:
     field = request.definition.field
     study = request.study
     record = directory.record_if_any()
+    if study.tile is not None and field.parts:
+        raise InputError("is given, but a run by tiles is not built for a field of fields. Leave it out.", "tile")
     if study.tile is not None and not field.is_tiled:
         raise InputError('needs method = "tiled". Give that, or leave the tile out.', "tile")
     is_large = field.is_tiled and default_tile(field.grid.shape) != field.grid.shape

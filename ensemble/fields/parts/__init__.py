@@ -1,0 +1,1 @@
+"""Fields that are made of other fields, their parts."""

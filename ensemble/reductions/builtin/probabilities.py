@@ -1,0 +1,44 @@
+"""How often each facies occurs at each node."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.numerics.arrays import AnyArray
+from ensemble.reductions.moments import ratio
+from ensemble.reductions.reduction import Additive, Batch, Context, Needs, Results, variable
+from ensemble.reductions.scramblings import add_by_scrambling, counts_by_scrambling, standard_error_of
+
+
+@dataclass(frozen=True)
+class Probabilities(Additive):
+    """Its state counts the realizations, under a design for each scrambling."""
+
+    names: tuple[str, ...]  # of the codes 0, 1, 2 and so on
+    dim: str
+
+    needs = Needs.NODE
+
+    def of(self, batch: Batch) -> AnyArray:
+        is_present = np.stack([batch.values == code for code in range(len(self.names))], axis=1)
+        if not batch.scramblings:
+            return np.asarray(is_present.sum(axis=0))
+        return add_by_scrambling(np.zeros((batch.scramblings, *is_present.shape[1:]), int), is_present, batch.first)
+
+    def finish(self, state: AnyArray, context: Context, results: Results) -> None:
+        dims = (self.dim, *context.grid.dims)
+        if context.mean_errors is None:
+            share = ratio(state, context.count)
+            error = np.sqrt(ratio(share * (1 - share), context.count))
+        else:
+            share = ratio(state.sum(axis=0), context.count)
+            error = standard_error_of(state, counts_by_scrambling(0, context.count, len(state), state.ndim))
+        results.coordinates[self.dim] = variable((self.dim,), np.array(self.names), "facies")
+        results.variables["probability"] = variable(dims, share, "probability of each facies")
+        results.variables["probability_stderr"] = variable(dims, error, "its standard error")
+
+    def state_bytes(self, nodes: int) -> int:
+        return 8 * nodes * len(self.names)
+
+    def scrambling_bytes(self, nodes: int) -> int:
+        return 2 * self.state_bytes(nodes)
