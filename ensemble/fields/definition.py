@@ -75,6 +75,8 @@ class FieldDefinition:
         if isinstance(covariance, list | Mapping):
             covariance = checked("covariance", covariance_from_tables, covariance)
         self.timeline = None if time is None else checked("time", as_timeline, time)
+        # A run takes such a field as far as it is asked to.
+        self._is_open_ended = isinstance(time, Mapping) and "start" in time and time.get("stop") is None
         self._warnings: list[str] = []
         self._joint: Coregionalization | None = None
         self.structures: Structures | None = None
@@ -151,7 +153,7 @@ class FieldDefinition:
         elif self.timeline:
             check_in_time(self.given_structures, self.variables, self.timeline)
         warn_once(self._warnings, timescale_warnings(self.given_structures, self.timeline))
-        if self.timeline:
+        if self.timeline and not self._is_open_ended:
             warn_once(self._warnings, reach_warnings(self.given_structures, self.variables, self.timeline))
 
     def _check_sampling(self) -> None:
