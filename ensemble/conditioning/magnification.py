@@ -221,14 +221,26 @@ def with_magnified_error(
     covariances = conditioner.readout.combine([factor.covariances(nodes, variables) for factor in factors])
     weights = conditioner.solve_transposed(covariances, terms)
 
+    unseen = _of_turning_models(factors, variables, weights)
     worst = 0.0
     noise_size = max(factor.noise_size for factor in inexact)
     for rows in slabs((len(nodes), noise_size), _NOISE_AT_A_TIME):
         excess = sum(factor.excess(nodes[rows], variables[rows], weights[rows]) for factor in inexact)
-        worst = max(worst, float(np.abs(excess).max()))
+        worst = max(worst, unseen + float(np.abs(excess).max()))
     error = (1.0 if is_whole else _SAFETY) * worst / variance
     is_magnified = error > max(conditioner.coupling_error, sampler.covariance_error)
     return replace(conditioner, magnified_error=error) if is_magnified else conditioner
+
+
+def _of_turning_models(factors: Sequence[_Factor], variables: AnyArray, weights: Array) -> float:
+    """Such a model gives the covariance that is drawn, so its error does not show above. This allows for it."""
+    total = np.zeros(len(weights))
+    for factor in factors:
+        model = factor.covariance.as_turning
+        if model:
+            squares = factor.loadings[variables] ** 2 + (factor.on_sites(weights) ** 2).sum(axis=1)
+            total += model.variance * max(factor.sampler.covariance_error, factor.coupling.error) * squares
+    return float(total.max())
 
 
 def _factors(

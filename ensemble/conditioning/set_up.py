@@ -74,6 +74,10 @@ def conditional_set_up(method: Method, problem: Problem, data: GaussianObservati
     """By the first way that meets the tolerance, or its limit where the tolerance is only an aim."""
     data = data.on_nodes(problem.grid)
     problem = replace(problem, is_observed=True)
+    if problem.covariance.as_turning:
+        from ensemble.conditioning.turning import turning_set_up
+
+        return turning_set_up(method, problem, data)
     refusals = []
     for way in _ways(method, problem, data):
         try:

@@ -211,6 +211,8 @@ class Coregionalization(Covariance):
 
 
 def _with_variance(structure: Covariance, variance: float) -> Covariance:
+    if variance == 1:  # it may then be a sum
+        return structure
     return type(structure)(**{key: value for key, value in structure if value is not None} | {"variance": variance})
 
 

@@ -26,6 +26,7 @@ class Combinations:
     times_matrix: ClassVar[Callable[["Covariance", object], "Covariance"]]  # which gives several variables
     nested: ClassVar[Callable[["Covariance", "Covariance"], "Covariance"]]  # the sum of models of several variables
     turned: ClassVar[Callable[["Covariance", Frame], "Covariance"]]  # any model, as a rotated grid sees it
+    turning: ClassVar[Callable[..., "Covariance"]]  # a radial model whose angle is a map
 
 
 class Covariance(Parameters):
@@ -192,12 +193,25 @@ class Covariance(Parameters):
         """Raise `InputError` if the model cannot be used on this grid."""
 
     def across(self, grid: Domain, places: Sequence[Array] = ()) -> "Covariance":
-        """The model for a site of these nodes and further positions. Only one without a sill depends on the site."""
+        """The model for these nodes and further positions. They matter without a sill, or if the direction varies."""
+        return self
+
+    def to_tolerance(self, tolerance: float | None) -> "Covariance":
+        """The model as it is sampled. Only one whose direction varies depends on the tolerance."""
+        return self
+
+    def outline(self) -> "Covariance":
+        """A model that reaches as far and is cheap at any places, for checks of the input."""
         return self
 
     @property
     def is_stationary(self) -> bool:
         return True
+
+    @property
+    def has_turning_term(self) -> bool:
+        """Whether the direction of any term varies."""
+        return any(term.as_turning for term in self.terms)
 
     @property
     def has_sill(self) -> bool:
@@ -301,6 +315,11 @@ class Covariance(Parameters):
     @property
     def as_radial(self) -> Any:
         """Itself as a `Radial`, if it has lengths, an angle and a `correlation` at each scaled distance."""
+        return None
+
+    @property
+    def as_turning(self) -> Any:
+        """Itself as a `Turning`, if it is one radial model whose angle is a map."""
         return None
 
     @property
@@ -475,7 +494,20 @@ class Sum(Composite):
         return np.asarray(sum(part.semivariance_at(lags) for part in self.parts))
 
     def across(self, grid: Domain, places: Sequence[Array] = ()) -> Covariance:
-        return self if self.has_sill else Sum(parts=tuple(part.across(grid, places) for part in self.parts))
+        if self.has_sill and not self.has_turning_term:
+            return self
+        return Sum(parts=tuple(part.across(grid, places) for part in self.parts))
+
+    def to_tolerance(self, tolerance: float | None) -> Covariance:
+        return self.with_each_model(lambda model: model.to_tolerance(tolerance)) if self.has_turning_term else self
+
+    def outline(self) -> Covariance:
+        return self.with_each_model(lambda model: model.outline()) if self.has_turning_term else self
+
+    def matrix_at(self, places: Sequence[Array]) -> Array:
+        if self.has_turning_term:  # which is far quicker whole than in slabs
+            return np.asarray(sum(part.matrix_at(places) for part in self.parts))
+        return super().matrix_at(places)
 
     @property
     def has_sill(self) -> bool:

@@ -24,6 +24,8 @@ def _parts(value: object) -> tuple[Covariance, ...]:
     _check_single(parts)
     if not all(part.has_sill for part in parts):
         raise InputError("has a power variogram, which has no covariance to multiply. Add it as a term instead.")
+    if any(part.has_turning_term for part in parts):
+        raise InputError("has an angle that is a map, which is not built for products. Add the models instead.")
     return parts
 
 

@@ -1,15 +1,17 @@
 """Models that are a function of one distance, with geometric anisotropy (Chilès and Delfiner 2012, chapter 2)."""
 
 import math
+import os
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from ensemble.core.errors import InputError
 from ensemble.core.parameters import AXIS_NAMES, Flag, Positive, for_each_axis, number, per_axis, positive
-from ensemble.covariances.covariance import Covariance
+from ensemble.covariances.covariance import Combinations, Covariance
+from ensemble.domains.alignment import is_labelled
 from ensemble.domains.domain import Domain
 from ensemble.domains.frame import Frame
 from ensemble.numerics.arrays import Array
@@ -29,6 +31,15 @@ def _length(value: object) -> float:
 Lengths = Annotated[float | tuple[float, ...], PlainValidator(per_axis(_length))]
 
 
+def is_map(angle: object) -> bool:
+    """Whether an `angle` holds more than one number, or three: a file, a function, or an array over the nodes."""
+    if isinstance(angle, list | tuple):
+        return any(isinstance(item, list | tuple) or getattr(item, "ndim", 0) or is_map(item) for item in angle)
+    if isinstance(angle, np.ndarray):
+        return angle.ndim > 1 or angle.size > 3
+    return callable(angle) or isinstance(angle, str | os.PathLike) or is_labelled(angle)
+
+
 class Radial(Covariance):
     """`variance` times a correlation at r, the distance after rotating by `angle` and dividing by `length`.
 
@@ -43,6 +54,13 @@ class Radial(Covariance):
     variance: Positive = 1.0
     angle: Annotated[float | tuple[float, ...], PlainValidator(per_axis(number))] = 0.0
     separable: Flag = False
+
+    def __new__(cls, /, *unnamed: object, **values: Any) -> Self:
+        """A model whose angle is a map is not stationary, and is of another class."""
+        model = super().__new__(cls, *unnamed, **values)
+        if isinstance(model, cls) and is_map(values.get("angle")):
+            return cast(Self, Combinations.turning(cls, unnamed, values))
+        return model
 
     def correlation(self, r: Array) -> Array:
         """The correlation at the scaled distance r, which is 1 at r = 0. A subclass defines this."""
@@ -253,9 +271,10 @@ class Exponential(Radial):
         In place of `length`: the distance at which the correlation has fallen to 5 %, which is 3 lengths.
     variance : float, default 1
         The variance, or sill.
-    angle : float or sequence of float, default 0
+    angle : float, sequence of float or map, default 0
         The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
-        then the new y, then the new x.
+        then the new y, then the new x. One angle may be a map: a DataArray, an array, a raster file, or a function of
+        the coordinates.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
     timescale : float or str, optional
@@ -296,9 +315,10 @@ class Gaussian(Radial):
         In place of `length`: the distance at which the correlation has fallen to 5 %, which is √3 lengths.
     variance : float, default 1
         The variance, or sill.
-    angle : float or sequence of float, default 0
+    angle : float, sequence of float or map, default 0
         The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
-        then the new y, then the new x.
+        then the new y, then the new x. One angle may be a map: a DataArray, an array, a raster file, or a function of
+        the coordinates.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
     timescale : float or str, optional
@@ -343,9 +363,10 @@ class Spherical(Radial):
         In place of `length`, and equal to it for this model.
     variance : float, default 1
         The variance, or sill.
-    angle : float or sequence of float, default 0
+    angle : float, sequence of float or map, default 0
         The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
-        then the new y, then the new x.
+        then the new y, then the new x. One angle may be a map: a DataArray, an array, a raster file, or a function of
+        the coordinates.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
     timescale : float or str, optional
@@ -386,9 +407,10 @@ class Matern(Radial):
         In place of `length`: the distance at which the correlation has fallen to exp(−3), about 5 %.
     variance : float, default 1
         The variance, or sill.
-    angle : float or sequence of float, default 0
+    angle : float, sequence of float or map, default 0
         The direction of the first length, in degrees counter-clockwise from +x. In 3-d, three angles rotate about z,
-        then the new y, then the new x.
+        then the new y, then the new x. One angle may be a map: a DataArray, an array, a raster file, or a function of
+        the coordinates.
     separable : bool, default False
         Whether to multiply the 1-d correlations along the axes, instead of using one distance.
     timescale : float or str, optional

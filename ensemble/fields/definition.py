@@ -29,7 +29,7 @@ from ensemble.fields.repeats import set_apart
 from ensemble.fields.set_up import SetUp, set_up, site_of
 from ensemble.fields.structures import Structures
 from ensemble.fields.time.terms import (
-    by_timescale,
+    as_structures,
     check_in_time,
     in_time,
     reach_warnings,
@@ -143,7 +143,7 @@ class FieldDefinition:
     def _sort_by_timescale(self) -> None:
         """Each timescale needs noise of its own, and so a structure of its own. Observations read structures."""
         if self.timeline and not self.names:
-            parts = by_timescale(self.covariance)
+            parts = as_structures(self.covariance, is_in_time=True)
             check_in_time(parts.structures, self.variables, self.timeline)
             if len(parts.structures) > 1 or self.observations:
                 if self.method.is_complex:
@@ -152,6 +152,9 @@ class FieldDefinition:
                 self.structures = Structures.of(parts, self.variables, self.names)
         elif self.timeline:
             check_in_time(self.given_structures, self.variables, self.timeline)
+        elif not self.names and self.covariance.has_turning_term and len(self.covariance.terms) > 1:
+            parts = as_structures(self.covariance, is_in_time=False)
+            self.structures = Structures.of(parts, self.variables, self.names)
         warn_once(self._warnings, timescale_warnings(self.given_structures, self.timeline))
         if self.timeline and not self._is_open_ended:
             warn_once(self._warnings, reach_warnings(self.given_structures, self.variables, self.timeline))

@@ -43,6 +43,8 @@ def refined(field: FieldDefinition, generator: Generator, levels: int, window: E
             "be made alone, or use another method.",
             "levels",
         )
+    if any(structure.has_turning_term for structure in field.given_structures):
+        raise InputError("are not built for an angle that is a map. Make the field on the finer grid.", "levels")
     new_levels = range(generator.levels + 1, levels + 1)
     stored = generator.gaussian_fields.refinement
     with single_blas_thread(), activity("Setting up the finer levels"):

@@ -42,7 +42,7 @@ class Structures:
         first = variables[0]
         tolerance = first.given_tolerance
         grid = first.grid.own_frame()
-        covariance = covariance.in_frame(first.grid).as_joint
+        covariance = _on_site(covariance, variables).in_frame(first.grid).as_joint
         matched = None
         if any(variable.is_correlation_of_values for variable in variables):
             matched = _matched(covariance, variables, names)
@@ -75,6 +75,14 @@ class Structures:
 
     def with_problems(self, **changes: Any) -> Self:
         return replace(self, problems=[problem and replace(problem, **changes) for problem in self.problems])
+
+
+def _on_site(covariance: Covariance, variables: Sequence[Variable]) -> Covariance:
+    """A direction that varies is tied to the grid, and to the observed places of all variables."""
+    tables = [variable.observations.places for variable in variables if variable.observations]
+    places = list(map(np.concatenate, zip(*tables, strict=True)))
+    grid = variables[0].grid
+    return covariance.with_each_model(lambda model: model.across(grid, places) if model.as_turning else model)
 
 
 def _matched(covariance: Coregionalization, variables: Sequence[Variable], names: Sequence[str]) -> MatchedVariables:

@@ -143,7 +143,7 @@ class Variable:
         if self._sets_distribution and self.mean.values.any() and self.point_map:
             self.warn(distribution_warnings(self.point_map, self._existing_means(), self.problem.variance))
         table = self.observations.table if self.observations else None
-        self.warn(input_warnings(table, self.grid, self.problem.covariance))
+        self.warn(input_warnings(table, self.grid, self.problem.covariance.outline()))
         if self.trend:
             self.warn(self.trend.warnings())
         if self.trend and self._sets_distribution and self.problem.variance > _LARGEST_SCORE_VARIANCE:
@@ -207,7 +207,8 @@ class Variable:
 
     def distance_fault(self) -> InputError | None:
         """The refusal of observations of which none is near the grid."""
-        return self.observations.distance_fault(self.problem.covariance, self.grid) if self.observations else None
+        model = self.problem.covariance.outline()
+        return self.observations.distance_fault(model, self.grid) if self.observations else None
 
     def check_transform(self) -> None:
         """Its complaints belong to the set-up."""
@@ -277,6 +278,8 @@ class Variable:
                     "transform",
                 )
             self.covariance = as_covariance(given, self.grid, wells.places if wells else ())
+        if wells and self.covariance.has_turning_term:
+            self.covariance = self.covariance.across(self.grid, wells.places)
         gaussian = self.covariance.in_frame(self.grid)
         nodes = self.grid.own_frame()
         if self.transform:

@@ -101,7 +101,9 @@ def as_method(value: object) -> Method:
 
 def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float | None) -> Problem:
     """Gather and check what the method is to sample. A method may change the covariance, as a periodic one does."""
-    covariance = covariance.in_frame(grid)
+    covariance = covariance.in_frame(grid).to_tolerance(tolerance)
+    if covariance.has_turning_term and not method.is_automatic:
+        raise InputError(f'is {method.name}, which is not built for an angle that is a map. Use "auto".', "method")
     grid = grid.own_frame()
     problem = Problem(
         covariance,
@@ -133,6 +135,10 @@ def pose(method: Method, covariance: Covariance, grid: Domain, tolerance: float 
 
 def choose(method: Method, problem: Problem) -> Choice:
     """Set up a sampler that meets the user's tolerance or, if they gave none, the most exact one that is affordable."""
+    if problem.covariance.as_turning:
+        from ensemble.sampling.turning import turning_sampler
+
+        return Choice(method, turning_sampler(problem), {})
     if not method.is_automatic:
         return most_exact(method, problem)
     if takes_tiles(method, problem):

@@ -29,19 +29,23 @@ def timescale_of(structure: Covariance) -> Timescale:
     return structure.terms[0].timescale_of_term
 
 
-def by_timescale(covariance: Covariance) -> Coregionalization:
-    """One variable as a sum of independent structures, each with all the terms of one timescale."""
-    groups: dict[Timescale, list[Covariance]] = {}
+def as_structures(covariance: Covariance, is_in_time: bool) -> Coregionalization:
+    """One variable as a sum of independent structures, each with all the terms of one timescale.
+
+    A term whose direction varies has a sampler of its own, and so is a structure of its own.
+    """
+    groups: dict[tuple[str, str], list[Covariance]] = {}
     for term in covariance.terms:
-        groups.setdefault(term.timescale_of_term, []).append(term)
+        timescale = str(term.timescale_of_term) if is_in_time else ""
+        turning = f"{term.as_turning.sorting_key} {len(groups)}" if term.as_turning else ""
+        groups.setdefault((timescale, turning), []).append(term)
     structures = []
     variances = []
     # The order decides the noise that each gets, and a run's record does not tell in which order terms were added.
-    for timescale in sorted(groups, key=str):
-        terms = groups[timescale]
+    for _, terms in sorted(groups.items()):
         structure = sum(terms[1:], terms[0])
         smooth, nugget = structure.split_nugget()
-        structures.append(Nugget(timescale=timescale) if smooth is None else structure)
+        structures.append(Nugget(timescale=timescale_of(structure)) if smooth is None else structure)
         variances.append(nugget if smooth is None else 1.0)
     return Coregionalization(structures=tuple(structures), matrices=tuple(((variance,),) for variance in variances))
 

@@ -52,7 +52,7 @@ def _prior(field: FieldDefinition, generator: Generator, variable: int, level: i
     """Of one Gaussian variable, without the observations."""
     mean = generator.site.means(Nodes(level))[variable]
     error = generator.error(level)
-    if field.structures and field.names:
+    if field.structures and (field.names or not field.timeline):
         return VariablePrior(field.structures.stacked, variable, grid, mean, error)
     if field.structures or not field.method.is_approximate:  # several timescales have a sampler each
         return CovarianceTarget(field.problem.covariance, grid, mean, error)

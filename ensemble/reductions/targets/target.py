@@ -181,6 +181,8 @@ class CovarianceTarget(Target):
         return np.asarray(sum(mean_products(lags, part, self.grid) for part in modes))
 
     def along(self, lines: Lines) -> Array | None:
+        if self.covariance.has_turning_term:
+            return self._term_by_term(lines)
         axes = list(self.grid.axes.values())
         moves = lines.moves[::-1]
         # Along such an axis, the covariance of a pair does not depend on where the pair lies.
@@ -198,6 +200,18 @@ class CovarianceTarget(Target):
             return None
         sums = [self._sum_at(lines, lag, is_uniform[::-1]) for lag in range(lines.lags)]
         return ratio(np.array(sums), lines.pairs)
+
+    def _term_by_term(self, lines: Lines) -> Array | None:
+        total = np.zeros(lines.lags)
+        for term in self.covariance.terms:
+            if term.as_turning:
+                means = ratio(term.as_turning.sums_along(lines.moves, lines.lags, self.mask), lines.pairs)
+            else:
+                means = CovarianceTarget(term, self.grid, None).along(lines)
+            if means is None:
+                return None
+            total += means
+        return total
 
     def _sum_at(self, lines: Lines, lag: int, is_uniform: list[bool]) -> float:
         """The sum of the covariances of the pairs at one lag. Along a uniform axis, one pair stands for all."""

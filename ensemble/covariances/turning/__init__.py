@@ -1,0 +1,1 @@
+"""Radial models whose direction varies from place to place."""
