@@ -47,6 +47,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which `as` marks a name a
     from ensemble.covariances.spectrum import PowerSpectrum as PowerSpectrum
     from ensemble.domains.grid import Grid as Grid
     from ensemble.domains.mesh import Mesh as Mesh
+    from ensemble.domains.model_grids.model_grid import ModelGrid as ModelGrid
     from ensemble.domains.points import Points as Points
     from ensemble.fields.observations import Observations as Observations
     from ensemble.models.simulators.simulator import Simulator as Simulator
@@ -79,6 +80,7 @@ _MODULES = {
     "covariances.power": ("Power",),
     "domains.grid": ("Grid",),
     "domains.mesh": ("Mesh",),
+    "domains.model_grids.model_grid": ("ModelGrid",),
     "domains.points": ("Points",),
     "covariances.radial": ("Exponential", "Gaussian", "Matern", "Spherical"),
     "covariances.spectrum": ("PowerSpectrum",),

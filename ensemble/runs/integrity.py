@@ -90,7 +90,7 @@ def _check_records(directory: RunDirectory, record: dict[str, Any], done: dict[s
 
     findings: Findings = {"run.json": None}
     names = [record["source"]["name"], "stores"]
-    if "mesh" in record["workflow"]["grid"]:
+    if record["workflow"]["grid"].keys() & {"mesh", "model_grid"}:
         names.append("mesh")
     if has_begun:
         names += ["checkpoint", "results"]

@@ -14,6 +14,7 @@ from ensemble.core.parameters import Flag, Parameters, Text, checked, whole
 from ensemble.core.user_code import files_relative_to, settings_bytes
 from ensemble.domains import grid, mesh, points  # noqa: F401 (importing a domain registers its section)
 from ensemble.domains.domain import DOMAINS, Domain
+from ensemble.domains.model_grids import model_grid  # noqa: F401
 from ensemble.estimators.registry import ESTIMATORS, estimator_class
 from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.design.options import scramblings_of

@@ -1,21 +1,22 @@
-"""records/mesh.npz: the mesh of a run, so that its report and its exports need no other file."""
+"""records/mesh.npz: the mesh or the model grid of a run, so that its report and its exports need no other file."""
 
 from ensemble.core.errors import RunError
 from ensemble.domains.domain import Domain
 from ensemble.domains.mesh import Mesh
+from ensemble.domains.model_grids.model_grid import ModelGrid
 from ensemble.storage.run_directory import RunDirectory
 
 
 def save_mesh(directory: RunDirectory, domain: Domain) -> None:
-    """Save the domain if it is a mesh. The stores' coordinates say all about any other."""
-    if isinstance(domain, Mesh):
-        directory.save("mesh", domain.arguments())
+    """Save the domain if it has cells. The stores' coordinates say all about any other."""
+    if isinstance(domain.space, Mesh | ModelGrid):
+        directory.save("mesh", domain.space.arguments())
 
 
-def load_mesh(directory: RunDirectory) -> Mesh | None:
-    """The mesh that the run was made on, or None for a run on a grid or on points."""
+def load_mesh(directory: RunDirectory) -> Mesh | ModelGrid | None:
+    """The mesh or model grid that the run was made on, or None for a run on a grid or on points."""
     recorded = directory.record()["workflow"]["grid"]
-    if "mesh" not in recorded:
+    if not recorded.keys() & {"mesh", "model_grid"}:
         return None
     arguments = directory.load("mesh")
     if arguments is None:
@@ -23,5 +24,7 @@ def load_mesh(directory: RunDirectory) -> Mesh | None:
             f"{directory.folder.location}/records/mesh.npz is missing or damaged. Copy the whole run, or repair it "
             "with 'ensemble verify --repair' and its workflow file."
         )
+    if "model_grid" in recorded:
+        return ModelGrid.restored(arguments)
     mesh = Mesh(**arguments)
     return mesh if "polygons" in recorded["mesh"] else mesh.as_released()

@@ -93,7 +93,7 @@ def test_netcdf_with_times_and_a_cf_projection(tmp_path, caplog, engine):
 
 
 def test_rasters_that_are_refused(tmp_path, capfd, monkeypatch):
-    raster(tmp_path / "turned.tif", Affine(40, 5, 0, 8, -25, 0))
+    raster(tmp_path / "turned.tif", Affine(40, 9, 0, 8, -25, 0))
     raster(tmp_path / "blank.tif", values=np.full((3, 4), -9999))
     (tmp_path / "short.tif").write_bytes(raster(tmp_path / "dem.tif").read_bytes()[:-20])
     (tmp_path / "empty.tif").touch()
@@ -102,7 +102,7 @@ def test_rasters_that_are_refused(tmp_path, capfd, monkeypatch):
     xr.Dataset({"a": (("i", "j"), GROUND)}).to_netcdf(tmp_path / "bare.nc", engine="h5netcdf")
     tiles = {"tiled": True, "blockxsize": 2**14, "blockysize": 2**14, "sparse_ok": True, "bigtiff": "yes"}
     rasterio.open(tmp_path / "huge.tif", "w", "GTiff", 10**6, 10**6, 1, None, NORTH_UP, "uint8", **tiles).close()
-    causes = {"turned.tif": "rotated.*gdalwarp", "blank.tif": "no data", "short.tif": "cut short", "empty.tif": "empty"}
+    causes = {"turned.tif": "sheared.*gdalwarp", "blank.tif": "no data", "short.tif": "cut short", "empty.tif": "empty"}
     causes |= {"links.tif": "not a GeoTIFF", "short.nc": "cut short", "bare.nc": "no axes", "huge.tif": "memory"}
     for name, cause in causes.items():
         with pytest.raises(en.InputError, match=f"{name}.*{cause}"):

@@ -12,15 +12,12 @@ import numpy as np
 from ensemble.core.errors import InputError
 from ensemble.domains.cells import centred_edges, edges_from, midway_edges
 from ensemble.io.exports.content import NodeLayout, Options, joined, padded
-from ensemble.io.exports.strips import strips
 from ensemble.numerics.arrays import AnyArray, Array
 
 if TYPE_CHECKING:
     import xarray as xr
 
 log = logging.getLogger("ensemble")
-
-_NUMBERS_AT_ONCE = 2**16  # one format string takes them all, which is far quicker than one for each line
 
 
 class Layers(NamedTuple):
@@ -37,10 +34,16 @@ class Blocks:
     nodes: NodeLayout
     z_is_depth: bool
     options: Options
+    # The layers, rows and columns of a model grid, whose values keep their order. DISV has one row.
+    model_shape: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, data: "xr.DataArray | xr.Dataset", options: Options, format: str) -> "Blocks":
         nodes = NodeLayout.of(data)
+        if nodes.has_layers:
+            _check_no_choices(data, options)
+            layers, *rows, columns = (data.sizes[dim] for dim in nodes.dims)
+            return cls(nodes, True, options, (layers, *(rows or [1]), columns))
         if nodes.is_scattered:
             site = "a mesh" if options.mesh else "scattered points"
             raise InputError(f"{format} needs a grid, but this run is on {site}. Export it as .vtu, .nc or .gslib.")
@@ -61,7 +64,7 @@ class Blocks:
     @property
     def shape(self) -> tuple[int, ...]:
         """The numbers of layers, rows and columns."""
-        return tuple(len(axis) for axis in self.nodes.axes[::-1])
+        return self.model_shape or tuple(len(axis) for axis in self.nodes.axes[::-1])
 
     @property
     def vertical(self) -> str:
@@ -120,6 +123,12 @@ class Blocks:
         return depths
 
 
+def _check_no_choices(data: "xr.DataArray | xr.Dataset", options: Options) -> None:
+    if options.top is not None or options.z not in (None, data["z"].attrs.get("long_name")):
+        key = "--z" if options.top is None else "--top"
+        raise InputError("has no effect on a model grid, which knows its own layers. Leave it out.", key)
+
+
 def _edges(centres: Array, name: str) -> Array:
     """The faces of cells around rising nodes.
 
@@ -156,40 +165,17 @@ def write_arrays(
     """Write a text file for each array, and one for the grid, in which the first array's gaps are inactive cells."""
     files: list[Path] = []
     grid = labelled(path, "grid", grid_suffix)
+    has_own = blocks.options.has_own_grid or blocks.options.model_grid is None
+    has_grid_file = not blocks.nodes.is_spherical and not (blocks.model_shape and has_own)
     for layers in arrays:
         if not files and blocks.nodes.is_spherical:
             log.warning(
                 "There is no grid file, as it needs lengths and not degrees. The arrays' columns are longitudes."
             )
-        elif not files:
+        elif not files and has_grid_file:
             with grid.open("w", encoding="ascii", newline="\n") as file:
                 write_grid(file, blocks, ~np.isnan(layers.values))
         files.append(path if is_single else labelled(path, layers.label))
         with files[-1].open("w", encoding="ascii", errors="replace", newline="\n") as file:
             write_array(file, layers)
-    return files if blocks.nodes.is_spherical else [*files, grid]
-
-
-def write_numbers(file: TextIO, values: AnyArray, per_line: int) -> None:
-    """With enough digits to be read back exactly. If all are whole, as facies are, they have no decimal point."""
-    if values.dtype.kind != "f" or all(map(_are_whole, strips(values))):
-        form = "%d"
-    else:
-        form = "%.9g" if values.dtype == np.float32 else "%r"
-    for strip in strips(values):
-        _write_lines(file, strip.ravel(), form, per_line)
-
-
-def _are_whole(values: AnyArray) -> bool:
-    return bool(((values == np.rint(values)) & (np.abs(values) < 2**31)).all())
-
-
-def _write_lines(file: TextIO, values: AnyArray, form: str, per_line: int) -> None:
-    at_once = per_line * max(1, _NUMBERS_AT_ONCE // per_line)
-    for start in range(0, len(values), at_once):
-        numbers = tuple(values[start : start + at_once].tolist())
-        full, rest = divmod(len(numbers), per_line)
-        template = (" ".join([form] * per_line) + "\n") * full
-        if rest:
-            template += " ".join([form] * rest) + "\n"
-        file.write(template % numbers)
+    return [*files, grid] if has_grid_file else files

@@ -9,7 +9,9 @@ import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.core.parameters import AXIS_NAMES
+from ensemble.domains.frame import Frame as GridFrame
 from ensemble.domains.mesh import Mesh
+from ensemble.domains.model_grids.model_grid import ModelGrid
 from ensemble.domains.sphere import SPHERE_NAMES
 from ensemble.io.exports.strips import LazyColumn, is_large
 from ensemble.io.times import Times
@@ -39,8 +41,13 @@ class Options:
     z: str | None = None  # "elevation" or "depth"
     top: float | None = None  # the z of the top of the first layer
     keyword: str | None = None
-    mesh: Mesh | None = None
+    mesh: Mesh | ModelGrid | None = None
     numbers_steps: bool = False  # in the names of files, in place of their times
+    has_own_grid: bool = False  # whether the reader has its model grid already, and needs no file of it
+
+    @property
+    def model_grid(self) -> ModelGrid | None:
+        return self.mesh if isinstance(self.mesh, ModelGrid) else None
 
 
 def arrays_in(fields: Any) -> list["xr.DataArray"]:
@@ -108,7 +115,9 @@ def real_parts(name: str, values: AnyArray) -> dict[str, AnyArray]:
 
 @dataclass(frozen=True, eq=False)
 class NodeLayout:
-    """Where the values lie: on a grid whose axes have been put in ascending order, or at scattered points."""
+    """Where the values lie: on a grid whose axes have been put in ascending order, at scattered points, or in a
+    model grid's cells, which keep their order.
+    """
 
     coordinates: dict[str, Array]  # in the order x, y, z. On the globe, x is the longitude and y the latitude
     dims: tuple[str, ...]  # slowest first
@@ -117,6 +126,7 @@ class NodeLayout:
     is_spherical: bool
     attributes: dict[str, dict[str, str]]  # of each array, as text
     times: Times | None
+    frame: GridFrame | None = None  # of a rotated grid, whose `coordinates` are along its own axes
 
     @classmethod
     def of(cls, data: "xr.DataArray | xr.Dataset") -> "NodeLayout":
@@ -132,7 +142,21 @@ class NodeLayout:
                 axes["x"] = np.unwrap(axes["x"], period=360)  # 170, 180, -170
             flips = {name: slice(None, None, -1 if axis[0] > axis[-1] else 1) for name, axis in axes.items()}
             rising = {name: axis[flips[name]] for name, axis in axes.items()}
-            return cls(rising, tuple(axes)[::-1], tuple(flips.values())[::-1], crs, is_spherical, attributes, times)
+            return cls(
+                rising,
+                tuple(axes)[::-1],
+                tuple(flips.values())[::-1],
+                crs,
+                is_spherical,
+                attributes,
+                times,
+                GridFrame.of(data),
+            )
+        if "layer" in data.dims and len(labels) == 3:
+            dims = tuple(dim for dim in ("layer", "row", "column", "cell") if dim in data.dims)
+            sizes = {dim: data.sizes[dim] for dim in dims}
+            centres = {axis: label.variable.set_dims(sizes).values.ravel() for axis, label in labels.items()}
+            return cls(centres, dims, (), crs, False, attributes, times)
         columns = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.dims == ("point",)}
         if not columns:
             raise InputError("The data has no coordinates x, y or z, which this format needs. Export it as NetCDF.")
@@ -154,7 +178,11 @@ class NodeLayout:
 
     @property
     def is_scattered(self) -> bool:
-        return self.dims == ("point",)
+        return self.dims == ("point",) or self.has_layers
+
+    @property
+    def has_layers(self) -> bool:
+        return "layer" in self.dims
 
     @property
     def axes(self) -> list[Array]:
@@ -173,11 +201,12 @@ class NodeLayout:
         return steps
 
     def positions(self) -> Columns:
-        """The coordinates of every node, in the order of the values."""
+        """The map coordinates of every node, in the order of the values."""
         if self.is_scattered:
             return dict(self.coordinates)
         mesh = np.meshgrid(*(self.coordinates[name] for name in self.dims), indexing="ij")
-        return {name: axis.ravel() for name, axis in zip(self.dims[::-1], mesh[::-1], strict=True)}
+        places = self.frame.to_map(mesh[::-1]) if self.frame else mesh[::-1]
+        return {name: axis.ravel() for name, axis in zip(self.dims[::-1], places, strict=True)}
 
     @property
     def step_count(self) -> int:

@@ -1,4 +1,4 @@
-"""GeoTIFF, north up, with a pixel centred on each node and NaN as nodata. Each band has its units and attributes."""
+"""GeoTIFF, north up or rotated, with a pixel centred on each node and NaN as nodata. Each band has its attributes."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -6,10 +6,13 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ensemble.core.errors import InputError, RunError
 from ensemble.domains.axis import Axis
 from ensemble.io.exports.blocks import Blocks, Layers, labelled
 from ensemble.io.exports.content import Options, is_single
+from ensemble.io.exports.model_grids import on_plan
 from ensemble.io.exports.strips import planes, strips
 from ensemble.io.reading.inputs import brief_cause, optional_library
 from ensemble.numerics.arrays import AnyArray
@@ -33,6 +36,7 @@ def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[P
 
     In 3-d, each realization and step is a file, with a band for each layer.
     """
+    fields = on_plan(fields, options.model_grid) if "layer" in fields.dims else fields
     blocks = Blocks.of(fields, options, "GeoTIFF")
     arrays = blocks.realizations(fields)
     if "z" in blocks.nodes.dims:
@@ -54,6 +58,7 @@ def write_fields(fields: "xr.DataArray", path: Path, options: Options) -> list[P
 
 def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> list[Path]:
     """On a map, each step is a file, with a band for each statistic."""
+    statistics = on_plan(statistics, options.model_grid) if "layer" in statistics.dims else statistics
     blocks = Blocks.of(statistics, options, "GeoTIFF")
     if "z" in blocks.nodes.dims:
         return _write_volumes(blocks, blocks.statistics(statistics), path, False)
@@ -76,7 +81,8 @@ def _attributes(blocks: Blocks, array: Layers) -> dict[str, str]:
 
 def _write_volumes(blocks: Blocks, arrays: Iterator[Layers], path: Path, is_single: bool) -> list[Path]:
     profile = _profile(blocks, blocks.shape[0])
-    names = [f"z = {z:.10g}" for z in blocks.nodes.coordinates["z"][:: 1 if blocks.z_is_depth else -1]]
+    label = "layer" if blocks.options.model_grid else "z ="
+    names = [f"{label} {z:.10g}" for z in blocks.nodes.coordinates["z"][:: 1 if blocks.z_is_depth else -1]]
     files = []
     for array in arrays:
         attributes = _attributes(blocks, array)
@@ -100,11 +106,16 @@ def _profile(blocks: Blocks, count: int, counted: str = "realizations") -> dict[
     rasterio = optional_library("rasterio", "Writing GeoTIFF")
     west = x.start - x.step / 2
     north = float(y.positions[-1]) + y.step / 2
+    transform = rasterio.Affine(x.step, 0, west, 0, -y.step, north)
+    if nodes.frame:
+        cosine, sine = nodes.frame.direction
+        east, north = map(float, nodes.frame.to_map([np.array(west), np.array(north)]))
+        transform = rasterio.Affine(cosine * x.step, sine * y.step, east, sine * x.step, -cosine * y.step, north)
     return {
         "width": x.size,
         "height": y.size,
         "count": count,
-        "transform": rasterio.Affine(x.step, 0, west, 0, -y.step, north),
+        "transform": transform,
         "crs": nodes.crs or ("EPSG:4326" if nodes.is_spherical else None),
     }
 

@@ -1,7 +1,7 @@
 """GRDECL, the grid keywords of Eclipse and OPM Flow. I runs east and fastest, J north, and K down from the top.
 
 Each realization, at each step, is a file of one keyword, with 0 for no value. NAME-grid.grdecl has the corner-point
-grid and ACTNUM.
+grid and ACTNUM. A model grid keeps its own order.
 """
 
 import re
@@ -14,8 +14,10 @@ import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.wording import listed
-from ensemble.io.exports.blocks import Blocks, Layers, write_arrays, write_numbers
+from ensemble.io.exports.blocks import Blocks, Layers, write_arrays
 from ensemble.io.exports.content import Options, is_single
+from ensemble.io.exports.model_grids import write_corner_points
+from ensemble.io.exports.numbers import write_numbers
 from ensemble.numerics.arrays import AnyArray, slabs
 
 if TYPE_CHECKING:
@@ -43,12 +45,19 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
 
 def _write(blocks: Blocks, arrays: Iterator[Layers], path: Path, is_single: bool, options: Options) -> list[Path]:
     keyword = _keyword(options.keyword, path)
+    if "cell" in blocks.nodes.dims:
+        raise InputError("GRDECL has rows and columns, which DISV lacks. Export this grid for MODFLOW, or as .vtu.")
+    order = f"I east, J north, K down ({blocks.vertical})"
+    if blocks.model_shape or blocks.nodes.frame:
+        order = (
+            "in the model grid's order" if blocks.model_shape else f"I along x, J along y, K down ({blocks.vertical})"
+        )
 
     def write_array(file: TextIO, array: Layers) -> None:
         label = array.name
         layers = array.values
         size = " x ".join(map(str, blocks.shape[::-1]))
-        file.write(f"-- {label}: {size} cells; I east, J north, K down ({blocks.vertical}); 0 for no value\n")
+        file.write(f"-- {label}: {size} cells; {order}; 0 for no value\n")
         units = blocks.nodes.units_of(label).encode("ascii", "backslashreplace").decode()
         if blocks.nodes.times:
             file.write(f"-- time: {blocks.nodes.times.text(array.step)}\n")
@@ -92,13 +101,17 @@ def _keyword(chosen: str | None, path: Path) -> str:
 
 def _write_grid(file: TextIO, blocks: Blocks, is_active: AnyArray) -> None:
     """A corner-point grid with upright pillars and level layers."""
+    if blocks.options.model_grid:
+        write_corner_points(file, blocks.options.model_grid, is_active)
+        return
     x, y, elevations = blocks.edges()
+    frame = blocks.nodes.frame
     depths = (0.0 - elevations).tolist()
     layers, rows, columns = blocks.shape
     file.write(f"-- Depths are positive downwards ({blocks.vertical}).\n")
     file.write(f"SPECGRID\n{columns} {rows} {layers} 1 F /\n\nCOORD\n")
     for part in slabs((len(y), len(x)), 2**21):
-        east, north = np.meshgrid(x, y[part])
+        east, north = frame.to_map([x, y[part, None]]) if frame else np.meshgrid(x, y[part])
         write_numbers(file, np.stack(np.broadcast_arrays(east, north, depths[0], east, north, depths[-1]), axis=-1), 3)
     file.write("/\n\nZCORN\n")
     corners = 4 * rows * columns

@@ -38,10 +38,15 @@ def write_statistics(statistics: "xr.Dataset", path: Path, options: Options) -> 
     return [_write(nodes, "statistics", nodes.statistics(statistics), path)]
 
 
+def _is_even(nodes: NodeLayout) -> bool:
+    """The format knows only even grids along the axes of the map. Other nodes carry their coordinates in each row."""
+    return bool(nodes.steps) and not nodes.frame
+
+
 def _table(nodes: NodeLayout, frame: Frame) -> Columns:
     rows = len(next(iter(frame.columns.values())))
     columns = frame.columns
-    if frame.realization is not None and not nodes.steps:
+    if frame.realization is not None and not _is_even(nodes):
         columns = {"realization": np.full(rows, frame.realization)} | columns
     if nodes.times:
         columns = columns | {"time": np.broadcast_to(nodes.times.numbers[frame.step], rows)}
@@ -64,8 +69,9 @@ def _definition(nodes: NodeLayout) -> str:
     """The grid definition for the title line, with the names that GSLIB's parameter files use."""
     if nodes.is_scattered:
         return counted(len(next(iter(nodes.coordinates.values()))), "point")
-    if nodes.steps is None:
-        return " ".join(f"n{name}={len(axis)}" for name, axis in zip(AXIS_NAMES, nodes.axes, strict=True)) + " uneven"
+    if nodes.steps is None or nodes.frame:
+        kind = " rotated" if nodes.frame else " uneven"
+        return " ".join(f"n{name}={len(axis)}" for name, axis in zip(AXIS_NAMES, nodes.axes, strict=True)) + kind
     return " ".join(
         f"n{name}={len(axis)} {name}mn={axis[0]:.15g} {name}siz={step:.15g}"
         for name, axis, step in zip(AXIS_NAMES, nodes.axes, nodes.steps, strict=True)
@@ -73,8 +79,8 @@ def _definition(nodes: NodeLayout) -> str:
 
 
 def _write(nodes: NodeLayout, content: str, frames: Iterable[Frame], path: Path) -> Path:
-    # The format knows only even grids, so any other nodes carry their coordinates in each row.
-    positions = {} if nodes.steps else {nodes.name_in_data(axis): places for axis, places in nodes.positions().items()}
+    on_map = {} if _is_even(nodes) else nodes.positions()
+    positions = {nodes.name_in_data(axis): places for axis, places in on_map.items()}
     with path.open("w", encoding="utf-8", newline="\n") as file:
         for index, frame in enumerate(frames):
             columns = positions | _table(nodes, frame)

@@ -1,4 +1,6 @@
-"""VTK's XML formats, for even grids (.vti), uneven grids (.vtr), points (.vtp) and meshes (.vtu).
+"""VTK's XML formats, for even grids (.vti), uneven grids (.vtr), points (.vtp) and cells (.vtu).
+
+A rotated grid is a .vti with its direction, or a .vts if it is uneven.
 
 The CRS is the field data `crs_wkt`, and an array's attributes are field data such as `k:units`. In a .vtu these are
 arrays of UTF-8 bytes, because meshio reads no text. meshio 5.3 cannot read any file with quadratic wedges of 15 nodes,
@@ -18,17 +20,25 @@ import numpy as np
 
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.mesh import Mesh
+from ensemble.domains.model_grids.model_grid import ModelGrid
 from ensemble.io.exports.content import Frame, NodeLayout, Options, joined, padded
+from ensemble.io.exports.model_grids import vtk_cells
 from ensemble.io.reading.meshes.cell_types import VTK_TYPES, CellBlock, shape_of
 from ensemble.numerics.arrays import AnyArray, spans
 
 if TYPE_CHECKING:
     import xarray as xr
 
-SUFFIXES = (".vti", ".vtr", ".vtp", ".vtu", ".pvd", ".vtk")
+SUFFIXES = (".vti", ".vtr", ".vts", ".vtp", ".vtu", ".pvd", ".vtk")
 OPTIONS = ()
 
-_KINDS = {".vti": "ImageData", ".vtr": "RectilinearGrid", ".vtp": "PolyData", ".vtu": "UnstructuredGrid"}
+_KINDS = {
+    ".vti": "ImageData",
+    ".vtr": "RectilinearGrid",
+    ".vts": "StructuredGrid",
+    ".vtp": "PolyData",
+    ".vtu": "UnstructuredGrid",
+}
 _TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 # Other types of cells, such as Gmsh's cubic ones, are drawn through their corners.
 _CELL_TYPES = {name: number for number, name in VTK_TYPES.items() if number < 30 or name == "triangle7"}
@@ -72,13 +82,15 @@ def _write_frames(
     return [*indexes, *written]
 
 
-def _stem_and_suffix(path: Path, nodes: NodeLayout, mesh: Mesh | None) -> tuple[str, str]:
+def _stem_and_suffix(path: Path, nodes: NodeLayout, mesh: Mesh | ModelGrid | None) -> tuple[str, str]:
     """ParaView picks its reader by the suffix, so the suffix must match the kind of grid or points."""
     asked = path.suffix.lower()
     if nodes.is_scattered and asked in (".vtp", ".vtu"):
         suffix = asked
     elif nodes.is_scattered:
         suffix = ".vtu" if mesh else ".vtp"
+    elif nodes.frame:
+        suffix = ".vti" if nodes.steps and asked != ".vts" else ".vts"
     else:
         suffix = ".vti" if nodes.steps and asked != ".vtr" else ".vtr"
     if asked in SUFFIXES and asked not in (suffix, ".pvd"):
@@ -102,7 +114,7 @@ def _write_index(nodes: NodeLayout, files: dict[int, list[Path]], path: Path) ->
     return path
 
 
-def _write(nodes: NodeLayout, mesh: Mesh | None, frame: Frame, path: Path) -> Path:
+def _write(nodes: NodeLayout, mesh: Mesh | ModelGrid | None, frame: Frame, path: Path) -> Path:
     columns = frame.columns
     kind = _KINDS[path.suffix]
     root = Element("VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64")
@@ -123,12 +135,14 @@ def _write(nodes: NodeLayout, mesh: Mesh | None, frame: Frame, path: Path) -> Pa
             time = np.array([nodes.times.numbers[frame.step]], float)
             arrays.add(field_data, "TimeValue", time).set("NumberOfTuples", "1")
     piece = SubElement(dataset, "Piece")
-    is_on_cells = kind == "UnstructuredGrid" and mesh is not None and mesh.at == "cells"
+    is_on_cells = kind == "UnstructuredGrid" and mesh is not None and getattr(mesh, "at", "cells") == "cells"
     data = SubElement(piece, "CellData" if is_on_cells else "PointData", Scalars=next(iter(columns)))
     for name, values in columns.items():
         arrays.add(data, name, values)
-    if kind == "UnstructuredGrid":
-        _describe_mesh(nodes, mesh, piece, arrays)
+    if kind == "UnstructuredGrid" and isinstance(mesh, ModelGrid):
+        _describe_model_grid(mesh, piece, arrays)
+    elif kind == "UnstructuredGrid":
+        _describe_mesh(nodes, mesh if isinstance(mesh, Mesh) else None, piece, arrays)
     elif nodes.is_scattered:
         _describe_points(nodes, piece, arrays)
     else:
@@ -215,8 +229,15 @@ def _describe_grid(nodes: NodeLayout, dataset: Element, piece: Element, arrays: 
     dataset.set("WholeExtent", extent)
     piece.set("Extent", extent)
     if dataset.tag == "ImageData":
-        dataset.set("Origin", " ".join(str(axis[0]) for axis in nodes.axes))
+        origin = [axis[0] for axis in nodes.axes]
+        dataset.set("Origin", " ".join(map(str, nodes.frame.to_map(origin) if nodes.frame else origin)))
         dataset.set("Spacing", " ".join(map(str, nodes.steps or ())))
+        if nodes.frame:
+            cosine, sine = nodes.frame.direction
+            dataset.set("Direction", f"{cosine} {-sine} 0 {sine} {cosine} 0 0 0 1")
+    elif nodes.frame:
+        places = nodes.frame.to_map(np.meshgrid(*nodes.axes[::-1], indexing="ij")[::-1])
+        arrays.add(SubElement(piece, "Points"), "points", np.stack(places, axis=-1).reshape(-1, 3))
     else:
         coordinates = SubElement(piece, "Coordinates")
         for name, axis in zip(AXIS_NAMES, nodes.axes, strict=True):
@@ -243,6 +264,15 @@ def _describe_mesh(nodes: NodeLayout, mesh: Mesh | None, piece: Element, arrays:
     arrays.add(cells, "connectivity", np.concatenate([rows.ravel() for _, rows in blocks]))
     arrays.add(cells, "offsets", np.cumsum(np.repeat([rows.shape[1] for _, rows in blocks], counts)))
     arrays.add(cells, "types", np.repeat([number for number, _ in blocks], counts).astype(np.uint8))
+
+
+def _describe_model_grid(grid: ModelGrid, piece: Element, arrays: _Arrays) -> None:
+    points, of_cells = vtk_cells(grid)
+    piece.attrib |= {"NumberOfPoints": str(len(points)), "NumberOfCells": str(grid.size)}
+    arrays.add(SubElement(piece, "Points"), "points", points)
+    cells = SubElement(piece, "Cells")
+    for name, values in of_cells.items():
+        arrays.add(cells, name, values)
 
 
 def _as_vtk(block: CellBlock) -> tuple[int, AnyArray]:

@@ -18,6 +18,7 @@ from ensemble.core.parameters import Number, Parameters, Text, checked, one_of, 
 from ensemble.core.user_code import user_function
 from ensemble.domains.domain import Domain
 from ensemble.domains.mesh import Mesh
+from ensemble.domains.model_grids.model_grid import ModelGrid
 from ensemble.io.exports import FORMATS, Options, export_fields, format_of, options_of
 from ensemble.io.exports.blocks import labelled
 from ensemble.io.exports.content import arrays_in, padded
@@ -97,9 +98,9 @@ class FieldFile(Parameters):
         if "realization" not in field.coords:
             field = field.assign_coords(realization=0)
         space = None if grid is None else grid.space
-        mesh = space if isinstance(space, Mesh) else None
+        mesh = space if isinstance(space, Mesh | ModelGrid) else None
         # A template cannot know tonight's dates, so the files of a series are numbered.
-        options = Options(self.z, self.top, self.keyword, mesh, numbers_steps=True)
+        options = Options(self.z, self.top, self.keyword, mesh, numbers_steps=True, has_own_grid=True)
         token = _IS_WRITING.set(True)
         try:
             written = export_fields(field, path, str(self.kind), options)

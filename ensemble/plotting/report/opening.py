@@ -70,6 +70,9 @@ def _tiles(run: StoredRun, preview: Preview) -> str:
 def _site(domain: dict[str, Any], sizes: list[int]) -> str:
     if "mesh" in domain:
         return f"the {counted(sizes[0], domain['mesh']['at'].removesuffix('s'))} of a mesh"
+    if "model_grid" in domain:
+        inactive = math.prod(sizes) - domain["model_grid"]["active"]
+        return f"the {nodes(sizes)} cells of a model grid" + (f" ({inactive:,} of them inactive)" if inactive else "")
     if "points" in domain:
         return counted(sizes[0], "scattered point")
     masked = f" ({math.prod(sizes) - domain['mask']['nodes']:,} of them masked)" if "mask" in domain else ""

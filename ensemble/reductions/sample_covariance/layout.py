@@ -79,7 +79,9 @@ class Layout:
         for name in place:
             if name not in self.place_names:
                 raise InputError(f"is not a coordinate. {suggest(str(name), map(str, self.place_names))}", str(name))
-            together.setdefault(self._along(name).dims, []).append(name)
+            # The x and y of MODFLOW's cells are the same in all layers, and are searched together with their z.
+            is_in_layers = name in ("x", "y") and "z" in place and "layer" in self.dims and "z" in self.coordinates
+            together.setdefault(self._along("z" if is_in_layers else name).dims, []).append(name)
         index = {dim: 0 for dim, size in zip(self.dims, self.shape, strict=True) if size == 1}
         given: set[Any] = set()
         outside: list[Any] = []
