@@ -911,7 +911,12 @@ def _observations(data: object, drawn: Any) -> SpatialData | None:
 
 
 def _readings(data: object) -> in_time.Readings | None:
-    wells = definition_of(data.field).variables[0].observations if isinstance(data, Ensemble) else None
+    if not isinstance(data, Ensemble):
+        return None
+    field = definition_of(data.field)
+    if field.parts:
+        return _readings_of_parts(field.observations)
+    wells = field.variables[0].observations
     if not wells:
         return None
     axes = tuple(Coordinate(name, name, places) for name, places in zip(wells.names, wells.coordinates, strict=True))
@@ -919,3 +924,12 @@ def _readings(data: object) -> in_time.Readings | None:
     if wells.timeline is None or wells.steps is None:
         return in_time.Readings(places)
     return in_time.Readings(places, wells.timeline.phase + wells.steps * wells.timeline.step, wells.timeline.step)
+
+
+def _readings_of_parts(observations: Any) -> in_time.Readings | None:
+    if observations is None:
+        return None
+    (tables,) = observations.tables.values()
+    columns = np.hstack([np.vstack([table.values, *table.coordinates]) for table in tables])
+    axes = tuple(Coordinate(name, name, places) for name, places in zip(tables[0].names, columns[1:], strict=True))
+    return in_time.Readings(SpatialData(columns[0], axes, scattered=True))

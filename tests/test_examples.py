@@ -53,14 +53,14 @@ def test_the_readme_lists_every_page():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WORKFLOWS)
 def test_a_shipped_workflow_runs_at_a_reduced_size(name, cli, tmp_path):
-    if name == "waterflood" and not shutil.which("flow"):
+    if name in ("waterflood", "reservoir") and not shutil.which("flow"):
         pytest.skip("needs OPM Flow")
     cli("new", name)
     file = tmp_path / f"{name}.toml"
     text = re.sub(r"(?m)^rmse = .*", "rmse = 0.05", file.read_text("utf-8"))
     text = text.replace("size = 360", "size = 36").replace("step = 1 }", "step = 10 }") if name == "forecast" else text
     file.write_text(re.sub(r"(?m)^max_calls = .*", "max_calls = 900", text), "utf-8")
-    count = 2 if name == "waterflood" else 8 if "3d" in name else 60
+    count = 2 if name in ("waterflood", "reservoir") else 8 if "3d" in name else 60
     cli("run", file, "--realizations", count)
     if "[sweep]" in text:
         errors = en.open_sweep(tmp_path / "runs" / name).statistics().covariance_error

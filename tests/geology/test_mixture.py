@@ -68,7 +68,7 @@ def test_refusals(fields):
 def test_subset_simulation_keeps_the_mixture():
     laws = [(0.0, 1.0), (-1.0, 1.5), (1.0, 0.5)]
     fields = [en.RandomField(en.Exponential(length=2, variance=std**2), GRID, mean=mean) for mean, std in laws]
-    doubled = en.Derived(lambda z: 2 * z, z=en.Mixture(fields))
-    result = en.Ensemble(doubled, 1, seed=1).probability(lambda z: z.values[2], above=8.0, relative_error=0.15)
+    zoned = en.Zoned([0, 0, 1, 1, 1, 1], {0: 0.0, 1: en.Mixture(fields)})
+    result = en.Ensemble(zoned, 1, seed=1).probability(lambda z: z.values[2], above=4.0, relative_error=0.15)
     expected = np.mean([norm.sf(4.0, *law) for law in laws])
     assert abs(np.log(result.estimate / expected)) < 3.5 * 0.15

@@ -183,6 +183,7 @@ class ColourScale:
     log: bool = False
     diverging: bool = False
     categories: tuple[float, ...] = ()
+    names: tuple[str, ...] = ()  # of the categories, if they are facies
 
     @classmethod
     def of(cls, arrays: Sequence[AnyArray], label: str, centre: float | None = None) -> Self:
@@ -218,7 +219,8 @@ class ColourScale:
         bar = ax.figure.colorbar(ScalarMappable(norm, cmap), ax.inset_axes((1.03, 0, 0.035, 1)))
         bar.set_label(literal(self.label))
         if values:
-            bar.set_ticks(((edges[1:] + edges[:-1]) / 2).tolist(), labels=[tidy(f"{value:.4g}") for value in values])
+            labels = list(map(literal, self.names)) or [tidy(f"{value:.4g}") for value in values]
+            bar.set_ticks(((edges[1:] + edges[:-1]) / 2).tolist(), labels=labels)
         elif self.log:
             _log_ticks(bar.ax.yaxis)
         bar.minorticks_off()

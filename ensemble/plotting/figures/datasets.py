@@ -236,4 +236,5 @@ def fields_in(
 
 
 def _spatial(array: xr.DataArray, mesh: MeshShape | None) -> SpatialData:
-    return SpatialData.of(tuple(map(str, array.dims)), _loaded(array), with_mesh(_plain(array.coords), mesh))
+    field = SpatialData.of(tuple(map(str, array.dims)), _loaded(array), with_mesh(_plain(array.coords), mesh))
+    return field.with_legend(array.attrs)

@@ -54,6 +54,9 @@ def field_panels(
 
     @cache
     def scale(detail: int) -> ColourScale:
+        if len(fields[0][1].legend) > 1:
+            codes, names = zip(*fields[0][1].legend, strict=True)
+            return ColourScale(label, codes[0], codes[-1], categories=codes, names=names)
         shown = [values for _, field in fields if field.ndim > 1 for values in _visible_values(field, detail)]
         observed = [nearby.values for nearby in wells if nearby and nearby.ndim > 1]
         return ColourScale.of(shown + observed, label, centre)
@@ -83,6 +86,8 @@ def profiles(ax: Axes, title: str, fields: Titled, label: str, observations: Spa
     for index, (name, field) in enumerate(fields):
         x, y = sorted_profile(field)
         line(ax, x, y, name, palette(index), 1.1, dots=len(x) <= (100 if field.scattered else 25))
+    if first.legend:
+        ax.set_yticks([code for code, _ in first.legend], [literal(name) for _, name in first.legend])
     wells = _nearby(observations, first)
     if wells:
         ax.scatter(wells.coordinates[0].values, wells.values, color="white", **_observation_style(wells))

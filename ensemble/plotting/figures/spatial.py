@@ -110,6 +110,7 @@ class SpatialData:
     scattered: bool = False
     is_real_part: bool = False
     mesh: MeshShape | None = None  # of which the scattered points are the cells or the nodes
+    legend: tuple[tuple[float, str], ...] = ()  # the code and the name of each facies
 
     @classmethod
     def of(cls, dims: tuple[str, ...], array: Any, coordinates: Mapping[str, LabelledArray]) -> Self:
@@ -143,6 +144,16 @@ class SpatialData:
         if row is None:
             return cls.of(array.dims, array.values, results.coordinates)
         return cls.of(array.dims[1:], array.values[row], results.coordinates)
+
+    def with_legend(self, attributes: Mapping[Any, Any]) -> Self:
+        """From CF's flags, unless the values are others. Those attributes outlast arithmetic, such as a mean."""
+        codes = np.ravel(attributes.get("flag_values", ()))
+        names = str(attributes.get("flag_meanings", "")).split()
+        if not names or len(names) != len(codes) or codes.dtype.kind not in "iuf":
+            return self
+        if not (np.isin(self.values, codes) | np.isnan(self.values)).all():
+            return self
+        return replace(self, legend=tuple(sorted(zip(codes.astype(float).tolist(), names, strict=True))))
 
     @property
     def names(self) -> tuple[str, ...]:

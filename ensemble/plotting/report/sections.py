@@ -17,7 +17,7 @@ from ensemble.plotting.figures.fields import field_panels
 from ensemble.plotting.figures.in_time import Readings
 from ensemble.plotting.figures.spatial import SpatialData, axis_label, with_units
 from ensemble.plotting.figures.validation import validation_panels
-from ensemble.plotting.report import design, estimates, failures, in_time, opening, sample_covariance
+from ensemble.plotting.report import design, estimates, facies, failures, in_time, opening, sample_covariance
 from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
@@ -31,7 +31,7 @@ _DRAWN_ELSEWHERE = {"mean", "variance", "covariance", "convergence", "variogram"
 _COMPANIONS = ("_target", "_stderr", "_error", "_expected", "_biased")
 _SETTINGS = (
     *("grid", "variables", "covariance", "mean", "transform", "observations", "method", "tolerance", "seed", "design"),
-    *("time", "dtype", "levels", "window", "statistics", "stop", "model", *ESTIMATORS),
+    *("parts", "time", "dtype", "levels", "window", "statistics", "stop", "model", *ESTIMATORS),
 )
 
 
@@ -122,7 +122,7 @@ def cross_validation(run: StoredRun) -> Iterator[str]:
 
 
 def moments(run: StoredRun) -> Iterator[str]:
-    if run.reduced < 2:
+    if run.reduced < 2 or facies.has_facies(run):  # the mean of codes says nothing
         return
     results = run.levels[0]
     names = ("mean", "variance")
@@ -230,6 +230,8 @@ def further_statistics(run: StoredRun) -> Iterator[str]:
         panels.append(curves.spectrum(results))
     panels += _matrices(results)
     for name, (dims, values, attributes) in results.variables.items():
+        if facies.has_facies(run) and name.removesuffix("_stderr") == "probability":
+            continue
         if _is_drawn_elsewhere(results, name) or sample_covariance.draws(run, dims):
             continue
         if not dims:
@@ -361,6 +363,7 @@ SECTIONS: tuple[tuple[str, Callable[[StoredRun], Iterator[str]]], ...] = (
     ("In time", in_time.section),
     ("Observations", observations),
     ("Does the model suit the data?", cross_validation),
+    ("Probability of each facies", facies.section),
     ("Mean and variance", moments),
     ("Covariance", covariance),
     ("Refinement", refinement),

@@ -134,7 +134,8 @@ class StoredRun:
         """The first few realizations of level 0, or the first one of a refined level."""
         if level not in self._fields:
             try:
-                self._fields[level] = self._read_fields(level, 1 if level else _MOST_REALIZATIONS)
+                stored = self._read_fields(level, 1 if level else _MOST_REALIZATIONS)
+                self._fields[level] = [field.with_legend(self.attributes) for field in stored]
             except RunError as error:  # the figures of the statistics can still be drawn
                 log.warning("The report leaves out some realizations: %s", error)
                 self._fields[level] = []
@@ -209,7 +210,7 @@ class StoredRun:
         axes = tuple(
             Coordinate.of(name, with_units(name, CF_ATTRIBUTES.get(name, grid)), columns[name]) for name in names
         )
-        places = SpatialData(columns["value"], axes, scattered=True)
+        places = SpatialData(columns["value"], axes, scattered=True).with_legend(self.attributes)
         if times is None:
             return Readings(places)
         lattice = self.workflow["time"]
