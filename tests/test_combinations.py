@@ -316,11 +316,6 @@ def _():
     en.refine(data.assign(c=data.c.where(data.x > 0)), BOTH["covariance"])
 
 
-@refused("`maps`, `eofs` or `norms` in `en.statistics`", "dimensions that are kept apart", "Use en.sample_covariance")
-def _():
-    en.statistics(members()[:], by="y", eofs=2)
-
-
 @refused("`maps`, `eofs` or `norms`", "a run by tiles", "eofs needs whole")
 def _():
     members(covariance=en.Nugget(), method="tiled").run("out", tile=3, statistics={"eofs": 2})

@@ -17,6 +17,7 @@ from ensemble.api.external_layout import (
     mean_on,
     unlike_gaps,
 )
+from ensemble.api.external_order import restacked, stacked_levels
 from ensemble.api.external_statistics import reduced
 from ensemble.core.errors import InputError, UnsuitableError
 from ensemble.core.machine import require_memory, single_blas_thread
@@ -125,7 +126,7 @@ def statistics(
     by_lag = {name: each for name, each in results.variables.items() if each.ndim > 1 and not of_maps & set(each.dims)}
     results = results.transpose(..., *order)
     results.update(by_lag)
-    return results
+    return restacked(results, stacked_levels(data))
 
 
 def refine(

@@ -42,6 +42,10 @@ class Roles:
         apart = tuple(name for name in array.dims if name in (*apart, *further))
         return cls(pooled, apart, tuple(name for name in space if name not in further), tuple(dropped))
 
+    def stand_in(self, dim: Hashable) -> str:
+        """While groups are joined and renamed, a dimension that is kept apart has a name which no other can have."""
+        return f"apart {self.apart.index(dim)}"
+
 
 def names_in(value: Any, array: xr.DataArray, key: str) -> tuple[Hashable, ...]:
     """One of the array's dimensions or several, in the array's order."""

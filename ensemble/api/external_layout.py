@@ -1,5 +1,6 @@
 """What xarray data from another program holds: its variables, its domain, and where a mean lies on it."""
 
+import logging
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,17 +19,20 @@ from ensemble.domains.domain import Domain
 from ensemble.domains.frame import Frame
 from ensemble.domains.grid import Grid
 from ensemble.domains.points import Points
+from ensemble.domains.widths import unwrapped
 from ensemble.fields.by_variable import checked_names, for_each
 from ensemble.fields.variable import as_covariance
-from ensemble.io.reading.cf import crs_among_coordinates, is_longitude, is_time
+from ensemble.io.reading.cf import crs_among_coordinates, is_latitude, is_longitude, is_time
 from ensemble.transforms.mean import Mean
+
+log = logging.getLogger("ensemble")
 
 _USUAL_NAMES = {
     "x": ("x", "lon", "longitude", "easting", "east"),
     "y": ("y", "lat", "latitude", "northing", "north"),
     "z": ("z", "depth", "height", "elevation", "level", "layer"),
 }
-_POINT_DIMS = ("point", "points", "station", "site", "well", "node", "cell")
+POINT_DIMS = ("point", "points", "station", "site", "well", "node", "cell")
 
 
 @dataclass(frozen=True)
@@ -167,7 +171,7 @@ def grid_of(data: xr.DataArray, dims: list[Hashable], needs_coordinates: bool) -
             raise InputError(f"has no coordinates along '{dim}', which a covariance needs. Assign them.", "the data")
         nodes[axis] = range(data.sizes[dim])
         with within(str(dim)) if needs_coordinates else suppress(InputError):
-            nodes[axis] = Axis.parse(data[dim].values)
+            nodes[axis] = Axis.parse(data[dim].values if needs_coordinates else unwrapped(data[dim]))
     units = {data[dim].attrs.get("units") for dim in dims}
     unit = str(units.pop() or "") if len(units) == 1 else ""
     grid = Grid(**nodes, units=unit or None, crs=crs_among_coordinates(data, dims))
@@ -227,6 +231,16 @@ def check_distances(
         )
 
 
+def warn_of_degrees(data: xr.DataArray, grid: Domain, axes: dict[str, Hashable], spherical: bool | None) -> None:
+    """For a model or a taper. `Grid.like` takes the same data for the globe, so their lengths may well be in km."""
+    along = [data[dim] for dim in axes.values() if dim in data.coords]
+    if spherical is None and not grid.is_spherical and any(map(is_longitude, along)) and any(map(is_latitude, along)):
+        log.warning(
+            "Longitude and latitude count as a plane here, so lengths are in degrees. Give spherical=True for the "
+            "globe and km, or spherical=False to confirm it."
+        )
+
+
 def _on_sphere(data: xr.DataArray, grid: Grid, axes: dict[str, Hashable]) -> tuple[Grid, dict[str, Hashable]]:
     """The same grid, with x and y taken as longitude and latitude."""
     others = [dim for axis, dim in axes.items() if axis == "z" or is_time(data[dim])]
@@ -248,7 +262,7 @@ def points_of(data: xr.DataArray, dims: list[Hashable]) -> tuple[Domain, dict[st
         return None
     along = {str(name).lower(): item for name, item in data.coords.items() if item.dims == (dims[0],) != (name,)}
     # A dimension with a numeric coordinate of its own is a line, such as a transect, unless its name says otherwise.
-    if dims[0] in data.coords and data[dims[0]].dtype.kind in "iuf" and str(dims[0]).lower() not in _POINT_DIMS:
+    if dims[0] in data.coords and data[dims[0]].dtype.kind in "iuf" and str(dims[0]).lower() not in POINT_DIMS:
         return None
     columns = {name: along[name] for name in AXIS_NAMES if name in along}
     if columns:

@@ -15,9 +15,6 @@ from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.verdict import overall_verdict
 
-# While groups are joined and renamed, their dimensions have these names, which no other can have.
-_APART = "apart {}"
-
 
 def joined_groups(groups: Sequence[Results | None], array: xr.DataArray, roles: Roles) -> Results:
     """With the dimensions that are kept apart in front. A group without values is NaN."""
@@ -26,7 +23,7 @@ def joined_groups(groups: Sequence[Results | None], array: xr.DataArray, roles: 
         raise InputError("has no values: all are NaN, or out of its valid range. Check the variable.", "the data")
     if not roles.apart:
         return filled[0]
-    dims = tuple(_APART.format(number) for number in range(len(roles.apart)))
+    dims = tuple(map(roles.stand_in, roles.apart))
     shape = tuple(array.sizes[dim] for dim in roles.apart)
 
     def stacked(arrays: Sequence[LabelledArray | None]) -> LabelledArray:
@@ -123,7 +120,7 @@ def without_space(results: Results) -> Results:
 
 def without_repeats(results: Results, name: str, array: xr.DataArray, roles: Roles) -> None:
     """A variable that lacks a dimension which is kept apart has no such dimension in its own statistics."""
-    lacking = [_APART.format(number) for number, dim in enumerate(roles.apart) if dim not in array.dims]
+    lacking = [roles.stand_in(dim) for dim in roles.apart if dim not in array.dims]
     for key, (dims, values, attributes) in results.variables.items():
         if lacking and attributes.get("variable") == name:
             first = values[tuple(0 if dim in lacking else slice(None) for dim in dims)]
@@ -142,6 +139,16 @@ def pooling_attributes(array: xr.DataArray, roles: Roles) -> dict[str, str]:
     return attributes
 
 
+def with_names(results: Results, names: dict[str, str]) -> Results:
+    def of_arrays(arrays: dict[str, LabelledArray]) -> dict[str, LabelledArray]:
+        return {
+            names.get(name, name): LabelledArray(tuple(names.get(dim, dim) for dim in dims), values, attributes)
+            for name, (dims, values, attributes) in arrays.items()
+        }
+
+    return Results(of_arrays(results.variables), of_arrays(results.coordinates), results.attributes)
+
+
 def renamed(
     results: Results, axes: dict[str, Hashable], places: Sequence[str], array: xr.DataArray, roles: Roles
 ) -> Results:
@@ -151,22 +158,15 @@ def renamed(
     """
     taken = (results.variables | results.coordinates).keys() - axes.keys()
     names = {axis: str(dim) for axis, dim in axes.items() if str(dim) not in taken}
-    for number, dim in enumerate(roles.apart):
+    for dim in roles.apart:
         if str(dim) in taken or str(dim) in axes.keys() - names.keys():
             raise InputError(
                 f"has {shown(dim)}, which the statistics use as a name of their own. Rename it, as in "
                 f"data.rename({{{dim!r}: '{dim}_'}}).",
                 "by",
             )
-        names[_APART.format(number)] = str(dim)
-
-    def with_names(arrays: dict[str, LabelledArray]) -> dict[str, LabelledArray]:
-        return {
-            names.get(name, name): LabelledArray(tuple(names.get(dim, dim) for dim in dims), values, attributes)
-            for name, (dims, values, attributes) in arrays.items()
-        }
-
-    results = Results(with_names(results.variables), with_names(results.coordinates), results.attributes)
+        names[roles.stand_in(dim)] = str(dim)
+    results = with_names(results, names)
     if "direction" in results.coordinates:
         directions = np.array([names.get(name, name) for name in results.coordinates["direction"].values], object)
         results.coordinates["direction"] = results.coordinates["direction"]._replace(values=directions)

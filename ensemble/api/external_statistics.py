@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from ensemble.api.external_dims import Roles, listed_names
-from ensemble.api.external_layout import GivenVariables, check_distances, domain_of
+from ensemble.api.external_layout import GivenVariables, check_distances, domain_of, points_of, warn_of_degrees
+from ensemble.api.external_order import check_mean_is_labelled, sorting_of, unsorted
 from ensemble.api.external_passes import Problem, scramblings_along
 from ensemble.api.external_results import (
     blank_distances,
@@ -65,43 +66,47 @@ def reduced(
     given = GivenVariables.of(data, covariance, variables, listed_names(by, data))
     roles = Roles.of(given.widest, dim, by, given.covariance, spherical, wanted.bins)
     further = wanted.key_needing_further_passes()
-    if further and (roles.apart or not roles.space):
+    if further and not roles.space:
         raise InputError(
-            "is built neither for dimensions that are kept apart nor for data without any in space. Use "
-            "en.sample_covariance(data, dim) on a selection, or on all of it.",
+            "needs nodes, but every dimension is pooled or kept apart. Leave one of them out of dim and by.",
             f"statistics.{further}",
         )
     if variables is None:
         _warn_of_variables_left_out(data, given, roles)
     arrays = [each.isel(dict.fromkeys(roles.dropped, 0)) if roles.dropped else each for each in given.arrays]
     array = max(arrays, key=lambda each: each.ndim)
-    grid, axes = _domain(array, roles, covariance is not None, spherical)
+    sorting = {} if points_of(array, list(roles.space)) else sorting_of(array, roles.space)
+    in_order = array.isel(sorting) if sorting else array
+    grid, axes = _domain(in_order, roles, covariance is not None, spherical)
     wanted.check(grid, array.dtype.kind == "c")
     _require_room(array, roles, len(arrays), wanted)
     model = None if covariance is None else given.model(grid)
     check_distances(array, grid, axes, model, wanted.bins)
+    if model or wanted.taper:
+        warn_of_degrees(array, grid, axes, spherical)
     weighed = Weights.of(weights, data, array, roles, grid)
     _check_weights(weighed, wanted, model, grid)
 
     space = tuple(axes[name] for name in grid.dims if name in axes)
-    sources = tuple(ExternalVariable(each.variable, ValidValues.of(each)) for each in arrays)
+    sources = tuple(ExternalVariable(_sorted(each.variable, sorting), ValidValues.of(each)) for each in arrays)
     of_realizations = weighed.of_realizations
     rows = None if of_realizations is None else along(of_realizations, (*roles.pooled, *roles.apart))
     ensemble = Slab(sources, roles.pooled, roles.apart, space, rows)
     means = [_along_groups(each, array, roles) for each in given.means(mean)]
+    for each in means:
+        check_mean_is_labelled(each, sorting)
     scramblings = scramblings_along(array, roles.pooled, has_weights=rows is not None)
-    labels = _coordinates_alone(array, space)
-    problem = Problem(
-        ensemble, given.names, labels, grid, axes, wanted, model, means, weighed.of_nodes, scramblings, workers
-    )
-    pieces = []
+    labels = _coordinates_alone(in_order, space)
+    of_nodes = None if weighed.of_nodes is None else _sorted(weighed.of_nodes, sorting)
+    problem = Problem(ensemble, given.names, labels, grid, axes, wanted, model, means, of_nodes, scramblings, workers)
+    patterns = None
     if further:
-        from ensemble.api.sample_covariance_sources import asked_of_data
+        from ensemble.api.external_patterns import Patterns
 
         chosen = xr.Dataset(dict(zip(given.names, arrays, strict=True))) if given.names else array
-        factors = [xr.DataArray(each) for each in (of_realizations, weighed.of_nodes) if each is not None]
         places = [axes.get(name, name) for name in grid.names]
-        pieces = asked_of_data(chosen, roles.pooled, covariance, spherical, factors, wanted, places)
+        patterns = Patterns(chosen, roles, covariance, grid.is_spherical, weighed, wanted, places)
+        patterns.check()
     groups = _of_groups(problem)
 
     for group in filter(None, groups):
@@ -116,10 +121,14 @@ def reduced(
     results.attributes |= pooling_attributes(array, roles)
     if weighed.description:
         results.attributes["weights"] = weighed.description
-    results = renamed(results, axes, grid.names, array, roles)
-    for add_piece in pieces:
-        add_piece(results)
+    results = renamed(unsorted(results, sorting, axes), axes, grid.names, array, roles)
+    if patterns:
+        patterns.add_to(results, array, [group is not None for group in groups])
     return results
+
+
+def _sorted(values: xr.Variable, sorting: dict[Hashable, Any]) -> xr.Variable:
+    return values.isel(sorting, missing_dims="ignore") if sorting else values
 
 
 def _of_groups(problem: Problem) -> list[Results | None]:
@@ -162,6 +171,7 @@ def _require_room(array: xr.DataArray, roles: Roles, variables: int, options: St
     require_memory(_BYTES_OF_A_VALUE * values, "the statistics of one realization", key="the data")
     groups = math.prod(array.sizes[dim] for dim in roles.apart)
     maps = 4 + 2 * (len(options.quantiles or ()) + len(options.exceedance or ()) + options.spectrum + options.skewness)
+    maps += 2 * (options.eofs or 0) + 6 * variables * len(options.maps or ())
     matrix = values**2 if options.matrix is True and values <= 4096 * variables else 0
     # The results are held twice while they are joined.
     needed = groups * (16 * (values * (maps + 8 * options.all_lags) + 2 * matrix) + _BYTES_OF_A_GROUP)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from ensemble.api.external_order import restacked
 from ensemble.api.sample_covariance_input import Frame, along_template, coordinates_along, real_array
 from ensemble.core.errors import InputError, shown, within
 from ensemble.core.labelled import LabelledArray
@@ -82,7 +83,8 @@ class SampleCovariance:
     def _dataset(self, results: Results) -> xr.Dataset:
         for name in results.variables.keys() & results.coordinates.keys():
             raise InputError(f"has a coordinate called '{name}', as a result is. Rename it.", "the data")
-        return dataset(results).transpose(..., *self._frame.dims, missing_dims="ignore").copy(deep=True)
+        ordered = dataset(results).transpose(..., *self._frame.dims, missing_dims="ignore")
+        return restacked(ordered.copy(deep=True), self._frame.stacked)
 
     def at(
         self, place: Mapping[Hashable, Any] | None = None, /, *, variable: str | None = None, **coordinates: Any

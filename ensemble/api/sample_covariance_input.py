@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -81,6 +81,7 @@ class Frame:
     dims: tuple[Hashable, ...]
     find_space: Callable[[], Domain]
     is_own: bool = True  # whether the layout's dimensions are those of that space
+    stacked: Mapping[Hashable, list[Hashable]] = field(default_factory=dict)  # the levels of each MultiIndex
 
     @cached_property
     def nodes(self) -> xr.DataArray:

@@ -1,6 +1,6 @@
 """The sample covariance of a generated ensemble, of a run, and of anyone's array."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,9 +9,16 @@ import numpy as np
 import xarray as xr
 
 from ensemble.api.external_dims import names_in
-from ensemble.api.external_layout import GivenVariables, check_distances, dims_without_distance, domain_of
+from ensemble.api.external_layout import (
+    GivenVariables,
+    check_distances,
+    dims_without_distance,
+    domain_of,
+    warn_of_degrees,
+)
+from ensemble.api.external_order import stacked_levels
 from ensemble.api.external_passes import scramblings_along
-from ensemble.api.sample_covariance import SampleCovariance, analysis_of
+from ensemble.api.sample_covariance import SampleCovariance
 from ensemble.api.sample_covariance_input import Frame, coordinates_along, template_of
 from ensemble.core.errors import InputError
 from ensemble.core.parameters import checked
@@ -24,9 +31,6 @@ from ensemble.execution.sample_covariance import layout_of
 from ensemble.fields.ensemble import EnsembleDefinition
 from ensemble.io.reading.cf import ValidValues, axis_meant_by, is_longitude, is_time, realization_dim
 from ensemble.reductions.labelling import realization_coordinate
-from ensemble.reductions.options import StatisticsOptions
-from ensemble.reductions.reduction import Results
-from ensemble.reductions.sample_covariance import stored
 from ensemble.reductions.sample_covariance.layout import Layout
 from ensemble.reductions.sample_covariance.model_of_field import Known, known, of_covariance, of_field
 from ensemble.reductions.sample_covariance.passes import Rows
@@ -106,29 +110,10 @@ def sample_covariance(
     rows = ExternalRows(
         tuple(ExternalVariable(each.variable, ValidValues.of(each)) for each in given.arrays), pooled, order
     )
-    frame = Frame(layout, members, dims, lambda: space, is_own=False)  # type: ignore[arg-type,return-value]
+    frame = Frame(layout, members, dims, lambda: space, is_own=False, stacked=stacked_levels(array))  # type: ignore[arg-type,return-value]
     return SampleCovariance(
         rows, frame, scramblings_along(array, pooled, has_weights=False), lambda: model, taper, weights
     )
-
-
-def asked_of_data(
-    data: xr.DataArray | xr.Dataset,
-    pooled: Sequence[Hashable],
-    covariance: Any,
-    spherical: bool | None,
-    weights: list[Any],
-    options: StatisticsOptions,
-    place_names: Sequence[Hashable],
-) -> list[Callable[[Results], None]]:
-    """For `en.statistics`: functions that each compute what one option asks for, and add it to the results."""
-    factors = [*weights, *["area"] * options.area_weights] or None
-    whole = sample_covariance(data, list(pooled), covariance, taper=options.taper, weights=factors, spherical=spherical)
-
-    def add(compute: Callable[[], Results], results: Results) -> None:
-        stored.add_to(results, compute())
-
-    return [partial(add, compute) for _, compute in stored.pieces(options, analysis_of(whole), place_names, 0)]
 
 
 def _with_variables_of(data: xr.Dataset, weights: Any) -> Any:
@@ -149,6 +134,7 @@ def _space_of(
     if given.covariance is None:
         in_space = [dim for dim in in_space if dim not in _without_distance(array, in_space, spherical)]
     space, axes = domain_of(array, in_space, True, spherical)
+    warn_of_degrees(array, space, axes, spherical)
     if given.covariance is not None:
         check_distances(array, space, axes, given.model(space), has_bins=False)
     return space, (*(dim for dim in dims if dim not in in_space), *(axes[name] for name in space.dims))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError
 from ensemble.io.reading.cf import axis_meant_by, is_latitude, is_longitude
-from ensemble.numerics.arrays import Array
+from ensemble.numerics.arrays import AnyArray, Array
 
 
 def axes_in_plan(coordinates: Mapping[Hashable, Any]) -> list[Hashable]:
@@ -18,11 +18,22 @@ def axes_in_plan(coordinates: Mapping[Hashable, Any]) -> list[Hashable]:
     ]
 
 
+def is_monotonic(labels: AnyArray) -> bool:
+    return bool((labels[1:] > labels[:-1]).all() or (labels[1:] < labels[:-1]).all())
+
+
+def unwrapped(coordinate: Any) -> AnyArray:
+    """Its values. Longitudes that are in order but for a jump of 360° go on past it."""
+    labels: AnyArray = coordinate.values
+    if labels.dtype.kind not in "iuf" or not is_longitude(coordinate) or is_monotonic(labels):
+        return labels
+    continued = np.unwrap(labels.astype(float), period=360)
+    return continued if is_monotonic(continued) and np.ptp(continued) <= 360 else labels
+
+
 def cell_widths(coordinate: Any) -> Array:
     """They are 1 along an even axis, and a latitude has its cosine as a further factor."""
-    values = coordinate.values.astype(float)
-    if is_longitude(coordinate):
-        values = np.unwrap(values, period=360)
+    values = unwrapped(coordinate).astype(float)
     order = np.argsort(values)
     widths = np.ones(len(values))
     if len(values) > 1:

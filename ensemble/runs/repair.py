@@ -7,6 +7,7 @@ from typing import Any
 
 from ensemble.core.errors import InputError, RunError
 from ensemble.core.machine import single_blas_thread
+from ensemble.domains.domain import Domain
 from ensemble.estimators.contract import State
 from ensemble.execution.interrupt import Interrupt
 from ensemble.execution.job import EnsembleJob
@@ -131,7 +132,8 @@ def recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request
         return None
     with suppress(InputError, RunError):
         grid = load_mesh(directory) or recorded_domain(workflow["grid"])
-        covariance, mean, method, transform = problem
+        _, mean, method, transform = problem
+        covariance = recorded_covariance(workflow["covariance"], grid)
         options = {"mean": mean, "method": method, "tolerance": workflow["tolerance"], "transform": transform}
         options["time"] = recorded_timeline(workflow)
         field = FieldDefinition(
@@ -146,6 +148,16 @@ def recorded_request(directory: RunDirectory, record: dict[str, Any]) -> Request
         check_same_problem(directory, record, definition, study)
         return Request(definition, study, workflow["realizations"])
     return None
+
+
+def recorded_covariance(tables: Any, grid: Domain) -> Any:
+    """As a user would give it. The record has a length for each axis, but the sphere takes only one."""
+    if not grid.is_spherical or not isinstance(tables, dict | list):
+        return tables
+    if isinstance(tables, list):
+        return [recorded_covariance(table, grid) for table in tables]
+    single = {key: tables[key][0] for key in ("length", "angle") if isinstance(tables.get(key), list)}
+    return {key: recorded_covariance(value, grid) for key, value in tables.items()} | single
 
 
 def names_a_file(value: object) -> bool:

@@ -29,7 +29,7 @@ from ensemble.reductions.sample_covariance.layout import Layout
 from ensemble.reductions.sample_covariance.model_of_field import Known, of_field, prior_in_space, without_observations
 from ensemble.reductions.sample_covariance.passes import Rows
 from ensemble.refinement.refiner import slices, window_box
-from ensemble.runs.repair import names_a_file, recorded_request
+from ensemble.runs.repair import names_a_file, recorded_covariance, recorded_request
 from ensemble.runs.time.times import recorded_timeline
 from ensemble.runs.workflow import recorded_domain
 from ensemble.storage.mesh_record import load_mesh
@@ -164,9 +164,10 @@ class RunSource:
         options: dict[str, Any] = {key: workflow.get(key) for key in ("method", "tolerance", "variables")}
         options["time"] = self._timeline
         transforms = [None] if names_a_file(workflow["transform"]) else [None, workflow["transform"]]
+        covariance = recorded_covariance(workflow["covariance"], self._coarse_space)
         for transform in transforms:
             with suppress(InputError, ValueError):
-                field = FieldDefinition(workflow["covariance"], self._coarse_space, transform=transform, **options)
+                field = FieldDefinition(covariance, self._coarse_space, transform=transform, **options)
                 if self._is_sampled(field, self.generator):
                     return field
         return None

@@ -21,6 +21,8 @@ from ensemble.runs.summary import summary_of
 # So many rows of figures are drawn, and so many rows of the table written. The statistics have the others.
 _MOST_DRAWN = 12
 _MOST_LISTED = 200
+# The figures of the norms take these from the attributes. With groups they are variables.
+_OF_NORMS = ("last_", "frobenius_", "spectral_")
 _TITLE = "statistics from ensemble reduce"
 
 
@@ -35,6 +37,9 @@ def _groups(statistics: xr.Dataset) -> Iterator[tuple[str, Results]]:
         if "p_value" in results.variables:
             p_value = float(results.variables["p_value"].values)
             results.attributes["p_value"] = p_value if np.isfinite(p_value) else None
+        for key, (dims, values, _) in results.variables.items():
+            if not dims and key.startswith(_OF_NORMS) and np.isfinite(values):
+                results.attributes[key] = float(values)
         yield name, results
 
 
@@ -96,9 +101,9 @@ def write_report(statistics: xr.Dataset, name: str, path: Path) -> None:
     with np.errstate(all="ignore"):
         for title, results in parts[:_MOST_DRAWN]:
             body.append(markup.section(title, map(markup.figures, _rows_of_panels(results))))
-        if not kept_apart(statistics):
-            whole = [results for _, results in _groups(statistics)]
-            body.append(markup.section(sample_covariance.TITLE, sample_covariance.of_levels(whole)))
+        for group, results in islice(_groups(statistics), _MOST_DRAWN):
+            title = ", ".join(filter(None, [sample_covariance.TITLE, group]))
+            body.append(markup.section(title, sample_covariance.of_levels([results])))
     with staged(path) as folder:
         (folder / path.name).write_bytes(markup.page(f"{name}: {_TITLE}", body).encode(errors="replace"))
 

@@ -117,7 +117,7 @@ def fewest_samples(sample: Sample, has_model: bool) -> int:
         parts = [_first(sample, count)] if has_model else _halves(sample, count)
         if all(np.count_nonzero(weights) > 1 for weights in parts):
             return count
-    return sample.count + 1
+    return max(sample.count + 1, 2 if has_model else 4)
 
 
 def _between_halves(sample: Sample, count: int) -> Callable[[Array], Array]:
@@ -158,7 +158,9 @@ def _estimated_reference(sample: Sample, measure: _Measurer, last_error: Norms) 
     stderr = math.hypot(norms.square_stderr, last_error.square_stderr)
     if stderr > _POOR_DIFFERENCE * square or last_error.square > square:
         by_pairs = _square_by_pairs(sample)
-        if by_pairs[1] < stderr or square <= 0:
+        # The difference of two numbers that are each larger than it has a sampling error that `stderr` leaves out.
+        is_swamped = last_error.square > square and math.isfinite(by_pairs[1])
+        if by_pairs[1] < stderr or is_swamped or square <= 0:
             square, stderr = by_pairs
     return Norms(square if square > 0 else math.nan, stderr, norms.spectral, norms.residual)
 
