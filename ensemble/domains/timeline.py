@@ -4,10 +4,11 @@ Step k lies at `phase` + k × `step`, counted from 1970 or from zero. Its noise 
 the date and on the step's length, and not on where the axis starts or stops.
 """
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from fractions import Fraction
 from typing import Any, Self
 
@@ -33,8 +34,11 @@ from ensemble.core.written_dates import in_zone, time_zone
 from ensemble.numerics.arrays import AnyArray
 
 MOST_STEPS = 10_000_000
+TIME_STEP = "time_step"  # the attribute that tells a field's coordinate of time from any other
 _KEYS = ("start", "step", "stop", "values")
 _TYPES = {"dates": "datetime64[us]", "durations": "timedelta64[us]"}
+_DAY = 86_400_000_000
+_SHORTEST_MONTH = 28 * _DAY - _DAY // 24  # with the change to summer time
 # Times that need a lattice this much finer than their smallest gap lie on it only by chance.
 _FINEST_LATTICE = 100
 # A number lies on the lattice if it misses it by at most this share of a step, beside its own rounding.
@@ -104,7 +108,7 @@ class Timeline:
         return times if self.kind == "numbers" else times.astype(_TYPES[self.kind])
 
     def coordinate(self) -> LabelledArray:
-        attributes = {"long_name": "time", "axis": "T"}
+        attributes = {"long_name": "time", "axis": "T", TIME_STEP: self.written_length(self.step)}
         if self.kind == "dates":
             attributes["standard_name"] = "time"
         if self.zone:
@@ -196,13 +200,28 @@ def _from_times(given: Any, step: object) -> Timeline:
     indices, phases = np.divmod(times, int(length))
     timeline = replace(timeline, step=int(length), phase=int(phases[0]), indices=indices)
     _check_on_lattice(timeline, phases != phases[0])
+    if step is None and zone:
+        _warn_of_clock_change(timeline)
     return timeline
+
+
+def _warn_of_clock_change(timeline: Timeline) -> None:
+    """Local days are 24 hours apart until the clocks change, so a nightly job would meet another step unawares."""
+    gaps = np.diff(timeline.times)
+    if len(gaps) and timeline.step <= _DAY / 24 < gaps.min() < _SHORTEST_MONTH and np.ptp(gaps) <= 2 * timeline.step:
+        step = timeline.written_length(timeline.step)
+        logging.getLogger("ensemble").warning(
+            f"The times are uneven, as where the clocks of {timeline.zone} change, so their step is {step}. An even "
+            f'part of them would have other values. Give each part as {{"values": times, "step": "{step}"}}.'
+        )
 
 
 def read_times(given: Any) -> tuple[Kind, AnyArray, str | None]:
     """The kind, the times and the time zone."""
     if isinstance(given, range):
         _check_count(len(given))
+    if hasattr(given, "start_time"):  # pandas' periods
+        given = given.start_time
     zone = getattr(getattr(given, "dtype", None), "tz", None)
     if zone is not None:
         import pandas as pd
@@ -298,6 +317,9 @@ def _common_step(timeline: Timeline) -> float:
             "has one time, which does not tell the length of a step. Give both, as in "
             '{"start": "2026-01-01", "step": "6h"}.'
         )
+    by_calendar = _step_of_calendar(timeline) if timeline.kind == "dates" else None
+    if by_calendar:
+        return by_calendar
     gaps = np.diff(times.astype(float) if times.dtype.kind == "f" else times)
     step = _step_of_numbers(times, gaps) if times.dtype.kind == "f" else int(np.gcd.reduce(gaps))
     if step is None or step * _FINEST_LATTICE < gaps.min():
@@ -306,6 +328,23 @@ def _common_step(timeline: Timeline) -> float:
             'and so on. Round the times to a common step, and give that step too, as in {"values": times, "step": ...}.'
         )
     return step
+
+
+def _step_of_calendar(timeline: Timeline) -> int | None:
+    """That of months, quarters or years. It is the same for any of them, though the gaps among a few may be equal."""
+    gaps = np.diff(timeline.times)
+    if gaps.min() < _SHORTEST_MONTH:
+        return None
+    zone = time_zone(timeline.zone or "UTC")
+    moments = [moment.replace(tzinfo=UTC).astimezone(zone) for moment in timeline.labels().tolist()]
+    is_same_day = len({moment.day for moment in moments}) == 1
+    is_last_day = all((moment + timedelta(days=1)).day == 1 for moment in moments)
+    if len({moment.time() for moment in moments}) > 1 or not (is_same_day or is_last_day):
+        return None
+    winter = datetime(moments[0].year, 1, 15)
+    summer = winter.replace(month=7)
+    clock_change = since_epoch(winter.replace(tzinfo=zone)) - since_epoch(summer.replace(tzinfo=zone))
+    return math.gcd(_DAY, clock_change, *gaps.tolist())
 
 
 def _step_of_numbers(times: AnyArray, gaps: AnyArray) -> float | None:

@@ -76,8 +76,8 @@ def test_until_cuts_or_continues():
         (["2026-01-01"], "does not tell the length of a step"),
         ([], "Give a list"),
         ([0, np.nan], "not finite"),
-        (["2026-01-01", "tomorrow"], "Give a date"),
-        (["2026-01-01", "2026-01-02T00:00Z"], "with a time zone and dates without"),
+        (["2026-01-01", "tomorrow"], "is not a date"),
+        (["2026-01-01", "2026-01-02T00:00Z"], "Give all dates one, or none"),
         ({"start": "2026-01-01", "step": "1M"}, "months differ"),
         ({"start": "2026-01-01", "step": 6}, "with its unit"),
         ({"start": "2026-01-01", "step": "1s", "stop": "2126-01-01"}, "past the limit"),
@@ -95,3 +95,28 @@ def test_refusals(time, message):
 @pytest.mark.parametrize("timescale", ["90min", "1.5h", "1h30m", "1 hour 30 minutes", pd.Timedelta("90min")])
 def test_a_timescale_has_one_form(timescale):
     assert en.Nugget(timescale=timescale).timescale == "90min"
+
+
+@pytest.mark.parametrize("frequency", ["MS", "ME", "QS", "YS"])
+@pytest.mark.parametrize(("zone", "step"), [(None, "1d"), ("Asia/Tokyo", "1d"), ("Europe/Paris", "1h")])
+def test_any_few_months_or_years_have_the_steps_of_all(frequency, zone, step):
+    dates = pd.date_range("2021-01-01", periods=14, freq=frequency, tz=zone)
+    whole = as_timeline(dates)
+    assert whole.lattice()["step"] == step
+    for first in range(13):
+        part = as_timeline(list(dates[first : first + 2]))
+        assert part.lattice() == whole.lattice()
+        assert part.indices.tolist() == whole.indices[first : first + 2].tolist()
+
+
+def test_periods_stand_for_their_starts():
+    assert as_timeline(pd.period_range("1970-01", periods=3, freq="M")).indices.tolist() == [0, 31, 59]
+
+
+def test_local_days_across_a_change_of_the_clocks_warn(caplog):
+    days = pd.date_range("2026-03-26", periods=6, freq="D", tz="Europe/Paris")
+    as_timeline(days[:3])
+    as_timeline({"values": days, "step": "1h"})
+    assert not caplog.text
+    assert as_timeline(days).lattice()["step"] == "1h"
+    assert '"step": "1h"' in caplog.text
