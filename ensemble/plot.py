@@ -17,10 +17,11 @@ from ensemble.api.run import Run, directory_of
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, one_of, whole
 from ensemble.domains.mesh import Mesh
+from ensemble.domains.model_grids.model_grid import ModelGrid
+from ensemble.domains.templates import matches
 from ensemble.plotting.figures import curves, datasets, fields, in_time, rare_events, sample_covariance, validation
 from ensemble.plotting.figures.axes import Panel, legend_entries
-from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.plotting.figures.spatial import Coordinate, SpatialData, with_mesh, with_units
+from ensemble.plotting.figures.spatial import Cells, Coordinate, SpatialData, cells_of, with_mesh, with_units
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.variable_names import one_variable, variables_in
@@ -59,7 +60,7 @@ def field(
     *,
     realization: int | None = None,
     level: int | None = None,
-    mesh: Mesh | None = None,
+    mesh: Mesh | ModelGrid | None = None,
     time: Any = None,
 ) -> Axes:
     """Draw a realization as a line (1-d), a map (2-d) or a box with one corner cut away (3-d).
@@ -77,10 +78,11 @@ def field(
         Which one to draw, by its position in `data`. The default is the first, or in 1-d the first four.
     level : int, optional
         The level of refinement of a Run, 0 by default. An Ensemble is drawn at its finest level.
-    mesh : Mesh, optional
+    mesh : Mesh or ModelGrid, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
     time : date, number or "last", optional
-        Which time of a field in time, by its label. The default is the first.
+        Which time of a field in time, by its label. The default is the first. Without `time`, a series at one place is
+        drawn as a line, and the time of an array from elsewhere as one more axis.
 
     Returns
     -------
@@ -95,7 +97,7 @@ def field(
     >>> en.plot.field(members, realization=3).get_title()
     'Realization 3'
     """
-    array, when = datasets.at_time(_realizations(data, level), time)
+    array, when = datasets.field_at_time(_realizations(data, level), time)
     titled, label = datasets.fields_in(array, realization, _mesh(data, mesh))
     wells = _observations(data, array)
     if len(titled) > 1:
@@ -112,7 +114,7 @@ def steps(
     time: Any = None,
     realization: int | None = None,
     level: int | None = None,
-    mesh: Mesh | None = None,
+    mesh: Mesh | ModelGrid | None = None,
 ) -> list[Axes]:
     """Draw one realization of a field in time at a few of its times, as maps with one colour scale or as lines.
 
@@ -128,7 +130,7 @@ def steps(
         Which one to draw, by its position in `data`.
     level : int, optional
         The level of refinement of a Run, 0 by default. An Ensemble is drawn at its finest level.
-    mesh : Mesh, optional
+    mesh : Mesh or ModelGrid, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
@@ -175,7 +177,12 @@ def _realizations(data: object, level: int | None) -> object:
 
 
 def mean(
-    data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None, time: Any = None
+    data: Any,
+    ax: Axes | None = None,
+    *,
+    level: int | None = None,
+    mesh: Mesh | ModelGrid | None = None,
+    time: Any = None,
 ) -> Axes:
     """Draw the mean over the realizations at each node.
 
@@ -190,7 +197,7 @@ def mean(
         The axes to draw on. By default, pyplot makes a new figure.
     level : int, optional
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
-    mesh : Mesh, optional
+    mesh : Mesh or ModelGrid, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
     time : date, number or "last", optional
         Which time of a field in time, by its label. The default is the first.
@@ -213,7 +220,12 @@ def mean(
 
 
 def variance(
-    data: Any, ax: Axes | None = None, *, level: int | None = None, mesh: Mesh | None = None, time: Any = None
+    data: Any,
+    ax: Axes | None = None,
+    *,
+    level: int | None = None,
+    mesh: Mesh | ModelGrid | None = None,
+    time: Any = None,
 ) -> Axes:
     """Draw the variance over the realizations at each node.
 
@@ -228,7 +240,7 @@ def variance(
         The axes to draw on. By default, pyplot makes a new figure.
     level : int, optional
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
-    mesh : Mesh, optional
+    mesh : Mesh or ModelGrid, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
     time : date, number or "last", optional
         Which time of a field in time, by its label. The default is the first.
@@ -535,7 +547,7 @@ def eigenvalues(data: Any, ax: Axes | None = None) -> Axes:
     return _draw(curves.eigenvalues(_table(data, "modes", "eigenvalue")), ax)
 
 
-def mode(data: Any, ax: Axes | None = None, *, term: int = 1, mesh: Mesh | None = None) -> Axes:
+def mode(data: Any, ax: Axes | None = None, *, term: int = 1, mesh: Mesh | ModelGrid | None = None) -> Axes:
     """Draw one mode (eigenfunction) of a covariance model.
 
     Parameters
@@ -546,7 +558,7 @@ def mode(data: Any, ax: Axes | None = None, *, term: int = 1, mesh: Mesh | None 
         The axes to draw on. By default, pyplot makes a new figure.
     term : int, default 1
         Which mode, counting from 1 for the largest eigenvalue. A run stores only the first six.
-    mesh : Mesh, optional
+    mesh : Mesh or ModelGrid, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
@@ -575,7 +587,7 @@ def correlation_map(
     of: str = "correlation",
     variable: str | None = None,
     level: int | None = None,
-    mesh: Mesh | None = None,
+    mesh: Mesh | ModelGrid | None = None,
 ) -> Axes:
     """Draw the correlation of one node with all others. Along a line, the errors and the model's are drawn too.
 
@@ -593,7 +605,7 @@ def correlation_map(
         Which of several variables to draw. By default, the first.
     level : int, optional
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
-    mesh : Mesh, optional
+    mesh : Mesh or ModelGrid, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
@@ -627,7 +639,7 @@ def eof(
     mode: int = 1,
     variable: str | None = None,
     level: int | None = None,
-    mesh: Mesh | None = None,
+    mesh: Mesh | ModelGrid | None = None,
 ) -> Axes:
     """Draw one eigenvector of the sample covariance. Along a line, the model's mode is drawn too.
 
@@ -643,7 +655,7 @@ def eof(
         Which of several variables to draw. By default, the first.
     level : int, optional
         The level of refinement. The default is 0 for a Run, and the finest for an Ensemble.
-    mesh : Mesh, optional
+    mesh : Mesh or ModelGrid, optional
         The mesh of an xarray object, which holds only its points. A Run or an Ensemble knows its own.
 
     Returns
@@ -866,22 +878,28 @@ def _table(data: object, method: str, *names: str) -> Results:
     return datasets.results_in(data, method, *names)
 
 
-def _mesh(data: Any, mesh: object) -> MeshShape | None:
+def _mesh(data: Any, mesh: object) -> Cells | None:
     """The mesh to draw on: the one that is given, or else the data's own."""
     if mesh is None:
         if isinstance(data, Run):
             return StoredRun(directory_of(data)).mesh
         grid = data.grid if isinstance(data, Ensemble | RandomField) else None
-        return MeshShape(grid) if isinstance(grid, Mesh) else None
-    if not isinstance(mesh, Mesh):
-        raise InputError(f"is {shown(mesh)}. Give a Mesh.", "mesh")
+        return cells_of(grid)
+    if not isinstance(mesh, Mesh | ModelGrid):
+        raise InputError(f"is {shown(mesh)}. Give a Mesh or a ModelGrid.", "mesh")
     if isinstance(data, Run | Ensemble | RandomField):
         raise InputError(f"is given, but the {type(data).__name__} knows its own nodes. Leave it out.", "mesh")
     actual = getattr(data, "coords", {})
+    if isinstance(mesh, ModelGrid):
+        try:
+            matches(data, mesh, list(mesh.dims))
+        except (InputError, AttributeError):
+            raise InputError("has other cells than the data. Give the grid that it was made on.", "mesh") from None
+        return mesh
     expected = mesh.coordinates()
     if not all(name in actual and np.array_equal(actual[name], expected[name].values) for name in mesh.names):
         raise InputError(f"has other {mesh.at} than the data's points. Give the mesh that it was made on.", "mesh")
-    return MeshShape(mesh)
+    return cells_of(mesh)
 
 
 def _on_mesh(results: Results, data: object, mesh: object) -> Results:

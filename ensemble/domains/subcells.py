@@ -14,6 +14,8 @@ from ensemble.domains.cells import centred_edges, midway_edges
 from ensemble.domains.domain import Domain
 from ensemble.domains.grid import Grid
 from ensemble.domains.mesh import Mesh
+from ensemble.domains.model_grids.division import factors_of, repeated, shares_of
+from ensemble.domains.model_grids.model_grid import ModelGrid
 from ensemble.domains.points import Points
 from ensemble.io.reading.meshes.cell_types import shape_of
 from ensemble.numerics.arrays import AnyArray, Array, open_mesh
@@ -48,6 +50,8 @@ def subcells(domain: Domain, counts: Sequence[int]) -> Subcells:
         return _of_mesh(domain, max(counts))
     if isinstance(domain, Grid):
         return _of_grid(domain, counts)
+    if isinstance(domain, ModelGrid):
+        return _of_model_grid(domain, counts)
     if isinstance(domain, Points):
         raise InputError("lies on scattered points, which have no cells. Use a Grid or a Mesh.")
     raise InputError(f"lies on a {type(domain).__name__}, for which averages are not built. Use a Grid or a Mesh.")
@@ -75,6 +79,15 @@ def _of_grid(grid: Grid, counts: Sequence[int]) -> Subcells:
         areas = np.cos(np.radians(points.lat)).reshape(-1, factors[0])
         weights = (areas / areas.sum(axis=1, keepdims=True)).reshape(-1, 1) / factors[1]
     return Subcells(points, owners.ravel(), factors, weights)
+
+
+def _of_model_grid(grid: ModelGrid, counts: Sequence[int]) -> Subcells:
+    """The centres of smaller cells, weighted by their volumes."""
+    factors = factors_of(grid.cells, counts)
+    _require_memory(4 * grid.size * math.prod(factors))  # each has corners too
+    points = grid.divided(counts)
+    owners = repeated(np.arange(grid.size).reshape(grid.shape), factors)
+    return Subcells(points, owners.ravel(), factors, shares_of(points.cells, factors))
 
 
 def _divided(name: str, axis: Axis, count: int) -> Axis:

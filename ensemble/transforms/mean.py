@@ -81,8 +81,12 @@ class Mean:
         """The mean at the nodes of any grid, as an array that broadcasts to its shape."""
         if self.function is None and (grid is self.grid or self.values.size == 1):
             return self.values
-        if grid.has_layers and self.function is None:  # it has no finer levels, so these are the same cells
-            return self.values
+        if grid.has_layers and self.function is None:  # the same cells, or parts of them, which keep their cell's value
+            factors = [size // whole for size, whole in zip(grid.shape, self.grid.shape, strict=True)]
+            values = self.values
+            for axis in (axis for axis, size in enumerate(values.shape) if size > 1):
+                values = np.repeat(values, factors[axis], axis)
+            return values
         if grid.coordinate_axes or grid.has_layers:
             mesh = grid.broadcast_coordinates()
             return _compact(np.broadcast_to(self._at_coordinates(mesh, grid.mask), grid.shape))

@@ -243,3 +243,31 @@ def test_spe9_and_freyberg(tmp_path):
     (tmp_path / "short.grb").write_bytes(grb.read_bytes()[:9000])
     with pytest.raises(en.InputError, match="cut short in its array BOTM"):
         en.ModelGrid(tmp_path / "short.grb")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["dis", "disv", "upright", "slanted"])
+def test_cell_averages_keep_the_wells_and_the_centroids(kind, tmp_path):
+    if kind in ("dis", "disv"):
+        grid = en.ModelGrid(getattr(known, kind)())
+        wells = modflow_wells()
+    else:
+        pytest.importorskip("xtgeo")
+        slant = 0.5 * (kind == "slanted")
+        grid = en.ModelGrid(known.grdecl(tmp_path / "grid.grdecl", slant))
+        depths = known.depth_of(U, V, LEVEL, U > 90)
+        wells = np.column_stack([known.place_of(U, V, depths, slant), depths])
+    parts = grid.divided((2, 3, 2))
+    assert_allclose(parts.to_positions(list(wells.T)), grid.to_positions(list(wells.T)), rtol=0, atol=1e-6)
+    plane = en.RandomField(en.Exponential(length=50, variance=1e-20), grid, mean=mean_of)
+    averages = en.Ensemble(en.CellAverage(plane, points=(2, 3, 2)), 1, seed=1)[0].values.ravel()
+    is_box = ACTIVE & (np.arange(60) % 20 > 1)
+    assert_allclose(averages[is_box], mean_of(*centres(grid).T)[is_box], atol=1e-6)
+    if kind == "disv":
+        centroid = turned(10.0, 220 / 3, known.ORIGIN, known.ROTATION)[0]
+        assert averages[0] == pytest.approx(mean_of(*centroid, 100 - known.SWELL[0, 0]))
+    by_cell = np.arange(60.0).reshape(grid.shape)
+    steps = en.RandomField(en.Exponential(length=50, variance=1e-20), grid, mean=by_cell)
+    assert_allclose(
+        en.Ensemble(en.CellAverage(steps, 2), 1, seed=1)[0].values.ravel()[ACTIVE], np.flatnonzero(ACTIVE), atol=1e-6
+    )

@@ -42,12 +42,18 @@ class CornerPoints(Columns):
     def is_upright(self) -> bool:
         return bool((self.pillars[:, :, 0, :2] == self.pillars[:, :, 1, :2]).all())
 
+    def level_pillars(self) -> Array:
+        """The pillars, by the points where they pass the least and the greatest depth of the active cells."""
+        pillars = np.empty(self.pillars.shape)
+        pillars[..., 2] = [self.depths[:-1][self.active].min(), self.depths[1:][self.active].max()]
+        rows, columns = np.indices(self.pillars.shape[:2])[..., None]
+        pillars[..., :2] = self._on_pillars(rows, columns, pillars[..., 2])
+        return pillars
+
     @cached_property
     def _lattices(self) -> Array:
-        """Where the pillars pass the least and the greatest depth of the active cells."""
-        used = [self.depths[:-1][self.active].min(), self.depths[1:][self.active].max()]
-        rows, columns = np.indices(self.pillars.shape[:2])
-        return np.array([self._on_pillars(rows, columns, np.asarray(depth)) for depth in used])
+        """The x and y of those points, with the upper ones first."""
+        return np.moveaxis(self.level_pillars()[..., :2], 2, 0)
 
     def face_depths(self) -> Array:
         return np.asarray(self.depths.mean(axis=(3, 4), dtype=float))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from ensemble.domains.grid import Grid
 from ensemble.domains.mask import as_masks, existing_count, unbroadcast
 from ensemble.domains.model_grids.columns import Columns
 from ensemble.domains.model_grids.corner_points import CornerPoints, Rectangles
+from ensemble.domains.model_grids.division import between, divided, factors_of, repeated
 from ensemble.domains.model_grids.polygons import Polygons
 from ensemble.domains.model_grids.strata import Located, level_faces, locate, true_depths
 from ensemble.domains.points import Points, checksum
@@ -115,19 +117,33 @@ class ModelGrid(Domain):
                 raise InputError(f"{read.name} {error}") from None
         self._label(units, crs, {})
         self.z_is = z_is or ("depth" if self.cells.kind == "corner-point" else "elevation")
-        self.dims = self.cells.dims
-        self.shape = self.cells.shape
-        self._level_faces = level_faces(self.cells)
-        self._nodes = self._in_own_frame()
-        self.axes = self._nodes.axes
-        self.coordinate_axes = self.axes
-        self.frame = self.cells.plan.frame if self.axes and self.cells.plan else None
+        self._place(level_faces(self.cells))
         exists = self.cells.active
         if mask is not None:
             exists = exists & checked("mask", lambda value: as_masks(value, self)[0], mask)
             if not exists.any():
                 raise InputError("is False at every active cell. It must be True where the field exists.", "mask")
         self.mask = None if exists.all() else np.broadcast_to(exists, self.shape)
+
+    def _place(self, faces: Array) -> None:
+        """Set up its own frame, in which the layers have these faces."""
+        self.dims = self.cells.dims
+        self.shape = self.cells.shape
+        self.frame = self.cells.plan.frame if self.cells.plan else None
+        self._level_faces = faces
+        self._nodes = self._in_own_frame()
+        self.axes = self._nodes.axes
+        self.coordinate_axes = self.axes
+
+    def divided(self, counts: Sequence[int]) -> Self:
+        """With each cell cut into so many parts along x, y and z. It has the same frame."""
+        grid = copy(self)
+        for name in ("_centres", "_checksum"):
+            vars(grid).pop(name, None)
+        grid.cells = divided(self.cells, counts)
+        grid.mask = None if self.mask is None else repeated(self.mask, factors_of(self.cells, counts))
+        grid._place(between(self._level_faces, counts[2]))
+        return grid
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Self:
@@ -179,7 +195,9 @@ class ModelGrid(Domain):
         if plan and np.abs(z - by_layer)[active].max() <= rounding:
             return Grid(_middles(plan.x), _middles(plan.y), level, units=self.units)
         # Inactive cells often have made-up corners, which would widen the box that the samplers cover.
-        places = [np.broadcast_to(axis, self.shape) for axis in (x, y, z)]
+        places = [
+            np.broadcast_to(axis, self.shape) for axis in (self.frame.from_map([x, y, z]) if self.frame else (x, y, z))
+        ]
         return _Centres([axis.clip(axis[active].min(), axis[active].max()) for axis in places], self.cells, self.units)
 
     def own_frame(self) -> Domain:

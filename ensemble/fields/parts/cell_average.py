@@ -164,7 +164,7 @@ def _counts(value: object, grid: Domain) -> tuple[int, ...]:
     counts = several(whole(1, _MOST_POINTS))(value)
     if len(counts) == 1:
         return counts * len(grid.names)
-    if len(counts) != len(grid.names) or not grid.coordinate_axes:
-        each = f", or one for each of {', '.join(grid.names)}" if grid.coordinate_axes else ""
+    if len(counts) != len(grid.names) or not (grid.coordinate_axes or grid.has_layers):
+        each = f", or one for each of {', '.join(grid.names)}" if grid.coordinate_axes or grid.has_layers else ""
         raise InputError(f"has {len(counts)} values. Give one number{each}.")
     return counts

@@ -10,14 +10,14 @@ from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, whole
+from ensemble.domains.timeline import TIME_STEP
 from ensemble.fields.labels import MODEL
 from ensemble.io.reading.cf import kept_apart, label_text
 from ensemble.io.times import Times
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.curves import directions
 from ensemble.plotting.figures.in_time import shown_steps
-from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.plotting.figures.spatial import SpatialData, quantity_label, with_mesh, with_units
+from ensemble.plotting.figures.spatial import Cells, SpatialData, quantity_label, with_mesh, with_units
 from ensemble.reductions.reduction import Results
 
 OPTIONAL_STATISTICS = ("variogram", "spectrum")
@@ -106,6 +106,17 @@ def times_in(data: Any) -> Times | None:
     return Times.of_coordinate(time) if time.dims in ((), ("time",)) else None
 
 
+def field_at_time(data: Any, time: object) -> tuple[Any, str]:
+    """As `at_time`. But without a time, a series at one place is drawn whole, as is a user's array if it can."""
+    times = getattr(data, "coords", {}).get("time")
+    if time is None and times is not None:
+        others = [size for dim, size in data.sizes.items() if str(dim).lower() not in ("time", *_ENSEMBLE_DIMS)]
+        fits = sum(size > 1 for size in (*others, times.size)) <= 3
+        if not others or (fits and TIME_STEP not in times.attrs):
+            return data, ""
+    return at_time(data, time)
+
+
 def at_time(data: Any, time: object) -> tuple[Any, str]:
     """The data at that time or else at its first, and a line for the title. Without times, the data as it is."""
     times = times_in(data)
@@ -127,7 +138,7 @@ def statistics_at(data: Any, time: object) -> Any:
 
 
 def steps_in(
-    data: object, realization: int | None, wanted: Any, mesh: MeshShape | None
+    data: object, realization: int | None, wanted: Any, mesh: Cells | None
 ) -> tuple[list[tuple[str, SpatialData]], str, str]:
     """One realization at the wanted times or at the first few, each with its time; their label; and its title."""
     array = _one_array(data, "a DataArray, an Ensemble or a Run")
@@ -202,9 +213,7 @@ def output_in(data: object, output: str | None) -> xr.DataArray:
     return array
 
 
-def fields_in(
-    data: object, realization: int | None, mesh: MeshShape | None
-) -> tuple[list[tuple[str, SpatialData]], str]:
+def fields_in(data: object, realization: int | None, mesh: Cells | None) -> tuple[list[tuple[str, SpatialData]], str]:
     """The fields to draw with their titles, and the label of their values. No other realization is computed."""
     array = _one_array(data, "a DataArray, an Ensemble or a Run")
     dim = next((dim for dim in array.dims if str(dim).lower() in _ENSEMBLE_DIMS), None)
@@ -235,6 +244,6 @@ def fields_in(
     return fields, label
 
 
-def _spatial(array: xr.DataArray, mesh: MeshShape | None) -> SpatialData:
+def _spatial(array: xr.DataArray, mesh: Cells | None) -> SpatialData:
     field = SpatialData.of(tuple(map(str, array.dims)), _loaded(array), with_mesh(_plain(array.coords), mesh))
     return field.with_legend(array.attrs)

@@ -117,6 +117,10 @@ def observed_values(ax: Axes, observations: SpatialData, title: str = "Observed 
 def with_window(ax: Axes, whole_map: Panel, window: SpatialData) -> None:
     """A map with the outline of the part that is refined."""
     whole_map(ax)
+    if window.mesh:  # it is rotated
+        ends = np.concatenate([window.mesh.outline, np.full((len(window.mesh.outline), 1, 2), np.nan)], axis=1)
+        line(ax, ends[..., 0].ravel(), ends[..., 1].ravel(), "window", ORANGE)
+        return
     x, y = (np.array(span(coordinate.values)) for coordinate in window.coordinates)
     line(ax, x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], "window", ORANGE)
 
@@ -196,13 +200,14 @@ def _moment_profile(ax: Axes, results: Results, name: str, observations: Spatial
 
 def can_overlay(observations: SpatialData, field: SpatialData) -> bool:
     """Whether observations may be drawn on the field. On a volume or a slice they would seem to be misplaced."""
-    return observations.names == field.names and field.ndim < 3
+    return field.ndim < 3 and (observations.names == field.names or field.is_only_layer)
 
 
 def _nearby(observations: SpatialData | None, field: SpatialData) -> SpatialData | None:
     """The observations to draw on a field: those inside it, or outside by up to a fifth of its size."""
     if not observations or not can_overlay(observations, field):
         return None
+    observations = replace(observations, coordinates=observations.coordinates[: field.ndim])
     if field.is_geographic:
         lon, lat = observations.coordinates
         observations = replace(observations, coordinates=(lon.near(field.coordinates[0]), lat))
@@ -264,6 +269,8 @@ def _coloured(
         limits = [_including(ends, places.values) for ends, places in zip(limits, wells.coordinates, strict=True)]
     ax.set(xlim=limits[0], ylim=limits[1], aspect=_map_shape(field, limits) * np.ptp(limits[0]) / np.ptp(limits[1]))
     _set_map_ticks(ax, field, limits)
+    if y.name == "layer":  # a section of a model grid, whose layers count from the top
+        ax.invert_yaxis()
 
 
 def _including(ends: tuple[float, float], positions: AnyArray) -> tuple[float, float]:

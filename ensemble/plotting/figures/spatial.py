@@ -1,6 +1,6 @@
 """Values together with their coordinates, on a grid, on a mesh or at scattered points."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,12 +9,15 @@ import numpy as np
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import AXIS_NAMES
 from ensemble.domains.cells import centred_edges, midway_edges
+from ensemble.domains.mesh import Mesh
+from ensemble.domains.model_grids.model_grid import ModelGrid
 from ensemble.domains.sphere import SPHERE_NAMES
 from ensemble.fields.labels import UNNAMED
 from ensemble.io.times import Times
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures.axes import span, tidy
 from ensemble.plotting.figures.meshes import MeshShape
+from ensemble.plotting.figures.placed_cells import Placed, placed_cells
 from ensemble.reductions.reduction import Results
 
 # How the names of dimensions begin, for the first, second and third axis of space.
@@ -23,6 +26,15 @@ _LONGITUDES = ("lon", "longitude")
 _LATITUDES = ("lat", "latitude")
 # Among the coordinates, the key of the mesh.
 _MESH = "ensemble mesh"
+
+# What values are drawn on, where their coordinates give only the centres.
+Cells = MeshShape | ModelGrid
+
+
+def cells_of(domain: object) -> Cells | None:
+    if isinstance(domain, Mesh):
+        return MeshShape(domain)
+    return domain if isinstance(domain, ModelGrid) else None
 
 
 def with_units(name: str, attributes: Mapping[str, Any]) -> str:
@@ -40,7 +52,7 @@ def quantity_label(name: str, attributes: Mapping[str, Any]) -> str:
     return with_units(name if long_name == UNNAMED else long_name, attributes)
 
 
-def with_mesh(coordinates: Mapping[str, LabelledArray], mesh: MeshShape | None) -> dict[str, LabelledArray]:
+def with_mesh(coordinates: Mapping[str, LabelledArray], mesh: Cells | None) -> dict[str, LabelledArray]:
     """Add the mesh as a scalar coordinate, so that every variable on its points is drawn on its cells."""
     return {**coordinates, _MESH: LabelledArray((), mesh, {})} if mesh else dict(coordinates)
 
@@ -110,6 +122,9 @@ class SpatialData:
     scattered: bool = False
     is_real_part: bool = False
     mesh: MeshShape | None = None  # of which the scattered points are the cells or the nodes
+    is_only_layer: bool = False  # of a model grid, so that wells at any depth belong on its map
+    layer_map: Callable[[int], "SpatialData"] | None = None  # of a volume of placed cells
+    layer_count: int = 0
     legend: tuple[tuple[float, str], ...] = ()  # the code and the name of each facies
 
     @classmethod
@@ -118,12 +133,18 @@ class SpatialData:
         values = np.asarray(array)
         is_complex = values.dtype.kind == "c"
         values = values.real if values.dtype.kind in "fc" else values.astype(float)
+        cells = coordinates[_MESH].values if _MESH in coordinates else None
+        placed = placed_cells(dims, values, coordinates, cells if isinstance(cells, ModelGrid) else None)
+        if placed:
+            return replace(cls._on_cells(placed, dims, values, coordinates), is_real_part=is_complex)
+        if "cell" in dims and {"x", "y", "z"} <= coordinates.keys() and values.size > 1:
+            return replace(cls._at_centres(dims, values, coordinates), is_real_part=is_complex)
         # Scattered points have one dimension, along which their coordinates lie under other names.
         along = [name for name, coordinate in coordinates.items() if coordinate.dims == dims and dims != (name,)]
         columns = [name for name in AXIS_NAMES if name in along] or [name for name in SPHERE_NAMES if name in along]
         if len(dims) == 1 and columns:
             axes = [_coordinate(name, len(values), coordinates) for name in columns]
-            mesh = coordinates[_MESH].values if _MESH in coordinates else None
+            mesh = cells if isinstance(cells, MeshShape) else None
             if mesh and mesh.dimension > 1 and mesh.mesh.size == len(values):
                 return cls(values, tuple(axis for axis in axes if axis.name in mesh.names), True, is_complex, mesh)
             extended = [axis for axis in axes if np.ptp(axis.values)]
@@ -136,6 +157,45 @@ class SpatialData:
             order.sort(key=lambda axis: -(ranks[axis] or 0))
         axes = [_coordinate(dims[kept[axis]], values.shape[axis], coordinates) for axis in reversed(order)]
         return cls(values.transpose(order), tuple(axes), False, is_complex)
+
+    @classmethod
+    def _on_cells(
+        cls, placed: Placed, dims: tuple[str, ...], values: AnyArray, coordinates: Mapping[str, LabelledArray]
+    ) -> Self:
+        mesh = placed.mesh
+        is_turned = "x" in dims
+        is_flipped = "z" in coordinates and coordinates["z"].attributes.get("positive") == "down"
+        titles = {"x": "easting", "y": "northing"} if is_turned else {}
+        titles |= {"z": "elevation"} if is_flipped or not is_turned else {}
+        axes = tuple(
+            Coordinate(name, with_units(titles.get(name, name), coordinates[name].attributes), mesh.mesh.columns[name])
+            for name in mesh.names
+        )
+        on_cells = cls(values.ravel()[placed.picks], axes, True, False, mesh)
+        if "layer" not in dims:
+            return on_cells
+        axis = dims.index("layer")
+
+        def layer_map(layer: int) -> "SpatialData":
+            labels = {name: _at_layer(along, layer) for name, along in coordinates.items()}
+            return cls.of(dims[:axis] + dims[axis + 1 :], values.take(layer, axis), labels)
+
+        count = values.shape[axis]
+        return replace(on_cells, is_only_layer=count == 1, layer_map=layer_map, layer_count=count)
+
+    @classmethod
+    def _at_centres(cls, dims: tuple[str, ...], values: AnyArray, coordinates: Mapping[str, LabelledArray]) -> Self:
+        """Polygons whose grid is not at hand are drawn as dots."""
+        import xarray as xr
+
+        sizes = dict(zip(dims, values.shape, strict=True))
+        exists = np.isfinite(values) | ~np.isfinite(values).any()
+        axes = []
+        for name in AXIS_NAMES[: 3 if sizes.get("layer", 1) > 1 else 2]:
+            along = coordinates[name]
+            centres = xr.Variable(along.dims, along.values).set_dims(sizes).values
+            axes.append(Coordinate(name, with_units(name, along.attributes), centres[exists]))
+        return cls(values[exists], tuple(axes), True)
 
     @classmethod
     def variable(cls, results: Results, name: str, row: int | None = None) -> Self:
@@ -183,6 +243,13 @@ class SpatialData:
         others = self.coordinates[:axis] + self.coordinates[axis + 1 :]
         position = f"{across.name} = {across.format(across.values[index])}"
         return replace(self, values=values, coordinates=others), position
+
+
+def _at_layer(along: LabelledArray, layer: int) -> LabelledArray:
+    if "layer" not in along.dims:
+        return along
+    dims = tuple(dim for dim in along.dims if dim != "layer")
+    return LabelledArray(dims, np.take(along.values, layer, along.dims.index("layer")), along.attributes)
 
 
 def _axis_of_space(dim: str, coordinates: Mapping[str, LabelledArray]) -> int | None:

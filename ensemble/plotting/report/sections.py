@@ -54,12 +54,17 @@ def realizations(run: StoredRun) -> Iterator[str]:
     if is_volume or (first.mesh and first.mesh.dimension == 3):
         shading = " Faces that look sideways are shaded." if is_masked or first.mesh else ""
         yield paragraph(f"The nearest corner of each box is cut away to show the inside.{shading}")
-    if is_masked:
+    if is_masked and not first.mesh:
         in_boxes = "left out of the boxes, and " if is_volume else ""
         yield paragraph(f"Masked nodes are {in_boxes}grey on the maps.")
     width, height, *depth = (np.ptp(coordinate.values) for coordinate in first.coordinates)
     count = 4 if len(stored) == 4 and not depth and height < 0.62 * width else 3  # wide maps come in rows of two
     yield figures(field_panels(titled[:count], run.quantity, observations=run.observations))
+    if first.layer_map and first.layer_count > 1:
+        layers = sorted({0, first.layer_count // 2, first.layer_count - 1})
+        maps = [(f"Realization 0 in layer {layer}", first.layer_map(layer)) for layer in layers]
+        yield paragraph("Layers are numbered from 0, at the top. Inactive cells are left out.")
+        yield figures(field_panels([(title, layer) for title, layer in maps if layer.mesh], run.quantity))
     if is_volume:
         slices = [first.middle_slice(axis) for axis in (2, 1, 0)]
         yield figures(field_panels([(f"Realization 0 at {where}", part) for part, where in slices], run.quantity))

@@ -12,8 +12,15 @@ from ensemble.domains.sphere import CF_ATTRIBUTES
 from ensemble.fields.labels import Attributes, Labels
 from ensemble.io.times import Times
 from ensemble.plotting.figures.in_time import Readings
-from ensemble.plotting.figures.meshes import MeshShape
-from ensemble.plotting.figures.spatial import Coordinate, SpatialData, quantity_label, with_mesh, with_units
+from ensemble.plotting.figures.spatial import (
+    Cells,
+    Coordinate,
+    SpatialData,
+    cells_of,
+    quantity_label,
+    with_mesh,
+    with_units,
+)
 from ensemble.plotting.report.preview import Preview
 from ensemble.plotting.report.stored_series import StoreInTime, times_of
 from ensemble.reductions.reduction import Results
@@ -111,13 +118,13 @@ class StoredRun:
         return Preview.of(self.record) if "tile" in self.record["levels"][0] else None
 
     @cached_property
-    def mesh(self) -> MeshShape | None:
+    def mesh(self) -> Cells | None:
         try:
             mesh = load_mesh(self._directory)
         except RunError as error:
             log.warning("The mesh is drawn as points: %s", error)
             return None
-        return MeshShape(mesh) if mesh else None
+        return cells_of(mesh)
 
     @property
     def levels(self) -> list[Results]:
@@ -205,7 +212,7 @@ class StoredRun:
         times = texts.pop("time", None)
         columns = {name: np.array(column, float) for name, column in texts.items()}
         grid = self.workflow["grid"]
-        grid = grid.get("points") or grid.get("mesh") or grid
+        grid = grid.get("points") or grid.get("mesh") or grid.get("model_grid") or grid
         names = [name for name in (*"xyz", *CF_ATTRIBUTES) if name in columns]
         axes = tuple(
             Coordinate.of(name, with_units(name, CF_ATTRIBUTES.get(name, grid)), columns[name]) for name in names

@@ -78,6 +78,7 @@ def _read(xtgeo: Any, source: Path, format: str, path: Path) -> Any:
 
 def from_xtgeo(grid: Any, name: str, has_units: bool = False) -> GridContents:
     """Its arrays are the arguments of xtgeo's Grid. The public `get_xyz_corners` takes twelve times their memory."""
+    units = _UNITS.get(grid.units.name) if has_units and grid.units else None
     grid = grid.copy()
     grid._set_xtgformat2()
     columns, rows, layers = grid.dimensions
@@ -86,5 +87,4 @@ def from_xtgeo(grid: Any, name: str, has_units: bool = False) -> GridContents:
         depths[..., down, across] = grid._zcornsv[across : across + columns, down : down + rows, :, place].T
     pillars = np.ascontiguousarray(grid._coordsv.swapaxes(0, 1), float).reshape(rows + 1, columns + 1, 2, 3)
     arrays = {"depths": depths, "active": np.ascontiguousarray(grid._actnumsv.T > 0), "pillars": pillars}
-    units = _UNITS.get(grid.units.name) if has_units and grid.units else None
     return GridContents(name, "corner-point", arrays, units)
