@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -26,16 +27,29 @@ def components_of(numbers: AnyArray, count: int, seed: int) -> AnyArray:
 
     So the shares are exact, and yet two mixtures in one field are independent.
     """
+    if np.size(numbers) == 1:  # a model's call asks for one, and large fields are made one at a time
+        cycle, place = divmod(int(np.ravel(numbers)[0]), count)
+        return np.full(np.shape(numbers), _order(cycle, count, seed)[place])
     cycles, places = np.divmod(np.ravel(numbers).astype(np.int64), count)
     distinct, of_numbers = np.unique(cycles, return_inverse=True)
-    ranks = np.empty((len(distinct), count))
+    return _orders(distinct, count, seed)[of_numbers, places].reshape(np.shape(numbers))
+
+
+@lru_cache(maxsize=16)
+def _order(cycle: int, count: int, seed: int) -> AnyArray:
+    return np.asarray(_orders(np.array([cycle]), count, seed)[0])
+
+
+def _orders(cycles: AnyArray, count: int, seed: int) -> AnyArray:
+    """A row of components for each of these rising cycles."""
+    ranks = np.empty((len(cycles), count))
     noise = PhiloxNoise(part_seed(seed, "the order of the components"))
     first = 0
-    for stretch in np.split(distinct, np.flatnonzero(np.diff(distinct) > 1) + 1):
+    for stretch in np.split(cycles, np.flatnonzero(np.diff(cycles) > 1) + 1):
         if len(stretch):
             noise.skip(int(stretch[0])).fill(ranks[first : first + len(stretch)])
         first += len(stretch)
-    return np.argsort(ranks, axis=1, kind="stable")[of_numbers, places].reshape(np.shape(numbers))
+    return np.argsort(ranks, axis=1, kind="stable")
 
 
 @dataclass(frozen=True)

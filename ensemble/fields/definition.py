@@ -317,6 +317,10 @@ class FieldDefinition:
         """Of a field of fields: its generator, with each of the parts refined."""
         raise NotImplementedError
 
+    def with_its_parts(self) -> list["FieldDefinition"]:
+        """Itself, its parts, their parts, and so on."""
+        return [self, *(inner for part in self.parts.values() for inner in part.with_its_parts())]
+
     def part_generators(self, generator: Generator) -> list[tuple["FieldDefinition", Generator]]:
         """Each of its parts, with that part's generator."""
         return []

@@ -65,9 +65,9 @@ class EnsembleDefinition:
             raise InputError("are not built for a model grid. Make the field on the finer grid itself.", "levels")
         if self.scramblings and self.field.timeline:
             raise InputError('is "sobol", which is not built for a field in time. Use design = "random".', "design")
-        if self.scramblings and self.field.parts:
-            raise InputError('is "sobol", which is not built for a field of fields. Use design = "random".', "design")
-        if self.scramblings and self.field.is_tiled:
+        if self.scramblings and self.field.labels.components:
+            raise InputError('is "sobol", which is not built for a mixture. Use design = "random".', "design")
+        if self.scramblings and any(field.is_tiled for field in self.field.with_its_parts()):
             raise InputError(
                 'is "sobol", which needs the averages of a whole field, but the method tiled makes each window alone. '
                 'Use another method, a smaller grid, or design = "random".',
@@ -98,6 +98,10 @@ class EnsembleDefinition:
             return generator.independent()
         if self.field.problem.is_draft:
             return replace(generator, design=Design(self.scramblings))
+        if self.field.parts:
+            from ensemble.fields.parts.design import with_design_of_parts
+
+            return with_design_of_parts(self.field, generator, self.scramblings)
         return with_design(generator, self.scramblings, self.grid)
 
     def value_type(self, generator: Generator) -> Any:

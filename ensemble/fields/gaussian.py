@@ -74,6 +74,10 @@ class GaussianFields(Saveable):
         """The same law, from hidden values that are Gaussian unless it `has_intervals`."""
         return self
 
+    def independent(self) -> Self:
+        """Without the designs of any parts."""
+        return self
+
     @property
     def has_intervals(self) -> bool:
         return self.conditioner is not None and self.conditioner.data.bounds is not None

@@ -66,7 +66,7 @@ class Generator(Saveable):
 
     def gaussian(self, noise: PhiloxNoise, count: int, level: int) -> list[AnyArray]:
         """The realizations from `noise.first` on, at each level up to `level`, before the prior mean is added."""
-        if self.design:
+        if self.design and not self.gaussian_fields.has_parts:  # parts have designs of their own
             noise = self.design.applied(noise, count, level)
         if self.time:
             return next(self.time.pieces(self.gaussian_fields, self.site, noise, count, level, len(self.time.steps)))
@@ -244,7 +244,7 @@ class Generator(Saveable):
 
     def independent(self) -> Self:
         """The same field without its design."""
-        return replace(self, design=None) if self.design else self
+        return replace(self, gaussian_fields=self.gaussian_fields.independent(), design=None) if self.design else self
 
     def jointly_gaussian(self) -> Self:
         """The same law, in which a weighted sum of `untransformed` realizations is one too. A mixture's is not."""

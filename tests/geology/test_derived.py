@@ -117,3 +117,15 @@ def test_the_same_facies_in_two_parts_are_warned_of(caplog):
     with caplog.at_level(logging.WARNING, "ensemble"):
         en.Derived(lambda a, b: a.field * b.field, a=zoned[0], b=zoned[1])
     assert "each get their own, independent facies" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_design_is_even_in_all_parts_together():
+    part = en.RandomField(en.Gaussian(length=50), en.Grid(x=range(3)))
+    product = en.Zoned([0, 0, 0], {0: en.Derived(lambda a, b: a * b, a=part, b=part)})
+    members = en.Ensemble(product, 1024, seed=1, design={"name": "sobol", "scramblings": 8}).refine()
+    statistics = members.statistics().isel(x=1)
+    # Independent realizations have a standard error of 1/32, and parts on the same dimensions of the sequence more.
+    assert statistics.mean_stderr < 0.4 / 32
+    assert abs(statistics["mean"]) < 5 * statistics.mean_stderr
+    assert abs(statistics.variance - 1) < 0.2

@@ -103,7 +103,7 @@ class Composite(FieldDefinition, ABC):
     def _warnings_of_repeats(self) -> Iterator[str]:
         first_in: dict[int, str] = {}
         for name, part in self.parts.items():
-            for inner in within_parts(part):
+            for inner in part.with_its_parts():
                 if inner.legends and first_in.setdefault(id(inner), name) != name:
                     yield (
                         f"The parts {first_in[id(inner)]} and {name} each get their own, independent facies. For "
@@ -298,13 +298,6 @@ def check_part(part: FieldDefinition, name: str) -> None:
 
 def variable_count(field: FieldDefinition) -> int:
     return len(field.labels.names)
-
-
-def within_parts(field: FieldDefinition) -> Iterator[FieldDefinition]:
-    """Itself, its parts, their parts, and so on."""
-    yield field
-    for part in field.parts.values():
-        yield from within_parts(part)
 
 
 def measurements_of(field: FieldDefinition) -> list[list[Measurements]]:

@@ -7,6 +7,7 @@ realization, and `Generator.finish` finishes each part before its maps combine t
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Self
 
@@ -136,6 +137,9 @@ class PartFields(GaussianFields):
     def jointly_gaussian(self) -> Self:
         return replace(self, parts=tuple(part.jointly_gaussian() for part in self.parts))
 
+    def independent(self) -> Self:
+        return replace(self, parts=tuple(part.independent() for part in self.parts))
+
     @property
     def has_intervals(self) -> bool:
         return any(part.gaussian_fields.has_intervals for part in self.parts)
@@ -185,9 +189,9 @@ class MixedFields(PartFields):
 
     def as_variables(self, fields: AnyArray, nodes: Nodes) -> AnyArray:
         shape = (len(fields), *self.parts[0].shape(nodes.level))
-        if not any(part.maps or part.gaussian_fields.has_parts for part in self.parts):  # this spares two copies
+        if self._are_finished:  # this spares two copies
             return fields[:, :-1].reshape(shape)
-        sizes = [part.gaussian_fields.hidden_size(nodes.level) for part in self.parts]
+        sizes = self._sizes[nodes.level]
         if len(fields) == 1:  # and this spares them where fields are large
             number = int(fields[0, -1])
             return _finished(self.parts[number], fields[:, : sizes[number]], nodes)
@@ -197,14 +201,27 @@ class MixedFields(PartFields):
         return values
 
     def hidden_shape(self, level: int) -> tuple[int, ...]:
-        return (1 + max(part.gaussian_fields.hidden_size(level) for part in self.parts),)
+        return (1 + max(self._sizes[level]),)
+
+    @cached_property
+    def _sizes(self) -> list[list[int]]:
+        """Of each part's hidden values on each level. One realization must not take time for every part."""
+        return [[part.gaussian_fields.hidden_size(level) for part in self.parts] for level in range(self.levels + 1)]
+
+    @cached_property
+    def _are_finished(self) -> bool:
+        return not any(part.maps or part.gaussian_fields.has_parts for part in self.parts)
+
+    @cached_property
+    def _costs(self) -> list[float]:
+        return [sum(part.cost(level) for part in self.parts) / len(self.parts) for level in range(self.levels + 1)]
 
     def jointly_gaussian(self) -> Any:
         parts = tuple(part.jointly_gaussian() for part in self.parts)
         return GaussianChoice(self.sampler, None, self.refinement, parts=parts, names=self.names)
 
     def cost(self, level: int) -> float:
-        return sum(part.cost(level) for part in self.parts) / len(self.parts)
+        return self._costs[level]
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,5 +262,5 @@ def _side_by_side(arrays: Sequence[AnyArray]) -> AnyArray:
 
 
 def _rows_by_value(numbers: AnyArray) -> Iterator[tuple[int, AnyArray]]:
-    for number in np.unique(numbers):
-        yield int(number), np.flatnonzero(numbers == number)
+    for number in dict.fromkeys(numbers.tolist()):
+        yield int(number), (numbers == number).nonzero()[0]
