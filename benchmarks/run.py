@@ -22,12 +22,13 @@ import simulator
 import sites
 import study
 import tiles
+import turning
 import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
 CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES | simulator.CASES
 CASES |= sample_covariance.CASES
-CASES |= designs.CASES | in_time.CASES
+CASES |= designs.CASES | in_time.CASES | turning.CASES
 
 
 def processor() -> str:

@@ -1,7 +1,9 @@
 """Sampling a model whose direction varies. The model itself holds the linear map (see `covariances/turning`)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,13 @@ from ensemble.core.costs import FOURIER_COST
 from ensemble.core.saving import Saveable
 from ensemble.covariances.turning.linear_map import TurningMap
 from ensemble.numerics.arrays import AnyArray, Array
-from ensemble.numerics.noise import Noise
+from ensemble.numerics.noise import GivenNoise, Noise
+from ensemble.sampling.multiscale.strips import StripSampler, strip_order, suits_strips
 from ensemble.sampling.sampler import Problem, Sampler
+
+# The fused FFT pays from a torus of this many points on. It needs a copy of the roots, which may take 1 GB.
+_FEWEST_IN_STRIPS = 2**16
+_MOST_ROOTS_IN_STRIPS = 2**27
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +38,7 @@ class TurningSampler(Sampler):
 
     @property
     def scratch_bytes(self) -> int:
-        return 48 * self.noise_size
+        return 48 * self.noise_size + (8 * self.linear.roots.values.size if self._takes_strips else 0)
 
     @property
     def error_kind(self) -> str:
@@ -46,7 +53,38 @@ class TurningSampler(Sampler):
         for rows in self.linear.batches(len(out)):
             values = np.empty((rows.stop - rows.start, self.noise_size))
             noise.skip(rows.start).fill(values)
-            np.multiply(self.linear.apply(values)[:, : self.size], math.sqrt(self.variance), out=flat[rows])
+            np.multiply(self._apply(values)[:, : self.size], math.sqrt(self.variance), out=flat[rows])
+
+    @property
+    def _takes_strips(self) -> bool:
+        roots = self.linear.roots
+        is_worthwhile = self.noise_size > _FEWEST_IN_STRIPS and roots.values.size <= _MOST_ROOTS_IN_STRIPS
+        return is_worthwhile and suits_strips(roots.sizes) and min(self.linear.window) > 1
+
+    @cached_property
+    def _strip_samplers(self) -> list[StripSampler]:
+        roots = self.linear.roots
+        return [StripSampler(self.name, self.linear.window, 0.0, roots.sizes, root) for root in roots.values]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_strip_samplers"}
+
+    def _apply(self, noise: Array) -> Array:
+        if not self._takes_strips:
+            return self.linear.apply(noise)
+        on_torus, residual = np.hsplit(noise, [self.linear.torus_noise_size])
+        return self.linear.combine(self._by_strips(on_torus), residual)
+
+    def _by_strips(self, noise: Array) -> Iterator[Array]:
+        """The same stationary fields by the fused FFT, which is twice as fast and takes its noise in another order."""
+        deviations = self.linear.deviations
+        sizes = self.linear.roots.sizes
+        scaled = noise.reshape(len(noise), len(deviations), -1) * deviations[:, None]
+        in_strips = GivenNoise(strip_order(scaled, sizes).reshape(len(noise), -1))
+        stationary = np.empty((len(noise), *self.linear.window))
+        for sampler in self._strip_samplers:
+            sampler.fill(stationary, in_strips)
+            yield stationary
 
     def adjoint(self, values: AnyArray) -> Array:
         noise = np.empty((len(values), self.noise_size))

@@ -12,6 +12,7 @@ from collections import Counter
 from crossing.checks import check
 from crossing.in_time import draw_problem_in_time
 from crossing.problems import draw_problem
+from crossing.turning import draw_turning_problem
 
 
 class TooSlow(BaseException):
@@ -56,8 +57,11 @@ def main():
     parser.add_argument("--show", type=int, help="print this seed's problem as a program")
     parser.add_argument("--seconds", type=float, default=60, help="processor time after which a seed counts as slow")
     parser.add_argument("--time", action="store_true", help="take each seed's problem through time")
+    parser.add_argument("--turning", action="store_true", help="give each seed a problem whose angle is a map")
     arguments = parser.parse_args()
     draw = draw_problem_in_time if arguments.time else draw_problem
+    if arguments.turning:
+        draw = draw_turning_problem
     if arguments.show is not None:
         print(draw(arguments.show).code())
         return 0

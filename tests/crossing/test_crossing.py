@@ -13,10 +13,12 @@ from crossing.methods import SERVES
 from crossing.models import CORRELATIONS, MODELS
 from crossing.problems import draw_problem
 from crossing.sites import SITES
+from crossing.turning import draw_turning_problem
 from crossing.variables import MEANS, PLACES, TRANSFORMS
 
 SEEDS = 48
 SEEDS_IN_TIME = 20
+TURNING_SEEDS = 5
 # Larger sites, and 3-d ones for the method `tiled`, may take many seconds. They are left to the long search.
 MOST_NODES = 300
 
@@ -53,6 +55,14 @@ def test_the_field_in_time_is_the_dense_answer(seed):
 def test_a_slightly_wrong_field_in_time_fails(timed, change):
     with pytest.raises(WrongError, match=r"^the (mean|covariance)"):
         check(timed, timed.code().replace("\nfield = ", f"\n{change}\nfield = "))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(TURNING_SEEDS))
+def test_the_field_whose_direction_varies_is_the_dense_answer(seed):
+    problem = draw_turning_problem(seed)
+    print(problem.code())
+    check(problem)
 
 
 def changes_plainly(problem):

@@ -287,3 +287,14 @@ def test_a_bad_map_is_refused(angle, message):
 def test_lengths_far_beyond_the_grid_are_refused_before_memory_is_taken():
     with pytest.raises(en.InputError, match=r"covariance.angle varies.* shorter lengths"):
         en.RandomField(en.Exponential(length=(1e5, 2e4), angle=swirl), GRID).sampler  # noqa: B018
+
+
+@pytest.mark.parametrize("grid", [GRID, en.Grid(x=range(5), y=range(4), z=range(3))], ids=["2-d", "3-d"])
+def test_the_fused_fft_of_large_grids_gives_the_same_fields(grid, monkeypatch):
+    model = en.Gaussian(length=(*LENGTHS, 1.0)[: grid.ndim], angle=swirl)
+    wells = WELLS | ({"z": [0.0, 1.0, 1.5]} if grid.ndim == 3 else {})
+    members = en.Ensemble(en.RandomField(model, grid, observations=wells, tolerance=1e-2), 2, seed=1)
+    plain = members[:]
+    monkeypatch.setattr("ensemble.sampling.turning._FEWEST_IN_STRIPS", 0)
+    assert_allclose(members[:], plain, atol=1e-10)
+    assert (members[:] != plain).any()

@@ -4,6 +4,7 @@ One noise is filtered by each of the K roots, which gives K stationary fields. A
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -51,7 +52,7 @@ class TurningMap(Saveable):
     def noise_size(self) -> int:
         return self.torus_noise_size + len(self.residual)
 
-    def batches(self, count: int) -> Any:
+    def batches(self, count: int) -> Iterator[slice]:
         return slabs((count, self.noise_size), 4 * CACHED_VALUES)
 
     def weights(self, values: AnyArray | slice) -> Array:
@@ -70,19 +71,29 @@ class TurningMap(Saveable):
         return sparse.csr_array(entries, shape=(len(self.stencils), math.prod(self.window)))
 
     @cached_property
-    def _deviations(self) -> Array:
+    def deviations(self) -> Array:
         """Of the real and the imaginary part of each plane. The inverse FFT drops the latter in unpaired planes."""
         return np.asarray(np.sqrt(1 / self.roots.copies))
 
     def apply(self, noise: Array) -> Array:
         """For one of the `batches`."""
+        return self.combine(self._stationary_fields(noise), noise[:, self.torus_noise_size :])
+
+    def _stationary_fields(self, noise: Array) -> Iterator[Array]:
+        """Each overwrites the one before."""
         count = len(noise)
-        values = np.zeros((count, self.size))
-        on_torus = np.ascontiguousarray(noise[:, : self.torus_noise_size]).reshape(count, len(self._deviations), -1)
-        half = np.empty((count, len(self._deviations), *self.window[1:]), complex)
+        on_torus = np.ascontiguousarray(noise[:, : self.torus_noise_size]).reshape(count, len(self.deviations), -1)
+        half = np.empty((count, len(self.deviations), *self.window[1:]), complex)
         stationary = np.empty((count, *self.window))
         for knot in range(len(self.roots)):
             self._filter(on_torus, knot, half, stationary)
+            yield stationary
+
+    def combine(self, fields: Iterable[Array], residual_noise: Array) -> Array:
+        """From the stationary fields of each knot, on the window."""
+        count = len(residual_noise)
+        values = np.zeros((count, self.size))
+        for knot, stationary in enumerate(fields):
             at_nodes = stationary[:, *self._grid].reshape(count, -1)
             self._add_weighted(values, np.ascontiguousarray(at_nodes), knot, 0)
             if len(self.stencils):
@@ -90,7 +101,7 @@ class TurningMap(Saveable):
                 self._add_weighted(values, kriged, knot, self.nodes)
         values *= self.scales
         if len(self.residual):
-            values[:, self.nodes :] += multiply(np.ascontiguousarray(noise[:, self.torus_noise_size :]), self.residual)
+            values[:, self.nodes :] += multiply(np.ascontiguousarray(residual_noise), self.residual)
         return values
 
     def _add_weighted(self, total: Array, values: Array, knot: int, start: int) -> None:
@@ -102,7 +113,7 @@ class TurningMap(Saveable):
         count, planes, width = noise.shape
         for start, stop in spans(0, planes, max(1, 2 * CACHED_VALUES // (count * width))):
             scaled = np.empty((count, stop - start, width))
-            _scale(scaled, noise, start, self.roots.by_plane[knot], self._deviations)
+            _scale(scaled, noise, start, self.roots.by_plane[knot], self.deviations)
             modes = scaled.view(complex).reshape(count, stop - start, *sizes[1:])
             for axis in range(len(sizes), 1, -1):
                 modes = fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)
@@ -132,8 +143,8 @@ class TurningMap(Saveable):
                 modes = fft.fft(modes, size, axis=axis, overwrite_x=True)
             modes *= root
             total += modes
-        on_torus = total.view(float).reshape(count, len(self._deviations), -1)
-        on_torus *= (self.roots.copies * self._deviations)[:, None]
+        on_torus = total.view(float).reshape(count, len(self.deviations), -1)
+        on_torus *= (self.roots.copies * self.deviations)[:, None]
         if not len(self.residual):
             return on_torus.reshape(count, -1)
         on_residual = multiply(np.ascontiguousarray(values[:, self.nodes :]), np.ascontiguousarray(self.residual.T))

@@ -28,7 +28,7 @@ _SAFETY = 1.25
 # A finite range has a kink at each angle at which it reaches another node, so its errors come in narrow peaks.
 _SAFETY_OF_A_RANGE = 2.0
 # The error of K knots is about the first figure times exp(−K × the second × the arc's convergence).
-_ERROR_OF_NO_KNOTS = 0.3
+_ERROR_OF_NO_KNOTS = 0.4
 _OBSERVED_RATE = 1.25
 _MOST_KNOTS = 301
 # Interpolation is measured among so many angles: the fewest on a torus of more than this many points. A smaller

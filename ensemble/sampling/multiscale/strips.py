@@ -37,6 +37,13 @@ def strip_noise_size(sizes: tuple[int, ...]) -> int:
     return math.prod(outer) * _strips(lines) * length * ROW
 
 
+def strip_order(noise: Array, sizes: tuple[int, ...]) -> Array:
+    """From that of a plain Fourier sampler."""
+    lines = sizes[1] if len(sizes) == 3 else sizes[0] // 2 + 1
+    whole = np.pad(noise.reshape(-1, lines, 2 * sizes[-1]), ((0, 0), (0, -lines % LANES), (0, 0)))
+    return whole.reshape(-1, LANES, 2 * sizes[-1]).swapaxes(1, 2)
+
+
 def _strips(lines: int) -> int:
     return -(-lines // LANES)
 
@@ -84,10 +91,7 @@ class StripSampler(FourierSampler):
 
     def adjoint(self, values: Array) -> Array:
         """That of a plain Fourier sampler, in the order of the strips."""
-        lines = self.sizes[1] if len(self.sizes) == 3 else len(self.amplitude)
-        plain = super().adjoint(values).reshape(-1, lines, 2 * self.sizes[-1])
-        whole = np.pad(plain, ((0, 0), (0, -lines % LANES), (0, 0)))
-        return whole.reshape(-1, LANES, plain.shape[2]).swapaxes(1, 2).reshape(len(values), -1)
+        return strip_order(super().adjoint(values), self.sizes).reshape(len(values), -1)
 
     def fill(self, out: Array, noise: Noise, adds: bool = False) -> None:
         """With `adds`, the fields are added to what `out` holds."""
