@@ -440,6 +440,53 @@ def _():
     several.run("out", model=en.Simulator(["flow"], write="rock.grdecl", read="oil.txt"))
 
 
+# Fields of fields
+
+
+def averaged(domain=GRID):
+    return en.CellAverage(en.RandomField(MODEL, domain), 2)
+
+
+@refused("a field of fields", "time", "is a field in time, and fields of such fields are not built")
+def _():
+    en.Derived(lambda z: z, z=members(**IN_TIME).field)
+
+
+@refused("a field of fields", "a complex field", "is complex, and fields of such fields are not built")
+def _():
+    en.Mixture([members(method=COMPLEX).field])
+
+
+@refused("a field of fields", "a run by tiles", "by tiles is not built for a field of fields")
+def _():
+    en.Ensemble(averaged(), 2).run("out", tile=3)
+
+
+@refused("a field of fields", "`modes` or `cross_validate`", "Ask one of its parts")
+def _():
+    averaged().cross_validate()
+
+
+@refused("a mixture", '`design = "sobol"`', "not built for a mixture")
+def _():
+    en.Ensemble(en.Mixture([members().field]), 4, design="sobol")
+
+
+@refused("cell averages", "refinement", "refining their cells is not built")
+def _():
+    en.Ensemble(averaged(), 2).refine().run("out")
+
+
+@refused("cell averages", "points, or a mesh's nodes", "have no cells")
+def _():
+    averaged(POINTS)
+
+
+@refused("cell averages", "a part that is a cell average", "holds cell averages already")
+def _():
+    en.CellAverage(averaged())
+
+
 # Sweeps
 
 
