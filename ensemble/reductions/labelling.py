@@ -108,6 +108,15 @@ def in_time_zone(data: "xr.Dataset") -> "xr.Dataset":
     return data.assign_coords(time=("time", index.tz_localize("UTC").tz_convert(time.attrs["time_zone"]), time.attrs))
 
 
+def in_utc(data: "xr.Dataset") -> "xr.Dataset":
+    """The inverse of `in_time_zone`."""
+    time = data.coords.get("time")
+    if time is None or time.dims != ("time",) or "time_zone" not in time.attrs or not getattr(time.dtype, "tz", None):
+        return data
+    index: Any = time.to_index()
+    return data.assign_coords(time=("time", index.tz_convert(None), time.attrs))
+
+
 def by_name(returned: Any, default_name: str) -> Mapping[str, Any]:
     return returned if isinstance(returned, Mapping) else {default_name: returned}
 

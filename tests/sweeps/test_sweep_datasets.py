@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -189,3 +190,16 @@ def test_the_fitted_rate_is_the_power_of_the_curve():
 def test_bad_input_is_named(attempt, message):
     with pytest.raises(en.InputError, match=message):
         attempt()
+
+
+def test_dates_keep_their_zone_and_meet_in_order():
+    dates = pd.date_range("2026-03-29", periods=5, freq="h", tz="Europe/Paris")
+
+    def make(stride):
+        field = en.RandomField(en.Exponential(length=2, timescale="3h"), en.Grid(x=range(4)), time=dates[::stride])
+        return en.Ensemble(field, 3, seed=1)
+
+    mean = en.sweep(make, stride=[2, 1]).statistics()["mean"]
+    assert mean.time.to_index().tolist() == dates.tolist()
+    assert str(mean.time.dtype.tz) == "Europe/Paris"
+    np.testing.assert_allclose(mean.sel(stride=2, time=dates[2]), make(2)[:].mean("realization")[1])

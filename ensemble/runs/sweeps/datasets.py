@@ -10,7 +10,7 @@ from ensemble.core.errors import InputError, shown
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, whole
 from ensemble.numerics.arrays import AnyArray
-from ensemble.reductions.labelling import dataset
+from ensemble.reductions.labelling import dataset, in_utc
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.stacking import free_name, stacked
 from ensemble.runs.sweeps.cases import Case
@@ -61,6 +61,7 @@ def sweep_dataset(
 
 
 def _results(data: xr.Dataset) -> Results:
+    data = in_utc(data)
     results = Results(attributes=dict(data.attrs))
     for key, array in data.variables.items():
         section = results.coordinates if key in data.coords else results.variables
