@@ -52,6 +52,8 @@ _LEVELLED_OFF = 0.9
 _FEW_STATIONS = 30
 # A timescale is poorly known unless the times span this many of it.
 _SPANNED_TIMESCALES = 3
+# So is one that another nugget, which is as likely, changes by more than this factor.
+_RIVAL_FACTOR = 1.5
 
 Pair = tuple[int, int]
 
@@ -95,6 +97,7 @@ class Analysis:
     is_outlier: AnyArray  # for each value of the survey
     time_lags: TimeLags | None = None
     coefficients: Array | None = None  # of the survey's basis, where the fit has estimated them
+    rival_timescales: tuple[tuple[Timescale, Timescale], ...] = ()  # a fitted one, and one that is about as likely
 
 
 def analyse(survey: Survey, plan: Plan, names: Sequence[str]) -> Analysis:
@@ -138,7 +141,7 @@ def _analyse_in_time(survey: Survey, plan: Plan, names: Sequence[str]) -> Analys
     places = survey.in_space_and_time(positions)
     is_outlier = find_outliers(replace(survey, positions=places))
     kept = ~(is_outlier & plan.is_robust)
-    solutions, coefficients = most_likely_in_time(survey.part(kept), places[kept], starts)
+    solutions, rivals, coefficients = most_likely_in_time(survey.part(kept), places[kept], starts)
     candidates = list(map(Candidate.of, solutions))
     timescales = [_length(model.timescale_of_term) for model, _ in candidates[0].terms]
     cutoff = time_cutoff(survey, max(filter(math.isfinite, timescales), default=0.0), plan.bins)
@@ -154,7 +157,8 @@ def _analyse_in_time(survey: Survey, plan: Plan, names: Sequence[str]) -> Analys
             survey.positions[rows], survey.times[rows], values, others, plan.bins, cutoff, is_robust
         )
         in_time[pair] = robust_estimate(lags) if is_robust else lags
-    return Analysis(plan, variograms, candidates, is_outlier, TimeLags(window, cutoff, in_time), coefficients)
+    pairs = tuple(pair for rival in rivals for pair in zip(solutions[0].timescales, rival.timescales, strict=True))
+    return Analysis(plan, variograms, candidates, is_outlier, TimeLags(window, cutoff, in_time), coefficients, pairs)
 
 
 def _length(timescale: Timescale) -> float:
@@ -184,6 +188,19 @@ def doubts_in_time(analysis: Analysis, survey: Survey) -> Iterator[str]:
                 f"The fitted timescale, {timescale}, is poorly known, since the times span only {spanned}. If a part "
                 "of the pattern stays while another changes, fit two structures."
             )
+        rival = _farthest_rival(analysis, timescale)
+        if rival:
+            yield (
+                f"The timescale is {timescale}, but {rival} fits about as well with another nugget. The data do not "
+                "tell whether stations keep offsets of their own. If you know, fix or bound nugget_timescale."
+            )
+
+
+def _farthest_rival(analysis: Analysis, timescale: Timescale) -> Timescale:
+    rivals = [rival for fitted, rival in analysis.rival_timescales if fitted == timescale and fitted and rival]
+    changes = {rival: abs(math.log(_length(rival) / _length(timescale))) for rival in rivals}
+    farthest = max(changes, key=changes.__getitem__, default=None)
+    return farthest if farthest and changes[farthest] > math.log(_RIVAL_FACTOR) else None
 
 
 def _pairs(survey: Survey, plan: Plan, names: Sequence[str]) -> Iterator[tuple[Pair, tuple[Array, Array, Array]]]:

@@ -41,6 +41,8 @@ _LEAST_SHARE = 1e-3  # of the nugget, for a part of it to be kept
 # What a parameter in time must take off the misfit, as one of two standard errors does. Schwarz's criterion asks too
 # much: offsets of stations that it drops make a structure's timescale far too long.
 _PRICE = 4.0
+# The data cannot tell a fit from another whose misfit is at most this much larger.
+_AS_LIKELY = 2.0
 _SINGULAR = 1e10  # the misfit for each value, where there is no likelihood
 
 
@@ -231,8 +233,10 @@ class _Search:
         return Optimum(self.shapes, vector, sills, trial.misfit, score, timescales, nuggets)
 
 
-def most_likely_in_time(survey: Survey, places: Array, starts: Sequence[Optimum]) -> tuple[list[Optimum], Array]:
-    """The fit from each start in space, the best first, and the coefficients of its mean.
+def most_likely_in_time(
+    survey: Survey, places: Array, starts: Sequence[Optimum]
+) -> tuple[list[Optimum], list[Optimum], Array]:
+    """The fit from each start in space, the best first; its rivals with other nuggets; and its mean's coefficients.
 
     `places` are as for `Blocks`. The misfits are those of the values on which the models were compared.
     """
@@ -248,7 +252,7 @@ def most_likely_in_time(survey: Survey, places: Array, starts: Sequence[Optimum]
         blocks = Blocks.of(survey, places, _MOST_COMPARED)
         trials = [_Search(survey, scales, start).first_trial(blocks).optimized(blocks) for start in starts]
         trials.sort(key=lambda trial: trial.misfit + 2 * trial.unknowns)
-        best = _simplest(trials[0], blocks)
+        best, rivals = _simplest(trials[0], blocks)
         # What the scaling took out of the deviance.
         taken = 2 * (blocks.count * np.log(units).mean() + np.log(sizes).sum())
         if blocks.count < len(residuals):
@@ -258,17 +262,18 @@ def most_likely_in_time(survey: Survey, places: Array, starts: Sequence[Optimum]
         coefficients = best.search.evaluate(blocks, best.parameters)[0].coefficients
     trials = [replace(trial, misfit=float(trial.misfit + taken)) for trial in (best, *trials[1:])]
     optima = [trial.search.optimum(trial, trial.misfit + 2 * trial.unknowns) for trial in trials]
-    return optima, ordinary + coefficients / sizes
+    return optima, [rival.search.optimum(rival, rival.misfit) for rival in rivals], ordinary + coefficients / sizes
 
 
-def _simplest(trial: _Trial, blocks: Blocks) -> _Trial:
-    """Without the parameters in time that do not earn their place by `_PRICE`."""
+def _simplest(trial: _Trial, blocks: Blocks) -> tuple[_Trial, list[_Trial]]:
+    """Without the parameters in time that do not earn their place by `_PRICE`, and its rivals with other nuggets."""
 
-    def best_of(full: _Trial, simpler: Iterator[_Trial]) -> _Trial:
+    def ranked(full: _Trial, simpler: Iterator[_Trial]) -> list[_Trial]:
         trials = [*(other.optimized(blocks) for other in simpler), full]
-        return min(trials, key=lambda other: other.misfit + _PRICE * other.unknowns)
+        return sorted(trials, key=lambda other: other.misfit + _PRICE * other.unknowns)
 
-    trial = best_of(trial, trial.search.simpler_nuggets(trial))
+    trial, *others = ranked(trial, trial.search.simpler_nuggets(trial))
+    rivals = [other for other in others if other.misfit <= trial.misfit + _AS_LIKELY]
     for structure in range(len(trial.search.shapes.models)):
-        trial = best_of(trial, trial.search.simpler_structure(trial, structure))
-    return trial
+        trial = ranked(trial, trial.search.simpler_structure(trial, structure))[0]
+    return trial, rivals

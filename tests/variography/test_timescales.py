@@ -1,6 +1,7 @@
 """Fits in time, against a dense likelihood and dense kriging that are written out here."""
 
 import json
+import re
 import tomllib
 
 import numpy as np
@@ -228,3 +229,15 @@ def test_the_written_workflow_runs_and_honours_the_stations(cli, tmp_path):
     mean = en.open_run(tmp_path / "out").fields()["field"].isel(time=-1).mean("realization")
     nearest = [float(mean.sel(x=x, y=y, method="nearest")) for x, y in zip(last.x, last.y, strict=True)]
     assert np.corrcoef(nearest, last.v)[0, 1] > 0.8
+
+
+@pytest.mark.slow
+def test_a_small_network_that_hides_its_offsets_warns_of_the_timescale(caplog):
+    """A dense search with offsets gives 8.5, at a deviance that is 0.5 lower."""
+    fit = en.fit(stations(5, kept=0.3), "v", time=True, model="exponential")
+    assert fit.covariance.terms[0].timescale > 15
+    rival = re.search(r"but (\S+) fits about as well", caplog.text)[1]
+    assert float(rival) < 9
+    caplog.clear()
+    en.fit(stations(0), "v", time=True, model="exponential")
+    assert not caplog.text
