@@ -75,6 +75,12 @@ class Times:
         elapsed = self.values - self._origin if self._kind == "M" else self.values
         return np.asarray(elapsed.astype(np.int64) // self._unit[2])
 
+    def numbers_at(self, moments: AnyArray) -> AnyArray:
+        """Other times, which are numbers or else microseconds, on the scale of `numbers`."""
+        if self._kind not in "mM":
+            return moments
+        return np.asarray(self.numbers[0] + (moments - self.values[0].astype(np.int64)) / self._unit[2])
+
     @property
     def _origin(self) -> Any:
         return self.values[0].astype("M8[D]")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -71,3 +72,16 @@ def test_refusals(members, ax):
     ):
         with pytest.raises(en.InputError, match=message):
             draw()
+
+
+def test_a_series_at_one_place_is_a_line(members, ax):
+    series = members[2].sel(x=1, y=2)
+    assert_array_equal(en.plot.field(series, ax).lines[0].get_ydata(), series)
+
+
+def test_the_time_of_an_array_from_elsewhere_is_an_axis_unless_one_is_picked(members):
+    array = xr.DataArray(np.arange(12.0).reshape(3, 4), {"time": DATES[:3].tz_convert(None), "x": range(4)})
+    assert_array_equal(en.plot.field(array, Figure().subplots()).images[0].get_array(), array)
+    assert_array_equal(en.plot.field(array, Figure().subplots(), time="last").lines[0].get_ydata(), array[-1])
+    variance = members.statistics()["variance"]
+    assert_array_equal(en.plot.field(variance, Figure().subplots()).images[0].get_array(), variance[0])

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import ensemble as en
 from ensemble.api.run import directory_of
-from ensemble.plotting.report import report_html
+from ensemble.plotting.report import in_time, report_html
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.storage.zarr_format import ArrayLayout
 
@@ -30,11 +31,20 @@ def test_it_shows_steps_and_the_correlation_in_time(run):
         "20 times",
         "2026-01-03 09:00",
         "Correlation in time",
-        "At y = 2, x = 3",
+        "At y = 2, x = 4, by a station",
         "3 observations at 2 places",
     ):
         assert text in html
     assert "left out" not in html
+
+
+def test_the_courses_pass_through_the_readings_of_a_station(run):
+    stored = StoredRun(directory_of(run))
+    ax = Figure().subplots()
+    in_time._courses(stored, stored.fields_in_time(0))(ax)
+    course, *_, readings = ax.lines
+    assert readings.get_xydata().tolist() == [[15, 2.0], [57, 3.0]]
+    np.testing.assert_allclose(course.get_xydata()[[5, -1]], readings.get_xydata())
 
 
 def test_its_maps_are_those_of_the_last_time(run):

@@ -10,6 +10,7 @@ from ensemble.core.costs import TILED_NODES
 from ensemble.core.errors import InputError, shown, suggest
 from ensemble.core.labelled import LabelledArray
 from ensemble.core.parameters import checked, whole
+from ensemble.domains.template_times import utc_dates
 from ensemble.domains.timeline import TIME_STEP
 from ensemble.fields.labels import MODEL
 from ensemble.io.reading.cf import kept_apart, label_text
@@ -45,6 +46,8 @@ def _plain(arrays: Any) -> dict[str, LabelledArray]:
 
 def _loaded(array: xr.DataArray) -> AnyArray:
     """Its values. A lazy field that is larger than memory is refused before any of it is computed."""
+    if getattr(array.dtype, "tz", None):
+        return utc_dates(array).reshape(array.shape)
     if array.chunks and array.size > TILED_NODES:
         raise InputError(
             f"has {array.size:,} values that are not in memory, and a figure takes at most {TILED_NODES:,}. Select a "

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ensemble.numerics.arrays import AnyArray
-from ensemble.plotting.figures.axes import error_band, graph, line, model_line, palette, panel
+from ensemble.plotting.figures.axes import INK, error_band, graph, line, model_line, palette, panel
 from ensemble.plotting.figures.curves import values_of
 from ensemble.plotting.figures.spatial import SpatialData
 from ensemble.reductions.reduction import Results
@@ -73,11 +73,21 @@ def _lags(results: Results) -> tuple[AnyArray, str]:
 
 
 @panel
-def courses(ax: Axes, title: str, times: AnyArray, values: AnyArray, time_label: str, label: str) -> None:
-    """A line for each realization."""
+def courses(
+    ax: Axes,
+    title: str,
+    times: AnyArray,
+    values: AnyArray,
+    time_label: str,
+    label: str,
+    observed: AnyArray | None = None,
+) -> None:
+    """A line for each realization. `observed` has a row of times and a row of values."""
     graph(ax, title, time_label, label)
     for number, row in enumerate(values):
         line(ax, times, row, f"realization {number}", palette(number), 1.1, dots=len(times) <= _MOST_DOTS)
+    if observed is not None:
+        ax.plot(*observed, "o", color=INK, markerfacecolor="white", markersize=4, label="observations")
 
 
 @panel

@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.core.wording import counted
+from ensemble.io.times import Times
 from ensemble.numerics.arrays import AnyArray
 from ensemble.plotting.figures import fields, in_time
 from ensemble.plotting.figures.axes import Panel
+from ensemble.plotting.figures.spatial import Coordinate
 from ensemble.plotting.report.markup import card, figures, paragraph
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.plotting.report.stored_series import StoreInTime
@@ -60,7 +62,7 @@ def _steps(run: StoredRun, store: StoreInTime, stride: int) -> list[Panel]:
 
 
 def _courses(run: StoredRun, store: StoreInTime) -> Panel:
-    """Of the first few realizations, at the middle one of the nodes that exist."""
+    """Of the first few realizations, next to the busiest station, or else at the middle one of the nodes that exist."""
     times = run.times
     assert times
     layout, _ = store.arrays[run.stored_name]
@@ -68,7 +70,10 @@ def _courses(run: StoredRun, store: StoreInTime) -> Panel:
     count = min(_MOST_COURSES, len(run.realizations(0)), chunks)
     length = min(_MOST_STEPS, max(2, chunks // math.ceil(count / layout.chunk[0]) * layout.chunk[1]))
     steps = range(max(0, len(times) - length), len(times))
-    node = _middle_node(store.read(run.stored_name, realization=range(1), time=steps[-1:])[0, 0])
+    shown = replace(times, values=times.values[steps.start :])
+    last = store.read(run.stored_name, realization=range(1), time=steps[-1:])[0, 0]
+    station = _busiest_station(run, store, shown, last)
+    node, observed = station or (_middle_node(last), None)
     at_node = {dim: range(index, index + 1) for dim, index in zip(layout.dims[2:], node, strict=True)}
     values = store.read(run.stored_name, realization=range(count), time=steps, **at_node).reshape(count, -1)
     place = [
@@ -76,9 +81,36 @@ def _courses(run: StoredRun, store: StoreInTime) -> Panel:
         for name, (dims, along, _) in store.results.coordinates.items()
         if len(dims) == 1 and dims[0] in at_node and name in run.realizations(0)[0].names
     ]
-    shown = replace(times, values=times.values[steps.start :])
-    label = shown.axis_label("time")
-    return in_time.courses(f"At {', '.join(place) or 'one node'}", shown.numbers, values.real, label, run.quantity)
+    title = f"At {', '.join(place) or 'one node'}{', by a station' if station else ''}"
+    return in_time.courses(title, shown.numbers, values.real, shown.axis_label("time"), run.quantity, observed)
+
+
+def _busiest_station(
+    run: StoredRun, store: StoreInTime, shown: Times, field: AnyArray
+) -> tuple[tuple[int, ...], AnyArray] | None:
+    """Of the stations among the nodes, that with most readings in the times shown: its nearest node, and those."""
+    readings = run.readings
+    if not readings or readings.times is None:
+        return None
+    dims = store.arrays[run.stored_name][0].dims[2:]
+    times = shown.numbers_at(readings.times)
+    is_shown = (shown.numbers[0] <= times) & (times <= shown.numbers[-1])
+    axes = []
+    for axis in readings.places.coordinates:
+        along = store.results.coordinates.get(axis.name)
+        if along is None or len(along.dims) != 1 or along.dims[0] not in dims:
+            return None
+        nodes = Coordinate(axis.name, axis.label, np.asarray(along.values))
+        stations = axis.near(nodes).values
+        is_shown &= (nodes.values.min() <= stations) & (stations <= nodes.values.max())
+        axes.append((nodes.values.reshape([-1 if dim in along.dims else 1 for dim in dims]), stations))
+    if not is_shown.any() or not np.isfinite(field).any():
+        return None
+    numbers = np.unique([stations for _, stations in axes], axis=1, return_inverse=True)[1].ravel()
+    rows = np.flatnonzero(is_shown & (numbers == np.bincount(numbers[is_shown]).argmax()))
+    squares = sum((nodes - stations[rows[0]]) ** 2 for nodes, stations in axes)
+    node = np.unravel_index(np.where(np.isfinite(field), squares, np.inf).argmin(), field.shape)
+    return tuple(map(int, node)), np.array([times[rows], readings.places.values[rows]])
 
 
 def _middle_node(field: AnyArray) -> tuple[int, ...]:
