@@ -14,6 +14,7 @@ import conditioning
 import designs
 import fitting
 import generators
+import geology
 import in_time
 import probability
 import refinement
@@ -27,7 +28,7 @@ import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
 CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES | simulator.CASES
-CASES |= sample_covariance.CASES
+CASES |= sample_covariance.CASES | geology.CASES
 CASES |= designs.CASES | in_time.CASES | turning.CASES
 
 

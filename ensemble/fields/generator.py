@@ -212,7 +212,8 @@ class Generator(Saveable):
 
     def cost(self, level: int) -> float:
         """Nominal nanoseconds for one realization up to that level."""
-        return self.gaussian_fields.cost(level) * math.prod(self._times) + self.reading_cost
+        of_maps = sum(variable_map.cost for variable_map in self.maps)
+        return self.gaussian_fields.cost(level) * math.prod(self._times) + self.reading_cost + of_maps
 
     @property
     def reading_cost(self) -> float:

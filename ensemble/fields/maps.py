@@ -49,6 +49,11 @@ class VariableMap(Saveable, ABC):
         """As `apply` on level 0, for made-up values, in whose results it finds no fault."""
         return self.apply(fields, Nodes(), mask)
 
+    @property
+    def cost(self) -> float:
+        """Nominal nanoseconds for one realization, beside what grows with the nodes."""
+        return 0.0
+
     def variables(self, given: tuple[str, ...]) -> tuple[str, ...]:
         """The names of its results, from those of what it is given."""
         return given

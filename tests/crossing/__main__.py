@@ -11,6 +11,7 @@ from collections import Counter
 
 from crossing.checks import check
 from crossing.in_time import draw_problem_in_time
+from crossing.of_fields import check_of_fields
 from crossing.problems import draw_problem
 from crossing.turning import draw_turning_problem
 
@@ -28,7 +29,7 @@ def give_up(*_):
     raise TooSlow
 
 
-def check_seed(draw, seed, most_seconds):
+def check_seed(draw, check, seed, most_seconds):
     """Prints a line, and returns the outcome."""
     began = time.process_time()
     problem = draw(seed)
@@ -58,7 +59,9 @@ def main():
     parser.add_argument("--seconds", type=float, default=60, help="processor time after which a seed counts as slow")
     parser.add_argument("--time", action="store_true", help="take each seed's problem through time")
     parser.add_argument("--turning", action="store_true", help="give each seed a problem whose angle is a map")
+    parser.add_argument("--parts", action="store_true", help="make each seed's field a part of another")
     arguments = parser.parse_args()
+    judge = check_of_fields if arguments.parts else check
     draw = draw_problem_in_time if arguments.time else draw_problem
     if arguments.turning:
         draw = draw_turning_problem
@@ -68,7 +71,7 @@ def main():
     signal.signal(signal.SIGPROF, give_up)
     logging.getLogger("ensemble").setLevel(logging.ERROR)
     warnings.simplefilter("error", RuntimeWarning)
-    outcomes = {seed: check_seed(draw, seed, arguments.seconds) for seeds in arguments.seeds for seed in seeds}
+    outcomes = {seed: check_seed(draw, judge, seed, arguments.seconds) for seeds in arguments.seeds for seed in seeds}
     failed = [str(seed) for seed, outcome in outcomes.items() if outcome == "FAILED"]
     print(", ".join(f"{count} {outcome}" for outcome, count in Counter(outcomes.values()).items()), *failed)
     return 1 if failed else 0

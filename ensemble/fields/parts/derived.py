@@ -29,6 +29,8 @@ from ensemble.transforms.mean import Mean
 
 # A run recognises the function by its values at this many nodes, and by their mean size at all.
 _RECORDED_NODES = 16
+# Nominal nanoseconds for a few of xarray's operations. Without them, a small field's block would take a minute.
+_COST_OF_AN_ARRAY = 5e5
 
 
 class _Frame:
@@ -136,6 +138,11 @@ class FunctionOfParts(VariableMap):
 
     def variables(self, given: tuple[str, ...]) -> tuple[str, ...]:
         return self.results
+
+    @property
+    def cost(self) -> float:
+        arrays = sum(max(1, len(variables)) for variables in (self.results, *self.arguments.values()))
+        return _COST_OF_AN_ARRAY * (arrays + len(self.constants[0]))
 
     @property
     def needs_code(self) -> bool:
