@@ -55,6 +55,15 @@ def within(tolerance: float) -> Callable[[Array, Array], Array]:
     return lambda values, _: tolerance * np.abs(values)
 
 
+def _basis_rows(block: int, size: int) -> int:
+    return min(size, block * int(np.clip(_BASIS_VALUES // (block * size), _FEWEST_BLOCKS, _MOST_BLOCKS)))
+
+
+def bytes_needed(block: int, size: int, extras: int = 0) -> int:
+    """By `leading_eigenpairs`. Callers check it before they make a start, which is itself large."""
+    return 8 * (_basis_rows(block, size) + 3 * min(block, size)) * (2 * size + extras)
+
+
 def leading_eigenpairs(
     product: Product, start: Array, count: int, allowed: Callable[[Array, Array], Array], extras: int = 0
 ) -> Eigenpairs:
@@ -63,8 +72,8 @@ def leading_eigenpairs(
     `allowed` gives the residuals to reach, from the wanted eigenvalues and the whole block's.
     """
     block, size = start.shape
-    most = min(size, block * int(np.clip(_BASIS_VALUES // (block * size), _FEWEST_BLOCKS, _MOST_BLOCKS)))
-    require_memory(8 * (most + 3 * block) * (2 * size + extras), "the eigenvectors", "Ask for fewer modes")
+    most = _basis_rows(block, size)
+    require_memory(bytes_needed(block, size, extras), "the eigenvectors", "Ask for fewer modes")
     basis = np.empty((most, size))
     images = np.empty((most, size + extras))
     projected = np.zeros((most, most))

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
+from ensemble.core import machine
 
 SHUFFLE = [3, 0, 7, 1, 6, 2, 5, 4]
 
@@ -78,3 +80,24 @@ def test_a_run_on_the_globe_knows_its_model(data, tmp_path):
     members.run(tmp_path / "run", report=False)
     stored = en.open_run(tmp_path / "run").sample_covariance().at(lon=90, lat=30)
     assert_allclose(stored.covariance_target, members.sample_covariance().at(lon=90, lat=30).covariance_target)
+
+
+def test_figures_show_one_level(data):
+    at_node = en.sample_covariance(data).at(level=500, lat=30, lon=90)
+    by_level = en.statistics(data, by="level", maps=[[90, 30]], norms=True)
+    for results, expected in [(at_node, at_node.correlation[1]), (by_level, by_level.place_correlation[0, 0])]:
+        ax = en.plot.correlation_map(results, Figure().subplots())
+        drawn = (*ax.images, *ax.collections)[0].get_array()
+        assert_allclose(np.sort(drawn, axis=None), np.sort(expected, axis=None))
+        assert f"level = {expected.level.item()}" in ax.get_title()
+    curve = en.plot.norms(by_level, Figure().subplots()).lines[0]
+    assert_array_equal(curve.get_ydata(), by_level.frobenius_error[0])
+
+
+@pytest.mark.parametrize("compute", [lambda c: c.eofs(19), lambda c: c.convergence()])
+def test_too_many_vectors_are_refused_before_any_is_made(monkeypatch, compute):
+    covariance = en.sample_covariance(xr.DataArray(np.ones((20, 200_000), "i1"), dims=("realization", "x")))
+    monkeypatch.setattr(machine, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr("ensemble.reductions.sample_covariance.eofs.random_rows", None)
+    with pytest.raises(en.InputError, match=r"the sample covariance needs .* of memory"):
+        compute(covariance)

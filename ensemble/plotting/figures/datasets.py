@@ -172,6 +172,7 @@ def sample_results_in(data: object, method: str, option: str, *names: str) -> Re
             "[statistics].",
             "the data",
         )
+    data = one_group(data)
     return Results(_plain(data.data_vars), _plain(data.coords), data.attrs)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ensemble.core.errors import InputError
+from ensemble.io.reading.cf import axis_meant_by
 from ensemble.plotting.figures.axes import BLUE, INK, Panel, error_band, graph, line, model_line, palette, panel
 from ensemble.plotting.figures.curves import values_of
-from ensemble.plotting.figures.fields import field_panels, sorted_profile
+from ensemble.plotting.figures.fields import field_panels, of_group, sorted_profile
 from ensemble.plotting.figures.spatial import SpatialData, with_units
 from ensemble.reductions.reduction import Results
 
@@ -39,6 +40,13 @@ def _written(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
+def _is_series(results: Results, dims: Sequence[str]) -> bool:
+    """Whether the first dimension counts maps, as a time or a pressure does, and is no depth below them."""
+    attributes = {name: along.attributes for name, along in results.coordinates.items()}
+    axes = [axis_meant_by(dim, attributes.get(dim, {})) for dim in dims]
+    return dims[0] == "time" or (axes[0] is None and set(axes[-2:]) == {"x", "y"})
+
+
 def _field(results: Results, key: str, row: int | None, place: dict[str, np.ndarray]) -> tuple[SpatialData, str]:
     """A series of maps is shown at the place's own time, or at its first. It returns words that say so."""
     dims, values, _ = results.variables[key]
@@ -47,7 +55,7 @@ def _field(results: Results, key: str, row: int | None, place: dict[str, np.ndar
         dims = dims[1:]
         values = values[row]
     words = ""
-    while len(dims) > 2 and (dims[0] == "time" or np.count_nonzero(np.array(values.shape) > 1) > _MOST_AXES):
+    while len(dims) > 2 and (_is_series(results, dims) or np.count_nonzero(np.array(values.shape) > 1) > _MOST_AXES):
         labels = values_of(results, dims[0])
         labels = np.arange(len(values)) if labels is None else labels
         index = int(np.argmax(labels == place.get(dims[0], labels[0])))
@@ -65,11 +73,12 @@ def map_panels(results: Results, name: str, row: int | None, variable: str | Non
     place = _place(results, row)
     other = place.pop("variable", results.attributes.get("place_variable"))
     field, words = _field(results, key, row, place)
-    names = [*field.names, *(() if field.scattered else place)]
+    names = [*field.names, *(() if field.scattered else results.variables[key].dims)]
     shown = {name: place[name] for name in names if name in place}
     where = ", ".join(f"{name} = {_written(value)}" for name, value in shown.items())
     subject = f"{name.capitalize()}{f' of {variable}' if variable else ''}"
     title = f"{subject} with {f'{other} at ' if other else ''}{where}{words}" if where else subject
+    title = of_group(title, results)
     label = with_units(name, results.variables[key].attributes)
     companions = {
         end: _field(results, key + end, row, place)[0]
@@ -117,7 +126,7 @@ def eof_panels(
         field, words = _field(results, key, mode - 1, {})
         target = _field(results, f"{key}_target", mode - 1, {})[0] if f"{key}_target" in results.variables else None
         subject = f"EOF {mode}{f' in {variable}' if variable else ''}{words}"
-        title = f"{subject}, {100 * shares[mode - 1]:.3g} % of the variance"
+        title = of_group(f"{subject}, {100 * shares[mode - 1]:.3g} % of the variance", results)
         titled.append((title, field))
         if of_model and target:
             of_the_model.append((f"Mode {mode} of the model", target))
@@ -149,7 +158,8 @@ def norms(ax: Axes, levels: Sequence[Results], names: Sequence[str] = ("frobeniu
     """Each norm of the error against the number of realizations, on each level, with its fitted rate."""
     against = " between halves" if levels[0].attributes.get("norms_reference") == "halves" else ""
     subject = "Error" if len(names) > 1 else f"{names[0].capitalize()} error"
-    graph(ax, f"{subject} of the covariance matrix{against}", "realizations", "relative error", log="xy", integer="x")
+    title = of_group(f"{subject} of the covariance matrix{against}", levels[0])
+    graph(ax, title, "realizations", "relative error", log="xy", integer="x")
     for number, results in enumerate(levels):
         for index, name in enumerate(names):
             words = [f"level {results.attributes.get('level', number)}"] * (len(levels) > 1)

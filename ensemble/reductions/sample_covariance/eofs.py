@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.core.errors import InputError
+from ensemble.core.machine import require_memory
 from ensemble.numerics.arrays import Array
-from ensemble.numerics.krylov import Eigenpairs, leading_eigenpairs, within
+from ensemble.numerics.krylov import Eigenpairs, bytes_needed, leading_eigenpairs, within
 from ensemble.numerics.noise import PhiloxNoise
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.sample_covariance.errors import error_of_products
@@ -108,7 +109,10 @@ def _for_eigenvalues(wanted: Array, block: Array) -> Array:
 def _eigenpairs(sample: Sample, count: int, tolerance: float | None) -> tuple[Eigenpairs, float]:
     """With the trace."""
     spare = _SPARE_WITH_A_TAPER if sample.taper else _SPARE_VECTORS
-    start, pilot_values = pilot_start(sample, count + max(spare, count // 2))
+    block = count + max(spare, count // 2)
+    needed = bytes_needed(block, sample.size, sample.count)
+    require_memory(needed, "the eigenvectors", "Ask for fewer modes, take fewer nodes", "the sample covariance")
+    start, pilot_values = pilot_start(sample, block)
     roots = sample.roots
     allowed: Callable[[Array, Array], Array] = within(tolerance or _CHEAP_TOLERANCE)
     spread = None

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble.core.machine import require_memory
 from ensemble.core.progress import counting
 from ensemble.numerics.arrays import Array
-from ensemble.numerics.krylov import leading_eigenpairs, within
+from ensemble.numerics.krylov import bytes_needed, leading_eigenpairs, within
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.sample_covariance.eofs import is_cheap, random_rows, start_for
 from ensemble.reductions.sample_covariance.errors import error_of_products
@@ -59,6 +60,9 @@ class _Measurer:
     """Each matrix starts from the patterns that the one before has ended with."""
 
     def __init__(self, sample: Sample) -> None:
+        # The probes are held with their images, and both once more while they are stacked.
+        needed = bytes_needed(_BLOCK, sample.size) + 4 * 8 * _PROBES * sample.size
+        require_memory(needed, "the norms", "Take fewer nodes", "the sample covariance")
         roots = sample.roots
         self.nodes = np.count_nonzero(roots)
         self.fresh = start_for(roots, _BLOCK)
