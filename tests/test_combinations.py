@@ -406,6 +406,50 @@ def _():
     members(covariance=MODEL + IN_TIME["covariance"], time=range(3), method=COMPLEX)
 
 
+# A direction that varies
+
+TURNING = en.Exponential(length=(2.0, 1.0), angle=np.add)
+
+
+@refused("an angle that is a map", "points, a mesh or an uneven grid", "angle is a map, which is not built for points")
+def _():
+    members(POINTS, TURNING)
+
+
+@refused("an angle that is a map", "the globe", "angle is a map, which is not built for the globe")
+def _():
+    members(GLOBE, TURNING)
+
+
+@refused("an angle that is a map", "refinement", "levels are not built for an angle that is a map")
+def _():
+    members(covariance=TURNING, tolerance=1e-2).refine(1)[0]
+
+
+@refused("an angle that is a map", "`tiled`, or any other method that you name", "tiled, which is not built for an")
+def _():
+    members(covariance=TURNING, method="tiled")
+
+
+@refused("an angle that is a map", "a second such angle", "several maps, which is not built")
+def _():
+    en.Exponential(length=(3, 2, 1), angle=(np.add, np.add, 0))
+
+
+@refused("an angle that is a map", "a product, an infinite length or the power variogram", "not built for products")
+def _():
+    for kind, options in ((en.Exponential, {"length": (np.inf, 1)}), (en.Power, {"alpha": 1})):
+        with pytest.raises(en.InputError, match="is a map, which is not built for"):
+            kind(angle=np.add, **options)
+    TURNING * MODEL
+
+
+@refused("an angle that is a map", "observations at over 5,000 places", "more than 5,000 are not built")
+def _():
+    x, y, value = np.random.default_rng(1).random((3, 5001))
+    members(covariance=TURNING, observations={"x": x, "y": y, "value": value})
+
+
 # Rare events
 
 
