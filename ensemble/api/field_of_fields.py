@@ -110,7 +110,7 @@ class Facies(_FieldOfFields):
     >>> logs = {"x": [3, 12], "facies": ["shale", "sand"]}
     >>> shares, rule = {"shale": 0.3, "silt": 0.2, "sand": None}, [["shale"], ["silt", "sand"]]
     >>> facies = en.Facies(models, en.Grid(x=range(20)), shares, rule, observations=logs)
-    >>> print(en.Ensemble(facies, 10, seed=1).statistics().probability.sel(facies="sand", x=[3, 12]).values)
+    >>> print(en.Ensemble(facies, 10, seed=1).statistics().facies_probability.sel(facies="sand", x=[3, 12]).values)
     [0. 1.]
     """
 

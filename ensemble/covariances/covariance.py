@@ -200,6 +200,10 @@ class Covariance(Parameters):
         """The model as it is sampled. Only one whose direction varies depends on the tolerance."""
         return self
 
+    def moved_to(self, grid: Domain) -> "Covariance":
+        """One model for nodes between those that it has. Only a map of angles must be interpolated."""
+        return self
+
     def outline(self) -> "Covariance":
         """A model that reaches as far and is cheap at any places, for checks of the input."""
         return self

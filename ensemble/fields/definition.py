@@ -308,8 +308,16 @@ class FieldDefinition:
 
     def on(self, grid: Domain, owners: AnyArray) -> Self:
         """A copy on points within its cells, which is not yet set up. `owners` has the node of each point's cell."""
-        field = self.with_variables([variable.on(grid) for variable in self.variables])
+        return self._restructured([variable.on(grid) for variable in self.variables])
+
+    def with_observations(self, observations: Measurements) -> Self:
+        """A copy of a single field with a known mean and no transform, which is not yet set up."""
+        return self._restructured([self.variables[0].with_observations(observations)])
+
+    def _restructured(self, variables: Sequence[Variable]) -> Self:
+        field = self.with_variables(variables)
         field.structures = Structures.of(self._joint, field.variables, self.names) if self._joint else None
+        field._sort_by_timescale()
         field.as_released = None
         return field
 

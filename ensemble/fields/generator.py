@@ -220,12 +220,15 @@ class Generator(Saveable):
         """The part of that which does not depend on the steps: reading and solving for observations in time."""
         return self.conditioner.cost_in_time(self.gaussian_fields.factors.samplers) if self.conditioner else 0.0
 
+    @property
+    def solving_cost(self) -> float:
+        """What `cost` leaves out. On a few nodes amid many observations, their kriging system is most of the work."""
+        return _SOLVE_PRODUCTS * PRODUCT_COST * self.conditioner.system.whitening.size if self.conditioner else 0.0
+
     def block_length(self, level: int) -> int:
         """How many realizations are made and stored together: a power of two."""
         by_size = _BLOCK_BYTES / (8 * max(math.prod(self.shape(level)), self.gaussian_fields.hidden_size(level)))
-        cost = self.cost(level)
-        if self.conditioner:  # on a few nodes amid many observations, their kriging system is most of the work
-            cost += _SOLVE_PRODUCTS * PRODUCT_COST * self.conditioner.system.whitening.size
+        cost = self.cost(level) + self.solving_cost
         most = min(by_size, _BLOCK_NANOSECONDS / cost, _LONGEST_BLOCK, self.most_together(level))
         least = 2 if self.sampler.batch == 2 and not level else 1
         return int(max(least, 2 ** round(math.log2(most) - 0.3)))  # rounds up only from 1.74 times a power of two

@@ -167,9 +167,18 @@ class Variable:
         vars(variable).update(attributes)
         return variable
 
+    def with_observations(self, observations: Measurements) -> Self:
+        """Of a variable with a known mean and no transform."""
+        variable = self.changed(observations=observations)
+        variable._adapt_covariance(self.covariance)
+        return variable
+
     def on(self, grid: Domain) -> Self:
         """The same variable on other nodes. Its mean and its covariates are interpolated."""
-        covariance = as_covariance(self.covariance, grid)
+        covariance = self.covariance
+        if covariance.has_turning_term:
+            covariance = covariance.with_each_model(lambda model: model.moved_to(grid))
+        covariance = as_covariance(covariance, grid)
         problem = pose(self.method, covariance.in_frame(grid), grid.own_frame().with_mask(None), self.given_tolerance)
         mean = MovedMean(self.mean, grid)
         variable = self.changed(grid=grid, covariance=covariance, problem=problem, mean=mean)

@@ -11,6 +11,9 @@ from ensemble.reductions.reduction import Results
 
 # These attributes belong to one variable. The others are the same for all.
 _OF_ONE_VARIABLE = ("verdict", "p_value", "verdict_reason", "verdict_nodes", "target_nodes")
+# That of each facies. Among several variables, the variable's name takes the place of its first word. The plain word is
+# the coordinate of the quantiles.
+PROBABILITY = "facies_probability"
 
 
 def variables_in(results: Results) -> list[str]:
@@ -25,7 +28,8 @@ def joined(names: Sequence[str], parts: Sequence[Results]) -> Results:
     results = Results({}, {}, {"variables": " ".join(names)})
     for name, part in zip(names, parts, strict=True):
         for key, (dims, values, attributes) in part.variables.items():
-            results.variables[f"{name}_{key}"] = LabelledArray(dims, values, attributes | {"variable": name})
+            statistic = key.removeprefix("facies_") if _is_probability(key, dims, name) else key
+            results.variables[f"{name}_{statistic}"] = LabelledArray(dims, values, attributes | {"variable": name})
         results.coordinates |= part.coordinates
         results.attributes |= {
             f"{name}_{key}" if key in _OF_ONE_VARIABLE else key: value for key, value in part.attributes.items()
@@ -36,7 +40,7 @@ def joined(names: Sequence[str], parts: Sequence[Results]) -> Results:
 def of_variable(results: Results, name: str) -> Results:
     """The statistics of one variable, as a single field has them."""
     variables = {
-        key.removeprefix(f"{name}_"): LabelledArray(dims, values, _without(attributes, ["variable"]))
+        _statistic(key, dims, name): LabelledArray(dims, values, _without(attributes, ["variable"]))
         for key, (dims, values, attributes) in results.variables.items()
         if attributes.get("variable") == name
     }
@@ -46,6 +50,15 @@ def of_variable(results: Results, name: str) -> Results:
         key: results.attributes[f"{name}_{key}"] for key in _OF_ONE_VARIABLE if f"{name}_{key}" in results.attributes
     }
     return Results(variables, _without(results.coordinates, ["pair"]), attributes)
+
+
+def _is_probability(statistic: str, dims: tuple[str, ...], name: str) -> bool:
+    return statistic.startswith(PROBABILITY) and dims[:1] == (name,)
+
+
+def _statistic(key: str, dims: tuple[str, ...], name: str) -> str:
+    statistic = key.removeprefix(f"{name}_")
+    return f"facies_{statistic}" if _is_probability(f"facies_{statistic}", dims, name) else statistic
 
 
 def one_variable(value: object, names: Sequence[str]) -> str:

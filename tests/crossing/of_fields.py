@@ -36,7 +36,7 @@ def check_of_fields(problem, kind=None):
     whole = CHECKS[kind](problem, field, chance)
     if whole is not None and problem.is_run:
         with tempfile.TemporaryDirectory() as folder:
-            members(problem, whole, 2).run(folder, report=False)
+            members(problem, whole, 2).run(folder, block_size=4, report=False)
             run = members(problem, whole).run(folder, report=False)
             stored = run.fields(members(problem, whole).level).compute()
         xr.testing.assert_equal(stored, members(problem, whole).to_xarray().compute())
@@ -101,7 +101,9 @@ def check_facies(problem, field, chance):
     site = problem.site
     facies, first = facies_on(problem, field)
     finest = problem.finest
-    shares = members(problem, facies, FACIES_COUNT).statistics().probability.values.reshape(3, -1)[:, finest.exists]
+    shares = (
+        members(problem, facies, FACIES_COUNT).statistics().facies_probability.values.reshape(3, -1)[:, finest.exists]
+    )
     wanted = first(*finest.nodes[finest.exists].T)
     require_close("the probability", shares[:2], [wanted, np.full_like(wanted, 0.1)], 5.5 * 0.5 / FACIES_COUNT**0.5)
     _, distinct = np.unique(site.in_space(site.nodes).round(6 if site.is_globe else 30), axis=0, return_index=True)

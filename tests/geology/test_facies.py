@@ -23,7 +23,7 @@ SHARES = {"shale": 0.3, "silt": 0.2, "sand": None}
 def score(statistics, expected, count):
     """The largest error of the probabilities, in standard errors."""
     error = np.sqrt(np.maximum(expected * (1 - expected), 1e-12) / count)
-    return float((np.abs(statistics.probability - expected) / error).max())
+    return float((np.abs(statistics.facies_probability - expected) / error).max())
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -91,9 +91,28 @@ def test_logs_are_honoured_under_varying_proportions_and_by_code():
     assert_array_equal(at_logs, np.tile(logs.facies, (30, 1)))
 
 
+def test_a_labelled_curve_is_interpolated_if_it_spans_the_grid():
+    curve = pd.Series([1.0, 1.0, 0.0, 0.0], pd.Index([-1, 1.2, 1.8, 4], name="z"))
+    members = en.Ensemble(en.Facies(MODELS[0], GRID, {"shale": curve, "sand": None}), 3, seed=1)
+    statistics = members.statistics(quantiles=[0.5])
+    assert_array_equal(statistics.facies_probability.sel(facies="shale").mean("x"), [1, 1, 0, 0, 0])
+    with pytest.raises(en.InputError, match="other z coordinates"):
+        en.Facies(MODELS[0], GRID, {"shale": curve.iloc[1:], "sand": None})
+
+
+@pytest.mark.slow
+def test_channel_belts_honour_their_logs_and_are_upscaled():
+    grid = en.Grid(x=range(9), y=range(6))
+    model = en.Exponential(length=(4, 2), angle=np.tile(np.linspace(0, 20, 9), (6, 1))) + en.Nugget(variance=0.1)
+    logs = {"x": [2, 4.4, 7], "y": [1, 2.3, 4], "facies": ["sand", "sand", "shale"]}
+    facies = en.Facies(model, grid, {"shale": 0.7, "sand": None}, observations=logs)
+    assert_array_equal(en.Ensemble(facies, 20, seed=1)[:].values[:, [1, 4], [2, 7]], np.tile([1, 0], (20, 1)))
+    assert np.isin(en.Ensemble(en.CellAverage(facies, 2), 2, seed=1)[:], [0, 1]).all()
+
+
 def test_facies_that_are_called_by_numbers_are_logged_by_them():
     facies = en.Facies(MODELS[0], en.Grid(x=range(4)), {2: 0.5, 1: 0.5}, observations={"x": [0], "value": [1]})
-    assert en.Ensemble(facies, 9, seed=1).statistics().probability.sel(facies="1", x=0) == 1
+    assert en.Ensemble(facies, 9, seed=1).statistics().facies_probability.sel(facies="1", x=0) == 1
 
 
 @pytest.mark.parametrize(
@@ -154,6 +173,7 @@ def test_several_properties_share_the_facies(facies, sand):
     rock = members[:]
     assert_array_equal(rock.k == 0, rock.phi == 0.05)
     assert_array_equal(rock.phi == 0.3, rock.facies == 2)
+    assert "facies_probability" in members.statistics(variable="facies", quantiles=[0.5])
     assert rock.k.where(rock.facies == 1).min() > 40
     assert_allclose(members.statistics().facies_probability.sel(facies="silt"), (rock.facies == 1).mean("realization"))
 

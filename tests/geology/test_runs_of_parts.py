@@ -138,7 +138,7 @@ def test_a_run_is_repaired_reported_and_exported(workflow, cli, tmp_path):
     assert "&lt;shale&gt;" in page
     assert "<shale>" not in page
     assert "A part is left out" not in page
-    cli("export", folder, "rock.nc")
+    cli("export", folder, "--to", "rock.nc")
     with xr.open_dataset(tmp_path / "rock.nc") as exported:
         assert_array_equal(exported.component, fields.component)
         assert_array_equal(exported.facies.flag_values, [0, 1])

@@ -123,6 +123,14 @@ class Turning(Covariance):
                 at_nodes = self.angle_map.on(grid)
         return self.model_copy(update={"site": Site(grid, at_nodes, places), "is_in_frame": False})
 
+    def moved_to(self, grid: Domain) -> "Turning":
+        from ensemble.covariances.turning.angle_map import AngleMap
+
+        if self.angle_map.function or self.site is None:
+            return self
+        angles = self.angle_map.between_nodes(self.site.grid, self.site.at_nodes, grid.positions(), self._period)
+        return self.model_copy(update={"angle_map": AngleMap(angles.reshape(grid.shape)), "site": None})
+
     def turned(self, frame: Frame) -> "Turning":
         """Its site knows the frame."""
         return self.model_copy(update={"is_in_frame": True})

@@ -1,6 +1,5 @@
 """Facies from one or several truncated Gaussian fields."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -169,9 +168,8 @@ class FaciesDefinition(Composite):
         for (name, part), of_field in zip(parts.items(), bounds, strict=True):
             (variable,) = part.variables
             is_cut = np.isfinite(of_field).any(axis=0)
-            scaled = of_field * np.sqrt(variable.problem.covariance.between(logs.places, logs.places))
-            intervals = logs.with_bounds(scaled, is_cut) if is_cut.any() else None
-            observed[name] = part.with_variables([variable.changed(observations=intervals)])
+            scaled = of_field * _deviations_at(variable, logs.places)
+            observed[name] = part.with_observations(logs.with_bounds(scaled, is_cut)) if is_cut.any() else part
         faults = [part.variables[0].distance_fault() for part in observed.values() if part.observations]
         if faults and faults[0] and all(faults):
             raise faults[0]
@@ -226,11 +224,13 @@ def _gaussian_field(model: Any, grid: Domain, method: Any, tolerance: float | No
 
 def _deviations(variable: Variable, grid: Domain) -> Array:
     """They broadcast to the grid."""
-    covariance = variable.problem.covariance
-    if covariance.is_stationary:
-        return np.asarray(math.sqrt(variable.problem.variance))
-    positions = grid.positions()
-    return np.sqrt(np.maximum(covariance.between(positions, positions), 0.0)).reshape(grid.shape)
+    if variable.problem.covariance.outline().is_stationary:
+        return _deviations_at(variable, grid.positions(np.zeros(1, int))).reshape(())
+    return _deviations_at(variable, grid.positions()).reshape(grid.shape)
+
+
+def _deviations_at(variable: Variable, positions: Sequence[Array]) -> Array:
+    return np.sqrt(np.maximum(variable.problem.covariance.outline().between(positions, positions), 0.0))
 
 
 def _names(proportions: Any) -> tuple[str, ...]:

@@ -1,13 +1,14 @@
 """Numbers, curves and maps that a field of fields takes beside its parts, and places in messages."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.parameters import checked, number, several
-from ensemble.domains.alignment import is_labelled
+from ensemble.domains.alignment import as_data_array, is_labelled
 from ensemble.domains.domain import Domain
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.transforms.given_mean import as_mean
@@ -40,7 +41,29 @@ def as_input(value: Any, grid: Domain, key: str) -> Mean:
         value = checked(key, lambda table: Curve(table, grid.names), value)
     elif len(grid.shape) > 1 and isinstance(value, list | tuple | np.ndarray) and not is_labelled(value):
         value = checked(key, lambda given: _along_its_axis(given, grid), value)
-    return as_mean(value, grid, None, None, key)
+    try:
+        return as_mean(value, grid, None, None, key)
+    except InputError:
+        curve = _labelled_curve(value, grid)
+        if curve is None:
+            raise
+    return as_mean(curve, grid, None, None, key)
+
+
+def _labelled_curve(value: Any, grid: Domain) -> Curve | None:
+    """A labelled array along one axis, at other places than the nodes. One that misses some may be in other units."""
+    if not is_labelled(value) or np.ndim(value) != 1:
+        return None
+    array = as_data_array(value)
+    (name,) = array.dims
+    if name not in grid.names or name not in array.coords or (grid.frame and name != "z"):
+        return None
+    places = array[name].values
+    nodes = grid.broadcast_coordinates()[grid.names.index(name)]
+    with suppress(InputError, TypeError):
+        if places.min() <= nodes.min() and nodes.max() <= places.max():
+            return Curve({name: places.tolist(), "values": array.values.tolist()}, grid.names)
+    return None
 
 
 def _along_its_axis(value: Any, grid: Domain) -> Any:

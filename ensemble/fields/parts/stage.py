@@ -154,7 +154,10 @@ class PartFields(GaussianFields):
         return "bound" if all(part.gaussian_fields.error_kind(level) == "bound" for part in self.parts) else "measured"
 
     def cost(self, level: int) -> float:
-        return sum(part.cost(level) for part in self.parts) + HANDLING_COST * self.hidden_size(level)
+        return self._cost_of_all(level) + HANDLING_COST * self.hidden_size(level)
+
+    def _cost_of_all(self, level: int) -> float:
+        return sum(part.cost(level) + part.solving_cost for part in self.parts)
 
     @property
     def needs_code(self) -> bool:
@@ -214,7 +217,7 @@ class MixedFields(PartFields):
 
     @cached_property
     def _costs(self) -> list[float]:
-        return [sum(part.cost(level) for part in self.parts) / len(self.parts) for level in range(self.levels + 1)]
+        return [self._cost_of_all(level) / len(self.parts) for level in range(self.levels + 1)]
 
     def jointly_gaussian(self) -> Any:
         parts = tuple(part.jointly_gaussian() for part in self.parts)

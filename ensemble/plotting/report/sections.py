@@ -22,6 +22,7 @@ from ensemble.plotting.report.markup import figures, paragraph, table
 from ensemble.plotting.report.stored import StoredRun
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.units import own_name
+from ensemble.reductions.variable_names import PROBABILITY
 from ensemble.runs.summary import summary_of
 
 # Of outputs, thresholds or quantiles, at most this many are drawn.
@@ -235,7 +236,7 @@ def further_statistics(run: StoredRun) -> Iterator[str]:
         panels.append(curves.spectrum(results))
     panels += _matrices(results)
     for name, (dims, values, attributes) in results.variables.items():
-        if facies.has_facies(run) and name.removesuffix("_stderr") == "probability":
+        if facies.has_facies(run) and name.startswith(PROBABILITY):
             continue
         if _is_drawn_elsewhere(results, name) or sample_covariance.draws(run, dims):
             continue

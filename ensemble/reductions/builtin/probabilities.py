@@ -8,6 +8,7 @@ from ensemble.numerics.arrays import AnyArray
 from ensemble.reductions.moments import ratio
 from ensemble.reductions.reduction import Additive, Batch, Context, Needs, Results, variable
 from ensemble.reductions.scramblings import add_by_scrambling, counts_by_scrambling, standard_error_of
+from ensemble.reductions.variable_names import PROBABILITY
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,8 @@ class Probabilities(Additive):
             share = ratio(state.sum(axis=0), context.count)
             error = standard_error_of(state, counts_by_scrambling(0, context.count, len(state), state.ndim))
         results.coordinates[self.dim] = variable((self.dim,), np.array(self.names), "facies")
-        results.variables["probability"] = variable(dims, share, "probability of each facies")
-        results.variables["probability_stderr"] = variable(dims, error, "its standard error")
+        results.variables[PROBABILITY] = variable(dims, share, "probability")
+        results.variables[f"{PROBABILITY}_stderr"] = variable(dims, error, "its standard error")
 
     def state_bytes(self, nodes: int) -> int:
         return 8 * nodes * len(self.names)
