@@ -3,7 +3,9 @@
 import json
 import textwrap
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from ensemble.core.dates import Kind, rounded_duration, unit_for, written_duration
 from ensemble.core.errors import InputError, shown
 from ensemble.core.listing import ShortListing
+from ensemble.core.parameters import checked, number, whole
 from ensemble.core.wording import brief, counted, listed
 from ensemble.covariances.covariance import Covariance
 from ensemble.fields.by_variable import variable_name
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
+    from ensemble.api.fit_uncertainty import FitErrors
     from ensemble.plotting.figures.axes import Panel
 
 _MEANS = {
@@ -35,6 +39,7 @@ _MEANS = {
     "fixed": "Normal scores have the mean 0, and a field gives them the variance 1.",
     "trend": "A run estimates the trend's coefficients from its own observations.",
 }
+_MOST_DRAWS = 10_000
 _LABEL_WIDTH = 40  # characters that fit along the side of a panel
 _UNSAID = (("angle", 0.0), ("separable", False))  # defaults, which the blocks leave out
 _BIN_MEANINGS = {
@@ -90,7 +95,7 @@ class Fit(ShortListing):
     True
     """
 
-    shown_in_help = ("cross_validate", "plot", "practical_range", "to_toml")
+    shown_in_help = ("cross_validate", "draws", "intervals", "plot", "practical_range", "standard_errors", "to_toml")
     shown_attributes = (
         *("covariance", "mean", "mean_method", "coefficients", "variogram", "candidates", "source", "column"),
         *("columns", "axes", "variables", "transform", "method", "weights", "observations", "outliers"),
@@ -140,7 +145,84 @@ class Fit(ShortListing):
             f"{self.covariance}, fitted to {listed(self._quantities)} at {counted(self.observations, 'observation')} "
             f"in {', '.join(self.axes)} from {self.source}, with {mean}"
             + (f" and practical range {brief(self.practical_range)}." if self.practical_range else ".")
+            + self._errors_in_words()
         )
+
+    @cached_property
+    def _errors(self) -> "FitErrors":
+        from ensemble.api.fit_uncertainty import FitErrors
+
+        survey = self._survey
+        if self.variogram.attrs.get("estimator") == "robust":  # the likelihood would let them back in
+            survey = survey.part(~np.isin(survey.rows, self.outliers))
+        return FitErrors(self.candidates[0], survey, self.variables)
+
+    def _errors_in_words(self) -> str:
+        if not self._errors.uncertainty.is_quick:
+            return " Its standard_errors take some time, and are found when you ask for them."
+        with suppress(InputError):
+            phrases = self._errors.phrases()
+            return f" The standard errors are {listed(phrases)}." if phrases else ""
+        return ""
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """For each free parameter, the distance from its fitted value within which it lies with a chance of 68 %."""
+        return self._errors.standard_errors()
+
+    def intervals(self, probability: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Return the range in which each free parameter lies with this probability, given the data.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            At most 0.99.
+
+        Returns
+        -------
+        dict
+            The least and the greatest value, by the names that `fix` takes.
+
+        Examples
+        --------
+        >>> import ensemble as en, numpy as np
+        >>> heads = en.Ensemble(en.RandomField(en.Exponential(length=5), en.Grid(x=range(99))), 1, seed=1)[0]
+        >>> least, greatest = en.fit({"x": heads.x, "head": heads}, "head", model="exponential").intervals()["length"]
+        >>> least < 5 < greatest
+        True
+        """
+        probability = checked("probability", number, probability)
+        if not 0 < probability <= 0.99:
+            raise InputError(f"is {probability:g}. Give a number above 0 and at most 0.99, such as 0.9.", "probability")
+        return self._errors.intervals(probability)
+
+    def draws(self, count: int, seed: int | None = None) -> list[Covariance]:
+        """Draw covariances whose parameters follow their uncertainty, given the data.
+
+        They have the fitted model's terms, and keep to what was fixed or bounded. Their density is the restricted
+        likelihood times a weak prior, also after a fit by least squares.
+
+        Parameters
+        ----------
+        count : int
+            How many.
+        seed : int, optional
+            The same count and seed give the same covariances.
+
+        Returns
+        -------
+        list of Covariance
+
+        Examples
+        --------
+        >>> import ensemble as en, numpy as np
+        >>> heads = en.Ensemble(en.RandomField(en.Exponential(length=5), en.Grid(x=range(99))), 1, seed=1)[0]
+        >>> len(en.fit({"x": heads.x, "head": heads}, "head", model="exponential").draws(16, seed=1))
+        16
+        """
+        count = checked("count", whole(1, _MOST_DRAWS), count)
+        seed = None if seed is None else checked("seed", whole(0, 2**64 - 1), seed)
+        return [candidate.covariance for candidate in self._errors.uncertainty.draws(count, seed)]
 
     def cross_validate(self, leave_out: Any = "observation") -> "xr.Dataset":
         """Predict each observation from the others by kriging, to see whether the model suits the data.

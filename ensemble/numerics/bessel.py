@@ -16,6 +16,9 @@ _PIECES = 8
 _DEGREE = 11
 # The largest ν for which a table is made.
 _LARGEST_TABULATED = 10
+# A spline has this many knots, even in the logarithm of the argument, and none below the second figure.
+_KNOTS = 700
+_LEAST_KNOT = 1e-7
 
 
 def matern(nu: float, s: Array) -> Array:
@@ -28,6 +31,19 @@ def matern(nu: float, s: Array) -> Array:
     if outside.any():
         values[outside] = _direct(nu, flat[outside])
     return np.asarray(np.minimum(values, 1.0)).reshape(np.shape(s))
+
+
+def matern_by_spline(nu: float, s: Array) -> Array:
+    """The same to about 1e-9, for a ν that is used once. Making its table would take ten times as long."""
+    from scipy.interpolate import CubicSpline
+
+    is_tiny = s < _LEAST_KNOT
+    logarithms = np.log(np.clip(s, _LEAST_KNOT, 1000.0))
+    first = logarithms.min(initial=0.0, where=~is_tiny)
+    knots = np.linspace(first, logarithms.max(initial=1.0), _KNOTS)
+    values = np.asarray(CubicSpline(knots, _direct(nu, np.exp(knots)))(logarithms))
+    values[is_tiny] = _direct(nu, s[is_tiny])
+    return values
 
 
 def _times_exp(nu: float, s: Array) -> Array:

@@ -9,7 +9,7 @@ to those and to the cross variograms, among the matrices that are covariances (G
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ _STARTS_REFINED = 4
 # The significant digits with which a fit is printed.
 _DIGITS = 7
 # A structure with less than this share of the variance is dropped.
-_LEAST_SHARE = 1e-6
+LEAST_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,7 @@ class Candidate:
     misfit: float
     score: float
     terms: tuple[Term, ...]  # the same model, with the variances apart from the structures
+    optimum: Optimum = field(repr=False)  # before any rounding
 
     @classmethod
     def of(cls, solution: Optimum) -> "Candidate":
@@ -70,7 +71,7 @@ class Candidate:
         models = solution.shapes.structures(solution.vector)
         timescales = solution.timescales or [None] * len(models)
         for model, sills, timescale in zip(models, solution.sills[1:], timescales, strict=True):
-            if (sills.diagonal() > _LEAST_SHARE * totals).any():
+            if (sills.diagonal() > LEAST_SHARE * totals).any():
                 model, sills = _plain(model, sills)
                 kept.append((_with_timescale(model, timescale), sills))
         kept.sort(key=lambda term: _size_of(term[0]))
@@ -81,7 +82,8 @@ class Candidate:
         parts = [_with_variance(model, sills) for model, sills in nuggets]
         structures = tuple(_with_variance(model, sills) for model, sills in kept)
         name = " + ".join(solution.shapes.models)
-        return cls(name, structures, sum(parts[1:], parts[0]), solution.misfit, solution.score, (*nuggets, *kept))
+        terms = (*nuggets, *kept)
+        return cls(name, structures, sum(parts[1:], parts[0]), solution.misfit, solution.score, terms, solution)
 
     @property
     def structure(self) -> Radial | None:

@@ -109,6 +109,12 @@ def fit(
     time_zone: Annotated[
         str | None, typer.Option(metavar="ZONE", help="That of the dates, such as Europe/Paris or +01:00.")
     ] = None,
+    errors: Annotated[
+        bool | None,
+        typer.Option(
+            "--errors/--no-errors", help="Find standard errors and intervals.", show_default="where that is quick"
+        ),
+    ] = None,
 ) -> None:
     """Fit a covariance to observations, cross-validate it, and print it as blocks for a workflow file."""
     from ensemble.api import fit as fitting
@@ -149,15 +155,17 @@ def fit(
         **reading,
         **variogram,
     )
+    uncertainty, in_words = _uncertainty(result, errors)
     checks = _cross_validations(result)
     _save_plot(result, checks, picture)
     codes = missing_codes(missing) if missing else ()
     if workflow:
         fit_tables.write_workflow(workflow, result, file, sheet, codes)
     if as_json:
-        typer.echo(json.dumps(_record(result, checks) | {"plot": str(picture)}, indent=2, allow_nan=False))
+        record = _record(result, checks) | uncertainty | {"plot": str(picture)}
+        typer.echo(json.dumps(record, indent=2, allow_nan=False))
     else:
-        lines = [*_summary(result, checks), f"The plot is in {picture}.", ""]
+        lines = [*_summary(result, checks), *in_words, f"The plot is in {picture}.", ""]
         if workflow:
             lines.append(f"To make conditional realizations: ensemble run {shlex.quote(str(workflow))}")
         else:
@@ -221,6 +229,22 @@ def _trend(degree: str | None, covariates: list[str]) -> "Trend | None":
         raise InputError(f"is {shown(degree)}. Give a degree such as 1, or one for each axis such as 0,0,1.", "--trend")
     with within("trend"):
         return Trend(degree=list(map(int, degrees)), covariates=covariates or {}) if degree or covariates else None
+
+
+def _uncertainty(result: "Fit", is_wanted: bool | None) -> tuple[dict[str, Any], list[str]]:
+    """For the JSON, and as lines. A refusal ends the command only if they were asked for."""
+    if is_wanted is False:
+        return {}, []
+    if not is_wanted and not result._errors.uncertainty.is_quick:
+        return {}, ["For the parameters' standard errors and intervals, add --errors.", ""]
+    try:
+        record = {"standard_errors": result.standard_errors, "intervals": result.intervals()}
+    except InputError as error:
+        if is_wanted:
+            raise
+        return {}, [*textwrap.wrap(str(error), 116), ""]
+    lines = ["The chosen model's free parameters, and their uncertainty given the data:", *result._errors.lines(), ""]
+    return record, lines if record["intervals"] else []
 
 
 def _cross_validations(result: "Fit") -> dict[str, "xr.Dataset"]:
