@@ -31,6 +31,7 @@ _AMOUNT_AND_UNIT = r"(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)\s*"
 _MONTHS = ("M", "MS", "ME")
 # Sums of such lengths still fit 64 bits.
 _LONGEST = 100_000 * _YEAR
+_NOW = re.compile(r"\s*now\s*(?:(?P<sign>[+-])\s*(?P<length>.+))?", re.IGNORECASE)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -92,12 +93,27 @@ def rounded_duration(length: float) -> int:
     return max(1, round(float(f"{length / size:.3g}") * size))
 
 
+def is_now(value: object) -> bool:
+    """Whether it depends on the clock, as "now" and "now+10d" do."""
+    return isinstance(value, str) and _NOW.fullmatch(value) is not None
+
+
+def _from_now(text: str) -> datetime:
+    parts = _NOW.fullmatch(text)
+    assert parts
+    try:
+        length = microseconds(parts["length"]) if parts["sign"] else 0
+        return datetime.now(UTC) + timedelta(microseconds=-length if parts["sign"] == "-" else length)
+    except (InputError, OverflowError):
+        raise InputError(f'is {shown(text)}. Give hours or days from now, as in "now+10d" or "now-6h".') from None
+
+
 def as_datetime(value: object) -> datetime:
-    """A date, with its time zone if it has one. "now" is the present moment."""
+    """A date, with its time zone if it has one. "now" is the present moment, and "now+10d" ten days later."""
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     if isinstance(value, str):
-        value = datetime.now(UTC) if value.strip().lower() == "now" else _written_dates([value.strip()])[0]
+        value = _from_now(value) if is_now(value) else _written_dates([value.strip()])[0]
     if isinstance(value, datetime) and value == value:  # pandas' missing date is a datetime too
         return value
     if isinstance(value, date) and value == value:

@@ -19,6 +19,7 @@ from ensemble.core.dates import (
     as_datetime,
     as_datetimes,
     is_duration,
+    is_now,
     is_written_duration,
     microseconds,
     since_epoch,
@@ -179,8 +180,10 @@ def as_timeline(value: object) -> Timeline:
     for key in ("start", "step"):
         if key not in value:
             raise InputError('is missing. Give start, step and stop, as in start = 2026-01-01 and step = "6h".', key)
-    if isinstance(value["start"], str) and value["start"].strip().lower() == "now":
-        raise InputError('is "now", which would move the steps at each launch. Give a date.', "start")
+    if is_now(value["start"]):
+        raise InputError(
+            f"is {shown(value['start'])}, which would move the steps at each launch. Give a date.", "start"
+        )
     first = _from_times([value["start"]], value["step"])
     return first if value.get("stop") is None else checked("stop", first.until, value["stop"])
 

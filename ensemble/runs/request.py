@@ -5,15 +5,15 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import PlainValidator, create_model, model_validator
 
+from ensemble.core.dates import as_datetime, is_now
 from ensemble.core.errors import InputError, shown, suggest
-from ensemble.core.parameters import Flag, Parameters, Positive, one_of, several, whole
+from ensemble.core.parameters import Flag, Parameters, Positive, checked, one_of, several, whole
 from ensemble.core.user_code import fingerprint, function_name, input_checksum, user_function
 from ensemble.estimators.registry import ESTIMATORS, estimator_class
 from ensemble.fields.ensemble import EnsembleDefinition
@@ -187,13 +187,9 @@ class Study(_WithEstimators):
         }
 
 
-def is_now(until: object) -> bool:
-    return isinstance(until, str) and until.strip().lower() == "now"
-
-
 def fixed_until(until: object) -> object:
     """The clock is read once, so that all cases of a sweep end at the same time."""
-    return datetime.now(UTC) if is_now(until) else until
+    return checked("until", as_datetime, until) if is_now(until) else until
 
 
 @dataclass(frozen=True)

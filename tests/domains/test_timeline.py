@@ -120,3 +120,9 @@ def test_local_days_across_a_change_of_the_clocks_warn(caplog):
     assert not caplog.text
     assert as_timeline(days).lattice()["step"] == "1h"
     assert '"step": "1h"' in caplog.text
+
+
+@pytest.mark.parametrize(("stop", "count"), [("now", 3), ("now+10d", 13), ("Now - 24 hours", 2)])
+def test_a_stop_may_count_from_the_present(stop, count):
+    start = dt.datetime.now(dt.UTC) - dt.timedelta(hours=60)
+    assert len(as_timeline({"start": start, "step": "1d", "stop": stop})) == count

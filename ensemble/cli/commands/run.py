@@ -101,9 +101,10 @@ def run(
         raise InputError("uses the workers that it has. Leave out --cluster and --workers.", "--scheduler")
 
     from ensemble.api.run import Run
+    from ensemble.core.dates import is_now
     from ensemble.execution.clusters import connection, description
     from ensemble.runs.launch import launch
-    from ensemble.runs.request import fixed_until, is_now
+    from ensemble.runs.request import fixed_until
     from ensemble.runs.summary import sentences
 
     connected = connection(cluster, scheduler, workers, interrupt)
