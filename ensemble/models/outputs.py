@@ -221,11 +221,11 @@ def _described(coordinates: dict[str, LabelledArray], outputs: Mapping[str, Any]
     """With the units that they have in the outputs. Dates have none, but those that stay dates keep their zone."""
     described = dict(coordinates)
     for output in outputs.values():
-        zone = getattr(getattr(output, "indexes", {}).get("time"), "tz", None)
-        if zone is not None and coordinates["time"].values.dtype.kind == "M":
-            name = output["time"].attrs.get("time_zone", str(zone))
-            described["time"] = coordinates["time"]._replace(attributes={"time_zone": name})
         for dim in coordinates.keys() & set(getattr(output, "coords", ())):
+            zone = getattr(output[dim].dtype, "tz", None)
+            if zone is not None and coordinates[dim].values.dtype.kind == "M":
+                name = output[dim].attrs.get("time_zone", str(zone))
+                described[dim] = coordinates[dim]._replace(attributes={"time_zone": name})
             if coordinates[dim].values.dtype.kind in "iuf":
                 described[dim] = coordinates[dim]._replace(attributes=descriptive(output[dim]))
     return described

@@ -101,20 +101,24 @@ def dataset(results: Results) -> "xr.Dataset":
 
 def in_time_zone(data: "xr.Dataset") -> "xr.Dataset":
     """Dates are held in UTC, as files hold them. Those that came with a time zone go back to the user in it."""
-    time = data.coords.get("time")
-    if time is None or "time_zone" not in time.attrs or not isinstance(time.dtype, np.dtypes.DateTime64DType):
-        return data
-    index: Any = time.to_index()
-    return data.assign_coords(time=("time", index.tz_localize("UTC").tz_convert(time.attrs["time_zone"]), time.attrs))
+    for name, dates in _zoned(data).items():
+        if isinstance(dates.dtype, np.dtypes.DateTime64DType):
+            index = dates.to_index().tz_localize("UTC").tz_convert(dates.attrs["time_zone"])
+            data = data.assign_coords({name: (dates.dims, index, dates.attrs)})
+    return data
 
 
 def in_utc(data: "xr.Dataset") -> "xr.Dataset":
     """The inverse of `in_time_zone`."""
-    time = data.coords.get("time")
-    if time is None or time.dims != ("time",) or "time_zone" not in time.attrs or not getattr(time.dtype, "tz", None):
-        return data
-    index: Any = time.to_index()
-    return data.assign_coords(time=("time", index.tz_convert(None), time.attrs))
+    for name, dates in _zoned(data).items():
+        if getattr(dates.dtype, "tz", None):
+            data = data.assign_coords({name: (dates.dims, dates.to_index().tz_convert(None), dates.attrs)})
+    return data
+
+
+def _zoned(data: "xr.Dataset") -> dict[str, Any]:
+    """The coordinates that name a time zone. A model's outputs may have several, such as `time` and `day`."""
+    return {str(name): item for name, item in data.coords.items() if "time_zone" in item.attrs and item.ndim == 1}
 
 
 def by_name(returned: Any, default_name: str) -> Mapping[str, Any]:

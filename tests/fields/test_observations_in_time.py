@@ -239,3 +239,13 @@ def test_too_many_readings_between_two_steps_have_a_way_out(monkeypatch):
         en.Ensemble(en.RandomField(MODEL, GRID, time=TIMES, observations=TABLE), 1)[0]
     field = en.RandomField(MODEL, GRID, time={"values": TIMES, "step": 0.25}, observations=TABLE)
     assert en.Ensemble(field, 1)[0].shape == (4, 5)
+
+
+def test_cross_validation_keeps_each_date_with_its_reading():
+    dates = pd.date_range("2026-01-01", periods=3, freq="3h", tz="Europe/Paris")
+    readings = {"x": [0, 1, 1], "time": dates[[2, 0, 2]], "value": [1.0, 2.0, 3.0]}
+    field = en.RandomField(
+        en.Exponential(length=2, timescale="6h"), en.Grid(x=range(3)), time=dates, observations=readings
+    )
+    table = field.cross_validate().to_dataframe().sort_values("observed")
+    assert table.time.tolist() == readings["time"].tolist()

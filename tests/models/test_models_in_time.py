@@ -32,3 +32,8 @@ def test_a_run_stores_them_with_their_times(tmp_path):
     for count in (2, 3):
         run = en.Ensemble(field, count, seed=1).run(tmp_path, model=model, report=False)
     xr.testing.assert_allclose(run.outputs().compute(), members(DATES).map(model).compute())
+
+
+def test_daily_outputs_keep_the_local_days():
+    outputs = members(DATES).map(lambda field: {"rain": field.mean("x").resample(time="1D").sum().rename(time="day")})
+    assert outputs.indexes["day"].equals(DATES[:1])
