@@ -42,9 +42,9 @@ def test_the_courses_pass_through_the_readings_of_a_station(run):
     stored = StoredRun(directory_of(run))
     ax = Figure().subplots()
     in_time._courses(stored, stored.fields_in_time(0))(ax)
-    course, *_, readings = ax.lines
-    assert readings.get_xydata().tolist() == [[15, 2.0], [57, 3.0]]
-    np.testing.assert_allclose(course.get_xydata()[[5, -1]], readings.get_xydata())
+    readings = ax.collections[0].get_offsets()
+    assert readings.tolist() == [[15, 2.0], [57, 3.0]]
+    np.testing.assert_allclose(ax.lines[0].get_xydata()[[5, -1]], readings)
 
 
 def test_its_maps_are_those_of_the_last_time(run):
