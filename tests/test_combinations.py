@@ -401,6 +401,12 @@ def _():
     members(covariance=en.Power(alpha=1, timescale=2), time=range(3))
 
 
+@refused("a fit in time", "the power variogram", "no variance that could decay")
+def _():
+    readings = {"x": [0, 1, 2, 3] * 3, "time": np.repeat([0, 1, 2], 4), "v": np.sin(range(12))}
+    en.fit(readings, "v", time=True, model="power")
+
+
 @refused("several timescales", "a complex field", "several timescales need real fields")
 def _():
     members(covariance=MODEL + IN_TIME["covariance"], time=range(3), method=COMPLEX)
