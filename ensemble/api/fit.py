@@ -41,6 +41,13 @@ _MOST_LAYERED_BINS = 100
 _log = logging.getLogger("ensemble")
 
 
+class _Default(str):
+    """Tells an argument that was left out from the same word given."""
+
+
+DEFAULT_METHOD = _Default("least-squares")
+
+
 def fit(
     observations: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, ArrayLike]",
     value: str | Sequence[str],
@@ -58,7 +65,7 @@ def fit(
     missing: Sequence[float | str] = (),
     structures: int | None = None,
     trend: Trend | None = None,
-    method: str = "least-squares",
+    method: str = DEFAULT_METHOD,
     vertical_cutoff: float | None = None,
     isotropic: bool = False,
     lon: str | None = None,
@@ -159,6 +166,8 @@ def fit(
     angles = checked("directions", _angles, directions)
     times = _time_request(time, date_format, time_zone)
     is_by_likelihood = checked("method", one_of(("least-squares", "reml")), method) == "reml" or bool(times)
+    if times and method != "reml" and method is not DEFAULT_METHOD:
+        _log.warning('A fit in time is always by "reml". Least squares on the variograms only start its search.')
     weights = None if weights is None else checked("weights", text, weights)
     trend = None if trend is None else checked("trend", _trend, trend)
 

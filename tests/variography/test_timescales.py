@@ -241,3 +241,11 @@ def test_a_small_network_that_hides_its_offsets_warns_of_the_timescale(caplog):
     caplog.clear()
     en.fit(stations(0), "v", time=True, model="exponential")
     assert not caplog.text
+
+
+def test_least_squares_that_are_asked_for_are_not_passed_over_in_silence(caplog):
+    table = stations(0, 8, 8)
+    en.fit(table, "v", **NEW_NUGGET)
+    assert "reml" not in caplog.text
+    assert en.fit(table, "v", method="least-squares", **NEW_NUGGET).method == "reml"
+    assert 'always by "reml"' in caplog.text

@@ -76,8 +76,8 @@ def fit(
         list[str] | None, typer.Option(metavar="COLUMN", help="An external drift. May be repeated.")
     ] = None,
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="least-squares or reml. In time, always reml.")
-    ] = "least-squares",
+        str | None, typer.Option(metavar="NAME", help="least-squares, the default, or reml. In time, always reml.")
+    ] = None,
     vertical_cutoff: Annotated[float | None, typer.Option(help="The longest vertical distance, in 3-d.")] = None,
     isotropic: Annotated[bool, typer.Option("--isotropic", help="One length for all three axes.")] = False,
     lon: Annotated[str | None, typer.Option(metavar="COLUMN", help="Longitudes, for a fit on the globe.")] = None,
@@ -144,7 +144,7 @@ def fit(
         anisotropic=anisotropic,
         isotropic=isotropic,
         trend=_trend(trend, covariate or []),
-        method=method,
+        method=fitting.DEFAULT_METHOD if method is None else method,
         weights=weights,
         robust=robust,
         fix=dict(map(_fixed, fix or [])),
