@@ -188,7 +188,7 @@ def _kriging_warnings(variable: Variable, system: KrigingSystem, solved: tuple[A
         variable.problem.covariance,
         variable.checked_nodes,
         variable.mean,
-        is_transformed=variable.transform is not None,
+        is_transformed=variable.transform is not None or variable.is_hidden,
         terms=variable.checked_terms if variable.trend else (),
         header=variable.observations.header,
     )

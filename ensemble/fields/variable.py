@@ -92,6 +92,8 @@ class Variable:
 
     # Whether measurement errors pass through the transform as they did in a run that an earlier release began.
     has_released_errors = False
+    # Whether it is only cut into facies, so that the user never sees its values.
+    is_hidden = False
 
     def __init__(
         self,
@@ -168,8 +170,8 @@ class Variable:
         return variable
 
     def with_observations(self, observations: Measurements) -> Self:
-        """Of a variable with a known mean and no transform."""
-        variable = self.changed(observations=observations)
+        """Of a hidden variable, which has a known mean and no transform."""
+        variable = self.changed(observations=observations, is_hidden=True)
         variable._adapt_covariance(self.covariance)
         return variable
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ensemble.core.errors import InputError, shown
 from ensemble.core.machine import require_memory
+from ensemble.core.units import are_alike
 from ensemble.domains.domain import Domain
 from ensemble.fields.by_variable import JointMeasurements
 from ensemble.fields.components import Components, part_seed
@@ -314,16 +315,13 @@ def attributes_of(labels: Labels) -> list[Attributes]:
 
 
 def shared_attributes(tables: Sequence[Attributes], what: str) -> Attributes:
-    """Those on which all that have them agree. Values in different units cannot stand in one array."""
+    """Those on which all agree, and any units. Values in different units cannot stand in one array."""
     units = {table["units"] for table in tables if "units" in table}
-    if len(units) > 1:
-        from ensemble.core.units import are_alike
-
-        if not are_alike(units):
-            stated = " and ".join(sorted(map(shown, units)))
-            raise InputError(f"have the units {stated}, but go into one array. Convert them to the same.", what)
+    if not are_alike(units):
+        stated = " and ".join(sorted(map(shown, units)))
+        raise InputError(f"have the units {stated}, but go into one array. Convert them to the same.", what)
     merged: Attributes = {key: value for table in tables for key, value in table.items()}
-    agreed = {key for key, value in merged.items() if all(table.get(key, value) == value for table in tables)}
+    agreed = {key for key, value in merged.items() if all(table.get(key) == value for table in tables)}
     return {key: value for key, value in merged.items() if key in agreed or key == "units"}
 
 

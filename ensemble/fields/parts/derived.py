@@ -251,10 +251,8 @@ class DerivedDefinition(Composite):
 
     def _try_on(self, grid: Domain, window: Extent, where: str) -> None:
         """A function that holds an array of its own works only on that array's nodes."""
-        if not self.parts:
-            return
         given = np.concatenate([trial_of(part, part_seed(0, name))[0] for name, part in self.parts.items()])
-        if given.shape[1:] != grid.shape:
+        if given.shape[1:] != grid.shape:  # a finer level gets the same values again and again
             given = np.resize(given[:, np.isfinite(given).all(axis=0)].T, (grid.size, len(given))).T
         try:
             self.combination([grid], window).called(given.reshape(-1, *grid.shape).copy(), 0)
