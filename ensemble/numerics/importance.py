@@ -85,7 +85,7 @@ class WeightedPoints:
             spread = (weights * (self.points - centre).T) @ (self.points - centre)
             covariance = trust * spread + (1 - trust) * last @ last.T
         count = max(_ROUND + _ROUND_FOR_EACH * size, len(self.points) // 4)
-        return _Proposal(centre, np.linalg.cholesky(covariance), count)
+        return _Proposal(centre, linalg.cholesky(covariance, lower=True), count)
 
     def _with_round(self, log_density: LogDensity, proposal: _Proposal, chance: np.random.Generator) -> Self:
         drawn = proposal.draw(chance)

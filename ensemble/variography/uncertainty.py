@@ -87,7 +87,8 @@ class Uncertainty:
             if self.survey.times is None or timescale == 0:
                 covariances += times_sill(0, share * blocks.is_one_row)
             else:
-                covariances += times_sill(0, share * ~blocks.distances.any(axis=0)[blocks.distance], timescale)
+                at_one_place = np.where(blocks.distances.any(axis=0), 0.0, share)
+                covariances += times_sill(0, at_one_place[blocks.distance], timescale)
         structures = model.shapes.structures(model.vector)
         for term, structure in enumerate(structures, start=1):
             if sills[term].any():

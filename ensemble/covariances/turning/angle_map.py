@@ -5,6 +5,7 @@ import inspect
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class AngleMap:
     def __str__(self) -> str:
         if self.function:
             return f"from the function {function_name(self.function)}"
-        return f"from {self.source.name}" if isinstance(self.source, os.PathLike) else "from a map"
+        return f"from {self.source.name}" if isinstance(self.source, Path) else "from a map"
 
     def on(self, grid: Domain) -> Array:
         """At every node. A masked node without a value takes that of the nearest node."""

@@ -120,7 +120,7 @@ def at_lag(linear: TurningMap, lag: Sequence[int]) -> Array:
     roots = linear.roots
     sides = zip(roots.values.shape[1:], lag, roots.sizes, strict=True)
     waves = open_mesh([np.exp(2j * np.pi * (np.arange(modes) * steps % size) / size) for modes, steps, size in sides])
-    return roots.products(np.real(math.prod(waves)).reshape(len(roots.copies), -1))
+    return roots.products(np.asarray(math.prod(waves)).real.reshape(len(roots.copies), -1))
 
 
 def _by_lag(linear: TurningMap, first: AnyArray, second: AnyArray, lags: AnyArray) -> Array:

@@ -15,7 +15,7 @@ from ensemble.core.errors import UnsuitableError
 from ensemble.core.machine import require_memory
 from ensemble.core.wording import by
 from ensemble.covariances.turning.roots import Arc, Family, Roots
-from ensemble.numerics.arrays import Array, spread_indices, tabulate
+from ensemble.numerics.arrays import AnyArray, Array, spread_indices, tabulate
 from ensemble.numerics.torus import fast_size, table_of
 
 # The share of the tolerance that wrapping may take, and the smaller one that the first torus is sized for.
@@ -98,7 +98,7 @@ def _sizes(nodes: Sequence[int], padding: Array) -> tuple[int, ...]:
     return tuple(fast_size(count + extra) if count > 1 else 1 for count, extra in zip(nodes, padding, strict=True))
 
 
-def _lags(nodes: Sequence[int]) -> list[Array]:
+def _lags(nodes: Sequence[int]) -> list[AnyArray]:
     """All of the grid's, but for the sign of the first."""
     return [np.arange(1 - count if axis else 0, count) for axis, count in enumerate(nodes)]
 

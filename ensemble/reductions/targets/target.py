@@ -203,6 +203,7 @@ class CovarianceTarget(Target):
 
     def _term_by_term(self, lines: Lines) -> Array | None:
         total = np.zeros(lines.lags)
+        means: Array | None
         for term in self.covariance.terms:
             if term.as_turning:
                 means = ratio(term.as_turning.sums_along(lines.moves, lines.lags, self.mask), lines.pairs)
