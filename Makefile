@@ -37,7 +37,7 @@ pictures: $(VENV)/.product
 # Random crossings of the features against a dense answer. SHOW=137 prints the problem of that seed.
 SEEDS ?= 0-2999
 crossing: $(VENV)/.test
-	PYTHONPATH=tests:tests/support OPENBLAS_NUM_THREADS=1 $(BIN)/python -m crossing $(if $(TIME),--time) $(if $(TURNING),--turning) $(if $(PARTS),--parts) $(if $(SHOW),--show $(SHOW),$(SEEDS))
+	PYTHONPATH=tests:tests/support OPENBLAS_NUM_THREADS=1 $(BIN)/python -m crossing $(if $(TIME),--time) $(if $(TURNING),--turning) $(if $(PLACED),--placed) $(if $(PARTS),--parts) $(if $(SHOW),--show $(SHOW),$(SEEDS))
 
 # The quickstart on the lowest versions that pyproject.toml allows.
 lowest:

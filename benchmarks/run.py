@@ -16,6 +16,7 @@ import fitting
 import generators
 import geology
 import in_time
+import model_grids
 import probability
 import refinement
 import sample_covariance
@@ -28,7 +29,7 @@ import variables
 
 CASES = generators.CASES | study.CASES | refinement.CASES | conditioning.CASES | sites.CASES | bins.CASES
 CASES |= fitting.CASES | variables.CASES | probability.CASES | tiles.CASES | cluster.CASES | simulator.CASES
-CASES |= sample_covariance.CASES | geology.CASES
+CASES |= model_grids.CASES | sample_covariance.CASES | geology.CASES
 CASES |= designs.CASES | in_time.CASES | turning.CASES
 
 

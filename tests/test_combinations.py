@@ -8,6 +8,7 @@ import re
 import tempfile
 from pathlib import Path
 
+import model_grids
 import numpy as np
 import pytest
 import xarray as xr
@@ -546,3 +547,23 @@ def _():
         file = Path(folder, "counts.toml")
         file.write_text("[sweep]\nrealizations = [10, 20]\n")
         sweep_request_of(file, None, None, None, add=5)
+
+
+@refused("refinement", "a model grid", "not built for a model grid")
+def _():
+    members(en.ModelGrid(model_grids.dis())).refine(1)
+
+
+@refused("the method `tiled`", "a model grid", "not built for a model grid")
+def _():
+    members(en.ModelGrid(model_grids.dis(botm=model_grids.BOTTOMS[:1], idomain=None)), method="tiled")
+
+
+@refused("a covariance or a taper for fields from elsewhere", "a model grid", "are no distances")
+def _():
+    en.statistics(members(en.ModelGrid(model_grids.dis()))[:], covariance=MODEL)
+
+
+@refused("GRDECL export", "DISV", "DISV lacks")
+def _():
+    export_fields(members(en.ModelGrid(model_grids.disv()))[:], Path("k.grdecl"), "grdecl")

@@ -11,7 +11,8 @@ from pages import IMAGES, MANUAL, PAGES, ROOT, pictures_on, run_examples, script
 
 import ensemble as en
 
-WORKFLOWS = sorted(path.stem for path in (ROOT / "workflows").glob("*.toml"))
+# tests/models/test_modflow.py runs that of MODFLOW.
+WORKFLOWS = sorted({path.stem for path in (ROOT / "workflows").glob("*.toml")} - {"modflow"})
 
 
 def links_on(page):

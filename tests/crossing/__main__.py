@@ -12,6 +12,7 @@ from collections import Counter
 from crossing.checks import check
 from crossing.in_time import draw_problem_in_time
 from crossing.of_fields import check_of_fields
+from crossing.placed import draw_placed_problem
 from crossing.problems import draw_problem
 from crossing.turning import draw_turning_problem
 
@@ -60,11 +61,14 @@ def main():
     parser.add_argument("--time", action="store_true", help="take each seed's problem through time")
     parser.add_argument("--turning", action="store_true", help="give each seed a problem whose angle is a map")
     parser.add_argument("--parts", action="store_true", help="make each seed's field a part of another")
+    parser.add_argument("--placed", action="store_true", help="give each seed a rotated grid or a model grid")
     arguments = parser.parse_args()
     judge = check_of_fields if arguments.parts else check
     draw = draw_problem_in_time if arguments.time else draw_problem
     if arguments.turning:
         draw = draw_turning_problem
+    if arguments.placed:
+        draw = draw_placed_problem
     if arguments.show is not None:
         print(draw(arguments.show).code())
         return 0

@@ -111,7 +111,7 @@ def ensemble_like(problem, field, count, seed, design="random"):
 def check_nodes(problem, members):
     site = problem.finest
     fields = members[:2]
-    labels = xr.broadcast(*(fields[name] for name in site.names[::-1]))[::-1]
+    labels = xr.broadcast(*(fields[name] for name in getattr(site, "labels", site.names)[::-1]))[::-1]
     for axis, label in enumerate(labels):
         require_close(label.name, label.values.ravel(), site.nodes[:, axis], 1e-8 * site.extent[axis])
     if (np.isfinite(values_of(problem, fields)) != site.exists).any():
@@ -335,7 +335,8 @@ def check_sample_covariance(problem, members, answer):
     variable = problem.variables[0]
     count = len(answer.nodes)
     step, node = divmod(answer.nodes[count // 2], members.grid.size)
-    where = {name: axis[node] for name, axis in zip(members.grid.names, members.grid.node_coordinates(), strict=True)}
+    labels = getattr(problem.site, "labels", members.grid.names) if members.grid.frame else members.grid.names
+    where = {name: axis[node] for name, axis in zip(labels, members.grid.node_coordinates(), strict=True)}
     if problem.time_code:
         where["time"] = problem.site.times[step]
     covariance = members.sample_covariance(variable=variable.name if len(problem.variables) > 1 else None)

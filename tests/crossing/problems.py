@@ -105,13 +105,13 @@ class Problem:
         return {name: sorted(axis[[0, -1]].tolist()) for name, axis in axes if len(axis) > 1}
 
 
-def draw_problem(seed):
+def draw_problem(seed, sites=SITES):
     ingredients = set()
 
     def chance(stage):
         return Chance(seed, stage, ingredients)
 
-    site = SITES.draw(chance("site"))
+    site = sites.draw(chance("site"))
     names = chance("variables").pick([["field"]] * 8 + [["a", "b"], ["a", "b", "c"]])
     transforms = [TRANSFORMS.draw(chance(f"transform {name}")) for name in names]
     model = draw_model(chance("model"), site, np.array([transform.deviation for transform in transforms]))

@@ -27,6 +27,11 @@ class Site:
         return self.names == ("lon", "lat")
 
     @property
+    def labels(self):
+        """What a field calls the coordinates in `nodes`."""
+        return self.names
+
+    @property
     def dims(self):
         return self.names[::-1] if self.axes else ("point",)
 

@@ -11,6 +11,7 @@ from crossing.checks import WrongError, check
 from crossing.in_time import draw_problem_in_time
 from crossing.methods import SERVES
 from crossing.models import CORRELATIONS, MODELS
+from crossing.placed import draw_placed_problem
 from crossing.problems import draw_problem
 from crossing.sites import SITES
 from crossing.turning import draw_turning_problem
@@ -19,6 +20,7 @@ from crossing.variables import MEANS, PLACES, TRANSFORMS
 SEEDS = 48
 SEEDS_IN_TIME = 20
 TURNING_SEEDS = 5
+PLACED_SEEDS = 10
 # Larger sites, and 3-d ones for the method `tiled`, may take many seconds. They are left to the long search.
 MOST_NODES = 300
 
@@ -61,6 +63,14 @@ def test_a_slightly_wrong_field_in_time_fails(timed, change):
 @pytest.mark.parametrize("seed", range(TURNING_SEEDS))
 def test_the_field_whose_direction_varies_is_the_dense_answer(seed):
     problem = draw_turning_problem(seed)
+    print(problem.code())
+    check(problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(PLACED_SEEDS))
+def test_the_field_on_a_rotated_or_model_grid_is_the_dense_answer(seed):
+    problem = draw_placed_problem(seed)
     print(problem.code())
     check(problem)
 

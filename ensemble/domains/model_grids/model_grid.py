@@ -19,7 +19,7 @@ from ensemble.domains.model_grids.columns import Columns
 from ensemble.domains.model_grids.corner_points import CornerPoints, Rectangles
 from ensemble.domains.model_grids.division import between, divided, factors_of, repeated
 from ensemble.domains.model_grids.polygons import Polygons
-from ensemble.domains.model_grids.strata import Located, level_faces, locate, true_depths
+from ensemble.domains.model_grids.strata import Located, level_depths, locate, true_depths
 from ensemble.domains.points import Points, checksum
 from ensemble.io.reading.model_grids import read_model_grid
 from ensemble.io.reading.tables import Table
@@ -117,7 +117,9 @@ class ModelGrid(Domain):
                 raise InputError(f"{read.name} {error}") from None
         self._label(units, crs, {})
         self.z_is = z_is or ("depth" if self.cells.kind == "corner-point" else "elevation")
-        self._place(level_faces(self.cells))
+        plan = self.cells.plan
+        has_even_plan = plan is not None and Grid(_middles(plan.x), _middles(plan.y)).steps is not None
+        self._place(level_depths(self.cells, has_even_plan and self.vertical == "layers"))
         exists = self.cells.active
         if mask is not None:
             exists = exists & checked("mask", lambda value: as_masks(value, self)[0], mask)
@@ -125,12 +127,12 @@ class ModelGrid(Domain):
                 raise InputError("is False at every active cell. It must be True where the field exists.", "mask")
         self.mask = None if exists.all() else np.broadcast_to(exists, self.shape)
 
-    def _place(self, faces: Array) -> None:
-        """Set up its own frame, in which the layers have these faces."""
+    def _place(self, levels: Array) -> None:
+        """Set up its own frame, in which the layers' faces and centres have these depths."""
         self.dims = self.cells.dims
         self.shape = self.cells.shape
         self.frame = self.cells.plan.frame if self.cells.plan else None
-        self._level_faces = faces
+        self._levels = levels
         self._nodes = self._in_own_frame()
         self.axes = self._nodes.axes
         self.coordinate_axes = self.axes
@@ -142,7 +144,7 @@ class ModelGrid(Domain):
             vars(grid).pop(name, None)
         grid.cells = divided(self.cells, counts)
         grid.mask = None if self.mask is None else repeated(self.mask, factors_of(self.cells, counts))
-        grid._place(between(self._level_faces, counts[2]))
+        grid._place(between(self._levels, counts[2]))
         return grid
 
     @classmethod
@@ -172,7 +174,7 @@ class ModelGrid(Domain):
     def _centres(self) -> list[Array]:
         faces = self.cells.face_depths()
         # An inactive cell may have no depths, and then takes those of its layer.
-        level = _middles(self._level_faces).reshape(-1, *[1] * (faces.ndim - 1))
+        level = self._levels[1::2].reshape(-1, *[1] * (faces.ndim - 1))
         depths = np.where(np.isfinite(_middles(faces)), _middles(faces), level)
         centres = [*self.cells.plan_centres(), self.downwards * depths + 0.0]
         for axis in centres:
@@ -187,7 +189,7 @@ class ModelGrid(Domain):
         """A grid wherever the centres form one, since that has the fastest samplers."""
         x, y, z = self._centres
         active = self.cells.active
-        level = self.downwards * _middles(self._level_faces)
+        level = self.downwards * self._levels[1::2]
         by_layer = level.reshape(-1, *[1] * (z.ndim - 1))
         z = np.broadcast_to(by_layer if self.vertical == "layers" else z, self.shape)
         rounding = (4 * self.cells.precision + _AT_A_CENTRE) * np.abs(level).max()
@@ -245,8 +247,8 @@ class ModelGrid(Domain):
         located = self._located(x, y, z)
         positions = self.frame.from_map([x, y, z]) if self.frame else [x, y, z]
         if self.vertical == "layers":
-            faces = self._level_faces
-            positions[2] = self.downwards * (faces[located.layers] + located.shares * np.diff(faces)[located.layers])
+            halves = 2 * (located.layers + located.shares)
+            positions[2] = self.downwards * np.interp(halves, np.arange(len(self._levels)), self._levels)
         nodes = located.layers * (self.size // self.shape[0]) + located.columns
         centres = self.node_coordinates(nodes)
         misfit = self.cells.plan.misfit if self.cells.plan else 0.0
@@ -261,7 +263,7 @@ class ModelGrid(Domain):
         places = [np.broadcast_to(axis, shape).ravel() for axis in positions]
         x, y, z = self.frame.to_map(places) if self.frame else places
         if self.vertical == "layers":
-            counts = np.interp(self.downwards * z, self._level_faces, np.arange(len(self._level_faces)))
+            counts = np.interp(self.downwards * z, self._levels, np.arange(len(self._levels)) / 2)
             layers = np.minimum(counts.astype(int), self.shape[0] - 1)
             z = self.downwards * true_depths(self.cells, x, y, layers, counts - layers)
         return [axis.reshape(shape) for axis in (x, y, z)]

@@ -9,6 +9,7 @@ from ensemble.core.errors import InputError, within
 from ensemble.core.labelled import LabelledArray
 from ensemble.covariances.covariance import Covariance
 from ensemble.domains.domain import Domain
+from ensemble.domains.frame import MAP_NAMES
 from ensemble.reductions.options import StatisticsOptions
 from ensemble.reductions.reduction import Results, variable
 from ensemble.reductions.sample_covariance.covariance_products import Taper
@@ -25,7 +26,9 @@ _SHARED_ATTRIBUTES = ("realizations", "variables", "design", "scramblings")
 
 def place_names(grid: Domain) -> tuple[str, ...]:
     """The coordinates of a place, in the order in which a list gives them."""
-    return (*grid.names, "time") if grid.timeline else grid.names
+    is_turned = grid.space.frame and not grid.space.has_layers
+    names = tuple(MAP_NAMES.get(name, name) if is_turned else name for name in grid.names)
+    return (*names, "time") if grid.timeline else names
 
 
 def nodes_of(places: Sequence[Sequence[object]], layout: Layout, names: Sequence[object], level: int) -> list[int]:
