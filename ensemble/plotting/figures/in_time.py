@@ -87,7 +87,7 @@ def courses(
     for number, row in enumerate(values):
         line(ax, times, row, f"realization {number}", palette(number), 1.1, dots=len(times) <= _MOST_DOTS)
     if observed is not None:
-        ax.scatter(*observed, s=25, color="white", edgecolors=INK, zorder=3, label="observations")
+        ax.scatter(observed[0], observed[1], s=25, color="white", edgecolors=INK, zorder=3, label="observations")
 
 
 @panel
