@@ -2,11 +2,10 @@
 
 import json
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ensemble.core.progress import progress
 from ensemble.numerics.arrays import spans
+from ensemble.runs.checking import check_in_threads
 from ensemble.runs.tiles.damage import check_tiles
 from ensemble.runs.time.pieces import check_pieces
 from ensemble.runs.tree import check_links, expected_tree, stores_among
@@ -149,10 +148,4 @@ def _check_chunks(directory: RunDirectory, blocks: list[tuple[Series, int, int]]
         series, start, _ = block
         return {name: array.fault(directory.folder.read(name)) for name, array, _ in series.chunks(start)}
 
-    findings: Findings = {}
-    with ThreadPoolExecutor(_READERS) as pool, progress("blocks", 0, len(blocks)) as show:
-        for first, last in spans(0, len(blocks), 16 * _READERS):
-            for result in pool.map(check, blocks[first:last]):
-                findings |= result
-            show(last)
-    return findings
+    return check_in_threads(check, blocks, "blocks", _READERS)

@@ -1,19 +1,15 @@
 """Finding and repairing the damaged files of a run's tiles."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ensemble.core.progress import progress
 from ensemble.execution.tiles.job import Pass
-from ensemble.numerics.arrays import spans
+from ensemble.runs.checking import check_in_threads
 from ensemble.runs.tiles.preparation import TiledLaunch
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.tiles import COUNTS, NodeArrays, chunk_name
 
 # Each reader holds a whole tile's state, so there are few.
 _READERS = 2
-# The tiles that are checked between two updates of the progress bar.
-_TILES_AT_A_TIME = 16 * _READERS
 
 
 def check_tiles(directory: RunDirectory, nodes: NodeArrays, done: dict[str, Any]) -> dict[str, str | None]:
@@ -46,13 +42,7 @@ def check_tiles(directory: RunDirectory, nodes: NodeArrays, done: dict[str, Any]
         return faults
 
     tiles = len(nodes.tiling) if reduced else begun_tiles
-    all_faults: dict[str, str | None] = {}
-    with ThreadPoolExecutor(_READERS) as pool, progress("tiles", 0, tiles) as show:
-        for first, last in spans(0, tiles, _TILES_AT_A_TIME):
-            for of_tile in pool.map(check, range(first, last)):
-                all_faults |= of_tile
-            show(last)
-    return all_faults
+    return check_in_threads(check, range(tiles), "tiles", _READERS)
 
 
 def repair_tiles(launch: TiledLaunch, faults: dict[str, str]) -> None:

@@ -1,26 +1,22 @@
 """The statistics at the nodes that a run keeps for each piece of time: merging, writing, checking and remaking them."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ensemble.core.progress import progress
 from ensemble.execution.driver import total_of
 from ensemble.execution.time.job import Rectangle
-from ensemble.numerics.arrays import spans
 from ensemble.reductions.reduction import Results
 from ensemble.reductions.time.series import PieceStates
+from ensemble.runs.checking import check_in_threads
 from ensemble.runs.time.preparation import LaunchInTime
 from ensemble.storage.folder import Folder
 from ensemble.storage.run_directory import RunDirectory
 from ensemble.storage.time import COUNTS, ContentsInTime, PieceArrays, PieceRecord, piece_name
 
 _READERS = 2
-# The pieces that are checked between two updates of the progress bar.
-_PIECES_AT_A_TIME = 64
 # The layout of the statistics is taken from so many realizations, as some statistics need more than one.
 _TRIED = 3
 
@@ -150,10 +146,4 @@ def check_pieces(directory: RunDirectory, contents: ContentsInTime, done: dict[s
         return faults
 
     pieces = -(-checkpoint.steps // contents.at_nodes[0].arrays[COUNTS].chunk[0])
-    all_faults: dict[str, str | None] = {}
-    with ThreadPoolExecutor(_READERS) as pool, progress("pieces", 0, pieces) as show:
-        for first, last in spans(0, pieces, _PIECES_AT_A_TIME):
-            for of_piece in pool.map(check, range(first, last)):
-                all_faults |= of_piece
-            show(last)
-    return all_faults
+    return check_in_threads(check, range(pieces), "pieces", _READERS)
