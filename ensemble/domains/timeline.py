@@ -89,7 +89,7 @@ class Timeline:
             return np.asarray(indices + rests / self.step)
         steps = (times.astype(float) - self.phase) / self.step
         is_whole = np.abs(steps - np.round(steps)) <= 2 * (_SLACK + _rounding(times) / self.step)
-        return np.where(is_whole, np.round(steps), steps)
+        return np.asarray(np.where(is_whole, np.round(steps), steps))
 
     def labels_at(self, steps: AnyArray) -> AnyArray:
         """The inverse of `steps_at`, as NumPy's dates, durations or numbers."""
