@@ -141,7 +141,7 @@ def test_refusals():
         ((field, (2, 2)), "points has 2 values"),
         ((en.CellAverage(field),), "cell averages already"),
         ((en.RandomField(MODEL, en.Points(x=[0, 1])),), "have no cells"),
-        ((en.RandomField(MODEL, en.Grid(x=range(20), y=range(20), z=range(20))), 1000), "Use fewer points"),
+        ((en.RandomField(MODEL, en.Grid(x=range(4), y=range(4), z=range(4))), 1000), "Use fewer points"),
     ]:
         with pytest.raises(en.InputError, match=message):
             en.CellAverage(*arguments)

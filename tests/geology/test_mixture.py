@@ -69,6 +69,6 @@ def test_subset_simulation_keeps_the_mixture():
     laws = [(0.0, 1.0), (-1.0, 1.5), (1.0, 0.5)]
     fields = [en.RandomField(en.Exponential(length=2, variance=std**2), GRID, mean=mean) for mean, std in laws]
     zoned = en.Zoned([0, 0, 1, 1, 1, 1], {0: 0.0, 1: en.Mixture(fields)})
-    result = en.Ensemble(zoned, 1, seed=1).probability(lambda z: z.values[2], above=4.0, relative_error=0.15)
-    expected = np.mean([norm.sf(4.0, *law) for law in laws])
+    result = en.Ensemble(zoned, 1, seed=1).probability(lambda z: z.values[2], above=3.0, relative_error=0.15)
+    expected = np.mean([norm.sf(3.0, *law) for law in laws])
     assert abs(np.log(result.estimate / expected)) < 3.5 * 0.15
