@@ -63,5 +63,6 @@ def restacked(results: xr.Dataset, levels: Mapping[Hashable, list[Hashable]]) ->
     """With the data's MultiIndexes, so that `unstack` works."""
     for dim, names in levels.items():
         if all(name in results.coords and results[name].dims == (dim,) for name in names):
-            results = results.drop_vars([dim], errors="ignore").set_index({dim: names})
+            index: Any = {dim: names}
+            results = results.drop_vars([dim], errors="ignore").set_index(index)
     return results
