@@ -220,7 +220,8 @@ def test_pinch_outs_includes_feet_and_egrid_files(tmp_path):
     binary = tmp_path / "grid.EGRID"
     xtgeo.grid_from_file(path).to_file(binary, fformat="egrid")
     rounded = en.ModelGrid(binary)
-    assert rounded.steps[:2] == pytest.approx((30, -20), abs=0.1)  # although single precision has moved its pillars
+    steps = [rounded.axes[name].step for name in "xy"]
+    assert steps == pytest.approx([30, -20], abs=0.1)  # although single precision has moved its pillars
     assert_allclose(centres(rounded), nodes, rtol=0, atol=0.25)
     binary.write_bytes(binary.read_bytes()[:-900])
     with pytest.raises(en.InputError, match="cut short in ZCORN"):

@@ -34,7 +34,8 @@ def test_a_run_keeps_its_cells_and_refuses_others(cli, tmp_path):
     with pytest.raises(en.InputError, match="model_grid has other data"):
         en.Ensemble(en.RandomField(MODEL, other), 8, seed=1).run(tmp_path / "runs/flow")
     file.unlink()
-    next(path for path in (tmp_path / "runs/flow/fields/level0.zarr/field/c").rglob("*") if path.is_file()).unlink()
+    chunks = (tmp_path / "runs/flow/fields/level0.zarr/field").rglob("*")
+    next(path for path in chunks if path.is_file() and path.suffix != ".json").unlink()
     cli("verify", "runs/flow", "--repair")
     xr.testing.assert_identical(en.open_run(tmp_path / "runs/flow").fields().load(), before)
     cli("export", "runs/flow", "--to", "PORO.grdecl")
