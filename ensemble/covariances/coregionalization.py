@@ -213,6 +213,8 @@ class Coregionalization(Covariance):
 def _with_variance(structure: Covariance, variance: float) -> Covariance:
     if variance == 1:  # it may then be a sum
         return structure
+    if "variance" not in type(structure).model_fields:  # as one that a rotated grid has turned
+        return structure.times_number(variance)
     return type(structure)(**{key: value for key, value in structure if value is not None} | {"variance": variance})
 
 

@@ -61,6 +61,13 @@ def test_a_model_that_is_not_stationary_takes_map_coordinates():
     assert_allclose(covariance, growing(*NODES.T[:, :, None], *NODES.T), atol=1e-6)
 
 
+def test_several_variables_with_a_model_that_has_no_angle():
+    model = en.BrownianMotion(start=-200.0, variance=[[2.0, 1.0], [1.0, 3.0]])
+    field = en.RandomField(model, en.Grid(x=X, y=Y, rotation=25), variables=["a", "b"])
+    target = en.Ensemble(field, 3, seed=1).statistics().b_variance_target
+    assert_allclose(target.values.ravel(), 3 * (turned(*np.meshgrid(X, Y), (0, 0), 25) + 200).prod(axis=1))
+
+
 def test_a_table_of_the_grids_own_nodes_is_read_by_easting_and_northing():
     grid = en.Grid(x=X, y=Y, rotation=25)
     source = first(grid)
