@@ -62,5 +62,5 @@ class SpaceTime(Domain):
         return f"{self._space!r}, at {self.timeline}"
 
 
-def at_times(space: Domain, timeline: Timeline | None) -> Domain:
+def domain_of(space: Domain, timeline: Timeline | None) -> Domain:
     return space if timeline is None else SpaceTime(space, timeline)

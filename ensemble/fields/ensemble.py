@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.core.errors import InputError, RunError, shown
 from ensemble.core.parameters import checked, whole
 from ensemble.domains.domain import Domain
-from ensemble.domains.space_time import at_times
+from ensemble.domains.space_time import domain_of
 from ensemble.fields.definition import FieldDefinition
 from ensemble.fields.design.directions import with_design
 from ensemble.fields.generator import Generator
@@ -85,7 +85,7 @@ class EnsembleDefinition:
 
     def grid(self, level: int) -> Domain:
         """The nodes of a realization, with its times if it has any."""
-        return at_times(self.field.grid_at(level, self.window), self.field.timeline)
+        return domain_of(self.field.grid_at(level, self.window), self.field.timeline)
 
     @property
     def window_shape(self) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ from ensemble.core.errors import InputError, RunError
 from ensemble.domains.domain import Domain
 from ensemble.domains.grid import Grid
 from ensemble.domains.points import Points
-from ensemble.domains.space_time import at_times
+from ensemble.domains.space_time import domain_of
 from ensemble.domains.timeline import Timeline
 from ensemble.execution.job import EnsembleJob
 from ensemble.execution.passes import GeneratedRows, StoredRows, check_real
@@ -129,12 +129,12 @@ class RunSource:
     def grid(self) -> Domain:
         """Of the level."""
         if self._definition:
-            return at_times(self._definition.grid(self.level).space, self._timeline)
+            return domain_of(self._definition.grid(self.level).space, self._timeline)
         grid = self._coarse_space
         if self.level:
             grid = grid.part(slices(window_box(self.workflow["window"], grid))).refined(self.level)
         mask = self.generator.site.mask(Nodes(self.level)) if self.generator else None
-        return at_times(grid.with_mask(mask), self._timeline)
+        return domain_of(grid.with_mask(mask), self._timeline)
 
     def layout(self, variables: Sequence[int]) -> Layout:
         names = self.labels.variables if len(variables) > 1 else ()
