@@ -227,8 +227,8 @@ def refine(
     }
     for name, along in zip(grid.dims, in_space, strict=True):
         coordinates[along] = (along, fine.coordinates()[name].values, array[along].attrs)
-    for name in array.coords.keys() & fine.coordinates().keys() & {"easting", "northing"}:
-        coordinates[name] = ((axes["y"], axes["x"]), fine.coordinates()[str(name)].values, array[name].attrs)
+    for name in fine.coordinates().keys() & {"easting", "northing"} & set(map(str, array.coords)):
+        coordinates[name] = ((axes["y"], axes["x"]), fine.coordinates()[name].values, array[name].attrs)
     results = []
     for original, fields in zip(arrays, refined, strict=True):
         attributes = {key: value for key, value in original.attrs.items() if key != "covariance_error_note"} | record

@@ -45,8 +45,8 @@ def check_same_places(array: Any, domain: Domain, rows: dict[str, AnyArray]) -> 
 
 def map_axes(array: Any, domain: Domain) -> dict[str, Hashable] | None:
     """Its dimensions for x and y, if it is a map: if those are not the grid's own axes, by their labels or values."""
-    axes = {axis_meant_by(dim, array[dim].attrs): dim for dim in array.dims if dim in array.coords}
-    axes = {axis: dim for axis, dim in axes.items() if axis and (dim not in domain.dims or dim == axis)}
+    meant = {axis_meant_by(dim, array[dim].attrs): dim for dim in array.dims if dim in array.coords}
+    axes = {axis: dim for axis, dim in meant.items() if axis and (dim not in domain.dims or dim == axis)}
     is_labelled_as_ours = Frame.of(array) or any(array.coords[name].ndim > 1 for name in array.coords)
     if not axes.keys() >= MAP_NAMES.keys() or is_labelled_as_ours:
         return None

@@ -113,7 +113,7 @@ def _far_from_grid(table: Table, grid: Domain, covariance: Covariance) -> Iterat
     places = [table.values[name] for name in grid.names]
     bounds = grid.bounds()
     if grid.frame:  # the box around it on the map
-        bounds = [(float(axis.min()), float(axis.max())) for axis in grid.frame.to_map(open_mesh(np.array(bounds)))]
+        bounds = [(float(axis.min()), float(axis.max())) for axis in grid.frame.to_map(open_mesh([*np.array(bounds)]))]
     nearest = [np.clip(axis, *ends) for axis, ends in zip(places, bounds, strict=True)]
     is_unrelated = np.abs(covariance.between(places, nearest)) < 0.05 * covariance.largest_variance(grid)
     is_outside = np.any(np.not_equal(places, nearest), axis=0)

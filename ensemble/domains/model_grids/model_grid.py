@@ -328,7 +328,12 @@ class ModelGrid(Domain):
         return checksum(np.nan_to_num(np.asarray(array, float)) for array in self.cells.arguments().values())
 
     def settings(self) -> dict[str, Any]:
-        table = {"kind": self.cells.kind, "shape": list(self.shape), "vertical": self.vertical, "z": self.z_is}
+        table: dict[str, Any] = {
+            "kind": self.cells.kind,
+            "shape": list(self.shape),
+            "vertical": self.vertical,
+            "z": self.z_is,
+        }
         table |= {"active": existing_count(self), "sha256": self._checksum}
         if self.mask is not None and not np.array_equal(self.mask, self.cells.active):
             table["mask_sha256"] = checksum([self.mask])

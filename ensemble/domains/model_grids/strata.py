@@ -76,7 +76,9 @@ def locate(cells: Columns, x: Array, y: Array, depth: Array) -> Located:
     """On a face, a place is in the active cell, or else in the first."""
     places, columns = cells.near(x, y)
     is_in_plan, faces = cells.faces_at(columns, x[places], y[places], depth[places])
-    places, columns, faces = (each[is_in_plan] for each in (places, columns, faces))
+    places = places[is_in_plan]
+    columns = columns[is_in_plan]
+    faces = faces[is_in_plan]
     beside = np.setdiff1d(np.arange(len(x)), places)
     if beside.size:
         nearest = cells.nearest_columns(x[beside], y[beside])

@@ -154,8 +154,9 @@ class NodeLayout:
             )
         if "layer" in data.dims and len(labels) == 3:
             dims = tuple(dim for dim in ("layer", "row", "column", "cell") if dim in data.dims)
-            sizes = {dim: data.sizes[dim] for dim in dims}
-            centres = {axis: label.variable.set_dims(sizes).values.ravel() for axis, label in labels.items()}
+            shape = [data.sizes[dim] for dim in dims]
+            ordered = {axis: label.transpose(*dims, missing_dims="ignore") for axis, label in labels.items()}
+            centres = {axis: np.broadcast_to(label.values, shape).ravel() for axis, label in ordered.items()}
             return cls(centres, dims, (), crs, False, attributes, times)
         columns = {axis: np.asarray(label, np.float64) for axis, label in labels.items() if label.dims == ("point",)}
         if not columns:

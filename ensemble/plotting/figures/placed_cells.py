@@ -40,7 +40,7 @@ def placed_cells(
     has_plan = {"row", "column"} <= extended or bool(grid and "cell" in extended)
     if not (is_turned or (is_of_model and has_plan)) or not np.isfinite(values).any():
         return None
-    order = [dim for dim in ("z", "layer", "y", "row", "cell", "x", "column") if dim in extended]
+    order: list[str] = [dim for dim in ("z", "layer", "y", "row", "cell", "x", "column") if dim in extended]
     flat = np.arange(values.size).reshape([size for size in values.shape if size > 1])
     flat = flat.transpose([[dim for dim in dims if dim in extended].index(dim) for dim in order])
     is_volume = order[0] in ("z", "layer")
@@ -91,7 +91,8 @@ def _between_centres(dims: list[str], coordinates: Mapping[str, LabelledArray], 
     sizes = {dim: int(bounds[-1]) for dim, bounds in zip(dims, blocks, strict=True)}
     lattice = []
     for name in "xyz"[: len(dims)]:
-        centres = xr.Variable(coordinates[name].dims, coordinates[name].values).squeeze().set_dims(sizes).values
+        labels: Any = xr.Variable(coordinates[name].dims, coordinates[name].values)
+        centres = labels.squeeze().set_dims(sizes).values
         for axis, bounds in enumerate(blocks):
             widths = [(int(other == axis),) * 2 for other in range(len(dims))]
             padded = np.pad(centres, widths, "reflect", reflect_type="odd")
@@ -130,7 +131,7 @@ def _of_model(
         ring = ((0, 0), (0, 1), (1, 1), (1, 0))
         rings = [[corners_at(side, *at)[:, side, number] for number, at in enumerate(ring)] for side in (0, 1)]
         corners = np.array(rings).transpose(2, 0, 1, 3)
-    return np.nan_to_num(corners * np.array([1, 1, grid.downwards]))
+    return np.asarray(np.nan_to_num(corners * np.array([1, 1, grid.downwards])))
 
 
 @lru_cache(maxsize=4)

@@ -193,7 +193,8 @@ class SpatialData:
         axes = []
         for name in AXIS_NAMES[: 3 if sizes.get("layer", 1) > 1 else 2]:
             along = coordinates[name]
-            centres = xr.Variable(along.dims, along.values).set_dims(sizes).values
+            labels: Any = xr.Variable(along.dims, along.values)
+            centres = labels.set_dims(sizes).values
             axes.append(Coordinate(name, with_units(name, along.attributes), centres[exists]))
         return cls(values[exists], tuple(axes), True)
 

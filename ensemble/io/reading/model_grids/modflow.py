@@ -20,12 +20,10 @@ _BYTES = {"INTEGER": 4, "SINGLE": 4, "DOUBLE": 8, "CHARACTER": 1}
 
 def read_grb(path: Path, start: bytes) -> GridContents:
     _check_length(path, start)
-    optional_library("flopy", f"Reading the MODFLOW grid {path}")
-    from flopy.mf6.utils import MfGrdFile
-
+    flopy = optional_library("flopy", f"Reading the MODFLOW grid {path}")
     try:
         with warnings.catch_warnings(action="ignore"):
-            file = MfGrdFile(str(path))
+            file = flopy.mf6.utils.MfGrdFile(str(path))
             grid = None if file.grid_type == "DISU" else file.modelgrid
     except Exception as error:  # a damaged file can raise almost any error
         raise InputError(f"{path} cannot be read{brief_cause(error)}. {_SAVE_AGAIN}") from None
