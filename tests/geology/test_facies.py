@@ -126,6 +126,7 @@ def test_facies_that_are_called_by_numbers_are_logged_by_them():
         ({"rule": [["shale"], ["silt"]]}, "rule does not name the facies 'sand'"),
         ({"rule": [["shale"], ["silt", "snad"]]}, "names 'snad'.*Did you mean 'sand'"),
         ({"rule": [["shale", "sand"], ["silt", "sand"]]}, "names 'sand' twice"),
+        ({"proportions": {"sand/silt": 0.5, "Sand silt": 0.5}}, "differ at most in letter case"),
         ({"rule": None}, "rule is missing"),
         ({"rule": ["shale", "silt", "sand"]}, "no use for covariance 2"),
         ({"covariances": MODELS[0]}, "needs 2 Gaussian fields"),

@@ -17,9 +17,14 @@ def fields():
     return [en.RandomField(en.Exponential(length=2), GRID, mean=100.0 * number) for number in range(3)]
 
 
-@pytest.mark.parametrize("transform", [None, "lognormal"])
-def test_a_realization_is_one_of_its_component(transform):
-    fields = [en.RandomField(en.Exponential(length=length), GRID, transform=transform) for length in (1, 2, 4)]
+@pytest.mark.parametrize(
+    "transforms", [[None] * 3, ["lognormal"] * 3, [None, "lognormal", en.Lognormal(mean=2, std=1)]]
+)
+def test_a_realization_is_one_of_its_component(transforms):
+    fields = [
+        en.RandomField(en.Exponential(length=length), GRID, transform=transform)
+        for length, transform in zip((1, 2, 4), transforms, strict=True)
+    ]
     members = en.Ensemble(en.Mixture(fields), 12, seed=5).refine()
     mixed = members[:]
     for number, field in enumerate(fields):

@@ -242,8 +242,15 @@ def _names(proportions: Any) -> tuple[str, ...]:
     for name in names:
         if not (name.isprintable() and 0 < len(name) <= 100):
             raise InputError(f"has the name {shown(name)}. Give each facies a short name on one line.")
-        if [folded(other) for other in names].count(folded(name)) > 1:
-            raise InputError(f"has {shown(name)} twice, in whatever letter case. Give each facies its own name.")
+    # Exports name a file after each facies.
+    first_of: dict[str, int] = {}
+    for code, name in enumerate(names):
+        first = first_of.setdefault(re.sub(r"[^\w.+-]", "_", folded(name)), code)
+        if first != code:
+            raise InputError(
+                f"has {shown(names[first])} and {shown(name)}, which differ at most in letter case or punctuation. "
+                "Give each facies its own name."
+            )
     return names
 
 

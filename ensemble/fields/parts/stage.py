@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.core.costs import HANDLING_COST
+from ensemble.core.saving import to_bytes
 from ensemble.fields.components import components_of, part_seed
 from ensemble.fields.gaussian import GaussianFields
 from ensemble.fields.generator import Generator
@@ -192,10 +193,8 @@ class MixedFields(PartFields):
 
     def as_variables(self, fields: AnyArray, nodes: Nodes) -> AnyArray:
         shape = (len(fields), *self.parts[0].shape(nodes.level))
-        if self._are_finished:  # this spares two copies
-            return fields[:, :-1].reshape(shape)
         sizes = self._sizes[nodes.level]
-        if len(fields) == 1:  # and this spares them where fields are large
+        if len(fields) == 1 or self._finish_alike:  # this spares two copies
             number = int(fields[0, -1])
             return _finished(self.parts[number], fields[:, : sizes[number]], nodes)
         values = np.empty(shape)
@@ -212,8 +211,10 @@ class MixedFields(PartFields):
         return [[part.gaussian_fields.hidden_size(level) for part in self.parts] for level in range(self.levels + 1)]
 
     @cached_property
-    def _are_finished(self) -> bool:
-        return not any(part.maps or part.gaussian_fields.has_parts for part in self.parts)
+    def _finish_alike(self) -> bool:
+        if any(part.needs_code or part.gaussian_fields.has_parts for part in self.parts):
+            return False
+        return len({to_bytes(part.maps) for part in self.parts}) == 1
 
     @cached_property
     def _costs(self) -> list[float]:
