@@ -28,7 +28,9 @@ def write_site(folder: Path, side: int) -> None:
     faces = np.append(0, np.cumsum(0.5 + np.random.default_rng(1).random(side)))
 
     def depth(u: np.ndarray, v: np.ndarray, level: np.ndarray, is_downthrown: np.ndarray) -> np.ndarray:
-        return 2000 + 200 * ((u / side - 0.5) ** 2 + (v / side - 0.5) ** 2) + level * v / side + 30 * is_downthrown
+        pillars = np.arange(side + 1)
+        dome = sum(np.interp(along, pillars, (pillars / side - 0.5) ** 2) for along in (u, v))
+        return 2000 + 200 * dome + level * v / side + 30 * is_downthrown
 
     def on_map(u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
         places = complex(4e5, 6e6) + STEP * (u + 1j * v) * np.exp(1j * np.radians(20))

@@ -226,7 +226,7 @@ def _filled(table: Table) -> Table:
     notes = table.notes
     if not kept.all():
         notes = (*notes, f"{table.name}: skipped {row_list(table.rows[~kept].tolist())}, with no value and no bound.")
-    return replace(table.part(kept), notes=notes)
+    return replace(table.part(np.asarray(kept)), notes=notes)
 
 
 def _check_not_negative(table: Table, role: str, noun: str) -> None:
