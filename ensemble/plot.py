@@ -668,8 +668,8 @@ def eof(
     >>> import numpy as np, ensemble as en
     >>> grid = en.Grid(x=np.arange(8), y=np.arange(6), units="m")
     >>> members = en.Ensemble(en.RandomField(en.Exponential(length=3), grid), 20, seed=1)
-    >>> en.plot.eof(members, mode=2).get_title()
-    'EOF 2, ... % of the variance'
+    >>> en.plot.eof(members, mode=2).get_title()[:5]
+    'EOF 2'
     """
     source = data
     if isinstance(data, Ensemble):

@@ -7,6 +7,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import model_grids
 import numpy as np
 import pytest
 import xarray as xr
@@ -21,8 +22,10 @@ from test_combinations import (
     POINTS,
     ROWS,
     SPECTRUM,
+    TURNING,
     WELLS,
     Total,
+    averaged,
     members,
 )
 
@@ -51,8 +54,9 @@ def ran(ensemble, **options):
 
 
 def exported(domain, *names):
+    formats = {"nc": "netcdf", "vtu": "vtk", "gslib": "gslib", "txt": "modflow"}
     for name in names:
-        export_fields(made(domain), Path(name), {"nc": "netcdf", "vtu": "vtk", "gslib": "gslib"}[name.split(".")[1]])
+        export_fields(made(domain), Path(name), formats[name.split(".")[1]])
 
 
 def corner(field):
@@ -108,6 +112,20 @@ def write_a_file_for_each():
     files = {"permeability": "PERMX.grdecl", "net_to_gross": "NTG.grdecl"}
     several = members(covariance=BOTH["covariance"], variables=list(files))
     several.map(en.Simulator(["echo", "1"], write=files, read="stdout.log"))
+
+
+def take_the_covariance_of_both_parts():
+    fields = members(method=COMPLEX)[:]
+    en.sample_covariance(xr.Dataset({"real": fields.real, "imaginary": fields.imag})).eofs(1)
+
+
+def fit_a_trend_in_time():
+    table = made(en.Grid(x=range(8)), **IN_TIME | {"time": range(6)}).to_dataframe("value").reset_index()
+    en.fit(table, "value", time=True, model="exponential", trend=en.Trend(degree=1))
+
+
+def turned(domain=GRID, covariance=TURNING, **options):
+    return made(domain, covariance, tolerance=1e-2, **options)
 
 
 WAYS_OUT = {
@@ -200,7 +218,41 @@ WAYS_OUT = {
     ("a simulator that writes GeoTIFF, GRDECL or MODFLOW", "points or a mesh"): simulate_on_points,
     ("several variables in a simulator's one GRDECL file", "names of more than 8 characters"): write_a_file_for_each,
     ("observations", "a site that is out of reach of them all"): lambda: made(observations=WELLS),
-    ("`en.statistics`", "`maps`, `eofs` or `norms`"): lambda: en.sample_covariance(members()[:]).eofs(2),
+    ("`maps`, `eofs` or `norms`", "a run by tiles"): lambda: ran(members(**TILED), tile=3).sample_covariance().eofs(1),
+    ("a sample covariance", "a complex field"): take_the_covariance_of_both_parts,
+    ("a sample covariance", "weights that differ between both realizations and nodes"): lambda: (
+        members().sample_covariance(weights=[1.0 + members()[:].realization, 1.0 + members()[:].x]).at(x=0, y=0)
+    ),
+    ("time", "a run by tiles"): lambda: ran(members(**IN_TIME, method="tiled")),
+    ("time", "the statistic `matrix`"): lambda: en.statistics(members(**IN_TIME)[:].sel(time=1), matrix=True),
+    ("time", "a statistic of your own that is not node-wise"): lambda: ran(members(**IN_TIME), model=corner),
+    ("a fit in time", "the power variogram"): fit_a_trend_in_time,
+    ("refinement", "a model grid"): lambda: made(en.ModelGrid(model_grids.dis())),
+    ("the method `tiled`", "a model grid"): lambda: made(en.ModelGrid(model_grids.dis()), method="cholesky"),
+    ("a covariance or a taper for fields from elsewhere", "a model grid"): lambda: (
+        members(en.ModelGrid(model_grids.dis())).sample_covariance(taper=100.0).eofs(1)
+    ),
+    ("GRDECL export", "DISV"): lambda: exported(en.ModelGrid(model_grids.disv()), "k.txt", "k.vtu"),
+    ("an angle that is a map", "points, a mesh or an uneven grid"): turned,
+    ("an angle that is a map", "the globe"): turned,
+    ("an angle that is a map", "refinement"): lambda: turned(GRID.refined()),
+    ("an angle that is a map", "`tiled`, or any other method that you name"): lambda: turned(method="auto"),
+    ("an angle that is a map", "a second such angle"): lambda: turned(
+        CUBE, en.Exponential(length=(1, 0.5, 0.5), angle=(lambda x, y: x + y, 10, 0))
+    ),
+    ("an angle that is a map", "a product, an infinite length or the power variogram"): lambda: [
+        turned(covariance=TURNING + term)
+        for term in (MODEL * MODEL, en.Exponential(length=(np.inf, 1)), en.Power(alpha=1))
+    ],
+    ("an angle that is a map", "observations at over 5,000 places"): lambda: turned(observations=WELLS),
+    ("a field of fields", "time"): lambda: members(**IN_TIME).to_xarray().map(np.square).compute(),
+    ("a field of fields", "a complex field"): lambda: en.Ensemble(en.Mixture([members(method="spectral").field]), 2)[0],
+    ("a field of fields", "a run by tiles"): lambda: ran(en.Ensemble(averaged(), 2)),
+    ("a field of fields", "`modes` or `cross_validate`"): lambda: members(observations=WELLS).field.cross_validate(),
+    ("a mixture", '`design = "sobol"`'): lambda: en.Ensemble(en.Mixture([members().field]), 4, design="random")[0],
+    ("cell averages", "refinement"): lambda: en.Ensemble(averaged(GRID.refined()), 2)[0],
+    ("cell averages", "points, or a mesh's nodes"): lambda: en.Ensemble(averaged(), 2)[0],
+    ("cell averages", "a part that is a cell average"): lambda: en.Ensemble(en.CellAverage(members().field, 3), 2)[0],
     ("weights", "`all_lags`"): lambda: en.statistics(members()[:], weights="area").covariance,
     ("weights on the nodes", "`spectrum`, or a `covariance` that is not stationary"): lambda: en.statistics(
         members()[:], covariance=en.BrownianMotion(), spectrum=True

@@ -25,7 +25,11 @@ def completions(item):
 @pytest.mark.parametrize(
     ("item", "offered", "hidden"),
     [
-        (GRID, DOMAIN | {"x", "y", "z", "lon", "lat", "mask", "like", "refined"}, "broadcast_positions"),
+        (
+            GRID,
+            DOMAIN | {"x", "y", "z", "lon", "lat", "mask", "origin", "rotation", "like", "refined"},
+            "broadcast_positions",
+        ),
         (en.Points(x=[0.0, 1]), DOMAIN | {"columns", "read"}, "nodes_at"),
         (
             en.Mesh([[0, 0], [1, 0], [0, 1]], {"triangle": [[0, 1, 2]]}),
@@ -56,7 +60,8 @@ def test_a_fit_lists_what_its_docstring_describes():
     fit = en.fit({"x": np.arange(99), "head": np.sin(np.arange(99) / 9)}, "head", model="spherical")
     entries = re.findall(r"(?m)^ {0,4}([a-z_, ]+)(?: :.*)?$", type(fit).__doc__)
     described = {name.strip() for entry in entries for name in entry.split(",")} - {""}
-    assert completions(fit) == described | {"cross_validate", "plot", "practical_range", "to_toml"}
+    methods = {"cross_validate", "draws", "intervals", "plot", "practical_range", "standard_errors", "to_toml"}
+    assert completions(fit) == described | methods
     assert pickle.loads(pickle.dumps(fit)).covariance == fit.covariance
 
 

@@ -35,7 +35,8 @@ def members():
 
 @pytest.fixture(scope="module")
 def run(members, tmp_path_factory):
-    options = {"statistics": {"variogram": True, "spectrum": True}, "multilevel": {"rmse": 0.2, "output": "square"}}
+    statistics = {"variogram": True, "spectrum": True, "maps": [[1, 1]], "eofs": 1, "norms": True}
+    options = {"statistics": statistics, "multilevel": {"rmse": 0.2, "output": "square"}}
     return members.refine(1).run(tmp_path_factory.mktemp("run"), model=model, report=False, block_size=8, **options)
 
 
