@@ -32,7 +32,7 @@ def coordinates_along(array: xr.DataArray, dims: Sequence[Hashable], has_scalars
     """A MultiIndex gives its levels."""
     stacked = [dim for dim in dims if dim in array.indexes and array.indexes[dim].nlevels > 1]
     return {
-        name: LabelledArray(along.dims, along.values, along.attrs)  # type: ignore[arg-type]
+        name: LabelledArray(along.dims, along.values, along.attrs)
         for name, along in array.coords.items()
         if set(along.dims) <= set(dims) and name not in stacked and (along.ndim or has_scalars)
     }

@@ -62,7 +62,7 @@ class ExternalVariable:
             return False
         from distributed import futures_of
 
-        return bool(futures_of(self.variable.data))  # type: ignore[no-untyped-call]
+        return bool(futures_of(self.variable.data))
 
     def _computed(self, block: Any) -> Any:
         if not self.is_persisted:

@@ -118,7 +118,7 @@ class _WholeChunks:
             return None
         ranges = pairwise(accumulate(variable.chunksizes[order[0]], initial=0))
         keys = dict(zip(ranges, flatten(variable.data.__dask_keys__()), strict=True))
-        (optimized,) = optimize(variable.data)  # type: ignore[no-untyped-call]
+        (optimized,) = optimize(variable.data)
         if list(flatten(optimized.__dask_keys__())) != list(keys.values()):
             return None
         return cls(source, dict(optimized.__dask_graph__()), keys, variable.get_axis_num(order))

@@ -45,7 +45,7 @@ class SeriesInTime(Series):
         for name, array in series.arrays.items():
             in_space = ArrayLayout.of(name, array.dims[2:], series.shapes[name][1:], array.dtype, {})
             arrays[name] = replace(array, chunk=(series.block, piece_length, *in_space.chunk))
-        return cls(**vars(series) | {"arrays": arrays}, ahead=ahead)
+        return cls(**vars(replace(series, arrays=arrays)), ahead=ahead)
 
     @property
     def step_count(self) -> int:
