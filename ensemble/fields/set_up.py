@@ -10,6 +10,7 @@ from ensemble.conditioning.cokriging import cokriging_of, coupled_structure
 from ensemble.conditioning.conditioner import Conditioner
 from ensemble.conditioning.coupling import Coupling, NuggetCoupling
 from ensemble.conditioning.in_windows import check_window_count, windowed_set_up
+from ensemble.conditioning.moved_layers import moved_layers
 from ensemble.conditioning.observations import JointObservations, distinct_sites
 from ensemble.conditioning.set_up import conditional_set_up
 from ensemble.conditioning.system import KrigingSystem
@@ -62,10 +63,21 @@ def _direct_set_up(variable: Variable) -> SetUp:
     if variable.observations is None:
         return SetUp(choose(variable.method, variable.problem))
     data = variable.gaussian_observations()
+    moved = moved_layers(variable.problem, data) if variable.grid.has_layers else None
+    if moved:
+        choice, conditioner = conditional_set_up(variable.method, moved.problem, moved.data)
+        sampler = replace(choice.sampler, covariance_error=choice.sampler.covariance_error + moved.error)
+        made = _with_warnings(variable, replace(choice, sampler=sampler), conditioner)
+        warnings = made.warnings if variable.problem.is_binding else [moved.warning, *made.warnings]
+        return replace(made, warnings=warnings, model_error=moved.error)
     if variable.is_tiled:
         choice, conditioner = windowed_set_up(variable.problem, data)
     else:
         choice, conditioner = conditional_set_up(variable.method, variable.problem, data)
+    return _with_warnings(variable, choice, conditioner)
+
+
+def _with_warnings(variable: Variable, choice: Choice, conditioner: Conditioner) -> SetUp:
     if choice.skipped_cost:  # a draft
         return SetUp(choice, conditioner)
     solved = conditioner.solve(conditioner.data.values[None])

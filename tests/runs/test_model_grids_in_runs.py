@@ -11,7 +11,7 @@ from map_kriging import exponential, kriged, law_of, turned
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble as en
-from ensemble.domains.model_grids import strata
+from ensemble.conditioning import moved_layers
 
 MODEL = en.Exponential(length=(90, 30, 5), angle=65)
 PLACEMENT = {"origin": known.ORIGIN, "rotation": known.ROTATION}
@@ -103,14 +103,26 @@ def test_facies_logs_and_a_map_of_angles_on_a_model_grid():
     assert_allclose(by_map.matrix(grid), en.Exponential(length=(40, 20, 3), angle=65).matrix(grid), atol=1e-3)
 
 
-def test_the_layers_of_a_large_grid_are_on_a_lattice(monkeypatch):
-    monkeypatch.setattr(strata, "_LARGEST_EXACT", 10)
-    grid = en.ModelGrid(known.dis())
-    levels = grid.positions()[2][::20]
-    assert_allclose(np.diff(levels), [-4.5, -4.5], atol=0.6)  # the mean thicknesses give 4 and 5
-    steps = np.diff(levels) / 4.5 * 12
-    assert_allclose(steps, np.rint(steps), atol=1e-9)
-    x, y, z = (axis[[7]] for axis in grid.node_coordinates())
-    mean, _ = law_of(en.RandomField(MODEL, grid, mean=0.0, observations={"x": x, "y": y, "z": z, "value": [1.0]}))
-    nodes = np.column_stack([*grid.node_coordinates()[:2], np.repeat(levels, 20)])
-    assert_allclose(mean, kriged(exponential((90, 30, 5), 65), nodes, nodes[[7]], np.ones(1))[0], atol=1e-6)
+@pytest.mark.parametrize(("tolerance", "is_moved"), [(None, True), (0.1, True), (1e-4, False)])
+def test_moving_the_layers_of_a_large_grid_is_a_stated_error(monkeypatch, caplog, tolerance, is_moved):
+    monkeypatch.setattr(moved_layers, "_LARGEST_EXACT", 10)
+    thickness = np.array([2.0, 6.1, np.pi])
+    grid = en.ModelGrid(known.dis(botm=known.TOP - thickness.cumsum()[:, None, None], idomain=None))
+    x, y, z = (axis[[27]] for axis in grid.node_coordinates())
+    well = {"x": x + 3, "y": y, "z": z, "value": [1.0]}
+    field = en.RandomField(MODEL, grid, mean=0.0, observations=well, tolerance=tolerance)
+    nodes = np.column_stack([*grid.node_coordinates()[:2], np.repeat(thickness / 2 - thickness.cumsum(), 20)])
+    mean, _ = law_of(field)
+    error = np.abs(mean - kriged(exponential((90, 30, 5), 65), nodes, nodes[[27]] + [3, 0, 0], np.ones(1))[0]).max()
+    assert (error > 1e-3) == is_moved
+    assert error - 1e-9 <= en.Ensemble(field, 1).covariance_error <= (tolerance or 0.1)
+    assert ("The layers were moved" in caplog.text) == (tolerance is None)
+
+
+def test_even_layers_count_as_equally_thick():
+    by_map = en.Exponential(length=(40, 20, 3), angle=lambda x, y: 65 + 0 * x)
+    with pytest.raises(en.InputError, match='vertical = "even"'):
+        en.RandomField(by_map, en.ModelGrid(known.dis()))
+    grid = en.ModelGrid(known.dis(), "even")
+    assert_allclose(np.diff(grid.positions()[2][::20]), [-4.0, -4.0])
+    by_map.check(grid.own_frame())

@@ -102,7 +102,9 @@ class Turning(Covariance):
             raise InputError("is a map, which is not built for the globe. Project lon and lat to x and y.", "angle")
         if grid.steps is None:
             raise InputError(
-                "is a map, which is not built for points, meshes or uneven grids. Use an evenly spaced grid.", "angle"
+                "is a map, which is not built for points, meshes or uneven grids. Use an evenly spaced grid. A model "
+                'grid is one if its plan is, and it has vertical = "even".',
+                "angle",
             )
         if grid.ndim == 1 or (grid.ndim == 2 and isinstance(self.stationary.angle, tuple)):
             way_out = "Leave it out." if grid.ndim == 1 else "Give one map, and no other angle."

@@ -27,6 +27,7 @@ from ensemble.numerics.arrays import EPSILON, AnyArray, Array
 
 _KINDS: dict[str, Any] = {"dis": Rectangles.of, "disv": Polygons, "corner-point": CornerPoints}
 _TITLES = {"dis": "MODFLOW DIS", "disv": "MODFLOW DISV", "corner-point": "Corner-point"}
+_VERTICALS = {"layers": "along its layers", "even": "along layers of equal thickness", "true": "by true distance"}
 # Words in a column's name that say which way it counts.
 _WORDS = {"depth": re.compile(r"depth|tvd", re.IGNORECASE), "elevation": re.compile(r"elev|altitude", re.IGNORECASE)}
 # A well is at a cell's centre if it is within this share of the grid's extent, or within the rounding of the corners.
@@ -57,9 +58,10 @@ class ModelGrid(Domain):
     source : str, path, or a grid of flopy or xtgeo
         Such as ``gwf.modelgrid``. A file is MODFLOW 6's .grb, which needs the library flopy, or a GRDECL or EGRID
         file, which needs xtgeo.
-    vertical : {"layers", "true"}
+    vertical : {"layers", "even", "true"}
         Along "layers", cells of one layer have no vertical distance, across dips and faults too, and each layer counts
-        with its mean thickness. With "true", distances are those between the centres.
+        with its mean thickness. With "even", all count as equally thick, which is the fastest. With "true", distances
+        are those between the centres.
     z : {"elevation", "depth"}, optional
         What z means, in the wells and in the results. Each is the other's negative. By default it is as in the
         simulator: an elevation for MODFLOW, and a depth for a corner-point grid.
@@ -102,7 +104,7 @@ class ModelGrid(Domain):
         crs: Any = None,
         mask: Any = None,
     ) -> None:
-        self.vertical = checked("vertical", one_of(("layers", "true")), vertical)
+        self.vertical = checked("vertical", one_of(_VERTICALS), vertical)
         z_is = None if z is None else checked("z", one_of(_WORDS), z)
         if isinstance(source, Columns):
             self.cells = source
@@ -117,9 +119,7 @@ class ModelGrid(Domain):
                 raise InputError(f"{read.name} {error}") from None
         self._label(units, crs, {})
         self.z_is = z_is or ("depth" if self.cells.kind == "corner-point" else "elevation")
-        plan = self.cells.plan
-        has_even_plan = plan is not None and Grid(_middles(plan.x), _middles(plan.y)).steps is not None
-        self._place(level_depths(self.cells, has_even_plan and self.vertical == "layers"))
+        self._place(level_depths(self.cells, self.vertical == "even"))
         exists = self.cells.active
         if mask is not None:
             exists = exists & checked("mask", lambda value: as_masks(value, self)[0], mask)
@@ -191,7 +191,7 @@ class ModelGrid(Domain):
         active = self.cells.active
         level = self.downwards * self._levels[1::2]
         by_layer = level.reshape(-1, *[1] * (z.ndim - 1))
-        z = np.broadcast_to(by_layer if self.vertical == "layers" else z, self.shape)
+        z = np.broadcast_to(by_layer if self.vertical != "true" else z, self.shape)
         rounding = (4 * self.cells.precision + _AT_A_CENTRE) * np.abs(level).max()
         plan = self.cells.plan
         if plan and np.abs(z - by_layer)[active].max() <= rounding:
@@ -246,7 +246,7 @@ class ModelGrid(Domain):
         x, y, z = (np.broadcast_to(axis, shape).astype(float).ravel() for axis in coordinates)
         located = self._located(x, y, z)
         positions = self.frame.from_map([x, y, z]) if self.frame else [x, y, z]
-        if self.vertical == "layers":
+        if self.vertical != "true":
             halves = 2 * (located.layers + located.shares)
             positions[2] = self.downwards * np.interp(halves, np.arange(len(self._levels)), self._levels)
         nodes = located.layers * (self.size // self.shape[0]) + located.columns
@@ -262,7 +262,7 @@ class ModelGrid(Domain):
         shape = np.broadcast(*positions).shape
         places = [np.broadcast_to(axis, shape).ravel() for axis in positions]
         x, y, z = self.frame.to_map(places) if self.frame else places
-        if self.vertical == "layers":
+        if self.vertical != "true":
             counts = np.interp(self.downwards * z, self._levels, np.arange(len(self._levels)) / 2)
             layers = np.minimum(counts.astype(int), self.shape[0] - 1)
             z = self.downwards * true_depths(self.cells, x, y, layers, counts - layers)
@@ -341,7 +341,7 @@ class ModelGrid(Domain):
 
     def __repr__(self) -> str:
         inactive = "" if self.mask is None else f" ({self.size - existing_count(self):,} inactive)"
-        correlated = "along its layers" if self.vertical == "layers" else "by true distance"
+        correlated = _VERTICALS[self.vertical]
         size = f"{by(self.shape[::-1])} cells{inactive}"
         return f"{_TITLES[self.cells.kind]} grid of {size}, correlated {correlated}, with z as {self.z_is}"
 

@@ -1,9 +1,6 @@
 """Places within the layers, and the stratigraphic depth that undoes their dips, folds and faults.
 
 In that depth every layer is level and has its mean thickness. A place keeps its share of the way through its layer.
-
-On a large grid, the layers' centres are then moved to the nearest level of an even lattice. Wells between the nodes
-keep the FFT samplers only on such a lattice, and take five times as long to set up without one.
 """
 
 from typing import NamedTuple
@@ -20,13 +17,6 @@ _THINNEST = 1e-3
 _ROUNDING = 1e-3
 # Along slanted pillars, a place's column depends on its depth, and its depth on its column. So many rounds settle both.
 _ROUNDS = 20
-# A grid of more cells gets the lattice, whose step is the mean thickness over a whole number. That is the least which
-# changes the distances between layers by little, or else the greatest which is affordable.
-_LARGEST_EXACT = 200_000
-_LITTLE = 0.1
-_AFFORDABLE_NODES = 3_000_000
-_FEWEST_PARTS = 2
-_MOST_PARTS = 4
 
 
 class Located(NamedTuple):
@@ -40,24 +30,12 @@ class Located(NamedTuple):
     faces: Array  # a row of depths
 
 
-def level_depths(cells: Columns, has_even_plan: bool) -> Array:
-    """The stratigraphic depths of the faces and of the centres between them, in turn."""
+def level_depths(cells: Columns, is_even: bool) -> Array:
+    """The stratigraphic depths of the faces and of the centres between them, in turn. Even layers are equally thick."""
     faces = _level_faces(cells)
-    depths = np.interp(np.arange(2 * len(faces) - 1) / 2, np.arange(len(faces)), faces)
-    if not has_even_plan or cells.active.size <= _LARGEST_EXACT or cells.shape[0] < 3:
-        return depths
-    centres = depths[1::2]
-    spacing = np.diff(centres).mean()
-    layers = np.arange(len(centres))
-    for parts in range(1, int(np.clip(_AFFORDABLE_NODES // cells.active.size, _FEWEST_PARTS, _MOST_PARTS)) + 1):
-        steps = np.rint((centres - centres[0]) / spacing * parts)
-        steps = np.maximum.accumulate(steps - layers) + layers  # thin layers stay apart
-        moved = centres[0] + steps * (spacing / parts)
-        if np.abs(np.diff(moved - centres)).max() <= _LITTLE * spacing:
-            break
-    return np.asarray(
-        np.interp(depths, [faces[0], *centres, faces[-1]], [faces[0], *moved, moved[-1] + faces[-1] - centres[-1]])
-    )
+    if is_even:
+        faces = np.linspace(faces[0], faces[-1], len(faces))
+    return np.asarray(np.interp(np.arange(2 * len(faces) - 1) / 2, np.arange(len(faces)), faces))
 
 
 def _level_faces(cells: Columns) -> Array:
