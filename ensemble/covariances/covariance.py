@@ -152,7 +152,11 @@ class Covariance(Parameters):
         [[1.0, 0.3125], [0.3125, 1.0]]
         """
         require_memory(8 * grid.size**2, "a dense covariance matrix")
-        return self.across(grid).in_frame(grid).matrix_at(self.places(grid))
+        return self.for_layers_of(grid).across(grid).in_frame(grid).matrix_at(self.places(grid))
+
+    def for_layers_of(self, grid: Domain) -> "Covariance":
+        """A model grid of one layer is a map, so two lengths are enough there."""
+        return self.with_each_model(_with_third_length) if grid.has_layers and grid.shape[0] == 1 else self
 
     def in_frame(self, grid: Domain) -> "Covariance":
         """This model of the map, for the domain's positions. Pair it with `grid.own_frame()`, which turns no more."""
@@ -559,3 +563,13 @@ def covariance_from_tables(value: object) -> Covariance:
             "nugget",
         )
     return model(**{key: setting for key, setting in value.items() if key != "model"}).multiplied_out()
+
+
+def _with_third_length(model: Covariance) -> Covariance:
+    if model.as_turning:
+        return model.model_copy(update={"stationary": _with_third_length(model.as_turning.stationary)})
+    for key in ("length", "practical_range"):
+        lengths = getattr(model.as_radial, key, None)
+        if isinstance(lengths, tuple) and len(lengths) == 2:
+            return model.model_copy(update={key: (*lengths, min(lengths))})
+    return model

@@ -64,19 +64,9 @@ def as_covariance(value: object, grid: Domain, places: Sequence[Array] = ()) -> 
 
 
 def checked_on(covariance: Covariance, grid: Domain) -> Covariance:
-    """A model grid of one layer is a map, so two lengths are enough there."""
-    if grid.has_layers and grid.shape[0] == 1:
-        covariance = covariance.with_each_model(_with_third_length)
+    covariance = covariance.for_layers_of(grid)
     covariance.in_frame(grid).check(grid.own_frame())
     return covariance
-
-
-def _with_third_length(model: Covariance) -> Covariance:
-    for key in ("length", "practical_range"):
-        lengths = getattr(model.as_radial, key, None)
-        if isinstance(lengths, tuple) and len(lengths) == 2:
-            return model.model_copy(update={key: (*lengths, min(lengths))})
-    return model
 
 
 def warn_once(given: list[str], warnings: Iterable[str]) -> None:

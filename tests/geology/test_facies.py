@@ -201,3 +201,9 @@ def test_refusals_of_zones(facies, sand):
     ]:
         with pytest.raises(en.InputError, match=message):
             en.Zoned(zones, fields)
+
+
+def test_two_facies_at_one_place_get_advice_that_works():
+    logs = {"x": [1, 1], "facies": ["a", "b"]}
+    with pytest.raises(en.InputError, match=r"different facies in row 1 and row 2, .* at \[1.0\]. Keep one.$"):
+        en.Facies(en.Cubic(length=2), en.Grid(x=[0, 1]), proportions={"a": 0.5, "b": None}, observations=logs)

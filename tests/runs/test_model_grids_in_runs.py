@@ -126,3 +126,15 @@ def test_even_layers_count_as_equally_thick():
     grid = en.ModelGrid(known.dis(), "even")
     assert_allclose(np.diff(grid.positions()[2][::20]), [-4.0, -4.0])
     by_map.check(grid.own_frame())
+
+
+def test_a_grid_of_one_layer_is_a_map_for_averages_and_angles():
+    grid = en.ModelGrid(known.dis(botm=known.TOP[None] - 50, idomain=None))
+    model = en.Exponential(length=(40, 20), angle=65)
+    plan = en.Grid(x=15 + 30 * np.arange(5), y=70 - 20 * np.arange(4), **PLACEMENT)
+    assert_allclose(model.matrix(grid), model.matrix(plan), atol=1e-9)
+    turning = en.RandomField(en.Exponential(length=(20, 15), angle=np.full((4, 5), 65.0)), grid)
+    assert turning.sampler.name == "turning"
+    averages = [en.CellAverage(en.RandomField(model, site, method="cholesky"), points=2) for site in (grid, plan)]
+    on_grid, on_plan = (en.Ensemble(field, 1, seed=1)[0].values.ravel() for field in averages)
+    assert_allclose(on_grid, on_plan, atol=1e-6)

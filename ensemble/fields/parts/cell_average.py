@@ -162,6 +162,8 @@ class CellAverageDefinition(Composite):
 
 def _counts(value: object, grid: Domain) -> tuple[int, ...]:
     counts = several(whole(1, _MOST_POINTS))(value)
+    if len(counts) <= 2 and grid.has_layers and grid.shape[0] == 1:  # a map, whose model may have no third length
+        return counts[0], counts[-1], 1
     if len(counts) == 1:
         return counts * len(grid.names)
     if len(counts) != len(grid.names) or not (grid.coordinate_axes or grid.has_layers):

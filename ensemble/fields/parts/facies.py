@@ -302,7 +302,10 @@ def _logs(given: Any, grid: Domain, names: Sequence[str]) -> Measurements:
 
 
 def _about_facies(problem: str, names: Sequence[str]) -> str:
-    """The reader's advice for a word that it does not know is meant for numbers."""
+    """The reader's advice, for a word that it does not know or for two values at one place, is meant for numbers."""
+    clash = re.match(r"has \S+ in row (\d+) and \S+ in row (\d+) .* both at (\[.*?\])\. .*? samples\.(.*)", problem)
+    if clash:
+        return "has different facies in row {} and row {}, which are both at {}. Keep one.{}".format(*clash.groups())
     fault, advice, _ = problem.partition(" is not a number. Give a plain number, or for a category")
     if not advice:
         return problem

@@ -64,6 +64,7 @@ def realizations(run: StoredRun) -> Iterator[str]:
     if first.layer_map and first.layer_count > 1:
         layers = sorted({0, first.layer_count // 2, first.layer_count - 1})
         maps = [(f"Realization 0 in layer {layer}", first.layer_map(layer)) for layer in layers]
+        maps = [(title, layer.with_legend(run.attributes)) for title, layer in maps]
         yield paragraph("Layers are numbered from 0, at the top. Inactive cells are left out.")
         yield figures(field_panels([(title, layer) for title, layer in maps if layer.mesh], run.quantity))
     if is_volume:

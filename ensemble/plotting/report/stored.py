@@ -217,6 +217,8 @@ class StoredRun:
         axes = tuple(
             Coordinate.of(name, with_units(name, CF_ATTRIBUTES.get(name, grid)), columns[name]) for name in names
         )
+        if grid.get("z") == "depth":  # upwards, as the cells are drawn
+            axes = (*axes[:2], Coordinate("z", with_units("elevation", grid), -columns["z"]))
         places = SpatialData(columns["value"], axes, scattered=True).with_legend(self.attributes)
         if times is None:
             return Readings(places)
