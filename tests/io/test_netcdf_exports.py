@@ -1,5 +1,8 @@
 """What C programs and the CF conventions ask of a NetCDF export."""
 
+import fcntl
+import os
+
 import h5py
 import netCDF4
 import numpy as np
@@ -59,3 +62,20 @@ def test_gdal_finds_the_place_of_a_grid(tmp_path, domain):
     export_fields(members[:], tmp_path / "a.nc", "netcdf")
     with rasterio.open(f"netcdf:{tmp_path / 'a.nc'}:field") as file:
         assert tuple(file.bounds) == (499_980, 499_980, 500_100, 500_100)
+
+
+def test_a_lock_that_a_starting_process_has_inherited_does_not_stop_the_export(tmp_path, monkeypatch):
+    write = xr.Dataset.to_netcdf
+    holders = []
+
+    def write_and_keep_the_lock(data, path, **options):
+        write(data, path, **options)
+        holders.append(os.open(path, os.O_RDONLY))
+        fcntl.flock(holders[-1], fcntl.LOCK_EX)
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", write_and_keep_the_lock)
+    fields = en.Ensemble(en.RandomField(en.Nugget(), en.Grid(x=range(3))), 2, seed=1)[:]
+    export_fields(fields, tmp_path / "k.nc", "netcdf")
+    (holder,) = holders
+    os.close(holder)
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "k.nc").field, fields)

@@ -4,6 +4,9 @@ The CRS is a grid mapping. Dates are in UTC, and the attribute `time_zone` names
 
 The IOOS compliance checker objects in two cases. It takes x and y for degrees if the grid has neither a CRS nor units
 of length. And CF has no name for some projections, such as that of EPSG:28992, which are then given only as WKT.
+
+A file is opened again without HDF5's lock. Nobody else knows it yet, and a process that another thread is just starting
+may have inherited the lock of the first opening.
 """
 
 import itertools
@@ -51,7 +54,7 @@ def _append(fields: "xr.DataArray", path: Path) -> None:
     auxiliary = [str(name) for name in fields.coords if name not in fields.dims]
     if auxiliary:
         attributes["coordinates"] = " ".join(auxiliary)
-    with h5netcdf.File(path, "a") as file:
+    with h5netcdf.File(path, "a", locking=False) as file:
         file.attrs.pop("coordinates", None)  # xarray lists there the coordinates that no variable uses yet
         for dim, size in fields.sizes.items():
             if dim not in file.dimensions:
@@ -106,7 +109,7 @@ def _store_text_as_characters(path: Path) -> None:
     """Make each attribute of text NC_CHAR. h5netcdf writes NC_STRING, which C's nc_get_att_text refuses."""
     import h5py
 
-    with h5py.File(path, "r+") as file:
+    with h5py.File(path, "r+", locking=False) as file:
         for node in (file, *file.values()):
             texts = {key: value for key, value in node.attrs.items() if isinstance(value, str)}
             for key, text in texts.items():
