@@ -127,6 +127,7 @@ def test_facies_that_are_called_by_numbers_are_logged_by_them():
         ({"rule": [["shale"], ["silt", "snad"]]}, "names 'snad'.*Did you mean 'sand'"),
         ({"rule": [["shale", "sand"], ["silt", "sand"]]}, "names 'sand' twice"),
         ({"proportions": {"sand/silt": 0.5, "Sand silt": 0.5}}, "differ at most in letter case"),
+        ({"proportions": SHARES | {"silt": {"z": [-9, -5], "values": [0, 0.1]}}}, "-9 to -5, which misses the nodes"),
         ({"rule": None}, "rule is missing"),
         ({"rule": ["shale", "silt", "sand"]}, "no use for covariance 2"),
         ({"covariances": MODELS[0]}, "needs 2 Gaussian fields"),
@@ -207,3 +208,12 @@ def test_two_facies_at_one_place_get_advice_that_works():
     logs = {"x": [1, 1], "facies": ["a", "b"]}
     with pytest.raises(en.InputError, match=r"different facies in row 1 and row 2, .* at \[1.0\]. Keep one.$"):
         en.Facies(en.Cubic(length=2), en.Grid(x=[0, 1]), proportions={"a": 0.5, "b": None}, observations=logs)
+
+
+def test_proportions_and_zones_may_be_a_series():
+    shares = pd.Series([60, 50, 60, 60]).value_counts(normalize=True)
+    fields = [
+        en.Zoned(en.Facies(MODELS[0], GRID, proportions), values)
+        for proportions, values in ((shares, 4 * shares), ({60: 0.75, 50: 0.25}, {60: 3, 50: 1}))
+    ]
+    assert en.Ensemble(fields[0], 1, seed=1)[0].identical(en.Ensemble(fields[1], 1, seed=1)[0])

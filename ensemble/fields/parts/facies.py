@@ -17,7 +17,7 @@ from ensemble.fields.maps import VariableMap
 from ensemble.fields.nodes import Nodes
 from ensemble.fields.observations import Measurements, Observations, as_observations
 from ensemble.fields.parts.definition import Composite
-from ensemble.fields.parts.inputs import as_input, at_node, first_node, place_of
+from ensemble.fields.parts.inputs import as_input, as_mapping, at_node, first_node, place_of
 from ensemble.fields.parts.rules import as_names, boxes, checked_rule, folded
 from ensemble.fields.variable import Variable
 from ensemble.io.reading.tables.header import NoColumnError
@@ -77,6 +77,7 @@ class FaciesDefinition(Composite):
         parts = {
             str(number): _gaussian_field(model, grid, method, tolerance) for number, model in enumerate(models, start=1)
         }
+        proportions = as_mapping(proportions)
         self.facies = checked("proportions", _names, proportions)
         with within("proportions"):
             self.proportions = _proportions(proportions, grid)

@@ -35,10 +35,16 @@ class Curve:
         return np.asarray(np.interp(coordinates[self.axis], self.places, self.values))
 
 
+def as_mapping(value: Any) -> Any:
+    """A pandas Series, such as `value_counts` gives, as a dict. Anything else stays as it is."""
+    is_series = hasattr(value, "iloc") and value.ndim == 1 and value.index.is_unique
+    return dict(value.items()) if is_series else value
+
+
 def as_input(value: Any, grid: Domain, key: str) -> Mean:
     """Whatever a mean may be, or a curve."""
     if isinstance(value, Mapping) and "values" in value:
-        value = checked(key, lambda table: Curve(table, grid.names), value)
+        value = checked(key, lambda table: _curve_on(table, grid), value)
     elif len(grid.shape) > 1 and isinstance(value, list | tuple | np.ndarray) and not is_labelled(value):
         value = checked(key, lambda given: _along_its_axis(given, grid), value)
     try:
@@ -48,6 +54,20 @@ def as_input(value: Any, grid: Domain, key: str) -> Mean:
         if curve is None:
             raise
     return as_mean(curve, grid, None, None, key)
+
+
+def _curve_on(table: Any, grid: Domain) -> Curve:
+    """One that misses the grid would be a constant. It has the wrong sign, or counts from somewhere else."""
+    curve = Curve(table, grid.names)
+    nodes = grid.broadcast_coordinates()[curve.axis]
+    first, last = curve.places[[0, -1]]
+    if np.ptp(curve.values) and (last < nodes.min() or nodes.max() < first):
+        by_layer = ", or a list with a value for each layer" if grid.has_layers else ""
+        raise InputError(
+            f"is a curve for {grid.names[curve.axis]} from {first:.8g} to {last:.8g}, which misses the nodes: they lie "
+            f"from {nodes.min():.8g} to {nodes.max():.8g}. Give it in those coordinates{by_layer}."
+        )
+    return curve
 
 
 def _labelled_curve(value: Any, grid: Domain) -> Curve | None:

@@ -23,7 +23,7 @@ from ensemble.fields.parts.definition import (
     shared_attributes,
     variable_count,
 )
-from ensemble.fields.parts.inputs import as_input, at_node, first_node, place_of
+from ensemble.fields.parts.inputs import as_input, as_mapping, at_node, first_node, place_of
 from ensemble.fields.parts.rules import folded
 from ensemble.numerics.arrays import AnyArray, Array
 from ensemble.refinement.subdivision import Extent
@@ -69,6 +69,7 @@ class ZonedDefinition(Composite):
     kind = "zoned"
 
     def __init__(self, zones: Any, fields: Any, name: Any = None, units: Any = None, attrs: Any = None) -> None:
+        fields = as_mapping(fields)
         if not isinstance(fields, Mapping) or not fields:
             raise InputError(
                 f'is {shown(fields)}. Give a field or a number for each zone, as in {{"sand": k}}.', "fields"
