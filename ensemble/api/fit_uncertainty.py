@@ -40,8 +40,11 @@ class FitErrors:
         for number, (term, sills) in enumerate(terms, start=1):
             suffix = str(number) if len(terms) > 1 else ""
             settings = term.settings()
-            for name, length in zip(geometry.length_names, np.atleast_1d(settings["length"]), strict=True):
-                yield name + suffix, float(length)
+            lengths = np.atleast_1d(settings["length"]).tolist()
+            if len(lengths) > geometry.lengths:  # one fitted length serves both horizontal axes
+                del lengths[1]
+            for name, length in zip(geometry.length_names, lengths, strict=True):
+                yield name + suffix, length
             if geometry.shared:  # a dip shears the structures, so each then has its own angles
                 names = [name + suffix * geometry.is_tilted for name in _ANGLES]
                 fitted = self._best.correlations[number - 1].angle

@@ -169,3 +169,15 @@ def test_the_command_prints_them(cli, tmp_path, plain):
     assert "standard error   95 % interval" in cli(*command).stdout
     record = json.loads(cli(*command, "--json").stdout)
     assert record["standard_errors"] == pytest.approx(plain.standard_errors, rel=0.05)
+
+
+@pytest.mark.slow
+def test_boreholes_give_a_horizontal_and_a_vertical_length():
+    x, y = np.random.default_rng(1).uniform(0, 100, (2, 15)).repeat(10, axis=1)
+    places = en.Points(x=x, y=y, z=np.tile(np.arange(10.0), 15))
+    values = en.Ensemble(en.RandomField(en.Exponential(length=(30, 30, 2)), places), 1, seed=1)[0]
+    fit = en.fit(values.to_dataframe("v"), "v", model="exponential")
+    intervals = fit.intervals()
+    assert intervals["length"][0] < 30 < intervals["length"][1]
+    assert intervals["vertical_length"][0] < 2 < intervals["vertical_length"][1] < 30
+    assert all(draw.terms[0].length[0] == draw.terms[0].length[1] for draw in fit.draws(3, seed=1))
