@@ -18,8 +18,10 @@ import sys, ensemble as en
 grid = en.ModelGrid(sys.argv[1])
 model = en.Spherical(length=(2000, 1000, 10), angle=50) + en.Nugget(variance=0.05)
 field = en.RandomField(model, grid, observations="wells.csv")
-en.Ensemble(field, 1, seed=1)[0].values
-print(field.sampler.name, field.sampler.covariance_error)
+members = en.Ensemble(field, 1, seed=1)
+members[0].values
+with open("error.txt", "w") as file:
+    file.write(f"{members.covariance_error:.1e}")
 """
 
 
@@ -65,7 +67,8 @@ def first_realization(side: int = SIDE) -> Iterator[Row]:
             usage = process(sys.executable, "-c", PROGRAM, file, cwd=folder)
             case = f"{side}³ corner-point cells from {file[5:].upper()}, {WELLS} wells of {SAMPLES} samples"
             reached = f"{usage.seconds:.1f} s, {megabytes(usage.peak_bytes)}"
-            yield Row(f"{case}: the first realization", reached, "", reached, "30 s, 2,000 MB")
+            error = (folder / "error.txt").read_text()
+            yield Row(f"{case}: the first realization", f"{reached}, error {error}", "", reached, "30 s, 2,000 MB")
 
 
 CASES = {"model-grid": first_realization}

@@ -166,7 +166,7 @@ class Grid(Domain):
 
         Parameters
         ----------
-        data : str, path, DataArray or Dataset
+        data : str, Path, DataArray or Dataset
             A local GeoTIFF, Esri ASCII grid or NetCDF file; the first two need the library rasterio. Or an xarray
             object. Axes are told by CF's attributes, or by names such as x, easting and longitude.
         variable : str, optional

@@ -92,7 +92,7 @@ class Mesh(Points):
 
         Parameters
         ----------
-        path : str or path
+        path : str or Path
             A local file.
         at : {"cells", "nodes"}
             Where the field has its values. They are in the file's order of cells, or of nodes.

@@ -104,7 +104,7 @@ class Points(Domain):
 
         Parameters
         ----------
-        path : str, path, DataFrame or dict of columns
+        path : str, Path, DataFrame or dict of columns
             A CSV or other text file, an xlsx workbook or a GSLIB file.
         x, y, z : str, optional
             The columns that hold the coordinates. By default these are the ones called x, y and z, or else those with

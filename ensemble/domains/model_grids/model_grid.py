@@ -55,7 +55,7 @@ class ModelGrid(Domain):
 
     Parameters
     ----------
-    source : str, path, or a grid of flopy or xtgeo
+    source : str, Path, or a grid of flopy or xtgeo
         Such as ``gwf.modelgrid``. A file is MODFLOW 6's .grb, which needs the library flopy, or a GRDECL or EGRID
         file, which needs xtgeo.
     vertical : {"layers", "even", "true"}
