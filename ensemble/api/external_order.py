@@ -1,5 +1,6 @@
 """The order of an external ensemble's nodes: rising for the lags, and the user's own again for the results."""
 
+import logging
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -22,7 +23,13 @@ def sorting_of(array: xr.DataArray, dims: tuple[Hashable, ...]) -> dict[Hashable
             continue
         labels = unwrapped(array[dim])
         order = np.argsort(labels)
-        if not is_monotonic(labels) and is_monotonic(labels[order]):
+        if not is_monotonic(labels[order]):
+            logging.getLogger("ensemble").warning(
+                "%s has repeated or missing coordinates, so lags along it count positions, and are no distances. "
+                "Leave those nodes out, as with drop_duplicates.",
+                shown(dim),
+            )
+        elif not is_monotonic(labels):
             sorting[dim] = order
     return sorting
 

@@ -28,6 +28,13 @@ def test_lags_follow_the_coordinates_of_shuffled_nodes(data):
         en.statistics(data.isel(lon=SHUFFLE), by="level", mean=np.ones((3, 8)))
 
 
+def test_repeated_coordinates_are_warned_of(data, caplog):
+    en.statistics(data.isel(lat=[0]), by="level")
+    assert "repeated" not in caplog.text
+    en.statistics(data.isel(lon=[0, 1, 1, 2]), by="level")
+    assert "'lon' has repeated or missing coordinates" in caplog.text
+
+
 def test_longitudes_that_jump_keep_their_distances(data):
     rolled = en.statistics(data.assign_coords(lon=(data.lon + 180) % 360 - 180), by="level")
     assert_array_equal(rolled.distance.sel(direction="lon"), data.lon)
