@@ -23,6 +23,12 @@ def model(field):
     return {"square": (field.values**2).mean(), "top": field.values.max()}
 
 
+@pytest.fixture(autouse=True)
+def no_open_figures():
+    """These tests count pyplot's figures, and one of another file may have left some in this process."""
+    pyplot.close("all")
+
+
 @pytest.fixture
 def ax():
     return Figure().subplots()
