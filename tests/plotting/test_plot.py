@@ -23,12 +23,6 @@ def model(field):
     return {"square": (field.values**2).mean(), "top": field.values.max()}
 
 
-@pytest.fixture(autouse=True)
-def no_open_figures():
-    """These tests count pyplot's figures, and one of another file may have left some in this process."""
-    pyplot.close("all")
-
-
 @pytest.fixture
 def ax():
     return Figure().subplots()
@@ -41,8 +35,7 @@ def members():
 
 @pytest.fixture(scope="module")
 def run(members, tmp_path_factory):
-    statistics = {"variogram": True, "spectrum": True, "maps": [[1, 1]], "eofs": 1, "norms": True}
-    options = {"statistics": statistics, "multilevel": {"rmse": 0.2, "output": "square"}}
+    options = {"statistics": {"variogram": True, "spectrum": True}, "multilevel": {"rmse": 0.2, "output": "square"}}
     return members.refine(1).run(tmp_path_factory.mktemp("run"), model=model, report=False, block_size=8, **options)
 
 
@@ -63,6 +56,8 @@ def test_each_draws_on_the_axes_given_and_labels_them(name, run, expansion, ax):
         data = en.RandomField(COVARIANCE, GRID, observations={"x": [1, 4, 9], "y": [2, 6, 3], "value": [1, -1, 0.5]})
     if name == "correlation":
         data = en.Ensemble(en.RandomField(COVARIANCE, en.Points(x=np.arange(30) ** 1.1)), 20, seed=1)
+    if name in ("correlation_map", "eof", "norms"):
+        data = en.Ensemble(expansion, 20, seed=1).statistics(maps=[[1, 1]], eofs=1, norms=True)
     if name == "probability":
         data = en.Ensemble(expansion, 1, seed=1).probability(lambda field: field.values.mean(), above=0.8)
     assert getattr(en.plot, name)(data, ax, **{"output": "top"} if name == "histogram" else {}) is ax
