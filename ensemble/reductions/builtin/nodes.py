@@ -138,6 +138,15 @@ class Shape(Additive):
         return 32 * nodes
 
 
+def share_and_error(hits: AnyArray, context: Context, counts: Any) -> tuple[Array, Array]:
+    """The share of `counts` values that are hits, and its standard error. A design has hits for each scrambling."""
+    if context.mean_errors is None:
+        share = ratio(hits, counts)
+        return share, np.sqrt(ratio(share * (1 - share), counts))
+    error = standard_error_of(hits, counts_by_scrambling(0, context.count, len(hits), hits.ndim))
+    return ratio(hits.sum(axis=0), context.count), error
+
+
 @dataclass(frozen=True)
 class Exceedance(Additive):
     """The share of realizations above each threshold. Its state counts them, under a design for each scrambling."""
@@ -161,12 +170,7 @@ class Exceedance(Additive):
 
     def finish(self, state: AnyArray, context: Context, results: Results) -> None:
         dims = ("threshold", *context.grid.dims)
-        if context.mean_errors is None:
-            share = ratio(state, context.counts)
-            error = np.sqrt(ratio(share * (1 - share), context.counts))
-        else:
-            share = ratio(state.sum(axis=0), context.count)
-            error = standard_error_of(state, counts_by_scrambling(0, context.count, len(state), state.ndim))
+        share, error = share_and_error(state, context, context.counts)
         results.coordinates["threshold"] = variable(("threshold",), np.array(self.thresholds), "threshold")
         results.variables["exceedance"] = variable(dims, share, "probability of a value above the threshold")
         results.variables["exceedance_stderr"] = variable(dims, error, "its standard error")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ensemble.numerics.arrays import AnyArray
-from ensemble.reductions.moments import ratio
+from ensemble.reductions.builtin.nodes import share_and_error
 from ensemble.reductions.reduction import Additive, Batch, Context, Needs, Results, variable
-from ensemble.reductions.scramblings import add_by_scrambling, counts_by_scrambling, standard_error_of
+from ensemble.reductions.scramblings import add_by_scrambling
 from ensemble.reductions.variable_names import PROBABILITY
 
 
@@ -28,12 +28,7 @@ class Probabilities(Additive):
 
     def finish(self, state: AnyArray, context: Context, results: Results) -> None:
         dims = (self.dim, *context.grid.dims)
-        if context.mean_errors is None:
-            share = ratio(state, context.count)
-            error = np.sqrt(ratio(share * (1 - share), context.count))
-        else:
-            share = ratio(state.sum(axis=0), context.count)
-            error = standard_error_of(state, counts_by_scrambling(0, context.count, len(state), state.ndim))
+        share, error = share_and_error(state, context, context.count)
         results.coordinates[self.dim] = variable((self.dim,), np.array(self.names), "facies")
         results.variables[PROBABILITY] = variable(dims, share, "probability")
         results.variables[f"{PROBABILITY}_stderr"] = variable(dims, error, "its standard error")
