@@ -217,3 +217,11 @@ def test_proportions_and_zones_may_be_a_series():
         for proportions, values in ((shares, 4 * shares), ({60: 0.75, 50: 0.25}, {60: 3, 50: 1}))
     ]
     assert en.Ensemble(fields[0], 1, seed=1)[0].identical(en.Ensemble(fields[1], 1, seed=1)[0])
+
+
+def test_the_standard_error_of_a_facies_is_the_binomial_one():
+    facies = en.Facies([en.Exponential(length=2)], en.Grid(x=range(4)), proportions={"shale": 0.3, "sand": None})
+    members = en.Ensemble(facies, 50, seed=1)
+    share = (members[:] == 0).mean("realization")
+    error = members.statistics().facies_probability_stderr.sel(facies="shale")
+    np.testing.assert_allclose(error, np.sqrt(share * (1 - share) / 50))
